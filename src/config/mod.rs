@@ -1,0 +1,52 @@
+//! A radio's sidelink pre-configuration, checked once into types that hold only legal values.
+
+pub(crate) mod lte;
+pub(crate) mod nr;
+
+use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Config {
+    Nr(nr::NrConfig),
+    Lte(lte::LteConfig),
+}
+
+impl Config {
+    pub(crate) fn carrier(&self) -> Carrier {
+        match self {
+            Self::Nr(config) => config.carrier,
+            Self::Lte(config) => config.carrier,
+        }
+    }
+}
+
+/// The channel. An LTE one has 15 kHz and the normal prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Carrier {
+    pub(crate) center_frequency_hz: u64,
+    pub(crate) numerology: Numerology,
+    pub(crate) prefix: CyclicPrefix,
+    /// At most [`Self::MAX_PRBS`].
+    pub(crate) prbs: usize,
+}
+
+impl Carrier {
+    pub(crate) const MAX_PRBS: usize = 275;
+
+    pub(crate) fn subcarriers(self) -> usize {
+        self.prbs * SUBCARRIERS_PER_PRB
+    }
+
+    /// The width of all subcarriers together.
+    pub(crate) fn bandwidth_hz(self) -> f64 {
+        self.subcarriers() as f64 * f64::from(self.numerology.spacing_hz())
+    }
+
+    /// The usual FFT size: the least one that leaves room for a radio's filters.
+    pub(crate) fn usual_fft_size(self) -> usize {
+        [128, 256, 512, 1024, 1536, 2048]
+            .into_iter()
+            .find(|size| 100 * self.subcarriers() <= 75 * size)
+            .unwrap_or(4096)
+    }
+}

@@ -1,0 +1,181 @@
+//! An NR configuration. Each comment names the RRC field of TS 38.331 that the value carries.
+
+use super::Carrier;
+use crate::time::Numerology;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct NrConfig {
+    pub(crate) carrier: Carrier,
+    pub(crate) bwp: Bwp,
+    pub(crate) tdd: Option<Tdd>,
+    pub(crate) sync: Option<SyncConfig>,
+    /// 1 to [`Self::MAX_POOLS`].
+    pub(crate) pools: Vec<Pool>,
+    pub(crate) csi_rs: Option<CsiRs>,
+}
+
+impl NrConfig {
+    /// maxNrofRXPool.
+    pub(crate) const MAX_POOLS: usize = 16;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Bwp {
+    pub(crate) start_prb: usize,
+    pub(crate) prbs: usize,
+    /// sl-StartSymbol.
+    pub(crate) start_symbol: usize,
+    /// sl-LengthSymbols.
+    pub(crate) length_symbols: usize,
+}
+
+/// sl-TDD-Configuration. The periods are a pair, or one, that the PSBCH has a code for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Tdd {
+    /// No wider than the carrier's spacing.
+    pub(crate) reference: Numerology,
+    pub(crate) pattern1: TddPattern,
+    pub(crate) pattern2: Option<TddPattern>,
+}
+
+impl Tdd {
+    /// The periods of a lone pattern in µs, by their code (TS 38.213 table 16.1-1).
+    pub(crate) const PERIODS_US: [u32; 9] = [500, 625, 1000, 1250, 2000, 2500, 4000, 5000, 10000];
+    /// The periods of two patterns in µs, by their code (TS 38.213 table 16.1-2).
+    pub(crate) const PERIOD_PAIRS_US: [(u32, u32); 16] = [
+        (500, 500),
+        (625, 625),
+        (1000, 1000),
+        (500, 2000),
+        (1250, 1250),
+        (2000, 500),
+        (1000, 3000),
+        (2000, 2000),
+        (3000, 1000),
+        (1000, 4000),
+        (2000, 3000),
+        (2500, 2500),
+        (3000, 2000),
+        (4000, 1000),
+        (5000, 5000),
+        (10000, 10000),
+    ];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TddPattern {
+    /// A whole number of slots at the reference spacing.
+    pub(crate) period_us: u32,
+    pub(crate) uplink_slots: usize,
+    pub(crate) uplink_symbols: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SyncConfig {
+    /// The lowest of the block's 11 PRBs, from the BWP's start.
+    pub(crate) ssb_start_prb: usize,
+    /// sl-NumSSB-WithinPeriod.
+    pub(crate) ssbs_per_period: usize,
+    /// sl-TimeOffsetSSB.
+    pub(crate) offset_slots: usize,
+    /// sl-TimeInterval: the slots between two blocks.
+    pub(crate) interval_slots: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Pool {
+    /// sl-StartRB-Subchannel, from the BWP's start.
+    pub(crate) start_prb: usize,
+    /// sl-SubchannelSize.
+    pub(crate) subchannel_size: usize,
+    /// sl-NumSubchannel.
+    pub(crate) subchannels: usize,
+    /// sl-RB-Number.
+    pub(crate) prbs: usize,
+    /// sl-TimeResource, with at least one slot set.
+    pub(crate) time_bitmap: Vec<bool>,
+    /// sl-X-Overhead.
+    pub(crate) x_overhead: usize,
+    /// sl-Additional-MCS-Table, in the order that the SCI counts them: 256QAM first.
+    pub(crate) additional_mcs_tables: Vec<McsTable>,
+    /// sl-MaxNumPerReserve.
+    pub(crate) max_reservations: usize,
+    /// sl-ResourceReservePeriodList; empty without sl-MultiReserveResource.
+    pub(crate) reservation_periods_ms: Vec<u16>,
+    pub(crate) pscch: Pscch,
+    pub(crate) pssch: Pssch,
+    pub(crate) psfch: Option<Psfch>,
+    pub(crate) ptrs: Option<Ptrs>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum McsTable {
+    Qam64,
+    Qam256,
+    Qam64LowSe,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pscch {
+    /// sl-TimeResourcePSCCH.
+    pub(crate) symbols: usize,
+    /// sl-FreqResourcePSCCH.
+    pub(crate) prbs: usize,
+    /// sl-DMRS-ScrambleID.
+    pub(crate) dmrs_scramble_id: u16,
+    /// sl-NumReservedBits.
+    pub(crate) reserved_bits: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Pssch {
+    /// sl-PSSCH-DMRS-TimePatternList.
+    pub(crate) dmrs_patterns: Vec<usize>,
+    /// sl-BetaOffsets2ndSCI: rows 0..=18 of TS 38.213 table 9.3-2.
+    pub(crate) beta_offset_indices: [usize; 4],
+    /// sl-Scaling times 20: 10, 13, 16 or 20.
+    pub(crate) scaling_twentieths: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Psfch {
+    /// sl-PSFCH-Period: 1, 2 or 4.
+    pub(crate) period: usize,
+    /// The set bits of sl-PSFCH-RB-Set, ascending, from the pool's first PRB. Their number is a
+    /// multiple of the period times the sub-channels, and not 0.
+    pub(crate) prbs: Vec<usize>,
+    /// sl-NumMuxCS-Pair.
+    pub(crate) cyclic_shift_pairs: usize,
+    /// sl-MinTimeGapPSFCH.
+    pub(crate) min_time_gap: usize,
+    /// sl-PSFCH-HopID.
+    pub(crate) hop_id: u16,
+    /// sl-PSFCH-CandidateResourceType.
+    pub(crate) candidate_resources: CandidateResources,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum CandidateResources {
+    StartSubchannel,
+    AllocatedSubchannels,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ptrs {
+    /// sl-PTRS-FreqDensity.
+    pub(crate) frequency_density: [usize; 2],
+    /// sl-PTRS-TimeDensity.
+    pub(crate) time_density: [usize; 3],
+    /// sl-PTRS-RE-Offset.
+    pub(crate) re_offset: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CsiRs {
+    /// sl-CSI-RS-FreqAllocation: 1 or 2.
+    pub(crate) ports: usize,
+    /// k0 within each PRB; even with two ports.
+    pub(crate) first_subcarrier: usize,
+    /// sl-CSI-RS-FirstSymbol.
+    pub(crate) symbol: usize,
+}

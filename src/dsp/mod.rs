@@ -1,0 +1,19 @@
+//! Signal processing that knows nothing of a radio standard's channels.
+
+pub(crate) mod fft;
+pub(crate) mod gold;
+pub(crate) mod modulation;
+pub(crate) mod simd;
+
+pub(crate) use num_complex::Complex32;
+
+/// The point on the unit circle at `turns` whole revolutions.
+pub(crate) fn phasor(turns: f64) -> Complex32 {
+    let radians = (turns - turns.round()) * std::f64::consts::TAU;
+    Complex32::cis(radians as f32)
+}
+
+/// A power ratio in decibels. Silence gives -300 dB, so that the result is always a number.
+pub(crate) fn decibels(power_ratio: f32) -> f32 {
+    10.0 * power_ratio.clamp(1e-30, 1e30).log10()
+}

@@ -1,0 +1,220 @@
+//! What was on the air, as fixed-size records that a real-time thread can pass on.
+//!
+//! Field names are those of the JSON events in `docs/events.md`.
+
+use serde::{Deserialize, Serialize};
+
+/// One transmission.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Record {
+    Ssb(Ssb),
+    Pssch(Pssch),
+    Psfch(Psfch),
+    LteSsb(LteSsb),
+    LtePssch(LtePssch),
+}
+
+impl Record {
+    /// The event's `type`.
+    pub(crate) fn type_name(&self) -> &'static str {
+        match self {
+            Self::Ssb(_) | Self::LteSsb(_) => "ssb",
+            Self::Pssch(_) | Self::LtePssch(_) => "pssch",
+            Self::Psfch(_) => "psfch",
+        }
+    }
+}
+
+/// An NR S-SSB: its identity and its MIB, but for the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Ssb {
+    pub(crate) slss_id: u16,
+    pub(crate) in_coverage: bool,
+    pub(crate) tdd_config: u16,
+}
+
+/// An NR PSCCH with its PSSCH.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct Pssch {
+    pub(crate) pool: u8,
+    pub(crate) subchannel: u8,
+    pub(crate) subchannels: u8,
+    pub(crate) sci1: Sci1,
+    /// `None` when the second stage did not decode.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sci2: Option<Sci2>,
+    /// The cover of the PSCCH DM-RS, 0..=2.
+    pub(crate) pscch_occ: u8,
+    /// In bits; `None` when the SCI holds a reserved value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) tbs: Option<u32>,
+    pub(crate) crc_ok: bool,
+    /// How many transmissions of the block went into it, when one was not enough.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) combined: Option<u8>,
+}
+
+/// SCI format 1-A (TS 38.212 8.3.1.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Sci1 {
+    pub(crate) priority: u8,
+    pub(crate) frequency_assignment: u16,
+    pub(crate) time_assignment: u16,
+    pub(crate) reservation_period_index: u8,
+    pub(crate) dmrs_pattern_index: u8,
+    pub(crate) format: u8,
+    pub(crate) beta_offset_index: u8,
+    /// 1 or 2: the number of layers.
+    pub(crate) dmrs_ports: u8,
+    pub(crate) mcs: u8,
+    pub(crate) mcs_table_index: u8,
+    pub(crate) psfch_overhead: u8,
+}
+
+impl Default for Sci1 {
+    fn default() -> Self {
+        Self {
+            priority: 0,
+            frequency_assignment: 0,
+            time_assignment: 0,
+            reservation_period_index: 0,
+            dmrs_pattern_index: 0,
+            format: 0,
+            beta_offset_index: 0,
+            dmrs_ports: 1,
+            mcs: 0,
+            mcs_table_index: 0,
+            psfch_overhead: 0,
+        }
+    }
+}
+
+/// SCI format 2-A or 2-B (TS 38.212 8.4.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Sci2 {
+    pub(crate) harq_id: u8,
+    pub(crate) ndi: u8,
+    pub(crate) rv: u8,
+    pub(crate) source_id: u8,
+    pub(crate) destination_id: u16,
+    pub(crate) feedback: bool,
+    #[serde(flatten)]
+    pub(crate) format: Sci2Format,
+}
+
+/// The fields that only one format of the second stage has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Sci2Format {
+    A {
+        cast_type: CastType,
+        csi_request: bool,
+    },
+    B {
+        zone_id: u16,
+        range_index: u8,
+    },
+}
+
+/// TS 38.212 table 8.4.1.1-1; the discriminant is the field's value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "u8")]
+pub(crate) enum CastType {
+    Broadcast,
+    GroupcastAckNack,
+    Unicast,
+    GroupcastNackOnly,
+}
+
+impl CastType {
+    pub(crate) const ALL: [Self; 4] = [
+        Self::Broadcast,
+        Self::GroupcastAckNack,
+        Self::Unicast,
+        Self::GroupcastNackOnly,
+    ];
+}
+
+impl From<CastType> for u8 {
+    fn from(cast_type: CastType) -> Self {
+        cast_type as Self
+    }
+}
+
+impl Sci2 {
+    /// Format 2-B has no such field, and is always groupcast with NACK only.
+    pub(crate) fn cast_type(&self) -> CastType {
+        match self.format {
+            Sci2Format::A { cast_type, .. } => cast_type,
+            Sci2Format::B { .. } => CastType::GroupcastNackOnly,
+        }
+    }
+}
+
+/// An NR PSFCH.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Psfch {
+    pub(crate) pool: u8,
+    /// Counted from the pool's first PRB.
+    pub(crate) prb: u16,
+    pub(crate) m0: u8,
+    pub(crate) ack: bool,
+}
+
+/// An LTE SLSS with its MIB-SL-V2X, but for the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct LteSsb {
+    pub(crate) slss_id: u16,
+    pub(crate) in_coverage: bool,
+    pub(crate) bandwidth_prbs: u8,
+    pub(crate) tdd_config: u8,
+}
+
+/// An LTE PSCCH with its PSSCH.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct LtePssch {
+    pub(crate) pool: u8,
+    pub(crate) subchannel: u8,
+    pub(crate) subchannels: u8,
+    /// Of the PSCCH DM-RS: 0, 3, 6 or 9.
+    pub(crate) cyclic_shift: u8,
+    /// n_ssf of the scrambling, 0..=9; `None` when the DM-RS did not tell it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) pssch_subframe: Option<u8>,
+    pub(crate) sci1: LteSci,
+    /// In bits; `None` when the SCI holds a reserved value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) tbs: Option<u32>,
+    pub(crate) crc_ok: bool,
+    /// How many transmissions of the block went into it, when one was not enough.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) combined: Option<u8>,
+}
+
+/// SCI format 1 (TS 36.212 5.4.3.1.2).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct LteSci {
+    pub(crate) priority: u8,
+    pub(crate) reservation: u8,
+    pub(crate) frequency_assignment: u16,
+    pub(crate) time_gap: u8,
+    pub(crate) mcs: u8,
+    pub(crate) retransmission: u8,
+    pub(crate) format: u8,
+}
+
+/// How one transmission arrived.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Measurements {
+    /// Signal over noise and interference in one resource element, at one antenna.
+    pub(crate) snr_db: f32,
+    /// The mean power of one resource element. A tone of amplitude 1 is 0 dBFS.
+    pub(crate) rsrp_dbfs: f32,
+    /// The whole offset from the nominal carrier, not what is left after correction.
+    pub(crate) cfo_hz: f32,
+    /// How much later than the slot's first sample it began.
+    pub(crate) delay_samples: f32,
+}

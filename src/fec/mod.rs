@@ -1,0 +1,3 @@
+//! Error detection and correction.
+
+pub(crate) mod crc;

@@ -1,0 +1,15 @@
+//! A software-defined sidelink transceiver: 5G NR V2X (Release 16) and LTE-V2X.
+//!
+//! The modules are layers. Each imports only from those before it in this order: `dsp`, `fec`,
+//! `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`, `cli`.
+
+mod config;
+mod dsp;
+mod event;
+mod fec;
+mod formats;
+mod lte;
+mod nr;
+mod phy;
+mod radio;
+mod time;

@@ -1,0 +1,123 @@
+//! The seam between the pipeline and a physical layer. NR and LTE both plug in here.
+//!
+//! A [`Phy`] is the plan. The workers that it makes own all their scratch memory: their methods
+//! run on real-time threads, so they neither allocate, lock nor log, and no input makes them panic.
+
+mod report;
+mod soft_store;
+
+pub(crate) use report::{Heard, SlotReport};
+pub(crate) use soft_store::SoftStore;
+
+use std::ops::Range;
+
+use crate::dsp::Complex32;
+use crate::event::Record;
+use crate::time::{FrameTiming, Slot, SlotNumber};
+
+pub(crate) const MAX_ANTENNAS: usize = 2;
+
+/// The RMS amplitude of a waveform that fills the carrier: -15 dBFS, which leaves room for peaks.
+pub(crate) const FULL_CARRIER_AMPLITUDE: f32 = 0.178;
+
+/// A physical layer, set up for one configuration and one sample rate.
+pub(crate) trait Phy: Send + Sync {
+    fn timing(&self) -> FrameTiming;
+
+    /// An empty report with room for the fullest slot.
+    fn report(&self) -> SlotReport;
+
+    fn searcher(&self, antennas: usize, max_cfo_hz: f32) -> Box<dyn Searcher>;
+
+    fn decoder(&self, antennas: usize) -> Box<dyn SlotDecoder>;
+
+    fn combiner(&self) -> Box<dyn Combiner>;
+
+    fn modulator(&self, antennas: usize) -> Box<dyn Modulator>;
+
+    /// Checks that `record` may be sent in `slot`, and fills in what follows from the rest of it:
+    /// `tbs`, a `subchannels` of 0, or a `frequency_assignment` of [`DERIVE_FREQUENCY_ASSIGNMENT`].
+    fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable>;
+}
+
+/// Stands in a record for a `frequency_assignment` that is to follow from its `subchannels`.
+pub(crate) const DERIVE_FREQUENCY_ASSIGNMENT: u16 = u16::MAX;
+
+/// Why a transmission breaks the standard or the configuration: the key, its value and the fix.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Unsendable(pub(crate) String);
+
+/// One slot's samples, free of DC and NaN, but with the carrier offset still in them.
+#[derive(Clone, Copy)]
+pub(crate) struct SlotSamples<'a> {
+    /// One buffer for each antenna; all have the same length, and reach at least to the slot's end.
+    pub(crate) antennas: &'a [Vec<Complex32>],
+    /// The index of the slot's first sample. At least one FFT length of samples precedes it.
+    pub(crate) start: usize,
+    pub(crate) number: SlotNumber,
+    /// The offset of the timing reference. Each sender is near it, but has its own.
+    pub(crate) cfo_hz: f32,
+}
+
+/// The shape of the window that a [`Searcher`] takes, in samples.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SearchSpan {
+    /// What it needs ahead of the earliest slot start that it looks for.
+    pub(crate) before: usize,
+    /// The stretch of slot starts that one call covers: at most two slots.
+    pub(crate) hop: usize,
+    /// What it needs behind that stretch: at most two slots.
+    pub(crate) after: usize,
+}
+
+impl SearchSpan {
+    pub(crate) fn len(self) -> usize {
+        self.before + self.hop + self.after
+    }
+}
+
+/// A slot that a search found, proven by a CRC.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Acquisition {
+    /// The slot's first sample, counted from the window's.
+    pub(crate) start: f64,
+    pub(crate) number: SlotNumber,
+    pub(crate) cfo_hz: f32,
+}
+
+/// Finds slot timing and the carrier offset with no prior knowledge of either.
+pub(crate) trait Searcher: Send {
+    fn span(&self) -> SearchSpan;
+
+    /// Looks through one window of [`SearchSpan::len`] samples on each antenna. Windows need not
+    /// follow each other, and hold zeros before a recording begins and after it ends.
+    fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition>;
+
+    /// The slot's full number, if it holds a synchronisation block. This is asked of every slot
+    /// while the DFN is unknown, so a slot without one must cost little.
+    fn read_frame_number(&mut self, samples: SlotSamples) -> Option<Slot>;
+}
+
+/// Decodes whole slots. What it reports depends on the slot alone, never on earlier ones.
+pub(crate) trait SlotDecoder: Send {
+    /// Adds to an empty `report`, with the soft bits of each block that fails its CRC.
+    fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport);
+}
+
+/// Recovers failed blocks from their earlier transmissions. It sees every report, in time order.
+pub(crate) trait Combiner: Send {
+    /// `first_sample` is the slot's place in the stream.
+    fn combine(&mut self, first_sample: i64, report: &mut SlotReport);
+}
+
+/// Builds the waveform of one slot at a time.
+pub(crate) trait Modulator: Send {
+    /// Adds a record that [`Phy::complete`] has passed for `slot`. `payload` is its whole
+    /// transport block, and `gain` multiplies its amplitude.
+    fn add(&mut self, slot: Slot, record: &Record, payload: &[u8], gain: f32);
+
+    /// Writes the slot to the start of each antenna's buffer and forgets what was added.
+    /// Returns the samples that are not silent; those outside that range are left undefined.
+    fn finish(&mut self, slot: Slot, antennas: &mut [Vec<Complex32>]) -> Range<usize>;
+}

@@ -1,0 +1,98 @@
+//! What one slot held, in buffers that are reused from slot to slot.
+
+use std::ops::Range;
+
+use crate::event::{Measurements, Record};
+use crate::time::Slot;
+
+/// One received transmission.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Heard {
+    pub(crate) record: Record,
+    pub(crate) measurements: Measurements,
+    /// The time that a synchronisation block announces.
+    pub(crate) announced_slot: Option<Slot>,
+    /// The transport block, in [`SlotReport::payloads`]; empty unless its CRC passed.
+    pub(crate) payload: Range<usize>,
+    /// The soft bits of a failed block, in [`SlotReport::soft_bits`]; empty if none were kept.
+    pub(crate) soft_bits: Range<usize>,
+}
+
+impl Heard {
+    pub(crate) fn new(record: Record, measurements: Measurements) -> Self {
+        Self {
+            record,
+            measurements,
+            announced_slot: None,
+            payload: 0..0,
+            soft_bits: 0..0,
+        }
+    }
+}
+
+/// A vector that never grows past the capacity that it was made with.
+pub(crate) struct Bounded<T>(Vec<T>);
+
+impl<T: Clone> Bounded<T> {
+    /// Where `items` now lie; `None`, with nothing added, if they do not fit.
+    pub(crate) fn append(&mut self, items: &[T]) -> Option<Range<usize>> {
+        let start = self.0.len();
+        (items.len() <= self.0.capacity() - start).then(|| {
+            self.0.extend_from_slice(items);
+            start..self.0.len()
+        })
+    }
+
+    /// Adds `item` if it fits.
+    pub(crate) fn push(&mut self, item: T) {
+        self.append(&[item]);
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+}
+
+impl<T> std::ops::Deref for Bounded<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> std::ops::DerefMut for Bounded<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+pub(crate) struct SlotReport {
+    pub(crate) heard: Bounded<Heard>,
+    pub(crate) payloads: Bounded<u8>,
+    pub(crate) soft_bits: Bounded<i8>,
+    /// Control channels whose DM-RS was plainly there, but whose CRC failed.
+    pub(crate) unreadable_controls: u32,
+    /// Synchronisation signals that were plainly there, but whose PSBCH failed its CRC.
+    pub(crate) unreadable_syncs: u32,
+}
+
+impl SlotReport {
+    pub(crate) fn with_capacity(transmissions: usize, bytes: usize, soft_bits: usize) -> Self {
+        Self {
+            heard: Bounded(Vec::with_capacity(transmissions)),
+            payloads: Bounded(Vec::with_capacity(bytes)),
+            soft_bits: Bounded(Vec::with_capacity(soft_bits)),
+            unreadable_controls: 0,
+            unreadable_syncs: 0,
+        }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.heard.0.clear();
+        self.payloads.0.clear();
+        self.soft_bits.0.clear();
+        self.unreadable_controls = 0;
+        self.unreadable_syncs = 0;
+    }
+}
