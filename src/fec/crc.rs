@@ -1,4 +1,7 @@
 //! The CRCs of TS 38.212 5.1 and TS 36.212 5.1.1: zero start, nothing reflected or inverted.
+//!
+//! Every register sits at the top of 32 bits, so one routine serves both widths. Leading zeros do
+//! not change a CRC that starts at zero, so odd lengths are padded at the front.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Crc {
@@ -27,22 +30,191 @@ impl Crc {
 
     /// The parity of whole bytes, top bit first.
     pub(crate) fn of_bytes(self, bytes: &[u8]) -> u32 {
-        let bits = bytes
-            .iter()
-            .flat_map(|b| (0..8).rev().map(move |i| b >> i & 1 == 1));
-        self.of_sequence(bits)
+        #[cfg(target_arch = "x86_64")]
+        if let Some(folded) = carryless::fold(self.divisor(), bytes) {
+            return self.of_bits(folded, 128);
+        }
+        let (head, words) = bytes.as_rchunks::<8>();
+        let divisor = self.divisor();
+        let start = divisor.advance(0, big_endian(head) as u64);
+        let register = words.iter().fold(start, |register, word| {
+            divisor.advance(register, u64::from_be_bytes(*word))
+        });
+        register >> (32 - self.bits())
     }
 
     /// The parity of the low `len` bits of `word`, the highest of them first.
     pub(crate) fn of_bits(self, word: u128, len: usize) -> u32 {
-        self.of_sequence((0..len).rev().map(|i| word >> i & 1 == 1))
+        let word = word & u128::MAX.unbounded_shr(128 - len as u32);
+        let divisor = self.divisor();
+        let register = match (word >> 64) as u64 {
+            0 => 0,
+            high => divisor.advance(0, high),
+        };
+        divisor.advance(register, word as u64) >> (32 - self.bits())
     }
 
-    fn of_sequence(self, bits: impl Iterator<Item = bool>) -> u32 {
-        let top = 1 << (self.bits() - 1);
+    fn divisor(self) -> &'static Divisor {
+        static DIVISORS: [Divisor; 4] = [
+            Divisor::new(Crc::Crc24A),
+            Divisor::new(Crc::Crc24B),
+            Divisor::new(Crc::Crc24C),
+            Divisor::new(Crc::Crc16),
+        ];
+        &DIVISORS[self as usize]
+    }
+}
+
+fn big_endian(bytes: &[u8]) -> u128 {
+    bytes.iter().fold(0, |word, &b| word << 8 | u128::from(b))
+}
+
+/// Remainders modulo one generator polynomial.
+struct Divisor {
+    /// The register after a byte and then 0 to 7 zero bytes.
+    after_byte: [[u32; 256]; 8],
+    /// The remainders of x^128, x^192, x^512 and x^576.
+    #[cfg(target_arch = "x86_64")]
+    powers: [u32; 4],
+}
+
+impl Divisor {
+    const fn new(crc: Crc) -> Self {
+        let mut after_byte = [[0; 256]; 8];
+        let mut byte = 0;
+        while byte < 256 {
+            let (mut register, mut zeros) = ((byte as u32) << 24, 0);
+            while zeros < 8 {
+                register = Self::times_power(crc, register, 8);
+                after_byte[zeros][byte] = register;
+                zeros += 1;
+            }
+            byte += 1;
+        }
+        Self {
+            after_byte,
+            #[cfg(target_arch = "x86_64")]
+            powers: [
+                Self::times_power(crc, 1, 128),
+                Self::times_power(crc, 1, 192),
+                Self::times_power(crc, 1, 512),
+                Self::times_power(crc, 1, 576),
+            ],
+        }
+    }
+
+    const fn times_power(crc: Crc, mut register: u32, mut exponent: usize) -> u32 {
+        while exponent > 0 {
+            register =
+                (register << 1) ^ ((register >> 31) * (crc.polynomial() << (32 - crc.bits())));
+            exponent -= 1;
+        }
+        register
+    }
+
+    /// The register after 64 more bits.
+    #[inline]
+    fn advance(&self, register: u32, word: u64) -> u32 {
+        let bytes = (word ^ u64::from(register) << 32).to_le_bytes();
+        let terms = self.after_byte.iter().zip(bytes);
+        terms.fold(0, |sum, (table, byte)| sum ^ table[usize::from(byte)])
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+mod carryless {
+    use std::arch::x86_64::*;
+
+    use super::{Divisor, big_endian};
+    use crate::dsp::simd::{Level, level};
+
+    /// 128 bits with the same remainder as `bytes`, if this CPU and length make that worthwhile.
+    pub(super) fn fold(divisor: &Divisor, bytes: &[u8]) -> Option<u128> {
+        // SAFETY: `level` names only instructions that this CPU has, and AVX2 includes PCLMULQDQ.
+        (bytes.len() >= 48 && level() >= Level::Avx2).then(|| unsafe { fold_all(divisor, bytes) })
+    }
+
+    #[target_feature(enable = "avx2,pclmulqdq")]
+    fn fold_all(divisor: &Divisor, bytes: &[u8]) -> u128 {
+        let [x128, x192, x512, x576] = divisor.powers.map(i64::from);
+        let (one_block, four_blocks) = (_mm_set_epi64x(x192, x128), _mm_set_epi64x(x576, x512));
+        let reversed = _mm_set_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+        let load = |block: &[u8; 16]| _mm_shuffle_epi8(bytemuck::cast(*block), reversed);
+        let carry = |sum, distance, next| {
+            let low = _mm_clmulepi64_si128::<0x00>(sum, distance);
+            let high = _mm_clmulepi64_si128::<0x11>(sum, distance);
+            _mm_xor_si128(_mm_xor_si128(low, next), high)
+        };
+
+        let (head, blocks) = bytes.as_rchunks::<16>();
+        let (groups, rest) = blocks.as_chunks::<4>();
+        // Four independent sums hide the multiplier's latency.
+        let mut sums: [__m128i; 4] = bytemuck::cast([0, 0, 0, big_endian(head)]);
+        for group in groups {
+            for (sum, block) in sums.iter_mut().zip(group) {
+                *sum = carry(*sum, four_blocks, load(block));
+            }
+        }
+        let mut total = sums[0];
+        for &sum in &sums[1..] {
+            total = carry(total, one_block, sum);
+        }
+        for block in rest {
+            total = carry(total, one_block, load(block));
+        }
+        bytemuck::cast(total)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::simd::at_each_level;
+
+    const ALL: [Crc; 4] = [Crc::Crc24A, Crc::Crc24B, Crc::Crc24C, Crc::Crc16];
+
+    fn bit_by_bit(crc: Crc, bits: impl Iterator<Item = bool>) -> u32 {
+        let top = 1 << (crc.bits() - 1);
         bits.fold(0, |register, bit| {
             let feedback = (register & top != 0) != bit;
-            (register & (top - 1)) << 1 ^ if feedback { self.polynomial() } else { 0 }
+            (register & (top - 1)) << 1 ^ if feedback { crc.polynomial() } else { 0 }
         })
+    }
+
+    #[test]
+    fn gives_the_catalogued_check_values() {
+        let checks = ALL.map(|crc| crc.of_bytes(b"123456789"));
+        assert_eq!(checks, [0xcd_e703, 0x23_ef52, 0xf4_8279, 0x31c3]);
+    }
+
+    #[test]
+    fn bytes_of_any_length_match_the_shift_register() {
+        at_each_level(|_| {
+            let mut rng = fastrand::Rng::with_seed(1);
+            for len in (0..300).chain([1053, 8448]) {
+                let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+                for crc in ALL {
+                    let bits = (0..8 * len).map(|i| bytes[i / 8] << (i % 8) >= 128);
+                    assert_eq!(crc.of_bytes(&bytes), bit_by_bit(crc, bits), "{crc:?} {len}");
+                }
+            }
+        });
+    }
+
+    #[test]
+    fn words_of_any_length_match_the_shift_register() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for len in 0..=128 {
+            let word = rng.u128(..);
+            for crc in ALL {
+                let bits = (0..len).rev().map(|i| word >> i & 1 == 1);
+                assert_eq!(
+                    crc.of_bits(word, len),
+                    bit_by_bit(crc, bits),
+                    "{crc:?} {len}"
+                );
+            }
+        }
     }
 }
