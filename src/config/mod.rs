@@ -1,7 +1,19 @@
 //! A radio's sidelink pre-configuration, checked once into types that hold only legal values.
 
+mod document;
+mod error;
+mod hertz;
 pub(crate) mod lte;
 pub(crate) mod nr;
+mod parse;
+pub(crate) mod profile;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use document::Document;
+pub(crate) use error::ConfigError;
+pub(crate) use hertz::parse_hertz;
 
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 

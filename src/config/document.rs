@@ -1,0 +1,235 @@
+//! Finds a configuration or a hardware profile, on disk or built in, and tells the two apart.
+
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::path::Path;
+
+use super::error::{ConfigError, nearest};
+use super::profile::Profile;
+use super::reader::{Result, Table, Text};
+use super::{Config, parse};
+
+/// Sixteen commented pools take a fiftieth of this. A larger file is a recording given by mistake.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Config,
+    Profile,
+}
+
+impl Kind {
+    fn folder(self) -> &'static str {
+        match self {
+            Self::Config => "firmware-config",
+            Self::Profile => "hw-profiles",
+        }
+    }
+
+    fn built_in_names(self) -> String {
+        let of_kind = BUILT_IN.iter().filter(|file| file.kind == self);
+        let names: Vec<_> = of_kind.map(|file| file.name).collect();
+        match self {
+            Self::Config => format!("the built-in configurations are {}", names.join(", ")),
+            Self::Profile => format!("the built-in profiles are {}", names.join(", ")),
+        }
+    }
+}
+
+pub(super) struct BuiltIn {
+    pub(super) kind: Kind,
+    pub(super) name: &'static str,
+    pub(super) text: &'static str,
+}
+
+macro_rules! built_in {
+    ($kind:ident, $folder:literal, $name:literal) => {
+        BuiltIn {
+            kind: Kind::$kind,
+            name: $name,
+            text: include_str!(concat!("../../", $folder, "/", $name, ".toml")),
+        }
+    };
+}
+
+pub(super) const BUILT_IN: &[BuiltIn] = &[
+    built_in!(Config, "firmware-config", "n47-10mhz"),
+    built_in!(Config, "firmware-config", "n47-20mhz"),
+    built_in!(Config, "firmware-config", "n47-40mhz"),
+    built_in!(Config, "firmware-config", "lte-10mhz"),
+    built_in!(Config, "firmware-config", "lte-20mhz"),
+    built_in!(Profile, "hw-profiles", "file"),
+];
+
+impl BuiltIn {
+    fn is_named(&self, path: &Path) -> bool {
+        let typed = path.to_string_lossy().to_lowercase().replace('\\', "/");
+        let typed = typed.trim_start_matches("./");
+        let typed = typed.strip_suffix(".toml").unwrap_or(typed);
+        let in_folder = typed.strip_prefix(self.kind.folder());
+        typed == self.name || in_folder.and_then(|rest| rest.strip_prefix('/')) == Some(self.name)
+    }
+}
+
+/// Either kind of file.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Document {
+    Config(Config),
+    Profile(Profile),
+}
+
+impl Document {
+    /// Reads a file, or else the built-in one of that name.
+    pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
+        let found = Found::at(path_or_name, &[Kind::Config, Kind::Profile])?;
+        with_root(&found.body, &found.origin, |root| match kind_of(&root) {
+            Some(Kind::Profile) => Profile::read(root, found.folder).map(Self::Profile),
+            _ => parse::config(root).map(Self::Config),
+        })
+    }
+}
+
+impl Config {
+    /// `origin` is what errors call the text.
+    pub(crate) fn parse(text: &str, origin: &str) -> Result<Self> {
+        with_root(text, origin, |root| match kind_of(&root) {
+            Some(Kind::Profile) => Err(ConfigError::of_file(
+                origin,
+                "this is a hardware profile (it has `driver`), not a sidelink configuration",
+                format!("give it to --radio; {}", Kind::Config.built_in_names()),
+            )),
+            _ => parse::config(root),
+        })
+    }
+
+    /// Reads a file, or else the built-in configuration of that name.
+    pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
+        let found = Found::at(path_or_name, &[Kind::Config])?;
+        Self::parse(&found.body, &found.origin)
+    }
+}
+
+impl Profile {
+    /// Reads a file, or else the built-in profile of that name.
+    pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
+        let found = Found::at(path_or_name, &[Kind::Profile])?;
+        with_root(&found.body, &found.origin, |root| match kind_of(&root) {
+            Some(Kind::Config) => Err(ConfigError::of_file(
+                &found.origin,
+                "this is a sidelink configuration (it has `rat`), not a hardware profile",
+                format!("give it to --config; {}", Kind::Profile.built_in_names()),
+            )),
+            _ => Self::read(root, found.folder),
+        })
+    }
+}
+
+fn kind_of(root: &Table) -> Option<Kind> {
+    [("rat", Kind::Config), ("driver", Kind::Profile)]
+        .into_iter()
+        .find_map(|(key, kind)| root.field(key).is_given().then_some(kind))
+}
+
+fn with_root<T>(body: &str, origin: &str, read: impl FnOnce(Table) -> Result<T>) -> Result<T> {
+    // Editors add the mark and the line ends; text copied from a web page has no-break spaces.
+    let body = body
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace('\u{a0}', " ");
+    let text = Text {
+        origin,
+        body: &body,
+    };
+    read(Table::root(text, &text.parse()?))
+}
+
+struct Found<'a> {
+    origin: String,
+    body: String,
+    /// Where the file's relative paths count from.
+    folder: &'a Path,
+}
+
+impl<'a> Found<'a> {
+    /// `wanted` are the kinds to suggest when there is no such file.
+    fn at(path: &'a Path, wanted: &[Kind]) -> Result<Self> {
+        let origin = path.display().to_string();
+        let error = match read_start(path) {
+            Ok(bytes) => {
+                return Ok(Self {
+                    body: decode(&bytes, &origin)?,
+                    origin,
+                    folder: path.parent().unwrap_or(Path::new("")),
+                });
+            }
+            Err(error) => error,
+        };
+        let problem = match error.kind() {
+            ErrorKind::NotFound => "there is no such file",
+            _ if path.is_dir() => "this is a folder, not a file",
+            _ => {
+                let problem = format!("cannot read this file: {error}");
+                let help = "check the path and the file's permissions";
+                return Err(ConfigError::of_file(&origin, problem, help));
+            }
+        };
+        if let Some(file) = BUILT_IN.iter().find(|file| file.is_named(path)) {
+            return Ok(Self {
+                origin: format!("{} (built in)", file.name),
+                body: file.text.to_owned(),
+                folder: Path::new(""),
+            });
+        }
+        Err(ConfigError::of_file(
+            &origin,
+            problem,
+            suggestions(path, wanted),
+        ))
+    }
+}
+
+fn suggestions(path: &Path, wanted: &[Kind]) -> String {
+    let lists: Vec<_> = wanted.iter().map(|kind| kind.built_in_names()).collect();
+    let lists = lists.join("; ");
+    let with_extension = path.with_extension("toml");
+    if with_extension.is_file() {
+        return format!("did you mean {}?", with_extension.display());
+    }
+    let names = BUILT_IN.iter().filter(|file| wanted.contains(&file.kind));
+    let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+    match nearest(&stem, names.map(|file| file.name)) {
+        Some(name) => format!("did you mean `{name}`? Give a TOML file or a name: {lists}"),
+        None => format!("give a TOML file or a name: {lists}"),
+    }
+}
+
+fn read_start(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(MAX_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Takes UTF-8, the UTF-16 that PowerShell writes, and comments in any other encoding.
+fn decode(bytes: &[u8], origin: &str) -> Result<String> {
+    let help = "give a TOML file here, not a recording";
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        let problem = "this file is over 1 MiB, too large for a configuration or a profile";
+        return Err(ConfigError::of_file(origin, problem, help));
+    }
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units)
+    };
+    let body = match bytes {
+        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    if body.contains('\0') {
+        return Err(ConfigError::of_file(origin, "this is not text", help));
+    }
+    Ok(body)
+}

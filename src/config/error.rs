@@ -1,0 +1,62 @@
+//! What is wrong with a configuration or a profile, and how to put it right.
+
+use std::fmt;
+
+/// Prints as `file:line: problem`, then a line of help.
+#[derive(Debug, thiserror::Error)]
+pub(crate) struct ConfigError {
+    pub(super) origin: String,
+    pub(super) line: Option<usize>,
+    pub(super) problem: String,
+    pub(super) help: String,
+}
+
+impl ConfigError {
+    /// A fault of the whole file, not of one line.
+    pub(super) fn of_file(
+        origin: &str,
+        problem: impl Into<String>,
+        help: impl Into<String>,
+    ) -> Self {
+        Self {
+            origin: origin.to_owned(),
+            line: None,
+            problem: problem.into(),
+            help: help.into(),
+        }
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.origin)?;
+        if let Some(line) = self.line {
+            write!(f, ":{line}")?;
+        }
+        write!(f, ": {}\n  help: {}", self.problem, self.help)
+    }
+}
+
+/// Joins choices as in `10, 12 or 15`.
+pub(super) fn either<T: fmt::Display>(choices: impl IntoIterator<Item = T>) -> String {
+    let words: Vec<String> = choices.into_iter().map(|word| word.to_string()).collect();
+    match words.split_last() {
+        Some((last, rest)) if !rest.is_empty() => format!("{} or {last}", rest.join(", ")),
+        _ => words.concat(),
+    }
+}
+
+/// The candidate that `typed` most likely is a slip for.
+pub(super) fn nearest<'a>(
+    typed: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let typed: String = typed.chars().take(64).collect();
+    let typed = typed.to_lowercase();
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::jaro_winkler(&typed, candidate), candidate))
+        .filter(|&(likeness, _)| likeness > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}
