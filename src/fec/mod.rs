@@ -1,6 +1,7 @@
 //! Error detection and correction.
 
 pub(crate) mod crc;
+pub(crate) mod ldpc;
 pub(crate) mod polar;
 
 /// A sample of the standard normal distribution.

@@ -1,0 +1,1 @@
+//! Slow, obvious twins of the encoder and decoder, for tests.
