@@ -1,1 +1,4 @@
 //! formats
+
+pub(crate) mod iq;
+pub(crate) mod sigmf;

@@ -1,5 +1,7 @@
 //! Where samples come from and go to. Both halves of a radio count samples from the same instant.
 
+pub(crate) mod file;
+
 use crate::dsp::Complex32;
 
 /// A radio failed while running. The text names the cause and the fix.

@@ -1,0 +1,245 @@
+//! SigMF metadata and archives, as far as they say how to read the samples.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::iq::SampleFormat;
+
+pub(crate) const META_EXTENSION: &str = "sigmf-meta";
+pub(crate) const DATA_EXTENSION: &str = "sigmf-data";
+pub(crate) const ARCHIVE_EXTENSION: &str = "sigmf";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SigmfError {
+    #[error("this is not SigMF metadata: {0}")]
+    Json(#[from] serde_json::Error),
+    #[error("{key} is {value}, and must be {expected}")]
+    Value {
+        key: &'static str,
+        value: String,
+        expected: &'static str,
+    },
+    #[error("this is not a whole, uncompressed tar archive")]
+    NotTar,
+    #[error("the archive has no .{0} file")]
+    Incomplete(&'static str),
+    #[error("the archive holds several recordings, such as {0} and {1}")]
+    Several(String, String),
+}
+
+/// A stretch of a recording, made at one frequency.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Capture {
+    /// Counted from the first sample in the file.
+    pub(crate) first_sample: u64,
+    pub(crate) frequency_hz: Option<f64>,
+    /// Bytes before its first sample that are not samples.
+    pub(crate) header_bytes: u64,
+}
+
+/// A key is judged only when it is asked for, so that an option can stand in for a bad one.
+#[derive(Debug, Default, Deserialize)]
+pub(crate) struct Metadata {
+    global: Map<String, Value>,
+    #[serde(default)]
+    captures: Option<Vec<Map<String, Value>>>,
+}
+
+/// A key's value, where null counts as absent.
+fn get<'a, T>(
+    object: &'a Map<String, Value>,
+    key: &'static str,
+    expected: &'static str,
+    convert: impl FnOnce(&'a Value) -> Option<T>,
+) -> Result<Option<T>, SigmfError> {
+    let given = object.get(key).filter(|value| !value.is_null());
+    let refusal = |value: &Value| SigmfError::Value {
+        key,
+        value: value.to_string().chars().take(60).collect(),
+        expected,
+    };
+    given
+        .map(|value| convert(value).ok_or_else(|| refusal(value)))
+        .transpose()
+}
+
+/// Some recorders put numbers in quotes.
+fn as_number(value: &Value) -> Option<f64> {
+    let number = value.as_f64();
+    let number = number.or_else(|| value.as_str()?.trim().parse().ok());
+    number.filter(|number| number.is_finite())
+}
+
+fn number(object: &Map<String, Value>, key: &'static str) -> Result<Option<f64>, SigmfError> {
+    get(object, key, "a number", as_number)
+}
+
+fn count(object: &Map<String, Value>, key: &'static str) -> Result<Option<u64>, SigmfError> {
+    get(object, key, "a whole number, 0 or more", |value| {
+        let number = as_number(value)?;
+        (number >= 0.0 && number.fract() == 0.0).then_some(number as u64)
+    })
+}
+
+impl Metadata {
+    /// Annotations are skipped as they stream by, however many there are.
+    pub(crate) fn read(reader: impl Read) -> Result<Self, SigmfError> {
+        const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+        let mut reader = BufReader::new(reader);
+        let start = reader.fill_buf().map_err(serde_json::Error::io)?;
+        if start.starts_with(BYTE_ORDER_MARK) {
+            reader.consume(BYTE_ORDER_MARK.len());
+        }
+        Ok(serde_json::from_reader(reader)?)
+    }
+
+    pub(crate) fn datatype(&self) -> Result<Option<&str>, SigmfError> {
+        get(&self.global, "core:datatype", "text", Value::as_str)
+    }
+
+    pub(crate) fn sample_rate_hz(&self) -> Result<Option<f64>, SigmfError> {
+        number(&self.global, "core:sample_rate")
+    }
+
+    pub(crate) fn channels(&self) -> Result<Option<u64>, SigmfError> {
+        count(&self.global, "core:num_channels")
+    }
+
+    /// The name of a file of samples that is not called `.sigmf-data`.
+    pub(crate) fn dataset(&self) -> Result<Option<&str>, SigmfError> {
+        let name = get(&self.global, "core:dataset", "a file's name", Value::as_str)?;
+        Ok(name.filter(|name| !name.is_empty()))
+    }
+
+    pub(crate) fn trailing_bytes(&self) -> Result<u64, SigmfError> {
+        Ok(count(&self.global, "core:trailing_bytes")?.unwrap_or(0))
+    }
+
+    /// In time order. Their frequencies are read only if `with_frequency`.
+    pub(crate) fn captures(&self, with_frequency: bool) -> Result<Vec<Capture>, SigmfError> {
+        let mut captures = Vec::new();
+        for capture in self.captures.iter().flatten() {
+            let frequency_hz = with_frequency.then(|| number(capture, "core:frequency"));
+            captures.push(Capture {
+                first_sample: count(capture, "core:sample_start")?.unwrap_or(0),
+                frequency_hz: frequency_hz.transpose()?.flatten(),
+                header_bytes: count(capture, "core:header_bytes")?.unwrap_or(0),
+            });
+        }
+        captures.sort_by_key(|capture| capture.first_sample);
+        // Indices should count from core:offset, but some writers count from 0 all the same.
+        let offset = count(&self.global, "core:offset")?.unwrap_or(0);
+        if captures
+            .iter()
+            .all(|capture| capture.first_sample >= offset)
+        {
+            for capture in &mut captures {
+                capture.first_sample -= offset;
+            }
+        }
+        Ok(captures)
+    }
+}
+
+/// The text of a `.sigmf-meta` file.
+pub(crate) fn metadata_text(
+    format: SampleFormat,
+    sample_rate_hz: f64,
+    channels: usize,
+    frequency_hz: Option<f64>,
+) -> String {
+    let hertz = |hz: f64| match hz.fract() {
+        0.0 => json!(hz as i64),
+        _ => json!(hz),
+    };
+    let mut capture = json!({ "core:sample_start": 0 });
+    if let Some(frequency_hz) = frequency_hz {
+        capture["core:frequency"] = hertz(frequency_hz);
+    }
+    let metadata = json!({
+        "global": {
+            "core:datatype": format.to_string(),
+            "core:sample_rate": hertz(sample_rate_hz),
+            "core:num_channels": channels,
+            "core:recorder": concat!("pc5 ", env!("CARGO_PKG_VERSION")),
+            "core:version": "1.2.0",
+        },
+        "captures": [capture],
+        "annotations": [],
+    });
+    format!("{metadata:#}\n")
+}
+
+/// Whether `path` ends in this extension, in either case.
+pub(crate) fn has_extension(path: &Path, extension: &str) -> bool {
+    let own = path.extension();
+    own.is_some_and(|own| own.eq_ignore_ascii_case(extension))
+}
+
+/// The metadata of an archive's one recording, and the bytes of the archive that hold its samples.
+/// Those run past the end of an archive that was cut short.
+pub(crate) fn read_archive(file: &File) -> Result<(Metadata, Range<u64>), SigmfError> {
+    let mut archive = tar::Archive::new(file);
+    let entries = archive.entries_with_seek().or(Err(SigmfError::NotTar))?;
+    let mut recording: Option<(PathBuf, Metadata)> = None;
+    let mut others = Vec::new();
+    // Damage after the samples begin is no reason to refuse the ones that are there.
+    for entry in entries.map_while(Result::ok) {
+        let path = entry.path().or(Err(SigmfError::NotTar))?.into_owned();
+        let name = path.file_name().unwrap_or_default();
+        // macOS adds a `._` twin of every file.
+        if !entry.header().entry_type().is_file() || name.as_encoded_bytes().starts_with(b"._") {
+            continue;
+        }
+        if !has_extension(&path, META_EXTENSION) {
+            let start = entry.raw_file_position();
+            others.push((path, start..start.saturating_add(entry.size())));
+        } else if let Some((first, _)) = recording {
+            let [first, second] = [first, path].map(|path| path.display().to_string());
+            return Err(SigmfError::Several(first, second));
+        } else {
+            recording = Some((path, Metadata::read(entry)?));
+        }
+    }
+    let (meta_path, metadata) = match recording {
+        Some(recording) => recording,
+        None if others.is_empty() => return Err(SigmfError::NotTar),
+        None => return Err(SigmfError::Incomplete(META_EXTENSION)),
+    };
+    let data_path = match metadata.dataset()? {
+        Some(name) => meta_path.with_file_name(name),
+        None => meta_path.with_extension(DATA_EXTENSION),
+    };
+    let data = others.into_iter().find(|(path, _)| *path == data_path);
+    let (_, bytes) = data.ok_or(SigmfError::Incomplete(DATA_EXTENSION))?;
+    Ok((metadata, bytes))
+}
+
+/// Writes an archive of one recording called `name`, whose samples are `data_bytes` of `data`.
+pub(crate) fn write_archive(
+    output: impl Write,
+    name: &str,
+    metadata: &str,
+    data: impl Read,
+    data_bytes: u64,
+) -> io::Result<()> {
+    let mut archive = tar::Builder::new(output);
+    let mut append = |extension: &str, bytes: u64, content: &mut dyn Read| {
+        let mut header = tar::Header::new_ustar();
+        header.set_size(bytes);
+        header.set_mode(0o644);
+        archive.append_data(&mut header, format!("{name}/{name}.{extension}"), content)
+    };
+    append(
+        META_EXTENSION,
+        metadata.len() as u64,
+        &mut metadata.as_bytes(),
+    )?;
+    append(DATA_EXTENSION, data_bytes, &mut data.take(data_bytes))?;
+    archive.finish()
+}

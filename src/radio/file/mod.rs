@@ -1,0 +1,54 @@
+//! A radio made of files: it hears one recording and writes another.
+
+mod locate;
+mod output;
+mod sink;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+pub(crate) use sink::FileSink;
+pub(crate) use source::{FileSource, ReadOptions};
+
+use super::RadioError;
+
+/// The path that stands for standard input or output.
+const PIPE: &str = "-";
+/// Samples converted at a time: few enough to stay in cache, enough to hide the system call.
+const CHUNK_SAMPLES: usize = 16384;
+
+/// A recording cannot be opened or created.
+#[derive(Debug, thiserror::Error)]
+#[error("{name}: {problem}\n  help: {help}")]
+pub(crate) struct RecordingError {
+    name: String,
+    problem: String,
+    help: String,
+}
+
+impl RecordingError {
+    fn new(path: &Path, problem: impl Display, help: impl Display) -> Self {
+        Self {
+            name: path.display().to_string(),
+            problem: problem.to_string(),
+            help: help.to_string(),
+        }
+    }
+}
+
+impl From<RecordingError> for RadioError {
+    fn from(error: RecordingError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// Appends an extension, where `Path::with_extension` would take the `.9GHz` off `drive-5.9GHz`.
+fn with_suffix(stem: &Path, extension: &str) -> PathBuf {
+    let mut path = stem.as_os_str().to_owned();
+    path.push(".");
+    path.push(extension);
+    path.into()
+}

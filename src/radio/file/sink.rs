@@ -1,0 +1,193 @@
+//! Writes a radio's bursts as a recording, with silence between them.
+
+use std::path::{Path, PathBuf, is_separator};
+
+use super::output::{Output, is_special};
+use super::{CHUNK_SAMPLES, PIPE, RecordingError, with_suffix};
+use crate::dsp::Complex32;
+use crate::formats::iq::SampleFormat;
+use crate::formats::sigmf::{
+    self, ARCHIVE_EXTENSION, DATA_EXTENSION, META_EXTENSION, has_extension,
+};
+use crate::radio::{Delivery, RadioError, Sink, Stream};
+
+/// Those that say "raw" without naming a format.
+const RAW_EXTENSIONS: [&str; 4] = ["raw", "iq", "bin", "dat"];
+
+/// What is written around the samples once they are complete.
+enum Wrapping {
+    Raw,
+    Pair { meta: Output },
+    Archive { archive: Output, name: String },
+}
+
+pub(crate) struct FileSink {
+    stream: Stream,
+    format: SampleFormat,
+    /// `None` once finished.
+    outputs: Option<(Output, Wrapping)>,
+    samples_written: u64,
+    clipped_samples: u64,
+    bytes: Vec<u8>,
+    /// A chunk of encoded silence, which is not all zeros in an unsigned format.
+    silence: Vec<u8>,
+    interleaved: Vec<Complex32>,
+}
+
+fn outputs(
+    path: &Path,
+    format: SampleFormat,
+    protected: &[PathBuf],
+) -> Result<(Output, Wrapping), RecordingError> {
+    let create = |path: &Path| Output::create(path, protected);
+    if path == Path::new(PIPE) || path == Path::new("/dev/stdout") {
+        return Ok((Output::standard()?, Wrapping::Raw));
+    }
+    if path.file_name().is_none() || path.to_string_lossy().ends_with(is_separator) {
+        let help = "add a file's name, such as waveform.sigmf-meta";
+        return Err(RecordingError::new(path, "this names no file", help));
+    }
+    let named_format = SampleFormat::from_extension(path);
+    if let Some(named) = named_format.filter(|&named| named != format) {
+        let problem = format!("its name says {named}, but the samples would be {format}");
+        let help = format!("give --format {named}, or another extension");
+        return Err(RecordingError::new(path, problem, help));
+    }
+    let is_raw =
+        named_format.is_some() || RAW_EXTENSIONS.iter().any(|raw| has_extension(path, raw));
+    let stem = if has_extension(path, META_EXTENSION) || has_extension(path, DATA_EXTENSION) {
+        &path.with_extension("")
+    } else if is_raw || is_special(path) {
+        return Ok((create(path)?, Wrapping::Raw));
+    } else if has_extension(path, ARCHIVE_EXTENSION) {
+        // A tar header gives its file's length, so the samples wait in a file that is never kept.
+        let name = path.file_stem().unwrap_or_default().to_string_lossy();
+        let (archive, name) = (create(path)?, name.into_owned());
+        return Ok((create(path)?, Wrapping::Archive { archive, name }));
+    } else {
+        path
+    };
+    let meta = create(&with_suffix(stem, META_EXTENSION))?;
+    let data = create(&with_suffix(stem, DATA_EXTENSION))?;
+    Ok((data, Wrapping::Pair { meta }))
+}
+
+impl FileSink {
+    /// `path` is `-` or a raw file for bare samples, `.sigmf` for an archive, and anything else
+    /// for a SigMF pair. No file among `protected` is overwritten, and none at all before `finish`.
+    pub(crate) fn create(
+        path: &Path,
+        stream: Stream,
+        format: SampleFormat,
+        protected: &[PathBuf],
+    ) -> Result<Self, RecordingError> {
+        let interleaved = vec![Complex32::ZERO; CHUNK_SAMPLES * stream.antennas];
+        let mut silence = vec![0; interleaved.len() * format.sample_bytes()];
+        format.encode(&interleaved, &mut silence);
+        Ok(Self {
+            stream,
+            format,
+            outputs: Some(outputs(path, format, protected)?),
+            samples_written: 0,
+            clipped_samples: 0,
+            bytes: silence.clone(),
+            silence,
+            interleaved,
+        })
+    }
+
+    /// How many samples were too large for an integer format.
+    pub(crate) fn clipped_samples(&self) -> u64 {
+        self.clipped_samples
+    }
+
+    fn frame_bytes(&self) -> usize {
+        self.stream.antennas * self.format.sample_bytes()
+    }
+
+    fn pad_to(&mut self, sample: u64) -> Result<(), RadioError> {
+        while self.samples_written < sample {
+            let count = (sample - self.samples_written).min(CHUNK_SAMPLES as u64);
+            let silence = &self.silence[..count as usize * self.frame_bytes()];
+            write(&mut self.outputs, silence)?;
+            self.samples_written += count;
+        }
+        Ok(())
+    }
+}
+
+fn write(outputs: &mut Option<(Output, Wrapping)>, bytes: &[u8]) -> Result<(), RadioError> {
+    let (data, _) = outputs.as_mut().ok_or_else(finished_already)?;
+    Ok(data.write_with(|file| file.write_all(bytes))?)
+}
+
+fn finished_already() -> RadioError {
+    RadioError("the recording is finished, and takes no more samples".to_owned())
+}
+
+impl Sink for FileSink {
+    /// An antenna without a slice, or with a shorter one, is silent.
+    fn send(
+        &mut self,
+        first_sample: u64,
+        antennas: &[&[Complex32]],
+    ) -> Result<Delivery, RadioError> {
+        let channels = self.stream.antennas;
+        assert!(antennas.len() <= channels, "a burst has too many antennas");
+        if first_sample < self.samples_written {
+            return Ok(Delivery::Late);
+        }
+        self.pad_to(first_sample)?;
+        let len = antennas.iter().map(|antenna| antenna.len()).max();
+        let len = len.unwrap_or(0);
+        for start in (0..len).step_by(CHUNK_SAMPLES) {
+            let count = (len - start).min(CHUNK_SAMPLES);
+            let samples = if channels == 1 {
+                &antennas[0][start..start + count]
+            } else {
+                let frames = &mut self.interleaved[..count * channels];
+                frames.fill(Complex32::ZERO);
+                for (channel, antenna) in antennas.iter().enumerate() {
+                    let samples = antenna.get(start..).unwrap_or_default();
+                    for (frame, sample) in frames.chunks_exact_mut(channels).zip(samples) {
+                        frame[channel] = *sample;
+                    }
+                }
+                frames
+            };
+            let bytes = &mut self.bytes[..samples.len() * self.format.sample_bytes()];
+            self.clipped_samples += self.format.encode(samples, bytes);
+            write(&mut self.outputs, bytes)?;
+            self.samples_written += count as u64;
+        }
+        Ok(Delivery::Queued)
+    }
+
+    fn finish(&mut self, samples: u64) -> Result<(), RadioError> {
+        self.pad_to(samples)?;
+        let (data, wrapping) = self.outputs.take().ok_or_else(finished_already)?;
+        let data_bytes = samples * self.frame_bytes() as u64;
+        let Stream {
+            sample_rate_hz,
+            antennas,
+            frequency_hz,
+        } = self.stream;
+        let text = sigmf::metadata_text(self.format, sample_rate_hz, antennas, frequency_hz);
+        match wrapping {
+            Wrapping::Raw => data.finish(Some(data_bytes))?,
+            Wrapping::Pair { mut meta } => {
+                // Both are written before either is moved, so a full disk spoils no old pair.
+                meta.write_with(|file| file.write_all(text.as_bytes()))?;
+                data.finish(Some(data_bytes))?;
+                meta.finish(None)?;
+            }
+            Wrapping::Archive { mut archive, name } => {
+                archive.write_with(|file| {
+                    sigmf::write_archive(file, &name, &text, data.reopen()?, data_bytes)
+                })?;
+                archive.finish(None)?;
+            }
+        }
+        Ok(())
+    }
+}

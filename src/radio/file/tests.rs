@@ -1,0 +1,294 @@
+use std::fs;
+use std::path::Path;
+
+use super::*;
+use crate::dsp::Complex32;
+use crate::formats::iq::SampleFormat;
+use crate::radio::{Delivery, Sink, Source, Stream};
+
+const STREAM: Stream = Stream {
+    sample_rate_hz: 30.72e6,
+    antennas: 1,
+    frequency_hz: Some(5.9e9),
+};
+
+fn format(name: &str) -> SampleFormat {
+    name.parse().unwrap()
+}
+
+/// Samples that every format holds exactly.
+fn random_samples(len: usize, seed: u64) -> Vec<Complex32> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut value = || f32::from(rng.i8(..)) / 128.0;
+    (0..len).map(|_| Complex32::new(value(), value())).collect()
+}
+
+fn open(path: &Path) -> FileSource {
+    FileSource::open(path, &ReadOptions::default()).unwrap()
+}
+
+fn refusal(path: &Path, options: ReadOptions) -> String {
+    FileSource::open(path, &options).err().unwrap().to_string()
+}
+
+/// Each antenna's samples, checking that only the last read is short.
+fn read_all(source: &mut FileSource, block: usize) -> Vec<Vec<Complex32>> {
+    let mut buffers = vec![vec![Complex32::ZERO; block]; source.stream().antennas];
+    let mut all = vec![Vec::new(); buffers.len()];
+    loop {
+        let count = source.read(&mut buffers).unwrap();
+        for (all, buffer) in all.iter_mut().zip(&buffers) {
+            all.extend(&buffer[..count]);
+        }
+        if count < block {
+            assert_eq!(source.read(&mut buffers).unwrap(), 0);
+            assert_eq!(source.total_samples(), Some(all[0].len() as u64));
+            return all;
+        }
+    }
+}
+
+fn write(path: &Path, samples: &[Complex32]) {
+    let mut sink = FileSink::create(path, STREAM, format("cs16"), &[]).unwrap();
+    sink.send(0, &[samples]).unwrap();
+    sink.finish(samples.len() as u64).unwrap();
+}
+
+fn names_in(folder: &Path) -> Vec<String> {
+    let entries = fs::read_dir(folder).unwrap();
+    let name = |entry: fs::DirEntry| entry.file_name().into_string().unwrap();
+    let mut names: Vec<_> = entries.map(Result::unwrap).map(name).collect();
+    names.sort();
+    names
+}
+
+/// A `ci8` pair whose metadata has these further global keys and these captures.
+fn pair(folder: &Path, global: &str, captures: &str, data: &[u8]) -> PathBuf {
+    let meta = format!(
+        "\u{feff}{{\"global\":{{\"core:datatype\":\"ci8\",\"core:sample_rate\":\"2e6\"{global}}},\
+         \r\n\"captures\":[{captures}]}}"
+    );
+    fs::write(folder.join("x.sigmf-meta"), meta).unwrap();
+    fs::write(folder.join("x.sigmf-data"), data).unwrap();
+    folder.join("x")
+}
+
+#[test]
+fn bursts_come_back_at_their_samples_in_every_format() {
+    let folder = tempfile::tempdir().unwrap();
+    let bursts = [random_samples(40_000, 1), random_samples(40_000, 2)];
+    for (name, antennas) in [("cf32", 1), ("cs16", 2), ("cu8", 2), ("cf64_be", 1)] {
+        let (path, stream) = (
+            folder.path().join("at-5.9GHz"),
+            Stream { antennas, ..STREAM },
+        );
+        let mut sink = FileSink::create(&path, stream, format(name), &[]).unwrap();
+        let burst: Vec<&[Complex32]> = bursts[..antennas].iter().map(Vec::as_slice).collect();
+        assert_eq!(sink.send(20_000, &burst).unwrap(), Delivery::Queued);
+        assert_eq!(sink.send(59_999, &burst).unwrap(), Delivery::Late);
+        sink.finish(60_007).unwrap();
+        assert_eq!(sink.clipped_samples(), 0);
+
+        let mut source = open(&path);
+        assert_eq!(source.stream(), stream);
+        for (read, burst) in read_all(&mut source, 17_001).iter().zip(burst) {
+            let silence = [Complex32::ZERO; 20_000];
+            assert_eq!(*read, [&silence, burst, &silence[..7]].concat(), "{name}");
+        }
+        assert_eq!(source.warnings(), [""; 0]);
+    }
+    let names = names_in(folder.path());
+    assert_eq!(names, ["at-5.9GHz.sigmf-data", "at-5.9GHz.sigmf-meta"]);
+}
+
+#[test]
+fn a_recording_answers_to_each_of_its_names() {
+    let folder = tempfile::tempdir().unwrap();
+    let samples = random_samples(1000, 3);
+    write(&folder.path().join("a.sigmf-data"), &samples);
+    write(&folder.path().join("b.sigmf"), &samples);
+    assert_eq!(
+        names_in(folder.path()),
+        ["a.sigmf-data", "a.sigmf-meta", "b.sigmf"]
+    );
+    for name in [
+        "a",
+        "a.sigmf-",
+        "a.sigmf-meta",
+        "a.sigmf-data",
+        "b",
+        "b.sigmf",
+    ] {
+        let mut source = open(&folder.path().join(name));
+        assert_eq!(source.stream(), STREAM, "{name}");
+        assert_eq!(source.paths().len(), if name < "b" { 2 } else { 1 });
+        assert_eq!(read_all(&mut source, 300)[0], samples, "{name}");
+    }
+}
+
+#[test]
+fn an_archive_cut_short_gives_what_is_left_and_a_warning() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, samples) = (folder.path().join("a.sigmf"), random_samples(1000, 4));
+    write(&path, &samples);
+    let bytes = fs::read(&path).unwrap();
+    // Two headers and the metadata take a block of 512 bytes each.
+    fs::write(&path, &bytes[..3 * 512 + 400]).unwrap();
+    let mut source = open(&path);
+    assert_eq!(read_all(&mut source, 64)[0], samples[..100]);
+    assert!(source.warnings()[0].contains("the last 3600 bytes"));
+    for cut in (0..3 * 512).step_by(97) {
+        fs::write(&path, &bytes[..cut]).unwrap();
+        assert!(refusal(&path, ReadOptions::default()).contains("tar xf"));
+    }
+}
+
+#[test]
+fn headers_and_trailers_are_not_samples() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = pair(
+        folder.path(),
+        r#","core:trailing_bytes":3,"core:offset":100,"core:dataset":"x.bin""#,
+        r#"{"core:sample_start":100,"core:header_bytes":1,"core:frequency":5.9e9},
+           {"core:sample_start":102,"core:header_bytes":3,"core:frequency":5.8e9}"#,
+        &[],
+    );
+    let data_path = folder.path().join("x.bin");
+    fs::write(&data_path, [9, 64, 0, 0, 64, 9, 9, 9, 32, 32, 9, 9, 9]).unwrap();
+    let expected = [(0.5, 0.0), (0.0, 0.5), (0.25, 0.25)].map(|(re, im)| Complex32::new(re, im));
+    for path in [path, data_path] {
+        let mut source = open(&path);
+        assert_eq!(read_all(&mut source, 8)[0], expected);
+        assert_eq!(source.stream().frequency_hz, Some(5.9e9));
+        assert!(source.warnings()[0].contains("retuned to 5800000000 Hz at sample 2"));
+    }
+}
+
+#[test]
+fn raw_samples_need_their_flags_and_a_torn_one_is_reported() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("a.raw");
+    fs::write(&path, [0, 0x40, 0, 0xc0, 1]).unwrap();
+    let mut options = ReadOptions::default();
+    assert!(refusal(&path, options).contains("--format"));
+    options.format = Some(format("cs16"));
+    assert!(refusal(&path, options).contains("--sample-rate"));
+    options.sample_rate_hz = Some(30.72);
+    assert!(refusal(&path, options).contains("30.72 Hz is outside"));
+    options.sample_rate_hz = Some(30.72e6);
+    let mut source = FileSource::open(&path, &options).unwrap();
+    assert_eq!(read_all(&mut source, 4), [[Complex32::new(0.5, -0.5)]]);
+    assert!(source.warnings()[0].contains("1 of a sample's 4 bytes"));
+}
+
+#[test]
+fn bad_metadata_names_the_flag_that_overrides_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let all = ReadOptions {
+        format: Some(format("cs8")),
+        sample_rate_hz: Some(STREAM.sample_rate_hz),
+        frequency_hz: STREAM.frequency_hz,
+        antennas: Some(1),
+    };
+    for (global, captures, flag) in [
+        (r#","core:datatype":"rf32_le""#, "", "--format"),
+        (r#","core:datatype":null"#, "", "--format"),
+        (r#","core:sample_rate":-1"#, "", "--sample-rate"),
+        (r#","core:sample_rate":"fast""#, "", "--sample-rate"),
+        (r#","core:num_channels":4"#, "", "--antennas"),
+        (r#","core:num_channels":0"#, "", "--antennas"),
+        ("", r#"{"core:frequency":[]}"#, "--frequency"),
+    ] {
+        let path = pair(folder.path(), global, captures, &[0; 8]);
+        let message = refusal(&path, ReadOptions::default());
+        assert!(
+            message.contains("x.sigmf-meta") && message.contains(flag),
+            "{message}"
+        );
+        assert_eq!(FileSource::open(&path, &all).unwrap().stream(), STREAM);
+    }
+    let path = pair(folder.path(), r#","core:trailing_bytes":9"#, "", &[0; 8]);
+    assert!(refusal(&path, all).contains("core:trailing_bytes is 9"));
+    fs::remove_file(folder.path().join("x.sigmf-data")).unwrap();
+    assert!(refusal(&path, all).contains("x.sigmf-data, are missing"));
+    assert!(refusal(folder.path(), all).contains("is a folder"));
+    assert!(refusal(&folder.path().join("y"), all).contains("no such recording"));
+}
+
+#[test]
+fn an_old_file_stays_until_the_new_one_is_finished() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("a.cs8");
+    fs::write(&path, "old").unwrap();
+    let loud = [Complex32::new(2.0, -0.5); 3];
+    let start = || {
+        let mut sink = FileSink::create(&path, STREAM, format("cs8"), &[]).unwrap();
+        sink.send(1, &[&loud]).unwrap();
+        sink
+    };
+    drop(start());
+    assert_eq!(fs::read(&path).unwrap(), b"old");
+    assert_eq!(names_in(folder.path()), ["a.cs8"]);
+
+    let mut sink = start();
+    sink.finish(2).unwrap();
+    assert_eq!(fs::read(&path).unwrap(), [0, 0, 127, 0xc0]);
+    assert_eq!(sink.clipped_samples(), 3);
+}
+
+#[test]
+fn an_output_that_would_do_harm_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    write(&folder.path().join("a"), &[]);
+    let inputs = open(&folder.path().join("a")).paths();
+    for (name, problem) in [
+        ("./a.sigmf-data", "would overwrite an input"),
+        ("b.cs16", "its name says ci16_le"),
+        ("missing/b", "create its folder"),
+        ("b/", "names no file"),
+    ] {
+        let sink = FileSink::create(
+            &folder.path().join(name),
+            STREAM,
+            SampleFormat::CF32,
+            &inputs,
+        );
+        let message = sink.err().unwrap().to_string();
+        assert!(message.contains(problem), "{message}");
+    }
+    assert_eq!(names_in(folder.path()), ["a.sigmf-data", "a.sigmf-meta"]);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_new_file_has_ordinary_permissions() {
+    let folder = tempfile::tempdir().unwrap();
+    let [ours, plain] = ["a.cs16", "b"].map(|name| folder.path().join(name));
+    write(&ours, &[]);
+    fs::write(&plain, "").unwrap();
+    let permissions = |path| fs::metadata(path).unwrap().permissions();
+    assert_eq!(permissions(ours), permissions(plain));
+}
+
+#[cfg(unix)]
+#[test]
+fn samples_cross_a_fifo_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, samples) = (folder.path().join("fifo"), random_samples(50_000, 5));
+    let made = std::process::Command::new("mkfifo").arg(&path).status();
+    assert!(made.unwrap().success());
+    let options = ReadOptions {
+        format: Some(format("cs16")),
+        sample_rate_hz: Some(1e6),
+        ..ReadOptions::default()
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| write(&path, &samples));
+        let mut source = FileSource::open(&path, &options).unwrap();
+        let mut buffers = [vec![Complex32::ZERO; 60_000]];
+        assert_eq!(source.read(&mut buffers).unwrap(), 50_000);
+        assert_eq!(buffers[0][..50_000], samples);
+        assert_eq!(source.total_samples(), None);
+    });
+    assert_eq!(names_in(folder.path()), ["fifo"]);
+}
