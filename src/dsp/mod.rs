@@ -3,6 +3,7 @@
 pub(crate) mod fft;
 pub(crate) mod gold;
 pub(crate) mod modulation;
+pub(crate) mod resample;
 pub(crate) mod simd;
 
 pub(crate) use num_complex::Complex32;
