@@ -1,5 +1,6 @@
 //! Signal processing that knows nothing of a radio standard's channels.
 
+pub(crate) mod channel;
 pub(crate) mod fft;
 pub(crate) mod gold;
 pub(crate) mod modulation;

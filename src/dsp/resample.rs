@@ -124,6 +124,13 @@ impl Resampler {
         }
     }
 
+    /// Makes output 0 the instant of input `sample`, which need not be whole.
+    #[must_use]
+    pub(crate) fn starting_at(mut self, sample: f64) -> Self {
+        self.origin += (sample * 2_f64.powi(FRACTION_BITS as i32)) as Position;
+        self
+    }
+
     fn position(&self, output: i64) -> Position {
         self.origin + Position::from(output) * self.step
     }
@@ -219,16 +226,20 @@ fn total(lanes: &[f32; LANES]) -> Complex32 {
     Complex32::new(quarter[0] + quarter[2], quarter[1] + quarter[3])
 }
 
+/// Outputs whose lanes are yet to be summed. Summing them in a pass of their own keeps the
+/// compiler from narrowing the multiplications to one complex number at a time.
+#[repr(align(64))]
+struct Batch([[f32; LANES]; 32]);
+
 vectorised! {
     /// The outputs from `position` on, whose filters all lie within `input`.
     fn filter(resampler: &Resampler, input: &[Complex32], position: Position, output: &mut [Complex32]) {
         let input: &[f32] = bytemuck::cast_slice(input);
         let table: &[f32] = &resampler.table;
         let mut position = position;
-        // Folding the lanes in a pass of its own keeps the compiler from narrowing the first one.
-        let mut batch = [[0.0; LANES]; 32];
-        for outputs in output.chunks_mut(batch.len()) {
-            for lanes in &mut batch[..outputs.len()] {
+        let mut batch = Batch([[0.0; LANES]; _]);
+        for outputs in output.chunks_mut(batch.0.len()) {
+            for lanes in &mut batch.0[..outputs.len()] {
                 let row = &table[resampler.row(position)];
                 let window = &input[2 * (position >> FRACTION_BITS) as usize..][..row.len()];
                 let mut sums = [0.0; LANES];
@@ -240,8 +251,9 @@ vectorised! {
                 *lanes = sums;
                 position += resampler.step;
             }
-            for (output, lanes) in outputs.iter_mut().zip(&batch) {
-                *output = total(lanes);
+            for (output, lanes) in outputs.iter_mut().zip(&batch.0) {
+                // Left to itself, the compiler vectorises across outputs with slow gathers.
+                *output = total(std::hint::black_box(lanes));
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Where samples come from and go to. Both halves of a radio count samples from the same instant.
 
+pub(crate) mod air;
 pub(crate) mod file;
 
 use crate::dsp::Complex32;

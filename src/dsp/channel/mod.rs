@@ -1,0 +1,9 @@
+//! What the air does to a signal: noise, fading and an offset in frequency. All of it is seeded.
+
+mod fading;
+mod noise;
+mod rotation;
+
+pub(crate) use fading::{Fading, TdlProfile};
+pub(crate) use noise::Noise;
+pub(crate) use rotation::Rotation;
