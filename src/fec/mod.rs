@@ -1,8 +1,10 @@
 //! Error detection and correction.
 
+pub(crate) mod convolutional;
 pub(crate) mod crc;
 pub(crate) mod ldpc;
 pub(crate) mod polar;
+pub(crate) mod turbo;
 
 /// A sample of the standard normal distribution.
 #[cfg(test)]

@@ -1,0 +1,188 @@
+//! The LTE turbo code and its rate matching (TS 36.212 5.1.3.2, 5.1.4.1).
+
+mod decoder;
+mod kernels;
+mod rate_matching;
+mod sizes;
+
+pub(crate) use decoder::{Decoder, Reception};
+pub(crate) use sizes::{BlockSize, MAX_BLOCK_BITS};
+
+use rate_matching::CircularBuffer;
+
+const STATES: usize = 8;
+/// The places that termination adds to each of the three streams.
+const TAIL_PLACES: usize = 4;
+const MAX_STREAM_BITS: usize = MAX_BLOCK_BITS + TAIL_PLACES;
+
+/// The next state and the parity bit of a constituent encoder. The newest bit is a state's highest.
+#[inline(always)]
+const fn transition(state: usize, input: usize) -> (usize, usize) {
+    let feedback = (input ^ state >> 1 ^ state) & 1;
+    (
+        feedback << 2 | state >> 1,
+        (feedback ^ state >> 2 ^ state) & 1,
+    )
+}
+
+/// The input that shifts a zero into the register.
+const fn terminating_input(state: usize) -> usize {
+    (state >> 1 ^ state) & 1
+}
+
+/// The stream and the place past the block's end of an encoder's termination bit (5.1.3.2.2).
+/// `index` counts input, parity, input, parity, input, parity.
+const fn tail_place(encoder: usize, index: usize) -> (usize, usize) {
+    (index % 3, 2 * encoder + index / 3)
+}
+
+pub(crate) struct Encoder {
+    streams: [Vec<u8>; 3],
+    buffer: Vec<u8>,
+}
+
+impl Encoder {
+    pub(crate) fn new() -> Self {
+        Self {
+            streams: std::array::from_fn(|_| vec![0; MAX_STREAM_BITS]),
+            buffer: vec![0; 3 * MAX_STREAM_BITS],
+        }
+    }
+
+    /// Fills `coded`, one bit a byte, from a `block` whose bytes hold their first bit at the top.
+    pub(crate) fn encode(
+        &mut self,
+        size: BlockSize,
+        block: &[u8],
+        redundancy_version: usize,
+        coded: &mut [u8],
+    ) {
+        let bits = size.bits();
+        for (index, bit) in self.streams[0][..bits].iter_mut().enumerate() {
+            *bit = block[index / 8] >> (7 - index % 8) & 1;
+        }
+        for encoder in 0..2 {
+            let mut state = 0;
+            for step in 0..bits {
+                let source = if encoder == 0 {
+                    step
+                } else {
+                    size.interleaved(step)
+                };
+                let (next, parity) = transition(state, self.streams[0][source].into());
+                self.streams[1 + encoder][step] = parity as u8;
+                state = next;
+            }
+            for step in 0..3 {
+                let input = terminating_input(state);
+                let (next, parity) = transition(state, input);
+                for (index, bit) in [(2 * step, input), (2 * step + 1, parity)] {
+                    let (stream, place) = tail_place(encoder, index);
+                    self.streams[stream][bits + place] = bit as u8;
+                }
+                state = next;
+            }
+        }
+        let layout = CircularBuffer::new(size);
+        let buffer = &mut self.buffer[..layout.len()];
+        layout.for_each(|place, stream, index| buffer[place] = self.streams[stream][index]);
+        for (sent, places) in layout.runs(redundancy_version, coded.len()) {
+            coded[sent].copy_from_slice(&buffer[places]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::simd::at_each_level;
+
+    /// A random block, and its soft bits at `ebn0_db`.
+    fn received(
+        random: &mut fastrand::Rng,
+        size: BlockSize,
+        sent_bits: usize,
+        ebn0_db: f32,
+    ) -> (Vec<u8>, Vec<i8>) {
+        let block: Vec<u8> = (0..size.bits() / 8).map(|_| random.u8(..)).collect();
+        let mut coded = vec![0; sent_bits];
+        Encoder::new().encode(size, &block, 0, &mut coded);
+        let mean = 4.0 * 10f32.powf(ebn0_db / 10.0) * size.bits() as f32 / sent_bits as f32;
+        let soft = coded.iter().map(|&bit| {
+            let noise = crate::fec::gaussian(random);
+            let nats = mean * (1.0 - 2.0 * f32::from(bit)) + (2.0 * mean).sqrt() * noise;
+            crate::dsp::modulation::quantise(4.0 * nats)
+        });
+        (block, soft.collect())
+    }
+
+    fn decodes(decoder: &mut Decoder, size: BlockSize, block: &[u8], soft_bits: &[i8]) -> bool {
+        let reception = Reception {
+            soft_bits,
+            redundancy_version: 0,
+        };
+        decoder
+            .decode(size, [reception], |bytes| bytes == block)
+            .is_some()
+    }
+
+    #[test]
+    fn every_block_size_decodes_through_noise() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut decoder = Decoder::new();
+        let sizes: Vec<_> = (0..=MAX_BLOCK_BITS).filter_map(BlockSize::new).collect();
+        assert_eq!(sizes.len(), 188);
+        for size in sizes {
+            let (block, soft) = received(&mut random, size, 2 * size.bits(), 4.5);
+            assert!(decodes(&mut decoder, size, &block, &soft), "{size:?}");
+        }
+    }
+
+    #[test]
+    fn the_waterfall_lies_where_it_should_at_low_and_high_rates() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut decoder = Decoder::new();
+        for (bits, sent_bits, ebn0_db) in [(6144, 18444, 0.8), (1888, 9000, 1.1), (2048, 2300, 4.8)]
+        {
+            let size = BlockSize::new(bits).unwrap();
+            let passed = (0..40).filter(|_| {
+                let (block, soft) = received(&mut random, size, sent_bits, ebn0_db);
+                decodes(&mut decoder, size, &block, &soft)
+            });
+            assert!(passed.count() >= 38, "{bits} bits in {sent_bits}");
+        }
+    }
+
+    #[test]
+    fn every_instruction_set_makes_the_same_guesses() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for bits in [40, 328, 1056, 6144] {
+            let size = BlockSize::new(bits).unwrap();
+            let (_, soft) = received(&mut random, size, 3 * bits, 0.0);
+            let mut portable = None;
+            at_each_level(|level| {
+                let mut guesses = Vec::new();
+                let reception = Reception {
+                    soft_bits: &soft,
+                    redundancy_version: 0,
+                };
+                Decoder::new().decode(size, [reception], |bytes| {
+                    guesses.push(bytes.to_vec());
+                    false
+                });
+                assert!(!guesses.is_empty());
+                assert!(
+                    *portable.get_or_insert(guesses.clone()) == guesses,
+                    "{level:?}"
+                );
+            });
+        }
+    }
+
+    #[test]
+    fn erased_bits_do_not_become_the_all_zero_block() {
+        let size = BlockSize::new(512).unwrap();
+        assert!(!decodes(&mut Decoder::new(), size, &[0; 64], &[0; 1500]));
+        assert!(decodes(&mut Decoder::new(), size, &[0; 64], &[63; 30_000]));
+    }
+}

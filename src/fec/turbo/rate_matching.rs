@@ -1,0 +1,135 @@
+//! The circular buffer of TS 36.212 5.1.4.1, with its dummy bits left out.
+
+use std::ops::Range;
+
+use super::{BlockSize, TAIL_PLACES};
+
+const COLUMNS: usize = 32;
+
+/// Table 5.1.4-1 reverses the five bits of a column's number.
+fn permuted(column: usize) -> usize {
+    usize::from((column as u8).reverse_bits() >> 3)
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct CircularBuffer {
+    stream_bits: usize,
+    rows: usize,
+    /// At least 4, as block sizes are multiples of 8.
+    dummies: usize,
+}
+
+impl CircularBuffer {
+    pub(super) fn new(size: BlockSize) -> Self {
+        let stream_bits = size.bits() + TAIL_PLACES;
+        let rows = stream_bits.div_ceil(COLUMNS);
+        Self {
+            stream_bits,
+            rows,
+            dummies: COLUMNS * rows - stream_bits,
+        }
+    }
+
+    pub(super) fn len(self) -> usize {
+        3 * self.stream_bits
+    }
+
+    /// Calls `visit(place, stream, index)` for each place, with the coded bit that lies there.
+    #[inline(always)]
+    pub(super) fn for_each(self, mut visit: impl FnMut(usize, usize, usize)) {
+        let (mut systematic, mut parity) = (0, self.stream_bits);
+        for column in (0..COLUMNS).map(permuted) {
+            // Only the first row holds dummies. The second parity stream is read one bit ahead,
+            // so the last of its last column wraps round to a dummy.
+            let mut first = column.wrapping_sub(self.dummies);
+            if column < self.dummies {
+                if column + 1 == self.dummies {
+                    visit(parity, 2, 0);
+                    parity += 1;
+                }
+                first = column + COLUMNS - self.dummies;
+            }
+            for index in (first..self.stream_bits).step_by(COLUMNS) {
+                visit(systematic, 0, index);
+                visit(parity, 1, index);
+                systematic += 1;
+                parity += 1;
+                if index + 1 < self.stream_bits {
+                    visit(parity, 2, index + 1);
+                    parity += 1;
+                }
+            }
+        }
+    }
+
+    /// k0 of the clause, less the dummies before it.
+    fn start(self, redundancy_version: usize) -> usize {
+        let columns = 24 * redundancy_version + 2;
+        let dummies_in = |columns: usize, ahead: usize| {
+            (0..columns)
+                .filter(|&column| permuted(column) + ahead < self.dummies)
+                .count()
+        };
+        // Past the systematic bits, the two parity streams alternate.
+        let parity_columns = columns.saturating_sub(COLUMNS) / 2;
+        columns * self.rows
+            - dummies_in(columns.min(COLUMNS), 0)
+            - dummies_in(parity_columns, 0)
+            - dummies_in(parity_columns, 1)
+    }
+
+    /// Cuts `sent_bits` into runs, each with the places that it is read from.
+    pub(super) fn runs(
+        self,
+        redundancy_version: usize,
+        sent_bits: usize,
+    ) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+        let (mut sent, mut place) = (0, self.start(redundancy_version));
+        std::iter::from_fn(move || {
+            let len = (sent_bits - sent).min(self.len() - place);
+            let run = (sent..sent + len, place..place + len);
+            (sent, place) = (sent + len, 0);
+            (len > 0).then_some(run)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn equals_the_clause_with_its_dummies() {
+        const ORDER: [usize; 32] = [
+            0, 16, 8, 24, 4, 20, 12, 28, 2, 18, 10, 26, 6, 22, 14, 30, 1, 17, 9, 25, 5, 21, 13, 29,
+            3, 19, 11, 27, 7, 23, 15, 31,
+        ];
+        for bits in [40, 48, 56, 64, 528, 6144] {
+            let layout = CircularBuffer::new(BlockSize::new(bits).unwrap());
+            let rows = (bits + 4).div_ceil(32);
+            let padded = 32 * rows;
+            let bit = |stream: usize, k: usize| {
+                let place = (ORDER[k / rows] + 32 * (k % rows) + stream / 2) % padded;
+                Some((stream, place.checked_sub(padded - bits - 4)?))
+            };
+            let systematic = (0..padded).map(|k| bit(0, k));
+            let whole = systematic.chain((0..padded).flat_map(|k| [bit(1, k), bit(2, k)]));
+
+            let mut buffer = vec![(9, 0); layout.len()];
+            layout.for_each(|place, stream, index| buffer[place] = (stream, index));
+            for version in 0..4 {
+                let expected = whole
+                    .clone()
+                    .cycle()
+                    .skip(rows * (24 * version + 2))
+                    .flatten();
+                let runs = layout.runs(version, 7 * bits);
+                let read = runs.flat_map(|(_, places)| buffer[places].to_vec());
+                assert!(
+                    read.eq(expected.take(7 * bits)),
+                    "{bits} bits, rv {version}"
+                );
+            }
+        }
+    }
+}
