@@ -1,1 +1,99 @@
-//! lte
+//! The LTE-V2X sidelink physical layer, Releases 14 and 15 (TS 36.211 9, 36.212 5.4, 36.213 14).
+//!
+//! `pscch`, `pssch` and `sync` are the channels. All three reach the resource grid through
+//! `scfdma`. `search`, `decoder`, `combiner` and `modulator` are the workers of [`LtePhy`].
+
+mod combiner;
+mod control;
+mod correlator;
+mod decoder;
+mod doppler;
+mod estimator;
+mod grid;
+mod kernels;
+mod modulator;
+mod pool;
+mod pscch;
+mod pssch;
+mod reference;
+mod scan;
+mod scfdma;
+mod sci;
+mod search;
+mod sync;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+use crate::config::lte::LteConfig;
+use crate::event::Record;
+use crate::phy::{Combiner, Modulator, Phy, Searcher, SlotDecoder, SlotReport, Unsendable};
+use crate::time::{CyclicPrefix, FrameTiming, Numerology, Slot};
+
+/// The most that one PRB carries in a subframe: table 7.1.7.2.1-1 stays below 1000 bits.
+const MAX_BYTES_PER_PRB: usize = 125;
+/// Ten symbols of 64QAM.
+const MAX_CODED_BITS_PER_PRB: usize = 720;
+
+#[derive(Clone)]
+pub(crate) struct LtePhy {
+    config: LteConfig,
+    timing: FrameTiming,
+}
+
+impl LtePhy {
+    /// `fft_size` is a multiple of 128 that holds the carrier.
+    pub(crate) fn new(config: LteConfig, fft_size: usize) -> Self {
+        assert!(
+            fft_size.is_multiple_of(FrameTiming::FFT_STEP)
+                && fft_size >= config.carrier.subcarriers()
+        );
+        let timing = FrameTiming {
+            numerology: Numerology::Khz15,
+            prefix: CyclicPrefix::Normal,
+            fft_size,
+        };
+        Self { config, timing }
+    }
+
+    fn prbs(&self) -> usize {
+        self.config.carrier.prbs
+    }
+}
+
+impl Phy for LtePhy {
+    fn timing(&self) -> FrameTiming {
+        self.timing
+    }
+
+    fn report(&self) -> SlotReport {
+        // Senders that share a sub-channel can be told apart by their cyclic shifts.
+        let depth = pscch::CYCLIC_SHIFTS.len();
+        SlotReport::with_capacity(
+            depth * pool::control_prbs(&self.config).len() + 2,
+            depth * self.prbs() * MAX_BYTES_PER_PRB,
+            2 * self.prbs() * MAX_CODED_BITS_PER_PRB,
+        )
+    }
+
+    fn searcher(&self, antennas: usize, max_cfo_hz: f32) -> Box<dyn Searcher> {
+        Box::new(search::LteSearcher::new(self, antennas, max_cfo_hz))
+    }
+
+    fn decoder(&self, antennas: usize) -> Box<dyn SlotDecoder> {
+        Box::new(decoder::LteDecoder::new(self, antennas))
+    }
+
+    fn combiner(&self) -> Box<dyn Combiner> {
+        Box::new(combiner::LteCombiner::new(self))
+    }
+
+    fn modulator(&self, _antennas: usize) -> Box<dyn Modulator> {
+        Box::new(modulator::LteModulator::new(self))
+    }
+
+    fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable> {
+        modulator::complete(&self.config, slot, record).map_err(Unsendable)
+    }
+}

@@ -1,0 +1,226 @@
+//! Everything in one subframe.
+
+use super::estimator::{Estimate, Hint};
+use super::grid::{Arrival, Grid};
+use super::pscch::Control;
+use super::pssch::{Grant, SubframeGuess};
+use super::scfdma::{DATA_SYMBOLS, PILOT_SYMBOLS};
+use super::{LtePhy, MAX_CODED_BITS_PER_PRB, pool, pscch, pssch, sci, sync, transport};
+use crate::config::lte::Pool;
+use crate::event::{LtePssch, Record};
+use crate::phy::{Heard, SlotDecoder, SlotReport, SlotSamples};
+
+/// A sender gets FFTs of its own when the shared ones would raise the noise that its MCS can bear
+/// by more than this share.
+const TOLERATED_INTERFERENCE: f64 = 0.04;
+
+pub(super) fn reference_arrival(samples: &SlotSamples) -> Arrival {
+    Arrival {
+        start: samples.start as f64,
+        cfo_hz: samples.cfo_hz.into(),
+    }
+}
+
+/// What an SCI means in one pool.
+struct Reading {
+    record: LtePssch,
+    grant: Grant,
+    guess: SubframeGuess,
+}
+
+pub(super) struct LteDecoder {
+    pools: Vec<Pool>,
+    control_prbs: Vec<usize>,
+    grid: Grid,
+    /// Tuned to one sender that is too far from the others in time or frequency.
+    own_grid: Grid,
+    sync: sync::Receiver,
+    pscch: pscch::Receiver,
+    pssch: pssch::Receiver,
+    transport: transport::Decoder,
+    soft_bits: Vec<i8>,
+}
+
+impl LteDecoder {
+    pub(super) fn new(phy: &LtePhy, antennas: usize) -> Self {
+        Self {
+            pools: phy.config.pools.clone(),
+            control_prbs: pool::control_prbs(&phy.config),
+            grid: Grid::new(phy, antennas),
+            own_grid: Grid::new(phy, antennas),
+            sync: sync::Receiver::new(antennas),
+            pscch: pscch::Receiver::new(antennas),
+            pssch: pssch::Receiver::new(phy, antennas),
+            transport: transport::Decoder::new(),
+            soft_bits: vec![0; phy.prbs() * MAX_CODED_BITS_PER_PRB],
+        }
+    }
+
+    fn decode_sync(&mut self, samples: SlotSamples, report: &mut SlotReport) {
+        for root in 0..2 {
+            let finding = self.sync.receive(samples.antennas, &mut self.grid, root);
+            match finding.beacon {
+                Some(beacon) => report.heard.push(Heard {
+                    announced_slot: Some(beacon.slot),
+                    ..Heard::new(
+                        Record::LteSsb(beacon.ssb),
+                        beacon.estimate.measurements(samples.start),
+                    )
+                }),
+                None => report.unreadable_syncs += u32::from(finding.is_occupied),
+            }
+        }
+    }
+
+    /// The pool that an SCI belongs to, among those with a PSCCH at `prb`: the one whose PSSCH
+    /// matches best, then one whose bitmap has the subframe, then the first. The bitmap only breaks
+    /// ties, because the synchronisation offsets that shift it are unknown.
+    fn read(&mut self, samples: SlotSamples, prb: usize, control: &Control) -> Option<Reading> {
+        let subchannel_in =
+            |pool: &Pool| (0..pool.subchannels).find(|&m| pool::control_prb(pool, m) == prb);
+        let is_shared = self.pools.iter().filter_map(subchannel_in).count() > 1;
+        let readings = self
+            .pools
+            .iter()
+            .enumerate()
+            .rev()
+            .filter_map(|(index, pool)| {
+                let subchannel = subchannel_in(pool)?;
+                let sci1 = sci::parse(control.sci_word, pool.subchannels);
+                let grant = Grant::new(pool, subchannel, &sci1)?;
+                let guess = self.pssch.find_subframe(
+                    &self.grid,
+                    &grant,
+                    control.sci_word,
+                    control.estimate.arrival,
+                    is_shared,
+                );
+                let record = LtePssch {
+                    pool: index as u8,
+                    subchannel: subchannel as u8,
+                    subchannels: grant.assignment.subchannels as u8,
+                    cyclic_shift: control.cyclic_shift,
+                    pssch_subframe: guess.is_sure.then_some(guess.subframe as u8),
+                    sci1,
+                    tbs: grant.format.map(|format| format.payload_bits as u32),
+                    crc_ok: false,
+                    combined: None,
+                };
+                let logical = samples
+                    .number
+                    .certain()
+                    .and_then(|slot| pool::logical_subframe(pool, slot));
+                Some((
+                    Reading {
+                        record,
+                        grant,
+                        guess,
+                    },
+                    logical.is_some(),
+                ))
+            });
+        let best = readings.max_by(|a, b| {
+            a.0.guess
+                .share
+                .total_cmp(&b.0.guess.share)
+                .then(a.1.cmp(&b.1))
+        });
+        best.map(|(reading, _)| reading)
+    }
+
+    /// Fills the start of `self.soft_bits`.
+    fn demodulate(
+        &mut self,
+        samples: SlotSamples,
+        sci_word: u32,
+        reading: &Reading,
+        hint: Hint,
+    ) -> Option<Estimate> {
+        let Reading { grant, guess, .. } = reading;
+        let format = grant.format.as_ref()?;
+        let needed_snr = 2.0
+            * format
+                .efficiency()
+                .min(format.modulation.bits() as f64)
+                .exp2();
+        let mut grid = &self.grid;
+        if grid.self_interference(hint.arrival) * needed_snr > TOLERATED_INTERFERENCE {
+            self.own_grid.tune(hint.arrival);
+            self.own_grid.load(samples.antennas, &PILOT_SYMBOLS);
+            self.own_grid.load(samples.antennas, &DATA_SYMBOLS);
+            grid = &self.own_grid;
+        }
+        self.pssch.receive(
+            grid,
+            grant,
+            sci_word,
+            guess.subframe,
+            hint,
+            &mut self.soft_bits,
+        )
+    }
+
+    fn decode_data(
+        &mut self,
+        samples: SlotSamples,
+        control: &Control,
+        reading: &Reading,
+        report: &mut SlotReport,
+    ) {
+        let (mut record, mut estimate) = (reading.record, control.estimate);
+        let (mut payload, mut kept) = (None, None);
+        if let Some(format) = &reading.grant.format {
+            let arrival = control.estimate.arrival;
+            for hint in [
+                Hint::near(arrival),
+                Hint::centred(arrival.start, samples.cfo_hz.into()),
+            ] {
+                let Some(own) = self.demodulate(samples, control.sci_word, reading, hint) else {
+                    break;
+                };
+                let block = self.transport.decode(&[(format, &self.soft_bits)]);
+                payload = block.and_then(|block| report.payloads.append(block));
+                if payload.is_some() || reading.guess.is_sure {
+                    record.pssch_subframe = Some(reading.guess.subframe as u8);
+                    estimate = own;
+                }
+                if payload.is_some() || !own.is_fading {
+                    break;
+                }
+            }
+            if payload.is_none() && record.sci1.time_gap > 0 {
+                kept = report
+                    .soft_bits
+                    .append(&self.soft_bits[..format.coded_bits()]);
+            }
+        }
+        record.crc_ok = payload.is_some();
+        report.heard.push(Heard {
+            payload: payload.unwrap_or_default(),
+            soft_bits: kept.unwrap_or_default(),
+            ..Heard::new(
+                Record::LtePssch(record),
+                estimate.measurements(samples.start),
+            )
+        });
+    }
+}
+
+impl SlotDecoder for LteDecoder {
+    fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport) {
+        self.grid.tune(reference_arrival(&samples));
+        self.decode_sync(samples, report);
+        for index in 0..self.control_prbs.len() {
+            let prb = self.control_prbs[index];
+            let resource = self.pscch.receive(samples.antennas, &mut self.grid, prb);
+            let mut is_read = false;
+            for control in resource.controls.iter().flatten() {
+                if let Some(reading) = self.read(samples, prb, control) {
+                    self.decode_data(samples, control, &reading, report);
+                    is_read = true;
+                }
+            }
+            report.unreadable_controls += u32::from(resource.is_occupied && !is_read);
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Between samples and the resource grid (TS 36.211 9.9).
+//!
+//! The subcarriers lie half a spacing off the FFT's bins, and that shift's phase starts anew after
+//! each prefix.
+
+use std::ops::Range;
+
+use super::{LtePhy, kernels};
+use crate::dsp::fft::Fft;
+use crate::dsp::{Complex32, phasor};
+use crate::phy::FULL_CARRIER_AMPLITUDE;
+use crate::time::{FrameTiming, Slot};
+
+/// The fourteenth symbol is a guard.
+pub(super) const SENT_SYMBOLS: usize = 13;
+
+/// Samples from the start of any subframe to the end of a symbol's prefix.
+pub(super) fn body_start(timing: FrameTiming, symbol: usize) -> usize {
+    timing.body_start(Slot(0), symbol)
+}
+
+/// Where a sender's subframe begins in a buffer of samples, and how far off its carrier is.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Arrival {
+    pub(super) start: f64,
+    pub(super) cfo_hz: f64,
+}
+
+/// A received subframe. Symbols are transformed only when someone asks for them.
+pub(super) struct Grid {
+    pub(super) timing: FrameTiming,
+    pub(super) antennas: usize,
+    pub(super) subcarriers: usize,
+    tuning: Arrival,
+    fft: Fft,
+    /// Undoes the carrier offset and the half-subcarrier shift across one FFT window.
+    mixer: Vec<Complex32>,
+    loaded: [bool; SENT_SYMBOLS],
+    values: Vec<Complex32>,
+}
+
+impl Grid {
+    pub(super) fn new(phy: &LtePhy, antennas: usize) -> Self {
+        let subcarriers = phy.config.carrier.subcarriers();
+        Self {
+            timing: phy.timing,
+            antennas,
+            subcarriers,
+            tuning: Arrival::default(),
+            fft: Fft::forward(phy.timing.fft_size),
+            mixer: vec![Complex32::ZERO; phy.timing.fft_size],
+            loaded: [false; SENT_SYMBOLS],
+            values: vec![Complex32::ZERO; antennas * SENT_SYMBOLS * subcarriers],
+        }
+    }
+
+    /// How far the FFT window backs into the prefix. Echoes and distant senders come late, so
+    /// most of the prefix is left to them.
+    fn backoff(&self) -> usize {
+        self.timing.short_prefix_len() / 3
+    }
+
+    /// Starts on a new subframe, at the sample nearest to `arrival`.
+    pub(super) fn tune(&mut self, arrival: Arrival) {
+        self.tuning = Arrival {
+            start: arrival.start.round(),
+            ..arrival
+        };
+        self.loaded = [false; SENT_SYMBOLS];
+        let step =
+            -0.5 / self.timing.fft_size as f64 - arrival.cfo_hz / self.timing.sample_rate_hz();
+        kernels::ramp(-step * self.backoff() as f64, step, &mut self.mixer);
+    }
+
+    pub(super) fn tuning(&self) -> Arrival {
+        self.tuning
+    }
+
+    /// The power that leaks between a sender's subcarriers and symbols in this grid, over its own.
+    pub(super) fn self_interference(&self, arrival: Arrival) -> f64 {
+        let spacings =
+            (arrival.cfo_hz - self.tuning.cfo_hz) / f64::from(self.timing.numerology.spacing_hz());
+        let lead = arrival.start - self.tuning.start + self.backoff() as f64;
+        let outside = (lead - lead.clamp(0.0, self.timing.short_prefix_len() as f64)).abs();
+        (std::f64::consts::PI * spacings).powi(2) / 3.0
+            + 2.0 * outside / self.timing.fft_size as f64
+    }
+
+    /// Transforms those of `symbols` that are new. One that `samples` does not hold is silent.
+    pub(super) fn load(&mut self, samples: &[Vec<Complex32>], symbols: &[usize]) {
+        let (size, backoff, half) = (self.timing.fft_size, self.backoff(), self.subcarriers / 2);
+        for &symbol in symbols {
+            if std::mem::replace(&mut self.loaded[symbol], true) {
+                continue;
+            }
+            let body = body_start(self.timing, symbol);
+            let first = usize::try_from(self.tuning.start as i64 + (body - backoff) as i64).ok();
+            let turns = -self.tuning.cfo_hz * body as f64 / self.timing.sample_rate_hz();
+            let factor = phasor(turns) / size as f32;
+            for (antenna, samples) in samples.iter().enumerate().take(self.antennas) {
+                let row = (antenna * SENT_SYMBOLS + symbol) * self.subcarriers;
+                let row = &mut self.values[row..][..self.subcarriers];
+                let Some(window) = first.and_then(|first| samples.get(first..first + size)) else {
+                    row.fill(Complex32::ZERO);
+                    continue;
+                };
+                // The samples of the prefix go last, which spares a phase ramp after the FFT.
+                let (body, prefix) = self.fft.input().split_at_mut(size - backoff);
+                kernels::multiply(&window[backoff..], &self.mixer[backoff..], body);
+                kernels::multiply(window, &self.mixer, prefix);
+                let bins = self.fft.run();
+                let (lower, upper) = row.split_at_mut(half);
+                kernels::scale(&bins[size - half..], factor, lower);
+                kernels::scale(bins, factor, upper);
+            }
+        }
+    }
+
+    /// Part of a loaded symbol. A tone of amplitude 1 has the value 1.
+    pub(super) fn row(
+        &self,
+        antenna: usize,
+        symbol: usize,
+        subcarriers: Range<usize>,
+    ) -> &[Complex32] {
+        debug_assert!(self.loaded[symbol]);
+        &self.values[(antenna * SENT_SYMBOLS + symbol) * self.subcarriers..][subcarriers]
+    }
+}
+
+/// A subframe being built.
+pub(super) struct Canvas {
+    timing: FrameTiming,
+    pub(super) subcarriers: usize,
+    fft: Fft,
+    shift: Vec<Complex32>,
+    values: Vec<Complex32>,
+    is_blank: bool,
+}
+
+impl Canvas {
+    pub(super) fn new(phy: &LtePhy) -> Self {
+        let (size, subcarriers) = (phy.timing.fft_size, phy.config.carrier.subcarriers());
+        let amplitude = FULL_CARRIER_AMPLITUDE / (subcarriers as f32).sqrt();
+        Self {
+            timing: phy.timing,
+            subcarriers,
+            fft: Fft::inverse(size),
+            shift: (0..size)
+                .map(|n| amplitude * phasor(0.5 * n as f64 / size as f64))
+                .collect(),
+            values: vec![Complex32::ZERO; SENT_SYMBOLS * subcarriers],
+            is_blank: true,
+        }
+    }
+
+    pub(super) fn add(
+        &mut self,
+        symbol: usize,
+        first_subcarrier: usize,
+        values: &[Complex32],
+        gain: f32,
+    ) {
+        self.is_blank = false;
+        let row = &mut self.values[symbol * self.subcarriers..][..self.subcarriers];
+        for (sum, value) in row[first_subcarrier..].iter_mut().zip(values) {
+            *sum += value * gain;
+        }
+    }
+
+    /// Writes the waveform up to the guard symbol, and returns its length: 0 if nothing was added.
+    pub(super) fn flush(&mut self, samples: &mut [Complex32]) -> usize {
+        if std::mem::replace(&mut self.is_blank, true) {
+            return 0;
+        }
+        let (size, half) = (self.timing.fft_size, self.subcarriers / 2);
+        for (symbol, row) in self.values.chunks_mut(self.subcarriers).enumerate() {
+            let bins = self.fft.input();
+            bins[..half].copy_from_slice(&row[half..]);
+            bins[half..size - half].fill(Complex32::ZERO);
+            bins[size - half..].copy_from_slice(&row[..half]);
+            row.fill(Complex32::ZERO);
+            let (before, body) = samples.split_at_mut(body_start(self.timing, symbol));
+            kernels::multiply(self.fft.run(), &self.shift, &mut body[..size]);
+            // Every subcarrier makes an odd number of half turns, so the prefix is negated.
+            let prefix = &mut before[self.timing.symbol_start(Slot(0), symbol)..];
+            kernels::scale(&body[size - prefix.len()..], -Complex32::ONE, prefix);
+        }
+        self.timing.symbol_start(Slot(0), SENT_SYMBOLS)
+    }
+}

@@ -1,0 +1,193 @@
+//! The control channel (TS 36.211 9.4, 9.8).
+
+use super::control;
+use super::correlator::Correlator;
+use super::estimator::{Estimate, Hint};
+use super::grid::{Arrival, Canvas, Grid};
+use super::pool::CONTROL_PRBS;
+use super::reference::{Pilot, Sequences};
+use super::scfdma::{DATA_SYMBOLS, Layout, PILOT_SYMBOLS};
+use super::sci::SCI_BITS;
+use crate::dsp::Complex32;
+use crate::dsp::modulation::Modulation;
+use crate::phy::MAX_ANTENNAS;
+use crate::time::SUBCARRIERS_PER_PRB;
+
+/// A sender draws one of these for its DM-RS, and does not say which.
+pub(super) const CYCLIC_SHIFTS: [u8; 4] = [0, 3, 6, 9];
+pub(super) const WIDTH: usize = CONTROL_PRBS * SUBCARRIERS_PER_PRB;
+
+/// The share of the DM-RS that makes decoding worth a try, for one and for two antennas.
+/// Noise reaches it on about one resource in a hundred.
+const GATE: [f32; MAX_ANTENNAS] = [0.15, 0.11];
+/// Neither noise nor the DM-RS of a PSSCH reaches this share.
+const PLAINLY_THERE: f32 = 0.4;
+/// The DM-RS looks the same at carrier offsets this far apart: one turn in three symbols.
+const ALIAS_HZ: f64 = 14_000.0 / 3.0;
+
+fn layout(prb: usize) -> Layout {
+    Layout {
+        first_subcarrier: prb * SUBCARRIERS_PER_PRB,
+        width: WIDTH,
+        pilot_symbols: &PILOT_SYMBOLS,
+        data_symbols: &DATA_SYMBOLS,
+        punctured: true,
+        modulation: Modulation::Qpsk,
+        scrambling_seed: 510,
+    }
+}
+
+type Reference = [Complex32; WIDTH * PILOT_SYMBOLS.len()];
+
+fn reference(cyclic_shift: u8) -> Reference {
+    let pilot = Pilot {
+        group: 8,
+        cyclic_shift: cyclic_shift.into(),
+        negated: false,
+    };
+    let mut reference = [Complex32::ZERO; _];
+    Sequences::new(WIDTH).write_all(&[pilot; PILOT_SYMBOLS.len()], WIDTH, &mut reference);
+    reference
+}
+
+/// A correlator for the DM-RS. Each further cyclic shift looks a quarter of a symbol earlier.
+pub(super) fn correlator() -> Correlator {
+    Correlator::new(&reference(0)[..WIDTH])
+}
+
+pub(super) struct Sender {
+    references: [Reference; CYCLIC_SHIFTS.len()],
+    control: control::Sender,
+}
+
+impl Sender {
+    pub(super) fn new() -> Self {
+        Self {
+            references: CYCLIC_SHIFTS.map(reference),
+            control: control::Sender::new(SCI_BITS, WIDTH),
+        }
+    }
+
+    pub(super) fn send(
+        &mut self,
+        prb: usize,
+        sci_word: u32,
+        cyclic_shift: u8,
+        gain: f32,
+        canvas: &mut Canvas,
+    ) {
+        let reference = &self.references[usize::from(cyclic_shift / 3)];
+        self.control
+            .send(sci_word.into(), &layout(prb), reference, gain, canvas);
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Control {
+    pub(super) sci_word: u32,
+    pub(super) cyclic_shift: u8,
+    pub(super) estimate: Estimate,
+}
+
+/// What one resource held.
+#[derive(Default)]
+pub(super) struct Resource {
+    /// The strongest first.
+    pub(super) controls: [Option<Control>; CYCLIC_SHIFTS.len()],
+    /// Whether a DM-RS was plainly there.
+    pub(super) is_occupied: bool,
+}
+
+pub(super) struct Receiver {
+    references: [Reference; CYCLIC_SHIFTS.len()],
+    correlator: Correlator,
+    control: control::Receiver,
+}
+
+impl Receiver {
+    pub(super) fn new(antennas: usize) -> Self {
+        Self {
+            references: CYCLIC_SHIFTS.map(reference),
+            correlator: correlator(),
+            control: control::Receiver::new(SCI_BITS, WIDTH, antennas),
+        }
+    }
+
+    /// Finds the senders that are within an eighth of a symbol and 7 kHz of the grid's tuning.
+    pub(super) fn receive(
+        &mut self,
+        samples: &[Vec<Complex32>],
+        grid: &mut Grid,
+        prb: usize,
+    ) -> Resource {
+        let layout = layout(prb);
+        grid.load(samples, &PILOT_SYMBOLS);
+        self.correlator
+            .correlate(grid.antennas, &PILOT_SYMBOLS, |antenna, symbol| {
+                grid.row(antenna, symbol, layout.subcarriers())
+            });
+        let mut peaks = CYCLIC_SHIFTS
+            .map(|shift| (shift, self.correlator.peak(-f64::from(shift) / 12.0, 0.125)));
+        peaks.sort_unstable_by(|a, b| b.1.share.total_cmp(&a.1.share));
+
+        let mut resource = Resource {
+            is_occupied: peaks[0].1.share > PLAINLY_THERE,
+            ..Resource::default()
+        };
+        for (index, (cyclic_shift, peak)) in peaks.into_iter().enumerate() {
+            if peak.share < GATE[grid.antennas - 1] {
+                break;
+            }
+            grid.load(samples, &DATA_SYMBOLS);
+            let start = grid.tuning().start + peak.delay_symbols * grid.timing.fft_size as f64;
+            let control = self.decode(
+                grid,
+                &layout,
+                cyclic_shift,
+                start,
+                peak.share > PLAINLY_THERE,
+            );
+            let is_new = |new: &Control| {
+                resource
+                    .controls
+                    .iter()
+                    .flatten()
+                    .all(|old| old.sci_word != new.sci_word)
+            };
+            resource.controls[index] = control.filter(is_new);
+        }
+        resource
+    }
+
+    /// Tries the carrier offset that the DM-RS shows, then those that it cannot tell from that one.
+    fn decode(
+        &mut self,
+        grid: &Grid,
+        layout: &Layout,
+        cyclic_shift: u8,
+        start: f64,
+        is_strong: bool,
+    ) -> Option<Control> {
+        let reference = &self.references[usize::from(cyclic_shift / 3)];
+        let mut attempt = |hint| {
+            let (message, estimate) = self.control.receive(grid, layout, reference, hint);
+            let control = message.map(|word| Control {
+                sci_word: word as u32,
+                cyclic_shift,
+                estimate,
+            });
+            (control, estimate.arrival.cfo_hz)
+        };
+        let near = |cfo_hz| Hint::near(Arrival { start, cfo_hz });
+        let tuned_hz = grid.tuning().cfo_hz;
+        let (control, cfo_hz) = attempt(near(tuned_hz));
+        let inwards = ALIAS_HZ.copysign(tuned_hz - cfo_hz);
+        let others = [
+            near(cfo_hz + inwards),
+            Hint::centred(start, tuned_hz),
+            near(cfo_hz - inwards),
+        ];
+        let mut others = others.into_iter().take(if is_strong { 3 } else { 2 });
+        control.or_else(|| others.find_map(|hint| attempt(hint).0))
+    }
+}

@@ -1,0 +1,324 @@
+//! The data channel (TS 36.211 9.3, 9.8).
+
+use std::ops::Range;
+
+use super::estimator::{Estimate, Hint};
+use super::grid::{Arrival, Canvas, Grid};
+use super::reference::{GROUPS, Pilot, Sequences};
+use super::scfdma::{DATA_SYMBOLS, Despreader, Layout, PILOT_SYMBOLS, Spreader};
+use super::sci::{Assignment, SCI_BITS};
+use super::transport::{self, Format};
+use super::{LtePhy, MAX_CODED_BITS_PER_PRB, control, kernels, pool};
+use crate::config::lte::Pool;
+use crate::dsp::{Complex32, gold};
+use crate::event::LteSci;
+use crate::time::SUBCARRIERS_PER_PRB;
+
+/// The values of n_ssf, the subframe number that the scrambling and the DM-RS depend on.
+pub(super) const SUBFRAME_NUMBERS: usize = 10;
+
+/// What an SCI says of its PSSCH.
+#[derive(Clone)]
+pub(super) struct Grant {
+    pub(super) assignment: Assignment,
+    pub(super) prbs: Range<usize>,
+    /// `None` for a reserved MCS.
+    pub(super) format: Option<Format>,
+}
+
+impl Grant {
+    /// `None` if the SCI names sub-channels that the pool does not have.
+    pub(super) fn new(pool: &Pool, subchannel: usize, sci: &LteSci) -> Option<Self> {
+        let assignment = Assignment::parse(sci.frequency_assignment, pool.subchannels)?;
+        let prbs = pool::data_prbs(pool, subchannel, assignment.subchannels)?;
+        Some(Self {
+            assignment,
+            format: Format::new(sci, prbs.len()),
+            prbs,
+        })
+    }
+
+    fn subcarriers(&self) -> Range<usize> {
+        self.prbs.start * SUBCARRIERS_PER_PRB..self.prbs.end * SUBCARRIERS_PER_PRB
+    }
+
+    fn layout(&self, format: &Format, identity: &Identity, subframe: usize) -> Layout {
+        Layout {
+            first_subcarrier: self.subcarriers().start,
+            width: self.subcarriers().len(),
+            pilot_symbols: &PILOT_SYMBOLS,
+            data_symbols: &DATA_SYMBOLS,
+            punctured: format.punctured,
+            modulation: format.modulation,
+            scrambling_seed: identity.scrambling_seed(subframe),
+        }
+    }
+}
+
+/// n_X_ID, the CRC of the SCI, and the group hopping that follows from it.
+struct Identity {
+    value: usize,
+    hopping: [u64; 8 * PILOT_SYMBOLS.len() * SUBFRAME_NUMBERS / 64],
+}
+
+impl Identity {
+    fn of_sci(sci_word: u32) -> Self {
+        Self::new(control::crc(sci_word.into(), SCI_BITS))
+    }
+
+    fn new(value: u16) -> Self {
+        let mut hopping = [0; _];
+        gold::fill(u32::from(value) / GROUPS as u32, &mut hopping);
+        Self {
+            value: value.into(),
+            hopping,
+        }
+    }
+
+    fn scrambling_seed(&self, subframe: usize) -> u32 {
+        (self.value << 14 | subframe << 9 | 510) as u32
+    }
+
+    /// Table 9.8-1.
+    fn pilots(&self, subframe: usize) -> [Pilot; PILOT_SYMBOLS.len()] {
+        std::array::from_fn(|index| {
+            let byte = PILOT_SYMBOLS.len() * subframe + index;
+            let hop = self.hopping[byte / 8].to_le_bytes()[byte % 8];
+            Pilot {
+                group: (usize::from(hop) + self.value / 16) % GROUPS,
+                cyclic_shift: self.value / 2 % 8,
+                negated: self.value & index & 1 == 1,
+            }
+        })
+    }
+}
+
+/// Something planned for each width that the pools can give, found by the number of PRBs.
+fn plan_widths<T>(phy: &LtePhy, plan: impl Fn(usize) -> T) -> Vec<Option<(Sequences, T)>> {
+    let mut plans: Vec<_> = (0..=phy.prbs()).map(|_| None).collect();
+    for prbs in pool::data_widths(&phy.config) {
+        let width = prbs * SUBCARRIERS_PER_PRB;
+        plans[prbs].get_or_insert_with(|| (Sequences::new(width), plan(width)));
+    }
+    plans
+}
+
+fn reference_buffer(phy: &LtePhy) -> Vec<Complex32> {
+    vec![Complex32::ZERO; PILOT_SYMBOLS.len() * phy.config.carrier.subcarriers()]
+}
+
+pub(super) struct Sender {
+    plans: Vec<Option<(Sequences, Spreader)>>,
+    encoder: transport::Encoder,
+    reference: Vec<Complex32>,
+}
+
+impl Sender {
+    pub(super) fn new(phy: &LtePhy) -> Self {
+        Self {
+            plans: plan_widths(phy, Spreader::new),
+            encoder: transport::Encoder::new(phy.prbs() * MAX_CODED_BITS_PER_PRB),
+            reference: reference_buffer(phy),
+        }
+    }
+
+    pub(super) fn send(
+        &mut self,
+        grant: &Grant,
+        sci_word: u32,
+        subframe: usize,
+        payload: &[u8],
+        gain: f32,
+        canvas: &mut Canvas,
+    ) {
+        let (Some(format), Some((sequences, spreader))) =
+            (&grant.format, &mut self.plans[grant.prbs.len()])
+        else {
+            return;
+        };
+        let identity = Identity::of_sci(sci_word);
+        let layout = grant.layout(format, &identity, subframe);
+        sequences.write_all(
+            &identity.pilots(subframe),
+            layout.width,
+            &mut self.reference,
+        );
+        spreader.send(
+            &layout,
+            self.encoder.encode(format, payload),
+            &self.reference,
+            gain,
+            canvas,
+        );
+    }
+}
+
+/// The n_ssf whose DM-RS matches best.
+#[derive(Clone, Copy)]
+pub(super) struct SubframeGuess {
+    pub(super) subframe: usize,
+    /// Whether it matches better than noise or another sender's DM-RS would.
+    pub(super) is_sure: bool,
+    /// The share of the energy that matches.
+    pub(super) share: f32,
+}
+
+pub(super) struct Receiver {
+    plans: Vec<Option<(Sequences, Despreader)>>,
+    reference: Vec<Complex32>,
+    /// The DM-RS of each antenna and symbol, with the delay taken out.
+    aligned: Vec<Complex32>,
+    scratch: Vec<Complex32>,
+}
+
+impl Receiver {
+    pub(super) fn new(phy: &LtePhy, antennas: usize) -> Self {
+        Self {
+            plans: plan_widths(phy, |width| Despreader::new(width, antennas)),
+            reference: reference_buffer(phy),
+            aligned: reference_buffer(phy).repeat(antennas),
+            scratch: vec![Complex32::ZERO; phy.config.carrier.subcarriers()],
+        }
+    }
+
+    /// Reads n_ssf from the DM-RS: it depends on a bitmap and offsets that a receiver may not know.
+    ///
+    /// Two PRBs settle it for most senders, so it takes more only as needed, or if `whole` is set.
+    pub(super) fn find_subframe(
+        &mut self,
+        grid: &Grid,
+        grant: &Grant,
+        sci_word: u32,
+        arrival: Arrival,
+        whole: bool,
+    ) -> SubframeGuess {
+        const CLEAR_SHARE: f32 = 0.5;
+        let identity = Identity::of_sci(sci_word);
+        let mut prbs = if whole { grant.prbs.len() } else { 2 };
+        loop {
+            let first = grant.subcarriers().start;
+            let part = first..first + prbs * SUBCARRIERS_PER_PRB;
+            let shares = self.match_subframes(grid, grant, &identity, part, arrival);
+            let subframe = (0..SUBFRAME_NUMBERS)
+                .max_by(|&a, &b| shares[a].total_cmp(&shares[b]))
+                .unwrap_or(0);
+            // Noise matches by a twelfth in each PRB of each symbol, and varies by as much.
+            let observations = (prbs * PILOT_SYMBOLS.len() * grid.antennas) as f32;
+            let noise = (1.0 + 5.0 / observations.sqrt()) / SUBCARRIERS_PER_PRB as f32;
+            let typical =
+                (shares.iter().sum::<f32>() - shares[subframe]) / (SUBFRAME_NUMBERS - 1) as f32;
+            let is_sure = shares[subframe] > noise.max(1.5 * typical);
+            if prbs == grant.prbs.len() || shares[subframe] > CLEAR_SHARE.min(2.0 * noise) {
+                return SubframeGuess {
+                    subframe,
+                    is_sure,
+                    share: shares[subframe],
+                };
+            }
+            prbs = (4 * prbs).min(grant.prbs.len());
+        }
+    }
+
+    /// The share of the energy in `part` that matches each n_ssf, taking each PRB as flat.
+    fn match_subframes(
+        &mut self,
+        grid: &Grid,
+        grant: &Grant,
+        identity: &Identity,
+        part: Range<usize>,
+        arrival: Arrival,
+    ) -> [f32; SUBFRAME_NUMBERS] {
+        let Some((sequences, _)) = &self.plans[grant.prbs.len()] else {
+            return [0.0; SUBFRAME_NUMBERS];
+        };
+        let width = part.len();
+        let (scratch, reference) = (&mut self.scratch[..width], &mut self.reference[..width]);
+        let aligned = &mut self.aligned[..PILOT_SYMBOLS.len() * grid.antennas * width];
+        kernels::ramp(
+            0.0,
+            (arrival.start - grid.tuning().start) / grid.timing.fft_size as f64,
+            scratch,
+        );
+        for (row, aligned) in aligned.chunks_mut(width).enumerate() {
+            let symbol = PILOT_SYMBOLS[row / grid.antennas];
+            kernels::multiply(
+                grid.row(row % grid.antennas, symbol, part.clone()),
+                scratch,
+                aligned,
+            );
+        }
+        let whole = (kernels::energy(aligned) * SUBCARRIERS_PER_PRB as f32).max(f32::MIN_POSITIVE);
+        std::array::from_fn(|subframe| {
+            let mut matched = 0.0;
+            for (pilot, rows) in identity
+                .pilots(subframe)
+                .into_iter()
+                .zip(aligned.chunks(grid.antennas * width))
+            {
+                sequences.write(pilot, reference);
+                for row in rows.chunks(width) {
+                    kernels::multiply_conjugate(row, reference, scratch);
+                    for prb in scratch.as_chunks::<SUBCARRIERS_PER_PRB>().0 {
+                        matched += prb.iter().sum::<Complex32>().norm_sqr();
+                    }
+                }
+            }
+            matched / whole
+        })
+    }
+
+    /// Fills the start of `soft_bits`; `None` if the grant has no format.
+    pub(super) fn receive(
+        &mut self,
+        grid: &Grid,
+        grant: &Grant,
+        sci_word: u32,
+        subframe: usize,
+        hint: Hint,
+        soft_bits: &mut [i8],
+    ) -> Option<Estimate> {
+        let (sequences, despreader) = self.plans[grant.prbs.len()].as_mut()?;
+        let identity = Identity::of_sci(sci_word);
+        let layout = grant.layout(grant.format.as_ref()?, &identity, subframe);
+        sequences.write_all(
+            &identity.pilots(subframe),
+            layout.width,
+            &mut self.reference,
+        );
+        Some(despreader.receive(
+            grid,
+            &layout,
+            &self.reference,
+            hint,
+            &mut soft_bits[..layout.coded_bits()],
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn seeds_and_groups_are_those_of_real_equipment() {
+        assert_eq!(Identity::of_sci(0x40e2_6800).value, 8782);
+        for (value, subframe, seed, groups, shift, negated) in [
+            (8782, 0, 143_884_798, [18, 25, 7, 1], 7, [false; 4]),
+            (
+                23387,
+                1,
+                383_173_630,
+                [22, 26, 2, 12],
+                5,
+                [false, true, false, true],
+            ),
+        ] {
+            let identity = Identity::new(value);
+            let pilots = identity.pilots(subframe);
+            assert_eq!(identity.scrambling_seed(subframe), seed);
+            assert_eq!(pilots.map(|pilot| pilot.group), groups);
+            assert_eq!(pilots.map(|pilot| pilot.cyclic_shift), [shift; 4]);
+            assert_eq!(pilots.map(|pilot| pilot.negated), negated);
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! Between coded bits and the grid: channel interleaver, scrambling, modulation and transform
+//! precoding, which all three channels share (TS 36.212 5.2.2.8, TS 36.211 9.3).
+
+use std::ops::Range;
+
+use super::estimator::{Estimate, Estimator, Hint};
+use super::grid::{Canvas, Grid};
+use crate::dsp::fft::Fft;
+use crate::dsp::modulation::{Modulation, WeightedPoints, demap};
+use crate::dsp::simd::vectorised;
+use crate::dsp::{Complex32, gold};
+use crate::time::SUBCARRIERS_PER_PRB;
+
+/// The symbols of a PSCCH and a PSSCH.
+pub(super) const PILOT_SYMBOLS: [usize; 4] = [2, 5, 8, 11];
+pub(super) const DATA_SYMBOLS: [usize; 9] = [0, 1, 3, 4, 6, 7, 9, 10, 12];
+const MAX_BITS_PER_POINT: usize = Modulation::Qam64.bits();
+
+/// Where a channel lies in the subframe, and how its bits get there.
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub(super) first_subcarrier: usize,
+    pub(super) width: usize,
+    pub(super) pilot_symbols: &'static [usize],
+    pub(super) data_symbols: &'static [usize],
+    /// Whether the coded bits include a last data symbol that falls in the guard.
+    pub(super) punctured: bool,
+    pub(super) modulation: Modulation,
+    /// c_init.
+    pub(super) scrambling_seed: u32,
+}
+
+impl Layout {
+    pub(super) fn subcarriers(&self) -> Range<usize> {
+        self.first_subcarrier..self.first_subcarrier + self.width
+    }
+
+    /// The interleaver's columns, one for each symbol.
+    pub(super) fn columns(&self) -> usize {
+        self.data_symbols.len() + usize::from(self.punctured)
+    }
+
+    pub(super) fn coded_bits(&self) -> usize {
+        self.columns() * self.width * self.modulation.bits()
+    }
+}
+
+/// The scrambling sequence as one byte for each point.
+struct Scrambler {
+    words: Vec<u64>,
+    points: Vec<u8>,
+    holds: Option<(u32, Modulation, usize)>,
+}
+
+impl Scrambler {
+    fn new(width: usize) -> Self {
+        let points = DATA_SYMBOLS.len() * width;
+        Self {
+            words: vec![0; (points * MAX_BITS_PER_POINT).div_ceil(64)],
+            points: vec![0; points],
+            holds: None,
+        }
+    }
+
+    fn sequence(&mut self, layout: &Layout) -> &[u8] {
+        let (points, bits) = (
+            layout.data_symbols.len() * layout.width,
+            layout.modulation.bits(),
+        );
+        let wanted = Some((layout.scrambling_seed, layout.modulation, points));
+        if std::mem::replace(&mut self.holds, wanted) != wanted {
+            gold::fill(
+                layout.scrambling_seed,
+                &mut self.words[..(points * bits).div_ceil(64)],
+            );
+            gold::split_into_symbols(&self.words, bits, &mut self.points[..points]);
+        }
+        &self.points[..points]
+    }
+}
+
+/// The transmitter for allocations of one width.
+pub(super) struct Spreader {
+    scrambler: Scrambler,
+    precoder: Fft,
+}
+
+impl Spreader {
+    pub(super) fn new(width: usize) -> Self {
+        Self {
+            scrambler: Scrambler::new(width),
+            precoder: Fft::forward(width),
+        }
+    }
+
+    /// `coded` holds one bit a byte, and `reference` the DM-RS symbol after symbol.
+    pub(super) fn send(
+        &mut self,
+        layout: &Layout,
+        coded: &[u8],
+        reference: &[Complex32],
+        gain: f32,
+        canvas: &mut Canvas,
+    ) {
+        let (bits, constellation) = (layout.modulation.bits(), layout.modulation.constellation());
+        let scrambling = self.scrambler.sequence(layout).chunks(layout.width);
+        for (column, (&symbol, scrambling)) in
+            layout.data_symbols.iter().zip(scrambling).enumerate()
+        {
+            let groups = coded[column * bits..].chunks(layout.columns() * bits);
+            for (point, (group, flips)) in
+                self.precoder.input().iter_mut().zip(groups.zip(scrambling))
+            {
+                let label = group[..bits].iter().rfold(0, |label, bit| label << 1 | bit);
+                *point = constellation[usize::from(label ^ flips)];
+            }
+            canvas.add(
+                symbol,
+                layout.first_subcarrier,
+                self.precoder.run(),
+                gain / (layout.width as f32).sqrt(),
+            );
+        }
+        for (&symbol, values) in layout
+            .pilot_symbols
+            .iter()
+            .zip(reference.chunks(layout.width))
+        {
+            canvas.add(symbol, layout.first_subcarrier, values, gain);
+        }
+    }
+}
+
+/// The receiver for allocations of one width.
+pub(super) struct Despreader {
+    estimator: Estimator,
+    scrambler: Scrambler,
+    inverse: Fft,
+    re: Vec<f32>,
+    im: Vec<f32>,
+    weight: Vec<f32>,
+    planes: Vec<i8>,
+}
+
+impl Despreader {
+    pub(super) fn new(width: usize, antennas: usize) -> Self {
+        Self {
+            estimator: Estimator::new(width, antennas),
+            scrambler: Scrambler::new(width),
+            inverse: Fft::inverse(width),
+            re: vec![0.0; width],
+            im: vec![0.0; width],
+            weight: vec![0.0; width],
+            planes: vec![0; width * MAX_BITS_PER_POINT],
+        }
+    }
+
+    /// Fills `soft_bits` in the order of the coded bits, with zeros for a punctured symbol.
+    pub(super) fn receive(
+        &mut self,
+        grid: &Grid,
+        layout: &Layout,
+        reference: &[Complex32],
+        hint: Hint,
+        soft_bits: &mut [i8],
+    ) -> Estimate {
+        let estimate = self.estimator.estimate(grid, layout, reference, hint);
+        let (width, modulation) = (layout.width, layout.modulation);
+        let deinterleave = match modulation {
+            Modulation::Qpsk => deinterleave::<2>,
+            Modulation::Qam16 => deinterleave::<4>,
+            _ => deinterleave::<6>,
+        };
+        soft_bits.fill(0);
+        let scrambling = self.scrambler.sequence(layout).chunks(width);
+        for (column, (&symbol, scrambling)) in
+            layout.data_symbols.iter().zip(scrambling).enumerate()
+        {
+            let error = self
+                .estimator
+                .equalise(grid, layout, symbol, self.inverse.input());
+            let signal = (1.0 - error).max(1e-6);
+            let points = self.inverse.run();
+            let to_unit = (signal * (width as f32).sqrt()).recip();
+            // The DM-RS misses what strikes only this symbol, such as a gain that is still settling.
+            let seen = distance_from_constellation(points, to_unit, modulation) / width as f32;
+            let sinr = (signal / error).min(seen.recip());
+            split(points, to_unit * sinr, &mut self.re, &mut self.im);
+            self.weight.fill(sinr);
+            let weighted = WeightedPoints {
+                re: &self.re,
+                im: &self.im,
+                weight: &self.weight,
+            };
+            demap(modulation, weighted, scrambling, &mut self.planes);
+            deinterleave(
+                &self.planes,
+                width,
+                layout.columns(),
+                &mut soft_bits[column * modulation.bits()..],
+            );
+        }
+        estimate
+    }
+}
+
+/// Puts the bits of each point of one symbol into every `columns`-th group of `soft_bits`.
+fn deinterleave<const BITS: usize>(
+    planes: &[i8],
+    width: usize,
+    columns: usize,
+    soft_bits: &mut [i8],
+) {
+    let planes: [&[i8]; BITS] = std::array::from_fn(|bit| &planes[bit * width..][..width]);
+    let groups = soft_bits.as_chunks_mut::<BITS>().0;
+    for point in 0..width {
+        groups[point * columns] = std::array::from_fn(|bit| planes[bit][point]);
+    }
+}
+
+vectorised!(
+    fn split(points: &[Complex32], scale: f32, re: &mut [f32], im: &mut [f32]) {
+        for (point, (re, im)) in points.iter().zip(re.iter_mut().zip(im)) {
+            (*re, *im) = (point.re * scale, point.im * scale);
+        }
+    }
+);
+
+vectorised!(
+    /// The sum of the squared distances from each point, times `scale`, to the nearest legal one.
+    fn distance_from_constellation(
+        points: &[Complex32],
+        scale: f32,
+        modulation: Modulation,
+    ) -> f32 {
+        // Folding an axis about each boundary in turn leaves the distance; a fold about 0 is idle.
+        let folds = [2, 1, 0].map(|depth| {
+            let is_used = depth < modulation.bits() / 2;
+            if is_used {
+                modulation.half_distance() * (1 << depth) as f32
+            } else {
+                0.0
+            }
+        });
+        let parts: &[f32] = bytemuck::cast_slice(points);
+        let mut sums = [0.0; 2 * SUBCARRIERS_PER_PRB];
+        for prb in parts.as_chunks::<{ 2 * SUBCARRIERS_PER_PRB }>().0 {
+            for (sum, part) in sums.iter_mut().zip(prb) {
+                let distance =
+                    (((part * scale).abs() - folds[0]).abs() - folds[1]).abs() - folds[2];
+                *sum += distance * distance;
+            }
+        }
+        sums.iter().sum()
+    }
+);

@@ -1,0 +1,168 @@
+//! Subframe timing and the carrier offset, from an SLSS or else from the DM-RS of a PSCCH.
+//!
+//! [`Scanner`] proposes places; only a message that decodes there confirms one.
+
+use super::decoder::reference_arrival;
+use super::grid::{Arrival, Grid};
+use super::scan::{Candidate, Pattern, Scanner};
+use super::scfdma::PILOT_SYMBOLS;
+use super::{LtePhy, pool, pscch, sync};
+use crate::dsp::Complex32;
+use crate::phy::{Acquisition, SearchSpan, Searcher, SlotSamples};
+use crate::time::{SUBCARRIERS_PER_PRB, Slot, SlotNumber};
+
+/// What a pattern of the scanner stands for.
+#[derive(Clone, Copy)]
+enum Target {
+    Sync { root: usize },
+    Control { prb: usize },
+}
+
+/// The receivers that confirm a candidate.
+struct Prover {
+    grid: Grid,
+    sync: sync::Receiver,
+    pscch: pscch::Receiver,
+}
+
+impl Prover {
+    fn decode(
+        &mut self,
+        window: &[Vec<Complex32>],
+        target: Target,
+        near: Arrival,
+    ) -> Option<(Arrival, SlotNumber)> {
+        self.grid.tune(near);
+        match target {
+            Target::Sync { root } => {
+                let beacon = self.sync.receive(window, &mut self.grid, root).beacon?;
+                Some((beacon.estimate.arrival, SlotNumber::exactly(beacon.slot)))
+            }
+            Target::Control { prb } => {
+                let resource = self.pscch.receive(window, &mut self.grid, prb);
+                let control = resource.controls.into_iter().flatten().next()?;
+                Some((control.estimate.arrival, SlotNumber::default()))
+            }
+        }
+    }
+
+    fn prove(
+        &mut self,
+        window: &[Vec<Complex32>],
+        target: Target,
+        candidate: &Candidate,
+    ) -> Option<Acquisition> {
+        let delay = candidate.delay_symbols;
+        let delays: &[f64] = match target {
+            Target::Sync { .. } => &[delay],
+            // A cyclic shift looks like a quarter of a symbol's delay: only the data can tell.
+            Target::Control { .. } => {
+                let nearest = delay - (4.0 * delay).round() / 4.0;
+                let quarter = 0.25f64.copysign(nearest);
+                &[
+                    nearest,
+                    nearest - quarter,
+                    nearest + quarter,
+                    nearest - 2.0 * quarter,
+                ]
+            }
+        };
+        let fft_size = self.grid.timing.fft_size as f64;
+        let rough = delays.iter().find_map(|delay| {
+            let start = candidate.start + delay * fft_size;
+            self.decode(
+                window,
+                target,
+                Arrival {
+                    start,
+                    cfo_hz: candidate.cfo_hz,
+                },
+            )
+        })?;
+        // Tuned to the sender, the estimate is free of leakage between subcarriers.
+        let (arrival, number) = self.decode(window, target, rough.0).unwrap_or(rough);
+        Some(Acquisition {
+            start: arrival.start,
+            number,
+            cfo_hz: arrival.cfo_hz as f32,
+        })
+    }
+}
+
+pub(super) struct LteSearcher {
+    span: SearchSpan,
+    targets: Vec<Target>,
+    scanner: Scanner,
+    prover: Prover,
+}
+
+impl LteSearcher {
+    pub(super) fn new(phy: &LtePhy, antennas: usize, max_cfo_hz: f32) -> Self {
+        let (timing, subcarriers) = (phy.timing, phy.config.carrier.subcarriers());
+        let subframe_len = timing.slot_len(Slot(0));
+        let span = SearchSpan {
+            before: 2 * timing.fft_size,
+            hop: 2 * subframe_len,
+            after: subframe_len + 2 * timing.fft_size,
+        };
+        let syncs = sync::correlators()
+            .into_iter()
+            .enumerate()
+            .map(|(root, correlator)| {
+                let pattern = Pattern {
+                    correlator,
+                    first_subcarrier: sync::signal_subcarriers(subcarriers).start,
+                    symbols: &sync::PRIMARY_SYMBOLS,
+                    thresholds: [0.125, 0.08],
+                };
+                (Target::Sync { root }, pattern)
+            });
+        let controls = pool::control_prbs(&phy.config).into_iter().map(|prb| {
+            let pattern = Pattern {
+                correlator: pscch::correlator(),
+                first_subcarrier: prb * SUBCARRIERS_PER_PRB,
+                symbols: &PILOT_SYMBOLS,
+                thresholds: [0.21, 0.145],
+            };
+            (Target::Control { prb }, pattern)
+        });
+        let (targets, patterns) = syncs.chain(controls).unzip();
+        Self {
+            span,
+            targets,
+            scanner: Scanner::new(
+                timing,
+                subcarriers,
+                antennas,
+                max_cfo_hz,
+                span.hop,
+                patterns,
+            ),
+            prover: Prover {
+                grid: Grid::new(phy, antennas),
+                sync: sync::Receiver::new(antennas),
+                pscch: pscch::Receiver::new(antennas),
+            },
+        }
+    }
+}
+
+impl Searcher for LteSearcher {
+    fn span(&self) -> SearchSpan {
+        self.span
+    }
+
+    fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition> {
+        let candidates = self.scanner.scan(window, self.span.before);
+        candidates.iter().find_map(|candidate| {
+            self.prover
+                .prove(window, self.targets[candidate.pattern], candidate)
+        })
+    }
+
+    fn read_frame_number(&mut self, samples: SlotSamples) -> Option<Slot> {
+        let Prover { grid, sync, .. } = &mut self.prover;
+        grid.tune(reference_arrival(&samples));
+        (0..2).find_map(|root| Some(sync.receive(samples.antennas, grid, root).beacon?.slot))
+    }
+}

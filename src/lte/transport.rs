@@ -1,0 +1,245 @@
+//! A transport block's size, CRCs and code blocks (TS 36.213 14.1.1, TS 36.212 5.1.2, 5.4.2).
+
+use std::ops::Range;
+
+use super::MAX_BYTES_PER_PRB;
+use super::tables::TRANSPORT_BLOCK_BITS;
+use crate::dsp::modulation::Modulation;
+use crate::event::LteSci;
+use crate::fec::crc::Crc;
+use crate::fec::turbo::{self, BlockSize, MAX_BLOCK_BITS, Reception};
+use crate::time::SUBCARRIERS_PER_PRB;
+
+const CRC_BYTES: usize = 3;
+const MAX_BYTES: usize = TRANSPORT_BLOCK_BITS.len() * MAX_BYTES_PER_PRB;
+const SENT_DATA_SYMBOLS: usize = 9;
+
+/// How one transmission carries a transport block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Format {
+    pub(super) payload_bits: usize,
+    pub(super) modulation: Modulation,
+    /// Whether the guard symbol is coded for, and then dropped.
+    pub(super) punctured: bool,
+    subcarriers: usize,
+    redundancy_version: usize,
+    code_blocks: usize,
+    block_size: BlockSize,
+}
+
+impl Format {
+    /// `None` for an MCS that the SCI's transmission format does not define.
+    pub(super) fn new(sci: &LteSci, prbs: usize) -> Option<Self> {
+        let (mcs, punctured) = (usize::from(sci.mcs), sci.format == 0);
+        let (modulation, column) = match mcs {
+            0..=10 => (Modulation::Qpsk, mcs),
+            11..=20 => (Modulation::Qam16, mcs - 1),
+            21..=28 if punctured => (Modulation::Qam16, mcs - 2),
+            21..=31 if !punctured => (Modulation::Qam64, mcs - 2),
+            _ => return None,
+        };
+        let row = if punctured {
+            prbs
+        } else {
+            (4 * prbs / 5).max(1)
+        };
+        let payload_bits = TRANSPORT_BLOCK_BITS.get(row - 1)?[column] as usize;
+        // Every size of the table splits evenly into legal blocks, so there are no filler bits.
+        let checked_bits = payload_bits + 8 * CRC_BYTES;
+        let (code_blocks, block_bits) = if checked_bits <= MAX_BLOCK_BITS {
+            (1, checked_bits)
+        } else {
+            let count = checked_bits.div_ceil(MAX_BLOCK_BITS - 8 * CRC_BYTES);
+            (count, checked_bits / count + 8 * CRC_BYTES)
+        };
+        Some(Self {
+            payload_bits,
+            modulation,
+            punctured,
+            subcarriers: prbs * SUBCARRIERS_PER_PRB,
+            redundancy_version: 2 * usize::from(sci.retransmission),
+            code_blocks,
+            block_size: BlockSize::new(block_bits)?,
+        })
+    }
+
+    /// G, which counts a punctured symbol.
+    pub(super) fn coded_bits(&self) -> usize {
+        (SENT_DATA_SYMBOLS + usize::from(self.punctured))
+            * self.subcarriers
+            * self.modulation.bits()
+    }
+
+    /// Payload bits for each resource element that is sent.
+    pub(super) fn efficiency(&self) -> f64 {
+        self.payload_bits as f64 / (SENT_DATA_SYMBOLS * self.subcarriers) as f64
+    }
+
+    /// A code block's part of the coded bits. The last blocks take the points that are left over.
+    fn coded_range(&self, block: usize) -> Range<usize> {
+        let points = self.coded_bits() / self.modulation.bits();
+        let short_blocks = self.code_blocks - points % self.code_blocks;
+        let start = |block: usize| {
+            (block * (points / self.code_blocks) + block.saturating_sub(short_blocks))
+                * self.modulation.bits()
+        };
+        start(block)..start(block + 1)
+    }
+
+    /// The bytes of the payload and its CRC that each code block holds.
+    fn share_bytes(&self) -> usize {
+        (self.payload_bits / 8 + CRC_BYTES) / self.code_blocks
+    }
+}
+
+fn append_crc(crc: Crc, bytes: &mut Vec<u8>) {
+    bytes.extend_from_slice(&crc.of_bytes(bytes).to_be_bytes()[1..]);
+}
+
+pub(super) struct Encoder {
+    turbo: turbo::Encoder,
+    checked: Vec<u8>,
+    block: Vec<u8>,
+    coded: Vec<u8>,
+}
+
+impl Encoder {
+    pub(super) fn new(max_coded_bits: usize) -> Self {
+        Self {
+            turbo: turbo::Encoder::new(),
+            checked: Vec::with_capacity(MAX_BYTES),
+            block: Vec::with_capacity(MAX_BLOCK_BITS / 8),
+            coded: vec![0; max_coded_bits],
+        }
+    }
+
+    /// The coded bits, one a byte. A `payload` of the wrong length is cut, or padded with zeros.
+    pub(super) fn encode(&mut self, format: &Format, payload: &[u8]) -> &[u8] {
+        self.checked.clear();
+        self.checked
+            .extend(payload.iter().take(format.payload_bits / 8));
+        self.checked.resize(format.payload_bits / 8, 0);
+        append_crc(Crc::Crc24A, &mut self.checked);
+        for (index, share) in self.checked.chunks(format.share_bytes()).enumerate() {
+            self.block.clear();
+            self.block.extend_from_slice(share);
+            if format.code_blocks > 1 {
+                append_crc(Crc::Crc24B, &mut self.block);
+            }
+            let coded = &mut self.coded[format.coded_range(index)];
+            self.turbo.encode(
+                format.block_size,
+                &self.block,
+                format.redundancy_version,
+                coded,
+            );
+        }
+        &self.coded[..format.coded_bits()]
+    }
+}
+
+pub(super) struct Decoder {
+    turbo: turbo::Decoder,
+    checked: Vec<u8>,
+}
+
+impl Decoder {
+    pub(super) fn new() -> Self {
+        Self {
+            turbo: turbo::Decoder::new(),
+            checked: Vec::with_capacity(MAX_BYTES),
+        }
+    }
+
+    /// The payload, from the soft bits of one or more transmissions of the same block.
+    pub(super) fn decode(&mut self, transmissions: &[(&Format, &[i8])]) -> Option<&[u8]> {
+        let (format, _) = transmissions.first()?;
+        if format.efficiency() >= (transmissions.len() * format.modulation.bits()) as f64 {
+            return None;
+        }
+        let is_split = format.code_blocks > 1;
+        let block_crc = if is_split { Crc::Crc24B } else { Crc::Crc24A };
+        self.checked.clear();
+        for index in 0..format.code_blocks {
+            let receptions = transmissions.iter().map(|(format, soft_bits)| Reception {
+                soft_bits: &soft_bits[format.coded_range(index)],
+                redundancy_version: format.redundancy_version,
+            });
+            let is_correct = |block: &[u8]| block_crc.of_bytes(block) == 0;
+            let block = self
+                .turbo
+                .decode(format.block_size, receptions, is_correct)?;
+            self.checked
+                .extend_from_slice(&block[..format.share_bytes()]);
+        }
+        let is_correct = !is_split || Crc::Crc24A.of_bytes(&self.checked) == 0;
+        is_correct.then_some(&self.checked[..format.payload_bits / 8])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn format(format: u8, mcs: u8, prbs: usize) -> Option<Format> {
+        Format::new(
+            &LteSci {
+                format,
+                mcs,
+                ..LteSci::default()
+            },
+            prbs,
+        )
+    }
+
+    #[test]
+    fn sizes_are_those_of_the_standard() {
+        for (version, mcs, prbs, expected) in [
+            (0, 6, 18, (1864, 2, 4320)),
+            (0, 12, 8, (1608, 4, 3840)),
+            (0, 4, 96, (6968, 2, 23040)),
+            (0, 28, 20, (14688, 4, 9600)),
+            (1, 20, 18, (5992, 4, 7776)),
+            (1, 28, 48, (28336, 6, 31104)),
+            (1, 31, 96, (76208, 6, 62208)),
+        ] {
+            let format = format(version, mcs, prbs).unwrap();
+            assert_eq!(
+                (
+                    format.payload_bits,
+                    format.modulation.bits(),
+                    format.coded_bits()
+                ),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn every_defined_mcs_splits_evenly_and_uses_all_coded_bits() {
+        for (version, mcs) in (0..2).flat_map(|version| (0..32).map(move |mcs| (version, mcs))) {
+            for prbs in 2..=100 {
+                let format = format(version, mcs, prbs);
+                assert_eq!(format.is_none(), version == 0 && mcs > 28);
+                if let Some(format) = format {
+                    assert_eq!(
+                        format.share_bytes() * format.code_blocks * 8,
+                        format.payload_bits + 24
+                    );
+                    assert_eq!(
+                        format.coded_range(format.code_blocks - 1).end,
+                        format.coded_bits()
+                    );
+                    assert!(format.payload_bits / 8 + CRC_BYTES <= prbs * MAX_BYTES_PER_PRB);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_last_code_blocks_take_the_spare_points() {
+        let format = format(1, 28, 48).unwrap();
+        let lengths = (0..format.code_blocks).map(|block| format.coded_range(block).len());
+        assert!(lengths.eq([6216, 6222, 6222, 6222, 6222]));
+    }
+}
