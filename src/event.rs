@@ -4,6 +4,22 @@
 
 use serde::{Deserialize, Serialize};
 
+/// Stands in a record for a `frequency_assignment` that is to follow from its `subchannels`.
+pub(crate) const DERIVE_FREQUENCY_ASSIGNMENT: u16 = u16::MAX;
+
+/// A transmission with its time. Its transport block travels beside it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Event {
+    pub(crate) dfn: Option<u16>,
+    /// Within its frame.
+    pub(crate) slot: Option<u8>,
+    /// The slot's first sample, as the radio counts. It is negative if the radio began just after.
+    pub(crate) sample: i64,
+    pub(crate) record: Record,
+    /// `None` for what this radio sent itself.
+    pub(crate) measurements: Option<Measurements>,
+}
+
 /// One transmission.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -143,7 +159,30 @@ impl From<CastType> for u8 {
     }
 }
 
+/// A sidelink HARQ process, as a receiver tells them apart (TS 38.321 5.22.2.2.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct HarqProcess {
+    source_id: u8,
+    destination_id: u16,
+    cast_type: CastType,
+    harq_id: u8,
+}
+
+impl HarqProcess {
+    /// After this long, a missed toggle of the NDI is likelier than a retransmission.
+    pub(crate) const LIFETIME_MS: i64 = 1000;
+}
+
 impl Sci2 {
+    pub(crate) fn process(&self) -> HarqProcess {
+        HarqProcess {
+            source_id: self.source_id,
+            destination_id: self.destination_id,
+            cast_type: self.cast_type(),
+            harq_id: self.harq_id,
+        }
+    }
+
     /// Format 2-B has no such field, and is always groupcast with NACK only.
     pub(crate) fn cast_type(&self) -> CastType {
         match self.format {

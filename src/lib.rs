@@ -3,6 +3,7 @@
 //! The modules are layers. Each imports only from those before it in this order: `dsp`, `fec`,
 //! `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`, `cli`.
 
+pub mod cli;
 mod config;
 mod dsp;
 mod event;
@@ -12,4 +13,6 @@ mod lte;
 mod nr;
 mod phy;
 mod radio;
+mod runtime;
+mod stack;
 mod time;

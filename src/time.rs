@@ -174,6 +174,10 @@ impl FrameTiming {
         self.slot_len(Slot(0))
     }
 
+    pub(crate) fn mean_slot_len(self) -> f64 {
+        self.sample_rate_hz() / (1000 * self.numerology.slots_per_ms()) as f64
+    }
+
     /// Samples from the start of `slot` to the start of a symbol's prefix.
     pub(crate) const fn symbol_start(self, slot: Slot, symbol: usize) -> usize {
         (self.since_origin(slot, symbol) - self.slot_start(slot)) as usize

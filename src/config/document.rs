@@ -107,6 +107,12 @@ impl Config {
         let found = Found::at(path_or_name, &[Kind::Config])?;
         Self::parse(&found.body, &found.origin)
     }
+
+    /// The built-in configuration of that name, whatever files there are.
+    pub(crate) fn built_in(name: &str) -> Result<Self> {
+        let file = BUILT_IN.iter().find(|file| file.name == name);
+        Self::parse(file.map_or("", |file| file.text), name)
+    }
 }
 
 impl Profile {

@@ -61,4 +61,8 @@ impl Carrier {
             .find(|size| 100 * self.subcarriers() <= 75 * size)
             .unwrap_or(4096)
     }
+
+    pub(crate) fn usual_sample_rate_hz(self) -> f64 {
+        self.usual_fft_size() as f64 * f64::from(self.numerology.spacing_hz())
+    }
 }

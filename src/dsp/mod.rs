@@ -3,7 +3,10 @@
 pub(crate) mod channel;
 pub(crate) mod fft;
 pub(crate) mod gold;
+pub(crate) mod linear;
+pub(crate) mod mixer;
 pub(crate) mod modulation;
+pub(crate) mod planar;
 pub(crate) mod resample;
 pub(crate) mod simd;
 

@@ -1,4 +1,7 @@
-//! formats
+//! Files as they are stored and exchanged: samples, recordings, events and scripts.
 
+pub(crate) mod events;
 pub(crate) mod iq;
+pub(crate) mod script;
 pub(crate) mod sigmf;
+pub(crate) mod timeline;

@@ -1,1 +1,131 @@
-//! nr
+//! The NR sidelink physical layer of Release 16 (TS 38.211 to 38.214, clauses 8 and 16).
+
+mod coarse;
+mod combiner;
+mod decoder;
+mod detect;
+mod grant;
+mod modulator;
+mod ofdm;
+mod pscch;
+mod psfch;
+mod pssch;
+mod sci;
+mod scrambling;
+mod search;
+mod sendable;
+mod slots;
+mod ssb;
+mod tables;
+#[cfg(test)]
+pub(crate) mod testing;
+
+pub(crate) use grant::{Grant, Illegal};
+pub(crate) use psfch::Occasion;
+pub(crate) use sci::{first_friv, sci1_bits};
+pub(crate) use slots::{PoolSlots, ssb_index, tdd_indication};
+
+use std::sync::Arc;
+
+use crate::config::nr::{NrConfig, Pool};
+use crate::dsp::modulation::Modulation;
+use crate::event::Record;
+use crate::phy::{Combiner, Modulator, Phy, Searcher, SlotDecoder, SlotReport, Unsendable};
+use crate::time::{FrameTiming, Slot};
+
+/// The carrier PRB at which a sub-channel starts.
+pub(crate) fn subchannel_prb(config: &NrConfig, pool: &Pool, subchannel: usize) -> usize {
+    config.bwp.start_prb + pool.start_prb + subchannel * pool.subchannel_size
+}
+
+/// A configuration with all that follows from it.
+pub(crate) struct Plan {
+    pub(crate) config: NrConfig,
+    pub(crate) timing: FrameTiming,
+    ssb: Option<ssb::Format>,
+    pools: Vec<PoolPlan>,
+}
+
+struct PoolPlan {
+    slots: PoolSlots,
+    pscch: pscch::Format,
+}
+
+impl Plan {
+    pub(crate) fn new(config: NrConfig, fft_size: usize) -> Self {
+        let timing = FrameTiming {
+            numerology: config.carrier.numerology,
+            prefix: config.carrier.prefix,
+            fft_size,
+        };
+        let pool_plan = |pool| PoolPlan {
+            slots: PoolSlots::new(&config, pool),
+            pscch: pscch::Format::new(&config, pool, timing),
+        };
+        Self {
+            timing,
+            ssb: config
+                .sync
+                .map(|sync| ssb::Format::new(&config, sync, timing)),
+            pools: config.pools.iter().map(pool_plan).collect(),
+            config,
+        }
+    }
+
+    pub(crate) fn pool_slots(&self, pool: usize) -> &PoolSlots {
+        &self.pools[pool].slots
+    }
+
+    /// Whether a slot makes room for the pool's PSFCH; `None` if it is not one of the pool's.
+    pub(crate) fn has_psfch(&self, pool: usize, slot: Slot) -> Option<bool> {
+        let logical = self.pool_slots(pool).logical(slot)?;
+        let psfch = self.config.pools[pool].psfch.as_ref();
+        Some(psfch.is_some_and(|psfch| logical.0 % psfch.period == 0))
+    }
+}
+
+pub(crate) struct NrPhy(pub(crate) Arc<Plan>);
+
+impl Phy for NrPhy {
+    fn timing(&self) -> FrameTiming {
+        self.0.timing
+    }
+
+    fn report(&self) -> SlotReport {
+        // Allocations can overlap, so there is room for several that fill the carrier.
+        const OVERLAP: usize = 4;
+        let config = &self.0.config;
+        let feedback = |pool: &Pool| pool.psfch.as_ref().map_or(0, |psfch| 6 * psfch.prbs.len());
+        let transmissions: usize = config
+            .pools
+            .iter()
+            .map(|pool| pool.subchannels + feedback(pool))
+            .sum();
+        let bytes = OVERLAP * pssch::max_points(config.carrier);
+        SlotReport::with_capacity(transmissions + 1, bytes, bytes * Modulation::Qam256.bits())
+    }
+
+    fn searcher(&self, antennas: usize, max_cfo_hz: f32) -> Box<dyn Searcher> {
+        Box::new(search::BlindSearcher::new(
+            self.0.clone(),
+            antennas,
+            max_cfo_hz,
+        ))
+    }
+
+    fn decoder(&self, antennas: usize) -> Box<dyn SlotDecoder> {
+        Box::new(decoder::Decoder::new(self.0.clone(), antennas))
+    }
+
+    fn combiner(&self) -> Box<dyn Combiner> {
+        Box::new(combiner::HarqCombiner::new(self.0.clone()))
+    }
+
+    fn modulator(&self, antennas: usize) -> Box<dyn Modulator> {
+        Box::new(modulator::SlotModulator::new(self.0.clone(), antennas))
+    }
+
+    fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable> {
+        sendable::complete(&self.0, slot, record)
+    }
+}

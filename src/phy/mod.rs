@@ -9,6 +9,8 @@ mod soft_store;
 pub(crate) use report::{Heard, SlotReport};
 pub(crate) use soft_store::SoftStore;
 
+pub(crate) use crate::event::DERIVE_FREQUENCY_ASSIGNMENT;
+
 use std::ops::Range;
 
 use crate::dsp::Complex32;
@@ -39,9 +41,6 @@ pub(crate) trait Phy: Send + Sync {
     /// `tbs`, a `subchannels` of 0, or a `frequency_assignment` of [`DERIVE_FREQUENCY_ASSIGNMENT`].
     fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable>;
 }
-
-/// Stands in a record for a `frequency_assignment` that is to follow from its `subchannels`.
-pub(crate) const DERIVE_FREQUENCY_ASSIGNMENT: u16 = u16::MAX;
 
 /// Why a transmission breaks the standard or the configuration: the key, its value and the fix.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -56,6 +56,12 @@ pub(crate) trait Sink: Send {
     /// needs this to move on; other radios ignore it.
     fn commit(&mut self, _sample: u64) {}
 
+    /// Whether time stands still without [`Self::commit`]. Such a radio is given commitments even
+    /// while there is no slot timing, and so cannot answer what a search finds in the past.
+    fn needs_commits(&self) -> bool {
+        false
+    }
+
     /// Ends the stream, which has lasted `samples`.
     fn finish(&mut self, samples: u64) -> Result<(), RadioError>;
 }

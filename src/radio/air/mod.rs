@@ -231,6 +231,10 @@ impl Sink for AirSink {
         self.medium.commit(self.node, signed(sample));
     }
 
+    fn needs_commits(&self) -> bool {
+        true
+    }
+
     /// Bursts already sent are still heard.
     fn finish(&mut self, _samples: u64) -> Result<(), RadioError> {
         self.commit(u64::MAX);

@@ -1,0 +1,134 @@
+//! Arguments that several commands share.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use super::{Failure, unusable};
+use crate::config::{self, Carrier, Config};
+use crate::runtime::Timing;
+use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
+
+/// The search in frequency covers at least this, and at least a crystal's error at the carrier.
+const USUAL_MAX_CFO_HZ: f64 = 30e3;
+const CRYSTAL_ERROR: f64 = 5e-6;
+const MAX_CFO_LIMIT_HZ: f64 = 500e3;
+/// Beyond this the front end, not the decoders, sets the pace.
+const MOST_THREADS_BY_DEFAULT: usize = 4;
+
+#[derive(clap::Args)]
+pub(super) struct ConfigFile {
+    /// The sidelink configuration: a TOML file, or a built-in one such as n47-20mhz
+    #[arg(long, short, value_name = "FILE")]
+    pub(super) config: PathBuf,
+}
+
+impl ConfigFile {
+    pub(super) fn load(&self) -> Result<Config, Failure> {
+        Config::load(&self.config).map_err(unusable)
+    }
+}
+
+/// `DFN:SLOT`.
+#[derive(Clone, Copy)]
+pub(super) struct Start {
+    dfn: u16,
+    slot: u8,
+}
+
+impl FromStr for Start {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = |(dfn, slot): (&str, &str)| {
+            Some(Self {
+                dfn: dfn.parse().ok()?,
+                slot: slot.parse().ok()?,
+            })
+        };
+        (text.split_once(':').and_then(parse))
+            .filter(|start| usize::from(start.dfn) < FRAMES_PER_CYCLE)
+            .ok_or("write a frame number from 0 to 1023, a colon and a slot within the frame, as in 16:2")
+    }
+}
+
+impl Start {
+    pub(super) fn slot(self, numerology: Numerology) -> Result<Slot, Failure> {
+        let (Self { dfn, slot }, slots) = (self, numerology.slots_per_frame());
+        if usize::from(slot) >= slots {
+            let khz = numerology.spacing_hz() / 1000;
+            return Err(unusable(format!(
+                "--start {dfn}:{slot} names no slot: at {khz} kHz a frame has slots 0 to {}",
+                slots - 1
+            )));
+        }
+        Ok(Slot::at(dfn, slot, numerology))
+    }
+}
+
+pub(super) fn positive_hertz(text: &str) -> Result<f64, String> {
+    let hertz = config::parse_hertz(text)?;
+    if hertz > 0.0 {
+        Ok(hertz)
+    } else {
+        Err("it must be above 0".into())
+    }
+}
+
+fn cfo_bound(text: &str) -> Result<f64, String> {
+    let hertz = config::parse_hertz(text)?;
+    if (0.0..=MAX_CFO_LIMIT_HZ).contains(&hertz) {
+        return Ok(hertz);
+    }
+    Err(
+        "it must be from 0 to 500 kHz; for a larger offset, say where the samples were tuned"
+            .into(),
+    )
+}
+
+pub(super) fn antennas() -> impl clap::builder::TypedValueParser<Value = usize> {
+    clap::builder::RangedU64ValueParser::<usize>::new().range(1..=2)
+}
+
+#[derive(clap::Args)]
+pub(super) struct Reception {
+    /// Sample 0 is the first sample of this slot [default: find the timing]
+    #[arg(long, value_name = "DFN:SLOT")]
+    pub(super) start: Option<Start>,
+    /// Search for carrier offsets up to this [default: 30 kHz, or 5 ppm if that is more]
+    #[arg(long, value_name = "HZ", value_parser = cfo_bound)]
+    max_cfo: Option<f64>,
+    /// Print events as JSON Lines instead of a table
+    #[arg(long)]
+    pub(super) json: bool,
+    /// Decoding threads; with 1, everything runs on one thread [default: the cores, up to 4]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroUsize>,
+}
+
+pub(super) fn usual_max_cfo_hz(carrier: Carrier) -> f32 {
+    USUAL_MAX_CFO_HZ
+        .max(CRYSTAL_ERROR * carrier.center_frequency_hz as f64)
+        .min(MAX_CFO_LIMIT_HZ) as f32
+}
+
+impl Reception {
+    pub(super) fn timing(&self, carrier: Carrier) -> Result<Timing, Failure> {
+        let slot = self
+            .start
+            .map(|start| start.slot(carrier.numerology))
+            .transpose()?;
+        Ok(slot.map_or(Timing::Search, Timing::Given))
+    }
+
+    pub(super) fn max_cfo_hz(&self, carrier: Carrier) -> f32 {
+        self.max_cfo
+            .map_or(usual_max_cfo_hz(carrier), |hertz| hertz as f32)
+    }
+
+    pub(super) fn threads(&self) -> usize {
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads
+            .map_or_else(|| cores().min(MOST_THREADS_BY_DEFAULT), usize::from)
+    }
+}

@@ -1,0 +1,284 @@
+//! `pc5 check`: validate a file, and say what it implies.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use super::diagnosis::duration_text;
+use super::run::open_recording;
+use super::{Failure, unusable};
+use crate::config::lte::LteConfig;
+use crate::config::nr::{NrConfig, Pool};
+use crate::config::profile::Profile;
+use crate::config::{Carrier, Config, Document};
+use crate::event::Sci1;
+use crate::nr::{self, Grant, Plan};
+use crate::radio::Source;
+use crate::time::{CyclicPrefix, Slot};
+
+/// How many slots of each kind are listed.
+const EXAMPLES: usize = 6;
+const CYCLE_S: f64 = 10.24;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Configurations or hardware profiles: TOML files, or the names of built-in ones
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+}
+
+pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
+    for path in &arguments.files {
+        let name = path.display();
+        match Document::load(path).map_err(unusable)? {
+            Document::Config(Config::Nr(config)) => {
+                writeln!(out, "{name} is a valid NR sidelink configuration")?;
+                describe_nr(config, out)?;
+            }
+            Document::Config(Config::Lte(config)) => {
+                writeln!(out, "{name} is a valid LTE-V2X configuration")?;
+                describe_lte(&config, out)?;
+            }
+            Document::Profile(profile) => {
+                writeln!(out, "{name} is a valid hardware profile")?;
+                describe_profile(&profile, out)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn describe_profile(
+    Profile::File { rx, tx, raw }: &Profile,
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    writeln!(out, "  receives  {}", rx.display())?;
+    // Opening a pipe would wait for its writer.
+    let is_pipe = rx.as_os_str() == "-" || (rx.exists() && !rx.is_file());
+    match (!is_pipe).then(|| open_recording(rx, raw)) {
+        Some(Ok(source)) => {
+            let stream = source.stream();
+            let length =
+                duration_text(source.total_samples().unwrap_or(0) as f64 / stream.sample_rate_hz);
+            writeln!(
+                out,
+                "            {length} at {} MS/s, {} antenna(s)",
+                stream.sample_rate_hz / 1e6,
+                stream.antennas
+            )?;
+        }
+        Some(Err(Failure::Unusable(cause))) => tracing::warn!("`rx` cannot be read yet: {cause}"),
+        _ => {}
+    }
+    match tx {
+        Some(tx) => writeln!(out, "  sends to  {}", tx.display()),
+        None => writeln!(out, "  sends     nothing: there is no `tx`"),
+    }
+}
+
+fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
+    let (centre_mhz, width_mhz) = (
+        carrier.center_frequency_hz as f64 / 1e6,
+        carrier.bandwidth_hz() / 1e6,
+    );
+    let (prbs, khz) = (carrier.prbs, carrier.numerology.spacing_hz() / 1000);
+    let prefix = if carrier.prefix == CyclicPrefix::Extended {
+        ", extended prefix"
+    } else {
+        ""
+    };
+    writeln!(
+        out,
+        "  carrier      {centre_mhz} MHz, {prbs} PRBs at {khz} kHz{prefix}, {width_mhz} MHz occupied"
+    )?;
+    writeln!(
+        out,
+        "  sample rate  usually {} MS/s; any from {width_mhz} MS/s up",
+        carrier.usual_sample_rate_hz() / 1e6
+    )
+}
+
+fn describe_lte(config: &LteConfig, out: &mut dyn Write) -> io::Result<()> {
+    describe_carrier(config.carrier, out)?;
+    for (index, pool) in config.pools.iter().enumerate() {
+        let last_prb = pool.start_prb + pool.subchannels * pool.subchannel_size - 1;
+        writeln!(
+            out,
+            "  pool {index}       PRBs {} to {last_prb}: {} sub-channels of {}",
+            pool.start_prb, pool.subchannels, pool.subchannel_size
+        )?;
+        let open = pool.time_bitmap.iter().filter(|&&open| open).count();
+        writeln!(
+            out,
+            "    subframes  {open} of every {}",
+            pool.time_bitmap.len()
+        )?;
+        match pool.pscch_start_prb {
+            Some(first) => writeln!(
+                out,
+                "    PSCCH      PRBs {first} to {}",
+                first + 2 * pool.subchannels - 1
+            )?,
+            None => writeln!(out, "    PSCCH      the first 2 PRBs of each transmission")?,
+        }
+    }
+    Ok(())
+}
+
+/// The first few of `slots`, as `DFN:SLOT`.
+fn list(plan: &Plan, slots: impl Iterator<Item = Slot>) -> String {
+    let numerology = plan.timing.numerology;
+    let names: Vec<_> = slots
+        .take(EXAMPLES)
+        .map(|slot| format!("{}:{}", slot.dfn(numerology), slot.in_frame(numerology)))
+        .collect();
+    names.join(" ") + " ..."
+}
+
+fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
+    describe_carrier(config.carrier, out)?;
+    let fft_size = config.carrier.usual_fft_size();
+    let plan = Plan::new(config, fft_size);
+    let (config, bwp) = (&plan.config, plan.config.bwp);
+    let (last_prb, last_symbol) = (
+        bwp.start_prb + bwp.prbs - 1,
+        bwp.start_symbol + bwp.length_symbols - 1,
+    );
+    writeln!(
+        out,
+        "  BWP          PRBs {} to {last_prb}, symbols {} to {last_symbol}",
+        bwp.start_prb, bwp.start_symbol
+    )?;
+    if let Some(sync) = config.sync {
+        let first = bwp.start_prb + sync.ssb_start_prb;
+        let slots = list(
+            &plan,
+            (0..)
+                .map(Slot)
+                .filter(|&slot| nr::ssb_index(config, slot).is_some()),
+        );
+        writeln!(
+            out,
+            "  S-SSB        PRBs {first} to {}, tdd_config {}, in slots {slots}",
+            first + 10,
+            nr::tdd_indication(config)
+        )?;
+    } else {
+        writeln!(
+            out,
+            "  S-SSB        none: a receiver learns the DFN only from --start"
+        )?;
+    }
+    (0..config.pools.len()).try_for_each(|index| describe_pool(&plan, index, out))
+}
+
+fn describe_pool(plan: &Plan, index: usize, out: &mut dyn Write) -> io::Result<()> {
+    let (config, pool, slots) = (
+        &plan.config,
+        &plan.config.pools[index],
+        plan.pool_slots(index),
+    );
+    let [first, end] =
+        [0, pool.subchannels].map(|subchannel| nr::subchannel_prb(config, pool, subchannel));
+    writeln!(
+        out,
+        "  pool {index}       PRBs {first} to {}: {} sub-channels of {}",
+        end - 1,
+        pool.subchannels,
+        pool.subchannel_size
+    )?;
+    let all_slots = || slots.starting_at(Slot(0)).map(|(slot, _)| slot);
+    let per_cycle = plan.timing.numerology.slots_per_cycle();
+    writeln!(
+        out,
+        "    slots      {} of the {per_cycle} in {CYCLE_S} s: {}",
+        slots.per_cycle(),
+        list(plan, all_slots())
+    )?;
+    writeln!(
+        out,
+        "    PSCCH      {} PRBs by {} symbols, SCI 1-A of {} bits",
+        pool.pscch.prbs,
+        pool.pscch.symbols,
+        nr::sci1_bits(pool)
+    )?;
+    let sizes =
+        |subchannels, psfch_overhead| block_sizes(config, pool, subchannels, psfch_overhead);
+    if let (Some(least), Some(most)) = (sizes(1, 0).min(), sizes(pool.subchannels, 0).max()) {
+        let bits_in = |slot| {
+            sizes(
+                pool.subchannels,
+                u8::from(plan.has_psfch(index, slot) == Some(true)),
+            )
+            .max()
+            .unwrap_or(0)
+        };
+        let [short, long] = [true, false].map(|psfch| {
+            let mut of_kind =
+                all_slots().filter(|&slot| plan.has_psfch(index, slot) == Some(psfch));
+            of_kind
+                .next()
+                .map_or(0, |slot| bits_in(slot) * (1 + of_kind.count()))
+        });
+        let mbit_per_s = (short + long) as f64 / CYCLE_S / 1e6;
+        writeln!(
+            out,
+            "    PSSCH      {} to {} bytes on one layer, {mbit_per_s:.1} Mbit/s at most",
+            least / 8,
+            most / 8
+        )?;
+    }
+    let Some(psfch) = &pool.psfch else {
+        return writeln!(out, "    PSFCH      none: no HARQ feedback");
+    };
+    let psfch_slots = all_slots().filter(|&slot| plan.has_psfch(index, slot) == Some(true));
+    let resources = psfch.prbs.len() / (pool.subchannels * psfch.period) * psfch.cyclic_shift_pairs;
+    writeln!(
+        out,
+        "    PSFCH      {resources} resources for each slot and sub-channel, in slots {}",
+        list(plan, psfch_slots)
+    )?;
+    // From the guard symbol of an ordinary slot, or of a PSFCH slot if all are, to the PSFCH's copy.
+    let end_symbol = config.bwp.start_symbol + config.bwp.length_symbols;
+    let at = |slot: usize, symbol| {
+        plan.timing.slot_start(Slot(slot as i64))
+            + plan.timing.symbol_start(Slot(slot as i64), symbol) as i64
+    };
+    let guard = end_symbol
+        - if psfch.period <= 2 && psfch.min_time_gap % psfch.period == 0 {
+            4
+        } else {
+            1
+        };
+    let samples = at(psfch.min_time_gap, end_symbol - 3) - at(0, guard);
+    writeln!(
+        out,
+        "               {:.2} ms or more from the end of a PSSCH to its answer",
+        samples as f64 / plan.timing.sample_rate_hz() * 1e3
+    )
+}
+
+/// The TBS of every MCS that the pool has, with the smallest second stage of format 2-A.
+fn block_sizes(
+    config: &NrConfig,
+    pool: &Pool,
+    subchannels: usize,
+    psfch_overhead: u8,
+) -> impl Iterator<Item = usize> {
+    let tables = 0..=pool.additional_mcs_tables.len() as u8;
+    let beta_offset_index = (0..4)
+        .min_by_key(|&index| pool.pssch.beta_offset_indices[usize::from(index)])
+        .unwrap_or(0);
+    tables
+        .flat_map(|table| (0..32).map(move |mcs| (table, mcs)))
+        .filter_map(move |(mcs_table_index, mcs)| {
+            let sci = Sci1 {
+                frequency_assignment: nr::first_friv(pool, subchannels),
+                beta_offset_index,
+                mcs,
+                mcs_table_index,
+                psfch_overhead,
+                ..Sci1::default()
+            };
+            Grant::new(config, pool, &sci).ok().map(|grant| grant.tbs)
+        })
+}

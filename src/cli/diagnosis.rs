@@ -1,0 +1,219 @@
+//! The summary of a run, and when little was decoded, what was seen and which setting to suspect.
+
+use std::time::Duration;
+
+use crate::config::Config;
+use crate::dsp::decibels;
+use crate::event::{Event, Record};
+use crate::runtime::Summary;
+
+/// Below this a recording is taken for silence: less than one step of a 24-bit sample.
+const SILENCE_DBFS: f32 = -140.0;
+
+/// Counts of the events.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tally {
+    syncs: u64,
+    controls: u64,
+    /// NR transmissions whose second-stage SCI failed.
+    without_sci2: u64,
+    pub(super) blocks: u64,
+    combined: u64,
+    bytes: u64,
+    two_layer_failures: u64,
+    best_failed_snr_db: Option<f32>,
+    feedback: u64,
+    sent: [u64; 2],
+    /// Transmissions that asked us for feedback before the DFN was known.
+    pub(super) unanswered: u64,
+}
+
+impl Tally {
+    pub(super) fn add(&mut self, event: &Event, payload: &[u8]) {
+        let Some(measurements) = event.measurements else {
+            if let Record::Psfch(psfch) = event.record {
+                self.sent[usize::from(psfch.ack)] += 1;
+            }
+            return;
+        };
+        let (crc_ok, combined) = match event.record {
+            Record::Ssb(_) | Record::LteSsb(_) => return self.syncs += 1,
+            Record::Psfch(_) => return self.feedback += 1,
+            Record::LtePssch(pssch) => (pssch.crc_ok, pssch.combined),
+            Record::Pssch(pssch) => {
+                self.without_sci2 += u64::from(pssch.sci2.is_none());
+                self.two_layer_failures += u64::from(!pssch.crc_ok && pssch.sci1.dmrs_ports == 2);
+                (pssch.crc_ok, pssch.combined)
+            }
+        };
+        self.controls += 1;
+        self.blocks += u64::from(crc_ok);
+        self.combined += u64::from(combined.is_some());
+        self.bytes += payload.len() as u64;
+        if !crc_ok {
+            self.best_failed_snr_db = Some(
+                measurements
+                    .snr_db
+                    .max(self.best_failed_snr_db.unwrap_or(f32::MIN)),
+            );
+        }
+    }
+}
+
+pub(super) struct Run<'a> {
+    pub(super) config: &'a Config,
+    pub(super) summary: Summary,
+    pub(super) tally: Tally,
+    pub(super) sample_rate_hz: f64,
+    pub(super) antennas: usize,
+    pub(super) max_cfo_hz: f32,
+}
+
+pub(super) fn duration_text(seconds: f64) -> String {
+    if seconds < 1.0 {
+        format!("{:.1} ms", seconds * 1e3)
+    } else {
+        format!("{seconds:.2} s")
+    }
+}
+
+impl Run<'_> {
+    fn is_nr(&self) -> bool {
+        matches!(self.config, Config::Nr(_))
+    }
+
+    fn sync_name(&self) -> &'static str {
+        if self.is_nr() { "S-SSB" } else { "SLSS" }
+    }
+
+    pub(super) fn summary_lines(&self, elapsed: Duration) -> Vec<String> {
+        let Tally {
+            syncs,
+            controls,
+            blocks,
+            combined,
+            bytes,
+            feedback,
+            sent: [nacks, acks],
+            ..
+        } = self.tally;
+        let seconds = self.summary.samples as f64 / self.sample_rate_hz;
+        let mut heard = format!(
+            "{syncs} {}, {controls} PSSCH: {blocks} decoded ({bytes} bytes",
+            self.sync_name()
+        );
+        if combined > 0 {
+            heard += &format!(", {combined} by soft combining");
+        }
+        heard += &format!("), {} failed", controls - blocks);
+        if self.is_nr() {
+            heard += &format!("; {feedback} PSFCH");
+        }
+        let mut lines = vec![format!("heard  {heard}")];
+        if acks + nacks > 0 {
+            lines.push(format!(
+                "sent   {} PSFCH: {acks} ACK, {nacks} NACK",
+                acks + nacks
+            ));
+        }
+        if let Some((cfo_hz, drift_ppm)) = self.summary.sync.offsets {
+            let tenths = (drift_ppm * 10.0).round() / 10.0 + 0.0;
+            lines.push(format!(
+                "offset {:+} Hz in carrier, {tenths:+.1} ppm in sample clock",
+                cfo_hz.round() as i32
+            ));
+        }
+        lines.push(format!(
+            "took   {} for {} at {} MS/s: {:.1} times real time",
+            duration_text(elapsed.as_secs_f64()),
+            duration_text(seconds),
+            self.sample_rate_hz / 1e6,
+            seconds / elapsed.as_secs_f64()
+        ));
+        lines
+    }
+
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let (summary, tally) = (&self.summary, &self.tally);
+        let damaged = summary.levels.damaged_samples;
+        let outside_pool = self.is_nr() && summary.sync.outside_pool > tally.controls / 50;
+        [
+            (damaged > 0).then(|| {
+                format!("{damaged} samples were NaN, infinite or absurdly large, and were taken as zero; if that is many, the sample format is wrong")
+            }),
+            summary.sync.cut_short.then(|| "the recording ends in the middle of a transmission".into()),
+            outside_pool.then(|| {
+                "there is PSCCH in slots that no pool has, and it was not decoded; suspect pool.time_bitmap, [tdd], [sync], or the DFN of --start".into()
+            }),
+            (tally.two_layer_failures > 0 && self.antennas == 1)
+                .then(|| format!("{} failed blocks have two layers, which take two receive antennas", tally.two_layer_failures)),
+            (tally.unanswered > 0).then(|| {
+                format!("{} transmissions were not answered, since the PSFCH slots are unknown without the DFN; give --start", tally.unanswered)
+            }),
+            (summary.late_bursts > 0).then(|| format!("{} bursts were too late to send", summary.late_bursts)),
+            (tally.blocks == 0 && !outside_pool).then(|| self.why_no_payload()).flatten(),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
+    }
+
+    /// How far reception got, from the last step backwards.
+    fn why_no_payload(&self) -> Option<String> {
+        let (summary, tally, sync) = (&self.summary, &self.tally, self.sync_name());
+        let level_dbfs = decibels(summary.levels.mean_power());
+        let pscch_settings = match self.is_nr() {
+            true => {
+                "pool.start_prb, pool.subchannel_size and [pool.pscch], above all dmrs_scramble_id"
+            }
+            false => "pool.start_prb, pool.subchannel_size and pool.adjacent",
+        };
+        Some(if let Some(snr_db) = tally.best_failed_snr_db {
+            let suspects = match (self.is_nr(), tally.without_sci2 == tally.controls) {
+                (true, true) => {
+                    "the second-stage SCI failed too, so suspect [pool.pssch], pool.subchannel_size, [pool.psfch] and bwp.length_symbols"
+                }
+                (true, false) => {
+                    "suspect pool.x_overhead, pool.pssch.dmrs_patterns, pool.additional_mcs_tables, [csi_rs] and the PSFCH slots"
+                }
+                (false, _) => "suspect pool.subchannel_size and pool.subchannels",
+            };
+            format!(
+                "SCI was decoded, but no payload. The best SNR was {snr_db:.0} dB. If that is enough for the MCS and no retransmission is missing, {suspects}"
+            )
+        } else if summary.unreadable.controls > 0 {
+            let suspects = match self.is_nr() {
+                true => {
+                    "what sets the SCI's length: [pool.pscch], and the pool's subchannels, max_reservations, reservation_periods_ms, dmrs_patterns, additional_mcs_tables and PSFCH period"
+                }
+                false => "a weak signal or a wrong sample rate",
+            };
+            format!("the DM-RS of a PSCCH was found, but no SCI passed its CRC; suspect {suspects}")
+        } else if tally.feedback > 0 {
+            return None;
+        } else if tally.syncs > 0 {
+            format!(
+                "{sync} was decoded, but no PSCCH was found; if there is data on the air, suspect {pscch_settings}"
+            )
+        } else if summary.unreadable.syncs > 0 {
+            format!(
+                "the sequences of an {sync} were found, but its PSBCH failed; suspect carrier.center_frequency_hz and carrier.cyclic_prefix"
+            )
+        } else if summary.samples == 0 {
+            "the recording holds no samples".into()
+        } else if level_dbfs < SILENCE_DBFS {
+            "no energy: the samples are all zero or constant; suspect the radio's gain and the sample format".into()
+        } else if summary.levels.has_bursts() {
+            format!(
+                "there is energy in bursts ({level_dbfs:.0} dBFS on average), but no {sync} and no PSCCH; suspect the sample rate and format, \
+                 rat and [carrier], an offset beyond --max-cfo ({:.0} Hz), then {pscch_settings}",
+                self.max_cfo_hz
+            )
+        } else {
+            format!(
+                "there is energy ({level_dbfs:.0} dBFS), but no {sync} and no PSCCH. It is steady, as noise is; suspect the antenna, the gain, \
+                 the tuned frequency and the sample format"
+            )
+        })
+    }
+}

@@ -1,0 +1,151 @@
+//! The `pc5` command line: one file for each command.
+
+mod arguments;
+mod check;
+mod decode;
+mod demo;
+mod diagnosis;
+mod generate;
+mod listener;
+mod run;
+mod table;
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::Config;
+use crate::dsp::simd;
+
+use crate::lte::LtePhy;
+use crate::nr::{NrPhy, Plan};
+use crate::phy::Phy;
+use crate::runtime::{self, Rates};
+
+/// A software-defined sidelink transceiver for 5G NR V2X and LTE-V2X.
+///
+/// Start with `pc5 demo`, which needs no hardware and no files.
+#[derive(Parser)]
+#[command(name = "pc5", version, arg_required_else_help = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run two radios over a simulated fading channel
+    Demo(demo::Arguments),
+    /// Find and decode every transmission in a recording
+    Decode(decode::Arguments),
+    /// Write the waveform of a list of events
+    Generate(generate::Arguments),
+    /// Run the transceiver on a radio, answering what is addressed to it
+    Run(run::Arguments),
+    /// Validate a configuration or a hardware profile, and say what it implies
+    Check(check::Arguments),
+}
+
+enum Failure {
+    /// Unusable arguments, configuration or input.
+    Unusable(String),
+    /// The job was sound, but could not be finished.
+    Failed(String),
+    /// Whoever read our output has had enough.
+    OutputClosed,
+}
+
+fn unusable(cause: impl Display) -> Failure {
+    Failure::Unusable(cause.to_string())
+}
+
+impl From<runtime::Error> for Failure {
+    fn from(error: runtime::Error) -> Self {
+        match error {
+            runtime::Error::Output(error) => error.into(),
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::OutputClosed,
+            _ => Self::Failed(format!("cannot write to standard output: {error}")),
+        }
+    }
+}
+
+/// Writes a line to standard error. If that is closed, there is nobody to tell.
+fn tell(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// The physical layer for `config`, and for NR its plan.
+fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Option<Arc<Plan>>) {
+    match config {
+        Config::Nr(config) => {
+            let plan = Arc::new(Plan::new(config.clone(), rates.timing.fft_size));
+            (Box::new(NrPhy(plan.clone())), Some(plan))
+        }
+        Config::Lte(config) => (
+            Box::new(LtePhy::new(config.clone(), rates.timing.fft_size)),
+            None,
+        ),
+    }
+}
+
+fn check_environment() -> Result<(), Failure> {
+    match std::env::var(simd::LIMIT_VARIABLE) {
+        Ok(name) if !name.is_empty() && simd::Level::from_name(&name).is_none() => {
+            Err(unusable(format!(
+                "{} is {name:?}; use portable, avx2 or avx512",
+                simd::LIMIT_VARIABLE
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Runs the `pc5` command with `arguments`, of which the first is the program's name.
+///
+/// Events and tables go to `out`; logs, progress and summaries go to standard error. The status is
+/// 0 when done, 1 when the job failed, and 2 for unusable arguments, configuration or input.
+pub fn run(
+    arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>,
+    out: &mut dyn Write,
+) -> ExitCode {
+    let command = match Arguments::try_parse_from(arguments) {
+        Ok(arguments) => arguments.command,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(error.exit_code() as u8);
+        }
+    };
+    // A program that embeds this one may have its own subscriber already.
+    let logs = tracing_subscriber::fmt()
+        .without_time()
+        .with_target(false)
+        .log_internal_errors(false);
+    let _ = logs.with_writer(io::stderr).try_init();
+
+    let result = check_environment().and_then(|()| match command {
+        Command::Demo(arguments) => demo::run(&arguments, out),
+        Command::Decode(arguments) => decode::run(&arguments, out),
+        Command::Generate(arguments) => generate::run(&arguments),
+        Command::Run(arguments) => run::run(&arguments, out),
+        Command::Check(arguments) => check::run(&arguments, out),
+    });
+    let (status, message) = match result.and_then(|()| Ok(out.flush()?)) {
+        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Failed(message)) => (1, message),
+        Err(Failure::Unusable(message)) => (2, message),
+    };
+    tell(format_args!("error: {message}"));
+    ExitCode::from(status)
+}

@@ -1,0 +1,180 @@
+//! Events as a table for people.
+
+use std::io::{self, Write};
+
+use crate::config::Config;
+use crate::config::nr::NrConfig;
+use crate::event::{CastType, Event, Pssch, Record};
+use crate::nr::Grant;
+
+/// The payload bytes that a row shows.
+const PREVIEW_BYTES: usize = 6;
+
+pub(super) struct Table {
+    nr: Option<NrConfig>,
+    sample_rate_hz: f64,
+    has_heading: bool,
+}
+
+impl Table {
+    pub(super) fn new(config: &Config, sample_rate_hz: f64) -> Self {
+        Self {
+            nr: match config {
+                Config::Nr(config) => Some(config.clone()),
+                Config::Lte(_) => None,
+            },
+            sample_rate_hz,
+            has_heading: false,
+        }
+    }
+
+    pub(super) fn write(
+        &mut self,
+        event: &Event,
+        payload: &[u8],
+        out: &mut dyn Write,
+    ) -> io::Result<()> {
+        let mut row = |[time, slot, channel, place, snr, cfo, content]: [&str; 7]| {
+            writeln!(
+                out,
+                "{time:>10}  {slot:>8}  {channel:<8} {place:<12} {snr:>6} {cfo:>7}  {content}"
+            )
+        };
+        if !std::mem::replace(&mut self.has_heading, true) {
+            row([
+                "time ms", "DFN:slot", "channel", "resource", "SNR dB", "CFO Hz", "content",
+            ])?;
+        }
+        let or_unknown = |value: Option<u16>| value.map_or("?".into(), |value| value.to_string());
+        let (channel, place, content) = self.describe(&event.record, payload);
+        let (channel, snr, cfo) = match event.measurements {
+            Some(measured) => (
+                channel.into(),
+                format!("{:.1}", measured.snr_db),
+                format!("{:+}", measured.cfo_hz.round() as i32),
+            ),
+            None => (format!("{channel} tx"), String::new(), String::new()),
+        };
+        let time = format!("{:.3}", event.sample as f64 / self.sample_rate_hz * 1e3);
+        let slot = format!(
+            "{}:{:<2}",
+            or_unknown(event.dfn),
+            or_unknown(event.slot.map(u16::from))
+        );
+        row([&time, &slot, &channel, &place, &snr, &cfo, &content])
+    }
+
+    /// The channel, where it lies, and what it says.
+    fn describe(&self, record: &Record, payload: &[u8]) -> (&'static str, String, String) {
+        let coverage = |in_coverage| {
+            if in_coverage {
+                "in coverage"
+            } else {
+                "out of coverage"
+            }
+        };
+        match record {
+            Record::Ssb(ssb) => (
+                "S-SSB",
+                String::new(),
+                format!(
+                    "SLSS ID {}, {}, TDD {:#05x}",
+                    ssb.slss_id,
+                    coverage(ssb.in_coverage),
+                    ssb.tdd_config
+                ),
+            ),
+            Record::LteSsb(ssb) => (
+                "SLSS",
+                String::new(),
+                format!(
+                    "SLSS ID {}, {}, {} PRBs",
+                    ssb.slss_id,
+                    coverage(ssb.in_coverage),
+                    ssb.bandwidth_prbs
+                ),
+            ),
+            Record::Psfch(psfch) => (
+                "PSFCH",
+                format!("p{} PRB {}", psfch.pool, psfch.prb),
+                format!(
+                    "{}, m0 {}",
+                    if psfch.ack { "ACK" } else { "NACK" },
+                    psfch.m0
+                ),
+            ),
+            Record::Pssch(pssch) => (
+                "PSSCH",
+                subchannels(pssch.pool, pssch.subchannel, pssch.subchannels),
+                self.describe_pssch(pssch, payload),
+            ),
+            Record::LtePssch(pssch) => {
+                let transmission = if pssch.sci1.retransmission == 0 {
+                    "first"
+                } else {
+                    "second"
+                };
+                let block = block(pssch.tbs, pssch.combined, payload);
+                let content = format!(
+                    "{transmission} transmission, MCS {}, {block}",
+                    pssch.sci1.mcs
+                );
+                (
+                    "PSSCH",
+                    subchannels(pssch.pool, pssch.subchannel, pssch.subchannels),
+                    content,
+                )
+            }
+        }
+    }
+
+    fn describe_pssch(&self, pssch: &Pssch, payload: &[u8]) -> String {
+        let grant = self.nr.as_ref().and_then(|config| {
+            Grant::new(config, &config.pools[usize::from(pssch.pool)], &pssch.sci1).ok()
+        });
+        let modulation = grant.map_or("", |grant| grant.modulation.name());
+        let layers = if pssch.sci1.dmrs_ports == 2 {
+            " x2"
+        } else {
+            ""
+        };
+        let mcs = format!("MCS {} {modulation}{layers}", pssch.sci1.mcs);
+        let Some(sci) = pssch.sci2 else {
+            return format!("{mcs}, second-stage SCI not decoded");
+        };
+        let cast = match sci.cast_type() {
+            CastType::Broadcast => "broadcast",
+            CastType::Unicast => "unicast",
+            CastType::GroupcastAckNack | CastType::GroupcastNackOnly => "groupcast",
+        };
+        let block = block(pssch.tbs, pssch.combined, payload);
+        format!(
+            "{:02x} > {:04x} {cast}, HARQ {} rv {}, {mcs}, {block}",
+            sci.source_id, sci.destination_id, sci.harq_id, sci.rv
+        )
+    }
+}
+
+fn subchannels(pool: u8, first: u8, count: u8) -> String {
+    match count {
+        0 | 1 => format!("p{pool} sub {first}"),
+        _ => format!("p{pool} sub {first}-{}", first + count - 1),
+    }
+}
+
+fn block(tbs: Option<u32>, combined: Option<u8>, payload: &[u8]) -> String {
+    let Some(bytes) = tbs.map(|bits| bits / 8) else {
+        return "reserved values in the SCI".into();
+    };
+    if payload.is_empty() {
+        return format!("{bytes} B, CRC FAILED");
+    }
+    let preview = hex::encode(&payload[..payload.len().min(PREVIEW_BYTES)]);
+    let more = if payload.len() > PREVIEW_BYTES {
+        ".."
+    } else {
+        ""
+    };
+    let combined = combined.map_or(String::new(), |count| format!(" ({count} combined)"));
+    format!("{bytes} B: {preview}{more}{combined}")
+}

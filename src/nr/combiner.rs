@@ -1,0 +1,165 @@
+//! Soft combining across the transmissions of one transport block (TS 38.321 5.22.2.2).
+
+use std::sync::Arc;
+
+use super::grant::Grant;
+use super::{Plan, pssch};
+use crate::dsp::modulation::SOFT_UNITS_PER_NAT;
+use crate::event::{HarqProcess, Record, Sci2};
+use crate::fec::ldpc::{BlockDecoder, BlockEncoder, BlockFormat, RateMatching, Reception};
+use crate::phy::{Combiner, SlotReport, SoftStore};
+
+/// The most transmissions that go into one try: the new one and the latest before it.
+const MAX_COMBINED: usize = 8;
+const MAX_KEPT: usize = 256;
+/// The stores hold this many of the largest blocks.
+const FAILED_DEPTH: usize = 32;
+const DECODED_DEPTH: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Label {
+    process: HarqProcess,
+    ndi: u8,
+    tbs: usize,
+    /// The first transmission's decides the base graph for all of them.
+    format: BlockFormat,
+    matching: RateMatching,
+    first_sample: i64,
+}
+
+impl Label {
+    fn new(sci: &Sci2, grant: &Grant, first_sample: i64) -> Self {
+        Self {
+            process: sci.process(),
+            ndi: sci.ndi,
+            tbs: grant.tbs,
+            format: grant.block_format(),
+            matching: grant.rate_matching(sci.rv),
+            first_sample,
+        }
+    }
+}
+
+pub(super) struct HarqCombiner {
+    plan: Arc<Plan>,
+    /// Soft bits of transmissions that failed.
+    failed: SoftStore<Label>,
+    /// Blocks that passed. A blind repeat of one often cannot be decoded alone.
+    decoded: SoftStore<Label>,
+    decoder: BlockDecoder,
+    encoder: BlockEncoder,
+    payload: Vec<u8>,
+    points: Vec<u8>,
+}
+
+impl HarqCombiner {
+    pub(super) fn new(plan: Arc<Plan>) -> Self {
+        let points = pssch::max_points(plan.config.carrier);
+        Self {
+            plan,
+            failed: SoftStore::new(MAX_KEPT, FAILED_DEPTH * 8 * points),
+            decoded: SoftStore::new(MAX_KEPT, DECODED_DEPTH * points),
+            decoder: BlockDecoder::new(),
+            encoder: BlockEncoder::new(),
+            payload: vec![0; points],
+            points: vec![0; points],
+        }
+    }
+
+    /// Leaves the block in `self.payload`, and returns how many transmissions it took.
+    fn recover(&mut self, new: Label, planes: &[i8]) -> Option<usize> {
+        let payload = &mut self.payload[..new.tbs / 8];
+        let same_block = |(label, _): &(&Label, _)| label.process == new.process;
+        if let Some((earlier, block)) = self.decoded.newest_first().find(same_block) {
+            let points = &mut self.points[..planes.len() / new.matching.modulation.bits()];
+            self.encoder
+                .encode(earlier.format, new.matching, block, points);
+            if agree(points, planes) {
+                payload.copy_from_slice(block);
+                return Some(2);
+            }
+        }
+        let latest = Reception {
+            matching: new.matching,
+            planes,
+        };
+        let (mut receptions, mut count, mut format) = ([latest; MAX_COMBINED], 1, new.format);
+        for (earlier, soft_bits) in self
+            .failed
+            .newest_first()
+            .filter(same_block)
+            .take(MAX_COMBINED - 1)
+        {
+            receptions[count] = Reception {
+                matching: earlier.matching,
+                planes: bytemuck::cast_slice(soft_bits),
+            };
+            (count, format) = (count + 1, earlier.format);
+        }
+        (count > 1 && self.decoder.decode(format, &receptions[..count], payload)).then_some(count)
+    }
+}
+
+/// Whether soft bits contradict the encoded `points` no more than their own doubt explains.
+fn agree(points: &[u8], planes: &[i8]) -> bool {
+    let mut counts = [[0u32; 2]; 129];
+    for (bit, plane) in planes.chunks(points.len().max(1)).enumerate() {
+        for (&soft, point) in plane.iter().zip(points) {
+            let contradicts = (soft < 0) != (point >> bit & 1 == 1);
+            counts[usize::from(soft.unsigned_abs())][usize::from(contradicts)] += 1;
+        }
+    }
+    let (mut total, mut against, mut expected) = (0.0, 0.0, 0.0);
+    for (size, [right, wrong]) in counts.into_iter().enumerate() {
+        let weight = size as f32 * (right + wrong) as f32;
+        total += weight;
+        against += size as f32 * wrong as f32;
+        expected += weight / (1.0 + (size as f32 / SOFT_UNITS_PER_NAT).exp());
+    }
+    against < (1.5 * expected + 0.002 * total).min(0.35 * total)
+}
+
+impl Combiner for HarqCombiner {
+    fn combine(&mut self, first_sample: i64, report: &mut SlotReport) {
+        let oldest = first_sample
+            - HarqProcess::LIFETIME_MS * self.plan.timing.sample_rate_hz() as i64 / 1000;
+        for heard in report.heard.iter_mut() {
+            let Record::Pssch(pssch) = &mut heard.record else {
+                continue;
+            };
+            let pool = &self.plan.config.pools[usize::from(pssch.pool)];
+            let (Some(sci2), Ok(grant)) =
+                (pssch.sci2, Grant::new(&self.plan.config, pool, &pssch.sci1))
+            else {
+                continue;
+            };
+            let new = Label::new(&sci2, &grant, first_sample);
+            // A toggled NDI or another size means another block.
+            let current = |old: &Label| {
+                old.first_sample >= oldest
+                    && (old.process != new.process || (old.ndi, old.tbs) == (new.ndi, new.tbs))
+            };
+            let planes = &report.soft_bits[heard.soft_bits.clone()];
+            if !pssch.crc_ok {
+                self.failed.retain(current);
+                self.decoded.retain(current);
+                let count = (!planes.is_empty())
+                    .then(|| self.recover(new, planes))
+                    .flatten();
+                if let Some(payload) =
+                    count.and_then(|_| report.payloads.append(&self.payload[..new.tbs / 8]))
+                {
+                    (heard.payload, pssch.crc_ok, pssch.combined) =
+                        (payload, true, count.map(|n| n as u8));
+                }
+            }
+            if pssch.crc_ok {
+                self.failed.retain(|old| old.process != new.process);
+                self.decoded
+                    .insert(new, &report.payloads[heard.payload.clone()]);
+            } else if !planes.is_empty() {
+                self.failed.insert(new, bytemuck::cast_slice(planes));
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Everything in one transmitted slot.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::ofdm::TransmitGrid;
+use super::pscch::{self, Control};
+use super::{Plan, psfch, pssch, sci, sendable};
+use crate::dsp::Complex32;
+use crate::event::{Pssch, Record};
+use crate::phy::Modulator;
+use crate::time::Slot;
+
+pub(super) struct SlotModulator {
+    plan: Arc<Plan>,
+    grid: TransmitGrid,
+    pscch: pscch::Encoder,
+    pssch: pssch::Transmitter,
+}
+
+impl SlotModulator {
+    pub(super) fn new(plan: Arc<Plan>, antennas: usize) -> Self {
+        Self {
+            grid: TransmitGrid::new(plan.config.carrier, plan.timing, antennas),
+            pscch: pscch::Encoder::new(),
+            pssch: pssch::Transmitter::new(plan.config.carrier),
+            plan,
+        }
+    }
+
+    fn add_pssch(&mut self, slot: Slot, record: &Pssch, payload: &[u8], gain: f32) {
+        let plan = &*self.plan;
+        let (Ok(layout), Some(sci2)) = (sendable::layout(plan, slot, record), record.sci2) else {
+            unreachable!("the record was not completed for this slot");
+        };
+        let pool = usize::from(record.pool);
+        let control = Control {
+            subchannel: record.subchannel.into(),
+            cover: record.pscch_occ,
+            message: sci::emit_sci1(&plan.config.pools[pool], &record.sci1),
+        };
+        let format = &plan.pools[pool].pscch;
+        self.pscch
+            .transmit(format, slot, control, gain, &mut self.grid);
+        self.pssch.encode(plan, &layout, &sci2, payload);
+        self.pssch
+            .map(plan, slot, &layout, &sci2, gain, &mut self.grid);
+        self.grid.copy_back(format.symbols.start);
+    }
+}
+
+impl Modulator for SlotModulator {
+    fn add(&mut self, slot: Slot, record: &Record, payload: &[u8], gain: f32) {
+        match (record, &self.plan.ssb) {
+            (Record::Ssb(ssb), Some(format)) => format.transmit(slot, *ssb, gain, &mut self.grid),
+            (Record::Pssch(pssch), _) => self.add_pssch(slot, pssch, payload, gain),
+            (Record::Psfch(psfch), _) => {
+                psfch::transmit(&self.plan, slot, *psfch, gain, &mut self.grid)
+            }
+            _ => unreachable!("the record was not completed by this physical layer"),
+        }
+    }
+
+    fn finish(&mut self, slot: Slot, antennas: &mut [Vec<Complex32>]) -> Range<usize> {
+        self.grid.modulate(slot, antennas)
+    }
+}

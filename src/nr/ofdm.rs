@@ -1,0 +1,322 @@
+//! Between a slot's resource grid and its samples (TS 38.211 5.3.1, 5.4).
+
+use std::ops::Range;
+
+use crate::config::Carrier;
+use crate::dsp::fft::Fft;
+use crate::dsp::mixer::{self, scale};
+use crate::dsp::planar::{self, Planar, Split, SplitMut};
+use crate::dsp::simd::{Aligned, vectorised};
+use crate::dsp::{Complex32, phasor};
+use crate::phy::{FULL_CARRIER_AMPLITUDE, SlotSamples};
+use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Slot};
+
+/// How far the FFT window backs into the prefix, as a share of it. Senders are late more often
+/// than early, and so are echoes.
+pub(super) const WINDOW_BACKOFF: f32 = 0.3;
+
+/// How far the carrier turns in `samples`, modulo whole turns. The standard restarts its phase at
+/// every symbol while an oscillator runs on, so each symbol is turned back by this (clause 5.4).
+pub(super) fn carrier_turns(carrier: Carrier, timing: FrameTiming, samples: usize) -> f64 {
+    let rate_hz = timing.sample_rate_hz() as u64;
+    (carrier.center_frequency_hz % rate_hz * samples as u64 % rate_hz) as f64 / rate_hz as f64
+}
+
+fn symbol_turns(carrier: Carrier, timing: FrameTiming, slot: Slot, symbol: usize) -> f64 {
+    let in_subframe = Slot(slot.0.rem_euclid(timing.numerology.slots_per_ms() as i64));
+    let samples = timing.slot_start(in_subframe) as usize + timing.body_start(slot, symbol);
+    carrier_turns(carrier, timing, samples)
+}
+
+/// Takes the subcarriers out of an FFT's bins, lowest first, times `factor`.
+pub(super) fn bins_to_subcarriers(bins: &[Complex32], factor: Complex32, row: SplitMut) {
+    let half = row.re.len() / 2;
+    let ((low_re, high_re), (low_im, high_im)) =
+        (row.re.split_at_mut(half), row.im.split_at_mut(half));
+    planar::split(
+        &bins[bins.len() - half..],
+        factor,
+        SplitMut {
+            re: low_re,
+            im: low_im,
+        },
+    );
+    planar::split(
+        &bins[..half],
+        factor,
+        SplitMut {
+            re: high_re,
+            im: high_im,
+        },
+    );
+}
+
+vectorised!(
+    fn multiply(a: &[Complex32], b: &[Complex32], out: &mut [Complex32]) {
+        for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+            *out = a * b;
+        }
+    }
+);
+
+/// The grid of a slot that is being built.
+pub(super) struct TransmitGrid {
+    carrier: Carrier,
+    timing: FrameTiming,
+    antennas: usize,
+    elements: Vec<Complex32>,
+    /// Bit l is set when symbol l is not silent.
+    used: u16,
+    fft: Fft,
+}
+
+impl TransmitGrid {
+    pub(super) fn new(carrier: Carrier, timing: FrameTiming, antennas: usize) -> Self {
+        Self {
+            carrier,
+            timing,
+            antennas,
+            elements: vec![
+                Complex32::ZERO;
+                antennas * MAX_SYMBOLS_PER_SLOT * carrier.subcarriers()
+            ],
+            used: 0,
+            fft: Fft::inverse(timing.fft_size),
+        }
+    }
+
+    fn place(&self, antenna: usize, symbol: usize) -> Range<usize> {
+        let start = (antenna * MAX_SYMBOLS_PER_SLOT + symbol) * self.carrier.subcarriers();
+        start..start + self.carrier.subcarriers()
+    }
+
+    /// One symbol of a channel's first or second port, to add to. Each port has its own antenna
+    /// if there are two.
+    pub(super) fn row(&mut self, port: usize, symbol: usize) -> &mut [Complex32] {
+        self.used |= 1 << symbol;
+        let place = self.place(port % self.antennas, symbol);
+        &mut self.elements[place]
+    }
+
+    /// Makes the symbol before `symbol` a copy of it, for receivers to settle their gain on.
+    pub(super) fn copy_back(&mut self, symbol: usize) {
+        self.used |= 1 << (symbol - 1);
+        for antenna in 0..self.antennas {
+            let (from, to) = (self.place(antenna, symbol), self.place(antenna, symbol - 1));
+            self.elements.copy_within(from, to.start);
+        }
+    }
+
+    /// Writes the samples from the first to the last symbol in use, and empties the grid.
+    pub(super) fn modulate(&mut self, slot: Slot, antennas: &mut [Vec<Complex32>]) -> Range<usize> {
+        let Some(last) = self.used.checked_ilog2() else {
+            return 0..0;
+        };
+        let symbols = self.used.trailing_zeros() as usize..last as usize + 1;
+        let start_of = |symbol| self.timing.symbol_start(slot, symbol);
+        let amplitude = FULL_CARRIER_AMPLITUDE / (self.carrier.subcarriers() as f32).sqrt();
+        for (antenna, samples) in antennas.iter_mut().enumerate() {
+            for symbol in symbols.clone() {
+                let samples = &mut samples[start_of(symbol)..start_of(symbol + 1)];
+                if self.used >> symbol & 1 == 0 {
+                    samples.fill(Complex32::ZERO);
+                    continue;
+                }
+                let factor =
+                    amplitude * phasor(-symbol_turns(self.carrier, self.timing, slot, symbol));
+                let place = self.place(antenna, symbol);
+                let row = &mut self.elements[place];
+                let (half, size) = (row.len() / 2, self.fft.len());
+                let bins = self.fft.input();
+                scale(&row[half..], factor, &mut bins[..half]);
+                bins[half..size - half].fill(Complex32::ZERO);
+                scale(&row[..half], factor, &mut bins[size - half..]);
+                row.fill(Complex32::ZERO);
+                let body = self.fft.run();
+                let (prefix, rest) = samples.split_at_mut(samples.len() - size);
+                prefix.copy_from_slice(&body[size - prefix.len()..]);
+                rest.copy_from_slice(body);
+            }
+        }
+        self.used = 0;
+        start_of(symbols.start)..start_of(symbols.end)
+    }
+}
+
+/// The grid of a received slot. A symbol is transformed only when it is first asked for.
+pub(super) struct ReceiveGrid {
+    carrier: Carrier,
+    timing: FrameTiming,
+    antennas: usize,
+    elements: Planar,
+    /// Bit l is set when symbol l has been transformed.
+    loaded: u16,
+    fft: Fft,
+    /// What undoes `correction_hz` across one FFT window, in time order.
+    correction: Aligned<Complex32>,
+    correction_hz: f32,
+}
+
+impl ReceiveGrid {
+    pub(super) fn new(carrier: Carrier, timing: FrameTiming, antennas: usize) -> Self {
+        Self {
+            carrier,
+            timing,
+            antennas,
+            elements: Planar::zeroed(antennas * MAX_SYMBOLS_PER_SLOT * Self::stride(carrier)),
+            loaded: 0,
+            fft: Fft::forward(timing.fft_size),
+            correction: Aligned::zeroed(timing.fft_size),
+            correction_hz: f32::NAN,
+        }
+    }
+
+    /// Each row starts on a cache line.
+    fn stride(carrier: Carrier) -> usize {
+        carrier.subcarriers().next_multiple_of(16)
+    }
+
+    /// Starts on another slot, or on the same one at another time or frequency.
+    pub(super) fn open<'a>(&'a mut self, samples: SlotSamples<'a>) -> SlotView<'a> {
+        self.loaded = 0;
+        if self.correction_hz != samples.cfo_hz {
+            self.correction_hz = samples.cfo_hz;
+            let turns = -f64::from(samples.cfo_hz) / self.timing.sample_rate_hz();
+            mixer::tone(turns, &mut self.correction);
+        }
+        SlotView {
+            grid: self,
+            samples,
+        }
+    }
+
+    fn place(&self, antenna: usize, symbol: usize, subcarriers: Range<usize>) -> Range<usize> {
+        let start = (antenna * MAX_SYMBOLS_PER_SLOT + symbol) * Self::stride(self.carrier);
+        start + subcarriers.start..start + subcarriers.end
+    }
+
+    fn transform(&mut self, samples: SlotSamples, symbol: usize) {
+        let (slot, size) = (samples.number.slot, self.timing.fft_size);
+        let backoff = (WINDOW_BACKOFF * self.timing.short_prefix_len() as f32) as usize;
+        let window_start = self.timing.body_start(slot, symbol) - backoff;
+        let cfo_turns =
+            f64::from(samples.cfo_hz) * window_start as f64 / self.timing.sample_rate_hz();
+        let turns = symbol_turns(self.carrier, self.timing, slot, symbol) - cfo_turns;
+        for (antenna, stream) in samples.antennas.iter().enumerate() {
+            let place = self.place(antenna, symbol, 0..self.carrier.subcarriers());
+            let row = self.elements.get_mut(place);
+            let first = samples.start + window_start;
+            let Some(window) = stream.get(first..first + size) else {
+                row.clear();
+                continue;
+            };
+            // The part taken from the prefix goes last, so that the backoff leaves no phase slope.
+            let (body, wrapped) = self.fft.input().split_at_mut(size - backoff);
+            multiply(&window[backoff..], &self.correction[backoff..], body);
+            multiply(&window[..backoff], &self.correction, wrapped);
+            bins_to_subcarriers(self.fft.run(), phasor(turns) / size as f32, row);
+        }
+    }
+}
+
+/// A slot seen at one time and frequency. An element's amplitude is that of its tone.
+pub(super) struct SlotView<'a> {
+    grid: &'a mut ReceiveGrid,
+    samples: SlotSamples<'a>,
+}
+
+impl<'a> SlotView<'a> {
+    pub(super) fn samples(&self) -> SlotSamples<'a> {
+        self.samples
+    }
+
+    pub(super) fn timing(&self) -> FrameTiming {
+        self.grid.timing
+    }
+
+    pub(super) fn antennas(&self) -> usize {
+        self.grid.antennas
+    }
+
+    pub(super) fn load(&mut self, symbols: Range<usize>) {
+        for symbol in symbols {
+            if self.grid.loaded >> symbol & 1 == 0 {
+                self.grid.loaded |= 1 << symbol;
+                self.grid.transform(self.samples, symbol);
+            }
+        }
+    }
+
+    /// Part of a symbol that has been loaded.
+    #[inline]
+    pub(super) fn row(
+        &self,
+        antenna: usize,
+        symbol: usize,
+        subcarriers: Range<usize>,
+    ) -> Split<'_> {
+        debug_assert!(self.grid.loaded >> symbol & 1 == 1);
+        self.grid
+            .elements
+            .get(self.grid.place(antenna, symbol, subcarriers))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::nr::testing::example_plan;
+    use crate::time::SlotNumber;
+
+    #[test]
+    fn the_phase_term_has_the_worked_values() {
+        let plan = example_plan();
+        for (center_frequency_hz, expected) in [
+            (
+                5_900_000_000,
+                [1.0 / 24.0, 5.0 / 6.0, 5.0 / 8.0, 5.0 / 12.0],
+            ),
+            (
+                5_915_010_000,
+                [5.0 / 128.0, 11.0 / 32.0, 83.0 / 128.0, 61.0 / 64.0],
+            ),
+        ] {
+            let carrier = Carrier {
+                center_frequency_hz,
+                ..plan.config.carrier
+            };
+            assert_eq!(
+                [0, 1, 2, 3].map(|l| symbol_turns(carrier, plan.timing, Slot(0), l)),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn one_element_is_the_tone_of_the_clause_and_comes_back_through_an_offset() {
+        let plan = example_plan();
+        let (carrier, timing) = (plan.config.carrier, plan.timing);
+        let mut grid = TransmitGrid::new(carrier, timing, 1);
+        grid.row(0, 1)[300] = Complex32::ONE;
+        let mut samples = [vec![Complex32::ZERO; 15360]];
+        assert_eq!(grid.modulate(Slot(0), &mut samples), 1112..2208);
+        let amplitude = FULL_CARRIER_AMPLITUDE / 612f32.sqrt();
+        for (n, sample) in samples[0].iter_mut().enumerate().take(2208).skip(1112) {
+            let tone = phasor(-5.0 / 6.0 - 6.0 * (n as f64 - 1184.0) / 1024.0);
+            assert!((*sample / amplitude - tone).norm() < 1e-4);
+            *sample *= phasor(9000.0 * n as f64 / 30.72e6);
+        }
+
+        let mut grid = ReceiveGrid::new(carrier, timing, 1);
+        let mut view = grid.open(SlotSamples {
+            antennas: &samples,
+            start: 0,
+            number: SlotNumber::exactly(Slot(0)),
+            cfo_hz: 9000.0,
+        });
+        view.load(1..2);
+        for (k, element) in view.row(0, 1, 0..612).iter().enumerate() {
+            assert!((element / amplitude - f32::from(k == 300)).norm() < 1e-4);
+        }
+    }
+}

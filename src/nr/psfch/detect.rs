@@ -1,0 +1,234 @@
+//! Finding every PSFCH in a slot, with no knowledge of which are due.
+//!
+//! With the base sequence taken out, each sender in a PRB is a tone across its 12 subcarriers. Its
+//! frequency is the cyclic shift less the sender's delay, so tones are fitted between whole shifts.
+
+use super::{ACK_SHIFT, LEN, first_shifts, sequence, symbol};
+use crate::config::Carrier;
+use crate::dsp::{Complex32, phasor};
+use crate::event::{Psfch, Record};
+use crate::nr::coarse::{Arrival, MAX_SNR};
+use crate::nr::ofdm::SlotView;
+use crate::nr::{Plan, subchannel_prb};
+use crate::phy::{Heard, MAX_ANTENNAS, SlotReport};
+
+/// A tone's energy over the noise of one element. A PSFCH has no CRC, and noise passes this less
+/// than once in 10^10 tries. It is reached at an SNR of 0.4 dB.
+const THRESHOLD: f32 = 26.0;
+/// A weaker tone could be the echo of a stronger one in its PRB: less than this share of one on
+/// the next shift, or of any.
+const ECHO_NEARBY: f32 = 0.1;
+const ECHO_ANYWHERE: f32 = 0.01;
+/// A carrier offset leaks up to this share of a PRB's energy into a tone in the next PRB, and
+/// quantisation up to that share into any.
+const LEAK_NEXT_DOOR: f32 = 2e-3;
+const LEAK_ANYWHERE: f32 = 3e-5;
+const MAX_TONES: usize = 6;
+const STEPS_PER_SHIFT: usize = 16;
+const STEPS: usize = LEN * STEPS_PER_SHIFT;
+/// Senders are more often late than early, which lowers their tone: the middle of that range.
+const USUAL_LATENESS_SHIFTS: f32 = 0.2;
+
+/// One PRB on each antenna.
+type Elements = [[Complex32; LEN]; MAX_ANTENNAS];
+
+#[derive(Clone, Copy, Default)]
+struct Tone {
+    step: usize,
+    /// Its correlation with each antenna's elements.
+    sums: [Complex32; MAX_ANTENNAS],
+}
+
+impl Tone {
+    fn energy(&self) -> f32 {
+        self.sums.iter().map(|sum| sum.norm_sqr()).sum::<f32>() / LEN as f32
+    }
+
+    fn shift(&self) -> f32 {
+        self.step as f32 / STEPS_PER_SHIFT as f32
+    }
+}
+
+/// `a - b` round the circle of shifts.
+fn shifts_apart(a: f32, b: f32) -> f32 {
+    a - b - LEN as f32 * ((a - b) / LEN as f32).round()
+}
+
+fn energy(elements: &Elements) -> f32 {
+    elements
+        .as_flattened()
+        .iter()
+        .map(|value| value.norm_sqr())
+        .sum()
+}
+
+pub(in crate::nr) struct Receiver {
+    tones: Vec<[Complex32; LEN]>,
+}
+
+impl Receiver {
+    pub(in crate::nr) fn new() -> Self {
+        let tone = |step| std::array::from_fn(|n| phasor((step * n) as f64 / STEPS as f64));
+        Self {
+            tones: (0..STEPS).map(tone).collect(),
+        }
+    }
+
+    pub(in crate::nr) fn detect(
+        &self,
+        plan: &Plan,
+        pool_index: usize,
+        view: &mut SlotView,
+        report: &mut SlotReport,
+    ) {
+        let pool = &plan.config.pools[pool_index];
+        let Some(config) = &pool.psfch else { return };
+        let symbol = symbol(&plan.config);
+        view.load(symbol - 1..symbol + 1);
+        let antennas = view.antennas();
+        let base = sequence(plan, config, view.samples().number.slot, 0);
+        // The two symbols are equal, so their difference is noise and their sum has the signal.
+        let combine = |prb: usize, sign: f32| {
+            let first = (subchannel_prb(&plan.config, pool, 0) + prb) * LEN;
+            let mut elements = Elements::default();
+            for (antenna, values) in elements[..antennas].iter_mut().enumerate() {
+                let [early, late] =
+                    [symbol - 1, symbol].map(|l| view.row(antenna, l, first..first + LEN));
+                *values = std::array::from_fn(|n| {
+                    (late.at(n) + early.at(n) * sign)
+                        * base[n].conj()
+                        * std::f32::consts::FRAC_1_SQRT_2
+                });
+            }
+            elements
+        };
+        let [mut signals, mut noises] = [[0.0; Carrier::MAX_PRBS]; 2];
+        for prb in 0..pool.prbs {
+            signals[prb] = energy(&combine(prb, 1.0));
+            noises[prb] = energy(&combine(prb, -1.0)) / (LEN * antennas) as f32;
+        }
+        let mut ranked = noises;
+        let median_noise = *ranked[..pool.prbs]
+            .select_nth_unstable_by(pool.prbs / 2, f32::total_cmp)
+            .1;
+        let strongest = signals.iter().copied().fold(0.0, f32::max);
+        let threshold = THRESHOLD + 3.5 * (antennas - 1) as f32;
+
+        for &prb in &config.prbs {
+            let next_door = signals[prb.saturating_sub(1)..(prb + 2).min(pool.prbs)]
+                .iter()
+                .sum::<f32>()
+                - signals[prb];
+            let noise = median_noise.max(noises[prb]);
+            let floor = (threshold * noise)
+                .max(LEAK_NEXT_DOOR * next_door)
+                .max(LEAK_ANYWHERE * strongest);
+            if signals[prb] <= floor {
+                continue;
+            }
+            let mut rest = combine(prb, 1.0);
+            let (tones, count) = self.fit(&mut rest, floor);
+            // Interference that is the same in both symbols shows only in what the tones leave.
+            let unexplained = energy(&rest) / ((LEN - count) * antennas) as f32;
+            let mut reported = [false; LEN];
+            for tone in &tones[..count] {
+                let echo = tones[..count].iter().any(|other| {
+                    let nearby = shifts_apart(other.shift(), tone.shift()).abs() < 1.5;
+                    tone.energy()
+                        < other.energy() * if nearby { ECHO_NEARBY } else { ECHO_ANYWHERE }
+                });
+                let lateness = |shift: usize| shifts_apart(shift as f32, tone.shift());
+                let allowed = first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]);
+                let misfit = |shift: &usize| (lateness(*shift) - USUAL_LATENESS_SHIFTS).abs();
+                let Some(shift) = allowed.min_by(|a, b| misfit(a).total_cmp(&misfit(b))) else {
+                    continue;
+                };
+                let weak = tone.energy() <= floor.max(threshold * unexplained);
+                if weak
+                    || echo
+                    || misfit(&shift) > 1.0
+                    || std::mem::replace(&mut reported[shift], true)
+                {
+                    continue;
+                }
+                let difference = self.correlate(&combine(prb, -1.0), tone.step);
+                let sums = tone.sums.iter().zip(difference.sums);
+                let rotation: Complex32 = sums
+                    .map(|(sum, change)| (sum + change) * (sum - change).conj())
+                    .sum();
+                let signal_power = tone.energy() / (2 * LEN * antennas) as f32;
+                let arrival = Arrival {
+                    delay: lateness(shift) / LEN as f32,
+                    radians_per_symbol: rotation.arg(),
+                    signal_power,
+                    noise_power: median_noise.max(signal_power / MAX_SNR),
+                };
+                let psfch = Psfch {
+                    pool: pool_index as u8,
+                    prb: prb as u16,
+                    m0: (shift % ACK_SHIFT) as u8,
+                    ack: shift >= ACK_SHIFT,
+                };
+                let measurements = arrival.measurements(view.samples(), plan.timing);
+                report
+                    .heard
+                    .push(Heard::new(Record::Psfch(psfch), measurements));
+            }
+        }
+    }
+
+    fn correlate(&self, elements: &Elements, step: usize) -> Tone {
+        let sum = |values: &[Complex32; LEN]| {
+            values
+                .iter()
+                .zip(&self.tones[step])
+                .map(|(a, b)| a * b.conj())
+                .sum()
+        };
+        Tone {
+            step,
+            sums: elements.each_ref().map(sum),
+        }
+    }
+
+    fn strongest(&self, elements: &Elements, steps: impl Iterator<Item = usize>) -> Tone {
+        let tones = steps.map(|step| self.correlate(elements, step % STEPS));
+        tones
+            .max_by(|a, b| a.energy().total_cmp(&b.energy()))
+            .unwrap_or_default()
+    }
+
+    fn add(&self, elements: &mut Elements, tone: Tone, sign: f32) {
+        for (values, sum) in elements.iter_mut().zip(tone.sums) {
+            for (value, unit) in values.iter_mut().zip(&self.tones[tone.step]) {
+                *value += unit * sum * (sign / LEN as f32);
+            }
+        }
+    }
+
+    /// Takes the tones with more energy than `floor` out of `elements`, the strongest first.
+    fn fit(&self, elements: &mut Elements, floor: f32) -> ([Tone; MAX_TONES], usize) {
+        const COARSE: usize = STEPS_PER_SHIFT / 4;
+        let mut tones = [Tone::default(); MAX_TONES];
+        for count in 0..MAX_TONES {
+            let next = self.strongest(elements, (0..STEPS).step_by(COARSE));
+            if next.energy() <= floor.max(ECHO_ANYWHERE * tones[0].energy()) {
+                return (tones, count);
+            }
+            tones[count] = next;
+            self.add(elements, next, -1.0);
+            // Tones between whole shifts are not orthogonal: refit each without the others.
+            for _ in 0..=2 * count.min(2) {
+                for tone in &mut tones[..=count] {
+                    self.add(elements, *tone, 1.0);
+                    *tone = self.strongest(
+                        elements,
+                        tone.step + STEPS - COARSE..=tone.step + STEPS + COARSE,
+                    );
+                    self.add(elements, *tone, -1.0);
+                }
+            }
+        }
+        (tones, MAX_TONES)
+    }
+}

@@ -1,0 +1,304 @@
+//! One transmission's channel, from its DM-RS: delay, smoothing in frequency, then carrier offset
+//! and interpolation in time.
+
+use std::f32::consts::TAU;
+use std::ops::Range;
+
+use super::MAX_LAYERS;
+use super::layout::{Layout, MAX_DMRS_SYMBOLS};
+use super::smooth::{BLOCK, Basis, Components, Filter, WINDOW};
+use crate::config::Carrier;
+use crate::dsp::planar::{self, Planar, Split, SplitMut};
+use crate::dsp::{Complex32, linear};
+use crate::nr::coarse::{Arrival, MAX_SNR};
+use crate::nr::ofdm::SlotView;
+use crate::nr::scrambling;
+use crate::time::MAX_SYMBOLS_PER_SLOT;
+
+/// What each DM-RS symbol's estimate counts for in each symbol of the slot.
+type TimeWeights = [[Complex32; MAX_DMRS_SYMBOLS]; MAX_SYMBOLS_PER_SLOT];
+
+/// A DM-RS symbol, and the first of the allocation's subcarriers in it that the PSCCH leaves.
+#[derive(Clone, Copy, Default)]
+struct Source {
+    symbol: usize,
+    first_subcarrier: usize,
+}
+
+pub(super) struct Estimator {
+    basis: Basis,
+    antennas: usize,
+    /// The length of a row in `pilots` and `channel`.
+    stride: usize,
+    reference: Planar,
+    /// A row for each DM-RS symbol and antenna.
+    pilots: Planar,
+    windows: Vec<Components>,
+    /// A row for each DM-RS symbol, antenna and layer, from the allocation's first subcarrier.
+    channel: Planar,
+    sources: [Source; MAX_DMRS_SYMBOLS],
+    source_count: usize,
+    width: usize,
+    /// With all sources; and without the first, for the subcarriers that it lacks.
+    weights: [TimeWeights; 2],
+}
+
+impl Estimator {
+    pub(super) fn new(carrier: Carrier, antennas: usize) -> Self {
+        let stride = carrier.subcarriers().next_multiple_of(BLOCK) + BLOCK;
+        let rows = MAX_DMRS_SYMBOLS * antennas;
+        Self {
+            basis: Basis::new(),
+            antennas,
+            stride,
+            reference: Planar::zeroed(stride),
+            pilots: Planar::zeroed(rows * stride),
+            windows: vec![Components::default(); rows * stride / BLOCK],
+            channel: Planar::zeroed(rows * MAX_LAYERS * stride),
+            sources: Default::default(),
+            source_count: 0,
+            width: 0,
+            weights: Default::default(),
+        }
+    }
+
+    /// Each pair of a source and an antenna, with its row.
+    fn rows(&self) -> impl Iterator<Item = (usize, Source, usize)> + use<> {
+        let (sources, antennas) = (self.sources, self.antennas);
+        (0..self.source_count * antennas)
+            .map(move |row| (row, sources[row / antennas], row % antennas))
+    }
+
+    fn pilots_of(&self, row: usize, source: Source) -> Range<usize> {
+        row * self.stride..row * self.stride + (self.width - source.first_subcarrier) / 2
+    }
+
+    fn windows_of(&self, row: usize, source: Source) -> Range<usize> {
+        let start = row * self.stride / BLOCK;
+        start..start + (self.width - source.first_subcarrier).div_ceil(BLOCK)
+    }
+
+    fn channel_of(&self, row: usize, layer: usize, subcarriers: Range<usize>) -> Range<usize> {
+        let start = (row * MAX_LAYERS + layer) * self.stride;
+        start + subcarriers.start..start + subcarriers.end
+    }
+
+    /// Estimates the channel. `rough` is what the PSCCH showed; the result refines it.
+    pub(super) fn estimate(&mut self, view: &SlotView, layout: &Layout, rough: Arrival) -> Arrival {
+        self.take_pilots(view, layout);
+        let delay = self.refine_delay(rough);
+        let filter = self.smooth(layout.grant.layers, delay);
+        let radians_per_symbol = self.plan_time(layout, &filter, rough);
+        Arrival {
+            delay,
+            radians_per_symbol,
+            signal_power: filter.signal_power,
+            noise_power: filter.noise_power.max(filter.signal_power / MAX_SNR),
+        }
+    }
+
+    fn take_pilots(&mut self, view: &SlotView, layout: &Layout) {
+        let allocation = layout.subcarriers();
+        (self.width, self.source_count) = (allocation.len(), 0);
+        for &symbol in layout.dmrs_symbols() {
+            let span = layout.free(symbol).span();
+            // A sliver beside the PSCCH is too short to smooth.
+            if span.len() >= 2 * WINDOW {
+                self.sources[self.source_count] = Source {
+                    symbol,
+                    first_subcarrier: span.start,
+                };
+                self.source_count += 1;
+            }
+        }
+        for (row, source, antenna) in self.rows() {
+            let subcarriers = allocation.start + source.first_subcarrier..allocation.end;
+            let all = 0..subcarriers.len() / 2;
+            if antenna == 0 {
+                let slot = view.samples().number.slot;
+                let seed =
+                    scrambling::dmrs_seed(view.timing(), slot, source.symbol, layout.identity);
+                scrambling::pilots(
+                    seed,
+                    subcarriers.start / 2,
+                    self.reference.get_mut(all.clone()),
+                );
+            }
+            let received = view.row(antenna, source.symbol, subcarriers);
+            let place = self.pilots_of(row, source);
+            planar::multiply_conjugate::<2, 0>(
+                received,
+                self.reference.get(all),
+                self.pilots.get_mut(place),
+            );
+        }
+    }
+
+    /// The mean delay over the whole allocation, where there is signal enough to better `rough`.
+    fn refine_delay(&self, rough: Arrival) -> f32 {
+        // An even lag, across which the second port's alternating sign cancels.
+        const LAG: usize = 4;
+        let (mut sum, mut count) = (Complex32::ZERO, 0);
+        for (row, source, _) in self.rows() {
+            let pilots = self.pilots.get(self.pilots_of(row, source));
+            sum += planar::correlate(pilots.part(LAG..pilots.len()), pilots);
+            count += pilots.len();
+        }
+        let radians_per_delay = TAU * (2 * LAG) as f32;
+        let correction =
+            -(sum * Complex32::cis(radians_per_delay * rough.delay)).arg() / radians_per_delay;
+        let evidence = count as f32 * rough.snr();
+        rough.delay + correction * evidence / (evidence + 500.0)
+    }
+
+    fn smooth(&mut self, layers: usize, delay: f32) -> Filter {
+        let delay = f64::from(delay);
+        let (mut powers, mut count) = ([0.0; WINDOW], 0);
+        for (row, source, _) in self.rows() {
+            let (pilots, windows) = (self.pilots_of(row, source), self.windows_of(row, source));
+            count += windows.len();
+            planar::rotate(self.pilots.get_mut(pilots.clone()), 0.0, 2.0 * delay);
+            self.basis.analyse(
+                layers,
+                self.pilots.get(pilots),
+                &mut self.windows[windows],
+                &mut powers,
+            );
+        }
+        let filter = self.basis.filter(layers, &powers, count);
+        for (row, source, _) in self.rows() {
+            let (pilots, windows) = (
+                self.pilots_of(row, source).len(),
+                self.windows_of(row, source),
+            );
+            let first = source.first_subcarrier;
+            for layer in 0..layers {
+                let padded = self.channel_of(row, layer, first..first + windows.len() * BLOCK);
+                let windows = &self.windows[windows.clone()];
+                self.basis.synthesise(
+                    &filter,
+                    layer,
+                    windows,
+                    pilots,
+                    self.channel.get_mut(padded),
+                );
+                let exact = self.channel_of(row, layer, first..self.width);
+                planar::rotate(self.channel.get_mut(exact), 0.0, -delay);
+            }
+        }
+        filter
+    }
+
+    /// Measures how the channel turns and changes between DM-RS symbols, and sets the weights.
+    fn plan_time(&mut self, layout: &Layout, filter: &Filter, rough: Arrival) -> f32 {
+        let (mut cross, mut energy) = (Complex32::ZERO, 0.0);
+        for (row, source, _) in self.rows().take((self.source_count - 1) * self.antennas) {
+            for layer in 0..layout.grant.layers {
+                let [early, late] = [row, row + self.antennas].map(|row| {
+                    self.channel.get(self.channel_of(
+                        row,
+                        layer,
+                        source.first_subcarrier..self.width,
+                    ))
+                });
+                cross += planar::correlate(late, early);
+                energy += 0.5 * (planar::energy(early) + planar::energy(late));
+            }
+        }
+        let error =
+            (filter.error_power / filter.signal_power.max(f32::MIN_POSITIVE)).clamp(1e-6, 1.0);
+        let (mut rotation, mut likeness) = (rough.radians_per_symbol, 1.0);
+        if energy.is_normal() {
+            // The DM-RS symbols are too far apart to tell whole turns; the PSCCH's neighbours can.
+            let gap = (self.sources[1].symbol - self.sources[0].symbol) as f32;
+            rotation += (cross * Complex32::cis(-rotation * gap)).arg() / gap;
+            likeness = (cross.norm() / energy * (1.0 + error))
+                .clamp(0.05, 1.0)
+                .powf(1.0 / (gap * gap));
+        }
+        for skipped in 0..=usize::from(self.sources[0].first_subcarrier > 0) {
+            let sources = &self.sources[skipped..self.source_count];
+            self.weights[skipped] =
+                time_weights(sources, layout.symbols.clone(), likeness, error, rotation);
+        }
+        rotation
+    }
+
+    /// Writes the channel of one symbol over some of the allocation's subcarriers.
+    pub(super) fn channel(
+        &self,
+        antenna: usize,
+        layer: usize,
+        symbol: usize,
+        subcarriers: Range<usize>,
+        out: SplitMut,
+    ) {
+        let boundary = self.sources[0]
+            .first_subcarrier
+            .clamp(subcarriers.start, subcarriers.end);
+        let (low_re, high_re) = out.re.split_at_mut(boundary - subcarriers.start);
+        let (low_im, high_im) = out.im.split_at_mut(boundary - subcarriers.start);
+        for (skipped, part, re, im) in [
+            (1, subcarriers.start..boundary, low_re, low_im),
+            (0, boundary..subcarriers.end, high_re, high_im),
+        ] {
+            if part.is_empty() {
+                continue;
+            }
+            let mut terms = [(Split { re: &[], im: &[] }, Complex32::ZERO); MAX_DMRS_SYMBOLS];
+            let terms = &mut terms[..self.source_count - skipped];
+            for (index, term) in terms.iter_mut().enumerate() {
+                let row = (skipped + index) * self.antennas + antenna;
+                *term = (
+                    self.channel.get(self.channel_of(row, layer, part.clone())),
+                    self.weights[skipped][symbol][index],
+                );
+            }
+            planar::mix(terms, SplitMut { re, im });
+        }
+    }
+}
+
+/// Wiener interpolation for a channel whose correlation across n symbols is `likeness`^(n²), once
+/// a steady `rotation` is taken out, from estimates with a relative `error` power.
+fn time_weights(
+    sources: &[Source],
+    symbols: Range<usize>,
+    likeness: f32,
+    error: f32,
+    rotation: f32,
+) -> TimeWeights {
+    let mut correlations = [1.0; MAX_SYMBOLS_PER_SLOT];
+    let mut turns = [Complex32::ONE; MAX_SYMBOLS_PER_SLOT];
+    let (likeness, step) = (f64::from(likeness), Complex32::cis(rotation));
+    let mut ratio = likeness;
+    for n in 1..MAX_SYMBOLS_PER_SLOT {
+        (correlations[n], turns[n]) = (correlations[n - 1] * ratio, turns[n - 1] * step);
+        ratio *= likeness * likeness;
+    }
+    let mut covariance = [[0.0; MAX_DMRS_SYMBOLS]; MAX_DMRS_SYMBOLS];
+    for (i, a) in sources.iter().enumerate() {
+        for (j, b) in sources.iter().enumerate() {
+            covariance[i][j] = correlations[a.symbol.abs_diff(b.symbol)];
+        }
+        covariance[i][i] += f64::from(error);
+    }
+    let inverse = linear::invert(covariance, sources.len());
+    let mut weights = TimeWeights::default();
+    for symbol in symbols {
+        for (i, source) in sources.iter().enumerate() {
+            let terms = inverse[i].iter().zip(sources);
+            let weight: f64 = terms
+                .map(|(entry, other)| entry * correlations[symbol.abs_diff(other.symbol)])
+                .sum();
+            let turn = turns[symbol.abs_diff(source.symbol)];
+            weights[symbol][i] = weight as f32
+                * if symbol < source.symbol {
+                    turn.conj()
+                } else {
+                    turn
+                };
+        }
+    }
+    weights
+}

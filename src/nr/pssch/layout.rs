@@ -1,0 +1,354 @@
+//! Which resource element of a PSSCH carries what (TS 38.211 8.3.1.5, 8.4.1; TS 38.212 8.4.4).
+//! Transmitter and receiver both walk this one description.
+
+use std::ops::Range;
+
+use crate::config::nr::{CsiRs, NrConfig, Pool, Ptrs};
+use crate::event::{CastType, Sci1, Sci2, Sci2Format};
+use crate::nr::grant::{Grant, Illegal, PSFCH_SYMBOLS};
+use crate::nr::{sci, subchannel_prb};
+use crate::time::SUBCARRIERS_PER_PRB;
+
+pub(super) const MAX_DMRS_SYMBOLS: usize = 4;
+/// TS 38.212 8.4.4 bans a second stage of more than 4096 coded bits.
+pub(super) const MAX_SCI2_ELEMENTS: usize = 2048;
+
+/// Sets of subcarriers within a PRB; bit k is subcarrier k.
+pub(super) const WHOLE_PRB: u16 = 0xfff;
+pub(super) const ODD_SUBCARRIERS: u16 = 0xaaa;
+
+/// TS 38.211 table 8.4.1.1.2-1, counted from the copied symbol. `duration` is l_d.
+fn dmrs_positions(duration: usize, pscch_symbols: usize, count: usize) -> Option<&'static [usize]> {
+    Some(match (count, duration, pscch_symbols) {
+        (2, 6..=8, _) => &[1, 5],
+        (2, 9..=10, 2) => &[3, 8],
+        (2, 9..=10, _) => &[4, 8],
+        (2, 11.., 2) => &[3, 10],
+        (2, 11.., _) => &[4, 10],
+        (3, 9..=10, _) => &[1, 4, 7],
+        (3, 11..=12, _) => &[1, 5, 9],
+        (3, 13, _) => &[1, 6, 11],
+        (4, 11.., _) => &[1, 4, 7, 10],
+        _ => return None,
+    })
+}
+
+/// Where PT-RS lies (TS 38.211 8.4.1.2.2, TS 38.214 8.2.3).
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PtrsPattern {
+    /// Bit l is symbol l.
+    symbols: u16,
+    first_prb: usize,
+    prb_step: usize,
+    /// That of layer 0; layer 1 is two above.
+    subcarrier: usize,
+    subcarriers: u16,
+}
+
+impl PtrsPattern {
+    fn new(ptrs: Ptrs, layout: &Layout, mcs: u8) -> Option<Self> {
+        let passed =
+            |limits: &[usize], value| limits.iter().filter(|&&limit| limit <= value).count();
+        let symbol_step = 4 >> passed(&ptrs.time_density, mcs.into()).checked_sub(1)?;
+        let prb_step = 2 << passed(&ptrs.frequency_density, layout.prbs).checked_sub(1)?;
+        let (mut symbols, mut reference) = (0, layout.symbols.start);
+        for symbol in layout.symbols.clone() {
+            if layout.dmrs_symbols().contains(&symbol) {
+                reference = symbol;
+            } else if (symbol - reference) % symbol_step == 0 {
+                symbols |= 1 << symbol;
+            }
+        }
+        let choices = match layout.prbs % prb_step {
+            0 => prb_step,
+            remainder => remainder,
+        };
+        let subcarrier = [0, 2, 6, 8][ptrs.re_offset];
+        Some(Self {
+            symbols,
+            first_prb: usize::from(layout.identity) % choices,
+            prb_step,
+            subcarrier,
+            subcarriers: (if layout.grant.layers == 2 { 0b101 } else { 1 }) << subcarrier,
+        })
+    }
+
+    pub(super) fn is_in_prb(&self, prb: usize) -> bool {
+        prb % self.prb_step == self.first_prb
+    }
+
+    pub(super) fn subcarrier_of(&self, layer: usize) -> usize {
+        self.subcarrier + 2 * layer
+    }
+}
+
+/// The free resource elements of neighbouring PRBs in one symbol, in the order they are filled.
+#[derive(Clone, Debug)]
+pub(super) struct Run {
+    pub(super) symbol: usize,
+    /// Counted from the allocation's first.
+    pub(super) prbs: Range<usize>,
+    subcarriers: u16,
+    pub(super) ptrs: Option<PtrsPattern>,
+}
+
+impl Run {
+    /// The free subcarriers, if they are the same in every PRB.
+    pub(super) fn uniform(&self) -> Option<u16> {
+        self.ptrs.is_none().then_some(self.subcarriers)
+    }
+
+    fn free_in(&self, prb: usize) -> u16 {
+        let ptrs = self.ptrs.filter(|ptrs| ptrs.is_in_prb(prb));
+        self.subcarriers & !ptrs.map_or(0, |ptrs| ptrs.subcarriers)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        match self.uniform() {
+            Some(free) => self.prbs.len() * free.count_ones() as usize,
+            None => self
+                .prbs
+                .clone()
+                .map(|prb| self.free_in(prb).count_ones() as usize)
+                .sum(),
+        }
+    }
+
+    /// All subcarriers of its PRBs, counted from the allocation's first.
+    pub(super) fn span(&self) -> Range<usize> {
+        self.prbs.start * SUBCARRIERS_PER_PRB..self.prbs.end * SUBCARRIERS_PER_PRB
+    }
+
+    /// The free subcarriers, counted from the start of [`Self::span`].
+    pub(super) fn offsets(&self) -> impl Iterator<Item = usize> {
+        self.prbs.clone().enumerate().flat_map(|(index, prb)| {
+            let free = self.free_in(prb);
+            let subcarriers = (0..SUBCARRIERS_PER_PRB).filter(move |k| free >> k & 1 == 1);
+            subcarriers.map(move |k| index * SUBCARRIERS_PER_PRB + k)
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(in crate::nr) struct Layout {
+    pub(in crate::nr) grant: Grant,
+    /// N_ID of TS 38.211 8.3.1.1.
+    pub(super) identity: u16,
+    /// The carrier PRB at which the allocation starts.
+    pub(in crate::nr) first_prb: usize,
+    pub(in crate::nr) prbs: usize,
+    /// Without the copy that goes before them.
+    pub(super) symbols: Range<usize>,
+    control_prbs: usize,
+    control_end_symbol: usize,
+    dmrs: [usize; MAX_DMRS_SYMBOLS],
+    dmrs_count: usize,
+    ptrs: Option<PtrsPattern>,
+    pub(super) sci2_format: u8,
+    /// Q', with the rest of its last PRB.
+    pub(super) sci2_elements: usize,
+    /// The second stage's last symbol, and the PRB at which it ends there.
+    sci2_end: (usize, usize),
+}
+
+impl Layout {
+    /// `message` is the first stage as sent, with its CRC.
+    pub(in crate::nr) fn new(
+        config: &NrConfig,
+        pool: &Pool,
+        subchannel: usize,
+        message: u128,
+        psfch_slot: bool,
+    ) -> Result<Self, Illegal> {
+        let sci: Sci1 = sci::parse_sci1(pool, message);
+        let grant = Grant::new(config, pool, &sci)?;
+        if subchannel + grant.subchannels > pool.subchannels {
+            return Err(Illegal::PastThePool(pool.subchannels));
+        }
+        let copy = config.bwp.start_symbol;
+        let duration = config.bwp.length_symbols - 1 - PSFCH_SYMBOLS * usize::from(psfch_slot);
+        let positions = dmrs_positions(duration, pool.pscch.symbols, grant.dmrs_symbols)
+            .ok_or(Illegal::DmrsPattern(grant.dmrs_symbols, duration))?;
+        let prbs = grant.subchannels * pool.subchannel_size;
+        // A position that the PSCCH covers entirely carries no DM-RS, and so is not the first.
+        let covered = usize::from(positions[0] == 1 && pool.pscch.prbs == prbs);
+        let positions = &positions[covered..];
+        let mut layout = Self {
+            grant,
+            identity: sci::pssch_identity(message),
+            first_prb: subchannel_prb(config, pool, subchannel),
+            prbs,
+            symbols: copy + 1..copy + duration,
+            control_prbs: pool.pscch.prbs,
+            control_end_symbol: copy + 1 + pool.pscch.symbols,
+            dmrs: std::array::from_fn(|i| positions.get(i).map_or(0, |position| copy + position)),
+            dmrs_count: positions.len(),
+            ptrs: None,
+            sci2_format: sci.format,
+            sci2_elements: 0,
+            sci2_end: (0, 0),
+        };
+        layout.ptrs = pool
+            .ptrs
+            .and_then(|ptrs| PtrsPattern::new(ptrs, &layout, sci.mcs));
+        (layout.sci2_elements, layout.sci2_end) =
+            layout.place_sci2().ok_or(Illegal::Sci2TooLarge)?;
+        Ok(layout)
+    }
+
+    fn place_sci2(&self) -> Option<(usize, (usize, usize))> {
+        let mut elements = 0;
+        for run in (self.dmrs[0]..self.symbols.end).map(|symbol| self.free(symbol)) {
+            for prb in run.prbs.clone() {
+                elements += run.free_in(prb).count_ones() as usize;
+                if elements >= self.grant.sci2_elements {
+                    let coded_bits =
+                        sci::sci2_bits(self.sci2_format) + sci::CRC_BITS..=2 * MAX_SCI2_ELEMENTS;
+                    return (coded_bits.contains(&(2 * elements)))
+                        .then_some((elements, (run.symbol, prb + 1)));
+                }
+            }
+        }
+        None
+    }
+
+    /// The symbols that really carry DM-RS; they are evenly spaced.
+    pub(super) fn dmrs_symbols(&self) -> &[usize] {
+        &self.dmrs[..self.dmrs_count]
+    }
+
+    /// The allocation's subcarriers, counted from point A.
+    pub(in crate::nr) fn subcarriers(&self) -> Range<usize> {
+        self.first_prb * SUBCARRIERS_PER_PRB..(self.first_prb + self.prbs) * SUBCARRIERS_PER_PRB
+    }
+
+    /// What PSCCH, DM-RS and PT-RS leave of a symbol.
+    pub(super) fn free(&self, symbol: usize) -> Run {
+        let first = if symbol < self.control_end_symbol {
+            self.control_prbs
+        } else {
+            0
+        };
+        let has_dmrs = self.dmrs_symbols().contains(&symbol);
+        Run {
+            symbol,
+            prbs: first..self.prbs,
+            subcarriers: if has_dmrs { ODD_SUBCARRIERS } else { WHOLE_PRB },
+            ptrs: self.ptrs.filter(|ptrs| ptrs.symbols >> symbol & 1 == 1),
+        }
+    }
+
+    /// The PRB at which the second stage gives way to data in a symbol.
+    fn sci2_boundary(&self, run: &Run) -> usize {
+        match self.sci2_end {
+            (last, prb) if run.symbol == last => prb,
+            (last, _) if (self.dmrs[0]..last).contains(&run.symbol) => run.prbs.end,
+            _ => run.prbs.start,
+        }
+    }
+
+    pub(super) fn sci2_runs(&self) -> impl Iterator<Item = Run> {
+        (self.dmrs[0]..=self.sci2_end.0).filter_map(|symbol| {
+            let mut run = self.free(symbol);
+            run.prbs.end = self.sci2_boundary(&run);
+            (!run.prbs.is_empty()).then_some(run)
+        })
+    }
+
+    pub(super) fn data_runs(&self, csi_rs: Option<CsiRs>) -> impl Iterator<Item = Run> {
+        self.symbols.clone().filter_map(move |symbol| {
+            let mut run = self.free(symbol);
+            run.prbs.start = self.sci2_boundary(&run);
+            if let Some(csi_rs) = csi_rs.filter(|csi_rs| csi_rs.symbol == symbol) {
+                run.subcarriers &= !csi_rs_subcarriers(csi_rs);
+            }
+            (!run.prbs.is_empty()).then_some(run)
+        })
+    }
+
+    /// The modulation symbols of the transport block, on all layers together.
+    pub(super) fn data_points(&self, csi_rs: Option<CsiRs>) -> usize {
+        self.data_runs(csi_rs).map(|run| run.len()).sum::<usize>() * self.grant.layers
+    }
+
+    /// Whether CSI-RS keeps clear of all else, as TS 38.214 8.5.2.2 asks of a transmitter.
+    pub(in crate::nr) fn has_room_for(&self, csi_rs: CsiRs) -> bool {
+        let ptrs = self
+            .free(csi_rs.symbol)
+            .ptrs
+            .map_or(0, |ptrs| ptrs.subcarriers);
+        (self.control_end_symbol..self.symbols.end).contains(&csi_rs.symbol)
+            && !self.dmrs_symbols().contains(&csi_rs.symbol)
+            && !(self.dmrs[0]..=self.sci2_end.0).contains(&csi_rs.symbol)
+            && ptrs & csi_rs_subcarriers(csi_rs) == 0
+    }
+}
+
+fn csi_rs_subcarriers(csi_rs: CsiRs) -> u16 {
+    ((1 << csi_rs.ports) - 1) << csi_rs.first_subcarrier
+}
+
+/// The CSI-RS that goes with a transmission (TS 38.214 8.2.1).
+pub(in crate::nr) fn csi_rs_of(config: &NrConfig, sci: &Sci2) -> Option<CsiRs> {
+    let requested = Sci2Format::A {
+        cast_type: CastType::Unicast,
+        csi_request: true,
+    };
+    config.csi_rs.filter(|_| sci.format == requested)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::nr::McsTable;
+    use crate::nr::testing::{example_config, example_pssch};
+
+    fn layout(config: &NrConfig, sci: &Sci1, psfch_slot: bool) -> Result<Layout, Illegal> {
+        let pool = &config.pools[0];
+        Layout::new(config, pool, 0, sci::emit_sci1(pool, sci), psfch_slot)
+    }
+
+    #[test]
+    fn the_worked_example_has_these_sizes_in_each_kind_of_slot() {
+        for (psfch_slot, dmrs, coded_bits) in [(false, [3, 10], 8784), (true, [3, 8], 5904)] {
+            let layout = layout(&example_config(), &example_pssch().sci1, psfch_slot).unwrap();
+            assert_eq!(
+                (layout.grant.sci2_elements, layout.sci2_elements),
+                (200, 204)
+            );
+            assert_eq!((layout.grant.tbs, layout.dmrs_symbols()), (3104, &dmrs[..]));
+            assert_eq!(4 * layout.data_points(None), coded_bits);
+        }
+    }
+
+    #[test]
+    fn two_layers_with_dmrs_beside_the_pscch() {
+        let mut config = example_config();
+        let pool = &mut config.pools[0];
+        (pool.pscch.symbols, pool.psfch) = (3, None);
+        pool.pssch.beta_offset_indices[0] = 13;
+        pool.additional_mcs_tables = vec![McsTable::Qam256];
+        let sci = Sci1 {
+            frequency_assignment: 14,
+            dmrs_pattern_index: 1,
+            format: 1,
+            dmrs_ports: 2,
+            mcs: 20,
+            mcs_table_index: 1,
+            ..Sci1::default()
+        };
+        let layout = layout(&config, &sci, false).unwrap();
+        assert_eq!((layout.sci2_elements, layout.grant.tbs), (348, 59432));
+        assert_eq!(8 * layout.data_points(None), 90432);
+    }
+
+    #[test]
+    fn a_psfch_slot_never_has_four_dmrs() {
+        let sci = Sci1 {
+            dmrs_pattern_index: 2,
+            ..example_pssch().sci1
+        };
+        let refusal = layout(&example_config(), &sci, true).unwrap_err();
+        assert_eq!(refusal, Illegal::DmrsPattern(4, 10));
+    }
+}

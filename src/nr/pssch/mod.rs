@@ -1,0 +1,58 @@
+//! The PSSCH, which carries the second-stage SCI and a transport block (TS 38.211 8.3.1).
+
+mod equalise;
+mod estimate;
+mod layout;
+mod receive;
+mod smooth;
+mod transmit;
+
+pub(super) use layout::{Layout, csi_rs_of};
+pub(super) use receive::Receiver;
+pub(super) use transmit::Transmitter;
+
+use super::sci;
+use super::scrambling::{self, Sequence};
+use crate::config::Carrier;
+use crate::dsp::gold;
+use crate::fec::polar::PolarCode;
+
+const MAX_LAYERS: usize = 2;
+
+/// More modulation symbols than any transport block on `carrier` has.
+pub(super) fn max_points(carrier: Carrier) -> usize {
+    carrier.subcarriers() * (carrier.prefix.symbols_per_slot() - 2) * MAX_LAYERS
+}
+
+/// The second stage's code and scrambling (TS 38.212 8.4.3, 8.4.4).
+fn sci2_coding(layout: &Layout) -> (PolarCode, Sequence) {
+    let (bits, coded_bits) = (sci::sci2_bits(layout.sci2_format), 2 * layout.sci2_elements);
+    let scrambling = Sequence::new(scrambling::pssch_seed(layout.identity), coded_bits);
+    (
+        PolarCode::new(bits + sci::CRC_BITS, coded_bits, true),
+        scrambling,
+    )
+}
+
+/// The data's scrambling, as a byte for each modulation symbol.
+struct DataScrambling {
+    words: Vec<u64>,
+    bytes: Vec<u8>,
+}
+
+impl DataScrambling {
+    fn new(carrier: Carrier) -> Self {
+        Self {
+            words: vec![0; max_points(carrier).div_ceil(8)],
+            bytes: vec![0; max_points(carrier)],
+        }
+    }
+
+    fn generate(&mut self, layout: &Layout, points: usize) -> &[u8] {
+        let bits_per_point = layout.grant.modulation.bits();
+        let words = &mut self.words[..(points * bits_per_point).div_ceil(64)];
+        gold::fill(scrambling::pssch_seed(layout.identity), words);
+        gold::split_into_symbols(words, bits_per_point, &mut self.bytes[..points]);
+        &self.bytes[..points]
+    }
+}

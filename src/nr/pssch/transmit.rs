@@ -1,0 +1,239 @@
+//! From a second-stage SCI and a transport block to the grid.
+
+use super::layout::{Layout, MAX_SCI2_ELEMENTS, WHOLE_PRB, csi_rs_of};
+use super::{DataScrambling, max_points, sci2_coding};
+use crate::config::Carrier;
+use crate::config::nr::CsiRs;
+use crate::event::Sci2;
+use crate::fec::ldpc::BlockEncoder;
+use crate::nr::ofdm::TransmitGrid;
+use crate::nr::scrambling::{self, Sequence};
+use crate::nr::{Plan, sci};
+use crate::time::{SUBCARRIERS_PER_PRB, Slot};
+
+pub(in crate::nr) struct Transmitter {
+    encoder: BlockEncoder,
+    scrambling: DataScrambling,
+    points: Vec<u8>,
+    sci2_bits: Vec<u8>,
+}
+
+/// One PSSCH on its way into a grid.
+struct Mapping<'a> {
+    plan: &'a Plan,
+    slot: Slot,
+    layout: &'a Layout,
+    /// Of each port, so that all of them together have the PSCCH's power.
+    amplitude: f32,
+    grid: &'a mut TransmitGrid,
+}
+
+impl Transmitter {
+    pub(in crate::nr) fn new(carrier: Carrier) -> Self {
+        Self {
+            encoder: BlockEncoder::new(),
+            scrambling: DataScrambling::new(carrier),
+            points: vec![0; max_points(carrier)],
+            sci2_bits: vec![0; 2 * MAX_SCI2_ELEMENTS],
+        }
+    }
+
+    /// Codes and scrambles both parts; [`Self::map`] then puts them in a grid.
+    pub(in crate::nr) fn encode(
+        &mut self,
+        plan: &Plan,
+        layout: &Layout,
+        sci2: &Sci2,
+        payload: &[u8],
+    ) {
+        let (code, scrambling) = sci2_coding(layout);
+        let bits = &mut self.sci2_bits[..2 * layout.sci2_elements];
+        code.encode(sci::emit_sci2(sci2), bits);
+        scrambling.scramble(bits);
+
+        let (grant, count) = (
+            &layout.grant,
+            layout.data_points(csi_rs_of(&plan.config, sci2)),
+        );
+        let points = &mut self.points[..count];
+        self.encoder.encode(
+            grant.block_format(),
+            grant.rate_matching(sci2.rv),
+            payload,
+            points,
+        );
+        for (point, bits) in points
+            .iter_mut()
+            .zip(self.scrambling.generate(layout, count))
+        {
+            *point ^= bits;
+        }
+    }
+
+    pub(in crate::nr) fn map(
+        &self,
+        plan: &Plan,
+        slot: Slot,
+        layout: &Layout,
+        sci2: &Sci2,
+        gain: f32,
+        grid: &mut TransmitGrid,
+    ) {
+        let mut mapping = Mapping {
+            plan,
+            slot,
+            layout,
+            amplitude: gain / (layout.grant.layers as f32).sqrt(),
+            grid,
+        };
+        let csi_rs = csi_rs_of(&plan.config, sci2);
+        for layer in 0..layout.grant.layers {
+            mapping.dmrs(layer);
+            mapping.ptrs(layer);
+            mapping.sci2(layer, &self.sci2_bits);
+            mapping.data(layer, csi_rs, &self.points);
+        }
+        if let Some(csi_rs) = csi_rs {
+            mapping.csi_rs(csi_rs, gain);
+        }
+    }
+}
+
+impl Mapping<'_> {
+    fn dmrs_sequence(&self, symbol: usize) -> Sequence {
+        let seed = scrambling::dmrs_seed(self.plan.timing, self.slot, symbol, self.layout.identity);
+        Sequence::new(seed, self.layout.subcarriers().end)
+    }
+
+    fn dmrs(&mut self, layer: usize) {
+        let allocation = self.layout.subcarriers();
+        for &symbol in self.layout.dmrs_symbols() {
+            let sequence = self.dmrs_sequence(symbol);
+            let row = self.grid.row(layer, symbol);
+            let first = allocation.start + self.layout.free(symbol).span().start;
+            for m in first / 2..allocation.end / 2 {
+                let sign = if layer * m % 2 == 1 { -1.0 } else { 1.0 };
+                row[2 * m] += sequence.pilot(m) * (sign * self.amplitude);
+            }
+        }
+    }
+
+    fn ptrs(&mut self, layer: usize) {
+        let sequence = self.dmrs_sequence(self.layout.dmrs_symbols()[0]);
+        for run in self
+            .layout
+            .symbols
+            .clone()
+            .map(|symbol| self.layout.free(symbol))
+        {
+            let Some(ptrs) = run.ptrs else { continue };
+            for prb in run.prbs.filter(|&prb| ptrs.is_in_prb(prb)) {
+                let k =
+                    (self.layout.first_prb + prb) * SUBCARRIERS_PER_PRB + ptrs.subcarrier_of(layer);
+                self.grid.row(layer, run.symbol)[k] += sequence.pilot(k / 2) * self.amplitude;
+            }
+        }
+    }
+
+    /// Both layers carry the same symbols.
+    fn sci2(&mut self, layer: usize, bits: &[u8]) {
+        let mut pairs = bits.chunks(2);
+        for run in self.layout.sci2_runs() {
+            let row = &mut self.grid.row(layer, run.symbol)[self.layout.subcarriers()][run.span()];
+            for (k, pair) in run.offsets().zip(&mut pairs) {
+                row[k] += scrambling::qpsk(pair) * self.amplitude;
+            }
+        }
+    }
+
+    fn data(&mut self, layer: usize, csi_rs: Option<CsiRs>, mut points: &[u8]) {
+        let layers = self.layout.grant.layers;
+        let constellation = self.layout.grant.modulation.constellation();
+        for run in self.layout.data_runs(csi_rs) {
+            let row = &mut self.grid.row(layer, run.symbol)[self.layout.subcarriers()][run.span()];
+            let these;
+            (these, points) = points.split_at(run.len() * layers);
+            let values = (these.chunks_exact(layers))
+                .map(|element| constellation[usize::from(element[layer])] * self.amplitude);
+            if run.uniform() == Some(WHOLE_PRB) {
+                row.iter_mut()
+                    .zip(values)
+                    .for_each(|(element, value)| *element += value);
+            } else {
+                run.offsets()
+                    .zip(values)
+                    .for_each(|(k, value)| row[k] += value);
+            }
+        }
+    }
+
+    /// TS 38.211 8.4.1.5.3.
+    fn csi_rs(&mut self, csi_rs: CsiRs, gain: f32) {
+        let CsiRs {
+            ports,
+            first_subcarrier,
+            symbol,
+        } = csi_rs;
+        let prbs = self.layout.first_prb..self.layout.first_prb + self.layout.prbs;
+        let seed =
+            scrambling::csi_rs_seed(self.plan.timing, self.slot, symbol, self.layout.identity);
+        let sequence = Sequence::new(seed, 2 * ports * prbs.end);
+        let amplitude = gain / (ports as f32).sqrt();
+        for port in 0..ports {
+            let row = self.grid.row(port, symbol);
+            for (prb, offset) in prbs
+                .clone()
+                .flat_map(|prb| (0..ports).map(move |offset| (prb, offset)))
+            {
+                let sign = if port * offset == 1 { -1.0 } else { 1.0 };
+                row[prb * SUBCARRIERS_PER_PRB + first_subcarrier + offset] +=
+                    sequence.pilot(ports * prb + offset) * (sign * amplitude);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_worked_example_has_these_scrambled_bits() {
+    use crate::nr::testing::{example_plan, example_pssch, hex_of_bits};
+    let (plan, pssch) = (example_plan(), example_pssch());
+    let pool = &plan.config.pools[0];
+    let layout = Layout::new(
+        &plan.config,
+        pool,
+        1,
+        sci::emit_sci1(pool, &pssch.sci1),
+        false,
+    )
+    .unwrap();
+    let payload: Vec<u8> = (0..388).map(|i| i as u8).collect();
+    let mut transmitter = Transmitter::new(plan.config.carrier);
+    let starts = [
+        "12c74906df571d9f",
+        "49e689207f45fcbe",
+        "473fd2136a9e1080",
+        "744970153ed066db",
+    ];
+    for (rv, start) in (0..).zip(starts) {
+        transmitter.encode(
+            &plan,
+            &layout,
+            &Sci2 {
+                rv,
+                ..pssch.sci2.unwrap()
+            },
+            &payload,
+        );
+        let points = transmitter.points[..16].iter();
+        let bits: Vec<u8> = points
+            .flat_map(|point| [0, 1, 2, 3].map(|i| point >> i & 1))
+            .collect();
+        assert_eq!(hex_of_bits(&bits), start);
+        if rv == 0 {
+            assert_eq!(
+                hex_of_bits(&transmitter.sci2_bits[..64]),
+                "7fed4955f9588230"
+            );
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Which slots carry what: TDD, S-SSB slots and the slots of a pool (TS 38.214 8, TS 38.213 16.1).
+
+use crate::config::nr::{NrConfig, Pool, Tdd, TddPattern};
+use crate::time::{Numerology, Slot};
+
+/// The TDD indication of a carrier with no TDD pattern.
+const NO_TDD: u16 = 0xfff;
+pub(crate) const SSB_PERIOD_FRAMES: usize = 16;
+
+/// A pattern's length in slots, and how many at its end are open to sidelink.
+fn pattern_slots(config: &NrConfig, tdd: Tdd, pattern: TddPattern) -> (usize, usize) {
+    let numerology = config.carrier.numerology;
+    let symbols_per_slot = config.carrier.prefix.symbols_per_slot();
+    let scale = numerology.slots_per_ms() / tdd.reference.slots_per_ms();
+    let symbols = pattern.uplink_symbols * scale;
+    let partial_fits = symbols % symbols_per_slot >= symbols_per_slot - config.bwp.start_symbol;
+    let open =
+        pattern.uplink_slots * scale + symbols / symbols_per_slot + usize::from(partial_fits);
+    let length = pattern.period_us as usize * numerology.slots_per_ms() / 1000;
+    (length, open.min(length))
+}
+
+/// One period of the TDD patterns, with `true` for each slot that is open to sidelink.
+fn open_slots(config: &NrConfig) -> Vec<bool> {
+    let Some(tdd) = config.tdd else {
+        return vec![true];
+    };
+    let patterns = [Some(tdd.pattern1), tdd.pattern2].into_iter().flatten();
+    patterns
+        .map(|pattern| pattern_slots(config, tdd, pattern))
+        .flat_map(|(length, open)| (0..length).map(move |slot| slot + open >= length))
+        .collect()
+}
+
+/// The 12 bits of sl-TDD-Config in the PSBCH (TS 38.213 16.1).
+pub(crate) fn tdd_indication(config: &NrConfig) -> u16 {
+    let Some(tdd) = config.tdd else {
+        return NO_TDD;
+    };
+    let (length, open) = pattern_slots(config, tdd, tdd.pattern1);
+    let period_us = tdd.pattern1.period_us;
+    let fields = match tdd.pattern2 {
+        None => (Tdd::PERIODS_US
+            .iter()
+            .position(|&period| period == period_us))
+        .map(|code| code << 7 | open),
+        Some(second) => (Tdd::PERIOD_PAIRS_US.iter())
+            .position(|&pair| pair == (period_us, second.period_us))
+            .map(|code| {
+                // The granularity w of table 16.1-2 is 1 for up to 20 slots and then doubles.
+                let (second_length, second_open) = pattern_slots(config, tdd, second);
+                let w = (length + second_length).div_ceil(20).next_power_of_two();
+                1 << 11 | code << 7 | (second_open / w * (length + 1).div_ceil(w) + open / w)
+            }),
+    };
+    fields.map_or(NO_TDD, |bits| bits as u16)
+}
+
+/// Which of a period's S-SSB slots this is, if it is one.
+pub(crate) fn ssb_index(config: &NrConfig, slot: Slot) -> Option<usize> {
+    let (sync, numerology) = (config.sync?, config.carrier.numerology);
+    let in_period = slot.in_cycle(numerology) % (SSB_PERIOD_FRAMES * numerology.slots_per_frame());
+    let since_first = in_period.checked_sub(sync.offset_slots)?;
+    let spacing = sync.interval_slots + 1;
+    let index = since_first / spacing;
+    (since_first % spacing == 0 && index < sync.ssbs_per_period).then_some(index)
+}
+
+/// A slot's place among those of its pool within one DFN cycle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct LogicalSlot(pub(crate) usize);
+
+/// The slots of one pool.
+pub(crate) struct PoolSlots {
+    numerology: Numerology,
+    /// For each logical slot, its physical slot within the cycle.
+    physical: Vec<u32>,
+}
+
+impl PoolSlots {
+    pub(crate) fn new(config: &NrConfig, pool: &Pool) -> Self {
+        let numerology = config.carrier.numerology;
+        let candidates: Vec<u32> = (0..numerology.slots_per_cycle() as u32)
+            .zip(open_slots(config).into_iter().cycle())
+            .filter(|&(slot, open)| open && ssb_index(config, Slot(slot.into())).is_none())
+            .map(|(slot, _)| slot)
+            .collect();
+        // Reserved slots, spread evenly, make the rest a whole number of bitmaps.
+        let count = candidates.len() % pool.time_bitmap.len();
+        let mut reserved = (0..count).map(|m| m * candidates.len() / count).peekable();
+        let physical = (candidates.iter().enumerate())
+            .filter(|(index, _)| reserved.next_if_eq(index).is_none())
+            .zip(pool.time_bitmap.iter().cycle())
+            .filter_map(|((_, &slot), &in_pool)| in_pool.then_some(slot))
+            .collect();
+        Self {
+            numerology,
+            physical,
+        }
+    }
+
+    /// T'max: the pool's slots in one DFN cycle.
+    pub(crate) fn per_cycle(&self) -> usize {
+        self.physical.len()
+    }
+
+    pub(crate) fn logical(&self, slot: Slot) -> Option<LogicalSlot> {
+        let in_cycle = slot.in_cycle(self.numerology) as u32;
+        self.physical.binary_search(&in_cycle).ok().map(LogicalSlot)
+    }
+
+    /// The pool's slots in one cycle's time from `slot` on.
+    pub(crate) fn starting_at(&self, slot: Slot) -> impl Iterator<Item = (Slot, LogicalSlot)> {
+        let in_cycle = slot.in_cycle(self.numerology);
+        let first = self.physical.partition_point(|&s| (s as usize) < in_cycle);
+        (first..first + self.per_cycle()).map(move |index| {
+            let (wraps, logical) = (index / self.per_cycle(), index % self.per_cycle());
+            let physical =
+                wraps * self.numerology.slots_per_cycle() + self.physical[logical] as usize;
+            (
+                slot.after((physical - in_cycle) as i64),
+                LogicalSlot(logical),
+            )
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::nr::testing::example_config;
+
+    fn pattern(period_us: u32, uplink_slots: usize, uplink_symbols: usize) -> TddPattern {
+        TddPattern {
+            period_us,
+            uplink_slots,
+            uplink_symbols,
+        }
+    }
+
+    fn with_tdd(pattern1: TddPattern, pattern2: Option<TddPattern>) -> NrConfig {
+        let tdd = Some(Tdd {
+            reference: Numerology::Khz30,
+            pattern1,
+            pattern2,
+        });
+        NrConfig {
+            tdd,
+            ..example_config()
+        }
+    }
+
+    #[test]
+    fn a_pool_leaves_out_ssb_and_reserved_slots() {
+        let config = example_config();
+        let slots = PoolSlots::new(&config, &config.pools[0]);
+        assert_eq!(slots.per_cycle(), 20350);
+        assert_eq!(slots.physical[..5], [1, 3, 4, 5, 6]);
+        assert_eq!(slots.logical(Slot(10240)), None);
+        assert_eq!(slots.logical(Slot(325)), Some(LogicalSlot(321)));
+        let across_the_wrap = [
+            (Slot(20479), LogicalSlot(20349)),
+            (Slot(20481), LogicalSlot(0)),
+        ];
+        assert!(slots.starting_at(Slot(20479)).take(2).eq(across_the_wrap));
+    }
+
+    #[test]
+    fn a_bitmap_counts_the_slots_that_tdd_leaves() {
+        let mut config = with_tdd(pattern(5000, 4, 0), None);
+        config.sync.as_mut().unwrap().offset_slots = 7;
+        config.pools[0].time_bitmap = "1100110011".chars().map(|bit| bit == '1').collect();
+        let slots = PoolSlots::new(&config, &config.pools[0]);
+        assert_eq!(slots.per_cycle(), 4836);
+        assert_eq!(slots.physical[..8], [8, 9, 18, 19, 29, 36, 37, 38]);
+    }
+
+    #[test]
+    fn the_tdd_indication_has_the_worked_values() {
+        assert_eq!(tdd_indication(&example_config()), 4095);
+        assert_eq!(tdd_indication(&with_tdd(pattern(5000, 4, 0), None)), 0x384);
+        let short = with_tdd(pattern(2500, 2, 0), Some(pattern(2500, 1, 0)));
+        assert_eq!(tdd_indication(&short), 0xd88);
+        let coarse = with_tdd(pattern(10000, 16, 12), Some(pattern(10000, 19, 0)));
+        assert_eq!(tdd_indication(&coarse), 4075);
+    }
+}

@@ -1,0 +1,285 @@
+//! Finding and decoding an S-SSB in a slot whose timing is roughly known.
+
+use std::ops::Range;
+
+use super::*;
+use crate::dsp::Complex32;
+use crate::dsp::planar::{self, Planar};
+use crate::fec::polar::PolarDecoder;
+use crate::nr::coarse::{Arrival, CoarseChannel};
+use crate::nr::detect::{Detector, Peak};
+use crate::nr::ofdm::SlotView;
+use crate::time::MAX_SYMBOLS_PER_SLOT;
+
+/// The S-SSS must have this many times the power that noise would give a candidate.
+const SECONDARY_THRESHOLD: f32 = 10.0;
+/// The symbols to either side over which the channel counts as constant.
+const TIME_REACH: usize = 4;
+
+/// The stronger of the two S-PSS.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::nr) struct Primary {
+    group: u16,
+    pub(in crate::nr) peak: Peak,
+}
+
+impl Primary {
+    /// As a share of the FFT length.
+    pub(in crate::nr) fn delay(self) -> f32 {
+        -self.peak.turns_per_pilot
+    }
+}
+
+pub(in crate::nr) struct Reading {
+    pub(in crate::nr) ssb: Ssb,
+    /// The time that the block announces.
+    pub(in crate::nr) slot: Slot,
+    pub(in crate::nr) arrival: Arrival,
+}
+
+pub(in crate::nr) struct Receiver {
+    detector: Detector,
+    channel: CoarseChannel,
+    polar: PolarDecoder,
+    /// The block's elements with the delay taken out: a row for each antenna and symbol.
+    aligned: Planar,
+    reference: Planar,
+    products: Planar,
+    soft: [f32; MAX_BITS],
+}
+
+fn row_of(antenna: usize, symbol: usize) -> Range<usize> {
+    let start = (antenna * MAX_SYMBOLS_PER_SLOT + symbol) * SUBCARRIERS;
+    start..start + SUBCARRIERS
+}
+
+impl Receiver {
+    pub(in crate::nr) fn new(antennas: usize) -> Self {
+        Self {
+            detector: Detector::new(256),
+            channel: CoarseChannel::new(antennas),
+            polar: PolarDecoder::new(),
+            aligned: Planar::zeroed(antennas * MAX_SYMBOLS_PER_SLOT * SUBCARRIERS),
+            reference: Planar::zeroed(SUBCARRIERS),
+            products: Planar::zeroed(SUBCARRIERS),
+            soft: [0.0; MAX_BITS],
+        }
+    }
+
+    fn set_reference(&mut self, sequence: &[f32]) {
+        self.reference.get_mut(0..SUBCARRIERS).clear();
+        self.reference
+            .get_mut(SEQUENCE)
+            .re
+            .copy_from_slice(sequence);
+    }
+
+    pub(in crate::nr) fn find_primary(&mut self, format: &Format, view: &mut SlotView) -> Primary {
+        view.load(PRIMARY_SYMBOLS);
+        let [first, second] = [0, 1].map(|group| {
+            self.set_reference(primary_sequence(group));
+            for antenna in 0..view.antennas() {
+                for symbol in PRIMARY_SYMBOLS {
+                    planar::multiply_conjugate::<1, 0>(
+                        view.row(antenna, symbol, format.subcarriers.clone()),
+                        self.reference.get(0..SUBCARRIERS),
+                        self.products.get_mut(0..SUBCARRIERS),
+                    );
+                    self.detector.add_row(self.products.get(SEQUENCE));
+                }
+            }
+            let peak = self.detector.take_peak();
+            Primary { group, peak }
+        });
+        if first.peak.strength >= second.peak.strength {
+            first
+        } else {
+            second
+        }
+    }
+
+    pub(in crate::nr) fn decode(
+        &mut self,
+        format: &Format,
+        view: &mut SlotView,
+        primary: Primary,
+    ) -> Option<Reading> {
+        if !primary.peak.is_worth_decoding() {
+            return None;
+        }
+        self.align(
+            format,
+            view,
+            primary,
+            PRIMARY_SYMBOLS.start..SECONDARY_SYMBOLS.end,
+        );
+        let identity = self.find_secondary(view.antennas(), primary.group)?;
+        self.align(format, view, primary, 0..format.symbols);
+        let arrival = self.estimate(format, view.antennas(), identity, primary);
+
+        let soft = &mut self.soft[..format.coded_bits()];
+        soft.fill(0.0);
+        for (symbol, soft) in format.psbch_symbols().zip(soft.chunks_mut(BITS_PER_SYMBOL)) {
+            let rotation = Complex32::cis(arrival.radians_per_symbol * symbol as f32);
+            for antenna in 0..view.antennas() {
+                let channel = self
+                    .channel
+                    .at(antenna, symbol, TIME_REACH)
+                    .map(|h| h * rotation);
+                coarse::add_soft_bits(
+                    self.aligned.get(row_of(antenna, symbol)),
+                    &channel,
+                    DATA,
+                    soft,
+                );
+            }
+        }
+        Sequence::new(identity.into(), soft.len()).descramble(soft);
+        let accept = |message| attach_crc(message >> CRC_BITS) == message;
+        let mib = self.polar.decode(&format.code, soft, accept)? >> CRC_BITS;
+
+        let mut ssb = Ssb {
+            slss_id: identity,
+            in_coverage: false,
+            tdd_config: 0,
+        };
+        let [tdd_config, in_coverage, dfn, slot, _] = sci::unpack(mib, mib_fields(ssb, 0, 0));
+        (ssb.tdd_config, ssb.in_coverage) = (tdd_config as u16, in_coverage == 1);
+        ((slot as usize) < format.numerology.slots_per_frame()).then(|| Reading {
+            ssb,
+            slot: Slot::at(dfn as u16, slot as u8, format.numerology),
+            arrival,
+        })
+    }
+
+    fn align(
+        &mut self,
+        format: &Format,
+        view: &mut SlotView,
+        primary: Primary,
+        symbols: Range<usize>,
+    ) {
+        view.load(symbols.clone());
+        for antenna in 0..view.antennas() {
+            for symbol in symbols.clone() {
+                let row = view.row(antenna, symbol, format.subcarriers.clone());
+                self.aligned.get_mut(row_of(antenna, symbol)).copy_from(row);
+                planar::rotate(
+                    self.aligned.get_mut(row_of(antenna, symbol)),
+                    0.0,
+                    primary.delay().into(),
+                );
+            }
+        }
+    }
+
+    /// Enters a received row as row `index` of the channel, with `reference` taken out.
+    fn enter_sequence(&mut self, antenna: usize, symbol: usize, index: usize) {
+        planar::multiply_conjugate::<1, 0>(
+            self.aligned.get(row_of(antenna, symbol)),
+            self.reference.get(0..SUBCARRIERS),
+            self.products.get_mut(0..SUBCARRIERS),
+        );
+        // The empty subcarriers at either edge would pass for noise: mirror their neighbours.
+        let mut products = self.products.get_mut(0..SUBCARRIERS);
+        for (empty, neighbour) in [(0, 3), (1, 2), (129, 128), (130, 127), (131, 126)] {
+            products.set(
+                empty,
+                Complex32::new(products.re[neighbour], products.im[neighbour]),
+            );
+        }
+        self.channel.set_row::<SUBCARRIERS_PER_PRB>(
+            antenna,
+            index,
+            self.products.get(0..SUBCARRIERS),
+        );
+    }
+
+    /// The identity whose S-SSS fits best, seen through the channel that the S-PSS shows.
+    fn find_secondary(&mut self, antennas: usize, group: u16) -> Option<u16> {
+        self.channel.begin(PRIMARY_SYMBOLS.len(), PRBS);
+        self.set_reference(primary_sequence(group));
+        for antenna in 0..antennas {
+            for (index, symbol) in PRIMARY_SYMBOLS.enumerate() {
+                self.enter_sequence(antenna, symbol, index);
+            }
+        }
+        let rotation = self.channel.rotation(1);
+        self.channel.remove_rotation(rotation);
+        self.products.get_mut(0..SUBCARRIERS).clear();
+        let mut points = self.products.get_mut(0..SUBCARRIERS);
+        for antenna in 0..antennas {
+            let channel = self.channel.at(antenna, 0, 1);
+            for symbol in SECONDARY_SYMBOLS {
+                let back = Complex32::cis(-rotation * (symbol - PRIMARY_SYMBOLS.start) as f32);
+                for (k, element) in self.aligned.get(row_of(antenna, symbol)).iter().enumerate() {
+                    let point = element * back * channel[k / SUBCARRIERS_PER_PRB].conj();
+                    points.set(k, point + Complex32::new(points.re[k], points.im[k]));
+                }
+            }
+        }
+        // By magnitude: the phase, carried two symbols on from a weak S-PSS, is not to be trusted.
+        let mut best = (0.0, 0);
+        for identity in (0..IDENTITIES_PER_PRIMARY).map(|n1| n1 + group * IDENTITIES_PER_PRIMARY) {
+            let [x0, x1] = secondary_factors(identity);
+            let sequence = self.reference.get_mut(SEQUENCE).re;
+            for (value, (a, b)) in sequence.iter_mut().zip(x0.iter().zip(x1)) {
+                *value = a * b;
+            }
+            let power =
+                planar::correlate(self.products.get(SEQUENCE), self.reference.get(SEQUENCE))
+                    .norm_sqr();
+            if power > best.0 {
+                best = (power, identity);
+            }
+        }
+        let noise = planar::energy(self.products.get(SEQUENCE));
+        (best.0 > SECONDARY_THRESHOLD * noise).then_some(best.1)
+    }
+
+    /// Estimates the channel from all that is now known: both sequences and the DM-RS.
+    fn estimate(
+        &mut self,
+        format: &Format,
+        antennas: usize,
+        identity: u16,
+        primary: Primary,
+    ) -> Arrival {
+        self.channel.begin(format.symbols, PRBS);
+        for symbol in PRIMARY_SYMBOLS.chain(SECONDARY_SYMBOLS) {
+            self.set_reference(&sync_sequence(identity, symbol));
+            (0..antennas).for_each(|antenna| self.enter_sequence(antenna, symbol, symbol));
+        }
+        let pilots = 0..PILOTS_PER_SYMBOL;
+        for (index, symbol) in format.psbch_symbols().enumerate() {
+            scrambling::pilots(
+                identity.into(),
+                index * PILOTS_PER_SYMBOL,
+                self.reference.get_mut(pilots.clone()),
+            );
+            for antenna in 0..antennas {
+                planar::multiply_conjugate::<PILOT_SPACING, 0>(
+                    self.aligned.get(row_of(antenna, symbol)),
+                    self.reference.get(pilots.clone()),
+                    self.products.get_mut(pilots.clone()),
+                );
+                self.channel
+                    .set_row::<3>(antenna, symbol, self.products.get(pilots.clone()));
+            }
+        }
+        // A short lag has the range and a long one the precision.
+        let mut radians_per_symbol = 0.0;
+        for lag in [1, 3, 7] {
+            let rotation = self.channel.rotation(lag);
+            self.channel.remove_rotation(rotation);
+            radians_per_symbol += rotation;
+        }
+        let (signal_power, noise_power) = self.channel.powers();
+        Arrival {
+            delay: primary.delay() + self.channel.residual_delay(),
+            radians_per_symbol,
+            signal_power,
+            noise_power,
+        }
+    }
+}

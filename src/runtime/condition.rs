@@ -1,0 +1,230 @@
+//! From a radio's samples to the physical layer's: no NaN, no DC, centred, at the right rate.
+
+use num_complex::Complex64;
+
+use super::history::History;
+use super::rates::Rates;
+use crate::dsp::resample::Resampler;
+use crate::dsp::simd::vectorised;
+use crate::dsp::{Complex32, mixer};
+
+/// Larger values are taken for damage; later products of them would overflow.
+const MAX_AMPLITUDE: f32 = 1e7;
+/// The DC estimate averages over about this many slots.
+const DC_MEMORY_SLOTS: f64 = 16.0;
+
+/// What the samples were like, for telling the user why nothing was found.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Levels {
+    /// Those that were NaN, infinite or absurd, and were replaced by zeros.
+    pub(crate) damaged_samples: u64,
+    pieces: u64,
+    total_power: f64,
+    loudest: f32,
+    quietest: f32,
+}
+
+impl Levels {
+    fn add(&mut self, power: f32) {
+        self.quietest = if self.pieces == 0 {
+            power
+        } else {
+            self.quietest.min(power)
+        };
+        self.loudest = self.loudest.max(power);
+        self.total_power += f64::from(power);
+        self.pieces += 1;
+    }
+
+    /// Without DC; a tone of amplitude 1 has a power of 1.
+    pub(crate) fn mean_power(&self) -> f32 {
+        (self.total_power / self.pieces.max(1) as f64) as f32
+    }
+
+    /// Whether the power comes and goes by more than that of noise does.
+    pub(crate) fn has_bursts(&self) -> bool {
+        self.loudest > 5.0 * self.quietest
+    }
+}
+
+vectorised!(
+    /// The mean, and the mean power.
+    fn moments(samples: &[Complex32]) -> (Complex32, f32) {
+        const LANES: usize = 32;
+        let (chunks, rest) = bytemuck::cast_slice::<_, f32>(samples).as_chunks::<LANES>();
+        let mut last = [0.0; LANES];
+        last[..rest.len()].copy_from_slice(rest);
+        let (mut sums, mut squares) = (last, last.map(|value| value * value));
+        for chunk in chunks {
+            for (lane, value) in chunk.iter().enumerate() {
+                sums[lane] += value;
+                squares[lane] += value * value;
+            }
+        }
+        let (sums, squares) = std::hint::black_box((sums, squares));
+        let sum: Complex32 = sums
+            .chunks(2)
+            .map(|pair| Complex32::new(pair[0], pair[1]))
+            .sum();
+        let count = samples.len() as f32;
+        (sum / count, squares.iter().sum::<f32>() / count)
+    }
+);
+
+vectorised!(
+    fn subtract(samples: &[Complex32], offset: Complex32, out: &mut [Complex32]) {
+        for (out, sample) in out.iter_mut().zip(samples) {
+            *out = sample - offset;
+        }
+    }
+);
+
+/// One antenna's DC offset.
+///
+/// NR puts data on the DC subcarrier, and a plain mean would take some of that for an offset. But
+/// every slot has a silent guard symbol, so stretches are weighted by how quiet they are.
+#[derive(Clone, Copy, Default)]
+struct DcEstimate {
+    weighted_sum: Complex64,
+    weight: f64,
+    slots: f64,
+    offset: Complex64,
+}
+
+impl DcEstimate {
+    fn add(&mut self, mean: Complex32, variance: f32) {
+        let weight = 1.0 / (f64::from(variance) + 1e-30);
+        self.weighted_sum += Complex64::new(mean.re.into(), mean.im.into()) * weight;
+        self.weight += weight;
+    }
+
+    fn end_slot(&mut self) {
+        if self.weight > 0.0 {
+            self.slots = DC_MEMORY_SLOTS.min(self.slots + 1.0);
+            self.offset += (self.weighted_sum / self.weight - self.offset) / self.slots;
+            (self.weighted_sum, self.weight) = Default::default();
+        }
+    }
+
+    fn offset(&self) -> Complex32 {
+        Complex32::new(self.offset.re as f32, self.offset.im as f32)
+    }
+}
+
+pub(super) struct Conditioner {
+    rates: Rates,
+    dc: Vec<DcEstimate>,
+    /// Half a symbol, so that one piece always lies within the guard.
+    piece_len: usize,
+    slot_len: usize,
+    since_slot_end: usize,
+    resampler: Option<Resampler>,
+    /// What the resampler has yet to finish with; it ends at `received`.
+    backlog: Vec<Vec<Complex32>>,
+    received: i64,
+    pub(super) levels: Levels,
+}
+
+impl Conditioner {
+    pub(super) fn new(rates: Rates, antennas: usize, block_len: usize) -> Self {
+        let resampler = rates.receive_resampler();
+        let backlog_len = (resampler.as_ref()).map_or(0, |resampler| {
+            block_len + 2 * resampler.inputs_for(0..2).count()
+        });
+        Self {
+            rates,
+            dc: vec![DcEstimate::default(); antennas],
+            piece_len: rates.to_radio(rates.timing.short_symbol_len() as i64) as usize / 2,
+            slot_len: rates.to_radio(rates.timing.longest_slot_len() as i64) as usize,
+            since_slot_end: 0,
+            resampler,
+            backlog: (0..antennas)
+                .map(|_| Vec::with_capacity(backlog_len))
+                .collect(),
+            received: 0,
+            levels: Levels::default(),
+        }
+    }
+
+    /// Takes the first `len` samples of each antenna's buffer.
+    pub(super) fn push(&mut self, block: &mut [Vec<Complex32>], len: usize, history: &mut History) {
+        self.measure(block, len);
+        let turns = -self.rates.carrier_offset_hz / self.rates.radio_hz;
+        let clean = |antenna: usize, offset: usize, out: &mut [Complex32]| {
+            subtract(&block[antenna][offset..], self.dc[antenna].offset(), out);
+            mixer::shift(out, self.received + offset as i64, turns);
+        };
+        let Some(resampler) = &self.resampler else {
+            history.extend(len, clean);
+            self.received += len as i64;
+            return;
+        };
+        for (antenna, backlog) in self.backlog.iter_mut().enumerate() {
+            let kept = backlog.len();
+            backlog.resize(kept + len, Complex32::ZERO);
+            clean(antenna, 0, &mut backlog[kept..]);
+        }
+        self.received += len as i64;
+        self.resample(resampler.outputs_ready(self.received), history);
+    }
+
+    /// Passes on what the resampler was holding back for samples that will not come.
+    pub(super) fn finish(&mut self, history: &mut History) {
+        self.resample(
+            (self.received as f64 / self.rates.ratio()).round() as i64,
+            history,
+        );
+    }
+
+    fn resample(&mut self, end: i64, history: &mut History) {
+        let Some(resampler) = &self.resampler else {
+            return;
+        };
+        let (first_input, first_output) =
+            (self.received - self.backlog[0].len() as i64, history.end());
+        history.extend(
+            (end - first_output).max(0) as usize,
+            |antenna, offset, out| {
+                resampler.process(
+                    &self.backlog[antenna],
+                    first_input,
+                    out,
+                    first_output + offset as i64,
+                );
+            },
+        );
+        let needed = resampler.inputs_for(history.end()..history.end() + 1).start;
+        for backlog in &mut self.backlog {
+            backlog.drain(..(needed - first_input).clamp(0, backlog.len() as i64) as usize);
+        }
+    }
+
+    fn measure(&mut self, block: &mut [Vec<Complex32>], len: usize) {
+        for (samples, dc) in block.iter_mut().zip(&mut self.dc) {
+            for piece in samples[..len].chunks_mut(self.piece_len) {
+                let (mean, power) = moments(piece);
+                let is_sound = |power: f32| power <= MAX_AMPLITUDE * MAX_AMPLITUDE;
+                if !is_sound(power * piece.len() as f32) {
+                    for sample in piece
+                        .iter_mut()
+                        .filter(|sample| !is_sound(sample.norm_sqr()))
+                    {
+                        *sample = dc.offset();
+                        self.levels.damaged_samples += 1;
+                    }
+                }
+                // A short piece at a block's end could be quiet by chance.
+                if is_sound(power) && piece.len() == self.piece_len {
+                    let variance = (power - mean.norm_sqr()).max(0.0);
+                    dc.add(mean, variance);
+                    self.levels.add(variance);
+                }
+            }
+        }
+        self.since_slot_end += len;
+        if self.since_slot_end >= self.slot_len {
+            self.since_slot_end = 0;
+            self.dc.iter_mut().for_each(DcEstimate::end_slot);
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Lock-free rings between two stages, each end waking the other.
+
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+
+use ringbuf::traits::{Consumer, Observer, Producer, Split};
+use ringbuf::{HeapCons, HeapProd, HeapRb};
+
+/// Wakes a stage's thread. It does nothing while all stages share one.
+#[derive(Clone, Default)]
+pub(super) struct Bell(Arc<OnceLock<Thread>>);
+
+impl Bell {
+    pub(super) fn attach_to_this_thread(&self) {
+        self.0.get_or_init(std::thread::current);
+    }
+
+    pub(super) fn ring(&self) {
+        if let Some(thread) = self.0.get() {
+            thread.unpark();
+        }
+    }
+}
+
+/// The other end's bell. It is the last field of an end, so it rings once that end has closed.
+struct Peer(Bell);
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.0.ring();
+    }
+}
+
+pub(super) struct Sender<T> {
+    ring: HeapProd<T>,
+    peer: Peer,
+}
+
+pub(super) struct Receiver<T> {
+    ring: HeapCons<T>,
+    peer: Peer,
+}
+
+/// A ring from the stage woken by `from` to the one woken by `to`.
+pub(super) fn ring<T>(capacity: usize, from: &Bell, to: &Bell) -> (Sender<T>, Receiver<T>) {
+    let (producer, consumer) = HeapRb::new(capacity).split();
+    let sender = Sender {
+        ring: producer,
+        peer: Peer(to.clone()),
+    };
+    let receiver = Receiver {
+        ring: consumer,
+        peer: Peer(from.clone()),
+    };
+    (sender, receiver)
+}
+
+impl<T> Sender<T> {
+    pub(super) fn room(&self) -> usize {
+        self.ring.vacant_len()
+    }
+
+    /// The caller makes sure of room: by asking, or by owning no more buffers than the ring holds.
+    pub(super) fn send(&mut self, item: T) {
+        assert!(self.ring.try_push(item).is_ok(), "a ring overflowed");
+        self.peer.0.ring();
+    }
+}
+
+impl<T> Receiver<T> {
+    pub(super) fn receive(&mut self) -> Option<T> {
+        self.ring.try_pop()
+    }
+
+    /// Whether nothing more will ever come.
+    pub(super) fn is_finished(&self) -> bool {
+        !self.ring.write_is_held() && self.ring.is_empty()
+    }
+}
+
+/// The sending end of fixed-size messages that each bring some bytes with them.
+pub(super) struct MessageSender<T> {
+    bytes: HeapProd<u8>,
+    messages: Sender<(T, usize)>,
+}
+
+pub(super) struct MessageReceiver<T> {
+    bytes: HeapCons<u8>,
+    messages: Receiver<(T, usize)>,
+    current: Vec<u8>,
+}
+
+pub(super) fn message_ring<T>(
+    messages: usize,
+    bytes: usize,
+    from: &Bell,
+    to: &Bell,
+) -> (MessageSender<T>, MessageReceiver<T>) {
+    let (sender, receiver) = ring(messages, from, to);
+    let (producer, consumer) = HeapRb::new(bytes).split();
+    let sender = MessageSender {
+        bytes: producer,
+        messages: sender,
+    };
+    let receiver = MessageReceiver {
+        bytes: consumer,
+        messages: receiver,
+        current: vec![0; bytes],
+    };
+    (sender, receiver)
+}
+
+impl<T> MessageSender<T> {
+    pub(super) fn has_room(&self, messages: usize, bytes: usize) -> bool {
+        self.messages.room() >= messages && self.bytes.vacant_len() >= bytes
+    }
+
+    pub(super) fn send(&mut self, message: T, bytes: &[u8]) {
+        assert_eq!(
+            self.bytes.push_slice(bytes),
+            bytes.len(),
+            "a ring overflowed"
+        );
+        self.messages.send((message, bytes.len()));
+    }
+}
+
+impl<T> MessageReceiver<T> {
+    pub(super) fn receive(&mut self) -> Option<(T, &[u8])> {
+        let (message, len) = self.messages.receive()?;
+        self.bytes.pop_slice(&mut self.current[..len]);
+        // The sender may be waiting for this room.
+        self.messages.peer.0.ring();
+        Some((message, &self.current[..len]))
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.messages.is_finished()
+    }
+}

@@ -1,0 +1,423 @@
+//! Keeping slot timing: when to search, what to believe, and which slot to decode next.
+//!
+//! Every choice here follows from the samples and from verdicts taken a fixed number of slots late,
+//! never from how fast the decoders were. That is why the output is the same on any number of threads.
+
+use super::history::History;
+use super::tracker::{Observation, Tracker};
+use crate::dsp::Complex32;
+use crate::phy::{Acquisition, Phy, SearchSpan, Searcher, SlotReport, SlotSamples};
+use crate::time::{FrameTiming, Known, Slot, SlotNumber};
+
+/// The slots that may be with the decoders at once, and so how late their verdicts apply.
+pub(super) const SLOTS_IN_FLIGHT: usize = 8;
+/// Searching resumes once this many slots have been silent.
+const QUIET_SLOTS: usize = 4;
+/// Enough to go back over all of those, a search window and a block from the radio.
+pub(super) const HISTORY_SLOTS: usize = SLOTS_IN_FLIGHT + QUIET_SLOTS + 9;
+/// A recording that ends sooner after a slot's start holds not even its control channel.
+const MIN_SYMBOLS: usize = 3;
+/// Within this share of the subcarrier spacing, two carrier offsets are one.
+const SAME_FREQUENCY: f32 = 0.05;
+
+/// Where slot timing comes from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Timing {
+    /// From the air alone.
+    Search,
+    /// Sample 0 begins this slot. The air gives the carrier offset and the drift.
+    Given(Slot),
+    /// Sample 0 begins this slot, and others follow us.
+    Own(Slot),
+}
+
+/// Something about the timing that the user should know. Samples are the physical layer's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Notice {
+    /// There was no timing, and now there is.
+    Acquired {
+        sample: i64,
+        number: SlotNumber,
+        cfo_hz: f32,
+    },
+    /// The air disagreed with the timing in use, which was dropped for that of the air.
+    Moved {
+        sample: i64,
+        number: SlotNumber,
+        late_samples: i64,
+        was_given: bool,
+    },
+    /// A synchronisation block announced another time than the one being counted.
+    Renumbered { counted: Slot, announced: Slot },
+}
+
+/// A slot that is on its way to a decoder.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Cut {
+    /// As the tracker counts, which never jumps.
+    tracked: Slot,
+    pub(super) number: SlotNumber,
+    pub(super) start: i64,
+    pub(super) cfo_hz: f32,
+}
+
+/// What decoding a slot showed.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Verdict {
+    cut: Cut,
+    heard: bool,
+    observation: Option<Observation>,
+    announced: Option<Slot>,
+}
+
+impl Verdict {
+    pub(super) fn new(cut: Cut, report: &SlotReport) -> Self {
+        Self {
+            cut,
+            heard: !report.heard.is_empty(),
+            observation: Observation::of(report, cut.start),
+            announced: report.heard.iter().find_map(|heard| heard.announced_slot),
+        }
+    }
+}
+
+/// What the front end must do next.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Need {
+    Verdict,
+    Search,
+    Adopt,
+    Cut,
+    Samples,
+    Nothing,
+}
+
+struct Reference {
+    tracker: Tracker,
+    next: Slot,
+    /// What to add to the tracker's count for the number on the air.
+    renumbering: i64,
+    known: Known,
+    /// Whether anything has been received with it. Until then its frequency is a guess.
+    confirmed: bool,
+}
+
+impl Reference {
+    fn new(tracker: Tracker, number: SlotNumber, confirmed: bool) -> Self {
+        Self {
+            tracker,
+            next: number.slot,
+            renumbering: 0,
+            known: number.known,
+            confirmed,
+        }
+    }
+
+    fn number_of(&self, tracked: Slot) -> SlotNumber {
+        SlotNumber {
+            slot: tracked.after(self.renumbering),
+            known: self.known,
+        }
+    }
+}
+
+/// How synchronisation stood at the end.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct SyncSummary {
+    /// Carrier offset and clock drift, if anything was received.
+    pub(crate) offsets: Option<(f32, f32)>,
+    /// Control channels that a search found on time, in slots where the decoders had not looked.
+    pub(crate) outside_pool: u64,
+    /// Whether the samples end in the middle of a transmission.
+    pub(crate) cut_short: bool,
+}
+
+pub(super) struct Synchroniser {
+    timing: FrameTiming,
+    follows_the_air: bool,
+    reference: Option<Reference>,
+    searcher: Box<dyn Searcher>,
+    span: SearchSpan,
+    window: Vec<Vec<Complex32>>,
+    /// Where the next search begins to look.
+    search_at: i64,
+    /// What a search found, counted from sample 0, while the slots in flight come back.
+    candidate: Option<Acquisition>,
+    in_flight: usize,
+    /// The ends of the latest slot with a verdict, and of the latest that held anything.
+    judged_until: i64,
+    heard_until: i64,
+    outside_pool: u64,
+    pub(super) notice: Option<Notice>,
+}
+
+impl Synchroniser {
+    pub(super) fn new(phy: &dyn Phy, antennas: usize, source: Timing, max_cfo_hz: f32) -> Self {
+        let (timing, searcher) = (phy.timing(), phy.searcher(antennas, max_cfo_hz));
+        let follows_the_air = !matches!(source, Timing::Own(_));
+        let reference = match source {
+            Timing::Search => None,
+            Timing::Given(slot) | Timing::Own(slot) => {
+                let mut tracker = Tracker::new(timing, slot, 0.0, 0.0);
+                tracker.trust();
+                Some(Reference::new(
+                    tracker,
+                    SlotNumber::exactly(slot),
+                    !follows_the_air,
+                ))
+            }
+        };
+        Self {
+            timing,
+            follows_the_air,
+            reference,
+            span: searcher.span(),
+            window: (0..antennas)
+                .map(|_| bytemuck::zeroed_vec(searcher.span().len()))
+                .collect(),
+            searcher,
+            // A slot may begin a little before the first sample.
+            search_at: -(timing.fft_size as i64),
+            candidate: None,
+            in_flight: 0,
+            judged_until: 0,
+            heard_until: 0,
+            outside_pool: 0,
+            notice: None,
+        }
+    }
+
+    /// Whether slots are decoded as soon as they are complete.
+    pub(super) fn is_locked(&self) -> bool {
+        self.reference
+            .as_ref()
+            .is_some_and(|reference| reference.confirmed)
+    }
+
+    /// `received` is the end of the samples so far, and `ended` whether that is all.
+    pub(super) fn need(&self, received: i64, ended: bool) -> Need {
+        if self.in_flight == SLOTS_IN_FLIGHT || (self.candidate.is_some() && self.in_flight > 0) {
+            return Need::Verdict;
+        }
+        if self.candidate.is_some() {
+            return Need::Adopt;
+        }
+        // Without a lock the search goes ahead of the decoders; with one it follows them through
+        // the slots in which they found nothing.
+        let window_end = self.search_at + (self.span.hop + self.span.after) as i64;
+        let unsearched = self.follows_the_air && self.search_at < received;
+        let search_is_due = match self.is_locked() {
+            false => window_end <= received || ended,
+            true => {
+                window_end + (QUIET_SLOTS * self.timing.longest_slot_len()) as i64
+                    <= self.judged_until
+            }
+        };
+        if unsearched && search_is_due {
+            return Need::Search;
+        }
+        if let Some(reference) = &self.reference {
+            let start = reference.tracker.start_of(reference.next);
+            let end = start + self.timing.slot_len(reference.next) as i64;
+            let is_due = match ended {
+                true => start + (MIN_SYMBOLS * self.timing.short_symbol_len()) as i64 <= received,
+                false => {
+                    end <= if reference.confirmed {
+                        received
+                    } else {
+                        self.search_at
+                    }
+                }
+            };
+            if is_due {
+                return Need::Cut;
+            }
+        }
+        match (ended, self.in_flight, unsearched) {
+            (false, ..) => Need::Samples,
+            (true, 1.., _) => Need::Verdict,
+            (true, 0, true) => Need::Search,
+            (true, 0, false) => Need::Nothing,
+        }
+    }
+
+    pub(super) fn search(&mut self, history: &History) {
+        let first = self.search_at - self.span.before as i64;
+        self.search_at += self.span.hop as i64;
+        history.read(first, &mut self.window);
+        self.candidate = self.searcher.search(&self.window).map(|found| Acquisition {
+            start: found.start + first as f64,
+            ..found
+        });
+    }
+
+    /// Takes up what the search found, and goes back to the first slot that may have been missed.
+    pub(super) fn adopt(&mut self, history: &History) {
+        let Some(found) = self.candidate.take() else {
+            return;
+        };
+        if found.start + self.timing.mean_slot_len() / 2.0 < self.heard_until as f64
+            && self.is_locked()
+        {
+            // The timing in use has since shown that it is alive.
+            return;
+        }
+        if !self.reconcile(found) {
+            return;
+        }
+        let Some(reference) = &mut self.reference else {
+            return;
+        };
+        let earliest =
+            (self.heard_until.max(history.start()) - self.timing.short_prefix_len() as i64) as f64;
+        let (slot, earliest_is_later) = reference.tracker.nearest(earliest);
+        reference.next = slot.after(i64::from(earliest_is_later > 0.0));
+        self.judged_until = reference.tracker.start_of(reference.next);
+    }
+
+    fn follow(&mut self, found: Acquisition, number: SlotNumber) {
+        let tracker = Tracker::new(self.timing, number.slot, found.start, found.cfo_hz);
+        self.reference = Some(Reference::new(tracker, number, true));
+    }
+
+    /// Brings the reference in line with `found`. Returns whether that changed it.
+    fn reconcile(&mut self, found: Acquisition) -> bool {
+        let sample = found.start.round() as i64;
+        let Some(old) = &mut self.reference else {
+            let Acquisition { number, cfo_hz, .. } = found;
+            self.notice = Some(Notice::Acquired {
+                sample,
+                number,
+                cfo_hz,
+            });
+            self.follow(found, number);
+            return true;
+        };
+        let numerology = self.timing.numerology;
+        let (tracked, late) = old.tracker.nearest(found.start);
+        let counted = old.number_of(tracked);
+        let same_number = match counted.known.min(found.number.known) {
+            Known::Edges => true,
+            Known::SlotInFrame => {
+                counted.slot.in_frame(numerology) == found.number.slot.in_frame(numerology)
+            }
+            Known::Frame => {
+                counted.slot.in_cycle(numerology) == found.number.slot.in_cycle(numerology)
+            }
+        };
+        if same_number && late.abs() <= 0.7 * self.timing.short_prefix_len() as f64 {
+            let offset =
+                (found.cfo_hz - old.tracker.cfo_hz()).abs() / numerology.spacing_hz() as f32;
+            if old.confirmed && offset < SAME_FREQUENCY {
+                self.outside_pool += 1;
+                return false;
+            }
+            old.confirmed = true;
+            old.tracker.set_cfo_hz(found.cfo_hz);
+            return true;
+        }
+        // After a slip of less than a symbol, the count of slots still holds.
+        let slipped = same_number && late.abs() < self.timing.short_symbol_len() as f64;
+        let number = if slipped && counted.known >= found.number.known {
+            counted
+        } else {
+            found.number
+        };
+        self.notice = Some(Notice::Moved {
+            sample,
+            number,
+            late_samples: late.round() as i64,
+            was_given: !old.confirmed,
+        });
+        self.follow(found, number);
+        true
+    }
+
+    /// Copies the next slot into `buffers`, from `lead` samples before it.
+    pub(super) fn cut(
+        &mut self,
+        history: &History,
+        buffers: &mut [Vec<Complex32>],
+        lead: usize,
+    ) -> Option<Cut> {
+        let reference = self.reference.as_mut()?;
+        let tracked = reference.next;
+        let mut cut = Cut {
+            tracked,
+            number: reference.number_of(tracked),
+            start: reference.tracker.start_of(tracked),
+            cfo_hz: reference.tracker.cfo_hz(),
+        };
+        history.read(cut.start - lead as i64, buffers);
+        // Here and not from the verdict, so that the slots right after the block have their DFN.
+        if reference.known < Known::Frame
+            && let Some(slot) = self.searcher.read_frame_number(cut.samples(buffers, lead))
+        {
+            (reference.renumbering, reference.known) = (slot.0 - tracked.0, Known::Frame);
+            cut.number = SlotNumber::exactly(slot);
+        }
+        reference.next = tracked.after(1);
+        self.in_flight += 1;
+        Some(cut)
+    }
+
+    /// Where a slot some way after `cut` will begin.
+    pub(super) fn start_after(&self, cut: Cut, slots: i64) -> i64 {
+        (self.reference.as_ref()).map_or(cut.start, |reference| {
+            reference.tracker.start_of(cut.tracked.after(slots))
+        })
+    }
+
+    pub(super) fn judge(&mut self, verdict: Verdict) {
+        let (Verdict { cut, .. }, numerology) = (verdict, self.timing.numerology);
+        self.in_flight -= 1;
+        self.judged_until = cut.start + self.timing.slot_len(cut.tracked) as i64;
+        if verdict.heard {
+            self.heard_until = self.judged_until;
+            self.search_at = self.search_at.max(self.heard_until);
+        }
+        let Some(reference) = self.reference.as_mut().filter(|_| self.follows_the_air) else {
+            return;
+        };
+        if let Some(observation) = verdict.observation {
+            reference.confirmed = true;
+            reference.tracker.observe(cut.tracked, observation);
+        }
+        let counted = reference.number_of(cut.tracked).slot;
+        if let Some(announced) = verdict.announced
+            && announced.in_cycle(numerology) != counted.in_cycle(numerology)
+        {
+            (reference.renumbering, reference.known) = (announced.0 - cut.tracked.0, Known::Frame);
+            self.notice = Some(Notice::Renumbered { counted, announced });
+        }
+    }
+
+    pub(super) fn summary(&self, received: i64) -> SyncSummary {
+        let tracker = self
+            .reference
+            .as_ref()
+            .filter(|reference| reference.confirmed)
+            .map(|reference| &reference.tracker);
+        SyncSummary {
+            offsets: tracker.map(|tracker| (tracker.cfo_hz(), tracker.drift_ppm())),
+            outside_pool: self.outside_pool,
+            // The last symbol of a slot is its guard.
+            cut_short: self.heard_until - received > 3 * self.timing.short_symbol_len() as i64 / 2,
+        }
+    }
+}
+
+impl Cut {
+    pub(super) fn samples<'a>(
+        &self,
+        buffers: &'a [Vec<Complex32>],
+        lead: usize,
+    ) -> SlotSamples<'a> {
+        SlotSamples {
+            antennas: buffers,
+            start: lead,
+            number: self.number,
+            cfo_hz: self.cfo_hz,
+        }
+    }
+}

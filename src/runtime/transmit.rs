@@ -1,0 +1,123 @@
+//! From records to timed bursts at a radio.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::Error;
+use super::job::buffers;
+use super::rates::Rates;
+use super::ring::MessageReceiver;
+use super::schedule::{Stage, Step};
+use crate::dsp::resample::Resampler;
+use crate::dsp::{Complex32, mixer};
+use crate::event::Record;
+use crate::phy::{MAX_ANTENNAS, Modulator, Phy};
+use crate::radio::{Delivery, RadioError, Sink};
+use crate::time::Slot;
+
+/// Builds each slot's burst and gives it to a radio at the radio's rate and frequency.
+pub(crate) struct BurstWriter {
+    rates: Rates,
+    modulator: Box<dyn Modulator>,
+    slot_samples: Vec<Vec<Complex32>>,
+    resampler: Option<Resampler>,
+    resampled: Vec<Vec<Complex32>>,
+}
+
+impl BurstWriter {
+    pub(crate) fn new(phy: &dyn Phy, rates: Rates, antennas: usize) -> Self {
+        let slot_len = rates.timing.longest_slot_len();
+        let resampler = rates.transmit_resampler();
+        let resampled_len = rates.to_radio(2 * slot_len as i64) as usize;
+        Self {
+            rates,
+            modulator: phy.modulator(antennas),
+            slot_samples: buffers(antennas, slot_len),
+            resampled: buffers(antennas, resampler.as_ref().map_or(0, |_| resampled_len)),
+            resampler,
+        }
+    }
+
+    /// See [`Modulator::add`].
+    pub(crate) fn add(&mut self, slot: Slot, record: &Record, payload: &[u8], gain: f32) {
+        self.modulator.add(slot, record, payload, gain);
+    }
+
+    /// Sends what was added, with the slot beginning at our sample `start`, `cfo_hz` off the carrier.
+    pub(crate) fn send(
+        &mut self,
+        slot: Slot,
+        start: i64,
+        cfo_hz: f32,
+        sink: &mut dyn Sink,
+    ) -> Result<Delivery, RadioError> {
+        let mut used = self.modulator.finish(slot, &mut self.slot_samples);
+        if used.is_empty() {
+            return Ok(Delivery::Queued);
+        }
+        let mut first = start + used.start as i64;
+        let mut samples = &mut self.slot_samples;
+        if let Some(resampler) = &self.resampler {
+            // The filter's tails must stay within their half of the guard symbol between two bursts.
+            let (end, tail) = (
+                start + used.end as i64,
+                self.rates.timing.fft_size as i64 / 3,
+            );
+            let touched = resampler.outputs_touched_by(first..end);
+            let from = touched.start.max(self.rates.to_radio(first - tail)).max(0);
+            let len = (touched.end.min(self.rates.to_radio(end + tail)) - from) as usize;
+            for (input, output) in samples.iter().zip(&mut self.resampled) {
+                resampler.process(&input[used.clone()], first, &mut output[..len], from);
+            }
+            (first, used, samples) = (from, 0..len, &mut self.resampled);
+        }
+        let turns = (f64::from(cfo_hz) + self.rates.carrier_offset_hz) / self.rates.radio_hz;
+        let mut burst: [&[Complex32]; MAX_ANTENNAS] = Default::default();
+        let antennas = samples.len();
+        for (slice, samples) in burst.iter_mut().zip(samples) {
+            mixer::shift(&mut samples[used.clone()], first, turns);
+            *slice = &samples[used.clone()];
+        }
+        sink.send(first as u64, &burst[..antennas])
+    }
+}
+
+/// What the collector asks of the transmit stage. Samples are the physical layer's.
+pub(super) enum Order {
+    Add { slot: Slot, record: Record },
+    Send { slot: Slot, start: i64, cfo_hz: f32 },
+    Commit(i64),
+}
+
+pub(super) struct Transmit<'a> {
+    pub(super) writer: BurstWriter,
+    pub(super) sink: &'a mut dyn Sink,
+    pub(super) orders: MessageReceiver<Order>,
+    pub(super) late_bursts: &'a AtomicU64,
+}
+
+impl Stage for Transmit<'_> {
+    fn step(&mut self) -> Result<Step, Error> {
+        match self.orders.receive() {
+            Some((Order::Add { slot, record }, payload)) => {
+                self.writer.add(slot, &record, payload, 1.0)
+            }
+            Some((
+                Order::Send {
+                    slot,
+                    start,
+                    cfo_hz,
+                },
+                _,
+            )) => {
+                if self.writer.send(slot, start, cfo_hz, self.sink)? == Delivery::Late {
+                    self.late_bursts.fetch_add(1, Ordering::Relaxed);
+                }
+            }
+            Some((Order::Commit(sample), _)) => {
+                self.sink.commit(self.writer.rates.to_radio(sample) as u64)
+            }
+            None => return Ok(Step::idle_or_done(self.orders.is_finished())),
+        }
+        Ok(Step::Worked)
+    }
+}
