@@ -73,9 +73,9 @@ fn big_endian(bytes: &[u8]) -> u128 {
 struct Divisor {
     /// The register after a byte and then 0 to 7 zero bytes.
     after_byte: [[u32; 256]; 8],
-    /// The remainders of x^128, x^192, x^512 and x^576.
+    /// The remainders of x^n and x^(n + 64), which move 128 bits ahead by n: 128, 512 and 2048.
     #[cfg(target_arch = "x86_64")]
-    powers: [u32; 4],
+    strides: [[u64; 2]; 3],
 }
 
 impl Divisor {
@@ -94,13 +94,20 @@ impl Divisor {
         Self {
             after_byte,
             #[cfg(target_arch = "x86_64")]
-            powers: [
-                Self::times_power(crc, 1, 128),
-                Self::times_power(crc, 1, 192),
-                Self::times_power(crc, 1, 512),
-                Self::times_power(crc, 1, 576),
+            strides: [
+                Self::stride(crc, 128),
+                Self::stride(crc, 512),
+                Self::stride(crc, 2048),
             ],
         }
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    const fn stride(crc: Crc, bits: usize) -> [u64; 2] {
+        [
+            Self::times_power(crc, 1, bits) as u64,
+            Self::times_power(crc, 1, bits + 64) as u64,
+        ]
     }
 
     const fn times_power(crc: Crc, mut register: u32, mut exponent: usize) -> u32 {
@@ -129,28 +136,38 @@ mod carryless {
     use super::{Divisor, big_endian};
     use crate::dsp::simd::{Level, level};
 
+    /// The shuffle that puts the first byte of a block highest.
+    const REVERSED: [u8; 16] = [15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0];
+
     /// 128 bits with the same remainder as `bytes`, if this CPU and length make that worthwhile.
     pub(super) fn fold(divisor: &Divisor, bytes: &[u8]) -> Option<u128> {
+        if bytes.len() < 48 || level() < Level::Avx2 {
+            return None;
+        }
+        let (head, mut blocks) = bytes.as_rchunks::<16>();
+        // Several independent sums hide the multiplier's latency.
+        let mut sums = [0, 0, 0, big_endian(head)];
+        if blocks.len() >= 16 && level() >= Level::Avx512 && is_x86_feature_detected!("vpclmulqdq")
+        {
+            // SAFETY: the line above found these instructions.
+            blocks = unsafe { fold_wide(divisor, &mut sums, blocks) };
+        }
         // SAFETY: `level` names only instructions that this CPU has, and AVX2 includes PCLMULQDQ.
-        (bytes.len() >= 48 && level() >= Level::Avx2).then(|| unsafe { fold_all(divisor, bytes) })
+        Some(unsafe { fold_narrow(divisor, sums, blocks) })
     }
 
     #[target_feature(enable = "avx2,pclmulqdq")]
-    fn fold_all(divisor: &Divisor, bytes: &[u8]) -> u128 {
-        let [x128, x192, x512, x576] = divisor.powers.map(i64::from);
-        let (one_block, four_blocks) = (_mm_set_epi64x(x192, x128), _mm_set_epi64x(x576, x512));
-        let reversed = _mm_set_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-        let load = |block: &[u8; 16]| _mm_shuffle_epi8(bytemuck::cast(*block), reversed);
-        let carry = |sum, distance, next| {
-            let low = _mm_clmulepi64_si128::<0x00>(sum, distance);
-            let high = _mm_clmulepi64_si128::<0x11>(sum, distance);
+    fn fold_narrow(divisor: &Divisor, sums: [u128; 4], blocks: &[[u8; 16]]) -> u128 {
+        let [one_block, four_blocks, _]: [__m128i; 3] = bytemuck::cast(divisor.strides);
+        let load =
+            |block: &[u8; 16]| _mm_shuffle_epi8(bytemuck::cast(*block), bytemuck::cast(REVERSED));
+        let carry = |sum, stride, next| {
+            let low = _mm_clmulepi64_si128::<0x00>(sum, stride);
+            let high = _mm_clmulepi64_si128::<0x11>(sum, stride);
             _mm_xor_si128(_mm_xor_si128(low, next), high)
         };
-
-        let (head, blocks) = bytes.as_rchunks::<16>();
         let (groups, rest) = blocks.as_chunks::<4>();
-        // Four independent sums hide the multiplier's latency.
-        let mut sums: [__m128i; 4] = bytemuck::cast([0, 0, 0, big_endian(head)]);
+        let mut sums: [__m128i; 4] = bytemuck::cast(sums);
         for group in groups {
             for (sum, block) in sums.iter_mut().zip(group) {
                 *sum = carry(*sum, four_blocks, load(block));
@@ -164,6 +181,47 @@ mod carryless {
             total = carry(total, one_block, load(block));
         }
         bytemuck::cast(total)
+    }
+
+    /// The same with four blocks in a vector. It returns the last few blocks, which it leaves.
+    #[target_feature(enable = "avx512f,avx512bw,vpclmulqdq")]
+    fn fold_wide<'a>(
+        divisor: &Divisor,
+        start: &mut [u128; 4],
+        blocks: &'a [[u8; 16]],
+    ) -> &'a [[u8; 16]] {
+        let one_vector = _mm512_broadcast_i32x4(bytemuck::cast(divisor.strides[1]));
+        let four_vectors = _mm512_broadcast_i32x4(bytemuck::cast(divisor.strides[2]));
+        let load = |blocks: &[[u8; 16]; 4]| {
+            // SAFETY: four blocks are 64 bytes, and this load needs no alignment.
+            let bytes = unsafe { _mm512_loadu_si512(blocks.as_ptr().cast()) };
+            _mm512_shuffle_epi8(bytes, _mm512_broadcast_i32x4(bytemuck::cast(REVERSED)))
+        };
+        let carry = |sum, stride, next| {
+            let low = _mm512_clmulepi64_epi128::<0x00>(sum, stride);
+            let high = _mm512_clmulepi64_epi128::<0x11>(sum, stride);
+            _mm512_xor_si512(_mm512_xor_si512(low, next), high)
+        };
+        let (vectors, left_over) = blocks.as_chunks::<4>();
+        let (groups, rest) = vectors.as_chunks::<4>();
+        let mut sums = [_mm512_setzero_si512(); 4];
+        // SAFETY: `start` is 64 bytes, and this load needs no alignment.
+        sums[3] = unsafe { _mm512_loadu_si512(start.as_ptr().cast()) };
+        for group in groups {
+            for (sum, vector) in sums.iter_mut().zip(group) {
+                *sum = carry(*sum, four_vectors, load(vector));
+            }
+        }
+        let mut total = sums[0];
+        for &sum in &sums[1..] {
+            total = carry(total, one_vector, sum);
+        }
+        for vector in rest {
+            total = carry(total, one_vector, load(vector));
+        }
+        // SAFETY: as for the load.
+        unsafe { _mm512_storeu_si512(start.as_mut_ptr().cast(), total) };
+        left_over
     }
 }
 
@@ -192,7 +250,7 @@ mod tests {
     fn bytes_of_any_length_match_the_shift_register() {
         at_each_level(|_| {
             let mut rng = fastrand::Rng::with_seed(1);
-            for len in (0..300).chain([1053, 8448]) {
+            for len in (0..600).chain([1053, 8448]) {
                 let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
                 for crc in ALL {
                     let bits = (0..8 * len).map(|i| bytes[i / 8] << (i % 8) >= 128);

@@ -4,17 +4,24 @@ use super::Reception;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
 use super::graph::{BaseGraph, CORE_ROWS, Matrix, PUNCTURED_COLUMNS};
 use super::min_sum::MinSum;
+use super::packed::PackedCore;
 use super::recovery::Recovery;
+use super::shortcut;
 
 const MAX_ITERATIONS: usize = 50;
-/// A code block is given up after this many iterations in a row without a new low in failed checks.
-const PATIENCE: usize = 6;
 /// Each wrong word that is put to a CRC16 passes once in 65,536 times, so few are.
 const MAX_CRC_TRIES: usize = 4;
+
+/// After how many iterations without a new low in failed checks a code block is given up. The
+/// count of a short block wanders more, and its iterations cost less.
+fn patience(matrix: Matrix) -> usize {
+    5 + 192 / matrix.lifting()
+}
 
 pub(crate) struct BlockDecoder {
     recovery: Recovery,
     min_sum: MinSum,
+    core: Box<PackedCore>,
     block: Box<[u8; MAX_BLOCK_BYTES]>,
 }
 
@@ -23,6 +30,7 @@ impl BlockDecoder {
         Self {
             recovery: Recovery::new(),
             min_sum: MinSum::new(),
+            core: Box::new(PackedCore::new()),
             block: Box::new([0; MAX_BLOCK_BYTES]),
         }
     }
@@ -71,7 +79,7 @@ impl BlockDecoder {
         let (punctured, sent) = word.split_at_mut(PUNCTURED_COLUMNS * lifting);
         punctured.fill(0);
         sent.copy_from_slice(soft);
-        self.min_sum.start(matrix, (1 << layers) - 1);
+        self.min_sum.start(matrix, (1 << layers) - 1, 0..0);
         for _ in 0..iterations {
             self.min_sum.iterate();
         }
@@ -88,21 +96,28 @@ impl BlockDecoder {
         let Some(rows) = self.recovery.recover(format, block, receptions, word) else {
             return false;
         };
-        self.min_sum.start(format.matrix, rows);
-        if self.min_sum.solve_punctured() && self.decisions_pass(format) == Some(true) {
+        let crc = if format.code_blocks == 1 {
+            format.crc
+        } else {
+            CODE_BLOCK_CRC
+        };
+        let bytes = &mut self.block[..format.block_bits / 8];
+        if shortcut::read_directly(format, word, &mut self.core, bytes) && crc.of_bytes(bytes) == 0
+        {
             return true;
         }
-        self.min_sum.forget_punctured();
 
+        self.min_sum.start(format.matrix, rows, format.fillers());
         let (mut fewest_failed, mut stalled, mut crc_tries) = (usize::MAX, 0, 0);
         for _ in 0..MAX_ITERATIONS {
             let failed = self.min_sum.iterate();
-            if self.min_sum.core_holds() {
-                match self.decisions_pass(format) {
-                    Some(true) => return true,
-                    Some(false) => crc_tries += 1,
-                    None => {}
+            // Undecided bits get no verdict. Read as zeros, they would satisfy every parity check
+            // and the CRC too.
+            if self.min_sum.core_holds() && self.min_sum.decide(bytes) {
+                if crc.of_bytes(bytes) == 0 {
+                    return true;
                 }
+                crc_tries += 1;
             }
             stalled = if failed < fewest_failed {
                 0
@@ -110,24 +125,11 @@ impl BlockDecoder {
                 stalled + 1
             };
             fewest_failed = fewest_failed.min(failed);
-            if stalled == PATIENCE || crc_tries == MAX_CRC_TRIES {
+            if stalled == patience(format.matrix) || crc_tries == MAX_CRC_TRIES {
                 break;
             }
         }
-        false
-    }
-
-    /// Packs the hard decisions into `block` and checks their CRC.
-    ///
-    /// While any bit is undecided there is no verdict: read as zeros, such bits would satisfy
-    /// every parity check and the CRC too.
-    fn decisions_pass(&mut self, format: BlockFormat) -> Option<bool> {
-        let crc = if format.code_blocks == 1 {
-            format.crc
-        } else {
-            CODE_BLOCK_CRC
-        };
-        let block = &mut self.block[..format.block_bits / 8];
-        self.min_sum.decide(block).then(|| crc.of_bytes(block) == 0)
+        // What is still wrong may be only parity. A CRC of 24 bits is strong enough to tell.
+        crc.bits() == 24 && self.min_sum.decide(bytes) && crc.of_bytes(bytes) == 0
     }
 }

@@ -1,42 +1,31 @@
 //! From a transport block to modulation symbols, on packed bits.
 
-use std::array::from_fn;
-
 use super::RateMatching;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
-use super::graph::{CORE_ROWS, Edge, MAX_COLUMNS, MAX_CORE_COLUMNS, MAX_LIFTING, Matrix};
-use super::packed;
+use super::graph::{CORE_ROWS, Edge, MAX_COLUMNS, Matrix};
+use super::packed::{self, COLUMN_WORDS, Column, PackedCore, xor};
 use crate::dsp::simd::vectorised;
+use crate::fec::array_of;
 use crate::fec::crc::Crc;
-
-const COLUMN_WORDS: usize = MAX_LIFTING / 64;
-/// Z bits, and rubbish after them.
-type Column = [u64; COLUMN_WORDS];
-/// A column twice in a row, so that any rotation of it is one read.
-type Doubled = [u64; 2 * COLUMN_WORDS + 1];
-
-/// The information columns, and a spare word.
-const INPUT_WORDS: usize = MAX_BLOCK_BYTES / 8 + 1;
-/// The circular buffer, its first word again, and a spare word.
-const BUFFER_WORDS: usize = MAX_COLUMNS * COLUMN_WORDS + 2;
 
 pub(crate) struct BlockEncoder {
     scratch: Box<Scratch>,
 }
 
 struct Scratch {
-    input: [u64; INPUT_WORDS],
-    core: [Doubled; MAX_CORE_COLUMNS],
-    /// The bits that can be sent, by place. Columns that this transmission leaves out hold rubbish.
-    buffer: [u64; BUFFER_WORDS],
+    /// One code block with its CRCs and fillers.
+    block: [u8; MAX_BLOCK_BYTES],
+    core: PackedCore,
+    /// The circular buffer by place, then its first word again. Unsent parity columns stay zero.
+    buffer: [u64; MAX_COLUMNS * COLUMN_WORDS],
 }
 
 impl BlockEncoder {
     pub(crate) fn new() -> Self {
         let scratch = Scratch {
-            input: [0; INPUT_WORDS],
-            core: [Doubled::default(); MAX_CORE_COLUMNS],
-            buffer: [0; BUFFER_WORDS],
+            block: [0; _],
+            core: PackedCore::new(),
+            buffer: [0; _],
         };
         Self {
             scratch: Box::new(scratch),
@@ -75,9 +64,8 @@ impl BlockEncoder {
 }
 
 impl Scratch {
-    /// Sets `input` to one code block with its CRCs and fillers.
     fn load(&mut self, format: BlockFormat, payload: &[u8], block: usize) {
-        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.input);
+        let bytes = &mut self.block;
         let part = &payload[format.payload_part(block)];
         bytes[..part.len()].copy_from_slice(part);
         let mut len = part.len();
@@ -90,59 +78,6 @@ impl Scratch {
         }
         bytes[len..].fill(0);
     }
-
-    #[inline(always)]
-    fn set_column(&mut self, column: usize, bits: Column, lifting: usize) {
-        self.core[column][..COLUMN_WORDS].copy_from_slice(&bits);
-        packed::append(&mut self.core[column], lifting, &bits);
-    }
-
-    #[inline(always)]
-    fn sum(&self, edges: &[Edge]) -> Column {
-        let mut sum = Column::default();
-        for edge in edges {
-            sum = xor(
-                sum,
-                packed::read_many(&self.core[edge.column()], edge.shift()),
-            );
-        }
-        sum
-    }
-
-    /// Solves the four core rows for their parity columns (TS 38.212 5.3.2).
-    #[inline(always)]
-    fn solve_core(&mut self, matrix: Matrix) {
-        let (first_parity, lifting) = (matrix.graph().information_columns(), matrix.lifting());
-        let mut known = [Column::default(); CORE_ROWS];
-        let mut unknown: [&[Edge]; CORE_ROWS] = [&[]; CORE_ROWS];
-        let (mut total, mut net_shift) = (Column::default(), 0);
-        for row in 0..CORE_ROWS {
-            let edges = matrix.row(row);
-            let parity_edges = edges
-                .iter()
-                .rev()
-                .take_while(|edge| edge.column() >= first_parity);
-            let (information, parity) = edges.split_at(edges.len() - parity_edges.count());
-            (known[row], unknown[row]) = (self.sum(information), parity);
-            total = xor(total, known[row]);
-            // Of the three shifts of the first parity column, two are equal and cancel.
-            if parity[0].column() == first_parity {
-                net_shift ^= parity[0].shift();
-            }
-        }
-        self.set_column(first_parity, total, lifting);
-        let first = packed::read_many(&self.core[first_parity], lifting - net_shift);
-        self.set_column(first_parity, first, lifting);
-        // Each row's last edge is the next parity column, unshifted.
-        for row in 0..CORE_ROWS - 1 {
-            let solved = &unknown[row][..unknown[row].len() - 1];
-            self.set_column(
-                first_parity + row + 1,
-                xor(known[row], self.sum(solved)),
-                lifting,
-            );
-        }
-    }
 }
 
 fn write_parity(crc: Crc, data: &[u8], target: &mut [u8]) -> usize {
@@ -151,69 +86,79 @@ fn write_parity(crc: Crc, data: &[u8], target: &mut [u8]) -> usize {
     len
 }
 
+/// Solves the core rows for their parity columns (TS 38.212 5.3.2).
 #[inline(always)]
-fn xor(a: Column, b: Column) -> Column {
-    from_fn(|i| a[i] ^ b[i])
+fn solve_core(core: &mut PackedCore, matrix: Matrix) {
+    let first_parity = matrix.graph().information_columns();
+    let mut known = [Column::default(); CORE_ROWS];
+    let mut unknown: [&[Edge]; CORE_ROWS] = [&[]; CORE_ROWS];
+    let (mut total, mut net_shift) = (Column::default(), 0);
+    for row in 0..CORE_ROWS {
+        let edges = matrix.row(row);
+        let (information, parity) =
+            edges.split_at(edges.partition_point(|edge| edge.column() < first_parity));
+        (known[row], unknown[row]) = (core.sum(information), parity);
+        total = xor(total, known[row]);
+        // In the sum of all four rows only one shift of the first parity column is left: its
+        // other two are equal.
+        if parity[0].column() == first_parity {
+            net_shift ^= parity[0].shift();
+        }
+    }
+    core.solve(first_parity, net_shift, total);
+    // Each row's last edge is the next parity column, unshifted.
+    for row in 0..CORE_ROWS - 1 {
+        let solved = &unknown[row][..unknown[row].len() - 1];
+        core.solve(first_parity + row + 1, 0, xor(known[row], core.sum(solved)));
+    }
 }
 
 vectorised!(
-    /// Encodes `input` into `buffer`, with the parity columns of `rows` only.
+    /// Encodes `block` into `buffer`, with the parity columns of `rows` only.
     fn fill_buffer(scratch: &mut Scratch, format: BlockFormat, rows: u64) {
+        let Scratch {
+            block,
+            core,
+            buffer,
+        } = scratch;
         let (matrix, ring) = (format.matrix, format.circular_buffer());
-        let (first_parity, lifting) = (matrix.graph().information_columns(), matrix.lifting());
-        for word in &mut scratch.input {
-            *word = u64::from_be(*word);
+        let lifting = matrix.lifting();
+        core.clear(lifting);
+        for (word, bytes) in core.words_mut().iter_mut().zip(block.as_chunks::<8>().0) {
+            *word = u64::from_be_bytes(*bytes).reverse_bits();
         }
-        for column in 0..first_parity {
-            scratch.set_column(
-                column,
-                packed::read_many(&scratch.input, column * lifting),
-                lifting,
-            );
-        }
-        scratch.solve_core(matrix);
+        solve_core(core, matrix);
 
-        let systematic = &mut scratch.buffer[..ring.systematic.len().div_ceil(64)];
-        for (word, position) in systematic
-            .iter_mut()
-            .zip(ring.systematic.clone().step_by(64))
-        {
-            *word = packed::read(&scratch.input, position);
+        buffer.fill(0);
+        let systematic = ring.systematic.clone().step_by(64 * COLUMN_WORDS);
+        for (words, position) in buffer.as_chunks_mut().0.iter_mut().zip(systematic) {
+            let len = (ring.systematic.end - position).min(64 * COLUMN_WORDS);
+            *words = packed::first_bits(packed::read(core.words(), position), len);
         }
         for row in (0..matrix.graph().rows()).filter(|row| rows >> row & 1 == 1) {
             let parity = if row < CORE_ROWS {
-                packed::read_many(&scratch.core[first_parity + row], 0)
+                packed::read(core.words(), ring.parity.start + row * lifting)
             } else {
-                scratch.sum(matrix.row(row))
+                core.sum(matrix.row(row))
             };
-            packed::append(
-                &mut scratch.buffer,
-                ring.systematic.len() + row * lifting,
-                &parity,
-            );
+            let place = ring.systematic.len() + row * lifting;
+            packed::insert(buffer, place, packed::first_bits(parity, lifting));
         }
-        let first_word = scratch.buffer[0];
-        packed::append(&mut scratch.buffer, ring.len(), &[first_word]);
+        let first_word = buffer[0];
+        packed::insert(buffer, ring.len(), [first_word]);
     }
 );
 
-vectorised!(
-    /// Bit selection and interleaving at once (5.4.2): bit i of the symbols is the i-th stretch of
-    /// the circular buffer, which has `len` bits, from `start` on.
-    fn interleave<const ORDER: usize>(
-        buffer: &[u64],
-        len: usize,
-        start: usize,
-        symbols: &mut [u8],
-    ) {
-        let mut places: [usize; ORDER] = from_fn(|bit| (start + bit * symbols.len()) % len);
-        let (groups, tail) = symbols.as_chunks_mut::<64>();
-        for group in groups {
-            *group = next_symbols(buffer, len, &mut places);
-        }
-        tail.copy_from_slice(&next_symbols(buffer, len, &mut places)[..tail.len()]);
+/// Bit selection and interleaving at once (5.4.2): bit i of the symbols is the i-th stretch of the
+/// circular buffer, which has `len` bits, from `start` on.
+fn interleave<const ORDER: usize>(buffer: &[u64], len: usize, start: usize, symbols: &mut [u8]) {
+    let mut places: [usize; ORDER] = array_of(|bit| (start + bit * symbols.len()) % len);
+    let (groups, tail) = symbols.as_chunks_mut::<64>();
+    for group in groups {
+        *group = next_symbols(buffer, len, &mut places);
     }
-);
+    tail.copy_from_slice(&next_symbols(buffer, len, &mut places)[..tail.len()]);
+}
 
 #[inline(always)]
 fn next_symbols<const ORDER: usize>(
@@ -221,11 +166,11 @@ fn next_symbols<const ORDER: usize>(
     len: usize,
     places: &mut [usize; ORDER],
 ) -> [u8; 64] {
-    let mut symbols = [0; 64];
-    for (bit, place) in places.iter_mut().enumerate() {
-        let bytes = packed::read(buffer, *place).to_be_bytes();
-        for (i, symbol) in symbols.iter_mut().enumerate() {
-            *symbol |= u8::from(bytes[i / 8] & (0x80 >> (i % 8)) != 0) << bit;
+    let mut symbols = [0; 8];
+    for place in places.iter_mut().rev() {
+        let [word] = packed::read(buffer, *place);
+        for (eight, byte) in symbols.iter_mut().zip(word.to_le_bytes()) {
+            *eight = *eight << 1 | SPREAD[usize::from(byte)];
         }
         *place = if *place + 64 < len {
             *place + 64
@@ -233,5 +178,15 @@ fn next_symbols<const ORDER: usize>(
             *place + 64 - len
         };
     }
-    symbols
+    bytemuck::cast(symbols.map(u64::to_le))
 }
+
+/// Moves bit i of a byte to the bottom of byte i.
+static SPREAD: [u64; 256] = {
+    let (mut table, mut byte) = ([0; 256], 1);
+    while byte < 256 {
+        table[byte] = table[byte / 2] << 8 | byte as u64 & 1;
+        byte += 1;
+    }
+    table
+};

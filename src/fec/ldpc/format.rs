@@ -82,13 +82,18 @@ impl BlockFormat {
         start(block)..start(block + 1)
     }
 
+    /// The positions in the code word that are known to be zero.
+    pub(super) fn fillers(self) -> Range<usize> {
+        self.block_bits..self.matrix.graph().information_columns() * self.matrix.lifting()
+    }
+
     pub(super) fn circular_buffer(self) -> CircularBuffer {
         let (graph, lifting) = (self.matrix.graph(), self.matrix.lifting());
         CircularBuffer {
             graph,
             lifting,
             systematic: PUNCTURED_COLUMNS * lifting..self.block_bits,
-            parity: graph.information_columns() * lifting..graph.columns() * lifting,
+            parity: self.fillers().end..graph.columns() * lifting,
         }
     }
 }

@@ -7,7 +7,7 @@ use super::tables::{Entry, GRAPH_1, GRAPH_2};
 
 pub(super) const MAX_LIFTING: usize = 384;
 pub(super) const CORE_ROWS: usize = 4;
-pub(super) const MAX_ROWS: usize = GRAPH_1.len();
+const MAX_ROWS: usize = GRAPH_1.len();
 pub(super) const MAX_CORE_COLUMNS: usize = BaseGraph::One.core_columns();
 pub(super) const MAX_COLUMNS: usize = BaseGraph::One.columns();
 pub(super) const MAX_EDGES: usize = ROW_STARTS[0][MAX_ROWS];
@@ -37,6 +37,7 @@ const LIFTINGS: [(usize, usize); LIFTING_SIZES] = {
 };
 
 const ROW_STARTS: [[usize; MAX_ROWS + 1]; 2] = [row_starts(GRAPH_1), row_starts(GRAPH_2)];
+const SCHEDULES: [[u8; MAX_ROWS]; 2] = [schedule(GRAPH_1), schedule(GRAPH_2)];
 static EDGES_1: [[Edge; MAX_EDGES]; LIFTING_SIZES] = lift(GRAPH_1);
 static EDGES_2: [[Edge; ROW_STARTS[1][GRAPH_2.len()]]; LIFTING_SIZES] = lift(GRAPH_2);
 
@@ -67,6 +68,15 @@ impl BaseGraph {
 
     pub(super) const fn columns(self) -> usize {
         self.information_columns() + self.rows()
+    }
+
+    /// The rows in the order of decoding: light ones first, and among equals those with fewer
+    /// punctured columns. They say the most while the punctured bits are still unknown.
+    #[inline(always)]
+    pub(super) fn schedule(self) -> impl Iterator<Item = usize> {
+        SCHEDULES[self as usize][..self.rows()]
+            .iter()
+            .map(|&row| usize::from(row))
     }
 }
 
@@ -144,6 +154,24 @@ const fn row_starts(rows: &[&[Entry]]) -> [usize; MAX_ROWS + 1] {
         row += 1;
     }
     starts
+}
+
+const fn schedule(rows: &[&[Entry]]) -> [u8; MAX_ROWS] {
+    const fn cost(row: &[Entry]) -> usize {
+        let punctured = (row[0][0] < 2) as usize + (row[1][0] < 2) as usize;
+        (PUNCTURED_COLUMNS + 1) * row.len() + punctured
+    }
+    let (mut order, mut row) = ([0; MAX_ROWS], 0);
+    while row < rows.len() {
+        let mut place = row;
+        while place > 0 && cost(rows[order[place - 1] as usize]) > cost(rows[row]) {
+            order[place] = order[place - 1];
+            place -= 1;
+        }
+        order[place] = row as u8;
+        row += 1;
+    }
+    order
 }
 
 /// Reduces every shift for every Z at compile time, so that a new format costs no set-up.

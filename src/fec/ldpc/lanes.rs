@@ -2,7 +2,9 @@
 
 #![allow(unsafe_code)]
 
-use std::array::from_fn;
+use std::ops::Range;
+
+use crate::fec::array_of;
 
 /// No vector is wider.
 pub(super) const MAX_WIDTH: usize = 64;
@@ -30,8 +32,8 @@ pub(super) unsafe trait Lanes: Copy {
     fn max(self, other: Self) -> Self;
     /// A magnitude less another, or else 0.
     fn reduced_by(self, other: Self) -> Self;
-    /// `table[self]`, for magnitudes below 16.
-    fn look_up(self, table: [u8; 16]) -> Self;
+    /// Half a magnitude, rounded up.
+    fn halved(self) -> Self;
     fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self;
     /// Negates the lanes where `sign` is negative.
     fn with_sign_of(self, sign: Self) -> Self;
@@ -60,6 +62,28 @@ pub(super) unsafe trait Lanes: Copy {
     }
 }
 
+/// Sets bit i of `words` to the sign of `soft[i]`, for all of `range`, which must not be empty. The
+/// other bits of those words become 0. False if any of these values is 0.
+#[inline(always)]
+pub(super) fn pack_signs<V: Lanes>(soft: &[i8], range: Range<usize>, words: &mut [u64]) -> bool {
+    let touched = range.start / 64..range.end.div_ceil(64);
+    for (word, group) in words[touched.clone()]
+        .iter_mut()
+        .zip(&soft.as_chunks::<64>().0[touched.clone()])
+    {
+        *word = 0;
+        for lane in (0..64).step_by(V::WIDTH) {
+            *word |= V::load(group, lane).negative_lanes() << lane;
+        }
+    }
+    words[touched.start] &= u64::MAX << (range.start % 64);
+    words[touched.end - 1] &= u64::MAX >> (range.end.wrapping_neg() % 64);
+    soft[range]
+        .iter()
+        .fold(u8::MAX, |least, &value| least.min(value as u8))
+        != 0
+}
+
 /// Defines a function whose body is compiled for each implementation `V` of [`Lanes`], and which
 /// calls the widest that the CPU has. All that the body calls with `V` must be `#[inline(always)]`.
 macro_rules! over_lanes {
@@ -81,12 +105,12 @@ macro_rules! over_lanes {
                 use std::arch::x86_64::{__m256i, __m512i};
                 use $crate::dsp::simd::{Level, level};
 
-                #[target_feature(enable = "avx2,bmi1,bmi2")]
+                #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
                 fn avx2($($argument: $type),*) $(-> $result)? {
                     generic::<__m256i>($($argument),*)
                 }
 
-                #[target_feature(enable = "avx2,bmi1,bmi2,avx512f,avx512bw,avx512dq,avx512vl")]
+                #[target_feature(enable = "avx2,bmi1,bmi2,popcnt,avx512f,avx512bw,avx512dq,avx512vl")]
                 fn avx512($($argument: $type),*) $(-> $result)? {
                     generic::<__m512i>($($argument),*)
                 }
@@ -106,13 +130,13 @@ macro_rules! over_lanes {
 pub(super) use over_lanes;
 
 /// The compiler turns loops over this into SSE2 or NEON.
-pub(super) type Portable = [u8; 16];
+pub(super) type Portable = [u8; 32];
 
 macro_rules! lane_by_lane {
     ($($name:ident($a:ident, $b:ident) => $result:expr;)*) => {$(
         #[inline(always)]
         fn $name(self, other: Self) -> Self {
-            from_fn(|lane| {
+            array_of(|lane| {
                 let ($a, $b) = (self[lane], other[lane]);
                 $result
             })
@@ -135,22 +159,22 @@ unsafe impl Lanes for Portable {
 
     #[inline(always)]
     fn splat(value: u8) -> Self {
-        [value; 16]
+        [value; 32]
     }
 
     #[inline(always)]
     fn magnitude(self) -> Self {
-        from_fn(|lane| (self[lane] as i8).unsigned_abs())
+        array_of(|lane| (self[lane] as i8).unsigned_abs())
     }
 
     #[inline(always)]
-    fn look_up(self, table: [u8; 16]) -> Self {
-        from_fn(|lane| table[usize::from(self[lane] & 15)])
+    fn halved(self) -> Self {
+        array_of(|lane| self[lane].div_ceil(2))
     }
 
     #[inline(always)]
     fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
-        from_fn(|lane| {
+        array_of(|lane| {
             if self[lane] == other[lane] {
                 then[lane]
             } else {
@@ -163,9 +187,11 @@ unsafe impl Lanes for Portable {
     fn negative_lanes(self) -> u64 {
         // The product gathers the top bits of eight bytes in its own top byte.
         let gather =
-            |half: u64| (half & 0x8080_8080_8080_8080).wrapping_mul(0x0002_0408_1020_4081) >> 56;
-        let bytes = u128::from_le_bytes(self);
-        gather(bytes as u64) | gather((bytes >> 64) as u64) << 8
+            |bytes: u64| (bytes & 0x8080_8080_8080_8080).wrapping_mul(0x0002_0408_1020_4081) >> 56;
+        let quarters = self.as_chunks::<8>().0.iter().rev();
+        quarters.fold(0, |mask, bytes| {
+            mask << 8 | gather(u64::from_le_bytes(*bytes))
+        })
     }
 }
 
@@ -198,9 +224,7 @@ mod x86 {
             fn min(self, other: Self) -> Self { _mm256_min_epu8(self, other) }
             fn max(self, other: Self) -> Self { _mm256_max_epu8(self, other) }
             fn reduced_by(self, other: Self) -> Self { _mm256_subs_epu8(self, other) }
-            fn look_up(self, table: [u8; 16]) -> Self {
-                _mm256_shuffle_epi8(bytemuck::cast([table; 2]), self)
-            }
+            fn halved(self) -> Self { _mm256_avg_epu8(self, Self::splat(0)) }
             fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
                 _mm256_blendv_epi8(otherwise, then, _mm256_cmpeq_epi8(self, other))
             }
@@ -225,9 +249,7 @@ mod x86 {
             fn min(self, other: Self) -> Self { _mm512_min_epu8(self, other) }
             fn max(self, other: Self) -> Self { _mm512_max_epu8(self, other) }
             fn reduced_by(self, other: Self) -> Self { _mm512_subs_epu8(self, other) }
-            fn look_up(self, table: [u8; 16]) -> Self {
-                _mm512_shuffle_epi8(_mm512_broadcast_i32x4(bytemuck::cast(table)), self)
-            }
+            fn halved(self) -> Self { _mm512_avg_epu8(self, Self::splat(0)) }
             fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
                 _mm512_mask_blend_epi8(_mm512_cmpeq_epi8_mask(self, other), otherwise, then)
             }

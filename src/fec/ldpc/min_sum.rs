@@ -1,22 +1,26 @@
 //! Layered min-sum decoding of one code word in 8 bits, one check in each lane of a vector.
 //!
 //! Nothing is ever rotated. A core column stays in the order of the row that last wrote it, with
-//! its first vector repeated at its end, and the next row reads it from an offset. That row writes
-//! to the column's other buffer, since it has yet to read what it would overwrite.
+//! its first vectors repeated at its end, and the next row reads it from an offset. A row reads all
+//! its columns before it writes any, so they are updated in place.
 
+use std::ops::Range;
+
+use super::check_node::{CheckNode, Replies};
 use super::graph::{
-    BaseGraph, CORE_ROWS, Edge, MAX_COLUMNS, MAX_CORE_COLUMNS, MAX_EDGES, MAX_LIFTING, MAX_ROWS,
-    Matrix, PUNCTURED_COLUMNS,
+    BaseGraph, CORE_ROWS, Edge, MAX_COLUMNS, MAX_CORE_COLUMNS, MAX_EDGES, MAX_LIFTING, Matrix,
 };
-use super::lanes::{Lanes, MAX_WIDTH, over_lanes};
+use super::lanes::{Lanes, MAX_WIDTH, over_lanes, pack_signs};
+use super::packed;
 use crate::dsp::simd::Aligned;
 
-/// The size of one buffer of one column.
-const STRIDE: usize = MAX_LIFTING + MAX_WIDTH;
-const BANK: usize = MAX_CORE_COLUMNS * STRIDE;
-const MAX_WEIGHT: usize = 19;
+/// The most that a received bit is believed: 6.5 nats. Interference makes bits confidently wrong,
+/// and outvoting them takes headroom below 127.
+pub(super) const CHANNEL_LIMIT: i8 = 26;
 
-pub(super) const MESSAGE_LIMIT: u8 = 63;
+/// How many vectors of checks are worked on together. Three fill the registers of AVX2.
+const GROUP: usize = 3;
+const MAX_VECTORS: usize = MAX_LIFTING / 32;
 
 pub(super) struct MinSum {
     matrix: Matrix,
@@ -26,60 +30,97 @@ pub(super) struct MinSum {
     fresh: bool,
     /// The received soft bits, by position.
     channel: Aligned<i8>,
-    /// The beliefs in the core columns: two banks of buffers.
-    beliefs: Aligned<i8>,
-    columns: [Placement; MAX_CORE_COLUMNS],
-    /// What each check last added to each belief, in the order of use.
+    beliefs: Box<Beliefs>,
+    /// What each check last added to each belief, in the order of use. While a row is being
+    /// updated, its inputs wait here.
     messages: Aligned<i8>,
     /// The beliefs in the information bits, by position.
     ordered: Aligned<i8>,
 }
 
-/// Where a column's beliefs are.
-#[derive(Clone, Copy, Default)]
-struct Placement {
-    buffer: usize,
-    spare: usize,
-    /// The bit that opens the buffer; less than Z.
-    rotation: usize,
+/// The beliefs in the core columns.
+#[repr(C, align(64))]
+struct Beliefs {
+    /// Only its start is used. It is this long so that no 16-bit address needs a bounds check.
+    values: [i8; (1 << 16) + GROUP * MAX_WIDTH],
+    /// For each column, the bit that it starts with.
+    rotations: [u16; 256],
 }
 
-/// A column as one row sees it.
-#[derive(Clone, Copy, Default)]
-struct View {
-    buffer: usize,
-    /// Where in the buffer the row's first check reads; less than Z.
-    offset: usize,
-}
-
-impl Placement {
+impl Beliefs {
     #[inline(always)]
-    fn view(self, shift: usize, lifting: usize) -> View {
-        View {
-            buffer: self.buffer,
-            offset: wrapped(shift + lifting - self.rotation, lifting),
+    fn address(column: usize, offset: usize) -> usize {
+        usize::from((column * (MAX_LIFTING + GROUP * MAX_WIDTH) + offset) as u16)
+    }
+
+    /// `N` vectors of a column, from bit `shift` + `check` on and wrapping at Z.
+    #[inline(always)]
+    fn load<V: Lanes, const N: usize>(
+        &self,
+        column: usize,
+        shift: usize,
+        check: usize,
+        lifting: usize,
+    ) -> [V; N] {
+        let offset = shift.wrapping_sub(usize::from(self.rotations[column]));
+        let offset = offset.min(offset.wrapping_add(lifting)) + check;
+        let start = Self::address(column, offset.min(offset.wrapping_sub(lifting)));
+        let mut vectors = [V::splat(0); N];
+        for (i, vector) in vectors.iter_mut().enumerate() {
+            *vector = V::load(&self.values, start + i * V::WIDTH);
+        }
+        vectors
+    }
+
+    /// The reverse of `load`, for a whole column: the group with `check` 0 must come last.
+    #[inline(always)]
+    fn store<V: Lanes, const N: usize>(
+        &mut self,
+        column: usize,
+        shift: usize,
+        check: usize,
+        lifting: usize,
+        vectors: [V; N],
+    ) {
+        let start = Self::address(column, check);
+        for (i, vector) in vectors.into_iter().enumerate() {
+            vector.store(&mut self.values, start + i * V::WIDTH);
+        }
+        if check == 0 {
+            let end = Self::address(column, lifting);
+            for (i, vector) in vectors.into_iter().enumerate() {
+                vector.store(&mut self.values, end + i * V::WIDTH);
+            }
+            self.rotations[column] = shift as u16;
         }
     }
-}
-
-impl View {
-    /// Where the vector of checks from `check` on reads.
-    #[inline(always)]
-    fn at(self, check: usize, lifting: usize) -> usize {
-        self.buffer + wrapped(self.offset + check, lifting)
-    }
-}
-
-/// `index` mod Z, for an index below 2Z.
-#[inline(always)]
-fn wrapped(index: usize, lifting: usize) -> usize {
-    index.min(index.wrapping_sub(lifting))
 }
 
 /// One bit for each lane that holds one of `remaining` items. The other lanes hold rubbish.
 #[inline(always)]
 fn valid_lanes<V: Lanes>(remaining: usize) -> u64 {
     u64::MAX >> (64 - remaining.min(V::WIDTH))
+}
+
+/// Runs `$body` for each group of a column's vectors, the first group last. `$check` is where the
+/// group starts, and the constant `$size` counts its vectors.
+macro_rules! for_each_group {
+    ($check:ident, $size:ident in $lifting:expr, $lanes:ident, $body:block) => {{
+        let vectors = $lifting.div_ceil($lanes::WIDTH);
+        let mut $check = vectors / GROUP * GROUP * $lanes::WIDTH;
+        if vectors % GROUP == 1 {
+            const $size: usize = 1;
+            $body
+        } else if vectors % GROUP == 2 {
+            const $size: usize = 2;
+            $body
+        }
+        while $check > 0 {
+            const $size: usize = GROUP;
+            $check -= GROUP * $lanes::WIDTH;
+            $body
+        }
+    }};
 }
 
 impl MinSum {
@@ -89,8 +130,10 @@ impl MinSum {
             rows: 0,
             fresh: true,
             channel: Aligned::zeroed(MAX_COLUMNS * MAX_LIFTING + MAX_WIDTH),
-            beliefs: Aligned::zeroed(2 * BANK),
-            columns: Default::default(),
+            beliefs: Box::new(Beliefs {
+                values: [0; _],
+                rotations: [0; _],
+            }),
             messages: Aligned::zeroed(MAX_EDGES * MAX_LIFTING),
             ordered: Aligned::zeroed(MAX_CORE_COLUMNS * MAX_LIFTING),
         }
@@ -101,21 +144,10 @@ impl MinSum {
         &mut self.channel
     }
 
-    /// Begins a code word. `rows` has a bit for each row to use.
-    pub(super) fn start(&mut self, matrix: Matrix, rows: u64) {
+    /// Begins a code word. `rows` has a bit for each row to use, and `fillers` are certain zeros.
+    pub(super) fn start(&mut self, matrix: Matrix, rows: u64, fillers: Range<usize>) {
         (self.matrix, self.rows, self.fresh) = (matrix, rows, true);
-        load_core(self);
-    }
-
-    /// Fills in the punctured columns as if every other bit were right, and tells whether the rest
-    /// of the core agrees. On a clean signal that saves all iterations.
-    pub(super) fn solve_punctured(&mut self) -> bool {
-        solve_punctured(self)
-    }
-
-    /// Undoes `solve_punctured`.
-    pub(super) fn forget_punctured(&mut self) {
-        self.beliefs[..PUNCTURED_COLUMNS * STRIDE].fill(0);
+        load_core(self, fillers);
     }
 
     /// Updates each row once, and counts the checks that their inputs did not satisfy.
@@ -139,157 +171,125 @@ impl MinSum {
         decide(self, bytes)
     }
 
-    #[inline(always)]
-    fn views<'a>(&self, edges: &[Edge], views: &'a mut [View]) -> &'a [View] {
-        let lifting = self.matrix.lifting();
-        for (view, edge) in views.iter_mut().zip(edges) {
-            *view = self.columns[edge.column()].view(edge.shift(), lifting);
-        }
-        &views[..edges.len()]
-    }
-
-    /// Whether the sum of some rows' edges is even at every check.
-    #[inline(always)]
-    fn is_even<V: Lanes>(&self, views: &[View]) -> bool {
-        let (lifting, beliefs) = (self.matrix.lifting(), &*self.beliefs);
-        for check in (0..lifting).step_by(V::WIDTH) {
-            let mut signs = V::splat(0);
-            for view in views {
-                signs = signs.xor(V::load(beliefs, view.at(check, lifting)));
-            }
-            if signs.negative_lanes() & valid_lanes::<V>(lifting - check) != 0 {
-                return false;
-            }
-        }
-        true
+    /// The beliefs in the core columns, by position.
+    #[cfg(test)]
+    pub(super) fn core_beliefs(&self) -> Vec<i8> {
+        let in_order = |column| {
+            let mut beliefs = self.beliefs.values[Beliefs::address(column, 0)..]
+                [..self.matrix.lifting()]
+                .to_vec();
+            beliefs.rotate_right(usize::from(self.beliefs.rotations[column]));
+            beliefs
+        };
+        (0..self.matrix.graph().core_columns())
+            .flat_map(in_order)
+            .collect()
     }
 
     #[inline(always)]
     fn iteration<V: Lanes, const FRESH: bool>(&mut self) -> usize {
-        let (mut failed, mut used) = (0, 0);
-        for row in schedule(self.matrix.graph()) {
-            if self.rows >> row & 1 == 0 {
-                continue;
-            }
-            let weight = self.matrix.row(row).len();
-            failed += match (row < CORE_ROWS, weight) {
-                (true, 8) => self.update_row::<V, 8, false, FRESH>(row, used),
-                (true, 10) => self.update_row::<V, 10, false, FRESH>(row, used),
-                (true, _) => self.update_row::<V, MAX_WEIGHT, false, FRESH>(row, used),
-                (false, 2) => self.update_row::<V, 2, true, FRESH>(row, used),
-                (false, 3) => self.update_row::<V, 3, true, FRESH>(row, used),
-                (false, 4) => self.update_row::<V, 4, true, FRESH>(row, used),
-                (false, 5) => self.update_row::<V, 5, true, FRESH>(row, used),
-                (false, 6) => self.update_row::<V, 6, true, FRESH>(row, used),
-                (false, 7) => self.update_row::<V, 7, true, FRESH>(row, used),
-                (false, 8) => self.update_row::<V, 8, true, FRESH>(row, used),
-                (false, _) => self.update_row::<V, 9, true, FRESH>(row, used),
-            };
-            used += weight * self.matrix.lifting().next_multiple_of(V::WIDTH);
-        }
-        failed
-    }
-
-    /// Updates a row with `WEIGHT` edges in the core, whose messages start at `first_message`.
-    ///
-    /// An `EXTENSION` row's own parity bit hears from no other check, so it needs neither a belief
-    /// nor a message.
-    #[inline(always)]
-    fn update_row<V: Lanes, const WEIGHT: usize, const EXTENSION: bool, const FRESH: bool>(
-        &mut self,
-        row: usize,
-        first_message: usize,
-    ) -> usize {
-        let lifting = self.matrix.lifting();
-        let edges = &self.matrix.row(row)[..WEIGHT];
-        let (mut views, mut targets) = ([View::default(); WEIGHT], [0; WEIGHT]);
-        for i in 0..WEIGHT {
-            let column = &mut self.columns[edges[i].column()];
-            (views[i], targets[i]) = (column.view(edges[i].shift(), lifting), column.spare);
-            *column = Placement {
-                buffer: column.spare,
-                spare: column.buffer,
-                rotation: edges[i].shift(),
-            };
-        }
-        let parity = &self.channel[(self.matrix.graph().information_columns() + row) * lifting..];
-        let beliefs = &mut *self.beliefs;
-        let mut messages = self.messages[first_message..].chunks_exact_mut(WEIGHT * V::WIDTH);
-
+        let (matrix, lifting) = (self.matrix, self.matrix.lifting());
+        let parity = &self.channel[matrix.graph().information_columns() * lifting..];
+        let mut messages = &mut *self.messages;
+        let mut replies = [CheckNode::<V>::new().replies(); MAX_VECTORS];
         let mut failed = 0;
-        for (check, messages) in (0..lifting).step_by(V::WIDTH).zip(&mut messages) {
-            let mut inputs = [V::splat(0); WEIGHT];
-            let mut node = CheckNode::<V>::new();
-            if EXTENSION {
-                node.hear(V::load(parity, check));
-            }
-            for i in 0..WEIGHT {
-                inputs[i] = V::load(beliefs, views[i].at(check, lifting));
-                if !FRESH {
-                    inputs[i] = inputs[i].saturating_sub(V::load(messages, i * V::WIDTH));
-                }
-                node.hear(inputs[i]);
-            }
-            failed += (node.failed_lanes() & valid_lanes::<V>(lifting - check)).count_ones();
-            let (to_weakest, to_others) = node.magnitudes();
-            for i in 0..WEIGHT {
-                let size = inputs[i]
-                    .magnitude()
-                    .if_equal(node.least, to_weakest, to_others);
-                let belief = inputs[i].saturating_add(size.with_sign_of(node.signs.xor(inputs[i])));
-                belief.store(beliefs, targets[i] + check);
-                // Keeping only what the belief took in lets saturation be undone exactly.
-                belief.wrapping_sub(inputs[i]).store(messages, i * V::WIDTH);
-            }
-        }
-        for target in targets {
-            V::load(beliefs, target).store(beliefs, target + lifting);
+        for index in matrix
+            .graph()
+            .schedule()
+            .filter(|row| self.rows >> row & 1 == 1)
+        {
+            let edges = matrix.row(index);
+            let own;
+            (own, messages) =
+                messages.split_at_mut(edges.len() * lifting.next_multiple_of(V::WIDTH));
+            let mut row = Row {
+                edges,
+                lifting,
+                parity: (index >= CORE_ROWS).then(|| &parity[index * lifting..]),
+                beliefs: &mut self.beliefs,
+                messages: own,
+            };
+            for_each_group!(check, N in lifting, V, {
+                failed += row.listen::<V, N, FRESH>(check, &mut replies[check / V::WIDTH..]);
+            });
+            for_each_group!(check, N in lifting, V, {
+                row.answer::<V, N>(check, &replies[check / V::WIDTH..]);
+            });
         }
         failed as usize
     }
 }
 
-pub(super) fn schedule(graph: BaseGraph) -> impl Iterator<Item = usize> {
-    [1, 0].into_iter().chain(2..graph.rows().min(MAX_ROWS))
+/// One row during its update.
+struct Row<'a> {
+    edges: &'a [Edge],
+    lifting: usize,
+    /// An extension's own parity bits. They hear from no other check, so they need neither beliefs
+    /// nor messages.
+    parity: Option<&'a [i8]>,
+    beliefs: &'a mut Beliefs,
+    /// By group, then edge, then vector.
+    messages: &'a mut [i8],
 }
 
-/// What a vector of checks knows about its inputs.
-struct CheckNode<V> {
-    signs: V,
-    least: V,
-    second: V,
-}
-
-impl<V: Lanes> CheckNode<V> {
+impl Row<'_> {
+    /// Takes the old messages out of the beliefs, and works out the replies of `N` vectors of
+    /// checks. Counts those that failed.
     #[inline(always)]
-    fn new() -> Self {
-        Self {
-            signs: V::splat(0),
-            least: V::splat(255),
-            second: V::splat(255),
+    fn listen<V: Lanes, const N: usize, const FRESH: bool>(
+        &mut self,
+        check: usize,
+        replies: &mut [Replies<V>],
+    ) -> u32 {
+        let mut nodes = [CheckNode::<V>::new(); N];
+        if let Some(parity) = self.parity {
+            let parity = &parity[check..][..N * V::WIDTH];
+            for (i, node) in nodes.iter_mut().enumerate() {
+                node.hear(V::load(parity, i * V::WIDTH));
+            }
         }
+        let mut rest = &mut self.messages[check * self.edges.len()..];
+        for edge in self.edges {
+            let messages;
+            (messages, rest) = rest.split_at_mut(N * V::WIDTH);
+            let beliefs: [V; N] =
+                self.beliefs
+                    .load(edge.column(), edge.shift(), check, self.lifting);
+            for (i, mut input) in beliefs.into_iter().enumerate() {
+                if !FRESH {
+                    input = input.saturating_sub(V::load(messages, i * V::WIDTH));
+                }
+                input.store(messages, i * V::WIDTH);
+                nodes[i].hear(input);
+            }
+        }
+        let (mut failed, replies) = (0, &mut replies[..N]);
+        for (i, node) in nodes.into_iter().enumerate() {
+            let valid = valid_lanes::<V>(self.lifting - check - i * V::WIDTH);
+            failed += (node.failed_lanes() & valid).count_ones();
+            replies[i] = node.replies();
+        }
+        failed
     }
 
+    /// Adds the replies of `N` vectors of checks to their inputs, which makes the new beliefs.
     #[inline(always)]
-    fn hear(&mut self, input: V) {
-        let magnitude = input.magnitude();
-        self.signs = self.signs.xor(input);
-        self.second = self.second.min(self.least.max(magnitude));
-        self.least = self.least.min(magnitude);
-    }
-
-    #[inline(always)]
-    fn failed_lanes(&self) -> u64 {
-        self.signs.negative_lanes() | self.least.zero_lanes()
-    }
-
-    #[inline(always)]
-    fn magnitudes(&self) -> (V, V) {
-        let (one, limit) = (V::splat(1), V::splat(MESSAGE_LIMIT));
-        (
-            self.second.reduced_by(one).min(limit),
-            self.least.reduced_by(one).min(limit),
-        )
+    fn answer<V: Lanes, const N: usize>(&mut self, check: usize, replies: &[Replies<V>]) {
+        let replies: [Replies<V>; N] = *replies.first_chunk().expect("one for each vector");
+        let mut rest = &mut self.messages[check * self.edges.len()..];
+        for edge in self.edges {
+            let messages;
+            (messages, rest) = rest.split_at_mut(N * V::WIDTH);
+            let mut beliefs = [V::splat(0); N];
+            for (i, belief) in beliefs.iter_mut().enumerate() {
+                let input = V::load(messages, i * V::WIDTH);
+                *belief = input.saturating_add(replies[i].to(input));
+                // Keeping only what the belief took in lets saturation be undone exactly.
+                belief.wrapping_sub(input).store(messages, i * V::WIDTH);
+            }
+            self.beliefs
+                .store(edge.column(), edge.shift(), check, self.lifting, beliefs);
+        }
     }
 }
 
@@ -306,61 +306,43 @@ over_lanes!(
 );
 
 over_lanes!(
-    fn load_core<V>(decoder: &mut MinSum) {
-        let lifting = decoder.matrix.lifting();
-        let (channel, beliefs) = (&*decoder.channel, &mut *decoder.beliefs);
-        for column in 0..decoder.matrix.graph().core_columns() {
-            let (source, buffer) = (column * lifting, column * STRIDE);
-            decoder.columns[column] = Placement {
-                buffer,
-                spare: buffer + BANK,
-                rotation: 0,
-            };
-            for bit in (0..lifting).step_by(V::WIDTH) {
-                V::load(channel, source + bit).store(beliefs, buffer + bit);
-            }
-            V::load(channel, source).store(beliefs, buffer + lifting);
+    fn load_core<V>(decoder: &mut MinSum, fillers: Range<usize>) {
+        let (graph, lifting) = (decoder.matrix.graph(), decoder.matrix.lifting());
+        let channel = &mut *decoder.channel;
+        let columns = graph.information_columns() + decoder.rows.ilog2() as usize + 1;
+        for soft in &mut channel[..(columns * lifting).next_multiple_of(MAX_WIDTH)] {
+            *soft = (*soft).clamp(-CHANNEL_LIMIT, CHANNEL_LIMIT);
         }
-    }
-);
-
-over_lanes!(
-    fn solve_punctured<V>(decoder: &mut MinSum) -> bool {
-        let (matrix, lifting) = (decoder.matrix, decoder.matrix.lifting());
-        let mut views = [View::default(); 2 * MAX_WEIGHT];
-        // In both graphs, row 1 has column 0 but not column 1, and row 0 has both.
-        for (column, row) in [(0, 1), (1, 0)] {
-            let edges = matrix.row(row);
-            decoder.views(edges, &mut views);
-            // The unknown column trades places with the first, which leaves the known ones together.
-            views.swap(0, column);
-            let (target, beliefs) = (views[0].buffer, &mut *decoder.beliefs);
-            for check in (0..lifting).step_by(V::WIDTH) {
-                let (mut signs, mut least) = (V::splat(0), V::splat(1));
-                for view in &views[1..edges.len()] {
-                    let input = V::load(beliefs, view.at(check, lifting));
-                    (signs, least) = (signs.xor(input), least.min(input));
-                }
-                // A sum with an erased term stays undecided.
-                least.with_sign_of(signs).store(beliefs, target + check);
-            }
-            V::load(beliefs, target).store(beliefs, target + lifting);
-            decoder.columns[column].rotation = edges[column].shift();
-        }
-        // The sum of the other two rows lacks the last core column, which high rates cut short.
-        let weight = decoder.views(matrix.row(2), &mut views).len();
-        let weight = weight + decoder.views(matrix.row(3), &mut views[weight..]).len();
-        decoder.is_even::<V>(&views[..weight])
+        channel[fillers].fill(i8::MAX);
+        for_each_group!(bit, N in lifting, V, {
+                    for column in 0..graph.core_columns() {
+                        let soft = &channel[column * lifting + bit..][..N * V::WIDTH];
+                        let mut vectors = [V::splat(0); N];
+        for (i, vector) in vectors.iter_mut().enumerate() { *vector = V::load(soft, i * V::WIDTH); }
+                        decoder.beliefs.store(column, 0, bit, lifting, vectors);
+                    }
+                });
     }
 );
 
 over_lanes!(
     fn core_holds<V>(decoder: &MinSum) -> bool {
-        let mut views = [View::default(); MAX_WEIGHT];
+        let lifting = decoder.matrix.lifting();
         for row in 0..CORE_ROWS {
-            if !decoder.is_even::<V>(decoder.views(decoder.matrix.row(row), &mut views)) {
-                return false;
-            }
+            for_each_group!(check, N in lifting, V, {
+                let mut sums = [V::splat(0); N];
+                for edge in decoder.matrix.row(row) {
+                    let beliefs: [V; N] = decoder.beliefs.load(edge.column(), edge.shift(), check, lifting);
+                    for (sum, belief) in sums.iter_mut().zip(beliefs) {
+                        *sum = sum.xor(belief);
+                    }
+                }
+                for (i, sum) in sums.into_iter().enumerate() {
+                    if sum.negative_lanes() & valid_lanes::<V>(lifting - check - i * V::WIDTH) != 0 {
+                        return false;
+                    }
+                }
+            });
         }
         true
     }
@@ -368,30 +350,19 @@ over_lanes!(
 
 over_lanes!(
     fn decide<V>(decoder: &mut MinSum, bytes: &mut [u8]) -> bool {
-        let lifting = decoder.matrix.lifting();
-        let (beliefs, ordered) = (&*decoder.beliefs, &mut *decoder.ordered);
-        let columns = &decoder.columns[..decoder.matrix.graph().information_columns()];
-        for (column, placement) in columns.iter().enumerate() {
-            let view = placement.view(0, lifting);
-            for bit in (0..lifting).step_by(V::WIDTH) {
-                V::load(beliefs, view.at(bit, lifting)).store(ordered, column * lifting + bit);
-            }
+        let (lifting, ordered) = (decoder.matrix.lifting(), &mut *decoder.ordered);
+        // In rising order, so that each column overwrites the rubbish after the one before.
+        for column in 0..decoder.matrix.graph().information_columns() {
+            for_each_group!(bit, N in lifting, V, {
+                let target = &mut ordered[column * lifting + bit..][..N * V::WIDTH];
+                for (i, vector) in decoder.beliefs.load::<V, N>(column, 0, bit, lifting).into_iter().enumerate() {
+                    vector.store(target, i * V::WIDTH);
+                }
+            });
         }
-
-        let mut undecided = 0;
-        let whole = 8 * bytes.len() / V::WIDTH * V::WIDTH;
-        let mut groups = bytes.chunks_exact_mut(V::WIDTH / 8);
-        for (bit, group) in (0..).step_by(V::WIDTH).zip(&mut groups) {
-            let soft = V::load(ordered, bit);
-            undecided |= soft.zero_lanes();
-            group.copy_from_slice(&soft.negative_lanes().to_le_bytes()[..V::WIDTH / 8]);
-        }
-        let (soft, tail) = (V::load(ordered, whole), groups.into_remainder());
-        undecided |= soft.zero_lanes() & ((1 << (8 * tail.len())) - 1);
-        tail.copy_from_slice(&soft.negative_lanes().to_le_bytes()[..tail.len()]);
-        for byte in bytes {
-            *byte = byte.reverse_bits();
-        }
-        undecided == 0
+        let mut words = [0; MAX_CORE_COLUMNS * packed::COLUMN_WORDS];
+        let decided = pack_signs::<V>(ordered, 0..8 * bytes.len(), &mut words);
+        packed::to_bytes(&words, bytes);
+        decided
     }
 );

@@ -1,8 +1,11 @@
 //! The LDPC code of the SL-SCH, for whole transport blocks (TS 38.212 8.2): CRCs, segmentation,
 //! coding, rate matching and the bit interleaver.
 
+mod check_node;
 mod decoder;
 mod encoder;
+#[cfg(test)]
+mod error_rate;
 mod format;
 mod graph;
 mod lanes;
@@ -11,6 +14,7 @@ mod packed;
 mod recovery;
 #[cfg(test)]
 mod reference;
+mod shortcut;
 mod tables;
 #[cfg(test)]
 mod tests;

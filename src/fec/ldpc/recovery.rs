@@ -5,7 +5,6 @@ use std::ops::Range;
 use super::Reception;
 use super::format::{BlockFormat, CircularBuffer};
 use super::graph::{CORE_ROWS, MAX_COLUMNS, MAX_LIFTING};
-use crate::dsp::modulation::SOFT_LIMIT;
 use crate::dsp::simd::{Aligned, vectorised};
 
 pub(super) struct Recovery {
@@ -52,8 +51,11 @@ impl Recovery {
         let end = ring.parity.start + (rows.ilog2() as usize + 1) * format.matrix.lifting();
         let word = &mut word[..end];
         if receptions.len() == 1 && received <= ring.len() {
-            word.fill(0);
+            word[..ring.systematic.start].fill(0);
             for share in shares {
+                for unsent in ring.runs(share.start + received, ring.len() - received) {
+                    word[unsent.start.min(end)..unsent.end.min(end)].fill(0);
+                }
                 share.for_each_run(&ring, |run, soft| word[run].copy_from_slice(soft));
             }
         } else {
@@ -65,7 +67,7 @@ impl Recovery {
             narrow(sums, word);
         }
         // Fillers are certain zeros.
-        word[ring.systematic.end..ring.parity.start].fill(i8::MAX);
+        word[format.fillers()].fill(i8::MAX);
         Some(rows)
     }
 }
@@ -117,7 +119,7 @@ vectorised!(
 
 vectorised!(
     fn narrow(sums: &[i16], soft: &mut [i8]) {
-        let limit = i16::from(SOFT_LIMIT);
+        let limit = i16::from(i8::MAX);
         for (value, &sum) in soft.iter_mut().zip(sums) {
             *value = sum.clamp(-limit, limit) as i8;
         }

@@ -3,11 +3,10 @@
 //! No path is ever copied. A subtree reports which earlier path each survivor descends from, and
 //! its parent reads its own values through that ancestry.
 
-use std::array::from_fn;
-
 use super::code::{BitSet, MAX_LENGTH, MAX_MESSAGE_BITS, PolarCode};
 use super::{SIGN, flipped, soft_xor};
 use crate::dsp::simd::{Aligned, vectorised};
+use crate::fec::array_of;
 
 const PATHS: usize = 8;
 type Lanes<T> = [T; PATHS];
@@ -59,7 +58,7 @@ impl ListDecoder {
         }
         let paths = &mut self.paths;
         paths.information = *code.information();
-        paths.penalties = from_fn(|lane| if lane == 0 { 0.0 } else { VACANT });
+        paths.penalties = array_of(|lane| if lane == 0 { 0.0 } else { VACANT });
         paths.forks.clear();
         visit(paths, 0, &mut self.soft, &mut self.signs[..soft.len()]);
 
@@ -85,7 +84,7 @@ vectorised!(
         let (own, below) = soft.split_at_mut(size);
         if paths.information.misses(start, size) {
             let penalties = contradictions(own, 0);
-            paths.penalties = from_fn(|lane| paths.penalties[lane] + penalties[lane]);
+            paths.penalties = array_of(|lane| paths.penalties[lane] + penalties[lane]);
             signs.fill([0; PATHS]);
             return UNCHANGED;
         }
@@ -96,17 +95,17 @@ vectorised!(
         let (upper, lower) = own.split_at(half);
         let (left, right) = signs.split_at_mut(half);
         for ((child, a), b) in below.iter_mut().zip(upper).zip(lower) {
-            *child = from_fn(|lane| soft_xor(a[lane], b[lane]));
+            *child = array_of(|lane| soft_xor(a[lane], b[lane]));
         }
         let first = visit(paths, start, below, left);
         for (((child, a), b), signs) in below.iter_mut().zip(upper).zip(lower).zip(&*left) {
             let (a, b) = (inherit(a, first), inherit(b, first));
-            *child = from_fn(|lane| b[lane] + flipped(a[lane], signs[lane]));
+            *child = array_of(|lane| b[lane] + flipped(a[lane], signs[lane]));
         }
         let second = visit(paths, start + half, below, right);
         for (left, right) in left.iter_mut().zip(&*right) {
             let inherited = inherit(left, second);
-            *left = from_fn(|lane| inherited[lane] ^ right[lane]);
+            *left = array_of(|lane| inherited[lane] ^ right[lane]);
         }
         inherit(&first, second)
     }
@@ -119,23 +118,23 @@ impl Paths {
         let added = [contradictions(soft, 0), contradictions(soft, SIGN)];
         // Penalties are not negative, so they order as integers. The candidate's number replaces
         // the lowest bits, which leaves no ties.
-        let keys: [i32; 2 * PATHS] = from_fn(|candidate| {
+        let keys: [i32; 2 * PATHS] = array_of(|candidate| {
             let (bit, lane) = (candidate / PATHS, candidate % PATHS);
             (self.penalties[lane] + added[bit][lane]).to_bits() as i32 & !15 | candidate as i32
         });
         let mut ranks = [0u32; 2 * PATHS];
         for other in keys {
-            ranks = from_fn(|candidate| ranks[candidate] + u32::from(other < keys[candidate]));
+            ranks = array_of(|candidate| ranks[candidate] + u32::from(other < keys[candidate]));
         }
         let mut sorted = [0; 2 * PATHS];
         for (rank, key) in ranks.into_iter().zip(keys) {
             sorted[rank as usize % (2 * PATHS)] = key as u32;
         }
 
-        self.penalties = from_fn(|lane| f32::from_bits(sorted[lane] & !15));
-        let ancestry = from_fn(|lane| sorted[lane] as u8 & 7);
-        let bits: Lanes<u8> = from_fn(|lane| sorted[lane] as u8 >> 3 & 1);
-        signs.fill(from_fn(|lane| u32::from(bits[lane]) * SIGN));
+        self.penalties = array_of(|lane| f32::from_bits(sorted[lane] & !15));
+        let ancestry = array_of(|lane| sorted[lane] as u8 & 7);
+        let bits: Lanes<u8> = array_of(|lane| sorted[lane] as u8 >> 3 & 1);
+        signs.fill(array_of(|lane| u32::from(bits[lane]) * SIGN));
         self.forks.push(Fork {
             index,
             ancestry,
@@ -169,6 +168,6 @@ fn contradictions(soft: &[Lanes<f32>], sign: u32) -> Lanes<f32> {
 }
 
 #[inline(always)]
-fn inherit<T: Copy>(values: &Lanes<T>, ancestry: Ancestry) -> Lanes<T> {
-    from_fn(|lane| values[usize::from(ancestry[lane]) % PATHS])
+fn inherit<T: Copy + Default>(values: &Lanes<T>, ancestry: Ancestry) -> Lanes<T> {
+    array_of(|lane| values[usize::from(ancestry[lane]) % PATHS])
 }

@@ -145,29 +145,41 @@ fn both_decoders_read_clean_words_at_any_size_and_scale() {
     });
 }
 
+/// How many QPSK words on white noise the first pass loses, and how many the list loses too.
+fn losses(code: &PolarCode, snr_db: f32, trials: usize) -> (usize, usize) {
+    let (mut rng, mut decoder) = (Rng::with_seed(3), PolarDecoder::new());
+    let (mut first_lost, mut list_lost) = (0, 0);
+    for _ in 0..trials {
+        let message = rng.u128(..) >> (128 - code.message_bits());
+        let mut soft = antipodal(&encode(code, message), 10f32.powf(snr_db / 20.0));
+        soft.iter_mut()
+            .for_each(|value| *value += crate::fec::gaussian(&mut rng));
+        first_lost += usize::from(decoder.decode(code, &soft, |_| true) != Some(message));
+        list_lost += usize::from(decoder.decode(code, &soft, |m| m == message).is_none());
+    }
+    (first_lost, list_lost)
+}
+
+#[test]
+fn every_level_loses_the_same_words() {
+    let (code, mut outcomes) = (PolarCode::new(52, 360, false), Vec::new());
+    at_each_level(|_| outcomes.push(losses(&code, -5.0, 500)));
+    assert!(outcomes.iter().all(|&outcome| outcome == outcomes[0]));
+}
+
+/// Prints the table of docs/channel-coding.md.
 #[test]
 fn the_list_rescues_most_words_that_the_first_pass_loses() {
-    let (code, mut decoder) = (PolarCode::new(52, 360, false), PolarDecoder::new());
-    let mut outcomes = Vec::new();
-    at_each_level(|_| {
-        let mut rng = Rng::with_seed(3);
-        let (mut first_lost, mut list_lost) = (0, 0);
-        for _ in 0..1000 {
-            let message = rng.u128(..) >> 76;
-            // QPSK at -4 dB.
-            let mut soft = antipodal(&encode(&code, message), 0.631);
-            soft.iter_mut()
-                .for_each(|value| *value += crate::fec::gaussian(&mut rng));
-            first_lost += usize::from(decoder.decode(&code, &soft, |_| true) != Some(message));
-            list_lost += usize::from(decoder.decode(&code, &soft, |m| m == message).is_none());
-        }
-        assert!(
-            first_lost < 250 && 5 * list_lost < first_lost,
-            "{first_lost} {list_lost}"
-        );
-        outcomes.push((first_lost, list_lost));
-    });
-    assert!(outcomes.iter().all(|&outcome| outcome == outcomes[0]));
+    for (k, e, interleave, snr_db) in [
+        (52, 360, false, -4.0),
+        (59, 408, true, -4.0),
+        (72, 192, true, 0.5),
+        (56, 1782, false, -10.5),
+    ] {
+        let (first, list) = losses(&PolarCode::new(k, e, interleave), snr_db, 5000);
+        println!("| {k} | {e} | {snr_db} | {first} | {list} |");
+        assert!(first < 1250 && 5 * list < first);
+    }
 }
 
 #[test]

@@ -1,0 +1,94 @@
+//! What a parity check tells each of its bits.
+//!
+//! Plain min-sum answers with the least magnitude among the other inputs. That overstates when
+//! several inputs are about as weak, which at low rates costs 0.5 dB even with the best offset. So
+//! this rule keeps three magnitudes and combines them as sum-product would. The extra work is
+//! mostly for each check, not for each edge.
+
+use super::lanes::Lanes;
+use crate::dsp::modulation::SOFT_UNITS_PER_NAT;
+
+const _: () = assert!(
+    SOFT_UNITS_PER_NAT == 4.0,
+    "the constants here are in quarter nats"
+);
+
+/// Every check starts out as if it had heard three inputs of this size, which caps its replies.
+pub(super) const MESSAGE_LIMIT: u8 = 63;
+/// An input that is this much stronger than another no longer weakens their sum.
+pub(super) const REACH: u8 = 10;
+
+/// What a vector of checks has heard.
+#[derive(Clone, Copy)]
+pub(super) struct CheckNode<V> {
+    /// Negative where an odd number of inputs were.
+    signs: V,
+    /// The least magnitudes, rising.
+    weakest: [V; 3],
+}
+
+/// What a vector of checks answers to positive inputs.
+#[derive(Clone, Copy)]
+pub(super) struct Replies<V> {
+    least: V,
+    to_weakest: V,
+    to_others: V,
+}
+
+impl<V: Lanes> CheckNode<V> {
+    #[inline(always)]
+    pub(super) fn new() -> Self {
+        Self {
+            signs: V::splat(0),
+            weakest: [V::splat(MESSAGE_LIMIT); 3],
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn hear(&mut self, input: V) {
+        let (new, [first, second, third]) = (input.magnitude(), self.weakest);
+        self.signs = self.signs.xor(input);
+        self.weakest = [
+            first.min(new),
+            second.min(first.max(new)),
+            third.min(second.max(new)),
+        ];
+    }
+
+    /// One bit for each check whose inputs are odd, or not all decided.
+    #[inline(always)]
+    pub(super) fn failed_lanes(&self) -> u64 {
+        self.signs.negative_lanes() | self.weakest[0].zero_lanes()
+    }
+
+    #[inline(always)]
+    pub(super) fn replies(&self) -> Replies<V> {
+        let [least, second, third] = self.weakest;
+        let without_least = weakened(second, third);
+        Replies {
+            least,
+            to_weakest: without_least.with_sign_of(self.signs),
+            to_others: weakened(least, without_least).with_sign_of(self.signs),
+        }
+    }
+}
+
+impl<V: Lanes> Replies<V> {
+    /// The message for the bit that said `input`. Equally weak bits get the same one, so no index
+    /// is needed.
+    #[inline(always)]
+    pub(super) fn to(&self, input: V) -> V {
+        let size = input
+            .magnitude()
+            .if_equal(self.least, self.to_weakest, self.to_others);
+        size.with_sign_of(input)
+    }
+}
+
+/// The magnitude of the sum of two bits. The exact loss is about ln(1 + e^-gap): here a straight
+/// line, and at most half of `weak`.
+#[inline(always)]
+fn weakened<V: Lanes>(weak: V, strong: V) -> V {
+    let closeness = V::splat(REACH).reduced_by(strong.reduced_by(weak));
+    weak.reduced_by(closeness.halved().min(weak).halved())
+}
