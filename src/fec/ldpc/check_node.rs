@@ -1,7 +1,7 @@
 //! What a parity check tells each of its bits.
 //!
 //! Plain min-sum answers with the least magnitude among the other inputs. That overstates when
-//! several inputs are about as weak, which at low rates costs 0.5 dB even with the best offset. So
+//! several inputs are about as weak, which at low rates costs about 0.5 dB even with a tuned offset. So
 //! this rule keeps three magnitudes and combines them as sum-product would. The extra work is
 //! mostly for each check, not for each edge.
 

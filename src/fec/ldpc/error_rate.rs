@@ -16,9 +16,9 @@ use crate::fec::gaussian;
 type Case = (usize, usize, Modulation, u8);
 
 const CASES: [Case; 16] = [
-    (24, 120, Qpsk, 0),
     (208, 30, Qpsk, 0),
     (1032, 30, Qpsk, 0),
+    (24, 120, Qpsk, 0),
     (1032, 120, Qpsk, 0),
     (3752, 193, Qpsk, 0),
     (504, 308, Qpsk, 0),
@@ -118,7 +118,7 @@ impl Trial {
     }
 }
 
-/// The SNR of each trial's threshold, in rising order and to 0.02 dB.
+/// The SNR of each trial's threshold, in rising order and in steps of 0.03 dB.
 fn thresholds(case: Case, trials: usize, mut decodes: impl FnMut(&Trial, f32) -> bool) -> Vec<f32> {
     let bits_a_symbol = (case.1 * case.2.bits()) as f32 / 1024.0;
     let capacity_db = 10.0 * (bits_a_symbol.exp2() - 1.0).log10();

@@ -113,7 +113,7 @@ impl CircularBuffer {
         self.systematic.len() + self.parity.len()
     }
 
-    /// The place where a transmission starts: k0, which counts fillers, or the first bit after them.
+    /// A transmission's first place: k0, which counts fillers, or else the first bit after them.
     pub(super) fn start(&self, matching: RateMatching) -> usize {
         let columns = match self.graph {
             BaseGraph::One => [0, 17, 33, 56],

@@ -67,10 +67,8 @@ pub(super) unsafe trait Lanes: Copy {
 #[inline(always)]
 pub(super) fn pack_signs<V: Lanes>(soft: &[i8], range: Range<usize>, words: &mut [u64]) -> bool {
     let touched = range.start / 64..range.end.div_ceil(64);
-    for (word, group) in words[touched.clone()]
-        .iter_mut()
-        .zip(&soft.as_chunks::<64>().0[touched.clone()])
-    {
+    let groups = &soft.as_chunks::<64>().0[touched.clone()];
+    for (word, group) in words[touched.clone()].iter_mut().zip(groups) {
         *word = 0;
         for lane in (0..64).step_by(V::WIDTH) {
             *word |= V::load(group, lane).negative_lanes() << lane;
@@ -78,10 +76,9 @@ pub(super) fn pack_signs<V: Lanes>(soft: &[i8], range: Range<usize>, words: &mut
     }
     words[touched.start] &= u64::MAX << (range.start % 64);
     words[touched.end - 1] &= u64::MAX >> (range.end.wrapping_neg() % 64);
-    soft[range]
-        .iter()
-        .fold(u8::MAX, |least, &value| least.min(value as u8))
-        != 0
+    // Unlike a search, a minimum vectorises.
+    let unsigned: &[u8] = bytemuck::cast_slice(&soft[range]);
+    unsigned.iter().fold(u8::MAX, |a, &b| a.min(b)) != 0
 }
 
 /// Defines a function whose body is compiled for each implementation `V` of [`Lanes`], and which
@@ -110,7 +107,8 @@ macro_rules! over_lanes {
                     generic::<__m256i>($($argument),*)
                 }
 
-                #[target_feature(enable = "avx2,bmi1,bmi2,popcnt,avx512f,avx512bw,avx512dq,avx512vl")]
+                #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+                #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl")]
                 fn avx512($($argument: $type),*) $(-> $result)? {
                     generic::<__m512i>($($argument),*)
                 }

@@ -10,7 +10,7 @@ use super::check_node::{CheckNode, Replies};
 use super::graph::{
     BaseGraph, CORE_ROWS, Edge, MAX_COLUMNS, MAX_CORE_COLUMNS, MAX_EDGES, MAX_LIFTING, Matrix,
 };
-use super::lanes::{Lanes, MAX_WIDTH, over_lanes, pack_signs};
+use super::lanes::{Lanes, MAX_WIDTH, Portable, over_lanes, pack_signs};
 use super::packed;
 use crate::dsp::simd::Aligned;
 
@@ -20,7 +20,7 @@ pub(super) const CHANNEL_LIMIT: i8 = 26;
 
 /// How many vectors of checks are worked on together. Three fill the registers of AVX2.
 const GROUP: usize = 3;
-const MAX_VECTORS: usize = MAX_LIFTING / 32;
+const MAX_VECTORS: usize = MAX_LIFTING / Portable::WIDTH;
 
 pub(super) struct MinSum {
     matrix: Matrix,
@@ -65,11 +65,7 @@ impl Beliefs {
         let offset = shift.wrapping_sub(usize::from(self.rotations[column]));
         let offset = offset.min(offset.wrapping_add(lifting)) + check;
         let start = Self::address(column, offset.min(offset.wrapping_sub(lifting)));
-        let mut vectors = [V::splat(0); N];
-        for (i, vector) in vectors.iter_mut().enumerate() {
-            *vector = V::load(&self.values, start + i * V::WIDTH);
-        }
-        vectors
+        load_group(&self.values, start)
     }
 
     /// The reverse of `load`, for a whole column: the group with `check` 0 must come last.
@@ -82,17 +78,28 @@ impl Beliefs {
         lifting: usize,
         vectors: [V; N],
     ) {
-        let start = Self::address(column, check);
-        for (i, vector) in vectors.into_iter().enumerate() {
-            vector.store(&mut self.values, start + i * V::WIDTH);
-        }
+        store_group(vectors, &mut self.values, Self::address(column, check));
         if check == 0 {
-            let end = Self::address(column, lifting);
-            for (i, vector) in vectors.into_iter().enumerate() {
-                vector.store(&mut self.values, end + i * V::WIDTH);
-            }
+            store_group(vectors, &mut self.values, Self::address(column, lifting));
             self.rotations[column] = shift as u16;
         }
+    }
+}
+
+#[inline(always)]
+fn load_group<V: Lanes, const N: usize>(values: &[i8], start: usize) -> [V; N] {
+    let (values, mut vectors) = (&values[start..][..N * V::WIDTH], [V::splat(0); N]);
+    for (i, vector) in vectors.iter_mut().enumerate() {
+        *vector = V::load(values, i * V::WIDTH);
+    }
+    vectors
+}
+
+#[inline(always)]
+fn store_group<V: Lanes, const N: usize>(vectors: [V; N], values: &mut [i8], start: usize) {
+    let values = &mut values[start..][..N * V::WIDTH];
+    for (i, vector) in vectors.into_iter().enumerate() {
+        vector.store(values, i * V::WIDTH);
     }
 }
 
@@ -315,13 +322,11 @@ over_lanes!(
         }
         channel[fillers].fill(i8::MAX);
         for_each_group!(bit, N in lifting, V, {
-                    for column in 0..graph.core_columns() {
-                        let soft = &channel[column * lifting + bit..][..N * V::WIDTH];
-                        let mut vectors = [V::splat(0); N];
-        for (i, vector) in vectors.iter_mut().enumerate() { *vector = V::load(soft, i * V::WIDTH); }
-                        decoder.beliefs.store(column, 0, bit, lifting, vectors);
-                    }
-                });
+            for column in 0..graph.core_columns() {
+                let vectors: [V; N] = load_group(channel, column * lifting + bit);
+                decoder.beliefs.store(column, 0, bit, lifting, vectors);
+            }
+        });
     }
 );
 
@@ -332,13 +337,15 @@ over_lanes!(
             for_each_group!(check, N in lifting, V, {
                 let mut sums = [V::splat(0); N];
                 for edge in decoder.matrix.row(row) {
-                    let beliefs: [V; N] = decoder.beliefs.load(edge.column(), edge.shift(), check, lifting);
+                    let (column, shift) = (edge.column(), edge.shift());
+                    let beliefs: [V; N] = decoder.beliefs.load(column, shift, check, lifting);
                     for (sum, belief) in sums.iter_mut().zip(beliefs) {
                         *sum = sum.xor(belief);
                     }
                 }
                 for (i, sum) in sums.into_iter().enumerate() {
-                    if sum.negative_lanes() & valid_lanes::<V>(lifting - check - i * V::WIDTH) != 0 {
+                    let valid = valid_lanes::<V>(lifting - check - i * V::WIDTH);
+                    if sum.negative_lanes() & valid != 0 {
                         return false;
                     }
                 }
@@ -354,10 +361,8 @@ over_lanes!(
         // In rising order, so that each column overwrites the rubbish after the one before.
         for column in 0..decoder.matrix.graph().information_columns() {
             for_each_group!(bit, N in lifting, V, {
-                let target = &mut ordered[column * lifting + bit..][..N * V::WIDTH];
-                for (i, vector) in decoder.beliefs.load::<V, N>(column, 0, bit, lifting).into_iter().enumerate() {
-                    vector.store(target, i * V::WIDTH);
-                }
+                let vectors: [V; N] = decoder.beliefs.load(column, 0, bit, lifting);
+                store_group(vectors, ordered, column * lifting + bit);
             });
         }
         let mut words = [0; MAX_CORE_COLUMNS * packed::COLUMN_WORDS];

@@ -104,7 +104,7 @@ pub(super) fn encode_plainly(
     encoded
 }
 
-/// The 8-bit decoder, one check at a time. Yields the failed checks and the beliefs of each iteration.
+/// The 8-bit decoder, one check at a time. Yields each iteration's failed checks and beliefs.
 pub(super) fn min_sum_plainly(
     matrix: Matrix,
     rows: u64,
