@@ -3,6 +3,9 @@
 //! The modules are layers. Each imports only from those before it in this order: `dsp`, `fec`,
 //! `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`, `cli`.
 
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
 pub mod cli;
 mod config;
 mod dsp;

@@ -70,12 +70,32 @@ pub(super) struct Arguments {
     /// The mean SNR of a resource element
     #[arg(long, default_value_t = 16.0, allow_negative_numbers = true, value_parser = within(-30.0, 60.0))]
     snr_db: f64,
+    /// The fading profile, from TS 38.101-4
+    #[arg(long, value_enum, ignore_case = true, default_value_t = Channel::TdlA30)]
+    channel: Channel,
     /// The largest Doppler shift; 550 Hz is 100 km/h
     #[arg(long, default_value_t = 300.0, value_parser = within(0.0, 5000.0))]
     doppler_hz: f64,
     /// Seeds the fading and the noise
     #[arg(long, default_value_t = 1)]
     seed: u64,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Channel {
+    TdlA30,
+    TdlB100,
+    TdlC300,
+}
+
+impl Channel {
+    fn profile(self) -> (TdlProfile, &'static str) {
+        match self {
+            Self::TdlA30 => (TdlProfile::A30, "TDL-A30"),
+            Self::TdlB100 => (TdlProfile::B100, "TDL-B100"),
+            Self::TdlC300 => (TdlProfile::C300, "TDL-C300"),
+        }
+    }
 }
 
 fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
@@ -219,12 +239,14 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let Arguments {
         seconds,
         snr_db,
+        channel,
         doppler_hz,
         seed,
     } = *arguments;
+    let (profile, profile_name) = channel.profile();
     writeln!(
         out,
-        "Two NR sidelink radios on {CONFIG}, through TDL-A30 fading at {doppler_hz} Hz of Doppler and {snr_db} dB of SNR."
+        "Two NR sidelink radios on {CONFIG}, through {profile_name} fading at {doppler_hz} Hz of Doppler and {snr_db} dB of SNR."
     )?;
     for Role {
         name, node, timing, ..
@@ -257,7 +279,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let link = LinkSettings {
         loss_db: LOSS_DB,
         delay_s: DELAY_S,
-        fading: Some((TdlProfile::A30, doppler_hz)),
+        fading: Some((profile, doppler_hz)),
     };
     let started = Instant::now();
     let radios = Air::new(settings, &ROLES.map(|role| role.node), |_, _| link);

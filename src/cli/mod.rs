@@ -9,6 +9,8 @@ mod generate;
 mod listener;
 mod run;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::ffi::OsString;
 use std::fmt::Display;

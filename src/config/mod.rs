@@ -12,7 +12,6 @@ mod reader;
 mod tests;
 
 pub(crate) use document::Document;
-pub(crate) use error::ConfigError;
 pub(crate) use hertz::parse_hertz;
 
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};

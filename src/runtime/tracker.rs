@@ -24,9 +24,10 @@ const TIME_PREFIXES: Noise = Noise {
     data: 0.2,
     wander: 0.002,
 };
+/// Fading turns the phase too, so even a synchronisation block is only a rough guide.
 const FREQUENCY_SPACINGS: Noise = Noise {
-    initial: 0.01,
-    sync: 0.001,
+    initial: 0.02,
+    sync: 0.005,
     data: 0.007,
     wander: 0.000_15,
 };

@@ -2,7 +2,7 @@
 
 use super::Reception;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
-use super::graph::{BaseGraph, CORE_ROWS, Matrix, PUNCTURED_COLUMNS};
+use super::graph::Matrix;
 use super::min_sum::MinSum;
 use super::packed::PackedCore;
 use super::recovery::Recovery;
@@ -63,14 +63,16 @@ impl BlockDecoder {
     ///
     /// `soft` starts after the punctured columns, so it has (22 or 10, + `layers` - 2) · `lifting`
     /// values. `bits` takes up to (22 or 10) · `lifting` / 8 bytes.
+    #[cfg(any(test, feature = "bench"))]
     pub(crate) fn run_iterations(
         &mut self,
-        (graph, lifting): (BaseGraph, usize),
+        (graph, lifting): (super::graph::BaseGraph, usize),
         layers: usize,
         iterations: usize,
         soft: &[i8],
         bits: &mut [u8],
     ) {
+        use super::graph::{CORE_ROWS, PUNCTURED_COLUMNS};
         let matrix = Matrix::at_least(graph, lifting);
         assert_eq!(matrix.lifting(), lifting, "not a lifting size");
         assert!((CORE_ROWS..=graph.rows()).contains(&layers));

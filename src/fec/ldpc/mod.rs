@@ -22,6 +22,7 @@ mod tests;
 pub(crate) use decoder::BlockDecoder;
 pub(crate) use encoder::BlockEncoder;
 pub(crate) use format::BlockFormat;
+#[cfg(feature = "bench")]
 pub(crate) use graph::BaseGraph;
 
 use crate::dsp::modulation::Modulation;

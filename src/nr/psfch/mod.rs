@@ -45,12 +45,13 @@ pub(super) fn transmit(plan: &Plan, slot: Slot, psfch: Psfch, gain: f32, grid: &
     let Some(config) = &pool.psfch else { return };
     let shift = usize::from(psfch.m0) + ACK_SHIFT * usize::from(psfch.ack);
     let first = (subchannel_prb(&plan.config, pool, 0) + usize::from(psfch.prb)) * LEN;
-    let symbol = symbol(&plan.config);
-    let elements = &mut grid.row(0, symbol)[first..];
-    for (element, value) in elements.iter_mut().zip(sequence(plan, config, slot, shift)) {
-        *element += value * gain;
+    let (second, values) = (symbol(&plan.config), sequence(plan, config, slot, shift));
+    // Only this PRB is copied: another pool's PSSCH may be using the same symbols.
+    for symbol in [second - 1, second] {
+        for (element, value) in grid.row(0, symbol)[first..].iter_mut().zip(values) {
+            *element += value * gain;
+        }
     }
-    grid.copy_back(symbol);
 }
 
 #[test]

@@ -267,7 +267,7 @@ impl Layout {
     }
 
     /// The modulation symbols of the transport block, on all layers together.
-    pub(super) fn data_points(&self, csi_rs: Option<CsiRs>) -> usize {
+    pub(in crate::nr) fn data_points(&self, csi_rs: Option<CsiRs>) -> usize {
         self.data_runs(csi_rs).map(|run| run.len()).sum::<usize>() * self.grant.layers
     }
 

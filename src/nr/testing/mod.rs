@@ -1,4 +1,6 @@
-//! The worked example that the tests of every channel share.
+//! What tests share: the worked example, and random configurations and traffic.
+
+pub(crate) mod random;
 
 use super::Plan;
 use crate::config::Config;

@@ -1,0 +1,158 @@
+//! The real-time stages do not allocate once they are running.
+//!
+//! With several threads the caller's thread runs only the output stage, so every other thread's
+//! allocation is a real-time stage's. This file has one test, since the count is the process's.
+
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::fs;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use num_complex::Complex32;
+use serde_json::json;
+
+static ELSEWHERE: AtomicUsize = AtomicUsize::new(0);
+thread_local!(static IS_CALLER: Cell<bool> = const { Cell::new(false) });
+
+struct Counting;
+
+// SAFETY: every call goes to the system's allocator unchanged. Reallocation and zeroed allocation
+// default to these two.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if !IS_CALLER.get() {
+            ELSEWHERE.fetch_add(1, Ordering::SeqCst);
+        }
+        // SAFETY: the caller's promises are passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Standard output, which notes the count when the first event comes.
+#[derive(Default)]
+struct Events {
+    text: Vec<u8>,
+    count_at_first: Option<usize>,
+}
+
+impl Write for Events {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.count_at_first
+            .get_or_insert(ELSEWHERE.load(Ordering::SeqCst));
+        self.text.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Runs a command in which `@` stands for the folder. Returns its output, and the allocations of
+/// the real-time threads from its first event to its end.
+fn pc5(folder: &Path, line: &str) -> (String, usize) {
+    let words = line
+        .split_whitespace()
+        .map(|word| word.replace('@', &format!("{}/", folder.display())));
+    let mut events = Events::default();
+    assert_eq!(pc5::cli::run(words, &mut events), ExitCode::SUCCESS);
+    let allocations = events
+        .count_at_first
+        .map_or(0, |first| ELSEWHERE.load(Ordering::SeqCst) - first);
+    (String::from_utf8(events.text).unwrap(), allocations)
+}
+
+/// Makes `air.cf32`: the script three times over in noise, each time at another timing.
+fn record(folder: &Path, config: &str, rate: &str, script: &[serde_json::Value]) {
+    fs::write(
+        folder.join("script"),
+        script
+            .iter()
+            .map(|event| format!("{event}\n"))
+            .collect::<String>(),
+    )
+    .unwrap();
+    pc5(
+        folder,
+        &format!(
+            "pc5 generate --config {config} --script @script --output @air.cf32 --sample-rate {rate} --slots 60"
+        ),
+    );
+    let once: Vec<Complex32> =
+        bytemuck::pod_collect_to_vec(&fs::read(folder.join("air.cf32")).unwrap());
+    let mut samples = [&once[..], &once[..once.len() - 3333], &once].concat();
+    let mut random = fastrand::Rng::with_seed(1);
+    samples.iter_mut().for_each(|sample| {
+        *sample += Complex32::new(random.f32() - 0.5, random.f32() - 0.5) * 0.02
+    });
+    fs::write(folder.join("air.cf32"), bytemuck::cast_slice(&samples)).unwrap();
+}
+
+#[test]
+fn no_real_time_stage_allocates_once_running() {
+    IS_CALLER.set(true);
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    let before = ELSEWHERE.load(Ordering::SeqCst);
+    std::thread::spawn(|| std::hint::black_box(Box::new(1)))
+        .join()
+        .unwrap();
+    assert!(
+        ELSEWHERE.load(Ordering::SeqCst) > before,
+        "the allocator does not count"
+    );
+
+    // Blocks of many sizes that grow as time goes on, each first too weak and then repeated.
+    let mut script = vec![json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 1})];
+    script.extend((0..18).map(|n| {
+        json!({
+            "type": "pssch", "dfn": 16 + (3 + n) / 20, "slot": (3 + n) % 20, "subchannels": 1 + n / 4, "gain_db": -21,
+            "sci1": {"mcs": 4 + n / 2 * 2, "beta_offset_index": 3},
+            "sci2": {"harq_id": n / 2, "rv": n % 2 * 2, "destination_id": 0x1234, "cast_type": 2, "feedback": true},
+        })
+    }));
+    script.push(json!({"type": "psfch", "dfn": 17, "slot": 0, "prb": 3, "ack": true}));
+    for rate in ["30.72e6", "25e6"] {
+        record(folder, "n47-20mhz", rate, &script);
+        fs::write(
+            folder.join("radio.toml"),
+            format!("driver = \"file\"\nrx = \"air.cf32\"\ntx = \"sent\"\nsample_rate_hz = {rate}"),
+        )
+        .unwrap();
+        let (events, allocations) = pc5(
+            folder,
+            "pc5 run --config n47-20mhz --radio @radio.toml --l2-id 1234 --json --threads 2",
+        );
+        assert_eq!(events.matches(r#""type":"ssb""#).count(), 3);
+        for kind in [
+            r#""crc_ok":false"#,
+            r#""combined":2"#,
+            r#""direction":"tx""#,
+            r#""rx","pool":0,"prb":3"#,
+        ] {
+            assert!(events.contains(kind), "no {kind}");
+        }
+        assert_eq!(allocations, 0, "at {rate}");
+    }
+
+    let mut script = vec![json!({"type": "ssb", "dfn": 16, "slot": 0, "slss_id": 1})];
+    script.extend((1..10).map(|n| json!({"type": "pssch", "dfn": 16, "slot": n, "subchannels": 1 + n / 2, "sci1": {"mcs": 3 * n}})));
+    record(folder, "lte-10mhz", "15.36e6", &script);
+    let (events, allocations) = pc5(
+        folder,
+        "pc5 decode @air.cf32 --config lte-10mhz --sample-rate 15.36e6 --json --threads 2",
+    );
+    assert_eq!((events.lines().count(), allocations), (30, 0));
+}

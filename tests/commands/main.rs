@@ -1,0 +1,6 @@
+//! The `pc5` binary, used as the README describes.
+
+mod bad_input;
+mod bench;
+mod reception;
+mod transceiver;

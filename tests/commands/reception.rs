@@ -1,0 +1,262 @@
+//! `generate` and `decode` on good signals and hard ones.
+
+use std::process::Stdio;
+
+use num_complex::Complex32;
+use serde_json::{Value, json};
+
+use crate::bench::*;
+
+#[test]
+fn the_readme_loopback_prints_a_table_and_a_summary() {
+    let bench = Bench::new();
+    bench.write("example.jsonl", std::fs::read(EXAMPLE_SCRIPT).unwrap());
+    bench
+        .pc5("generate --config n47-20mhz --script example.jsonl --output hello")
+        .says(0, &["6 events in 8 slots from 16:2"]);
+    bench.pc5("decode hello --config n47-20mhz").says(
+        0,
+        &[
+            "SLSS ID 337",
+            "12 > 1234 unicast",
+            "388 B: 000102030405..",
+            "ACK, m0 3",
+            "1 S-SSB, 4 PSSCH: 4 decoded",
+            "times real time",
+        ],
+    );
+}
+
+#[test]
+fn decoded_events_are_a_script_for_the_same_waveform() {
+    let bench = Bench::new();
+    let first = bench.generate(
+        &[
+            json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 5}),
+            pssch(16, 5, json!({"pscch_occ": 2})),
+        ],
+        "",
+    );
+    let events = bench.decode(&first, "").events();
+    assert!(bench.generate(&events, "") == first);
+}
+
+#[test]
+fn samples_cross_a_pipe_off_centre_at_an_odd_rate() {
+    let bench = Bench::new();
+    bench.write("example.jsonl", std::fs::read(EXAMPLE_SCRIPT).unwrap());
+    let common = "--config n47-20mhz --format cs16 --sample-rate 25e6";
+    let mut generate = bench
+        .command(&format!(
+            "generate --script example.jsonl --output - {common}"
+        ))
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let decode = bench
+        .command(&format!("decode - --json {common}"))
+        .stdin(generate.stdout.take().unwrap())
+        .output();
+    assert!(generate.wait().unwrap().success());
+    let events = Ran::from(decode.unwrap()).events();
+    assert_eq!(
+        column(&events, "sample"),
+        json!([0, 12500, 37500, 50000, 75000, 87500])
+    );
+
+    let mut samples = bench.example();
+    shift(&mut samples, 2e6);
+    assert_eq!(
+        column(
+            &bench.decode(&samples, "--frequency 5912.995e6").events(),
+            "payload"
+        ),
+        column(&events, "payload")
+    );
+}
+
+#[test]
+fn a_large_offset_is_found_with_or_without_start_and_within_max_cfo_only() {
+    let bench = Bench::new();
+    let mut samples = bench.generate(
+        &[
+            pssch(16, 5, json!({"sci1": {"mcs": 27}})),
+            pssch(16, 6, json!({})),
+        ],
+        "--start 16:3",
+    );
+    shift(&mut samples, -29e3);
+    add_noise(&mut samples, 28.0, 1);
+    for (flags, dfn) in [("--start 16:3", json!(16)), ("", Value::Null)] {
+        let events = bench.decode(&samples, flags).events();
+        assert_eq!(column(&events, "crc_ok"), json!([true, true]));
+        assert_eq!(
+            column(&events, "sample"),
+            json!([2 * SLOT_LEN, 3 * SLOT_LEN])
+        );
+        assert_eq!((&events[0]["dfn"], &events[0]["slot"]), (&dfn, &json!(5)));
+        assert!((events[0]["cfo_hz"].as_f64().unwrap() + 29e3).abs() < 10.0);
+        assert!((events[0]["snr_db"].as_f64().unwrap() - 28.0).abs() < 1.0);
+    }
+    assert_eq!(
+        bench
+            .decode(&samples, "--max-cfo 10e3")
+            .says(0, &["--max-cfo (10000 Hz)"])
+            .out,
+        ""
+    );
+}
+
+#[test]
+fn each_sender_in_a_slot_has_its_own_delay_offset_and_power() {
+    let bench = Bench::new();
+    let senders = [
+        (0, 0.0, 0, -300.0),
+        (2, -8.0, 58, 2500.0),
+        (4, 3.0, 20, 500.0),
+    ];
+    let mut air = bench.generate(
+        &[json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0})],
+        "--slots 4",
+    );
+    for (subchannel, gain_db, delay, cfo_hz) in senders {
+        let changes = json!({"subchannel": subchannel, "subchannels": 1, "gain_db": gain_db, "sci1": {"mcs": 22}});
+        let mut own = bench.generate(&[pssch(16, 5, changes)], "--start 16:2");
+        shift(&mut own, cfo_hz);
+        air[delay..]
+            .iter_mut()
+            .zip(own)
+            .for_each(|(sum, sample)| *sum += sample);
+    }
+    add_noise(&mut air, 32.0, 2);
+    let events = bench.decode(&air, "").events();
+    assert_eq!(events.len(), 4);
+    for (event, (_, gain_db, delay, cfo_hz)) in events[1..].iter().zip(senders) {
+        let off = |key: &str, value: f64| (event[key].as_f64().unwrap() - value).abs();
+        assert_eq!(event["crc_ok"], true);
+        assert!(
+            off("delay_samples", delay as f64) < 1.0
+                && off("cfo_hz", cfo_hz) < 30.0
+                && off("rsrp_dbfs", gain_db - 42.9) < 0.5,
+            "{event}"
+        );
+    }
+}
+
+#[test]
+fn weak_transmissions_are_combined_until_the_ndi_toggles() {
+    let bench = Bench::new();
+    let block = |slot, rv, ndi| {
+        pssch(
+            16,
+            slot,
+            json!({"sci1": {"mcs": 22}, "sci2": {"rv": rv, "ndi": ndi}}),
+        )
+    };
+    let mut samples = bench.generate(
+        &[
+            block(3, 0, 0),
+            block(5, 2, 0),
+            block(6, 0, 1),
+            block(7, 2, 0),
+        ],
+        "",
+    );
+    add_noise(&mut samples, 11.0, 3);
+    let events = bench.decode(&samples, "--start 16:3").events();
+    assert_eq!(
+        column(&events, "crc_ok"),
+        json!([false, true, false, false])
+    );
+    assert_eq!(events[1]["combined"], 2);
+}
+
+#[test]
+fn a_drifting_clock_is_followed_far_past_a_prefix() {
+    let bench = Bench::new();
+    let script: Vec<_> = (2..16)
+        .flat_map(|dfn| [3, 9, 15].map(|slot| pssch(dfn, slot, json!({"sci1": {"mcs": 20}}))))
+        .collect();
+    // Made at a rate 40 ppm above the one that it is read at.
+    let mut samples = bench.generate(
+        &script,
+        &format!("--sample-rate {}", RATE_HZ * (1.0 + 40e-6)),
+    );
+    add_noise(&mut samples, 25.0, 4);
+    for flags in ["--start 2:3", ""] {
+        let ran = bench.decode(&samples, flags);
+        let events = ran.events();
+        assert_eq!(
+            column(&events, "crc_ok"),
+            Value::from(vec![true; script.len()])
+        );
+        assert!(!ran.log.contains("WARN"), "{}", ran.log);
+        let last = events.last().unwrap();
+        let arrived = last["sample"].as_f64().unwrap() + last["delay_samples"].as_f64().unwrap();
+        assert!(
+            (arrived - (272 * SLOT_LEN) as f64 * (1.0 + 40e-6)).abs() < 1.0,
+            "{last}"
+        );
+        assert!(
+            last["delay_samples"].as_f64().unwrap().abs() < 10.0,
+            "{last}"
+        );
+    }
+}
+
+#[test]
+fn timing_is_found_again_after_samples_are_lost() {
+    let bench = Bench::new();
+    let script: Vec<_> = (4..16).map(|slot| pssch(3, slot, json!({}))).collect();
+    let mut samples = bench.generate(&script, "");
+    samples.drain(5 * SLOT_LEN..5 * SLOT_LEN + 5000);
+    let ran = bench.decode(&samples, "--start 3:4");
+    let events = ran.says(0, &["the timing moved by -5000 samples"]).events();
+    assert_eq!(
+        column(&events, "slot"),
+        json!([4, 5, 6, 7, 8, 10, 11, 12, 13, 14, 15])
+    );
+    assert_eq!(
+        (&events[4]["dfn"], &events[5]["dfn"]),
+        (&json!(3), &Value::Null)
+    );
+}
+
+#[test]
+fn a_wrong_start_gives_way_to_the_signal() {
+    let bench = Bench::new();
+    let samples = [vec![Complex32::ZERO; 4000], bench.example()].concat();
+    let events = bench
+        .decode(&samples, "--start 0:0")
+        .says(
+            0,
+            &["--start does not fit", "slot 16:2 begins at sample 4000"],
+        )
+        .events();
+    assert_eq!(column(&events, "dfn"), json!([16, 16, 16, 16, 16, 16]));
+}
+
+#[test]
+fn lte_goes_through_the_same_commands() {
+    let bench = Bench::new();
+    bench.write(
+        "lte.jsonl",
+        r#"{"type":"ssb","dfn":272,"slot":0,"slss_id":169}
+           {"type":"pssch","dfn":272,"slot":3,"subchannel":1,"subchannels":4,"sci1":{"mcs":15},"payload":"c0ffee"}"#,
+    );
+    bench
+        .pc5("generate --config lte-10mhz --script lte.jsonl --output lte --sample-rate 20e6")
+        .says(0, &[]);
+    let events = bench.pc5("decode lte --config lte-10mhz --json").events();
+    assert_eq!(column(&events, "sample"), json!([0, 60000]));
+    assert_eq!(
+        (&events[0]["bandwidth_prbs"], &events[1]["dfn"]),
+        (&json!(50), &json!(272))
+    );
+    assert!(
+        events[1]["payload"]
+            .as_str()
+            .unwrap()
+            .starts_with("c0ffee00")
+    );
+}

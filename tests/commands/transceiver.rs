@@ -1,0 +1,145 @@
+//! `run`, `demo` and `check`.
+
+use num_complex::Complex32;
+use serde_json::{Value, json};
+
+use crate::bench::*;
+
+const PROFILE: &str =
+    "driver = \"file\"\nrx = \"heard.cf32\"\ntx = \"sent.cf32\"\nsample_rate_hz = 30.72e6\n";
+
+fn run(bench: &Bench, heard: &[Complex32], flags: &str) -> (Ran, Vec<Complex32>) {
+    bench.write("heard.cf32", bytemuck::cast_slice(heard));
+    bench.write("radio.toml", PROFILE);
+    let ran = bench.pc5(&format!(
+        "run --config {CONFIG} --radio radio.toml --json --l2-id ab1234 --group 00beef:1 {flags}"
+    ));
+    (ran, bench.samples("sent.cf32"))
+}
+
+#[test]
+fn run_answers_what_is_addressed_to_it_at_the_right_sample() {
+    let bench = Bench::new();
+    // Redundancy version 2 cannot be decoded alone at this rate.
+    let to = |slot, destination_id, cast_type, rv| {
+        let sci2 = json!({"destination_id": destination_id, "cast_type": cast_type, "rv": rv, "harq_id": slot});
+        pssch(16, slot, json!({"sci1": {"mcs": 16}, "sci2": sci2}))
+    };
+    let script = [
+        json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0}),
+        to(3, 0x1234, 2, 2),
+        to(4, 0x4321, 2, 0),
+        to(5, 0x1234, 2, 0),
+        to(6, 0xbeef, 1, 0),
+        to(7, 0xbeef, 3, 0),
+        to(9, 0xbeef, 3, 2),
+    ];
+    let heard = bench.generate(&script, "--start 16:1 --slots 14");
+    // By TS 38.213 16.3: two PRBs for each slot of a period, from PRB 8 for sub-channel 1.
+    let answers = [(8, 8, false), (8, 12, true), (8, 15, true), (12, 12, false)]
+        .map(|(slot, prb, ack)| json!({"type": "psfch", "dfn": 16, "slot": slot, "prb": prb, "m0": 3, "ack": ack}));
+    let expected = bench.generate(&answers, "--start 16:1 --slots 14");
+
+    for flags in ["--start 16:1 --threads 1", "--threads 3"] {
+        let (ran, sent) = run(&bench, &heard, flags);
+        let events = ran.says(0, &["4 PSFCH: 2 ACK, 2 NACK"]).events();
+        let samples: Vec<_> = events
+            .iter()
+            .map(|event| event["sample"].as_u64().unwrap())
+            .collect();
+        assert!(samples.is_sorted());
+        let ours: Vec<Value> = events
+            .into_iter()
+            .filter(|event| event["direction"] == "tx")
+            .collect();
+        for key in ["dfn", "slot", "prb", "m0", "ack"] {
+            assert_eq!(column(&ours, key), column(&answers, key));
+        }
+        assert_eq!(sent.len(), heard.len());
+        assert!(
+            sent.iter()
+                .zip(&expected)
+                .all(|(a, b)| (a - b).norm() < 1e-3)
+        );
+    }
+}
+
+#[test]
+fn run_answers_on_the_frequency_of_its_reference() {
+    let bench = Bench::new();
+    let mut heard = bench.generate(
+        &[
+            json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0}),
+            pssch(16, 5, json!({})),
+        ],
+        "--slots 8",
+    );
+    shift(&mut heard, 17e3);
+    let (_, mut sent) = run(&bench, &heard, "");
+    shift(&mut sent, -17e3);
+    let events = bench.decode(&sent, "--start 16:2").events();
+    assert_eq!(column(&events, "ack"), json!([true]));
+    assert!(events[0]["cfo_hz"].as_f64().unwrap().abs() < 5.0);
+}
+
+#[test]
+fn run_says_why_it_cannot_answer_without_the_dfn() {
+    let bench = Bench::new();
+    let (ran, sent) = run(
+        &bench,
+        &bench.generate(&[pssch(16, 5, json!({}))], "--slots 8"),
+        "",
+    );
+    ran.says(0, &["1 transmissions were not answered", "--start"]);
+    assert!(sent == [Complex32::ZERO; 8 * SLOT_LEN]);
+}
+
+#[test]
+fn the_demo_delivers_everything_through_real_losses_and_repeats_itself() {
+    let bench = Bench::new();
+    let ran = bench.pc5("demo --seconds 0.5");
+    ran.says(
+        0,
+        &[
+            "B found A by its S-SSB",
+            "A found B by its S-SSB",
+            "times real time",
+        ],
+    );
+    let rows = |ran: &Ran| -> Vec<Vec<u32>> {
+        let rows = ran.out.lines().filter(|line| line.contains(" > "));
+        rows.map(|row| {
+            row.split_whitespace()
+                .filter_map(|word| word.parse().ok())
+                .collect()
+        })
+        .collect()
+    };
+    assert_eq!(rows(&ran).len(), 2);
+    for row in rows(&ran) {
+        let [sent, delivered, retransmitted, nacks, _] = row[..] else {
+            panic!("{}", ran.out)
+        };
+        assert!(
+            sent > 150 && delivered == sent && retransmitted >= nacks && nacks > 0,
+            "{}",
+            ran.out
+        );
+    }
+    assert_eq!(rows(&bench.pc5("demo --seconds 0.5")), rows(&ran));
+}
+
+#[test]
+fn check_says_what_a_configuration_implies() {
+    Bench::new().pc5("check n47-20mhz lte-10mhz file").says(
+        0,
+        &[
+            "in slots 0:2 1:3 16:2",
+            "20350 of the 20480",
+            "SCI 1-A of 28 bits",
+            "0.93 ms",
+            "valid LTE-V2X configuration",
+            "valid hardware profile",
+        ],
+    );
+}
