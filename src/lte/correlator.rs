@@ -3,6 +3,7 @@
 use super::kernels;
 use crate::dsp::Complex32;
 use crate::dsp::fft::Fft;
+use crate::dsp::simd::vectorised;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Peak {
@@ -35,17 +36,17 @@ impl Correlator {
         &self.sequence
     }
 
-    /// `received(antenna, symbol)` gives the subcarriers. Symbols count equally, whatever their
-    /// power, so that a match in only one of them stays small.
+    /// `received(antenna, index)` gives the subcarriers of each of the `symbols`. They count
+    /// equally, whatever their power, so that a match in only one of them stays small.
     pub(super) fn correlate<'a>(
         &mut self,
         antennas: usize,
-        symbols: &[usize],
+        symbols: usize,
         received: impl Fn(usize, usize) -> &'a [Complex32],
     ) {
         let len = self.sequence.len();
         self.profile.fill(0.0);
-        for &symbol in symbols {
+        for symbol in 0..symbols {
             self.symbol_profile.fill(0.0);
             let mut energy = 0.0;
             for antenna in 0..antennas {
@@ -53,14 +54,13 @@ impl Correlator {
                 kernels::multiply_conjugate(received(antenna, symbol), &self.sequence, products);
                 padding.fill(Complex32::ZERO);
                 energy += kernels::energy(products);
-                for (power, value) in self.symbol_profile.iter_mut().zip(self.fft.run()) {
-                    *power += value.norm_sqr();
-                }
+                add_powers(self.fft.run(), &mut self.symbol_profile);
             }
-            let whole = energy * (len * symbols.len()) as f32;
+            let whole = energy * (len * symbols) as f32;
             if whole.is_normal() {
+                let scale = whole.recip();
                 for (share, power) in self.profile.iter_mut().zip(&self.symbol_profile) {
-                    *share += power / whole;
+                    *share += power * scale;
                 }
             }
         }
@@ -87,3 +87,11 @@ impl Correlator {
         }
     }
 }
+
+vectorised!(
+    fn add_powers(values: &[Complex32], powers: &mut [f32]) {
+        for (power, value) in powers.iter_mut().zip(values) {
+            *power += value.norm_sqr();
+        }
+    }
+);

@@ -6,8 +6,8 @@ use std::f64::consts::TAU;
 use super::grid::SENT_SYMBOLS;
 use super::reference::MAX_PILOT_SYMBOLS;
 
-/// Pilots three symbols apart cannot follow more than 2.3 kHz.
-const SPREADS_HZ: [f64; 7] = [0.0, 100.0, 250.0, 500.0, 900.0, 1400.0, 2000.0];
+/// Pilots three symbols apart cannot follow more than 2.3 kHz: the last one mostly admits as much.
+const SPREADS_HZ: [f64; 8] = [0.0, 100.0, 250.0, 500.0, 900.0, 1400.0, 2000.0, 3200.0];
 const SYMBOL_SECONDS: f64 = 1e-3 / 14.0;
 /// The evidence in nats that each step to a wider spread needs, lest noise pass for movement.
 const STEP_COST: f64 = 0.7;

@@ -123,8 +123,8 @@ impl Receiver {
         let layout = layout(prb);
         grid.load(samples, &PILOT_SYMBOLS);
         self.correlator
-            .correlate(grid.antennas, &PILOT_SYMBOLS, |antenna, symbol| {
-                grid.row(antenna, symbol, layout.subcarriers())
+            .correlate(grid.antennas, PILOT_SYMBOLS.len(), |antenna, index| {
+                grid.row(antenna, PILOT_SYMBOLS[index], layout.subcarriers())
             });
         let mut peaks = CYCLIC_SHIFTS
             .map(|shift| (shift, self.correlator.peak(-f64::from(shift) / 12.0, 0.125)));

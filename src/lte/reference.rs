@@ -1,6 +1,7 @@
 //! The demodulation reference sequences (TS 36.211 5.5.1).
 
 use super::tables::TWO_PRB_PHASES;
+use crate::dsp::simd::vectorised;
 use crate::dsp::{Complex32, phasor};
 use crate::time::SUBCARRIERS_PER_PRB;
 
@@ -21,7 +22,8 @@ pub(super) struct Pilot {
 pub(super) struct Sequences {
     /// The unit circle, clockwise: in as many steps as the Zadoff-Chu length, or else in 8.
     circle: Vec<Complex32>,
-    twelfths: [Complex32; 12],
+    /// The rotation of each subcarrier of a PRB, for each cyclic shift.
+    shifts: [[Complex32; SUBCARRIERS_PER_PRB]; 12],
 }
 
 impl Sequences {
@@ -36,7 +38,9 @@ impl Sequences {
             circle: (0..steps)
                 .map(|step| phasor(-(step as f64) / steps as f64))
                 .collect(),
-            twelfths: std::array::from_fn(|step| phasor(step as f64 / 12.0)),
+            shifts: std::array::from_fn(|shift| {
+                std::array::from_fn(|n| phasor((shift * n) as f64 / 12.0))
+            }),
         }
     }
 
@@ -58,14 +62,8 @@ impl Sequences {
                 phase = wrapped(phase + growth);
             }
         }
-        let half_turn = 6 * usize::from(pilot.negated);
-        let shift: [Complex32; SUBCARRIERS_PER_PRB] =
-            std::array::from_fn(|n| self.twelfths[(pilot.cyclic_shift * n + half_turn) % 12]);
-        for prb in out.as_chunks_mut::<SUBCARRIERS_PER_PRB>().0 {
-            for (value, shift) in prb.iter_mut().zip(shift) {
-                *value *= shift;
-            }
-        }
+        let sign = if pilot.negated { -1.0 } else { 1.0 };
+        rotate(out, &self.shifts[pilot.cyclic_shift], sign);
     }
 
     /// Fills `out` with one sequence of `subcarriers` after another.
@@ -75,6 +73,16 @@ impl Sequences {
         }
     }
 }
+
+vectorised!(
+    fn rotate(values: &mut [Complex32], shift: &[Complex32; SUBCARRIERS_PER_PRB], sign: f32) {
+        for prb in values.as_chunks_mut::<SUBCARRIERS_PER_PRB>().0 {
+            for (value, shift) in prb.iter_mut().zip(shift) {
+                *value *= shift * sign;
+            }
+        }
+    }
+);
 
 #[cfg(test)]
 mod tests {

@@ -17,8 +17,6 @@ use crate::time::FrameTiming;
 const LANES: usize = 16;
 /// Noise passes the sieve with odds of about e to the minus this.
 const SIEVE_THRESHOLD: f32 = 3.0;
-const MAX_SEQUENCE_LEN: usize = 62;
-const MAX_SYMBOLS: usize = 4;
 const MAX_CANDIDATES: usize = 6;
 
 /// A sequence that is sent in several symbols of a subframe.
@@ -26,7 +24,7 @@ pub(super) struct Pattern {
     pub(super) correlator: Correlator,
     pub(super) first_subcarrier: usize,
     pub(super) symbols: &'static [usize],
-    /// The matching share that noise reaches about once in 20 ms, for one and for two antennas.
+    /// The matching share that noise seldom reaches, for one and for two antennas.
     pub(super) thresholds: [f32; MAX_ANTENNAS],
 }
 
@@ -55,6 +53,8 @@ struct Band {
     values: Vec<Complex32>,
     /// By step: the real parts of the products, summed over antennas, then the imaginary parts.
     products: Vec<f32>,
+    /// The subcarriers of the place being correlated, by symbol and antenna.
+    gathered: Vec<Complex32>,
 }
 
 pub(super) struct Scanner {
@@ -99,6 +99,10 @@ impl Scanner {
                     bins,
                     values: vec![Complex32::ZERO; steps * antennas * bins],
                     products: vec![0.0; steps * 2 * bins],
+                    gathered: vec![
+                        Complex32::ZERO;
+                        pattern.symbols.len() * antennas * sequence.len()
+                    ],
                     pattern,
                 }
             })
@@ -176,13 +180,11 @@ impl Scanner {
     fn examine(&mut self, pattern: usize, step: usize, start: usize, lead: usize) {
         let band = &mut self.bands[pattern];
         let sums = &mut self.sums[..2 * band.bins];
-        sums.fill(0.0);
-        for symbol in band.pattern.symbols {
-            let products = &band.products[(step + 2 * symbol) * sums.len()..];
-            sums.iter_mut()
-                .zip(products)
-                .for_each(|(sum, product)| *sum += product);
-        }
+        sum_symbols(
+            &band.products[step * sums.len()..],
+            band.pattern.symbols,
+            sums,
+        );
         let (re, im) = sums.split_at(band.bins);
         let offsets = 2 * self.reach + 1;
         for first in (0..offsets).step_by(LANES) {
@@ -220,21 +222,16 @@ impl Band {
             ..
         } = &mut self.pattern;
         let len = correlator.sequence().len();
-        let mut rows = [[[Complex32::ZERO; MAX_SEQUENCE_LEN]; MAX_SYMBOLS]; MAX_ANTENNAS];
-        for (antenna, rows) in rows.iter_mut().enumerate().take(antennas) {
-            for (row, symbol) in rows.iter_mut().zip(*symbols) {
-                let bins =
-                    &self.values[((step + 2 * symbol) * antennas + antenna) * self.bins + offset..];
-                for (value, pair) in row[..len].iter_mut().zip(bins.chunks_exact(2)) {
-                    *value = pair[0];
-                }
+        for (index, row) in self.gathered.chunks_mut(len).enumerate() {
+            let (symbol, antenna) = (symbols[index / antennas], index % antennas);
+            let first = ((step + 2 * symbol) * antennas + antenna) * self.bins + offset;
+            for (value, pair) in row.iter_mut().zip(self.values[first..].chunks_exact(2)) {
+                *value = pair[0];
             }
         }
-        correlator.correlate(
-            antennas,
-            &[0, 1, 2, 3][..symbols.len()],
-            |antenna, index| &rows[antenna][index],
-        );
+        correlator.correlate(antennas, symbols.len(), |antenna, index| {
+            &self.gathered[(index * antennas + antenna) * len..]
+        });
         let peak = correlator.peak(0.0, 0.5);
         (peak.share / thresholds[antennas - 1], peak.delay_symbols)
     }
@@ -269,6 +266,19 @@ vectorised!(
             let product = upper * lower.conj();
             *re += product.re;
             *im += product.im;
+        }
+    }
+);
+
+vectorised!(
+    /// Adds up the rows of `products` that belong to `symbols`, two steps for each symbol.
+    fn sum_symbols(products: &[f32], symbols: &[usize], sums: &mut [f32]) {
+        sums.fill(0.0);
+        for symbol in symbols {
+            let row = &products[2 * symbol * sums.len()..];
+            for (sum, product) in sums.iter_mut().zip(row) {
+                *sum += product;
+            }
         }
     }
 );

@@ -220,8 +220,8 @@ impl Receiver {
         let subcarriers = signal_subcarriers(grid.subcarriers);
         grid.load(samples, &PRIMARY_SYMBOLS);
         let correlator = &mut self.correlators[root];
-        correlator.correlate(grid.antennas, &PRIMARY_SYMBOLS, |antenna, symbol| {
-            grid.row(antenna, symbol, subcarriers.clone())
+        correlator.correlate(grid.antennas, PRIMARY_SYMBOLS.len(), |antenna, index| {
+            grid.row(antenna, PRIMARY_SYMBOLS[index], subcarriers.clone())
         });
         let peak = correlator.peak(0.0, 0.125);
         if peak.share < GATE[grid.antennas - 1] {

@@ -15,6 +15,8 @@ use super::{
 const MIN_STEPS: usize = 48;
 /// The longest window of any block size.
 const MAX_STEPS: usize = 384;
+/// Room for the longest window and the tail, as a power of two.
+const STREAM_ROWS: usize = (MAX_STEPS + 1).next_power_of_two();
 /// Runs of one constituent decoder: two make an iteration.
 const MAX_PASSES: usize = 32;
 /// The decoder gives up after this many passes in a row without progress.
@@ -139,7 +141,7 @@ pub(crate) struct Decoder {
 
 impl Decoder {
     pub(crate) fn new() -> Self {
-        let rows = || vec![Row::default(); MAX_STEPS + 1];
+        let rows = || vec![Row::default(); STREAM_ROWS];
         Self {
             plan: Plan {
                 size: None,
@@ -228,10 +230,17 @@ impl Decoder {
             interleave,
             ..
         } = &self.plan;
-        let streams = self.streams.each_mut().map(|rows| &mut rows[..=*steps]);
+        // Arrays whose lengths the compiler can see spare this loop most of its bounds checks.
+        let (cells, buffer) = (
+            &cells[..MAX_STREAM_BITS],
+            &self.buffer[..3 * MAX_STREAM_BITS],
+        );
+        let [systematic, first, second] =
+            self.streams.each_mut().map(|rows| &mut rows[..STREAM_ROWS]);
+        let streams = [systematic, first, second];
         layout.for_each(|place, stream, index| {
             let cell = usize::from(cells[index]);
-            streams[stream][cell / LANES].0[cell % LANES] = buffer[place];
+            streams[stream][cell / LANES % STREAM_ROWS].0[cell % LANES] = buffer[place];
         });
         interleave.apply(&self.streams[0], &mut self.interleaved_systematic[..*steps]);
     }

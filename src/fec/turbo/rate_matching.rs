@@ -41,15 +41,13 @@ impl CircularBuffer {
         for column in (0..COLUMNS).map(permuted) {
             // Only the first row holds dummies. The second parity stream is read one bit ahead,
             // so the last of its last column wraps round to a dummy.
-            let mut first = column.wrapping_sub(self.dummies);
-            if column < self.dummies {
-                if column + 1 == self.dummies {
-                    visit(parity, 2, 0);
-                    parity += 1;
-                }
-                first = column + COLUMNS - self.dummies;
+            if column + 1 == self.dummies {
+                visit(parity, 2, 0);
+                parity += 1;
             }
-            for index in (first..self.stream_bits).step_by(COLUMNS) {
+            let first = (column + COLUMNS - self.dummies) % COLUMNS;
+            for row in 0..self.rows - usize::from(column < self.dummies) {
+                let index = first + COLUMNS * row;
                 visit(systematic, 0, index);
                 visit(parity, 1, index);
                 systematic += 1;

@@ -4,6 +4,7 @@ use std::f64::consts::TAU;
 
 use crate::config::Carrier;
 use crate::config::lte::{LteConfig, Pool};
+use crate::dsp::channel::Noise;
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, phasor};
 use crate::event::{LtePssch, LteSci, LteSsb, Record};
@@ -242,9 +243,7 @@ pub(super) fn add_noise(
     random: &mut fastrand::Rng,
 ) {
     let power = element_power(phy) * phy.timing.fft_size as f32 / 10f32.powf(snr_db / 10.0);
-    for sample in samples {
-        *sample += phasor(random.f64()) * (-power * (1.0 - random.f32()).ln()).sqrt();
-    }
+    Noise::new(random.u64(..)).add(samples, power);
 }
 
 /// The first acquisition in a recording, with its start counted from the recording's.

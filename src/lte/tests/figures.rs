@@ -1,4 +1,4 @@
-//! The measurements of `docs/lte.md`. They print tables, take minutes, and run only on request.
+//! The measurements of `docs/lte.md`. They print tables, are slow, and run only on request.
 
 use std::time::Instant;
 
@@ -72,7 +72,21 @@ fn sensitivity() {
             data(4, 0, 5),
             2,
             Some(1500.0),
-            4.0,
+            1.0,
+        ),
+        (
+            "3 PRBs, MCS 2, EVA 2700 Hz, 2 antennas",
+            data(1, 0, 2),
+            2,
+            Some(2700.0),
+            5.0,
+        ),
+        (
+            "18 PRBs, format 1, MCS 25, EVA 180 Hz, 2 antennas",
+            data(4, 1, 25),
+            2,
+            Some(180.0),
+            19.0,
         ),
     ] {
         let mut decoder = phy.decoder(antennas);
