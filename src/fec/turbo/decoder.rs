@@ -80,8 +80,8 @@ impl Plan {
             let source = size.interleaved(step);
             let (row, first_lane) = (source % steps, (source / steps) as i16);
             let (mut lanes, mut inverse) = (unmoved, unmoved);
-            for lane in 0..windows {
-                lanes.0[lane] = wrapped(ahead[lane].wrapping_add(first_lane));
+            for (lane, ahead) in ahead[..windows].iter().enumerate() {
+                lanes.0[lane] = wrapped(ahead.wrapping_add(first_lane));
                 inverse.0[lanes.0[lane] as usize % LANES] = lane as i16;
             }
             for (ahead, growth) in ahead.iter_mut().zip(growth) {
