@@ -60,7 +60,7 @@ impl<'a> Session<'a> {
             out,
             printer: match self.reception.json {
                 true => Printer::Json(EventWriter::default()),
-                false => Printer::Table(Table::new(self.config, self.rates.radio_hz)),
+                false => Printer::Table(Box::new(Table::new(self.config, self.rates.radio_hz))),
             },
             rates: self.rates,
             addresses: transmit
@@ -115,7 +115,7 @@ impl<'a> Session<'a> {
 
 enum Printer {
     Json(EventWriter),
-    Table(Table),
+    Table(Box<Table>),
 }
 
 struct Listener<'a> {
