@@ -164,11 +164,9 @@ fn decode_slots(
             .count();
         sent += transmissions.len();
     });
-    let share = if sent > 0 {
-        format!(", {}% decoded", 100 * decoded / sent)
-    } else {
-        String::new()
-    };
+    let share = (100 * decoded)
+        .checked_div(sent)
+        .map_or(String::new(), |percent| format!(", {percent}% decoded"));
     table.slot_row(name, times, &share)
 }
 

@@ -162,6 +162,15 @@ fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
             first + 10,
             nr::tdd_indication(config)
         )?;
+        let mut ssb_slots = (0..)
+            .map(Slot)
+            .filter(|&slot| nr::ssb_index(config, slot).is_some())
+            .take(sync.ssbs_per_period);
+        if !ssb_slots.all(|slot| nr::ssb_fits_tdd(config, slot)) {
+            tracing::warn!(
+                "[tdd] closes some of the S-SSB slots, and no S-SSB can be sent in those"
+            );
+        }
     } else {
         writeln!(
             out,

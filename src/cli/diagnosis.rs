@@ -5,15 +5,24 @@ use std::time::Duration;
 use crate::config::Config;
 use crate::dsp::decibels;
 use crate::event::{Event, Record};
+use crate::nr;
 use crate::runtime::Summary;
+use crate::time::Slot;
 
 /// Below this a recording is taken for silence: less than one step of a 24-bit sample.
 const SILENCE_DBFS: f32 = -140.0;
+
+/// Enough for every MCS, with room for fading.
+const AMPLE_SNR_DB: f32 = 35.0;
 
 /// Counts of the events.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tally {
     syncs: u64,
+    /// S-SSBs in other slots than the configuration has for them.
+    misplaced_syncs: u64,
+    /// Blocks that should have decoded alone, and failed although their SNR was ample.
+    strong_failures: u64,
     controls: u64,
     /// NR transmissions whose second-stage SCI failed.
     without_sci2: u64,
@@ -29,19 +38,30 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub(super) fn add(&mut self, event: &Event, payload: &[u8]) {
+    pub(super) fn add(&mut self, config: &Config, event: &Event, payload: &[u8]) {
         let Some(measurements) = event.measurements else {
             if let Record::Psfch(psfch) = event.record {
                 self.sent[usize::from(psfch.ack)] += 1;
             }
             return;
         };
+        if let (Config::Nr(config), Record::Ssb(_), Some(dfn), Some(slot)) =
+            (config, event.record, event.dfn, event.slot)
+        {
+            self.misplaced_syncs += u64::from(
+                nr::ssb_index(config, Slot::at(dfn, slot, config.carrier.numerology)).is_none(),
+            );
+        }
         let (crc_ok, combined) = match event.record {
             Record::Ssb(_) | Record::LteSsb(_) => return self.syncs += 1,
             Record::Psfch(_) => return self.feedback += 1,
             Record::LtePssch(pssch) => (pssch.crc_ok, pssch.combined),
             Record::Pssch(pssch) => {
                 self.without_sci2 += u64::from(pssch.sci2.is_none());
+                let stands_alone =
+                    pssch.sci1.dmrs_ports == 1 && pssch.sci2.is_none_or(|sci| sci.rv == 0);
+                self.strong_failures +=
+                    u64::from(!pssch.crc_ok && stands_alone && measurements.snr_db > AMPLE_SNR_DB);
                 self.two_layer_failures += u64::from(!pssch.crc_ok && pssch.sci1.dmrs_ports == 2);
                 (pssch.crc_ok, pssch.combined)
             }
@@ -145,12 +165,14 @@ impl Run<'_> {
             outside_pool.then(|| {
                 "there is PSCCH in slots that no pool has, and it was not decoded; suspect pool.time_bitmap, [tdd], [sync], or the DFN of --start".into()
             }),
-            (tally.two_layer_failures > 0 && self.antennas == 1)
+            (tally.misplaced_syncs > 0).then(|| format!("{} S-SSB came in slots that [sync] does not name, so the pools' slots are probably counted wrongly; correct [sync]", tally.misplaced_syncs)),
+(tally.strong_failures > 0 && tally.blocks > 0).then(|| format!("{} blocks failed at an SNR above {AMPLE_SNR_DB} dB; suspect what places the PSFCH slots (pool.psfch.period, pool.time_bitmap, [sync], [tdd]), or a sender's code rate near 1", tally.strong_failures)),
+(tally.two_layer_failures > 0 && self.antennas == 1)
                 .then(|| format!("{} failed blocks have two layers, which take two receive antennas", tally.two_layer_failures)),
             (tally.unanswered > 0).then(|| {
                 format!("{} transmissions were not answered, since the PSFCH slots are unknown without the DFN; give --start", tally.unanswered)
             }),
-            (summary.late_bursts > 0).then(|| format!("{} bursts were too late to send", summary.late_bursts)),
+            (summary.too_late > 0).then(|| format!("{} of our transmissions were not sent, since their time had passed when the timing was found", summary.too_late)),
             (tally.blocks == 0 && !outside_pool).then(|| self.why_no_payload()).flatten(),
         ]
         .into_iter()
@@ -174,7 +196,7 @@ impl Run<'_> {
                     "the second-stage SCI failed too, so suspect [pool.pssch], pool.subchannel_size, [pool.psfch] and bwp.length_symbols"
                 }
                 (true, false) => {
-                    "suspect pool.x_overhead, pool.pssch.dmrs_patterns, pool.additional_mcs_tables, [csi_rs] and the PSFCH slots"
+                    "suspect pool.x_overhead, pool.pssch.dmrs_patterns, pool.additional_mcs_tables, [csi_rs], the PSFCH slots, or a sender's code rate near 1"
                 }
                 (false, _) => "suspect pool.subchannel_size and pool.subchannels",
             };
@@ -200,7 +222,12 @@ impl Run<'_> {
                 "the sequences of an {sync} were found, but its PSBCH failed; suspect carrier.center_frequency_hz and carrier.cyclic_prefix"
             )
         } else if summary.samples == 0 {
-            "the recording holds no samples".into()
+            // The radio has said so.
+            return None;
+        } else if (summary.samples as f64)
+            < self.sample_rate_hz / (1000 * self.config.carrier().numerology.slots_per_ms()) as f64
+        {
+            "the recording is shorter than one slot".into()
         } else if level_dbfs < SILENCE_DBFS {
             "no energy: the samples are all zero or constant; suspect the radio's gain and the sample format".into()
         } else if summary.levels.has_bursts() {

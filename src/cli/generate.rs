@@ -19,6 +19,8 @@ use crate::radio::{RadioError, Sink, Stream};
 use crate::runtime::{BurstWriter, Rates};
 use crate::time::Slot;
 
+/// A receiver need not decode a transmission above this rate (TS 38.214 5.1.3).
+const MAX_CODE_RATE: f32 = 0.95;
 /// More than a month of slots; the limit keeps sample indices far from overflow.
 const MAX_SLOTS: i64 = 1 << 35;
 
@@ -81,6 +83,7 @@ struct Script<'a> {
     path: &'a Path,
     config: &'a Config,
     phy: &'a dyn Phy,
+    sample_rate_hz: f64,
     start: Option<Slot>,
 }
 
@@ -118,11 +121,12 @@ impl Script<'_> {
         let mut timeline = Timeline::new(
             ScriptReader::new(input, default_ssb),
             self.config.carrier().numerology,
+            self.sample_rate_hz,
             self.start,
             &complete,
         );
         let refuse = |ScriptError { line, problem }| unusable(format!("{name}:{line}: {problem}"));
-        let mut block = Vec::new();
+        let (mut block, mut overfull, mut first_overfull) = (Vec::new(), 0, None);
         while let Some((slot, event)) = timeline.next_event().map_err(refuse)? {
             let (line, bytes) = (event.line, block_bytes(&event.record));
             let given = event.payload.as_deref().unwrap_or_default();
@@ -137,6 +141,14 @@ impl Script<'_> {
                 let problem = "two layers take two channels; give --antennas 2".into();
                 return Err(refuse(ScriptError { line, problem }));
             }
+            if self
+                .phy
+                .code_rate(slot, &event.record)
+                .is_some_and(|rate| rate > MAX_CODE_RATE)
+            {
+                overfull += 1;
+                first_overfull.get_or_insert(line);
+            }
             block.clear();
             block.extend(given);
             block.resize(bytes, 0);
@@ -145,12 +157,18 @@ impl Script<'_> {
             }
             take(slot, &event, &block)?;
         }
-        Ok(timeline
+        let overfull = first_overfull.map(|line| {
+            format!(
+                "{name}:{line}: a code rate above {MAX_CODE_RATE} may not decode alone ({overfull} such events); \
+                 lower sci1.mcs, or in a PSFCH slot set sci1.psfch_overhead to 1"
+            )
+        });
+        let ignored = timeline
             .reader
             .ignored
             .iter()
-            .map(|what| format!("{name}: ignored {what}"))
-            .collect())
+            .map(|what| format!("{name}: ignored {what}"));
+        Ok(ignored.chain(overfull).collect())
     }
 }
 
@@ -229,6 +247,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         path: &arguments.script,
         config: &config,
         phy: &*phy,
+        sample_rate_hz: stream.sample_rate_hz,
         start: arguments
             .start
             .map(|start| start.slot(numerology))

@@ -56,8 +56,15 @@ impl<'a> Session<'a> {
         let started = Instant::now();
         let (phy, plan) = physical_layer(self.config, self.rates);
         let total_samples = self.source.total_samples();
+        let mut optional_out = IgnoreClosed(out);
         let mut listener = Listener {
-            out,
+            // The recording that is being sent matters more than whoever reads the events.
+            out: if transmit.is_some() {
+                &mut optional_out
+            } else {
+                optional_out.0
+            },
+            config: self.config,
             printer: match self.reception.json {
                 true => Printer::Json(EventWriter::default()),
                 false => Printer::Table(Box::new(Table::new(self.config, self.rates.radio_hz))),
@@ -113,6 +120,28 @@ impl<'a> Session<'a> {
     }
 }
 
+/// Discards what is written once the reader has gone.
+struct IgnoreClosed<'a>(&'a mut dyn Write);
+
+impl IgnoreClosed<'_> {
+    fn forgive<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
+        match result {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(instead),
+            result => result,
+        }
+    }
+}
+
+impl Write for IgnoreClosed<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Self::forgive(self.0.write(bytes), bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Self::forgive(self.0.flush(), ())
+    }
+}
+
 enum Printer {
     Json(EventWriter),
     Table(Box<Table>),
@@ -120,6 +149,7 @@ enum Printer {
 
 struct Listener<'a> {
     out: &'a mut dyn Write,
+    config: &'a Config,
     printer: Printer,
     rates: Rates,
     addresses: Addresses,
@@ -198,7 +228,7 @@ impl Listener<'_> {
 
 impl Observer for Listener<'_> {
     fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
-        self.tally.add(event, payload);
+        self.tally.add(self.config, event, payload);
         if let (None, Record::Pssch(pssch)) = (event.dfn, &event.record) {
             let asks_us = pssch
                 .sci2

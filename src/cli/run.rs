@@ -46,6 +46,14 @@ pub(super) fn open_recording(
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
     let config = arguments.config.load()?;
     let Profile::File { rx, tx, raw } = Profile::load(&arguments.radio).map_err(unusable)?;
+    if tx
+        .as_ref()
+        .is_some_and(|tx| tx.as_os_str() == "-" || tx.as_os_str() == "/dev/stdout")
+    {
+        return Err(unusable(
+            "the profile's `tx` is standard output, which carries the events; name a file or a FIFO",
+        ));
+    }
     let source = open_recording(&rx, &raw)?;
     let addresses = Addresses {
         own: arguments.l2_id,

@@ -17,8 +17,7 @@ const MAX_LINE_BYTES: u64 = 1 << 20;
 const MAX_GAIN_DB: f32 = 200.0;
 const MAX_IGNORED_NAMES: usize = 16;
 /// What a receiver adds to an event, and a transmitter has no use for.
-const REPORTED_ONLY: [&str; 9] = [
-    "sample",
+const REPORTED_ONLY: [&str; 8] = [
     "direction",
     "tbs",
     "crc_ok",
@@ -41,6 +40,8 @@ pub(crate) struct Scripted {
     pub(crate) line: usize,
     pub(crate) dfn: Option<u16>,
     pub(crate) slot: Option<u8>,
+    /// Where it lay in the recording that it was decoded from.
+    pub(crate) sample: Option<i64>,
     pub(crate) record: Record,
     pub(crate) gain_db: f32,
     pub(crate) payload: Option<Vec<u8>>,
@@ -65,9 +66,22 @@ pub(crate) struct ScriptReader<R> {
 /// An event's keys; each is removed as it is read.
 struct Fields(Map<String, Value>);
 
+/// Turns 16.0 into 16, as tools that know only floats write it.
+fn whole_numbers(value: &mut Value) {
+    match value {
+        Value::Object(fields) => fields.values_mut().for_each(whole_numbers),
+        _ => {
+            if let Some(whole) = value.as_f64().filter(|number| number.fract() == 0.0) {
+                *value = (whole as i64).into();
+            }
+        }
+    }
+}
+
 impl Fields {
     fn optional<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, String> {
-        let value = self.0.remove(key).filter(|value| !value.is_null());
+        let mut value = self.0.remove(key).filter(|value| !value.is_null());
+        value.iter_mut().for_each(whole_numbers);
         value
             .map(serde_path_to_error::deserialize)
             .transpose()
@@ -280,7 +294,7 @@ impl<R: BufRead> ScriptReader<R> {
             .strip_prefix("\u{feff}".as_bytes())
             .unwrap_or(&self.text)
             .trim_ascii();
-        if text.is_empty() {
+        if text.is_empty() || text.starts_with(b"#") || text.starts_with(b"//") {
             return Ok(None);
         }
         let mut fields = Fields(serde_json::from_slice(text).map_err(|error| {
@@ -299,6 +313,7 @@ impl<R: BufRead> ScriptReader<R> {
             line: self.line,
             dfn: fields.optional("dfn")?,
             slot: fields.optional("slot")?,
+            sample: fields.optional("sample").unwrap_or_default(),
             record,
             gain_db: fields.or_default("gain_db")?,
             payload: fields
@@ -341,7 +356,7 @@ mod tests {
     #[test]
     fn reads_files_as_editors_save_them_and_notes_what_it_skips() {
         let mut reader = reader(
-            "\u{feff}{\"type\":\"header\"}\r\n\r\n{\"type\":\"SSB\",\"dfn\":null,\"slot\":2,\"slss_id\":7,\"snr_db\":3,\"gain_bd\":1}\r\n\
+            "\u{feff}{\"type\":\"header\"}\r\n\r\n{\"type\":\"SSB\",\"dfn\":null,\"slot\":2.0,\"slss_id\":7,\"snr_db\":3,\"gain_bd\":1}\r\n\
              {\"type\":\"pscch\"}\n{\"type\":\"pssch\",\"sci2\":{\"zone_id\":9},\"payload\":\"0xAbCd\"}",
         );
         let first = reader.next_event().unwrap().unwrap();

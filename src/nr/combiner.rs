@@ -70,7 +70,14 @@ impl HarqCombiner {
     fn recover(&mut self, new: Label, planes: &[i8]) -> Option<usize> {
         let payload = &mut self.payload[..new.tbs / 8];
         let same_block = |(label, _): &(&Label, _)| label.process == new.process;
-        if let Some((earlier, block)) = self.decoded.newest_first().find(same_block) {
+        // Version 0 is mostly the data itself, and a new block whose NDI toggle was missed may differ
+        // from the last in just a counter. The other versions are mostly parity, which would show it.
+        if let Some((earlier, block)) = self
+            .decoded
+            .newest_first()
+            .find(same_block)
+            .filter(|_| new.matching.rv != 0)
+        {
             let points = &mut self.points[..planes.len() / new.matching.modulation.bits()];
             self.encoder
                 .encode(earlier.format, new.matching, block, points);
@@ -116,7 +123,7 @@ fn agree(points: &[u8], planes: &[i8]) -> bool {
         against += size as f32 * wrong as f32;
         expected += weight / (1.0 + (size as f32 / SOFT_UNITS_PER_NAT).exp());
     }
-    against < (1.5 * expected + 0.002 * total).min(0.35 * total)
+    against < (1.25 * expected + 0.001 * total).min(0.35 * total)
 }
 
 impl Combiner for HarqCombiner {
@@ -140,9 +147,9 @@ impl Combiner for HarqCombiner {
                     && (old.process != new.process || (old.ndi, old.tbs) == (new.ndi, new.tbs))
             };
             let planes = &report.soft_bits[heard.soft_bits.clone()];
+            self.failed.retain(current);
+            self.decoded.retain(current);
             if !pssch.crc_ok {
-                self.failed.retain(current);
-                self.decoded.retain(current);
                 let count = (!planes.is_empty())
                     .then(|| self.recover(new, planes))
                     .flatten();

@@ -79,9 +79,7 @@ impl SlotDecoder for Decoder {
                 let peak = self
                     .pscch
                     .screen(format, &mut view, samples.number.slot, subchannel);
-                if !peak.is_worth_decoding()
-                    || already_heard(plan, report, subchannel_prb(&plan.config, pool, subchannel))
-                {
+                if !peak.is_worth_decoding() {
                     continue;
                 }
                 let Some((control, arrival)) = self.pscch.decode(format, &view, subchannel, peak)
@@ -100,13 +98,15 @@ impl SlotDecoder for Decoder {
                 if peak.is_plain()
                     || matches!(heard.record, Record::Pssch(Pssch { sci2: Some(_), .. }))
                 {
-                    report.heard.push(heard);
+                    report_once(plan, heard, report);
                 }
             }
             psfch_pools |= u32::from(kind != SlotKind::Ordinary) << index;
         }
         for index in (0..plan.pools.len()).filter(|index| psfch_pools >> index & 1 == 1) {
-            self.psfch.detect(plan, index, &mut view, report);
+            self.psfch.detect(plan, index, &mut view, |heard| {
+                report_once(plan, heard, report)
+            });
         }
     }
 }
@@ -130,15 +130,43 @@ fn slot_kind(plan: &Plan, pool: usize, samples: SlotSamples) -> Option<SlotKind>
     })
 }
 
-/// Pools may overlap, and then one transmission can pass as that of either.
-fn already_heard(plan: &Plan, report: &SlotReport, first_prb: usize) -> bool {
-    report.heard.iter().any(|heard| match heard.record {
-        Record::Pssch(pssch) if pssch.crc_ok => {
-            let pool = &plan.config.pools[usize::from(pssch.pool)];
-            subchannel_prb(&plan.config, pool, pssch.subchannel.into()) == first_prb
+/// Pools may overlap, and then one transmission can pass as that of either. It is reported once,
+/// for the pool in which it decodes furthest, or else the first.
+fn report_once(plan: &Plan, heard: Heard, report: &mut SlotReport) {
+    // Where and how it was sent, and how much of it was decoded.
+    let describe = |record: &Record| {
+        let first_prb = |pool: u8, subchannel: u8| {
+            subchannel_prb(
+                &plan.config,
+                &plan.config.pools[usize::from(pool)],
+                subchannel.into(),
+            )
+        };
+        match *record {
+            Record::Pssch(p) => Some((
+                (first_prb(p.pool, p.subchannel), p.pscch_occ, None),
+                (p.crc_ok, p.sci2.is_some()),
+            )),
+            Record::Psfch(p) => Some((
+                (first_prb(p.pool, 0) + usize::from(p.prb), p.m0, Some(p.ack)),
+                (true, true),
+            )),
+            _ => None,
         }
-        _ => false,
-    })
+    };
+    let new = describe(&heard.record);
+    let place = new.map(|(place, _)| place);
+    let earlier = (plan.pools.len() > 1).then(|| {
+        report
+            .heard
+            .iter_mut()
+            .find(|old| describe(&old.record).map(|(place, _)| place) == place)
+    });
+    match earlier.flatten() {
+        Some(old) if describe(&old.record) < new => *old = heard,
+        Some(_) => {}
+        None => report.heard.push(heard),
+    }
 }
 
 /// A decoded PSCCH.

@@ -23,7 +23,7 @@ pub(crate) mod testing;
 pub(crate) use grant::{Grant, Illegal};
 pub(crate) use psfch::Occasion;
 pub(crate) use sci::{first_friv, sci1_bits};
-pub(crate) use slots::{PoolSlots, ssb_index, tdd_indication};
+pub(crate) use slots::{PoolSlots, ssb_fits_tdd, ssb_index, tdd_indication};
 
 use std::sync::Arc;
 
@@ -127,5 +127,14 @@ impl Phy for NrPhy {
 
     fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable> {
         sendable::complete(&self.0, slot, record)
+    }
+
+    fn code_rate(&self, slot: Slot, record: &Record) -> Option<f32> {
+        match record {
+            Record::Pssch(pssch) if pssch.sci2?.rv == 0 => {
+                sendable::code_rate(&self.0, slot, pssch)
+            }
+            _ => None,
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::pssch::{self, Layout};
 use super::sci::{self, Field};
-use super::slots::{SSB_PERIOD_FRAMES, ssb_index};
+use super::slots::{SSB_PERIOD_FRAMES, ssb_fits_tdd, ssb_index};
 use super::{Plan, pscch, psfch, ssb};
 use crate::config::nr::Pool;
 use crate::event::{Psfch, Pssch, Record, Sci2Format, Ssb};
@@ -68,6 +68,10 @@ fn check_ssb(plan: &Plan, slot: Slot, record: Ssb) -> Result<(), Unsendable> {
         next == Some(slot),
         "this is not an S-SSB slot of [sync]; {}",
         next_one(plan, next)
+    );
+    require!(
+        ssb_fits_tdd(&plan.config, slot),
+        "[tdd] does not leave this slot to the sidelink; change sync.offset_slots or sync.interval_slots"
     );
     require!(
         record.slss_id < ssb::IDENTITIES,
@@ -139,6 +143,12 @@ pub(super) fn layout(plan: &Plan, slot: Slot, record: &Pssch) -> Result<Layout, 
         psfch_slot,
     )
     .map_err(|illegal| Unsendable(illegal.to_string()))
+}
+
+pub(super) fn code_rate(plan: &Plan, slot: Slot, record: &Pssch) -> Option<f32> {
+    let layout = layout(plan, slot, record).ok()?;
+    let points = layout.data_points(pssch::csi_rs_of(&plan.config, &record.sci2?));
+    Some(layout.grant.tbs as f32 / (points * layout.grant.modulation.bits()) as f32)
 }
 
 fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Unsendable> {

@@ -66,6 +66,12 @@ pub(crate) fn ssb_index(config: &NrConfig, slot: Slot) -> Option<usize> {
     (since_first % spacing == 0 && index < sync.ssbs_per_period).then_some(index)
 }
 
+/// Whether TDD lets an S-SSB be sent in `slot` (TS 38.213 16.1).
+pub(crate) fn ssb_fits_tdd(config: &NrConfig, slot: Slot) -> bool {
+    let open = open_slots(config);
+    open[slot.in_cycle(config.carrier.numerology) % open.len()]
+}
+
 /// A slot's place among those of its pool within one DFN cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct LogicalSlot(pub(crate) usize);

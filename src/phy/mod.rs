@@ -40,6 +40,12 @@ pub(crate) trait Phy: Send + Sync {
     /// Checks that `record` may be sent in `slot`, and fills in what follows from the rest of it:
     /// `tbs`, a `subchannels` of 0, or a `frequency_assignment` of [`DERIVE_FREQUENCY_ASSIGNMENT`].
     fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable>;
+
+    /// The share of a completed record's coded bits that its block takes, where a receiver is
+    /// meant to decode that transmission alone.
+    fn code_rate(&self, _slot: Slot, _record: &Record) -> Option<f32> {
+        None
+    }
 }
 
 /// Why a transmission breaks the standard or the configuration: the key, its value and the fix.

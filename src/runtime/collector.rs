@@ -1,18 +1,15 @@
 //! The stage that puts slots back in order, soft-combines, drives the stack and emits events.
 
-use std::collections::VecDeque;
-
-use super::job::{Job, TRANSMIT_LEAD_SLOTS};
+use super::job::Job;
 use super::rates::Rates;
 use super::ring::{MessageSender, Receiver, Sender};
 use super::schedule::{Stage, Step};
-use super::sync::{Cut, Notice};
-use super::transmit::Order;
+use super::sync::{Cut, HISTORY_SLOTS, Notice};
+use super::uplink::Uplink;
 use super::{Error, Unreadable};
 use crate::event::{Event, Measurements, Record};
 use crate::phy::{Combiner, SlotReport};
-use crate::stack::Ue;
-use crate::time::{Known, Slot, SlotNumber};
+use crate::time::{Known, SlotNumber};
 
 /// What leaves the real-time threads.
 pub(super) enum Message {
@@ -20,115 +17,45 @@ pub(super) enum Message {
     Notice(Notice),
 }
 
-/// What we have sent ahead, kept so that its event comes out in its place among the others.
-struct Planned {
-    slot: Slot,
-    start: i64,
-    record: Record,
-    payload_len: usize,
-}
-
-/// The stack and its way to the transmit stage.
-pub(super) struct Uplink {
-    ue: Option<Ue>,
-    orders: MessageSender<Order>,
-    planned: VecDeque<Planned>,
-    payloads: VecDeque<u8>,
-    max_bytes: usize,
-    horizon: i64,
-}
-
-impl Uplink {
-    /// `max_bytes` is the most that one slot's transport blocks can hold.
-    pub(super) fn new(ue: Option<Ue>, orders: MessageSender<Order>, max_bytes: usize) -> Self {
-        let slots = TRANSMIT_LEAD_SLOTS as usize + 2;
-        Self {
-            ue,
-            orders,
-            planned: VecDeque::with_capacity(slots * Ue::MAX_TRANSMISSIONS),
-            payloads: VecDeque::with_capacity(slots * max_bytes),
-            max_bytes,
-            horizon: 0,
-        }
-    }
-
-    fn handle(&mut self, job: &Job) {
-        if let (Some(ue), Some(cut)) = (&mut self.ue, job.cut)
-            && let Some(now) = cut.number.certain()
-        {
-            ue.handle_slot(now, &job.report.heard);
-            let (slot, start) = (now.after(TRANSMIT_LEAD_SLOTS), job.transmit_start);
-            // After a search has gone back in time, these slots are past.
-            if start >= self.horizon {
-                ue.poll_transmit(slot, |record, payload| {
-                    self.orders.send(Order::Add { slot, record }, payload);
-                    self.payloads.extend(payload);
-                    let payload_len = payload.len();
-                    self.planned.push_back(Planned {
-                        slot,
-                        start,
-                        record,
-                        payload_len,
-                    });
-                });
-                self.orders.send(
-                    Order::Send {
-                        slot,
-                        start,
-                        cfo_hz: cut.cfo_hz,
-                    },
-                    &[],
-                );
-            }
-        }
-        if job.horizon > self.horizon {
-            self.horizon = job.horizon;
-            self.orders.send(Order::Commit(job.horizon), &[]);
-        }
-    }
-}
-
 pub(super) struct Collector<'a> {
     pub(super) rates: Rates,
     pub(super) combiner: Box<dyn Combiner>,
     pub(super) decoders: Vec<Receiver<Job>>,
     pub(super) turn: usize,
+    /// A job whose events are waiting for room.
+    pub(super) current: Option<Job>,
+    /// The middle of the latest slot.
+    pub(super) now: i64,
     pub(super) returned: Sender<Job>,
     pub(super) messages: MessageSender<Message>,
-    /// The most messages and bytes that one job leads to.
-    pub(super) per_job: (usize, usize),
-    pub(super) uplink: Option<Uplink>,
+    pub(super) uplink: Option<Uplink<'a>>,
     pub(super) unreadable: &'a mut Unreadable,
 }
 
 impl Stage for Collector<'_> {
     fn step(&mut self) -> Result<Step, Error> {
-        let can_order = |uplink: &Uplink| {
-            uplink
-                .orders
-                .has_room(Ue::MAX_TRANSMISSIONS + 2, uplink.max_bytes)
+        let Some(job) = self.current.take() else {
+            return Ok(self.take_job());
         };
-        if !(self.messages.has_room(self.per_job.0, self.per_job.1)
-            && self.uplink.as_ref().is_none_or(can_order))
+        // What we sent comes out in its place among what we heard. After silent slots that must
+        // wait, since a search may yet go back and hear something earlier.
+        let undecided = if job.report.heard.is_empty() {
+            HISTORY_SLOTS * self.rates.timing.longest_slot_len()
+        } else {
+            0
+        };
+        if !(self.emit_sent(self.now - undecided as i64)
+            && self
+                .messages
+                .has_room(job.report.heard.len() + 1, job.report.payloads.len()))
         {
+            self.current = Some(job);
             return Ok(Step::Idle);
-        }
-        let Some(mut job) = self.decoders[self.turn].receive() else {
-            return Ok(Step::idle_or_done(self.decoders[self.turn].is_finished()));
-        };
-        self.turn = (self.turn + 1) % self.decoders.len();
-        if let Some(cut) = job.cut {
-            self.combiner.combine(cut.start, &mut job.report);
-        }
-        // Feedback has a deadline, and events have none.
-        if let Some(uplink) = &mut self.uplink {
-            uplink.handle(&job);
         }
         if let Some(notice) = job.notice {
             self.messages.send(Message::Notice(notice), &[]);
         }
         if let Some(cut) = job.cut {
-            self.emit_sent(cut);
             self.emit_received(cut, &job.report);
         }
         self.returned.send(job);
@@ -157,6 +84,31 @@ fn event(
 }
 
 impl Collector<'_> {
+    fn take_job(&mut self) -> Step {
+        if self
+            .uplink
+            .as_ref()
+            .is_some_and(|uplink| !uplink.is_ready())
+        {
+            return Step::Idle;
+        }
+        let Some(mut job) = self.decoders[self.turn].receive() else {
+            return Step::idle_or_done(
+                self.decoders[self.turn].is_finished() && self.emit_sent(self.now),
+            );
+        };
+        self.turn = (self.turn + 1) % self.decoders.len();
+        if let Some(cut) = job.cut {
+            self.now = cut.start + self.rates.timing.longest_slot_len() as i64 / 2;
+            self.combiner.combine(cut.start, &mut job.report);
+        }
+        if let Some(uplink) = &mut self.uplink {
+            uplink.handle(&job);
+        }
+        self.current = Some(job);
+        Step::Worked
+    }
+
     fn emit_received(&mut self, cut: Cut, report: &SlotReport) {
         self.unreadable.controls += u64::from(report.unreadable_controls);
         self.unreadable.syncs += u64::from(report.unreadable_syncs);
@@ -174,29 +126,24 @@ impl Collector<'_> {
         }
     }
 
-    fn emit_sent(&mut self, cut: Cut) {
+    /// Emits what was sent in slots that begin before `sample`. Returns whether all of it had room.
+    fn emit_sent(&mut self, sample: i64) -> bool {
         let Some(uplink) = &mut self.uplink else {
-            return;
+            return true;
         };
-        let due = cut.start + self.rates.timing.longest_slot_len() as i64 / 2;
-        let count = uplink
-            .planned
-            .iter()
-            .take_while(|planned| planned.start < due)
-            .count();
-        for sent in uplink.planned.drain(..count) {
-            let message = event(
-                self.rates,
-                SlotNumber::exactly(sent.slot),
-                sent.start,
-                sent.record,
-                None,
-            );
+        while let Some((sent, payload)) =
+            uplink.oldest_sent().filter(|(sent, _)| sent.start < sample)
+        {
+            if !self.messages.has_room(1, payload.len()) {
+                return false;
+            }
+            let number = SlotNumber::exactly(sent.slot);
             self.messages.send(
-                message,
-                &uplink.payloads.make_contiguous()[..sent.payload_len],
+                event(self.rates, number, sent.start, sent.record, None),
+                payload,
             );
-            uplink.payloads.drain(..sent.payload_len);
+            uplink.forget_oldest_sent();
         }
+        true
     }
 }

@@ -84,7 +84,7 @@ impl FrontEnd<'_> {
         let Some(mut job) = self.spare.pop() else {
             return Step::Idle;
         };
-        (job.cut, job.horizon, job.notice) = (None, 0, self.sync.notice.take());
+        (job.cut, job.commit, job.notice) = (None, None, self.sync.notice.take());
         fill(self, &mut job);
         self.decoders[self.turn].send(job);
         self.turn = (self.turn + 1) % self.decoders.len();
@@ -96,13 +96,16 @@ impl FrontEnd<'_> {
         if let Some(cut) = job.cut {
             job.transmit_start = self.sync.start_after(cut, TRANSMIT_LEAD_SLOTS);
             // Tracking may yet move the next slot forward, into the guard symbol before it.
-            job.horizon = self.sync.start_after(cut, TRANSMIT_LEAD_SLOTS + 1)
-                - self.timing.fft_size as i64 / 2;
+            let next = self.sync.start_after(cut, TRANSMIT_LEAD_SLOTS + 1);
+            job.commit = self
+                .keeps_time
+                .then_some(next - self.timing.fft_size as i64 / 2);
         }
     }
 
     fn tell_time(&mut self, job: &mut Job) {
-        job.horizon = self.history.end() + (self.timing.sample_rate_hz() / 2000.0) as i64;
+        let half_a_millisecond = (self.timing.sample_rate_hz() / 2000.0) as i64;
+        job.commit = Some(self.history.end() + half_a_millisecond);
         self.owes_time = false;
     }
 }

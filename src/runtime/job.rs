@@ -28,8 +28,8 @@ pub(super) struct Job {
     pub(super) notice: Option<Notice>,
     /// Where the slot begins that is [`TRANSMIT_LEAD_SLOTS`] after this one.
     pub(super) transmit_start: i64,
-    /// No later job leads to a burst before this sample.
-    pub(super) horizon: i64,
+    /// For a radio that needs to know: no later job is meant to lead to a burst before this sample.
+    pub(super) commit: Option<i64>,
 }
 
 impl Job {
@@ -42,7 +42,7 @@ impl Job {
             report: phy.report(),
             notice: None,
             transmit_start: 0,
-            horizon: 0,
+            commit: None,
         }
     }
 }

@@ -20,6 +20,7 @@ mod stages;
 mod sync;
 mod tracker;
 mod transmit;
+mod uplink;
 
 pub(crate) use condition::Levels;
 pub(crate) use rates::Rates;
@@ -30,11 +31,12 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use self::collector::{Collector, Message, Uplink};
-use self::job::{Block, Job, TRANSMIT_LEAD_SLOTS};
+use self::collector::{Collector, Message};
+use self::job::{Block, Job};
 use self::ring::{Bell, MessageReceiver, message_ring, ring};
 use self::schedule::{Stage, Step, Task};
 use self::sync::SLOTS_IN_FLIGHT;
+use self::uplink::Uplink;
 use crate::event::Event;
 use crate::phy::Phy;
 use crate::radio::{RadioError, Sink, Source};
@@ -98,7 +100,8 @@ pub(crate) struct Summary {
     pub(crate) levels: Levels,
     pub(crate) sync: SyncSummary,
     pub(crate) unreadable: Unreadable,
-    pub(crate) late_bursts: u64,
+    /// Our transmissions whose time had passed.
+    pub(crate) too_late: u64,
 }
 
 struct Output<'a> {
@@ -126,7 +129,7 @@ impl Pipeline<'_> {
     pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
         let (phy, rates, antennas) = (self.phy, self.rates, self.source.stream().antennas);
         let threads = self.threads.clamp(1, MAX_THREADS);
-        let (samples, late_bursts) = (AtomicU64::new(0), AtomicU64::new(0));
+        let (samples, too_late) = (AtomicU64::new(0), AtomicU64::new(0));
         let (mut front_end_summary, mut unreadable) = Default::default();
         let [
             receive_bell,
@@ -212,17 +215,17 @@ impl Pipeline<'_> {
 
         let report = phy.report();
         let max_bytes = report.payloads.capacity();
-        let sent_slots = TRANSMIT_LEAD_SLOTS as usize + 2;
-        let per_job = (
-            report.heard.capacity() + sent_slots * Ue::MAX_TRANSMISSIONS + 1,
+        // Room for two of the fullest slots, each with a notice.
+        let (to_output, messages) = message_ring(
+            2 * (report.heard.capacity() + 1),
             2 * max_bytes,
+            &collector_bell,
+            &output_bell,
         );
-        let (to_output, messages) =
-            message_ring(4 * per_job.0, 2 * per_job.1, &collector_bell, &output_bell);
         let (uplink, transmit) = (self.transmitter.as_mut())
             .map(|Transmitter { sink, ue }| {
                 let (sender, orders) = message_ring(
-                    8 * Ue::MAX_TRANSMISSIONS,
+                    8 * Uplink::MAX_ORDERS,
                     2 * max_bytes,
                     &collector_bell,
                     &transmit_bell,
@@ -232,9 +235,12 @@ impl Pipeline<'_> {
                     writer,
                     sink: &mut **sink,
                     orders,
-                    late_bursts: &late_bursts,
+                    too_late: &too_late,
                 };
-                (Uplink::new(ue.take(), sender, max_bytes), transmit)
+                (
+                    Uplink::new(ue.take(), rates.timing, sender, max_bytes, &too_late),
+                    transmit,
+                )
             })
             .unzip();
         let collector = Collector {
@@ -244,7 +250,8 @@ impl Pipeline<'_> {
             turn: 0,
             returned: to_front_end,
             messages: to_output,
-            per_job,
+            current: None,
+            now: 0,
             uplink,
             unreadable: &mut unreadable,
         };
@@ -272,7 +279,7 @@ impl Pipeline<'_> {
             levels,
             sync,
             unreadable,
-            late_bursts: late_bursts.into_inner(),
+            too_late: too_late.into_inner(),
         })
     }
 }

@@ -7,7 +7,7 @@ use super::history::History;
 use super::tracker::{Observation, Tracker};
 use crate::dsp::Complex32;
 use crate::phy::{Acquisition, Phy, SearchSpan, Searcher, SlotReport, SlotSamples};
-use crate::time::{FrameTiming, Known, Slot, SlotNumber};
+use crate::time::{FrameTiming, Known, Numerology, Slot, SlotNumber};
 
 /// The slots that may be with the decoders at once, and so how late their verdicts apply.
 pub(super) const SLOTS_IN_FLIGHT: usize = 8;
@@ -15,8 +15,7 @@ pub(super) const SLOTS_IN_FLIGHT: usize = 8;
 const QUIET_SLOTS: usize = 4;
 /// Enough to go back over all of those, a search window and a block from the radio.
 pub(super) const HISTORY_SLOTS: usize = SLOTS_IN_FLIGHT + QUIET_SLOTS + 9;
-/// A recording that ends sooner after a slot's start holds not even its control channel.
-const MIN_SYMBOLS: usize = 3;
+
 /// Within this share of the subcarrier spacing, two carrier offsets are one.
 const SAME_FREQUENCY: f32 = 0.05;
 
@@ -100,6 +99,8 @@ struct Reference {
     known: Known,
     /// Whether anything has been received with it. Until then its frequency is a guess.
     confirmed: bool,
+    /// Whether a synchronisation block has given its DFN.
+    announced: bool,
 }
 
 impl Reference {
@@ -110,6 +111,7 @@ impl Reference {
             renumbering: 0,
             known: number.known,
             confirmed,
+            announced: false,
         }
     }
 
@@ -118,6 +120,36 @@ impl Reference {
             slot: tracked.after(self.renumbering),
             known: self.known,
         }
+    }
+
+    /// Its number for the slot that a search found, and how late that is, unless the numbers differ.
+    fn compare(&self, found: Acquisition, numerology: Numerology) -> (Option<SlotNumber>, f64) {
+        let (tracked, late) = self.tracker.nearest(found.start);
+        let (counted, slot) = (self.number_of(tracked), found.number.slot);
+        let agrees = match counted.known.min(found.number.known) {
+            Known::Edges => true,
+            Known::SlotInFrame => counted.slot.in_frame(numerology) == slot.in_frame(numerology),
+            Known::Frame => counted.slot.in_cycle(numerology) == slot.in_cycle(numerology),
+        };
+        (agrees.then_some(counted), late)
+    }
+
+    /// Takes the time that a synchronisation block announces for a slot.
+    fn renumber(
+        &mut self,
+        tracked: Slot,
+        announced: Slot,
+        numerology: Numerology,
+    ) -> Option<Notice> {
+        let counted = self.number_of(tracked).certain();
+        self.announced = true;
+        if counted
+            .is_some_and(|counted| counted.in_cycle(numerology) == announced.in_cycle(numerology))
+        {
+            return None;
+        }
+        (self.renumbering, self.known) = (announced.0 - tracked.0, Known::Frame);
+        counted.map(|counted| Notice::Renumbered { counted, announced })
     }
 }
 
@@ -136,6 +168,8 @@ pub(super) struct Synchroniser {
     timing: FrameTiming,
     follows_the_air: bool,
     reference: Option<Reference>,
+    /// The one that was left last. A stray sender must not cost us the DFN.
+    parked: Option<Reference>,
     searcher: Box<dyn Searcher>,
     span: SearchSpan,
     window: Vec<Vec<Complex32>>,
@@ -171,6 +205,7 @@ impl Synchroniser {
             timing,
             follows_the_air,
             reference,
+            parked: None,
             span: searcher.span(),
             window: (0..antennas)
                 .map(|_| bytemuck::zeroed_vec(searcher.span().len()))
@@ -220,7 +255,7 @@ impl Synchroniser {
             let start = reference.tracker.start_of(reference.next);
             let end = start + self.timing.slot_len(reference.next) as i64;
             let is_due = match ended {
-                true => start + (MIN_SYMBOLS * self.timing.short_symbol_len()) as i64 <= received,
+                true => start + (self.timing.short_symbol_len() as i64) < received,
                 false => {
                     end <= if reference.confirmed {
                         received
@@ -268,68 +303,80 @@ impl Synchroniser {
         let Some(reference) = &mut self.reference else {
             return;
         };
+        // A slot may begin within the guard symbol of the last one heard, or a prefix before the samples do.
+        let after_heard = self.heard_until - self.timing.short_symbol_len() as i64;
         let earliest =
-            (self.heard_until.max(history.start()) - self.timing.short_prefix_len() as i64) as f64;
+            after_heard.max(history.start() - self.timing.short_prefix_len() as i64) as f64;
         let (slot, earliest_is_later) = reference.tracker.nearest(earliest);
         reference.next = slot.after(i64::from(earliest_is_later > 0.0));
         self.judged_until = reference.tracker.start_of(reference.next);
     }
 
-    fn follow(&mut self, found: Acquisition, number: SlotNumber) {
-        let tracker = Tracker::new(self.timing, number.slot, found.start, found.cfo_hz);
-        self.reference = Some(Reference::new(tracker, number, true));
-    }
-
     /// Brings the reference in line with `found`. Returns whether that changed it.
     fn reconcile(&mut self, found: Acquisition) -> bool {
-        let sample = found.start.round() as i64;
-        let Some(old) = &mut self.reference else {
-            let Acquisition { number, cfo_hz, .. } = found;
+        let (
+            timing,
+            sample,
+            Acquisition {
+                mut number, cfo_hz, ..
+            },
+        ) = (self.timing, found.start.round() as i64, found);
+        let follow = |number: SlotNumber| {
+            Reference::new(
+                Tracker::new(timing, number.slot, found.start, cfo_hz),
+                number,
+                true,
+            )
+        };
+        // The reference's own number for the slot, if it has the slot's start within `samples`.
+        let within = |reference: &Reference, samples: usize| {
+            let (counted, late) = reference.compare(found, timing.numerology);
+            counted.filter(|_| late.abs() <= samples as f64)
+        };
+        let Some(current) = &mut self.reference else {
             self.notice = Some(Notice::Acquired {
                 sample,
                 number,
                 cfo_hz,
             });
-            self.follow(found, number);
+            self.reference = Some(follow(number));
             return true;
         };
-        let numerology = self.timing.numerology;
-        let (tracked, late) = old.tracker.nearest(found.start);
-        let counted = old.number_of(tracked);
-        let same_number = match counted.known.min(found.number.known) {
-            Known::Edges => true,
-            Known::SlotInFrame => {
-                counted.slot.in_frame(numerology) == found.number.slot.in_frame(numerology)
-            }
-            Known::Frame => {
-                counted.slot.in_cycle(numerology) == found.number.slot.in_cycle(numerology)
-            }
-        };
-        if same_number && late.abs() <= 0.7 * self.timing.short_prefix_len() as f64 {
+        if within(current, 7 * timing.short_prefix_len() / 10).is_some() {
             let offset =
-                (found.cfo_hz - old.tracker.cfo_hz()).abs() / numerology.spacing_hz() as f32;
-            if old.confirmed && offset < SAME_FREQUENCY {
+                (cfo_hz - current.tracker.cfo_hz()).abs() / timing.numerology.spacing_hz() as f32;
+            if current.confirmed && offset < SAME_FREQUENCY {
                 self.outside_pool += 1;
                 return false;
             }
-            old.confirmed = true;
-            old.tracker.set_cfo_hz(found.cfo_hz);
+            current.confirmed = true;
+            current.tracker.set_cfo_hz(cfo_hz);
             return true;
         }
-        // After a slip of less than a symbol, the count of slots still holds.
-        let slipped = same_number && late.abs() < self.timing.short_symbol_len() as f64;
-        let number = if slipped && counted.known >= found.number.known {
-            counted
-        } else {
-            found.number
-        };
+        // Within a symbol of a timing that we have had, its count of slots still holds.
+        for reference in [Some(&*current), self.parked.as_ref()]
+            .into_iter()
+            .flatten()
+        {
+            let counted = within(reference, timing.short_symbol_len());
+            number = counted
+                .filter(|counted| counted.known >= number.known)
+                .unwrap_or(number);
+        }
         self.notice = Some(Notice::Moved {
             sample,
             number,
-            late_samples: late.round() as i64,
-            was_given: !old.confirmed,
+            late_samples: current.compare(found, timing.numerology).1.round() as i64,
+            was_given: !current.confirmed,
         });
-        self.follow(found, number);
+        let left = std::mem::replace(current, follow(number));
+        if self
+            .parked
+            .as_ref()
+            .is_none_or(|parked| parked.known <= left.known)
+        {
+            self.parked = Some(left);
+        }
         true
     }
 
@@ -349,12 +396,13 @@ impl Synchroniser {
             cfo_hz: reference.tracker.cfo_hz(),
         };
         history.read(cut.start - lead as i64, buffers);
-        // Here and not from the verdict, so that the slots right after the block have their DFN.
-        if reference.known < Known::Frame
+        // Here and not from the verdict, so that the slots right after the block have the right DFN.
+        if !reference.announced
+            && self.follows_the_air
             && let Some(slot) = self.searcher.read_frame_number(cut.samples(buffers, lead))
         {
-            (reference.renumbering, reference.known) = (slot.0 - tracked.0, Known::Frame);
-            cut.number = SlotNumber::exactly(slot);
+            self.notice = reference.renumber(tracked, slot, self.timing.numerology);
+            cut.number = reference.number_of(tracked);
         }
         reference.next = tracked.after(1);
         self.in_flight += 1;
@@ -383,12 +431,8 @@ impl Synchroniser {
             reference.confirmed = true;
             reference.tracker.observe(cut.tracked, observation);
         }
-        let counted = reference.number_of(cut.tracked).slot;
-        if let Some(announced) = verdict.announced
-            && announced.in_cycle(numerology) != counted.in_cycle(numerology)
-        {
-            (reference.renumbering, reference.known) = (announced.0 - cut.tracked.0, Known::Frame);
-            self.notice = Some(Notice::Renumbered { counted, announced });
+        if let Some(announced) = verdict.announced {
+            self.notice = reference.renumber(cut.tracked, announced, numerology);
         }
     }
 

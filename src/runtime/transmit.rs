@@ -92,7 +92,7 @@ pub(super) struct Transmit<'a> {
     pub(super) writer: BurstWriter,
     pub(super) sink: &'a mut dyn Sink,
     pub(super) orders: MessageReceiver<Order>,
-    pub(super) late_bursts: &'a AtomicU64,
+    pub(super) too_late: &'a AtomicU64,
 }
 
 impl Stage for Transmit<'_> {
@@ -110,7 +110,7 @@ impl Stage for Transmit<'_> {
                 _,
             )) => {
                 if self.writer.send(slot, start, cfo_hz, self.sink)? == Delivery::Late {
-                    self.late_bursts.fetch_add(1, Ordering::Relaxed);
+                    self.too_late.fetch_add(1, Ordering::Relaxed);
                 }
             }
             Some((Order::Commit(sample), _)) => {

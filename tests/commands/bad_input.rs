@@ -260,3 +260,28 @@ fn an_illegal_script_names_its_line_and_leaves_the_old_recording() {
     }
     assert_eq!(std::fs::read(bench.path("old.cf32")).unwrap(), b"precious");
 }
+
+#[test]
+fn blocks_that_fail_for_no_want_of_signal_are_pointed_out() {
+    let bench = Bench::new();
+    let script = [
+        pssch(16, 3, json!({})),
+        pssch(16, 4, json!({"sci1": {"mcs": 27}})),
+    ];
+    let samples = bench.generate(&script, "");
+    bench
+        .pc5("generate --config n47-20mhz --script script.jsonl --output x")
+        .says(0, &["script.jsonl:2: a code rate above", "psfch_overhead"]);
+    bench
+        .decode(&samples, "")
+        .says(0, &["1 blocks failed at an SNR above 35 dB"]);
+    bench
+        .decode(
+            &bench.example(),
+            config_with(&bench, "offset_slots", "offset_slots = 1"),
+        )
+        .says(0, &["slots that [sync] does not name"]);
+    bench
+        .decode(&samples[..SLOT_LEN + 3000], "")
+        .says(0, &["ends in the middle of a transmission"]);
+}

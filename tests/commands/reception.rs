@@ -260,3 +260,93 @@ fn lte_goes_through_the_same_commands() {
             .starts_with("c0ffee00")
     );
 }
+
+#[test]
+fn an_earlier_block_is_never_passed_off_as_a_new_one() {
+    let bench = Bench::new();
+    let block = |slot, ndi, rv, gain_db, payload| {
+        pssch(
+            16,
+            slot,
+            json!({"sci1": {"mcs": 26}, "sci2": {"ndi": ndi, "rv": rv}, "gain_db": gain_db, "payload": payload}),
+        )
+    };
+    let script = [
+        block(3, 0, 0, 0, "00c0ffee"),
+        // A blind repeat, which cannot be decoded alone.
+        block(5, 0, 2, 0, "00c0ffee"),
+        block(6, 1, 0, 0, "01c0ffee"),
+        block(7, 0, 2, 0, "00c0ffee"),
+        block(9, 1, 0, 0, "03c0ffee"),
+        // The block that toggled the NDI in between was missed.
+        block(10, 1, 0, -10, "05c0ffee"),
+    ];
+    let mut samples = bench.generate(&script, "");
+    add_noise(&mut samples, 25.0, 5);
+    let events = bench.decode(&samples, "--start 16:3").events();
+    assert_eq!(
+        column(&events, "crc_ok"),
+        json!([true, true, true, false, true, false])
+    );
+}
+
+#[test]
+fn a_stray_sender_does_not_cost_the_dfn() {
+    let bench = Bench::new();
+    let mut air = bench.generate(
+        &[pssch(2, 5, json!({})), pssch(6, 5, json!({}))],
+        "--start 2:0",
+    );
+    let stray = bench.generate(&[pssch(9, 11, json!({}))], "");
+    air[40 * SLOT_LEN + 4000..][..SLOT_LEN].copy_from_slice(&stray);
+    assert_eq!(
+        column(&bench.decode(&air, "--start 2:0").events(), "dfn"),
+        json!([2, null, 6])
+    );
+}
+
+#[test]
+fn an_ssb_corrects_a_given_dfn_at_once() {
+    let bench = Bench::new();
+    let script = [
+        pssch(15, 15, json!({})),
+        json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0}),
+        pssch(16, 3, json!({})),
+        pssch(16, 4, json!({})),
+    ];
+    let ran = bench.decode(&bench.generate(&script, ""), "--start 31:15");
+    assert_eq!(
+        column(&ran.says(0, &["slot 32:2 is 16:2"]).events(), "dfn"),
+        json!([31, 16, 16, 16])
+    );
+}
+
+#[test]
+fn overlapping_pools_report_a_transmission_once() {
+    let bench = Bench::new();
+    let config = include_str!("../../firmware-config/n47-20mhz.toml");
+    bench.write(
+        "twice.toml",
+        format!(
+            "{config}\n{}",
+            &config[config.find("\n[[pool]]").unwrap()..]
+        ),
+    );
+    let psfch = json!({"type": "psfch", "dfn": 16, "slot": 8, "prb": 12, "ack": true});
+    let samples = bench.generate(
+        &[
+            pssch(16, 5, json!({"sci2": {"rv": 1}, "sci1": {"mcs": 27}})),
+            psfch,
+        ],
+        "",
+    );
+    assert_eq!(
+        column(
+            &bench
+                .decode(&samples, "--config twice.toml --start 16:5")
+                .events(),
+            "pool"
+        ),
+        json!([0, 0])
+    );
+}

@@ -143,3 +143,62 @@ fn check_says_what_a_configuration_implies() {
         ],
     );
 }
+
+#[test]
+fn run_goes_on_answering_in_order_after_a_slip_in_time() {
+    let bench = Bench::new();
+    let script: Vec<_> = (0..56)
+        .map(|n| {
+            pssch(
+                2 + n / 20,
+                (n % 20) as u8,
+                json!({"sci2": {"harq_id": n % 16, "ndi": n / 16 % 2}}),
+            )
+        })
+        .collect();
+    let mut heard = bench.generate(&script, "--slots 64");
+    heard.drain(20 * SLOT_LEN - 300..20 * SLOT_LEN - 200);
+    let (ran, _) = run(&bench, &heard, "--start 2:0");
+    let events = ran.says(0, &["56 decoded"]).events();
+    assert!(
+        events
+            .iter()
+            .map(|event| event["sample"].as_u64().unwrap())
+            .is_sorted_by(|a, b| *a <= b + 100)
+    );
+    // Only an answer that shares a PSFCH slot with one sent before the slip can be lost, and is told.
+    let acks = events
+        .iter()
+        .filter(|event| event["direction"] == "tx")
+        .count();
+    assert!(
+        acks >= 53
+            && (acks == 56
+                || ran
+                    .log
+                    .contains(&format!("{} of our transmissions", 56 - acks))),
+        "{}",
+        ran.log
+    );
+}
+
+#[test]
+fn run_finishes_its_recording_when_nobody_reads_the_events() {
+    let bench = Bench::new();
+    let script: Vec<_> = (0..100)
+        .map(|n| pssch(2 + n / 20, (n % 20) as u8, json!({})))
+        .collect();
+    bench.write(
+        "heard.cf32",
+        bytemuck::cast_slice(&bench.generate(&script, "")),
+    );
+    bench.write("radio.toml", PROFILE);
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let ran = bench
+        .command("run --config n47-20mhz --radio radio.toml --json --l2-id 1234")
+        .stdout(writer)
+        .output();
+    Ran::from(ran.unwrap()).says(0, &["100 decoded"]);
+    assert_eq!(bench.samples("sent.cf32").len(), 100 * SLOT_LEN);
+}

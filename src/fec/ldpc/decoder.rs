@@ -2,11 +2,12 @@
 
 use super::Reception;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
-use super::graph::Matrix;
+use super::graph::{BaseGraph, Matrix};
 use super::min_sum::MinSum;
 use super::packed::PackedCore;
 use super::recovery::Recovery;
 use super::shortcut;
+use crate::fec::crc::Crc;
 
 const MAX_ITERATIONS: usize = 50;
 /// Each wrong word that is put to a CRC16 passes once in 65,536 times, so few are.
@@ -16,6 +17,14 @@ const MAX_CRC_TRIES: usize = 4;
 /// count of a short block wanders more, and its iterations cost less.
 fn patience(matrix: Matrix) -> usize {
     5 + 192 / matrix.lifting()
+}
+
+/// The rows whose parity a known encoder gets wrong. neoradium 0.5.3 has a misprint in row 6 of
+/// graph 1 for the lifting sizes 7 and 9 times a power of two, and wrong parity does more harm than
+/// none. So a block that fails by the standard's matrix is tried once more without that row.
+fn misprinted_rows(matrix: Matrix) -> u64 {
+    let odd_factor = matrix.lifting() >> matrix.lifting().trailing_zeros();
+    u64::from(matrix.graph() == BaseGraph::One && matches!(odd_factor, 7 | 9)) << 6
 }
 
 pub(crate) struct BlockDecoder {
@@ -66,7 +75,7 @@ impl BlockDecoder {
     #[cfg(any(test, feature = "bench"))]
     pub(crate) fn run_iterations(
         &mut self,
-        (graph, lifting): (super::graph::BaseGraph, usize),
+        (graph, lifting): (BaseGraph, usize),
         layers: usize,
         iterations: usize,
         soft: &[i8],
@@ -109,6 +118,14 @@ impl BlockDecoder {
             return true;
         }
 
+        let doubtful = rows & misprinted_rows(format.matrix);
+        self.iterate(format, rows, crc)
+            || (doubtful != 0 && self.iterate(format, rows & !doubtful, crc))
+    }
+
+    /// Decodes the recovered soft bits on `rows`, into `self.block`.
+    fn iterate(&mut self, format: BlockFormat, rows: u64, crc: Crc) -> bool {
+        let bytes = &mut self.block[..format.block_bits / 8];
         self.min_sum.start(format.matrix, rows, format.fillers());
         let (mut fewest_failed, mut stalled, mut crc_tries) = (usize::MAX, 0, 0);
         for _ in 0..MAX_ITERATIONS {

@@ -10,7 +10,7 @@ use crate::event::{Psfch, Record};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
 use crate::nr::{Plan, subchannel_prb};
-use crate::phy::{Heard, MAX_ANTENNAS, SlotReport};
+use crate::phy::{Heard, MAX_ANTENNAS};
 
 /// A tone's energy over the noise of one element. A PSFCH has no CRC, and noise passes this less
 /// than once in 10^10 tries. It is reached at an SNR of 0.4 dB.
@@ -27,7 +27,7 @@ const MAX_TONES: usize = 6;
 const STEPS_PER_SHIFT: usize = 16;
 const STEPS: usize = LEN * STEPS_PER_SHIFT;
 /// Senders are more often late than early, which lowers their tone: the middle of that range.
-const USUAL_LATENESS_SHIFTS: f32 = 0.2;
+const USUAL_LATENESS_SHIFTS: f32 = 0.15;
 
 /// One PRB on each antenna.
 type Elements = [[Complex32; LEN]; MAX_ANTENNAS];
@@ -79,7 +79,7 @@ impl Receiver {
         plan: &Plan,
         pool_index: usize,
         view: &mut SlotView,
-        report: &mut SlotReport,
+        mut found: impl FnMut(Heard),
     ) {
         let pool = &plan.config.pools[pool_index];
         let Some(config) = &pool.psfch else { return };
@@ -170,9 +170,7 @@ impl Receiver {
                     ack: shift >= ACK_SHIFT,
                 };
                 let measurements = arrival.measurements(view.samples(), plan.timing);
-                report
-                    .heard
-                    .push(Heard::new(Record::Psfch(psfch), measurements));
+                found(Heard::new(Record::Psfch(psfch), measurements));
             }
         }
     }

@@ -5,9 +5,10 @@ use super::layout::{Layout, ODD_SUBCARRIERS, Run, WHOLE_PRB};
 use super::{MAX_LAYERS, max_points};
 use crate::config::Carrier;
 use crate::dsp::Complex32;
-use crate::dsp::modulation::WeightedPoints;
+use crate::dsp::modulation::{SOFT_LIMIT, SOFT_UNITS_PER_NAT, WeightedPoints};
 use crate::dsp::planar::{Planar, Split};
 use crate::dsp::simd::{Aligned, vectorised};
+use crate::nr::coarse::Arrival;
 use crate::nr::ofdm::SlotView;
 
 /// What the layers of an element carry.
@@ -20,10 +21,28 @@ pub(super) enum Layers {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Scale {
-    pub(super) noise_power: f32,
-    /// Multiplies every weight.
-    pub(super) confidence: f32,
+struct Scale {
+    noise_power: f32,
+    /// Multiplies every point and weight: the inverse of the noise, unless that is very low.
+    gain: f32,
+}
+
+impl Scale {
+    fn new(layout: &Layout, arrival: &Arrival, doubt: f32) -> Self {
+        // Past this SNR even the weakest bit of an average point would saturate, and a faded
+        // point could no longer be told from a good one.
+        let distance = 2.0 * layout.grant.modulation.half_distance();
+        let saturating_snr = f32::from(SOFT_LIMIT) / SOFT_UNITS_PER_NAT / distance.powi(2)
+            * layout.grant.layers as f32;
+        let noise_power =
+            (arrival.noise_power + doubt * arrival.signal_power).max(f32::MIN_POSITIVE);
+        Self {
+            noise_power,
+            gain: noise_power
+                .max(arrival.signal_power / saturating_snr)
+                .recip(),
+        }
+    }
 }
 
 /// The three arrays of [`WeightedPoints`].
@@ -66,7 +85,7 @@ impl Equaliser {
         layout: &Layout,
         runs: impl Iterator<Item = Run>,
         layers: Layers,
-        scale: Scale,
+        arrival: &Arrival,
     ) -> WeightedPoints<'_> {
         let streams = if layers == Layers::Separate {
             layout.grant.layers
@@ -76,7 +95,10 @@ impl Equaliser {
         let mut filled = 0;
         for run in runs {
             let (span, len) = (run.span(), run.len() * streams);
-            let all = 0..span.len();
+            let (all, scale) = (
+                0..span.len(),
+                Scale::new(layout, arrival, estimator.doubt(run.symbol)),
+            );
             for (antenna, channels) in self.channels[..view.antennas()].iter_mut().enumerate() {
                 for (layer, channel) in channels[..layout.grant.layers].iter_mut().enumerate() {
                     estimator.channel(
@@ -207,13 +229,7 @@ fn one_stream(antennas: &[Antenna], scale: Scale, [re, im, weight]: [&mut [f32];
     } else {
         kernel::<2>
     };
-    kernel(
-        antennas,
-        scale.confidence / scale.noise_power,
-        re,
-        im,
-        weight,
-    );
+    kernel(antennas, scale.gain, re, im, weight);
 }
 
 /// Unbiased MMSE: each layer in turn, with the other counted as noise of known direction.
@@ -239,7 +255,7 @@ fn two_streams(
                 let channels = [channels[layer], channels[1 - layer]];
                 Antenna { received, channels }.cut(len)
             });
-            let gain = scale.confidence / scale.noise_power;
+            let gain = scale.gain;
             for k in 0..len {
                 let [mut own, mut other, mut coupling] = [Complex32::ZERO; 3];
                 let (mut own_power, mut other_power) = (0.0, scale.noise_power);

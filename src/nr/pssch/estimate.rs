@@ -5,18 +5,15 @@ use std::f32::consts::TAU;
 use std::ops::Range;
 
 use super::MAX_LAYERS;
+use super::interpolate::{Change, Interpolation};
 use super::layout::{Layout, MAX_DMRS_SYMBOLS};
 use super::smooth::{BLOCK, Basis, Components, Filter, WINDOW};
 use crate::config::Carrier;
+use crate::dsp::Complex32;
 use crate::dsp::planar::{self, Planar, Split, SplitMut};
-use crate::dsp::{Complex32, linear};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
 use crate::nr::scrambling;
-use crate::time::MAX_SYMBOLS_PER_SLOT;
-
-/// What each DM-RS symbol's estimate counts for in each symbol of the slot.
-type TimeWeights = [[Complex32; MAX_DMRS_SYMBOLS]; MAX_SYMBOLS_PER_SLOT];
 
 /// A DM-RS symbol, and the first of the allocation's subcarriers in it that the PSCCH leaves.
 #[derive(Clone, Copy, Default)]
@@ -40,7 +37,8 @@ pub(super) struct Estimator {
     source_count: usize,
     width: usize,
     /// With all sources; and without the first, for the subcarriers that it lacks.
-    weights: [TimeWeights; 2],
+    interpolations: [Interpolation; 2],
+    change: Change,
 }
 
 impl Estimator {
@@ -58,7 +56,8 @@ impl Estimator {
             sources: Default::default(),
             source_count: 0,
             width: 0,
-            weights: Default::default(),
+            interpolations: Default::default(),
+            change: Change::default(),
         }
     }
 
@@ -88,7 +87,9 @@ impl Estimator {
         self.take_pilots(view, layout);
         let delay = self.refine_delay(rough);
         let filter = self.smooth(layout.grant.layers, delay);
-        let radians_per_symbol = self.plan_time(layout, &filter, rough);
+        self.change = self.measure_change(layout.grant.layers, &filter);
+        let radians_per_symbol = self.change.rotation_near(rough.radians_per_symbol);
+        self.interpolate(layout, radians_per_symbol);
         Arrival {
             delay,
             radians_per_symbol,
@@ -189,11 +190,10 @@ impl Estimator {
         filter
     }
 
-    /// Measures how the channel turns and changes between DM-RS symbols, and sets the weights.
-    fn plan_time(&mut self, layout: &Layout, filter: &Filter, rough: Arrival) -> f32 {
+    fn measure_change(&self, layers: usize, filter: &Filter) -> Change {
         let (mut cross, mut energy) = (Complex32::ZERO, 0.0);
         for (row, source, _) in self.rows().take((self.source_count - 1) * self.antennas) {
-            for layer in 0..layout.grant.layers {
+            for layer in 0..layers {
                 let [early, late] = [row, row + self.antennas].map(|row| {
                     self.channel.get(self.channel_of(
                         row,
@@ -207,21 +207,41 @@ impl Estimator {
         }
         let error =
             (filter.error_power / filter.signal_power.max(f32::MIN_POSITIVE)).clamp(1e-6, 1.0);
-        let (mut rotation, mut likeness) = (rough.radians_per_symbol, 1.0);
-        if energy.is_normal() {
-            // The DM-RS symbols are too far apart to tell whole turns; the PSCCH's neighbours can.
-            let gap = (self.sources[1].symbol - self.sources[0].symbol) as f32;
-            rotation += (cross * Complex32::cis(-rotation * gap)).arg() / gap;
-            likeness = (cross.norm() / energy * (1.0 + error))
-                .clamp(0.05, 1.0)
-                .powf(1.0 / (gap * gap));
+        let gap = self.sources[1]
+            .symbol
+            .saturating_sub(self.sources[0].symbol);
+        Change {
+            step: energy
+                .is_normal()
+                .then(|| (gap, cross / energy * (1.0 + error))),
+            error,
         }
+    }
+
+    /// Plans the interpolation in time for a sender whose offset is `radians_per_symbol`.
+    fn interpolate(&mut self, layout: &Layout, radians_per_symbol: f32) {
+        let symbols = self.sources.map(|source| source.symbol);
         for skipped in 0..=usize::from(self.sources[0].first_subcarrier > 0) {
-            let sources = &self.sources[skipped..self.source_count];
-            self.weights[skipped] =
-                time_weights(sources, layout.symbols.clone(), likeness, error, rotation);
+            let sources = &symbols[skipped..self.source_count];
+            self.interpolations[skipped] =
+                self.change
+                    .interpolation(sources, layout.symbols.clone(), radians_per_symbol);
         }
-        rotation
+    }
+
+    /// Takes all of the channel's turning for fading, and none for a carrier offset: in a deep
+    /// fade it passes the origin in a line, not an arc. Returns whether that changes much.
+    pub(super) fn assume_fading(&mut self, layout: &Layout) -> bool {
+        let differs = self.change.is_fast();
+        if differs {
+            self.interpolate(layout, 0.0);
+        }
+        differs
+    }
+
+    /// The error of the channel in a symbol that comes from its changing, relative to its power.
+    pub(super) fn doubt(&self, symbol: usize) -> f32 {
+        self.interpolations[0].doubts[symbol]
     }
 
     /// Writes the channel of one symbol over some of the allocation's subcarriers.
@@ -251,54 +271,10 @@ impl Estimator {
                 let row = (skipped + index) * self.antennas + antenna;
                 *term = (
                     self.channel.get(self.channel_of(row, layer, part.clone())),
-                    self.weights[skipped][symbol][index],
+                    self.interpolations[skipped].weights[symbol][index],
                 );
             }
             planar::mix(terms, SplitMut { re, im });
         }
     }
-}
-
-/// Wiener interpolation for a channel whose correlation across n symbols is `likeness`^(n²), once
-/// a steady `rotation` is taken out, from estimates with a relative `error` power.
-fn time_weights(
-    sources: &[Source],
-    symbols: Range<usize>,
-    likeness: f32,
-    error: f32,
-    rotation: f32,
-) -> TimeWeights {
-    let mut correlations = [1.0; MAX_SYMBOLS_PER_SLOT];
-    let mut turns = [Complex32::ONE; MAX_SYMBOLS_PER_SLOT];
-    let (likeness, step) = (f64::from(likeness), Complex32::cis(rotation));
-    let mut ratio = likeness;
-    for n in 1..MAX_SYMBOLS_PER_SLOT {
-        (correlations[n], turns[n]) = (correlations[n - 1] * ratio, turns[n - 1] * step);
-        ratio *= likeness * likeness;
-    }
-    let mut covariance = [[0.0; MAX_DMRS_SYMBOLS]; MAX_DMRS_SYMBOLS];
-    for (i, a) in sources.iter().enumerate() {
-        for (j, b) in sources.iter().enumerate() {
-            covariance[i][j] = correlations[a.symbol.abs_diff(b.symbol)];
-        }
-        covariance[i][i] += f64::from(error);
-    }
-    let inverse = linear::invert(covariance, sources.len());
-    let mut weights = TimeWeights::default();
-    for symbol in symbols {
-        for (i, source) in sources.iter().enumerate() {
-            let terms = inverse[i].iter().zip(sources);
-            let weight: f64 = terms
-                .map(|(entry, other)| entry * correlations[symbol.abs_diff(other.symbol)])
-                .sum();
-            let turn = turns[symbol.abs_diff(source.symbol)];
-            weights[symbol][i] = weight as f32
-                * if symbol < source.symbol {
-                    turn.conj()
-                } else {
-                    turn
-                };
-        }
-    }
-    weights
 }

@@ -2,6 +2,7 @@
 
 mod equalise;
 mod estimate;
+mod interpolate;
 mod layout;
 mod receive;
 mod smooth;

@@ -1,12 +1,12 @@
 //! From the grid to a second-stage SCI and a transport block.
 
-use super::equalise::{Equaliser, Layers, Scale};
+use super::equalise::{Equaliser, Layers};
 use super::estimate::Estimator;
 use super::layout::{Layout, MAX_SCI2_ELEMENTS, csi_rs_of};
 use super::{DataScrambling, max_points, sci2_coding};
 use crate::config::Carrier;
-use crate::config::nr::NrConfig;
-use crate::dsp::modulation::{self, Modulation, SOFT_LIMIT, SOFT_UNITS_PER_NAT};
+use crate::config::nr::{CsiRs, NrConfig};
+use crate::dsp::modulation::{self, Modulation};
 use crate::event::Sci2;
 use crate::fec::ldpc::{BlockDecoder, Reception};
 use crate::fec::polar::PolarDecoder;
@@ -30,7 +30,8 @@ pub(in crate::nr) struct Receiver {
     ldpc: BlockDecoder,
     scrambling: DataScrambling,
     sci2_soft: Vec<f32>,
-    soft_bits: Vec<i8>,
+    /// With the channel's turning taken for a carrier offset, and for fading.
+    soft_bits: [Vec<i8>; 2],
     payload: Vec<u8>,
 }
 
@@ -43,7 +44,9 @@ impl Receiver {
             ldpc: BlockDecoder::new(),
             scrambling: DataScrambling::new(carrier),
             sci2_soft: vec![0.0; 2 * MAX_SCI2_ELEMENTS],
-            soft_bits: vec![0; max_points(carrier) * Modulation::Qam256.bits()],
+            soft_bits: std::array::from_fn(|_| {
+                vec![0; max_points(carrier) * Modulation::Qam256.bits()]
+            }),
             payload: vec![0; max_points(carrier)],
         }
     }
@@ -58,61 +61,73 @@ impl Receiver {
     ) -> Outcome<'_> {
         view.load(layout.symbols.clone());
         let arrival = self.estimator.estimate(view, layout, rough);
-        let grant = &layout.grant;
-        // Past this SNR even the weakest bit of an average point would saturate, and a faded
-        // point could no longer be told from a good one.
-        let saturating_snr = f32::from(SOFT_LIMIT)
-            / SOFT_UNITS_PER_NAT
-            / (2.0 * grant.modulation.half_distance()).powi(2);
-        let scale = Scale {
-            noise_power: arrival.noise_power.max(f32::MIN_POSITIVE),
-            confidence: (saturating_snr * grant.layers as f32 / arrival.snr()).min(1.0),
-        };
-        let Some(sci2) = self.decode_sci2(view, layout, scale) else {
-            return Outcome {
-                arrival,
-                sci2: None,
-                payload: None,
-                soft_bits: &[],
+        let (mut sci2, mut soft_bits) = (None, (0, 0));
+        let mut crc_ok = false;
+        for attempt in 0..self.soft_bits.len() {
+            if crc_ok || (attempt > 0 && !self.estimator.assume_fading(layout)) {
+                break;
+            }
+            let is_first = sci2.is_none();
+            sci2 = sci2.or_else(|| self.decode_sci2(view, layout, &arrival));
+            let Some(sci2) = sci2 else { continue };
+            let len = self.demap(view, layout, csi_rs_of(config, &sci2), &arrival, attempt);
+            let reception = Reception {
+                matching: layout.grant.rate_matching(sci2.rv),
+                planes: &self.soft_bits[attempt][..len],
             };
-        };
+            crc_ok = self.ldpc.decode(
+                layout.grant.block_format(),
+                &[reception],
+                &mut self.payload[..layout.grant.tbs / 8],
+            );
+            if is_first {
+                soft_bits = (attempt, len);
+            }
+        }
+        Outcome {
+            arrival,
+            sci2,
+            payload: crc_ok.then(|| &self.payload[..layout.grant.tbs / 8]),
+            soft_bits: &self.soft_bits[soft_bits.0][..soft_bits.1],
+        }
+    }
 
-        let runs = layout.data_runs(csi_rs_of(config, &sci2));
-        let points =
-            self.equaliser
-                .equalise(view, &self.estimator, layout, runs, Layers::Separate, scale);
-        let count = points.weight.len();
-        let planes = &mut self.soft_bits[..count * grant.modulation.bits()];
+    /// Returns the number of soft bits.
+    fn demap(
+        &mut self,
+        view: &SlotView,
+        layout: &Layout,
+        csi_rs: Option<CsiRs>,
+        arrival: &Arrival,
+        attempt: usize,
+    ) -> usize {
+        let points = self.equaliser.equalise(
+            view,
+            &self.estimator,
+            layout,
+            layout.data_runs(csi_rs),
+            Layers::Separate,
+            arrival,
+        );
+        let (count, modulation) = (points.weight.len(), layout.grant.modulation);
+        let planes = &mut self.soft_bits[attempt][..count * modulation.bits()];
         modulation::demap(
-            grant.modulation,
+            modulation,
             points,
             self.scrambling.generate(layout, count),
             planes,
         );
-        let reception = Reception {
-            matching: grant.rate_matching(sci2.rv),
-            planes,
-        };
-        let payload = &mut self.payload[..grant.tbs / 8];
-        let crc_ok = self
-            .ldpc
-            .decode(grant.block_format(), &[reception], payload);
-        Outcome {
-            arrival,
-            sci2: Some(sci2),
-            payload: crc_ok.then_some(payload),
-            soft_bits: planes,
-        }
+        planes.len()
     }
 
-    fn decode_sci2(&mut self, view: &SlotView, layout: &Layout, scale: Scale) -> Option<Sci2> {
+    fn decode_sci2(&mut self, view: &SlotView, layout: &Layout, arrival: &Arrival) -> Option<Sci2> {
         let points = self.equaliser.equalise(
             view,
             &self.estimator,
             layout,
             layout.sci2_runs(),
             Layers::Same,
-            scale,
+            arrival,
         );
         let soft = &mut self.sci2_soft[..2 * layout.sci2_elements];
         for (pair, (&re, &im)) in soft

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use crate::config::Config;
 use crate::config::nr::{NrConfig, Tdd};
 use crate::event::{CastType, Psfch, Pssch, Record, Sci1, Sci2, Sci2Format, Ssb};
-use crate::nr::{self, Plan, psfch, pssch, sci, sendable};
+use crate::nr::{self, Plan, psfch, sci, sendable};
 use crate::time::Slot;
 
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
@@ -200,7 +200,7 @@ fn pssch(
         crc_ok: true,
         ..Pssch::default()
     };
-    completed(plan, slot, draft, 0.92)
+    completed(plan, slot, draft, 0.9)
 }
 
 /// `draft` for `slot`, if it is legal there and its code rate is no more than `max_rate`.
@@ -210,10 +210,7 @@ fn completed(plan: &Plan, slot: Slot, draft: Pssch, max_rate: f32) -> Option<Pss
     let Record::Pssch(pssch) = record else {
         return None;
     };
-    let layout = sendable::layout(plan, slot, &pssch).ok()?;
-    let coded_bits = layout.data_points(pssch::csi_rs_of(&plan.config, &pssch.sci2?))
-        * layout.grant.modulation.bits();
-    ((layout.grant.tbs + 24) as f32 <= max_rate * coded_bits as f32).then_some(pssch)
+    (sendable::code_rate(plan, slot, &pssch)? <= max_rate).then_some(pssch)
 }
 
 /// Transmissions that do not collide, in the order in which a receiver reports them. Some repeat
@@ -227,7 +224,7 @@ pub(crate) fn traffic(
     let mut sent: Vec<(Slot, Record, Vec<u8>)> = Vec::new();
     let mut last_block: Option<(Slot, Pssch, Vec<u8>)> = None;
     for slot in slots.map(Slot) {
-        if nr::ssb_index(&plan.config, slot).is_some() {
+        if nr::ssb_index(&plan.config, slot).is_some() && nr::ssb_fits_tdd(&plan.config, slot) {
             let ssb = Ssb {
                 slss_id: random.u16(..672),
                 in_coverage: random.bool(),
