@@ -34,32 +34,52 @@ static X2_WORDS: [[u64; DEGREE]; DEGREE] = {
     rows
 };
 
+/// The first `N` words of x2.
+#[inline(always)]
+fn x2_words<const N: usize>(c_init: u32) -> [u64; N] {
+    let (mut words, mut bits) = ([0; N], c_init & 0x7fff_ffff);
+    while bits != 0 {
+        for (sum, word) in words
+            .iter_mut()
+            .zip(&X2_WORDS[bits.trailing_zeros() as usize])
+        {
+            *sum ^= word;
+        }
+        bits &= bits - 1;
+    }
+    words
+}
+
+#[inline(always)]
+fn add(x1: &[u64], x2: &[u64], words: &mut [u64]) {
+    for (word, (a, b)) in words.iter_mut().zip(x1.iter().zip(x2)) {
+        *word = a ^ b;
+    }
+}
+
 vectorised!(
     /// Fills `words` with the sequence: c(n) is bit n mod 64 of word n / 64.
     pub(crate) fn fill(c_init: u32, words: &mut [u64]) {
+        const FEW: usize = 12;
+        const BATCH: usize = 8 * DEGREE;
+        match words.len() {
+            ..=FEW => return add(&X1_WORDS, &x2_words::<FEW>(c_init), words),
+            ..=DEGREE => return add(&X1_WORDS, &x2_words::<DEGREE>(c_init), words),
+            _ => {}
+        }
         // Squaring a polynomial over GF(2) only spreads its taps, so each register's recurrence
         // also holds between whole words.
-        let (mut x1, mut x2) = ([0; 2 * DEGREE], [0; 2 * DEGREE]);
-        x1[..DEGREE].copy_from_slice(&X1_WORDS);
-        let mut bits = c_init & 0x7fff_ffff;
-        while bits != 0 {
-            for (sum, word) in x2.iter_mut().zip(&X2_WORDS[bits.trailing_zeros() as usize]) {
-                *sum ^= word;
+        let (mut x1, mut x2) = ([0; BATCH + DEGREE], [0; BATCH + DEGREE]);
+        x1[BATCH..].copy_from_slice(&X1_WORDS);
+        x2[BATCH..].copy_from_slice(&x2_words::<DEGREE>(c_init));
+        for batch in words.chunks_mut(BATCH) {
+            x1.copy_within(BATCH.., 0);
+            x2.copy_within(BATCH.., 0);
+            for i in 0..batch.len() {
+                x1[i + DEGREE] = x1[i + 3] ^ x1[i];
+                x2[i + DEGREE] = x2[i + 3] ^ x2[i + 2] ^ x2[i + 1] ^ x2[i];
             }
-            bits &= bits - 1;
-        }
-        for (index, chunk) in words.chunks_mut(DEGREE).enumerate() {
-            if index > 0 {
-                for i in 0..DEGREE {
-                    x1[i + DEGREE] = x1[i + 3] ^ x1[i];
-                    x2[i + DEGREE] = x2[i + 3] ^ x2[i + 2] ^ x2[i + 1] ^ x2[i];
-                }
-                x1.copy_within(DEGREE.., 0);
-                x2.copy_within(DEGREE.., 0);
-            }
-            for (word, (a, b)) in chunk.iter_mut().zip(x1.iter().zip(&x2)) {
-                *word = a ^ b;
-            }
+            add(&x1, &x2, batch);
         }
     }
 );
@@ -77,41 +97,61 @@ fn window(words: &[u64], n: usize) -> u64 {
     ((word(n / 64) | word(n / 64 + 1) << 64) >> (n % 64)) as u64
 }
 
-vectorised!(
-    /// Cuts a sequence into one byte for each modulation symbol: bit i of byte j is c(j Qm + i).
-    pub(crate) fn split_into_symbols(words: &[u64], bits_per_symbol: usize, symbols: &mut [u8]) {
-        let q = bits_per_symbol;
-        let low = |bits: usize| (1u64 << bits) - 1;
-        let masks = [
-            low(4 * q),
-            low(2 * q) * 0x0000_0001_0000_0001,
-            low(q) * 0x0001_0001_0001_0001,
-        ];
-        let eight_symbols = |index: usize| {
-            let mut x = window(words, 8 * q * index);
-            x = x & masks[0] | (x >> (4 * q) & masks[0]) << 32;
-            x = x & masks[1] | (x >> (2 * q) & masks[1]) << 16;
-            x = x & masks[2] | (x >> q & masks[2]) << 8;
-            x.to_le_bytes()
-        };
-        let (whole, rest) = symbols.as_chunks_mut::<8>();
-        for (index, chunk) in whole.iter_mut().enumerate() {
-            *chunk = eight_symbols(index);
+/// Cuts a sequence into one byte for each modulation symbol: bit i of byte j is c(j Qm + i).
+pub(crate) fn split_into_symbols(words: &[u64], bits_per_symbol: usize, symbols: &mut [u8]) {
+    /// Spreads the low 8 Q bits over the eight bytes.
+    #[inline(always)]
+    fn spread<const Q: usize>(mut x: u64) -> [u8; 8] {
+        for (half, repeats) in [(4, 1), (2, 0x1_0000_0001), (1, 0x1_0001_0001_0001)] {
+            let mask = ((1u64 << (half * Q)) - 1) * repeats;
+            x = x & mask | (x >> (half * Q) & mask) << (8 * half);
         }
-        rest.copy_from_slice(&eight_symbols(whole.len())[..rest.len()]);
+        x.to_le_bytes()
     }
-);
+    vectorised!(
+        fn kernel<const Q: usize>(words: &[u64], symbols: &mut [u8]) {
+            // Q words make 64 symbols, with every shift a constant.
+            let (groups, rest) = symbols.as_chunks_mut::<64>();
+            for (group, words) in groups.iter_mut().zip(words.as_chunks::<Q>().0) {
+                for (index, eight) in group.as_chunks_mut().0.iter_mut().enumerate() {
+                    *eight = spread::<Q>(window(words, 8 * Q * index));
+                }
+            }
+            for (index, few) in (8 * groups.len()..).zip(rest.chunks_mut(8)) {
+                few.copy_from_slice(&spread::<Q>(window(words, 8 * Q * index))[..few.len()]);
+            }
+        }
+    );
+    match bits_per_symbol {
+        2 => kernel::<2>(words, symbols),
+        4 => kernel::<4>(words, symbols),
+        6 => kernel::<6>(words, symbols),
+        _ => kernel::<8>(words, symbols),
+    }
+}
 
 vectorised!(
     /// The reference signal r(m) = ((1 - 2c(2m)) + j(1 - 2c(2m + 1))) / sqrt(2), from m = `first` on.
     pub(crate) fn reference_signal(words: &[u64], first: usize, re: &mut [f32], im: &mut [f32]) {
-        let signed = |bit: u32| f32::from_bits(FRAC_1_SQRT_2.to_bits() | bit << 31);
-        for (index, (re, im)) in re.chunks_mut(16).zip(im.chunks_mut(16)).enumerate() {
-            let bits = window(words, 2 * (first + 16 * index)) as u32;
-            let values_re: [f32; 16] = std::array::from_fn(|m| signed(bits >> (2 * m)));
-            let values_im: [f32; 16] = std::array::from_fn(|m| signed(bits >> (2 * m + 1)));
-            re.copy_from_slice(&values_re[..re.len()]);
-            im.copy_from_slice(&values_im[..im.len()]);
+        const BLOCK: usize = 16;
+        #[inline(always)]
+        fn write(bits: u32, values: &mut [f32]) {
+            for (m, value) in (0u32..).zip(values) {
+                *value = f32::from_bits(FRAC_1_SQRT_2.to_bits() | bits >> (2 * m) << 31);
+            }
+        }
+        let len = re.len();
+        for (part, values) in [re, im].into_iter().enumerate() {
+            let bits = |m: usize| window(words, 2 * (first + m) + part) as u32;
+            if len < BLOCK {
+                write(bits(0), values);
+                continue;
+            }
+            // The last block overlaps the one before it.
+            for block in 0..len.div_ceil(BLOCK) {
+                let m = (block * BLOCK).min(len - BLOCK);
+                write(bits(m), &mut values[m..m + BLOCK]);
+            }
         }
     }
 );
@@ -149,6 +189,11 @@ mod tests {
                 let mut words = [0; 100];
                 fill(c_init, &mut words);
                 assert!((0..6400).all(|n| bit(&words, n) == expected[n]));
+                for len in [1, 12, 13, 31, 32, 600] {
+                    let (mut other, expected) = (vec![0; len], plain(c_init, 64 * len));
+                    fill(c_init, &mut other);
+                    assert!((0..64 * len).all(|n| bit(&other, n) == expected[n]));
+                }
                 for q in [2, 4, 6, 8] {
                     let mut symbols = [0; 797];
                     split_into_symbols(&words, q, &mut symbols);

@@ -3,8 +3,6 @@
 
 use std::ops::Range;
 
-use num_complex::Complex64;
-
 use super::Complex32;
 use super::simd::{Aligned, vectorised};
 
@@ -133,37 +131,62 @@ pub(crate) fn multiply_conjugate<const STRIDE: usize, const FIRST: usize>(
     kernel::<STRIDE, FIRST>(a, b, out.re, out.im);
 }
 
-/// Turns each value on by `turns_per_step` more than the one before it, the first by `first_turns`.
-pub(crate) fn rotate(values: SplitMut, first_turns: f64, turns_per_step: f64) {
-    vectorised!(
-        fn kernel(re: &mut [f32], im: &mut [f32], first: Complex64, step: Complex64) {
-            const BLOCK: usize = 3 * LANES;
-            let narrow = |value: Complex64| Complex32::new(value.re as f32, value.im as f32);
-            let (mut base_re, mut base_im) = ([0.0; BLOCK], [0.0; BLOCK]);
-            let mut stride = Complex64::new(1.0, 0.0);
-            for lane in 0..BLOCK {
-                (base_re[lane], base_im[lane]) = (stride.re as f32, stride.im as f32);
-                stride *= step;
+/// A phase that grows steadily along a vector.
+#[derive(Clone, Copy)]
+pub(crate) struct Ramp {
+    re: [f32; Self::BLOCK],
+    im: [f32; Self::BLOCK],
+    /// From one block to the next.
+    stride: Complex32,
+}
+
+impl Ramp {
+    /// Two PRBs.
+    const BLOCK: usize = 3 * LANES;
+
+    /// It starts at phase 0.
+    pub(crate) fn new(turns_per_step: f32) -> Self {
+        let mut values = [Complex32::ONE; 2 * Self::BLOCK];
+        let (mut step, mut done) = (Complex32::cis(turns_per_step * std::f32::consts::TAU), 1);
+        while done <= Self::BLOCK {
+            for lane in 0..done {
+                values[done + lane] = values[lane] * step;
             }
-            let mut phasor = first;
-            let mut turn = |re: &mut [f32], im: &mut [f32]| {
-                let factor = narrow(phasor);
-                phasor *= stride;
-                for (lane, (re, im)) in re.iter_mut().zip(im).enumerate() {
-                    let by = Complex32::new(base_re[lane], base_im[lane]) * factor;
-                    Complex32 { re: *re, im: *im } = Complex32::new(*re, *im) * by;
-                }
-            };
-            let (re, re_rest) = re.as_chunks_mut::<BLOCK>();
-            let (im, im_rest) = im.as_chunks_mut::<BLOCK>();
-            for (re, im) in re.iter_mut().zip(im) {
-                turn(re, im);
-            }
-            turn(re_rest, im_rest);
+            (step, done) = (step * step, 2 * done);
         }
-    );
-    let cis = |turns: f64| Complex64::cis(turns * std::f64::consts::TAU);
-    kernel(values.re, values.im, cis(first_turns), cis(turns_per_step));
+        let mut ramp = Self {
+            re: [0.0; _],
+            im: [0.0; _],
+            stride: values[Self::BLOCK],
+        };
+        for ((re, im), value) in ramp.re.iter_mut().zip(&mut ramp.im).zip(values) {
+            (*re, *im) = (value.re, value.im);
+        }
+        ramp
+    }
+
+    pub(crate) fn apply(&self, values: SplitMut) {
+        #[inline(always)]
+        fn turn(ramp: &Ramp, factor: Complex32, re: &mut [f32], im: &mut [f32]) {
+            for ((re, im), by) in re.iter_mut().zip(im).zip(ramp.re.iter().zip(&ramp.im)) {
+                let by = Complex32::new(*by.0, *by.1) * factor;
+                Complex32 { re: *re, im: *im } = Complex32::new(*re, *im) * by;
+            }
+        }
+        vectorised!(
+            fn kernel(ramp: &Ramp, re: &mut [f32], im: &mut [f32]) {
+                let (re, re_rest) = re.as_chunks_mut::<{ Ramp::BLOCK }>();
+                let (im, im_rest) = im.as_chunks_mut::<{ Ramp::BLOCK }>();
+                let mut factor = Complex32::ONE;
+                for (re, im) in re.iter_mut().zip(im) {
+                    turn(ramp, factor, re, im);
+                    factor *= ramp.stride;
+                }
+                turn(ramp, factor, re_rest, im_rest);
+            }
+        );
+        kernel(self, values.re, values.im);
+    }
 }
 
 /// `out[i] = sum of terms[t].1 * terms[t].0[i]`, for one to four terms.
@@ -283,7 +306,7 @@ mod tests {
                 let a_split = a_all.part(0..len);
                 let mut out = Planar::zeroed(len);
                 let expect = |out: &Planar, value: &dyn Fn(usize) -> Complex32| {
-                    assert!((0..len).all(|i| (out.get(0..len).at(i) - value(i)).norm() < 1e-5));
+                    assert!((0..len).all(|i| (out.get(0..len).at(i) - value(i)).norm() < 2e-4));
                 };
 
                 multiply_conjugate::<2, 1>(a_all, b_split, out.get_mut(0..len));
@@ -291,10 +314,8 @@ mod tests {
                 let (u, v) = (phasor(0.1), phasor(0.7));
                 mix(&[(a_split, u), (b_split, v)], out.get_mut(0..len));
                 expect(&out, &|i| a[i] * u + b[i] * v);
-                rotate(out.get_mut(0..len), 0.3, -0.013);
-                expect(&out, &|i| {
-                    (a[i] * u + b[i] * v) * phasor(0.3 - 0.013 * i as f64)
-                });
+                Ramp::new(-0.013).apply(out.get_mut(0..len));
+                expect(&out, &|i| (a[i] * u + b[i] * v) * phasor(-0.013 * i as f64));
 
                 let products = || (0..len).map(|i| a[i] * b[i].conj());
                 let (sum, variance) = correlate_with_variance(a_split, b_split);

@@ -42,8 +42,20 @@ vectorised!(
     }
 );
 
+vectorised!(
+    /// The index of the greatest of up to 256 powers, to a part in 2^15.
+    fn highest(powers: &[f32]) -> usize {
+        // Powers are not negative, so they order as their bits do, and the index can ride along.
+        let mut best = 0;
+        for (index, power) in (0..).zip(powers) {
+            best = best.max(power.to_bits() & !0xff | index);
+        }
+        best as usize & 0xff
+    }
+);
+
 impl Detector {
-    /// `size` is the number of delays tried, and no less than the length of a row.
+    /// `size` is the number of delays tried, from the length of a row up to 256.
     pub(super) fn new(size: usize) -> Self {
         Self {
             fft: Fft::forward(size),
@@ -70,22 +82,12 @@ impl Detector {
     /// The peak of the rows added since the last call.
     pub(super) fn take_peak(&mut self) -> Peak {
         let size = self.powers.len();
-        // Powers are not negative, so they order as their bits do; that form vectorises.
-        let highest = self
-            .powers
-            .iter()
-            .map(|power| power.to_bits())
-            .max()
-            .unwrap_or(0);
-        let bin = self
-            .powers
-            .iter()
-            .position(|power| power.to_bits() == highest)
-            .unwrap_or(0);
+        let bin = highest(&self.powers);
         let [below, strength, above] =
             [size - 1, 0, 1].map(|step| self.powers[(bin + step) % size]);
         let curvature = (2.0 * strength - below - above).max(f32::MIN_POSITIVE);
-        let turns = (bin as f32 + 0.5 * (above - below) / curvature) / size as f32;
+        let turns =
+            (bin as f32 + (0.5 * (above - below) / curvature).clamp(-0.5, 0.5)) / size as f32;
         self.powers.fill(0.0);
         Peak {
             turns_per_pilot: turns - turns.round(),

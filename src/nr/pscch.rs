@@ -8,7 +8,7 @@ use super::ofdm::{SlotView, TransmitGrid};
 use super::scrambling::{self, Sequence};
 use super::{sci, subchannel_prb};
 use crate::config::nr::{NrConfig, Pool};
-use crate::dsp::planar::{self, Planar, SplitMut};
+use crate::dsp::planar::{self, Planar, Ramp, SplitMut};
 use crate::dsp::{Complex32, phasor};
 use crate::fec::polar::{PolarCode, PolarDecoder};
 use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB, Slot};
@@ -258,6 +258,10 @@ impl Receiver {
     ) {
         let slot = view.samples().number.slot;
         let pilots = 0..PILOTS_PER_PRB * format.prbs;
+        let (with_cover, without_delay) = (
+            Ramp::new(f32::from(cover) / f32::from(COVERS)),
+            Ramp::new(delay),
+        );
         self.channel.begin(format.symbols.len(), format.prbs);
         for (index, symbol) in format.symbols.clone().enumerate() {
             format.pilots(
@@ -266,11 +270,7 @@ impl Receiver {
                 subchannel,
                 self.reference.get_mut(pilots.clone()),
             );
-            planar::rotate(
-                self.reference.get_mut(pilots.clone()),
-                0.0,
-                f64::from(cover) / f64::from(COVERS),
-            );
+            with_cover.apply(self.reference.get_mut(pilots.clone()));
             for antenna in 0..view.antennas() {
                 let place = row_of(format, antenna * MAX_SYMBOLS + index);
                 self.aligned.get_mut(place.clone()).copy_from(view.row(
@@ -278,7 +278,7 @@ impl Receiver {
                     symbol,
                     format.subcarriers(subchannel),
                 ));
-                planar::rotate(self.aligned.get_mut(place.clone()), 0.0, delay.into());
+                without_delay.apply(self.aligned.get_mut(place.clone()));
                 planar::multiply_conjugate::<PILOT_SPACING, FIRST_PILOT>(
                     self.aligned.get(place),
                     self.reference.get(pilots.clone()),

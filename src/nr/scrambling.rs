@@ -22,37 +22,46 @@ impl Sequence {
 
     pub(super) fn scramble(&self, bits: &mut [u8]) {
         vectorised!(
-            fn kernel(words: &[u32], bits: &mut [u8]) {
-                for (bits, word) in bits.chunks_mut(32).zip(words) {
-                    for (n, bit) in bits.iter_mut().enumerate() {
-                        *bit ^= (word >> n) as u8 & 1;
-                    }
-                }
+            fn kernel(words: &[u64], bits: &mut [u8]) {
+                for_each_bit(words, bits, |bit, flip| *bit ^= flip as u8 & 1);
             }
         );
-        kernel(&self.half_words(), bits);
+        kernel(&self.0, bits);
     }
 
     pub(super) fn descramble(&self, soft: &mut [f32]) {
         vectorised!(
-            fn kernel(words: &[u32], soft: &mut [f32]) {
-                for (soft, word) in soft.chunks_mut(32).zip(words) {
-                    for (n, value) in soft.iter_mut().enumerate() {
-                        *value = f32::from_bits(value.to_bits() ^ (word >> n) << 31);
-                    }
-                }
+            fn kernel(words: &[u64], soft: &mut [f32]) {
+                for_each_bit(words, soft, |value, flip| {
+                    *value = f32::from_bits(value.to_bits() ^ flip << 31)
+                });
             }
         );
-        kernel(&self.half_words(), soft);
-    }
-
-    fn half_words(&self) -> [u32; 2 * WORDS] {
-        std::array::from_fn(|index| (self.0[index / 2] >> (32 * (index % 2))) as u32)
+        kernel(&self.0, soft);
     }
 
     /// r(m) of the reference signals.
     pub(super) fn pilot(&self, m: usize) -> Complex32 {
         qpsk(&[gold::bit(&self.0, 2 * m), gold::bit(&self.0, 2 * m + 1)])
+    }
+}
+
+/// Gives `apply` each value with a word whose lowest bit is that value's bit of the sequence.
+#[inline(always)]
+fn for_each_bit<T>(words: &[u64], values: &mut [T], apply: impl Fn(&mut T, u32)) {
+    let block = |index: usize, values: &mut [T]| {
+        let bits = (words[index / 2] >> (32 * (index % 2))) as u32;
+        (0u32..)
+            .zip(values)
+            .for_each(|(n, value)| apply(value, bits >> n));
+    };
+    let (blocks, rest) = values.as_chunks_mut::<32>();
+    blocks
+        .iter_mut()
+        .enumerate()
+        .for_each(|(index, values)| block(index, values));
+    if !rest.is_empty() {
+        block(blocks.len(), rest);
     }
 }
 

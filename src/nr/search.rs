@@ -12,9 +12,9 @@ use std::sync::Arc;
 use super::detect::Peak;
 use super::ofdm::{self, ReceiveGrid};
 use super::{Plan, pscch, ssb, subchannel_prb};
-use crate::dsp::Complex32;
 use crate::dsp::fft::Fft;
-use crate::dsp::planar::{self, Planar};
+use crate::dsp::planar::{self, Planar, Ramp};
+use crate::dsp::{Complex32, phasor};
 use crate::phy::{Acquisition, SearchSpan, Searcher, SlotSamples};
 use crate::time::{Known, MAX_SYMBOLS_PER_SLOT, SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
@@ -56,6 +56,9 @@ struct Band {
     subcarriers: Range<usize>,
     /// The first of the two equal symbols.
     symbol: usize,
+    /// Where the copy has the longer prefix: what makes it as early as the first, and the phase
+    /// with which that begins.
+    realignment: Option<(Ramp, Complex32)>,
     /// One for each step of the window.
     repetitions: Vec<Repetition>,
 }
@@ -107,8 +110,15 @@ pub(super) struct BlindSearcher {
 impl BlindSearcher {
     pub(super) fn new(plan: Arc<Plan>, antennas: usize, max_cfo_hz: f32) -> Self {
         let config = &plan.config;
-        let band = |target, subcarriers, symbol| Band {
+        let realignment = |first: usize, symbol| {
+            let turns = (Self::lag(&plan, symbol) - plan.timing.short_symbol_len()) as f64
+                / plan.timing.fft_size as f64;
+            let from_centre = first as f64 - (config.carrier.subcarriers() / 2) as f64;
+            (turns > 0.0).then(|| (Ramp::new(turns as f32), phasor(turns * from_centre)))
+        };
+        let band = |target, subcarriers: Range<usize>, symbol| Band {
             target,
+            realignment: realignment(subcarriers.start, symbol),
             subcarriers,
             symbol,
             repetitions: vec![Repetition::default(); Self::steps(&plan) + 2 + SECONDARY_STEPS],
@@ -193,21 +203,18 @@ impl BlindSearcher {
                     let subcarriers = band.subcarriers.clone();
                     let [first, mut second] = [earlier, step]
                         .map(|step| spectra[step % spectra.len()].get(subcarriers.clone()));
-                    let lateness = Self::lag(&self.plan, band.symbol) - timing.short_symbol_len();
-                    if lateness > 0 {
-                        let turns = lateness as f64 / timing.fft_size as f64;
-                        let from_centre = subcarriers.start as f64 - (width / 2) as f64;
+                    if let Some((ramp, _)) = &band.realignment {
                         self.realigned
                             .get_mut(subcarriers.clone())
                             .copy_from(second);
-                        planar::rotate(
-                            self.realigned.get_mut(subcarriers.clone()),
-                            turns * from_centre,
-                            turns,
-                        );
+                        ramp.apply(self.realigned.get_mut(subcarriers.clone()));
                         second = self.realigned.get(subcarriers);
                     }
                     let (correlation, variance) = planar::correlate_with_variance(second, first);
+                    let correlation = band
+                        .realignment
+                        .as_ref()
+                        .map_or(correlation, |(_, first)| correlation * first);
                     band.repetitions[earlier] = band.repetitions[earlier]
                         + Repetition {
                             correlation,

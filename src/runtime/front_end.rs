@@ -35,8 +35,10 @@ pub(super) struct FrontEnd<'a> {
 impl Stage for FrontEnd<'_> {
     fn step(&mut self) -> Result<Step, Error> {
         while let Some(job) = self.returned.receive() {
-            self.verdicts
-                .extend(job.cut.map(|cut| Verdict::new(cut, &job.report)));
+            if let Some(verdict) = job.cut.map(|cut| Verdict::new(cut, &job.report)) {
+                self.history.forget_before(self.sync.preview(&verdict));
+                self.verdicts.push_back(verdict);
+            }
             self.spare.push(job);
         }
         if self.sync.notice.is_some() {

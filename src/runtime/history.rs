@@ -1,34 +1,64 @@
 //! The latest samples of each antenna, addressed by their index in the stream.
+//!
+//! They lie in pages that are reused as soon as they are forgotten, the last freed first. While
+//! transmissions keep coming, little need be kept, and the same few pages stay in the cache.
+
+use std::collections::VecDeque;
+use std::ops::Range;
 
 use crate::dsp::Complex32;
 
+const PAGE_LEN: usize = 4096;
+
 pub(super) struct History {
     antennas: Vec<Vec<Complex32>>,
+    capacity: usize,
+    /// Where each kept page begins in the buffers, oldest first.
+    pages: VecDeque<usize>,
+    spare_pages: Vec<usize>,
+    /// The first sample of the oldest kept page.
+    first: i64,
     end: i64,
 }
 
 impl History {
     pub(super) fn new(antennas: usize, capacity: usize) -> Self {
+        let pages = capacity / PAGE_LEN + 2;
         Self {
-            // Zeroed pages are mapped only when first written, which a short file never does.
+            // Zeroed memory is mapped only when first written, and most of this seldom is.
             antennas: (0..antennas)
-                .map(|_| bytemuck::zeroed_vec(capacity))
+                .map(|_| bytemuck::zeroed_vec(pages * PAGE_LEN))
                 .collect(),
+            capacity,
+            pages: VecDeque::with_capacity(pages),
+            spare_pages: (0..pages).rev().map(|page| page * PAGE_LEN).collect(),
+            first: 0,
             end: 0,
         }
     }
 
-    fn capacity(&self) -> usize {
-        self.antennas[0].len()
-    }
-
-    /// The oldest sample that is still there.
+    /// The oldest sample that is still there, unless it has been forgotten.
     pub(super) fn start(&self) -> i64 {
-        (self.end - self.capacity() as i64).max(0)
+        (self.end - self.capacity as i64).max(0)
     }
 
     pub(super) fn end(&self) -> i64 {
         self.end
+    }
+
+    /// Promises that nothing before `sample` will be read again.
+    pub(super) fn forget_before(&mut self, sample: i64) {
+        while self.first + PAGE_LEN as i64 <= sample.min(self.end) {
+            self.spare_pages.extend(self.pages.pop_front());
+            self.first += PAGE_LEN as i64;
+        }
+    }
+
+    /// Where the samples from `sample` on lie in the buffers, up to `end` or to the page's end.
+    fn place(&self, sample: i64, end: i64) -> Range<usize> {
+        let since_first = (sample - self.first) as usize;
+        let (page, offset) = (self.pages[since_first / PAGE_LEN], since_first % PAGE_LEN);
+        page + offset..page + PAGE_LEN.min(offset + (end - sample) as usize)
     }
 
     /// Adds `len` samples. `fill` gets an antenna, an offset within the new samples, and the
@@ -38,50 +68,63 @@ impl History {
         len: usize,
         mut fill: impl FnMut(usize, usize, &mut [Complex32]),
     ) {
-        let position = self.end as usize % self.capacity();
-        let before_wrap = len.min(self.capacity() - position);
-        for (antenna, samples) in self.antennas.iter_mut().enumerate() {
-            fill(antenna, 0, &mut samples[position..position + before_wrap]);
-            fill(antenna, before_wrap, &mut samples[..len - before_wrap]);
+        let (start, end) = (self.end, self.end + len as i64);
+        while self.end < end {
+            if self.end % PAGE_LEN as i64 == 0 {
+                self.forget_before(self.start());
+                self.pages.extend(self.spare_pages.pop());
+            }
+            let place = self.place(self.end, end);
+            for (antenna, samples) in self.antennas.iter_mut().enumerate() {
+                fill(
+                    antenna,
+                    (self.end - start) as usize,
+                    &mut samples[place.clone()],
+                );
+            }
+            self.end += place.len() as i64;
         }
-        self.end += len as i64;
     }
 
     /// Fills each antenna's buffer from sample `first` on, with zeros where there is none.
     pub(super) fn read(&self, first: i64, buffers: &mut [Vec<Complex32>]) {
         for (samples, buffer) in self.antennas.iter().zip(buffers) {
             let offset_of = |index: i64| (index - first).clamp(0, buffer.len() as i64) as usize;
-            let (from, to) = (offset_of(self.start()), offset_of(self.end));
-            let position = (first + from as i64).rem_euclid(samples.len() as i64) as usize;
-            let before_wrap = (to - from).min(samples.len() - position);
-            buffer[..from].fill(Complex32::ZERO);
-            buffer[from..from + before_wrap]
-                .copy_from_slice(&samples[position..position + before_wrap]);
-            buffer[from + before_wrap..to].copy_from_slice(&samples[..to - from - before_wrap]);
+            let (mut done, to) = (offset_of(self.start()), offset_of(self.end));
+            buffer[..done].fill(Complex32::ZERO);
             buffer[to..].fill(Complex32::ZERO);
+            while done < to {
+                let place = self.place(first + done as i64, first + to as i64);
+                buffer[done..done + place.len()].copy_from_slice(&samples[place.clone()]);
+                done += place.len();
+            }
         }
     }
 }
 
 #[test]
-fn reads_across_the_wrap_and_past_both_ends() {
-    let mut history = History::new(1, 8);
-    for first in [1, 7] {
-        history.extend(6, |_, offset, samples| {
-            for (n, sample) in samples.iter_mut().enumerate() {
-                *sample = ((first + offset + n) as f32).into();
-            }
+fn reads_give_what_was_written_and_zeros_past_both_ends() {
+    let (mut history, mut random) = (History::new(1, 20_000), fastrand::Rng::with_seed(1));
+    let mut forgotten = -9000;
+    for _ in 0..300 {
+        let end = history.end() as usize;
+        history.extend(random.usize(..9000), |_, offset, samples| {
+            (samples.iter_mut().zip(end + offset + 1..))
+                .for_each(|(sample, n)| *sample = (n as f32).into());
         });
-    }
-    let read = |first| {
-        let mut buffers = [vec![Complex32::ONE; 11]];
+        if random.u8(..16) == 0 {
+            forgotten = forgotten.max(history.end() - random.i64(0..5000));
+            history.forget_before(forgotten);
+        }
+        let first = forgotten.max(history.end() - random.i64(-100..25_000));
+        let mut buffers = [vec![Complex32::ONE; 9000]];
         history.read(first, &mut buffers);
-        buffers[0]
-            .iter()
-            .map(|sample| sample.re as u8)
-            .collect::<Vec<_>>()
-    };
-    assert_eq!(read(2), [0, 0, 5, 6, 7, 8, 9, 10, 11, 12, 0]);
-    assert_eq!(read(-20), [0; 11]);
-    assert_eq!(read(12), [0; 11]);
+        let kept = (history.end() - 20_000).max(0)..history.end();
+        assert!((buffers[0].iter().zip(first..)).all(|(sample, n)| sample.re
+            == if kept.contains(&n) {
+                n as f32 + 1.0
+            } else {
+                0.0
+            }));
+    }
 }

@@ -181,6 +181,8 @@ pub(super) struct Synchroniser {
     /// The ends of the latest slot with a verdict, and of the latest that held anything.
     judged_until: i64,
     heard_until: i64,
+    /// What `heard_until` is sure to become before any search looks behind it.
+    settled_until: i64,
     outside_pool: u64,
     pub(super) notice: Option<Notice>,
 }
@@ -217,6 +219,7 @@ impl Synchroniser {
             in_flight: 0,
             judged_until: 0,
             heard_until: 0,
+            settled_until: 0,
             outside_pool: 0,
             notice: None,
         }
@@ -227,6 +230,23 @@ impl Synchroniser {
         self.reference
             .as_ref()
             .is_some_and(|reference| reference.confirmed)
+    }
+
+    /// How far the verdicts must have come past a point before a search under lock starts there.
+    fn search_lag(&self) -> i64 {
+        (self.span.hop + self.span.after + QUIET_SLOTS * self.timing.longest_slot_len()) as i64
+    }
+
+    /// Looks at a verdict before its time, which changes no result. Returns the sample before which
+    /// nothing will be read again.
+    pub(super) fn preview(&mut self, Verdict { cut, heard, .. }: &Verdict) -> i64 {
+        self.settled_until = self.settled_until.max(self.heard_until);
+        if *heard && cut.start < self.settled_until + self.search_lag() / 2 {
+            self.settled_until = self
+                .settled_until
+                .max(cut.start + self.timing.slot_len(cut.tracked) as i64);
+        }
+        self.settled_until - self.span.before.max(3 * self.timing.short_symbol_len()) as i64
     }
 
     /// `received` is the end of the samples so far, and `ended` whether that is all.
@@ -243,10 +263,7 @@ impl Synchroniser {
         let unsearched = self.follows_the_air && self.search_at < received;
         let search_is_due = match self.is_locked() {
             false => window_end <= received || ended,
-            true => {
-                window_end + (QUIET_SLOTS * self.timing.longest_slot_len()) as i64
-                    <= self.judged_until
-            }
+            true => self.search_at + self.search_lag() <= self.judged_until,
         };
         if unsearched && search_is_due {
             return Need::Search;

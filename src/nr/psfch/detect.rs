@@ -104,8 +104,15 @@ impl Receiver {
         };
         let [mut signals, mut noises] = [[0.0; Carrier::MAX_PRBS]; 2];
         for prb in 0..pool.prbs {
-            signals[prb] = energy(&combine(prb, 1.0));
-            noises[prb] = energy(&combine(prb, -1.0)) / (LEN * antennas) as f32;
+            let first = (subchannel_prb(&plan.config, pool, 0) + prb) * LEN;
+            for antenna in 0..antennas {
+                let row = |symbol| view.row(antenna, symbol, first..first + LEN).iter();
+                for (early, late) in row(symbol - 1).zip(row(symbol)) {
+                    signals[prb] += 0.5 * (late + early).norm_sqr();
+                    noises[prb] += 0.5 * (late - early).norm_sqr();
+                }
+            }
+            noises[prb] /= (LEN * antennas) as f32;
         }
         let mut ranked = noises;
         let median_noise = *ranked[..pool.prbs]

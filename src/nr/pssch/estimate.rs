@@ -10,7 +10,7 @@ use super::layout::{Layout, MAX_DMRS_SYMBOLS};
 use super::smooth::{BLOCK, Basis, Components, Filter, WINDOW};
 use crate::config::Carrier;
 use crate::dsp::Complex32;
-use crate::dsp::planar::{self, Planar, Split, SplitMut};
+use crate::dsp::planar::{self, Planar, Ramp, Split, SplitMut};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
 use crate::nr::scrambling;
@@ -153,12 +153,13 @@ impl Estimator {
     }
 
     fn smooth(&mut self, layers: usize, delay: f32) -> Filter {
-        let delay = f64::from(delay);
+        // Pilots are two subcarriers apart.
+        let (without_delay, with_delay) = (Ramp::new(2.0 * delay), Ramp::new(-delay));
         let (mut powers, mut count) = ([0.0; WINDOW], 0);
         for (row, source, _) in self.rows() {
             let (pilots, windows) = (self.pilots_of(row, source), self.windows_of(row, source));
             count += windows.len();
-            planar::rotate(self.pilots.get_mut(pilots.clone()), 0.0, 2.0 * delay);
+            without_delay.apply(self.pilots.get_mut(pilots.clone()));
             self.basis.analyse(
                 layers,
                 self.pilots.get(pilots),
@@ -184,7 +185,7 @@ impl Estimator {
                     self.channel.get_mut(padded),
                 );
                 let exact = self.channel_of(row, layer, first..self.width);
-                planar::rotate(self.channel.get_mut(exact), 0.0, -delay);
+                with_delay.apply(self.channel.get_mut(exact));
             }
         }
         filter

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::*;
 use crate::dsp::Complex32;
-use crate::dsp::planar::{self, Planar};
+use crate::dsp::planar::{self, Planar, Ramp};
 use crate::fec::polar::PolarDecoder;
 use crate::nr::coarse::{Arrival, CoarseChannel};
 use crate::nr::detect::{Detector, Peak};
@@ -160,15 +160,12 @@ impl Receiver {
         symbols: Range<usize>,
     ) {
         view.load(symbols.clone());
+        let without_delay = Ramp::new(primary.delay());
         for antenna in 0..view.antennas() {
             for symbol in symbols.clone() {
                 let row = view.row(antenna, symbol, format.subcarriers.clone());
                 self.aligned.get_mut(row_of(antenna, symbol)).copy_from(row);
-                planar::rotate(
-                    self.aligned.get_mut(row_of(antenna, symbol)),
-                    0.0,
-                    primary.delay().into(),
-                );
+                without_delay.apply(self.aligned.get_mut(row_of(antenna, symbol)));
             }
         }
     }
