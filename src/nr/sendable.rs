@@ -148,7 +148,10 @@ pub(super) fn layout(plan: &Plan, slot: Slot, record: &Pssch) -> Result<Layout, 
 pub(super) fn code_rate(plan: &Plan, slot: Slot, record: &Pssch) -> Option<f32> {
     let layout = layout(plan, slot, record).ok()?;
     let points = layout.data_points(pssch::csi_rs_of(&plan.config, &record.sci2?));
-    Some(layout.grant.tbs as f32 / (points * layout.grant.modulation.bits()) as f32)
+    Some(
+        layout.grant.block_format().bits_with_crcs() as f32
+            / (points * layout.grant.modulation.bits()) as f32,
+    )
 }
 
 fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Unsendable> {

@@ -64,6 +64,11 @@ impl BlockFormat {
         }
     }
 
+    /// What the code must carry.
+    pub(crate) fn bits_with_crcs(self) -> usize {
+        self.code_blocks * self.block_bits
+    }
+
     /// The bytes of the payload that a code block holds. The last block adds the payload's CRC.
     pub(super) fn payload_part(self, block: usize) -> Range<usize> {
         let share = (self.payload_bytes + self.crc.bits() / 8) / self.code_blocks;

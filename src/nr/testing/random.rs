@@ -240,7 +240,7 @@ pub(crate) fn traffic(
                 });
                 let repeat = repeat.and_then(|(_, block, payload)| {
                     let sci2 = block.sci2.map(|sci| Sci2 {
-                        rv: random.u8(..4),
+                        rv: random.u8(1..4),
                         ..sci
                     });
                     Some((
