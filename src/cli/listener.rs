@@ -268,12 +268,13 @@ impl Observer for Listener<'_> {
             let progress = self.progress.get_or_insert_with(|| {
                 progress_bar(self.total_samples).with_elapsed(now - self.started)
             });
-            progress.set_position(samples);
+
             progress.set_message(format!(
                 "{:.1} s, {} blocks",
                 samples as f64 / self.rates.radio_hz,
                 self.tally.blocks
             ));
+            progress.set_position(samples);
         }
         Ok(())
     }

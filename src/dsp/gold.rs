@@ -63,8 +63,8 @@ vectorised!(
         const FEW: usize = 12;
         const BATCH: usize = 8 * DEGREE;
         match words.len() {
-            ..=FEW => return add(&X1_WORDS, &x2_words::<FEW>(c_init), words),
-            ..=DEGREE => return add(&X1_WORDS, &x2_words::<DEGREE>(c_init), words),
+            len if len <= FEW => return add(&X1_WORDS, &x2_words::<FEW>(c_init), words),
+            len if len <= DEGREE => return add(&X1_WORDS, &x2_words::<DEGREE>(c_init), words),
             _ => {}
         }
         // Squaring a polynomial over GF(2) only spreads its taps, so each register's recurrence

@@ -14,6 +14,15 @@ vectorised!(
     }
 );
 
+vectorised!(
+    /// `out[i] = a[i] * b[i]`, as far as `out` goes.
+    pub(crate) fn multiply(a: &[Complex32], b: &[Complex32], out: &mut [Complex32]) {
+        for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+            *out = a * b;
+        }
+    }
+);
+
 /// Fills `out` with a tone that starts at phase 0.
 pub(crate) fn tone(turns_per_sample: f64, out: &mut [Complex32]) {
     out[0] = Complex32::ONE;

@@ -223,8 +223,12 @@ pub(super) const fn between_pilots(first: usize) -> [usize; 9] {
     subcarriers
 }
 
-/// Adds to `soft` the QPSK soft bits of the `data` subcarriers of each PRB in `row`.
-pub(super) fn add_soft_bits(row: Split, channel: &[Complex32], data: [usize; 9], soft: &mut [f32]) {
+/// Adds to `soft` the QPSK soft bits that lie between the pilots of `row`.
+pub(super) fn add_soft_bits<const FIRST_PILOT: usize>(
+    row: Split,
+    channel: &[Complex32],
+    soft: &mut [f32],
+) {
     let prbs = row
         .re
         .as_chunks::<SUBCARRIERS_PER_PRB>()
@@ -238,7 +242,7 @@ pub(super) fn add_soft_bits(row: Split, channel: &[Complex32], data: [usize; 9],
         .zip(prbs)
         .zip(channel)
     {
-        for (index, k) in data.into_iter().enumerate() {
+        for (index, &k) in const { &between_pilots(FIRST_PILOT) }.iter().enumerate() {
             let point = Complex32::new(re[k], im[k]) * channel.conj();
             soft[2 * index] += point.re;
             soft[2 * index + 1] += point.im;

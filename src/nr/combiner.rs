@@ -107,6 +107,18 @@ impl HarqCombiner {
     }
 }
 
+/// Clears the process of `new`, unless its latest entry is of the same block and not too old.
+fn forget_other_blocks(store: &mut SoftStore<Label>, new: Label, oldest_sample: i64) {
+    let latest = store
+        .newest_first()
+        .find(|(old, _)| old.process == new.process);
+    // A toggled NDI or another size means another block.
+    let same_block = latest.is_some_and(|(old, _)| (old.ndi, old.tbs) == (new.ndi, new.tbs));
+    store.retain(|old| {
+        old.first_sample >= oldest_sample && (same_block || old.process != new.process)
+    });
+}
+
 /// Whether soft bits contradict the encoded `points` no more than their own doubt explains.
 fn agree(points: &[u8], planes: &[i8]) -> bool {
     let mut counts = [[0u32; 2]; 129];
@@ -141,15 +153,10 @@ impl Combiner for HarqCombiner {
                 continue;
             };
             let new = Label::new(&sci2, &grant, first_sample);
-            // A toggled NDI or another size means another block.
-            let current = |old: &Label| {
-                old.first_sample >= oldest
-                    && (old.process != new.process || (old.ndi, old.tbs) == (new.ndi, new.tbs))
-            };
             let planes = &report.soft_bits[heard.soft_bits.clone()];
-            self.failed.retain(current);
-            self.decoded.retain(current);
             if !pssch.crc_ok {
+                forget_other_blocks(&mut self.failed, new, oldest);
+                forget_other_blocks(&mut self.decoded, new, oldest);
                 let count = (!planes.is_empty())
                     .then(|| self.recover(new, planes))
                     .flatten();

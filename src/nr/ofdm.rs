@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use crate::config::Carrier;
 use crate::dsp::fft::Fft;
-use crate::dsp::mixer::{self, scale};
+use crate::dsp::mixer::{self, multiply, scale};
 use crate::dsp::planar::{self, Planar, Split, SplitMut};
-use crate::dsp::simd::{Aligned, vectorised};
+use crate::dsp::simd::Aligned;
 use crate::dsp::{Complex32, phasor};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, SlotSamples};
 use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Slot};
@@ -50,14 +50,6 @@ pub(super) fn bins_to_subcarriers(bins: &[Complex32], factor: Complex32, row: Sp
         },
     );
 }
-
-vectorised!(
-    fn multiply(a: &[Complex32], b: &[Complex32], out: &mut [Complex32]) {
-        for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
-            *out = a * b;
-        }
-    }
-);
 
 /// The grid of a slot that is being built.
 pub(super) struct TransmitGrid {

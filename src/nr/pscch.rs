@@ -114,16 +114,23 @@ impl Encoder {
                 control.subchannel,
                 self.pilots.get_mut(pilots.clone()),
             );
-            let mut row = self.rows.get_mut(row_of(format, index));
-            for (m, pilot) in self.pilots.get(pilots.clone()).iter().enumerate() {
-                row.set(
-                    PILOT_SPACING * m + FIRST_PILOT,
-                    pilot * cover[m % PILOTS_PER_PRB],
-                );
-            }
-            for (prb, bits) in bits.as_chunks::<BITS_PER_PRB>().0.iter().enumerate() {
-                for (k, pair) in DATA.into_iter().zip(bits.as_chunks::<2>().0) {
-                    row.set(prb * SUBCARRIERS_PER_PRB + k, scrambling::qpsk(pair));
+            let (row, pilots) = (
+                self.rows.get_mut(row_of(format, index)),
+                self.pilots.get(pilots.clone()),
+            );
+            let prbs = (row.re.as_chunks_mut::<SUBCARRIERS_PER_PRB>().0.iter_mut())
+                .zip(row.im.as_chunks_mut::<SUBCARRIERS_PER_PRB>().0);
+            for (prb, ((re, im), bits)) in prbs.zip(bits.as_chunks::<BITS_PER_PRB>().0).enumerate()
+            {
+                let mut set = |k: usize, value: Complex32| (re[k], im[k]) = (value.re, value.im);
+                for (m, cover) in cover.iter().enumerate() {
+                    set(
+                        PILOT_SPACING * m + FIRST_PILOT,
+                        pilots.at(PILOTS_PER_PRB * prb + m) * cover,
+                    );
+                }
+                for (n, &k) in DATA.iter().enumerate() {
+                    set(k, scrambling::qpsk(&bits[2 * n..]));
                 }
             }
         }
@@ -303,7 +310,7 @@ impl Receiver {
                 let row = self
                     .aligned
                     .get(row_of(format, antenna * MAX_SYMBOLS + index));
-                coarse::add_soft_bits(row, &channel, DATA, soft);
+                coarse::add_soft_bits::<FIRST_PILOT>(row, &channel, soft);
                 channel.iter_mut().for_each(|value| *value *= step);
             }
         }

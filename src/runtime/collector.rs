@@ -1,10 +1,11 @@
 //! The stage that puts slots back in order, soft-combines, drives the stack and emits events.
 
+use super::cut::Cut;
 use super::job::Job;
 use super::rates::Rates;
 use super::ring::{MessageSender, Receiver, Sender};
 use super::schedule::{Stage, Step};
-use super::sync::{Cut, HISTORY_SLOTS, Notice};
+use super::sync::{HISTORY_SLOTS, Notice};
 use super::uplink::Uplink;
 use super::{Error, Unreadable};
 use crate::event::{Event, Measurements, Record};
@@ -24,6 +25,8 @@ pub(super) struct Collector<'a> {
     pub(super) turn: usize,
     /// A job whose events are waiting for room.
     pub(super) current: Option<Job>,
+    /// From a block that corrects the DFN until the front end has gone back to it.
+    pub(super) discarding: bool,
     /// The middle of the latest slot.
     pub(super) now: i64,
     pub(super) returned: Sender<Job>,
@@ -98,11 +101,17 @@ impl Collector<'_> {
             );
         };
         self.turn = (self.turn + 1) % self.decoders.len();
-        if let Some(cut) = job.cut {
+        self.discarding &= job.notice.is_none();
+        if self.discarding {
+            job.report.clear();
+        } else if let Some(cut) = job.cut {
             self.now = cut.start + self.rates.timing.longest_slot_len() as i64 / 2;
+            self.discarding = cut
+                .correction(&job.report, self.rates.timing.numerology)
+                .is_some();
             self.combiner.combine(cut.start, &mut job.report);
         }
-        if let Some(uplink) = &mut self.uplink {
+        if let Some(uplink) = self.uplink.as_mut().filter(|_| !self.discarding) {
             uplink.handle(&job);
         }
         self.current = Some(job);

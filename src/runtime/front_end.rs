@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 
 use super::Error;
 use super::condition::{Conditioner, Levels};
+use super::cut::Verdict;
 use super::history::History;
 use super::job::{Block, Job, TRANSMIT_LEAD_SLOTS};
 use super::ring::{Receiver, Sender};
 use super::schedule::{Stage, Step};
-use super::sync::{Need, SyncSummary, Synchroniser, Verdict};
+use super::sync::{Need, SyncSummary, Synchroniser};
 use crate::time::FrameTiming;
 
 pub(super) struct FrontEnd<'a> {
@@ -35,7 +36,10 @@ pub(super) struct FrontEnd<'a> {
 impl Stage for FrontEnd<'_> {
     fn step(&mut self) -> Result<Step, Error> {
         while let Some(job) = self.returned.receive() {
-            if let Some(verdict) = job.cut.map(|cut| Verdict::new(cut, &job.report)) {
+            if let Some(verdict) = job
+                .cut
+                .map(|cut| Verdict::new(cut, &job.report, self.timing.numerology))
+            {
                 self.history.forget_before(self.sync.preview(&verdict));
                 self.verdicts.push_back(verdict);
             }

@@ -1,6 +1,7 @@
 //! The buffers that go round between the stages.
 
-use super::sync::{Cut, Notice};
+use super::cut::Cut;
+use super::sync::Notice;
 use crate::dsp::Complex32;
 use crate::phy::{Phy, SlotReport};
 

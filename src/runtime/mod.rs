@@ -10,10 +10,12 @@
 
 mod collector;
 mod condition;
+mod cut;
 mod front_end;
 mod history;
 mod job;
 mod rates;
+mod reference;
 mod ring;
 mod schedule;
 mod stages;
@@ -251,6 +253,7 @@ impl Pipeline<'_> {
             returned: to_front_end,
             messages: to_output,
             current: None,
+            discarding: false,
             now: 0,
             uplink,
             unreadable: &mut unreadable,

@@ -3,11 +3,13 @@
 //! Every choice here follows from the samples and from verdicts taken a fixed number of slots late,
 //! never from how fast the decoders were. That is why the output is the same on any number of threads.
 
+use super::cut::{Cut, Verdict};
 use super::history::History;
-use super::tracker::{Observation, Tracker};
+use super::reference::Reference;
+use super::tracker::Tracker;
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Phy, SearchSpan, Searcher, SlotReport, SlotSamples};
-use crate::time::{FrameTiming, Known, Numerology, Slot, SlotNumber};
+use crate::phy::{Acquisition, Phy, SearchSpan, Searcher};
+use crate::time::{FrameTiming, Known, Slot, SlotNumber};
 
 /// The slots that may be with the decoders at once, and so how late their verdicts apply.
 pub(super) const SLOTS_IN_FLIGHT: usize = 8;
@@ -50,36 +52,6 @@ pub(crate) enum Notice {
     Renumbered { counted: Slot, announced: Slot },
 }
 
-/// A slot that is on its way to a decoder.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Cut {
-    /// As the tracker counts, which never jumps.
-    tracked: Slot,
-    pub(super) number: SlotNumber,
-    pub(super) start: i64,
-    pub(super) cfo_hz: f32,
-}
-
-/// What decoding a slot showed.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Verdict {
-    cut: Cut,
-    heard: bool,
-    observation: Option<Observation>,
-    announced: Option<Slot>,
-}
-
-impl Verdict {
-    pub(super) fn new(cut: Cut, report: &SlotReport) -> Self {
-        Self {
-            cut,
-            heard: !report.heard.is_empty(),
-            observation: Observation::of(report, cut.start),
-            announced: report.heard.iter().find_map(|heard| heard.announced_slot),
-        }
-    }
-}
-
 /// What the front end must do next.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Need {
@@ -89,68 +61,6 @@ pub(super) enum Need {
     Cut,
     Samples,
     Nothing,
-}
-
-struct Reference {
-    tracker: Tracker,
-    next: Slot,
-    /// What to add to the tracker's count for the number on the air.
-    renumbering: i64,
-    known: Known,
-    /// Whether anything has been received with it. Until then its frequency is a guess.
-    confirmed: bool,
-    /// Whether a synchronisation block has given its DFN.
-    announced: bool,
-}
-
-impl Reference {
-    fn new(tracker: Tracker, number: SlotNumber, confirmed: bool) -> Self {
-        Self {
-            tracker,
-            next: number.slot,
-            renumbering: 0,
-            known: number.known,
-            confirmed,
-            announced: false,
-        }
-    }
-
-    fn number_of(&self, tracked: Slot) -> SlotNumber {
-        SlotNumber {
-            slot: tracked.after(self.renumbering),
-            known: self.known,
-        }
-    }
-
-    /// Its number for the slot that a search found, and how late that is, unless the numbers differ.
-    fn compare(&self, found: Acquisition, numerology: Numerology) -> (Option<SlotNumber>, f64) {
-        let (tracked, late) = self.tracker.nearest(found.start);
-        let (counted, slot) = (self.number_of(tracked), found.number.slot);
-        let agrees = match counted.known.min(found.number.known) {
-            Known::Edges => true,
-            Known::SlotInFrame => counted.slot.in_frame(numerology) == slot.in_frame(numerology),
-            Known::Frame => counted.slot.in_cycle(numerology) == slot.in_cycle(numerology),
-        };
-        (agrees.then_some(counted), late)
-    }
-
-    /// Takes the time that a synchronisation block announces for a slot.
-    fn renumber(
-        &mut self,
-        tracked: Slot,
-        announced: Slot,
-        numerology: Numerology,
-    ) -> Option<Notice> {
-        let counted = self.number_of(tracked).certain();
-        self.announced = true;
-        if counted
-            .is_some_and(|counted| counted.in_cycle(numerology) == announced.in_cycle(numerology))
-        {
-            return None;
-        }
-        (self.renumbering, self.known) = (announced.0 - tracked.0, Known::Frame);
-        counted.map(|counted| Notice::Renumbered { counted, announced })
-    }
 }
 
 /// How synchronisation stood at the end.
@@ -178,6 +88,8 @@ pub(super) struct Synchroniser {
     /// What a search found, counted from sample 0, while the slots in flight come back.
     candidate: Option<Acquisition>,
     in_flight: usize,
+    /// How many of those were cut under a wrong number, and will be cut again.
+    discarded: usize,
     /// The ends of the latest slot with a verdict, and of the latest that held anything.
     judged_until: i64,
     heard_until: i64,
@@ -217,6 +129,7 @@ impl Synchroniser {
             search_at: -(timing.fft_size as i64),
             candidate: None,
             in_flight: 0,
+            discarded: 0,
             judged_until: 0,
             heard_until: 0,
             settled_until: 0,
@@ -409,16 +322,16 @@ impl Synchroniser {
         let mut cut = Cut {
             tracked,
             number: reference.number_of(tracked),
+            follows_the_air: self.follows_the_air,
             start: reference.tracker.start_of(tracked),
             cfo_hz: reference.tracker.cfo_hz(),
         };
         history.read(cut.start - lead as i64, buffers);
-        // Here and not from the verdict, so that the slots right after the block have the right DFN.
-        if !reference.announced
-            && self.follows_the_air
+        // Here and not from the verdict, so that the slots right after the block have their DFN.
+        if reference.known < Known::Frame
             && let Some(slot) = self.searcher.read_frame_number(cut.samples(buffers, lead))
         {
-            self.notice = reference.renumber(tracked, slot, self.timing.numerology);
+            reference.renumber(tracked, slot);
             cut.number = reference.number_of(tracked);
         }
         reference.next = tracked.after(1);
@@ -434,8 +347,12 @@ impl Synchroniser {
     }
 
     pub(super) fn judge(&mut self, verdict: Verdict) {
-        let (Verdict { cut, .. }, numerology) = (verdict, self.timing.numerology);
+        let cut = verdict.cut;
         self.in_flight -= 1;
+        if self.discarded > 0 {
+            self.discarded -= 1;
+            return;
+        }
         self.judged_until = cut.start + self.timing.slot_len(cut.tracked) as i64;
         if verdict.heard {
             self.heard_until = self.judged_until;
@@ -448,8 +365,12 @@ impl Synchroniser {
             reference.confirmed = true;
             reference.tracker.observe(cut.tracked, observation);
         }
-        if let Some(announced) = verdict.announced {
-            self.notice = reference.renumber(cut.tracked, announced, numerology);
+        if let Some(announced) = verdict.correction {
+            // The collector discards the slots since, which were cut under the wrong number too.
+            reference.renumber(cut.tracked, announced);
+            (reference.next, self.discarded) = (cut.tracked.after(1), self.in_flight);
+            let counted = cut.number.slot;
+            self.notice = Some(Notice::Renumbered { counted, announced });
         }
     }
 
@@ -464,21 +385,6 @@ impl Synchroniser {
             outside_pool: self.outside_pool,
             // The last symbol of a slot is its guard.
             cut_short: self.heard_until - received > 3 * self.timing.short_symbol_len() as i64 / 2,
-        }
-    }
-}
-
-impl Cut {
-    pub(super) fn samples<'a>(
-        &self,
-        buffers: &'a [Vec<Complex32>],
-        lead: usize,
-    ) -> SlotSamples<'a> {
-        SlotSamples {
-            antennas: buffers,
-            start: lead,
-            number: self.number,
-            cfo_hz: self.cfo_hz,
         }
     }
 }

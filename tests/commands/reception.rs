@@ -350,3 +350,52 @@ fn overlapping_pools_report_a_transmission_once() {
         json!([0, 0])
     );
 }
+
+#[test]
+fn a_looped_recording_loses_nothing() {
+    let bench = Bench::new();
+    let example = bench.example();
+    for threads in ["--threads 1", "--threads 4"] {
+        bench.decode(&example.repeat(5), threads).says(
+            0,
+            &[
+                "5 S-SSB, 20 PSSCH: 20 decoded",
+                "5 PSFCH",
+                "slot 16:10 is 16:2",
+            ],
+        );
+    }
+}
+
+#[test]
+fn recordings_spliced_at_random_decode_in_order_and_alike_on_any_number_of_threads() {
+    let bench = Bench::new();
+    let example = bench.example();
+    for seed in 0..25 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut samples = Vec::new();
+        for _ in 0..10 {
+            // On the grid of slots or off it, and at this frequency or another.
+            let [from, silence] = [4, 16].map(|slots| {
+                random.usize(..slots) / 2 * SLOT_LEN + random.usize(..3) / 2 * random.usize(..300)
+            });
+            let mut piece = example[from..].to_vec();
+            shift(&mut piece, f64::from(random.u8(..4) / 3) * 12e3);
+            samples.extend(piece);
+            samples.resize(samples.len() + silence, Complex32::ZERO);
+        }
+        let start = if seed % 2 == 0 { "--start 16:2" } else { "" };
+        let [one, four] = [1, 4].map(|threads| {
+            bench
+                .decode(&samples, &format!("{start} --threads {threads}"))
+                .events()
+        });
+        assert!(one == four && one.len() > 10, "seed {seed}");
+        assert!(
+            one.iter()
+                .map(|event| event["sample"].as_i64().unwrap())
+                .is_sorted(),
+            "seed {seed}"
+        );
+    }
+}

@@ -1,5 +1,7 @@
 //! From received elements and their channel to a stream of weighted points, in the order sent.
 
+use std::ops::Range;
+
 use super::estimate::Estimator;
 use super::layout::{Layout, ODD_SUBCARRIERS, Run, WHOLE_PRB};
 use super::{MAX_LAYERS, max_points};
@@ -53,10 +55,14 @@ impl Points {
         Self(std::array::from_fn(|_| Aligned::zeroed(len)))
     }
 
-    fn from(&mut self, start: usize, len: usize) -> [&mut [f32]; 3] {
-        self.0
-            .each_mut()
-            .map(|values| &mut values[start..start + len])
+    #[inline]
+    fn part(&mut self, range: Range<usize>) -> [&mut [f32]; 3] {
+        let [re, im, weight] = &mut self.0;
+        [
+            &mut re[range.clone()],
+            &mut im[range.clone()],
+            &mut weight[range],
+        ]
     }
 }
 
@@ -119,30 +125,36 @@ impl Equaliser {
                     }
                 }
             }
-            let antennas = [0, view.antennas() - 1].map(|antenna| Antenna {
-                received: view
-                    .row(antenna, run.symbol, layout.subcarriers())
-                    .part(span.clone()),
-                channels: self.channels[antenna]
-                    .each_ref()
-                    .map(|channel| channel.get(all.clone())),
-            });
-            let antennas = &antennas[..view.antennas()];
-            let stream = self.stream.from(filled, len);
+            let antenna = |index: usize| {
+                let [first, second] = &self.channels[index];
+                Antenna {
+                    received: view
+                        .row(index, run.symbol, layout.subcarriers())
+                        .part(span.clone()),
+                    channels: [first.get(all.clone()), second.get(all.clone())],
+                }
+            };
+            let antennas = &[antenna(0), antenna(view.antennas() - 1)][..view.antennas()];
+            let stream = self.stream.part(filled..filled + len);
             filled += len;
             if streams == 1 && run.uniform() == Some(WHOLE_PRB) {
                 one_stream(antennas, scale, stream);
                 continue;
             }
-            let [first, second] = self.rows.each_mut().map(|row| row.from(0, span.len()));
+            let [first, second] = &mut self.rows;
             match streams {
-                1 => one_stream(antennas, scale, first),
-                _ => two_streams(antennas, scale, first, second),
+                1 => one_stream(antennas, scale, first.part(all.clone())),
+                _ => two_streams(
+                    antennas,
+                    scale,
+                    first.part(all.clone()),
+                    second.part(all.clone()),
+                ),
             }
-            for (array, out) in stream.into_iter().enumerate() {
+            for ((first, second), out) in first.0.iter().zip(&second.0).zip(stream) {
                 gather(
                     &run,
-                    &self.rows.each_ref().map(|row| &row.0[array][..span.len()])[..streams],
+                    &[&first[all.clone()], &second[all.clone()]][..streams],
                     out,
                 );
             }

@@ -6,7 +6,6 @@ pub(super) use receive::{Primary, Reading, Receiver};
 
 use std::ops::Range;
 
-use super::coarse;
 use super::ofdm::TransmitGrid;
 use super::sci::{self, CRC_BITS, Field};
 use super::scrambling::{self, Sequence};
@@ -28,8 +27,8 @@ pub(super) const PRIMARY_SYMBOLS: Range<usize> = 1..3;
 pub(super) const SECONDARY_SYMBOLS: Range<usize> = 3..5;
 const PILOT_SPACING: usize = 4;
 const PILOTS_PER_SYMBOL: usize = SUBCARRIERS / PILOT_SPACING;
-const DATA: [usize; 9] = coarse::between_pilots(0);
-const BITS_PER_SYMBOL: usize = 2 * DATA.len() * PRBS;
+
+const BITS_PER_SYMBOL: usize = 2 * (SUBCARRIERS - PILOTS_PER_SYMBOL);
 const MAX_BITS: usize = 9 * BITS_PER_SYMBOL;
 const MIB_BITS: usize = 32;
 

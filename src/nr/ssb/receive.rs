@@ -6,7 +6,7 @@ use super::*;
 use crate::dsp::Complex32;
 use crate::dsp::planar::{self, Planar, Ramp};
 use crate::fec::polar::PolarDecoder;
-use crate::nr::coarse::{Arrival, CoarseChannel};
+use crate::nr::coarse::{self, Arrival, CoarseChannel};
 use crate::nr::detect::{Detector, Peak};
 use crate::nr::ofdm::SlotView;
 use crate::time::MAX_SYMBOLS_PER_SLOT;
@@ -126,10 +126,9 @@ impl Receiver {
                     .channel
                     .at(antenna, symbol, TIME_REACH)
                     .map(|h| h * rotation);
-                coarse::add_soft_bits(
+                coarse::add_soft_bits::<0>(
                     self.aligned.get(row_of(antenna, symbol)),
                     &channel,
-                    DATA,
                     soft,
                 );
             }

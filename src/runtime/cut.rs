@@ -1,0 +1,61 @@
+//! A slot as it goes to a decoder, and the verdict that comes back.
+
+use super::tracker::Observation;
+use crate::dsp::Complex32;
+use crate::phy::{SlotReport, SlotSamples};
+use crate::time::{Numerology, Slot, SlotNumber};
+
+/// A slot that is on its way to a decoder.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Cut {
+    /// As the tracker counts, which never jumps.
+    pub(super) tracked: Slot,
+    pub(super) number: SlotNumber,
+    /// Whether a synchronisation block may overrule `number`.
+    pub(super) follows_the_air: bool,
+    pub(super) start: i64,
+    pub(super) cfo_hz: f32,
+}
+
+impl Cut {
+    /// The time that a block in this slot announces, if that is not the one it was cut under.
+    pub(super) fn correction(&self, report: &SlotReport, numerology: Numerology) -> Option<Slot> {
+        let counted = self.number.certain().filter(|_| self.follows_the_air)?;
+        let announced = report.heard.iter().find_map(|heard| heard.announced_slot)?;
+        (announced.in_cycle(numerology) != counted.in_cycle(numerology)).then_some(announced)
+    }
+
+    pub(super) fn samples<'a>(
+        &self,
+        buffers: &'a [Vec<Complex32>],
+        lead: usize,
+    ) -> SlotSamples<'a> {
+        SlotSamples {
+            antennas: buffers,
+            start: lead,
+            number: self.number,
+            cfo_hz: self.cfo_hz,
+        }
+    }
+}
+
+/// What decoding a slot showed.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Verdict {
+    pub(super) cut: Cut,
+    pub(super) heard: bool,
+    pub(super) observation: Option<Observation>,
+    /// The slot's true time, if it was cut under a wrong one.
+    pub(super) correction: Option<Slot>,
+}
+
+impl Verdict {
+    pub(super) fn new(cut: Cut, report: &SlotReport, numerology: Numerology) -> Self {
+        Self {
+            cut,
+            heard: !report.heard.is_empty(),
+            observation: Observation::of(report, cut.start),
+            correction: cut.correction(report, numerology),
+        }
+    }
+}
