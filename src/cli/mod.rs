@@ -7,6 +7,7 @@ mod demo;
 mod diagnosis;
 mod generate;
 mod listener;
+mod rrc;
 mod run;
 mod table;
 #[cfg(test)]
@@ -50,6 +51,8 @@ enum Command {
     Run(run::Arguments),
     /// Validate a configuration or a hardware profile, and say what it implies
     Check(check::Arguments),
+    /// Import or export an NR configuration as RRC ASN.1
+    Rrc(rrc::Arguments),
 }
 
 enum Failure {
@@ -142,6 +145,7 @@ pub fn run(
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Run(arguments) => run::run(&arguments, out),
         Command::Check(arguments) => check::run(&arguments, out),
+        Command::Rrc(arguments) => rrc::run(&arguments, out),
     });
     let (status, message) = match result.and_then(|()| Ok(out.flush()?)) {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,

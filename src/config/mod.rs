@@ -10,9 +10,11 @@ pub(crate) mod profile;
 mod reader;
 #[cfg(test)]
 mod tests;
+mod write;
 
 pub(crate) use document::Document;
 pub(crate) use hertz::parse_hertz;
+pub(crate) use write::Rejection;
 
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod events;
 pub(crate) mod iq;
+pub(crate) mod rrc;
 pub(crate) mod script;
 pub(crate) mod sigmf;
 pub(crate) mod timeline;

@@ -3,4 +3,5 @@
 mod bad_input;
 mod bench;
 mod reception;
+mod rrc;
 mod transceiver;

@@ -1,0 +1,187 @@
+//! `pc5 rrc`: turn an NR configuration into its RRC message, and back.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+
+use super::{Failure, unusable};
+use crate::config::Config;
+use crate::formats::rrc;
+
+/// Real messages take a few hundred bytes. A larger file is something else, given by mistake.
+const MAX_FILE_BYTES: u64 = 256 << 10;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    direction: Direction,
+}
+
+#[derive(clap::Subcommand)]
+enum Direction {
+    /// Turn a SidelinkPreconfigNR-r16 message into a TOML configuration
+    Import {
+        /// The message in unaligned PER, as binary or hex text; - reads standard input
+        file: PathBuf,
+        /// Write the configuration here, not to standard output
+        #[arg(long, short, value_name = "FILE.toml")]
+        output: Option<PathBuf>,
+    },
+    /// Turn an NR configuration into a SidelinkPreconfigNR-r16 message
+    Export {
+        /// A TOML file, or the name of a built-in configuration
+        config: PathBuf,
+        /// Write the message here as binary, not to standard output as hex
+        #[arg(long, short, value_name = "FILE.uper")]
+        output: Option<PathBuf>,
+    },
+}
+
+pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
+    match &arguments.direction {
+        Direction::Import { file, output } => {
+            let imported = rrc::import(&read(file)?).map_err(|error| at(file, error))?;
+            if !imported.skipped.is_empty() {
+                let names = imported.skipped.join(", ");
+                tracing::warn!("pc5 has no keys for these, and skips them: {names}");
+            }
+            match output.as_deref().filter(|path| !is_standard(path)) {
+                Some(path) => save(path, imported.toml.as_bytes(), file),
+                None => Ok(out.write_all(imported.toml.as_bytes())?),
+            }
+        }
+        Direction::Export { config, output } => {
+            let loaded = Config::load(config).map_err(unusable)?;
+            let exported = rrc::export(&loaded).map_err(|error| at(config, error))?;
+            for warning in &exported.warnings {
+                tracing::warn!("{warning}");
+            }
+            match output.as_deref().filter(|path| !is_standard(path)) {
+                Some(path) => save(path, &exported.bytes, config),
+                None => Ok(writeln!(out, "{}", hex::encode(&exported.bytes))?),
+            }
+        }
+    }
+}
+
+fn is_standard(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+fn at(path: &Path, problem: impl std::fmt::Display) -> Failure {
+    unusable(format_args!("{}: {problem}", path.display()))
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::new();
+    let mut fill = |source: &mut dyn Read| source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes);
+    let length = if is_standard(path) {
+        fill(&mut io::stdin())
+    } else {
+        File::open(path).and_then(|mut file| fill(&mut file))
+    };
+    match length {
+        Ok(length) if length as u64 <= MAX_FILE_BYTES => Ok(bytes),
+        Ok(_) => {
+            let kib = MAX_FILE_BYTES >> 10;
+            Err(at(
+                path,
+                format!("this is over {kib} KiB, too large for a pre-configuration"),
+            ))
+        }
+        Err(error) => Err(at(path, format!("cannot read it: {error}"))),
+    }
+}
+
+/// A file takes its name only once it is whole. A pipe or a device is written in place.
+fn save(path: &Path, contents: &[u8], input: &Path) -> Result<(), Failure> {
+    // The error's own text may name the temporary file, which means nothing to the user.
+    let problem = |kind: ErrorKind| format!("{}: cannot write it: {kind}", path.display());
+    let failed = |error: io::Error| Failure::Failed(problem(error.kind()));
+    let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let existing = fs::metadata(&target).ok();
+    match &existing {
+        Some(status) if status.is_dir() => return Err(unusable(problem(ErrorKind::IsADirectory))),
+        Some(status) if !status.is_file() => return fs::write(path, contents).map_err(failed),
+        Some(_) if fs::canonicalize(input).is_ok_and(|input| input == target) => {
+            let problem = "writing it would overwrite the input\n  help: choose another name";
+            return Err(at(path, problem));
+        }
+        // A rename would go through, but the owner asked for this file to be left alone.
+        Some(status) if status.permissions().readonly() => {
+            return Err(unusable(problem(ErrorKind::PermissionDenied)));
+        }
+        _ => {}
+    }
+    let folder = target.parent().unwrap_or(Path::new(""));
+    let mut file = tempfile::Builder::new()
+        .prefix("pc5-")
+        .suffix(".partial")
+        .make_in(folder, |path| File::create_new(path))
+        .map_err(|error| unusable(problem(error.kind())))?;
+    if let Some(status) = existing {
+        // Some file systems have no permissions to set.
+        let _ = file.as_file().set_permissions(status.permissions());
+    }
+    file.write_all(contents).map_err(failed)?;
+    file.persist(target)
+        .map(drop)
+        .map_err(|it| failed(it.error))
+}
+
+/// Here, since `formats` lies below the random configurations of `nr`.
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::nr::testing::random;
+
+    #[test]
+    fn random_configurations_come_back_but_for_csi_rs() {
+        for seed in 0..1000 {
+            let mut rng = Rng::with_seed(seed);
+            let (_, mut config) = random::config(&mut rng);
+            config.carrier.center_frequency_hz += 2_500 * rng.u64(..6);
+            let written = Config::parse(&config.to_checked_toml().unwrap(), "written");
+            assert_eq!(written.unwrap(), Config::Nr(config.clone()), "seed {seed}");
+
+            let exported = rrc::export(&Config::Nr(config.clone())).unwrap();
+            assert_eq!(
+                exported.warnings.len(),
+                usize::from(config.csi_rs.take().is_some())
+            );
+            let imported = rrc::import(&exported.bytes).unwrap();
+            assert_eq!(imported.skipped, ["sl-RS-ForSensing"], "seed {seed}");
+            let back = Config::parse(&imported.toml, "imported").unwrap();
+            assert_eq!(back, Config::Nr(config), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn damaged_messages_are_refused_or_give_a_valid_configuration() {
+        for seed in 0..100 {
+            let mut rng = Rng::with_seed(seed);
+            let (_, config) = random::config(&mut rng);
+            let whole = rrc::export(&Config::Nr(config)).unwrap().bytes;
+            for length in 0..whole.len() {
+                let error = rrc::import(&whole[..length]).unwrap_err().to_string();
+                assert!(
+                    error.contains("at bit"),
+                    "seed {seed}, {length} bytes: {error}"
+                );
+            }
+            for _ in 0..300 {
+                let mut bytes = whole.clone();
+                for _ in 0..rng.usize(1..=3) {
+                    bytes[rng.usize(..whole.len())] ^= 1 << rng.u8(..8);
+                }
+                if let Ok(imported) = rrc::import(&bytes) {
+                    rrc::export(&Config::parse(&imported.toml, "damaged").unwrap()).unwrap();
+                }
+                bytes.fill_with(|| rng.u8(..));
+                assert!(rrc::import(&bytes).is_err(), "seed {seed}");
+            }
+        }
+    }
+}

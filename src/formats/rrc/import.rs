@@ -1,0 +1,325 @@
+//! From a decoded message to the keys of a configuration. Rules between keys are left to `config`.
+
+use super::node::{Node, Result};
+use super::raster::{self, Placement, SSB_SUBCARRIER};
+use super::{CANDIDATE_RESOURCES, MCS_TABLES};
+use crate::config::Carrier;
+use crate::config::nr::{
+    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SyncConfig, Tdd, TddPattern,
+};
+use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
+
+/// Adds to `skipped` what is lost though its field was read.
+pub(super) fn config(message: &Node, skipped: &mut Vec<String>) -> Result<NrConfig> {
+    let frequency = message.field("sl-PreconfigFreqInfoList")?.first();
+    let part = frequency.field("sl-BWP-List")?.first();
+    let (carrier, bwp) = carrier_and_bwp(&frequency, &part.field("sl-BWP-Generic")?)?;
+    let tdd = match message.optional("sl-PreconfigGeneral") {
+        Some(general) => tdd(&general)?,
+        None => None,
+    };
+    Ok(NrConfig {
+        carrier,
+        bwp,
+        tdd,
+        sync: sync(&frequency, carrier, bwp)?,
+        pools: pools(&part.field("sl-BWP-PoolConfigCommon")?, tdd, skipped)?,
+        csi_rs: None,
+    })
+}
+
+fn numerology(spacing: &Node) -> Result<Numerology> {
+    match spacing.number() {
+        15 => Ok(Numerology::Khz15),
+        30 => Ok(Numerology::Khz30),
+        60 => Ok(Numerology::Khz60),
+        120 => Ok(Numerology::Khz120),
+        khz => Err(spacing.error(
+            format!("is {khz} kHz"),
+            "sidelink has 15, 30, 60 and 120 kHz",
+        )),
+    }
+}
+
+/// The first PRB and the width that a resource indication value stands for (TS 38.213 12).
+fn start_and_width(riv: usize) -> (usize, usize) {
+    const PRBS: usize = Carrier::MAX_PRBS;
+    let (width, start) = (riv / PRBS + 1, riv % PRBS);
+    if start + width <= PRBS {
+        (start, width)
+    } else {
+        (PRBS - 1 - start, PRBS + 2 - width)
+    }
+}
+
+fn carrier_and_bwp(frequency: &Node, generic: &Node) -> Result<(Carrier, Bwp)> {
+    let location = generic.field("sl-BWP")?;
+    let spacing = location.field("subcarrierSpacing")?;
+    let numerology = numerology(&spacing)?;
+    let grids = frequency.field("sl-SCS-SpecificCarrierList")?.items();
+    let Some(grid) = grids
+        .iter()
+        .find(|grid| grid.holds("subcarrierSpacing", spacing.signed()))
+    else {
+        let problem = format!("is {} kHz, which no carrier has", spacing.number());
+        return Err(spacing.error(problem, "add that spacing to sl-SCS-SpecificCarrierList"));
+    };
+    grid.optional("subcarrierSpacing");
+
+    // Our PRB 0 is point A, so the carrier grows down to it. No subcarrier moves.
+    let offset = grid.field("offsetToCarrier")?;
+    let prbs = offset.number() + grid.field("carrierBandwidth")?.number();
+    if prbs > Carrier::MAX_PRBS {
+        let problem = format!("puts the carrier's end {prbs} PRBs above point A");
+        let help = format!("pc5 counts at most {} PRBs from point A", Carrier::MAX_PRBS);
+        return Err(offset.error(problem, &help));
+    }
+    let placement = Placement {
+        point_a: frequency.field("sl-AbsoluteFrequencyPointA")?.signed(),
+        ssb: None,
+        value_n: frequency.field("valueN")?.signed(),
+        half_subcarrier_shift: frequency.optional("frequencyShift7p5khzSL").is_some(),
+    };
+    let half_width_hz =
+        (prbs * SUBCARRIERS_PER_PRB / 2) as i64 * i64::from(numerology.spacing_hz());
+    let carrier = Carrier {
+        center_frequency_hz: (placement.lowest_hz() + half_width_hz) as u64,
+        numerology,
+        prefix: match location.optional("cyclicPrefix") {
+            Some(_) => CyclicPrefix::Extended,
+            None => CyclicPrefix::Normal,
+        },
+        prbs,
+    };
+    let (start_prb, prbs) = start_and_width(location.field("locationAndBandwidth")?.number());
+    let bwp = Bwp {
+        start_prb: offset.number() + start_prb,
+        prbs,
+        start_symbol: generic.field("sl-StartSymbol")?.number(),
+        length_symbols: generic.field("sl-LengthSymbols")?.number(),
+    };
+    Ok((carrier, bwp))
+}
+
+fn tdd(parent: &Node) -> Result<Option<Tdd>> {
+    let Some(tdd) = parent.optional("sl-TDD-Configuration") else {
+        return Ok(None);
+    };
+    Ok(Some(Tdd {
+        reference: numerology(&tdd.field("referenceSubcarrierSpacing")?)?,
+        pattern1: tdd_pattern(&tdd.field("pattern1")?)?,
+        pattern2: tdd
+            .optional("pattern2")
+            .as_ref()
+            .map(tdd_pattern)
+            .transpose()?,
+    }))
+}
+
+fn tdd_pattern(pattern: &Node) -> Result<TddPattern> {
+    for downlink in ["nrofDownlinkSlots", "nrofDownlinkSymbols"] {
+        // A count of 0 is not worth naming as skipped.
+        if pattern.holds(downlink, 0) {
+            pattern.optional(downlink);
+        }
+    }
+    let plain = pattern.field("dl-UL-TransmissionPeriodicity")?;
+    let period = pattern.optional("dl-UL-TransmissionPeriodicity-v1530");
+    Ok(TddPattern {
+        period_us: period.unwrap_or(plain).number() as u32,
+        uplink_slots: pattern.field("nrofUplinkSlots")?.number(),
+        uplink_symbols: pattern.field("nrofUplinkSymbols")?.number(),
+    })
+}
+
+fn sync(frequency: &Node, carrier: Carrier, bwp: Bwp) -> Result<Option<SyncConfig>> {
+    let Some(entry) = frequency
+        .optional("sl-SyncConfigList")
+        .map(|list| list.first())
+    else {
+        return Ok(None);
+    };
+    let mut sync = None;
+    for name in [
+        "sl-SSB-TimeAllocation1",
+        "sl-SSB-TimeAllocation2",
+        "sl-SSB-TimeAllocation3",
+    ] {
+        let Some(times) = entry.optional(name) else {
+            continue;
+        };
+        let ssbs_per_period = times.field("sl-NumSSB-WithinPeriod")?.number();
+        let blocks = SyncConfig {
+            ssb_start_prb: ssb_start_prb(frequency, carrier, bwp)?,
+            ssbs_per_period,
+            offset_slots: times.field("sl-TimeOffsetSSB")?.number(),
+            interval_slots: match times.optional("sl-TimeInterval") {
+                None if ssbs_per_period == 1 => 0,
+                _ => times.field("sl-TimeInterval")?.number(),
+            },
+        };
+        // Pools count their slots around every S-SSB (TS 38.214 8), so none can be left out.
+        if *sync.get_or_insert(blocks) != blocks {
+            return Err(times.error(
+                "adds a second set of S-SSB slots, which renumbers the slots of every pool",
+                "pc5 has one set; remove this one for all radios on the channel",
+            ));
+        }
+    }
+    Ok(sync)
+}
+
+fn ssb_start_prb(frequency: &Node, carrier: Carrier, bwp: Bwp) -> Result<usize> {
+    let ssb = frequency.field("sl-AbsoluteFrequencySSB")?;
+    let point_a = frequency.field("sl-AbsoluteFrequencyPointA")?;
+    let spacing_hz = i64::from(carrier.numerology.spacing_hz());
+    let prb_hz = SUBCARRIERS_PER_PRB as i64 * spacing_hz;
+    let bwp_hz = raster::frequency_hz(point_a.signed()) + bwp.start_prb as i64 * prb_hz;
+    let start_hz = raster::frequency_hz(ssb.signed()) - SSB_SUBCARRIER * spacing_hz - bwp_hz;
+    let problem = if start_hz < 0 {
+        format!(
+            "starts the S-SSB {} kHz below the bandwidth part",
+            -start_hz / 1000
+        )
+    } else if start_hz % prb_hz != 0 {
+        format!(
+            "starts the S-SSB {} kHz into a PRB",
+            start_hz % prb_hz / 1000
+        )
+    } else {
+        return Ok((start_hz / prb_hz) as usize);
+    };
+    let help = "this is the block's subcarrier 66, and its subcarrier 0 must start a PRB of the \
+                bandwidth part";
+    Err(ssb.error(problem, help))
+}
+
+fn pools(lists: &Node, tdd: Option<Tdd>, skipped: &mut Vec<String>) -> Result<Vec<Pool>> {
+    let heard = lists.field("sl-RxPool")?.items();
+    let heard: Vec<Pool> = heard
+        .iter()
+        .map(|it| pool(it, tdd))
+        .collect::<Result<_>>()?;
+    let mut sent = Vec::new();
+    for entry in lists
+        .optional("sl-TxPoolSelectedNormal")
+        .iter()
+        .flat_map(Node::items)
+    {
+        // The ID only names the pool in later signalling.
+        entry.optional("sl-ResourcePoolID");
+        let Some(node) = entry.optional("sl-ResourcePool") else {
+            continue;
+        };
+        let pool = pool(&node, tdd)?;
+        if !heard.contains(&pool) {
+            return Err(node.error(
+                "differs from every entry of sl-RxPool",
+                "pc5 sends and receives in the same pools; add this one to sl-RxPool",
+            ));
+        }
+        sent.push(pool);
+    }
+    let silent = (0..heard.len()).filter(|&index| !sent.contains(&heard[index]));
+    skipped.extend(silent.map(|index| format!("that sl-RxPool[{index}] is for receiving only")));
+    Ok(heard)
+}
+
+fn pool(pool: &Node, common_tdd: Option<Tdd>) -> Result<Pool> {
+    if let Some(cell) = pool.optional("sl-RxParametersNcell")
+        && tdd(&cell)?.is_some_and(|own| Some(own) != common_tdd)
+    {
+        let help = "in pc5 all pools follow the pattern of sl-PreconfigGeneral";
+        return Err(cell.error("gives the pool its own sl-TDD-Configuration", help));
+    }
+    let number = |name| pool.optional(name).map(|field| field.number());
+    let subchannel_size = pool.field("sl-SubchannelSize")?.number();
+    let subchannels = pool.field("sl-NumSubchannel")?.number();
+    let selection = pool.field("sl-UE-SelectedConfigRP")?;
+    let feedback = pool.optional("sl-PSFCH-Config");
+    Ok(Pool {
+        start_prb: pool.field("sl-StartRB-Subchannel")?.number(),
+        subchannel_size,
+        subchannels,
+        prbs: number("sl-RB-Number").unwrap_or(subchannel_size * subchannels),
+        time_bitmap: pool.field("sl-TimeResource")?.bits().to_vec(),
+        x_overhead: number("sl-X-Overhead").unwrap_or(0),
+        additional_mcs_tables: number("sl-Additional-MCS-Table")
+            .map_or_else(Vec::new, |index| MCS_TABLES[index].to_vec()),
+        max_reservations: selection.field("sl-MaxNumPerReserve")?.number(),
+        reservation_periods_ms: reservation_periods_ms(&selection)?,
+        pscch: pscch(&pool.field("sl-PSCCH-Config")?.field("setup")?)?,
+        pssch: pssch(&pool.field("sl-PSSCH-Config")?.field("setup")?)?,
+        psfch: feedback.as_ref().map(psfch).transpose()?.flatten(),
+        ptrs: pool
+            .optional("sl-PTRS-Config")
+            .as_ref()
+            .map(ptrs)
+            .transpose()?,
+    })
+}
+
+fn reservation_periods_ms(selection: &Node) -> Result<Vec<u16>> {
+    // Without it the SCI has no field for a period (TS 38.212 8.3.1.1).
+    if selection.optional("sl-MultiReserveResource").is_none() {
+        return Ok(Vec::new());
+    }
+    let period_ms = |period: &Node| {
+        let long = period.optional("sl-ResourceReservePeriod1");
+        let ms = long.map_or_else(|| period.field("sl-ResourceReservePeriod2"), Ok)?;
+        Ok(ms.number() as u16)
+    };
+    let periods = selection.field("sl-ResourceReservePeriodList")?.items();
+    periods.iter().map(period_ms).collect()
+}
+
+fn pscch(pscch: &Node) -> Result<Pscch> {
+    Ok(Pscch {
+        symbols: pscch.field("sl-TimeResourcePSCCH")?.number(),
+        prbs: pscch.field("sl-FreqResourcePSCCH")?.number(),
+        dmrs_scramble_id: pscch.field("sl-DMRS-ScrambleID")?.number() as u16,
+        reserved_bits: pscch.field("sl-NumReservedBits")?.number(),
+    })
+}
+
+fn pssch(pssch: &Node) -> Result<Pssch> {
+    let patterns = pssch.field("sl-PSSCH-DMRS-TimePatternList")?.items();
+    Ok(Pssch {
+        dmrs_patterns: patterns.iter().map(Node::number).collect(),
+        beta_offset_indices: pssch.field("sl-BetaOffsets2ndSCI")?.numbers(),
+        scaling_twentieths: pssch.field("sl-Scaling")?.number(),
+    })
+}
+
+fn psfch(choice: &Node) -> Result<Option<Psfch>> {
+    if choice.optional("release").is_some() {
+        return Ok(None);
+    }
+    let psfch = choice.field("setup")?;
+    let period = psfch.field("sl-PSFCH-Period")?.number();
+    if period == 0 {
+        return Ok(None);
+    }
+    let set = psfch.field("sl-PSFCH-RB-Set")?.bits();
+    let candidates = psfch.field("sl-PSFCH-CandidateResourceType")?;
+    Ok(Some(Psfch {
+        period,
+        prbs: (0..set.len()).filter(|&prb| set[prb]).collect(),
+        cyclic_shift_pairs: psfch.field("sl-NumMuxCS-Pair")?.number(),
+        min_time_gap: psfch.field("sl-MinTimeGapPSFCH")?.number(),
+        hop_id: psfch
+            .optional("sl-PSFCH-HopID")
+            .map_or(0, |id| id.number() as u16),
+        candidate_resources: CANDIDATE_RESOURCES[candidates.number()],
+    }))
+}
+
+fn ptrs(ptrs: &Node) -> Result<Ptrs> {
+    Ok(Ptrs {
+        frequency_density: ptrs.field("sl-PTRS-FreqDensity")?.numbers(),
+        time_density: ptrs.field("sl-PTRS-TimeDensity")?.numbers(),
+        re_offset: ptrs
+            .optional("sl-PTRS-RE-Offset")
+            .map_or(0, |offset| offset.number()),
+    })
+}

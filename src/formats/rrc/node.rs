@@ -1,0 +1,133 @@
+//! A place in a decoded message, which can name itself in an error and remembers being read.
+
+use super::ImportError;
+use super::asn1::{Member, Value};
+
+pub(super) type Result<T> = std::result::Result<T, ImportError>;
+
+/// Asking for a value as another type than the layout gives it is a bug, and panics.
+#[derive(Clone)]
+pub(super) struct Node<'a> {
+    value: &'a Value,
+    path: String,
+    bit: usize,
+}
+
+impl<'a> Node<'a> {
+    pub(super) fn root(value: &'a Value) -> Self {
+        Self {
+            value,
+            path: String::new(),
+            bit: 0,
+        }
+    }
+
+    pub(super) fn error(&self, problem: impl Into<String>, help: &str) -> ImportError {
+        ImportError::field(&self.path, self.bit, problem.into(), help)
+    }
+
+    fn member(&self, name: &str) -> Option<&'a Member> {
+        let Value::Members(members) = self.value else {
+            panic!("{} has no fields", self.path);
+        };
+        members.iter().find(|member| member.name == name)
+    }
+
+    /// Whether a field holds `number`. The look does not count as using it.
+    pub(super) fn holds(&self, name: &str, number: i64) -> bool {
+        self.member(name)
+            .is_some_and(|member| matches!(member.value, Value::Number(held) if held == number))
+    }
+
+    pub(super) fn optional(&self, name: &str) -> Option<Self> {
+        let member = self.member(name)?;
+        member.used.set(true);
+        Some(Self {
+            value: &member.value,
+            path: format!("{}.{name}", self.path),
+            bit: member.bit,
+        })
+    }
+
+    pub(super) fn field(&self, name: &str) -> Result<Self> {
+        self.optional(name).ok_or_else(|| {
+            let help = "pc5 needs this field and has no default for it; add it to the message";
+            self.error(format!("has no {name}"), help)
+        })
+    }
+
+    pub(super) fn items(&self) -> Vec<Self> {
+        let Value::List(items) = self.value else {
+            panic!("{} is not a list", self.path);
+        };
+        let node = |(index, value)| Self {
+            value,
+            path: format!("{}[{index}]", self.path),
+            bit: self.bit,
+        };
+        items.iter().enumerate().map(node).collect()
+    }
+
+    /// Of a list whose layout has at least one item.
+    pub(super) fn first(&self) -> Self {
+        self.items().swap_remove(0)
+    }
+
+    pub(super) fn signed(&self) -> i64 {
+        let &Value::Number(number) = self.value else {
+            panic!("{} is not a number", self.path);
+        };
+        number
+    }
+
+    pub(super) fn number(&self) -> usize {
+        self.signed() as usize
+    }
+
+    /// Of a list whose layout has exactly `N` items.
+    pub(super) fn numbers<const N: usize>(&self) -> [usize; N] {
+        let items = self.items();
+        std::array::from_fn(|index| items[index].number())
+    }
+
+    pub(super) fn bits(&self) -> &'a [bool] {
+        let Value::Bits(bits) = self.value else {
+            panic!("{} is not a bit string", self.path);
+        };
+        bits
+    }
+}
+
+/// Adds the outermost fields within `value` that were never read to `names`, each name once.
+pub(super) fn unused(name: &str, value: &Value, names: &mut Vec<String>) {
+    fn add(names: &mut Vec<String>, name: String) {
+        if !names.contains(&name) {
+            names.push(name);
+        }
+    }
+    match value {
+        Value::Members(members) => {
+            for member in members {
+                match member.name {
+                    Member::LATER => add(names, format!("later extensions of {name}")),
+                    // An empty sequence says nothing, so nothing is lost with it.
+                    _ if matches!(&member.value, Value::Members(inner) if inner.is_empty()) => {}
+                    _ if !member.used.get() => add(names, member.name.to_owned()),
+                    "setup" => unused(name, &member.value, names),
+                    _ => unused(member.name, &member.value, names),
+                }
+            }
+        }
+        Value::List(items) => {
+            for (index, item) in items.iter().enumerate() {
+                match item {
+                    Value::Members(members) if !members.iter().any(|it| it.used.get()) => {
+                        add(names, format!("{name}[{index}]"));
+                    }
+                    _ => unused(name, item, names),
+                }
+            }
+        }
+        Value::Number(_) | Value::Bits(_) | Value::Unknown => {}
+    }
+}

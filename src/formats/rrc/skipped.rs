@@ -1,0 +1,277 @@
+//! The layout of what pc5 has no keys for. PER gives most values no length, so the only way past
+//! one is to read it.
+
+use super::asn1::Type::{self, Bits, Choice, Enumerated, Integer, List, Sequence};
+use super::asn1::{BOOLEAN, FLAG, extensible, field, optional};
+use super::layout::{ARFCN, SPACING_KHZ};
+
+const PRIORITY: Type = Integer(1, 8);
+const RANGE: Type = Enumerated(32);
+pub(super) const FILTER_COEFFICIENT: Type = extensible(&Enumerated(16));
+
+// Synchronisation and power.
+
+const ALPHA: Type = Enumerated(8);
+const P0_DBM: Type = Integer(-16, 15);
+const POWER_DBM: Type = Integer(-30, 33);
+
+pub(super) const SYNC_THRESHOLDS: Type = Sequence(&[
+    optional("syncTxThreshIC", Integer(0, 13)),
+    optional("syncTxThreshOoC", Integer(0, 13)),
+    optional("syncInfoReserved", Bits(2, 2)),
+]);
+
+pub(super) const PSBCH_POWER: Type = extensible(&Sequence(&[
+    optional("dl-P0-PSBCH", P0_DBM),
+    optional("dl-Alpha-PSBCH", ALPHA),
+]));
+
+pub(super) const POWER_CONTROL: Type = extensible(&Sequence(&[
+    field("sl-MaxTransPower", POWER_DBM),
+    optional("sl-Alpha-PSSCH-PSCCH", ALPHA),
+    optional("dl-Alpha-PSSCH-PSCCH", ALPHA),
+    optional("sl-P0-PSSCH-PSCCH", P0_DBM),
+    optional("dl-P0-PSSCH-PSCCH", P0_DBM),
+    optional("dl-Alpha-PSFCH", ALPHA),
+    optional("dl-P0-PSFCH", P0_DBM),
+]));
+
+// Zones, resource selection and congestion.
+
+pub(super) const ZONE: Type = extensible(&Sequence(&[
+    field("sl-ZoneConfigMCR-Index", Integer(0, 15)),
+    optional("sl-TransRange", RANGE),
+    optional("sl-ZoneConfig", ZONE_LENGTH),
+]));
+
+const ZONE_LENGTH: Type = extensible(&Sequence(&[field("sl-ZoneLength", Enumerated(8))]));
+
+pub(super) const TX_PERCENTAGE: Type = Sequence(&[
+    field("sl-Priority", PRIORITY),
+    field("sl-TxPercentage", Enumerated(3)),
+]);
+
+pub(super) const SELECTION_WINDOW: Type = Sequence(&[
+    field("sl-Priority", PRIORITY),
+    field("sl-SelectionWindow", Enumerated(4)),
+]);
+
+pub(super) const MCS_RANGE: Type = Sequence(&[
+    field("sl-MCS-Table", Enumerated(3)),
+    field("sl-MinMCS-PSSCH", Integer(0, 27)),
+    field("sl-MaxMCS-PSSCH", Integer(0, 31)),
+]);
+
+pub(super) const CONGESTION_INDICES: Type = Sequence(&[
+    optional("sl-PriorityThreshold", PRIORITY),
+    optional("sl-DefaultTxConfigIndex", Integer(0, 15)),
+    optional("sl-CBR-ConfigIndex", Integer(0, 7)),
+    optional("sl-Tx-ConfigIndexList", List(1, 16, &Integer(0, 63))),
+]);
+
+pub(super) const UE_SELECTED: Type = extensible(&Sequence(&[
+    optional("sl-PSSCH-TxConfigList", List(1, 16, &LIMITS_BY_SPEED)),
+    optional("sl-ProbResourceKeep", Enumerated(5)),
+    optional("sl-ReselectAfter", Enumerated(9)),
+    optional("sl-CBR-CommonTxConfigList", CONGESTION),
+    optional("ul-PrioritizationThres", Integer(1, 16)),
+    optional("sl-PrioritizationThres", PRIORITY),
+]));
+
+const LIMITS_BY_SPEED: Type = extensible(&Sequence(&[
+    optional("sl-TypeTxSync", Enumerated(3)),
+    field("sl-ThresUE-Speed", Enumerated(8)),
+    field("sl-ParametersAboveThres", TX_LIMITS),
+    field("sl-ParametersBelowThres", TX_LIMITS),
+]));
+
+const CONGESTION: Type = Sequence(&[
+    optional(
+        "sl-CBR-RangeConfigList",
+        List(1, 8, &List(1, 16, &Integer(0, 100))),
+    ),
+    optional("sl-CBR-PSSCH-TxConfigList", List(1, 64, &LIMITS_BY_LOAD)),
+]);
+
+const LIMITS_BY_LOAD: Type = Sequence(&[
+    optional("sl-CR-Limit", Integer(0, 10000)),
+    optional("sl-TxParameters", TX_LIMITS),
+]);
+
+const TX_LIMITS: Type = Sequence(&[
+    field("sl-MinMCS-PSSCH", Integer(0, 27)),
+    field("sl-MaxMCS-PSSCH", Integer(0, 31)),
+    field("sl-MinSubChannelNumPSSCH", Integer(1, 27)),
+    field("sl-MaxSubchannelNumPSSCH", Integer(1, 27)),
+    field("sl-MaxTxTransNumPSSCH", Integer(1, 32)),
+    optional("sl-MaxTxPower", TX_POWER),
+]);
+
+const TX_POWER: Type = Choice(&[field("minusinfinity", FLAG), field("txPower", POWER_DBM)]);
+
+// Bearers.
+
+const BEARER_INDEX: Type = Integer(1, 512);
+const FLOW_IDS: Type = List(1, 2048, &Integer(1, 2048));
+const BIT_RATE: Type = Integer(0, 4_000_000_000);
+
+pub(super) const RADIO_BEARER: Type = extensible(&Sequence(&[
+    field("slrb-Uu-ConfigIndex", BEARER_INDEX),
+    optional("sl-SDAP-Config", SDAP),
+    optional("sl-PDCP-Config", PDCP),
+    optional("sl-TransRange", RANGE),
+]));
+
+const SDAP: Type = extensible(&Sequence(&[
+    field("sl-SDAP-Header", Enumerated(2)),
+    field("sl-DefaultRB", BOOLEAN),
+    optional("sl-MappedQoS-Flows", FLOWS),
+    optional("sl-CastType", Enumerated(4)),
+]));
+
+const FLOWS: Type = Choice(&[
+    field("sl-MappedQoS-FlowsList", List(1, 2048, &QOS_PROFILE)),
+    field("sl-MappedQoS-FlowsListDedicated", DEDICATED_FLOWS),
+]);
+
+const DEDICATED_FLOWS: Type = Sequence(&[
+    optional("sl-MappedQoS-FlowsToAddList", FLOW_IDS),
+    optional("sl-MappedQoS-FlowsToReleaseList", FLOW_IDS),
+]);
+
+const QOS_PROFILE: Type = extensible(&Sequence(&[
+    optional("sl-PQI", PQI),
+    optional("sl-GFBR", BIT_RATE),
+    optional("sl-MFBR", BIT_RATE),
+    optional("sl-Range", Integer(1, 1000)),
+]));
+
+const PQI: Type = Choice(&[
+    field("sl-StandardizedPQI", Integer(0, 255)),
+    field("sl-Non-StandardizedPQI", OWN_PQI),
+]);
+
+const OWN_PQI: Type = extensible(&Sequence(&[
+    optional("sl-ResourceType", Enumerated(4)),
+    optional("sl-PriorityLevel", PRIORITY),
+    optional("sl-PacketDelayBudget", Integer(0, 1023)),
+    optional("sl-PacketErrorRate", Integer(0, 9)),
+    optional("sl-AveragingWindow", Integer(0, 4095)),
+    optional("sl-MaxDataBurstVolume", Integer(0, 4095)),
+]));
+
+const PDCP: Type = extensible(&Sequence(&[
+    optional("sl-DiscardTimer", Enumerated(18)),
+    optional("sl-PDCP-SN-Size", Enumerated(2)),
+    optional("sl-OutOfOrderDelivery", FLAG),
+]));
+
+pub(super) const RLC_BEARER: Type = extensible(&Sequence(&[
+    field("sl-RLC-BearerConfigIndex", BEARER_INDEX),
+    optional("sl-ServedRadioBearer", BEARER_INDEX),
+    optional("sl-RLC-Config", RLC),
+    optional("sl-MAC-LogicalChannelConfig", LOGICAL_CHANNEL),
+]));
+
+const RLC: Type = extensible(&Choice(&[
+    field("sl-AM-RLC", RLC_AM),
+    field("sl-UM-RLC", RLC_UM),
+]));
+
+const RLC_AM: Type = extensible(&Sequence(&[
+    optional("sl-SN-FieldLengthAM", Enumerated(2)),
+    field("sl-T-PollRetransmit", Enumerated(64)),
+    field("sl-PollPDU", Enumerated(32)),
+    field("sl-PollByte", Enumerated(64)),
+    field("sl-MaxRetxThreshold", Enumerated(8)),
+]));
+
+const RLC_UM: Type = extensible(&Sequence(&[optional("sl-SN-FieldLengthUM", Enumerated(2))]));
+
+const LOGICAL_CHANNEL: Type = extensible(&Sequence(&[
+    field("sl-Priority", PRIORITY),
+    field("sl-PrioritisedBitRate", Enumerated(16)),
+    field("sl-BucketSizeDuration", Enumerated(16)),
+    optional("sl-ConfiguredGrantType1Allowed", FLAG),
+    optional("sl-HARQ-FeedbackEnabled", Enumerated(2)),
+    optional("sl-AllowedCG-List", List(0, 7, &Integer(0, 7))),
+    optional("sl-AllowedSCS-List", List(1, 5, &SPACING_KHZ)),
+    optional("sl-MaxPUSCH-Duration", Enumerated(8)),
+    optional("sl-LogicalChannelGroup", Integer(0, 7)),
+    optional("sl-SchedulingRequestId", Integer(0, 7)),
+    optional("sl-LogicalChannelSR-DelayTimerApplied", BOOLEAN),
+]));
+
+// Measurements.
+
+const ID: Type = Integer(1, 64);
+const REPORT_QUANTITY: Type = extensible(&Choice(&[field("sl-RSRP", BOOLEAN)]));
+const TRIGGER_QUANTITY: Type = extensible(&Choice(&[field("sl-RSRP", Integer(0, 127))]));
+
+pub(super) const MEASUREMENTS: Type = extensible(&Sequence(&[
+    optional("sl-MeasObjectListCommon", List(1, 64, &OBJECT_INFO)),
+    optional("sl-ReportConfigListCommon", List(1, 64, &REPORT_INFO)),
+    optional("sl-MeasIdListCommon", List(1, 64, &MEASUREMENT_IDS)),
+    optional("sl-QuantityConfigCommon", QUANTITY),
+]));
+
+const OBJECT_INFO: Type = extensible(&Sequence(&[
+    field("sl-MeasObjectId", ID),
+    field("sl-MeasObject", OBJECT),
+]));
+
+const OBJECT: Type = extensible(&Sequence(&[field("frequencyInfoSL", ARFCN)]));
+
+const MEASUREMENT_IDS: Type = extensible(&Sequence(&[
+    field("sl-MeasId", ID),
+    field("sl-MeasObjectId", ID),
+    field("sl-ReportConfigId", ID),
+]));
+
+const QUANTITY: Type = extensible(&Sequence(&[optional(
+    "sl-FilterCoefficientDMRS",
+    FILTER_COEFFICIENT,
+)]));
+
+const REPORT_INFO: Type = extensible(&Sequence(&[
+    field("sl-ReportConfigId", ID),
+    field("sl-ReportConfig", REPORT),
+]));
+
+const REPORT: Type = extensible(&Sequence(&[field("sl-ReportType", REPORT_TYPE)]));
+
+const REPORT_TYPE: Type = extensible(&Choice(&[
+    field("sl-Periodical", PERIODIC_REPORT),
+    field("sl-EventTriggered", TRIGGERED_REPORT),
+]));
+
+const PERIODIC_REPORT: Type = extensible(&Sequence(&[
+    field("sl-ReportInterval", Enumerated(14)),
+    field("sl-ReportAmount", Enumerated(8)),
+    field("sl-ReportQuantity", REPORT_QUANTITY),
+    field("sl-RS-Type", Enumerated(4)),
+]));
+
+const TRIGGERED_REPORT: Type = extensible(&Sequence(&[
+    field("sl-EventId", EVENT),
+    field("sl-ReportInterval", Enumerated(14)),
+    field("sl-ReportAmount", Enumerated(8)),
+    field("sl-ReportQuantity", REPORT_QUANTITY),
+    field("sl-RS-Type", Enumerated(4)),
+]));
+
+macro_rules! trigger {
+    ($threshold:literal) => {
+        extensible(&Sequence(&[
+            field($threshold, TRIGGER_QUANTITY),
+            field("sl-ReportOnLeave", BOOLEAN),
+            field("sl-Hysteresis", Integer(0, 30)),
+            field("sl-TimeToTrigger", Enumerated(16)),
+        ]))
+    };
+}
+
+const EVENT: Type = extensible(&Choice(&[
+    field("eventS1", trigger!("s1-Threshold")),
+    field("eventS2", trigger!("s2-Threshold")),
+]));
