@@ -399,3 +399,19 @@ fn recordings_spliced_at_random_decode_in_order_and_alike_on_any_number_of_threa
         );
     }
 }
+
+#[test]
+fn two_layers_are_parted_on_a_channel_that_hardly_tells_them_apart() {
+    let bench = Bench::new();
+    let script =
+        [3, 5, 6].map(|slot| pssch(16, slot, json!({"sci1": {"dmrs_ports": 2, "mcs": 8}})));
+    let mut samples = bench.generate(&script, "");
+    for pair in samples.chunks_mut(2) {
+        (pair[0], pair[1]) = (pair[0] + pair[1], pair[0] + pair[1] * 0.9);
+    }
+    add_noise(&mut samples, 36.0, 6);
+    assert_eq!(
+        column(&bench.decode(&samples, "--antennas 2").events(), "crc_ok"),
+        json!([true, true, true])
+    );
+}

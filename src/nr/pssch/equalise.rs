@@ -29,19 +29,21 @@ struct Scale {
     gain: f32,
 }
 
+/// Past this SNR even the weakest bit of an average point would saturate, and a faded point could
+/// no longer be told from a good one.
+fn saturating_snr(layout: &Layout) -> f32 {
+    let distance = 2.0 * layout.grant.modulation.half_distance();
+    f32::from(SOFT_LIMIT) / SOFT_UNITS_PER_NAT / distance.powi(2)
+}
+
 impl Scale {
     fn new(layout: &Layout, arrival: &Arrival, doubt: f32) -> Self {
-        // Past this SNR even the weakest bit of an average point would saturate, and a faded
-        // point could no longer be told from a good one.
-        let distance = 2.0 * layout.grant.modulation.half_distance();
-        let saturating_snr = f32::from(SOFT_LIMIT) / SOFT_UNITS_PER_NAT / distance.powi(2)
-            * layout.grant.layers as f32;
         let noise_power =
             (arrival.noise_power + doubt * arrival.signal_power).max(f32::MIN_POSITIVE);
         Self {
             noise_power,
             gain: noise_power
-                .max(arrival.signal_power / saturating_snr)
+                .max(arrival.signal_power / saturating_snr(layout))
                 .recip(),
         }
     }
@@ -157,6 +159,16 @@ impl Equaliser {
                     &[&first[all.clone()], &second[all.clone()]][..streams],
                     out,
                 );
+            }
+        }
+        if streams > 1 {
+            // Parting the layers can cost far more SNR than `Scale` has left, so give back what it held off.
+            let mean_weight = self.stream.0[2][..filled].iter().sum::<f32>() / filled as f32;
+            let boost = (saturating_snr(layout) / mean_weight)
+                .min(arrival.snr() / saturating_snr(layout))
+                .max(1.0);
+            for values in self.stream.part(0..filled) {
+                values.iter_mut().for_each(|value| *value *= boost);
             }
         }
         let [re, im, weight] = self.stream.0.each_ref().map(|values| &values[..filled]);
