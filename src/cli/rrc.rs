@@ -1,12 +1,13 @@
 //! `pc5 rrc`: turn an NR configuration into its RRC message, and back.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::fs::File;
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use super::{Failure, unusable};
 use crate::config::Config;
 use crate::formats::rrc;
+use crate::radio::file::Output;
 
 /// Real messages take a few hundred bytes. A larger file is something else, given by mistake.
 const MAX_FILE_BYTES: u64 = 256 << 10;
@@ -93,40 +94,12 @@ fn read(path: &Path) -> Result<Vec<u8>, Failure> {
     }
 }
 
-/// A file takes its name only once it is whole. A pipe or a device is written in place.
 fn save(path: &Path, contents: &[u8], input: &Path) -> Result<(), Failure> {
-    // The error's own text may name the temporary file, which means nothing to the user.
-    let problem = |kind: ErrorKind| format!("{}: cannot write it: {kind}", path.display());
-    let failed = |error: io::Error| Failure::Failed(problem(error.kind()));
-    let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    let existing = fs::metadata(&target).ok();
-    match &existing {
-        Some(status) if status.is_dir() => return Err(unusable(problem(ErrorKind::IsADirectory))),
-        Some(status) if !status.is_file() => return fs::write(path, contents).map_err(failed),
-        Some(_) if fs::canonicalize(input).is_ok_and(|input| input == target) => {
-            let problem = "writing it would overwrite the input\n  help: choose another name";
-            return Err(at(path, problem));
-        }
-        // A rename would go through, but the owner asked for this file to be left alone.
-        Some(status) if status.permissions().readonly() => {
-            return Err(unusable(problem(ErrorKind::PermissionDenied)));
-        }
-        _ => {}
-    }
-    let folder = target.parent().unwrap_or(Path::new(""));
-    let mut file = tempfile::Builder::new()
-        .prefix("pc5-")
-        .suffix(".partial")
-        .make_in(folder, |path| File::create_new(path))
-        .map_err(|error| unusable(problem(error.kind())))?;
-    if let Some(status) = existing {
-        // Some file systems have no permissions to set.
-        let _ = file.as_file().set_permissions(status.permissions());
-    }
-    file.write_all(contents).map_err(failed)?;
-    file.persist(target)
-        .map(drop)
-        .map_err(|it| failed(it.error))
+    let mut output = Output::create(path, &[input.to_owned()]).map_err(unusable)?;
+    let written = output.write_with(|file| file.write_all(contents));
+    written
+        .and_then(|()| output.finish(None))
+        .map_err(|error| Failure::Failed(error.to_string()))
 }
 
 /// Here, since `formats` lies below the random configurations of `nr`.

@@ -90,7 +90,7 @@ fn neither_direction_overwrites_its_input() {
         let line = format!("rrc {direction} {file} --output");
         bench
             .pc5(&format!("{line} ./{file}"))
-            .says(2, &["overwrite the input"]);
+            .says(2, &["overwrite an input"]);
         bench
             .pc5(&format!("{line} absent/b"))
             .says(2, &["cannot write it"]);

@@ -10,6 +10,7 @@ mod tests;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
+pub(crate) use output::Output;
 pub(crate) use sink::FileSink;
 pub(crate) use source::{FileSource, ReadOptions};
 

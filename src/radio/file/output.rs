@@ -8,7 +8,7 @@ use tempfile::NamedTempFile;
 
 use super::RecordingError;
 
-pub(super) struct Output {
+pub(crate) struct Output {
     /// What messages call it.
     name: PathBuf,
     kind: Kind,
@@ -52,7 +52,7 @@ impl Output {
         Ok(Self { name, kind })
     }
 
-    pub(super) fn create(path: &Path, protected: &[PathBuf]) -> Result<Self, RecordingError> {
+    pub(crate) fn create(path: &Path, protected: &[PathBuf]) -> Result<Self, RecordingError> {
         // Resolving links keeps a link to the old file a link to the new one.
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let is_target = |input: &PathBuf| fs::canonicalize(input).is_ok_and(|it| it == target);
@@ -72,7 +72,7 @@ impl Output {
     }
 
     /// Runs `action` on the open file or pipe, and explains its failure.
-    pub(super) fn write_with(
+    pub(crate) fn write_with(
         &mut self,
         action: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<(), RecordingError> {
@@ -92,7 +92,7 @@ impl Output {
     }
 
     /// Cuts a file to `bytes` and moves it into place. What a pipe was given cannot be taken back.
-    pub(super) fn finish(self, bytes: Option<u64>) -> Result<(), RecordingError> {
+    pub(crate) fn finish(self, bytes: Option<u64>) -> Result<(), RecordingError> {
         let result = match self.kind {
             Kind::Pipe(mut pipe) => pipe.flush(),
             Kind::Staged { file, target } => bytes
