@@ -87,7 +87,8 @@ fn record(folder: &Path, config: &str, rate: &str, script: &[serde_json::Value])
     pc5(
         folder,
         &format!(
-            "pc5 generate --config {config} --script @script --output @air.cf32 --sample-rate {rate} --slots 60"
+            "pc5 generate --config {config} --script @script --output @air.cf32 \
+             --sample-rate {rate} --slots 60"
         ),
     );
     let once: Vec<Complex32> =

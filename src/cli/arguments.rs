@@ -48,7 +48,10 @@ impl FromStr for Start {
         };
         (text.split_once(':').and_then(parse))
             .filter(|start| usize::from(start.dfn) < FRAMES_PER_CYCLE)
-            .ok_or("write a frame number from 0 to 1023, a colon and a slot within the frame, as in 16:2")
+            .ok_or(
+                "write a frame number from 0 to 1023, a colon and a slot within the frame, \
+                 as in 16:2",
+            )
     }
 }
 

@@ -88,7 +88,8 @@ fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
     };
     writeln!(
         out,
-        "  carrier      {centre_mhz} MHz, {prbs} PRBs at {khz} kHz{prefix}, {width_mhz} MHz occupied"
+        "  carrier      {centre_mhz} MHz, {prbs} PRBs at {khz} kHz{prefix}, {width_mhz} MHz \
+         occupied"
     )?;
     writeln!(
         out,

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Reception};
-use super::listener::Session;
+use super::listener::Listening;
 use super::{Failure, unusable};
 use crate::formats::iq::SampleFormat;
 use crate::radio::file::{FileSource, ReadOptions};
@@ -40,5 +40,5 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         antennas: arguments.antennas,
     };
     let source = FileSource::open(&arguments.recording, &options).map_err(unusable)?;
-    Session::new(&config, source, &arguments.reception)?.run(None, out)
+    Listening::new(&config, source, &arguments.reception)?.run(None, out)
 }

@@ -246,7 +246,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let (profile, profile_name) = channel.profile();
     writeln!(
         out,
-        "Two NR sidelink radios on {CONFIG}, through {profile_name} fading at {doppler_hz} Hz of Doppler and {snr_db} dB of SNR."
+        "Two NR sidelink radios on {CONFIG}, through {profile_name} fading at {doppler_hz} \
+         Hz of Doppler and {snr_db} dB of SNR."
     )?;
     for Role {
         name, node, timing, ..

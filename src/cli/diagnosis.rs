@@ -155,29 +155,57 @@ impl Run<'_> {
 
     pub(super) fn warnings(&self) -> Vec<String> {
         let (summary, tally) = (&self.summary, &self.tally);
-        let damaged = summary.levels.damaged_samples;
         let outside_pool = self.is_nr() && summary.sync.outside_pool > tally.controls / 50;
-        [
-            (damaged > 0).then(|| {
-                format!("{damaged} samples were NaN, infinite or absurdly large, and were taken as zero; if that is many, the sample format is wrong")
-            }),
-            summary.sync.cut_short.then(|| "the recording ends in the middle of a transmission".into()),
-            outside_pool.then(|| {
-                "there is PSCCH in slots that no pool has, and it was not decoded; suspect pool.time_bitmap, [tdd], [sync], or the DFN of --start".into()
-            }),
-            (tally.misplaced_syncs > 0).then(|| format!("{} S-SSB came in slots that [sync] does not name, so the pools' slots are probably counted wrongly; correct [sync]", tally.misplaced_syncs)),
-(tally.strong_failures > 0 && tally.blocks > 0).then(|| format!("{} blocks failed at an SNR above {AMPLE_SNR_DB} dB; suspect what places the PSFCH slots (pool.psfch.period, pool.time_bitmap, [sync], [tdd]), or a sender's code rate near 1", tally.strong_failures)),
-(tally.two_layer_failures > 0 && self.antennas == 1)
-                .then(|| format!("{} failed blocks have two layers, which take two receive antennas", tally.two_layer_failures)),
-            (tally.unanswered > 0).then(|| {
-                format!("{} transmissions were not answered, since the PSFCH slots are unknown without the DFN; give --start", tally.unanswered)
-            }),
-            (summary.too_late > 0).then(|| format!("{} of our transmissions were not sent, since their time had passed when the timing was found", summary.too_late)),
-            (tally.blocks == 0 && !outside_pool).then(|| self.why_no_payload()).flatten(),
-        ]
-        .into_iter()
-        .flatten()
-        .collect()
+        let only_if = |condition: bool, count: u64| count * u64::from(condition);
+        let strong_failures = format!(
+            "blocks failed at an SNR above {AMPLE_SNR_DB} dB; suspect what places the PSFCH slots \
+             (pool.psfch.period, pool.time_bitmap, [sync], [tdd]), or a sender's code rate near 1"
+        );
+        let counted = [
+            (
+                summary.levels.damaged_samples,
+                "samples were NaN, infinite or absurdly large, and were taken as zero; \
+                 if that is many, the sample format is wrong",
+            ),
+            (
+                tally.misplaced_syncs,
+                "S-SSB came in slots that [sync] does not name, so the pools' slots are \
+                 probably counted wrongly; correct [sync]",
+            ),
+            (
+                only_if(tally.blocks > 0, tally.strong_failures),
+                &strong_failures,
+            ),
+            (
+                only_if(self.antennas == 1, tally.two_layer_failures),
+                "failed blocks have two layers, which take two receive antennas",
+            ),
+            (
+                tally.unanswered,
+                "transmissions were not answered, since the PSFCH slots are unknown \
+                 without the DFN; give --start",
+            ),
+            (
+                summary.too_late,
+                "of our transmissions were not sent, since their time had passed when the \
+                 timing was found",
+            ),
+        ];
+        let seen = counted.into_iter().filter(|&(count, _)| count > 0);
+        let mut warnings: Vec<_> = seen
+            .map(|(count, what)| format!("{count} {what}"))
+            .collect();
+        if summary.sync.cut_short {
+            warnings.push("the recording ends in the middle of a transmission".into());
+        }
+        if outside_pool {
+            let warning = "there is PSCCH in slots that no pool has, and it was not decoded; \
+                           suspect pool.time_bitmap, [tdd], [sync], or the DFN of --start";
+            warnings.push(warning.into());
+        } else if tally.blocks == 0 {
+            warnings.extend(self.why_no_payload());
+        }
+        warnings
     }
 
     /// How far reception got, from the last step backwards.
@@ -193,20 +221,26 @@ impl Run<'_> {
         Some(if let Some(snr_db) = tally.best_failed_snr_db {
             let suspects = match (self.is_nr(), tally.without_sci2 == tally.controls) {
                 (true, true) => {
-                    "the second-stage SCI failed too, so suspect [pool.pssch], pool.subchannel_size, [pool.psfch] and bwp.length_symbols"
+                    "the second-stage SCI failed too, so suspect [pool.pssch], \
+                     pool.subchannel_size, [pool.psfch] and bwp.length_symbols"
                 }
                 (true, false) => {
-                    "suspect pool.x_overhead, pool.pssch.dmrs_patterns, pool.additional_mcs_tables, [csi_rs], the PSFCH slots, or a sender's code rate near 1"
+                    "suspect pool.x_overhead, pool.pssch.dmrs_patterns, \
+                     pool.additional_mcs_tables, [csi_rs], the PSFCH slots, or a sender's \
+                     code rate near 1"
                 }
                 (false, _) => "suspect pool.subchannel_size and pool.subchannels",
             };
             format!(
-                "SCI was decoded, but no payload. The best SNR was {snr_db:.0} dB. If that is enough for the MCS and no retransmission is missing, {suspects}"
+                "SCI was decoded, but no payload. The best SNR was {snr_db:.0} dB. If that \
+                 is enough for the MCS and no retransmission is missing, {suspects}"
             )
         } else if summary.unreadable.controls > 0 {
             let suspects = match self.is_nr() {
                 true => {
-                    "what sets the SCI's length: [pool.pscch], and the pool's subchannels, max_reservations, reservation_periods_ms, dmrs_patterns, additional_mcs_tables and PSFCH period"
+                    "what sets the SCI's length: [pool.pscch], and the pool's subchannels, \
+                     max_reservations, reservation_periods_ms, dmrs_patterns, \
+                     additional_mcs_tables and PSFCH period"
                 }
                 false => "a weak signal or a wrong sample rate",
             };
@@ -215,11 +249,13 @@ impl Run<'_> {
             return None;
         } else if tally.syncs > 0 {
             format!(
-                "{sync} was decoded, but no PSCCH was found; if there is data on the air, suspect {pscch_settings}"
+                "{sync} was decoded, but no PSCCH was found; if there is data on the air, \
+                 suspect {pscch_settings}"
             )
         } else if summary.unreadable.syncs > 0 {
             format!(
-                "the sequences of an {sync} were found, but its PSBCH failed; suspect carrier.center_frequency_hz and carrier.cyclic_prefix"
+                "the sequences of an {sync} were found, but its PSBCH failed; suspect \
+                 carrier.center_frequency_hz and carrier.cyclic_prefix"
             )
         } else if summary.samples == 0 {
             // The radio has said so.
@@ -229,16 +265,20 @@ impl Run<'_> {
         {
             "the recording is shorter than one slot".into()
         } else if level_dbfs < SILENCE_DBFS {
-            "no energy: the samples are all zero or constant; suspect the radio's gain and the sample format".into()
+            "no energy: the samples are all zero or constant; suspect the radio's gain and \
+             the sample format"
+                .into()
         } else if summary.levels.has_bursts() {
             format!(
-                "there is energy in bursts ({level_dbfs:.0} dBFS on average), but no {sync} and no PSCCH; suspect the sample rate and format, \
+                "there is energy in bursts ({level_dbfs:.0} dBFS on average), but no {sync} and \
+                 no PSCCH; suspect the sample rate and format, \
                  rat and [carrier], an offset beyond --max-cfo ({:.0} Hz), then {pscch_settings}",
                 self.max_cfo_hz
             )
         } else {
             format!(
-                "there is energy ({level_dbfs:.0} dBFS), but no {sync} and no PSCCH. It is steady, as noise is; suspect the antenna, the gain, \
+                "there is energy ({level_dbfs:.0} dBFS), but no {sync} and no PSCCH. \
+                 It is steady, as noise is; suspect the antenna, the gain, \
                  the tuned frequency and the sample format"
             )
         })

@@ -132,7 +132,8 @@ impl Script<'_> {
             let given = event.payload.as_deref().unwrap_or_default();
             if given.len() > bytes {
                 let problem = format!(
-                    "the payload has {} bytes, and this transmission holds {bytes}; raise sci1.mcs or `subchannels`",
+                    "the payload has {} bytes, and this transmission holds {bytes}; raise \
+                     sci1.mcs or `subchannels`",
                     given.len()
                 );
                 return Err(refuse(ScriptError { line, problem }));
@@ -159,7 +160,8 @@ impl Script<'_> {
         }
         let overfull = first_overfull.map(|line| {
             format!(
-                "{name}:{line}: a code rate above {MAX_CODE_RATE} may not decode alone ({overfull} such events); \
+                "{name}:{line}: a code rate above {MAX_CODE_RATE} may not decode alone \
+                 ({overfull} such events); \
                  lower sci1.mcs, or in a PSFCH slot set sci1.psfch_overhead to 1"
             )
         });
@@ -223,8 +225,15 @@ impl Recording {
     fn finish(&mut self) -> Result<(i64, u64), Failure> {
         self.close_slot()?;
         let start = self.start.unwrap_or_default();
-        let slots = (self.slots.or(self.open_slot.map(|last| last.0 + 1 - start.0)))
-            .ok_or_else(|| unusable("the script has no event to send, from --start on; for a silent recording give --slots"))?;
+        let slots = (self
+            .slots
+            .or(self.open_slot.map(|last| last.0 + 1 - start.0)))
+        .ok_or_else(|| {
+            unusable(
+                "the script has no event to send, from --start on; for a silent recording \
+                 give --slots",
+            )
+        })?;
         let samples = self.rates.to_radio(self.sample_of(start.after(slots))) as u64;
         self.sink.finish(samples).map_err(failed)?;
         Ok((slots, samples))

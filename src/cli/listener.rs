@@ -24,7 +24,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// A long recording could bring no end of them.
 const MAX_NOTICES: u64 = 10;
 
-pub(super) struct Session<'a> {
+pub(super) struct Listening<'a> {
     config: &'a Config,
     source: FileSource,
     reception: &'a Reception,
@@ -32,7 +32,7 @@ pub(super) struct Session<'a> {
     timing: Timing,
 }
 
-impl<'a> Session<'a> {
+impl<'a> Listening<'a> {
     pub(super) fn new(
         config: &'a Config,
         source: FileSource,
@@ -210,7 +210,8 @@ impl Listener<'_> {
                 late_samples,
                 ..
             } => tracing::warn!(
-                "the timing moved by {:+} samples, and now {}: samples were lost, or a sender keeps its own time",
+                "the timing moved by {:+} samples, and now {}: samples were lost, or a \
+                 sender keeps its own time",
                 self.rates.to_radio(late_samples),
                 self.describe(number, sample)
             ),

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use super::arguments::{ConfigFile, Reception};
-use super::listener::Session;
+use super::listener::Listening;
 use super::{Failure, unusable};
 use crate::config::profile::{Profile, RawSettings};
 use crate::formats::iq::SampleFormat;
@@ -51,7 +51,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         .is_some_and(|tx| tx.as_os_str() == "-" || tx.as_os_str() == "/dev/stdout")
     {
         return Err(unusable(
-            "the profile's `tx` is standard output, which carries the events; name a file or a FIFO",
+            "the profile's `tx` is standard output, which carries the events; name a file or \
+             a FIFO",
         ));
     }
     let source = open_recording(&rx, &raw)?;
@@ -78,13 +79,13 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     };
     let mut inputs = source.paths();
     inputs.extend([arguments.config.config.clone(), arguments.radio.clone()]);
-    let session = Session::new(&config, source, &arguments.reception)?;
+    let listening = Listening::new(&config, source, &arguments.reception)?;
     let create = |path: &PathBuf| {
         let format = SampleFormat::from_extension(path).unwrap_or(SampleFormat::CF32);
         FileSink::create(path, stream, format, &inputs).map_err(unusable)
     };
     let mut sink = tx.as_ref().map(create).transpose()?;
-    session.run(
+    listening.run(
         sink.as_mut().map(|sink| (sink as &mut dyn Sink, addresses)),
         out,
     )

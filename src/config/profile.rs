@@ -45,7 +45,8 @@ impl Profile {
         if let Ok("soapy" | "zmq" | "air") = name.as_deref() {
             return Err(driver.error(
                 "is not in this version of pc5, which has only the \"file\" driver",
-                "record with the board's own tools, and set driver = \"file\" and rx = \"RECORDING\"",
+                "record with the board's own tools, and set driver = \"file\" and rx = \
+                 \"RECORDING\"",
             ));
         }
         let root = root.checked(FILE_KEYS)?;

@@ -205,7 +205,8 @@ impl Sci2Fields {
         let has_format_a = self.cast_type.is_some() || self.csi_request.is_some();
         if (format == 0 && self.has_format_b()) || (format == 1 && has_format_a) {
             return Err(format!(
-                "sci2 does not match sci1.format = {format}: format 0 has cast_type and csi_request, format 1 has zone_id and range_index"
+                "sci2 does not match sci1.format = {format}: format 0 has cast_type and \
+                 csi_request, format 1 has zone_id and range_index"
             ));
         }
         let cast_type = CastType::ALL.get(usize::from(self.cast_type.unwrap_or(0)));
@@ -223,7 +224,8 @@ impl Sci2Fields {
                 },
                 _ => Sci2Format::A {
                     cast_type: *cast_type.ok_or(
-                        "sci2.cast_type must be 0 (broadcast), 1 (groupcast with ACK), 2 (unicast) or 3 (groupcast with NACK only)",
+                        "sci2.cast_type must be 0 (broadcast), 1 (groupcast with ACK), 2 \
+                         (unicast) or 3 (groupcast with NACK only)",
                     )?,
                     csi_request: self.csi_request.unwrap_or(false),
                 },

@@ -52,7 +52,8 @@ fn complete_pssch(config: &LteConfig, slot: Slot, pssch: &mut LtePssch) -> Resul
     let pool = &config.pools[usize::from(pssch.pool)];
     let Some(logical) = pool::logical_subframe(pool, slot) else {
         return Err(format!(
-            "slot = {} of dfn {} is not a subframe of pool {}: it is reserved, or has a 0 in time_bitmap",
+            "slot = {} of dfn {} is not a subframe of pool {}: it is reserved, or has a 0 in \
+             time_bitmap",
             slot.in_frame(Numerology::Khz15),
             slot.dfn(Numerology::Khz15),
             pssch.pool
@@ -110,7 +111,8 @@ fn complete_assignment(pool: &Pool, pssch: &mut LtePssch) -> Result<(), String> 
     let (count, room) = (assignment.subchannels, all - usize::from(pssch.subchannel));
     if ![0, count].contains(&pssch.subchannels.into()) {
         return Err(format!(
-            "subchannels = {} disagrees with sci1.frequency_assignment = {value}, which means {count}: leave one of them out",
+            "subchannels = {} disagrees with sci1.frequency_assignment = {value}, which \
+             means {count}: leave one of them out",
             pssch.subchannels
         ));
     }

@@ -15,7 +15,8 @@ pub(super) const PSFCH_SYMBOLS: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Illegal {
     #[error(
-        "sci1.frequency_assignment stands for no width in this pool; leave it out and give `subchannels`"
+        "sci1.frequency_assignment stands for no width in this pool; leave it out and give \
+         `subchannels`"
     )]
     FrequencyAssignment,
     #[error("`subchannel` plus `subchannels` runs past the pool's {0} sub-channels")]
@@ -31,11 +32,13 @@ pub(crate) enum Illegal {
     #[error("sci1.dmrs_pattern_index must be below {0}, the number of the pool's dmrs_patterns")]
     DmrsPatternIndex(usize),
     #[error(
-        "{0} DM-RS symbols do not fit this slot's {1} PSSCH symbols; choose another sci1.dmrs_pattern_index, or a slot without PSFCH"
+        "{0} DM-RS symbols do not fit this slot's {1} PSSCH symbols; choose another \
+         sci1.dmrs_pattern_index, or a slot without PSFCH"
     )]
     DmrsPattern(usize, usize),
     #[error(
-        "the second-stage SCI does not fit or leaves no room for data; raise sci1.mcs, lower sci1.beta_offset_index or use more sub-channels"
+        "the second-stage SCI does not fit or leaves no room for data; raise sci1.mcs, lower \
+         sci1.beta_offset_index or use more sub-channels"
     )]
     Sci2TooLarge,
 }

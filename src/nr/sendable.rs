@@ -71,7 +71,8 @@ fn check_ssb(plan: &Plan, slot: Slot, record: Ssb) -> Result<(), Unsendable> {
     );
     require!(
         ssb_fits_tdd(&plan.config, slot),
-        "[tdd] does not leave this slot to the sidelink; change sync.offset_slots or sync.interval_slots"
+        "[tdd] does not leave this slot to the sidelink; change sync.offset_slots or \
+         sync.interval_slots"
     );
     require!(
         record.slss_id < ssb::IDENTITIES,
@@ -179,7 +180,8 @@ fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Uns
     let periods = pool.reservation_periods_ms.len().max(1);
     require!(
         usize::from(sci1.reservation_period_index) < periods,
-        "sci1.reservation_period_index must be below {periods}, the number of the pool's reservation_periods_ms"
+        "sci1.reservation_period_index must be below {periods}, the number of the pool's \
+         reservation_periods_ms"
     );
     require!(
         record.pscch_occ < pscch::COVERS,
@@ -187,7 +189,11 @@ fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Uns
         record.pscch_occ
     );
     let Some(sci2) = record.sci2 else {
-        return Err(Unsendable("`sci2` is missing, as in a transmission that was only partly decoded; add it or remove the event".into()));
+        return Err(Unsendable(
+            "`sci2` is missing, as in a transmission that was only partly decoded; add it or \
+             remove the event"
+                .into(),
+        ));
     };
     check_fields("sci2.", &sci::sci2_fields(&sci2))?;
 
@@ -195,17 +201,20 @@ fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Uns
     let (friv, grant) = (record.sci1.frequency_assignment, layout.grant);
     require!(
         width == 0 || width == grant.subchannels,
-        "subchannels = {width}, but sci1.frequency_assignment = {friv} stands for {}; leave one of them out",
+        "subchannels = {width}, but sci1.frequency_assignment = {friv} stands for {}; leave \
+         one of them out",
         grant.subchannels
     );
     require!(
         (record.sci1.format == 1) == matches!(sci2.format, Sci2Format::B { .. }),
-        "sci1.format does not match sci2: format 0 has cast_type and csi_request, format 1 has zone_id and range_index"
+        "sci1.format does not match sci2: format 0 has cast_type and csi_request, format 1 \
+         has zone_id and range_index"
     );
     if let Some(csi_rs) = pssch::csi_rs_of(&plan.config, &sci2) {
         require!(
             layout.has_room_for(csi_rs),
-            "CSI-RS in symbol {} would fall outside this PSSCH or on its PSCCH, DM-RS, PT-RS or second-stage SCI; \
+            "CSI-RS in symbol {} would fall outside this PSSCH or on its PSCCH, DM-RS, \
+             PT-RS or second-stage SCI; \
              clear sci2.csi_request or choose another sci1.dmrs_pattern_index",
             csi_rs.symbol
         );

@@ -17,7 +17,10 @@ pub(crate) enum RateError {
         .0 / 1e6, .1.prbs, .1.numerology.spacing_hz() / 1000, .1.bandwidth_hz() / 1e6
     )]
     TooSlow(f64, Carrier),
-    #[error("a sample rate of {} MS/s is above the limit of {} MS/s\n  help: give it in hertz", .0 / 1e6, MAX_SAMPLE_RATE_HZ / 1e6)]
+    #[error(
+        "a sample rate of {} MS/s is above the limit of {} MS/s\n  help: give it in hertz",
+        .0 / 1e6, MAX_SAMPLE_RATE_HZ / 1e6
+    )]
     TooFast(f64),
     #[error(
         "the samples are tuned to {} MHz, and do not cover the carrier at {} MHz\n  \

@@ -233,7 +233,8 @@ impl Synchroniser {
         let Some(reference) = &mut self.reference else {
             return;
         };
-        // A slot may begin within the guard symbol of the last one heard, or a prefix before the samples do.
+        // A slot may begin within the guard symbol of the last one heard, or a prefix before the
+        // samples do.
         let after_heard = self.heard_until - self.timing.short_symbol_len() as i64;
         let earliest =
             after_heard.max(history.start() - self.timing.short_prefix_len() as i64) as f64;

@@ -174,7 +174,8 @@ fn feedback_prbs(
         let nearest = (prbs.len() / owners).max(1) * owners;
         return Err(field.error(
             format!(
-                "sets {} PRBs, which {period} slots x {subchannels} sub-channels cannot share evenly",
+                "sets {} PRBs, which {period} slots x {subchannels} sub-channels cannot \
+                 share evenly",
                 prbs.len()
             ),
             format!("set a multiple of {owners} bits to 1, such as {nearest}"),

@@ -162,7 +162,8 @@ impl Equaliser {
             }
         }
         if streams > 1 {
-            // Parting the layers can cost far more SNR than `Scale` has left, so give back what it held off.
+            // Parting the layers can cost far more SNR than `Scale` has left, so give back what
+            // it held off.
             let mean_weight = self.stream.0[2][..filled].iter().sum::<f32>() / filled as f32;
             let boost = (saturating_snr(layout) / mean_weight)
                 .min(arrival.snr() / saturating_snr(layout))

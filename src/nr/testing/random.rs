@@ -63,7 +63,8 @@ fn pool_text(random: &mut Rng, start_prb: usize, prbs: usize) -> String {
         let period = pick(random, &[1, 2, 4]);
         let used = random.usize(1..=prbs / (subchannels * period)) * subchannels * period;
         text += &format!(
-            "[pool.psfch]\nperiod = {period}\nrb_set = \"{}\"\ncyclic_shift_pairs = {}\nmin_time_gap = {}\nhop_id = {}\ncandidate_resources = {:?}\n",
+            "[pool.psfch]\nperiod = {period}\nrb_set = \"{}\"\ncyclic_shift_pairs = \
+             {}\nmin_time_gap = {}\nhop_id = {}\ncandidate_resources = {:?}\n",
             bitmap(random, prbs, used),
             pick(random, &[1, 2, 3, 6]),
             random.usize(2..=3),
@@ -75,7 +76,8 @@ fn pool_text(random: &mut Rng, start_prb: usize, prbs: usize) -> String {
         let (few, low) = (random.usize(1..30), random.usize(..10));
         let offset = random.usize(..4);
         text += &format!(
-            "[pool.ptrs]\nfrequency_density = [{few}, {}]\ntime_density = [{low}, {}, {}]\nre_offset = {offset}\n",
+            "[pool.ptrs]\nfrequency_density = [{few}, {}]\ntime_density = [{low}, {}, \
+             {}]\nre_offset = {offset}\n",
             few + 20,
             low + 6,
             low + 14
@@ -116,7 +118,8 @@ fn config_text(random: &mut Rng) -> String {
             let slots = (period_us * khz / 15_000).saturating_sub(1);
             let (period_ms, symbols) = (f64::from(period_us) / 1e3, random.usize(..symbols));
             text += &format!(
-                "pattern{number} = {{ period_ms = {period_ms}, uplink_slots = {slots}, uplink_symbols = {symbols} }}\n"
+                "pattern{number} = {{ period_ms = {period_ms}, uplink_slots = {slots}, \
+                 uplink_symbols = {symbols} }}\n"
             );
         }
     }
