@@ -28,6 +28,11 @@ impl Numerology {
         10 * self.slots_per_ms()
     }
 
+    /// In samples, at any rate.
+    pub(crate) fn mean_slot_len(self, sample_rate_hz: f64) -> f64 {
+        sample_rate_hz / (1000 * self.slots_per_ms()) as f64
+    }
+
     /// Slots from one DFN 0 to the next.
     pub(crate) const fn slots_per_cycle(self) -> usize {
         FRAMES_PER_CYCLE * self.slots_per_frame()
@@ -175,7 +180,7 @@ impl FrameTiming {
     }
 
     pub(crate) fn mean_slot_len(self) -> f64 {
-        self.sample_rate_hz() / (1000 * self.numerology.slots_per_ms()) as f64
+        self.numerology.mean_slot_len(self.sample_rate_hz())
     }
 
     /// Samples from the start of `slot` to the start of a symbol's prefix.

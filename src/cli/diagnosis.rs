@@ -261,7 +261,11 @@ impl Run<'_> {
             // The radio has said so.
             return None;
         } else if (summary.samples as f64)
-            < self.sample_rate_hz / (1000 * self.config.carrier().numerology.slots_per_ms()) as f64
+            < self
+                .config
+                .carrier()
+                .numerology
+                .mean_slot_len(self.sample_rate_hz)
         {
             "the recording is shorter than one slot".into()
         } else if level_dbfs < SILENCE_DBFS {

@@ -43,7 +43,7 @@ impl<'a, R: BufRead> Timeline<'a, R> {
         Self {
             reader,
             numerology,
-            slot_len: sample_rate_hz / (1000 * numerology.slots_per_ms()) as f64,
+            slot_len: numerology.mean_slot_len(sample_rate_hz),
             complete,
             start,
             previous: None,

@@ -12,6 +12,7 @@ use super::kernels;
 use super::reference::MAX_PILOT_SYMBOLS;
 use super::scfdma::Layout;
 use crate::dsp::fft::Fft;
+use crate::dsp::mixer;
 use crate::dsp::simd::vectorised;
 use crate::dsp::{Complex32, decibels, phasor};
 use crate::event::Measurements;
@@ -179,7 +180,7 @@ impl Estimator {
             .zip(self.taps.chunks_mut(prbs))
             .take(rows)
         {
-            kernels::multiply(channel, &self.ramp, &mut self.scratch);
+            mixer::multiply(channel, &self.ramp, &mut self.scratch);
             for (sum, prb) in sums
                 .iter_mut()
                 .zip(self.scratch.as_chunks::<SUBCARRIERS_PER_PRB>().0)
@@ -195,7 +196,7 @@ impl Estimator {
             delay += turns / block_width as f64;
             kernels::ramp(0.0, turns, &mut self.ramp[..blocks]);
             for row in sums.chunks_mut(prbs) {
-                kernels::multiply(row, &self.ramp, &mut self.scratch[..blocks]);
+                mixer::multiply(row, &self.ramp, &mut self.scratch[..blocks]);
                 for (sum, pair) in row.iter_mut().zip(self.scratch[..blocks].chunks_exact(2)) {
                     *sum = pair[0] + pair[1];
                 }
@@ -284,7 +285,7 @@ impl Estimator {
                 spectrum[2 * width - index] = tap * scale;
                 spectrum[index] = tap * half_step[index] * scale;
             }
-            kernels::multiply(self.mirrored.run(), &self.ramp, channel);
+            mixer::multiply(self.mirrored.run(), &self.ramp, channel);
         }
     }
 

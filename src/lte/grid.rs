@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::{LtePhy, kernels};
 use crate::dsp::fft::Fft;
+use crate::dsp::mixer;
 use crate::dsp::{Complex32, phasor};
 use crate::phy::FULL_CARRIER_AMPLITUDE;
 use crate::time::{FrameTiming, Slot};
@@ -106,12 +107,12 @@ impl Grid {
                 };
                 // The samples of the prefix go last, which spares a phase ramp after the FFT.
                 let (body, prefix) = self.fft.input().split_at_mut(size - backoff);
-                kernels::multiply(&window[backoff..], &self.mixer[backoff..], body);
-                kernels::multiply(window, &self.mixer, prefix);
+                mixer::multiply(&window[backoff..], &self.mixer[backoff..], body);
+                mixer::multiply(window, &self.mixer, prefix);
                 let bins = self.fft.run();
                 let (lower, upper) = row.split_at_mut(half);
-                kernels::scale(&bins[size - half..], factor, lower);
-                kernels::scale(bins, factor, upper);
+                mixer::scale(&bins[size - half..], factor, lower);
+                mixer::scale(bins, factor, upper);
             }
         }
     }
@@ -181,10 +182,10 @@ impl Canvas {
             bins[size - half..].copy_from_slice(&row[..half]);
             row.fill(Complex32::ZERO);
             let (before, body) = samples.split_at_mut(body_start(self.timing, symbol));
-            kernels::multiply(self.fft.run(), &self.shift, &mut body[..size]);
+            mixer::multiply(self.fft.run(), &self.shift, &mut body[..size]);
             // Every subcarrier makes an odd number of half turns, so the prefix is negated.
             let prefix = &mut before[self.timing.symbol_start(Slot(0), symbol)..];
-            kernels::scale(&body[size - prefix.len()..], -Complex32::ONE, prefix);
+            mixer::scale(&body[size - prefix.len()..], -Complex32::ONE, prefix);
         }
         self.timing.symbol_start(Slot(0), SENT_SYMBOLS)
     }

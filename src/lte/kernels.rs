@@ -11,28 +11,10 @@ use crate::dsp::simd::vectorised;
 const PARTIAL_SUMS: usize = 16;
 
 vectorised!(
-    /// `out = a b`
-    pub(super) fn multiply(a: &[Complex32], b: &[Complex32], out: &mut [Complex32]) {
-        for (out, (a, b)) in out.iter_mut().zip(a.iter().zip(b)) {
-            *out = a * b;
-        }
-    }
-);
-
-vectorised!(
     /// `out = a conj(b)`
     pub(super) fn multiply_conjugate(a: &[Complex32], b: &[Complex32], out: &mut [Complex32]) {
         for (out, (a, b)) in out.iter_mut().zip(a.iter().zip(b)) {
             *out = a * b.conj();
-        }
-    }
-);
-
-vectorised!(
-    /// `out = values factor`
-    pub(super) fn scale(values: &[Complex32], factor: Complex32, out: &mut [Complex32]) {
-        for (out, value) in out.iter_mut().zip(values) {
-            *out = value * factor;
         }
     }
 );

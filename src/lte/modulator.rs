@@ -8,8 +8,8 @@ use super::sci::Assignment;
 use super::{LtePhy, pool, pscch, pssch, sci, sync};
 use crate::config::lte::{LteConfig, Pool};
 use crate::dsp::Complex32;
-use crate::event::{LtePssch, LteSsb, Record};
-use crate::phy::{DERIVE_FREQUENCY_ASSIGNMENT, Modulator};
+use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSsb, Record};
+use crate::phy::Modulator;
 use crate::time::{Numerology, Slot};
 
 pub(super) fn complete(config: &LteConfig, slot: Slot, record: &mut Record) -> Result<(), String> {

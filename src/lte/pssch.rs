@@ -10,6 +10,7 @@ use super::sci::{Assignment, SCI_BITS};
 use super::transport::{self, Format};
 use super::{LtePhy, MAX_CODED_BITS_PER_PRB, control, kernels, pool};
 use crate::config::lte::Pool;
+use crate::dsp::mixer;
 use crate::dsp::{Complex32, gold};
 use crate::event::LteSci;
 use crate::time::SUBCARRIERS_PER_PRB;
@@ -241,7 +242,7 @@ impl Receiver {
         );
         for (row, aligned) in aligned.chunks_mut(width).enumerate() {
             let symbol = PILOT_SYMBOLS[row / grid.antennas];
-            kernels::multiply(
+            mixer::multiply(
                 grid.row(row % grid.antennas, symbol, part.clone()),
                 scratch,
                 aligned,

@@ -6,9 +6,9 @@
 
 use super::correlator::Correlator;
 use super::grid::body_start;
-use super::kernels;
 use crate::dsp::Complex32;
 use crate::dsp::fft::Fft;
+use crate::dsp::mixer;
 use crate::dsp::simd::vectorised;
 use crate::phy::MAX_ANTENNAS;
 use crate::time::FrameTiming;
@@ -151,7 +151,7 @@ impl Scanner {
         let len = self.timing.fft_size;
         for (antenna, samples) in window.iter().enumerate().take(self.antennas) {
             let (signal, padding) = self.fft.input().split_at_mut(len);
-            kernels::scale(
+            mixer::scale(
                 &samples[first_sample..][..len],
                 (1.0 / len as f32).into(),
                 signal,

@@ -8,6 +8,7 @@ use super::grid::{Arrival, Canvas, Grid};
 use super::reference::{GROUPS, Pilot, Sequences};
 use super::scfdma::Layout;
 use super::{control, kernels};
+use crate::dsp::mixer;
 use crate::dsp::modulation::Modulation;
 use crate::dsp::{Complex32, phasor};
 use crate::event::LteSsb;
@@ -263,7 +264,7 @@ impl Receiver {
         kernels::ramp(0.0, delay_symbols, &mut ramp);
         let aligned = |antenna: usize, symbol: usize| {
             let mut row = [Complex32::ZERO; SIGNAL_WIDTH];
-            kernels::multiply(
+            mixer::multiply(
                 grid.row(antenna, symbol, subcarriers.clone()),
                 &ramp,
                 &mut row,

@@ -5,8 +5,8 @@ use super::sci::{self, Field};
 use super::slots::{SSB_PERIOD_FRAMES, ssb_fits_tdd, ssb_index};
 use super::{Plan, pscch, psfch, ssb};
 use crate::config::nr::Pool;
-use crate::event::{Psfch, Pssch, Record, Sci2Format, Ssb};
-use crate::phy::{DERIVE_FREQUENCY_ASSIGNMENT, Unsendable};
+use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, Psfch, Pssch, Record, Sci2Format, Ssb};
+use crate::phy::Unsendable;
 use crate::time::Slot;
 
 /// The largest defined time resource assignment (TS 38.214 8.1.5).

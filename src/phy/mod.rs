@@ -9,8 +9,6 @@ mod soft_store;
 pub(crate) use report::{Heard, SlotReport};
 pub(crate) use soft_store::SoftStore;
 
-pub(crate) use crate::event::DERIVE_FREQUENCY_ASSIGNMENT;
-
 use std::ops::Range;
 
 use crate::dsp::Complex32;
@@ -38,7 +36,8 @@ pub(crate) trait Phy: Send + Sync {
     fn modulator(&self, antennas: usize) -> Box<dyn Modulator>;
 
     /// Checks that `record` may be sent in `slot`, and fills in what follows from the rest of it:
-    /// `tbs`, a `subchannels` of 0, or a `frequency_assignment` of [`DERIVE_FREQUENCY_ASSIGNMENT`].
+    /// `tbs`, a `subchannels` of 0, or a `frequency_assignment` of
+    /// [`DERIVE_FREQUENCY_ASSIGNMENT`](crate::event::DERIVE_FREQUENCY_ASSIGNMENT).
     fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable>;
 
     /// The share of a completed record's coded bits that its block takes, where a receiver is

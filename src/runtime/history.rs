@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::job::buffers;
 use crate::dsp::Complex32;
 
 const PAGE_LEN: usize = 4096;
@@ -26,9 +27,7 @@ impl History {
         let pages = capacity / PAGE_LEN + 2;
         Self {
             // Zeroed memory is mapped only when first written, and most of this seldom is.
-            antennas: (0..antennas)
-                .map(|_| bytemuck::zeroed_vec(pages * PAGE_LEN))
-                .collect(),
+            antennas: buffers(antennas, pages * PAGE_LEN),
             capacity,
             pages: VecDeque::with_capacity(pages),
             spare_pages: (0..pages).rev().map(|page| page * PAGE_LEN).collect(),

@@ -5,6 +5,7 @@
 
 use super::cut::{Cut, Verdict};
 use super::history::History;
+use super::job::buffers;
 use super::reference::Reference;
 use super::tracker::Tracker;
 use crate::dsp::Complex32;
@@ -121,9 +122,7 @@ impl Synchroniser {
             reference,
             parked: None,
             span: searcher.span(),
-            window: (0..antennas)
-                .map(|_| bytemuck::zeroed_vec(searcher.span().len()))
-                .collect(),
+            window: buffers(antennas, searcher.span().len()),
             searcher,
             // A slot may begin a little before the first sample.
             search_at: -(timing.fft_size as i64),

@@ -7,11 +7,10 @@ use crate::config::lte::{LteConfig, Pool};
 use crate::dsp::channel::Noise;
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, phasor};
-use crate::event::{LtePssch, LteSci, LteSsb, Record};
+use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, LteSsb, Record};
 use crate::lte::LtePhy;
 use crate::phy::{
-    Acquisition, DERIVE_FREQUENCY_ASSIGNMENT, FULL_CARRIER_AMPLITUDE, Phy, Searcher, SlotDecoder,
-    SlotReport, SlotSamples,
+    Acquisition, FULL_CARRIER_AMPLITUDE, Phy, Searcher, SlotDecoder, SlotReport, SlotSamples,
 };
 use crate::time::{CyclicPrefix, Numerology, Slot, SlotNumber};
 
