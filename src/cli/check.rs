@@ -155,7 +155,7 @@ fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
             &plan,
             (0..)
                 .map(Slot)
-                .filter(|&slot| nr::ssb_index(config, slot).is_some()),
+                .filter(|&slot| nr::ssb_allocation(config, slot).is_some()),
         );
         writeln!(
             out,
@@ -163,10 +163,8 @@ fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
             first + 10,
             nr::tdd_indication(config)
         )?;
-        let mut ssb_slots = (0..)
-            .map(Slot)
-            .filter(|&slot| nr::ssb_index(config, slot).is_some())
-            .take(sync.ssbs_per_period);
+        let allocations = sync.allocations().into_iter().flatten();
+        let mut ssb_slots = allocations.flat_map(|times| times.slots().map(|n| Slot(n as i64)));
         if !ssb_slots.all(|slot| nr::ssb_fits_tdd(config, slot)) {
             tracing::warn!(
                 "[tdd] closes some of the S-SSB slots, and no S-SSB can be sent in those"

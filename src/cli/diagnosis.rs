@@ -49,7 +49,8 @@ impl Tally {
             (config, event.record, event.dfn, event.slot)
         {
             self.misplaced_syncs += u64::from(
-                nr::ssb_index(config, Slot::at(dfn, slot, config.carrier.numerology)).is_none(),
+                nr::ssb_allocation(config, Slot::at(dfn, slot, config.carrier.numerology))
+                    .is_none(),
             );
         }
         let (crc_ok, combined) = match event.record {

@@ -65,7 +65,7 @@ impl Case {
     fn generate(random: &mut Rng) -> Self {
         let (text, config) = random::config(random);
         let (carrier, numerology) = (config.carrier, config.carrier.numerology);
-        let ssb_offset = config.sync.map_or(0, |sync| sync.offset_slots as i64);
+        let ssb_offset = config.sync.map_or(0, |sync| sync.first.offset_slots as i64);
         let plan = Plan::new(config, carrier.usual_fft_size());
         // Around an S-SSB, or across the end of the DFN cycle.
         let period = 16 * numerology.slots_per_frame() as i64;

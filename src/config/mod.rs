@@ -3,13 +3,16 @@
 mod document;
 mod error;
 mod hertz;
+pub(crate) mod layer2;
 pub(crate) mod lte;
+pub(crate) mod mac;
 pub(crate) mod nr;
 mod parse;
 pub(crate) mod profile;
 mod reader;
 #[cfg(test)]
 mod tests;
+pub(crate) mod timing;
 mod write;
 
 pub(crate) use document::Document;

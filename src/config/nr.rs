@@ -1,6 +1,9 @@
 //! An NR configuration. Each comment names the RRC field of TS 38.331 that the value carries.
 
 use super::Carrier;
+use super::layer2::Layer2Config;
+use super::mac::{MacConfig, PoolRules};
+use super::timing::TimingRules;
 use crate::time::Numerology;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -12,6 +15,15 @@ pub(crate) struct NrConfig {
     /// 1 to [`Self::MAX_POOLS`].
     pub(crate) pools: Vec<Pool>,
     pub(crate) csi_rs: Option<CsiRs>,
+    pub(crate) procedures: Procedures,
+}
+
+/// What a live radio does with the channel. Radios need not agree on it to decode each other.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Procedures {
+    pub(crate) timing: TimingRules,
+    pub(crate) mac: MacConfig,
+    pub(crate) layer2: Layer2Config,
 }
 
 impl NrConfig {
@@ -74,12 +86,36 @@ pub(crate) struct TddPattern {
 pub(crate) struct SyncConfig {
     /// The lowest of the block's 11 PRBs, from the BWP's start.
     pub(crate) ssb_start_prb: usize,
+    /// sl-SSB-TimeAllocation1.
+    pub(crate) first: SsbAllocation,
+    /// sl-SSB-TimeAllocation2, for relaying what is heard in the first, and the other way round.
+    pub(crate) second: Option<SsbAllocation>,
+    /// sl-SSB-TimeAllocation3, for radios that have GNSS.
+    pub(crate) third: Option<SsbAllocation>,
+}
+
+impl SyncConfig {
+    pub(crate) fn allocations(self) -> [Option<SsbAllocation>; 3] {
+        [Some(self.first), self.second, self.third]
+    }
+}
+
+/// The S-SSB slots of one radio within 160 ms.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SsbAllocation {
     /// sl-NumSSB-WithinPeriod.
     pub(crate) ssbs_per_period: usize,
     /// sl-TimeOffsetSSB.
     pub(crate) offset_slots: usize,
     /// sl-TimeInterval: the slots between two blocks.
     pub(crate) interval_slots: usize,
+}
+
+impl SsbAllocation {
+    /// Counted from the period's start (TS 38.213 16.1).
+    pub(crate) fn slots(self) -> impl Iterator<Item = usize> {
+        (0..self.ssbs_per_period).map(move |n| self.offset_slots + (self.interval_slots + 1) * n)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -106,6 +142,7 @@ pub(crate) struct Pool {
     pub(crate) pssch: Pssch,
     pub(crate) psfch: Option<Psfch>,
     pub(crate) ptrs: Option<Ptrs>,
+    pub(crate) rules: PoolRules,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -138,6 +138,16 @@ impl<'a> Table<'a> {
         })
     }
 
+    /// The same table, for reading tables within it whose keys another schema lists.
+    pub(super) fn with_schema(&self, schema: Schema) -> Self {
+        Self {
+            schema,
+            name: self.name.clone(),
+            path: self.path.clone(),
+            ..*self
+        }
+    }
+
     pub(super) fn field(&self, key: &'static str) -> Field<'_> {
         Field {
             table: self,

@@ -121,11 +121,17 @@ fn every_nr_key_reaches_its_field() {
         }),
         sync: Some(SyncConfig {
             ssb_start_prb: 20,
-            ssbs_per_period: 4,
-            offset_slots: 9,
-            interval_slots: 19,
+            first: SsbAllocation {
+                ssbs_per_period: 4,
+                offset_slots: 9,
+                interval_slots: 19,
+            },
+            second: None,
+            third: None,
         }),
+        procedures: Procedures::default(),
         pools: vec![Pool {
+            rules: Default::default(),
             start_prb: 2,
             subchannel_size: 15,
             subchannels: 3,

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::Config;
-use super::nr::{CandidateResources, McsTable, NrConfig, Pool, Psfch, TddPattern};
+use super::nr::{CandidateResources, McsTable, NrConfig, Pool, Psfch, SsbAllocation, TddPattern};
 use crate::time::{CyclicPrefix, Numerology};
 
 /// Where comments start, if the line leaves room.
@@ -104,6 +104,7 @@ impl Toml {
             sync,
             pools,
             csi_rs,
+            procedures: _,
         } = config;
         self.0 += "rat = \"nr\"\n";
         self.table("[carrier]", "sl-SCS-SpecificCarrierList");
@@ -140,13 +141,16 @@ impl Toml {
                 sync.ssb_start_prb,
                 "sl-AbsoluteFrequencySSB",
             );
-            self.key(
-                "ssbs_per_period",
-                sync.ssbs_per_period,
-                "sl-NumSSB-WithinPeriod",
-            );
-            self.key("offset_slots", sync.offset_slots, "sl-TimeOffsetSSB");
-            self.key("interval_slots", sync.interval_slots, "sl-TimeInterval");
+            self.allocation(sync.first);
+            for (header, rrc_field, allocation) in [
+                ("[sync.second]", "sl-SSB-TimeAllocation2", sync.second),
+                ("[sync.third]", "sl-SSB-TimeAllocation3", sync.third),
+            ] {
+                if let Some(allocation) = allocation {
+                    self.table(header, rrc_field);
+                    self.allocation(allocation);
+                }
+            }
         }
         for pool in pools {
             self.pool(pool);
@@ -162,6 +166,16 @@ impl Toml {
             );
             self.key("symbol", csi_rs.symbol, "sl-CSI-RS-FirstSymbol");
         }
+    }
+
+    fn allocation(&mut self, times: SsbAllocation) {
+        self.key(
+            "ssbs_per_period",
+            times.ssbs_per_period,
+            "sl-NumSSB-WithinPeriod",
+        );
+        self.key("offset_slots", times.offset_slots, "sl-TimeOffsetSSB");
+        self.key("interval_slots", times.interval_slots, "sl-TimeInterval");
     }
 
     fn pool(&mut self, pool: &Pool) {

@@ -23,7 +23,7 @@ pub(crate) mod testing;
 pub(crate) use grant::{Grant, Illegal};
 pub(crate) use psfch::Occasion;
 pub(crate) use sci::{first_friv, sci1_bits};
-pub(crate) use slots::{PoolSlots, ssb_fits_tdd, ssb_index, tdd_indication};
+pub(crate) use slots::{PoolSlots, ssb_allocation, ssb_fits_tdd, tdd_indication};
 
 use std::sync::Arc;
 

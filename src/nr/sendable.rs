@@ -2,7 +2,7 @@
 
 use super::pssch::{self, Layout};
 use super::sci::{self, Field};
-use super::slots::{SSB_PERIOD_FRAMES, ssb_fits_tdd, ssb_index};
+use super::slots::{SSB_PERIOD_FRAMES, ssb_allocation, ssb_fits_tdd};
 use super::{Plan, pscch, psfch, ssb};
 use crate::config::nr::Pool;
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, Psfch, Pssch, Record, Sci2Format, Ssb};
@@ -62,7 +62,7 @@ fn check_ssb(plan: &Plan, slot: Slot, record: Ssb) -> Result<(), Unsendable> {
     let period = SSB_PERIOD_FRAMES * plan.timing.numerology.slots_per_frame();
     let mut ssb_slots = (0..period as i64)
         .map(|n| slot.after(n))
-        .filter(|&slot| ssb_index(&plan.config, slot).is_some());
+        .filter(|&slot| ssb_allocation(&plan.config, slot).is_some());
     let next = ssb_slots.next();
     require!(
         next == Some(slot),

@@ -1,6 +1,6 @@
 //! Which slots carry what: TDD, S-SSB slots and the slots of a pool (TS 38.214 8, TS 38.213 16.1).
 
-use crate::config::nr::{NrConfig, Pool, Tdd, TddPattern};
+use crate::config::nr::{NrConfig, Pool, SsbAllocation, Tdd, TddPattern};
 use crate::time::{Numerology, Slot};
 
 /// The TDD indication of a carrier with no TDD pattern.
@@ -56,14 +56,18 @@ pub(crate) fn tdd_indication(config: &NrConfig) -> u16 {
     fields.map_or(NO_TDD, |bits| bits as u16)
 }
 
-/// Which of a period's S-SSB slots this is, if it is one.
-pub(crate) fn ssb_index(config: &NrConfig, slot: Slot) -> Option<usize> {
+/// Which S-SSB time allocation a slot belongs to, counted from 0, if it is an S-SSB slot.
+pub(crate) fn ssb_allocation(config: &NrConfig, slot: Slot) -> Option<usize> {
     let (sync, numerology) = (config.sync?, config.carrier.numerology);
     let in_period = slot.in_cycle(numerology) % (SSB_PERIOD_FRAMES * numerology.slots_per_frame());
-    let since_first = in_period.checked_sub(sync.offset_slots)?;
-    let spacing = sync.interval_slots + 1;
-    let index = since_first / spacing;
-    (since_first % spacing == 0 && index < sync.ssbs_per_period).then_some(index)
+    let holds = |times: SsbAllocation| {
+        let spacing = times.interval_slots + 1;
+        (in_period.checked_sub(times.offset_slots))
+            .is_some_and(|since| since % spacing == 0 && since / spacing < times.ssbs_per_period)
+    };
+    sync.allocations()
+        .into_iter()
+        .position(|times| times.is_some_and(holds))
 }
 
 /// Whether TDD lets an S-SSB be sent in `slot` (TS 38.213 16.1).
@@ -88,7 +92,7 @@ impl PoolSlots {
         let numerology = config.carrier.numerology;
         let candidates: Vec<u32> = (0..numerology.slots_per_cycle() as u32)
             .zip(open_slots(config).into_iter().cycle())
-            .filter(|&(slot, open)| open && ssb_index(config, Slot(slot.into())).is_none())
+            .filter(|&(slot, open)| open && ssb_allocation(config, Slot(slot.into())).is_none())
             .map(|(slot, _)| slot)
             .collect();
         // Reserved slots, spread evenly, make the rest a whole number of bitmaps.
@@ -174,7 +178,7 @@ mod tests {
     #[test]
     fn a_bitmap_counts_the_slots_that_tdd_leaves() {
         let mut config = with_tdd(pattern(5000, 4, 0), None);
-        config.sync.as_mut().unwrap().offset_slots = 7;
+        config.sync.as_mut().unwrap().first.offset_slots = 7;
         config.pools[0].time_bitmap = "1100110011".chars().map(|bit| bit == '1').collect();
         let slots = PoolSlots::new(&config, &config.pools[0]);
         assert_eq!(slots.per_cycle(), 4836);

@@ -6,7 +6,7 @@
 mod report;
 mod soft_store;
 
-pub(crate) use report::{Heard, SlotReport};
+pub(crate) use report::{Heard, Rssi, SlotReport};
 pub(crate) use soft_store::SoftStore;
 
 use std::ops::Range;

@@ -67,7 +67,18 @@ impl<T> std::ops::DerefMut for Bounded<T> {
     }
 }
 
+/// The SL-RSSI of one sub-channel (TS 38.215 5.1.25): its whole power, on the scale of
+/// [`Measurements::rsrp_dbfs`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rssi {
+    pub(crate) pool: u8,
+    pub(crate) subchannel: u8,
+    pub(crate) dbfs: f32,
+}
+
 pub(crate) struct SlotReport {
+    /// Empty unless the decoder was asked to measure.
+    pub(crate) rssi: Bounded<Rssi>,
     pub(crate) heard: Bounded<Heard>,
     pub(crate) payloads: Bounded<u8>,
     pub(crate) soft_bits: Bounded<i8>,
@@ -80,6 +91,7 @@ pub(crate) struct SlotReport {
 impl SlotReport {
     pub(crate) fn with_capacity(transmissions: usize, bytes: usize, soft_bits: usize) -> Self {
         Self {
+            rssi: Bounded(Vec::with_capacity(transmissions)),
             heard: Bounded(Vec::with_capacity(transmissions)),
             payloads: Bounded(Vec::with_capacity(bytes)),
             soft_bits: Bounded(Vec::with_capacity(soft_bits)),
@@ -89,6 +101,7 @@ impl SlotReport {
     }
 
     pub(crate) fn clear(&mut self) {
+        self.rssi.0.clear();
         self.heard.0.clear();
         self.payloads.0.clear();
         self.soft_bits.0.clear();

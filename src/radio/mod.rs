@@ -2,13 +2,35 @@
 
 pub(crate) mod air;
 pub(crate) mod file;
+mod health;
 
+pub(crate) use health::{Decibels, Health, Incident};
+
+use std::sync::Arc;
+
+use crate::config::Carrier;
 use crate::dsp::Complex32;
 
 /// A radio failed while running. The text names the cause and the fix.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct RadioError(pub(crate) String);
+
+/// What a live radio is opened for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Request {
+    pub(crate) carrier: Carrier,
+    /// Whether a real board may transmit. Simulated radios always may.
+    pub(crate) transmit: bool,
+}
+
+/// A radio that has been opened.
+pub(crate) struct Radio {
+    pub(crate) source: Box<dyn Source>,
+    /// With one antenna, and the source's rate and frequency. `None` if it only listens.
+    pub(crate) sink: Option<Box<dyn Sink>>,
+    pub(crate) health: Arc<Health>,
+}
 
 /// The shape of a radio's sample stream.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,14 +42,47 @@ pub(crate) struct Stream {
     pub(crate) frequency_hz: Option<f64>,
 }
 
+/// What one read gave. Samples count from 0, and those that are lost count too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Read {
+    /// This many, at least 1, are at the start of each antenna's buffer.
+    Samples(usize),
+    /// Exactly this many will never come. Slot timing still holds.
+    Lost(u64),
+    /// About this many will never come, and slot timing is gone.
+    Restarted(u64),
+    /// Nothing has come for a while, 0.1 s at most. Ask again.
+    Pending,
+    End,
+}
+
+/// Ties a radio's samples to the calendar.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RadioClock {
+    pub(crate) sample: u64,
+    /// The UTC of that sample, since 1970 and without leap seconds.
+    pub(crate) unix_ns: i64,
+    /// Whether a GNSS receiver's pulse holds it to UTC, and its oscillator to the right frequency.
+    pub(crate) disciplined: bool,
+}
+
 /// The receiving half of a radio. `read` does not allocate once running.
 pub(crate) trait Source: Send {
     fn stream(&self) -> Stream;
 
-    /// Waits for the next samples and writes them to the start of each antenna's buffer.
-    /// Returns how many, or 0 at the end. The counts depend on the stream and the buffers' length
-    /// alone, never on how threads or pipes happened to run, so that results repeat.
-    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<usize, RadioError>;
+    /// Waits for the next samples. A recording's counts depend on the stream and the buffers'
+    /// length alone, never on how threads or pipes happened to run, so that results repeat.
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError>;
+
+    /// Whether samples come whether or not they are read, as a board's do.
+    fn is_real_time(&self) -> bool {
+        false
+    }
+
+    /// It is asked after every read, so it must not wait.
+    fn clock(&self) -> Option<RadioClock> {
+        None
+    }
 
     /// What the user should know about the samples read so far, such as a last one cut in half.
     fn warnings(&self) -> Vec<String> {
@@ -39,7 +94,7 @@ pub(crate) trait Source: Send {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Delivery {
     Queued,
-    /// Its time had passed, and nothing of it was sent.
+    /// Its time had passed, or the radio is away, and nothing of it was sent.
     Late,
 }
 
@@ -52,8 +107,25 @@ pub(crate) trait Sink: Send {
         antennas: &[&[Complex32]],
     ) -> Result<Delivery, RadioError>;
 
+    /// As [`Self::send`], for a piece of a long burst: the next piece follows with no gap, and
+    /// `send` brings the last.
+    fn send_part(
+        &mut self,
+        first_sample: u64,
+        antennas: &[&[Complex32]],
+    ) -> Result<Delivery, RadioError> {
+        self.send(first_sample, antennas)
+    }
+
+    /// How far past the newest sample read a burst must begin, for the way there and back.
+    fn lead_s(&self) -> f64 {
+        0.0
+    }
+
     /// Promises that no further burst is meant to start before `sample`. A simulated medium
     /// needs this to move on; other radios ignore it.
+    ///
+    /// Once all that was read has been processed, the promise reaches at least 0.9 slots past it.
     fn commit(&mut self, _sample: u64) {}
 
     /// Whether time stands still without [`Self::commit`]. Such a radio is given commitments even
@@ -64,4 +136,16 @@ pub(crate) trait Sink: Send {
 
     /// Ends the stream, which has lasted `samples`.
     fn finish(&mut self, samples: u64) -> Result<(), RadioError>;
+}
+
+#[cfg(test)]
+impl Read {
+    /// The count of a radio that loses nothing: 0 at its end.
+    pub(crate) fn count(self) -> usize {
+        match self {
+            Self::Samples(count) => count,
+            Self::End => 0,
+            other => panic!("{other:?}"),
+        }
+    }
 }

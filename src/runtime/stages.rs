@@ -7,7 +7,7 @@ use super::job::{Block, Job};
 use super::ring::{Receiver, Sender};
 use super::schedule::{Stage, Step};
 use crate::phy::SlotDecoder;
-use crate::radio::Source;
+use crate::radio::{Read, Source};
 
 pub(super) struct Receive<'a> {
     pub(super) source: &'a mut dyn Source,
@@ -21,10 +21,10 @@ impl Stage for Receive<'_> {
         let Some(mut block) = self.empty.receive() else {
             return Ok(Step::Idle);
         };
-        block.len = self.source.read(&mut block.antennas)?;
-        if block.len == 0 {
+        let Read::Samples(len) = self.source.read(&mut block.antennas)? else {
             return Ok(Step::Done);
-        }
+        };
+        block.len = len;
         self.samples.fetch_add(block.len as u64, Ordering::SeqCst);
         self.full.send(block);
         Ok(Step::Worked)

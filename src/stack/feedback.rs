@@ -1,8 +1,8 @@
 //! The receiver's side of HARQ: which transmissions to answer, and how (TS 38.321 5.22.2.2.2).
 
 use std::collections::VecDeque;
-use std::str::FromStr;
 
+use super::Addresses;
 use crate::event::{CastType, HarqProcess, Psfch, Pssch, Sci2};
 use crate::nr::{Occasion, Plan};
 use crate::time::Slot;
@@ -11,78 +11,6 @@ use crate::time::Slot;
 pub(super) const MAX_PER_SLOT: usize = 16;
 const MAX_PENDING: usize = 256;
 const MAX_PROCESSES: usize = 64;
-
-/// A 24-bit layer-2 ID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Layer2Id(pub(crate) u32);
-
-impl Layer2Id {
-    /// The part that an SCI carries as its source (TS 38.321 5.22.1.3.1).
-    pub(crate) fn as_source(self) -> u8 {
-        self.0 as u8
-    }
-
-    /// The part that an SCI carries as its destination.
-    pub(crate) fn as_destination(self) -> u16 {
-        self.0 as u16
-    }
-}
-
-impl FromStr for Layer2Id {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let digits = text
-            .strip_prefix("0x")
-            .or(text.strip_prefix("0X"))
-            .unwrap_or(text);
-        match u32::from_str_radix(digits, 16) {
-            Ok(id) if id < 1 << 24 => Ok(Self(id)),
-            _ => Err("a layer-2 ID is up to six hex digits, such as 001234".into()),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Group {
-    id: Layer2Id,
-    member_id: u16,
-}
-
-impl FromStr for Group {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (id, member) = text.split_once(':').unwrap_or((text, "0"));
-        Ok(Self {
-            id: id.parse()?,
-            member_id: (member.parse())
-                .map_err(|_| "the member ID after the colon is a decimal number, as in 00abcd:3")?,
-        })
-    }
-}
-
-/// The destinations that are ours.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Addresses {
-    pub(crate) own: Option<Layer2Id>,
-    pub(crate) groups: Vec<Group>,
-}
-
-impl Addresses {
-    /// If `sci` asks us for feedback: M_ID, which selects our PSFCH resource (TS 38.213 16.3).
-    pub(crate) fn member_id_to_answer(&self, sci: &Sci2) -> Option<u16> {
-        let is_addressed = |id: Layer2Id| sci.feedback && id.as_destination() == sci.destination_id;
-        let group = self.groups.iter().find(|group| is_addressed(group.id));
-        match sci.cast_type() {
-            CastType::Broadcast => None,
-            CastType::Unicast => self.own.is_some_and(is_addressed).then_some(0),
-            CastType::GroupcastAckNack => group.map(|group| group.member_id),
-            // A radio that does not know its position counts as within the range of SCI 2-B.
-            CastType::GroupcastNackOnly => group.map(|_| 0),
-        }
-    }
-}
 
 struct Answer {
     slot: Slot,

@@ -1,10 +1,15 @@
 //! The procedures above the NR physical layer. They own no clock, thread or radio: `handle_slot`
 //! tells them what a slot held, and `poll_transmit` asks what to send.
 
+mod address;
 mod feedback;
+mod packet;
+mod position;
 mod unicast;
 
-pub(crate) use feedback::{Addresses, Group, Layer2Id};
+pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};
+pub(crate) use packet::{Content, Packet};
+pub(crate) use position::Position;
 pub(crate) use unicast::{FixedGrant, UnicastLink, test_packet};
 
 use std::sync::Arc;
@@ -75,7 +80,8 @@ impl Ue {
     /// Gives `send` each transmission for `slot`, complete and legal, with its transport block.
     pub(crate) fn poll_transmit(&mut self, slot: Slot, mut send: impl FnMut(Record, &[u8])) {
         if let Some((index, ssb)) = self.beacon
-            && nr::ssb_index(&self.plan.config, slot) == Some(index)
+            && nr::ssb_allocation(&self.plan.config, slot).is_some()
+            && slot.0 as usize % 2 == index
         {
             send(Record::Ssb(ssb), &[]);
         }

@@ -2,20 +2,27 @@
 
 use super::{center_frequency_hz, nr_pool, nr_time};
 use crate::config::Carrier;
-use crate::config::nr::{Bwp, CsiRs, NrConfig};
+use crate::config::layer2::Layer2Config;
+use crate::config::mac::MacConfig;
+use crate::config::nr::{Bwp, CsiRs, NrConfig, Procedures};
 use crate::config::reader::{Field, Result, Schema, Table};
+use crate::config::timing::TimingRules;
 use crate::time::{CyclicPrefix, Numerology};
 
 const PATTERN_KEYS: &[&str] = &["period_ms", "uplink_slots", "uplink_symbols"];
+const ALLOCATION_KEYS: &[&str] = &["ssbs_per_period", "offset_slots", "interval_slots"];
 
 #[rustfmt::skip]
 pub(super) const KEYS: Schema = &[
-    ("", &["rat", "carrier", "bwp", "tdd", "sync", "pool", "csi_rs"]),
+    ("", &[
+        "rat", "carrier", "bwp", "tdd", "sync", "pool", "csi_rs",
+        "timing", "harq", "link", "congestion", "layer2", "bearer",
+    ]),
     ("carrier", &["center_frequency_hz", "scs_khz", "prbs", "cyclic_prefix"]),
     ("pool", &[
         "start_prb", "subchannel_size", "subchannels", "prbs", "time_bitmap", "x_overhead",
         "additional_mcs_tables", "max_reservations", "reservation_periods_ms",
-        "pscch", "pssch", "psfch", "ptrs",
+        "pscch", "pssch", "psfch", "ptrs", "mode2", "power", "congestion", "zone",
     ]),
     ("pool.pscch", &["symbols", "prbs", "dmrs_scramble_id", "reserved_bits"]),
     ("pool.pssch", &["dmrs_patterns", "beta_offset_indices", "scaling"]),
@@ -27,7 +34,11 @@ pub(super) const KEYS: Schema = &[
     ("tdd", &["reference_scs_khz", "pattern1", "pattern2"]),
     ("tdd.pattern1", PATTERN_KEYS),
     ("tdd.pattern2", PATTERN_KEYS),
-    ("sync", &["ssb_start_prb", "ssbs_per_period", "offset_slots", "interval_slots"]),
+    ("sync", &[
+        "ssb_start_prb", "ssbs_per_period", "offset_slots", "interval_slots", "second", "third",
+    ]),
+    ("sync.second", ALLOCATION_KEYS),
+    ("sync.third", ALLOCATION_KEYS),
     ("csi_rs", &["ports", "first_subcarrier", "symbol"]),
 ];
 
@@ -53,6 +64,11 @@ pub(super) fn config(root: Table) -> Result<NrConfig> {
         sync: root.optional("sync", |field| nr_time::sync(&field.table()?, carrier, bwp))?,
         pools: pools.tables(NrConfig::MAX_POOLS, |table| nr_pool::pool(table, bwp))?,
         csi_rs: root.optional("csi_rs", |field| csi_rs(&field.table()?, carrier))?,
+        procedures: Procedures {
+            timing: TimingRules::read(&root)?,
+            mac: MacConfig::read(&root)?,
+            layer2: Layer2Config::read(&root)?,
+        },
     };
     nr_time::check_open_slots(&root, &config)?;
     Ok(config)

@@ -2,6 +2,7 @@
 
 use super::{Subchannels, time_bitmap};
 use crate::config::Carrier;
+use crate::config::mac::PoolRules;
 use crate::config::nr::{Bwp, CandidateResources, McsTable, Pool, Pscch, Psfch, Pssch, Ptrs};
 use crate::config::reader::{Field, Result, Table};
 
@@ -21,6 +22,7 @@ pub(super) fn pool(table: &Table, bwp: Bwp) -> Result<Pool> {
     let mcs_tables = table.optional("additional_mcs_tables", mcs_tables)?;
     let periods_ms = table.optional("reservation_periods_ms", reservation_periods_ms)?;
     Ok(Pool {
+        rules: PoolRules::read(table)?,
         start_prb: subchannels.start_prb,
         subchannel_size: subchannels.size,
         subchannels: subchannels.count,

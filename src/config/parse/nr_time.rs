@@ -3,8 +3,8 @@
 use super::nr::numerology;
 use crate::config::Carrier;
 use crate::config::error::either;
-use crate::config::nr::{Bwp, NrConfig, Pool, SyncConfig, Tdd, TddPattern};
-use crate::config::reader::{Result, Table};
+use crate::config::nr::{Bwp, NrConfig, Pool, SsbAllocation, SyncConfig, Tdd, TddPattern};
+use crate::config::reader::{Field, Result, Table};
 use crate::time::{FRAMES_PER_CYCLE, Numerology};
 
 const SSB_PRBS: usize = 11;
@@ -95,14 +95,8 @@ fn pattern(
 
 pub(super) fn sync(table: &Table, carrier: Carrier, bwp: Bwp) -> Result<SyncConfig> {
     let start = table.field("ssb_start_prb");
-    let counts = [1, 2, 4, 8, 16, 32, 64];
-    let sync = SyncConfig {
-        ssb_start_prb: start.integer(0..=Carrier::MAX_PRBS - SSB_PRBS)?,
-        ssbs_per_period: table.field("ssbs_per_period").one_of(&counts)?,
-        offset_slots: table.field("offset_slots").integer(0..=1279)?,
-        interval_slots: table.field("interval_slots").integer(0..=639)?,
-    };
-    if sync.ssb_start_prb + SSB_PRBS > bwp.prbs {
+    let ssb_start_prb = start.integer(0..=Carrier::MAX_PRBS - SSB_PRBS)?;
+    if ssb_start_prb + SSB_PRBS > bwp.prbs {
         let problem = format!(
             "puts the S-SSB's {SSB_PRBS} PRBs past the end of the bandwidth part's {}",
             bwp.prbs
@@ -112,6 +106,35 @@ pub(super) fn sync(table: &Table, carrier: Carrier, bwp: Bwp) -> Result<SyncConf
             None => start.error(problem, "widen the bandwidth part, or remove [sync]"),
         });
     }
+    let first = allocation(table, carrier)?;
+    let mut taken: Vec<_> = first.slots().collect();
+    let mut further = |field: Field| {
+        let table = field.table()?;
+        let further = allocation(&table, carrier)?;
+        if let Some(slot) = further.slots().find(|slot| taken.contains(slot)) {
+            return Err(table.field("offset_slots").error(
+                format!("puts an S-SSB in slot {slot}, which another allocation has"),
+                "give each allocation its own slots: a radio cannot listen while it sends",
+            ));
+        }
+        taken.extend(further.slots());
+        Ok(further)
+    };
+    Ok(SyncConfig {
+        ssb_start_prb,
+        first,
+        second: table.optional("second", &mut further)?,
+        third: table.optional("third", &mut further)?,
+    })
+}
+
+fn allocation(table: &Table, carrier: Carrier) -> Result<SsbAllocation> {
+    let counts = [1, 2, 4, 8, 16, 32, 64];
+    let sync = SsbAllocation {
+        ssbs_per_period: table.field("ssbs_per_period").one_of(&counts)?,
+        offset_slots: table.field("offset_slots").integer(0..=1279)?,
+        interval_slots: table.field("interval_slots").integer(0..=639)?,
+    };
     let period = SSB_PERIOD_FRAMES * carrier.numerology.slots_per_frame();
     let gaps = sync.ssbs_per_period - 1;
     let last = sync.offset_slots + (sync.interval_slots + 1) * gaps;
@@ -160,8 +183,8 @@ pub(super) fn check_open_slots(root: &Table, config: &NrConfig) -> Result<()> {
     };
     let period = SSB_PERIOD_FRAMES * config.carrier.numerology.slots_per_frame();
     let mut free: Vec<bool> = open.into_iter().cycle().take(period).collect();
-    for block in 0..sync.ssbs_per_period {
-        free[sync.offset_slots + (sync.interval_slots + 1) * block] = false;
+    for allocation in sync.allocations().into_iter().flatten() {
+        allocation.slots().for_each(|slot| free[slot] = false);
     }
     let slots = free.iter().filter(|&&free| free).count() * FRAMES_PER_CYCLE / SSB_PERIOD_FRAMES;
     // Slots that do not fill a whole bitmap are reserved.

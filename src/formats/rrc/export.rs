@@ -6,7 +6,7 @@ use super::raster::{Distances, Placement};
 use super::{CANDIDATE_RESOURCES, ExportError, MCS_TABLES};
 use crate::config::Carrier;
 use crate::config::nr::{
-    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SyncConfig, Tdd, TddPattern,
+    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SsbAllocation, SyncConfig, Tdd, TddPattern,
 };
 use crate::time::{CyclicPrefix, Numerology};
 
@@ -132,13 +132,17 @@ fn tdd_pattern(pattern: TddPattern) -> Value {
 }
 
 fn sync(sync: SyncConfig) -> Value {
-    let times = members! {
-        "sl-NumSSB-WithinPeriod": number(sync.ssbs_per_period),
-        "sl-TimeOffsetSSB": number(sync.offset_slots),
-        "sl-TimeInterval": number(sync.interval_slots),
+    let times = |sync: SsbAllocation| {
+        members! {
+            "sl-NumSSB-WithinPeriod": number(sync.ssbs_per_period),
+            "sl-TimeOffsetSSB": number(sync.offset_slots),
+            "sl-TimeInterval": number(sync.interval_slots),
+        }
     };
     members! {
-        "sl-SSB-TimeAllocation1": times,
+        "sl-SSB-TimeAllocation1": times(sync.first),
+        "sl-SSB-TimeAllocation2": sync.second.map(times),
+        "sl-SSB-TimeAllocation3": sync.third.map(times),
         "txParameters": Value::Members(Vec::new()),
     }
 }

@@ -5,7 +5,7 @@ use super::raster::{self, Placement, SSB_SUBCARRIER};
 use super::{CANDIDATE_RESOURCES, MCS_TABLES};
 use crate::config::Carrier;
 use crate::config::nr::{
-    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SyncConfig, Tdd, TddPattern,
+    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SsbAllocation, SyncConfig, Tdd, TddPattern,
 };
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 
@@ -25,6 +25,7 @@ pub(super) fn config(message: &Node, skipped: &mut Vec<String>) -> Result<NrConf
         sync: sync(&frequency, carrier, bwp)?,
         pools: pools(&part.field("sl-BWP-PoolConfigCommon")?, tdd, skipped)?,
         csi_rs: None,
+        procedures: Default::default(),
     })
 }
 
@@ -139,34 +140,41 @@ fn sync(frequency: &Node, carrier: Carrier, bwp: Bwp) -> Result<Option<SyncConfi
     else {
         return Ok(None);
     };
-    let mut sync = None;
-    for name in [
+    let mut allocations = [None; 3];
+    for (index, name) in [
         "sl-SSB-TimeAllocation1",
         "sl-SSB-TimeAllocation2",
         "sl-SSB-TimeAllocation3",
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let Some(times) = entry.optional(name) else {
             continue;
         };
         let ssbs_per_period = times.field("sl-NumSSB-WithinPeriod")?.number();
-        let blocks = SyncConfig {
-            ssb_start_prb: ssb_start_prb(frequency, carrier, bwp)?,
+        let allocation = Some(SsbAllocation {
             ssbs_per_period,
             offset_slots: times.field("sl-TimeOffsetSSB")?.number(),
             interval_slots: match times.optional("sl-TimeInterval") {
                 None if ssbs_per_period == 1 => 0,
                 _ => times.field("sl-TimeInterval")?.number(),
             },
-        };
-        // Pools count their slots around every S-SSB (TS 38.214 8), so none can be left out.
-        if *sync.get_or_insert(blocks) != blocks {
-            return Err(times.error(
-                "adds a second set of S-SSB slots, which renumbers the slots of every pool",
-                "pc5 has one set; remove this one for all radios on the channel",
-            ));
+        });
+        // A repeat adds no slots, and `[sync]` cannot do without a first allocation.
+        if !allocations.contains(&allocation) {
+            allocations[allocations[0].map_or(0, |_| index)] = allocation;
         }
     }
-    Ok(sync)
+    let [Some(first), second, third] = allocations else {
+        return Ok(None);
+    };
+    Ok(Some(SyncConfig {
+        ssb_start_prb: ssb_start_prb(frequency, carrier, bwp)?,
+        first,
+        second,
+        third,
+    }))
 }
 
 fn ssb_start_prb(frequency: &Node, carrier: Carrier, bwp: Bwp) -> Result<usize> {
@@ -238,6 +246,7 @@ fn pool(pool: &Node, common_tdd: Option<Tdd>) -> Result<Pool> {
     let selection = pool.field("sl-UE-SelectedConfigRP")?;
     let feedback = pool.optional("sl-PSFCH-Config");
     Ok(Pool {
+        rules: Default::default(),
         start_prb: pool.field("sl-StartRB-Subchannel")?.number(),
         subchannel_size,
         subchannels,

@@ -188,10 +188,6 @@ fn hex_is_read_however_it_is_grouped() {
 #[test]
 fn what_would_change_the_air_interface_is_refused_by_its_rrc_name() {
     const FREQUENCY: &str = "sl-PreconfigFreqInfoList";
-    let other_slots = Value::Members(vec![
-        Member::new("sl-NumSSB-WithinPeriod", Value::Number(1), 0),
-        Member::new("sl-TimeOffsetSSB", Value::Number(80), 0),
-    ]);
     let reserved_betas = Value::List(vec![Value::Number(19); 4]);
     let mut tdd = example();
     tdd.tdd = Some(crate::config::nr::Tdd {
@@ -217,11 +213,6 @@ fn what_would_change_the_air_interface_is_refused_by_its_rrc_name() {
         ("sl-BWP", "subcarrierSpacing", number(15)),
         ("sl-BWP", "cyclicPrefix", number(0)),
         ("sl-BWP", "locationAndBandwidth", number(275 * 51)),
-        (
-            "sl-SyncConfigList",
-            "sl-SSB-TimeAllocation2",
-            Some(other_slots),
-        ),
         ("sl-RxPool", "sl-TimeResource", None),
         ("sl-RxPool", "sl-RxParametersNcell", Some(cell)),
     ] {

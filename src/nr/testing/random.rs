@@ -227,7 +227,8 @@ pub(crate) fn traffic(
     let mut sent: Vec<(Slot, Record, Vec<u8>)> = Vec::new();
     let mut last_block: Option<(Slot, Pssch, Vec<u8>)> = None;
     for slot in slots.map(Slot) {
-        if nr::ssb_index(&plan.config, slot).is_some() && nr::ssb_fits_tdd(&plan.config, slot) {
+        if nr::ssb_allocation(&plan.config, slot).is_some() && nr::ssb_fits_tdd(&plan.config, slot)
+        {
             let ssb = Ssb {
                 slss_id: random.u16(..672),
                 in_coverage: random.bool(),

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use self::link::Link;
 use self::medium::Medium;
-use super::{Delivery, RadioError, Sink, Source, Stream};
+use super::{Delivery, RadioError, Read, Sink, Source, Stream};
 use crate::dsp::Complex32;
 use crate::dsp::channel::{Noise, TdlProfile};
 
@@ -172,11 +172,11 @@ impl Source for AirSource {
         }
     }
 
-    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<usize, RadioError> {
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError> {
         let most = self.block_len.min(antennas[0].len()) as i64;
         let block = self.next_sample..self.end_sample.min(self.next_sample + most);
         if block.is_empty() {
-            return Ok(0);
+            return Ok(Read::End);
         }
         let heard = &mut antennas[0][..(block.end - block.start) as usize];
         heard.fill(Complex32::ZERO);
@@ -191,7 +191,7 @@ impl Source for AirSource {
         self.noise.add(heard, self.settings.noise_power);
         self.next_sample = block.end;
         self.announce_position();
-        Ok(heard.len())
+        Ok(Read::Samples(heard.len()))
     }
 }
 

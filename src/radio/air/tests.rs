@@ -25,7 +25,7 @@ fn run(
     let mut bursts = bursts.iter().peekable();
     let (mut heard, mut buffers) = (Vec::new(), [vec![Complex32::ZERO; buffer]]);
     loop {
-        let count = source.read(&mut buffers).unwrap();
+        let count = source.read(&mut buffers).unwrap().count();
         if count == 0 {
             return heard;
         }
@@ -171,7 +171,10 @@ fn a_burst_before_the_commit_or_upon_the_last_one_is_late() {
     sink.finish(0).unwrap();
     assert_eq!(send(&mut sink, 9000), Delivery::Late);
     assert_eq!(
-        source.read(&mut [vec![Complex32::ZERO; 4096]]).unwrap(),
+        source
+            .read(&mut [vec![Complex32::ZERO; 4096]])
+            .unwrap()
+            .count(),
         480
     );
 }
@@ -198,7 +201,7 @@ fn dropped_halves_hold_nobody_back_and_memory_stays_flat() {
         // Small reads make this the slowest node by far.
         scope.spawn(move || {
             let mut buffers = [vec![Complex32::ZERO; 50]];
-            while mute_source.read(&mut buffers).unwrap() > 0 {}
+            while mute_source.read(&mut buffers).unwrap().count() > 0 {}
         });
         let heard = run(whole, &[], 4096);
         assert_eq!(heard.len(), 1_152_000);

@@ -9,7 +9,7 @@ use super::{CHUNK_SAMPLES, RecordingError};
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
 use crate::formats::sigmf::{Capture, Metadata, SigmfError};
-use crate::radio::{RadioError, Source, Stream};
+use crate::radio::{self, RadioError, Source, Stream};
 
 /// The lower limit catches a number of MS/s given as samples a second.
 const SAMPLE_RATES_HZ: RangeInclusive<f64> = 1e5..=1e10;
@@ -253,7 +253,7 @@ impl Source for FileSource {
         self.stream
     }
 
-    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<usize, RadioError> {
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<radio::Read, RadioError> {
         let antennas = &mut antennas[..self.stream.antennas];
         let wanted = antennas.iter().map(Vec::len).min().unwrap_or(0);
         let mut done = 0;
@@ -274,7 +274,10 @@ impl Source for FileSource {
             }
             done += count;
         }
-        Ok(done)
+        Ok(match done {
+            0 => radio::Read::End,
+            _ => radio::Read::Samples(done),
+        })
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -36,12 +36,12 @@ fn read_all(source: &mut FileSource, block: usize) -> Vec<Vec<Complex32>> {
     let mut buffers = vec![vec![Complex32::ZERO; block]; source.stream().antennas];
     let mut all = vec![Vec::new(); buffers.len()];
     loop {
-        let count = source.read(&mut buffers).unwrap();
+        let count = source.read(&mut buffers).unwrap().count();
         for (all, buffer) in all.iter_mut().zip(&buffers) {
             all.extend(&buffer[..count]);
         }
         if count < block {
-            assert_eq!(source.read(&mut buffers).unwrap(), 0);
+            assert_eq!(source.read(&mut buffers).unwrap().count(), 0);
             assert_eq!(source.total_samples(), Some(all[0].len() as u64));
             return all;
         }
@@ -286,7 +286,7 @@ fn samples_cross_a_fifo_whole() {
         scope.spawn(|| write(&path, &samples));
         let mut source = FileSource::open(&path, &options).unwrap();
         let mut buffers = [vec![Complex32::ZERO; 60_000]];
-        assert_eq!(source.read(&mut buffers).unwrap(), 50_000);
+        assert_eq!(source.read(&mut buffers).unwrap().count(), 50_000);
         assert_eq!(buffers[0][..50_000], samples);
         assert_eq!(source.total_samples(), None);
     });

@@ -1,0 +1,33 @@
+//! What the sidelink carries for its users.
+
+use super::{Destination, Layer2Id};
+
+/// The PDCP SDU type (TS 38.323 6.3.12).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    Ip,
+    /// With its V2X message family (TS 24.587 9.2).
+    NonIp(u8),
+}
+
+impl Content {
+    pub(crate) const IEEE_1609: Self = Self::NonIp(1);
+    pub(crate) const ETSI_ITS: Self = Self::NonIp(3);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Packet {
+    /// `None` in a packet to be sent.
+    pub(crate) source: Option<Layer2Id>,
+    pub(crate) destination: Destination,
+    pub(crate) content: Content,
+    /// The PQI of its flow (TS 23.287 5.4.4), which picks its bearer; `None` takes the default one.
+    pub(crate) pqi: Option<u8>,
+    /// At most [`Self::MAX_BYTES`], without the family's byte.
+    pub(crate) bytes: Vec<u8>,
+}
+
+impl Packet {
+    /// A PDCP SDU holds 9000 bytes (TS 38.323 4.3.1), less the SDAP header and the family.
+    pub(crate) const MAX_BYTES: usize = 8998;
+}
