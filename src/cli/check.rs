@@ -47,10 +47,10 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     Ok(())
 }
 
-fn describe_profile(
-    Profile::File { rx, tx, raw }: &Profile,
-    out: &mut dyn Write,
-) -> io::Result<()> {
+fn describe_profile(profile: &Profile, out: &mut dyn Write) -> io::Result<()> {
+    let Profile::File { rx, tx, raw } = profile else {
+        return Ok(());
+    };
     writeln!(out, "  receives  {}", rx.display())?;
     // Opening a pipe would wait for its writer.
     let is_pipe = rx.as_os_str() == "-" || (rx.exists() && !rx.is_file());

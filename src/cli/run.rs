@@ -45,7 +45,13 @@ pub(super) fn open_recording(
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
     let config = arguments.config.load()?;
-    let Profile::File { rx, tx, raw } = Profile::load(&arguments.radio).map_err(unusable)?;
+    let Profile::File { rx, tx, raw } =
+        Profile::load_with(&arguments.radio, &[]).map_err(unusable)?
+    else {
+        return Err(unusable(
+            "`pc5 run` needs a profile with the \"file\" driver",
+        ));
+    };
     if tx
         .as_ref()
         .is_some_and(|tx| tx.as_os_str() == "-" || tx.as_os_str() == "/dev/stdout")

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::error::{ConfigError, nearest};
 use super::profile::Profile;
-use super::reader::{Result, Table, Text};
+use super::reader::{Notes, Result, Table, Text};
 use super::{Config, parse};
 
 /// Sixteen commented pools take a fiftieth of this. A larger file is a recording given by mistake.
@@ -59,6 +59,8 @@ pub(super) const BUILT_IN: &[BuiltIn] = &[
     built_in!(Config, "firmware-config", "lte-10mhz"),
     built_in!(Config, "firmware-config", "lte-20mhz"),
     built_in!(Profile, "hw-profiles", "file"),
+    built_in!(Profile, "hw-profiles", "air"),
+    built_in!(Profile, "hw-profiles", "zmq"),
 ];
 
 impl BuiltIn {
@@ -81,31 +83,19 @@ pub(crate) enum Document {
 impl Document {
     /// Reads a file, or else the built-in one of that name.
     pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        let found = Found::at(path_or_name, &[Kind::Config, Kind::Profile])?;
-        with_root(&found.body, &found.origin, |root| match kind_of(&root) {
-            Some(Kind::Profile) => Profile::read(root, found.folder).map(Self::Profile),
-            _ => parse::config(root).map(Self::Config),
-        })
+        Found::at(path_or_name, &[Kind::Config, Kind::Profile])?.document(&Notes::default())
     }
 }
 
 impl Config {
     /// `origin` is what errors call the text.
     pub(crate) fn parse(text: &str, origin: &str) -> Result<Self> {
-        with_root(text, origin, |root| match kind_of(&root) {
-            Some(Kind::Profile) => Err(ConfigError::of_file(
-                origin,
-                "this is a hardware profile (it has `driver`), not a sidelink configuration",
-                format!("give it to --radio; {}", Kind::Config.built_in_names()),
-            )),
-            _ => parse::config(root),
-        })
+        Found::new(origin.to_owned(), text, Path::new("")).config(&Notes::default())
     }
 
     /// Reads a file, or else the built-in configuration of that name.
     pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        let found = Found::at(path_or_name, &[Kind::Config])?;
-        Self::parse(&found.body, &found.origin)
+        Found::at(path_or_name, &[Kind::Config])?.config(&Notes::default())
     }
 
     /// The built-in configuration of that name, whatever files there are.
@@ -115,59 +105,89 @@ impl Config {
     }
 }
 
-impl Profile {
-    /// Reads a file, or else the built-in profile of that name.
-    pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        let found = Found::at(path_or_name, &[Kind::Profile])?;
-        with_root(&found.body, &found.origin, |root| match kind_of(&root) {
-            Some(Kind::Config) => Err(ConfigError::of_file(
-                &found.origin,
-                "this is a sidelink configuration (it has `rat`), not a hardware profile",
-                format!("give it to --config; {}", Kind::Profile.built_in_names()),
-            )),
-            _ => Self::read(root, found.folder),
-        })
-    }
-}
-
 fn kind_of(root: &Table) -> Option<Kind> {
     [("rat", Kind::Config), ("driver", Kind::Profile)]
         .into_iter()
         .find_map(|(key, kind)| root.field(key).is_given().then_some(kind))
 }
 
-fn with_root<T>(body: &str, origin: &str, read: impl FnOnce(Table) -> Result<T>) -> Result<T> {
-    // Editors add the mark and the line ends; text copied from a web page has no-break spaces.
-    let body = body
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
-        .replace('\u{a0}', " ");
-    let text = Text {
-        origin,
-        body: &body,
-    };
-    read(Table::root(text, &text.parse()?))
-}
-
-struct Found<'a> {
-    origin: String,
-    body: String,
+/// A file's text, not yet read as TOML.
+#[derive(Clone)]
+pub(super) struct Found<'a> {
+    pub(super) origin: String,
+    pub(super) body: String,
     /// Where the file's relative paths count from.
     folder: &'a Path,
 }
 
 impl<'a> Found<'a> {
+    fn new(origin: String, body: &str, folder: &'a Path) -> Self {
+        // Editors add the mark and the line ends; text copied from a web page has no-break spaces.
+        let body = body
+            .trim_start_matches('\u{feff}')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n")
+            .replace('\u{a0}', " ");
+        Self {
+            origin,
+            body,
+            folder,
+        }
+    }
+
+    pub(super) fn with_root<T>(
+        &self,
+        notes: &Notes,
+        read: impl FnOnce(Table) -> Result<T>,
+    ) -> Result<T> {
+        let text = Text {
+            origin: &self.origin,
+            body: &self.body,
+            notes,
+        };
+        read(Table::root(text, &text.parse()?))
+    }
+
+    pub(super) fn document(&self, notes: &Notes) -> Result<Document> {
+        self.with_root(notes, |root| match kind_of(&root) {
+            Some(Kind::Profile) => Profile::read(root, self.folder).map(Document::Profile),
+            _ => parse::config(root).map(Document::Config),
+        })
+    }
+
+    pub(super) fn config(&self, notes: &Notes) -> Result<Config> {
+        self.with_root(notes, |root| match kind_of(&root) {
+            Some(Kind::Profile) => Err(ConfigError::of_file(
+                &self.origin,
+                "this is a hardware profile (it has `driver`), not a sidelink configuration",
+                format!("give it to --radio; {}", Kind::Config.built_in_names()),
+            )),
+            _ => parse::config(root),
+        })
+    }
+
+    pub(super) fn profile(&self, notes: &Notes) -> Result<Profile> {
+        self.with_root(notes, |root| match kind_of(&root) {
+            Some(Kind::Config) => Err(ConfigError::of_file(
+                &self.origin,
+                "this is a sidelink configuration (it has `rat`), not a hardware profile",
+                format!("give it to --config; {}", Kind::Profile.built_in_names()),
+            )),
+            _ => Profile::read(root, self.folder),
+        })
+    }
+
     /// `wanted` are the kinds to suggest when there is no such file.
-    fn at(path: &'a Path, wanted: &[Kind]) -> Result<Self> {
+    pub(super) fn at(path: &'a Path, wanted: &[Kind]) -> Result<Self> {
         let origin = path.display().to_string();
         let error = match read_start(path) {
             Ok(bytes) => {
-                return Ok(Self {
-                    body: decode(&bytes, &origin)?,
+                let body = decode(&bytes, &origin)?;
+                return Ok(Self::new(
                     origin,
-                    folder: path.parent().unwrap_or(Path::new("")),
-                });
+                    &body,
+                    path.parent().unwrap_or(Path::new("")),
+                ));
             }
             Err(error) => error,
         };
@@ -181,11 +201,8 @@ impl<'a> Found<'a> {
             }
         };
         if let Some(file) = BUILT_IN.iter().find(|file| file.is_named(path)) {
-            return Ok(Self {
-                origin: format!("{} (built in)", file.name),
-                body: file.text.to_owned(),
-                folder: Path::new(""),
-            });
+            let origin = format!("{} (built in)", file.name);
+            return Ok(Self::new(origin, file.text, Path::new("")));
         }
         Err(ConfigError::of_file(
             &origin,

@@ -9,6 +9,17 @@ pub(crate) struct ConfigError {
     pub(super) line: Option<usize>,
     pub(super) problem: String,
     pub(super) help: String,
+    /// The key at fault, as in `pool[0].prbs`. Empty for a fault of the whole file.
+    pub(super) key: String,
+    /// Set when the value is of another shape than the key takes.
+    pub(super) wanted: Option<Shape>,
+}
+
+/// What a value typed without TOML's punctuation may have been meant as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Shape {
+    Text,
+    List,
 }
 
 impl ConfigError {
@@ -23,7 +34,13 @@ impl ConfigError {
             line: None,
             problem: problem.into(),
             help: help.into(),
+            key: String::new(),
+            wanted: None,
         }
+    }
+
+    pub(super) fn at(self, line: Option<usize>) -> Self {
+        Self { line, ..self }
     }
 }
 

@@ -7,16 +7,20 @@ pub(crate) mod layer2;
 pub(crate) mod lte;
 pub(crate) mod mac;
 pub(crate) mod nr;
+mod overrides;
 mod parse;
 pub(crate) mod profile;
 mod reader;
+pub(crate) mod setup;
 #[cfg(test)]
 mod tests;
 pub(crate) mod timing;
 mod write;
 
 pub(crate) use document::Document;
+pub(crate) use error::ConfigError;
 pub(crate) use hertz::parse_hertz;
+pub(crate) use setup::{Override, Setup};
 pub(crate) use write::Rejection;
 
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};

@@ -1,11 +1,12 @@
 //! Typed reading of TOML, in which every value knows its key and its line.
 
+use std::cell::RefCell;
 use std::ops::{Range, RangeInclusive};
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::{ConfigError, either, nearest};
+use super::error::{ConfigError, Shape, either, nearest};
 use super::parse_hertz;
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
@@ -18,6 +19,16 @@ pub(super) type Schema = &'static [(&'static str, &'static [&'static str])];
 pub(super) struct Text<'a> {
     pub(super) origin: &'a str,
     pub(super) body: &'a str,
+    pub(super) notes: &'a Notes,
+}
+
+/// What `--set` and the readers tell each other.
+#[derive(Default)]
+pub(super) struct Notes {
+    /// The keys whose values came from the command line.
+    pub(super) overridden: Vec<String>,
+    /// Each schema that reading has met. No one list has every key: each part keeps its own.
+    pub(super) schemas: RefCell<Vec<Schema>>,
 }
 
 impl<'a> Text<'a> {
@@ -48,21 +59,14 @@ impl<'a> Text<'a> {
         } else {
             "write `key = value`, with words, units and bitmaps in quotes, as in \"5.9 GHz\""
         };
-        ConfigError {
-            origin: self.origin.to_owned(),
-            line,
-            problem: format!(
-                "`{}` is not valid TOML: {}",
-                shortened(source),
-                error.message()
-            ),
-            help: help.to_owned(),
-        }
+        let (source, message) = (shortened(source), error.message());
+        let problem = format!("`{source}` is not valid TOML: {message}");
+        ConfigError::of_file(self.origin, problem, help).at(line)
     }
 }
 
 /// The start of some text, fit to quote in one line of a message.
-fn shortened(text: &str) -> String {
+pub(super) fn shortened(text: &str) -> String {
     const LIMIT: usize = 60;
     let printable = |c: char| if c.is_control() { ' ' } else { c };
     let mut short: String = text.chars().take(LIMIT).map(printable).collect();
@@ -84,7 +88,7 @@ pub(super) struct Table<'a> {
     entries: &'a DeTable<'a>,
 }
 
-fn dotted(table: &str, key: &str) -> String {
+pub(super) fn dotted(table: &str, key: &str) -> String {
     if table.is_empty() {
         key.to_owned()
     } else {
@@ -115,6 +119,7 @@ impl<'a> Table<'a> {
 
     /// Refuses unknown keys before any is missed, since a misspelt key is both.
     pub(super) fn checked(self, schema: Schema) -> Result<Self> {
+        self.text.notes.schemas.borrow_mut().push(schema);
         let known = schema.iter().find(|(name, _)| *name == self.name);
         let known = known.map_or(&[][..], |(_, keys)| keys);
         let unknown = self.entries.keys();
@@ -130,16 +135,23 @@ impl<'a> Table<'a> {
             (None, None) => String::new(),
         };
         let lead = if guess.is_empty() { "use" } else { "Here, use" };
+        let (path, line) = (
+            dotted(&self.path, &shortened(typed)),
+            self.text.line_at(key.span().start),
+        );
+        let (problem, help) = (
+            format!("unknown key {path}"),
+            format!("{guess}{lead} {}", either(known)),
+        );
         Err(ConfigError {
-            origin: self.text.origin.to_owned(),
-            line: Some(self.text.line_at(key.span().start)),
-            problem: format!("unknown key {}", dotted(&self.path, &shortened(typed))),
-            help: format!("{guess}{lead} {}", either(known)),
+            key: path,
+            ..ConfigError::of_file(self.text.origin, problem, help).at(Some(line))
         })
     }
 
     /// The same table, for reading tables within it whose keys another schema lists.
     pub(super) fn with_schema(&self, schema: Schema) -> Self {
+        self.text.notes.schemas.borrow_mut().push(schema);
         Self {
             schema,
             name: self.name.clone(),
@@ -180,6 +192,11 @@ pub(super) struct Field<'a> {
 impl<'a> Field<'a> {
     pub(super) fn is_given(self) -> bool {
         self.value.is_some()
+    }
+
+    /// Whether `--set` gave the value.
+    pub(super) fn is_overridden(self) -> bool {
+        self.table.text.notes.overridden.contains(&self.path())
     }
 
     fn get(self) -> Option<&'a DeValue<'a>> {
@@ -226,6 +243,8 @@ impl<'a> Field<'a> {
                 problem.as_ref()
             ),
             help: help.into(),
+            key: self.path(),
+            wanted: None,
         }
     }
 
@@ -236,6 +255,17 @@ impl<'a> Field<'a> {
         } else {
             let (key, place) = (self.key, place(&self.table.name));
             self.error("is missing", format!("add `{key}` {place}: {allowed}"))
+        }
+    }
+
+    fn misshapen(self, wanted: Shape, allowed: &str) -> ConfigError {
+        let problem = match wanted {
+            Shape::Text => "is not text in quotes",
+            Shape::List => "is not a list in [ ]",
+        };
+        ConfigError {
+            wanted: Some(wanted),
+            ..self.refusal(problem, allowed)
         }
     }
 
@@ -305,7 +335,7 @@ impl<'a> Field<'a> {
 
     pub(super) fn string(self, allowed: &str) -> Result<&'a str> {
         let text = self.get().and_then(DeValue::as_str);
-        text.ok_or_else(|| self.refusal("is not text in quotes", allowed))
+        text.ok_or_else(|| self.misshapen(Shape::Text, allowed))
     }
 
     pub(super) fn boolean(self) -> Result<bool> {
@@ -352,7 +382,7 @@ impl<'a> Field<'a> {
         read: impl FnMut(Field<'a>) -> Result<T>,
     ) -> Result<Vec<T>> {
         let Some(DeValue::Array(items)) = self.get() else {
-            return Err(self.refusal("is not a list in [ ]", allowed));
+            return Err(self.misshapen(Shape::List, allowed));
         };
         if !lengths.contains(&items.len()) {
             let noun = if items.len() == 1 { "entry" } else { "entries" };

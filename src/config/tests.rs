@@ -442,7 +442,9 @@ fn the_wrong_file_is_called_what_it_is() {
         let message = Config::load(path).unwrap_err().to_string();
         assert!(message.contains(words), "{message}");
     }
-    let message = Profile::load("n47-20mhz".as_ref()).unwrap_err().to_string();
+    let message = Profile::load_with("n47-20mhz".as_ref(), &[])
+        .unwrap_err()
+        .to_string();
     assert!(
         message.contains("this is a sidelink configuration"),
         "{message}"
@@ -455,7 +457,7 @@ fn a_profile_counts_its_paths_from_its_own_folder() {
     let path = folder.path().join("radio.toml");
     let load = |text: &str| {
         fs::write(&path, text).unwrap();
-        Profile::load(&path).map_err(|error| error.to_string())
+        Profile::load_with(&path, &[]).map_err(|error| error.to_string())
     };
     let text =
         "driver = 'File'\nrx = 'in/a.raw'\ntx = '-'\nformat = 'CS16'\nsample_rate_hz = '20M'";
@@ -470,7 +472,7 @@ fn a_profile_counts_its_paths_from_its_own_folder() {
     };
     assert_eq!(load(text), Ok(expected));
     for (text, words) in [
-        ("driver = 'air'\naddress = ''", "only the \"file\" driver"),
+        ("driver = 'air'\naddress = ''", "is not a TCP address"),
         ("driver = 'file'", "rx is missing"),
         ("drivr = 'file'", "did you mean `driver`?"),
         ("driver = 'file'\nrx = \"C:\\Users\\a\"", "single quotes"),
