@@ -1,5 +1,6 @@
 //! A radio's sidelink pre-configuration, checked once into types that hold only legal values.
 
+pub(crate) mod board;
 mod document;
 mod error;
 mod hertz;

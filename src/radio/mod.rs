@@ -1,6 +1,7 @@
 //! Where samples come from and go to. Both halves of a radio count samples from the same instant.
 
 pub(crate) mod air;
+pub(crate) mod board;
 pub(crate) mod file;
 mod health;
 
