@@ -92,7 +92,10 @@ impl Override {
             if self.value.is_empty() && (is_last || !table.contains_key(&step.name)) {
                 let removed = match (step.index, table.get_mut(&step.name)) {
                     (Some(index), Some(list)) => remove(list, index, &path),
-                    _ => Ok(drop(table.remove(&step.name))),
+                    _ => {
+                        table.remove(&step.name);
+                        Ok(())
+                    }
                 };
                 return removed.map(|()| path).map_err(refuse);
             }

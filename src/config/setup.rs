@@ -239,7 +239,8 @@ fn meanings(typed: &str, keys: &[Key]) -> Vec<(usize, String)> {
             .iter()
             .any(|key| key.path != table.path && is_within(&key.path, &table.path))
     };
-    let rules: [&dyn Fn(&Key) -> Option<String>; 4] = [
+    type Rule<'a> = &'a dyn Fn(&Key) -> Option<String>;
+    let rules: [Rule; 4] = [
         &|key| (key.path == typed).then(|| key.path.clone()),
         &|key| (key.path.ends_with(&ending) && key.is_given).then(|| key.path.clone()),
         &|key| key.path.ends_with(&ending).then(|| key.path.clone()),

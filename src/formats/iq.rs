@@ -71,6 +71,11 @@ impl SampleFormat {
         big_endian: false,
     };
 
+    pub(crate) const CS16: Self = Self {
+        scalar: Scalar::I16,
+        big_endian: false,
+    };
+
     /// The format that a raw file's name gives, as in `drive.cs16`.
     pub(crate) fn from_extension(path: &Path) -> Option<Self> {
         path.extension()?.to_str()?.parse().ok()

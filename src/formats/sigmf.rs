@@ -40,6 +40,8 @@ pub(crate) struct Capture {
     pub(crate) frequency_hz: Option<f64>,
     /// Bytes before its first sample that are not samples.
     pub(crate) header_bytes: u64,
+    /// Its first sample's place in the radio's stream, where lost samples count too.
+    pub(crate) global_index: Option<u64>,
 }
 
 /// A key is judged only when it is asked for, so that an option can stand in for a bad one.
@@ -82,7 +84,8 @@ fn number(object: &Map<String, Value>, key: &'static str) -> Result<Option<f64>,
 fn count(object: &Map<String, Value>, key: &'static str) -> Result<Option<u64>, SigmfError> {
     get(object, key, "a whole number, 0 or more", |value| {
         let number = as_number(value)?;
-        (number >= 0.0 && number.fract() == 0.0).then_some(number as u64)
+        let whole = (number >= 0.0 && number.fract() == 0.0).then_some(number as u64);
+        value.as_u64().or(whole)
     })
 }
 
@@ -129,6 +132,8 @@ impl Metadata {
                 first_sample: count(capture, "core:sample_start")?.unwrap_or(0),
                 frequency_hz: frequency_hz.transpose()?.flatten(),
                 header_bytes: count(capture, "core:header_bytes")?.unwrap_or(0),
+                // The samples can be read without it, so a bad one counts as none.
+                global_index: count(capture, "core:global_index").ok().flatten(),
             });
         }
         captures.sort_by_key(|capture| capture.first_sample);
@@ -146,30 +151,43 @@ impl Metadata {
     }
 }
 
-/// The text of a `.sigmf-meta` file.
+fn hertz(hz: f64) -> Value {
+    match hz.fract() {
+        0.0 => json!(hz as i64),
+        _ => json!(hz),
+    }
+}
+
+/// The `global` object of a recording that pc5 makes.
+pub(crate) fn global(format: SampleFormat, sample_rate_hz: f64, channels: usize) -> Value {
+    json!({
+        "core:datatype": format.to_string(),
+        "core:sample_rate": hertz(sample_rate_hz),
+        "core:num_channels": channels,
+        "core:recorder": concat!("pc5 ", env!("CARGO_PKG_VERSION")),
+        "core:version": "1.2.0",
+    })
+}
+
+/// An entry of `captures`.
+pub(crate) fn capture(first_sample: u64, frequency_hz: Option<f64>) -> Value {
+    let mut capture = json!({ "core:sample_start": first_sample });
+    if let Some(frequency_hz) = frequency_hz {
+        capture["core:frequency"] = hertz(frequency_hz);
+    }
+    capture
+}
+
+/// The text of a `.sigmf-meta` file for one unbroken capture.
 pub(crate) fn metadata_text(
     format: SampleFormat,
     sample_rate_hz: f64,
     channels: usize,
     frequency_hz: Option<f64>,
 ) -> String {
-    let hertz = |hz: f64| match hz.fract() {
-        0.0 => json!(hz as i64),
-        _ => json!(hz),
-    };
-    let mut capture = json!({ "core:sample_start": 0 });
-    if let Some(frequency_hz) = frequency_hz {
-        capture["core:frequency"] = hertz(frequency_hz);
-    }
     let metadata = json!({
-        "global": {
-            "core:datatype": format.to_string(),
-            "core:sample_rate": hertz(sample_rate_hz),
-            "core:num_channels": channels,
-            "core:recorder": concat!("pc5 ", env!("CARGO_PKG_VERSION")),
-            "core:version": "1.2.0",
-        },
-        "captures": [capture],
+        "global": global(format, sample_rate_hz, channels),
+        "captures": [capture(0, frequency_hz)],
         "annotations": [],
     });
     format!("{metadata:#}\n")

@@ -1,7 +1,9 @@
 //! A radio made of files: it hears one recording and writes another.
 
+mod gaps;
 mod locate;
 mod output;
+mod recorder;
 mod sink;
 mod source;
 #[cfg(test)]
@@ -11,6 +13,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 pub(crate) use output::Output;
+pub(crate) use recorder::Recorder;
 pub(crate) use sink::FileSink;
 pub(crate) use source::{FileSource, ReadOptions};
 

@@ -28,7 +28,7 @@ pub(super) fn is_special(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|status| !status.is_file() && !status.is_dir())
 }
 
-fn unwritable(path: &Path, error: &io::Error) -> RecordingError {
+pub(super) fn unwritable(path: &Path, error: &io::Error) -> RecordingError {
     let help = match error.kind() {
         ErrorKind::NotFound => "create its folder first",
         ErrorKind::BrokenPipe => "the program that reads the pipe has ended; check that one",
@@ -89,6 +89,15 @@ impl Output {
             Kind::Staged { file, .. } => file.reopen(),
             Kind::Pipe(_) => Err(ErrorKind::NotSeekable.into()),
         }
+    }
+
+    /// Moves a file into place now, and gives it back to go on with.
+    pub(super) fn publish(self) -> Result<File, RecordingError> {
+        let result = match self.kind {
+            Kind::Staged { file, target } => file.persist(target).map_err(|e| e.error),
+            Kind::Pipe(_) => Err(ErrorKind::NotSeekable.into()),
+        };
+        result.map_err(|error| unwritable(&self.name, &error))
     }
 
     /// Cuts a file to `bytes` and moves it into place. What a pipe was given cannot be taken back.

@@ -27,22 +27,19 @@ pub(crate) struct FileSink {
     /// `None` once finished.
     outputs: Option<(Output, Wrapping)>,
     samples_written: u64,
-    clipped_samples: u64,
-    bytes: Vec<u8>,
+    encoder: Encoder,
     /// A chunk of encoded silence, which is not all zeros in an unsigned format.
     silence: Vec<u8>,
-    interleaved: Vec<Complex32>,
 }
 
-fn outputs(
-    path: &Path,
-    format: SampleFormat,
-    protected: &[PathBuf],
-) -> Result<(Output, Wrapping), RecordingError> {
-    let create = |path: &Path| Output::create(path, protected);
-    if path == Path::new(PIPE) || path == Path::new("/dev/stdout") {
-        return Ok((Output::standard()?, Wrapping::Raw));
-    }
+/// What a recording's name asks for.
+pub(super) enum Layout {
+    Raw,
+    Archive,
+    Pair { meta: PathBuf, data: PathBuf },
+}
+
+pub(super) fn layout(path: &Path, format: SampleFormat) -> Result<Layout, RecordingError> {
     if path.file_name().is_none() || path.to_string_lossy().ends_with(is_separator) {
         let help = "add a file's name, such as waveform.sigmf-meta";
         return Err(RecordingError::new(path, "this names no file", help));
@@ -58,18 +55,102 @@ fn outputs(
     let stem = if has_extension(path, META_EXTENSION) || has_extension(path, DATA_EXTENSION) {
         &path.with_extension("")
     } else if is_raw || is_special(path) {
-        return Ok((create(path)?, Wrapping::Raw));
+        return Ok(Layout::Raw);
     } else if has_extension(path, ARCHIVE_EXTENSION) {
-        // A tar header gives its file's length, so the samples wait in a file that is never kept.
-        let name = path.file_stem().unwrap_or_default().to_string_lossy();
-        let (archive, name) = (create(path)?, name.into_owned());
-        return Ok((create(path)?, Wrapping::Archive { archive, name }));
+        return Ok(Layout::Archive);
     } else {
         path
     };
-    let meta = create(&with_suffix(stem, META_EXTENSION))?;
-    let data = create(&with_suffix(stem, DATA_EXTENSION))?;
-    Ok((data, Wrapping::Pair { meta }))
+    Ok(Layout::Pair {
+        meta: with_suffix(stem, META_EXTENSION),
+        data: with_suffix(stem, DATA_EXTENSION),
+    })
+}
+
+pub(super) fn is_standard_output(path: &Path) -> bool {
+    path == Path::new(PIPE) || path == Path::new("/dev/stdout")
+}
+
+fn outputs(
+    path: &Path,
+    format: SampleFormat,
+    protected: &[PathBuf],
+) -> Result<(Output, Wrapping), RecordingError> {
+    let create = |path: &Path| Output::create(path, protected);
+    if is_standard_output(path) {
+        return Ok((Output::standard()?, Wrapping::Raw));
+    }
+    Ok(match layout(path, format)? {
+        Layout::Raw => (create(path)?, Wrapping::Raw),
+        Layout::Archive => {
+            // A tar header gives its file's length, so the samples wait in a file that is never kept.
+            let name = path.file_stem().unwrap_or_default().to_string_lossy();
+            let (archive, name) = (create(path)?, name.into_owned());
+            (create(path)?, Wrapping::Archive { archive, name })
+        }
+        Layout::Pair { meta, data } => {
+            let meta = create(&meta)?;
+            (create(&data)?, Wrapping::Pair { meta })
+        }
+    })
+}
+
+/// Turns each antenna's samples into a recording's bytes, a chunk at a time.
+pub(super) struct Encoder {
+    format: SampleFormat,
+    channels: usize,
+    /// How many samples were too large for an integer format.
+    pub(super) clipped_samples: u64,
+    bytes: Vec<u8>,
+    interleaved: Vec<Complex32>,
+}
+
+impl Encoder {
+    pub(super) fn new(format: SampleFormat, channels: usize) -> Self {
+        Self {
+            format,
+            channels,
+            clipped_samples: 0,
+            bytes: vec![0; CHUNK_SAMPLES * channels * format.sample_bytes()],
+            interleaved: vec![Complex32::ZERO; CHUNK_SAMPLES * channels],
+        }
+    }
+
+    pub(super) fn frame_bytes(&self) -> usize {
+        self.channels * self.format.sample_bytes()
+    }
+
+    /// Gives the number of samples. An antenna without a slice, or with a shorter one, is silent.
+    pub(super) fn encode<E>(
+        &mut self,
+        antennas: &[&[Complex32]],
+        mut write: impl FnMut(&[u8]) -> Result<(), E>,
+    ) -> Result<u64, E> {
+        let channels = self.channels;
+        assert!(antennas.len() <= channels, "a burst has too many antennas");
+        let len = antennas.iter().map(|antenna| antenna.len()).max();
+        let len = len.unwrap_or(0);
+        for start in (0..len).step_by(CHUNK_SAMPLES) {
+            let count = (len - start).min(CHUNK_SAMPLES);
+            let samples = if channels == 1 {
+                &antennas[0][start..start + count]
+            } else {
+                let frames = &mut self.interleaved[..count * channels];
+                frames.fill(Complex32::ZERO);
+                for (channel, antenna) in antennas.iter().enumerate() {
+                    let samples = antenna.get(start..).unwrap_or_default();
+                    for (frame, sample) in frames.chunks_exact_mut(channels).zip(samples) {
+                        frame[channel] = *sample;
+                    }
+                }
+                frames
+            };
+            let bytes = &mut self.bytes[..samples.len() * self.format.sample_bytes()];
+            self.clipped_samples += self.format.encode(samples, bytes);
+            write(bytes)?;
+        }
+        Ok(len as u64)
+    }
 }
 
 impl FileSink {
@@ -81,34 +162,28 @@ impl FileSink {
         format: SampleFormat,
         protected: &[PathBuf],
     ) -> Result<Self, RecordingError> {
-        let interleaved = vec![Complex32::ZERO; CHUNK_SAMPLES * stream.antennas];
-        let mut silence = vec![0; interleaved.len() * format.sample_bytes()];
-        format.encode(&interleaved, &mut silence);
+        let zeros = vec![Complex32::ZERO; CHUNK_SAMPLES * stream.antennas];
+        let mut silence = vec![0; zeros.len() * format.sample_bytes()];
+        format.encode(&zeros, &mut silence);
         Ok(Self {
             stream,
             format,
             outputs: Some(outputs(path, format, protected)?),
             samples_written: 0,
-            clipped_samples: 0,
-            bytes: silence.clone(),
+            encoder: Encoder::new(format, stream.antennas),
             silence,
-            interleaved,
         })
     }
 
     /// How many samples were too large for an integer format.
     pub(crate) fn clipped_samples(&self) -> u64 {
-        self.clipped_samples
-    }
-
-    fn frame_bytes(&self) -> usize {
-        self.stream.antennas * self.format.sample_bytes()
+        self.encoder.clipped_samples
     }
 
     fn pad_to(&mut self, sample: u64) -> Result<(), RadioError> {
         while self.samples_written < sample {
             let count = (sample - self.samples_written).min(CHUNK_SAMPLES as u64);
-            let silence = &self.silence[..count as usize * self.frame_bytes()];
+            let silence = &self.silence[..count as usize * self.encoder.frame_bytes()];
             write(&mut self.outputs, silence)?;
             self.samples_written += count;
         }
@@ -132,41 +207,20 @@ impl Sink for FileSink {
         first_sample: u64,
         antennas: &[&[Complex32]],
     ) -> Result<Delivery, RadioError> {
-        let channels = self.stream.antennas;
-        assert!(antennas.len() <= channels, "a burst has too many antennas");
         if first_sample < self.samples_written {
             return Ok(Delivery::Late);
         }
         self.pad_to(first_sample)?;
-        let len = antennas.iter().map(|antenna| antenna.len()).max();
-        let len = len.unwrap_or(0);
-        for start in (0..len).step_by(CHUNK_SAMPLES) {
-            let count = (len - start).min(CHUNK_SAMPLES);
-            let samples = if channels == 1 {
-                &antennas[0][start..start + count]
-            } else {
-                let frames = &mut self.interleaved[..count * channels];
-                frames.fill(Complex32::ZERO);
-                for (channel, antenna) in antennas.iter().enumerate() {
-                    let samples = antenna.get(start..).unwrap_or_default();
-                    for (frame, sample) in frames.chunks_exact_mut(channels).zip(samples) {
-                        frame[channel] = *sample;
-                    }
-                }
-                frames
-            };
-            let bytes = &mut self.bytes[..samples.len() * self.format.sample_bytes()];
-            self.clipped_samples += self.format.encode(samples, bytes);
-            write(&mut self.outputs, bytes)?;
-            self.samples_written += count as u64;
-        }
+        self.samples_written += self
+            .encoder
+            .encode(antennas, |bytes| write(&mut self.outputs, bytes))?;
         Ok(Delivery::Queued)
     }
 
     fn finish(&mut self, samples: u64) -> Result<(), RadioError> {
         self.pad_to(samples)?;
         let (data, wrapping) = self.outputs.take().ok_or_else(finished_already)?;
-        let data_bytes = samples * self.frame_bytes() as u64;
+        let data_bytes = samples * self.encoder.frame_bytes() as u64;
         let Stream {
             sample_rate_hz,
             antennas,

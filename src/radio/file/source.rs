@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, Read};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
+use super::gaps::{self, Gap};
 use super::locate::{Located, locate, unreadable};
 use super::{CHUNK_SAMPLES, RecordingError};
 use crate::dsp::Complex32;
@@ -31,6 +32,8 @@ pub(crate) struct FileSource {
     data: io::Take<Box<dyn Read + Send>>,
     /// The captures still ahead that open with bytes to skip, the next one last.
     headers: Vec<Capture>,
+    /// Those still ahead, the next one last.
+    gaps: Vec<Gap>,
     total_samples: Option<u64>,
     samples_read: u64,
     ended: bool,
@@ -191,10 +194,16 @@ impl FileSource {
         located.warnings.extend(retuned);
 
         let frame_bytes = stream.antennas * format.sample_bytes();
+        let (mut gaps, ignored) =
+            gaps::find(&captures, stream.sample_rate_hz, &located.described_by);
+        located.warnings.extend(ignored);
         captures.retain(|capture| capture.header_bytes > 0);
         let total_samples =
             body_bytes.map(|bytes| count_samples(bytes, &captures, frame_bytes as u64));
         captures.reverse();
+        gaps.retain(|gap| total_samples.is_none_or(|total| gap.before_sample < total));
+        gaps.reverse();
+        let lost: u64 = gaps.iter().map(|gap| gap.samples).sum();
         Ok(Self {
             stream,
             format,
@@ -202,7 +211,8 @@ impl FileSource {
             paths: located.paths,
             data: located.data.take(body_bytes.unwrap_or(u64::MAX)),
             headers: captures,
-            total_samples,
+            gaps,
+            total_samples: total_samples.map(|stored| stored + lost),
             samples_read: 0,
             ended: false,
             stray_bytes: 0,
@@ -212,7 +222,7 @@ impl FileSource {
         })
     }
 
-    /// Samples of each antenna; `None` for a pipe.
+    /// Samples of each antenna, with those lost in gaps; `None` for a pipe.
     pub(crate) fn total_samples(&self) -> Option<u64> {
         self.total_samples
     }
@@ -256,6 +266,17 @@ impl Source for FileSource {
     fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<radio::Read, RadioError> {
         let antennas = &mut antennas[..self.stream.antennas];
         let wanted = antennas.iter().map(Vec::len).min().unwrap_or(0);
+        if let Some(gap) = self
+            .gaps
+            .pop_if(|next| next.before_sample == self.samples_read)
+        {
+            return Ok(radio::Read::Lost(gap.samples));
+        }
+        let to_gap = self
+            .gaps
+            .last()
+            .map(|next| next.before_sample - self.samples_read);
+        let wanted = to_gap.unwrap_or(u64::MAX).min(wanted as u64) as usize;
         let mut done = 0;
         while done < wanted && !self.ended {
             let count = self.fetch((wanted - done).min(CHUNK_SAMPLES));

@@ -4,7 +4,7 @@ use std::path::Path;
 use super::*;
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
-use crate::radio::{Delivery, Sink, Source, Stream};
+use crate::radio::{Delivery, Read, Sink, Source, Stream};
 
 const STREAM: Stream = Stream {
     sample_rate_hz: 30.72e6,
@@ -291,4 +291,145 @@ fn samples_cross_a_fifo_whole() {
         assert_eq!(source.total_samples(), None);
     });
     assert_eq!(names_in(folder.path()), ["fifo"]);
+}
+
+/// Every read to the end, with samples that follow each other counted together.
+fn reads(source: &mut FileSource) -> Vec<Read> {
+    let mut buffers = vec![vec![Complex32::ZERO; 7]; source.stream().antennas];
+    let mut reads = Vec::new();
+    loop {
+        match (source.read(&mut buffers).unwrap(), reads.last_mut()) {
+            (Read::End, _) => return reads,
+            (Read::Samples(more), Some(Read::Samples(count))) => *count += more,
+            (read, _) => reads.push(read),
+        }
+    }
+}
+
+fn metadata(path: &Path) -> serde_json::Value {
+    serde_json::from_slice(&fs::read(path).unwrap()).unwrap()
+}
+
+#[test]
+fn a_live_recording_opens_at_any_moment_and_keeps_its_gaps() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("drive.sigmf-meta");
+    let stream = Stream {
+        antennas: 2,
+        ..STREAM
+    };
+    let [first, second] = [1, 2].map(|seed| random_samples(20, seed));
+    let mut recorder = Recorder::create(&path, stream, None, &[]).unwrap();
+    let noon_ns = 1_767_268_800_000_000_001;
+    recorder
+        .write(500, Some(noon_ns), &[&first, &second])
+        .unwrap();
+    assert_eq!(
+        read_all(&mut open(&path), 8),
+        [first.clone(), second.clone()]
+    );
+    for first_sample in [520, 1540, 1561] {
+        recorder
+            .write(first_sample, Some(noon_ns + 5), &[&first, &second])
+            .unwrap();
+    }
+    let expected = [
+        Read::Samples(40),
+        Read::Lost(1000),
+        Read::Samples(20),
+        Read::Lost(1),
+        Read::Samples(20),
+    ];
+    assert_eq!(reads(&mut open(&path)), expected);
+    recorder.finish().unwrap();
+    assert_eq!(reads(&mut open(&path)), expected);
+    assert_eq!(open(&path).total_samples(), Some(1081));
+
+    let meta = metadata(&path);
+    assert_eq!(meta["global"]["core:datatype"], "ci16_le");
+    assert_eq!(
+        meta["captures"][0]["core:datetime"],
+        "2026-01-01T12:00:00.000000001Z"
+    );
+    assert_eq!(meta["captures"][1]["core:global_index"], 1540);
+    assert_eq!(
+        meta["captures"][1]["core:datetime"],
+        "2026-01-01T12:00:00.000000006Z"
+    );
+    assert_eq!(
+        meta["annotations"][0]["core:comment"],
+        "1000 samples were lost before this one"
+    );
+    assert_eq!(meta["annotations"][1]["core:sample_start"], 60);
+    assert_eq!(
+        names_in(folder.path()),
+        ["drive.sigmf-data", "drive.sigmf-meta"]
+    );
+}
+
+#[test]
+fn a_recorder_spares_old_files_until_samples_come_and_inputs_always() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, old) = (folder.path().join("x"), random_samples(9, 3));
+    write(&path, &old);
+    drop(Recorder::create(&path, STREAM, None, &[]).unwrap());
+    Recorder::create(&path, STREAM, None, &[])
+        .unwrap()
+        .finish()
+        .unwrap();
+    let inputs = open(&path).paths();
+    for (name, words) in [
+        ("x", "overwrite an input"),
+        ("x.cf32", "would replace"),
+        ("y.sigmf", "an archive"),
+        ("none/y", "create its folder"),
+    ] {
+        let refused = Recorder::create(&folder.path().join(name), STREAM, None, &inputs);
+        let message = refused.err().unwrap().to_string();
+        assert!(message.contains(words), "{message}");
+    }
+    assert_eq!(read_all(&mut open(&path), 4), [old]);
+    assert_eq!(names_in(folder.path()), ["x.sigmf-data", "x.sigmf-meta"]);
+}
+
+#[test]
+fn raw_samples_are_recorded_with_metadata_beside_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, samples) = (folder.path().join("x.cf32"), random_samples(5, 4));
+    let mut recorder = Recorder::create(&path, STREAM, None, &[]).unwrap();
+    recorder.write(0, None, &[&samples]).unwrap();
+    recorder.write(8, None, &[&samples]).unwrap();
+    recorder.finish().unwrap();
+    assert_eq!(fs::metadata(&path).unwrap().len(), 80);
+    assert_eq!(
+        reads(&mut open(&path)),
+        [Read::Samples(5), Read::Lost(3), Read::Samples(5)]
+    );
+}
+
+#[test]
+fn only_a_short_forward_jump_of_the_index_is_a_gap() {
+    let folder = tempfile::tempdir().unwrap();
+    let captures = [
+        (0, "9007199254740993"),
+        (2, "9007199254741000"),
+        (4, "3"),
+        (6, "1e15"),
+        (7, "\"?\""),
+        (8, "1000000000000004"),
+        (10, "1000000000000100"),
+    ];
+    let captures = captures.map(|(start, index)| {
+        format!("{{\"core:sample_start\":{start},\"core:global_index\":{index}}}")
+    });
+    let mut source = open(&pair(folder.path(), "", &captures.join(","), &[1; 20]));
+    let expected = [
+        Read::Samples(2),
+        Read::Lost(5),
+        Read::Samples(6),
+        Read::Lost(2),
+        Read::Samples(2),
+    ];
+    assert_eq!(reads(&mut source), expected);
+    assert!(source.warnings()[0].contains("at sample 4, which is backwards"));
 }
