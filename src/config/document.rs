@@ -58,9 +58,20 @@ pub(super) const BUILT_IN: &[BuiltIn] = &[
     built_in!(Config, "firmware-config", "n47-40mhz"),
     built_in!(Config, "firmware-config", "lte-10mhz"),
     built_in!(Config, "firmware-config", "lte-20mhz"),
+    built_in!(Config, "firmware-config", "bench-5900mhz"),
+    built_in!(Config, "firmware-config", "bench-2400mhz"),
     built_in!(Profile, "hw-profiles", "file"),
     built_in!(Profile, "hw-profiles", "air"),
     built_in!(Profile, "hw-profiles", "zmq"),
+    built_in!(Profile, "hw-profiles", "b200"),
+    built_in!(Profile, "hw-profiles", "b210"),
+    built_in!(Profile, "hw-profiles", "x310"),
+    built_in!(Profile, "hw-profiles", "n310"),
+    built_in!(Profile, "hw-profiles", "x410"),
+    built_in!(Profile, "hw-profiles", "limesdr-usb"),
+    built_in!(Profile, "hw-profiles", "limesdr-mini"),
+    built_in!(Profile, "hw-profiles", "virtual-uhd"),
+    built_in!(Profile, "hw-profiles", "virtual-lime"),
 ];
 
 impl BuiltIn {

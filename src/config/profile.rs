@@ -3,6 +3,7 @@
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 
+use super::board::SoapyProfile;
 use super::parse::radio_frequency_hz;
 use super::reader::{Field, Result, Schema, Table};
 
@@ -21,6 +22,7 @@ const ZMQ_KEYS: Schema = &[("", &[
 ])];
 
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "a process holds one")]
 pub(crate) enum Profile {
     /// Hears the recording `rx`, and writes what it sends to `tx`.
     File {
@@ -30,6 +32,7 @@ pub(crate) enum Profile {
     },
     Air(AirProfile),
     Zmq(ZmqProfile),
+    Soapy(SoapyProfile),
 }
 
 /// What raw samples cannot say about themselves. Each overrides a recording's metadata.
@@ -101,10 +104,11 @@ impl ZmqPattern {
 impl Profile {
     pub(super) fn read(root: Table, folder: &Path) -> Result<Self> {
         type Reader = fn(Table, &Path) -> Result<Profile>;
-        let drivers: [(_, Reader); 3] = [
+        let drivers: [(_, Reader); 4] = [
             ("file", file),
             ("air", |root, _| air(root).map(Self::Air)),
             ("zmq", |root, _| zmq(root).map(Self::Zmq)),
+            ("soapy", |root, _| SoapyProfile::read(root).map(Self::Soapy)),
         ];
         let driver = root.field("driver");
         match driver.word(&drivers) {

@@ -413,8 +413,12 @@ fn the_built_in_files_are_those_in_the_folders_and_load_by_name() {
             file.kind == Kind::Config
         );
         if let Document::Config(Config::Nr(config)) = document {
-            let above_3_ghz = config.carrier.center_frequency_hz - 3_000_000_000;
-            assert_eq!(above_3_ghz % 15_000, 0, "{} is off the raster", file.name);
+            // TS 38.101-1 5.4.2.1.
+            let hz = config.carrier.center_frequency_hz;
+            let off = hz
+                .checked_sub(3_000_000_000)
+                .map_or(hz % 5_000, |above| above % 15_000);
+            assert_eq!(off, 0, "{} is off the raster", file.name);
         }
     }
     for name in ["N47-10MHz.toml", "./firmware-config/n47-10mhz"] {
