@@ -8,6 +8,7 @@
 pub mod bench;
 pub mod cli;
 mod config;
+mod control;
 mod dsp;
 mod event;
 mod fec;

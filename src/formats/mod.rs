@@ -1,7 +1,9 @@
 //! Files as they are stored and exchanged: samples, recordings, events and scripts.
 
 pub(crate) mod events;
+pub(crate) mod gpsd;
 pub(crate) mod iq;
+pub(crate) mod nmea;
 pub(crate) mod rrc;
 pub(crate) mod script;
 pub(crate) mod sigmf;

@@ -1,0 +1,59 @@
+//! A refused request, as JSON with `error` and, where there is any, `help`.
+
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+
+use crate::control::Refusal;
+
+pub(super) type Result<T> = std::result::Result<T, Error>;
+
+pub(super) struct Error {
+    status: StatusCode,
+    /// The problem, then perhaps a line of help.
+    message: String,
+}
+
+impl Error {
+    pub(super) fn new(status: StatusCode, problem: impl AsRef<str>, help: impl AsRef<str>) -> Self {
+        let message = format!("{}\n  help: {}", problem.as_ref(), help.as_ref());
+        Self { status, message }
+    }
+
+    /// The request cannot be read.
+    pub(super) fn malformed(problem: impl AsRef<str>, help: impl AsRef<str>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, problem, help)
+    }
+
+    /// It can be read, and breaks a rule.
+    pub(super) fn invalid(problem: impl AsRef<str>, help: impl AsRef<str>) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, problem, help)
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        let (status, message) = match refusal {
+            Refusal::Invalid(message) => (StatusCode::UNPROCESSABLE_ENTITY, message),
+            Refusal::Conflict(message) => (StatusCode::CONFLICT, message),
+            Refusal::Unavailable(message) => (StatusCode::SERVICE_UNAVAILABLE, message),
+        };
+        Self { status, message }
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let body = match self.message.split_once("\n  help: ") {
+            Some((problem, help)) => json!({ "error": problem, "help": help }),
+            None => json!({ "error": self.message }),
+        };
+        let mut response = (self.status, Json(body)).into_response();
+        if self.status == StatusCode::UNAUTHORIZED {
+            let scheme = HeaderValue::from_static("Bearer");
+            (response.headers_mut()).insert(header::WWW_AUTHENTICATE, scheme);
+        }
+        response
+    }
+}

@@ -1,0 +1,117 @@
+//! Chooses the fix that the radio is given, and takes it back when it is stale.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tracing::{info, warn};
+
+use crate::control::{Fix, Transceiver, lock};
+use crate::formats::nmea::Report;
+use crate::stack::Position;
+
+const STALE: Duration = Duration::from_secs(3);
+
+/// The first that has a fix is followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Source {
+    Gpsd,
+    Nmea,
+    Board,
+}
+
+impl Source {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Gpsd => "gpsd",
+            Self::Nmea => "nmea",
+            Self::Board => "board",
+        }
+    }
+}
+
+#[derive(Default)]
+struct State {
+    /// By [`Source`].
+    latest: [Option<(Source, Report, Instant)>; 3],
+    /// It overrides any receiver's position, and does not age.
+    by_hand: Option<Position>,
+}
+
+impl State {
+    fn best(&self) -> Option<(Source, Report, Instant)> {
+        self.latest.into_iter().flatten().next()
+    }
+
+    fn followed(&self) -> Option<Source> {
+        self.best().map(|(source, ..)| source)
+    }
+
+    fn fix(&self, now: Instant) -> Option<Fix> {
+        let received = self.best().map(|(source, report, at)| Fix {
+            position: Some(Position {
+                latitude_deg: report.latitude_deg,
+                longitude_deg: report.longitude_deg,
+                speed_m_per_s: report.speed_m_per_s,
+            }),
+            unix_ms: report.unix_ms.map(|ms| ms + (now - at).as_millis() as i64),
+            leap_seconds: report.leap_seconds,
+            source: source.name(),
+        });
+        let by_hand = self.by_hand.map(|position| Fix {
+            position: Some(position),
+            unix_ms: received.and_then(|fix| fix.unix_ms),
+            leap_seconds: received.and_then(|fix| fix.leap_seconds),
+            source: "api",
+        });
+        by_hand.or(received)
+    }
+}
+
+pub(in crate::control) struct Fixes {
+    transceiver: Arc<dyn Transceiver>,
+    state: Mutex<State>,
+}
+
+impl Fixes {
+    pub(in crate::control) fn new(transceiver: Arc<dyn Transceiver>) -> Self {
+        Self {
+            transceiver,
+            state: Mutex::default(),
+        }
+    }
+
+    pub(in crate::control) fn set_by_hand(&self, position: Option<Position>) {
+        let mut state = lock(&self.state);
+        state.by_hand = position;
+        self.transceiver.set_fix(state.fix(Instant::now()));
+    }
+
+    pub(super) fn report(&self, source: Source, report: Report, now: Instant) {
+        let mut state = lock(&self.state);
+        let before = state.followed();
+        state.latest[source as usize] = Some((source, report, now));
+        if state.followed() == Some(source) {
+            self.tell(&state, before, now);
+        }
+    }
+
+    pub(super) fn expire(&self, now: Instant) {
+        let mut state = lock(&self.state);
+        let before = state.followed();
+        for latest in &mut state.latest {
+            latest.take_if(|(.., at)| now - *at >= STALE);
+        }
+        if state.followed() != before {
+            self.tell(&state, before, now);
+        }
+    }
+
+    fn tell(&self, state: &State, followed_before: Option<Source>, now: Instant) {
+        match state.followed() {
+            same if same == followed_before => {}
+            Some(source) => info!("a GNSS fix comes from {}", source.name()),
+            None => warn!("the GNSS fix is lost"),
+        }
+        self.transceiver.set_fix(state.fix(now));
+    }
+}

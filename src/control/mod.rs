@@ -1,0 +1,173 @@
+//! The control plane of `pc5 run`: the HTTP API, signals, packets, and time and position.
+//!
+//! It runs on one tokio thread, and reaches the radio only through [`Transceiver`] and two bounded
+//! channels of packets. Nothing here can make the radio wait.
+
+mod api;
+mod configuration;
+mod counters;
+mod events;
+mod gnss;
+mod options;
+mod packets;
+mod signals;
+mod transceiver;
+
+pub(crate) use events::Events;
+pub(crate) use options::Options;
+pub(crate) use signals::on_termination;
+pub(crate) use transceiver::{Applied, Fix, Metric, MetricKind, Refusal, Transceiver};
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+use tokio::runtime::{self, Runtime};
+use tokio::sync::oneshot;
+
+use self::configuration::Configuration;
+use self::counters::Counters;
+use self::gnss::Fixes;
+use self::signals::Hangups;
+use crate::stack::{Layer2Id, Packet};
+
+/// How long clients get to take their last answers and events.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+/// Gives the configuration's TOML, read again.
+type Reload = dyn Fn() -> Result<String, String> + Send + Sync;
+
+/// What ties the control plane to a running radio.
+pub(crate) struct Wiring {
+    pub(crate) transceiver: Arc<dyn Transceiver>,
+    /// The TOML of the configuration in force.
+    pub(crate) config_text: String,
+    /// For SIGHUP.
+    pub(crate) reload: Box<Reload>,
+    /// Bounded. While it is full, packets wait in their socket or device.
+    pub(crate) to_air: Sender<Packet>,
+    pub(crate) from_air: Receiver<Packet>,
+}
+
+/// What the tasks share.
+struct Shared {
+    transceiver: Arc<dyn Transceiver>,
+    configuration: Arc<Configuration>,
+    fixes: Fixes,
+    events: Events,
+    counters: Arc<Counters>,
+}
+
+/// Every socket and device, open but not yet served.
+pub(crate) struct Bound {
+    server: Option<api::Server>,
+    doors: packets::Doors,
+    receivers: gnss::Receivers,
+    hangups: Hangups,
+    runtime: Runtime,
+}
+
+/// Dropping it delivers the packets and events that are left, and ends its threads.
+pub(crate) struct ControlPlane {
+    events: Events,
+    // Fields drop in order, and the last packets need the runtime.
+    _delivery: packets::Delivery,
+    _runtime: RuntimeThread,
+}
+
+impl ControlPlane {
+    /// Call before the radio is opened, so that a mistake in the options shows at once.
+    pub(crate) fn bind(options: &Options, own: Option<Layer2Id>) -> Result<Bound, String> {
+        let runtime = new_runtime()?;
+        let _context = runtime.enter();
+        Ok(Bound {
+            hangups: Hangups::catch()?,
+            doors: packets::Doors::open(options, own)?,
+            receivers: gnss::Receivers::open(options)?,
+            server: api::Server::bind(options)?,
+            runtime,
+        })
+    }
+
+    pub(crate) fn events(&self) -> Events {
+        self.events.clone()
+    }
+}
+
+impl Bound {
+    pub(crate) fn start(self, wiring: Wiring) -> Result<ControlPlane, String> {
+        let _context = self.runtime.enter();
+        let (transceiver, events) = (wiring.transceiver, Events::new());
+        let shared = Arc::new(Shared {
+            configuration: Configuration::new(wiring.config_text, transceiver.clone())?,
+            fixes: Fixes::new(transceiver.clone()),
+            transceiver,
+            events: events.clone(),
+            counters: Arc::default(),
+        });
+        tokio::spawn(self.hangups.reload(shared.clone(), wiring.reload.into()));
+        self.receivers.start(&shared);
+        let delivery = (self.doors).start(wiring.to_air, wiring.from_air, &shared.counters)?;
+        let server = self.server.map(|server| server.start(shared.clone()));
+        let farewell = async move {
+            shared.events.close();
+            if let Some(server) = server {
+                let _ = tokio::time::timeout(FAREWELL, server.finish()).await;
+            }
+        };
+        Ok(ControlPlane {
+            events,
+            _delivery: delivery,
+            _runtime: RuntimeThread::spawn("control", self.runtime, farewell)?,
+        })
+    }
+}
+
+fn new_runtime() -> Result<Runtime, String> {
+    let mut builder = runtime::Builder::new_current_thread();
+    let runtime = builder.enable_all().thread_name("control-wait").build();
+    runtime.map_err(|error| format!("cannot start the control plane: {error}"))
+}
+
+/// A thread that runs a runtime's tasks until this is dropped.
+struct RuntimeThread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
+
+impl RuntimeThread {
+    /// `last` runs when the end is near, beside the other tasks.
+    fn spawn(
+        name: &str,
+        runtime: Runtime,
+        last: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<Self, String> {
+        let (end, ended) = oneshot::channel();
+        let thread = spawn_thread(name, move || {
+            runtime.block_on(async {
+                let _ = ended.await;
+                last.await;
+            });
+            // A change may still wait for a slot that will never come.
+            runtime.shutdown_timeout(FAREWELL);
+        })?;
+        Ok(Self(Some((end, thread))))
+    }
+}
+
+impl Drop for RuntimeThread {
+    fn drop(&mut self) {
+        if let Some((end, thread)) = self.0.take() {
+            drop(end);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn spawn_thread(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, String> {
+    let thread = thread::Builder::new().name(name.to_owned()).spawn(run);
+    thread.map_err(|error| format!("cannot start the {name} thread: {error}"))
+}
+
+/// No lock here guards a value that a panic could leave half-made.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,270 @@
+//! The doors by which packets enter and leave the radio: UDP, TUN and TAP.
+//!
+//! Each door has a task that reads it. One thread waits for the radio's packets and writes them.
+
+mod device;
+mod ethernet;
+mod neighbours;
+mod udp;
+
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, Sender, TrySendError, select};
+use tokio::net::UdpSocket;
+use tokio::runtime::Handle;
+use tracing::{info, warn};
+use tun_rs::AsyncDevice;
+
+use self::neighbours::Neighbours;
+use super::counters::{Counters, Door};
+use super::{Options, lock, spawn_thread};
+use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
+
+const EVERYONE: Destination = Destination {
+    id: Layer2Id::BROADCAST,
+    cast: Cast::Broadcast,
+};
+/// Holds any datagram or frame, so that one too large is seen whole and not cut short.
+const BUFFER_BYTES: usize = 1 << 17;
+
+pub(super) struct Doors {
+    pub(super) udp_in: Option<UdpSocket>,
+    udp_out: Option<udp::Output>,
+    tun: Option<AsyncDevice>,
+    tap: Option<AsyncDevice>,
+    /// Where every packet goes, if the user has said.
+    destination: Option<Destination>,
+    udp_family: u8,
+    pqi: Option<u8>,
+    neighbours: Mutex<Neighbours>,
+}
+
+fn destination(options: &Options, own: Option<Layer2Id>) -> Result<Option<Destination>, String> {
+    let (id, cast) = match (options.to, options.cast) {
+        (None, None) => return Ok(None),
+        (None, Some(Cast::Broadcast)) => return Ok(Some(EVERYONE)),
+        (None, Some(_)) => {
+            let help = "add --to HEX, the layer-2 ID of the other radio or of the group";
+            return Err(format!("this --cast needs a destination\n  help: {help}"));
+        }
+        (Some(id), Some(Cast::Unicast)) if Some(id) == own => {
+            let help = "give the other radio's --l2-id";
+            return Err(format!("--to {id} is this radio itself\n  help: {help}"));
+        }
+        (Some(id), Some(cast)) => (id, cast),
+        (Some(id), None) => {
+            if id != Layer2Id::BROADCAST {
+                warn!(
+                    "--to {id} without --cast is a broadcast, which gets no feedback; add \
+                     --cast unicast if {id} is one radio"
+                );
+            }
+            (id, Cast::Broadcast)
+        }
+    };
+    Ok(Some(Destination { id, cast }))
+}
+
+impl Doors {
+    pub(super) fn open(options: &Options, own: Option<Layer2Id>) -> Result<Self, String> {
+        if options.sends_packets() && own.is_none() {
+            return Err(
+                "a radio needs a layer-2 ID to send packets\n  help: add --l2-id HEX".into(),
+            );
+        }
+        let destination = destination(options, own)?;
+        let udp_in = options.udp_in.map(udp::open_input).transpose()?;
+        let udp_out = (options.udp_out).map(|to| udp::Output::open(to, udp_in.as_ref()));
+        let tun = |name| device::open_tun(name, &options.tun_address);
+        let tap = |(name, own)| device::open_tap(name, ethernet::mac_address(own));
+        Ok(Self {
+            udp_in,
+            udp_out: udp_out.transpose()?,
+            tun: options.tun.as_deref().map(tun).transpose()?,
+            tap: options.tap.as_deref().zip(own).map(tap).transpose()?,
+            destination,
+            udp_family: options.udp_family,
+            pqi: options.pqi,
+            neighbours: Mutex::default(),
+        })
+    }
+
+    pub(super) fn start(
+        self,
+        to_air: Sender<Packet>,
+        from_air: Receiver<Packet>,
+        counters: &Arc<Counters>,
+    ) -> Result<Delivery, String> {
+        if let Some(Ok(address)) = self.udp_in.as_ref().map(UdpSocket::local_addr) {
+            info!("taking datagrams on {address}");
+        }
+        let (end, ended) = crossbeam_channel::bounded(0);
+        let porter = Arc::new(Porter {
+            doors: self,
+            to_air,
+            ended,
+            counters: counters.clone(),
+        });
+        for door in [Door::Udp, Door::Tun, Door::Tap] {
+            tokio::spawn(porter.clone().take_from(door));
+        }
+        let runtime = Handle::current();
+        let thread = spawn_thread("packets", move || porter.deliver_all(&from_air, &runtime))?;
+        Ok(Delivery(Some((end, thread))))
+    }
+
+    /// `None` if there is no such door.
+    async fn read(&self, door: Door, buffer: &mut [u8]) -> Option<io::Result<usize>> {
+        Some(match door {
+            Door::Udp => self.udp_in.as_ref()?.recv(buffer).await,
+            Door::Tun => self.tun.as_ref()?.recv(buffer).await,
+            Door::Tap => self.tap.as_ref()?.recv(buffer).await,
+        })
+    }
+
+    /// `None` for a protocol that the door does not carry.
+    fn packet_in(&self, door: Door, bytes: &[u8]) -> Option<Packet> {
+        let (content, destination, bytes) = match door {
+            Door::Udp => (Content::NonIp(self.udp_family), EVERYONE, bytes),
+            Door::Tun => {
+                let destination = lock(&self.neighbours).route(bytes, Instant::now())?;
+                (Content::Ip, destination, bytes)
+            }
+            Door::Tap => ethernet::parse(bytes)?,
+        };
+        Some(Packet {
+            source: None,
+            destination: self.destination.unwrap_or(destination),
+            content,
+            pqi: self.pqi,
+            bytes: bytes.to_vec(),
+        })
+    }
+
+    /// `None` if there is no such door, or it is not for such packets.
+    fn write(&self, door: Door, packet: &Packet, runtime: &Handle) -> Option<io::Result<usize>> {
+        Some(match (door, packet.content) {
+            (Door::Udp, Content::NonIp(_)) => self.udp_out.as_ref()?.send(&packet.bytes),
+            (Door::Tun, Content::Ip) => {
+                let tun = self.tun.as_ref()?;
+                lock(&self.neighbours).learn(packet, Instant::now());
+                runtime.block_on(tun.send(&packet.bytes))
+            }
+            (Door::Tap, _) => runtime.block_on(self.tap.as_ref()?.send(&ethernet::emit(packet)?)),
+            _ => return None,
+        })
+    }
+}
+
+/// Carries packets between the doors and the radio.
+struct Porter {
+    doors: Doors,
+    to_air: Sender<Packet>,
+    /// Closes at the end.
+    ended: Receiver<()>,
+    counters: Arc<Counters>,
+}
+
+impl Porter {
+    async fn take_from(self: Arc<Self>, door: Door) {
+        let (name, counters) = (door.name(), &self.counters);
+        let mut buffer = vec![0; BUFFER_BYTES];
+        while let Some(read) = self.doors.read(door, &mut buffer).await {
+            // A flood must leave the other tasks their turns.
+            tokio::task::consume_budget().await;
+            let length = match read {
+                Ok(length) => length,
+                Err(error) => return warn!("no more packets are taken from {name}: {error}"),
+            };
+            let Some(packet) = self.doors.packet_in(door, &buffer[..length]) else {
+                counters.other_protocol.count();
+                continue;
+            };
+            let (length, most) = (packet.bytes.len(), Packet::MAX_BYTES);
+            if !(1..=most).contains(&length) {
+                let counter = match length {
+                    0 => &counters.empty,
+                    _ => &counters.too_large,
+                };
+                if counter.count() {
+                    warn!(
+                        "dropped a packet of {length} bytes from {name}: the sidelink carries 1 to \
+                         {most}. Further ones are only counted"
+                    );
+                }
+            } else if self.submit(packet).await {
+                counters.packets_in[door as usize].count();
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Waits for room, and so leaves later packets in the kernel. False when the radio has ended.
+    async fn submit(self: &Arc<Self>, packet: Packet) -> bool {
+        let packet = match self.to_air.try_send(packet) {
+            Err(TrySendError::Full(packet)) => packet,
+            sent => return sent.is_ok(),
+        };
+        self.counters.packets_held.count();
+        let this = self.clone();
+        let wait = move || {
+            select! {
+                send(this.to_air, packet) -> sent => sent.is_ok(),
+                recv(this.ended) -> _ => false,
+            }
+        };
+        tokio::task::spawn_blocking(wait).await.unwrap_or(false)
+    }
+
+    fn deliver_all(&self, from_air: &Receiver<Packet>, runtime: &Handle) {
+        let next = || {
+            select! {
+                recv(from_air) -> packet => packet.ok(),
+                recv(self.ended) -> _ => None,
+            }
+        };
+        while let Some(packet) = next() {
+            self.deliver(&packet, runtime);
+        }
+        for packet in from_air.try_iter().take(from_air.len()) {
+            self.deliver(&packet, runtime);
+        }
+    }
+
+    fn deliver(&self, packet: &Packet, runtime: &Handle) {
+        let mut has_door = false;
+        for door in [Door::Udp, Door::Tun, Door::Tap] {
+            let Some(written) = self.doors.write(door, packet, runtime) else {
+                continue;
+            };
+            has_door = true;
+            if let Err(error) = written {
+                if self.counters.write_failed.count() {
+                    let name = door.name();
+                    warn!("cannot pass a packet to {name}: {error}. Further ones are only counted");
+                }
+            } else {
+                self.counters.packets_out[door as usize].count();
+            }
+        }
+        if !has_door {
+            self.counters.no_door.count();
+        }
+    }
+}
+
+/// Dropping it delivers the packets that the radio has left, and ends the thread.
+pub(super) struct Delivery(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        if let Some((end, thread)) = self.0.take() {
+            drop(end);
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Which radio has which IP address, learnt from the packets that they send.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use super::EVERYONE;
+use crate::stack::{Cast, Destination, Layer2Id, Packet};
+
+const MAX_ENTRIES: usize = 1024;
+/// As long as an Ethernet bridge remembers an address.
+const LIFETIME: Duration = Duration::from_secs(300);
+
+#[derive(Default)]
+pub(super) struct Neighbours(HashMap<IpAddr, (Layer2Id, Instant)>);
+
+/// The source and the destination of an IP packet (RFC 791 3.1, RFC 8200 3).
+fn addresses(packet: &[u8]) -> Option<(IpAddr, IpAddr)> {
+    fn pair<const N: usize>(bytes: &[u8]) -> Option<(IpAddr, IpAddr)>
+    where
+        IpAddr: From<[u8; N]>,
+    {
+        let (&source, rest) = bytes.split_first_chunk::<N>()?;
+        Some((source.into(), (*rest.first_chunk::<N>()?).into()))
+    }
+    match packet.first()? >> 4 {
+        4 => pair::<4>(packet.get(12..)?),
+        6 => pair::<16>(packet.get(8..)?),
+        _ => None,
+    }
+}
+
+/// A network's broadcast address looks like a host's, but no host sends from it.
+fn is_one_host(address: IpAddr) -> bool {
+    let is_broadcast = matches!(address, IpAddr::V4(address) if address.is_broadcast());
+    !(address.is_multicast() || address.is_unspecified() || is_broadcast)
+}
+
+impl Neighbours {
+    pub(super) fn learn(&mut self, packet: &Packet, now: Instant) {
+        let source = addresses(&packet.bytes).filter(|&(source, _)| is_one_host(source));
+        let (Some((address, _)), Some(id)) = (source, packet.source) else {
+            return;
+        };
+        self.0.insert(address, (id, now));
+        if self.0.len() > MAX_ENTRIES
+            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, (_, heard))| *heard)
+        {
+            self.0.remove(&oldest);
+        }
+    }
+
+    /// `None` if the packet is not IP.
+    pub(super) fn route(&self, packet: &[u8], now: Instant) -> Option<Destination> {
+        Some(match self.0.get(&addresses(packet)?.1) {
+            Some(&(id, heard)) if now - heard < LIFETIME => Destination {
+                id,
+                cast: Cast::Unicast,
+            },
+            _ => EVERYONE,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::stack::Content;
+
+    fn ip(from: &str, to: &str) -> Vec<u8> {
+        match (from.parse().unwrap(), to.parse().unwrap()) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                [&[0x45; 12][..], &from.octets(), &to.octets()].concat()
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                [&[0x60; 8][..], &from.octets(), &to.octets()].concat()
+            }
+            _ => unreachable!(),
+        }
+    }
+
+    fn heard(id: u32, bytes: Vec<u8>) -> Packet {
+        Packet {
+            source: Some(Layer2Id(id)),
+            destination: EVERYONE,
+            content: Content::Ip,
+            pqi: None,
+            bytes,
+        }
+    }
+
+    #[test]
+    fn a_host_is_unicast_from_its_first_packet_until_it_is_forgotten() {
+        let (mut table, now) = (Neighbours::default(), Instant::now());
+        for (us, peer) in [("10.5.0.1", "10.5.0.2"), ("fd05::1", "fd05::2")] {
+            assert_eq!(table.route(&ip(us, peer), now), Some(EVERYONE));
+            for id in [7, 8] {
+                table.learn(&heard(id, ip(peer, us)), now);
+                let to = table.route(&ip(us, peer), now).unwrap();
+                assert_eq!((to.id, to.cast), (Layer2Id(id), Cast::Unicast));
+            }
+            assert_eq!(table.route(&ip(us, peer), now + LIFETIME), Some(EVERYONE));
+        }
+    }
+
+    #[test]
+    fn groups_are_never_learnt_and_scraps_never_routed() {
+        let (mut table, now) = (Neighbours::default(), Instant::now());
+        for group in ["224.0.0.1", "255.255.255.255", "0.0.0.0", "ff02::1"] {
+            let packet = ip(group, group);
+            table.learn(&heard(7, packet.clone()), now);
+            assert_eq!(table.route(&packet, now), Some(EVERYONE));
+            assert!((0..packet.len()).all(|end| table.route(&packet[..end], now).is_none()));
+        }
+    }
+
+    #[test]
+    fn a_full_table_forgets_the_longest_silent() {
+        let (mut table, start) = (Neighbours::default(), Instant::now());
+        let host = |n: usize| format!("fd05::1:{n:x}");
+        for n in 0..=MAX_ENTRIES {
+            let now = start + Duration::from_millis(n as u64);
+            table.learn(&heard(7, ip(&host(n), "fd05::1")), now);
+        }
+        let cast = |n| table.route(&ip("fd05::1", &host(n)), start).unwrap().cast;
+        assert_eq!((cast(0), cast(1)), (Cast::Broadcast, Cast::Unicast));
+        assert_eq!(table.0.len(), MAX_ENTRIES);
+    }
+}

@@ -1,0 +1,70 @@
+//! The sockets of `--udp-in` and `--udp-out`.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+
+use socket2::SockRef;
+
+use crate::control::options::bind_error;
+
+/// Holds a burst while the radio works through it. Linux grants at most `net.core.rmem_max`.
+const BUFFER_BYTES: usize = 4 << 20;
+
+pub(super) fn open_input(address: SocketAddr) -> Result<tokio::net::UdpSocket, String> {
+    let open = || {
+        let socket = UdpSocket::bind(address)?;
+        let _ = SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES);
+        socket.set_nonblocking(true)?;
+        tokio::net::UdpSocket::from_std(socket)
+    };
+    open().map_err(|error| bind_error("--udp-in", address, &error))
+}
+
+/// Its socket is not connected. On one that is, a closed port makes the next send fail.
+pub(super) struct Output {
+    socket: UdpSocket,
+    to: SocketAddr,
+}
+
+impl Output {
+    pub(super) fn open(
+        to: SocketAddr,
+        input: Option<&tokio::net::UdpSocket>,
+    ) -> Result<Self, String> {
+        let input = input.and_then(|socket| socket.local_addr().ok());
+        if input.is_some_and(|input| reaches(to, input)) {
+            return Err(format!(
+                "--udp-out {to} is this radio's own --udp-in, so it would send again all that it \
+                 hears\n  help: give --udp-out the port on which your program listens"
+            ));
+        }
+        let from: IpAddr = match (to.is_ipv4(), to.ip().is_loopback()) {
+            (true, true) => Ipv4Addr::LOCALHOST.into(),
+            (true, false) => Ipv4Addr::UNSPECIFIED.into(),
+            (false, true) => Ipv6Addr::LOCALHOST.into(),
+            (false, false) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let open = || {
+            let socket = UdpSocket::bind((from, 0))?;
+            let _ = SockRef::from(&socket).set_send_buffer_size(BUFFER_BYTES);
+            socket.set_broadcast(to.is_ipv4())?;
+            socket.set_nonblocking(true)?;
+            Ok(Self { socket, to })
+        };
+        open().map_err(|error| bind_error("--udp-out", to, &error))
+    }
+
+    pub(super) fn send(&self, bytes: &[u8]) -> io::Result<usize> {
+        self.socket.send_to(bytes, self.to)
+    }
+}
+
+/// Whether a datagram sent `to` there arrives at a socket that is `bound` here.
+fn reaches(to: SocketAddr, bound: SocketAddr) -> bool {
+    let (target, own) = (to.ip().to_canonical(), bound.ip().to_canonical());
+    let is_this_machine = || UdpSocket::bind((target, 0)).is_ok();
+    to.port() == bound.port()
+        && (target == own
+            || (target.is_unspecified() && own.is_loopback())
+            || (own.is_unspecified() && is_this_machine()))
+}

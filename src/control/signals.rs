@@ -1,0 +1,79 @@
+//! SIGHUP reloads the configuration; SIGINT and SIGTERM end the run.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{info, warn};
+
+use super::configuration::{Draft, Running};
+use super::{Refusal, Reload, RuntimeThread, Shared, new_runtime};
+
+/// `timeout` and `sudo` signal both a process and its group. So close together, two are one.
+const ECHO: Duration = Duration::from_millis(100);
+
+fn catch(kind: SignalKind) -> Result<Signal, String> {
+    signal(kind).map_err(|error| format!("cannot handle signals: {error}"))
+}
+
+pub(super) struct Hangups(Signal);
+
+impl Hangups {
+    /// From now on SIGHUP does not kill the process.
+    pub(super) fn catch() -> Result<Self, String> {
+        catch(SignalKind::hangup()).map(Self)
+    }
+
+    pub(super) async fn reload(mut self, shared: Arc<Shared>, reload: Arc<Reload>) {
+        while self.0.recv().await.is_some() {
+            let reload = reload.clone();
+            let read = move |_: &Running| {
+                let text = reload().map_err(Refusal::Invalid)?;
+                Ok::<_, Refusal>((Draft::Text(text), ()))
+            };
+            match shared.configuration.change(None, read).await {
+                Ok(_) => {
+                    shared.counters.reloads.count();
+                    info!("reloaded the configuration");
+                }
+                Err(refusal) => {
+                    shared.counters.reloads_refused.count();
+                    warn!("the reload is refused, and nothing has changed: {refusal}");
+                }
+            }
+        }
+    }
+}
+
+/// Signals are heeded while this lives.
+#[must_use]
+pub(crate) struct Guard {
+    _thread: RuntimeThread,
+}
+
+/// Calls `stop`, which must not block, on SIGINT or SIGTERM. A second one exits at once.
+pub(crate) fn on_termination(stop: impl Fn() + Send + 'static) -> Result<Guard, String> {
+    let runtime = new_runtime()?;
+    let _context = runtime.enter();
+    let (interrupt, terminate) = (SignalKind::interrupt(), SignalKind::terminate());
+    let (mut interrupts, mut terminations) = (catch(interrupt)?, catch(terminate)?);
+    runtime.spawn(async move {
+        let mut first: Option<Instant> = None;
+        loop {
+            let kind = tokio::select! {
+                _ = interrupts.recv() => interrupt,
+                _ = terminations.recv() => terminate,
+            };
+            match first {
+                None => {
+                    first = Some(Instant::now());
+                    stop();
+                }
+                Some(first) if first.elapsed() < ECHO => {}
+                Some(_) => std::process::exit(128 + kind.as_raw_value()),
+            }
+        }
+    });
+    let thread = RuntimeThread::spawn("signals", runtime, async {})?;
+    Ok(Guard { _thread: thread })
+}
