@@ -1,5 +1,6 @@
 //! The `pc5` command line: one file for each command.
 
+mod air;
 mod arguments;
 mod check;
 mod decode;
@@ -49,6 +50,8 @@ enum Command {
     Generate(generate::Arguments),
     /// Run the transceiver on a radio, answering what is addressed to it
     Run(run::Arguments),
+    /// Simulate a radio medium that several `pc5 run` processes share
+    Air(air::Arguments),
     /// Validate a configuration or a hardware profile, and say what it implies
     Check(check::Arguments),
     /// Import or export an NR configuration as RRC ASN.1
@@ -144,6 +147,7 @@ pub fn run(
         Command::Decode(arguments) => decode::run(&arguments, out),
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Run(arguments) => run::run(&arguments, out),
+        Command::Air(arguments) => air::run(&arguments),
         Command::Check(arguments) => check::run(&arguments, out),
         Command::Rrc(arguments) => rrc::run(&arguments, out),
     });

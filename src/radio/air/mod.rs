@@ -1,18 +1,37 @@
-//! A simulated medium that several radios in one process share, in virtual time.
+//! A simulated medium that several radios share, in one process or through sockets.
 //!
-//! A node's sink only stores its bursts. Each source works out what its own antenna hears, once
-//! every node has committed to what it sends in that time. So the samples follow from the seed
-//! and the bursts, and never from how the threads ran.
+//! A node's sink only stores its bursts. Each node's listener works out what its own antenna
+//! hears, once every node has committed to what it sends in that time. So the samples follow from
+//! the seed and the bursts, and never from how the threads ran.
+//!
+//! [`Air`] is the door within one process. [`serve`] and [`connect`] are the two sides of the other.
 
+mod client;
 mod link;
+mod listener;
 mod medium;
+mod noise;
+mod pacer;
+mod scene;
+mod server;
+#[cfg(test)]
+mod socket_tests;
+mod station;
 #[cfg(test)]
 mod tests;
+mod wire;
 
+pub(crate) use client::connect;
+pub(crate) use scene::{Propagation, Scene};
+pub(crate) use server::{ServerSettings, serve};
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use self::link::Link;
+use self::link::Route;
+use self::listener::Listener;
 use self::medium::Medium;
+use self::station::{MIN_SAMPLE_RATE_HZ, Station, crystal_speed};
 use super::{Delivery, RadioError, Read, Sink, Source, Stream};
 use crate::dsp::Complex32;
 use crate::dsp::channel::{Noise, TdlProfile};
@@ -22,8 +41,6 @@ const BLOCK_S: f64 = 0.125e-3;
 /// How far past the last sample that it has read a node must commit. Were it less than a block
 /// and the filters' reach, the nodes would wait for each other for ever.
 const LEAD_S: f64 = 0.5e-3;
-/// Below this the filters reach further ahead than the lead allows.
-const MIN_SAMPLE_RATE_HZ: f64 = 1e6;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AirSettings {
@@ -56,33 +73,6 @@ pub(crate) struct LinkSettings {
     pub(crate) fading: Option<(TdlProfile, f64)>,
 }
 
-/// A node's crystal, against the air's own time.
-#[derive(Clone, Copy)]
-struct Clock {
-    start_s: f64,
-    sample_rate_hz: f64,
-    carrier_hz: f64,
-}
-
-impl Clock {
-    fn new(air: &AirSettings, node: &NodeSettings) -> Self {
-        let speed = 1.0 + node.clock_ppm * 1e-6;
-        Self {
-            start_s: node.start_s,
-            sample_rate_hz: air.sample_rate_hz * speed,
-            carrier_hz: air.center_frequency_hz * speed,
-        }
-    }
-
-    fn time_s(self, sample: i64) -> f64 {
-        self.start_s + sample as f64 / self.sample_rate_hz
-    }
-
-    fn sample_at(self, time_s: f64) -> f64 {
-        (time_s - self.start_s) * self.sample_rate_hz
-    }
-}
-
 pub(crate) struct Air;
 
 impl Air {
@@ -102,64 +92,69 @@ impl Air {
             rate_hz >= MIN_SAMPLE_RATE_HZ,
             "the air cannot run at {rate_hz} Hz"
         );
-        let clocks: Vec<_> = nodes
-            .iter()
-            .map(|node| Clock::new(&settings, node))
-            .collect();
-        let block_len = (BLOCK_S * rate_hz).round() as usize;
-        let medium = Arc::new(Medium::new(&clocks, (LEAD_S * rate_hz) as i64));
         let mut seeds = fastrand::Rng::with_seed(settings.seed);
-
-        let radio = |node: usize| {
-            let noise = Noise::new(seeds.u64(..));
-            let others = (0..nodes.len()).filter(|&from| from != node);
-            let links = others.map(|from| {
-                let (ends, seed) = ([clocks[from], clocks[node]], seeds.u64(..));
-                (
-                    from,
-                    Link::new(&settings, link(from, node), ends, block_len, seed),
-                )
-            });
-            let source = AirSource {
-                medium: Arc::clone(&medium),
-                node,
-                settings,
-                links: links.collect(),
-                noise,
-                block_len,
-                next_sample: 0,
-                end_sample: clocks[node].sample_at(settings.duration_s).round() as i64,
-            };
-            source.announce_position();
-            let medium = Arc::clone(&medium);
-            (source, AirSink { medium, node })
+        let mut routes = BTreeMap::new();
+        let mut noises = Vec::new();
+        for to in 0..nodes.len() {
+            noises.push(Noise::new(seeds.u64(..)));
+            for from in (0..nodes.len()).filter(|&from| from != to) {
+                let route = Route {
+                    settings: link(from, to),
+                    cfo_hz: 0.0,
+                    seed: seeds.u64(..),
+                };
+                routes.insert((from, to), route);
+            }
+        }
+        let medium = Arc::new(Medium::new(move |from, to| routes[&(from.id, to.id)]));
+        let join = |node: &NodeSettings| {
+            let speed = crystal_speed(node.clock_ppm);
+            medium.join((LEAD_S * rate_hz) as i64, |id, _| Station {
+                id,
+                name: String::new(),
+                start_s: node.start_s,
+                sample_rate_hz: rate_hz * speed,
+                carrier_hz: settings.center_frequency_hz * speed,
+                bandwidth_hz: settings.bandwidth_hz,
+                full_duplex: false,
+            })
         };
-        (0..nodes.len()).map(radio).collect()
+        // All join before any listens, so that no link is built while running.
+        let stations: Vec<_> = nodes.iter().map(join).collect();
+        let radio = |(station, noise): (Station, _)| {
+            let sink = AirSink {
+                medium: Arc::clone(&medium),
+                node: station.id,
+            };
+            let source = AirSource {
+                end_sample: station.sample_at(settings.duration_s).round() as i64,
+                listener: Listener::new(&medium, station, (BLOCK_S * rate_hz).round() as usize),
+                settings,
+                noise,
+            };
+            source.stop_at_end();
+            (source, sink)
+        };
+        stations.into_iter().zip(noises).map(radio).collect()
     }
 }
 
 pub(crate) struct AirSource {
-    medium: Arc<Medium>,
-    node: usize,
+    listener: Listener,
     settings: AirSettings,
-    /// From each other node.
-    links: Vec<(usize, Link)>,
     noise: Noise,
-    block_len: usize,
-    next_sample: i64,
     end_sample: i64,
 }
 
 impl AirSource {
-    /// Tells the medium which samples this source is done with.
-    fn announce_position(&self) {
-        let next = self.next_sample;
-        if next >= self.end_sample {
-            return self.medium.stop_listening(self.node);
+    fn samples_left(&self) -> usize {
+        (self.end_sample - self.listener.next_sample()).max(0) as usize
+    }
+
+    fn stop_at_end(&self) {
+        if self.samples_left() == 0 {
+            self.listener.stop();
         }
-        let links = self.links.iter();
-        let wanted = links.map(|(from, link)| (*from, link.sent_range(next..next + 1).start));
-        self.medium.advance(self.node, next, wanted);
     }
 }
 
@@ -173,31 +168,18 @@ impl Source for AirSource {
     }
 
     fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError> {
-        let most = self.block_len.min(antennas[0].len()) as i64;
-        let block = self.next_sample..self.end_sample.min(self.next_sample + most);
-        if block.is_empty() {
+        let most = self.listener.block_len().min(antennas[0].len());
+        let heard = &mut antennas[0][..most.min(self.samples_left())];
+        if heard.is_empty() {
             return Ok(Read::End);
         }
-        let heard = &mut antennas[0][..(block.end - block.start) as usize];
-        heard.fill(Complex32::ZERO);
-        self.medium.wait_for_stragglers(self.node);
-        for (from, link) in &mut self.links {
-            link.add_to(heard, block.start, |first, sent| {
-                self.medium.copy_sent(*from, first, sent)
-            });
+        let (count, arrived) = self.listener.hear(heard.len(), heard);
+        if !arrived {
+            heard.fill(Complex32::ZERO);
         }
-        self.medium
-            .mute_while_sending(self.node, block.start, heard);
         self.noise.add(heard, self.settings.noise_power);
-        self.next_sample = block.end;
-        self.announce_position();
-        Ok(Read::Samples(heard.len()))
-    }
-}
-
-impl Drop for AirSource {
-    fn drop(&mut self) {
-        self.medium.stop_listening(self.node);
+        self.stop_at_end();
+        Ok(Read::Samples(count))
     }
 }
 
@@ -211,6 +193,16 @@ fn signed(sample: u64) -> i64 {
     i64::try_from(sample).unwrap_or(i64::MAX)
 }
 
+fn only_antenna<'a>(antennas: &[&'a [Complex32]]) -> Result<&'a [Complex32], RadioError> {
+    match antennas {
+        [burst] => Ok(burst),
+        _ => Err(RadioError(format!(
+            "a simulated radio has one antenna, not {}",
+            antennas.len()
+        ))),
+    }
+}
+
 impl Sink for AirSink {
     /// A burst is late if it starts before the last commit, or before the last burst's end.
     fn send(
@@ -218,12 +210,7 @@ impl Sink for AirSink {
         first_sample: u64,
         antennas: &[&[Complex32]],
     ) -> Result<Delivery, RadioError> {
-        let [burst] = antennas else {
-            let count = antennas.len();
-            return Err(RadioError(format!(
-                "a simulated radio has one antenna, not {count}"
-            )));
-        };
+        let burst = only_antenna(antennas)?;
         Ok(self.medium.send(self.node, signed(first_sample), burst))
     }
 

@@ -186,7 +186,7 @@ fn dropped_halves_hold_nobody_back_and_memory_stays_flat() {
         ..AIR
     };
     let radios = Air::new(air, &[node(0.0, 0.0); 4], clear);
-    let medium = Arc::clone(&radios[0].0.medium);
+    let medium = Arc::clone(&radios[0].1.medium);
     let [deaf, mute, gone, whole] = radios.try_into().ok().unwrap();
     let ((deaf_source, mut deaf_sink), (mut mute_source, mute_sink)) = (deaf, mute);
     drop((deaf_source, mute_sink, gone));
@@ -197,6 +197,7 @@ fn dropped_halves_hold_nobody_back_and_memory_stays_flat() {
                     .send(slot * LEAD, &[&[Complex32::ONE; LEAD as usize]])
                     .unwrap();
             }
+            assert!(medium.largest_store_s() < 0.0161);
         });
         // Small reads make this the slowest node by far.
         scope.spawn(move || {
@@ -211,5 +212,4 @@ fn dropped_halves_hold_nobody_back_and_memory_stays_flat() {
                 .all(|sample| (sample.norm() - 1.0).abs() < 1e-3)
         );
     });
-    assert!(medium.largest_store_s() < 0.0161);
 }

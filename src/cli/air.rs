@@ -1,0 +1,94 @@
+//! `pc5 air`: a simulated medium that several radios share.
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use jiff::Timestamp;
+
+use super::{Failure, tell, unusable};
+use crate::control;
+use crate::radio::air::{self, Propagation, Scene, ServerSettings};
+
+/// The start of the year 2200, which leaves nanoseconds in 64 bits room to run.
+const LAST_EPOCH_S: i64 = 7_258_118_400;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Where radios connect; with port 0 the system picks one
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7500")]
+    listen: String,
+    /// Run as fast as the radios can, not at the pace of the wall clock
+    #[arg(long = "virtual", conflicts_with = "speed")]
+    runs_free: bool,
+    /// Seconds of air in a second of wall time, at most
+    #[arg(long, value_name = "X", default_value_t = 1.0, value_parser = speed)]
+    speed: f64,
+    /// The air's time when it starts, such as 2026-03-01T12:00:00Z [default: now]
+    #[arg(long, value_name = "UTC", value_parser = epoch)]
+    epoch: Option<Timestamp>,
+    #[command(flatten)]
+    all_links: Propagation,
+    /// Radios that name no crystal error get a random one, up to this
+    #[arg(
+        long,
+        value_name = "PPM",
+        default_value_t = 0.0,
+        allow_negative_numbers = true
+    )]
+    drift_ppm: f64,
+    /// A TOML file with settings for single links and nodes, by name
+    #[arg(long, value_name = "FILE")]
+    links: Option<PathBuf>,
+    /// Seeds the noise, the fading and the crystals
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+}
+
+fn speed(text: &str) -> Result<f64, &'static str> {
+    (text.parse().ok())
+        .filter(|speed| (0.001..=1000.0).contains(speed))
+        .ok_or("give a number from 0.001 to 1000")
+}
+
+fn epoch(text: &str) -> Result<Timestamp, &'static str> {
+    (text.parse().ok())
+        .filter(|time: &Timestamp| (0..LAST_EPOCH_S).contains(&time.as_second()))
+        .ok_or("write a time from 1970 to 2199, as in 2026-03-01T12:00:00Z")
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
+    let all_links = arguments.all_links.clone();
+    let mut scene = Scene::new(all_links, arguments.drift_ppm, arguments.seed).map_err(unusable)?;
+    if let Some(path) = &arguments.links {
+        scene.read_links(path).map_err(unusable)?;
+    }
+    let door = TcpListener::bind(&arguments.listen).map_err(|error| {
+        unusable(format!(
+            "cannot listen on {}: {error}\n  \
+             help: give a free port on this machine, as in --listen 127.0.0.1:7500",
+            arguments.listen
+        ))
+    })?;
+    let failed = |error| Failure::Failed(format!("cannot serve the air: {error}"));
+    let address = door.local_addr().map_err(failed)?;
+
+    let stop = Arc::new(AtomicBool::new(false));
+    let stopper = Arc::clone(&stop);
+    let _signals = control::on_termination(move || stopper.store(true, Ordering::Relaxed))
+        .map_err(Failure::Failed)?;
+    tell(format_args!("listening on {address}"));
+    if !address.ip().is_loopback() {
+        tracing::warn!("the air has no password: whoever reaches {address} can listen and jam");
+    }
+    let settings = ServerSettings {
+        scene,
+        speed: (!arguments.runs_free).then_some(arguments.speed),
+        epoch_unix_ns: match arguments.epoch {
+            Some(epoch) => epoch.as_nanosecond() as i64,
+            None => Timestamp::now().as_millisecond() * 1_000_000,
+        },
+    };
+    air::serve(&door, settings, &stop).map_err(failed)
+}

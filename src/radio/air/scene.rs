@@ -1,0 +1,247 @@
+//! What lies between the nodes of `pc5 air`: settings for all links, and for some by name.
+
+use std::io::Read;
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use serde::Deserialize;
+
+use super::LinkSettings;
+use super::link::Route;
+use super::station::Station;
+use super::wire::{CLOCK_PPM, Hello};
+use crate::dsp::channel::TdlProfile;
+
+/// A full carrier, 15 dB below full scale, then has a UE's 23 dBm.
+pub(super) const TX_FULL_SCALE_DBM: f64 = 38.0;
+pub(super) const RX_FULL_SCALE_DBM: f64 = -25.0;
+/// Thermal noise with a noise figure of 9 dB.
+const NOISE_DBM_PER_HZ: f64 = -174.0 + 9.0;
+/// It leaves a 20 MHz carrier 40 dB above the noise.
+const USUAL_LOSS_DB: f64 = 75.0;
+const MAX_FILE_LEN: u64 = 1 << 20;
+
+/// The mean |x|² of the noise in a received sample.
+pub(super) fn noise_power(sample_rate_hz: f64) -> f64 {
+    sample_rate_hz * 10_f64.powf((NOISE_DBM_PER_HZ - RX_FULL_SCALE_DBM) / 10.0)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum FadingName {
+    None,
+    TdlA30,
+    TdlB100,
+    TdlC300,
+}
+
+/// The flags of `pc5 air` for all links, and the keys of a `[[link]]` table.
+#[derive(Clone, Debug, Default, Deserialize, clap::Args)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Propagation {
+    #[arg(skip)]
+    from: Option<String>,
+    #[arg(skip)]
+    to: Option<String>,
+    #[arg(skip)]
+    between: Option<[String; 2]>,
+    /// Path loss; radios send 23 dBm, and 20 MHz of noise is -92 dBm [default: 75]
+    #[arg(long, value_name = "DB", allow_negative_numbers = true)]
+    loss_db: Option<f64>,
+    /// Multipath, as in TS 38.101-4 [default: none]
+    #[arg(long, value_name = "PROFILE")]
+    fading: Option<FadingName>,
+    /// The largest Doppler shift of the fading [default: 0, which keeps one draw]
+    #[arg(long, value_name = "HZ", allow_negative_numbers = true)]
+    doppler_hz: Option<f64>,
+    /// Propagation delay [default: 0]
+    #[arg(long, value_name = "US", allow_negative_numbers = true)]
+    delay_us: Option<f64>,
+    /// Carrier offset, on top of what the crystals cause [default: 0]
+    #[arg(long, value_name = "HZ", allow_negative_numbers = true)]
+    cfo_hz: Option<f64>,
+}
+
+fn within(key: &str, value: Option<f64>, range: RangeInclusive<f64>) -> Result<(), String> {
+    match value.filter(|value| !range.contains(value)) {
+        Some(value) => Err(format!(
+            "{key} cannot be {value}\n  help: give a number from {} to {}",
+            range.start(),
+            range.end()
+        )),
+        None => Ok(()),
+    }
+}
+
+impl Propagation {
+    /// `spell` turns a key into what the user typed.
+    fn check(&self, spell: impl Fn(&str) -> String) -> Result<(), String> {
+        within(&spell("loss_db"), self.loss_db, 0.0..=300.0)?;
+        within(&spell("doppler_hz"), self.doppler_hz, 0.0..=20e3)?;
+        within(&spell("delay_us"), self.delay_us, 0.0..=10e3)?;
+        within(&spell("cfo_hz"), self.cfo_hz, -1e6..=1e6)?;
+        if self.between.is_some() && (self.from.is_some() || self.to.is_some()) {
+            return Err(format!(
+                "{} cannot stand beside from or to\n  \
+                 help: use between for both directions, or from and to for one",
+                spell("between")
+            ));
+        }
+        Ok(())
+    }
+
+    fn covers(&self, from: &str, to: &str) -> bool {
+        let allows = |wanted: &Option<String>, name| wanted.as_deref().is_none_or(|it| it == name);
+        match &self.between {
+            Some([a, b]) => (a == from && b == to) || (a == to && b == from),
+            None => allows(&self.from, from) && allows(&self.to, to),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NodeTable {
+    name: String,
+    clock_ppm: f64,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Tables {
+    link: Vec<Propagation>,
+    node: Vec<NodeTable>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Scene {
+    /// The flags are the first link. Each key of a later one overrides those before it.
+    tables: Tables,
+    drift_ppm: f64,
+    seed: u64,
+}
+
+impl Scene {
+    /// A crystal of which nobody says anything is off by up to `drift_ppm`.
+    pub(crate) fn new(all: Propagation, drift_ppm: f64, seed: u64) -> Result<Self, String> {
+        all.check(|key| format!("--{}", key.replace('_', "-")))?;
+        within("--drift-ppm", Some(drift_ppm), 0.0..=*CLOCK_PPM.end())?;
+        let tables = Tables {
+            link: vec![all],
+            node: Vec::new(),
+        };
+        Ok(Self {
+            tables,
+            drift_ppm,
+            seed,
+        })
+    }
+
+    pub(crate) fn read_links(&mut self, path: &Path) -> Result<(), String> {
+        let mut text = String::new();
+        let read = std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_LEN).read_to_string(&mut text));
+        let problem = match read {
+            Ok(len) if (len as u64) < MAX_FILE_LEN => return self.add_links(&text, path),
+            Ok(_) => "it is longer than 1 MiB".into(),
+            Err(error) => error.to_string(),
+        };
+        Err(format!(
+            "cannot read {}: {problem}\n  help: --links takes a TOML file",
+            path.display()
+        ))
+    }
+
+    pub(super) fn add_links(&mut self, text: &str, path: &Path) -> Result<(), String> {
+        let origin = path.display();
+        let tables: Tables = toml::from_str(text).map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start));
+            format!(
+                "{origin}:{}: {}\n  help: docs/air.md describes the [[link]] and [[node]] tables",
+                before.unwrap_or("").matches('\n').count() + 1,
+                error.message()
+            )
+        })?;
+        for (index, link) in tables.link.iter().enumerate() {
+            link.check(|key| format!("{origin}: link[{index}].{key}"))?;
+        }
+        for (index, node) in tables.node.iter().enumerate() {
+            let key = format!("{origin}: node[{index}].clock_ppm");
+            within(&key, Some(node.clock_ppm), CLOCK_PPM)?;
+        }
+        self.tables.link.extend(tables.link);
+        self.tables.node.extend(tables.node);
+        Ok(())
+    }
+
+    /// Whether the links file speaks of some nodes by name, but not of this one.
+    pub(super) fn leaves_out(&self, name: &str) -> bool {
+        let ends = (self.tables.link.iter()).flat_map(|link| {
+            link.between
+                .iter()
+                .flatten()
+                .chain(&link.from)
+                .chain(&link.to)
+        });
+        let mut names = ends
+            .chain(self.tables.node.iter().map(|node| &node.name))
+            .peekable();
+        names.peek().is_some() && names.all(|known| known != name)
+    }
+
+    /// Random draws for one purpose. A name gives the same ones whatever the order of joining.
+    fn rng(&self, purpose: &str, nodes: &[(usize, &str)]) -> fastrand::Rng {
+        let key = |&(id, name): &(usize, &str)| match name {
+            "" => format!("\n{id}"),
+            _ => format!("\0{name}"),
+        };
+        let text = purpose.to_owned() + &nodes.iter().map(key).collect::<String>();
+        let stir = |seed, byte| fastrand::Rng::with_seed(seed ^ u64::from(byte)).u64(..);
+        fastrand::Rng::with_seed(text.bytes().fold(stir(self.seed, 0), stir))
+    }
+
+    pub(super) fn noise_seed(&self, station: &Station) -> u64 {
+        self.rng("noise", &[(station.id, &station.name)]).u64(..)
+    }
+
+    pub(super) fn clock_ppm(&self, id: usize, hello: &Hello) -> f64 {
+        if hello.gnss {
+            return 0.0;
+        }
+        let listed = self
+            .tables
+            .node
+            .iter()
+            .rfind(|node| node.name == hello.name);
+        let share = 2.0 * self.rng("crystal", &[(id, &hello.name)]).f64() - 1.0;
+        // Adding zero turns a negative zero, which would be logged as such, into a plain one.
+        (listed.map(|node| node.clock_ppm).or(hello.clock_ppm))
+            .unwrap_or(share * self.drift_ppm + 0.0)
+    }
+
+    fn last<T>(&self, ends: [&Station; 2], key: impl Fn(&Propagation) -> Option<T>) -> Option<T> {
+        let links = self.tables.link.iter().rev();
+        (links.filter(|link| link.covers(&ends[0].name, &ends[1].name))).find_map(key)
+    }
+
+    pub(super) fn route(&self, from: &Station, to: &Station) -> Route {
+        let number = |key: fn(&Propagation) -> Option<f64>| self.last([from, to], key);
+        let profile = match self.last([from, to], |link| link.fading) {
+            None | Some(FadingName::None) => None,
+            Some(FadingName::TdlA30) => Some(TdlProfile::A30),
+            Some(FadingName::TdlB100) => Some(TdlProfile::B100),
+            Some(FadingName::TdlC300) => Some(TdlProfile::C300),
+        };
+        let loss_db = number(|link| link.loss_db).unwrap_or(USUAL_LOSS_DB);
+        let ends = [from, to].map(|end| (end.id, end.name.as_str()));
+        Route {
+            settings: LinkSettings {
+                loss_db: (loss_db - TX_FULL_SCALE_DBM + RX_FULL_SCALE_DBM) as f32,
+                delay_s: number(|link| link.delay_us).unwrap_or(0.0) * 1e-6,
+                fading: profile.zip(number(|link| link.doppler_hz).or(Some(0.0))),
+            },
+            cfo_hz: number(|link| link.cfo_hz).unwrap_or(0.0),
+            seed: self.rng("link", &ends).u64(..),
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! The air's door for other processes. Each node has a thread for each direction of its socket.
+
+use std::io::{self, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tracing::{info, warn};
+
+use super::link::REACH_S;
+use super::listener::Listener;
+use super::medium::Medium;
+use super::pacer::Pacer;
+use super::scene::{self, Scene};
+use super::station::{Station, crystal_speed};
+use super::wire::{self, Hello, Inbox, Welcome};
+use crate::dsp::Complex32;
+
+/// How long the air waits for a node before it goes on without it.
+const PATIENCE: Duration = Duration::from_secs(2);
+const ACCEPT_POLL: Duration = Duration::from_millis(10);
+const MAX_NODES: usize = 64;
+/// A block is all that is settled, up to a slot, but no less than this.
+const MIN_BLOCK_S: f64 = 25e-6;
+/// While every node has committed this far past what it was given, the air can move. It is less
+/// than the promise of the shortest slot, so nodes of any numerology can share an air.
+const NEEDED_LEAD_S: f64 = MIN_BLOCK_S + REACH_S;
+
+pub(crate) struct ServerSettings {
+    pub(crate) scene: Scene,
+    /// Seconds of air in a second of wall time. `None` lets it run free.
+    pub(crate) speed: Option<f64>,
+    /// The UTC of the air's time 0.
+    pub(crate) epoch_unix_ns: i64,
+}
+
+struct Server<'a> {
+    medium: Arc<Medium>,
+    scene: Arc<Scene>,
+    pacer: Option<Pacer>,
+    epoch_unix_ns: i64,
+    stop: &'a AtomicBool,
+}
+
+/// Runs an air for the nodes that connect to `door`, until `stop` is set.
+pub(crate) fn serve(
+    door: &TcpListener,
+    settings: ServerSettings,
+    stop: &AtomicBool,
+) -> io::Result<()> {
+    door.set_nonblocking(true)?;
+    let scene = Arc::new(settings.scene);
+    let routes = Arc::clone(&scene);
+    let server = &Server {
+        medium: Arc::new(Medium::new(move |from, to| routes.route(from, to))),
+        scene,
+        pacer: settings.speed.map(Pacer::new),
+        epoch_unix_ns: settings.epoch_unix_ns,
+        stop,
+    };
+    thread::scope(|scope| {
+        let mut visits: Vec<thread::ScopedJoinHandle<()>> = Vec::new();
+        while !stop.load(Relaxed) {
+            // Besides an empty queue, this fails for a peer that gave up, or for want of files.
+            let Ok((mut socket, peer)) = door.accept() else {
+                thread::sleep(ACCEPT_POLL);
+                continue;
+            };
+            visits.retain(|visit| !visit.is_finished());
+            if visits.len() < MAX_NODES {
+                visits.push(scope.spawn(move || server.host(&socket, peer)));
+            } else {
+                let reason = format!("the air is full, with {MAX_NODES} nodes");
+                warn!("refused {peer}: {reason}");
+                let _ = socket.write_all(&Welcome::refusal(&reason));
+            }
+        }
+    });
+    Ok(())
+}
+
+impl Server<'_> {
+    fn host(&self, mut socket: &TcpStream, peer: SocketAddr) {
+        let mut inbox = Inbox::new();
+        let hello = match self.greet(socket, &mut inbox) {
+            Ok(Some(hello)) => hello,
+            Ok(None) => return,
+            Err(reason) => {
+                warn!("refused {peer}: {reason}");
+                let _ = socket.write_all(&Welcome::refusal(&reason));
+                return;
+            }
+        };
+        let (station, welcome) = self.admit(&hello);
+        let label = match hello.name.as_str() {
+            "" => format!("node {}", station.id + 1),
+            name => format!("node {} ({name})", station.id + 1),
+        };
+        info!(
+            "{label} joined from {peer}: {} MS/s at {} MHz, clock {:+.2} ppm",
+            hello.sample_rate_hz / 1e6,
+            hello.center_frequency_hz / 1e6,
+            welcome.clock_ppm
+        );
+        if self.scene.leaves_out(&hello.name) {
+            info!("the links file does not name {label}");
+        }
+
+        let visit = Visit {
+            server: self,
+            socket,
+            station,
+            delivered: AtomicU64::new(0),
+        };
+        let began = Instant::now();
+        let block_len = (hello.slot_s * hello.sample_rate_hz * (1.0 - 1e-12)).ceil() as usize;
+        let fault = thread::scope(|scope| {
+            let downlink = scope.spawn(|| visit.end(visit.deliver(&welcome, block_len)));
+            let uplink = visit.end(visit.collect(&mut inbox, welcome.committed));
+            uplink.and(downlink.join().unwrap_or(Ok(())))
+        });
+        let air_s = visit.delivered.load(Relaxed) as f64 / hello.sample_rate_hz;
+        let pace = air_s / began.elapsed().as_secs_f64();
+        match fault {
+            Ok(()) => info!("{label} left after {air_s:.3} s of air, at {pace:.2} times real time"),
+            Err(reason) => warn!("dropped {label}: {reason}"),
+        }
+    }
+
+    /// `None` if the peer went away without a word, as one does that only looks for an open port.
+    fn greet(&self, socket: &TcpStream, inbox: &mut Inbox) -> Result<Option<Hello>, String> {
+        wire::prepare(socket, PATIENCE).map_err(|error| error.to_string())?;
+        let began = Instant::now();
+        while !self.stop.load(Relaxed) && inbox.fill(socket).is_ok() {
+            if let Some(message) = inbox.take_greeting(Hello::LEN)? {
+                return Hello::parse(message).map(Some);
+            }
+            if began.elapsed() > PATIENCE {
+                return Err("it did not say what it is within 2 s".into());
+            }
+        }
+        Ok(None)
+    }
+
+    fn admit(&self, hello: &Hello) -> (Station, Welcome) {
+        let committed = (wire::PROMISE_SLOTS * hello.slot_s * hello.sample_rate_hz) as u64;
+        let (mut start_ms, mut clock_ppm) = (0.0, 0.0);
+        let station = self.medium.join(committed as i64, |id, roster| {
+            // An air that nobody listens to keeps up with the wall clock.
+            let idle = self.pacer.as_ref().filter(|_| roster.is_deserted());
+            let start_s = roster.untouched_s().max(idle.map_or(0.0, Pacer::now_s));
+            // On a whole millisecond, equal clocks tick together and need no resampling.
+            start_ms = (start_s * 1e3).ceil();
+            clock_ppm = self.scene.clock_ppm(id, hello);
+            Station {
+                id,
+                name: hello.name.clone(),
+                start_s: start_ms / 1e3,
+                sample_rate_hz: hello.sample_rate_hz * crystal_speed(clock_ppm),
+                carrier_hz: hello.center_frequency_hz * crystal_speed(clock_ppm),
+                bandwidth_hz: hello.bandwidth_hz,
+                full_duplex: hello.full_duplex,
+            }
+        });
+        let welcome = Welcome {
+            start_unix_ns: self.epoch_unix_ns + start_ms as i64 * 1_000_000,
+            committed,
+            clock_ppm,
+            tx_full_scale_dbm: scene::TX_FULL_SCALE_DBM,
+            rx_full_scale_dbm: scene::RX_FULL_SCALE_DBM,
+            noise_power: scene::noise_power(hello.sample_rate_hz),
+            noise_seed: self.scene.noise_seed(&station),
+        };
+        (station, welcome)
+    }
+}
+
+/// One node's stay. Each direction ends with `Ok` if the node left, or with why it is dropped.
+struct Visit<'a> {
+    server: &'a Server<'a>,
+    socket: &'a TcpStream,
+    station: Station,
+    /// The samples that it has been given.
+    delivered: AtomicU64,
+}
+
+impl Visit<'_> {
+    /// Wakes the other direction, wherever that waits, so that it ends too.
+    fn end(&self, outcome: Result<(), String>) -> Result<(), String> {
+        let _ = self.socket.shutdown(Shutdown::Both);
+        self.server.medium.silence(self.station.id);
+        outcome
+    }
+
+    /// Sends the node what it hears.
+    fn deliver(&self, welcome: &Welcome, block_len: usize) -> Result<(), String> {
+        let mut listener = Listener::new(&self.server.medium, self.station.clone(), block_len);
+        let least = self.station.samples_in(MIN_BLOCK_S);
+        let mut heard = vec![Complex32::ZERO; block_len];
+        let mut written = { self.socket }.write_all(&welcome.emit());
+        while written.is_ok() && !self.server.stop.load(Relaxed) {
+            let (count, arrived) = listener.hear(least, &mut heard);
+            let end = listener.next_sample() as u64;
+            if let Some(pacer) = &self.server.pacer {
+                pacer.wait_until(self.station.time_s(end as i64));
+            }
+            let samples = &heard[..if arrived { count } else { 0 }];
+            written = wire::write_stretch(self.socket, end - samples.len() as u64, samples);
+            self.delivered.store(end, Relaxed);
+        }
+        match written {
+            Err(error) if wire::timed_out(&error) => Err("it took no samples for 2 s".into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes the node's bursts and commits. It starts out having committed to `committed`.
+    fn collect(&self, inbox: &mut Inbox, mut committed: u64) -> Result<(), String> {
+        let (medium, id) = (&self.server.medium, self.station.id);
+        let needed_lead = self.station.samples_in(NEEDED_LEAD_S) as u64;
+        let mut samples_due = 0;
+        let mut blameless = Instant::now();
+        while !self.server.stop.load(Relaxed) {
+            let before = committed;
+            loop {
+                if samples_due > 0 {
+                    let samples = inbox.take_samples(samples_due);
+                    if samples.is_empty() {
+                        break;
+                    }
+                    if !is_plausible(samples) {
+                        return Err("it sent samples that are huge or not numbers".into());
+                    }
+                    medium.send(id, committed as i64, samples);
+                    committed += samples.len() as u64;
+                    samples_due -= samples.len();
+                } else if let Some(stretch) = inbox.take_stretch(committed)? {
+                    (committed, samples_due) = (stretch.first, stretch.count as usize);
+                } else {
+                    break;
+                }
+            }
+            // A node that is itself waiting for the air has nothing to say, and is not at fault.
+            if committed > before {
+                medium.commit(id, committed as i64);
+                blameless = Instant::now();
+            } else if committed >= self.delivered.load(Relaxed) + needed_lead {
+                blameless = Instant::now();
+            } else if blameless.elapsed() > PATIENCE {
+                return Err("it was silent for 2 s while the air waited for it".into());
+            }
+            if inbox.fill(self.socket).is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether no sum of such samples could spoil what others hear with infinities.
+fn is_plausible(samples: &[Complex32]) -> bool {
+    let values: &[f32] = bytemuck::cast_slice(samples);
+    (values.iter()).fold(true, |plausible, value| plausible & (value.abs() < 1e9))
+}
