@@ -4,6 +4,7 @@ pub(crate) mod air;
 pub(crate) mod board;
 pub(crate) mod file;
 mod health;
+pub(crate) mod zmq;
 
 pub(crate) use health::{Decibels, Health, Incident};
 

@@ -1,0 +1,193 @@
+//! Moves frames between the sockets and the radio's two halves, and outlives any peer.
+
+use std::convert::Infallible;
+use std::future::pending;
+
+use crossbeam_channel::{Sender, TrySendError};
+use zeromq::ZmqMessage;
+
+use super::Shared;
+use super::link::{Event, Link};
+use crate::config::profile::ZmqPattern;
+use crate::dsp::Complex32;
+use crate::radio::{Incident, RadioError};
+
+/// Large enough to hide the cost of a frame, and far below srsRAN's limit of 3,072,000.
+const MAX_FRAME_SAMPLES: usize = 1 << 15;
+
+/// What the source is told.
+pub(super) enum Arrival {
+    /// One or more, all whole.
+    Samples(ZmqMessage),
+    Restart {
+        skipped: u64,
+    },
+    Failure(RadioError),
+}
+
+/// A publisher may put a key in a part of its own before the samples.
+pub(super) fn samples_of(message: &ZmqMessage) -> &[u8] {
+    message.iter().next_back().map_or(&[], |part| part)
+}
+
+pub(super) async fn run(rx: Link, tx: Option<Link>, shared: &Shared, source: &Sender<Arrival>) {
+    let sending = async {
+        match tx {
+            Some(tx) => send(tx, shared).await,
+            None => pending().await,
+        }
+    };
+    let until_failure = async {
+        let Err(error) = tokio::select! {
+            failure = receive(rx, shared, source) => failure,
+            failure = sending => failure,
+        };
+        hand_over(Arrival::Failure(error), shared, source).await;
+    };
+    tokio::select! {
+        () = until_failure => {}
+        () = shared.stop.notified() => {}
+    }
+}
+
+async fn hand_over(mut arrival: Arrival, shared: &Shared, source: &Sender<Arrival>) {
+    while let Err(TrySendError::Full(refused)) = source.try_send(arrival) {
+        arrival = refused;
+        shared.room.notified().await;
+    }
+}
+
+/// Whether a frame opens as GNU Radio's do with *Pass Tags* on: a magic number and a version, an
+/// offset, and a count of tags. Samples could too, so only a peer's first frame is judged.
+fn has_tag_header(bytes: &[u8]) -> bool {
+    let count = bytes.get(11..).and_then(<[u8]>::first_chunk);
+    bytes.starts_with(&[0xf0, 0x5f, 1])
+        && count.is_some_and(|&count| u64::from_le_bytes(count) < 1 << 24)
+}
+
+fn count_samples(
+    bytes: &[u8],
+    is_first: bool,
+    link: &Link,
+    shared: &Shared,
+) -> Result<u64, RadioError> {
+    let (format, length) = (shared.format, bytes.len());
+    if is_first && has_tag_header(bytes) {
+        return Err(RadioError(format!(
+            "the frames from {} carry GNU Radio's stream tags\n  \
+             help: set Pass Tags to No in its ZMQ sink",
+            link.url()
+        )));
+    }
+    if !length.is_multiple_of(format.sample_bytes()) {
+        return Err(RadioError(format!(
+            "a frame from {} has {length} bytes, which is not a whole number of {format} \
+             samples\n  help: have the peer send bare complex samples, and set `format` to match",
+            link.url()
+        )));
+    }
+    Ok((length / format.sample_bytes()) as u64)
+}
+
+async fn receive(
+    mut link: Link,
+    shared: &Shared,
+    source: &Sender<Arrival>,
+) -> Result<Infallible, RadioError> {
+    let mut received = 0;
+    loop {
+        tracing::info!("waiting for samples from {}", link.url());
+        link.connect().await;
+        let mut has_begun = false;
+        loop {
+            let message = match link.next().await {
+                Event::Message(message) => Some(message),
+                Event::Joined => None,
+                Event::Left => break,
+            };
+            // The peer can prepare the next frame while this one is read.
+            let is_present = link.ask().await;
+            if let Some(message) = message.filter(|message| !samples_of(message).is_empty()) {
+                let count = count_samples(samples_of(&message), !has_begun, &link, shared)?;
+                if !has_begun && let Some(origin) = shared.outbox.peer_began() {
+                    shared.health.report(Incident::Reconnected);
+                    let skipped = origin - received;
+                    hand_over(Arrival::Restart { skipped }, shared, source).await;
+                    received = origin;
+                }
+                has_begun = true;
+                received += count;
+                hand_over(Arrival::Samples(message), shared, source).await;
+            }
+            if !is_present {
+                break;
+            }
+        }
+        if has_begun {
+            shared.health.report(Incident::Disconnected);
+            shared.outbox.peer_left(received);
+        }
+        link = link.reopen().await?;
+    }
+}
+
+/// How many samples a request allows. GNU Radio's is their number; srsRAN's is one byte.
+fn allowance(request: &[u8]) -> usize {
+    let count = request
+        .try_into()
+        .map_or(usize::MAX, |count| u32::from_ne_bytes(count) as usize);
+    count.clamp(1, MAX_FRAME_SAMPLES)
+}
+
+async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError> {
+    let (outbox, format) = (&shared.outbox, shared.format);
+    let is_replying = link.endpoint.pattern == ZmqPattern::RequestReply;
+    let mut samples = vec![Complex32::ZERO; MAX_FRAME_SAMPLES];
+    let mut has_sent = false;
+    loop {
+        link.connect().await;
+        // How many samples the next frame may hold. None until somebody will take it.
+        let (mut allowed, mut peers) = (None, 0_usize);
+        loop {
+            let event = tokio::select! {
+                biased;
+                event = link.next() => Some(event),
+                () = outbox.filled(), if allowed.is_some() => None,
+            };
+            match event {
+                Some(Event::Joined) => {
+                    peers += 1;
+                    let is_successor = has_sent && outbox.restart();
+                    if !link.hears_requests() {
+                        allowed = Some(MAX_FRAME_SAMPLES);
+                    } else if is_successor {
+                        allowed = None;
+                    }
+                }
+                Some(Event::Message(request)) if is_replying => {
+                    allowed = Some(allowance(samples_of(&request)))
+                }
+                Some(Event::Message(_subscription)) => allowed = Some(MAX_FRAME_SAMPLES),
+                Some(Event::Left) if !link.endpoint.bind => break,
+                Some(Event::Left) => peers = peers.saturating_sub(1),
+                None => {
+                    let span = outbox.peek(&mut samples[..allowed.unwrap_or(0)]);
+                    let samples = &samples[..(span.end - span.start) as usize];
+                    let mut frame = vec![0; samples.len() * format.sample_bytes()];
+                    format.encode(samples, &mut frame);
+                    if link.send(frame).await {
+                        outbox.consume(span.end);
+                        has_sent = true;
+                    } else if !link.endpoint.bind {
+                        break;
+                    }
+                    allowed = allowed.filter(|_| !is_replying);
+                }
+            }
+            if peers == 0 && !link.hears_requests() {
+                allowed = None;
+            }
+        }
+        link = link.reopen().await?;
+    }
+}
