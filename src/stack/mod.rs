@@ -3,6 +3,7 @@
 
 mod address;
 mod feedback;
+mod layer2;
 mod packet;
 mod position;
 mod unicast;

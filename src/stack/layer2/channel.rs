@@ -1,0 +1,291 @@
+//! One bearer towards one destination: its queue, its bucket, and its PDCP and RLC entities.
+
+use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::context::{BOOKKEEPING_BYTES, Context};
+use super::counters::Count;
+use super::mac_pdu::Writer;
+use super::pdcp::{self, Reorderer};
+use super::rlc::status::Status;
+use super::rlc::{AmReceiver, AmSender, Backlog, UmReceiver, UmSender};
+use super::sdap::{self, Unwrapper};
+use crate::config::layer2::Bearer;
+use crate::stack::{Cast, Destination, Layer2Id, Packet};
+
+/// With no discard timer, packets are dropped from a queue that has stood still for this long.
+const STANDSTILL: Duration = Duration::from_secs(10);
+
+#[expect(
+    clippy::large_enum_variant,
+    reason = "there are few, and they stay put"
+)]
+enum Rlc {
+    Um(UmSender, UmReceiver),
+    Am(AmSender, AmReceiver),
+}
+
+impl Rlc {
+    fn new(bearer: &Bearer, block_reordering: Duration) -> Self {
+        match bearer.acknowledged {
+            Some(am) => Self::Am(AmSender::new(bearer, am), AmReceiver::new(bearer, am)),
+            None => Self::Um(
+                UmSender::new(bearer.lcid, bearer.rlc_sn_bits, block_reordering),
+                UmReceiver::new(bearer.rlc_sn_bits, bearer.reassembly),
+            ),
+        }
+    }
+}
+
+/// The two ends of a channel.
+#[derive(Clone, Copy)]
+pub(super) struct Route {
+    pub(super) own: Layer2Id,
+    pub(super) destination: Destination,
+}
+
+impl Route {
+    fn unwrapper(self, bearer: &Bearer) -> Unwrapper<'_> {
+        Unwrapper {
+            source: self.destination.id,
+            destination: Destination {
+                id: self.own,
+                cast: Cast::Unicast,
+            },
+            flows: bearer.sdap_header.then_some(&bearer.pqis),
+        }
+    }
+}
+
+pub(super) struct Channel {
+    pub(super) bearer: Bearer,
+    route: Route,
+    block_reordering: Duration,
+    /// Packets with their times of arrival. One gets its SN only when it is begun, so that neither
+    /// a discard nor a reset leaves a gap.
+    queue: VecDeque<(Duration, Packet)>,
+    packet_bytes: usize,
+    /// B of TS 38.321 5.22.1.4.1.1, and when it last grew.
+    bucket: (f64, Duration),
+    /// When it last had a share of a block, and how early in it. The least goes first next time.
+    pub(super) last_served: (Duration, Reverse<usize>),
+    /// The room that it was last offered.
+    last_room: usize,
+    pdcp: pdcp::Format,
+    /// TX_NEXT.
+    next_count: u64,
+    rlc: Rlc,
+    reorderer: Reorderer,
+}
+
+impl Channel {
+    pub(super) fn new(
+        bearer: &Bearer,
+        route: Route,
+        block_reordering: Duration,
+        now: Duration,
+    ) -> Self {
+        Self {
+            bearer: bearer.clone(),
+            route,
+            block_reordering,
+            queue: VecDeque::new(),
+            packet_bytes: 0,
+            bucket: (0.0, now),
+            last_served: (now, Reverse(0)),
+            last_room: 0,
+            pdcp: match route.destination.cast {
+                Cast::Unicast => pdcp::Format::Unicast {
+                    sn_bits: bearer.pdcp_sn_bits,
+                },
+                Cast::Groupcast | Cast::Broadcast => pdcp::Format::Short,
+            },
+            next_count: 0,
+            rlc: Rlc::new(bearer, block_reordering),
+            reorderer: Reorderer::new(bearer),
+        }
+    }
+
+    /// Starts the entities afresh. The queue stays.
+    pub(super) fn reset(&mut self, cx: &mut Context) {
+        let begun = match &self.rlc {
+            Rlc::Um(sender, _) => usize::from(sender.backlog().is_some()),
+            Rlc::Am(sender, _) => sender.unacknowledged(),
+        };
+        cx.counters.add(Count::Abandoned, begun);
+        (self.reorderer).release(u64::MAX, self.route.unwrapper(&self.bearer), cx);
+        self.next_count = 0;
+        self.rlc = Rlc::new(&self.bearer, self.block_reordering);
+        self.reorderer = Reorderer::new(&self.bearer);
+    }
+
+    pub(super) fn queued_packets(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub(super) fn queued_bytes(&self) -> usize {
+        self.packet_bytes + self.queue.len() * BOOKKEEPING_BYTES
+    }
+
+    /// What it keeps of received data.
+    pub(super) fn held_bytes(&self) -> usize {
+        self.reorderer.held_bytes()
+            + match &self.rlc {
+                Rlc::Um(_, receiver) => receiver.held_bytes(),
+                Rlc::Am(_, receiver) => receiver.held_bytes(),
+            }
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(&self.rlc, Rlc::Am(sender, _) if sender.has_failed())
+    }
+
+    pub(super) fn is_ignored(&self) -> bool {
+        matches!(&self.rlc, Rlc::Am(sender, _) if sender.is_ignored())
+    }
+
+    /// B > 0.
+    pub(super) fn has_credit(&self) -> bool {
+        self.bearer.prioritised_bytes_per_s.is_none() || self.bucket.0 > 0.0
+    }
+
+    /// False if the queue is full.
+    pub(super) fn enqueue(&mut self, now: Duration, packet: Packet) -> bool {
+        let has_room = self.queued_bytes() + packet.bytes.len() <= self.bearer.queue_bytes;
+        if has_room {
+            self.packet_bytes += packet.bytes.len();
+            self.queue.push_back((now, packet));
+        }
+        has_room
+    }
+
+    fn dequeue(&mut self) -> Option<(Duration, Packet)> {
+        let (arrival, packet) = self.queue.pop_front()?;
+        self.packet_bytes -= packet.bytes.len();
+        Some((arrival, packet))
+    }
+
+    fn has_expired(&self, arrival: Duration, cx: &Context) -> bool {
+        match (self.bearer.discard, cx.pace.first_block) {
+            (Some(timer), _) => cx.now - arrival >= timer,
+            (None, Some(first_block)) => {
+                let since = arrival.max(first_block).max(self.last_served.0);
+                cx.now - since >= STANDSTILL + 16 * cx.pace.slack
+            }
+            // The radio has no timing yet.
+            (None, None) => false,
+        }
+    }
+
+    pub(super) fn tick(&mut self, cx: &mut Context) {
+        if let Some(rate) = self.bearer.prioritised_bytes_per_s {
+            let grown = self.bucket.0 + rate as f64 * (cx.now - self.bucket.1).as_secs_f64();
+            let size = rate as f64 * self.bearer.bucket.as_secs_f64();
+            self.bucket = (grown.min(size), cx.now);
+        }
+        while (self.queue.front()).is_some_and(|&(arrival, _)| self.has_expired(arrival, cx)) {
+            self.dequeue();
+            cx.counters.note(Count::Expired);
+        }
+        match &mut self.rlc {
+            Rlc::Um(_, receiver) => receiver.tick(cx),
+            Rlc::Am(sender, receiver) => {
+                sender.tick(cx.now);
+                receiver.tick(cx.now);
+            }
+        }
+        self.reorderer.tick(self.route.unwrapper(&self.bearer), cx);
+    }
+
+    /// The size of the PDCP PDU of the next packet.
+    fn next_length(&self) -> Option<usize> {
+        let (_, packet) = self.queue.front()?;
+        Some(self.pdcp.bytes() + sdap::prefix(&self.bearer, packet).count() + packet.bytes.len())
+    }
+
+    /// What it could send now.
+    pub(super) fn backlog(&self, now: Duration) -> Option<Backlog> {
+        let (status, begun, can_begin, rlc_bytes) = match &self.rlc {
+            Rlc::Um(sender, _) => {
+                let fits = || self.next_length().is_some_and(|next| next < self.last_room);
+                (None, sender.backlog(), sender.may_segment(now) || fits(), 1)
+            }
+            Rlc::Am(sender, receiver) => {
+                let (status, header) = (receiver.backlog(now), self.bearer.rlc_sn_bits / 6);
+                (
+                    status,
+                    sender.backlog(),
+                    !sender.is_window_full(),
+                    header as usize,
+                )
+            }
+        };
+        // The longer MAC subheader, and a family.
+        let headers = 3 + rlc_bytes + self.pdcp.bytes() + usize::from(self.bearer.sdap_header) + 1;
+        let queued = self
+            .queue
+            .front()
+            .filter(|_| can_begin)
+            .map(|(arrival, _)| Backlog {
+                bytes: self.packet_bytes + self.queue.len() * headers,
+                due: *arrival + self.bearer.delay_budget,
+            });
+        Backlog::sum([status, begun, queued])
+    }
+
+    /// Gives RLC the next packet, if it can send some of it in `room` bytes.
+    fn begin(&mut self, room: usize, cx: &mut Context) -> Option<()> {
+        let length = self.next_length().filter(|&length| match &self.rlc {
+            Rlc::Um(sender, _) => sender.can_begin(cx.now, length, room),
+            Rlc::Am(sender, _) => sender.can_begin(room),
+        })?;
+        let (arrival, packet) = self.dequeue()?;
+        let sdu_bytes = length - self.pdcp.bytes();
+        let mut pdu = (self.pdcp).start(self.next_count, sdap::sdu_type(&packet), sdu_bytes);
+        pdu.extend(sdap::prefix(&self.bearer, &packet));
+        pdu.extend_from_slice(&packet.bytes);
+        self.next_count += 1;
+        cx.counters.note(Count::Sent);
+        let due = arrival + self.bearer.delay_budget;
+        match &mut self.rlc {
+            Rlc::Um(sender, _) => sender.begin(pdu, due),
+            Rlc::Am(sender, _) => sender.begin(pdu, due),
+        }
+        Some(())
+    }
+
+    /// Adds PDUs to the block while they fit, and in the `prioritised` round while B > 0. It may
+    /// overdraw, so as not to cut an SDU that fits whole.
+    pub(super) fn serve(&mut self, prioritised: bool, out: &mut Writer, cx: &mut Context) {
+        if prioritised {
+            self.last_room = out.room();
+        }
+        if let Rlc::Am(_, receiver) = &mut self.rlc {
+            receiver.send(out, cx);
+        }
+        while !prioritised || self.has_credit() {
+            let sent = match &mut self.rlc {
+                Rlc::Um(sender, _) => sender.send(cx.now, out),
+                Rlc::Am(sender, _) => sender.send(!self.queue.is_empty(), out, cx),
+            };
+            match sent {
+                Some(bytes) if prioritised => self.bucket.0 -= bytes as f64,
+                None if self.begin(out.room(), cx).is_none() => break,
+                _ => {}
+            }
+        }
+    }
+
+    /// Takes an RLC PDU from the unicast peer.
+    pub(super) fn receive(&mut self, pdu: &[u8], cx: &mut Context) {
+        let sdu = match &mut self.rlc {
+            Rlc::Am(sender, _) if Status::is_control(pdu) => return sender.handle_status(pdu, cx),
+            Rlc::Am(_, receiver) => receiver.receive(pdu, cx),
+            Rlc::Um(_, receiver) => receiver.receive(pdu, cx),
+        };
+        if let Some(sdu) = sdu {
+            (self.reorderer).receive(sdu, self.route.unwrapper(&self.bearer), cx);
+        }
+    }
+}

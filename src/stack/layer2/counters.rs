@@ -1,0 +1,49 @@
+//! What layer 2 counts.
+
+macro_rules! counters {
+    ($($variant:ident $name:literal $help:literal)*) => {
+        #[derive(Clone, Copy)]
+        pub(super) enum Count { $($variant),* }
+
+        const NAMES: &[(&str, &str)] = &[$((concat!("layer2_", $name), $help)),*];
+    };
+}
+
+counters! {
+    Submitted "packets_submitted" "Packets offered for sending"
+    Sent "packets_sent" "Packets whose first byte was put into a block"
+    Received "packets_received" "Packets received whole and handed up"
+    TooLong "dropped_too_long" "Packets dropped for being longer than a PDCP SDU"
+    QueueFull "dropped_queue_full" "Packets dropped because their queue was full"
+    Expired "dropped_expired" "Packets dropped for waiting too long"
+    Abandoned "dropped_link_reset" "Packets begun but unacknowledged when their link ended"
+    Unread "dropped_unread" "Received packets dropped because nobody collected them"
+    Foreign "foreign_blocks" "Blocks whose whole destination ID was not ours"
+    Malformed "malformed_pdus" "MAC, RLC, PDCP or signalling PDUs that could not be read"
+    Unexpected "unexpected_pdus" "Unicast PDUs for which there was no link or no bearer"
+    Duplicates "duplicate_pdus" "RLC and PDCP PDUs received again, or too late"
+    Incomplete "incomplete_sdus" "RLC UM SDUs given up with segments missing"
+    Skipped "skipped_sdus" "PDCP sequence numbers given up in order to deliver later ones"
+    Retransmitted "retransmitted_pdus" "RLC AM PDUs sent again"
+    Statuses "status_pdus" "RLC AM STATUS PDUs sent"
+    Established "links_established" "Unicast links that came up"
+    Failed "links_reset" "Unicast links that were up and were reset"
+    Evicted "evictions" "Destinations and senders forgotten to stay within a limit"
+}
+
+#[derive(Default)]
+pub(super) struct Counters([u64; NAMES.len()]);
+
+impl Counters {
+    pub(super) fn add(&mut self, count: Count, amount: usize) {
+        self.0[count as usize] += amount as u64;
+    }
+
+    pub(super) fn note(&mut self, count: Count) {
+        self.add(count, 1);
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
+        (NAMES.iter().zip(self.0)).map(|(&(name, help), value)| (name, help, value))
+    }
+}

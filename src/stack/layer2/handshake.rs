@@ -1,0 +1,186 @@
+//! Makes both ends of a unicast link start their sequence numbers together.
+//!
+//! This exchange is pc5's own, not PC5-S. Each end draws a nonce for each life of the link. Data
+//! PDUs carry none, so an end that has reset stays silent until its old blocks have left the air,
+//! and its peer takes no data until it has heard the new nonce.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::context::Context;
+use super::counters::Count;
+
+/// The longest that HARQ is taken to keep a block.
+const BLOCK_LIFETIME: Duration = Duration::from_millis(300);
+const RETRY: Duration = Duration::from_millis(50);
+/// After this many tries the peer is probably away, and is asked less often.
+const QUICK_TRIES: u32 = 10;
+const SLOW_RETRY: Duration = Duration::from_millis(200);
+
+/// An end's state, which is also all that its messages say.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum State {
+    /// It neither sends nor takes data. As a message: a request.
+    Down,
+    /// It knows the peer's nonce, and takes data. As a message: an accept.
+    Accepted,
+    /// It knows that the peer knows its nonce, and sends data. As a message: a confirmation.
+    Up,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Greeting {
+    pub(super) state: State,
+    /// The sender's nonce, of 24 bits.
+    pub(super) nonce: u32,
+    /// The receiver's nonce; 0 in a request.
+    pub(super) echo: u32,
+}
+
+pub(super) struct Handshake {
+    rng: Rng,
+    state: State,
+    own: u32,
+    peer: u32,
+    /// Since when a greeting has waited to be sent.
+    owed: Option<Duration>,
+    /// The peer uses a link that we do not have.
+    is_prodded: bool,
+    /// Greetings sent with this nonce.
+    tries: u32,
+    retry_at: Duration,
+    /// Until then, blocks that we have sent may still arrive.
+    on_air_until: Duration,
+    silent_until: Duration,
+    /// Until then, a request with the nonce `peer` is a late copy. Later it comes from a peer that
+    /// has restarted with the same seed.
+    late_until: Duration,
+}
+
+impl Handshake {
+    pub(super) fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            own: rng.u32(1..1 << 24),
+            rng,
+            state: State::Down,
+            peer: 0,
+            owed: None,
+            is_prodded: false,
+            tries: 0,
+            retry_at: Duration::ZERO,
+            on_air_until: Duration::ZERO,
+            silent_until: Duration::ZERO,
+            late_until: Duration::ZERO,
+        }
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        self.state == State::Up
+    }
+
+    /// It has greeted, and waits for the answer.
+    pub(super) fn is_ignored(&self) -> bool {
+        !self.is_up() && self.tries > 0
+    }
+
+    /// Ends this life of the link, and tells the peer once.
+    pub(super) fn reset(&mut self, cx: &Context) {
+        (self.state, self.own, self.tries) = (State::Down, self.rng.u32(1..1 << 24), 0);
+        self.silent_until = self.on_air_until;
+        self.owed = Some(cx.now);
+    }
+
+    fn come_up(&mut self, cx: &mut Context) {
+        (self.state, self.owed, self.is_prodded) = (State::Up, None, false);
+        self.late_until = cx.after(BLOCK_LIFETIME);
+        cx.counters.note(Count::Established);
+    }
+
+    /// `is_wanted`: packets wait for the link.
+    pub(super) fn tick(&mut self, now: Duration, is_wanted: bool) {
+        if !self.is_up() && (is_wanted || self.is_prodded) && now >= self.retry_at {
+            self.owed.get_or_insert(now);
+        }
+    }
+
+    /// Since when a greeting could have gone.
+    pub(super) fn ready_since(&self, now: Duration) -> Option<Duration> {
+        Some(self.owed?.max(self.silent_until)).filter(|&since| since <= now)
+    }
+
+    pub(super) fn take_greeting(&mut self, cx: &Context) -> Option<Greeting> {
+        self.ready_since(cx.now)?;
+        (self.owed, self.is_prodded) = (None, false);
+        self.tries = self.tries.saturating_add(1);
+        self.retry_at = cx.after(if self.tries < QUICK_TRIES {
+            RETRY
+        } else {
+            SLOW_RETRY
+        });
+        self.handle_sent(cx);
+        Some(Greeting {
+            state: self.state,
+            nonce: self.own,
+            echo: if self.state == State::Down {
+                0
+            } else {
+                self.peer
+            },
+        })
+    }
+
+    /// Something that belongs to this life of the link went into a block.
+    pub(super) fn handle_sent(&mut self, cx: &Context) {
+        self.on_air_until = cx.after(BLOCK_LIFETIME);
+    }
+
+    /// A data or STATUS PDU came. Says whether to take it.
+    pub(super) fn handle_data(&mut self, cx: &mut Context) -> bool {
+        match self.state {
+            State::Up => {}
+            State::Accepted if self.tries > 0 => self.come_up(cx),
+            State::Accepted | State::Down => self.is_prodded = true,
+        }
+        self.is_up()
+    }
+
+    /// Whether the link is up here, but the greeting shows that the peer has left it.
+    pub(super) fn is_ended_by(&self, greeting: Greeting, now: Duration) -> bool {
+        let is_same_peer = greeting.nonce == self.peer;
+        self.is_up()
+            && match greeting.state {
+                State::Down => !is_same_peer || now >= self.late_until,
+                _ if greeting.echo == self.own => !is_same_peer,
+                _ => now >= self.late_until,
+            }
+    }
+
+    /// Takes a greeting that does not end the link.
+    pub(super) fn handle_greeting(&mut self, greeting: Greeting, cx: &mut Context) {
+        let knows_us = greeting.echo == self.own && self.tries > 0;
+        match (self.state, greeting.state) {
+            (State::Up, State::Accepted) if knows_us => {}
+            (State::Up, _) => return,
+            (_, State::Down) if greeting.nonce == self.peer && cx.now < self.late_until => return,
+            (_, State::Down) => {
+                (self.state, self.peer) = (State::Accepted, greeting.nonce);
+                self.late_until = Duration::ZERO;
+            }
+            (_, State::Accepted) if knows_us => {
+                self.peer = greeting.nonce;
+                self.come_up(cx);
+            }
+            (State::Accepted, State::Up) if knows_us && greeting.nonce == self.peer => {
+                return self.come_up(cx);
+            }
+            // The peer has an older nonce of ours.
+            _ => {
+                (self.state, self.is_prodded) = (State::Down, true);
+                return;
+            }
+        }
+        self.owed.get_or_insert(cx.now);
+    }
+}

@@ -1,0 +1,130 @@
+//! Everything kept for one destination, and for a unicast one, the life of its link.
+
+use std::time::Duration;
+
+use super::channel::{Channel, Route};
+use super::context::Context;
+use super::counters::Count;
+use super::signalling::{self, Message, Signalling};
+use super::{CsiReport, LinkFailure};
+use crate::config::layer2::Bearer;
+use crate::stack::{Cast, Destination};
+
+/// A peer that has ignored us for this long no longer holds other destinations up.
+const ABSENCE: Duration = Duration::from_secs(2);
+
+pub(super) struct Link {
+    pub(super) destination: Destination,
+    /// One for each bearer of its cast type, in the configuration's order.
+    pub(super) channels: Vec<Channel>,
+    /// Only unicast has it.
+    pub(super) signalling: Option<Signalling>,
+    /// The report to send, and its deadline.
+    pub(super) csi: Option<(CsiReport, Duration)>,
+    pub(super) last_served: Duration,
+    pub(super) last_used: Duration,
+    ignored_since: Option<Duration>,
+}
+
+impl Link {
+    pub(super) fn new(
+        route: Route,
+        bearers: &[Bearer],
+        block_reordering: Duration,
+        now: Duration,
+        seed: u64,
+    ) -> Self {
+        let channel = |bearer| Channel::new(bearer, route, block_reordering, now);
+        Self {
+            destination: route.destination,
+            channels: bearers.iter().map(channel).collect(),
+            signalling: (route.destination.cast == Cast::Unicast).then(|| Signalling::new(seed)),
+            csi: None,
+            last_served: Duration::ZERO,
+            last_used: now,
+            ignored_since: None,
+        }
+    }
+
+    /// Whether data may be sent.
+    pub(super) fn is_up(&self) -> bool {
+        (self.signalling.as_ref()).is_none_or(|signalling| signalling.handshake.is_up())
+    }
+
+    pub(super) fn is_absent(&self, cx: &Context) -> bool {
+        (self.ignored_since).is_some_and(|since| cx.now - since >= ABSENCE + 4 * cx.pace.slack)
+    }
+
+    pub(super) fn queued_bytes(&self) -> usize {
+        self.channels.iter().map(Channel::queued_bytes).sum()
+    }
+
+    /// What it keeps of received data.
+    pub(super) fn held_bytes(&self) -> usize {
+        let data: usize = self.channels.iter().map(Channel::held_bytes).sum();
+        data + self.signalling.as_ref().map_or(0, Signalling::held_bytes)
+    }
+
+    pub(super) fn tick(&mut self, cx: &mut Context) {
+        for channel in &mut self.channels {
+            channel.tick(cx);
+        }
+        if self.channels.iter().any(Channel::has_failed) {
+            self.fail(LinkFailure::RetransmissionLimit, cx);
+        }
+        self.csi.take_if(|(_, deadline)| *deadline < cx.now);
+        let is_wanted = self.queued_bytes() > 0;
+        if let Some(signalling) = &mut self.signalling {
+            signalling.tick(is_wanted, cx);
+            let is_ignored = (is_wanted && signalling.handshake.is_ignored())
+                || self.channels.iter().any(Channel::is_ignored);
+            self.ignored_since = is_ignored.then(|| self.ignored_since.unwrap_or(cx.now));
+        }
+    }
+
+    /// Reports a failure. Packets that were not begun stay, and start the link again.
+    pub(super) fn fail(&mut self, failure: LinkFailure, cx: &mut Context) {
+        cx.report(self.destination.id, failure);
+        if let Some(signalling) = &mut self.signalling
+            && signalling.handshake.is_up()
+        {
+            cx.counters.note(Count::Failed);
+            signalling.handshake.reset(cx);
+            for channel in &mut self.channels {
+                channel.reset(cx);
+            }
+        }
+    }
+
+    /// Forgets it. The peer finds that out with its next PDU.
+    pub(super) fn evict(mut self, cx: &mut Context) {
+        cx.counters.note(Count::Evicted);
+        if self.signalling.is_some() && self.is_up() {
+            self.fail(LinkFailure::Evicted, cx);
+        }
+        let queued = self.channels.iter().map(Channel::queued_packets).sum();
+        cx.counters.add(Count::QueueFull, queued);
+    }
+
+    /// Takes a MAC SDU from the unicast peer, and gives the RSRP if it is a report of that.
+    pub(super) fn receive(&mut self, lcid: u8, pdu: &[u8], cx: &mut Context) -> Option<f32> {
+        let signalling = self.signalling.as_mut()?;
+        if lcid != signalling::LCID {
+            let channel = (self.channels.iter_mut()).find(|channel| channel.bearer.lcid == lcid);
+            match channel.filter(|_| signalling.handshake.handle_data(cx)) {
+                Some(channel) => channel.receive(pdu, cx),
+                None => cx.counters.note(Count::Unexpected),
+            }
+            return None;
+        }
+        let greeting = match signalling.receive(pdu, cx)? {
+            Message::RsrpDbm(dbm) => return Some(dbm),
+            Message::Greeting(greeting) => greeting,
+        };
+        if signalling.handshake.is_ended_by(greeting, cx.now) {
+            self.fail(LinkFailure::PeerReset, cx);
+        }
+        (self.signalling.as_mut()?.handshake).handle_greeting(greeting, cx);
+        None
+    }
+}

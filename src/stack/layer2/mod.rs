@@ -1,0 +1,382 @@
+//! Layer 2 of the NR sidelink: packets in and transport blocks out, and back.
+//!
+//! A [`Link`] holds all that is sent to one destination and all that a unicast peer sends us; a
+//! [`Listener`] receives one channel of one groupcast or broadcast sender. Every `now` is
+//! monotonic air time.
+
+mod channel;
+mod context;
+mod counters;
+mod handshake;
+mod link;
+mod listener;
+mod mac_pdu;
+mod pdcp;
+mod prioritisation;
+mod rlc;
+mod sdap;
+mod signalling;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde::Serialize;
+
+use self::channel::Route;
+use self::context::{BOOKKEEPING_BYTES, Context};
+use self::counters::Count;
+use self::link::Link;
+use self::listener::Listener;
+use self::mac_pdu::{Element, Reader, Writer};
+use self::sdap::Unwrapper;
+use super::{Cast, Destination, Group, Layer2Id, Packet};
+use crate::config::layer2::{Bearer, DATA_LCIDS, Layer2Config};
+use crate::event::Sci2;
+
+/// The most that may wait for absent peers together, and the most for all other destinations.
+const MAX_QUEUED_BYTES: usize = 16_000_000;
+/// Listeners can be many, and their timers need not be exact.
+const LISTENER_TICK: Duration = Duration::from_millis(10);
+
+/// What waits to be sent to one destination, with feedback or without.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Demand {
+    pub(crate) destination: Destination,
+    /// 1 to 8.
+    pub(crate) priority: u8,
+    /// A block of this size would take all of it.
+    pub(crate) bytes: usize,
+    /// When the delay budget of the oldest data ends. It may have passed.
+    pub(crate) deadline: Duration,
+    pub(crate) feedback: bool,
+    pub(crate) range_m: Option<u16>,
+    /// Its bearer asks for a periodic grant.
+    pub(crate) period_ms: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CsiReport {
+    /// 1 or 2.
+    pub(crate) rank: u8,
+    pub(crate) cqi: u8,
+}
+
+/// What a received block tells the MAC.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Received {
+    pub(crate) source: Layer2Id,
+    pub(crate) csi: Option<CsiReport>,
+    /// How strongly the peer hears us.
+    pub(crate) rsrp_dbm: Option<f32>,
+}
+
+/// What went into a block.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Filled {
+    pub(crate) priority: u8,
+    /// All but the padding.
+    pub(crate) data_bytes: usize,
+    pub(crate) feedback: bool,
+    pub(crate) range_m: Option<u16>,
+}
+
+/// Why a unicast link was reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LinkFailure {
+    /// RLC AM reached sl-MaxRetxThreshold.
+    RetransmissionLimit,
+    /// The MAC had no HARQ feedback, and called [`Layer2::reset_link`].
+    Silence,
+    /// The peer has reset its end, or restarted.
+    PeerReset,
+    /// There were too many peers, or too many received bytes were held.
+    Evicted,
+}
+
+pub(crate) struct Layer2 {
+    config: Layer2Config,
+    own: Layer2Id,
+    groups: Vec<Layer2Id>,
+    rng: Rng,
+    cx: Context,
+    links: BTreeMap<Destination, Link>,
+    /// By source, destination and LCID.
+    listeners: BTreeMap<(Layer2Id, Destination, u8), Listener>,
+    listeners_ticked: Duration,
+    /// The bytes that wait for destinations that are present, and for absent ones.
+    queued_bytes: [usize; 2],
+    /// At least the bytes held for reassembly and reordering; counted anew at the limit.
+    held_bytes: usize,
+}
+
+fn bearers(config: &Layer2Config, cast: Cast) -> &[Bearer] {
+    match cast {
+        Cast::Unicast => &config.unicast,
+        Cast::Groupcast => &config.groupcast,
+        Cast::Broadcast => &config.broadcast,
+    }
+}
+
+fn unicast(id: Layer2Id) -> Destination {
+    let cast = Cast::Unicast;
+    Destination { id, cast }
+}
+
+impl Layer2 {
+    pub(crate) fn new(config: &Layer2Config, own: Layer2Id, groups: &[Group], seed: u64) -> Self {
+        Self {
+            config: config.clone(),
+            own,
+            groups: groups.iter().map(|group| group.id).collect(),
+            // Radios may be given the same seed, and must not then retry in step.
+            rng: Rng::with_seed(seed ^ u64::from(own.0) << 32),
+            cx: Context::default(),
+            links: BTreeMap::new(),
+            listeners: BTreeMap::new(),
+            listeners_ticked: Duration::ZERO,
+            queued_bytes: [0; 2],
+            held_bytes: 0,
+        }
+    }
+
+    /// If not, the caller should leave packets where they are.
+    pub(crate) fn has_room(&self) -> bool {
+        self.queued_bytes[0] < self.config.push_back_bytes
+    }
+
+    /// Queues a packet. If its queue is full, this packet is the one dropped.
+    pub(crate) fn submit(&mut self, now: Duration, packet: Packet) {
+        self.cx.advance(now);
+        self.cx.counters.note(Count::Submitted);
+        if packet.bytes.len() > Packet::MAX_BYTES {
+            return self.cx.counters.note(Count::TooLong);
+        }
+        let index = sdap::bearer_for(bearers(&self.config, packet.destination.cast), packet.pqi);
+        let (queued, cost) = (self.queued_bytes, packet.bytes.len() + BOOKKEEPING_BYTES);
+        let (link, cx) = self.link(packet.destination);
+        let tally = usize::from(link.is_absent(cx));
+        if queued[tally] >= MAX_QUEUED_BYTES || !link.channels[index].enqueue(cx.now, packet) {
+            return cx.counters.note(Count::QueueFull);
+        }
+        if let Some(signalling) = &mut link.signalling {
+            signalling.handshake.tick(cx.now, true);
+        }
+        self.queued_bytes[tally] += cost;
+    }
+
+    /// Runs the timers; call it every slot. It does not allocate when there is no traffic.
+    pub(crate) fn tick(&mut self, now: Duration) {
+        self.cx.advance(now);
+        self.queued_bytes = [0; 2];
+        for link in self.links.values_mut() {
+            link.tick(&mut self.cx);
+            self.queued_bytes[usize::from(link.is_absent(&self.cx))] += link.queued_bytes();
+        }
+        if self.cx.now >= self.listeners_ticked + LISTENER_TICK {
+            self.listeners_ticked = self.cx.now;
+            for listener in self.listeners.values_mut() {
+                listener.tick(&mut self.cx);
+            }
+        }
+    }
+
+    /// One for each destination and feedback setting, in the order in which to serve them. It does
+    /// not allocate when there is none.
+    pub(crate) fn demands(&self) -> impl Iterator<Item = Demand> + '_ {
+        let links = self.links.values();
+        let mut demands: Vec<_> = links.flat_map(|link| link.demands(self.cx.now)).collect();
+        demands.sort_by_key(|&(rank, _)| rank);
+        demands.into_iter().map(|(_, demand)| demand)
+    }
+
+    /// Makes `block` a MAC PDU with what now waits for the demand's destination and feedback
+    /// setting. `None` if nothing does, or nothing fits.
+    pub(crate) fn fill(
+        &mut self,
+        now: Duration,
+        demand: &Demand,
+        block: &mut [u8],
+    ) -> Option<Filled> {
+        self.cx.advance(now);
+        let (link, cx) = (self.links.get_mut(&demand.destination)?, &mut self.cx);
+        let out = Writer::new(block, self.own, demand.destination.id)?;
+        let due = link.demands(cx.now).map(|(_, it)| it.deadline).min()?;
+        cx.pace.handle_block(cx.now, due, &mut self.rng);
+        let before = link.queued_bytes();
+        let filled = link.fill(demand.feedback, out, cx);
+        let tally = &mut self.queued_bytes[usize::from(link.is_absent(cx))];
+        *tally = tally.saturating_sub(before - link.queued_bytes());
+        filled
+    }
+
+    /// Takes a block whose CRC was good. `None` if it is not for us, or has no readable header.
+    pub(crate) fn receive(&mut self, now: Duration, sci: &Sci2, block: &[u8]) -> Option<Received> {
+        self.cx.advance(now);
+        let Some(pdu) = Reader::new(sci, block) else {
+            self.cx.counters.note(Count::Malformed);
+            return None;
+        };
+        let (source, destination) = (pdu.source, pdu.destination);
+        if !self.wants(destination) {
+            self.cx.counters.note(Count::Foreign);
+            return None;
+        }
+        let (mut csi, mut rsrp_dbm) = (None, None);
+        for element in pdu {
+            match (element, destination.cast) {
+                (Element::Csi(report), Cast::Unicast) => csi = Some(report),
+                (Element::Sdu { lcid, bytes }, Cast::Unicast) => {
+                    let (link, cx) = self.link(unicast(source));
+                    let before = link.held_bytes();
+                    rsrp_dbm = link.receive(lcid, bytes, cx).or(rsrp_dbm);
+                    self.held_bytes += link.held_bytes().saturating_sub(before);
+                }
+                (Element::Sdu { lcid, bytes }, _) if DATA_LCIDS.contains(&lcid) => {
+                    self.listen(source, destination, lcid, bytes);
+                }
+                _ => self.cx.counters.note(Count::Malformed),
+            }
+            self.limit_held_bytes();
+        }
+        Some(Received {
+            source,
+            csi,
+            rsrp_dbm,
+        })
+    }
+
+    /// A report that has not gone by `deadline` is dropped.
+    pub(crate) fn queue_csi_report(
+        &mut self,
+        now: Duration,
+        peer: Layer2Id,
+        report: CsiReport,
+        deadline: Duration,
+    ) {
+        self.cx.advance(now);
+        self.link(unicast(peer)).0.csi = Some((report, deadline));
+    }
+
+    pub(crate) fn queue_rsrp_report(&mut self, now: Duration, peer: Layer2Id, rsrp_dbm: f32) {
+        self.cx.advance(now);
+        let (link, cx) = self.link(unicast(peer));
+        if let Some(signalling) = &mut link.signalling {
+            signalling.queue_rsrp(cx.now, rsrp_dbm);
+        }
+    }
+
+    pub(crate) fn poll_packet(&mut self) -> Option<Packet> {
+        self.cx.take_packet()
+    }
+
+    /// A link that has been reset, for any cause, [`Self::reset_link`] included. The MAC should
+    /// drop the blocks that it still holds for that peer.
+    pub(crate) fn poll_failure(&mut self) -> Option<(Layer2Id, LinkFailure)> {
+        self.cx.failures.pop_front()
+    }
+
+    /// The MAC has had no feedback from `peer` for too long.
+    pub(crate) fn reset_link(&mut self, now: Duration, peer: Layer2Id) {
+        self.cx.advance(now);
+        if let Some(link) = self.links.get_mut(&unicast(peer)) {
+            link.fail(LinkFailure::Silence, &mut self.cx);
+        }
+    }
+
+    /// Name, help and value; always the same list.
+    pub(crate) fn counters(
+        &self,
+    ) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
+        self.cx.counters.iter()
+    }
+
+    fn wants(&self, Destination { id, cast }: Destination) -> bool {
+        match cast {
+            Cast::Unicast => id == self.own,
+            Cast::Groupcast => self.groups.contains(&id),
+            Cast::Broadcast => {
+                (self.config.broadcast_ids.as_ref()).is_none_or(|ids| ids.contains(&id.0))
+            }
+        }
+    }
+
+    /// Finds or makes a link. At the limit one goes: if possible one with no packets, and then one
+    /// that is not up; of those, the one unused for longest.
+    fn link(&mut self, destination: Destination) -> (&mut Link, &mut Context) {
+        if self.links.len() >= self.config.max_peers && !self.links.contains_key(&destination) {
+            let worth = |link: &&Link| (link.queued_bytes() > 0, link.is_up(), link.last_used);
+            let least = self
+                .links
+                .values()
+                .min_by_key(worth)
+                .map(|it| it.destination);
+            if let Some(link) = least.and_then(|least| self.links.remove(&least)) {
+                link.evict(&mut self.cx);
+            }
+        }
+        let (own, config, now) = (self.own, &self.config, self.cx.now);
+        let link = self.links.entry(destination).or_insert_with(|| {
+            // A radio that restarts has the same seed, but seldom the same time.
+            let seed = self.rng.u64(..) ^ now.as_nanos() as u64;
+            let (route, bearers) = (
+                Route { own, destination },
+                bearers(config, destination.cast),
+            );
+            Link::new(route, bearers, config.block_reordering, now, seed)
+        });
+        link.last_used = now;
+        (link, &mut self.cx)
+    }
+
+    /// Takes a groupcast or broadcast SDU. At the limit, the sender unheard for longest goes.
+    fn listen(&mut self, source: Layer2Id, destination: Destination, lcid: u8, pdu: &[u8]) {
+        let key = (source, destination, lcid);
+        if self.listeners.len() >= self.config.max_senders
+            && !self.listeners.contains_key(&key)
+            && let Some((&oldest, _)) = self.listeners.iter().min_by_key(|(_, it)| it.last_used)
+        {
+            self.listeners.remove(&oldest);
+            self.cx.counters.note(Count::Evicted);
+        }
+        let listener = self.listeners.entry(key).or_insert_with(|| {
+            let mut bearers = bearers(&self.config, destination.cast).iter();
+            let bearer = bearers.find(|bearer| bearer.lcid == lcid);
+            Listener::new(bearer.map_or(Bearer::RECEIVE_TIMER, |bearer| bearer.reassembly))
+        });
+        let up = Unwrapper {
+            source,
+            destination,
+            flows: None,
+        };
+        let before = listener.held_bytes();
+        listener.receive(pdu, up, &mut self.cx);
+        self.held_bytes += listener.held_bytes().saturating_sub(before);
+    }
+
+    /// Evicts whoever holds most, until the received bytes are within their limit.
+    fn limit_held_bytes(&mut self) {
+        while self.held_bytes > self.config.reassembly_bytes {
+            let links = self.links.iter().map(|(key, it)| (it.held_bytes(), *key));
+            let listeners = self
+                .listeners
+                .iter()
+                .map(|(key, it)| (it.held_bytes(), *key));
+            self.held_bytes = links.clone().map(|it| it.0).sum::<usize>()
+                + listeners.clone().map(|it| it.0).sum::<usize>();
+            if self.held_bytes <= self.config.reassembly_bytes {
+                return;
+            }
+            let link = links.max();
+            if let Some((bytes, key)) = listeners.max()
+                && link.is_none_or(|(most, _)| bytes >= most)
+            {
+                self.listeners.remove(&key);
+                self.cx.counters.note(Count::Evicted);
+            } else if let Some(link) = link.and_then(|(_, key)| self.links.remove(&key)) {
+                link.evict(&mut self.cx);
+            }
+        }
+    }
+}

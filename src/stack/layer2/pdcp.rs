@@ -1,0 +1,160 @@
+//! PDCP (TS 38.323), with no ciphering, integrity protection or header compression.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::context::{BOOKKEEPING_BYTES, Context};
+use super::counters::Count;
+use super::sdap::Unwrapper;
+use crate::config::layer2::Bearer;
+
+/// The SDU types (TS 38.323 6.3.12).
+pub(super) const IP: u8 = 0;
+pub(super) const NON_IP: u8 = 1;
+
+/// The header of a data PDU (TS 38.323 6.2.2.4 to 6.2.2.7).
+#[derive(Clone, Copy)]
+pub(super) enum Format {
+    /// For groupcast, broadcast and SL-SRB0.
+    Short,
+    Unicast {
+        sn_bits: u32,
+    },
+}
+
+/// A received SDU, still within its PDU.
+pub(super) struct Sdu {
+    pub(super) sdu_type: u8,
+    pub(super) pdu: Vec<u8>,
+    pub(super) start: usize,
+}
+
+impl Format {
+    /// The bits of the SN, the bytes up to its end, and the shift of the SDU type in the first.
+    fn layout(self) -> (u32, usize, u32) {
+        match self {
+            Self::Short => (12, 2, 5),
+            Self::Unicast { sn_bits } => (sn_bits, sn_bits as usize / 6, 4),
+        }
+    }
+
+    pub(super) fn bytes(self) -> usize {
+        match self {
+            Self::Short => 2,
+            // K_NRP-sess ID follows, and is 0 on an unprotected bearer.
+            Self::Unicast { .. } => self.layout().1 + 2,
+        }
+    }
+
+    /// Starts a PDU for an SDU of `length`.
+    pub(super) fn start(self, count: u64, sdu_type: u8, length: usize) -> Vec<u8> {
+        let (sn_bits, sn_bytes, shift) = self.layout();
+        let mut pdu = Vec::with_capacity(self.bytes() + length);
+        pdu.extend(&(count & ((1 << sn_bits) - 1)).to_be_bytes()[8 - sn_bytes..]);
+        pdu[0] |= u8::from(matches!(self, Self::Unicast { .. })) << 7 | sdu_type << shift;
+        pdu.resize(self.bytes(), 0);
+        pdu
+    }
+
+    /// The SN and the SDU of a data PDU.
+    pub(super) fn parse(self, pdu: Vec<u8>) -> Option<(u64, Sdu)> {
+        let (sn_bits, sn_bytes, shift) = self.layout();
+        let (header, start) = (pdu.get(..self.bytes())?, self.bytes());
+        if matches!(self, Self::Unicast { .. }) && header[0] & 0x80 == 0 {
+            return None;
+        }
+        let word = (header[..sn_bytes].iter()).fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let sdu_type = header[0] >> shift & 7;
+        Some((
+            word & ((1 << sn_bits) - 1),
+            Sdu {
+                sdu_type,
+                pdu,
+                start,
+            },
+        ))
+    }
+}
+
+/// The receiving entity of a unicast bearer (TS 38.323 5.2.2).
+pub(super) struct Reorderer {
+    sn_bits: u32,
+    reordering: Duration,
+    delivers_at_once: bool,
+    /// RX_DELIV.
+    awaited: u64,
+    /// What has come after a gap; `None` if it has been delivered.
+    held: BTreeMap<u64, Option<Sdu>>,
+    held_bytes: usize,
+    /// When t-Reordering ends, and RX_REORD.
+    timer: Option<(Duration, u64)>,
+}
+
+fn cost(sdu: Option<&Sdu>) -> usize {
+    BOOKKEEPING_BYTES + sdu.map_or(0, |sdu| sdu.pdu.capacity())
+}
+
+impl Reorderer {
+    pub(super) fn new(bearer: &Bearer) -> Self {
+        Self {
+            sn_bits: bearer.pdcp_sn_bits,
+            reordering: bearer.reordering,
+            delivers_at_once: bearer.out_of_order_delivery,
+            awaited: 0,
+            held: BTreeMap::new(),
+            held_bytes: 0,
+            timer: None,
+        }
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    pub(super) fn receive(&mut self, pdu: Vec<u8>, up: Unwrapper, cx: &mut Context) {
+        let sn_bits = self.sn_bits;
+        let Some((sn, mut sdu)) = Format::Unicast { sn_bits }.parse(pdu) else {
+            return cx.counters.note(Count::Malformed);
+        };
+        let ahead = sn.wrapping_sub(self.awaited) & ((1 << sn_bits) - 1);
+        let count = self.awaited + ahead;
+        if ahead >> (sn_bits - 1) != 0 || self.held.contains_key(&count) {
+            return cx.counters.note(Count::Duplicates);
+        }
+        let sdu = if ahead == 0 || self.delivers_at_once {
+            up.deliver(sdu, cx);
+            None
+        } else {
+            sdu.pdu.shrink_to_fit();
+            Some(sdu)
+        };
+        self.held_bytes += cost(sdu.as_ref());
+        self.held.insert(count, sdu);
+        self.release(0, up, cx);
+    }
+
+    pub(super) fn tick(&mut self, up: Unwrapper, cx: &mut Context) {
+        if let Some((_, end)) = self.timer.take_if(|(expiry, _)| *expiry <= cx.now) {
+            self.release(end, up, cx);
+        }
+    }
+
+    /// Delivers what is held below `end` despite its gaps, and all that then follows in order.
+    pub(super) fn release(&mut self, end: u64, up: Unwrapper, cx: &mut Context) {
+        while let Some(first) = self.held.first_entry()
+            && (*first.key() < end || *first.key() == self.awaited)
+        {
+            let (count, sdu) = first.remove_entry();
+            cx.counters
+                .add(Count::Skipped, (count - self.awaited) as usize);
+            self.awaited = count + 1;
+            self.held_bytes -= cost(sdu.as_ref());
+            if let Some(sdu) = sdu {
+                up.deliver(sdu, cx);
+            }
+        }
+        let running = self.timer.filter(|&(_, end)| end > self.awaited);
+        let last = self.held.last_key_value();
+        self.timer = running.or(last.map(|(count, _)| (cx.after(self.reordering), count + 1)));
+    }
+}

@@ -1,0 +1,141 @@
+//! Logical channel prioritisation (TS 38.321 5.22.1.4.1): who is served next, and with what.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::channel::Channel;
+use super::context::Context;
+use super::link::Link;
+use super::mac_pdu::{self, Writer};
+use super::rlc::Backlog;
+use super::{Demand, Filled};
+
+/// That of signalling and of the CSI report.
+const CONTROL_PRIORITY: u8 = 1;
+
+/// The least is served first: those with B > 0, then the most urgent, then in turn.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    is_overdrawn: bool,
+    priority: u8,
+    last_served: Duration,
+}
+
+fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand)) -> (Rank, Demand) {
+    let (first, second) = if other < rank { (b, a) } else { (a, b) };
+    let merged = Demand {
+        priority: a.priority.min(b.priority),
+        bytes: a.bytes + b.bytes - mac_pdu::HEADER_BYTES,
+        deadline: a.deadline.min(b.deadline),
+        range_m: a.range_m.max(b.range_m),
+        period_ms: first.period_ms.or(second.period_ms),
+        ..first
+    };
+    (rank.min(other), merged)
+}
+
+impl Link {
+    fn demand(&self, backlog: Backlog, priority: u8, feedback: bool) -> (Rank, Demand) {
+        let rank = Rank {
+            is_overdrawn: false,
+            priority,
+            last_served: self.last_served,
+        };
+        let demand = Demand {
+            destination: self.destination,
+            priority,
+            bytes: mac_pdu::HEADER_BYTES + backlog.bytes,
+            deadline: backlog.due,
+            feedback,
+            range_m: None,
+            period_ms: None,
+        };
+        (rank, demand)
+    }
+
+    /// What it wants without feedback, and with. Signalling and the CSI report go along with data
+    /// of either kind, and so need no block of their own.
+    pub(super) fn demands(&self, now: Duration) -> impl Iterator<Item = (Rank, Demand)> + use<> {
+        let mut demands: [Option<(Rank, Demand)>; 2] = [None; 2];
+        let add = |demands: &mut [Option<(Rank, Demand)>; 2], new: (Rank, Demand)| {
+            let place = &mut demands[usize::from(new.1.feedback)];
+            *place = Some(place.map_or(new, |old| merge(old, new)));
+        };
+        for channel in self.channels.iter().filter(|_| self.is_up()) {
+            if let Some(backlog) = channel.backlog(now) {
+                let bearer = &channel.bearer;
+                let (mut rank, mut demand) =
+                    self.demand(backlog, bearer.priority, bearer.harq_feedback);
+                rank.is_overdrawn = !channel.has_credit();
+                (demand.range_m, demand.period_ms) = (bearer.range_m, bearer.reservation_period_ms);
+                add(&mut demands, (rank, demand));
+            }
+        }
+        let signalling = self.signalling.as_ref().and_then(|it| it.backlog(now));
+        let csi = self.csi.map(|(_, due)| Backlog {
+            bytes: mac_pdu::CSI_BYTES,
+            due,
+        });
+        if let Some(control) = Backlog::sum([signalling, csi]) {
+            let feedback = match demands.iter().flatten().min_by_key(|(rank, _)| *rank) {
+                Some((_, data)) => data.feedback,
+                None => {
+                    signalling.is_some() && self.channels.iter().any(|it| it.bearer.harq_feedback)
+                }
+            };
+            add(
+                &mut demands,
+                self.demand(control, CONTROL_PRIORITY, feedback),
+            );
+        }
+        demands.into_iter().flatten()
+    }
+
+    /// Fills a block from the channels whose feedback setting is `feedback`.
+    pub(super) fn fill(
+        &mut self,
+        feedback: bool,
+        mut out: Writer,
+        cx: &mut Context,
+    ) -> Option<Filled> {
+        let empty = out.used();
+        if let Some(signalling) = &mut self.signalling {
+            signalling.serve(&mut out, cx);
+        }
+        let has_signalling = out.used() > empty;
+        let has_csi = (self.csi.take_if(|(report, _)| out.add_csi(*report))).is_some();
+        let mut priority = (has_signalling || has_csi).then_some(CONTROL_PRIORITY);
+        let mut range_m = None;
+
+        let is_up = self.is_up();
+        let mut channels: Vec<&mut Channel> = (self.channels.iter_mut())
+            .filter(|channel| is_up && channel.bearer.harq_feedback == feedback)
+            .collect();
+        channels.sort_by_key(|channel| (channel.bearer.priority, channel.last_served));
+        let before_data = out.used();
+        for prioritised in [true, false] {
+            for (place, channel) in channels.iter_mut().enumerate() {
+                let before = out.used();
+                channel.serve(prioritised, &mut out, cx);
+                if out.used() > before {
+                    channel.last_served = (cx.now, Reverse(place));
+                    priority = priority.into_iter().chain([channel.bearer.priority]).min();
+                    range_m = range_m.max(channel.bearer.range_m);
+                }
+            }
+        }
+        let has_data = out.used() > before_data;
+        if let Some(signalling) = self.signalling.as_mut().filter(|_| has_data) {
+            signalling.handshake.handle_sent(cx);
+        }
+        let filled = Filled {
+            priority: priority?,
+            data_bytes: out.finish(),
+            // A lone CSI report goes without (TS 38.321 5.22.1.4.1.2).
+            feedback: feedback && (has_data || has_signalling),
+            range_m,
+        };
+        (self.last_served, self.last_used) = (cx.now, cx.now);
+        Some(filled)
+    }
+}

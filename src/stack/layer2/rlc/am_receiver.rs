@@ -1,0 +1,242 @@
+//! The receiving side of acknowledged mode (TS 38.322 5.2.3.2, 5.3.4).
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::header::{Format, Header};
+use super::reassembly::{Partial, Ranges};
+use super::status::{self, Nack, Status, TO_THE_END};
+use super::{Backlog, REPAIR_BUDGET, distance, wrapped};
+use crate::config::layer2::{Acknowledged, Bearer};
+use crate::stack::layer2::context::Context;
+use crate::stack::layer2::counters::Count;
+use crate::stack::layer2::mac_pdu::{self, Writer};
+
+/// Bounds the work for one report. What is left out goes into a later one.
+const MAX_STATUS_BYTES: usize = 1500;
+
+pub(crate) struct AmReceiver {
+    format: Format,
+    lcid: u8,
+    reassembly: Duration,
+    status_prohibit: Duration,
+    complete: Ranges,
+    partial: BTreeMap<u64, Partial>,
+    partial_bytes: usize,
+    /// RX_Next_Highest.
+    next_highest: u64,
+    /// RX_Highest_Status: what is missing below it is lost, not just late.
+    highest_status: u64,
+    /// When t-Reassembly ends, and RX_Next_Status_Trigger.
+    timer: Option<(Duration, u64)>,
+    /// The lowest and highest SN whose polls wait for `highest_status` to pass them.
+    polled: Option<(u64, u64)>,
+    /// From when a triggered report may go.
+    status_from: Option<Duration>,
+    prohibited_until: Duration,
+}
+
+impl AmReceiver {
+    pub(crate) fn new(bearer: &Bearer, settings: Acknowledged) -> Self {
+        Self {
+            format: Format {
+                is_am: true,
+                sn_bits: bearer.rlc_sn_bits,
+            },
+            lcid: bearer.lcid,
+            reassembly: bearer.reassembly,
+            status_prohibit: settings.status_prohibit,
+            complete: Ranges::default(),
+            partial: BTreeMap::new(),
+            partial_bytes: 0,
+            next_highest: 0,
+            highest_status: 0,
+            timer: None,
+            polled: None,
+            status_from: None,
+            prohibited_until: Duration::ZERO,
+        }
+    }
+
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.partial_bytes + self.complete.held_bytes()
+    }
+
+    /// RX_Next.
+    fn next(&self) -> u64 {
+        self.complete.first_missing(0)
+    }
+
+    /// Gives the SDU that the data PDU completes.
+    pub(crate) fn receive(&mut self, pdu: &[u8], cx: &mut Context) -> Option<Vec<u8>> {
+        let Some((header, body)) = self.format.parse(pdu) else {
+            cx.counters.note(Count::Malformed);
+            return None;
+        };
+        let ahead = distance(self.next(), header.sn, self.format.sn_bits);
+        let count = self.next() + ahead;
+        if ahead >> (self.format.sn_bits - 1) != 0 || self.complete.first_missing(count) != count {
+            cx.counters.note(Count::Duplicates);
+            if header.poll {
+                self.trigger_status(cx.now);
+            }
+            return None;
+        }
+        self.next_highest = self.next_highest.max(count + 1);
+        let sdu = self.place(count, header, body, cx);
+        if sdu.is_some() {
+            self.complete.insert(count..count + 1);
+            self.highest_status = self.complete.first_missing(self.highest_status);
+        }
+        // A poll in the midst of an SDU with nothing missing has nothing to wait for.
+        if header.poll && !self.has_gap(self.highest_status, self.next_highest) {
+            self.trigger_status(cx.now);
+        } else if header.poll {
+            let (low, high) = self.polled.unwrap_or((count, count));
+            self.polled = Some((low.min(count), high.max(count)));
+        }
+        self.update(cx.now);
+        sdu
+    }
+
+    fn place(
+        &mut self,
+        count: u64,
+        header: Header,
+        body: &[u8],
+        cx: &mut Context,
+    ) -> Option<Vec<u8>> {
+        let old = self.partial.remove(&count);
+        self.partial_bytes -= old.as_ref().map_or(0, Partial::held_bytes);
+        if header.is_whole() {
+            return Some(body.to_vec());
+        }
+        let mut partial = old.unwrap_or_default();
+        if !partial.agrees(header, body) {
+            cx.counters.note(Count::Malformed);
+        } else if partial.add(header, body) {
+            return Some(partial.into_sdu());
+        }
+        self.partial_bytes += partial.held_bytes();
+        self.partial.insert(count, partial);
+        None
+    }
+
+    /// Whether, from the incomplete SDU `first` up to `end`, a byte was overtaken by a later one.
+    fn has_gap(&self, first: u64, end: u64) -> bool {
+        let has_hole = || self.partial.get(&first).is_some_and(Partial::has_hole);
+        end > first + 1 || (end == first + 1 && has_hole())
+    }
+
+    /// Stops and starts t-Reassembly, and answers the polls that no longer have to wait.
+    fn update(&mut self, now: Duration) {
+        let first = self.highest_status;
+        let running = self.timer.filter(|&(_, end)| self.has_gap(first, end));
+        let has_gap = self.has_gap(first, self.next_highest);
+        self.timer = running.or(has_gap.then_some((now + self.reassembly, self.next_highest)));
+        if let Some((low, high)) = self.polled
+            && (low < first || !has_gap)
+        {
+            self.polled = (high >= first && has_gap).then_some((high, high));
+            self.trigger_status(now);
+        }
+    }
+
+    fn trigger_status(&mut self, now: Duration) {
+        (self.status_from).get_or_insert(now.max(self.prohibited_until));
+    }
+
+    pub(crate) fn tick(&mut self, now: Duration) {
+        if let Some((_, end)) = self.timer.take_if(|(expiry, _)| *expiry <= now) {
+            self.highest_status = self.complete.first_missing(end);
+            self.trigger_status(now);
+            self.update(now);
+        }
+    }
+
+    pub(crate) fn backlog(&self, now: Duration) -> Option<Backlog> {
+        let from = self.status_from.filter(|&from| from <= now)?;
+        Some(Backlog {
+            bytes: mac_pdu::with_subheader(self.status(MAX_STATUS_BYTES).1),
+            due: from + REPAIR_BUDGET,
+        })
+    }
+
+    /// Sends a STATUS PDU if one is due and fits.
+    pub(crate) fn send(&mut self, out: &mut Writer, cx: &mut Context) {
+        if self.status_from.is_none_or(|from| from > cx.now) || out.room() < status::HEADER_BYTES {
+            return;
+        }
+        let (status, _) = self.status(out.room().min(MAX_STATUS_BYTES));
+        // One with no room for its first NACK would hide the loss.
+        if status.nacks.is_empty() && self.next() < self.highest_status {
+            return;
+        }
+        out.push(self.lcid, &status.emit(self.format.sn_bits), &[]);
+        cx.counters.note(Count::Statuses);
+        (self.status_from, self.prohibited_until) = (None, cx.now + self.status_prohibit);
+    }
+
+    /// As full a report as fits in `room` bytes, and its size.
+    fn status(&self, room: usize) -> (Status, usize) {
+        let bits = self.format.sn_bits;
+        let (mut nacks, mut bytes, mut ack) =
+            (Vec::new(), status::HEADER_BYTES, self.highest_status);
+        'report: for gap in self.complete.gaps(self.highest_status) {
+            let mut count = gap.start;
+            while count < gap.end {
+                let whole = Nack {
+                    sn: wrapped(count, bits),
+                    offsets: None,
+                    count: 1,
+                };
+                if bytes + whole.bytes(bits) > room {
+                    ack = count;
+                    break 'report;
+                }
+                let known = nacks.len();
+                match self.partial.range(count..gap.end).next() {
+                    Some((&at, partial)) if at == count => {
+                        nack_segments(partial, whole, room - bytes, bits, &mut nacks);
+                    }
+                    next => {
+                        let run = next.map_or(gap.end, |(&at, _)| at) - count;
+                        let most = if bytes + whole.bytes(bits) < room {
+                            255
+                        } else {
+                            1
+                        };
+                        let count = run.min(most) as u8;
+                        nacks.push(Nack { count, ..whole });
+                    }
+                }
+                let added = &nacks[known..];
+                count += u64::from(added[0].count);
+                bytes += added.iter().map(|nack| nack.bytes(bits)).sum::<usize>();
+            }
+        }
+        let ack_sn = wrapped(ack, bits);
+        (Status { ack_sn, nacks }, bytes)
+    }
+}
+
+/// Adds at least one NACK for an SDU. Bytes that are not named count as received, so where room
+/// runs out, the last NACK is widened to cover the remaining gaps.
+fn nack_segments(partial: &Partial, whole: Nack, room: usize, sn_bits: u32, nacks: &mut Vec<Nack>) {
+    let segment = |start: u64, end: u64| Nack {
+        offsets: Some((start as u16, (end - 1).min(TO_THE_END.into()) as u16)),
+        ..whole
+    };
+    let most = room / segment(0, 1).bytes(sn_bits);
+    let mut gaps = partial.gaps();
+    if most == 0 {
+        return nacks.push(whole);
+    }
+    nacks.extend((gaps.by_ref().take(most - 1)).map(|gap| segment(gap.start, gap.end)));
+    if let Some(gap) = gaps.next() {
+        nacks.push(segment(
+            gap.start,
+            gaps.last().map_or(gap.end, |last| last.end),
+        ));
+    }
+}

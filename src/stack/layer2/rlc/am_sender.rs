@@ -1,0 +1,298 @@
+//! The sending side of acknowledged mode (TS 38.322 5.2.3.1, 5.3.2, 5.3.3).
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+use super::header::{Format, Header};
+use super::status::{Status, TO_THE_END};
+use super::{Backlog, REPAIR_BUDGET, distance, wrapped};
+use crate::config::layer2::{Acknowledged, Bearer};
+use crate::stack::layer2::context::{BOOKKEEPING_BYTES, Context};
+use crate::stack::layer2::counters::Count;
+use crate::stack::layer2::mac_pdu::Writer;
+
+/// Half a second at 60 Mbit/s. It also bounds what the peer holds for reordering.
+const MAX_WINDOW_BYTES: usize = 4_000_000;
+
+struct Sdu {
+    bytes: Vec<u8>,
+    /// Its latest new PDU; all before that has been sent too.
+    latest: Range<usize>,
+    /// RETX_COUNT.
+    retransmissions: usize,
+    /// The bytes that were last asked for again.
+    missing: usize,
+    /// A report that comes before this may not know of the last retransmission.
+    settled: Duration,
+}
+
+pub(crate) struct AmSender {
+    format: Format,
+    lcid: u8,
+    settings: Acknowledged,
+    window_sdus: usize,
+    /// TX_Next_Ack: the count of the first in `window`.
+    next_ack: u64,
+    /// Only the last can have bytes that were never sent.
+    window: VecDeque<Sdu>,
+    window_bytes: usize,
+    newest_due: Duration,
+    /// The parts to send again.
+    repairs: BTreeMap<u64, VecDeque<Range<usize>>>,
+    repair_bytes: usize,
+    repair_due: Duration,
+    /// PDU_WITHOUT_POLL and BYTE_WITHOUT_POLL.
+    unpolled: (usize, usize),
+    must_poll: bool,
+    /// When t-PollRetransmit ends.
+    poll_expiry: Option<Duration>,
+    /// How often it has ended since the last report that told something.
+    unanswered: usize,
+    has_failed: bool,
+}
+
+impl AmSender {
+    pub(crate) fn new(bearer: &Bearer, settings: Acknowledged) -> Self {
+        Self {
+            format: Format {
+                is_am: true,
+                sn_bits: bearer.rlc_sn_bits,
+            },
+            lcid: bearer.lcid,
+            settings,
+            // PDCP, too, must have at most half its numbers in flight (TS 38.323 5.2.1).
+            window_sdus: 1 << (bearer.rlc_sn_bits.min(bearer.pdcp_sn_bits) - 1),
+            next_ack: 0,
+            window: VecDeque::new(),
+            window_bytes: 0,
+            newest_due: Duration::ZERO,
+            repairs: BTreeMap::new(),
+            repair_bytes: 0,
+            repair_due: Duration::ZERO,
+            unpolled: (0, 0),
+            must_poll: false,
+            poll_expiry: None,
+            unanswered: 0,
+            has_failed: false,
+        }
+    }
+
+    /// It has reached the retransmission limit.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
+    pub(crate) fn unacknowledged(&self) -> usize {
+        self.window.len()
+    }
+
+    /// A poll has gone unanswered.
+    pub(crate) fn is_ignored(&self) -> bool {
+        self.unanswered > 0
+    }
+
+    pub(crate) fn is_window_full(&self) -> bool {
+        self.window.len() >= self.window_sdus || self.window_bytes >= MAX_WINDOW_BYTES
+    }
+
+    fn unsent(&self) -> Option<Range<usize>> {
+        let newest = self.window.back()?;
+        Some(newest.latest.end..newest.bytes.len()).filter(|part| !part.is_empty())
+    }
+
+    pub(crate) fn can_begin(&self, room: usize) -> bool {
+        self.unsent().is_none() && !self.is_window_full() && room > self.format.bytes(0, false)
+    }
+
+    pub(crate) fn begin(&mut self, bytes: Vec<u8>, due: Duration) {
+        self.window_bytes += bytes.len() + 2 * BOOKKEEPING_BYTES;
+        self.newest_due = due;
+        self.window.push_back(Sdu {
+            bytes,
+            latest: 0..0,
+            retransmissions: 0,
+            missing: usize::MAX,
+            settled: Duration::ZERO,
+        });
+    }
+
+    pub(crate) fn backlog(&self) -> Option<Backlog> {
+        let repairs = (!self.repairs.is_empty()).then_some(Backlog {
+            bytes: self.repair_bytes,
+            due: self.repair_due,
+        });
+        let new = self.unsent().map(|part| Backlog {
+            bytes: self.format.block_bytes(&part),
+            due: self.newest_due,
+        });
+        Backlog::sum([repairs, new])
+    }
+
+    /// Sends one PDU, a retransmission if there is one, and says how many bytes of an SDU it held.
+    /// `has_more`: other SDUs wait to be begun.
+    pub(crate) fn send(
+        &mut self,
+        has_more: bool,
+        out: &mut Writer,
+        cx: &mut Context,
+    ) -> Option<usize> {
+        let repair = self.take_repair(out.room(), cx);
+        let (index, part) = repair.or_else(|| self.take_new(out.room()))?;
+        let is_drained = self.repairs.is_empty() && self.unsent().is_none();
+        let poll = self.must_poll
+            || self.unpolled.0 >= self.settings.poll_pdus
+            || self.unpolled.1 >= self.settings.poll_bytes
+            || (is_drained && (!has_more || self.is_window_full()));
+        if poll {
+            (self.must_poll, self.unpolled) = (false, (0, 0));
+        }
+        // Also without a poll: the SDUs that were to follow may be discarded.
+        if poll || self.poll_expiry.is_none() {
+            self.poll_expiry = Some(cx.after(self.settings.poll_retransmit));
+        }
+        let sdu = &self.window[index].bytes;
+        let header = Header {
+            poll,
+            sn: wrapped(self.next_ack + index as u64, self.format.sn_bits),
+            offset: part.start,
+            is_last: part.end == sdu.len(),
+        };
+        self.format.emit(header, &sdu[part.clone()], self.lcid, out);
+        Some(part.len())
+    }
+
+    fn take_repair(&mut self, room: usize, cx: &mut Context) -> Option<(usize, Range<usize>)> {
+        let mut entry = self.repairs.first_entry()?;
+        let index = (entry.key() - self.next_ack) as usize;
+        let (sdu, parts) = (&mut self.window[index], entry.get_mut());
+        let part = self.format.fit(parts[0].clone(), sdu.bytes.len(), room)?;
+        self.repair_bytes -= self.format.block_bytes(&parts[0]);
+        parts[0].start = part.end;
+        if !parts[0].is_empty() {
+            self.repair_bytes += self.format.block_bytes(&parts[0]);
+        } else if parts.len() > 1 {
+            parts.pop_front();
+        } else {
+            entry.remove();
+        }
+        sdu.settled = cx.after(self.settings.poll_retransmit / 2);
+        cx.counters.note(Count::Retransmitted);
+        Some((index, part))
+    }
+
+    fn take_new(&mut self, room: usize) -> Option<(usize, Range<usize>)> {
+        let unsent = self.unsent()?;
+        let part = self.format.fit(unsent.clone(), unsent.end, room)?;
+        self.window.back_mut()?.latest = part.clone();
+        self.unpolled = (self.unpolled.0 + 1, self.unpolled.1 + part.len());
+        Some((self.window.len() - 1, part))
+    }
+
+    fn repair(&mut self, index: usize, parts: VecDeque<Range<usize>>, now: Duration) {
+        if self.repairs.is_empty() {
+            self.repair_due = now + REPAIR_BUDGET;
+        }
+        self.repair_bytes += block_bytes(self.format, &parts);
+        self.repairs.insert(self.next_ack + index as u64, parts);
+    }
+
+    pub(crate) fn tick(&mut self, now: Duration) {
+        if self.poll_expiry.take_if(|expiry| *expiry <= now).is_none() {
+            return;
+        }
+        let has_backlog = self.backlog().is_some();
+        let Some(newest) = self.window.back() else {
+            return;
+        };
+        self.must_poll = true;
+        // The latest PDU is enough to carry the poll, and shows the peer all that it lacks.
+        if !has_backlog {
+            self.repair(self.window.len() - 1, [newest.latest.clone()].into(), now);
+            self.unanswered += 1;
+            self.has_failed |= self.unanswered > self.settings.max_retransmissions;
+        }
+    }
+
+    pub(crate) fn handle_status(&mut self, pdu: &[u8], cx: &mut Context) {
+        let bits = self.format.sn_bits;
+        let Some(status) = Status::parse(pdu, bits) else {
+            return cx.counters.note(Count::Malformed);
+        };
+        let reported = distance(self.next_ack, status.ack_sn, bits) as usize;
+        if reported > self.window.len() {
+            // A later report overtook it.
+            return cx.counters.note(Count::Duplicates);
+        }
+        let lost = self.lost(&status, reported);
+        if reported > 0 {
+            self.unanswered = 0;
+        }
+        let first_lost = lost.keys().next().copied();
+        for (index, parts) in lost {
+            self.handle_loss(index, parts, cx.now);
+        }
+        let sent = self.window.len() - usize::from(self.unsent().is_some());
+        for sdu in self
+            .window
+            .drain(..first_lost.unwrap_or(reported).min(sent))
+        {
+            self.window_bytes -= sdu.bytes.len() + 2 * BOOKKEEPING_BYTES;
+            if let Some(parts) = self.repairs.remove(&self.next_ack) {
+                self.repair_bytes -= block_bytes(self.format, &parts);
+            }
+            self.next_ack += 1;
+        }
+        if self.window.is_empty() {
+            (self.poll_expiry, self.must_poll) = (None, false);
+        }
+    }
+
+    /// The sent bytes that `status` asks for, by index into the window.
+    fn lost(&self, status: &Status, reported: usize) -> BTreeMap<usize, VecDeque<Range<usize>>> {
+        let mut lost = BTreeMap::<_, VecDeque<Range<usize>>>::new();
+        // NACKs rise, so one report costs at most one pass over the window.
+        let mut floor = 0;
+        for nack in &status.nacks {
+            let (start, end) = nack.offsets.unwrap_or((0, TO_THE_END));
+            for step in 0..nack.count {
+                let sn = nack.sn + u32::from(step);
+                let index = distance(self.next_ack, sn, self.format.sn_bits) as usize;
+                if !(floor..reported).contains(&index) {
+                    continue;
+                }
+                floor = index;
+                let parts = lost.entry(index).or_default();
+                let from = if step == 0 { start.into() } else { 0 };
+                let last = if step + 1 == nack.count {
+                    end
+                } else {
+                    TO_THE_END
+                };
+                let part = parts.back().map_or(from, |before| before.end.max(from))
+                    ..self.window[index].latest.end.min(usize::from(last) + 1);
+                parts.extend((!part.is_empty()).then_some(part));
+            }
+        }
+        lost
+    }
+
+    fn handle_loss(&mut self, index: usize, parts: VecDeque<Range<usize>>, now: Duration) {
+        let is_pending = self.repairs.contains_key(&(self.next_ack + index as u64));
+        let sdu = &mut self.window[index];
+        if parts.is_empty() || is_pending || now < sdu.settled {
+            return;
+        }
+        // An SDU of hundreds of segments needs many rounds. Only those that gain nothing count.
+        let missing = parts.iter().map(Range::len).sum();
+        let is_stuck = missing == sdu.missing;
+        sdu.retransmissions = if is_stuck { sdu.retransmissions + 1 } else { 1 };
+        sdu.missing = missing;
+        self.has_failed |= sdu.retransmissions > self.settings.max_retransmissions;
+        self.repair(index, parts, now);
+    }
+}
+
+fn block_bytes(format: Format, parts: &VecDeque<Range<usize>>) -> usize {
+    parts.iter().map(|part| format.block_bytes(part)).sum()
+}

@@ -1,0 +1,44 @@
+//! Radio link control (TS 38.322). Inside, a sequence number is a count that never wraps.
+
+mod am_receiver;
+mod am_sender;
+pub(super) mod header;
+mod reassembly;
+pub(super) mod status;
+mod um;
+
+pub(super) use am_receiver::AmReceiver;
+pub(super) use am_sender::AmSender;
+pub(super) use um::{UmReceiver, UmSender};
+
+use std::time::Duration;
+
+/// What an entity has to send.
+#[derive(Clone, Copy)]
+pub(crate) struct Backlog {
+    /// With the RLC and MAC headers.
+    pub(super) bytes: usize,
+    pub(super) due: Duration,
+}
+
+impl Backlog {
+    pub(super) fn sum(parts: impl IntoIterator<Item = Option<Self>>) -> Option<Self> {
+        parts.into_iter().flatten().reduce(|a, b| Self {
+            bytes: a.bytes + b.bytes,
+            due: a.due.min(b.due),
+        })
+    }
+}
+
+/// How soon a STATUS PDU or a retransmission should go: well within t-PollRetransmit.
+const REPAIR_BUDGET: Duration = Duration::from_millis(30);
+
+/// How far the `bits`-bit number `sn` lies after the count `base`.
+fn distance(base: u64, sn: u32, bits: u32) -> u64 {
+    u64::from(sn).wrapping_sub(base) & ((1 << bits) - 1)
+}
+
+/// The sequence number that stands for a count.
+fn wrapped(count: u64, bits: u32) -> u32 {
+    count as u32 & ((1 << bits) - 1)
+}

@@ -1,0 +1,81 @@
+//! SDAP (TS 37.324), and the byte that starts a non-IP packet (TS 24.587 9.2).
+
+use super::context::Context;
+use super::counters::Count;
+use super::pdcp::{IP, NON_IP, Sdu};
+use crate::config::layer2::Bearer;
+use crate::stack::{Content, Destination, Layer2Id, Packet};
+
+const DATA: u8 = 0x80;
+
+/// The index of the bearer that carries a flow.
+pub(super) fn bearer_for(bearers: &[Bearer], pqi: Option<u8>) -> usize {
+    let mapped = pqi.and_then(|pqi| bearers.iter().position(|bearer| bearer.pqis.contains(&pqi)));
+    let default = || bearers.iter().position(|bearer| bearer.is_default);
+    mapped.or_else(default).unwrap_or(0)
+}
+
+pub(super) fn sdu_type(packet: &Packet) -> u8 {
+    match packet.content {
+        Content::Ip => IP,
+        Content::NonIp(_) => NON_IP,
+    }
+}
+
+/// What goes between the PDCP header and the packet. With no signalling to assign PQFIs, a flow's
+/// is its place in the bearer's list, from 1, and all other flows share the next.
+pub(super) fn prefix(bearer: &Bearer, packet: &Packet) -> impl Iterator<Item = u8> + use<> {
+    let place = bearer.pqis.iter().position(|&pqi| Some(pqi) == packet.pqi);
+    let pqfi = 1 + place.unwrap_or(bearer.pqis.len()) as u8;
+    let family = match packet.content {
+        Content::Ip => None,
+        Content::NonIp(family) => Some(family),
+    };
+    (bearer.sdap_header.then_some(DATA | pqfi).into_iter()).chain(family)
+}
+
+/// Turns the PDCP SDUs of one sender into packets.
+#[derive(Clone, Copy)]
+pub(super) struct Unwrapper<'a> {
+    pub(super) source: Layer2Id,
+    pub(super) destination: Destination,
+    /// The bearer's PQIs, if it has an SDAP header.
+    pub(super) flows: Option<&'a [u8]>,
+}
+
+impl Unwrapper<'_> {
+    pub(super) fn deliver(self, sdu: Sdu, cx: &mut Context) {
+        let Sdu {
+            sdu_type,
+            mut pdu,
+            mut start,
+        } = sdu;
+        let mut pqi = None;
+        if let (Some(flows), Some(&header)) = (self.flows, pdu.get(start)) {
+            if header & DATA == 0 {
+                // An end marker, which holds no data.
+                return;
+            }
+            pqi = flows
+                .get(usize::from(header & 0x3f).wrapping_sub(1))
+                .copied();
+            start += 1;
+        }
+        let (content, start) = match (sdu_type, pdu.get(start)) {
+            (IP, _) => (Content::Ip, start),
+            (NON_IP, Some(&family)) => (Content::NonIp(family), start + 1),
+            _ => return cx.counters.note(Count::Malformed),
+        };
+        if pdu.len() - start > Packet::MAX_BYTES {
+            return cx.counters.note(Count::Malformed);
+        }
+        pdu.drain(..start);
+        cx.deliver(Packet {
+            source: Some(self.source),
+            destination: self.destination,
+            content,
+            pqi,
+            bytes: pdu,
+        });
+    }
+}

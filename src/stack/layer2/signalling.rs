@@ -1,0 +1,150 @@
+//! SL-SRB0 (TS 38.331 9.1.1.4), and pc5's own messages on it.
+//!
+//! A PC5-S message starts with its type too, but those count up from 1. PC5-RRC has SL-SRB3.
+
+use std::time::Duration;
+
+use super::context::Context;
+use super::counters::Count;
+use super::handshake::{Greeting, Handshake, State};
+use super::mac_pdu::{self, Writer};
+use super::pdcp::Format;
+use super::rlc::{Backlog, UmReceiver, UmSender};
+use crate::config::layer2::Bearer;
+
+pub(super) const LCID: u8 = 0;
+const RLC_SN_BITS: u32 = 6;
+
+const REQUEST: u8 = 0xfc;
+const ACCEPT: u8 = 0xfd;
+const CONFIRM: u8 = 0xfe;
+const RSRP: u8 = 0xff;
+const GREETING_BYTES: usize = 7;
+const RSRP_BYTES: usize = 3;
+const RSRP_STEPS_PER_DB: f32 = 10.0;
+
+const GREETING_BUDGET: Duration = Duration::from_millis(20);
+const RSRP_BUDGET: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Message {
+    Greeting(Greeting),
+    RsrpDbm(f32),
+}
+
+impl Message {
+    fn emit(self, pdu: &mut Vec<u8>) {
+        match self {
+            Self::Greeting(Greeting { state, nonce, echo }) => {
+                pdu.push(match state {
+                    State::Down => REQUEST,
+                    State::Accepted => ACCEPT,
+                    State::Up => CONFIRM,
+                });
+                pdu.extend(&nonce.to_be_bytes()[1..]);
+                pdu.extend(&echo.to_be_bytes()[1..]);
+            }
+            Self::RsrpDbm(dbm) => {
+                pdu.push(RSRP);
+                pdu.extend(((dbm * RSRP_STEPS_PER_DB).round() as i16).to_be_bytes());
+            }
+        }
+    }
+
+    fn parse(bytes: &[u8]) -> Option<Self> {
+        match *bytes {
+            [RSRP, high, low] => {
+                let steps = i16::from_be_bytes([high, low]);
+                Some(Self::RsrpDbm(f32::from(steps) / RSRP_STEPS_PER_DB))
+            }
+            [kind, a, b, c, d, e, f] => Some(Self::Greeting(Greeting {
+                state: match kind {
+                    REQUEST => State::Down,
+                    ACCEPT => State::Accepted,
+                    CONFIRM => State::Up,
+                    _ => return None,
+                },
+                nonce: u32::from_be_bytes([0, a, b, c]),
+                echo: u32::from_be_bytes([0, d, e, f]),
+            })),
+            _ => None,
+        }
+    }
+}
+
+/// The messages can be repeated and lost, so their PDCP SNs are sent but not looked at.
+pub(super) struct Signalling {
+    pub(super) handshake: Handshake,
+    /// The level to report, and when that is due.
+    rsrp: Option<(f32, Duration)>,
+    next_count: u64,
+    sender: UmSender,
+    receiver: UmReceiver,
+}
+
+impl Signalling {
+    pub(super) fn new(seed: u64) -> Self {
+        Self {
+            handshake: Handshake::new(seed),
+            rsrp: None,
+            next_count: 0,
+            sender: UmSender::new(LCID, RLC_SN_BITS, Duration::ZERO),
+            receiver: UmReceiver::new(RLC_SN_BITS, Bearer::RECEIVE_TIMER),
+        }
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.receiver.held_bytes()
+    }
+
+    /// A newer level replaces one that has not gone yet.
+    pub(super) fn queue_rsrp(&mut self, now: Duration, dbm: f32) {
+        self.rsrp = Some((dbm, self.rsrp.map_or(now + RSRP_BUDGET, |(_, due)| due)));
+    }
+
+    pub(super) fn tick(&mut self, is_wanted: bool, cx: &mut Context) {
+        self.handshake.tick(cx.now, is_wanted);
+        self.receiver.tick(cx);
+    }
+
+    pub(super) fn backlog(&self, now: Duration) -> Option<Backlog> {
+        let backlog = |bytes: usize, due| Backlog {
+            bytes: mac_pdu::with_subheader(1 + Format::Short.bytes() + bytes),
+            due,
+        };
+        let greeting = self.handshake.ready_since(now);
+        Backlog::sum([
+            self.sender.backlog(),
+            greeting.map(|since| backlog(GREETING_BYTES, since + GREETING_BUDGET)),
+            self.rsrp.map(|(_, due)| backlog(RSRP_BYTES, due)),
+        ])
+    }
+
+    pub(super) fn serve(&mut self, out: &mut Writer, cx: &Context) {
+        self.sender.send(cx.now, out);
+        while self
+            .sender
+            .can_begin(cx.now, Format::Short.bytes() + GREETING_BYTES, out.room())
+        {
+            let greeting = self.handshake.take_greeting(cx).map(Message::Greeting);
+            let rsrp = || self.rsrp.take().map(|(dbm, _)| Message::RsrpDbm(dbm));
+            let Some(message) = greeting.or_else(rsrp) else {
+                return;
+            };
+            let mut pdu = Format::Short.start(self.next_count, 0, GREETING_BYTES);
+            message.emit(&mut pdu);
+            self.next_count += 1;
+            self.sender.begin(pdu, cx.now + GREETING_BUDGET);
+            self.sender.send(cx.now, out);
+        }
+    }
+
+    pub(super) fn receive(&mut self, pdu: &[u8], cx: &mut Context) -> Option<Message> {
+        let sdu = Format::Short.parse(self.receiver.receive(pdu, cx)?);
+        let message = sdu.and_then(|(_, sdu)| Message::parse(&sdu.pdu[sdu.start..]));
+        if message.is_none() {
+            cx.counters.note(Count::Malformed);
+        }
+        message
+    }
+}
