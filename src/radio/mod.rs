@@ -4,6 +4,8 @@ pub(crate) mod air;
 pub(crate) mod board;
 pub(crate) mod file;
 mod health;
+#[cfg_attr(not(feature = "soapy"), path = "soapy/absent.rs")]
+pub(crate) mod soapy;
 pub(crate) mod zmq;
 
 pub(crate) use health::{Decibels, Health, Incident};

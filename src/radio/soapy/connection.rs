@@ -1,0 +1,260 @@
+//! Takes a board from closed to streaming, in the order that the drivers need.
+
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use soapysdr::Direction::{Rx, Tx};
+use soapysdr::{Device, ErrorCode, Format, RxStream, TxStream};
+
+use super::burst::Sample;
+use super::clocks::Clocks;
+use super::library::to_args;
+use super::settings::{self, Channel};
+use super::timeline::{StampCheck, Stamps};
+use super::{Result, check_stop, failed};
+use crate::config::board::{Family, SoapyProfile};
+use crate::dsp::Complex32;
+use crate::radio::board::{Tuning, mega};
+use crate::radio::{RadioError, Request};
+
+/// Samples in a LimeSDR's packet, shared among its channels.
+const LIME_PACKET: usize = 1020;
+const MAX_READ: usize = 8192;
+/// Shorter reads would cost more in calls than they save in latency.
+const MIN_READ_S: f64 = 50e-6;
+/// The Lime driver waits this long for each channel in turn.
+const READ_TIMEOUT_US: i64 = 50_000;
+/// How far ahead a timed start is put, at each try.
+const START_MARGINS_NS: [i64; 4] = [20_000_000, 80_000_000, 300_000_000, 1_000_000_000];
+const START_PATIENCE: Duration = Duration::from_secs(15);
+
+/// All that is needed to open the board, now or again.
+#[derive(Clone)]
+pub(super) struct Order {
+    pub(super) profile: SoapyProfile,
+    pub(super) tuning: Tuning,
+    pub(super) request: Request,
+}
+
+pub(super) struct Receiver {
+    stream: RxStream<Complex32>,
+    /// What the last read gave, for each channel.
+    pub(super) buffers: Vec<Vec<Complex32>>,
+    /// The rate that its timestamps count in. `None` if it has none.
+    pub(super) tick_rate_hz: Option<f64>,
+}
+
+pub(super) struct Transmitter {
+    pub(super) stream: TxStream<Sample>,
+    pub(super) channels: usize,
+    pub(super) full_scale: f32,
+    pub(super) tick_rate_hz: f64,
+    pub(super) is_new: bool,
+}
+
+/// What the keeper keeps of an open board.
+pub(super) struct Controls {
+    pub(super) device: Device,
+    pub(super) clocks: Clocks,
+    pub(super) rx_gain_db: f64,
+}
+
+pub(super) struct Connection {
+    pub(super) receiver: Receiver,
+    pub(super) transmitter: Option<Transmitter>,
+    pub(super) controls: Controls,
+}
+
+impl Connection {
+    /// Adds to `order` what the board settles: its serial number, and perhaps another rate.
+    pub(super) fn open(order: &mut Order, stop: &AtomicBool) -> Result<Self> {
+        if let Some(clock_hz) = order.tuning.master_clock_hz {
+            order.profile.device_args.set("master_clock_rate", clock_hz);
+        }
+        let device = settings::make(&mut order.profile.device_args)?;
+        let (rx, tx) = channels(&device, order)?;
+        let mut clocks = Clocks::lock(&device, &order.profile, stop)?;
+        let all = [&rx[..], &tx].concat();
+        let tick_rate_hz = settings::set_rate(&all, order)?;
+        let gains: Result<Vec<_>> = all.iter().map(|channel| channel.set_up(order)).collect();
+        let rx_gain_db = gains?[0];
+
+        let mut receiver = Receiver::new(&device, order)?;
+        let transmitter = (!tx.is_empty())
+            .then(|| Transmitter::new(&device, &order.profile, tx.len(), tick_rate_hz));
+        let mut transmitter = transmitter.transpose()?;
+        clocks.set_time(stop)?;
+        // A LimeSDR calibrates both directions here, and its clock starts.
+        if let Some(transmitter) = &mut transmitter {
+            (transmitter.stream.activate(None)).map_err(failed("start its transmitter"))?;
+        }
+        // A USRP can align two channels only by time; a LimeSDR carries both in each packet.
+        let is_timed = rx.len() > 1 && order.profile.family != Family::Lime;
+        let stamps = receiver.start(is_timed.then_some(&device), tick_rate_hz, stop)?;
+        receiver.tick_rate_hz = accept(stamps, order)?.then_some(tick_rate_hz);
+        Ok(Self {
+            receiver,
+            transmitter,
+            controls: Controls {
+                device,
+                clocks,
+                rx_gain_db,
+            },
+        })
+    }
+}
+
+/// The receive channels and the transmit channels to use.
+fn channels<'a>(device: &'a Device, order: &Order) -> Result<(Vec<Channel<'a>>, Vec<Channel<'a>>)> {
+    let of = |direction, wanted: usize, name: &str, help: &str| {
+        let count = device.num_channels(direction);
+        let count = count.map_err(failed("count its channels"))?;
+        if count < wanted {
+            return Err(RadioError(format!(
+                "{wanted} {name} channels are needed, and the board has {count}\n  help: {help}"
+            )));
+        }
+        let channel = |index| Channel {
+            device,
+            direction,
+            index,
+        };
+        Ok((0..wanted).map(channel).collect())
+    };
+    let rx_channels = order.profile.rx_channels;
+    let tx_channels = match (order.request.transmit, order.profile.family) {
+        (false, _) => 0,
+        // A B210 cannot run two receivers with one transmitter.
+        (true, Family::Uhd) => rx_channels,
+        (true, _) => 1,
+    };
+    Ok((
+        of(Rx, rx_channels, "receive", "set rx_channels = 1")?,
+        of(Tx, tx_channels, "transmit", "leave out --transmit")?,
+    ))
+}
+
+/// Whether the board has timestamps, if they will do.
+fn accept(stamps: Stamps, order: &Order) -> Result<bool> {
+    match stamps {
+        Stamps::Sound => Ok(true),
+        Stamps::Absent if order.request.transmit => Err(RadioError(
+            "the board gives no timestamps, so it cannot send in a slot and can only listen\n  \
+             help: leave out --transmit"
+                .to_owned(),
+        )),
+        Stamps::Absent => {
+            tracing::warn!("the board gives no timestamps, so each overflow loses slot timing");
+            Ok(false)
+        }
+        Stamps::WrongRate(ratio) => Err(RadioError(format!(
+            "the board's timestamps run at the wrong rate: {ratio:.4} times that of its samples, \
+             {} MS/s\n  \
+             help: update its driver and its FPGA image together, or try another sample_rate_hz. \
+             A link too slow for the rate, such as USB 2, looks the same",
+            mega(order.tuning.sample_rate_hz)
+        ))),
+    }
+}
+
+impl Receiver {
+    fn new(device: &Device, order: &Order) -> Result<Self> {
+        let (profile, channels) = (&order.profile, order.profile.rx_channels);
+        let stream = device.rx_stream_args(&[0, 1][..channels], to_args(&profile.rx.stream_args));
+        let stream = stream.map_err(failed("set up its receive stream"))?;
+        // A read returns only when it is full, so it is kept to whole packets, and few of them.
+        let len = match (profile.family, stream.mtu()) {
+            // A longer read could hide a gap within it.
+            (Family::Lime, _) | (_, Ok(0) | Err(_)) => LIME_PACKET / channels,
+            (_, Ok(packet)) => {
+                let least = (MIN_READ_S * order.tuning.sample_rate_hz) as usize;
+                least.next_multiple_of(packet).min(MAX_READ)
+            }
+        };
+        Ok(Self {
+            stream,
+            buffers: vec![vec![Complex32::ZERO; len]; channels],
+            tick_rate_hz: None,
+        })
+    }
+
+    /// Fills the start of the buffers. Gives how many samples, and the first one's timestamp.
+    pub(super) fn read(&mut self) -> std::result::Result<(usize, i64), ErrorCode> {
+        let result = match &mut self.buffers[..] {
+            [one, two] => self.stream.read(&mut [one, two], READ_TIMEOUT_US),
+            one => self.stream.read(&mut [&mut one[0]], READ_TIMEOUT_US),
+        };
+        match result.map_err(|error| error.code)? {
+            0 => Err(ErrorCode::Timeout),
+            len => Ok((len.min(self.buffers[0].len()), self.stream.time_ns())),
+        }
+    }
+
+    /// Starts the stream, at a time of `clock` if given, and reads enough to judge its timestamps.
+    fn start(&mut self, clock: Option<&Device>, rate_hz: f64, stop: &AtomicBool) -> Result<Stamps> {
+        for margin_ns in START_MARGINS_NS {
+            let now_ns = clock.map(|clock| clock.get_hardware_time(None)).transpose();
+            let now_ns = now_ns.map_err(failed("read its time"))?;
+            let started = self
+                .stream
+                .activate(now_ns.map(|now_ns| now_ns + margin_ns));
+            started.map_err(failed("start its receiver"))?;
+            if let Some(stamps) = self.check_stamps(rate_hz, stop)? {
+                return Ok(stamps);
+            }
+            (self.stream.deactivate(None)).map_err(failed("stop its receiver"))?;
+        }
+        Err(RadioError(
+            "the board's receiver reported an error each time that it was started\n  \
+             help: unplug the board or cycle its power, and try again"
+                .to_owned(),
+        ))
+    }
+
+    /// `None` if the stream did not start, as when its start time had passed.
+    fn check_stamps(&mut self, rate_hz: f64, stop: &AtomicBool) -> Result<Option<Stamps>> {
+        let (mut check, start, mut losses) = (StampCheck::new(rate_hz), Instant::now(), 0);
+        while start.elapsed() < START_PATIENCE {
+            check_stop(stop)?;
+            match self.read() {
+                Ok((len, time_ns)) => {
+                    if let Some(stamps) = check.add(time_ns, len) {
+                        return Ok(Some(stamps));
+                    }
+                }
+                Err(ErrorCode::Timeout) => {}
+                Err(ErrorCode::Overflow | ErrorCode::Corruption) => {
+                    check.interrupt();
+                    losses += 1;
+                }
+                Err(_) => return Ok(None),
+            }
+        }
+        let problem = match losses {
+            0 => "the board sends no samples",
+            _ => "the board loses samples all the time",
+        };
+        Err(RadioError(format!(
+            "{problem}\n  help: use a USB 3 port without a hub, or check the network's speed and \
+             MTU; or use a narrower carrier"
+        )))
+    }
+}
+
+impl Transmitter {
+    fn new(device: &Device, profile: &SoapyProfile, channels: usize, rate_hz: f64) -> Result<Self> {
+        // Integers, because the Lime driver allocates to convert floats, and lets them wrap.
+        let stream = device.tx_stream_args(&[0, 1][..channels], to_args(&profile.tx.stream_args));
+        let full_scale = match (profile.family, device.native_stream_format(Tx, 0)) {
+            (Family::Other, Ok((Format::CS16, scale))) => scale.min(32767.0),
+            _ => 32767.0,
+        };
+        Ok(Self {
+            stream: stream.map_err(failed("set up its transmit stream"))?,
+            channels,
+            full_scale: full_scale as f32,
+            tick_rate_hz: rate_hz,
+            is_new: true,
+        })
+    }
+}

@@ -1,0 +1,226 @@
+//! The thread that looks after a board: its gain, its sensors, and opening it again.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{self as channel, RecvTimeoutError};
+use soapysdr::Direction::Rx;
+
+use super::connection::{Connection, Controls, Order, Receiver, Transmitter};
+use super::gain::{CLIPPED, GainControl};
+use super::pulse::Pulses;
+use super::settings::Channel;
+use super::shared::Shared;
+use super::{Result, pause};
+use crate::radio::{Incident, RadioError, board};
+
+const GAIN_PERIOD: Duration = Duration::from_millis(100);
+const SENSOR_PERIOD: Duration = Duration::from_millis(700);
+
+/// Dropping it closes the board.
+pub(super) struct Keeper {
+    /// Brings the source each newly started stream.
+    pub(super) started: channel::Receiver<Receiver>,
+    /// Takes back one that has failed: closing it can block.
+    pub(super) failed: channel::Sender<Receiver>,
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Keeper {
+    pub(super) fn start(order: Order, connection: Connection, shared: Arc<Shared>) -> Result<Self> {
+        let ((to_source, started), (failed, from_source)) =
+            (channel::bounded(1), channel::bounded(1));
+        let duty = Duty {
+            order,
+            shared: shared.clone(),
+            to_source,
+            from_source,
+        };
+        duty.publish_gain(connection.controls.rx_gain_db);
+        let thread = std::thread::Builder::new().name("pc5-board".to_owned());
+        let thread = thread.spawn(move || duty.run(connection));
+        let thread =
+            thread.map_err(|error| RadioError(format!("cannot start a thread: {error}")))?;
+        Ok(Self {
+            started,
+            failed,
+            shared,
+            thread: Some(thread),
+        })
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.shared.is_closing.store(true, Relaxed);
+        // A process that exits while a thread is inside a driver can crash, or hang the board.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Duty {
+    order: Order,
+    shared: Arc<Shared>,
+    to_source: channel::Sender<Receiver>,
+    from_source: channel::Receiver<Receiver>,
+}
+
+impl Duty {
+    fn run(mut self, first: Connection) {
+        let mut next = Some(first);
+        while let Some(connection) = next {
+            self.serve(connection);
+            self.shared.is_disciplined.store(false, Relaxed);
+            drop(self.replace_transmitter(None));
+            next = self.reopen();
+        }
+    }
+
+    fn is_closing(&self) -> bool {
+        self.shared.is_closing.load(Relaxed)
+    }
+
+    fn replace_transmitter(&self, new: Option<Transmitter>) -> Option<Transmitter> {
+        let slot = self.shared.transmitter.lock();
+        self.shared.is_transmitter_broken.store(false, Relaxed);
+        std::mem::replace(&mut *slot.unwrap_or_else(PoisonError::into_inner), new)
+    }
+
+    /// Returns when the stream has failed or the radio is closing.
+    fn serve(&self, connection: Connection) {
+        let Connection {
+            mut receiver,
+            transmitter,
+            mut controls,
+        } = connection;
+        let mut era = self.shared.era.fetch_add(1, Relaxed) + 1;
+        self.publish_gain(controls.rx_gain_db);
+        self.publish_time(&controls, era, true);
+        self.replace_transmitter(transmitter);
+        // Unread while the pipeline is built, the stream would begin with an overflow.
+        while !self.shared.is_wanted.load(Relaxed) && !self.is_closing() {
+            if receiver.read().is_err() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+        let _ = self.to_source.send(receiver);
+
+        let rx = &self.order.profile.rx;
+        let mut gain = GainControl::new(*rx.gain_range_db.start()..=rx.gain_db);
+        let (mut watched, mut fault, mut is_settling) = (Instant::now(), None, true);
+        while !self.is_closing() {
+            match self.from_source.recv_timeout(GAIN_PERIOD) {
+                Err(RecvTimeoutError::Timeout) => {}
+                _ => return,
+            }
+            let peak = f32::from_bits(self.shared.peak.swap(0, Relaxed));
+            let samples = self.shared.measured.swap(0, Relaxed);
+            // Samples from before a change of gain were still on their way.
+            if samples > 0 && !std::mem::take(&mut is_settling) {
+                is_settling = self.adjust_gain(&controls, &mut gain, peak, samples);
+            }
+            if watched.elapsed() >= SENSOR_PERIOD {
+                watched = Instant::now();
+                let now = self.shared.era.load(Acquire);
+                if std::mem::replace(&mut era, now) != now {
+                    controls.clocks.pulses = Pulses::default();
+                }
+                self.watch(&mut controls, era, &mut fault);
+            }
+        }
+    }
+
+    /// Whether the gain was changed.
+    fn adjust_gain(
+        &self,
+        board: &Controls,
+        gain: &mut GainControl,
+        peak: f32,
+        samples: u64,
+    ) -> bool {
+        if peak >= CLIPPED {
+            self.shared.health.report(Incident::ReceiveClipped);
+        }
+        let (profile, seconds) = (
+            &self.order.profile,
+            samples as f64 / self.order.tuning.sample_rate_hz,
+        );
+        let Some(gain_db) = gain
+            .update(peak, seconds)
+            .filter(|_| profile.rx_gain_control)
+        else {
+            return false;
+        };
+        let set = |index| {
+            let channel = Channel {
+                device: &board.device,
+                direction: Rx,
+                index,
+            };
+            channel.set_gain(gain_db)
+        };
+        // If it fails the board has gone, which the source is about to find.
+        if let Ok(taken_db) = (0..profile.rx_channels).try_fold(gain_db, |_, index| set(index)) {
+            self.publish_gain(taken_db);
+            self.shared.health.report(Incident::GainChanged);
+        }
+        true
+    }
+
+    fn publish_gain(&self, gain_db: f64) {
+        let health = &self.shared.health;
+        let dbm = board::full_scale_dbm(&self.order.profile.rx, gain_db);
+        health.rx_gain_db.set(Some(gain_db as f32));
+        health.rx_full_scale_dbm.set(dbm.map(|dbm| dbm as f32));
+    }
+
+    fn publish_time(&self, controls: &Controls, era: u64, is_locked: bool) {
+        let (shared, clocks) = (&self.shared, &controls.clocks);
+        (shared.is_disciplined).store(is_locked && clocks.can_be_disciplined(), Relaxed);
+        if let Some(offset_ns) = clocks.pulses.offset_ns {
+            shared.utc_offset_ns.store(offset_ns, Relaxed);
+            shared.utc_known_until.store(era + 1, Release);
+        }
+    }
+
+    /// Reads the sensors, and says when `fault` changes.
+    fn watch(&self, controls: &mut Controls, era: u64, fault: &mut Option<&'static str>) {
+        let (now, sentences) = controls.clocks.watch();
+        self.publish_time(controls, era, now.is_none());
+        if !sentences.is_empty() {
+            let nmea = self.shared.health.nmea.lock();
+            *nmea.unwrap_or_else(PoisonError::into_inner) = sentences;
+        }
+        match (std::mem::replace(fault, now), now) {
+            (before, Some(fault)) if before != now => tracing::warn!("{fault}"),
+            (Some(_), None) => tracing::info!("the board's clock is locked again"),
+            _ => {}
+        }
+    }
+
+    /// Tries for as long as it takes. `None` once the radio is closing.
+    fn reopen(&mut self) -> Option<Connection> {
+        let (mut told, rate_hz) = (String::new(), self.order.tuning.sample_rate_hz);
+        while !self.is_closing() {
+            let problem = match Connection::open(&mut self.order, &self.shared.is_closing) {
+                Ok(connection) if self.order.tuning.sample_rate_hz == rate_hz => {
+                    return Some(connection);
+                }
+                Ok(_) => "it came back with another sample rate".to_owned(),
+                Err(RadioError(problem)) => problem,
+            };
+            self.order.tuning.sample_rate_hz = rate_hz;
+            if problem != told && !self.is_closing() {
+                tracing::warn!("waiting for the board to come back: {problem}");
+                told = problem;
+            }
+            (0..50)
+                .try_for_each(|_| pause(&self.shared.is_closing))
+                .ok()?;
+        }
+        None
+    }
+}

@@ -1,0 +1,188 @@
+//! The transmitting half of a board.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::time::{Duration, Instant};
+
+use soapysdr::ErrorCode;
+
+use super::burst::{Bursts, MAX_WRITE, Outcome, Port, Sample};
+use super::connection::{Order, Transmitter};
+use super::keeper::Keeper;
+use super::shared::Shared;
+use super::timeline::Timeline;
+use super::{MAX_SILENCE, Result};
+use crate::config::board::Family;
+use crate::dsp::Complex32;
+use crate::radio::{Delivery, Incident, Sink, board};
+
+/// A write waits only while the board's queue is full.
+const WRITE_TIMEOUT_US: i64 = 50_000;
+/// After this many bursts in a row have failed, the board is opened again.
+const MAX_FAILURES: u32 = 3;
+/// The most reports that are taken at once.
+const MAX_REPORTS: usize = 32;
+
+static ZEROS: [Sample; MAX_WRITE] = [Sample::new(0, 0); MAX_WRITE];
+
+pub(super) struct BoardSink {
+    shared: Arc<Shared>,
+    bursts: Bursts,
+    family: Family,
+    rate_hz: f64,
+    lead_s: f64,
+    /// How many samples early each write is stamped.
+    advance: i64,
+    failures: u32,
+    _keeper: Arc<Keeper>,
+}
+
+/// The board's stream, for the length of one call.
+struct Line<'a> {
+    transmitter: &'a mut Transmitter,
+    shared: &'a Shared,
+    timeline: Timeline,
+    advance: i64,
+}
+
+impl Port for Line<'_> {
+    fn full_scale(&self) -> f32 {
+        self.transmitter.full_scale
+    }
+
+    fn write(&mut self, first_sample: u64, samples: &[Sample], ends: bool) -> Option<usize> {
+        // Each write is stamped: a LimeSDR sends at once a packet whose last write had no time.
+        let time_ns = self.timeline.time_ns(first_sample as i64 - self.advance);
+        let buffers = &[samples, &ZEROS[..samples.len()]][..self.transmitter.channels];
+        let start = Instant::now();
+        while self.shared.is_streaming.load(Relaxed) && start.elapsed() < MAX_SILENCE {
+            let stream = &mut self.transmitter.stream;
+            let written = stream.write(buffers, Some(time_ns), ends, WRITE_TIMEOUT_US);
+            match written.map_err(|error| error.code) {
+                Ok(0) | Err(ErrorCode::Timeout) => {}
+                written => return written.ok(),
+            }
+        }
+        None
+    }
+}
+
+impl Line<'_> {
+    /// Counts what the board has said about earlier bursts.
+    fn take_reports(&mut self, counts_underflow: bool) {
+        for _ in 0..MAX_REPORTS {
+            let report = (self.transmitter.stream).read_status(&mut 0, &mut 0, &mut 0, 0);
+            let incident = match report.map_err(|error| error.code) {
+                Ok(_) => continue,
+                Err(ErrorCode::Underflow) if !counts_underflow => continue,
+                Err(ErrorCode::Underflow) => Incident::Underflow,
+                Err(ErrorCode::TimeError) => Incident::LateAtBoard,
+                Err(ErrorCode::Corruption) => Incident::BurstLost,
+                Err(_) => return,
+            };
+            self.shared.health.report(incident);
+        }
+    }
+}
+
+impl BoardSink {
+    pub(super) fn new(order: &Order, shared: Arc<Shared>, keeper: Arc<Keeper>) -> Self {
+        let (profile, rate_hz) = (&order.profile, order.tuning.sample_rate_hz);
+        // The next burst is at least a guard symbol away; the zeros take a quarter of one.
+        let symbol = rate_hz / f64::from(order.request.carrier.numerology.spacing_hz());
+        let gain = 10_f64.powf(-profile.tx_backoff_db / 20.0);
+        Self {
+            shared,
+            bursts: Bursts::new(gain as f32, symbol as usize / 4),
+            family: profile.family,
+            rate_hz,
+            lead_s: profile.tx_lead_us / 1e6,
+            advance: board::tx_offset(profile, rate_hz).0.round() as i64,
+            failures: 0,
+            _keeper: keeper,
+        }
+    }
+
+    /// Runs `action` on the stream and then takes its reports, unless the board is away.
+    fn with_line<T>(&mut self, action: impl FnOnce(&mut Bursts, &mut Line) -> T) -> Option<T> {
+        let shared = &*self.shared;
+        if !shared.is_streaming.load(Acquire) {
+            return None;
+        }
+        let mut slot = shared.transmitter.try_lock().ok()?;
+        let transmitter = slot.as_mut()?;
+        if std::mem::take(&mut transmitter.is_new) {
+            self.bursts.forget();
+            self.failures = 0;
+        }
+        let mut line = Line {
+            timeline: Timeline {
+                origin_ns: shared.origin_ns.load(Relaxed),
+                rate_hz: transmitter.tick_rate_hz,
+            },
+            transmitter,
+            shared,
+            advance: self.advance,
+        };
+        // A LimeSDR reports an underflow for every 100 ms between bursts.
+        let counts_underflow = self.family != Family::Lime || self.bursts.is_open();
+        let result = action(&mut self.bursts, &mut line);
+        line.take_reports(counts_underflow);
+        Some(result)
+    }
+
+    fn deliver(&mut self, first: u64, samples: &[Complex32], ends: bool) -> Delivery {
+        // Some drivers never report a late burst, so one that might be is not sent at all.
+        let lead = (self.lead_s * self.rate_hz) as u64;
+        let earliest = self.shared.position.load(Relaxed) + lead;
+        if first >= earliest {
+            (self.shared.own_bursts).mark(first..first + samples.len() as u64);
+        }
+        let outcome =
+            self.with_line(|bursts, line| bursts.send(line, earliest, first, samples, ends));
+        match outcome.unwrap_or(Outcome::Late) {
+            Outcome::Late => return Delivery::Late,
+            Outcome::Failed => {
+                self.shared.health.report(Incident::BurstLost);
+                self.failures += 1;
+                if self.failures >= MAX_FAILURES {
+                    self.shared.is_transmitter_broken.store(true, Relaxed);
+                }
+                return Delivery::Late;
+            }
+            Outcome::Limited => self.shared.health.report(Incident::PeakLimited),
+            Outcome::Sent => {}
+        }
+        self.failures = 0;
+        Delivery::Queued
+    }
+}
+
+impl Sink for BoardSink {
+    fn send(&mut self, first_sample: u64, antennas: &[&[Complex32]]) -> Result<Delivery> {
+        Ok(self.deliver(first_sample, antennas[0], true))
+    }
+
+    fn send_part(&mut self, first_sample: u64, antennas: &[&[Complex32]]) -> Result<Delivery> {
+        Ok(self.deliver(first_sample, antennas[0], false))
+    }
+
+    fn lead_s(&self) -> f64 {
+        self.lead_s
+    }
+
+    fn commit(&mut self, _sample: u64) {
+        self.with_line(|_, _| ());
+    }
+
+    fn finish(&mut self, _samples: u64) -> Result<()> {
+        self.with_line(|bursts, line| bursts.close(line));
+        // Closing the board would cut off what it still has to send, tail of zeros included.
+        let queued = (self.bursts.end()).saturating_sub(self.shared.position.load(Relaxed));
+        if queued > 0 {
+            let queued_s = (queued as f64 / self.rate_hz).min(1.0);
+            std::thread::sleep(Duration::from_secs_f64(queued_s));
+        }
+        Ok(())
+    }
+}
