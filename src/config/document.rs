@@ -91,13 +91,6 @@ pub(crate) enum Document {
     Profile(Profile),
 }
 
-impl Document {
-    /// Reads a file, or else the built-in one of that name.
-    pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        Found::at(path_or_name, &[Kind::Config, Kind::Profile])?.document(&Notes::default())
-    }
-}
-
 impl Config {
     /// `origin` is what errors call the text.
     pub(crate) fn parse(text: &str, origin: &str) -> Result<Self> {

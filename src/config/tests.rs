@@ -2,7 +2,7 @@ use std::fs;
 use std::path::Path;
 
 use super::document::{BUILT_IN, Kind};
-use super::profile::{Profile, RawSettings};
+use super::profile::{Profile, RawSettings, ZmqEndpoint, ZmqPattern};
 use super::*;
 
 /// Every NR key, each with a value that no neighbour has.
@@ -407,7 +407,9 @@ fn the_built_in_files_are_those_in_the_folders_and_load_by_name() {
     let tomls = files.filter(|path| path.extension().is_some_and(|it| it == "toml"));
     assert_eq!(tomls.count(), BUILT_IN.len());
     for file in BUILT_IN {
-        let document = Document::load(file.name.as_ref()).unwrap();
+        let document = Document::load_all(&[file.name.as_ref()], &[])
+            .unwrap()
+            .remove(0);
         assert_eq!(
             matches!(document, Document::Config(_)),
             file.kind == Kind::Config
@@ -482,6 +484,94 @@ fn a_profile_counts_its_paths_from_its_own_folder() {
         ("driver = 'file'\nrx = \"C:\\Users\\a\"", "single quotes"),
     ] {
         let message = load(text).unwrap_err();
+        assert!(message.contains(words), "{message}");
+    }
+}
+
+/// `NR` with these further S-SSB allocations. Its first is in slots 9, 29, 49 and 69 of 640.
+fn with_allocations(further: &[(&str, [usize; 3])]) -> String {
+    let table = |(name, [count, offset, interval]): &(&str, [usize; 3])| {
+        format!(
+            "[sync.{name}]\nssbs_per_period = {count}\noffset_slots = {offset}\ninterval_slots = {interval}\n"
+        )
+    };
+    NR.to_owned() + &further.iter().map(table).collect::<String>()
+}
+
+#[test]
+fn further_allocations_need_slots_of_their_own() {
+    let text = with_allocations(&[("second", [2, 10, 19]), ("third", [1, 639, 0])]);
+    let Config::Nr(config) = parse(&text) else {
+        panic!("not NR")
+    };
+    let slots = config
+        .sync
+        .unwrap()
+        .allocations()
+        .map(|times| Vec::from_iter(times.unwrap().slots()));
+    assert_eq!(slots, [&[9, 29, 49, 69][..], &[10, 30], &[639]]);
+    assert_eq!(parse(&config.to_checked_toml().unwrap()), parse(&text));
+
+    for (further, words) in [
+        (
+            &[("second", [2, 8, 20])][..],
+            "second.offset_slots = 8 puts an S-SSB in slot 29",
+        ),
+        (
+            &[("second", [1, 5, 0]), ("third", [2, 4, 0])],
+            "third.offset_slots = 4 puts an S-SSB in slot 5",
+        ),
+        (&[("third", [1, 640, 0])], "use at most 639"),
+        (&[("fourth", [1, 5, 0])], "unknown key sync.fourth"),
+    ] {
+        let message = refusal(&with_allocations(further));
+        assert!(message.contains(words), "{message}");
+    }
+}
+
+#[test]
+fn a_zeromq_sender_binds_and_a_receiver_connects_unless_told() {
+    let load = |changes: &[&str]| {
+        let overrides: Vec<_> = changes.iter().map(|text| text.parse().unwrap()).collect();
+        match Profile::load_with("zmq".as_ref(), &overrides) {
+            Ok(Profile::Zmq(profile)) => Ok(profile),
+            other => Err(other.unwrap_err().to_string()),
+        }
+    };
+    let endpoint = |address: &str, pattern, bind| ZmqEndpoint {
+        address: address.into(),
+        pattern,
+        bind,
+    };
+    let usual = load(&[]).unwrap();
+    assert_eq!(
+        usual.rx,
+        endpoint("127.0.0.1:2001", ZmqPattern::RequestReply, false)
+    );
+    assert_eq!(
+        usual.tx,
+        Some(endpoint("127.0.0.1:2000", ZmqPattern::RequestReply, true))
+    );
+    let other = load(&[
+        "rx_endpoint=tcp://*:5555",
+        "rx_bind=true",
+        "rx_socket=PULL",
+        "tx_endpoint=",
+        "format=sc16",
+    ])
+    .unwrap();
+    assert_eq!(
+        other.rx,
+        endpoint("0.0.0.0:5555", ZmqPattern::PushPull, true)
+    );
+    assert_eq!((other.tx, other.format), (None, "cs16"));
+    for (change, words) in [
+        ("rx_socket=pub", r#"use "req", "sub" or "pull""#),
+        ("rx_endpoint=tcp://*:5555", "set rx_bind = true"),
+        ("rx_endpoint=ipc:///tmp/a", "is not a TCP address"),
+        ("tx_endpoint=localhost:65536", "is not a TCP address"),
+    ] {
+        let message = load(&[change]).unwrap_err();
         assert!(message.contains(words), "{message}");
     }
 }

@@ -176,6 +176,25 @@ mod tests {
     }
 
     #[test]
+    fn a_pool_leaves_out_the_slots_of_every_allocation() {
+        let mut config = example_config();
+        let sync = config.sync.as_mut().unwrap();
+        let once = |offset_slots| SsbAllocation {
+            ssbs_per_period: 1,
+            offset_slots,
+            interval_slots: 0,
+        };
+        (sync.second, sync.third) = (Some(once(4)), Some(once(319)));
+        let slots = PoolSlots::new(&config, &config.pools[0]);
+        // 64 periods lose 4 slots each, and 4 more of the 20224 left are reserved.
+        assert_eq!(slots.per_cycle(), 20220);
+        assert_eq!(slots.physical[..4], [1, 3, 5, 6]);
+        assert_eq!([324, 639].map(|slot| slots.logical(Slot(slot))), [None; 2]);
+        let allocations = [322, 323, 324, 639].map(|slot| ssb_allocation(&config, Slot(slot)));
+        assert_eq!(allocations, [Some(0), None, Some(1), Some(2)]);
+    }
+
+    #[test]
     fn a_bitmap_counts_the_slots_that_tdd_leaves() {
         let mut config = with_tdd(pattern(5000, 4, 0), None);
         config.sync.as_mut().unwrap().first.offset_slots = 7;

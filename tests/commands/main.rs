@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod bench;
+mod check;
 mod reception;
 mod rrc;
 mod transceiver;

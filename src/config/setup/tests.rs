@@ -65,6 +65,22 @@ fn values_take_the_type_of_their_key() {
 }
 
 #[test]
+fn a_serial_number_stays_as_it_was_typed() {
+    for serial in ["0031AB", "3100000", "0x31", "31E5", "1_0"] {
+        let Profile::Soapy(board) = load("b210", &format!("serial={serial} rx_gain_db=31.5"))
+            .unwrap()
+            .profile
+        else {
+            panic!("not a board");
+        };
+        assert_eq!(
+            (board.device_args.get("serial"), board.rx.gain_db),
+            (Some(serial), 31.5)
+        );
+    }
+}
+
+#[test]
 fn keys_and_tables_can_be_added_and_removed() {
     let config = nr(
         "holdover_ms=2000 sync.third.offset_slots=99 sync.third.ssbs_per_period=1 \

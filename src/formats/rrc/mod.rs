@@ -16,6 +16,8 @@ mod skipped;
 mod tests;
 mod text;
 
+use crate::config::mac::PoolRules;
+use crate::config::nr::Procedures;
 use crate::config::nr::{CandidateResources, McsTable};
 use crate::config::{Config, Rejection};
 
@@ -114,6 +116,28 @@ pub(crate) fn export(config: &Config) -> Result<Exported, ExportError> {
     let mut warnings = Vec::new();
     if config.csi_rs.is_some() {
         warnings.push("[csi_rs] is left out: RRC sets it for each unicast link, not ahead".into());
+    }
+    let (procedures, usual) = (&config.procedures, Procedures::default());
+    let tables = [
+        (procedures.timing != usual.timing, "[timing]"),
+        (
+            procedures.mac != usual.mac,
+            "[harq], [link] and [congestion]",
+        ),
+        (procedures.layer2 != usual.layer2, "[layer2] and [[bearer]]"),
+    ];
+    for (_, names) in tables.into_iter().filter(|&(differs, _)| differs) {
+        warnings.push(format!(
+            "the settings of {names} are left out: the message does not carry them"
+        ));
+    }
+    for (index, pool) in config.pools.iter().enumerate() {
+        if pool.rules != PoolRules::default() {
+            warnings.push(format!(
+                "the mode2, power, congestion and zone settings of pool[{index}] are left out: \
+                 the message does not carry them"
+            ));
+        }
     }
     if config.pools.len() > layout::MAX_TX_POOLS {
         warnings.push(format!(

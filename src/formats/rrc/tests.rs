@@ -1,6 +1,6 @@
 use super::asn1::{Member, Value};
 use super::*;
-use crate::config::nr::NrConfig;
+use crate::config::nr::{NrConfig, SsbAllocation};
 use crate::time::Numerology;
 
 /// A message worked from the layout, up to the extensions of its one pool: 24 PRBs at 30 kHz.
@@ -339,4 +339,52 @@ fn pools_past_the_eighth_are_exported_for_receiving() {
     let exported = export(&config).unwrap();
     assert!(exported.warnings[0].starts_with("pool[8]"));
     assert_eq!(config_in(&exported.bytes), config);
+}
+
+fn once(offset_slots: usize) -> SsbAllocation {
+    SsbAllocation {
+        ssbs_per_period: 1,
+        offset_slots,
+        interval_slots: 0,
+    }
+}
+
+#[test]
+fn each_ssb_allocation_keeps_its_number() {
+    for (second, third) in [(Some(5), None), (None, Some(7)), (Some(300), Some(7))] {
+        let mut config = example();
+        let sync = config.sync.as_mut().unwrap();
+        (sync.second, sync.third) = (second.map(once), third.map(once));
+        let exported = export(&Config::Nr(config.clone())).unwrap();
+        assert!(exported.warnings.is_empty());
+        assert_eq!(nr(config_in(&exported.bytes)), config);
+    }
+}
+
+#[test]
+fn a_repeated_allocation_counts_once_and_a_partial_overlap_is_refused() {
+    let times = |count, offset| {
+        let members = [
+            ("sl-NumSSB-WithinPeriod", count),
+            ("sl-TimeOffsetSSB", offset),
+            ("sl-TimeInterval", 20),
+        ];
+        let members = members.map(|(name, value)| Member::new(name, Value::Number(value), 0));
+        let value = Some(Value::Members(members.into()));
+        ("sl-SyncConfigList", "sl-SSB-TimeAllocation2", value)
+    };
+    assert_eq!(nr(config_in(&edited(&[times(2, 2)]))), example());
+    assert_refused(&edited(&[times(1, 23)]), "which another allocation has");
+    let no_first = ("sl-SyncConfigList", "sl-SSB-TimeAllocation1", None);
+    assert_eq!(nr(config_in(&edited(&[no_first, times(2, 2)]))), example());
+}
+
+#[test]
+fn settings_that_the_message_does_not_carry_are_pointed_out() {
+    let mut config = example();
+    config.procedures.timing.holdover_ms += 1;
+    let exported = export(&Config::Nr(config)).unwrap();
+    assert_eq!(exported.warnings.len(), 1);
+    assert!(exported.warnings[0].contains("[timing]"));
+    assert_eq!(nr(config_in(&exported.bytes)), example());
 }

@@ -23,6 +23,8 @@ pub(crate) struct Fit {
     pub(crate) warnings: Vec<String>,
     /// Why the board cannot be used.
     pub(crate) errors: Vec<String>,
+    /// Whether one of the warnings is that the board cannot send feedback in time.
+    pub(crate) misses_feedback: bool,
 }
 
 pub(crate) fn fit(profile: &SoapyProfile, config: &Config) -> Fit {
@@ -107,6 +109,7 @@ impl Fit {
         if lead_ms + decoding_ms <= gap_ms {
             return self.lines.push(budget);
         }
+        self.misses_feedback = true;
         self.warnings.push(format!(
             "{budget}: feedback with the shortest gap will be late and is not sent, so peers will \
              repeat those blocks. Listening and broadcasting still work\n  \

@@ -143,7 +143,7 @@ async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError>
     let (outbox, format) = (&shared.outbox, shared.format);
     let is_replying = link.endpoint.pattern == ZmqPattern::RequestReply;
     let mut samples = vec![Complex32::ZERO; MAX_FRAME_SAMPLES];
-    let mut has_sent = false;
+    let (mut has_sent, mut position) = (false, 0);
     loop {
         link.connect().await;
         // How many samples the next frame may hold. None until somebody will take it.
@@ -157,11 +157,11 @@ async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError>
             match event {
                 Some(Event::Joined) => {
                     peers += 1;
-                    let is_successor = has_sent && outbox.restart();
+                    if has_sent {
+                        outbox.restart();
+                    }
                     if !link.hears_requests() {
                         allowed = Some(MAX_FRAME_SAMPLES);
-                    } else if is_successor {
-                        allowed = None;
                     }
                 }
                 Some(Event::Message(request)) if is_replying => {
@@ -172,12 +172,17 @@ async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError>
                 Some(Event::Left) => peers = peers.saturating_sub(1),
                 None => {
                     let span = outbox.peek(&mut samples[..allowed.unwrap_or(0)]);
+                    // PUSH and PUB lose frames to a peer that has gone, and the start of a new
+                    // stream must not be among them. On a new socket, only live peers come back.
+                    if std::mem::replace(&mut position, span.start) != span.start && !is_replying {
+                        break;
+                    }
                     let samples = &samples[..(span.end - span.start) as usize];
                     let mut frame = vec![0; samples.len() * format.sample_bytes()];
                     format.encode(samples, &mut frame);
                     if link.send(frame).await {
                         outbox.consume(span.end);
-                        has_sent = true;
+                        (has_sent, position) = (true, span.end);
                     } else if !link.endpoint.bind {
                         break;
                     }

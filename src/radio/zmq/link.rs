@@ -215,7 +215,7 @@ impl Link {
             Socket::Push(socket) => socket.send(copy).await,
             _ => return false,
         };
-        let is_sent = result.map_err(drop).is_ok();
+        let is_sent = result.is_ok();
         // PUB and PUSH would queue 100,000 frames for a slow peer. This one has left their queue
         // when nothing else refers to its bytes.
         tokio::task::yield_now().await;

@@ -173,10 +173,10 @@ impl Outbox {
 
     /// If the peer has gone, starts the stream anew for a successor, which counts from 0 again.
     /// Its start is put at a DFN 0 of ours, so that the two still agree on slots.
-    pub(super) fn restart(&self) -> bool {
+    pub(super) fn restart(&self) {
         let mut state = self.lock();
         let Peer::Gone { received } = state.peer else {
-            return false;
+            return;
         };
         // The margin clears whatever is yet to be committed for samples already received.
         let origin =
@@ -186,7 +186,6 @@ impl Outbox {
         state.peer = Peer::Replaced { origin };
         self.added.notify_one();
         self.taken.notify_all();
-        true
     }
 
     /// A peer has begun to give us samples. If it is a successor, this is our count for its first.

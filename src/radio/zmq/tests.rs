@@ -123,7 +123,12 @@ fn two_radios_hear_each_other_sample_for_sample() {
 
 #[test]
 fn a_peer_that_restarts_begins_at_the_next_dfn_0() {
-    let (mut survivor, profile) = listener(ZmqPattern::RequestReply, "cf32");
+    restart_peer(ZmqPattern::RequestReply);
+    restart_peer(ZmqPattern::PushPull);
+}
+
+fn restart_peer(pattern: ZmqPattern) {
+    let (mut survivor, profile) = listener(pattern, "cf32");
     let mut peer = peer_of(&profile);
     assert!(is_silent(&read(&mut survivor, SLOT)) && is_silent(&read(&mut peer, SLOT)));
     drop(peer);

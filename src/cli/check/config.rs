@@ -1,79 +1,17 @@
-//! `pc5 check`: validate a file, and say what it implies.
+//! What a sidelink configuration implies.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 
-use super::diagnosis::duration_text;
-use super::run::open_recording;
-use super::{Failure, unusable};
+use crate::config::Carrier;
 use crate::config::lte::LteConfig;
 use crate::config::nr::{NrConfig, Pool};
-use crate::config::profile::Profile;
-use crate::config::{Carrier, Config, Document};
 use crate::event::Sci1;
 use crate::nr::{self, Grant, Plan};
-use crate::radio::Source;
 use crate::time::{CyclicPrefix, Slot};
 
 /// How many slots of each kind are listed.
 const EXAMPLES: usize = 6;
 const CYCLE_S: f64 = 10.24;
-
-#[derive(clap::Args)]
-pub(super) struct Arguments {
-    /// Configurations or hardware profiles: TOML files, or the names of built-in ones
-    #[arg(required = true, value_name = "FILE")]
-    files: Vec<PathBuf>,
-}
-
-pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
-    for path in &arguments.files {
-        let name = path.display();
-        match Document::load(path).map_err(unusable)? {
-            Document::Config(Config::Nr(config)) => {
-                writeln!(out, "{name} is a valid NR sidelink configuration")?;
-                describe_nr(config, out)?;
-            }
-            Document::Config(Config::Lte(config)) => {
-                writeln!(out, "{name} is a valid LTE-V2X configuration")?;
-                describe_lte(&config, out)?;
-            }
-            Document::Profile(profile) => {
-                writeln!(out, "{name} is a valid hardware profile")?;
-                describe_profile(&profile, out)?;
-            }
-        }
-    }
-    Ok(())
-}
-
-fn describe_profile(profile: &Profile, out: &mut dyn Write) -> io::Result<()> {
-    let Profile::File { rx, tx, raw } = profile else {
-        return Ok(());
-    };
-    writeln!(out, "  receives  {}", rx.display())?;
-    // Opening a pipe would wait for its writer.
-    let is_pipe = rx.as_os_str() == "-" || (rx.exists() && !rx.is_file());
-    match (!is_pipe).then(|| open_recording(rx, raw)) {
-        Some(Ok(source)) => {
-            let stream = source.stream();
-            let length =
-                duration_text(source.total_samples().unwrap_or(0) as f64 / stream.sample_rate_hz);
-            writeln!(
-                out,
-                "            {length} at {} MS/s, {} antenna(s)",
-                stream.sample_rate_hz / 1e6,
-                stream.antennas
-            )?;
-        }
-        Some(Err(Failure::Unusable(cause))) => tracing::warn!("`rx` cannot be read yet: {cause}"),
-        _ => {}
-    }
-    match tx {
-        Some(tx) => writeln!(out, "  sends to  {}", tx.display()),
-        None => writeln!(out, "  sends     nothing: there is no `tx`"),
-    }
-}
 
 fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
     let (centre_mhz, width_mhz) = (
@@ -98,7 +36,7 @@ fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
     )
 }
 
-fn describe_lte(config: &LteConfig, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn describe_lte(config: &LteConfig, out: &mut dyn Write) -> io::Result<()> {
     describe_carrier(config.carrier, out)?;
     for (index, pool) in config.pools.iter().enumerate() {
         let last_prb = pool.start_prb + pool.subchannels * pool.subchannel_size - 1;
@@ -135,7 +73,7 @@ fn list(plan: &Plan, slots: impl Iterator<Item = Slot>) -> String {
     names.join(" ") + " ..."
 }
 
-fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
     describe_carrier(config.carrier, out)?;
     let fft_size = config.carrier.usual_fft_size();
     let plan = Plan::new(config, fft_size);
@@ -151,18 +89,22 @@ fn describe_nr(config: NrConfig, out: &mut dyn Write) -> io::Result<()> {
     )?;
     if let Some(sync) = config.sync {
         let first = bwp.start_prb + sync.ssb_start_prb;
-        let slots = list(
-            &plan,
-            (0..)
-                .map(Slot)
-                .filter(|&slot| nr::ssb_allocation(config, slot).is_some()),
-        );
+        let slots_of = |allocation| {
+            let holds = |&slot: &Slot| nr::ssb_allocation(config, slot) == Some(allocation);
+            list(&plan, (0..).map(Slot).filter(holds))
+        };
+        let slots = slots_of(0);
         writeln!(
             out,
             "  S-SSB        PRBs {first} to {}, tdd_config {}, in slots {slots}",
             first + 10,
             nr::tdd_indication(config)
         )?;
+        for (index, name) in [(1, "second"), (2, "third")] {
+            if sync.allocations()[index].is_some() {
+                writeln!(out, "    {name:10} in slots {}", slots_of(index))?;
+            }
+        }
         let allocations = sync.allocations().into_iter().flatten();
         let mut ssb_slots = allocations.flat_map(|times| times.slots().map(|n| Slot(n as i64)));
         if !ssb_slots.all(|slot| nr::ssb_fits_tdd(config, slot)) {

@@ -1,0 +1,62 @@
+//! `check` with a configuration and a profile together.
+
+use crate::bench::Bench;
+
+#[test]
+fn a_board_fits_only_if_it_can_tune_and_answer_in_time() {
+    let bench = Bench::new();
+    for line in [
+        "bench-5900mhz b210",
+        "b210 bench-5900mhz",
+        "--radio b210 -c bench-5900mhz",
+    ] {
+        let phrases = [
+            "bench-5900mhz fits b210",
+            "2.86 ms",
+            "second     in slots 8:2 24:2",
+        ];
+        bench.pc5(&format!("check {line}")).says(0, &phrases);
+    }
+    bench
+        .pc5("check bench-2400mhz limesdr-mini")
+        .says(0, &["2477 MHz"]);
+    bench
+        .pc5("check bench-5900mhz limesdr-usb")
+        .says(2, &["does not fit", "transverter"]);
+    bench
+        .pc5("check n47-20mhz b210")
+        .says(2, &["does not fit", "0.93 ms", "bench-5900mhz"]);
+    bench
+        .pc5("check n47-20mhz b210 --set pool.psfch= --set serial=0031")
+        .says(0, &["serial=0031"]);
+    bench
+        .pc5("check n47-20mhz n47-10mhz b210")
+        .says(0, &["valid hardware profile"]);
+}
+
+#[test]
+fn other_radios_fit_if_their_samples_hold_the_carrier() {
+    let bench = Bench::new();
+    bench
+        .pc5("check n47-20mhz air")
+        .says(0, &["127.0.0.1:7500", "runs at 30.72 MS/s"]);
+    bench
+        .pc5("check n47-20mhz zmq --set sample_rate_hz=20M")
+        .says(0, &["a REP socket that binds", "resampled"]);
+    bench
+        .pc5("check n47-40mhz zmq --set sample_rate_hz=23.04M")
+        .says(2, &["cannot hold the carrier"]);
+    bench
+        .pc5("check n47-20mhz file")
+        .says(0, &["depends on `rx`"]);
+    bench.write("x.cs8", [0; 8]);
+    bench
+        .pc5("check n47-20mhz file --set rx=x.cs8 --set sample_rate_hz=2M")
+        .says(2, &["cannot hold the carrier"]);
+    bench
+        .pc5("check --config air")
+        .says(2, &["give it to --radio"]);
+    bench
+        .pc5("check air --set adress=a:1")
+        .says(2, &["--set adress=a:1", "did you mean `address`?"]);
+}
