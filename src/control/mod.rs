@@ -11,6 +11,8 @@ mod gnss;
 mod options;
 mod packets;
 mod signals;
+#[cfg(test)]
+mod tests;
 mod transceiver;
 
 pub(crate) use events::Events;

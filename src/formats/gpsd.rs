@@ -45,3 +45,40 @@ pub(crate) fn parse(line: &str) -> Result<Option<Report>, String> {
         leap_seconds: tpv.leapseconds,
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The values of the example in gpsd_json(5).
+    const TPV: &str = r#"{"class":"TPV","time":"2005-06-08T10:34:48.283Z","lat":46.498293369,
+        "lon":7.567411672,"alt":1343.127,"track":10.3788,"speed":0.091,"mode":3}"#;
+
+    #[test]
+    fn reads_the_published_example() {
+        let expected = Report {
+            latitude_deg: 46.498_293_369,
+            longitude_deg: 7.567_411_672,
+            speed_m_per_s: Some(0.091),
+            unix_ms: Some(1_118_226_888_283),
+            leap_seconds: Some(13),
+        };
+        let line = TPV.replace("\"mode\"", "\"leapseconds\":13,\"mode\"");
+        assert_eq!(parse(&line), Ok(Some(expected)));
+    }
+
+    #[test]
+    fn ignores_what_is_no_fix_and_refuses_nonsense() {
+        for (old, new) in [("TPV", "SKY"), (":3}", ":1}"), ("lat", "new")] {
+            assert_eq!(parse(&TPV.replace(old, new)), Ok(None), "{new}");
+        }
+        for (old, new) in [
+            ("46.4", "96.4"),
+            ("06-08", "16-08"),
+            ("0.091", "[]"),
+            ("}", ""),
+        ] {
+            assert!(parse(&TPV.replace(old, new)).is_err(), "{new}");
+        }
+    }
+}

@@ -148,3 +148,115 @@ fn degrees(text: &str, side: &str, sides: [&str; 2], most: f64) -> Option<f64> {
     let sign = [1.0, -1.0][sides.iter().position(|&known| known == side)?];
     (minutes <= 60.0 && degrees <= most).then_some(sign * degrees)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The widely published examples.
+    const RMC: &str = "$GPRMC,123519,A,4807.038,N,01131.000,E,022.4,084.4,230394,003.1,W*6A\r\n";
+    const GGA: &str = "$GPGGA,123519,4807.038,N,01131.000,E,1,08,0.9,545.4,M,46.9,M,,*47";
+
+    fn sentence(body: &str) -> String {
+        format!(
+            "${body}*{:02x}",
+            body.bytes().fold(0, |sum, byte| sum ^ byte)
+        )
+    }
+
+    fn parse(body: &str) -> Result<Option<Report>, String> {
+        Decoder::default().parse(&sentence(body))
+    }
+
+    #[test]
+    fn reads_the_published_examples() {
+        let mut decoder = Decoder::default();
+        let alone = decoder.parse(GGA).unwrap().unwrap();
+        assert_eq!((alone.unix_ms, alone.speed_m_per_s), (None, None));
+        let rmc = decoder.parse(RMC).unwrap().unwrap();
+        assert!((rmc.latitude_deg - 48.1173).abs() < 1e-9);
+        assert!((rmc.longitude_deg - 11.516_666_667).abs() < 1e-9);
+        assert!((rmc.speed_m_per_s.unwrap() - 11.5236).abs() < 1e-3);
+        // date -ud '1994-03-23 12:35:19' +%s
+        assert_eq!(rmc.unix_ms, Some(764_426_119_000));
+        assert_eq!(decoder.parse(&format!("\u{b5}b$\0{GGA}")), Ok(Some(rmc)));
+    }
+
+    #[test]
+    fn time_runs_on_over_midnight_and_never_back() {
+        let mut decoder = Decoder::default();
+        let mut step = |body: &str| {
+            let report = decoder.parse(&sentence(body)).unwrap();
+            let unix_ms = report.and_then(|report| report.unix_ms);
+            (unix_ms, decoder.take_elapsed().as_millis())
+        };
+        let new_year_ms = 1_704_067_200_000;
+        let rmc = "GNRMC,235959.75,A,3351.0,S,07039.0,W,,,311223,,,A";
+        assert_eq!(step(rmc), (Some(new_year_ms - 250), 0));
+        assert_eq!(
+            step("GNGGA,000000.25,3351.0,S,07039.0,W,2"),
+            (Some(new_year_ms + 250), 500)
+        );
+        assert_eq!(step("GNGGA,000010.25,3351.0,S,07039.0,W,2"), (None, 10_000));
+        assert_eq!(step("GNRMC,000005,V"), (None, 0));
+        let south_west = parse(rmc).unwrap().unwrap();
+        assert!((south_west.latitude_deg + 33.85).abs() < 1e-9);
+        assert!((south_west.longitude_deg + 70.65).abs() < 1e-9);
+    }
+
+    #[test]
+    fn void_and_foreign_sentences_give_nothing() {
+        for body in [
+            "GPRMC,,V,,,,,,,,,,N",
+            "GPRMC,123519,A,4807.038,N,01131.000,E,,,230394,,,N",
+            "GPGGA,123519,4807.038,N,01131.000,E,0,00,,,M,,M,,",
+            "GPVTG,054.7,T,034.4,M,005.5,N,010.2,K",
+            "PGRMC,A,218.8,100,,,,,,A,3,1,2,4,30",
+            "€",
+        ] {
+            assert_eq!(parse(body), Ok(None), "{body}");
+        }
+    }
+
+    #[test]
+    fn damage_is_refused_with_its_cause() {
+        let body = &RMC[1..RMC.find('*').unwrap()];
+        for (good, bad, cause) in [
+            ("123519", "243519", "time"),
+            ("4807.038", "4867.038", "latitude"),
+            ("4807.038", "NaN", "latitude"),
+            ("01131.000", "18131.000", "longitude"),
+            (",E,", ",N,", "longitude"),
+            ("022.4", "-22.4", "speed"),
+            ("230394", "300294", "date"),
+        ] {
+            assert!(
+                parse(&body.replace(good, bad))
+                    .unwrap_err()
+                    .ends_with(cause),
+                "{bad}"
+            );
+        }
+        for line in [&RMC.replace("4807", "4808"), &RMC[..40], &RMC[1..]] {
+            assert!(Decoder::default().parse(line).is_err(), "{line}");
+        }
+    }
+
+    #[test]
+    fn whatever_passes_is_on_earth() {
+        let (mut rng, mut decoder) = (fastrand::Rng::with_seed(1), Decoder::default());
+        for _ in 0..5000 {
+            let line = [RMC, GGA][rng.usize(..2)];
+            let mut body: Vec<char> = line[1..line.find('*').unwrap()].chars().collect();
+            for _ in 0..3 {
+                let at = rng.usize(..body.len());
+                body[at] = rng
+                    .choice(['0', '9', '9', ',', '.', '-', '+', 'e', 'é'])
+                    .unwrap();
+            }
+            if let Ok(Some(report)) = decoder.parse(&sentence(&String::from_iter(body))) {
+                assert!(report.latitude_deg.abs() <= 90.0 && report.longitude_deg.abs() <= 180.0);
+            }
+        }
+    }
+}

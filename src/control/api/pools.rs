@@ -35,8 +35,10 @@ impl FromRequestParts<Arc<Shared>> for At {
             "write ?at=DFN:SLOT or ?at=DFN, with a DFN from 0 to 1023 and a slot from 0 to {}",
             slots - 1
         );
-        let Query(Parameters { at }) = Query::try_from_uri(&head.uri)
-            .map_err(|rejection| Error::malformed(rejection.body_text(), &help))?;
+        let Query(Parameters { at }) = Query::try_from_uri(&head.uri).map_err(|rejection| {
+            let cause = std::error::Error::source(&rejection).unwrap_or(&rejection);
+            Error::malformed(format!("the query cannot be read: {cause}"), &help)
+        })?;
         let parse = |text: String| {
             let (dfn, slot) = text.split_once(':').unwrap_or((&text, "0"));
             (dfn.parse::<u16>().ok().zip(slot.parse::<u8>().ok()))

@@ -70,7 +70,7 @@ mod platform {
             let help = match error.kind() {
                 ErrorKind::PermissionDenied => {
                     "this needs CAP_NET_ADMIN and access to /dev/net/tun: run as root, or after \
-                     `sudo setcap cap_net_admin+ep $(which pc5)`. --udp-in and --udp-out need neither"
+                     `sudo setcap cap_net_admin+ep $(which pc5)`. UDP needs neither"
                 }
                 ErrorKind::NotFound => {
                     "/dev/net/tun is missing: `modprobe tun`, or give the container that device"

@@ -68,3 +68,22 @@ fn reaches(to: SocketAddr, bound: SocketAddr) -> bool {
             || (target.is_unspecified() && own.is_loopback())
             || (own.is_unspecified() && is_this_machine()))
 }
+
+#[tokio::test]
+async fn our_own_input_is_refused_as_the_output() {
+    let input = open_input((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
+    let refusal = Output::open(input.local_addr().unwrap(), Some(&input)).err();
+    assert!(refusal.unwrap().contains("own --udp-in"));
+    for (to, bound, expected) in [
+        ("127.0.0.1:5", "0.0.0.0:5", true),
+        ("0.0.0.0:5", "127.0.0.1:5", true),
+        ("127.0.0.1:5", "127.0.0.1:6", false),
+        ("192.0.2.1:5", "127.0.0.1:5", false),
+    ] {
+        assert_eq!(
+            reaches(to.parse().unwrap(), bound.parse().unwrap()),
+            expected,
+            "{to}"
+        );
+    }
+}

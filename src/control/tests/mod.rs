@@ -1,0 +1,241 @@
+//! The control plane on real loopback sockets, with a mock for the radio.
+
+mod api;
+mod gnss;
+mod guards;
+mod packets;
+mod signals;
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Instant;
+
+use clap::Parser;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::config::Config;
+
+const NR: &str = include_str!("../../../firmware-config/n47-20mhz.toml");
+const LTE: &str = include_str!("../../../firmware-config/lte-10mhz.toml");
+const OWN: Layer2Id = Layer2Id(0x00_1234);
+const PATIENCE: Duration = Duration::from_secs(60);
+const QUEUE_PACKETS: usize = 4;
+
+#[derive(Default)]
+struct Mock {
+    /// Every configuration that it was given, from the moment that it was.
+    configs: Mutex<Vec<Config>>,
+    /// A change is not finished while a test holds this.
+    hold: Mutex<()>,
+    refusal: Mutex<Option<Refusal>>,
+    grant: Mutex<Value>,
+    reference: Mutex<Value>,
+    fixes: Mutex<Vec<Option<Fix>>>,
+    board_nmea: Mutex<Vec<String>>,
+}
+
+impl Mock {
+    fn consent(&self) -> Result<(), Refusal> {
+        lock(&self.refusal).take().map_or(Ok(()), Err)
+    }
+
+    fn fix(&self) -> Option<Fix> {
+        lock(&self.fixes).last().copied().flatten()
+    }
+}
+
+impl Transceiver for Mock {
+    fn status(&self) -> Value {
+        json!({ "synchronized": true })
+    }
+
+    fn metrics(&self, add: &mut dyn FnMut(Metric)) {
+        let wait = Metric {
+            name: "wait_seconds",
+            help: "A \\ and a\nbreak",
+            kind: MetricKind::Histogram,
+            suffix: "_bucket",
+            labels: &[("stage", "a\"b"), ("le", "+Inf")],
+            value: 3.0,
+        };
+        add(wait);
+        add(Metric {
+            suffix: "_sum",
+            labels: &[],
+            value: f64::INFINITY,
+            ..wait
+        });
+    }
+
+    fn reconfigure(&self, config: Config, at: Option<(u16, u8)>) -> Result<Applied, Refusal> {
+        self.consent()?;
+        lock(&self.configs).push(config);
+        drop(lock(&self.hold));
+        let (dfn, slot) = at.unzip();
+        Ok(Applied { dfn, slot })
+    }
+
+    fn grant(&self) -> Value {
+        lock(&self.grant).clone()
+    }
+
+    fn set_grant(&self, grant: Value) -> Result<(), Refusal> {
+        self.consent().map(|()| *lock(&self.grant) = grant)
+    }
+
+    fn network_reference(&self) -> Value {
+        lock(&self.reference).clone()
+    }
+
+    fn set_network_reference(&self, reference: Value) -> Result<(), Refusal> {
+        self.consent().map(|()| *lock(&self.reference) = reference)
+    }
+
+    fn set_fix(&self, fix: Option<Fix>) {
+        lock(&self.fixes).push(fix);
+    }
+
+    fn take_board_nmea(&self) -> Vec<String> {
+        std::mem::take(&mut lock(&self.board_nmea))
+    }
+
+    fn stop(&self) {}
+}
+
+fn bind(flags: &str) -> Result<Bound, String> {
+    #[derive(Parser)]
+    struct Command {
+        #[command(flatten)]
+        options: Options,
+    }
+    let command = Command::try_parse_from(["run"].into_iter().chain(flags.split_whitespace()));
+    ControlPlane::bind(
+        &command.map_err(|error| error.to_string())?.options,
+        Some(OWN),
+    )
+}
+
+fn refusal_of(flags: &str) -> String {
+    bind(flags).err().expect(flags)
+}
+
+/// A control plane, and the radio's ends of its wiring.
+struct Rig {
+    plane: ControlPlane,
+    radio: Arc<Mock>,
+    api: Option<SocketAddr>,
+    udp_in: Option<SocketAddr>,
+    sent: Receiver<Packet>,
+    heard: Sender<Packet>,
+    /// What SIGHUP reads.
+    file: Arc<Mutex<String>>,
+}
+
+impl Rig {
+    fn new(flags: &str) -> Self {
+        Self::with_config(flags, NR)
+    }
+
+    fn with_config(flags: &str, config_text: &str) -> Self {
+        let bound = bind(flags).unwrap();
+        let api = bound.server.as_ref().map(|server| server.address);
+        let udp_in = (bound.doors.udp_in.as_ref()).map(|socket| socket.local_addr().unwrap());
+        let (to_air, sent) = crossbeam_channel::bounded(QUEUE_PACKETS);
+        let (heard, from_air) = crossbeam_channel::bounded(64);
+        let (radio, file) = (Arc::<Mock>::default(), Arc::<Mutex<String>>::default());
+        let reread = file.clone();
+        let plane = bound.start(Wiring {
+            transceiver: radio.clone(),
+            config_text: config_text.into(),
+            reload: Box::new(move || Ok(lock(&reread).clone())),
+            to_air,
+            from_air,
+        });
+        Self {
+            plane: plane.unwrap(),
+            radio,
+            api,
+            udp_in,
+            sent,
+            heard,
+            file,
+        }
+    }
+
+    fn connect(&self) -> TcpStream {
+        let stream = TcpStream::connect(self.api.unwrap()).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream
+    }
+
+    /// Sends `request`, as in `GET /`. With HTTP/1.0 the answer is not chunked, and ends with the
+    /// connection.
+    fn begin(&self, request: &str, headers: &str, body: &[u8]) -> TcpStream {
+        let (mut stream, length) = (self.connect(), body.len());
+        let head = format!("{request} HTTP/1.0\r\n{headers}Content-Length: {length}\r\n\r\n");
+        stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+        stream
+    }
+
+    fn call(&self, request: &str, body: impl AsRef<[u8]>) -> Answer {
+        let headers = "Host: localhost\r\nContent-Type: application/x-www-form-urlencoded\r\n";
+        Answer::read(self.begin(request, headers, body.as_ref()))
+    }
+
+    fn get(&self, path: &str) -> Answer {
+        self.call(&format!("GET {path}"), "")
+    }
+
+    /// `name` is without `pc5_control_`.
+    fn count(&self, name: &str) -> u64 {
+        let (text, name) = (self.get("/metrics").text(), format!("pc5_control_{name} "));
+        let value = text.lines().find_map(|line| line.strip_prefix(&name));
+        value.unwrap().parse().unwrap()
+    }
+}
+
+struct Answer {
+    status: u16,
+    head: String,
+    body: Vec<u8>,
+}
+
+impl Answer {
+    fn read(mut stream: TcpStream) -> Self {
+        let mut bytes = Vec::new();
+        stream.read_to_end(&mut bytes).unwrap();
+        let end = bytes.windows(4).position(|four| four == b"\r\n\r\n");
+        let body = bytes.split_off(end.unwrap() + 4);
+        let head = String::from_utf8(bytes).unwrap();
+        let status = head[9..12].parse().unwrap();
+        Self { status, head, body }
+    }
+
+    fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    #[track_caller]
+    fn ok(&self) -> Value {
+        assert_eq!(self.status / 100, 2, "{}", self.text());
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
+    /// Checks that it is a JSON error whose problem begins with `start`.
+    #[track_caller]
+    fn refused(&self, status: u16, start: &str) {
+        assert_eq!(self.status, status, "{}", self.text());
+        let body: Value = serde_json::from_slice(&self.body).unwrap();
+        assert!(body["error"].as_str().unwrap().starts_with(start), "{body}");
+    }
+}
+
+#[track_caller]
+fn wait_until(mut is_done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_done() {
+        assert!(start.elapsed() < PATIENCE, "it never happened");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
