@@ -8,6 +8,7 @@ mod demo;
 mod diagnosis;
 mod generate;
 mod listener;
+mod probe;
 mod rrc;
 mod run;
 mod table;
@@ -52,6 +53,8 @@ enum Command {
     Run(run::Arguments),
     /// Simulate a radio medium that several `pc5 run` processes share
     Air(air::Arguments),
+    /// List radio boards, or measure and calibrate one
+    Probe(probe::Arguments),
     /// Validate a configuration or a hardware profile, and say what it implies
     Check(check::Arguments),
     /// Import or export an NR configuration as RRC ASN.1
@@ -148,6 +151,7 @@ pub fn run(
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Run(arguments) => run::run(&arguments, out),
         Command::Air(arguments) => air::run(&arguments),
+        Command::Probe(arguments) => probe::run(&arguments, out),
         Command::Check(arguments) => check::run(&arguments, out),
         Command::Rrc(arguments) => rrc::run(&arguments, out),
     });

@@ -19,6 +19,8 @@ pub(crate) struct Setup {
     /// The configuration's TOML, with the overrides in it.
     pub(crate) config_text: String,
     pub(crate) profile: Profile,
+    /// The profile's, likewise.
+    pub(crate) profile_text: String,
 }
 
 impl Setup {
@@ -34,16 +36,23 @@ impl Setup {
         ];
         distribute(overrides, &mut drafts)?;
         let (config, config_text) = drafts[0].finish(Found::config)?;
-        let (profile, _) = drafts[1].finish(Found::profile)?;
+        let (profile, profile_text) = drafts[1].finish(Found::profile)?;
         Ok(Self {
             config,
             config_text,
             profile,
+            profile_text,
         })
     }
 }
 
 impl Profile {
+    /// Reads a file, and gives its TOML too.
+    pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
+        let file = Found::at(path, &[Kind::Profile])?;
+        Ok((file.profile(&Notes::default())?, file.body))
+    }
+
     /// Reads a file, or else the built-in profile of that name.
     pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<Self> {
         let read: Trial = |file, notes| file.profile(notes).map(drop);

@@ -12,7 +12,7 @@ use crate::config::{Carrier, Config};
 /// What is allowed for decoding a PSSCH and building its answer.
 const DECODING_S: f64 = 0.3e-3;
 /// Further from its calibration than this, a board's gain may differ by decibels.
-const CALIBRATION_SPAN_HZ: f64 = 100e6;
+pub(crate) const CALIBRATION_SPAN_HZ: f64 = 100e6;
 
 /// Whether a profile and a configuration go together.
 #[derive(Debug, Default)]

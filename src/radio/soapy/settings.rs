@@ -190,9 +190,12 @@ impl Channel<'_> {
             let names = device.antennas(direction, index).unwrap_or_default();
             choose(&format!("{}_antenna", self.prefix()), name, &names, set)?;
         }
+        // Some boards claim a gain control of their own, and then refuse even to turn it off.
         if direction == Rx && device.has_gain_mode(Rx, index).unwrap_or(false) {
-            (device.set_gain_mode(Rx, index, false))
-                .map_err(failed("turn its gain control off"))?;
+            let _ = device.set_gain_mode(Rx, index, false);
+            if device.gain_mode(Rx, index).unwrap_or(false) {
+                tracing::warn!("the board's own gain control stays on, and may spoil slots");
+            }
         }
         self.set_first_gain(chain)
     }

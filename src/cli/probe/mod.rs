@@ -1,0 +1,332 @@
+//! `pc5 probe`: lists boards, or measures one and saves what it finds in a profile.
+
+mod loopback;
+mod save;
+mod session;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{Failure, tell, unusable};
+use crate::config::board::{DriverArgs, SoapyProfile, TxOffset};
+use crate::config::profile::Profile;
+use crate::config::{Carrier, Override, Setup};
+use crate::control;
+use crate::radio::board::{self, Tuning, mega};
+use crate::radio::{RadioError, Request, soapy};
+use loopback::{Echo, Loopback};
+use save::{Findings, Target};
+use session::{Session, TONE_DBFS};
+
+/// The searches that stay on USB. UHD would broadcast on every network if given no type.
+const LOCAL_SEARCHES: [&str; 2] = ["driver=uhd,type=b200", "driver=lime"];
+/// Without `--config`, the first of these that the board can take.
+const USUAL_CONFIGS: [&str; 2] = ["bench-5900mhz", "bench-2400mhz"];
+/// A known level must be this far above a board's noise for that to add next to nothing.
+const MIN_CALIBRATION_DBFS: f64 = -45.0;
+const MIN_CALIBRATION_SNR_DB: f64 = 15.0;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// List the boards of this driver, such as bladerf or uhd,addr=192.168.40.2; may repeat.
+    /// Without it, USRPs and LimeSDRs on USB are listed
+    #[arg(long, value_name = "NAME[,KEY=VALUE]", value_parser = search, conflicts_with = "radio")]
+    driver: Vec<DriverArgs>,
+    /// Measure the board of this profile: a TOML file, or a built-in one such as b210
+    #[arg(long, value_name = "PROFILE")]
+    radio: Option<PathBuf>,
+    /// The configuration whose frequency and sample rate to measure at [default: bench-5900mhz,
+    /// or bench-2400mhz for a board that cannot reach it]
+    #[arg(long, short, value_name = "FILE", requires = "radio")]
+    config: Option<PathBuf>,
+    /// Override a key of the profile or the configuration; may repeat
+    #[arg(long, value_name = "KEY=VALUE", requires = "radio")]
+    set: Vec<Override>,
+    /// How long to measure the rate and the level, and to send the tone
+    #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = within(0.01, 3600.0))]
+    seconds: f64,
+    /// Transmit, to measure the round trip and the TX-to-RX offset. Join TX to RX through at
+    /// least 30 dB of attenuation first
+    #[arg(long, requires = "radio")]
+    transmit: bool,
+    /// Calibrate the receiver: a signal of this level is at its input now
+    #[arg(
+        long,
+        value_name = "DBM",
+        requires = "radio",
+        conflicts_with = "transmit"
+    )]
+    #[arg(allow_negative_numbers = true, value_parser = within(-120.0, 20.0))]
+    rx_level: Option<f64>,
+    /// Calibrate the transmitter from the calibrated receiver: the loopback cable loses this much
+    #[arg(long, value_name = "DB", requires = "transmit", value_parser = within(0.0, 120.0))]
+    cable_loss: Option<f64>,
+    /// Send a steady tone for a power meter, in place of the loopback measurements
+    #[arg(long, requires = "transmit", conflicts_with = "cable_loss")]
+    tone: bool,
+    /// Calibrate the transmitter: the meter read this level during --tone
+    #[arg(
+        long,
+        value_name = "DBM",
+        requires = "radio",
+        conflicts_with = "cable_loss"
+    )]
+    #[arg(allow_negative_numbers = true, value_parser = within(-120.0, 60.0))]
+    tx_level: Option<f64>,
+    /// Save the results in this profile. If it does not exist, it starts as a copy of --radio
+    #[arg(long, value_name = "FILE", requires = "radio")]
+    write: Option<PathBuf>,
+}
+
+fn search(text: &str) -> Result<DriverArgs, String> {
+    let args: DriverArgs = text.parse().or_else(|_| format!("driver={text}").parse())?;
+    match args.get("driver") {
+        None | Some("") => Err("start with a driver's name, as in uhd,addr=192.168.40.2".into()),
+        Some(_) => Ok(args),
+    }
+}
+
+fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| {
+        let number = text.parse().ok().filter(|n| (least..=most).contains(n));
+        number.ok_or_else(|| format!("give a number from {least} to {most}"))
+    }
+}
+
+impl From<RadioError> for Failure {
+    fn from(error: RadioError) -> Self {
+        match cfg!(feature = "soapy") {
+            true => Self::Failed(error.0),
+            false => Self::Unusable(error.0),
+        }
+    }
+}
+
+pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
+    let Some(radio) = &arguments.radio else {
+        return list(&arguments.driver, out);
+    };
+    let (setup, profile) = load(arguments, radio)?;
+    let fit = board::fit(&profile, &setup.config);
+    if !fit.errors.is_empty() {
+        return Err(unusable(fit.errors.join("\n")));
+    }
+    if arguments.cable_loss.is_some() && profile.rx.full_scale_dbm.is_empty() {
+        return Err(unusable(
+            "--cable-loss measures with the receiver, which this profile does not calibrate\n  \
+             help: calibrate it first with --rx-level and --write, or use --tone and a meter",
+        ));
+    }
+    let target = arguments.write.as_deref();
+    let target = target.map(|path| Target::open(path, &setup.profile_text, &profile));
+    let target = target.transpose()?;
+
+    let findings = measure(arguments, &profile, setup.config.carrier(), out)?;
+    match target {
+        Some(target) => target.save(&findings, out),
+        None if findings.is_empty() => Ok(()),
+        None => Ok(writeln!(out, "add --write FILE to save this in a profile")?),
+    }
+}
+
+fn list(named: &[DriverArgs], out: &mut dyn Write) -> Result<(), Failure> {
+    let local = LOCAL_SEARCHES.iter().filter(|_| named.is_empty());
+    let searches: Vec<_> = (local.flat_map(|text| text.parse()).chain(named.to_vec())).collect();
+    let (mut boards, mut errors) = (Vec::new(), Vec::new());
+    for search in &searches {
+        match soapy::find(search) {
+            Ok(found) => boards.extend(found),
+            Err(RadioError(error)) => errors.push(error),
+        }
+    }
+    if errors.len() == searches.len() {
+        errors.dedup();
+        return Err(RadioError(errors.join("\n")).into());
+    }
+    for board in &boards {
+        let name = board.get("label").or(board.get("driver"));
+        let serial = board.get("serial").filter(|serial| !serial.is_empty());
+        let choice = serial.map(|serial| format!(": --set serial={serial}"));
+        let (name, choice) = (name.unwrap_or_default(), choice.unwrap_or_default());
+        writeln!(out, "{name}{choice}\n  {board}")?;
+    }
+    // A driver that nobody asked for matters only if it may be why nothing was found.
+    if boards.is_empty() || !named.is_empty() {
+        errors
+            .iter()
+            .for_each(|error| tell(format!("warning: {error}")));
+    }
+    if boards.is_empty() {
+        tell(
+            "no board found\n  help: a board that another program has open is not listed; name one \
+             on a network with --driver uhd,addr=ADDRESS; see docs/bench.md for udev rules and \
+             images",
+        );
+    }
+    Ok(())
+}
+
+fn load(arguments: &Arguments, radio: &Path) -> Result<(Setup, SoapyProfile), Failure> {
+    let with = |config: &Path| {
+        let setup = Setup::load(config, radio, &arguments.set).map_err(unusable)?;
+        match setup.profile.clone() {
+            Profile::Soapy(profile) => Ok((setup, profile)),
+            _ => Err(unusable(format!(
+                "{} is not a board's profile\n  \
+                 help: use one with driver = \"soapy\", such as b210",
+                radio.display()
+            ))),
+        }
+    };
+    if let Some(config) = &arguments.config {
+        return with(config);
+    }
+    let (setup, profile) = with(USUAL_CONFIGS[0].as_ref())?;
+    match Tuning::new(&profile, setup.config.carrier()) {
+        Ok(_) => Ok((setup, profile)),
+        Err(_) => with(USUAL_CONFIGS[1].as_ref()),
+    }
+}
+
+fn measure(
+    arguments: &Arguments,
+    profile: &SoapyProfile,
+    carrier: Carrier,
+    out: &mut dyn Write,
+) -> Result<Findings, Failure> {
+    let stop = Arc::new(AtomicBool::new(false));
+    let stopper = stop.clone();
+    let _signals = control::on_termination(move || stopper.store(true, Ordering::Relaxed))
+        .map_err(Failure::Failed)?;
+    for line in soapy::describe(profile)? {
+        writeln!(out, "{line}")?;
+    }
+    // Nothing that is about to be measured may be corrected for.
+    let bare = SoapyProfile {
+        rx_gain_control: false,
+        tx_backoff_db: 0.0,
+        tx_lead_us: 0.0,
+        tx_offset: TxOffset::Always(0.0),
+        ..profile.clone()
+    };
+    let transmit = arguments.transmit;
+    let radio = soapy::open(&bare, Request { carrier, transmit }, &stop)?;
+    let mut session = Session::new(radio, &stop);
+    let mut findings = Findings {
+        frequency_hz: carrier.center_frequency_hz as f64,
+        sample_rate_hz: session.rate_hz,
+        ..Findings::default()
+    };
+    listen(arguments, &mut session, &mut findings, out)?;
+
+    let mut tx_dbm = arguments.tx_level.map(|dbm| dbm - TONE_DBFS);
+    if arguments.tone {
+        let tone_hz = carrier.bandwidth_hz() / 8.0;
+        let at = mega(findings.frequency_hz + tone_hz);
+        writeln!(out, "sending a tone of {TONE_DBFS} dBFS at {at} MHz")?;
+        out.flush()?;
+        session.send_tone(tone_hz, arguments.seconds)?;
+        writeln!(out, "give the meter's reading to --tx-level")?;
+    } else if transmit {
+        let echo = loop_back(&mut session, carrier, &mut findings, out)?;
+        if let Some((loss_db, rx_dbm)) = arguments.cable_loss.zip(session.rx_full_scale_dbm()) {
+            let is_clear = echo.snr_db >= MIN_CALIBRATION_SNR_DB;
+            check_calibration_level(is_clear, echo.is_clipped)?;
+            tx_dbm = Some(rx_dbm + echo.gain_db + loss_db);
+        }
+    }
+    if let Some(dbm) = tx_dbm {
+        let gain_db = profile.tx.gain_db;
+        writeln!(
+            out,
+            "transmit full scale: {dbm:.1} dBm at a gain of {gain_db} dB"
+        )?;
+        findings.tx_level = Some((gain_db, dbm));
+    }
+    Ok(findings)
+}
+
+fn listen(
+    arguments: &Arguments,
+    session: &mut Session,
+    findings: &mut Findings,
+    out: &mut dyn Write,
+) -> Result<(), Failure> {
+    let heard = session.listen(arguments.seconds)?;
+    writeln!(
+        out,
+        "sustained rate: {:.2} of {} MS/s at {} MHz; {} samples lost in {} gaps",
+        heard.samples as f64 / heard.seconds / 1e6,
+        mega(session.rate_hz),
+        mega(findings.frequency_hz),
+        heard.lost,
+        heard.gaps
+    )?;
+    if heard.gaps > 0 {
+        tell(
+            "warning: the host does not keep up with the board\n  help: use a USB 3 port without a \
+             hub, the performance CPU governor, or a narrower carrier",
+        );
+    }
+    let (dbfs, gain_db) = (heard.level_dbfs, session.rx_gain_db());
+    let dbm = session.rx_full_scale_dbm();
+    let dbm = dbm.map_or(String::new(), |dbm| format!(" ({:.1} dBm)", dbm + dbfs));
+    writeln!(
+        out,
+        "input level: {dbfs:.1} dBFS{dbm} at a gain of {gain_db} dB"
+    )?;
+    if let Some(known_dbm) = arguments.rx_level {
+        check_calibration_level(dbfs >= MIN_CALIBRATION_DBFS, heard.is_clipped)?;
+        let dbm = known_dbm - dbfs;
+        writeln!(
+            out,
+            "receive full scale: {dbm:.1} dBm at a gain of {gain_db} dB"
+        )?;
+        findings.rx_level = Some((gain_db, dbm));
+    }
+    Ok(())
+}
+
+fn check_calibration_level(is_clear: bool, is_clipped: bool) -> Result<(), Failure> {
+    let (problem, help) = match (is_clipped, is_clear) {
+        (true, _) => ("clips the receiver", "lower"),
+        (false, false) => ("is too near the noise", "check the cable, or raise"),
+        (false, true) => return Ok(()),
+    };
+    Err(Failure::Failed(format!(
+        "the signal {problem}, so it cannot calibrate anything\n  \
+         help: {help} its level or rx_gain_db, until it is about -20 dBFS"
+    )))
+}
+
+fn loop_back(
+    session: &mut Session,
+    carrier: Carrier,
+    findings: &mut Findings,
+    out: &mut dyn Write,
+) -> Result<Echo, Failure> {
+    let mut loopback = Loopback::new(carrier.bandwidth_hz() / session.rate_hz);
+    let echo = loopback.typical_echo(session)?;
+    writeln!(
+        out,
+        "TX-to-RX offset: {} samples ({:.2} µs); the loop's gain is {:.1} dB, its SNR {:.0} dB",
+        echo.delay,
+        echo.delay as f64 * 1e6 / session.rate_hz,
+        echo.gain_db,
+        echo.snr_db
+    )?;
+    out.flush()?;
+    findings.tx_offset = Some(echo.delay);
+    let least_us = loopback.least_lead_us(session, echo)?;
+    // A host that is also decoding wakes later than one that is only probing.
+    let lead_us = (least_us * 5 / 4).next_multiple_of(50);
+    writeln!(
+        out,
+        "round trip: {least_us} µs is the least lead that was never late; \
+         use tx_lead_us = {lead_us}"
+    )?;
+    findings.tx_lead_us = Some(lead_us);
+    Ok(echo)
+}
