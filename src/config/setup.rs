@@ -277,10 +277,18 @@ fn unknown(change: &Override, keys: &[Key]) -> ConfigError {
     let all = || keys.iter().map(|key| key.path.as_str());
     let mut siblings: Vec<_> = all().filter(|path| split(path).0 == table).collect();
     siblings.dedup();
+    // `gain` or `frequency` is a part of some names, and a slip for none.
     let near_among = |paths: &[&str]| {
-        let name = nearest(leaf, paths.iter().map(|path| split(path).1))?;
-        let path = paths.iter().find(|path| split(path).1 == name)?;
-        Some(format!("did you mean `{path}`? "))
+        let has_word = |path: &&str| split(path).1.split('_').any(|word| word == leaf);
+        let mut near: Vec<_> = paths.iter().copied().filter(has_word).collect();
+        let name = nearest(leaf, paths.iter().map(|path| split(path).1));
+        if near.is_empty() {
+            near.push(paths.iter().find(|path| Some(split(path).1) == name)?);
+        }
+        near.sort_unstable();
+        near.dedup();
+        let quoted = near.iter().map(|path| format!("`{path}`"));
+        Some(format!("did you mean {}?", either(quoted)))
     };
     let in_table = near_among(&siblings).filter(|_| !table.is_empty());
     let guess = in_table.or_else(|| near_among(&all().collect::<Vec<_>>()));
@@ -296,7 +304,7 @@ fn unknown(change: &Override, keys: &[Key]) -> ConfigError {
         ),
     };
     let problem = format!("unknown key {}", shortened(&typed));
-    change.error(problem, guess.unwrap_or_default() + &choices)
+    change.error(problem, guess.unwrap_or(choices))
 }
 
 #[cfg(test)]
