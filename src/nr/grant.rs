@@ -76,8 +76,7 @@ impl Grant {
         let control = SUBCARRIERS_PER_PRB * pool.pscch.prbs * pool.pscch.symbols;
         let elements = (SUBCARRIERS_PER_PRB * symbols * prbs).saturating_sub(control);
 
-        let beta_row = pool.pssch.beta_offset_indices[usize::from(sci.beta_offset_index)];
-        let beta_x8 = usize::from(tables::BETA_OFFSETS_X8[beta_row]);
+        let beta_x8 = beta_offset_x8(pool, sci.beta_offset_index);
         let wanted = ((sci::sci2_bits(sci.format) + CRC_BITS) * 128 * beta_x8).div_ceil(rate_x2048);
         let sci2_elements = wanted.min((elements * pool.pssch.scaling_twentieths).div_ceil(20));
 
@@ -112,20 +111,32 @@ impl Grant {
     }
 }
 
-/// TS 38.214 8.1.3.1.
-fn modulation_and_rate(pool: &Pool, sci: &Sci1) -> Result<(Modulation, usize), Illegal> {
-    let additional = &pool.additional_mcs_tables;
-    let table = match usize::from(sci.mcs_table_index).checked_sub(1) {
-        None => McsTable::Qam64,
-        Some(index) => *additional
-            .get(index)
-            .ok_or(Illegal::McsTable(additional.len()))?,
-    };
-    let rows: &[_] = match table {
+/// Each MCS's modulation, and its code rate times 2048.
+pub(crate) fn mcs_rows(table: McsTable) -> &'static [(Modulation, u16)] {
+    match table {
         McsTable::Qam64 => &tables::MCS_QAM64,
         McsTable::Qam256 => &tables::MCS_QAM256,
         McsTable::Qam64LowSe => &tables::MCS_QAM64_LOW_SE,
-    };
+    }
+}
+
+/// The table that an SCI's `mcs_table_index` stands for.
+pub(crate) fn mcs_table(pool: &Pool, index: u8) -> Option<McsTable> {
+    match usize::from(index).checked_sub(1) {
+        None => Some(McsTable::Qam64),
+        Some(index) => pool.additional_mcs_tables.get(index).copied(),
+    }
+}
+
+/// The offset that an SCI's `beta_offset_index` stands for, times 8.
+pub(crate) fn beta_offset_x8(pool: &Pool, index: u8) -> usize {
+    tables::BETA_OFFSETS_X8[pool.pssch.beta_offset_indices[usize::from(index)]].into()
+}
+
+/// TS 38.214 8.1.3.1.
+fn modulation_and_rate(pool: &Pool, sci: &Sci1) -> Result<(Modulation, usize), Illegal> {
+    let table = mcs_table(pool, sci.mcs_table_index);
+    let rows = mcs_rows(table.ok_or(Illegal::McsTable(pool.additional_mcs_tables.len()))?);
     let &(modulation, rate) = rows
         .get(usize::from(sci.mcs))
         .ok_or(Illegal::Mcs(rows.len() - 1))?;

@@ -20,9 +20,10 @@ mod tables;
 #[cfg(test)]
 pub(crate) mod testing;
 
-pub(crate) use grant::{Grant, Illegal};
+pub(crate) use grant::{Grant, Illegal, beta_offset_x8, mcs_rows, mcs_table};
 pub(crate) use psfch::Occasion;
-pub(crate) use sci::{first_friv, sci1_bits};
+pub(crate) use sci::{Announced, first_friv, sci1_bits};
+pub(crate) use sendable::Fit;
 pub(crate) use slots::{PoolSlots, ssb_allocation, ssb_fits_tdd, tdd_indication};
 
 use std::sync::Arc;

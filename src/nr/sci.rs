@@ -5,6 +5,8 @@ use crate::event::{CastType, Sci1, Sci2, Sci2Format};
 use crate::fec::crc::Crc;
 
 pub(super) const CRC_BITS: usize = Crc::Crc24C.bits();
+/// The largest defined time resource assignment (TS 38.214 8.1.5).
+pub(super) const MAX_TRIV: u16 = 496;
 
 /// A field's key in an event, its value as sent, and its width.
 pub(super) type Field = (&'static str, u32, usize);
@@ -63,6 +65,59 @@ pub(super) fn friv_subchannels(pool: &Pool, friv: u16) -> Option<usize> {
         end += frivs_of_width(pool, width);
         usize::from(friv) < end
     })
+}
+
+/// A later resource of the same block and width that an SCI announces (TS 38.214 8.1.5).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Announced {
+    /// In logical slots after the SCI: 1 to [`Self::REACH`].
+    pub(crate) offset: u8,
+    pub(crate) subchannel: u8,
+}
+
+impl Announced {
+    pub(crate) const REACH: i64 = 31;
+
+    /// FRIV and TRIV for `later`, which rises in time and is shorter than `max_reservations`.
+    pub(crate) fn emit(pool: &Pool, subchannels: usize, later: &[Self]) -> (u16, u16) {
+        let places = (pool.subchannels + 1 - subchannels) as u16;
+        let starts = (later.iter().rev()).fold(0, |sum, r| sum * places + u16::from(r.subchannel));
+        let offset = |index: usize| later.get(index).map_or(0, |r| u16::from(r.offset));
+        let triv = match (offset(0), offset(1)) {
+            (t1, 0) => t1,
+            (t1, t2) if t2 - t1 - 1 <= 15 => 30 * (t2 - t1 - 1) + t1 + 31,
+            (t1, t2) => 30 * (31 - t2 + t1) + 62 - t1,
+        };
+        (first_friv(pool, subchannels) + starts, triv)
+    }
+
+    /// None if a field holds an undefined value.
+    pub(crate) fn parse(pool: &Pool, sci: &Sci1) -> impl Iterator<Item = Self> + use<> {
+        let offsets = match sci.time_assignment {
+            triv @ 0..=31 => [triv, 0],
+            triv @ 32..=MAX_TRIV => {
+                // The triangle t1 < t2 is folded into rows of 30, whose tails are mirrored.
+                let (row, column) = ((triv - 32) / 30, (triv - 32) % 30 + 1);
+                if row + column <= 30 {
+                    [column, column + row + 1]
+                } else {
+                    [31 - column, 62 - column - row]
+                }
+            }
+            _ => [0, 0],
+        };
+        let starts = friv_subchannels(pool, sci.frequency_assignment).map(|width| {
+            let places = (pool.subchannels + 1 - width) as u16;
+            let rest = sci.frequency_assignment - first_friv(pool, width);
+            [rest % places, rest / places]
+        });
+        (offsets.into_iter().zip(starts.into_iter().flatten()))
+            .filter(|&(offset, _)| offset != 0)
+            .map(|(offset, subchannel)| Self {
+                offset: offset as u8,
+                subchannel: subchannel as u8,
+            })
+    }
 }
 
 pub(super) fn sci1_fields(pool: &Pool, sci: &Sci1) -> [Field; 12] {
@@ -239,6 +294,32 @@ mod tests {
         assert_eq!(Some(parse_sci2(0, second)), pssch.sci2);
         assert!(crc_holds(second, 35) && !crc_holds(second ^ 1 << 40, 35));
         assert_eq!([sci2_bits(0), sci2_bits(1)], [35, 48]);
+    }
+
+    #[test]
+    fn announced_resources_have_the_values_of_the_clause() {
+        let mut pool = example_config().pools.remove(0);
+        pool.max_reservations = 3;
+        let at = |offset, subchannel| Announced { offset, subchannel };
+        for (later, fields) in [
+            (&[][..], (25, 0)),
+            (&[at(31, 3)], (28, 31)),
+            (&[at(1, 0), at(2, 1)], (29, 32)),
+            (&[at(1, 2), at(31, 3)], (39, 91)),
+            (&[at(15, 3), at(31, 3)], (40, 496)),
+        ] {
+            assert_eq!(Announced::emit(&pool, 2, later), fields);
+        }
+        for time_assignment in 0..512 {
+            let sci = Sci1 {
+                frequency_assignment: 25,
+                time_assignment,
+                ..Sci1::default()
+            };
+            let later: Vec<_> = Announced::parse(&pool, &sci).collect();
+            let defined = time_assignment * u16::from(time_assignment <= MAX_TRIV);
+            assert_eq!(Announced::emit(&pool, 2, &later), (25, defined));
+        }
     }
 
     #[test]

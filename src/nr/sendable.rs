@@ -1,16 +1,13 @@
 //! Whether a transmission obeys the standard and the configuration.
 
 use super::pssch::{self, Layout};
-use super::sci::{self, Field};
+use super::sci::{self, Field, MAX_TRIV};
 use super::slots::{SSB_PERIOD_FRAMES, ssb_allocation, ssb_fits_tdd};
 use super::{Plan, pscch, psfch, ssb};
-use crate::config::nr::Pool;
-use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, Psfch, Pssch, Record, Sci2Format, Ssb};
+use crate::config::nr::{CsiRs, NrConfig, Pool};
+use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, Psfch, Pssch, Record, Sci1, Sci2Format, Ssb};
 use crate::phy::Unsendable;
 use crate::time::Slot;
-
-/// The largest defined time resource assignment (TS 38.214 8.1.5).
-const MAX_TRIV: u16 = 496;
 
 macro_rules! require {
     ($condition:expr, $($message:tt)+) => {
@@ -148,11 +145,40 @@ pub(super) fn layout(plan: &Plan, slot: Slot, record: &Pssch) -> Result<Layout, 
 
 pub(super) fn code_rate(plan: &Plan, slot: Slot, record: &Pssch) -> Option<f32> {
     let layout = layout(plan, slot, record).ok()?;
-    let points = layout.data_points(pssch::csi_rs_of(&plan.config, &record.sci2?));
-    Some(
-        layout.grant.block_format().bits_with_crcs() as f32
-            / (points * layout.grant.modulation.bits()) as f32,
-    )
+    let csi_rs = pssch::csi_rs_of(&plan.config, &record.sci2?);
+    Some(Fit::within(&layout, csi_rs).code_rate)
+}
+
+/// How a transport block lies in a legal PSSCH.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Fit {
+    pub(crate) tbs: usize,
+    /// Of the elements that the slot really has, CRCs included. It can exceed 1.
+    pub(crate) code_rate: f32,
+}
+
+impl Fit {
+    /// `None` if the PSSCH would be illegal. The fields of `sci` must fit their widths.
+    /// It does not allocate.
+    pub(crate) fn of(
+        config: &NrConfig,
+        pool: &Pool,
+        sci: &Sci1,
+        psfch_slot: bool,
+        csi_rs: Option<CsiRs>,
+    ) -> Option<Self> {
+        let layout = Layout::new(config, pool, 0, sci::emit_sci1(pool, sci), psfch_slot).ok()?;
+        (csi_rs.is_none_or(|csi_rs| layout.has_room_for(csi_rs)))
+            .then(|| Self::within(&layout, csi_rs))
+    }
+
+    fn within(layout: &Layout, csi_rs: Option<CsiRs>) -> Self {
+        let coded_bits = layout.data_points(csi_rs) * layout.grant.modulation.bits();
+        Self {
+            tbs: layout.grant.tbs,
+            code_rate: layout.grant.block_format().bits_with_crcs() as f32 / coded_bits as f32,
+        }
+    }
 }
 
 fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Unsendable> {

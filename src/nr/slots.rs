@@ -119,6 +119,30 @@ impl PoolSlots {
         self.physical.binary_search(&in_cycle).ok().map(LogicalSlot)
     }
 
+    /// The first of the pool's slots from `slot` on, as a logical index that never wraps.
+    pub(crate) fn index_from(&self, slot: Slot) -> i64 {
+        let in_cycle = slot.in_cycle(self.numerology);
+        let cycles = slot.0.div_euclid(self.numerology.slots_per_cycle() as i64);
+        let within = self.physical.partition_point(|&s| (s as usize) < in_cycle);
+        cycles * self.per_cycle() as i64 + within as i64
+    }
+
+    /// The inverse of [`Self::index_from`].
+    pub(crate) fn slot_at(&self, index: i64) -> Slot {
+        let cycles = index.div_euclid(self.per_cycle() as i64);
+        let within = self.physical[self.wrapped(index).0];
+        Slot(cycles * self.numerology.slots_per_cycle() as i64 + i64::from(within))
+    }
+
+    pub(crate) fn wrapped(&self, index: i64) -> LogicalSlot {
+        LogicalSlot(index.rem_euclid(self.per_cycle() as i64) as usize)
+    }
+
+    /// P' of TS 38.214 8.1.7: a period in logical slots.
+    pub(crate) fn period(&self, ms: u16) -> i64 {
+        (usize::from(ms) * self.per_cycle()).div_ceil(10_240) as i64
+    }
+
     /// The pool's slots in one cycle's time from `slot` on.
     pub(crate) fn starting_at(&self, slot: Slot) -> impl Iterator<Item = (Slot, LogicalSlot)> {
         let in_cycle = slot.in_cycle(self.numerology);
@@ -173,6 +197,12 @@ mod tests {
             (Slot(20481), LogicalSlot(0)),
         ];
         assert!(slots.starting_at(Slot(20479)).take(2).eq(across_the_wrap));
+        for (slot, index) in [(-1, -1), (325, 321), (20479, 20349), (20481, 20350)] {
+            assert_eq!(slots.index_from(Slot(slot)), index);
+            assert_eq!(slots.slot_at(index), Slot(slot));
+        }
+        assert_eq!(slots.index_from(Slot(20480)), 20350);
+        assert_eq!(slots.period(100), 199);
     }
 
     #[test]

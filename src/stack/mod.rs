@@ -6,6 +6,7 @@ mod feedback;
 mod layer2;
 mod packet;
 mod position;
+pub(crate) mod ue;
 mod unicast;
 
 pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};

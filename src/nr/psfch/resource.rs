@@ -10,6 +10,15 @@ pub(crate) fn first_shifts(config: &nr::Psfch) -> impl Iterator<Item = usize> + 
     (0..6).step_by(6 / config.cyclic_shift_pairs)
 }
 
+/// How many PRBs can hold the answers to a PSSCH of this width.
+fn candidate_prbs(pool: &nr::Pool, config: &nr::Psfch, subchannels: usize) -> usize {
+    let share = config.prbs.len() / (pool.subchannels * config.period);
+    match config.candidate_resources {
+        CandidateResources::StartSubchannel => share,
+        CandidateResources::AllocatedSubchannels => share * subchannels,
+    }
+}
+
 /// The resource on which one receiver answers one PSSCH.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Occasion {
@@ -20,6 +29,13 @@ pub(crate) struct Occasion {
 }
 
 impl Occasion {
+    /// R: how many receivers can answer a PSSCH of this width, each on a resource of its own.
+    pub(crate) fn count(pool: &nr::Pool, subchannels: usize) -> usize {
+        (pool.psfch.as_ref()).map_or(0, |config| {
+            candidate_prbs(pool, config, subchannels) * config.cyclic_shift_pairs
+        })
+    }
+
     /// `member_id` is 0 except in groupcast with ACK and NACK. There is no occasion in a pool
     /// without PSFCH, or for a PSSCH whose second stage is unknown.
     pub(crate) fn of(plan: &Plan, slot: Slot, pssch: &Pssch, member_id: u16) -> Option<Self> {
@@ -31,12 +47,8 @@ impl Occasion {
         let rank =
             (slots.logical(slot)?.0 + config.min_time_gap - 1) % slots.per_cycle() % config.period;
 
-        let share = config.prbs.len() / (pool.subchannels * config.period);
-        let candidates = share
-            * match config.candidate_resources {
-                CandidateResources::StartSubchannel => 1,
-                CandidateResources::AllocatedSubchannels => usize::from(pssch.subchannels),
-            };
+        let share = candidate_prbs(pool, config, 1);
+        let candidates = candidate_prbs(pool, config, pssch.subchannels.into());
         let identity = usize::from(pssch.sci2?.source_id) + usize::from(member_id);
         let resource = identity % (candidates * config.cyclic_shift_pairs);
         let (candidate, pair) = (resource % candidates, resource / candidates);
@@ -99,5 +111,25 @@ mod tests {
             let occasion = Occasion::of(&plan, at(16, 5), &example_pssch(), member_id).unwrap();
             assert_eq!((occasion.prb, occasion.m0), (prb, m0));
         }
+        assert_eq!(Occasion::count(&plan.config.pools[0], 2), 8);
+    }
+
+    #[test]
+    fn a_set_with_holes_is_counted_by_its_set_bits() {
+        let mut config = example_config();
+        config.pools[0].subchannels = 3;
+        config.pools[0].psfch = Some(nr::Psfch {
+            period: 2,
+            prbs: (0..36).filter(|prb| prb % 3 != 2).collect(),
+            cyclic_shift_pairs: 6,
+            min_time_gap: 2,
+            hop_id: 0,
+            candidate_resources: CandidateResources::AllocatedSubchannels,
+        });
+        let mut pssch = example_pssch();
+        pssch.sci2.as_mut().unwrap().source_id = 201;
+        // Logical slot 320 has rank 1.
+        let occasion = Occasion::of(&Plan::new(config, 1024), at(16, 4), &pssch, 3).unwrap();
+        assert_eq!((occasion.prb, occasion.m0), (30, 1));
     }
 }

@@ -1,0 +1,115 @@
+//! What is known of each radio that we hear or send to.
+
+use std::time::Duration;
+
+use super::adaptation::Adaptation;
+use super::turns::{self, Pairing};
+use crate::config::mac::Link;
+use crate::stack::{Cast, Destination, Layer2Id};
+
+const MAX_PEERS: usize = 64;
+
+#[derive(Clone, Copy)]
+pub(super) struct Peer {
+    pub(super) id: Layer2Id,
+    used_at: Duration,
+    /// When a block of its was last decoded.
+    pub(super) heard_at: Option<Duration>,
+    pub(super) pairing: Pairing,
+    pub(super) link: PeerLink,
+}
+
+/// What a link failure resets.
+#[derive(Clone, Copy, Default)]
+pub(super) struct PeerLink {
+    pub(super) adaptation: Adaptation,
+    /// The highest MCS, as last announced in a decision.
+    pub(super) mcs: Option<u8>,
+    /// PSFCH occasions in a row in which nothing was heard, and the time of the first.
+    pub(super) silences: Option<(u32, Duration)>,
+    /// Our filtered power in one resource element.
+    pub(super) sent_dbm: Option<f32>,
+    pub(super) path_loss_db: Option<f32>,
+    /// Its filtered RSRP here, and when we last told it.
+    pub(super) rsrp_dbm: Option<f32>,
+    pub(super) rsrp_reported_at: Option<Duration>,
+}
+
+impl Peer {
+    pub(super) fn note_silence(&mut self, now: Duration) {
+        self.link.silences.get_or_insert((0, now)).0 += 1;
+    }
+
+    /// Whether there have been too many silences (TS 38.321 5.22.1.3.3). A peer that is sending
+    /// cannot answer, so it must also have been unheard for a while.
+    pub(super) fn has_failed(&self, rules: &Link, now: Duration) -> bool {
+        let Some((count, first)) = self.link.silences else {
+            return false;
+        };
+        let quiet_since = self.heard_at.map_or(first, |heard| heard.max(first));
+        let is_long = now >= quiet_since + Duration::from_millis(rules.min_silence_ms);
+        count >= rules.max_silences && is_long
+    }
+}
+
+/// Whom a transmission must not clash with.
+pub(super) enum Audience<'a> {
+    Nobody,
+    One(&'a mut Peer),
+    Many,
+}
+
+pub(super) struct Peers {
+    own: Option<Layer2Id>,
+    peers: Vec<Peer>,
+}
+
+impl Peers {
+    pub(super) fn new(own: Option<Layer2Id>) -> Self {
+        Self {
+            own,
+            peers: Vec::with_capacity(MAX_PEERS),
+        }
+    }
+
+    /// A new peer takes the place of the one that has been idle longest.
+    pub(super) fn entry(&mut self, id: Layer2Id, now: Duration) -> &mut Peer {
+        let peers = &mut self.peers;
+        let index = peers
+            .iter()
+            .position(|peer| peer.id == id)
+            .unwrap_or_else(|| {
+                if peers.len() == MAX_PEERS {
+                    let idlest = (0..MAX_PEERS).min_by_key(|&index| peers[index].used_at);
+                    peers.swap_remove(idlest.unwrap_or(0));
+                }
+                peers.push(Peer {
+                    id,
+                    used_at: now,
+                    heard_at: None,
+                    pairing: Pairing::new(self.own < Some(id)),
+                    link: PeerLink::default(),
+                });
+                peers.len() - 1
+            });
+        peers[index].used_at = now;
+        &mut peers[index]
+    }
+
+    pub(super) fn audience(&mut self, destination: Destination, now: Duration) -> Audience<'_> {
+        if destination.cast == Cast::Unicast {
+            return Audience::One(self.entry(destination.id, now));
+        }
+        let is_near = |peer: &&mut Peer| peer.heard_at.is_some_and(|at| now < at + turns::MEMORY);
+        let mut neighbours = self.peers.iter_mut().filter(is_near);
+        match (neighbours.next(), neighbours.next()) {
+            (None, _) => Audience::Nobody,
+            (Some(peer), None) => Audience::One(peer),
+            _ => Audience::Many,
+        }
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Peer> {
+        self.peers.iter_mut()
+    }
+}
