@@ -237,7 +237,10 @@ impl Channel {
     /// Gives RLC the next packet, if it can send some of it in `room` bytes.
     fn begin(&mut self, room: usize, cx: &mut Context) -> Option<()> {
         let length = self.next_length().filter(|&length| match &self.rlc {
-            Rlc::Um(sender, _) => sender.can_begin(cx.now, length, room),
+            Rlc::Um(sender, _) => {
+                sender.can_begin(cx.now, length, room)
+                    && !(length < self.last_room && sender.would_waste_sn(cx.now, length, room))
+            }
             Rlc::Am(sender, _) => sender.can_begin(room),
         })?;
         let (arrival, packet) = self.dequeue()?;

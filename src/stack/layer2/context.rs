@@ -35,6 +35,12 @@ impl Context {
         (self.now + self.pace.slack).saturating_add(timer)
     }
 
+    /// As [`Self::after`], for a question that has gone `unanswered` some times: up to four times
+    /// as long, at random. Questions in every slot of a pool would drown their own answers.
+    pub(super) fn after_backoff(&self, timer: Duration, unanswered: usize) -> Duration {
+        self.after(timer.mul_f64(1.0 + self.pace.spread * unanswered.min(3) as f64))
+    }
+
     pub(super) fn deliver(&mut self, packet: Packet) {
         if self.unread_bytes >= MAX_UNREAD_BYTES {
             return self.counters.note(Count::Unread);
@@ -65,6 +71,8 @@ pub(super) struct Pace {
     /// What to add to a timer that waits for the peer. It is random, so that two radios do not
     /// keep asking in the same slot.
     pub(super) slack: Duration,
+    /// From 0 to 1, drawn anew for each block.
+    spread: f64,
     pub(super) first_block: Option<Duration>,
     last_block: Duration,
     last_delay: Duration,
@@ -79,6 +87,7 @@ impl Pace {
         self.usual_delay = delay.min(self.last_delay).max(self.usual_delay * 3 / 4);
         (self.last_delay, self.last_block) = (delay, now);
         self.first_block.get_or_insert(now);
+        self.spread = rng.f64();
         let jitter = Duration::from_micros(rng.u64(..20_000));
         self.slack = self.usual_delay * rng.u32(12..32) / 8 + jitter;
     }

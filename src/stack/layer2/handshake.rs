@@ -2,7 +2,7 @@
 //!
 //! This exchange is pc5's own, not PC5-S. Each end draws a nonce for each life of the link. Data
 //! PDUs carry none, so an end that has reset stays silent until its old blocks have left the air,
-//! and its peer takes no data until it has heard the new nonce.
+//! and an end takes no data until it has heard its own nonce echoed.
 
 use std::time::Duration;
 
@@ -14,18 +14,15 @@ use super::counters::Count;
 /// The longest that HARQ is taken to keep a block.
 const BLOCK_LIFETIME: Duration = Duration::from_millis(300);
 const RETRY: Duration = Duration::from_millis(50);
-/// After this many tries the peer is probably away, and is asked less often.
-const QUICK_TRIES: u32 = 10;
-const SLOW_RETRY: Duration = Duration::from_millis(200);
 
 /// An end's state, which is also all that its messages say.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum State {
     /// It neither sends nor takes data. As a message: a request.
     Down,
-    /// It knows the peer's nonce, and takes data. As a message: an accept.
+    /// It knows the peer's nonce, and keeps data until that is confirmed. As a message: an accept.
     Accepted,
-    /// It knows that the peer knows its nonce, and sends data. As a message: a confirmation.
+    /// It knows that the peer knows its nonce, and exchanges data. As a message: a confirmation.
     Up,
 }
 
@@ -48,7 +45,7 @@ pub(super) struct Handshake {
     /// The peer uses a link that we do not have.
     is_prodded: bool,
     /// Greetings sent with this nonce.
-    tries: u32,
+    tries: usize,
     retry_at: Duration,
     /// Until then, blocks that we have sent may still arrive.
     on_air_until: Duration,
@@ -114,20 +111,12 @@ impl Handshake {
         self.ready_since(cx.now)?;
         (self.owed, self.is_prodded) = (None, false);
         self.tries = self.tries.saturating_add(1);
-        self.retry_at = cx.after(if self.tries < QUICK_TRIES {
-            RETRY
-        } else {
-            SLOW_RETRY
-        });
+        self.retry_at = cx.after_backoff(RETRY, self.tries - 1);
         self.handle_sent(cx);
         Some(Greeting {
             state: self.state,
             nonce: self.own,
-            echo: if self.state == State::Down {
-                0
-            } else {
-                self.peer
-            },
+            echo: self.peer().unwrap_or(0),
         })
     }
 
@@ -136,14 +125,14 @@ impl Handshake {
         self.on_air_until = cx.after(BLOCK_LIFETIME);
     }
 
-    /// A data or STATUS PDU came. Says whether to take it.
-    pub(super) fn handle_data(&mut self, cx: &mut Context) -> bool {
-        match self.state {
-            State::Up => {}
-            State::Accepted if self.tries > 0 => self.come_up(cx),
-            State::Accepted | State::Down => self.is_prodded = true,
-        }
-        self.is_up()
+    /// Data came while the link is not up.
+    pub(super) fn prod(&mut self) {
+        self.is_prodded = true;
+    }
+
+    /// The peer's nonce, if we know it.
+    pub(super) fn peer(&self) -> Option<u32> {
+        (self.state != State::Down).then_some(self.peer)
     }
 
     /// Whether the link is up here, but the greeting shows that the peer has left it.

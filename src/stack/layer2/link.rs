@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::channel::{Channel, Route};
-use super::context::Context;
+use super::context::{BOOKKEEPING_BYTES, Context};
 use super::counters::Count;
+use super::handshake::Greeting;
 use super::signalling::{self, Message, Signalling};
 use super::{CsiReport, LinkFailure};
 use crate::config::layer2::Bearer;
@@ -12,6 +13,7 @@ use crate::stack::{Cast, Destination};
 
 /// A peer that has ignored us for this long no longer holds other destinations up.
 const ABSENCE: Duration = Duration::from_secs(2);
+const MAX_EARLY_BYTES: usize = 1_000_000;
 
 pub(super) struct Link {
     pub(super) destination: Destination,
@@ -24,6 +26,10 @@ pub(super) struct Link {
     pub(super) last_served: Duration,
     pub(super) last_used: Duration,
     ignored_since: Option<Duration>,
+    /// PDUs that overtook the peer's confirmation, each with its channel's index. Without that,
+    /// they could be from a link that the peer had with us before we restarted.
+    early: Vec<(usize, Vec<u8>)>,
+    early_bytes: usize,
 }
 
 impl Link {
@@ -43,6 +49,8 @@ impl Link {
             last_served: Duration::ZERO,
             last_used: now,
             ignored_since: None,
+            early: Vec::new(),
+            early_bytes: 0,
         }
     }
 
@@ -62,7 +70,7 @@ impl Link {
     /// What it keeps of received data.
     pub(super) fn held_bytes(&self) -> usize {
         let data: usize = self.channels.iter().map(Channel::held_bytes).sum();
-        data + self.signalling.as_ref().map_or(0, Signalling::held_bytes)
+        data + self.early_bytes + self.signalling.as_ref().map_or(0, Signalling::held_bytes)
     }
 
     pub(super) fn tick(&mut self, cx: &mut Context) {
@@ -108,23 +116,51 @@ impl Link {
 
     /// Takes a MAC SDU from the unicast peer, and gives the RSRP if it is a report of that.
     pub(super) fn receive(&mut self, lcid: u8, pdu: &[u8], cx: &mut Context) -> Option<f32> {
-        let signalling = self.signalling.as_mut()?;
         if lcid != signalling::LCID {
-            let channel = (self.channels.iter_mut()).find(|channel| channel.bearer.lcid == lcid);
-            match channel.filter(|_| signalling.handshake.handle_data(cx)) {
-                Some(channel) => channel.receive(pdu, cx),
-                None => cx.counters.note(Count::Unexpected),
+            if self.receive_data(lcid, pdu, cx).is_none() {
+                cx.counters.note(Count::Unexpected);
             }
             return None;
         }
-        let greeting = match signalling.receive(pdu, cx)? {
-            Message::RsrpDbm(dbm) => return Some(dbm),
-            Message::Greeting(greeting) => greeting,
-        };
-        if signalling.handshake.is_ended_by(greeting, cx.now) {
+        match self.signalling.as_mut()?.receive(pdu, cx)? {
+            Message::RsrpDbm(dbm) => Some(dbm),
+            Message::Greeting(greeting) => {
+                self.handle_greeting(greeting, cx);
+                None
+            }
+        }
+    }
+
+    /// `None` if there is no bearer or no link for it.
+    fn receive_data(&mut self, lcid: u8, pdu: &[u8], cx: &mut Context) -> Option<()> {
+        let index = (self.channels.iter()).position(|channel| channel.bearer.lcid == lcid)?;
+        let handshake = &mut self.signalling.as_mut()?.handshake;
+        if handshake.is_up() {
+            self.channels[index].receive(pdu, cx);
+            return Some(());
+        }
+        handshake.prod();
+        (handshake.peer()).filter(|_| self.early_bytes < MAX_EARLY_BYTES)?;
+        self.early_bytes += pdu.len() + BOOKKEEPING_BYTES;
+        self.early.push((index, pdu.to_vec()));
+        Some(())
+    }
+
+    fn handle_greeting(&mut self, greeting: Greeting, cx: &mut Context) -> Option<()> {
+        if (self.signalling.as_ref()?.handshake).is_ended_by(greeting, cx.now) {
             self.fail(LinkFailure::PeerReset, cx);
         }
-        (self.signalling.as_mut()?.handshake).handle_greeting(greeting, cx);
-        None
+        let handshake = &mut self.signalling.as_mut()?.handshake;
+        let expected = handshake.peer();
+        handshake.handle_greeting(greeting, cx);
+        let is_confirmed = handshake.is_up() && handshake.peer() == expected;
+        self.early_bytes = 0;
+        for (index, pdu) in std::mem::take(&mut self.early) {
+            match is_confirmed {
+                true => self.channels[index].receive(&pdu, cx),
+                false => cx.counters.note(Count::Unexpected),
+            }
+        }
+        Some(())
     }
 }

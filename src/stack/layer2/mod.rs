@@ -16,6 +16,8 @@ mod prioritisation;
 mod rlc;
 mod sdap;
 mod signalling;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -149,7 +149,8 @@ impl AmSender {
         }
         // Also without a poll: the SDUs that were to follow may be discarded.
         if poll || self.poll_expiry.is_none() {
-            self.poll_expiry = Some(cx.after(self.settings.poll_retransmit));
+            let timer = self.settings.poll_retransmit;
+            self.poll_expiry = Some(cx.after_backoff(timer, self.unanswered));
         }
         let sdu = &self.window[index].bytes;
         let header = Header {
@@ -175,8 +176,9 @@ impl AmSender {
             parts.pop_front();
         } else {
             entry.remove();
+            // A PDU that only carries a poll leaves this in the past, so its answer counts.
+            sdu.settled = sdu.settled.min(cx.after(self.settings.poll_retransmit / 2));
         }
-        sdu.settled = cx.after(self.settings.poll_retransmit / 2);
         cx.counters.note(Count::Retransmitted);
         Some((index, part))
     }
@@ -287,7 +289,7 @@ impl AmSender {
         let missing = parts.iter().map(Range::len).sum();
         let is_stuck = missing == sdu.missing;
         sdu.retransmissions = if is_stuck { sdu.retransmissions + 1 } else { 1 };
-        sdu.missing = missing;
+        (sdu.missing, sdu.settled) = (missing, Duration::MAX);
         self.has_failed |= sdu.retransmissions > self.settings.max_retransmissions;
         self.repair(index, parts, now);
     }

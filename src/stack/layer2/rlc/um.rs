@@ -10,11 +10,13 @@ use crate::stack::layer2::context::Context;
 use crate::stack::layer2::counters::Count;
 use crate::stack::layer2::mac_pdu::Writer;
 
-/// In a sparse pool, segments come further apart than t-Reassembly. So a partial SDU is kept until
-/// this many other blocks have come as well, twice what HARQ has in flight ...
-const PATIENCE_BLOCKS: u64 = 32;
-/// ... or for this long.
+/// In a sparse pool, segments come further apart than t-Reassembly. So a partial SDU is also given
+/// the time of this many blocks, twice what HARQ has in flight.
+const PATIENCE_BLOCKS: u32 = 32;
+/// The longest wait for the next segment of an SDU that nothing has overtaken.
 const PATIENCE: Duration = Duration::from_secs(20);
+/// After running out of SNs, a sender is sparing with them for this long.
+const SPARING: Duration = Duration::from_secs(1);
 
 fn format(sn_bits: u32) -> Format {
     Format {
@@ -34,6 +36,7 @@ pub(crate) struct UmSender {
     /// Until when a segment of each recent SN may still be on its way. If the receiver's window
     /// passed one of those, it would take the late segment for part of a later SDU.
     in_flight: VecDeque<Duration>,
+    sparing_until: Duration,
 }
 
 impl UmSender {
@@ -45,12 +48,19 @@ impl UmSender {
             current: None,
             reordering,
             in_flight: VecDeque::new(),
+            sparing_until: Duration::ZERO,
         }
     }
 
     /// Whether a new SN would leave all that may be in flight within the receiver's window.
     pub(crate) fn may_segment(&self, now: Duration) -> bool {
         self.in_flight.len() < self.window() || self.in_flight[0] <= now
+    }
+
+    /// Whether to pad `room` bytes rather than spend a scarce SN on the start of an SDU that would
+    /// fit whole in the next block.
+    pub(crate) fn would_waste_sn(&self, now: Duration, length: usize, room: usize) -> bool {
+        now < self.sparing_until && room < length / 2
     }
 
     fn window(&self) -> usize {
@@ -95,6 +105,9 @@ impl UmSender {
                 self.in_flight.pop_front();
             }
             self.in_flight.push_back(now + self.reordering);
+            if !self.may_segment(now) {
+                self.sparing_until = now + SPARING;
+            }
         }
         Some(part.len())
     }
@@ -117,6 +130,8 @@ pub(crate) struct UmReceiver {
     held_bytes: usize,
     /// The time and the number of the latest block.
     latest: (Duration, u64),
+    /// The least time between two blocks.
+    spacing: Duration,
 }
 
 impl UmReceiver {
@@ -128,6 +143,7 @@ impl UmReceiver {
             waiting: BTreeMap::new(),
             held_bytes: 0,
             latest: (Duration::ZERO, 0),
+            spacing: PATIENCE,
         }
     }
 
@@ -142,6 +158,9 @@ impl UmReceiver {
             return None;
         };
         if cx.now > self.latest.0 {
+            if self.latest.1 > 0 {
+                self.spacing = self.spacing.min(cx.now - self.latest.0);
+            }
             self.latest = (cx.now, self.latest.1 + 1);
         }
         if header.is_whole() {
@@ -193,9 +212,16 @@ impl UmReceiver {
     }
 
     pub(crate) fn tick(&mut self, cx: &mut Context) {
-        self.waiting.retain(|_, Waiting { partial, touched }| {
-            let (idle, blocks) = (cx.now - touched.0, self.latest.1 - touched.1);
-            let is_kept = idle < self.reassembly || (blocks < PATIENCE_BLOCKS && idle < PATIENCE);
+        let short_wait = PATIENCE.min(self.spacing * PATIENCE_BLOCKS);
+        self.waiting.retain(|count, Waiting { partial, touched }| {
+            // Waiting longer than needed risks joining it to an SDU of a sender that has restarted.
+            let is_overtaken = partial.has_hole() || Some(count + 1) < self.next_highest;
+            let wait = match self.latest.1 - touched.1 < PATIENCE_BLOCKS.into() {
+                true if is_overtaken => short_wait,
+                true => PATIENCE,
+                false => Duration::ZERO,
+            };
+            let is_kept = cx.now - touched.0 < self.reassembly + wait;
             if !is_kept {
                 self.held_bytes -= partial.held_bytes();
                 cx.counters.note(Count::Incomplete);

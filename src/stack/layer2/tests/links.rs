@@ -1,0 +1,209 @@
+//! Unicast links fail and come back.
+
+use super::*;
+
+/// Numbered packets from the chosen ends, one every 10 ms.
+struct Traffic {
+    pair: Pair,
+    senders: &'static [usize],
+    next: u32,
+}
+
+impl Traffic {
+    fn new(tables: &str, senders: &'static [usize], seed: u64) -> Self {
+        let mut pair = Pair::new(tables, seed);
+        (pair.slot, pair.max_delay_ms, pair.block_bytes) = (ms(2), 40, 100..=1000);
+        Self {
+            pair,
+            senders,
+            next: 0,
+        }
+    }
+
+    fn run(&mut self, time_ms: u64) {
+        for _ in 0..time_ms / 10 {
+            for &from in self.senders {
+                self.pair.submit(from, Cast::Unicast, self.next, 200);
+            }
+            self.next += 1;
+            self.pair.run(ms(10));
+        }
+    }
+
+    /// Checks that what is sent within 2 s from now starts to arrive in that time, that all later
+    /// packets do too, and that none ever came twice or out of order.
+    fn assert_resumes(&mut self, case: &str) {
+        let first = self.next;
+        self.run(2000);
+        let latest = self
+            .senders
+            .iter()
+            .map(|from| numbers(&self.pair.received[1 - from]).pop());
+        assert!(latest.min().unwrap() >= Some(first), "{case}");
+        let settled = self.next;
+        self.run(200);
+        self.pair.run(ms(1500));
+        for from in self.senders {
+            let got = numbers(&self.pair.received[1 - from]);
+            assert!(got.is_sorted_by(|a, b| a < b), "{case}");
+            assert!(got.ends_with(&Vec::from_iter(settled..self.next)), "{case}");
+        }
+    }
+}
+
+const SENDERS: [&[usize]; 3] = [&[0], &[1], &[0, 1]];
+const UM: &str = "[[bearer]]\ncasts = ['unicast']\nrlc_mode = 'um'";
+
+#[test]
+fn a_link_starts_in_one_round_trip() {
+    let mut pair = Pair::new("", 0);
+    pair.submit(0, Cast::Unicast, 0, 100);
+    // The request, the accept, the data, and its arrival.
+    pair.run(ms(4));
+    assert_eq!(numbers(&pair.received[1]), [0]);
+    assert_eq!(pair.received[1][0].source, Some(IDS[0]));
+}
+
+#[test]
+fn lost_repeated_and_crossing_greetings_make_one_link() {
+    for seed in 0..60 {
+        let mut pair = Pair::new("", seed);
+        (pair.loss, pair.max_delay_ms, pair.slot) = ([0.4; 2], 100, ms(5));
+        pair.submit(0, Cast::Unicast, 0, 100);
+        pair.run(ms(seed % 4 * 20));
+        pair.submit(1, Cast::Unicast, 1, 100);
+        for _ in 0..1000 {
+            let known = pair.on_air.len();
+            pair.step();
+            if let Some(mut copy) = pair.on_air.get(known).cloned() {
+                copy.0 += ms(pair.rng.u64(..100));
+                pair.on_air.push(copy);
+            }
+        }
+        assert_eq!(
+            pair.received.each_ref().map(|it| numbers(it)),
+            [[1], [0]],
+            "{seed}"
+        );
+        assert_eq!(pair.failures, [[]; 2], "{seed}");
+    }
+}
+
+#[test]
+fn traffic_resumes_after_either_end_restarts() {
+    for seed in 0..36 {
+        let tables = if seed < 24 { "" } else { UM };
+        let mut traffic = Traffic::new(tables, SENDERS[seed % 3], seed as u64);
+        traffic.pair.loss = [if seed < 24 { 0.1 } else { 0.0 }; 2];
+        traffic.run([100, 700][seed / 6 % 2]);
+        let end = seed / 3 % 2;
+        traffic.pair.restart(end);
+        traffic.assert_resumes(&format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn a_late_request_does_not_join_a_restarted_radio_to_the_old_link() {
+    let mut traffic = Traffic::new("", &[0, 1], 0);
+    traffic.pair.submit(0, Cast::Unicast, 0, 200);
+    traffic.next = 1;
+    traffic.pair.step();
+    let request = traffic.pair.on_air[0].clone();
+    traffic.run(200);
+    traffic.pair.restart(1);
+    traffic.pair.on_air.insert(0, request);
+    traffic.assert_resumes("");
+}
+
+#[test]
+fn a_peer_that_restarts_with_the_same_nonce_is_noticed() {
+    for lifetime_ms in [20, 1000] {
+        let mut pair = Pair::new("", 0);
+        pair.submit(0, Cast::Unicast, 0, 100);
+        pair.run(ms(lifetime_ms));
+        pair.restart(0);
+        // The same seed and the same time as in its first life.
+        pair.radios[0].submit(ms(0), packet(towards(0, Cast::Unicast), 1, 100));
+        pair.run(ms(1000));
+        assert_eq!(numbers(&pair.received[1]), [0, 1]);
+        assert_eq!(pair.failures, [vec![], vec![LinkFailure::PeerReset]]);
+    }
+}
+
+#[test]
+fn traffic_resumes_after_an_outage_whoever_noticed_it() {
+    for seed in 0..36 {
+        let mut traffic = Traffic::new("", SENDERS[seed % 3], seed as u64);
+        traffic.run(500);
+        traffic.pair.loss = [[1.0, 1.0], [1.0, 0.0], [0.0, 1.0]][seed / 3 % 3];
+        traffic.run(200);
+        for end in (0..2).filter(|end| (seed / 9) >> end & 1 != 0) {
+            traffic.pair.radios[end].reset_link(traffic.pair.now, IDS[1 - end]);
+        }
+        traffic.run([0, 3000][seed % 2]);
+        traffic.pair.loss = [0.1; 2];
+        traffic.assert_resumes(&format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn no_run_of_resets_and_restarts_repeats_or_damages_a_packet() {
+    for seed in 0..12 {
+        let mut traffic = Traffic::new("", &[0, 1], seed);
+        (traffic.pair.loss, traffic.pair.max_delay_ms) = ([0.2; 2], 150);
+        for _ in 0..15 {
+            let (end, wait) = (traffic.pair.rng.usize(..2), traffic.pair.rng.u64(..900));
+            traffic.run(wait);
+            if traffic.pair.rng.bool() {
+                traffic.pair.radios[end].reset_link(traffic.pair.now, IDS[1 - end]);
+            } else {
+                // Its HARQ buffers go with it.
+                traffic.pair.on_air.retain(|block| block.1 == end);
+                traffic.pair.restart(end);
+            }
+        }
+        (traffic.pair.loss, traffic.pair.max_delay_ms) = ([0.0; 2], 40);
+        traffic.assert_resumes(&format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn the_retransmission_limit_resets_both_ends_and_keeps_what_was_not_begun() {
+    let mut pair = Pair::new(
+        "[[bearer]]\ncasts = ['unicast']\nmax_retransmissions = 4",
+        0,
+    );
+    pair.submit(0, Cast::Unicast, 0, 100);
+    pair.run(ms(100));
+    pair.loss = [1.0; 2];
+    pair.submit(0, Cast::Unicast, 1, 100);
+    pair.run(ms(2000));
+    assert_eq!(pair.failures[0], [LinkFailure::RetransmissionLimit]);
+    assert_eq!(counter(&pair.radios[0], "retransmitted_pdus"), 4);
+    assert_eq!(counter(&pair.radios[0], "dropped_link_reset"), 1);
+
+    pair.submit(0, Cast::Unicast, 2, 100);
+    pair.run(ms(3000));
+    pair.loss = [0.0; 2];
+    pair.run(ms(500));
+    assert_eq!(numbers(&pair.received[1]), [0, 2]);
+    assert_eq!(pair.failures[1], [LinkFailure::PeerReset]);
+}
+
+#[test]
+fn a_reset_keeps_the_queue() {
+    let mut pair = Pair::new("", 0);
+    for number in 0..100 {
+        pair.submit(0, Cast::Unicast, number, 900);
+    }
+    pair.run(ms(30));
+    pair.radios[0].reset_link(pair.now, IDS[1]);
+    pair.run(ms(1000));
+    let got = numbers(&pair.received[1]);
+    // Only the packet that was half sent is lost.
+    assert!(got.len() == 99 && got.is_sorted_by(|a, b| a < b), "{got:?}");
+    assert_eq!(
+        pair.failures,
+        [[LinkFailure::Silence], [LinkFailure::PeerReset]]
+    );
+}
