@@ -17,10 +17,6 @@ use crate::stack::{Cast, Destination, Layer2Id, Packet};
 /// With no discard timer, packets are dropped from a queue that has stood still for this long.
 const STANDSTILL: Duration = Duration::from_secs(10);
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "there are few, and they stay put"
-)]
 enum Rlc {
     Um(UmSender, UmReceiver),
     Am(AmSender, AmReceiver),

@@ -27,7 +27,8 @@ fn am_delivers_10000_packets_once_each_and_in_order_at_30_percent_loss() {
         assert_eq!(pair.failures, [[]; 2]);
         // Losing 30% costs 43% more; little beyond that is sent twice.
         let useful = lengths.iter().sum::<usize>() as f64 / pair.sent_bytes[0] as f64;
-        assert!(useful > 0.55, "{useful}");
+        println!("user data at 30% loss: {useful:.3}");
+        assert!(useful > 0.6);
         // And then both fall silent.
         let sent = pair.sent_bytes;
         pair.run(ms(1000));
@@ -118,7 +119,8 @@ fn a_saturated_link_is_mostly_user_data() {
             "{cast:?}"
         );
         let useful = 1000.0 * length as f64 / pair.sent_bytes[0] as f64;
-        assert!(useful >= least, "{cast:?} {block_bytes} {length}: {useful}");
+        println!("{cast:?}, {length} bytes in blocks of {block_bytes}: {useful:.3}");
+        assert!(useful >= least);
     }
 }
 
