@@ -1,5 +1,6 @@
 //! The `pc5` binary, used as the README describes.
 
+mod air;
 mod bad_input;
 mod bench;
 mod check;
