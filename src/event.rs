@@ -18,6 +18,10 @@ pub(crate) struct Event {
     pub(crate) record: Record,
     /// `None` for what this radio sent itself.
     pub(crate) measurements: Option<Measurements>,
+    /// Whether its block was left undecoded, to save time.
+    pub(crate) shed: bool,
+    /// What turns dBFS into dBm, on a radio that is calibrated.
+    pub(crate) full_scale_dbm: Option<f32>,
 }
 
 /// One transmission.

@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use super::{Failure, unusable};
 use crate::config::{self, Carrier, Config};
-use crate::runtime::Timing;
+use crate::radio::Stream;
+use crate::runtime::{Rates, Shape};
 use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
 
 /// The search in frequency covers at least this, and at least a crystal's error at the carrier.
@@ -97,14 +98,15 @@ pub(super) fn antennas() -> impl clap::builder::TypedValueParser<Value = usize> 
 pub(super) struct Reception {
     /// Sample 0 is the first sample of this slot [default: find the timing]
     #[arg(long, value_name = "DFN:SLOT")]
-    pub(super) start: Option<Start>,
+    start: Option<Start>,
     /// Search for carrier offsets up to this [default: 30 kHz, or 5 ppm if that is more]
     #[arg(long, value_name = "HZ", value_parser = cfo_bound)]
     max_cfo: Option<f64>,
     /// Print events as JSON Lines instead of a table
     #[arg(long)]
     pub(super) json: bool,
-    /// Decoding threads; with 1, everything runs on one thread [default: the cores, up to 4]
+    /// Decoding threads; with 1, the stages take turns on one thread [default: 1 on a live radio,
+    /// else the cores, up to 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
 }
@@ -116,22 +118,35 @@ pub(super) fn usual_max_cfo_hz(carrier: Carrier) -> f32 {
 }
 
 impl Reception {
-    pub(super) fn timing(&self, carrier: Carrier) -> Result<Timing, Failure> {
-        let slot = self
-            .start
+    pub(super) fn start(&self, carrier: Carrier) -> Result<Option<Slot>, Failure> {
+        self.start
             .map(|start| start.slot(carrier.numerology))
-            .transpose()?;
-        Ok(slot.map_or(Timing::Search, Timing::Given))
+            .transpose()
     }
 
-    pub(super) fn max_cfo_hz(&self, carrier: Carrier) -> f32 {
-        self.max_cfo
-            .map_or(usual_max_cfo_hz(carrier), |hertz| hertz as f32)
-    }
-
-    pub(super) fn threads(&self) -> usize {
+    pub(super) fn shape(
+        &self,
+        carrier: Carrier,
+        stream: Stream,
+        is_live: bool,
+    ) -> Result<Shape, Failure> {
+        // A live radio gains little from more threads, and every hop between two delays feedback.
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        self.threads
-            .map_or_else(|| cores().min(MOST_THREADS_BY_DEFAULT), usize::from)
+        let usual_threads = || {
+            if is_live {
+                1
+            } else {
+                cores().min(MOST_THREADS_BY_DEFAULT)
+            }
+        };
+        Ok(Shape {
+            rates: Rates::new(carrier, stream).map_err(unusable)?,
+            antennas: stream.antennas,
+            threads: self.threads.map_or_else(usual_threads, usize::from),
+            max_cfo_hz: self
+                .max_cfo
+                .map_or(usual_max_cfo_hz(carrier), |hertz| hertz as f32),
+            lead_s: 0.0,
+        })
     }
 }

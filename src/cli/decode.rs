@@ -2,12 +2,15 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::arguments::{self, ConfigFile, Reception};
-use super::listener::Listening;
-use super::{Failure, unusable};
+use super::listener::{Listener, Style};
+use super::{Failure, physical_layer, unusable};
 use crate::formats::iq::SampleFormat;
+use crate::radio::Source;
 use crate::radio::file::{FileSource, ReadOptions};
+use crate::runtime::{Panel, Pipeline, Timing};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -39,6 +42,19 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         frequency_hz: arguments.frequency,
         antennas: arguments.antennas,
     };
-    let source = FileSource::open(&arguments.recording, &options).map_err(unusable)?;
-    Listening::new(&config, source, &arguments.reception)?.run(None, out)
+    let mut source = FileSource::open(&arguments.recording, &options).map_err(unusable)?;
+    let (reception, carrier) = (&arguments.reception, config.carrier());
+    let shape = reception.shape(carrier, source.stream(), false)?;
+    let timing = Timing::Recorded(reception.start(carrier)?);
+    let style = if reception.json {
+        Style::Json
+    } else {
+        Style::Table
+    };
+    let mut listener = Listener::new(&config, shape, style, source.total_samples(), out);
+
+    let (phy, _) = physical_layer(&config, shape.rates);
+    let panel = Panel::new(shape, Arc::default(), Arc::default());
+    let result = Pipeline::new(&config, &*phy, &panel, &mut source, timing).run(&mut listener);
+    listener.conclude(result, source.warnings())
 }

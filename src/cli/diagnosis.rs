@@ -7,6 +7,7 @@ use crate::dsp::decibels;
 use crate::event::{Event, Record};
 use crate::nr;
 use crate::runtime::Summary;
+use crate::stack::sync::{Choice, Reason, Source};
 use crate::time::Slot;
 
 /// Below this a recording is taken for silence: less than one step of a 24-bit sample.
@@ -32,19 +33,67 @@ pub(super) struct Tally {
     two_layer_failures: u64,
     best_failed_snr_db: Option<f32>,
     feedback: u64,
+    /// NACK and ACK.
     sent: [u64; 2],
+    heard_acks: u64,
+    sent_syncs: u64,
+    sent_blocks: u64,
     /// Transmissions that asked us for feedback before the DFN was known.
     pub(super) unanswered: u64,
 }
 
 impl Tally {
+    /// Each with its name and its meaning.
+    pub(super) fn counters(&self) -> [(&'static str, &'static str, u64); 10] {
+        [
+            ("ssb_received", "Synchronisation blocks decoded", self.syncs),
+            (
+                "pssch_received",
+                "Blocks that passed their CRC, whoever they were for",
+                self.blocks,
+            ),
+            (
+                "pssch_failed",
+                "Blocks whose SCI decoded and whose CRC failed",
+                self.controls - self.blocks,
+            ),
+            (
+                "pssch_combined",
+                "Blocks that passed only by soft combining",
+                self.combined,
+            ),
+            (
+                "psfch_ack_received",
+                "ACKs heard, whoever they were for",
+                self.heard_acks,
+            ),
+            (
+                "psfch_nack_received",
+                "NACKs heard, whoever they were for",
+                self.feedback - self.heard_acks,
+            ),
+            ("ssb_sent", "Synchronisation blocks sent", self.sent_syncs),
+            (
+                "pssch_sent",
+                "Blocks sent, repeats included",
+                self.sent_blocks,
+            ),
+            ("psfch_ack_sent", "ACKs sent", self.sent[1]),
+            ("psfch_nack_sent", "NACKs sent", self.sent[0]),
+        ]
+    }
+
     pub(super) fn add(&mut self, config: &Config, event: &Event, payload: &[u8]) {
         let Some(measurements) = event.measurements else {
-            if let Record::Psfch(psfch) = event.record {
-                self.sent[usize::from(psfch.ack)] += 1;
-            }
-            return;
+            return match event.record {
+                Record::Psfch(psfch) => self.sent[usize::from(psfch.ack)] += 1,
+                Record::Ssb(_) | Record::LteSsb(_) => self.sent_syncs += 1,
+                Record::Pssch(_) | Record::LtePssch(_) => self.sent_blocks += 1,
+            };
         };
+        if event.shed {
+            return;
+        }
         if let (Config::Nr(config), Record::Ssb(_), Some(dfn), Some(slot)) =
             (config, event.record, event.dfn, event.slot)
         {
@@ -55,7 +104,10 @@ impl Tally {
         }
         let (crc_ok, combined) = match event.record {
             Record::Ssb(_) | Record::LteSsb(_) => return self.syncs += 1,
-            Record::Psfch(_) => return self.feedback += 1,
+            Record::Psfch(psfch) => {
+                self.heard_acks += u64::from(psfch.ack);
+                return self.feedback += 1;
+            }
             Record::LtePssch(pssch) => (pssch.crc_ok, pssch.combined),
             Record::Pssch(pssch) => {
                 self.without_sci2 += u64::from(pssch.sci2.is_none());
@@ -88,6 +140,7 @@ pub(super) struct Run<'a> {
     pub(super) sample_rate_hz: f64,
     pub(super) antennas: usize,
     pub(super) max_cfo_hz: f32,
+    pub(super) is_live: bool,
 }
 
 pub(super) fn duration_text(seconds: f64) -> String {
@@ -96,6 +149,32 @@ pub(super) fn duration_text(seconds: f64) -> String {
     } else {
         format!("{seconds:.2} s")
     }
+}
+
+pub(super) fn sync_text(choice: Choice, cfo_hz: f32) -> String {
+    let source = match choice.source {
+        Source::None => return "without a timing reference; searching".into(),
+        Source::Gnss => "GNSS".into(),
+        Source::Cell => "the network reference".into(),
+        Source::Own => "its own clock".into(),
+        Source::Clock => "the radio's clock".into(),
+        Source::Radio(heard) => format!(
+            "the S-SSB of SLSS ID {}, {cfo_hz:+.0} Hz off",
+            heard.ssb.slss_id
+        ),
+    };
+    let why = match choice.reason {
+        Reason::Holdover => return format!("in holdover, having lost {source}"),
+        Reason::Found => "",
+        Reason::NothingHeard => ", for want of a better reference",
+        Reason::Given | Reason::RadioRestarted => ", as given",
+        Reason::BetterGroup => ", which ranks higher",
+        Reason::Stronger => ", which is stronger",
+        Reason::Returned => ", which is back",
+        Reason::Lost => ", since the reference before is lost",
+        Reason::Loop => ", since the radio that it followed was following it",
+    };
+    format!("synchronised to {source}{why}")
 }
 
 impl Run<'_> {
@@ -131,11 +210,22 @@ impl Run<'_> {
             heard += &format!("; {feedback} PSFCH");
         }
         let mut lines = vec![format!("heard  {heard}")];
-        if acks + nacks > 0 {
-            lines.push(format!(
-                "sent   {} PSFCH: {acks} ACK, {nacks} NACK",
-                acks + nacks
-            ));
+        let Tally {
+            sent_syncs,
+            sent_blocks,
+            ..
+        } = self.tally;
+        let sent = [
+            (sent_syncs, self.sync_name().into()),
+            (sent_blocks, "PSSCH".into()),
+            (acks + nacks, format!("PSFCH: {acks} ACK, {nacks} NACK")),
+        ];
+        let sent = sent.into_iter().filter(|(count, _)| *count > 0);
+        let sent: Vec<_> = sent
+            .map(|(count, what): (_, String)| format!("{count} {what}"))
+            .collect();
+        if !sent.is_empty() {
+            lines.push(format!("sent   {}", sent.join(", ")));
         }
         if let Some((cfo_hz, drift_ppm)) = self.summary.sync.offsets {
             let tenths = (drift_ppm * 10.0).round() / 10.0 + 0.0;
@@ -188,8 +278,16 @@ impl Run<'_> {
             ),
             (
                 summary.too_late,
-                "of our transmissions were not sent, since their time had passed when the \
-                 timing was found",
+                match self.is_live {
+                    true => {
+                        "of our bursts were not sent, since their time had passed; see \
+                        docs/live.md on deadlines"
+                    }
+                    false => {
+                        "of our transmissions were not sent, since their time had passed \
+                        when the timing was found"
+                    }
+                },
             ),
         ];
         let seen = counted.into_iter().filter(|&(count, _)| count > 0);
@@ -203,7 +301,7 @@ impl Run<'_> {
             let warning = "there is PSCCH in slots that no pool has, and it was not decoded; \
                            suspect pool.time_bitmap, [tdd], [sync], or the DFN of --start";
             warnings.push(warning.into());
-        } else if tally.blocks == 0 {
+        } else if tally.blocks == 0 && !(self.is_live && tally.sent_syncs + tally.sent_blocks > 0) {
             warnings.extend(self.why_no_payload());
         }
         warnings

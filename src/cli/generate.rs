@@ -1,26 +1,18 @@
 //! `pc5 generate`: from a script of events to a recording.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Start};
 use super::diagnosis::duration_text;
+use super::script::{Script, layers};
 use super::{Failure, physical_layer, tell, unusable};
-use crate::config::Config;
-use crate::event::{LteSsb, Record, Ssb};
 use crate::formats::iq::SampleFormat;
-use crate::formats::script::{DefaultSsb, ScriptError, ScriptReader, Scripted};
-use crate::formats::timeline::Timeline;
-use crate::nr;
-use crate::phy::Phy;
+use crate::formats::script::Scripted;
 use crate::radio::file::FileSink;
 use crate::radio::{RadioError, Sink, Stream};
 use crate::runtime::{BurstWriter, Rates};
 use crate::time::Slot;
 
-/// A receiver need not decode a transmission above this rate (TS 38.214 5.1.3).
-const MAX_CODE_RATE: f32 = 0.95;
 /// More than a month of slots; the limit keeps sample indices far from overflow.
 const MAX_SLOTS: i64 = 1 << 35;
 
@@ -49,129 +41,6 @@ pub(super) struct Arguments {
     /// Channels in the recording [default: 2 if a script file has two layers, else 1]
     #[arg(long, value_name = "1|2", value_parser = arguments::antennas())]
     antennas: Option<usize>,
-}
-
-fn layers(record: &Record) -> usize {
-    match record {
-        Record::Pssch(pssch) => pssch.sci1.dmrs_ports.into(),
-        _ => 1,
-    }
-}
-
-fn block_bytes(record: &Record) -> usize {
-    let bits = match record {
-        Record::Pssch(pssch) => pssch.tbs,
-        Record::LtePssch(pssch) => pssch.tbs,
-        _ => None,
-    };
-    bits.unwrap_or(0) as usize / 8
-}
-
-/// The bytes for an event that has none. All transmissions of one block get the same.
-fn filler(record: &Record, block: &mut [u8]) {
-    let seed = match record {
-        Record::Pssch(pssch) => pssch.sci2.map_or(0, |sci| {
-            u64::from_le_bytes([sci.harq_id, sci.ndi, sci.source_id, 0, 0, 0, 0, 0])
-                | u64::from(sci.destination_id) << 32
-        }),
-        _ => 0,
-    };
-    fastrand::Rng::with_seed(seed).fill(block);
-}
-
-struct Script<'a> {
-    path: &'a Path,
-    config: &'a Config,
-    phy: &'a dyn Phy,
-    sample_rate_hz: f64,
-    start: Option<Slot>,
-}
-
-impl Script<'_> {
-    /// Gives `take` each event in time order, with a payload of the right size.
-    /// Returns what the user should know about the script.
-    fn read(
-        &self,
-        antennas: usize,
-        mut take: impl FnMut(Slot, &Scripted, &[u8]) -> Result<(), Failure>,
-    ) -> Result<Vec<String>, Failure> {
-        let name = self.path.display();
-        let input: Box<dyn BufRead> = match self.path == Path::new("-") {
-            true => Box::new(io::stdin().lock()),
-            false => Box::new(BufReader::new(
-                File::open(self.path).map_err(|error| unusable(format!("{name}: {error}")))?,
-            )),
-        };
-        let default_ssb = match self.config {
-            Config::Nr(config) => DefaultSsb::Nr(Ssb {
-                slss_id: 0,
-                in_coverage: false,
-                tdd_config: nr::tdd_indication(config),
-            }),
-            Config::Lte(config) => DefaultSsb::Lte(LteSsb {
-                slss_id: 0,
-                in_coverage: false,
-                bandwidth_prbs: config.carrier.prbs as u8,
-                tdd_config: 0,
-            }),
-        };
-        let complete = |slot, record: &mut Record| {
-            self.phy.complete(slot, record).map_err(|refusal| refusal.0)
-        };
-        let mut timeline = Timeline::new(
-            ScriptReader::new(input, default_ssb),
-            self.config.carrier().numerology,
-            self.sample_rate_hz,
-            self.start,
-            &complete,
-        );
-        let refuse = |ScriptError { line, problem }| unusable(format!("{name}:{line}: {problem}"));
-        let (mut block, mut overfull, mut first_overfull) = (Vec::new(), 0, None);
-        while let Some((slot, event)) = timeline.next_event().map_err(refuse)? {
-            let (line, bytes) = (event.line, block_bytes(&event.record));
-            let given = event.payload.as_deref().unwrap_or_default();
-            if given.len() > bytes {
-                let problem = format!(
-                    "the payload has {} bytes, and this transmission holds {bytes}; raise \
-                     sci1.mcs or `subchannels`",
-                    given.len()
-                );
-                return Err(refuse(ScriptError { line, problem }));
-            }
-            if layers(&event.record) > antennas {
-                let problem = "two layers take two channels; give --antennas 2".into();
-                return Err(refuse(ScriptError { line, problem }));
-            }
-            if self
-                .phy
-                .code_rate(slot, &event.record)
-                .is_some_and(|rate| rate > MAX_CODE_RATE)
-            {
-                overfull += 1;
-                first_overfull.get_or_insert(line);
-            }
-            block.clear();
-            block.extend(given);
-            block.resize(bytes, 0);
-            if event.payload.is_none() {
-                filler(&event.record, &mut block);
-            }
-            take(slot, &event, &block)?;
-        }
-        let overfull = first_overfull.map(|line| {
-            format!(
-                "{name}:{line}: a code rate above {MAX_CODE_RATE} may not decode alone \
-                 ({overfull} such events); \
-                 lower sci1.mcs, or in a PSFCH slot set sci1.psfch_overhead to 1"
-            )
-        });
-        let ignored = timeline
-            .reader
-            .ignored
-            .iter()
-            .map(|what| format!("{name}: ignored {what}"));
-        Ok(ignored.chain(overfull).collect())
-    }
 }
 
 /// The recording as it grows, one slot behind the script.
@@ -207,8 +76,7 @@ impl Recording {
         }
         self.open_slot = Some(slot);
         self.written += 1;
-        self.writer
-            .add(slot, &event.record, block, 10f32.powf(event.gain_db / 20.0));
+        self.writer.add(slot, &event.record, block, event.gain());
         Ok(())
     }
 
@@ -254,6 +122,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let (phy, _) = physical_layer(&config, rates);
     let script = Script {
         path: &arguments.script,
+        name: &arguments.script,
         config: &config,
         phy: &*phy,
         sample_rate_hz: stream.sample_rate_hz,

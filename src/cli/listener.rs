@@ -1,21 +1,18 @@
-//! What `decode` and `run` share: the pipeline on a recording, its events and its summary.
+//! What `decode` and `run` share: printing the events, the progress and the summary.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::arguments::Reception;
 use super::diagnosis::{self, Tally};
 use super::table::Table;
-use super::{Failure, physical_layer, tell, unusable};
+use super::{Failure, tell};
 use crate::config::Config;
 use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
-use crate::radio::file::FileSource;
-use crate::radio::{Sink, Source};
-use crate::runtime::{Notice, Observer, Pipeline, Rates, Timing, Transmitter};
-use crate::stack::{Addresses, Ue};
+use crate::runtime::{self, Notice, Observer, Rates, Shape, Summary};
+use crate::stack::Addresses;
 use crate::time::{Known, Slot, SlotNumber};
 
 /// A job that ends sooner needs no progress bar.
@@ -24,138 +21,31 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// A long recording could bring no end of them.
 const MAX_NOTICES: u64 = 10;
 
-pub(super) struct Listening<'a> {
-    config: &'a Config,
-    source: FileSource,
-    reception: &'a Reception,
-    rates: Rates,
-    timing: Timing,
-}
-
-impl<'a> Listening<'a> {
-    pub(super) fn new(
-        config: &'a Config,
-        source: FileSource,
-        reception: &'a Reception,
-    ) -> Result<Self, Failure> {
-        Ok(Self {
-            rates: Rates::new(config.carrier(), source.stream()).map_err(unusable)?,
-            timing: reception.timing(config.carrier())?,
-            config,
-            source,
-            reception,
-        })
-    }
-
-    /// With a sink, what is sent to the addresses is answered there.
-    pub(super) fn run(
-        mut self,
-        transmit: Option<(&mut dyn Sink, Addresses)>,
-        out: &mut dyn Write,
-    ) -> Result<(), Failure> {
-        let started = Instant::now();
-        let (phy, plan) = physical_layer(self.config, self.rates);
-        let total_samples = self.source.total_samples();
-        let mut optional_out = IgnoreClosed(out);
-        let mut listener = Listener {
-            // The recording that is being sent matters more than whoever reads the events.
-            out: if transmit.is_some() {
-                &mut optional_out
-            } else {
-                optional_out.0
-            },
-            config: self.config,
-            printer: match self.reception.json {
-                true => Printer::Json(EventWriter::default()),
-                false => Printer::Table(Box::new(Table::new(self.config, self.rates.radio_hz))),
-            },
-            rates: self.rates,
-            addresses: transmit
-                .as_ref()
-                .map(|(_, addresses)| addresses.clone())
-                .unwrap_or_default(),
-            tally: Tally::default(),
-            notices: 0,
-            total_samples,
-            started,
-            progress: None,
-            progress_at: started + PROGRESS_AFTER,
-            shares_terminal: io::stdout().is_terminal(),
-        };
-        let max_cfo_hz = self.reception.max_cfo_hz(self.config.carrier());
-        let pipeline = Pipeline {
-            phy: &*phy,
-            rates: self.rates,
-            source: &mut self.source,
-            transmitter: transmit.map(|(sink, addresses)| Transmitter {
-                sink,
-                ue: plan.map(|plan| Ue::new(plan, addresses)),
-            }),
-            timing: self.timing,
-            max_cfo_hz,
-            threads: self.reception.threads(),
-        };
-        let result = pipeline.run(&mut listener);
-        if let Some(progress) = listener.progress.take() {
-            progress.finish_and_clear();
-        }
-        let summary = result?;
-        listener.out.flush()?;
-
-        let run = diagnosis::Run {
-            config: self.config,
-            summary,
-            tally: listener.tally,
-            sample_rate_hz: self.rates.radio_hz,
-            antennas: self.source.stream().antennas,
-            max_cfo_hz,
-        };
-        run.summary_lines(started.elapsed())
-            .into_iter()
-            .for_each(tell);
-        for warning in self.source.warnings().into_iter().chain(run.warnings()) {
-            tracing::warn!("{warning}");
-        }
-        Ok(())
-    }
-}
-
-/// Discards what is written once the reader has gone.
-struct IgnoreClosed<'a>(&'a mut dyn Write);
-
-impl IgnoreClosed<'_> {
-    fn forgive<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
-        match result {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(instead),
-            result => result,
-        }
-    }
-}
-
-impl Write for IgnoreClosed<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        Self::forgive(self.0.write(bytes), bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Self::forgive(self.0.flush(), ())
-    }
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Style {
+    Json,
+    Table,
+    Quiet,
 }
 
 enum Printer {
     Json(EventWriter),
     Table(Box<Table>),
+    Nothing,
 }
 
-struct Listener<'a> {
+pub(super) struct Listener<'a> {
     out: &'a mut dyn Write,
     config: &'a Config,
     printer: Printer,
+    shape: Shape,
     rates: Rates,
-    addresses: Addresses,
-    tally: Tally,
+    /// Those that we answer.
+    pub(super) addresses: Addresses,
+    pub(super) is_live: bool,
+    pub(super) tally: Tally,
     notices: u64,
-    /// `None` for a pipe.
+    /// `None` for a pipe or a live radio.
     total_samples: Option<u64>,
     started: Instant,
     progress: Option<ProgressBar>,
@@ -163,7 +53,89 @@ struct Listener<'a> {
     shares_terminal: bool,
 }
 
-impl Listener<'_> {
+impl<'a> Listener<'a> {
+    pub(super) fn new(
+        config: &'a Config,
+        shape: Shape,
+        style: Style,
+        total_samples: Option<u64>,
+        out: &'a mut dyn Write,
+    ) -> Self {
+        let started = Instant::now();
+        Self {
+            out,
+            config,
+            printer: match style {
+                Style::Json => Printer::Json(EventWriter::default()),
+                Style::Table => Printer::Table(Box::new(Table::new(config, shape.rates.radio_hz))),
+                Style::Quiet => Printer::Nothing,
+            },
+            shape,
+            rates: shape.rates,
+            addresses: Addresses::default(),
+            is_live: false,
+            tally: Tally::default(),
+            notices: 0,
+            total_samples,
+            started,
+            progress: None,
+            progress_at: started + PROGRESS_AFTER,
+            shares_terminal: io::stdout().is_terminal(),
+        }
+    }
+
+    /// Prints the summary, with the radio's `warnings` before those of the diagnosis.
+    pub(super) fn conclude(
+        mut self,
+        result: Result<Summary, runtime::Error>,
+        warnings: Vec<String>,
+    ) -> Result<(), Failure> {
+        if let Some(progress) = self.progress.take() {
+            progress.finish_and_clear();
+        }
+        let summary = result?;
+        self.out.flush()?;
+        let run = diagnosis::Run {
+            config: self.config,
+            summary,
+            tally: self.tally,
+            sample_rate_hz: self.rates.radio_hz,
+            antennas: self.shape.antennas,
+            max_cfo_hz: self.shape.max_cfo_hz,
+            is_live: self.is_live,
+        };
+        run.summary_lines(self.started.elapsed())
+            .into_iter()
+            .for_each(tell);
+        for warning in warnings.into_iter().chain(run.warnings()) {
+            tracing::warn!("{warning}");
+        }
+        Ok(())
+    }
+
+    /// Other pools are in force.
+    pub(super) fn reconfigure(&mut self, config: &Config) {
+        if let Printer::Table(table) = &mut self.printer {
+            table.reconfigure(config);
+        }
+    }
+
+    /// Prints an event that is no transmission, if events are printed as JSON.
+    pub(super) fn print_json(&mut self, line: &str) -> io::Result<()> {
+        match self.printer {
+            Printer::Json(_) => writeln!(self.out, "{line}"),
+            _ => Ok(()),
+        }
+    }
+
+    /// Logs something without tearing the progress line.
+    pub(super) fn aside(&self, log: impl FnOnce()) {
+        match &self.progress {
+            Some(progress) => progress.suspend(log),
+            None => log(),
+        }
+    }
+
     fn time_of(&self, slot: Slot) -> String {
         let numerology = self.rates.timing.numerology;
         format!("{}:{}", slot.dfn(numerology), slot.in_frame(numerology))
@@ -189,7 +161,8 @@ impl Listener<'_> {
                 cfo_hz,
             } => {
                 tracing::info!(
-                    "found the timing: {}, {cfo_hz:+.0} Hz off",
+                    "found {} timing: {}, {cfo_hz:+.0} Hz off",
+                    if self.is_live { "a" } else { "the" },
                     self.describe(number, sample)
                 );
             }
@@ -220,6 +193,7 @@ impl Listener<'_> {
                 self.time_of(counted),
                 self.time_of(announced)
             ),
+            Notice::Synchronised { .. } | Notice::Reconfigured { .. } => {}
         }
         if self.notices == MAX_NOTICES {
             tracing::warn!("further changes of timing are not shown");
@@ -240,6 +214,7 @@ impl Observer for Listener<'_> {
         let mut print = || match &mut self.printer {
             Printer::Json(writer) => writer.write(event, payload, self.out),
             Printer::Table(table) => table.write(event, payload, self.out),
+            Printer::Nothing => Ok(()),
         };
         match &self.progress {
             Some(progress) if self.shares_terminal => progress.suspend(&mut print),
@@ -247,14 +222,12 @@ impl Observer for Listener<'_> {
         }
     }
 
-    fn notice(&mut self, notice: Notice) {
+    fn notice(&mut self, notice: Notice) -> io::Result<()> {
         self.notices += 1;
         if self.notices <= MAX_NOTICES {
-            match &self.progress {
-                Some(progress) => progress.suspend(|| self.log(notice)),
-                None => self.log(notice),
-            }
+            self.aside(|| self.log(notice));
         }
+        Ok(())
     }
 
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {

@@ -11,6 +11,7 @@ mod listener;
 mod probe;
 mod rrc;
 mod run;
+mod script;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -43,14 +44,14 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run two radios over a simulated fading channel
+    /// Run a platoon of four radios over simulated fading channels
     Demo(demo::Arguments),
     /// Find and decode every transmission in a recording
     Decode(decode::Arguments),
     /// Write the waveform of a list of events
     Generate(generate::Arguments),
-    /// Run the transceiver on a radio, answering what is addressed to it
-    Run(run::Arguments),
+    /// Run the transceiver on a board, the simulated air, ZeroMQ or files
+    Run(Box<run::Arguments>),
     /// Simulate a radio medium that several `pc5 run` processes share
     Air(air::Arguments),
     /// List radio boards, or measure and calibrate one

@@ -9,6 +9,7 @@ use crate::nr::Grant;
 
 /// The payload bytes that a row shows.
 const PREVIEW_BYTES: usize = 6;
+const FAILED: &str = "CRC FAILED";
 
 pub(super) struct Table {
     nr: Option<NrConfig>,
@@ -19,13 +20,14 @@ pub(super) struct Table {
 impl Table {
     pub(super) fn new(config: &Config, sample_rate_hz: f64) -> Self {
         Self {
-            nr: match config {
-                Config::Nr(config) => Some(config.clone()),
-                Config::Lte(_) => None,
-            },
+            nr: config.nr().cloned(),
             sample_rate_hz,
             has_heading: false,
         }
+    }
+
+    pub(super) fn reconfigure(&mut self, config: &Config) {
+        self.nr = config.nr().cloned();
     }
 
     pub(super) fn write(
@@ -54,6 +56,11 @@ impl Table {
                 format!("{:+}", measured.cfo_hz.round() as i32),
             ),
             None => (format!("{channel} tx"), String::new(), String::new()),
+        };
+        let content = if event.shed {
+            content.replace(FAILED, "not decoded, to save time")
+        } else {
+            content
         };
         let time = format!("{:.3}", event.sample as f64 / self.sample_rate_hz * 1e3);
         let slot = format!(
@@ -130,7 +137,12 @@ impl Table {
 
     fn describe_pssch(&self, pssch: &Pssch, payload: &[u8]) -> String {
         let grant = self.nr.as_ref().and_then(|config| {
-            Grant::new(config, &config.pools[usize::from(pssch.pool)], &pssch.sci1).ok()
+            Grant::new(
+                config,
+                config.pools.get(usize::from(pssch.pool))?,
+                &pssch.sci1,
+            )
+            .ok()
         });
         let modulation = grant.map_or("", |grant| grant.modulation.name());
         let layers = if pssch.sci1.dmrs_ports == 2 {
@@ -167,7 +179,7 @@ fn block(tbs: Option<u32>, combined: Option<u8>, payload: &[u8]) -> String {
         return "reserved values in the SCI".into();
     };
     if payload.is_empty() {
-        return format!("{bytes} B, CRC FAILED");
+        return format!("{bytes} B, {FAILED}");
     }
     let preview = hex::encode(&payload[..payload.len().min(PREVIEW_BYTES)]);
     let more = if payload.len() > PREVIEW_BYTES {

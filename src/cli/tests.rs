@@ -85,6 +85,8 @@ impl Case {
         {
             let nominal = plan.timing.slot_start(slot) - plan.timing.slot_start(Slot(first));
             let event = Event {
+                shed: false,
+                full_scale_dbm: None,
                 dfn: Some(slot.dfn(numerology)),
                 slot: Some(slot.in_frame(numerology)),
                 sample: (nominal as f64 * rate_hz / plan.timing.sample_rate_hz()).round() as i64,

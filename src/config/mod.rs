@@ -19,7 +19,6 @@ pub(crate) mod timing;
 mod write;
 
 pub(crate) use document::Document;
-pub(crate) use error::ConfigError;
 pub(crate) use hertz::parse_hertz;
 pub(crate) use setup::{Override, Setup};
 pub(crate) use write::Rejection;
@@ -27,12 +26,20 @@ pub(crate) use write::Rejection;
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "a run has one or two")]
 pub(crate) enum Config {
     Nr(nr::NrConfig),
     Lte(lte::LteConfig),
 }
 
 impl Config {
+    pub(crate) fn nr(&self) -> Option<&nr::NrConfig> {
+        match self {
+            Self::Nr(config) => Some(config),
+            Self::Lte(_) => None,
+        }
+    }
+
     pub(crate) fn carrier(&self) -> Carrier {
         match self {
             Self::Nr(config) => config.carrier,

@@ -67,7 +67,7 @@ impl Options {
         self.sends_packets() || self.udp_out.is_some()
     }
 
-    pub(super) fn sends_packets(&self) -> bool {
+    pub(crate) fn sends_packets(&self) -> bool {
         self.udp_in.is_some() || self.tun.is_some() || self.tap.is_some()
     }
 }

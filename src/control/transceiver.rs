@@ -25,7 +25,6 @@ pub(crate) trait Transceiver: Send + Sync + 'static {
     fn set_fix(&self, fix: Option<Fix>);
     /// The sentences of the board's GPSDO since the last call.
     fn take_board_nmea(&self) -> Vec<String>;
-    fn stop(&self);
 }
 
 /// One line of `/metrics`.

@@ -18,6 +18,8 @@ struct Line<'a> {
     direction: &'static str,
     #[serde(flatten)]
     record: &'a Record,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    shed: bool,
     #[serde(flatten)]
     measurements: Option<Rounded>,
 }
@@ -26,6 +28,8 @@ struct Line<'a> {
 struct Rounded {
     snr_db: f32,
     rsrp_dbfs: f32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rsrp_dbm: Option<f32>,
     cfo_hz: f32,
     delay_samples: f32,
 }
@@ -67,9 +71,13 @@ impl EventWriter {
                 "tx"
             },
             record: &event.record,
+            shed: event.shed,
             measurements: event.measurements.map(|exact| Rounded {
                 snr_db: tenths(exact.snr_db),
                 rsrp_dbfs: tenths(exact.rsrp_dbfs),
+                rsrp_dbm: event
+                    .full_scale_dbm
+                    .map(|dbm| tenths(exact.rsrp_dbfs + dbm)),
                 cfo_hz: tenths(exact.cfo_hz),
                 delay_samples: tenths(exact.delay_samples),
             }),
@@ -98,6 +106,8 @@ fn an_event_is_one_line_with_the_payload_last() {
         dfn: None,
         slot: None,
         sample: 25,
+        shed: false,
+        full_scale_dbm: None,
         record: Record::LtePssch(LtePssch {
             tbs: Some(24),
             crc_ok: true,

@@ -47,6 +47,13 @@ pub(crate) struct Scripted {
     pub(crate) payload: Option<Vec<u8>>,
 }
 
+impl Scripted {
+    /// As a factor of the amplitude.
+    pub(crate) fn gain(&self) -> f32 {
+        10f32.powf(self.gain_db / 20.0)
+    }
+}
+
 /// What an S-SSB says unless the script says otherwise; its kind tells NR from LTE.
 #[derive(Clone, Copy)]
 pub(crate) enum DefaultSsb {

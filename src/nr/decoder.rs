@@ -10,10 +10,10 @@ use super::ofdm::{ReceiveGrid, SlotView, WINDOW_BACKOFF};
 use super::pscch::{self, Control};
 use super::pssch::{self, Layout};
 use super::{Plan, psfch, sci, ssb, subchannel_prb};
-use crate::dsp::planar;
-use crate::event::{Pssch, Record};
-use crate::phy::{Heard, SlotDecoder, SlotReport, SlotSamples};
-use crate::time::FrameTiming;
+use crate::dsp::{decibels, planar};
+use crate::event::{Pssch, Record, Sci2};
+use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
+use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB};
 
 /// Whether a pool's slot has the shorter layout that makes room for PSFCH.
 #[derive(Clone, Copy, PartialEq)]
@@ -52,6 +52,14 @@ impl Decoder {
 
 impl SlotDecoder for Decoder {
     fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport) {
+        let everything = Effort {
+            measures_rssi: false,
+            wants_payload: &|_| true,
+        };
+        self.decode_with(samples, everything, report);
+    }
+
+    fn decode_with(&mut self, samples: SlotSamples, effort: Effort, report: &mut SlotReport) {
         let plan = &*self.plan;
         let mut view = self.grid.open(samples);
         // In every slot, not only the S-SSB slots: it costs little, and corrects a wrong DFN.
@@ -92,6 +100,7 @@ impl SlotDecoder for Decoder {
                     pool: index,
                     control,
                     arrival,
+                    wants_payload: effort.wants_payload,
                 };
                 let heard = self.data.receive(&found, &mut kind, &mut view, report);
                 // Over hours noise does pass one CRC, but not two, nor one with a plain DM-RS.
@@ -100,6 +109,9 @@ impl SlotDecoder for Decoder {
                 {
                     report_once(plan, heard, report);
                 }
+            }
+            if effort.measures_rssi {
+                measure_rssi(plan, index, kind, &mut view, report);
             }
             psfch_pools |= u32::from(kind != SlotKind::Ordinary) << index;
         }
@@ -128,6 +140,36 @@ fn slot_kind(plan: &Plan, pool: usize, samples: SlotSamples) -> Option<SlotKind>
     } else {
         SlotKind::Ordinary
     })
+}
+
+/// TS 38.215 5.1.25, on the better antenna.
+fn measure_rssi(
+    plan: &Plan,
+    index: usize,
+    kind: SlotKind,
+    view: &mut SlotView,
+    report: &mut SlotReport,
+) {
+    let (bwp, pool) = (plan.config.bwp, &plan.config.pools[index]);
+    let feedback = PSFCH_SYMBOLS * usize::from(kind != SlotKind::Ordinary);
+    let symbols = bwp.start_symbol + 1..bwp.start_symbol + bwp.length_symbols - 1 - feedback;
+    view.load(symbols.clone());
+    for subchannel in 0..pool.subchannels {
+        let [first, end] = [0, 1]
+            .map(|n| subchannel_prb(&plan.config, pool, subchannel + n) * SUBCARRIERS_PER_PRB);
+        let energy = |antenna| -> f32 {
+            let rows = symbols
+                .clone()
+                .map(|symbol| view.row(antenna, symbol, first..end));
+            rows.map(planar::energy).sum()
+        };
+        let most = (0..view.antennas()).map(energy).fold(0.0, f32::max);
+        report.rssi.push(Rssi {
+            pool: index as u8,
+            subchannel: subchannel as u8,
+            dbfs: decibels(most / symbols.len() as f32),
+        });
+    }
 }
 
 /// Pools may overlap, and then one transmission can pass as that of either. It is reported once,
@@ -175,6 +217,7 @@ struct Found<'a> {
     pool: usize,
     control: Control,
     arrival: Arrival,
+    wants_payload: &'a dyn Fn(&Sci2) -> bool,
 }
 
 impl Found<'_> {
@@ -271,8 +314,14 @@ impl DataReceiver {
         );
         let kinds = found.kinds(*kind, view).into_iter().flatten();
         for (tried, layout) in kinds.filter_map(|kind| Some((kind, found.layout(kind)?))) {
-            let mut outcome = self.pssch.decode(config, view, &layout, found.arrival);
+            let mut outcome =
+                self.pssch
+                    .decode(config, view, &layout, found.arrival, found.wants_payload);
             let mut measurements = outcome.arrival.measurements(view.samples(), timing);
+            if outcome.sci2.is_some_and(|sci| !(found.wants_payload)(&sci)) {
+                (record.sci2, heard.measurements, heard.shed) = (outcome.sci2, measurements, true);
+                break;
+            }
             if outcome.payload.is_none() && is_off_centre(&outcome.arrival, timing) {
                 let (samples, moved) = outcome.arrival.centre(view.samples(), timing);
                 let centred = Arrival {
@@ -280,9 +329,13 @@ impl DataReceiver {
                     radians_per_symbol: 0.0,
                     ..found.arrival
                 };
-                outcome =
-                    self.pssch
-                        .decode(config, &mut self.own_grid.open(samples), &layout, centred);
+                outcome = self.pssch.decode(
+                    config,
+                    &mut self.own_grid.open(samples),
+                    &layout,
+                    centred,
+                    &|_| true,
+                );
                 measurements = outcome.arrival.measurements(samples, timing);
                 measurements.delay_samples += moved;
             }

@@ -20,7 +20,7 @@ mod tables;
 #[cfg(test)]
 pub(crate) mod testing;
 
-pub(crate) use grant::{Grant, Illegal, beta_offset_x8, mcs_rows, mcs_table};
+pub(crate) use grant::{Grant, beta_offset_x8, mcs_rows, mcs_table};
 pub(crate) use psfch::Occasion;
 pub(crate) use sci::{Announced, first_friv, sci1_bits};
 pub(crate) use sendable::Fit;

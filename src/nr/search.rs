@@ -15,7 +15,7 @@ use super::{Plan, pscch, ssb, subchannel_prb};
 use crate::dsp::fft::Fft;
 use crate::dsp::planar::{self, Planar, Ramp};
 use crate::dsp::{Complex32, phasor};
-use crate::phy::{Acquisition, SearchSpan, Searcher, SlotSamples};
+use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples};
 use crate::time::{Known, MAX_SYMBOLS_PER_SLOT, SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
 /// FFTs start every half symbol.
@@ -181,7 +181,7 @@ impl BlindSearcher {
         plan.timing.body_start(Slot(0), symbol + 1) - plan.timing.body_start(Slot(0), symbol)
     }
 
-    fn measure_repetitions(&mut self, window: &[Vec<Complex32>]) {
+    fn measure_repetitions(&mut self, window: &[Vec<Complex32>], bands: usize) {
         let (timing, width) = (self.plan.timing, self.plan.config.carrier.subcarriers());
         let steps = self.bands[0].repetitions.len();
         self.bands
@@ -199,7 +199,7 @@ impl BlindSearcher {
                 let Some(earlier) = step.checked_sub(STEPS_PER_SYMBOL) else {
                     continue;
                 };
-                for band in &mut self.bands {
+                for band in &mut self.bands[..bands] {
                     let subcarriers = band.subcarriers.clone();
                     let [first, mut second] = [earlier, step]
                         .map(|step| spectra[step % spectra.len()].get(subcarriers.clone()));
@@ -265,10 +265,26 @@ impl Searcher for BlindSearcher {
     }
 
     fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition> {
-        self.measure_repetitions(window);
+        let anything = Quest {
+            sync_only: false,
+            is_new: &|_| true,
+        };
+        self.search_further(window, anything)
+    }
+
+    fn search_further(&mut self, window: &[Vec<Complex32>], quest: Quest) -> Option<Acquisition> {
+        // The S-SSB's band, if there is one, is the first.
+        let bands = match quest.sync_only {
+            true => usize::from(self.plan.ssb.is_some()),
+            false => self.bands.len(),
+        };
+        if bands == 0 {
+            return None;
+        }
+        self.measure_repetitions(window, bands);
         let timing = self.plan.timing;
         for step in 1..=Self::steps(&self.plan) {
-            for band in &self.bands {
+            for band in &self.bands[..bands] {
                 let Some((correlation, place)) = band.peak_at(step) else {
                     continue;
                 };
@@ -288,7 +304,7 @@ impl Searcher for BlindSearcher {
                         self.verifier.pscch(&self.plan, pool, subchannel, guesses)
                     }
                 };
-                if found.is_some() {
+                if found.as_ref().is_some_and(quest.is_new) {
                     return found;
                 }
             }

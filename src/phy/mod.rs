@@ -12,7 +12,7 @@ pub(crate) use soft_store::SoftStore;
 use std::ops::Range;
 
 use crate::dsp::Complex32;
-use crate::event::Record;
+use crate::event::{Record, Sci2};
 use crate::time::{FrameTiming, Slot, SlotNumber};
 
 pub(crate) const MAX_ANTENNAS: usize = 2;
@@ -90,6 +90,22 @@ pub(crate) struct Acquisition {
     pub(crate) cfo_hz: f32,
 }
 
+/// What a search is after.
+#[derive(Clone, Copy)]
+pub(crate) struct Quest<'a> {
+    /// Control channels may be passed over: the window holds many that are on a known timing.
+    pub(crate) sync_only: bool,
+    pub(crate) is_new: &'a dyn Fn(&Acquisition) -> bool,
+}
+
+/// What a decoder is to do with a slot beside finding its transmissions.
+#[derive(Clone, Copy)]
+pub(crate) struct Effort<'a> {
+    pub(crate) measures_rssi: bool,
+    /// Other blocks are shed.
+    pub(crate) wants_payload: &'a dyn Fn(&Sci2) -> bool,
+}
+
 /// Finds slot timing and the carrier offset with no prior knowledge of either.
 pub(crate) trait Searcher: Send {
     fn span(&self) -> SearchSpan;
@@ -97,6 +113,11 @@ pub(crate) trait Searcher: Send {
     /// Looks through one window of [`SearchSpan::len`] samples on each antenna. Windows need not
     /// follow each other, and hold zeros before a recording begins and after it ends.
     fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition>;
+
+    /// As [`Self::search`], for a radio that has some timings already.
+    fn search_further(&mut self, window: &[Vec<Complex32>], quest: Quest) -> Option<Acquisition> {
+        self.search(window).filter(quest.is_new)
+    }
 
     /// The slot's full number, if it holds a synchronisation block. This is asked of every slot
     /// while the DFN is unknown, so a slot without one must cost little.
@@ -107,6 +128,11 @@ pub(crate) trait Searcher: Send {
 pub(crate) trait SlotDecoder: Send {
     /// Adds to an empty `report`, with the soft bits of each block that fails its CRC.
     fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport);
+
+    /// As [`Self::decode`], for a live radio.
+    fn decode_with(&mut self, samples: SlotSamples, _effort: Effort, report: &mut SlotReport) {
+        self.decode(samples, report);
+    }
 }
 
 /// Recovers failed blocks from their earlier transmissions. It sees every report, in time order.

@@ -16,6 +16,8 @@ pub(crate) struct Heard {
     pub(crate) payload: Range<usize>,
     /// The soft bits of a failed block, in [`SlotReport::soft_bits`]; empty if none were kept.
     pub(crate) soft_bits: Range<usize>,
+    /// Whether its block was left undecoded, to save time.
+    pub(crate) shed: bool,
 }
 
 impl Heard {
@@ -26,6 +28,7 @@ impl Heard {
             announced_slot: None,
             payload: 0..0,
             soft_bits: 0..0,
+            shed: false,
         }
     }
 }
@@ -98,6 +101,13 @@ impl SlotReport {
             unreadable_controls: 0,
             unreadable_syncs: 0,
         }
+    }
+
+    /// Makes room for the transmissions of pools that are yet to come.
+    pub(crate) fn with_room_for(mut self, transmissions: usize) -> Self {
+        self.heard.0.reserve_exact(transmissions);
+        self.rssi.0.reserve_exact(transmissions);
+        self
     }
 
     pub(crate) fn clear(&mut self) {

@@ -8,7 +8,7 @@ mod health;
 pub(crate) mod soapy;
 pub(crate) mod zmq;
 
-pub(crate) use health::{Decibels, Health, Incident};
+pub(crate) use health::{Health, Incident};
 
 use std::sync::Arc;
 

@@ -1,5 +1,7 @@
 //! From a radio's samples to the physical layer's: no NaN, no DC, centred, at the right rate.
 
+use std::ops::Range;
+
 use num_complex::Complex64;
 
 use super::history::History;
@@ -12,6 +14,8 @@ use crate::dsp::{Complex32, mixer};
 const MAX_AMPLITUDE: f32 = 1e7;
 /// The DC estimate averages over about this many slots.
 const DC_MEMORY_SLOTS: f64 = 16.0;
+/// The noise floor is the quietest of this many pieces: some 300 slots, each with a guard symbol.
+const NOISE_PIECES: u64 = 8192;
 
 /// What the samples were like, for telling the user why nothing was found.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,6 +26,8 @@ pub(crate) struct Levels {
     total_power: f64,
     loudest: f32,
     quietest: f32,
+    /// The quietest of the latest [`NOISE_PIECES`] pieces, and of those before.
+    floors: [f32; 2],
 }
 
 impl Levels {
@@ -30,6 +36,11 @@ impl Levels {
             power
         } else {
             self.quietest.min(power)
+        };
+        self.floors = match self.pieces {
+            0 => [power; 2],
+            pieces if pieces % NOISE_PIECES == 0 => [power, self.floors[0]],
+            _ => [self.floors[0].min(power), self.floors[1]],
         };
         self.loudest = self.loudest.max(power);
         self.total_power += f64::from(power);
@@ -135,7 +146,7 @@ impl Conditioner {
             rates,
             dc: vec![DcEstimate::default(); antennas],
             piece_len: rates.to_radio(rates.timing.short_symbol_len() as i64) as usize / 2,
-            slot_len: rates.to_radio(rates.timing.longest_slot_len() as i64) as usize,
+            slot_len: rates.radio_slot_len(),
             since_slot_end: 0,
             resampler,
             backlog: (0..antennas)
@@ -146,13 +157,50 @@ impl Conditioner {
         }
     }
 
-    /// Takes the first `len` samples of each antenna's buffer.
-    pub(super) fn push(&mut self, block: &mut [Vec<Complex32>], len: usize, history: &mut History) {
-        self.measure(block, len);
+    /// The end of the radio's samples so far.
+    pub(super) fn received(&self) -> i64 {
+        self.received
+    }
+
+    /// How many of the radio's samples it takes for the history to reach `end`.
+    pub(super) fn samples_for(&self, end: i64) -> u64 {
+        let resampler = self.resampler.as_ref();
+        resampler.map_or(end, |resampler| resampler.inputs_for(end - 1..end).end) as u64
+    }
+
+    /// Of one sample, while nothing is on the air.
+    pub(super) fn noise_power(&self) -> Option<f32> {
+        let [latest, earlier] = self.levels.floors;
+        (self.levels.pieces > 0).then_some(latest.min(earlier))
+    }
+
+    /// Goes on at a later sample of the radio's.
+    pub(super) fn jump_to(&mut self, sample: i64, history: &mut History) {
+        self.received = sample;
+        self.backlog.iter_mut().for_each(Vec::clear);
+        let resampler = self.resampler.as_ref();
+        history.jump_to(resampler.map_or(sample, |resampler| resampler.outputs_ready(sample)));
+    }
+
+    /// Takes the first `len` samples of each antenna's buffer, with silence for those in `blanks`.
+    pub(super) fn push(
+        &mut self,
+        block: &mut [Vec<Complex32>],
+        len: usize,
+        blanks: &[Range<i64>],
+        history: &mut History,
+    ) {
+        self.measure(block, len, blanks);
         let turns = -self.rates.carrier_offset_hz / self.rates.radio_hz;
         let clean = |antenna: usize, offset: usize, out: &mut [Complex32]| {
             subtract(&block[antenna][offset..], self.dc[antenna].offset(), out);
-            mixer::shift(out, self.received + offset as i64, turns);
+            let (first, len) = (self.received + offset as i64, out.len() as i64);
+            mixer::shift(out, first, turns);
+            for blank in blanks {
+                let [start, end] =
+                    [blank.start, blank.end].map(|n| (n - first).clamp(0, len) as usize);
+                out[start..end].fill(Complex32::ZERO);
+            }
         };
         let Some(resampler) = &self.resampler else {
             history.extend(len, clean);
@@ -199,9 +247,10 @@ impl Conditioner {
         }
     }
 
-    fn measure(&mut self, block: &mut [Vec<Complex32>], len: usize) {
+    fn measure(&mut self, block: &mut [Vec<Complex32>], len: usize, blanks: &[Range<i64>]) {
         for (samples, dc) in block.iter_mut().zip(&mut self.dc) {
-            for piece in samples[..len].chunks_mut(self.piece_len) {
+            let starts = (self.received..).step_by(self.piece_len);
+            for (piece, start) in samples[..len].chunks_mut(self.piece_len).zip(starts) {
                 let (mean, power) = moments(piece);
                 let is_sound = |power: f32| power <= MAX_AMPLITUDE * MAX_AMPLITUDE;
                 if !is_sound(power * piece.len() as f32) {
@@ -214,7 +263,11 @@ impl Conditioner {
                     }
                 }
                 // A short piece at a block's end could be quiet by chance.
-                if is_sound(power) && piece.len() == self.piece_len {
+                let end = start + piece.len() as i64;
+                let is_blank = blanks
+                    .iter()
+                    .any(|blank| blank.start < end && start < blank.end);
+                if is_sound(power) && piece.len() == self.piece_len && !is_blank {
                     let variance = (power - mean.norm_sqr()).max(0.0);
                     dc.add(mean, variance);
                     self.levels.add(variance);

@@ -8,6 +8,8 @@ use crate::time::{Numerology, Slot, SlotNumber};
 /// A slot that is on its way to a decoder.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Cut {
+    /// Which of a live radio's timings it is cut on.
+    pub(super) timing: u32,
     /// As the tracker counts, which never jumps.
     pub(super) tracked: Slot,
     pub(super) number: SlotNumber,

@@ -20,6 +20,8 @@ pub(super) struct History {
     /// The first sample of the oldest kept page.
     first: i64,
     end: i64,
+    /// Where the samples went on after the latest jump.
+    resumed: i64,
 }
 
 impl History {
@@ -33,12 +35,13 @@ impl History {
             spare_pages: (0..pages).rev().map(|page| page * PAGE_LEN).collect(),
             first: 0,
             end: 0,
+            resumed: 0,
         }
     }
 
     /// The oldest sample that is still there, unless it has been forgotten.
     pub(super) fn start(&self) -> i64 {
-        (self.end - self.capacity as i64).max(0)
+        (self.end - self.capacity as i64).max(self.resumed)
     }
 
     pub(super) fn end(&self) -> i64 {
@@ -51,6 +54,15 @@ impl History {
             self.spare_pages.extend(self.pages.pop_front());
             self.first += PAGE_LEN as i64;
         }
+    }
+
+    /// Forgets everything, and goes on at a later sample.
+    pub(super) fn jump_to(&mut self, sample: i64) {
+        self.spare_pages.extend(self.pages.drain(..));
+        self.first = sample - sample % PAGE_LEN as i64;
+        self.end = self.first;
+        self.extend((sample - self.first) as usize, |_, _, _| {});
+        self.resumed = sample;
     }
 
     /// Where the samples from `sample` on lie in the buffers, up to `end` or to the page's end.

@@ -1,12 +1,15 @@
 //! The buffers that go round between the stages.
 
-use super::cut::Cut;
-use super::sync::Notice;
-use crate::dsp::Complex32;
-use crate::phy::{Phy, SlotReport};
+use std::time::Instant;
 
-/// A transmission is decided this many slots ahead, which is the shortest PSFCH gap.
-pub(super) const TRANSMIT_LEAD_SLOTS: i64 = 2;
+use super::cut::Cut;
+use super::notice::Notice;
+use super::reference::Reference;
+use crate::dsp::Complex32;
+use crate::event::Ssb;
+use crate::phy::SlotReport;
+use crate::radio::RadioClock;
+use crate::time::{FrameTiming, Slot};
 
 pub(super) fn buffers(antennas: usize, len: usize) -> Vec<Vec<Complex32>> {
     (0..antennas).map(|_| bytemuck::zeroed_vec(len)).collect()
@@ -15,7 +18,56 @@ pub(super) fn buffers(antennas: usize, len: usize) -> Vec<Vec<Complex32>> {
 /// Samples as the radio gave them: receive stage, front end, and back.
 pub(super) struct Block {
     pub(super) antennas: Vec<Vec<Complex32>>,
+    pub(super) first: u64,
     pub(super) len: usize,
+    /// Whether slot timing was lost before it.
+    pub(super) restarted: bool,
+    pub(super) clock: Option<RadioClock>,
+    pub(super) arrived: Instant,
+}
+
+impl Block {
+    pub(super) fn new(antennas: usize, capacity: usize) -> Self {
+        Self {
+            antennas: buffers(antennas, capacity),
+            first: 0,
+            len: 0,
+            restarted: false,
+            clock: None,
+            arrived: Instant::now(),
+        }
+    }
+
+    pub(super) fn end(&self) -> u64 {
+        self.first + self.len as u64
+    }
+
+    pub(super) fn room(&self) -> usize {
+        self.antennas[0].len() - self.len
+    }
+
+    pub(super) fn append(&mut self, antennas: &[Vec<Complex32>], len: usize) {
+        for (ours, theirs) in self.antennas.iter_mut().zip(antennas) {
+            ours[self.len..self.len + len].copy_from_slice(&theirs[..len]);
+        }
+        self.len += len;
+    }
+}
+
+/// What comes with a slot of the timing that we send on.
+#[derive(Clone, Copy)]
+pub(super) struct Outlook {
+    /// Where the next slots will lie.
+    pub(super) reference: Reference,
+    /// The slot whose PSFCH is now to be sent; the PSSCH of the next one follows.
+    pub(super) feedback_slot: Slot,
+    /// For the slot of that PSSCH.
+    pub(super) beacon: Option<Ssb>,
+    /// The pools change with this slot, so nothing may be planned from it on.
+    pub(super) quiet_from: Option<Slot>,
+    pub(super) rx_full_scale_dbm: f32,
+    /// When the slot's last samples came from the radio.
+    pub(super) arrived: Instant,
 }
 
 /// One slot on its way: front end, a decoder, collector, and back.
@@ -27,23 +79,25 @@ pub(super) struct Job {
     pub(super) lead: usize,
     pub(super) report: SlotReport,
     pub(super) notice: Option<Notice>,
-    /// Where the slot begins that is [`TRANSMIT_LEAD_SLOTS`] after this one.
-    pub(super) transmit_start: i64,
+    pub(super) outlook: Option<Outlook>,
     /// For a radio that needs to know: no later job is meant to lead to a burst before this sample.
     pub(super) commit: Option<i64>,
+    /// How many times the pools had changed when it was cut.
+    pub(super) generation: u32,
 }
 
 impl Job {
-    pub(super) fn new(phy: &dyn Phy, antennas: usize) -> Self {
-        let lead = phy.timing().fft_size;
+    pub(super) fn new(timing: FrameTiming, antennas: usize, report: SlotReport) -> Self {
+        let lead = timing.fft_size;
         Self {
             cut: None,
-            antennas: buffers(antennas, lead + phy.timing().longest_slot_len()),
+            antennas: buffers(antennas, lead + timing.longest_slot_len()),
             lead,
-            report: phy.report(),
+            report,
             notice: None,
-            transmit_start: 0,
+            outlook: None,
             commit: None,
+            generation: 0,
         }
     }
 }

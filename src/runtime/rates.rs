@@ -1,5 +1,7 @@
 //! How a radio's samples relate to the ones that the physical layer works on.
 
+use std::time::Duration;
+
 use crate::config::Carrier;
 use crate::dsp::resample::Resampler;
 use crate::radio::Stream;
@@ -70,6 +72,30 @@ impl Rates {
             carrier_offset_hz: centre_hz - tuned_hz,
             bandwidth_hz,
         })
+    }
+
+    /// Those of a radio that is tuned to the carrier, at its usual rate.
+    pub(crate) fn usual(carrier: Carrier) -> Self {
+        Self {
+            timing: FrameTiming {
+                numerology: carrier.numerology,
+                prefix: carrier.prefix,
+                fft_size: carrier.usual_fft_size(),
+            },
+            radio_hz: carrier.usual_sample_rate_hz(),
+            carrier_offset_hz: 0.0,
+            bandwidth_hz: carrier.bandwidth_hz(),
+        }
+    }
+
+    /// The longest slot, in the radio's samples.
+    pub(super) fn radio_slot_len(&self) -> usize {
+        self.to_radio(self.timing.longest_slot_len() as i64) as usize
+    }
+
+    /// The time from sample 0 to one of ours.
+    pub(super) fn duration(&self, sample: i64) -> Duration {
+        Duration::from_secs_f64(sample.max(0) as f64 / self.timing.sample_rate_hz())
     }
 
     /// The radio's samples for each of ours.

@@ -1,9 +1,11 @@
 //! A timing reference: tracked slot edges, and the numbers that they have on the air.
 
+use super::cut::Cut;
 use super::tracker::Tracker;
 use crate::phy::Acquisition;
-use crate::time::{Known, Numerology, Slot, SlotNumber};
+use crate::time::{FrameTiming, Known, Numerology, Slot, SlotNumber};
 
+#[derive(Clone, Copy)]
 pub(super) struct Reference {
     pub(super) tracker: Tracker,
     pub(super) next: Slot,
@@ -30,6 +32,50 @@ impl Reference {
             slot: tracked.after(self.renumbering),
             known: self.known,
         }
+    }
+
+    /// Where the slot begins that has this number on the air.
+    pub(super) fn start_of_number(&self, slot: Slot) -> i64 {
+        self.tracker.start_of(slot.after(-self.renumbering))
+    }
+
+    /// The next slot, as a search would find it.
+    pub(super) fn upcoming(&self) -> Acquisition {
+        Acquisition {
+            start: self.tracker.exact_start(self.next),
+            number: self.number_of(self.next),
+            cfo_hz: self.tracker.cfo_hz(),
+        }
+    }
+
+    pub(super) fn end_of_next(&self, timing: FrameTiming) -> i64 {
+        self.tracker.start_of(self.next) + timing.slot_len(self.next) as i64
+    }
+
+    /// Moves on past the next slot.
+    pub(super) fn cut(&mut self, timing: u32, follows_the_air: bool) -> Cut {
+        let tracked = self.next;
+        self.next = tracked.after(1);
+        Cut {
+            timing,
+            tracked,
+            number: self.number_of(tracked),
+            follows_the_air,
+            start: self.tracker.start_of(tracked),
+            cfo_hz: self.tracker.cfo_hz(),
+        }
+    }
+
+    /// The first slot that does not begin before `sample`.
+    pub(super) fn first_from(&self, sample: i64) -> Slot {
+        let (slot, sample_is_later) = self.tracker.nearest(sample as f64);
+        slot.after(i64::from(sample_is_later > 0.0))
+    }
+
+    /// Leaves out the slots that begin before `sample`, and returns how many they are.
+    pub(super) fn skip_to(&mut self, sample: i64) -> u64 {
+        let first = self.first_from(sample).max(self.next);
+        first.0.abs_diff(std::mem::replace(&mut self.next, first).0)
     }
 
     /// Its number for the slot that a search found, and how late that is, unless the numbers differ.

@@ -6,6 +6,8 @@ use std::thread::Thread;
 use ringbuf::traits::{Consumer, Observer, Producer, Split};
 use ringbuf::{HeapCons, HeapProd, HeapRb};
 
+use super::meters::Fill;
+
 /// Wakes a stage's thread. It does nothing while all stages share one.
 #[derive(Clone, Default)]
 pub(super) struct Bell(Arc<OnceLock<Thread>>);
@@ -58,6 +60,14 @@ pub(super) fn ring<T>(capacity: usize, from: &Bell, to: &Bell) -> (Sender<T>, Re
 impl<T> Sender<T> {
     pub(super) fn room(&self) -> usize {
         self.ring.vacant_len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.ring.is_empty()
+    }
+
+    pub(super) fn show_fill(&self, fill: &Fill) {
+        fill.set(self.ring.occupied_len(), self.ring.capacity().get());
     }
 
     /// The caller makes sure of room: by asking, or by owning no more buffers than the ring holds.
@@ -113,6 +123,10 @@ pub(super) fn message_ring<T>(
 impl<T> MessageSender<T> {
     pub(super) fn has_room(&self, messages: usize, bytes: usize) -> bool {
         self.messages.room() >= messages && self.bytes.vacant_len() >= bytes
+    }
+
+    pub(super) fn show_fill(&self, fill: &Fill) {
+        self.messages.show_fill(fill);
     }
 
     pub(super) fn send(&mut self, message: T, bytes: &[u8]) {

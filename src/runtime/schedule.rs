@@ -1,11 +1,13 @@
-//! Running the stages: in turn on the caller's thread, or each on a thread of its own.
+//! Running the stages: in turn on the caller's thread, or in groups on threads of their own.
 
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Error;
+use super::meters::{Meters, StageKind};
+use super::privileges::Privileges;
 use super::ring::Bell;
 
 /// How often the caller's thread wakes to show progress when no event comes.
@@ -37,26 +39,45 @@ pub(super) trait Stage {
 }
 
 pub(super) struct Task<'a> {
-    pub(super) name: &'static str,
+    pub(super) kind: StageKind,
     pub(super) bell: Bell,
     pub(super) stage: Box<dyn Stage + Send + 'a>,
 }
 
-/// `tasks` are in the order of the samples' way, and `output` follows them.
-pub(super) fn in_turn(tasks: Vec<Task>, output: &mut dyn Stage) -> Result<(), Error> {
-    let mut stages: Vec<_> = tasks.into_iter().map(|task| Some(task.stage)).collect();
-    // The latest stage that can work goes first. So a slot is finished while it is in the cache,
-    // and nothing is left undone when the radio makes us wait.
-    while output.step()? != Step::Done || stages.iter().any(Option::is_some) {
-        for entry in stages.iter_mut().rev() {
-            let Some(stage) = entry else { continue };
-            match stage.step()? {
+/// Stages that share a thread, in the order of the samples' way.
+pub(super) struct Group<'a> {
+    pub(super) tasks: Vec<Task<'a>>,
+    /// Where their time is counted, if anyone looks.
+    pub(super) meters: Option<&'a Meters>,
+    pub(super) is_real_time: bool,
+}
+
+impl Stage for Group<'_> {
+    /// The latest stage that can work goes first. So a slot is finished while it is in the cache,
+    /// and nothing is left undone when the radio makes us wait.
+    fn step(&mut self) -> Result<Step, Error> {
+        for index in (0..self.tasks.len()).rev() {
+            let task = &mut self.tasks[index];
+            let began = self.meters.map(|meters| (meters, Instant::now()));
+            let step = task.stage.step()?;
+            if let Some((meters, began)) = began.filter(|_| step != Step::Idle) {
+                meters.add_busy_ns(task.kind, began.elapsed().as_nanos() as u64);
+            }
+            match step {
                 Step::Idle => continue,
                 Step::Worked => {}
-                Step::Done => *entry = None,
+                Step::Done => drop(self.tasks.remove(index)),
             }
-            break;
+            return Ok(Step::Worked);
         }
+        Ok(Step::idle_or_done(self.tasks.is_empty()))
+    }
+}
+
+/// Runs everything on the caller's thread.
+pub(super) fn in_turn(mut group: Group, output: &mut dyn Stage) -> Result<(), Error> {
+    while output.step()? != Step::Done || !group.tasks.is_empty() {
+        group.step()?;
     }
     Ok(())
 }
@@ -94,41 +115,53 @@ impl Crew {
     }
 }
 
+/// Gives each group a thread, and runs `output` on the caller's.
 pub(super) fn in_parallel<'a>(
-    tasks: Vec<Task<'a>>,
+    groups: Vec<Group<'a>>,
+    privileges: &Privileges,
     output: &mut dyn Stage,
     output_bell: &Bell,
 ) -> Result<(), Error> {
+    let bells = groups
+        .iter()
+        .map(|group| &group.tasks[0].bell)
+        .chain([output_bell]);
     let crew = &Crew {
-        bells: tasks
-            .iter()
-            .map(|task| &task.bell)
-            .chain([output_bell])
-            .cloned()
-            .collect(),
+        bells: bells.cloned().collect(),
         stopping: AtomicBool::new(false),
     };
     // No stage starts before every bell has its thread, or a wake-up could be lost.
     let ready = &Barrier::new(crew.bells.len());
     output_bell.attach_to_this_thread();
     thread::scope(|scope| {
-        let spawn = |mut task: Task<'a>| {
-            let work = move || {
-                task.bell.attach_to_this_thread();
-                ready.wait();
-                crew.work(&mut *task.stage, thread::park)
+        let spawn = |(index, mut group): (usize, Group<'a>)| {
+            let name = if let [task] = &group.tasks[..] {
+                task.kind.name()
+            } else {
+                "worker"
             };
-            let builder = thread::Builder::new().name(format!("pc5-{}", task.name));
-            builder.spawn_scoped(scope, work)
-        };
-        let mut threads = Vec::new();
-        for task in tasks {
-            threads.push(spawn(task).unwrap_or_else(|error| {
+            let work = move || {
+                group
+                    .tasks
+                    .iter()
+                    .for_each(|task| task.bell.attach_to_this_thread());
+                if group.is_real_time {
+                    privileges.claim(index);
+                }
+                ready.wait();
+                ready.wait();
+                crew.work(&mut group, thread::park)
+            };
+            let builder = thread::Builder::new().name(format!("pc5-{name}"));
+            builder.spawn_scoped(scope, work).unwrap_or_else(|error| {
                 // Those already started wait at the barrier for good, so there is no orderly way out.
                 tracing::error!("cannot start a thread ({error}); try --threads 1");
                 std::process::exit(1)
-            }));
-        }
+            })
+        };
+        let threads: Vec<_> = groups.into_iter().enumerate().map(spawn).collect();
+        ready.wait();
+        privileges.finish();
         ready.wait();
         let result = crew.work(output, || thread::park_timeout(PROGRESS_INTERVAL));
         let results = threads

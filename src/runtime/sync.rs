@@ -1,4 +1,4 @@
-//! Keeping slot timing: when to search, what to believe, and which slot to decode next.
+//! Keeping a recording's slot timing: when to search, what to believe, and which slot to decode next.
 //!
 //! Every choice here follows from the samples and from verdicts taken a fixed number of slots late,
 //! never from how fast the decoders were. That is why the output is the same on any number of threads.
@@ -6,6 +6,7 @@
 use super::cut::{Cut, Verdict};
 use super::history::History;
 use super::job::buffers;
+use super::notice::Notice;
 use super::reference::Reference;
 use super::tracker::Tracker;
 use crate::dsp::Complex32;
@@ -21,37 +22,6 @@ pub(super) const HISTORY_SLOTS: usize = SLOTS_IN_FLIGHT + QUIET_SLOTS + 9;
 
 /// Within this share of the subcarrier spacing, two carrier offsets are one.
 const SAME_FREQUENCY: f32 = 0.05;
-
-/// Where slot timing comes from.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Timing {
-    /// From the air alone.
-    Search,
-    /// Sample 0 begins this slot. The air gives the carrier offset and the drift.
-    Given(Slot),
-    /// Sample 0 begins this slot, and others follow us.
-    Own(Slot),
-}
-
-/// Something about the timing that the user should know. Samples are the physical layer's.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Notice {
-    /// There was no timing, and now there is.
-    Acquired {
-        sample: i64,
-        number: SlotNumber,
-        cfo_hz: f32,
-    },
-    /// The air disagreed with the timing in use, which was dropped for that of the air.
-    Moved {
-        sample: i64,
-        number: SlotNumber,
-        late_samples: i64,
-        was_given: bool,
-    },
-    /// A synchronisation block announced another time than the one being counted.
-    Renumbered { counted: Slot, announced: Slot },
-}
 
 /// What the front end must do next.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,11 +47,10 @@ pub(crate) struct SyncSummary {
 
 pub(super) struct Synchroniser {
     timing: FrameTiming,
-    follows_the_air: bool,
-    reference: Option<Reference>,
+    pub(super) reference: Option<Reference>,
     /// The one that was left last. A stray sender must not cost us the DFN.
     parked: Option<Reference>,
-    searcher: Box<dyn Searcher>,
+    pub(super) searcher: Box<dyn Searcher>,
     span: SearchSpan,
     window: Vec<Vec<Complex32>>,
     /// Where the next search begins to look.
@@ -101,24 +70,21 @@ pub(super) struct Synchroniser {
 }
 
 impl Synchroniser {
-    pub(super) fn new(phy: &dyn Phy, antennas: usize, source: Timing, max_cfo_hz: f32) -> Self {
+    /// If sample 0 is known to begin the slot `start`, the air gives only carrier offset and drift.
+    pub(super) fn new(
+        phy: &dyn Phy,
+        antennas: usize,
+        start: Option<Slot>,
+        max_cfo_hz: f32,
+    ) -> Self {
         let (timing, searcher) = (phy.timing(), phy.searcher(antennas, max_cfo_hz));
-        let follows_the_air = !matches!(source, Timing::Own(_));
-        let reference = match source {
-            Timing::Search => None,
-            Timing::Given(slot) | Timing::Own(slot) => {
-                let mut tracker = Tracker::new(timing, slot, 0.0, 0.0);
-                tracker.trust();
-                Some(Reference::new(
-                    tracker,
-                    SlotNumber::exactly(slot),
-                    !follows_the_air,
-                ))
-            }
-        };
+        let reference = start.map(|slot| {
+            let mut tracker = Tracker::new(timing, slot, 0.0, 0.0);
+            tracker.trust();
+            Reference::new(tracker, SlotNumber::exactly(slot), false)
+        });
         Self {
             timing,
-            follows_the_air,
             reference,
             parked: None,
             span: searcher.span(),
@@ -138,7 +104,7 @@ impl Synchroniser {
     }
 
     /// Whether slots are decoded as soon as they are complete.
-    pub(super) fn is_locked(&self) -> bool {
+    fn is_locked(&self) -> bool {
         self.reference
             .as_ref()
             .is_some_and(|reference| reference.confirmed)
@@ -172,7 +138,7 @@ impl Synchroniser {
         // Without a lock the search goes ahead of the decoders; with one it follows them through
         // the slots in which they found nothing.
         let window_end = self.search_at + (self.span.hop + self.span.after) as i64;
-        let unsearched = self.follows_the_air && self.search_at < received;
+        let unsearched = self.search_at < received;
         let search_is_due = match self.is_locked() {
             false => window_end <= received || ended,
             true => self.search_at + self.search_lag() <= self.judged_until,
@@ -182,7 +148,7 @@ impl Synchroniser {
         }
         if let Some(reference) = &self.reference {
             let start = reference.tracker.start_of(reference.next);
-            let end = start + self.timing.slot_len(reference.next) as i64;
+            let end = reference.end_of_next(self.timing);
             let is_due = match ended {
                 true => start + (self.timing.short_symbol_len() as i64) < received,
                 false => {
@@ -235,10 +201,8 @@ impl Synchroniser {
         // A slot may begin within the guard symbol of the last one heard, or a prefix before the
         // samples do.
         let after_heard = self.heard_until - self.timing.short_symbol_len() as i64;
-        let earliest =
-            after_heard.max(history.start() - self.timing.short_prefix_len() as i64) as f64;
-        let (slot, earliest_is_later) = reference.tracker.nearest(earliest);
-        reference.next = slot.after(i64::from(earliest_is_later > 0.0));
+        let earliest = after_heard.max(history.start() - self.timing.short_prefix_len() as i64);
+        reference.next = reference.first_from(earliest);
         self.judged_until = reference.tracker.start_of(reference.next);
     }
 
@@ -318,32 +282,25 @@ impl Synchroniser {
         lead: usize,
     ) -> Option<Cut> {
         let reference = self.reference.as_mut()?;
-        let tracked = reference.next;
-        let mut cut = Cut {
-            tracked,
-            number: reference.number_of(tracked),
-            follows_the_air: self.follows_the_air,
-            start: reference.tracker.start_of(tracked),
-            cfo_hz: reference.tracker.cfo_hz(),
-        };
+        let mut cut = reference.cut(0, true);
         history.read(cut.start - lead as i64, buffers);
         // Here and not from the verdict, so that the slots right after the block have their DFN.
         if reference.known < Known::Frame
             && let Some(slot) = self.searcher.read_frame_number(cut.samples(buffers, lead))
         {
-            reference.renumber(tracked, slot);
-            cut.number = reference.number_of(tracked);
+            reference.renumber(cut.tracked, slot);
+            cut.number = reference.number_of(cut.tracked);
         }
-        reference.next = tracked.after(1);
         self.in_flight += 1;
         Some(cut)
     }
 
-    /// Where a slot some way after `cut` will begin.
-    pub(super) fn start_after(&self, cut: Cut, slots: i64) -> i64 {
-        (self.reference.as_ref()).map_or(cut.start, |reference| {
-            reference.tracker.start_of(cut.tracked.after(slots))
-        })
+    /// The samples before this one are lost.
+    pub(super) fn jump_to(&mut self, sample: i64) {
+        self.search_at = self.search_at.max(sample);
+        if let Some(reference) = &mut self.reference {
+            reference.skip_to(sample - self.timing.short_prefix_len() as i64);
+        }
     }
 
     pub(super) fn judge(&mut self, verdict: Verdict) {
@@ -358,7 +315,7 @@ impl Synchroniser {
             self.heard_until = self.judged_until;
             self.search_at = self.search_at.max(self.heard_until);
         }
-        let Some(reference) = self.reference.as_mut().filter(|_| self.follows_the_air) else {
+        let Some(reference) = &mut self.reference else {
             return;
         };
         if let Some(observation) = verdict.observation {

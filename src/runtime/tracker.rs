@@ -71,6 +71,7 @@ impl Observation {
 }
 
 /// Two Kalman filters, so that long silences and dense traffic both get the right gain.
+#[derive(Clone, Copy)]
 pub(super) struct Tracker {
     timing: FrameTiming,
     /// The slot at which `lateness` holds.
@@ -113,7 +114,7 @@ impl Tracker {
         self.trusted_until = Slot(i64::MAX);
     }
 
-    fn exact_start(&self, slot: Slot) -> f64 {
+    pub(super) fn exact_start(&self, slot: Slot) -> f64 {
         self.timing.slot_start(slot) as f64
             + self.lateness
             + self.drift * (slot.0 - self.epoch.0) as f64
@@ -142,6 +143,11 @@ impl Tracker {
     /// How much faster our sample clock runs than the reference's.
     pub(super) fn drift_ppm(&self) -> f32 {
         (self.drift / self.timing.mean_slot_len() * 1e6) as f32
+    }
+
+    pub(super) fn set_drift_ppm(&mut self, ppm: f32) {
+        let drift = (f64::from(ppm) * 1e-6).clamp(-MAX_DRIFT, MAX_DRIFT);
+        self.drift = drift * self.timing.mean_slot_len();
     }
 
     pub(super) fn observe(&mut self, slot: Slot, observation: Observation) {

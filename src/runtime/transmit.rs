@@ -1,11 +1,11 @@
 //! From records to timed bursts at a radio.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use super::Error;
 use super::job::buffers;
+use super::outbox::Burst;
+use super::outlet::Outlet;
 use super::rates::Rates;
-use super::ring::MessageReceiver;
+use super::ring::{MessageReceiver, Sender};
 use super::schedule::{Stage, Step};
 use crate::dsp::resample::Resampler;
 use crate::dsp::{Complex32, mixer};
@@ -83,40 +83,57 @@ impl BurstWriter {
 
 /// What the collector asks of the transmit stage. Samples are the physical layer's.
 pub(super) enum Order {
-    Add { slot: Slot, record: Record },
-    Send { slot: Slot, start: i64, cfo_hz: f32 },
+    Add {
+        slot: Slot,
+        record: Record,
+        gain: f32,
+    },
+    Send(Burst),
     Commit(i64),
+    /// The pools have changed.
+    Reconfigure,
 }
 
 pub(super) struct Transmit<'a> {
     pub(super) writer: BurstWriter,
-    pub(super) sink: &'a mut dyn Sink,
+    pub(super) outlet: Outlet<'a>,
     pub(super) orders: MessageReceiver<Order>,
-    pub(super) too_late: &'a AtomicU64,
+    pub(super) refused: Sender<Burst>,
 }
 
 impl Stage for Transmit<'_> {
     fn step(&mut self) -> Result<Step, Error> {
-        match self.orders.receive() {
-            Some((Order::Add { slot, record }, payload)) => {
-                self.writer.add(slot, &record, payload, 1.0)
-            }
-            Some((
-                Order::Send {
-                    slot,
-                    start,
-                    cfo_hz,
-                },
-                _,
-            )) => {
-                if self.writer.send(slot, start, cfo_hz, self.sink)? == Delivery::Late {
-                    self.too_late.fetch_add(1, Ordering::Relaxed);
+        let Some((order, payload)) = self.orders.receive() else {
+            return Ok(Step::idle_or_done(self.orders.is_finished()));
+        };
+        let panel = self.outlet.panel;
+        match order {
+            Order::Add { slot, record, gain } => self.writer.add(slot, &record, payload, gain),
+            Order::Send(burst) => {
+                let delivery =
+                    self.writer
+                        .send(burst.slot, burst.start, burst.cfo_hz, &mut self.outlet)?;
+                if delivery == Delivery::Late && self.refused.room() > 0 {
+                    self.refused.send(burst);
+                }
+                if let Some(arrived) = burst.answers {
+                    panel
+                        .meters
+                        .feedback_latency
+                        .add(arrived.elapsed().as_micros() as i64);
+                    panel
+                        .meters
+                        .feedback_margin
+                        .add((self.outlet.margin_s * 1e6) as i64);
                 }
             }
-            Some((Order::Commit(sample), _)) => {
-                self.sink.commit(self.writer.rates.to_radio(sample) as u64)
+            Order::Commit(sample) => self
+                .outlet
+                .commit(self.writer.rates.to_radio(sample) as u64),
+            Order::Reconfigure => {
+                panel.changes.modulator.trade(&mut self.writer.modulator);
+                panel.changes.confirm();
             }
-            None => return Ok(Step::idle_or_done(self.orders.is_finished())),
         }
         Ok(Step::Worked)
     }

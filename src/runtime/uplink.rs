@@ -1,120 +1,209 @@
-//! The stack's place in the pipeline: told each slot, and asked what to send two slots later.
+//! The stack's place in the pipeline: told each slot, and asked what to send a few slots later.
+//!
+//! Feedback comes first, and is on its way before layer 2 gets its turn.
 
-use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use super::job::{Job, TRANSMIT_LEAD_SLOTS};
-use super::ring::MessageSender;
-use super::sync::HISTORY_SLOTS;
+use super::job::{Job, Outlook};
+use super::meters::Count;
+use super::outbox::{Burst, Outbox};
+use super::panel::{Panel, lock};
+use super::script::Script;
 use super::transmit::Order;
 use crate::event::Record;
-use crate::stack::Ue;
-use crate::time::{FrameTiming, Slot};
+use crate::stack::ue::{Conditions, Transmission, Ue};
+use crate::stack::{Packet, Position};
+use crate::time::Slot;
 
-/// A transmission whose event has yet to come out.
-#[derive(Clone, Copy)]
-pub(super) struct Sent {
-    pub(super) slot: Slot,
-    pub(super) start: i64,
-    pub(super) record: Record,
-    payload_len: usize,
+/// How often the stack's counters are shown.
+const READINGS_INTERVAL: Duration = Duration::from_millis(5);
+/// More would delay the slot's PSSCH.
+const MAX_PACKETS_PER_SLOT: usize = 64;
+
+/// A stack, and the queues between it and its users.
+pub(crate) struct Stack {
+    pub(crate) ue: Ue,
+    /// Without them it only answers.
+    pub(crate) ports: Option<Ports>,
+}
+
+pub(crate) struct Ports {
+    pub(crate) to_air: crossbeam_channel::Receiver<Packet>,
+    pub(crate) from_air: crossbeam_channel::Sender<Packet>,
 }
 
 pub(super) struct Uplink<'a> {
-    ue: Option<Ue>,
-    timing: FrameTiming,
-    orders: MessageSender<Order>,
-    sent: VecDeque<Sent>,
-    payloads: VecDeque<u8>,
-    /// The most that one slot's transport blocks can hold.
-    max_bytes: usize,
-    /// No burst can begin before this: an earlier one is in the way, or the radio has moved on.
-    horizon: i64,
-    late: &'a AtomicU64,
+    panel: &'a Panel,
+    pub(super) stack: Option<Stack>,
+    /// `None` if the radio only listens, or plays samples.
+    pub(super) outbox: Option<Outbox<'a>>,
+    script: Option<Script>,
+    /// The latest slot that the stack was told of, and its timing.
+    latest: Option<(u32, Slot)>,
+    position: Option<Position>,
+    next_readings: Duration,
 }
 
 impl<'a> Uplink<'a> {
-    /// The orders that one slot can lead to.
-    pub(super) const MAX_ORDERS: usize = Ue::MAX_TRANSMISSIONS + 2;
-
     pub(super) fn new(
-        ue: Option<Ue>,
-        timing: FrameTiming,
-        orders: MessageSender<Order>,
-        max_bytes: usize,
-        late: &'a AtomicU64,
+        panel: &'a Panel,
+        stack: Option<Stack>,
+        outbox: Option<Outbox<'a>>,
+        script: Option<Script>,
     ) -> Self {
-        let slots = HISTORY_SLOTS + TRANSMIT_LEAD_SLOTS as usize + 3;
+        // The room for them is made here, off the real-time threads.
+        lock(&panel.stack).counters = stack.iter().flat_map(|stack| stack.ue.counters()).collect();
         Self {
-            ue,
-            timing,
-            orders,
-            sent: VecDeque::with_capacity(slots * Ue::MAX_TRANSMISSIONS),
-            payloads: VecDeque::with_capacity(slots * max_bytes),
-            max_bytes,
-            horizon: 0,
-            late,
+            panel,
+            stack,
+            outbox,
+            script,
+            latest: None,
+            position: None,
+            next_readings: Duration::ZERO,
         }
     }
 
     pub(super) fn is_ready(&self) -> bool {
-        self.orders.has_room(Self::MAX_ORDERS, self.max_bytes)
+        self.outbox.as_ref().is_none_or(Outbox::is_ready)
     }
 
-    pub(super) fn handle(&mut self, job: &Job) {
-        if let (Some(ue), Some(cut)) = (&mut self.ue, job.cut)
-            && let Some(now) = cut.number.certain()
+    pub(super) fn reconfigure(&mut self) {
+        let changes = &self.panel.changes;
+        if let Some(stack) = &mut self.stack {
+            changes.plan.trade_with(|plan| stack.ue.reconfigure(plan));
+        }
+        match &mut self.outbox {
+            Some(outbox) => outbox.order(Order::Reconfigure),
+            None => changes.confirm(),
+        }
+    }
+
+    pub(super) fn answer(&mut self, job: &Job) {
+        let (Some(cut), Some(outlook)) = (job.cut, job.outlook) else {
+            return;
+        };
+        let slot = cut.number.slot;
+        let before = self.latest.replace((cut.timing, slot));
+        if before.is_some_and(|(timing, earlier)| timing != cut.timing || earlier >= slot) {
+            self.stack.iter_mut().for_each(|stack| stack.ue.retime());
+            self.script.iter_mut().for_each(Script::retime);
+        }
+        let Some(Stack { ue, .. }) = &mut self.stack else {
+            return;
+        };
+        self.position = self.panel.position.take().unwrap_or(self.position);
+        let conditions = Conditions {
+            now: self.panel.shape.rates.duration(cut.start),
+            rx_full_scale_dbm: outlook.rx_full_scale_dbm,
+            tx_full_scale_dbm: self.panel.health.tx_full_scale_dbm.get(),
+            position: self.position,
+        };
+        ue.handle_slot(slot, &job.report, conditions);
+        if let Some(outbox) = self
+            .outbox
+            .as_mut()
+            .filter(|_| outlook.may_plan(outlook.feedback_slot))
         {
-            ue.handle_slot(now, &job.report.heard);
-            let (slot, start, before) = (
-                now.after(TRANSMIT_LEAD_SLOTS),
-                job.transmit_start,
-                self.sent.len(),
-            );
-            ue.poll_transmit(slot, |record, payload| {
-                // Only after a search has gone back in time.
-                if start < self.horizon {
-                    self.late.fetch_add(1, Ordering::Relaxed);
-                    return;
-                }
-                self.orders.send(Order::Add { slot, record }, payload);
-                self.payloads.extend(payload);
-                self.sent.push_back(Sent {
-                    slot,
-                    start,
-                    record,
-                    payload_len: payload.len(),
-                });
-            });
-            if self.sent.len() > before {
-                self.orders.send(
-                    Order::Send {
-                        slot,
-                        start,
-                        cfo_hz: cut.cfo_hz,
-                    },
-                    &[],
-                );
-                self.horizon = start
-                    + self
-                        .timing
-                        .symbol_start(slot, self.timing.symbols_per_slot() - 1)
-                        as i64;
+            let burst = Burst {
+                answers: Some(outlook.arrived),
+                ..Burst::data(&outlook.reference, outlook.feedback_slot)
+            };
+            ue.poll_feedback(burst.slot, |transmission| outbox.add(burst, transmission));
+            outbox.close();
+        }
+    }
+
+    /// Returns whether it has finished. If not, call again once the transmit stage has made room.
+    pub(super) fn send_script(&mut self, job: &Job) -> bool {
+        let is_done = match (&mut self.script, &mut self.outbox, job.outlook) {
+            (Some(script), Some(outbox), Some(outlook)) => {
+                script.send(outlook.feedback_slot.after(1), &outlook.reference, outbox)
+            }
+            _ => true,
+        };
+        is_done && self.is_ready()
+    }
+
+    pub(super) fn carry_data(&mut self, job: &Job) {
+        if let (Some(stack), Some(cut)) = (&mut self.stack, job.cut) {
+            stack.exchange_packets(job, self.panel);
+            let now = self.panel.shape.rates.duration(cut.start);
+            if now >= self.next_readings {
+                self.next_readings = now + READINGS_INTERVAL;
+                stack.show_readings(self.panel);
             }
         }
-        if let Some(commit) = job.commit {
-            self.horizon = self.horizon.max(commit);
-            self.orders.send(Order::Commit(commit), &[]);
+        let Some(outbox) = &mut self.outbox else {
+            return;
+        };
+        if let Some(outlook) = job.outlook {
+            let burst = Burst::data(&outlook.reference, outlook.feedback_slot.after(1));
+            let is_scripted = self
+                .script
+                .as_ref()
+                .is_some_and(|script| script.latest == Some(burst.slot));
+            match (outlook.beacon, &mut self.stack) {
+                _ if is_scripted || outbox.has_passed(burst) => {}
+                (Some(ssb), _) => outbox.add(
+                    burst,
+                    Transmission {
+                        record: Record::Ssb(ssb),
+                        payload: &[],
+                        gain: 1.0,
+                    },
+                ),
+                (None, Some(Stack { ue, ports: Some(_) })) if outlook.may_plan(burst.slot) => {
+                    ue.poll_data(burst.slot, |transmission| outbox.add(burst, transmission));
+                }
+                _ => {}
+            }
+            outbox.close();
+        }
+        job.commit
+            .into_iter()
+            .for_each(|sample| outbox.commit(sample));
+    }
+}
+
+impl Outlook {
+    fn may_plan(&self, slot: Slot) -> bool {
+        self.quiet_from.is_none_or(|quiet| slot < quiet)
+    }
+}
+
+impl Stack {
+    fn exchange_packets(&mut self, job: &Job, panel: &Panel) {
+        let Some(Ports { to_air, from_air }) = &self.ports else {
+            return;
+        };
+        if let Some(grant) = panel.grant.take() {
+            self.ue.set_grant(grant);
+        }
+        self.ue.deliver(&job.report);
+        while let Some(packet) = self.ue.poll_packet() {
+            let is_full = from_air.try_send(packet).is_err();
+            panel.meters.add(Count::PacketsShed, is_full.into());
+        }
+        // Without a timing of our own, packets wait in their queue.
+        if job.outlook.is_none() {
+            return;
+        }
+        for _ in 0..MAX_PACKETS_PER_SLOT {
+            match self.ue.has_room().then(|| to_air.try_recv()) {
+                Some(Ok(packet)) => self.ue.submit(packet),
+                _ => break,
+            }
         }
     }
 
-    pub(super) fn oldest_sent(&mut self) -> Option<(Sent, &[u8])> {
-        let sent = *self.sent.front()?;
-        Some((sent, &self.payloads.make_contiguous()[..sent.payload_len]))
-    }
-
-    pub(super) fn forget_oldest_sent(&mut self) {
-        self.payloads
-            .drain(..self.sent.pop_front().map_or(0, |sent| sent.payload_len));
+    pub(super) fn show_readings(&self, panel: &Panel) {
+        let Ok(mut readings) = panel.stack.try_lock() else {
+            return;
+        };
+        for (shown, counter) in readings.counters.iter_mut().zip(self.ue.counters()) {
+            *shown = counter;
+        }
+        readings.busy_ratios = std::array::from_fn(|pool| self.ue.channel_busy_ratio(pool));
     }
 }

@@ -99,8 +99,6 @@ impl Transceiver for Mock {
     fn take_board_nmea(&self) -> Vec<String> {
         std::mem::take(&mut lock(&self.board_nmea))
     }
-
-    fn stop(&self) {}
 }
 
 fn bind(flags: &str) -> Result<Bound, String> {

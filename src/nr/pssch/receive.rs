@@ -58,6 +58,7 @@ impl Receiver {
         view: &mut SlotView,
         layout: &Layout,
         rough: Arrival,
+        wants_payload: &dyn Fn(&Sci2) -> bool,
     ) -> Outcome<'_> {
         view.load(layout.symbols.clone());
         let arrival = self.estimator.estimate(view, layout, rough);
@@ -70,6 +71,9 @@ impl Receiver {
             let is_first = sci2.is_none();
             sci2 = sci2.or_else(|| self.decode_sci2(view, layout, &arrival));
             let Some(sci2) = sci2 else { continue };
+            if !wants_payload(&sci2) {
+                break;
+            }
             let len = self.demap(view, layout, csi_rs_of(config, &sci2), &arrival, attempt);
             let reception = Reception {
                 matching: layout.grant.rate_matching(sci2.rv),

@@ -1,6 +1,10 @@
 //! The benchmarks of `cargo bench --features bench`. They are here because what they time is
 //! private; nothing in this module is a stable interface.
 
+mod feedback;
+
+pub use feedback::feedback;
+
 use std::hint::black_box;
 use std::io::{self, Write};
 use std::sync::Arc;

@@ -1,0 +1,302 @@
+//! How long the whole pipeline takes to answer, with a radio that is paced to the wall clock.
+
+use std::io::{self, Write};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use crate::config::Config;
+use crate::dsp::Complex32;
+use crate::dsp::channel::Noise;
+use crate::event::{
+    CastType, DERIVE_FREQUENCY_ASSIGNMENT, Event, Pssch, Record, Sci1, Sci2, Sci2Format,
+};
+use crate::nr::{NrPhy, Plan};
+use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy};
+use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
+use crate::runtime::{
+    Count, Keeping, Notice, Observer, Panel, Pipeline, Privileges, Rates, Shape, Stack, Timing,
+};
+use crate::stack::sync::{BeaconSlots, Policy, Selector};
+use crate::stack::ue::{Identity, Ue};
+use crate::stack::{Addresses, Layer2Id};
+use crate::time::Slot;
+
+const CONFIG: &str = "n47-20mhz";
+const DURATION: Duration = Duration::from_secs(20);
+const OWN: Layer2Id = Layer2Id(0x1234);
+const MCS: u8 = 20;
+const SNR_DB: f32 = 25.0;
+/// The packet of a USRP on 10 Gbit/s Ethernet, and that board's lead.
+const READ_LEN: usize = 1996;
+const LEAD_S: f64 = 0.5e-3;
+
+/// Sleeps until `deadline`, and returns by how many µs it overslept.
+fn sleep_until(deadline: Instant) -> f64 {
+    std::thread::sleep(deadline.saturating_duration_since(Instant::now()));
+    deadline.elapsed().as_secs_f64() * 1e6
+}
+
+/// Hears a block for us that fills the pool, in each of the pool's slots.
+struct Board<'a> {
+    plan: &'a Plan,
+    /// For each slot of a frame: silence, an ordinary slot, and one that makes room for PSFCH.
+    waveforms: Vec<[Vec<Complex32>; 3]>,
+    began: &'a OnceLock<Instant>,
+    position: usize,
+}
+
+fn waveforms(phy: &NrPhy) -> Vec<[Vec<Complex32>; 3]> {
+    let (plan, timing) = (&*phy.0, phy.timing());
+    let (mut modulator, mut noise) = (phy.modulator(1), Noise::new(1));
+    let oversampling = timing.fft_size as f32 / plan.config.carrier.subcarriers() as f32;
+    let noise_power = FULL_CARRIER_AMPLITUDE.powi(2) * oversampling * 10f32.powf(-SNR_DB / 10.0);
+    let frame = timing.numerology.slots_per_frame();
+    let mut waveform = |in_frame: usize, kind: Option<bool>| {
+        let mut samples = [vec![Complex32::ZERO; timing.longest_slot_len()]];
+        let mut slots = (in_frame..timing.numerology.slots_per_cycle())
+            .step_by(frame)
+            .map(|n| Slot(n as i64));
+        if let Some(slot) = slots.find(|&slot| kind.is_some() && plan.has_psfch(0, slot) == kind) {
+            let mut record = Record::Pssch(Pssch {
+                subchannels: plan.config.pools[0].subchannels as u8,
+                sci1: Sci1 {
+                    frequency_assignment: DERIVE_FREQUENCY_ASSIGNMENT,
+                    mcs: MCS,
+                    psfch_overhead: u8::from(kind == Some(true)),
+                    ..Sci1::default()
+                },
+                sci2: Some(Sci2 {
+                    harq_id: in_frame as u8 % 10,
+                    ndi: in_frame as u8 / 10,
+                    rv: 0,
+                    source_id: 1,
+                    destination_id: OWN.as_destination(),
+                    feedback: true,
+                    format: Sci2Format::A {
+                        cast_type: CastType::Unicast,
+                        csi_request: false,
+                    },
+                }),
+                ..Pssch::default()
+            });
+            let (
+                Ok(()),
+                Record::Pssch(Pssch {
+                    tbs: Some(bits), ..
+                }),
+            ) = (phy.complete(slot, &mut record), record)
+            else {
+                unreachable!("the block is legal in every slot of the pool");
+            };
+            let mut payload = vec![0; bits as usize / 8];
+            fastrand::Rng::with_seed(slot.0 as u64).fill(&mut payload);
+            modulator.add(slot, &record, &payload, 1.0);
+            modulator.finish(slot, &mut samples);
+        }
+        let [mut samples] = samples;
+        noise.add(&mut samples, noise_power);
+        samples
+    };
+    (0..frame)
+        .map(|slot| [None, Some(false), Some(true)].map(|kind| waveform(slot, kind)))
+        .collect()
+}
+
+impl Source for Board<'_> {
+    fn stream(&self) -> Stream {
+        Stream {
+            sample_rate_hz: self.plan.timing.sample_rate_hz(),
+            antennas: 1,
+            frequency_hz: None,
+        }
+    }
+
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError> {
+        let (timing, end) = (self.plan.timing, self.position + READ_LEN);
+        let elapsed = Duration::from_secs_f64(end as f64 / timing.sample_rate_hz());
+        if elapsed > DURATION {
+            return Ok(Read::End);
+        }
+        sleep_until(*self.began.get_or_init(Instant::now) + elapsed);
+        let (first, slot_len) = (self.position, timing.longest_slot_len());
+        while self.position < end {
+            let (slot, offset) = (self.position / slot_len, self.position % slot_len);
+            let kind = self
+                .plan
+                .has_psfch(0, Slot(slot as i64))
+                .map_or(0, |psfch| 1 + usize::from(psfch));
+            let len = (slot_len - offset).min(end - self.position);
+            let waveform = &self.waveforms[slot % self.waveforms.len()][kind];
+            antennas[0][self.position - first..][..len].copy_from_slice(&waveform[offset..][..len]);
+            self.position += len;
+        }
+        Ok(Read::Samples(READ_LEN))
+    }
+
+    fn is_real_time(&self) -> bool {
+        true
+    }
+}
+
+/// Notes how long after the last PSSCH that it answers each PSFCH comes.
+struct Stopwatch<'a> {
+    plan: &'a Plan,
+    began: &'a OnceLock<Instant>,
+    latencies_us: Vec<f64>,
+}
+
+impl Sink for Stopwatch<'_> {
+    fn send(&mut self, first_sample: u64, _: &[&[Complex32]]) -> Result<Delivery, RadioError> {
+        let (timing, now_s) = (self.plan.timing, self.began.wait().elapsed().as_secs_f64());
+        let slot = Slot(first_sample as i64 / timing.longest_slot_len() as i64);
+        // Where an S-SSB slot lies between the two, the answer has a slot more.
+        if [-1, -2]
+            .iter()
+            .all(|&back| self.plan.has_psfch(0, slot.after(back)) == Some(false))
+        {
+            let answered = slot.after(-2);
+            let last_sample =
+                timing.slot_start(answered) + timing.symbol_start(answered, 13) as i64;
+            self.latencies_us
+                .push((now_s - last_sample as f64 / timing.sample_rate_hz()) * 1e6);
+        }
+        Ok(Delivery::Queued)
+    }
+
+    fn lead_s(&self) -> f64 {
+        LEAD_S
+    }
+
+    fn finish(&mut self, _: u64) -> Result<(), RadioError> {
+        Ok(())
+    }
+}
+
+/// NACKs and ACKs sent.
+#[derive(Default)]
+struct Answers([u64; 2]);
+
+impl Observer for Answers {
+    fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
+        if let (Record::Psfch(psfch), None) = (event.record, event.measurements) {
+            self.0[usize::from(psfch.ack)] += 1;
+        }
+        Ok(())
+    }
+
+    fn notice(&mut self, _: Notice) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn row(out: &mut dyn Write, name: &str, mut times_us: Vec<f64>) -> io::Result<()> {
+    times_us.sort_by(f64::total_cmp);
+    write!(out, "{name:<34} {:>7}", times_us.len())?;
+    for share in [0.0, 0.5, 0.9, 0.99, 0.999, 1.0] {
+        let index = (share * times_us.len().saturating_sub(1) as f64) as usize;
+        write!(
+            out,
+            " {:>7.0}",
+            times_us.get(index).copied().unwrap_or(f64::NAN)
+        )?;
+    }
+    writeln!(out)
+}
+
+/// Prints the distribution of the time to answer, beside that of an idle thread's waking.
+pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
+    let config = Config::built_in(CONFIG).map_err(io::Error::other)?;
+    let (carrier, rates) = (config.carrier(), Rates::usual(config.carrier()));
+    let nr = config.nr().expect("the configuration is for NR");
+    let plan = Arc::new(Plan::new(nr.clone(), rates.timing.fft_size));
+    let (phy, began) = (NrPhy(plan.clone()), OnceLock::new());
+    let mut board = Board {
+        plan: &plan,
+        waveforms: waveforms(&phy),
+        began: &began,
+        position: 0,
+    };
+    let latencies_us = Vec::with_capacity(1000 * DURATION.as_secs() as usize);
+    let mut stopwatch = Stopwatch {
+        plan: &plan,
+        began: &began,
+        latencies_us,
+    };
+
+    let shape = Shape {
+        rates,
+        antennas: 1,
+        threads: 1,
+        max_cfo_hz: 30e3,
+        lead_s: LEAD_S,
+    };
+    let panel = Panel::new(shape, Arc::default(), Arc::default());
+    let keeping = Keeping {
+        selector: Selector::new(nr.procedures.timing, Policy::Own, BeaconSlots::new(nr), 1),
+        carrier_hz: carrier.center_frequency_hz,
+        start: Some(Slot(0)),
+        own_start: None,
+        sends_beacons: false,
+    };
+    let addresses = Addresses {
+        own: Some(OWN),
+        groups: Vec::new(),
+    };
+    let pipeline = Pipeline {
+        sink: Some(&mut stopwatch),
+        addresses: addresses.clone(),
+        stack: Some(Stack {
+            ue: Ue::new(plan.clone(), Identity { addresses, seed: 1 }),
+            ports: None,
+        }),
+        privileges: Privileges::new(true, Vec::new()),
+        is_timed: true,
+        ..Pipeline::new(
+            &config,
+            &phy,
+            &panel,
+            &mut board,
+            Timing::Live(Box::new(keeping)),
+        )
+    };
+    let mut answers = Answers::default();
+    pipeline.run(&mut answers).map_err(io::Error::other)?;
+
+    let idle = || {
+        let is_real_time = Privileges::raise_this_thread();
+        let (began, interval) = (Instant::now(), Duration::from_millis(2));
+        let wakings = 1..=DURATION.div_duration_f64(interval) as u32;
+        (
+            is_real_time,
+            wakings.map(|n| sleep_until(began + n * interval)).collect(),
+        )
+    };
+    let (is_real_time, jitter_us) = std::thread::spawn(idle)
+        .join()
+        .map_err(|_| io::Error::other("a thread panicked"))?;
+
+    writeln!(
+        out,
+        "{CONFIG}, every slot full at MCS {MCS} and for us, {} s, reads of {READ_LEN} samples, {} \
+         real-time priority.\n",
+        DURATION.as_secs(),
+        if is_real_time { "with" } else { "without" }
+    )?;
+    writeln!(
+        out,
+        "{:<34}   count   least  median     90%     99%   99.9%    most",
+        "µs"
+    )?;
+    row(
+        out,
+        "last PSSCH sample to PSFCH handed",
+        stopwatch.latencies_us,
+    )?;
+    row(out, "an idle thread's late waking", jitter_us)?;
+    let [nacks, acks] = answers.0;
+    let [lost, shed] = [Count::SamplesLost, Count::SlotsShed].map(|count| panel.meters.get(count));
+    writeln!(
+        out,
+        "\n{acks} ACK and {nacks} NACK were sent; {lost} samples were lost and {shed} slots shed."
+    )
+}

@@ -1,0 +1,294 @@
+//! One car of the platoon: its radio, its traffic, and what its events show.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use indicatif::ProgressBar;
+
+use crate::cli::arguments::usual_max_cfo_hz;
+use crate::cli::listener::progress_bar;
+use crate::cli::physical_layer;
+use crate::config::Config;
+use crate::dsp::Complex32;
+use crate::event::{Event, Record};
+use crate::radio::air::{AirSink, AirSource, NodeSettings};
+use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
+use crate::runtime::{
+    self, Keeping, Moment, Notice, Observer, Panel, Pipeline, Ports, Rates, Shape, Stack, Timing,
+};
+use crate::stack::sync::{BeaconSlots, Choice, Policy, Selector};
+use crate::stack::ue::{Decision, Identity, Ue};
+use crate::stack::{Addresses, Cast, Content, Destination, Group, Layer2Id, Packet};
+use crate::time::Slot;
+
+const COUNT: usize = 4;
+pub(super) const PACKET_BYTES: usize = 200;
+pub(super) const PACKET_INTERVAL_S: f64 = 0.02;
+/// By then the cars have found each other; and the last packets get this long to arrive.
+const WARM_UP_S: f64 = 0.35;
+const WIND_DOWN_S: f64 = 0.08;
+const PLATOON: Layer2Id = Layer2Id(0x0c0ca5);
+/// 2024-01-01, at which DFN 0 began.
+const EPOCH_UNIX_NS: i64 = 1_704_067_200_000_000_000;
+
+pub(super) struct Car {
+    pub(super) node: NodeSettings,
+    /// When it sees the satellites, if it has a receiver.
+    pub(super) sky_s: Option<Range<f64>>,
+}
+
+const fn car(start_s: f64, clock_ppm: f64, sky_s: Option<Range<f64>>) -> Car {
+    Car {
+        node: NodeSettings { clock_ppm, start_s },
+        sky_s,
+    }
+}
+
+/// The first loses GNSS, as in a tunnel, and later the last one finds it.
+pub(super) static CARS: [Car; COUNT] = [
+    car(0.0, 0.0, Some(0.0..0.8)),
+    car(0.0137, 1.5, None),
+    car(0.0291, -2.0, None),
+    car(0.0443, 0.0, Some(2.9..f64::INFINITY)),
+];
+
+struct WithGnss {
+    source: AirSource,
+    car: &'static Car,
+    samples: u64,
+}
+
+impl Source for WithGnss {
+    fn stream(&self) -> Stream {
+        self.source.stream()
+    }
+
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError> {
+        let read = self.source.read(antennas)?;
+        if let Read::Samples(len) = read {
+            self.samples += len as u64;
+        }
+        Ok(read)
+    }
+
+    fn clock(&self) -> Option<RadioClock> {
+        let start_s = self.car.node.start_s;
+        let time_s = start_s + self.samples as f64 / self.stream().sample_rate_hz;
+        self.car.sky_s.as_ref().map(|sky_s| RadioClock {
+            sample: 0,
+            unix_ns: EPOCH_UNIX_NS + (start_s * 1e9).round() as i64,
+            disciplined: sky_s.contains(&time_s),
+        })
+    }
+}
+
+/// A numbered packet, which a receiver can check without knowing what was sent.
+fn numbered_packet(number: u32) -> Vec<u8> {
+    let mut bytes = vec![0; PACKET_BYTES];
+    fastrand::Rng::with_seed(number.into()).fill(&mut bytes);
+    bytes[..4].copy_from_slice(&number.to_be_bytes());
+    bytes
+}
+
+#[derive(Default)]
+pub(super) struct Log {
+    /// Each choice of a reference, with its time and carrier offset.
+    pub(super) choices: Vec<(f64, Choice, f32)>,
+    pub(super) packets: u32,
+    /// From each car.
+    pub(super) received: [u32; COUNT],
+    pub(super) corrupt: u32,
+    /// The slot, counted from the start, and the sub-channels of each PSSCH sent.
+    pub(super) sent: Vec<(i64, Range<u8>)>,
+    pub(super) nacks: u32,
+    pub(super) selections: u32,
+    pub(super) candidates: u64,
+    pub(super) excluded: u64,
+}
+
+struct Driver {
+    log: Log,
+    start_s: f64,
+    rates: Rates,
+    last_packet_s: f64,
+    to_air: Sender<Packet>,
+    from_air: Receiver<Packet>,
+    progress: Option<ProgressBar>,
+}
+
+impl Driver {
+    fn time_s(&self, sample: i64) -> f64 {
+        self.start_s + sample as f64 / self.rates.radio_hz
+    }
+}
+
+impl Observer for Driver {
+    fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
+        match (event.record, event.measurements, event.dfn.zip(event.slot)) {
+            (Record::Psfch(psfch), None, _) => self.log.nacks += u32::from(!psfch.ack),
+            (Record::Pssch(pssch), None, Some((dfn, slot))) => {
+                let numerology = self.rates.timing.numerology;
+                let (slot, cycle) = (
+                    Slot::at(dfn, slot, numerology).0,
+                    numerology.slots_per_cycle(),
+                );
+                let elapsed = self.time_s(event.sample) * 1e3 * numerology.slots_per_ms() as f64;
+                let cycles = ((elapsed - slot as f64) / cycle as f64).round() as i64;
+                let subchannels = pssch.subchannel..pssch.subchannel + pssch.subchannels;
+                self.log
+                    .sent
+                    .push((slot + cycles * cycle as i64, subchannels));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn notice(&mut self, notice: Notice) -> io::Result<()> {
+        if let Notice::Synchronised {
+            sample,
+            choice,
+            cfo_hz,
+            ..
+        } = notice
+        {
+            self.log.choices.push((self.time_s(sample), choice, cfo_hz));
+        }
+        Ok(())
+    }
+
+    fn decision(&mut self, _: Moment, decision: &Decision) -> io::Result<()> {
+        if let Decision::ResourceSelected {
+            candidates,
+            available,
+            ..
+        } = *decision
+        {
+            self.log.selections += 1;
+            self.log.candidates += u64::from(candidates);
+            self.log.excluded += u64::from(candidates.saturating_sub(available));
+        }
+        Ok(())
+    }
+
+    fn caught_up(&mut self, samples: u64) -> io::Result<()> {
+        let due_s = WARM_UP_S + self.start_s + f64::from(self.log.packets) * PACKET_INTERVAL_S;
+        if due_s <= self.time_s(samples as i64).min(self.last_packet_s) {
+            // One that finds the queue full is lost, and counted as such.
+            let _ = self.to_air.try_send(Packet {
+                source: None,
+                destination: Destination {
+                    id: PLATOON,
+                    cast: Cast::Groupcast,
+                },
+                content: Content::ETSI_ITS,
+                pqi: None,
+                bytes: numbered_packet(self.log.packets),
+            });
+            self.log.packets += 1;
+            self.progress
+                .iter()
+                .for_each(|progress| progress.set_position(samples));
+        }
+        for Packet { source, bytes, .. } in self.from_air.try_iter() {
+            let number = bytes
+                .first_chunk()
+                .map_or(0, |bytes| u32::from_be_bytes(*bytes));
+            let count =
+                source.and_then(|id| self.log.received.get_mut((id.0 as usize).checked_sub(1)?));
+            match count.filter(|_| bytes == numbered_packet(number)) {
+                Some(count) => *count += 1,
+                None => self.log.corrupt += 1,
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn drive(
+    config: &Config,
+    index: usize,
+    (source, mut sink): (AirSource, AirSink),
+    seconds: f64,
+    seed: u64,
+) -> Result<Log, runtime::Error> {
+    let (car, carrier) = (&CARS[index], config.carrier());
+    let (rates, seed) = (
+        Rates::usual(carrier),
+        seed.wrapping_mul(16).wrapping_add(index as u64),
+    );
+    let shape = Shape {
+        rates,
+        antennas: 1,
+        threads: 1,
+        max_cfo_hz: usual_max_cfo_hz(carrier),
+        lead_s: 0.0,
+    };
+    let (phy, Some(plan)) = physical_layer(config, rates) else {
+        unreachable!("the platoon's configuration is for NR");
+    };
+    let (rules, slots) = (
+        plan.config.procedures.timing,
+        BeaconSlots::new(&plan.config),
+    );
+    let keeping = Keeping {
+        selector: Selector::new(rules, Policy::Auto, slots, seed),
+        carrier_hz: carrier.center_frequency_hz,
+        start: None,
+        own_start: None,
+        sends_beacons: true,
+    };
+    let addresses = Addresses {
+        own: Some(Layer2Id(index as u32 + 1)),
+        groups: vec![Group {
+            id: PLATOON,
+            member_id: index as u16,
+            size: Some(COUNT as u16),
+        }],
+    };
+    let ((to_air, for_stack), (from_stack, from_air)) = (bounded(64), bounded(64));
+    let total_samples = (seconds * rates.radio_hz) as u64;
+    let mut driver = Driver {
+        log: Log::default(),
+        start_s: car.node.start_s,
+        rates,
+        last_packet_s: seconds - WIND_DOWN_S,
+        to_air,
+        from_air,
+        progress: (index == 0)
+            .then(|| progress_bar(Some(total_samples)).with_message("on the air")),
+    };
+    let (panel, mut source) = (
+        Panel::new(shape, Arc::default(), Arc::default()),
+        WithGnss {
+            source,
+            car,
+            samples: 0,
+        },
+    );
+    let pipeline = Pipeline {
+        sink: Some(&mut sink),
+        stack: Some(Stack {
+            ue: Ue::new(plan, Identity { addresses, seed }),
+            ports: Some(Ports {
+                to_air: for_stack,
+                from_air: from_stack,
+            }),
+        }),
+        ..Pipeline::new(
+            config,
+            &*phy,
+            &panel,
+            &mut source,
+            Timing::Live(Box::new(keeping)),
+        )
+    };
+    pipeline.run(&mut driver)?;
+    driver
+        .progress
+        .iter()
+        .for_each(ProgressBar::finish_and_clear);
+    Ok(driver.log)
+}

@@ -1,0 +1,168 @@
+//! `--script`: reads the events ahead of the radio, on a thread of its own.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use tempfile::NamedTempFile;
+
+use crate::cli::script::Script;
+use crate::cli::{Failure, physical_layer, unusable};
+use crate::config::Config;
+use crate::event::Record;
+use crate::phy::Phy;
+use crate::runtime::{Cue, Rates};
+use crate::time::Slot;
+
+const QUEUE: usize = 1024;
+/// Each repeat is moved by whole S-SSB periods, so that it keeps its slots within the frame.
+const STEP_MS: usize = 160;
+/// Our own clock starts this long before the first event, so that one S-SSB goes ahead of it.
+const RUN_UP_MS: usize = 200;
+
+pub(super) struct Cues {
+    name: PathBuf,
+    /// A pipe's events, which can then be read more than once.
+    copy: Option<NamedTempFile>,
+    config: Config,
+    phy: Box<dyn Phy>,
+    start: Option<Slot>,
+    /// The events of the first DFN cycle, without their payloads.
+    outline: Vec<(Slot, Record)>,
+    last: Slot,
+    pub(super) has_sync: bool,
+}
+
+impl Cues {
+    /// Reads the whole script once, for its errors. A recording begins with slot `start`.
+    pub(super) fn read(path: &Path, config: &Config, start: Option<Slot>) -> Result<Self, Failure> {
+        let copy = (!path.is_file()).then(|| copy_of(path)).transpose();
+        let mut cues = Self {
+            name: path.to_owned(),
+            copy: copy.map_err(|error| unusable(format!("{}: {error}", path.display())))?,
+            config: config.clone(),
+            phy: physical_layer(config, Rates::usual(config.carrier())).0,
+            start,
+            outline: Vec::new(),
+            last: Slot::default(),
+            has_sync: false,
+        };
+        let (mut outline, mut last, mut has_sync) =
+            (Vec::<(Slot, Record)>::new(), Slot::default(), false);
+        let warnings = cues.script().read(1, |slot, event, _| {
+            if outline
+                .first()
+                .is_none_or(|(first, _)| slot.0 - first.0 < cues.slots_per_cycle())
+            {
+                outline.push((slot, event.record));
+            }
+            last = slot;
+            has_sync |= matches!(event.record, Record::Ssb(_) | Record::LteSsb(_));
+            Ok(())
+        })?;
+        warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        if outline.is_empty() {
+            return Err(unusable(format!("{} has no event to send", path.display())));
+        }
+        (cues.outline, cues.last, cues.has_sync) = (outline, last, has_sync);
+        Ok(cues)
+    }
+
+    pub(super) fn run_up(&self) -> Slot {
+        self.outline[0].0.after(-self.slots_in(RUN_UP_MS))
+    }
+
+    pub(super) fn start(self, repeat: bool) -> Result<Receiver<Cue>, Failure> {
+        let (sender, receiver) = bounded(QUEUE);
+        let (first, numerology) = (self.outline[0].0, self.config.carrier().numerology);
+        let (dfn, slot) = (first.dfn(numerology), first.in_frame(numerology));
+        tracing::info!("the script begins when slot {dfn}:{slot} next comes round");
+        let feed = move || match self.feed(&sender, repeat) {
+            Ok(()) | Err(Failure::OutputClosed) => {}
+            Err(Failure::Unusable(cause) | Failure::Failed(cause)) => {
+                tracing::error!("the script ends early: {cause}")
+            }
+        };
+        let thread = std::thread::Builder::new()
+            .name("pc5-script".into())
+            .spawn(feed);
+        thread.map_err(|error| Failure::Failed(format!("cannot start a thread: {error}")))?;
+        Ok(receiver)
+    }
+
+    fn slots_in(&self, ms: usize) -> i64 {
+        (ms * self.config.carrier().numerology.slots_per_ms()) as i64
+    }
+
+    fn slots_per_cycle(&self) -> i64 {
+        self.config.carrier().numerology.slots_per_cycle() as i64
+    }
+
+    fn script(&self) -> Script<'_> {
+        Script {
+            name: &self.name,
+            path: self.copy.as_ref().map_or(&self.name, NamedTempFile::path),
+            config: &self.config,
+            phy: &*self.phy,
+            sample_rate_hz: self.config.carrier().usual_sample_rate_hz(),
+            start: self.start,
+        }
+    }
+
+    fn feed(&self, sender: &Sender<Cue>, repeat: bool) -> Result<(), Failure> {
+        let mut shift = 0;
+        loop {
+            self.script().read(1, |slot, event, block| {
+                // The file may have changed since its outline was taken.
+                let (slot, mut record) = (slot.after(shift), event.record);
+                self.phy.complete(slot, &mut record).map_err(unusable)?;
+                let cue = Cue {
+                    slot,
+                    record,
+                    payload: block.to_vec(),
+                    gain: event.gain(),
+                };
+                sender.send(cue).map_err(|_| Failure::OutputClosed)
+            })?;
+            if !repeat {
+                return Ok(());
+            }
+            shift = self.next_shift(shift);
+        }
+    }
+
+    /// The least shift, past the pass at `shift`, at which every event finds a slot of its own kind.
+    /// A whole DFN cycle always does.
+    fn next_shift(&self, shift: i64) -> i64 {
+        let (step, span) = (
+            self.slots_in(STEP_MS),
+            self.last.0 + 1 - self.outline[0].0.0,
+        );
+        let fits = |shift: i64| {
+            self.outline.iter().all(|&(slot, record)| {
+                let mut moved = record;
+                self.phy.complete(slot.after(shift), &mut moved).is_ok()
+                    && moved == record
+                    && self.phy.code_rate(slot.after(shift), &record)
+                        == self.phy.code_rate(slot, &record)
+            })
+        };
+        let mut next = shift + (span + step - 1) / step * step;
+        while next % self.slots_per_cycle() != 0 && (span > self.slots_per_cycle() || !fits(next)) {
+            next += step;
+        }
+        next
+    }
+}
+
+fn copy_of(path: &Path) -> io::Result<NamedTempFile> {
+    let mut copy = NamedTempFile::new()?;
+    match path == Path::new("-") {
+        true => io::copy(&mut io::stdin(), &mut copy)?,
+        false => io::copy(&mut File::open(path)?, &mut copy)?,
+    };
+    Ok(copy)
+}

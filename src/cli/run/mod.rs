@@ -1,0 +1,356 @@
+//! `pc5 run`: the transceiver on a radio, with its control plane.
+
+mod cockpit;
+mod cues;
+mod metrics;
+mod opening;
+mod player;
+mod spool;
+mod watcher;
+
+pub(super) use opening::open_recording;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use self::cockpit::Cockpit;
+use self::cues::Cues;
+use self::opening::Opened;
+use self::player::Player;
+use self::watcher::Watcher;
+use super::arguments::{ConfigFile, Reception};
+use super::listener::{Listener, Style};
+use super::{Failure, physical_layer, unusable};
+use crate::config::profile::Profile;
+use crate::config::{Config, Override, Setup};
+use crate::control::{self, ControlPlane, Wiring};
+use crate::radio::Sink;
+use crate::radio::file::Recorder;
+use crate::runtime::{
+    Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing,
+};
+use crate::stack::sync::{BeaconSlots, Policy, Selector};
+use crate::stack::ue::{Identity, Ue};
+use crate::stack::{Addresses, Group, Layer2Id};
+use crate::time::Slot;
+
+/// Packets that wait for the stack. Beyond these they wait in their socket.
+const TO_AIR_PACKETS: usize = 128;
+const FROM_AIR_PACKETS: usize = 4096;
+
+const SIGNALS: &str = "Test signals";
+const SCHEDULING: &str = "Scheduling on a board";
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    config: ConfigFile,
+    /// The hardware profile: a TOML file, or a built-in one such as b210 or air
+    #[arg(long, value_name = "PROFILE")]
+    radio: PathBuf,
+    /// Override a key of the profile or the configuration, as in serial=30AD2C5; may repeat
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
+    /// Allow a real board to transmit. Do so only into a cable or a shielded box, or under a licence
+    #[arg(long)]
+    transmit: bool,
+    /// This radio's 24-bit layer-2 ID [default: none, or a random one if it carries packets]
+    #[arg(long, value_name = "HEX")]
+    l2_id: Option<Layer2Id>,
+    /// A group that it belongs to, with its member ID (default 0) and the group's size for
+    /// groupcast with ACK and NACK; may repeat
+    #[arg(long, value_name = "HEX[:MEMBER[/SIZE]]")]
+    group: Vec<Group>,
+    /// Where a live radio may take its timing from [default: own with --script, else auto]
+    #[arg(long, value_enum)]
+    sync: Option<SyncPolicy>,
+    /// Seeds its random choices, together with --l2-id
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    #[command(flatten)]
+    reception: Reception,
+    /// Write what is heard as SigMF: cs16, unless the name ends in .cf32, .cs8 or .cu8
+    #[arg(long, value_name = "RECORDING")]
+    record: Option<PathBuf>,
+    /// Send these events, each in the slot that it names
+    #[arg(long, value_name = "EVENTS.jsonl", group = "signal", help_heading = SIGNALS)]
+    script: Option<PathBuf>,
+    /// Send these samples, and nothing else
+    #[arg(long, value_name = "RECORDING", group = "signal", help_heading = SIGNALS)]
+    play: Option<PathBuf>,
+    /// Send them over and over
+    #[arg(long, requires = "signal", help_heading = SIGNALS)]
+    repeat: bool,
+    #[command(flatten)]
+    control: control::Options,
+    /// Pin the real-time threads to these cores, the receive stage to the first
+    #[arg(long, value_name = "CORE,...", value_delimiter = ',', help_heading = SCHEDULING)]
+    pin: Vec<usize>,
+    /// Do not ask for real-time priority and locked memory
+    #[arg(long, help_heading = SCHEDULING)]
+    no_real_time: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum SyncPolicy {
+    /// The best reference there is, and its own clock when there is none
+    Auto,
+    /// Never another radio
+    Own,
+    /// Never its own clock
+    Follow,
+}
+
+impl Arguments {
+    fn identity(&self, is_live: bool) -> Identity {
+        let chance = || if is_live { fastrand::u64(..) } else { 0 };
+        let seed = match (self.seed, self.l2_id) {
+            (None, None) => chance(),
+            (seed, id) => seed.unwrap_or(0).rotate_left(24) ^ u64::from(id.map_or(0, |id| id.0)),
+        };
+        let own = self.l2_id.or_else(|| {
+            // A radio assigns its source ID to itself (TS 23.287 5.6.1.1).
+            let id = Layer2Id(fastrand::Rng::with_seed(seed).u32(1..Layer2Id::BROADCAST.0));
+            self.control.carries_packets().then_some(id).inspect(|id| {
+                tracing::info!("this radio's layer-2 ID is {id}; --l2-id chooses another");
+            })
+        });
+        let groups = self.group.clone();
+        Identity {
+            addresses: Addresses { own, groups },
+            seed,
+        }
+    }
+
+    fn keeping(
+        &self,
+        config: &Config,
+        seed: u64,
+        transmits: bool,
+        start: Option<Slot>,
+        cues: Option<&Cues>,
+    ) -> Keeping {
+        let policy = match self.sync {
+            _ if !transmits || self.play.is_some() => Policy::Follow,
+            Some(SyncPolicy::Follow) => Policy::Follow,
+            Some(SyncPolicy::Own) => Policy::Own,
+            None if cues.is_some() => Policy::Own,
+            Some(SyncPolicy::Auto) | None => Policy::Auto,
+        };
+        let rules = config
+            .nr()
+            .map(|nr| nr.procedures.timing)
+            .unwrap_or_default();
+        let slots = config.nr().map(BeaconSlots::new).unwrap_or_default();
+        Keeping {
+            selector: Selector::new(rules, policy, slots, seed),
+            carrier_hz: config.carrier().center_frequency_hz,
+            start,
+            own_start: cues.map(Cues::run_up),
+            sends_beacons: transmits
+                && self.play.is_none()
+                && !cues.is_some_and(|cues| cues.has_sync),
+        }
+    }
+
+    /// Refuses flags that this run could not honour.
+    fn check(&self, config: &Config, opened: &Opened) -> Result<(), Failure> {
+        let sender = [
+            ("--script", self.script.is_some()),
+            ("--play", self.play.is_some()),
+            ("--udp-in", self.control.sends_packets()),
+        ];
+        let sender = sender
+            .into_iter()
+            .find_map(|(flag, is_given)| is_given.then_some(flag));
+        if config.nr().is_none() && self.control.carries_packets() {
+            return Err(unusable(
+                "packets are carried only by NR, and this configuration is for LTE\n  \
+                 help: see its blocks with --json, and send with --script or --play",
+            ));
+        }
+        if self.play.is_some() && self.control.sends_packets() {
+            return Err(unusable(
+                "--play takes the whole transmitter, so no packet could be sent",
+            ));
+        }
+        let has_address = self.l2_id.is_some() || !self.group.is_empty();
+        match (sender, opened.why_silent) {
+            (Some(flag @ ("--script" | "--play")), Some(why)) => {
+                return Err(unusable(format!("{flag} cannot be sent: {why}")));
+            }
+            (Some(_), Some(why)) => tracing::warn!("no packet will be sent: {why}"),
+            (None, Some(why)) if opened.is_live || has_address => {
+                tracing::warn!("this radio only listens: {why}")
+            }
+            (None, None) if !opened.is_live && !has_address => tracing::warn!(
+                "with no --l2-id and no --group, nothing is addressed to this radio and it stays \
+                 silent"
+            ),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn reload(&self) -> impl Fn() -> Result<String, String> + Send + Sync + use<> {
+        let (config, radio) = (self.config.config.clone(), self.radio.clone());
+        let overrides = self.overrides.clone();
+        move || match Setup::load(&config, &radio, &overrides) {
+            Ok(setup) => Ok(setup.config_text),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+}
+
+pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
+    let setup = Setup::load(
+        &arguments.config.config,
+        &arguments.radio,
+        &arguments.overrides,
+    );
+    let Setup {
+        config,
+        config_text,
+        profile,
+        ..
+    } = setup.map_err(unusable)?;
+    let (carrier, is_live) = (config.carrier(), !matches!(profile, Profile::File { .. }));
+    let start = arguments.reception.start(carrier)?;
+    let identity = arguments.identity(is_live);
+    let bound = ControlPlane::bind(&arguments.control, identity.addresses.own).map_err(unusable)?;
+    let stopping = Arc::new(AtomicBool::new(false));
+    let stop = stopping.clone();
+    let _signals = control::on_termination(move || stop.store(true, Ordering::SeqCst))
+        .map_err(Failure::Failed)?;
+
+    // Each of these can refuse the run, so all come before a board is made to transmit.
+    let mut inputs = vec![arguments.config.config.clone(), arguments.radio.clone()];
+    inputs.extend(arguments.script.clone());
+    let cues = arguments
+        .script
+        .as_deref()
+        .map(|path| Cues::read(path, &config, start.filter(|_| !is_live)));
+    let cues = cues.transpose()?;
+    let mut opened = match opening::open(
+        &profile,
+        &config,
+        arguments.transmit,
+        &mut inputs,
+        &stopping,
+    ) {
+        Err(_) if stopping.load(Ordering::SeqCst) => return Ok(()),
+        opened => opened?,
+    };
+    let stream = opened.source.stream();
+    let player = arguments
+        .play
+        .as_deref()
+        .map(|path| Player::open(path, stream, carrier, arguments.repeat));
+    let mut player = player.transpose()?;
+    inputs.extend(player.iter().flat_map(Player::paths));
+    let mut shape: Shape = arguments.reception.shape(carrier, stream, is_live)?;
+    opened.create_sent_recording(carrier, &inputs)?;
+    inputs.extend(opened.sent_recording());
+    arguments.check(&config, &opened)?;
+    let recorder = arguments
+        .record
+        .as_deref()
+        .map(|path| Recorder::create(path, stream, None, &inputs));
+    let mut recorder = recorder.transpose().map_err(unusable)?;
+
+    let transmits = opened.sink.is_some();
+    shape.lead_s = opened.sink.as_ref().map_or(0.0, |sink| sink.lead_s());
+    let (phy, plan) = physical_layer(&config, shape.rates);
+    let panel = Panel::new(shape, opened.health.clone(), stopping);
+    let cockpit = Arc::new(Cockpit::new(
+        panel,
+        config.clone(),
+        identity.addresses.own,
+        transmits,
+        cues.is_some(),
+    ));
+    let (to_air, for_stack) = crossbeam_channel::bounded(TO_AIR_PACKETS);
+    let (from_stack, from_air) = crossbeam_channel::bounded(FROM_AIR_PACKETS);
+    let wiring = Wiring {
+        transceiver: cockpit.clone(),
+        config_text,
+        reload: Box::new(arguments.reload()),
+        to_air,
+        from_air,
+    };
+    let control_plane = bound.start(wiring).map_err(Failure::Failed)?;
+
+    let timing = match is_live {
+        true => Timing::Live(Box::new(arguments.keeping(
+            &config,
+            identity.seed,
+            transmits,
+            start,
+            cues.as_ref(),
+        ))),
+        false => Timing::Recorded(start),
+    };
+    let style = match (
+        arguments.reception.json,
+        is_live && arguments.control.carries_packets(),
+    ) {
+        (true, _) => Style::Json,
+        (false, true) => Style::Quiet,
+        (false, false) => Style::Table,
+    };
+    let events = control_plane.events();
+    let work = |out: &mut dyn Write| {
+        let mut listener = Listener::new(&config, shape, style, opened.total_samples, out);
+        listener.is_live = is_live;
+        if transmits {
+            listener.addresses = identity.addresses.clone();
+        }
+        let mut watcher = Watcher::new(listener, &cockpit, events);
+        let has_ports = is_live || arguments.control.carries_packets();
+        let ports = has_ports.then_some(Ports {
+            to_air: for_stack,
+            from_air: from_stack,
+        });
+        let mut samples = player
+            .as_mut()
+            .map(|player| |buffer: &mut _| player.fill(buffer));
+        let is_real_time = opened.source.is_real_time();
+        let pipeline = Pipeline {
+            sink: opened
+                .sink
+                .as_mut()
+                .map(|sink| &mut **sink as &mut dyn Sink),
+            addresses: identity.addresses.clone(),
+            stack: plan.map(|plan| Stack {
+                ue: Ue::new(plan, identity),
+                ports,
+            }),
+            programme: match (cues, &mut samples) {
+                (Some(cues), _) => Some(Programme::Script(cues.start(arguments.repeat)?)),
+                (None, Some(samples)) => Some(Programme::Samples(samples)),
+                (None, None) => None,
+            },
+            recorder: recorder.as_mut(),
+            privileges: Privileges::new(
+                is_real_time && !arguments.no_real_time,
+                arguments.pin.clone(),
+            ),
+            is_timed: true,
+            ..Pipeline::new(&config, &*phy, &cockpit.panel, &mut *opened.source, timing)
+        };
+        let mut result = pipeline.run(&mut watcher);
+        if let Some(Err(error)) = recorder.map(Recorder::finish) {
+            result = result.and(Err(error.into()));
+        }
+        drop(control_plane);
+        watcher.conclude(result, opened.source.warnings())
+    };
+    match is_live {
+        true => spool::run(&cockpit.panel, out, work),
+        // The recording that is being sent matters more than whoever reads the events.
+        false if transmits => work(&mut spool::IgnoreClosed(out)),
+        false => work(out),
+    }
+}

@@ -1,0 +1,133 @@
+//! From a hardware profile to a radio.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use crate::cli::{Failure, unusable};
+use crate::config::profile::{Profile, RawSettings};
+use crate::config::{Carrier, Config};
+use crate::formats::iq::SampleFormat;
+use crate::radio::file::{FileSink, FileSource, ReadOptions};
+use crate::radio::{self, Health, Radio, Request, Sink, Source, Stream};
+
+pub(super) struct Opened<'a> {
+    pub(super) source: Box<dyn Source>,
+    pub(super) sink: Option<Box<dyn Sink>>,
+    pub(super) health: Arc<Health>,
+    pub(super) is_live: bool,
+    /// If it cannot transmit: the cause and the fix.
+    pub(super) why_silent: Option<&'static str>,
+    pub(super) total_samples: Option<u64>,
+    /// Where a file radio is to write what it sends.
+    sent: Option<&'a Path>,
+}
+
+/// Opens the recording that a file profile receives.
+pub(in crate::cli) fn open_recording(rx: &Path, raw: &RawSettings) -> Result<FileSource, Failure> {
+    let options = ReadOptions {
+        format: raw.format.map(str::parse).transpose().map_err(unusable)?,
+        sample_rate_hz: raw.sample_rate_hz,
+        frequency_hz: raw.frequency_hz,
+        antennas: raw.antennas,
+    };
+    FileSource::open(rx, &options).map_err(unusable)
+}
+
+/// The files that it reads are added to `inputs`.
+pub(super) fn open<'a>(
+    profile: &'a Profile,
+    config: &Config,
+    transmit: bool,
+    inputs: &mut Vec<PathBuf>,
+    stopping: &AtomicBool,
+) -> Result<Opened<'a>, Failure> {
+    const NO_TX: &str = "the profile has no `tx`";
+    let request = Request {
+        carrier: config.carrier(),
+        transmit,
+    };
+    let (radio, why_silent) = match profile {
+        Profile::File { rx, tx, raw } => {
+            let is_standard_output =
+                |tx: &PathBuf| tx.as_os_str() == "-" || tx.as_os_str() == "/dev/stdout";
+            if tx.as_ref().is_some_and(is_standard_output) {
+                return Err(unusable(
+                    "the profile's `tx` is standard output, which carries the events; name a \
+                     file or a FIFO",
+                ));
+            }
+            let source = open_recording(rx, raw)?;
+            inputs.extend(source.paths());
+            return Ok(Opened {
+                total_samples: source.total_samples(),
+                source: Box::new(source),
+                sink: None,
+                health: Arc::default(),
+                is_live: false,
+                why_silent: tx.is_none().then_some(NO_TX),
+                sent: tx.as_deref(),
+            });
+        }
+        Profile::Air(air) => (radio::air::connect(air, request), NO_TX),
+        Profile::Zmq(zmq) => (radio::zmq::open(zmq, request), NO_TX),
+        Profile::Soapy(board) => {
+            let fit = radio::board::fit(board, config);
+            if !fit.errors.is_empty() {
+                return Err(unusable(fit.errors.join("\n")));
+            }
+            let radio = radio::soapy::open(board, request, stopping);
+            if radio.is_ok() && transmit {
+                fit.warnings
+                    .iter()
+                    .for_each(|warning| tracing::warn!("{warning}"));
+            }
+            match transmit {
+                true => (radio, "the board gives no timestamps"),
+                false => (radio, "a board transmits only with --transmit"),
+            }
+        }
+    };
+    let Radio {
+        source,
+        sink,
+        health,
+    } = radio.map_err(unusable)?;
+    Ok(Opened {
+        why_silent: sink.is_none().then_some(why_silent),
+        source,
+        sink,
+        health,
+        is_live: true,
+        total_samples: None,
+        sent: None,
+    })
+}
+
+impl Opened<'_> {
+    /// Gives a file radio its sink, which overwrites none of `inputs`.
+    pub(super) fn create_sent_recording(
+        &mut self,
+        carrier: Carrier,
+        inputs: &[PathBuf],
+    ) -> Result<(), Failure> {
+        let Some(path) = self.sent else { return Ok(()) };
+        let heard = self.source.stream();
+        let stream = Stream {
+            antennas: 1,
+            frequency_hz: heard
+                .frequency_hz
+                .or(Some(carrier.center_frequency_hz as f64)),
+            ..heard
+        };
+        let format = SampleFormat::from_extension(path).unwrap_or(SampleFormat::CF32);
+        self.sink = Some(Box::new(
+            FileSink::create(path, stream, format, inputs).map_err(unusable)?,
+        ));
+        Ok(())
+    }
+
+    pub(super) fn sent_recording(&self) -> Option<PathBuf> {
+        self.sent.map(Path::to_owned)
+    }
+}

@@ -1,0 +1,142 @@
+//! Changing the pools while running.
+//!
+//! The caller builds a new worker for each stage and leaves it here. Every job carries the
+//! generation that it was cut under, and a stage that sees a new one trades its worker for the
+//! waiting one. The caller then frees the old ones.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use super::panel::{Mailbox, Panel, lock};
+use super::ring::Bell;
+use crate::config::Config;
+use crate::nr::Plan;
+use crate::phy::{Combiner, Modulator, Phy, Searcher, SlotDecoder};
+use crate::time::Slot;
+
+/// A radio that gives no samples for this long reaches no slot boundary to wait for.
+const STALL: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(1);
+
+/// One stage's next worker, and then its old one. The caller keeps away from it in between, so the
+/// lock is always free.
+pub(super) struct Swap<T>(Mutex<Option<T>>);
+
+impl<T> Default for Swap<T> {
+    fn default() -> Self {
+        Self(Mutex::new(None))
+    }
+}
+
+impl<T> Swap<T> {
+    fn set(&self, item: Option<T>) {
+        *lock(&self.0) = item;
+    }
+
+    /// `trade` takes the new one, and gives the old.
+    pub(super) fn trade_with(&self, trade: impl FnOnce(T) -> T) {
+        let mut place = lock(&self.0);
+        *place = place.take().map(trade);
+    }
+
+    pub(super) fn trade(&self, current: &mut T) {
+        self.trade_with(|new| std::mem::replace(current, new));
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Request {
+    /// Within its DFN cycle. Without it, the next slot that has not been planned yet.
+    pub(super) at: Option<Slot>,
+    pub(super) lead_slots: i64,
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    pub(super) request: Mailbox<Request>,
+    pub(super) is_urgent: AtomicBool,
+    pub(super) front_end: Bell,
+    pub(super) searcher: Swap<Box<dyn Searcher>>,
+    pub(super) decoders: Vec<Swap<Box<dyn SlotDecoder>>>,
+    pub(super) combiner: Swap<Box<dyn Combiner>>,
+    pub(super) plan: Swap<Arc<Plan>>,
+    pub(super) modulator: Swap<Box<dyn Modulator>>,
+    pub(super) first_slot: Swap<Option<Slot>>,
+    /// The stages that have yet to trade.
+    awaited: AtomicUsize,
+    pub(super) has_ended: AtomicBool,
+    one_at_a_time: Mutex<()>,
+}
+
+impl Changes {
+    pub(super) fn new(decoders: usize) -> Self {
+        Self {
+            decoders: (0..decoders).map(|_| Swap::default()).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Called by the front end, by each decoder, and by the last stage after them.
+    pub(super) fn confirm(&self) {
+        self.awaited.fetch_sub(1, SeqCst);
+    }
+
+    fn stock(&self, panel: &Panel, phy: Option<&dyn Phy>, plan: Option<Arc<Plan>>) {
+        let (antennas, max_cfo_hz) = (panel.shape.antennas, panel.shape.max_cfo_hz);
+        self.searcher
+            .set(phy.map(|phy| phy.searcher(antennas, max_cfo_hz)));
+        for decoder in &self.decoders {
+            decoder.set(phy.map(|phy| phy.decoder(antennas)));
+        }
+        self.combiner.set(phy.map(Phy::combiner));
+        self.modulator.set(phy.map(|phy| phy.modulator(1)));
+        self.plan.set(plan);
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the radio is shutting down")]
+pub(crate) struct Ended;
+
+impl Panel {
+    /// Waits until `phy`, which is for `config` on the same carrier, is in force. Returns its first
+    /// slot, if there is a timing.
+    pub(crate) fn reconfigure(
+        &self,
+        config: &Config,
+        phy: &dyn Phy,
+        plan: Option<Arc<Plan>>,
+        at: Option<Slot>,
+    ) -> Result<Option<Slot>, Ended> {
+        let changes = &self.changes;
+        let _turn = lock(&changes.one_at_a_time);
+        if changes.has_ended.load(SeqCst) {
+            return Err(Ended);
+        }
+        changes.stock(self, Some(phy), plan);
+        changes.first_slot.set(Some(None));
+        changes.is_urgent.store(false, SeqCst);
+        changes.awaited.store(changes.decoders.len() + 2, SeqCst);
+        let lead_slots = self.shape.lead_slots(config);
+        changes.request.post(Request { at, lead_slots });
+
+        let mut progress = (self.samples(), Instant::now());
+        while changes.awaited.load(SeqCst) > 0 {
+            if changes.has_ended.load(SeqCst) {
+                return Err(Ended);
+            }
+            if self.samples() != progress.0 {
+                progress = (self.samples(), Instant::now());
+            } else if progress.1.elapsed() > STALL {
+                changes.is_urgent.store(true, SeqCst);
+                changes.front_end.ring();
+            }
+            std::thread::sleep(POLL);
+        }
+        changes.stock(self, None, None);
+        let mut first_slot = None;
+        changes.first_slot.trade(&mut first_slot);
+        Ok(first_slot)
+    }
+}

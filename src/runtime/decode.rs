@@ -1,0 +1,66 @@
+//! The stage that decodes slots, and sheds work when it falls behind a board.
+
+use super::Error;
+use super::job::Job;
+use super::meters::Count;
+use super::panel::Panel;
+use super::ring::{Receiver, Sender};
+use super::schedule::{Stage, Step};
+use crate::phy::{Effort, SlotDecoder};
+use crate::stack::Addresses;
+
+pub(super) struct Decode<'a> {
+    pub(super) decoder: Box<dyn SlotDecoder>,
+    pub(super) index: usize,
+    pub(super) generation: u32,
+    pub(super) panel: &'a Panel,
+    /// Their blocks are never shed.
+    pub(super) addresses: &'a Addresses,
+    /// The samples by which it may be behind a board before it sheds others' blocks. At twice that
+    /// it stops measuring the channel's load too.
+    pub(super) patience: Option<i64>,
+    pub(super) measures_rssi: bool,
+    pub(super) input: Receiver<Job>,
+    pub(super) output: Sender<Job>,
+}
+
+impl Stage for Decode<'_> {
+    fn step(&mut self) -> Result<Step, Error> {
+        let Some(mut job) = self.input.receive() else {
+            return Ok(Step::idle_or_done(self.input.is_finished()));
+        };
+        let Panel {
+            changes,
+            meters,
+            shape,
+            ..
+        } = self.panel;
+        if std::mem::replace(&mut self.generation, job.generation) != job.generation {
+            changes.decoders[self.index].trade(&mut self.decoder);
+            changes.confirm();
+        }
+        job.report.clear();
+        if let Some(cut) = job.cut {
+            let end = cut.start + shape.rates.timing.longest_slot_len() as i64;
+            let behind = self
+                .patience
+                .map_or(0, |patience| self.panel.lag(end) / patience);
+            let wants_rssi = self.measures_rssi && job.outlook.is_some();
+            let effort = Effort {
+                measures_rssi: wants_rssi && behind < 2,
+                wants_payload: &|sci| behind < 1 || self.addresses.may_want(sci),
+            };
+            let samples = cut.samples(&job.antennas, job.lead);
+            self.decoder.decode_with(samples, effort, &mut job.report);
+            let shed = job.report.heard.iter().filter(|heard| heard.shed);
+            meters.add(Count::PayloadsShed, shed.count() as u64);
+            meters.add(
+                Count::RssiShed,
+                (wants_rssi && !effort.measures_rssi).into(),
+            );
+            meters.add(Count::Slots, 1);
+        }
+        self.output.send(job);
+        Ok(Step::Worked)
+    }
+}

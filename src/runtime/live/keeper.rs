@@ -1,0 +1,326 @@
+//! Carrying out the stack's choice of a timing reference, in samples.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::timings::Timings;
+use crate::event::Record;
+use crate::phy::{Acquisition, SlotReport};
+use crate::radio::RadioClock;
+use crate::runtime::cut::Cut;
+use crate::runtime::notice::Notice;
+use crate::runtime::panel::CellTiming;
+use crate::runtime::rates::Rates;
+use crate::runtime::tracker::Observation;
+use crate::stack::sync::{
+    Announcer, Available, Choice, Reason, Selector, Source, since_dfn_zero_ns,
+};
+use crate::time::{Known, Slot, SlotNumber};
+
+const MAX_NOTICES: usize = 16;
+/// The latest synchronisation blocks are remembered, so that a search does not find them again.
+const MAX_SIGHTINGS: usize = 8;
+/// A timing that we do not send on is dropped after this much silence.
+const SILENCE_S: f64 = 1.0;
+/// Radios that follow each other each add the way between them, so their slots stretch ever more
+/// while their carriers stay. No crystal does that.
+const LOOP_PPM: f32 = 20.0;
+/// T_c of TS 38.211 4.1.
+const BASIC_TIME_UNIT_S: f64 = 1.0 / (480e3 * 4096.0);
+
+/// How a live radio comes by its timing.
+pub(crate) struct Keeping {
+    pub(crate) selector: Selector,
+    pub(crate) carrier_hz: u64,
+    /// The slot that sample 0 begins, if the user knows.
+    pub(crate) start: Option<Slot>,
+    /// Where our own clock starts. Otherwise that is just ahead of our first S-SSB.
+    pub(crate) own_start: Option<Slot>,
+    pub(crate) sends_beacons: bool,
+}
+
+pub(super) struct Keeper {
+    rates: Rates,
+    pub(super) keeping: Keeping,
+    pub(super) timings: Timings,
+    pub(super) choice: Choice,
+    pub(super) cell: Option<CellTiming>,
+    /// What our timing was last set from.
+    placed: (Option<RadioClock>, Option<CellTiming>),
+    sightings: VecDeque<(Option<Announcer>, Acquisition)>,
+    pub(super) notices: VecDeque<Notice>,
+}
+
+impl Keeper {
+    pub(super) fn new(rates: Rates, keeping: Keeping) -> Self {
+        let mut keeper = Self {
+            rates,
+            timings: Timings::new(rates.timing, keeping.carrier_hz as f32),
+            keeping,
+            choice: Choice::default(),
+            cell: None,
+            placed: (None, None),
+            sightings: VecDeque::with_capacity(MAX_SIGHTINGS),
+            notices: VecDeque::with_capacity(MAX_NOTICES),
+        };
+        if let Some(slot) = keeper.keeping.start {
+            keeper.place(Self::nominal(slot, 0.0));
+            let choice = keeper.keeping.selector.take_own_clock(Duration::ZERO);
+            keeper.announce(choice, 0);
+        }
+        keeper
+    }
+
+    fn nominal(slot: Slot, start: f64) -> Acquisition {
+        Acquisition {
+            start,
+            number: SlotNumber::exactly(slot),
+            cfo_hz: 0.0,
+        }
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        if self.notices.len() < MAX_NOTICES {
+            self.notices.push_back(notice);
+        }
+    }
+
+    /// Whether a search has found what no decoder does.
+    pub(super) fn is_new(&self, found: &Acquisition) -> bool {
+        let symbol_len = self.rates.timing.short_symbol_len() as f64;
+        let is_same = |(_, seen): &(_, Acquisition)| {
+            seen.number == found.number && (seen.start - found.start).abs() < symbol_len
+        };
+        self.timings.holding(*found).is_none() && !self.sightings.iter().any(is_same)
+    }
+
+    pub(super) fn follow(&mut self, found: Acquisition) {
+        self.add(found);
+        let Acquisition {
+            start,
+            number,
+            cfo_hz,
+        } = found;
+        self.notify(Notice::Acquired {
+            sample: start.round() as i64,
+            number,
+            cfo_hz,
+        });
+    }
+
+    fn add(&mut self, found: Acquisition) -> u32 {
+        let (id, dropped) = self.timings.add(found);
+        dropped
+            .into_iter()
+            .for_each(|id| self.keeping.selector.forget(id));
+        id
+    }
+
+    /// Learns what a decoded slot has to teach.
+    pub(super) fn judge(&mut self, cut: Cut, report: &SlotReport, rx_full_scale_dbm: f32) {
+        let is_serving = self.timings.serving_id() == Some(cut.timing);
+        let Some(followed) = self
+            .timings
+            .get_mut(cut.timing)
+            .filter(|_| !report.heard.is_empty())
+        else {
+            return;
+        };
+        followed.heard_at = cut.start;
+        let (reference, numerology) = (&mut followed.reference, self.rates.timing.numerology);
+        // Our own timing follows its reference alone; any other follows whatever is heard on it.
+        let mut is_guide = !is_serving;
+        let mut blocks = report
+            .heard
+            .iter()
+            .filter_map(|heard| Some((heard, heard.announced_slot?)));
+        if let Some((heard, announced)) = blocks.next() {
+            let counted = reference.number_of(cut.tracked).certain();
+            if counted
+                .is_none_or(|slot| slot.in_cycle(numerology) != announced.in_cycle(numerology))
+            {
+                if is_serving {
+                    // Its slots happen to begin with ours. The search will give it a timing.
+                    return;
+                }
+                reference.renumber(cut.tracked, announced);
+            }
+            let announcer = match heard.record {
+                Record::Ssb(ssb) => {
+                    let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
+                    let now = self.rates.duration(cut.start);
+                    Some(
+                        self.keeping
+                            .selector
+                            .hear(now, cut.timing, announced, ssb, rsrp_dbm),
+                    )
+                }
+                _ => None,
+            };
+            is_guide |= announcer.map(Source::Radio) == Some(self.choice.source);
+            let sighting = Acquisition {
+                start: cut.start as f64 + f64::from(heard.measurements.delay_samples),
+                number: SlotNumber::exactly(announced),
+                cfo_hz: heard.measurements.cfo_hz,
+            };
+            self.sightings.truncate(MAX_SIGHTINGS - 1);
+            self.sightings.push_front((announcer, sighting));
+        }
+        if let Some(observation) = Observation::of(report, cut.start).filter(|_| is_guide) {
+            reference.tracker.observe(cut.tracked, observation);
+        }
+    }
+
+    /// Lets the stack choose, with the radio at sample `now`. Our first burst can lie `lead_slots`
+    /// ahead.
+    pub(super) fn update(&mut self, now: i64, clock: Option<RadioClock>, lead_slots: i64) {
+        let silent_since = now - (SILENCE_S * self.rates.timing.sample_rate_hz()) as i64;
+        while let Some(id) = self.timings.retire(silent_since) {
+            self.keeping.selector.forget(id);
+        }
+        let available = Available {
+            gnss: clock.is_some_and(|clock| clock.disciplined),
+            cell: self.cell.is_some(),
+            clock: clock.is_some(),
+        };
+        let (time, was) = (self.rates.duration(now), self.choice.source);
+        let choice = match self.break_loop() {
+            true => Some(self.keeping.selector.break_loop(time)),
+            false => self
+                .keeping
+                .selector
+                .update(time, available, self.timings.serving_id()),
+        };
+        let source = choice.map_or(was, |choice| choice.source);
+        let is_stale =
+            std::mem::replace(&mut self.placed, (clock, self.cell)) != (clock, self.cell);
+        match (source, clock, self.cell) {
+            _ if source == was && !is_stale => {}
+            (Source::Gnss, Some(clock), _) if clock.disciplined => self.place_by_clock(clock, now),
+            (Source::Clock, Some(clock), _) => self.place_by_clock(clock, now),
+            (Source::Cell, _, Some(cell)) => self.place_by_cell(cell, now),
+            _ if source == was => {}
+            (Source::None, ..) => self.timings.serve(None),
+            (Source::Radio(announcer), ..) => self.place_by_radio(announcer, was),
+            (Source::Own, ..) if self.timings.serving().is_none() => {
+                let beacon = self.keeping.selector.slots().first_own();
+                let ahead_of_beacon = beacon.map(|slot| slot.after(-lead_slots - 3));
+                let slot = self
+                    .keeping
+                    .own_start
+                    .or(ahead_of_beacon)
+                    .unwrap_or_default();
+                self.place(Self::nominal(slot, now as f64));
+            }
+            _ => {}
+        }
+        if let Some(choice) = choice {
+            self.announce(choice, now);
+        }
+    }
+
+    pub(super) fn restart(&mut self, now: i64) {
+        self.timings.clear();
+        self.sightings.clear();
+        // A cell's frames were given in samples, which mean something else now.
+        self.cell = None;
+        let choice = self.keeping.selector.restart(self.rates.duration(now));
+        self.announce(choice, now);
+    }
+
+    /// The choice, with levels that are up to date.
+    pub(super) fn current_choice(&self) -> Choice {
+        self.keeping.selector.choice(self.choice.reason)
+    }
+
+    fn announce(&mut self, mut choice: Choice, now: i64) {
+        choice.sends_slss_id = choice.sends_slss_id.filter(|_| self.keeping.sends_beacons);
+        self.choice = choice;
+        let upcoming = self.timings.serving().map(|reference| reference.upcoming());
+        self.notify(Notice::Synchronised {
+            sample: upcoming.map_or(now, |slot| slot.start as i64),
+            slot: upcoming.map(|slot| slot.number.slot),
+            choice,
+            cfo_hz: upcoming.map_or(0.0, |slot| slot.cfo_hz),
+        });
+    }
+
+    /// Whether we were caught in a timing loop, whose drift is then undone.
+    fn break_loop(&mut self) -> bool {
+        let (Source::Radio(announcer), Some(reference)) =
+            (self.choice.source, self.timings.serving())
+        else {
+            return false;
+        };
+        let expected_ppm = self.timings.drift_ppm_at(reference.tracker.cfo_hz());
+        let is_loop = reference.tracker.drift_ppm() - expected_ppm > LOOP_PPM
+            && self.choice.reason != Reason::Holdover;
+        if is_loop {
+            self.timings.align(announcer.timing, reference.upcoming());
+        }
+        is_loop
+    }
+
+    /// Sends on the timing of `found` from now on.
+    fn place(&mut self, found: Acquisition) {
+        let id = self
+            .timings
+            .holding(found)
+            .unwrap_or_else(|| self.add(found));
+        self.timings.align(id, found);
+        self.timings.serve(Some(id));
+    }
+
+    /// `origin` is any slot of the timing, however long ago.
+    fn place_from(&mut self, origin: Acquisition, now: i64) {
+        let timing = self.rates.timing;
+        let stretch = 1.0 + f64::from(self.timings.drift_ppm_at(origin.cfo_hz)) * 1e-6;
+        let slots = ((now as f64 - origin.start) / (timing.mean_slot_len() * stretch)).ceil();
+        let slot = origin.number.slot.after(slots as i64);
+        let elapsed = timing.slot_start(slot) - timing.slot_start(origin.number.slot);
+        self.place(Acquisition {
+            start: origin.start + elapsed as f64 * stretch,
+            number: SlotNumber {
+                slot: Slot(slot.in_cycle(timing.numerology) as i64),
+                known: Known::Frame,
+            },
+            ..origin
+        });
+    }
+
+    fn place_by_clock(&mut self, clock: RadioClock, now: i64) {
+        let offset_us = self.keeping.selector.rules().offset_dfn_us;
+        let elapsed_s = since_dfn_zero_ns(clock.unix_ns, offset_us) as f64 * 1e-9;
+        let start = clock.sample as f64 / self.rates.ratio()
+            - elapsed_s * self.rates.timing.sample_rate_hz();
+        self.place_from(Self::nominal(Slot(0), start), now);
+    }
+
+    /// Sidelink frames begin N_TA,offset ahead of the cell's (TS 38.211 8.5).
+    fn place_by_cell(&mut self, cell: CellTiming, now: i64) {
+        let advance_s = f64::from(self.keeping.selector.rules().ta_offset_tc) * BASIC_TIME_UNIT_S;
+        let start =
+            cell.sample / self.rates.ratio() - advance_s * self.rates.timing.sample_rate_hz();
+        let slot = Slot::at(cell.frame, 0, self.rates.timing.numerology);
+        self.place_from(
+            Acquisition {
+                cfo_hz: cell.cfo_hz,
+                ..Self::nominal(slot, start)
+            },
+            now,
+        );
+    }
+
+    fn place_by_radio(&mut self, announcer: Announcer, was: Source) {
+        // A timing that has been ours has not been following this radio, and may lie beside it.
+        let was_ours = was != Source::None && self.timings.serving_id() == Some(announcer.timing);
+        let sighting = self
+            .sightings
+            .iter()
+            .find(|(who, _)| *who == Some(announcer));
+        if let Some(&(_, sighting)) = sighting.filter(|_| was_ours) {
+            self.timings.align(announcer.timing, sighting);
+        }
+        self.timings.serve(Some(announcer.timing));
+    }
+}

@@ -1,0 +1,73 @@
+//! The last step to a radio: counts each burst, and tells the front end where it lies.
+
+use std::ops::Range;
+
+use super::meters::Count;
+use super::panel::Panel;
+use super::ring::Sender;
+use crate::dsp::Complex32;
+use crate::radio::{Delivery, RadioError, Sink};
+
+pub(super) struct Outlet<'a> {
+    pub(super) sink: &'a mut dyn Sink,
+    pub(super) panel: &'a Panel,
+    /// A live radio hears itself, so what it hears meanwhile is blanked.
+    pub(super) blanks: Option<Sender<Range<i64>>>,
+    /// How much later the latest burst could have been handed over.
+    pub(super) margin_s: f64,
+}
+
+impl Outlet<'_> {
+    fn pass(
+        &mut self,
+        first: u64,
+        len: usize,
+        send: impl FnOnce(&mut dyn Sink) -> Result<Delivery, RadioError>,
+    ) -> Result<Delivery, RadioError> {
+        let (shape, first) = (self.panel.shape, first as i64);
+        let ahead = first - self.panel.samples() as i64;
+        self.margin_s = ahead as f64 / shape.rates.radio_hz - shape.lead_s;
+        let delivery = send(self.sink)?;
+        if delivery == Delivery::Late {
+            self.panel.meters.add(Count::Late, 1);
+            return Ok(delivery);
+        }
+        self.panel.meters.add(Count::Bursts, 1);
+        if let Some(blanks) = self.blanks.as_mut().filter(|blanks| blanks.room() > 0) {
+            // A third of the guard symbol on either side allows for the board's filters.
+            let margin = shape.rates.to_radio(shape.rates.timing.fft_size as i64 / 3);
+            blanks.send(first - margin..first + len as i64 + margin);
+        }
+        Ok(delivery)
+    }
+}
+
+impl Sink for Outlet<'_> {
+    fn send(
+        &mut self,
+        first_sample: u64,
+        antennas: &[&[Complex32]],
+    ) -> Result<Delivery, RadioError> {
+        self.pass(first_sample, antennas[0].len(), |sink| {
+            sink.send(first_sample, antennas)
+        })
+    }
+
+    fn send_part(
+        &mut self,
+        first_sample: u64,
+        antennas: &[&[Complex32]],
+    ) -> Result<Delivery, RadioError> {
+        self.pass(first_sample, antennas[0].len(), |sink| {
+            sink.send_part(first_sample, antennas)
+        })
+    }
+
+    fn commit(&mut self, sample: u64) {
+        self.sink.commit(sample);
+    }
+
+    fn finish(&mut self, samples: u64) -> Result<(), RadioError> {
+        self.sink.finish(samples)
+    }
+}

@@ -1,0 +1,207 @@
+//! What a running pipeline shows to other threads, and takes from them. No stage waits for it.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::change::Changes;
+use super::meters::Meters;
+use super::rates::Rates;
+use crate::config::Config;
+use crate::config::nr::NrConfig;
+use crate::radio::{Health, RadioClock};
+use crate::stack::Position;
+use crate::stack::sync::Choice;
+use crate::stack::ue::FixedGrant;
+use crate::time::SlotNumber;
+
+/// The shortest PSFCH gap, in slots.
+const LEAST_LEAD_SLOTS: i64 = 2;
+/// What decoding a slot and building the answer may take.
+const PROCESSING_S: f64 = 0.3e-3;
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Holds the latest of something for a real-time thread.
+pub(crate) struct Mailbox<T> {
+    is_full: AtomicBool,
+    item: Mutex<Option<T>>,
+}
+
+impl<T> Default for Mailbox<T> {
+    fn default() -> Self {
+        Self {
+            is_full: AtomicBool::new(false),
+            item: Mutex::new(None),
+        }
+    }
+}
+
+impl<T> Mailbox<T> {
+    pub(crate) fn post(&self, item: T) {
+        let mut place = lock(&self.item);
+        *place = Some(item);
+        self.is_full.store(true, Ordering::SeqCst);
+    }
+
+    /// While the poster is still busy with it, the item waits for the next call.
+    pub(super) fn take(&self) -> Option<T> {
+        if !self.is_full.load(Ordering::SeqCst) {
+            return None;
+        }
+        let mut place = self.item.try_lock().ok()?;
+        self.is_full.store(false, Ordering::SeqCst);
+        place.take()
+    }
+}
+
+/// What stays the same for a whole run.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub(crate) rates: Rates,
+    pub(crate) antennas: usize,
+    /// Of decoders. With 1, the stages take turns on one thread, but for a board's receive stage.
+    pub(crate) threads: usize,
+    pub(crate) max_cfo_hz: f32,
+    /// See [`Sink::lead_s`](crate::radio::Sink::lead_s).
+    pub(crate) lead_s: f64,
+}
+
+impl Shape {
+    /// Once slot n is decoded, the PSFCH of slot n + this is sent, and then the PSSCH of the slot
+    /// after. So bursts reach the radio in time order, each as early as it can be known.
+    pub(crate) fn lead_slots(&self, config: &Config) -> i64 {
+        let timing = self.rates.timing;
+        let nr = config.nr();
+        let psfch_symbol = nr.map_or(11, |NrConfig { bwp, .. }| {
+            bwp.start_symbol + bwp.length_symbols - 3
+        });
+        let before_psfch = psfch_symbol as f64 / timing.symbols_per_slot() as f64;
+        let latency_s = if self.lead_s > 0.0 {
+            self.lead_s + PROCESSING_S
+        } else {
+            0.0
+        };
+        let latency = latency_s * 1e3 * timing.numerology.slots_per_ms() as f64;
+        let pools = nr.into_iter().flat_map(|config| &config.pools);
+        let gap = pools
+            .filter_map(|pool| Some(pool.psfch.as_ref()?.min_time_gap))
+            .min();
+        (gap.map_or(LEAST_LEAD_SLOTS, |gap| gap as i64))
+            .max((1.0 + latency - before_psfch).ceil() as i64)
+    }
+}
+
+/// The front end's view.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Status {
+    /// `None` on a recording, whose timing is that of whatever it holds.
+    pub(crate) choice: Option<Choice>,
+    /// The latest slot of the timing that we send on.
+    pub(crate) slot: Option<SlotNumber>,
+    pub(crate) cfo_hz: f32,
+    pub(crate) drift_ppm: f32,
+    /// How many are being decoded.
+    pub(crate) timings: usize,
+    /// In the whole bandwidth of the samples.
+    pub(crate) noise_dbfs: Option<f32>,
+    pub(crate) clock: Option<RadioClock>,
+}
+
+/// The stack's view.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct StackReadings {
+    /// Each with its name and its meaning.
+    pub(crate) counters: Vec<(&'static str, &'static str, u64)>,
+    pub(crate) busy_ratios: [Option<f32>; NrConfig::MAX_POOLS],
+}
+
+/// Where a cell's downlink frames lie.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct CellTiming {
+    pub(crate) frame: u16,
+    /// Where that frame begins, as the radio counts.
+    pub(crate) sample: f64,
+    pub(crate) cfo_hz: f32,
+}
+
+pub(crate) struct Panel {
+    pub(crate) shape: Shape,
+    pub(crate) health: Arc<Health>,
+    pub(crate) meters: Meters,
+    pub(crate) status: Mutex<Status>,
+    pub(crate) stack: Mutex<StackReadings>,
+    pub(crate) position: Mailbox<Option<Position>>,
+    pub(crate) grant: Mailbox<Option<FixedGrant>>,
+    pub(crate) cell: Mailbox<Option<CellTiming>>,
+    pub(super) changes: Changes,
+    /// The end of the radio's samples so far.
+    pub(super) received: AtomicU64,
+    /// The sample that completes the slot that the front end waits for.
+    pub(super) due: AtomicU64,
+    stopping: Arc<AtomicBool>,
+}
+
+impl Panel {
+    /// Setting `stopping` ends the run as the end of a recording would.
+    pub(crate) fn new(mut shape: Shape, health: Arc<Health>, stopping: Arc<AtomicBool>) -> Self {
+        shape.threads = shape.threads.clamp(1, super::MAX_THREADS);
+        Self {
+            shape,
+            health,
+            meters: Meters::default(),
+            status: Mutex::default(),
+            stack: Mutex::default(),
+            position: Mailbox::default(),
+            grant: Mailbox::default(),
+            cell: Mailbox::default(),
+            changes: Changes::new(shape.threads),
+            received: AtomicU64::new(0),
+            due: AtomicU64::new(0),
+            stopping,
+        }
+    }
+
+    /// Lost ones too.
+    pub(crate) fn samples(&self) -> u64 {
+        self.received.load(Ordering::Acquire)
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::SeqCst)
+    }
+
+    /// By how many of the physical layer's samples the radio is past `sample`.
+    pub(super) fn lag(&self, sample: i64) -> i64 {
+        (self.samples() as f64 / self.shape.rates.ratio()) as i64 - sample
+    }
+
+    pub(super) fn show(&self, status: Status) {
+        if let Ok(mut shown) = self.status.try_lock() {
+            *shown = status;
+        }
+    }
+}
+
+#[test]
+fn the_lead_is_the_psfch_gap_unless_the_board_needs_longer() {
+    for (name, lead_s, slots) in [
+        ("n47-20mhz", 0.0, 2),
+        ("n47-20mhz", 0.5e-3, 2),
+        ("n47-20mhz", 1e-3, 3),
+        ("bench-5900mhz", 0.0, 3),
+        ("bench-5900mhz", 1e-3, 3),
+        ("lte-10mhz", 2e-3, 3),
+    ] {
+        let config = Config::built_in(name).unwrap();
+        let shape = Shape {
+            rates: Rates::usual(config.carrier()),
+            antennas: 1,
+            threads: 1,
+            max_cfo_hz: 0.0,
+            lead_s,
+        };
+        assert_eq!(shape.lead_slots(&config), slots, "{name} {lead_s}");
+    }
+}

@@ -1,0 +1,124 @@
+//! Real-time priority, core pinning and locked memory, where the system allows them.
+
+use std::sync::Mutex;
+
+use thread_priority::{
+    RealtimeThreadSchedulePolicy, ThreadPriority, ThreadPriorityValue, ThreadSchedulePolicy,
+    set_thread_priority_and_policy, thread_native_id,
+};
+
+use super::panel::lock;
+
+/// Below the kernel's interrupt threads, at 50, which bring the samples.
+const RECEIVE_PRIORITY: u8 = 45;
+const WORKER_PRIORITY: u8 = 40;
+
+const PRIORITY: &str = "real-time priority";
+const LOCKING: &str = "locked memory";
+
+/// What the user wants for the real-time threads.
+#[derive(Default)]
+pub(crate) struct Privileges {
+    /// Priority, and locked memory.
+    real_time: bool,
+    /// One for each thread, the receive stage's first, and round again if they are too few.
+    cores: Vec<usize>,
+    refused: Mutex<Vec<&'static str>>,
+}
+
+impl Privileges {
+    pub(crate) fn new(real_time: bool, cores: Vec<usize>) -> Self {
+        Self {
+            real_time,
+            cores,
+            refused: Mutex::default(),
+        }
+    }
+
+    /// Called by each real-time thread before it starts work.
+    pub(super) fn claim(&self, thread: usize) {
+        let priority = if thread == 0 {
+            RECEIVE_PRIORITY
+        } else {
+            WORKER_PRIORITY
+        };
+        if self.real_time && !raise_priority(priority) {
+            lock(&self.refused).push(PRIORITY);
+        }
+        let core = thread
+            .checked_rem(self.cores.len())
+            .map(|index| self.cores[index]);
+        if let Some(core) = core.filter(|&core| !pin(core)) {
+            tracing::warn!(
+                "cannot pin a thread to core {core}; give --pin cores that this process may use"
+            );
+        }
+    }
+
+    /// Gives the calling thread the receive stage's priority, if that is allowed.
+    #[cfg(feature = "bench")]
+    pub(crate) fn raise_this_thread() -> bool {
+        raise_priority(RECEIVE_PRIORITY)
+    }
+
+    /// Called once all threads have claimed theirs.
+    pub(super) fn finish(&self) {
+        let mut refused = lock(&self.refused);
+        refused.dedup();
+        if self.real_time && !lock_memory() {
+            refused.push(LOCKING);
+        }
+        if !refused.is_empty() {
+            tracing::warn!(
+                "running without {}, so a busy machine may lose samples; to allow both, add the \
+                 lines `USER - rtprio 50` and `USER - memlock unlimited` with your user's name to \
+                 /etc/security/limits.conf and log in again",
+                refused.join(" and ")
+            );
+        }
+    }
+}
+
+fn raise_priority(priority: u8) -> bool {
+    let policy = ThreadSchedulePolicy::Realtime(RealtimeThreadSchedulePolicy::Fifo);
+    ThreadPriorityValue::try_from(priority).is_ok_and(|value| {
+        set_thread_priority_and_policy(
+            thread_native_id(),
+            ThreadPriority::Crossplatform(value),
+            policy,
+        )
+        .is_ok()
+    })
+}
+
+#[cfg(target_os = "linux")]
+fn pin(core: usize) -> bool {
+    use rustix::thread::{CpuSet, sched_setaffinity};
+    let mut set = CpuSet::new();
+    core < CpuSet::MAX_CPU && {
+        set.set(core);
+        sched_setaffinity(None, &set).is_ok()
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn lock_memory() -> bool {
+    use rustix::mm::{MlockAllFlags, mlockall};
+    use rustix::process::{Resource, getrlimit};
+    // Under a limit, locking what is yet to come would make some later allocation fail.
+    let flags = match getrlimit(Resource::Memlock).current {
+        None => MlockAllFlags::CURRENT | MlockAllFlags::FUTURE,
+        Some(_) => MlockAllFlags::CURRENT,
+    };
+    mlockall(flags).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn pin(_core: usize) -> bool {
+    false
+}
+
+#[cfg(not(target_os = "linux"))]
+fn lock_memory() -> bool {
+    false
+}

@@ -1,0 +1,149 @@
+//! The stage that reads the radio. It makes a recording wait, and a board never.
+
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use super::Error;
+use super::job::{Block, buffers};
+use super::meters::Count;
+use super::panel::Panel;
+use super::ring::{Receiver, Sender};
+use super::schedule::{Stage, Step};
+use crate::dsp::Complex32;
+use crate::radio::{Read, Source};
+
+/// A board's samples can wait this long for the front end.
+const BACKLOG_S: f64 = 0.032;
+
+pub(super) struct Receive<'a> {
+    source: &'a mut dyn Source,
+    panel: &'a Panel,
+    empty: Receiver<Block>,
+    /// A stack, so that the blocks used last, still in the cache, are used again.
+    spare: Vec<Block>,
+    full: Sender<Block>,
+    /// A board's reads can be of a few samples, so they land here and are gathered.
+    scratch: Option<Vec<Vec<Complex32>>>,
+    gathering: Option<Block>,
+    position: u64,
+    restarted: bool,
+    /// Wakes a stage that is paced by the radio.
+    pub(super) ticks: Option<Sender<()>>,
+}
+
+impl<'a> Receive<'a> {
+    /// How many blocks go round, and the samples that each can hold.
+    pub(super) fn blocks(source: &dyn Source, panel: &Panel) -> (usize, usize) {
+        let (rates, slot_len) = (panel.shape.rates, panel.shape.rates.radio_slot_len());
+        match (source.is_real_time(), panel.shape.threads) {
+            (true, _) => (
+                (BACKLOG_S * rates.radio_hz) as usize / slot_len + 4,
+                2 * slot_len,
+            ),
+            (false, 1) => (1, slot_len),
+            (false, _) => (4, slot_len),
+        }
+    }
+
+    pub(super) fn new(
+        source: &'a mut dyn Source,
+        panel: &'a Panel,
+        empty: Receiver<Block>,
+        full: Sender<Block>,
+    ) -> Self {
+        let ((count, len), antennas) = (Self::blocks(source, panel), panel.shape.antennas);
+        Self {
+            scratch: source.is_real_time().then(|| buffers(antennas, len / 2)),
+            spare: (0..count).map(|_| Block::new(antennas, len)).collect(),
+            source,
+            panel,
+            empty,
+            full,
+            gathering: None,
+            position: 0,
+            restarted: false,
+            ticks: None,
+        }
+    }
+
+    fn begin_block(&mut self) -> Option<Block> {
+        let mut block = self.spare.pop()?;
+        (block.first, block.len) = (self.position, 0);
+        block.restarted = std::mem::take(&mut self.restarted);
+        Some(block)
+    }
+
+    fn send(&mut self, block: Option<Block>) {
+        if let Some(mut block) = block {
+            (block.clock, block.arrived) = (self.source.clock(), Instant::now());
+            self.full.send(block);
+            self.full.show_fill(&self.panel.meters.sample_ring);
+        }
+    }
+
+    fn flush(&mut self) {
+        let block = self.gathering.take();
+        self.send(block);
+    }
+
+    fn advance(&mut self, samples: u64) {
+        self.position += samples;
+        self.panel.received.store(self.position, Ordering::Release);
+    }
+
+    fn take(&mut self, len: usize) {
+        let mut block = self.gathering.take().or_else(|| self.begin_block());
+        self.advance(len as u64);
+        match (&mut block, &self.scratch) {
+            (None, _) => {
+                self.panel.meters.add(Count::SamplesLost, len as u64);
+                self.panel.meters.add(Count::SamplesShed, len as u64);
+            }
+            (Some(block), None) => block.len = len,
+            (Some(gathered), Some(scratch)) => {
+                gathered.append(scratch, len);
+                let due = self.panel.due.load(Ordering::Relaxed);
+                let ends_a_slot = gathered.first < due && due <= gathered.end();
+                // Blocks that only queue up are filled further, so that the queue holds more.
+                let enough = scratch[0].len() / if self.full.is_empty() { 2 } else { 1 };
+                if !ends_a_slot && gathered.len < enough {
+                    self.gathering = block;
+                    return;
+                }
+            }
+        }
+        self.send(block);
+        if let Some(ticks) = self.ticks.as_mut().filter(|ticks| ticks.room() > 0) {
+            ticks.send(());
+        }
+    }
+}
+
+impl Stage for Receive<'_> {
+    fn step(&mut self) -> Result<Step, Error> {
+        while let Some(block) = self.empty.receive() {
+            self.spare.push(block);
+        }
+        let read = match (&mut self.scratch, self.spare.last_mut()) {
+            _ if self.panel.is_stopping() => Read::End,
+            (Some(scratch), _) => self.source.read(scratch)?,
+            (None, Some(block)) => self.source.read(&mut block.antennas)?,
+            (None, None) => return Ok(Step::Idle),
+        };
+        match read {
+            Read::Samples(len) => self.take(len),
+            Read::Lost(samples) | Read::Restarted(samples) => {
+                self.flush();
+                self.advance(samples);
+                self.panel.meters.add(Count::SamplesLost, samples);
+                self.restarted |= matches!(read, Read::Restarted(_));
+            }
+            Read::Pending => self.flush(),
+            Read::End => {
+                self.flush();
+                return Ok(Step::Done);
+            }
+        }
+        Ok(Step::Worked)
+    }
+}

@@ -1,0 +1,350 @@
+//! Building the stages, joining them by rings, and sharing them out among threads.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+
+use super::collector::Collector;
+use super::decode::Decode;
+use super::dispatch::Dispatcher;
+use super::emitter::{Emitter, Message};
+use super::front_end::FrontEnd;
+use super::intake::{Intake, MAX_BLANKS};
+use super::job::Job;
+use super::live::LiveFrontEnd;
+use super::meters::{Count, StageKind};
+use super::outbox::Outbox;
+use super::outlet::Outlet;
+use super::play::Play;
+use super::receive::Receive;
+use super::ring::{Bell, MessageReceiver, Receiver, Sender, message_ring, ring};
+use super::schedule::{self, Group, Stage, Step, Task};
+use super::script::Script;
+use super::sync::{SLOTS_IN_FLIGHT, Synchroniser};
+use super::transmit::{BurstWriter, Transmit};
+use super::uplink::Uplink;
+use super::{Error, Observer, Panel, Pipeline, Programme, Summary, Timing, record};
+use crate::phy::{Phy, SlotReport};
+use crate::radio::Sink;
+use crate::stack::Addresses;
+
+/// Room in a slot's report for pools that are added while running.
+const SPARE_TRANSMISSIONS: usize = 1024;
+/// On a board, the events of this many of the fullest slots can wait for the output.
+const BOARD_OUTPUT_SLOTS: usize = 32;
+/// How far the decoders may fall behind a board before they shed: one with a deadline to keep, and
+/// one that only listens.
+const TRANSMITTING_PATIENCE_S: f64 = 0.5e-3;
+const LISTENING_PATIENCE_S: f64 = 6e-3;
+
+struct Output<'a> {
+    messages: MessageReceiver<Message>,
+    observer: &'a mut dyn Observer,
+    panel: &'a Panel,
+}
+
+impl Stage for Output<'_> {
+    fn step(&mut self) -> Result<Step, Error> {
+        while let Some((message, payload)) = self.messages.receive() {
+            match message {
+                Message::Event(event) => self.observer.event(&event, payload)?,
+                Message::Notice(notice) => self.observer.notice(notice)?,
+                Message::Decision(moment, decision) => self.observer.decision(moment, &decision)?,
+            }
+        }
+        self.observer.caught_up(self.panel.samples())?;
+        Ok(Step::idle_or_done(self.messages.is_finished()))
+    }
+}
+
+/// The stages built so far, and what all of them need.
+struct Builder<'a> {
+    phy: &'a dyn Phy,
+    panel: &'a Panel,
+    is_live: bool,
+    is_real_time: bool,
+    front_end_bell: Bell,
+    collector_bell: Bell,
+    tasks: Vec<Task<'a>>,
+}
+
+impl<'a> Builder<'a> {
+    fn add(&mut self, kind: StageKind, bell: &Bell, stage: impl Stage + Send + 'a) {
+        self.tasks.push(Task {
+            kind,
+            bell: bell.clone(),
+            stage: Box::new(stage),
+        });
+    }
+
+    fn report(&self) -> SlotReport {
+        self.phy.report().with_room_for(SPARE_TRANSMISSIONS)
+    }
+
+    /// Returns the rings to them and from them.
+    fn add_decoders(
+        &mut self,
+        addresses: &'a Addresses,
+        transmits: bool,
+    ) -> (Vec<Sender<Job>>, Vec<Receiver<Job>>) {
+        let (shape, timing) = (self.panel.shape, self.panel.shape.rates.timing);
+        let patience_s = if transmits {
+            TRANSMITTING_PATIENCE_S
+        } else {
+            LISTENING_PATIENCE_S
+        };
+        let patience = (patience_s * timing.sample_rate_hz()).max(timing.mean_slot_len()) as i64;
+        let add = |index| {
+            let bell = Bell::default();
+            let (sender, input) = ring(SLOTS_IN_FLIGHT, &self.front_end_bell, &bell);
+            let (output, receiver) = ring(SLOTS_IN_FLIGHT, &bell, &self.collector_bell);
+            let decode = Decode {
+                decoder: self.phy.decoder(shape.antennas),
+                index,
+                generation: 0,
+                panel: self.panel,
+                addresses,
+                patience: self.is_real_time.then_some(patience),
+                measures_rssi: self.is_live,
+                input,
+                output,
+            };
+            self.add(StageKind::Decoder, &bell, decode);
+            (sender, receiver)
+        };
+        (0..shape.threads).map(add).unzip()
+    }
+
+    /// Returns it with the ring that tells the front end what to blank.
+    fn outlet(&self, sink: &'a mut dyn Sink) -> (Outlet<'a>, Option<Receiver<Range<i64>>>) {
+        let unheard = Bell::default();
+        let (blanks, bursts) = self
+            .is_live
+            .then(|| ring(MAX_BLANKS, &unheard, &unheard))
+            .unzip();
+        (
+            Outlet {
+                sink,
+                panel: self.panel,
+                blanks,
+                margin_s: 0.0,
+            },
+            bursts,
+        )
+    }
+
+    fn add_transmitter(&mut self, outlet: Outlet<'a>) -> Outbox<'a> {
+        let (bell, max_bytes) = (Bell::default(), self.phy.report().payloads.capacity());
+        let (sender, orders) = message_ring(
+            8 * Outbox::MAX_ORDERS,
+            4 * max_bytes,
+            &self.collector_bell,
+            &bell,
+        );
+        let (refused, refusals) = ring(Outbox::MAX_ORDERS, &Bell::default(), &Bell::default());
+        let writer = BurstWriter::new(self.phy, self.panel.shape.rates, 1);
+        self.add(
+            StageKind::Transmit,
+            &bell,
+            Transmit {
+                writer,
+                outlet,
+                orders,
+                refused,
+            },
+        );
+        Outbox::new(self.panel, sender, refusals, max_bytes)
+    }
+
+    fn run(
+        mut self,
+        threading: Threading,
+        output: &mut Output,
+        output_bell: &Bell,
+    ) -> Result<(), Error> {
+        let meters = threading.is_timed.then_some(&self.panel.meters);
+        let is_shared = self.panel.shape.threads == 1;
+        self.tasks.sort_by_key(|task| task.kind as usize);
+        if is_shared && !self.is_real_time {
+            return schedule::in_turn(
+                Group {
+                    tasks: self.tasks,
+                    meters,
+                    is_real_time: false,
+                },
+                output,
+            );
+        }
+        let mut groups: Vec<Group> = Vec::new();
+        for task in self.tasks {
+            let uses_files = task.kind == StageKind::Record
+                || (task.kind == StageKind::Transmit && threading.plays);
+            let is_worker =
+                !uses_files && !matches!(task.kind, StageKind::Receive | StageKind::FrontEnd);
+            match groups.last_mut().filter(|_| is_shared && is_worker) {
+                Some(worker) => worker.tasks.push(task),
+                None => groups.push(Group {
+                    tasks: vec![task],
+                    meters,
+                    is_real_time: !uses_files,
+                }),
+            }
+        }
+        schedule::in_parallel(groups, threading.privileges, output, output_bell)
+    }
+}
+
+struct Threading<'a> {
+    privileges: &'a super::Privileges,
+    is_timed: bool,
+    /// If so, the transmit stage reads a file, and is no real-time one.
+    plays: bool,
+}
+
+impl Pipeline<'_> {
+    /// Runs until the source ends or the panel is told to stop, and ends the sink at that sample.
+    pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
+        let (phy, panel, shape) = (self.phy, self.panel, self.panel.shape);
+        let (mut front_end_summary, mut unreadable) = Default::default();
+        let [receive_bell, record_bell, play_bell, output_bell]: [Bell; 4] = Default::default();
+        let (is_live, is_real_time) = (
+            matches!(self.timing, Timing::Live(_)),
+            self.source.is_real_time(),
+        );
+        let (front_end_bell, collector_bell) = (panel.changes.front_end.clone(), Bell::default());
+        let mut builder = Builder {
+            phy,
+            panel,
+            is_live,
+            is_real_time,
+            front_end_bell: front_end_bell.clone(),
+            collector_bell: collector_bell.clone(),
+            tasks: Vec::new(),
+        };
+
+        let (blocks, block_len) = Receive::blocks(self.source, panel);
+        let (full, full_blocks) = ring(blocks, &receive_bell, &front_end_bell);
+        let (empty_blocks, empty) = ring(blocks, &front_end_bell, &receive_bell);
+        let mut receive = Receive::new(self.source, panel, empty, full);
+        let mut intake = Intake::new(panel, block_len, full_blocks, empty_blocks);
+        if let Some(recorder) = self.recorder {
+            let bells = [&front_end_bell, &record_bell];
+            let (tap, record) = record::connect(recorder, panel, is_real_time, block_len, bells);
+            intake.tap = Some(tap);
+            builder.add(StageKind::Record, &record_bell, record);
+        }
+
+        let plays = matches!(self.programme, Some(Programme::Samples(_)));
+        let needs_commits = !plays && self.sink.as_ref().is_some_and(|sink| sink.needs_commits());
+        let (mut outbox, mut script) = (None, None);
+        if let Some(sink) = &mut self.sink {
+            let (outlet, bursts) = builder.outlet(&mut **sink);
+            intake.bursts = bursts;
+            if let Some(Programme::Samples(samples)) = self.programme {
+                let (sender, ticks) = ring(1, &receive_bell, &play_bell);
+                receive.ticks = Some(sender);
+                builder.add(
+                    StageKind::Transmit,
+                    &play_bell,
+                    Play::new(samples, outlet, ticks, is_live),
+                );
+            } else {
+                if let Some(Programme::Script(cues)) = self.programme {
+                    script = Some(Script::new(
+                        cues,
+                        shape.rates.timing.numerology,
+                        is_live,
+                        is_real_time,
+                    ));
+                }
+                outbox = Some(builder.add_transmitter(outlet));
+            }
+        }
+        builder.add(StageKind::Receive, &receive_bell, receive);
+
+        let (to_decoders, from_decoders) = builder.add_decoders(&self.addresses, outbox.is_some());
+        let (to_front_end, returned) = ring(SLOTS_IN_FLIGHT, &collector_bell, &front_end_bell);
+        let job = |_| Job::new(shape.rates.timing, shape.antennas, builder.report());
+        let (jobs, lead_slots) = (
+            (0..SLOTS_IN_FLIGHT).map(job).collect(),
+            shape.lead_slots(self.config),
+        );
+        let dispatcher = Dispatcher::new(panel, to_decoders, returned, jobs, lead_slots);
+        let summary = &mut front_end_summary;
+        match self.timing {
+            Timing::Recorded(start) => {
+                let front_end = FrontEnd {
+                    panel,
+                    intake,
+                    sync: Synchroniser::new(phy, shape.antennas, start, shape.max_cfo_hz),
+                    dispatcher,
+                    verdicts: VecDeque::with_capacity(SLOTS_IN_FLIGHT),
+                    ended: false,
+                    summary,
+                };
+                builder.add(StageKind::FrontEnd, &front_end_bell, front_end);
+            }
+            Timing::Live(keeping) => {
+                let searcher = phy.searcher(shape.antennas, shape.max_cfo_hz);
+                let mut front_end =
+                    LiveFrontEnd::new(panel, intake, dispatcher, *keeping, searcher, summary);
+                front_end.is_real_time = is_real_time;
+                front_end.committed = needs_commits.then_some(0);
+                builder.add(StageKind::FrontEnd, &front_end_bell, front_end);
+            }
+        }
+
+        let (report, slots) = (
+            builder.report(),
+            if is_real_time { BOARD_OUTPUT_SLOTS } else { 2 },
+        );
+        let (to_output, messages) = message_ring(
+            slots.min(4) * (report.heard.capacity() + 1),
+            slots * report.payloads.capacity(),
+            &collector_bell,
+            &output_bell,
+        );
+        let collector = Collector {
+            panel,
+            combiner: phy.combiner(),
+            generation: 0,
+            decoders: from_decoders,
+            turn: 0,
+            current: None,
+            discarding: false,
+            returned: to_front_end,
+            uplink: Uplink::new(panel, self.stack, outbox, script),
+            emitter: Emitter::new(panel, to_output, is_live, is_real_time, &mut unreadable),
+        };
+        builder.add(StageKind::Collector, &collector_bell, collector);
+
+        let threading = Threading {
+            privileges: &self.privileges,
+            is_timed: self.is_timed,
+            plays,
+        };
+        let result = builder.run(
+            threading,
+            &mut Output {
+                messages,
+                observer,
+                panel,
+            },
+            &output_bell,
+        );
+        panel.changes.has_ended.store(true, Ordering::SeqCst);
+        result?;
+        let samples = panel.samples();
+        if let Some(sink) = self.sink {
+            sink.finish(samples)?;
+        }
+        let (levels, sync) = front_end_summary;
+        Ok(Summary {
+            samples,
+            levels,
+            sync,
+            unreadable,
+            too_late: panel.meters.get(Count::Late),
+        })
+    }
+}

@@ -1,0 +1,358 @@
+//! Choosing a timing reference (TS 38.331 5.8.6), and the S-SSB that passes it on (5.8.5).
+//!
+//! The [`Selector`] knows the radios that it hears only by what they announce and by the number of
+//! the timing that they were heard on. Where those timings lie in the samples is the runtime's.
+
+mod beacon;
+mod calendar;
+mod source;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use beacon::BeaconSlots;
+pub(crate) use calendar::since_dfn_zero_ns;
+pub(crate) use source::{Announcer, Choice, Reason, Source};
+
+use std::time::Duration;
+
+use self::beacon::Beacon;
+use self::source::OTHER_RADIOS;
+use crate::config::timing::TimingRules;
+use crate::event::Ssb;
+use crate::time::Slot;
+
+/// From one S-SSB period to the next.
+const PERIOD: Duration = Duration::from_millis(160);
+/// A radio that has been silent for three periods is no candidate.
+const FRESH: Duration = Duration::from_millis(500);
+/// For this long after taking its own clock, a radio has probably no follower to let down.
+const YOUNG: Duration = Duration::from_secs(1);
+/// By then our former followers have stopped relaying what we used to send.
+const ECHO: Duration = Duration::from_millis(1200);
+const MAX_CANDIDATES: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Policy {
+    /// The standard's: the best reference there is, and our own clock when there is none.
+    Auto,
+    /// Never follow another radio.
+    Own,
+    /// Never take our own clock.
+    Follow,
+}
+
+/// The references that do not come from the air.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Available {
+    pub(crate) gnss: bool,
+    pub(crate) cell: bool,
+    /// A clock of the radio's that no pulse holds to UTC.
+    pub(crate) clock: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Candidate {
+    announcer: Announcer,
+    /// Filtered (TS 38.331 5.5.3.2).
+    rsrp_dbm: f32,
+    heard_at: Duration,
+    /// The periods in which it has been heard, and when the latest of them was counted.
+    periods: u32,
+    counted_at: Duration,
+}
+
+pub(crate) struct Selector {
+    rules: TimingRules,
+    policy: Policy,
+    slots: BeaconSlots,
+    random: fastrand::Rng,
+    own_slss_id: u16,
+    candidates: Vec<Candidate>,
+    source: Source,
+    chosen_at: Duration,
+    /// When the source last showed that it is there.
+    alive_at: Duration,
+    in_holdover: bool,
+    /// Our own clock is taken only once a whole period has gone by without a reference.
+    listen_until: Duration,
+    /// What a follower of ours would be sending, and until when that is not to be believed.
+    echo: Option<(Beacon, Duration)>,
+    may_skip: bool,
+}
+
+impl Selector {
+    pub(crate) fn new(rules: TimingRules, policy: Policy, slots: BeaconSlots, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut selector = Self {
+            rules,
+            policy,
+            slots,
+            own_slss_id: random.u16(338..=671),
+            random,
+            candidates: Vec::with_capacity(MAX_CANDIDATES),
+            source: Source::None,
+            chosen_at: Duration::ZERO,
+            alive_at: Duration::ZERO,
+            in_holdover: false,
+            listen_until: Duration::ZERO,
+            echo: None,
+            may_skip: false,
+        };
+        selector.restart(Duration::ZERO);
+        selector
+    }
+
+    pub(crate) fn rules(&self) -> &TimingRules {
+        &self.rules
+    }
+
+    pub(crate) fn slots(&self) -> &BeaconSlots {
+        &self.slots
+    }
+
+    pub(crate) fn choice(&self, reason: Reason) -> Choice {
+        let sending = self
+            .sending()
+            .filter(|beacon| self.slots.has(beacon.allocation));
+        Choice {
+            source: self.source,
+            reason,
+            group: self.source.group(&self.rules),
+            rsrp_dbm: self.followed().map(|candidate| candidate.rsrp_dbm),
+            holdover: self.in_holdover,
+            sends_slss_id: sending.map(|beacon| beacon.ssb.slss_id),
+        }
+    }
+
+    /// Every timing is void. Radios that start together listen for different times, so that one
+    /// speaks first.
+    pub(crate) fn restart(&mut self, now: Duration) -> Choice {
+        self.candidates.clear();
+        self.listen_until = match self.policy == Policy::Own || self.slots.is_empty() {
+            true => now,
+            false => now + PERIOD.mul_f32(1.1 + self.random.f32()),
+        };
+        self.choose(now, Source::None, Reason::RadioRestarted)
+    }
+
+    /// The user has said where the slots lie.
+    pub(crate) fn take_own_clock(&mut self, now: Duration) -> Choice {
+        self.choose(now, Source::Own, Reason::Given)
+    }
+
+    /// An S-SSB was decoded in `slot` of a timing.
+    pub(crate) fn hear(
+        &mut self,
+        now: Duration,
+        timing: u32,
+        slot: Slot,
+        ssb: Ssb,
+        rsrp_dbm: f32,
+    ) -> Announcer {
+        let announcer = Announcer {
+            timing,
+            ssb,
+            allocation: self.slots.allocation_at(slot),
+        };
+        let known = self
+            .candidates
+            .iter_mut()
+            .find(|known| known.announcer == announcer);
+        let Some(candidate) = known else {
+            let source = self.source;
+            self.candidates.retain(|old| {
+                now < old.heard_at + 4 * FRESH || source == Source::Radio(old.announcer)
+            });
+            if self.candidates.len() < MAX_CANDIDATES {
+                self.candidates.push(Candidate {
+                    announcer,
+                    rsrp_dbm,
+                    heard_at: now,
+                    periods: 1,
+                    counted_at: now,
+                });
+            }
+            return announcer;
+        };
+        if now > candidate.heard_at + FRESH {
+            (candidate.periods, candidate.rsrp_dbm) = (0, rsrp_dbm);
+        }
+        if now >= candidate.counted_at + PERIOD - PERIOD / 100 {
+            let weight = (-f32::from(self.rules.filter_coefficient) / 4.0).exp2();
+            candidate.rsrp_dbm += weight * (rsrp_dbm - candidate.rsrp_dbm);
+            (candidate.periods, candidate.counted_at) = (candidate.periods + 1, now);
+        }
+        candidate.heard_at = now;
+        announcer
+    }
+
+    /// The runtime has dropped a timing that we do not transmit on.
+    pub(crate) fn forget(&mut self, timing: u32) {
+        self.candidates
+            .retain(|candidate| candidate.announcer.timing != timing);
+    }
+
+    /// The radio that we follow turns out to follow us.
+    pub(crate) fn break_loop(&mut self, now: Duration) -> Choice {
+        self.fall_back(now, false, Reason::Loop)
+    }
+
+    /// Call often. `timing` is the one that we transmit on. Returns what has changed.
+    pub(crate) fn update(
+        &mut self,
+        now: Duration,
+        mut available: Available,
+        timing: Option<u32>,
+    ) -> Option<Choice> {
+        available.cell &= Source::Cell.group(&self.rules).is_some();
+        let followed = self.followed();
+        let is_alive = match (self.source, followed) {
+            (Source::Gnss, _) => available.gnss,
+            (Source::Cell, _) => available.cell,
+            (_, Some(radio)) => {
+                now <= radio.heard_at + FRESH && radio.rsrp_dbm >= self.rules.min_rsrp_dbm
+            }
+            (source, None) => !matches!(source, Source::Radio(_)),
+        };
+        if is_alive {
+            self.alive_at = followed.map_or(now, |radio| radio.heard_at);
+        }
+        let is_lost =
+            !is_alive && now > self.alive_at + Duration::from_millis(self.rules.holdover_ms.into());
+        if is_lost {
+            self.distrust_followers(now);
+        }
+
+        let group = |source: Source| source.group(&self.rules).unwrap_or(u8::MAX);
+        let radios = (self.candidates.iter())
+            .filter(|candidate| self.is_eligible(now, candidate, timing))
+            .map(|candidate| (Source::Radio(candidate.announcer), candidate.rsrp_dbm));
+        let best = [
+            (available.gnss, Source::Gnss),
+            (available.cell, Source::Cell),
+        ]
+        .into_iter()
+        .filter_map(|(is_there, source)| is_there.then_some((source, 0.0)))
+        .chain(radios)
+        .filter(|&(source, _)| source != self.source)
+        .min_by(|a, b| group(a.0).cmp(&group(b.0)).then(b.1.total_cmp(&a.1)));
+        if let Some((source, rsrp_dbm)) = best {
+            let is_peer = group(source) == group(self.source);
+            let is_stronger =
+                followed.is_some_and(|radio| rsrp_dbm > radio.rsrp_dbm + self.rules.hysteresis_db);
+            let reason = match () {
+                _ if self.source == Source::None => Some(Reason::Found),
+                _ if group(source) < group(self.source) => Some(Reason::BetterGroup),
+                _ if is_lost || (is_peer && !is_alive) => Some(Reason::Lost),
+                _ => (is_peer && is_stronger).then_some(Reason::Stronger),
+            };
+            if let Some(reason) = reason {
+                return Some(self.choose(now, source, reason));
+            }
+        }
+        if is_lost {
+            return Some(self.fall_back(now, available.clock, Reason::Lost));
+        }
+        let may_lead = self.policy != Policy::Follow || self.slots.is_empty();
+        if self.source == Source::None && may_lead && now >= self.listen_until {
+            return Some(self.fall_back(now, available.clock, Reason::NothingHeard));
+        }
+        let was_in_holdover = std::mem::replace(&mut self.in_holdover, !is_alive);
+        match (was_in_holdover, self.in_holdover) {
+            (false, true) => Some(self.choice(Reason::Holdover)),
+            (true, false) => Some(self.choice(Reason::Returned)),
+            _ => None,
+        }
+    }
+
+    /// The S-SSB to send in `slot`. Ask once for each slot.
+    pub(crate) fn beacon(&mut self, slot: Slot) -> Option<Ssb> {
+        let allocation = self.slots.allocation_at(slot)?;
+        let beacon = self
+            .sending()
+            .filter(|beacon| beacon.allocation == allocation)?;
+        // Two radios on their own clocks may be sending in the same slots. Each leaves one out now
+        // and then, to listen (TS 38.133 12.4).
+        let skips = self.source == Source::Own
+            && self.policy != Policy::Own
+            && self.may_skip
+            && self.random.u8(..4) == 0;
+        self.may_skip = !skips;
+        (!skips).then_some(beacon.ssb)
+    }
+
+    fn followed(&self) -> Option<Candidate> {
+        let mut candidates = self.candidates.iter().copied();
+        candidates.find(|candidate| self.source == Source::Radio(candidate.announcer))
+    }
+
+    /// What we announce, whether or not it is being sent.
+    fn identity(&self) -> Option<Beacon> {
+        Beacon::of(
+            self.source,
+            &self.slots,
+            self.rules.cell_slss_id,
+            self.own_slss_id,
+        )
+    }
+
+    fn sending(&self) -> Option<Beacon> {
+        // A relay that has lost its reference falls silent, or its followers would be all it hears.
+        let is_needless =
+            |radio: Candidate| self.in_holdover || radio.rsrp_dbm >= self.rules.relay_below_dbm;
+        self.identity()
+            .filter(|_| !self.followed().is_some_and(is_needless))
+    }
+
+    fn is_eligible(&self, now: Duration, candidate: &Candidate, timing: Option<u32>) -> bool {
+        let (announcer, ssb) = (candidate.announcer, candidate.announcer.ssb);
+        let is_aligned = timing == Some(announcer.timing);
+        let is_echo = |(echo, until): (Beacon, Duration)| {
+            now < until && (echo.ssb, Some(echo.allocation)) == (ssb, announcer.allocation)
+        };
+        if self.policy == Policy::Own
+            || now > candidate.heard_at + FRESH
+            || candidate.rsrp_dbm <= self.rules.min_rsrp_dbm + self.rules.min_hysteresis_db
+            || (is_aligned && (ssb.slss_id == self.own_slss_id || self.echo.is_some_and(is_echo)))
+        {
+            return false;
+        }
+        if self.source != Source::Own
+            || Source::Radio(announcer).group(&self.rules) != Some(OTHER_RADIOS)
+        {
+            return true;
+        }
+        // By the standard any radio beats our own clock, and two that hear each other at once
+        // would swap timings. So the younger gives way first, and then the higher ID.
+        let patience = match (now < self.chosen_at + YOUNG, ssb.slss_id < self.own_slss_id) {
+            (true, true) => 1,
+            (true, false) => 2,
+            (false, true) => 4,
+            (false, false) => 7,
+        };
+        candidate.periods >= patience
+    }
+
+    fn distrust_followers(&mut self, now: Duration) {
+        let relayed = self
+            .identity()
+            .map(|ours| Beacon::relaying(ours.ssb, Some(ours.allocation)));
+        self.echo = relayed.map(|echo| (echo, now + ECHO));
+    }
+
+    fn fall_back(&mut self, now: Duration, has_clock: bool, reason: Reason) -> Choice {
+        self.distrust_followers(now);
+        let source = match (self.slots.is_empty(), self.policy) {
+            (true, _) if has_clock => Source::Clock,
+            (false, Policy::Follow) => Source::None,
+            _ => Source::Own,
+        };
+        self.choose(now, source, reason)
+    }
+
+    fn choose(&mut self, now: Duration, source: Source, reason: Reason) -> Choice {
+        (self.source, self.chosen_at, self.alive_at) = (source, now, now);
+        (self.in_holdover, self.may_skip) = (false, false);
+        self.choice(reason)
+    }
+}

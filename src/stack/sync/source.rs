@@ -1,0 +1,104 @@
+//! The kinds of timing reference, and how they rank (TS 38.331 5.8.6.2).
+
+use serde::Serialize;
+
+use crate::config::timing::{SyncPriority, TimingRules};
+use crate::event::Ssb;
+
+/// The group of radios whose timing comes from neither GNSS nor a cell, or by a long way.
+pub(super) const OTHER_RADIOS: u8 = 6;
+
+/// A sender of S-SSB, as far as senders can be told apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Announcer {
+    /// The runtime's number for the timing that it was heard on.
+    pub(crate) timing: u32,
+    pub(crate) ssb: Ssb,
+    /// From 0; `None` in a slot that our `[sync]` does not name.
+    pub(crate) allocation: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Source {
+    #[default]
+    None,
+    Gnss,
+    Cell,
+    Radio(Announcer),
+    /// Our own oscillator, from wherever the slots last lay.
+    Own,
+    /// The calendar of a radio without GNSS, on a carrier without S-SSB.
+    Clock,
+}
+
+impl Source {
+    /// What events and the API call it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Gnss => "gnss",
+            Self::Cell => "network",
+            Self::Radio(_) => "ue",
+            Self::Own => "own",
+            Self::Clock => "clock",
+        }
+    }
+
+    /// Its priority group, 0 being the best; `None` if it is no reference, or the last resort.
+    pub(crate) fn group(self, rules: &TimingRules) -> Option<u8> {
+        let (gnss, cell) = match rules.priority {
+            SyncPriority::Gnss => (0, rules.cell_as_reference.then_some(3)),
+            SyncPriority::Cell => (3, Some(0)),
+        };
+        let Announcer {
+            ssb, allocation, ..
+        } = match self {
+            Self::None | Self::Own | Self::Clock => return None,
+            Self::Gnss => return Some(gnss),
+            Self::Cell => return cell,
+            Self::Radio(announcer) => announcer,
+        };
+        let group = match (ssb.slss_id, ssb.in_coverage) {
+            (0, in_coverage) if in_coverage || allocation == Some(2) => Some(gnss + 1),
+            (0 | 337, false) => Some(gnss + 2),
+            (1..=335, in_coverage) => cell.map(|cell| cell + 2 - u8::from(in_coverage)),
+            _ => None,
+        };
+        Some(group.unwrap_or(OTHER_RADIOS))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reason {
+    /// There was no reference.
+    Found,
+    #[default]
+    NothingHeard,
+    /// By `--start`.
+    Given,
+    BetterGroup,
+    /// In the same group, by more than the hysteresis.
+    Stronger,
+    /// The reference is silent, and its timing is being carried on.
+    Holdover,
+    Returned,
+    /// The reference before stayed silent.
+    Lost,
+    /// The reference before was following us.
+    Loop,
+    /// The radio's clock jumped, or the radio was away.
+    RadioRestarted,
+}
+
+/// The reference in use, and why.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Choice {
+    pub(crate) source: Source,
+    pub(crate) reason: Reason,
+    pub(crate) group: Option<u8>,
+    pub(crate) rsrp_dbm: Option<f32>,
+    pub(crate) holdover: bool,
+    /// In our own S-SSB, if we send any.
+    pub(crate) sends_slss_id: Option<u16>,
+}

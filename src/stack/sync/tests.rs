@@ -1,0 +1,332 @@
+use super::*;
+use crate::config::nr::SsbAllocation;
+use crate::config::timing::SyncPriority;
+use crate::nr::testing::example_config;
+
+const GNSS: Available = Available {
+    gnss: true,
+    cell: false,
+    clock: true,
+};
+const NOTHING: Available = Available {
+    gnss: false,
+    cell: false,
+    clock: false,
+};
+/// One slot of each allocation.
+const SLOTS: [i64; 3] = [2, 100, 200];
+
+fn slots(allocations: usize) -> BeaconSlots {
+    let mut config = example_config();
+    let [first, second, third] = SLOTS.map(|offset| SsbAllocation {
+        ssbs_per_period: 1,
+        offset_slots: offset as usize,
+        interval_slots: 0,
+    });
+    let sync = config.sync.as_mut().unwrap();
+    (sync.first, sync.second, sync.third) = (
+        first,
+        (allocations > 1).then_some(second),
+        (allocations > 2).then_some(third),
+    );
+    BeaconSlots::new(&config)
+}
+
+fn selector(allocations: usize, seed: u64) -> Selector {
+    Selector::new(
+        TimingRules::default(),
+        Policy::Auto,
+        slots(allocations),
+        seed,
+    )
+}
+
+fn ssb(slss_id: u16, in_coverage: bool) -> Ssb {
+    Ssb {
+        slss_id,
+        in_coverage,
+        tdd_config: 0xfff,
+    }
+}
+
+fn ms(ms: u64) -> Duration {
+    Duration::from_millis(ms)
+}
+
+#[test]
+fn groups_are_those_of_the_clause() {
+    let radio = |id, in_coverage, allocation| {
+        Source::Radio(Announcer {
+            timing: 1,
+            ssb: ssb(id, in_coverage),
+            allocation: Some(allocation),
+        })
+    };
+    let rules = [
+        (SyncPriority::Gnss, true),
+        (SyncPriority::Gnss, false),
+        (SyncPriority::Cell, false),
+    ]
+    .map(|(priority, cell_as_reference)| TimingRules {
+        priority,
+        cell_as_reference,
+        ..TimingRules::default()
+    });
+    // Without sl-NbAsSync the clause numbers the last group 3; only the order matters.
+    for (source, groups) in [
+        (Source::Gnss, [Some(0), Some(0), Some(3)]),
+        (radio(0, true, 0), [Some(1), Some(1), Some(4)]),
+        (radio(0, false, 2), [Some(1), Some(1), Some(4)]),
+        (radio(0, false, 1), [Some(2), Some(2), Some(5)]),
+        (radio(337, false, 1), [Some(2), Some(2), Some(5)]),
+        (Source::Cell, [Some(3), None, Some(0)]),
+        (radio(335, true, 0), [Some(4), Some(6), Some(1)]),
+        (radio(1, false, 1), [Some(5), Some(6), Some(2)]),
+        (radio(336, false, 0), [Some(6); 3]),
+        (radio(671, false, 0), [Some(6); 3]),
+    ] {
+        assert_eq!(
+            rules.map(|rules| source.group(&rules)),
+            groups,
+            "{source:?}"
+        );
+    }
+}
+
+#[test]
+fn a_chain_announces_what_the_clause_gives() {
+    for (allocations, head, expected) in [
+        (
+            2,
+            Source::Gnss,
+            [
+                (0, true, 0),
+                (0, false, 1),
+                (336, false, 0),
+                (336, false, 1),
+            ],
+        ),
+        (
+            3,
+            Source::Gnss,
+            [
+                (0, false, 2),
+                (337, false, 1),
+                (337, false, 0),
+                (337, false, 1),
+            ],
+        ),
+        (
+            2,
+            Source::Cell,
+            [
+                (17, true, 0),
+                (17, false, 1),
+                (353, false, 0),
+                (353, false, 1),
+            ],
+        ),
+    ] {
+        let first = Beacon::of(head, &slots(allocations), 17, 400);
+        let chain = std::iter::successors(first, |heard| {
+            Some(Beacon::relaying(heard.ssb, Some(heard.allocation)))
+        });
+        let chain: Vec<_> = chain
+            .take(4)
+            .map(|it| (it.ssb.slss_id, it.ssb.in_coverage, it.allocation))
+            .collect();
+        assert_eq!(chain, expected);
+    }
+}
+
+#[test]
+fn a_peer_must_be_stronger_by_the_hysteresis_after_filtering() {
+    let mut selector = selector(2, 1);
+    let mut period = |n: u64, second_dbm: f32| {
+        selector.hear(ms(160 * n), 1, Slot(2), ssb(400, false), -90.0);
+        if n > 0 {
+            selector.hear(ms(160 * n), 2, Slot(2), ssb(500, false), second_dbm);
+        }
+        selector
+            .update(ms(160 * n), NOTHING, Some(1))
+            .map(|choice| (choice.reason, choice.rsrp_dbm))
+    };
+    assert_eq!(period(0, 0.0), Some((Reason::Found, Some(-90.0))));
+    assert_eq!(period(1, -88.0), None);
+    // With k = 4 a measurement has half the weight: -85, and then -83.5.
+    assert_eq!(period(2, -82.0), None);
+    assert_eq!(period(3, -82.0), Some((Reason::Stronger, Some(-83.5))));
+}
+
+#[test]
+fn a_lost_reference_is_held_over_and_taken_back_when_it_returns() {
+    let mut selector = selector(2, 1);
+    let mut at = |time, available| {
+        selector
+            .update(ms(time), available, Some(1))
+            .map(|it| (it.source, it.reason, it.holdover))
+    };
+    assert_eq!(at(0, GNSS), Some((Source::Gnss, Reason::Found, false)));
+    assert_eq!(
+        at(100, NOTHING),
+        Some((Source::Gnss, Reason::Holdover, true))
+    );
+    assert_eq!(at(200, GNSS), Some((Source::Gnss, Reason::Returned, false)));
+    assert_eq!(at(300, NOTHING).map(|it| it.1), Some(Reason::Holdover));
+    assert_eq!(at(1000, NOTHING), None);
+    assert_eq!(at(1001, NOTHING), Some((Source::Own, Reason::Lost, false)));
+    assert_eq!(
+        at(9000, GNSS),
+        Some((Source::Gnss, Reason::BetterGroup, false))
+    );
+}
+
+#[test]
+fn a_weak_radio_is_no_candidate_and_a_strong_one_is_not_relayed() {
+    let rules = TimingRules {
+        min_rsrp_dbm: -110.0,
+        min_hysteresis_db: 3.0,
+        relay_below_dbm: -80.0,
+        ..TimingRules::default()
+    };
+    for (rsrp_dbm, expected) in [(-108.0, None), (-106.0, Some(Some(0))), (-79.0, Some(None))] {
+        let mut selector = Selector::new(rules, Policy::Follow, slots(2), 1);
+        selector.hear(ms(900), 1, Slot(2), ssb(0, true), rsrp_dbm);
+        assert_eq!(
+            selector
+                .update(ms(900), NOTHING, None)
+                .map(|it| it.sends_slss_id),
+            expected
+        );
+    }
+}
+
+/// A radio among others, in steps of one slot. Its timing is an offset in slots, and also its name.
+struct Node {
+    selector: Selector,
+    starts: i64,
+    offset: Option<i64>,
+}
+
+/// Runs `nodes` for `slots`. `hears` gives a link's level, and `gnss` who has it when.
+fn simulate(
+    nodes: &mut [Node],
+    slots: std::ops::Range<i64>,
+    hears: impl Fn(usize, usize) -> Option<f32>,
+    gnss: impl Fn(usize, i64) -> bool,
+) {
+    for slot in slots {
+        let now = |node: &Node| Duration::from_micros(500 * (slot - node.starts) as u64);
+        let beacon = |node: &mut Node| {
+            node.offset
+                .and_then(|offset| Some((offset, node.selector.beacon(Slot(slot + offset))?)))
+        };
+        let sent: Vec<_> = nodes.iter_mut().map(beacon).collect();
+        for (index, node) in nodes
+            .iter_mut()
+            .enumerate()
+            .filter(|(_, node)| slot >= node.starts)
+        {
+            let arrivals = sent
+                .iter()
+                .enumerate()
+                .filter_map(|(from, sent)| Some(((*sent)?, hears(from, index)?)));
+            let strongest = arrivals
+                .max_by(|a, b| a.1.total_cmp(&b.1))
+                .filter(|_| sent[index].is_none());
+            if let Some(((offset, ssb), dbm)) = strongest {
+                node.selector
+                    .hear(now(node), offset as u32, Slot(slot + offset), ssb, dbm);
+            }
+            let available = if gnss(index, slot) { GNSS } else { NOTHING };
+            let choice =
+                node.selector
+                    .update(now(node), available, node.offset.map(|it| it as u32));
+            node.offset = match choice.map(|choice| choice.source) {
+                Some(Source::Gnss) => Some(0),
+                Some(Source::Radio(announcer)) => Some(announcer.timing.into()),
+                Some(Source::Own) => node
+                    .offset
+                    .or(Some((SLOTS[0] - slot - 5).rem_euclid(20480))),
+                _ => node.offset,
+            };
+        }
+    }
+}
+
+fn nodes(count: usize, allocations: usize, spread: i64, random: &mut fastrand::Rng) -> Vec<Node> {
+    let node = |_| Node {
+        selector: selector(allocations, random.u64(..)),
+        starts: random.i64(0..=spread),
+        offset: None,
+    };
+    (0..count).map(node).collect()
+}
+
+#[test]
+fn ten_radios_that_start_at_random_end_on_one_timing() {
+    for seed in 0..120 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let spread = [0, 100, 4000][seed as usize % 3];
+        let mut nodes = nodes(10, 1 + seed as usize % 2, spread, &mut random);
+        let places: Vec<f32> = (0..10).map(|_| random.f32()).collect();
+        let hears = |a: usize, b: usize| Some(-60.0 - 30.0 * (places[a] - places[b]).abs());
+        simulate(&mut nodes, 0..spread + 5000, hears, |_, _| false);
+        let offsets: Vec<_> = nodes.iter().map(|node| node.offset).collect();
+        assert!(
+            offsets
+                .iter()
+                .all(|offset| offset.is_some() && *offset == offsets[0]),
+            "seed {seed}: {offsets:?}"
+        );
+    }
+}
+
+#[test]
+fn two_radios_that_start_together_agree_within_half_a_second() {
+    for seed in 0..1000 {
+        let mut nodes = nodes(2, 1, 0, &mut fastrand::Rng::with_seed(seed));
+        simulate(&mut nodes, 0..1000, |_, _| Some(-70.0), |_, _| false);
+        // One pair in 320 ends its listening in the same slot, and so has one timing already.
+        assert!(
+            nodes[0].offset.is_some() && nodes[0].offset == nodes[1].offset,
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn a_chain_keeps_gnss_timing_over_two_hops_and_forms_no_loop_without_it() {
+    for seed in 0..40 {
+        let mut nodes = nodes(
+            3,
+            2 + seed as usize % 2,
+            2000,
+            &mut fastrand::Rng::with_seed(seed),
+        );
+        let hears = |a: usize, b: usize| (a.abs_diff(b) == 1).then_some(-80.0);
+        let states = |nodes: &[Node]| -> Vec<_> {
+            nodes
+                .iter()
+                .map(|node| (node.offset, node.selector.choice(Reason::Found).group))
+                .collect()
+        };
+        let on_gnss = [0, 1, 2].map(|group| (Some(0), Some(group)));
+        simulate(&mut nodes, 0..5000, hears, |index, _| index == 0);
+        assert_eq!(states(&nodes), on_gnss, "seed {seed}");
+
+        simulate(&mut nodes, 5000..20_000, hears, |_, _| false);
+        assert!(
+            nodes.iter().any(|node| node.selector.source == Source::Own),
+            "seed {seed}"
+        );
+        assert!(
+            states(&nodes)
+                .iter()
+                .all(|&(offset, group)| offset == Some(0) && group.is_none_or(|it| it == 6))
+        );
+
+        simulate(&mut nodes, 20_000..22_000, hears, |index, _| index == 0);
+        assert_eq!(states(&nodes), on_gnss, "seed {seed}");
+    }
+}
