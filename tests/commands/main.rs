@@ -4,6 +4,9 @@ mod air;
 mod bad_input;
 mod bench;
 mod check;
+mod probe;
 mod reception;
 mod rrc;
 mod transceiver;
+#[cfg(feature = "soapy")]
+mod virtual_soapy;

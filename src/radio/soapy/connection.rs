@@ -37,7 +37,7 @@ pub(super) struct Order {
 }
 
 pub(super) struct Receiver {
-    stream: RxStream<Complex32>,
+    pub(super) stream: RxStream<Complex32>,
     /// What the last read gave, for each channel.
     pub(super) buffers: Vec<Vec<Complex32>>,
     /// The rate that its timestamps count in. `None` if it has none.
@@ -90,7 +90,8 @@ impl Connection {
         }
         // A USRP can align two channels only by time; a LimeSDR carries both in each packet.
         let is_timed = rx.len() > 1 && order.profile.family != Family::Lime;
-        let stamps = receiver.start(is_timed.then_some(&device), tick_rate_hz, stop)?;
+        let now_ns = || is_timed.then(|| device.get_hardware_time(None)).transpose();
+        let stamps = receiver.start(now_ns, tick_rate_hz, stop)?;
         receiver.tick_rate_hz = accept(stamps, order)?.then_some(tick_rate_hz);
         Ok(Self {
             receiver,
@@ -190,11 +191,15 @@ impl Receiver {
         }
     }
 
-    /// Starts the stream, at a time of `clock` if given, and reads enough to judge its timestamps.
-    fn start(&mut self, clock: Option<&Device>, rate_hz: f64, stop: &AtomicBool) -> Result<Stamps> {
+    /// Starts the stream, soon after `now_ns` if that gives a time, and judges its timestamps.
+    pub(super) fn start(
+        &mut self,
+        mut now_ns: impl FnMut() -> std::result::Result<Option<i64>, soapysdr::Error>,
+        rate_hz: f64,
+        stop: &AtomicBool,
+    ) -> Result<Stamps> {
         for margin_ns in START_MARGINS_NS {
-            let now_ns = clock.map(|clock| clock.get_hardware_time(None)).transpose();
-            let now_ns = now_ns.map_err(failed("read its time"))?;
+            let now_ns = now_ns().map_err(failed("read its time"))?;
             let started = self
                 .stream
                 .activate(now_ns.map(|now_ns| now_ns + margin_ns));

@@ -73,6 +73,15 @@ fn drivers() -> DriverArgs {
     drivers
 }
 
+/// Loads this module. From then on the library loads none by itself.
+#[cfg(test)]
+pub(super) fn load(module: &std::path::Path) {
+    let path = std::ffi::CString::new(module.to_str().unwrap()).unwrap();
+    // SAFETY: the path outlives the call, which returns a C string that is never freed here.
+    let error = unsafe { CStr::from_ptr(sys::SoapySDR_loadModule(path.as_ptr())) };
+    assert_eq!(error, c"");
+}
+
 unsafe extern "C" fn log(level: sys::SoapySDRLogLevel, message: *const c_char) {
     // Stream indicators come from real-time threads, and are counted as incidents anyway.
     if message.is_null() || level == sys::SOAPY_SDR_SSI {

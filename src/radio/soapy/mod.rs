@@ -14,6 +14,8 @@ mod settings;
 mod shared;
 mod sink;
 mod source;
+#[cfg(test)]
+mod tests;
 mod timeline;
 
 use std::sync::Arc;
