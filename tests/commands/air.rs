@@ -13,14 +13,14 @@ use crate::bench::Bench;
 
 const TIME_OUT: Duration = Duration::from_secs(60);
 
-struct Air {
+pub struct Air {
     process: Child,
     log: mpsc::Receiver<String>,
-    address: String,
+    pub address: String,
 }
 
 impl Air {
-    fn start(bench: &Bench, flags: &str) -> Self {
+    pub fn start(bench: &Bench, flags: &str) -> Self {
         let mut command = bench.command(&format!("air --listen 127.0.0.1:0 {flags}"));
         let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
         let lines = BufReader::new(process.stderr.take().unwrap()).lines();

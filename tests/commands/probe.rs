@@ -51,7 +51,7 @@ mod on_the_air {
         fn new() -> Self {
             let bench = Bench::new();
             bench.write("narrow.toml", NARROW);
-            let air = Air::start(&bench, "--speed 0.5");
+            let air = Air::start(&bench, "--speed 0.2");
             Self { air, bench }
         }
 

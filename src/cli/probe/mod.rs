@@ -44,7 +44,7 @@ pub(super) struct Arguments {
     /// Override a key of the profile or the configuration; may repeat
     #[arg(long, value_name = "KEY=VALUE", requires = "radio")]
     set: Vec<Override>,
-    /// How long to measure the rate and the level, and to send the tone
+    /// How long to measure the rate and the level, or to send the tone
     #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = within(0.01, 3600.0))]
     seconds: f64,
     /// Transmit, to measure the round trip and the TX-to-RX offset. Join TX to RX through at
@@ -63,7 +63,7 @@ pub(super) struct Arguments {
     /// Calibrate the transmitter from the calibrated receiver: the loopback cable loses this much
     #[arg(long, value_name = "DB", requires = "transmit", value_parser = within(0.0, 120.0))]
     cable_loss: Option<f64>,
-    /// Send a steady tone for a power meter, in place of the loopback measurements
+    /// Send a steady tone for a power meter, and measure nothing
     #[arg(long, requires = "transmit", conflicts_with = "cable_loss")]
     tone: bool,
     /// Calibrate the transmitter: the meter read this level during --tone
@@ -219,7 +219,9 @@ fn measure(
         sample_rate_hz: session.rate_hz,
         ..Findings::default()
     };
-    listen(arguments, &mut session, &mut findings, out)?;
+    if !arguments.tone {
+        listen(arguments, &mut session, &mut findings, out)?;
+    }
 
     let mut tx_dbm = arguments.tx_level.map(|dbm| dbm - TONE_DBFS);
     if arguments.tone {

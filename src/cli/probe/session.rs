@@ -151,6 +151,7 @@ impl<'a> Session<'a> {
         let tone = (0..BLOCK).map(|n| amplitude * phasor(cycles * n as f64 / BLOCK as f64));
         let tone: Vec<_> = tone.collect();
         let lead = self.samples_in(TONE_LEAD_S);
+        self.skip(lead)?;
         let (mut next, mut late) = (self.position + lead, 0);
         let end = next + self.samples_in(seconds);
         let mut send = || {

@@ -366,8 +366,8 @@ fn a_neighbour_turns_the_gain_down_and_our_own_bursts_do_not() {
     let mut neighbour = air.open("uhd", "serial=b", "tx_gain_db = 89");
     neighbour.until(|neighbour| {
         neighbour.send(30 * MS);
-        neighbour.skip(50 * MS);
-        board.skip(60 * MS);
+        neighbour.skip(60 * MS);
+        board.skip(50 * MS);
         board.count(Incident::GainChanged) > 0
     });
     drop(neighbour);
