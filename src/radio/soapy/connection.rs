@@ -136,7 +136,7 @@ fn channels<'a>(device: &'a Device, order: &Order) -> Result<(Vec<Channel<'a>>, 
 }
 
 /// Whether the board has timestamps, if they will do.
-fn accept(stamps: Stamps, order: &Order) -> Result<bool> {
+pub(super) fn accept(stamps: Stamps, order: &Order) -> Result<bool> {
     match stamps {
         Stamps::Sound => Ok(true),
         Stamps::Absent if order.request.transmit => Err(RadioError(

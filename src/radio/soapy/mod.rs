@@ -49,6 +49,11 @@ pub(crate) fn open(profile: &SoapyProfile, request: Request, stop: &AtomicBool) 
         request,
     };
     let connection = Connection::open(&mut order, stop)?;
+    assemble(&order, connection)
+}
+
+fn assemble(order: &Order, connection: Connection) -> Result<Radio> {
+    let (profile, request) = (&order.profile, order.request);
     let stream = Stream {
         sample_rate_hz: order.tuning.sample_rate_hz,
         antennas: profile.rx_channels,
@@ -62,7 +67,7 @@ pub(crate) fn open(profile: &SoapyProfile, request: Request, stop: &AtomicBool) 
     }
     let keeper = Arc::new(Keeper::start(order.clone(), connection, shared.clone())?);
     let sink = (request.transmit)
-        .then(|| Box::new(BoardSink::new(&order, shared.clone(), keeper.clone())) as Box<dyn Sink>);
+        .then(|| Box::new(BoardSink::new(order, shared.clone(), keeper.clone())) as Box<dyn Sink>);
     Ok(Radio {
         source: Box::new(BoardSource::new(stream, shared, keeper)),
         sink,

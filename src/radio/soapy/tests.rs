@@ -27,7 +27,7 @@ const CARRIER: Carrier = Carrier {
     prefix: CyclicPrefix::Normal,
     prbs: 6,
 };
-const PULSE: [Complex32; 3000] = [Complex32::new(0.5, 0.0); 3000];
+static PULSE: [Complex32; 3000] = [Complex32::new(0.5, 0.0); 3000];
 static NEVER: AtomicBool = AtomicBool::new(false);
 
 struct Air {
@@ -72,14 +72,19 @@ impl Air {
 
     fn open(&self, manner: &str, args: &str, keys: &str) -> Board {
         let radio = open(&self.profile(manner, args, keys), request(true), &NEVER).unwrap();
-        let mut board = Board {
-            buffers: vec![vec![Complex32::ZERO; 700]; radio.source.stream().antennas],
-            radio,
-            position: 0,
-            notices: Vec::new(),
+        Board::new(radio)
+    }
+
+    /// A USRP that only listens, before its source is made.
+    fn connect(&self, keys: &str) -> (Order, Connection) {
+        let profile = self.profile("uhd", "", keys);
+        let mut order = Order {
+            tuning: Tuning::new(&profile, CARRIER).unwrap(),
+            profile,
+            request: request(false),
         };
-        board.until(|board| board.position > 0);
-        board
+        let connection = Connection::open(&mut order, &NEVER).unwrap();
+        (order, connection)
     }
 
     fn inflict(&self, fault: &str) {
@@ -110,6 +115,17 @@ struct Board {
 }
 
 impl Board {
+    fn new(radio: Radio) -> Self {
+        let mut board = Self {
+            buffers: vec![vec![Complex32::ZERO; 700]; radio.source.stream().antennas],
+            radio,
+            position: 0,
+            notices: Vec::new(),
+        };
+        board.skip(1);
+        board
+    }
+
     /// How many samples came.
     fn read(&mut self) -> usize {
         let read = self.radio.source.read(&mut self.buffers).unwrap();
@@ -209,17 +225,11 @@ fn without_leave_to_transmit_there_is_no_sink_and_time_is_the_hosts() {
 #[test]
 fn a_start_time_that_has_passed_is_tried_again() {
     let air = Air::start();
-    let profile = air.profile("uhd", "", "rx_channels = 2");
-    let mut order = Order {
-        tuning: Tuning::new(&profile, CARRIER).unwrap(),
-        profile,
-        request: request(false),
-    };
     let Connection {
         mut receiver,
         controls,
         ..
-    } = Connection::open(&mut order, &NEVER).unwrap();
+    } = air.connect("rx_channels = 2").1;
     receiver.stream.deactivate(None).unwrap();
     let mut stale_ns = 1_000_000_000;
     let now_ns = || {
@@ -376,4 +386,35 @@ fn a_neighbour_turns_the_gain_down_and_our_own_bursts_do_not() {
     let gain_db = health.rx_gain_db.get().unwrap();
     assert!(gain_db < 40.0);
     assert_eq!(health.rx_full_scale_dbm.get(), Some(15.0 - gain_db));
+}
+
+#[test]
+fn a_board_without_timestamps_only_listens_and_loses_its_timing_in_an_overflow() {
+    let air = Air::start();
+    let (mut order, mut connection) = air.connect("");
+    assert!(!connection::accept(Stamps::Absent, &order).unwrap());
+    connection.receiver.tick_rate_hz = None;
+    let mut board = Board::new(assemble(&order, connection).unwrap());
+    air.inflict("overflow");
+    board.until(|board| !board.notices.is_empty());
+    assert!(matches!(board.notices[..], [Read::Restarted(_)]));
+    assert_eq!(board.count(Incident::Overflow), 1);
+
+    order.request.transmit = true;
+    let RadioError(refusal) = connection::accept(Stamps::Absent, &order).unwrap_err();
+    assert!(refusal.contains("can only listen"));
+}
+
+#[test]
+fn an_external_pulse_disciplines_a_board_only_with_an_external_reference() {
+    let air = Air::start();
+    for (reference, expected) in [("external", true), ("internal", false)] {
+        let keys = format!("clock_source = '{reference}'\ntime_source = 'external'");
+        let before_ns = clocks::host_utc_ns();
+        let clock = air.open("uhd", "", &keys).radio.source.clock().unwrap();
+        assert_eq!(clock.disciplined, expected);
+        // The host names the second, whatever the air's own calendar says.
+        let by_the_host = before_ns..clocks::host_utc_ns() + 1_000_000_000;
+        assert!(by_the_host.contains(&clock.unix_ns), "{clock:?}");
+    }
 }
