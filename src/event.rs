@@ -260,4 +260,8 @@ pub(crate) struct Measurements {
     pub(crate) cfo_hz: f32,
     /// How much later than the slot's first sample it began.
     pub(crate) delay_samples: f32,
+    /// The error vector of an NR block that decoded by itself, once the antennas are combined.
+    pub(crate) evm_db: Option<f32>,
+    /// Whether another NR transmission was heard on some of the same PRBs.
+    pub(crate) collision: bool,
 }

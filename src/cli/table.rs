@@ -62,6 +62,8 @@ impl Table {
         } else {
             content
         };
+        let collided = event.measurements.is_some_and(|heard| heard.collision);
+        let content = content + if collided { ", in a collision" } else { "" };
         let time = format!("{:.3}", event.sample as f64 / self.sample_rate_hz * 1e3);
         let slot = format!(
             "{}:{:<2}",

@@ -32,6 +32,10 @@ struct Rounded {
     rsrp_dbm: Option<f32>,
     cfo_hz: f32,
     delay_samples: f32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    evm_db: Option<f32>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    collision: bool,
 }
 
 fn tenths(value: f32) -> f32 {
@@ -80,6 +84,8 @@ impl EventWriter {
                     .map(|dbm| tenths(exact.rsrp_dbfs + dbm)),
                 cfo_hz: tenths(exact.cfo_hz),
                 delay_samples: tenths(exact.delay_samples),
+                evm_db: exact.evm_db.map(tenths),
+                collision: exact.collision,
             }),
         };
         let line = &mut self.line;
@@ -118,6 +124,7 @@ fn an_event_is_one_line_with_the_payload_last() {
             rsrp_dbfs: -40.26,
             cfo_hz: -0.01,
             delay_samples: 1.0,
+            ..Measurements::default()
         }),
     };
     let mut out = Vec::new();

@@ -17,7 +17,7 @@ const MAX_LINE_BYTES: u64 = 1 << 20;
 const MAX_GAIN_DB: f32 = 200.0;
 const MAX_IGNORED_NAMES: usize = 16;
 /// What a receiver adds to an event, and a transmitter has no use for.
-const REPORTED_ONLY: [&str; 8] = [
+const REPORTED_ONLY: [&str; 10] = [
     "direction",
     "tbs",
     "crc_ok",
@@ -26,6 +26,8 @@ const REPORTED_ONLY: [&str; 8] = [
     "rsrp_dbfs",
     "cfo_hz",
     "delay_samples",
+    "evm_db",
+    "collision",
 ];
 
 #[derive(Debug, PartialEq, thiserror::Error)]

@@ -65,6 +65,7 @@ impl Estimate {
             rsrp_dbfs: decibels(self.signal_power),
             cfo_hz: self.arrival.cfo_hz as f32,
             delay_samples: (self.arrival.start - slot_start as f64) as f32,
+            ..Measurements::default()
         }
     }
 }

@@ -69,6 +69,7 @@ impl Arrival {
             rsrp_dbfs: decibels(self.signal_power),
             cfo_hz: samples.cfo_hz + self.cfo_hz(timing),
             delay_samples: self.delay_samples(timing),
+            ..Measurements::default()
         }
     }
 }

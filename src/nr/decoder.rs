@@ -4,7 +4,7 @@ use std::f32::consts::PI;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::coarse::Arrival;
+use super::coarse::{Arrival, MAX_SNR};
 use super::grant::{Grant, PSFCH_SYMBOLS};
 use super::ofdm::{ReceiveGrid, SlotView, WINDOW_BACKOFF};
 use super::pscch::{self, Control};
@@ -115,11 +115,36 @@ impl SlotDecoder for Decoder {
             }
             psfch_pools |= u32::from(kind != SlotKind::Ordinary) << index;
         }
+        mark_collisions(plan, &mut report.heard);
         for index in (0..plan.pools.len()).filter(|index| psfch_pools >> index & 1 == 1) {
             self.psfch.detect(plan, index, &mut view, |heard| {
                 report_once(plan, heard, report)
             });
         }
+    }
+}
+
+/// Marks the transmissions that share a PRB with another.
+fn mark_collisions(plan: &Plan, heard: &mut [Heard]) {
+    let prbs = |heard: &Heard| match heard.record {
+        Record::Pssch(p) => {
+            let pool = &plan.config.pools[usize::from(p.pool)];
+            let first = subchannel_prb(&plan.config, pool, p.subchannel.into());
+            first..first + usize::from(p.subchannels.max(1)) * pool.subchannel_size
+        }
+        _ => 0..0,
+    };
+    let mut highest = 0;
+    for later in 0..heard.len() {
+        let own = prbs(&heard[later]);
+        for earlier in (0..later).take_while(|_| own.start < highest) {
+            let other = prbs(&heard[earlier]);
+            if own.start < other.end && other.start < own.end {
+                heard[earlier].measurements.collision = true;
+                heard[later].measurements.collision = true;
+            }
+        }
+        highest = highest.max(own.end);
     }
 }
 
@@ -343,6 +368,8 @@ impl DataReceiver {
                 .payload
                 .and_then(|payload| report.payloads.append(payload))
             {
+                measurements.evm_db =
+                    (outcome.error_power).map(|power| decibels(power.max(1.0 / MAX_SNR)));
                 (record.sci2, record.crc_ok, *kind) = (outcome.sci2, true, tried);
                 (heard.payload, heard.soft_bits, heard.measurements) =
                     (payload, 0..0, measurements);

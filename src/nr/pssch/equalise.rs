@@ -31,7 +31,7 @@ struct Scale {
 
 /// Past this SNR even the weakest bit of an average point would saturate, and a faded point could
 /// no longer be told from a good one.
-fn saturating_snr(layout: &Layout) -> f32 {
+pub(super) fn saturating_snr(layout: &Layout) -> f32 {
     let distance = 2.0 * layout.grant.modulation.half_distance();
     f32::from(SOFT_LIMIT) / SOFT_UNITS_PER_NAT / distance.powi(2)
 }

@@ -6,6 +6,7 @@ mod interpolate;
 mod layout;
 mod receive;
 mod smooth;
+mod soft;
 mod transmit;
 
 pub(super) use layout::{Layout, csi_rs_of};

@@ -1,9 +1,9 @@
 //! From the grid to a second-stage SCI and a transport block.
 
-use super::equalise::{Equaliser, Layers};
+use super::equalise::{Equaliser, Layers, saturating_snr};
 use super::estimate::Estimator;
 use super::layout::{Layout, MAX_SCI2_ELEMENTS, csi_rs_of};
-use super::{DataScrambling, max_points, sci2_coding};
+use super::{DataScrambling, max_points, sci2_coding, soft};
 use crate::config::Carrier;
 use crate::config::nr::{CsiRs, NrConfig};
 use crate::dsp::modulation::{self, Modulation};
@@ -21,6 +21,8 @@ pub(in crate::nr) struct Outcome<'a> {
     /// The block, if its CRC passed.
     pub(in crate::nr) payload: Option<&'a [u8]>,
     pub(in crate::nr) soft_bits: &'a [i8],
+    /// The mean square error vector, if the CRC passed.
+    pub(in crate::nr) error_power: Option<f32>,
 }
 
 pub(in crate::nr) struct Receiver {
@@ -63,7 +65,7 @@ impl Receiver {
         view.load(layout.symbols.clone());
         let arrival = self.estimator.estimate(view, layout, rough);
         let (mut sci2, mut soft_bits) = (None, (0, 0));
-        let mut crc_ok = false;
+        let (mut crc_ok, mut error_power) = (false, None);
         for attempt in 0..self.soft_bits.len() {
             if crc_ok || (attempt > 0 && !self.estimator.assume_fading(layout)) {
                 break;
@@ -74,7 +76,9 @@ impl Receiver {
             if !wants_payload(&sci2) {
                 break;
             }
-            let len = self.demap(view, layout, csi_rs_of(config, &sci2), &arrival, attempt);
+            let len;
+            (len, error_power) =
+                self.demap(view, layout, csi_rs_of(config, &sci2), &arrival, attempt);
             let reception = Reception {
                 matching: layout.grant.rate_matching(sci2.rv),
                 planes: &self.soft_bits[attempt][..len],
@@ -92,11 +96,12 @@ impl Receiver {
             arrival,
             sci2,
             payload: crc_ok.then(|| &self.payload[..layout.grant.tbs / 8]),
+            error_power: error_power.filter(|_| crc_ok),
             soft_bits: &self.soft_bits[soft_bits.0][..soft_bits.1],
         }
     }
 
-    /// Returns the number of soft bits.
+    /// Returns the number of soft bits, and the mean square error vector.
     fn demap(
         &mut self,
         view: &SlotView,
@@ -104,7 +109,7 @@ impl Receiver {
         csi_rs: Option<CsiRs>,
         arrival: &Arrival,
         attempt: usize,
-    ) -> usize {
+    ) -> (usize, Option<f32>) {
         let points = self.equaliser.equalise(
             view,
             &self.estimator,
@@ -121,7 +126,11 @@ impl Receiver {
             self.scrambling.generate(layout, count),
             planes,
         );
-        planes.len()
+        let certainty = (arrival.snr() / saturating_snr(layout)).max(1.0);
+        (
+            planes.len(),
+            soft::error_power(modulation, points, certainty),
+        )
     }
 
     fn decode_sci2(&mut self, view: &SlotView, layout: &Layout, arrival: &Arrival) -> Option<Sci2> {
