@@ -1,7 +1,8 @@
 //! A software-defined sidelink transceiver: 5G NR V2X (Release 16) and LTE-V2X.
 //!
 //! The modules are layers. Each imports only from those before it in this order: `dsp`, `fec`,
-//! `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`, `cli`.
+//! `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`,
+//! `sim`, `control`, `cli`.
 
 #[cfg(feature = "bench")]
 #[doc(hidden)]
@@ -18,5 +19,6 @@ mod nr;
 mod phy;
 mod radio;
 mod runtime;
+mod sim;
 mod stack;
 mod time;

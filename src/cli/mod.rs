@@ -12,6 +12,7 @@ mod probe;
 mod rrc;
 mod run;
 mod script;
+mod sim;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -54,6 +55,8 @@ enum Command {
     Run(Box<run::Arguments>),
     /// Simulate a radio medium that several `pc5 run` processes share
     Air(air::Arguments),
+    /// Simulate a link: error rate and throughput against SNR
+    Sim(sim::Arguments),
     /// List radio boards, or measure and calibrate one
     Probe(probe::Arguments),
     /// Validate a configuration or a hardware profile, and say what it implies
@@ -152,6 +155,7 @@ pub fn run(
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Run(arguments) => run::run(&arguments, out),
         Command::Air(arguments) => air::run(&arguments),
+        Command::Sim(arguments) => sim::run(&arguments, out),
         Command::Probe(arguments) => probe::run(&arguments, out),
         Command::Check(arguments) => check::run(&arguments, out),
         Command::Rrc(arguments) => rrc::run(&arguments, out),

@@ -21,7 +21,8 @@ mod tables;
 pub(crate) mod testing;
 
 pub(crate) use grant::{Grant, beta_offset_x8, mcs_rows, mcs_table};
-pub(crate) use psfch::Occasion;
+pub(crate) use psfch::{Occasion, first_shifts};
+pub(crate) use pssch::{IdealReceiver, Truth};
 pub(crate) use sci::{Announced, first_friv, sci1_bits};
 pub(crate) use sendable::Fit;
 pub(crate) use slots::{PoolSlots, ssb_allocation, ssb_fits_tdd, tdd_indication};

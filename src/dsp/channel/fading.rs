@@ -52,10 +52,25 @@ impl TdlProfile {
 
 struct Path {
     waves: [Rotation; WAVES],
+    /// In samples.
+    delay: f64,
+    /// Of one wave.
+    amplitude: f32,
     /// Where `kernel` begins among the filter's taps.
     first_tap: usize,
     /// Its fractional delay, times the amplitude of one wave.
     kernel: [f32; DELAY_TAPS],
+}
+
+impl Path {
+    #[inline(always)]
+    fn sum_of_waves(&self, sample: i64) -> Complex32 {
+        let (mut re, mut im) = ([0.0; WAVES], [0.0; WAVES]);
+        for wave in 0..WAVES {
+            (re[wave], im[wave]) = cos_sin(self.waves[wave].angle_at(sample));
+        }
+        Complex32::new(re.iter().sum(), im.iter().sum())
+    }
 }
 
 /// One link's fading, of unit mean power, whose first path has no delay. The channel is a function
@@ -100,6 +115,8 @@ impl Fading {
                     let arrival = PI * (wave as f64 + stagger / PATHS as f64) / WAVES as f64;
                     Rotation::new(doppler * arrival.cos(), rng.f64())
                 }),
+                delay: delays[path],
+                amplitude: amplitude as f32,
                 first_tap,
                 kernel: std::array::from_fn(|tap| {
                     let time = history as f64 - (first_tap + tap) as f64 - delays[path];
@@ -117,6 +134,12 @@ impl Fading {
             loaded_segment: None,
             window: std::array::from_fn(|_| vec![0.0; segment_len + LANES + taps]),
         }
+    }
+
+    /// Each path's delay in samples, and its gain at one output.
+    pub(crate) fn echoes(&self, sample: i64) -> impl Iterator<Item = (f64, Complex32)> {
+        (self.paths.iter())
+            .map(move |path| (path.delay, path.amplitude * path.sum_of_waves(sample)))
     }
 
     /// The inputs that these outputs read. A fractional delay reaches a little ahead too.
@@ -186,11 +209,7 @@ vectorised! {
     fn filter_at(paths: &[Path], sample: i64, filter: &mut [Complex32]) {
         filter.fill(Complex32::ZERO);
         for path in paths {
-            let (mut re, mut im) = ([0.0; WAVES], [0.0; WAVES]);
-            for wave in 0..WAVES {
-                (re[wave], im[wave]) = cos_sin(path.waves[wave].angle_at(sample));
-            }
-            let gain = Complex32::new(re.iter().sum(), im.iter().sum());
+            let gain = path.sum_of_waves(sample);
             for (tap, weight) in filter[path.first_tap..].iter_mut().zip(path.kernel) {
                 *tap += gain * weight;
             }

@@ -1,6 +1,7 @@
 //! What the air does to a signal: noise, fading and an offset in frequency. All of it is seeded.
 
 mod fading;
+pub(crate) mod front_end;
 mod noise;
 mod rotation;
 

@@ -2,6 +2,7 @@
 
 mod equalise;
 mod estimate;
+mod ideal;
 mod interpolate;
 mod layout;
 mod receive;
@@ -9,6 +10,7 @@ mod smooth;
 mod soft;
 mod transmit;
 
+pub(crate) use ideal::{IdealReceiver, Truth};
 pub(super) use layout::{Layout, csi_rs_of};
 pub(super) use receive::Receiver;
 pub(super) use transmit::Transmitter;

@@ -1,0 +1,165 @@
+//! Trials without a transport block: synchronisation, feedback, and noise alone.
+
+use fastrand::Rng;
+
+use super::{Link, pick};
+use crate::event::{Psfch, Record, Ssb};
+use crate::nr::{self, NrPhy};
+use crate::phy::{Phy, SlotReport, SlotSamples};
+use crate::sim::sweep::Trial;
+use crate::sim::tally::{Metric, Tally};
+use crate::time::{Slot, SlotNumber};
+
+/// A search covers what `pc5 decode` does, or more if the offset needs it.
+const USUAL_MAX_CFO_HZ: f64 = 30e3;
+const SLSS_IDS: u16 = 672;
+
+fn random_ssb(phy: &NrPhy, random: &mut Rng) -> Record {
+    Record::Ssb(Ssb {
+        slss_id: random.u16(..SLSS_IDS),
+        in_coverage: random.bool(),
+        tdd_config: nr::tdd_indication(&phy.0.config),
+    })
+}
+
+fn max_cfo_hz(link: &Link) -> f32 {
+    let channel = &link.settings.channel;
+    USUAL_MAX_CFO_HZ.max(channel.cfo_hz.abs() + channel.random_cfo_hz) as f32
+}
+
+pub(super) fn psbch<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
+    let (mut medium, mut report) = (link.medium(), link.phy.report());
+    let mut decoder = link.phy.decoder(link.antennas());
+    Box::new(move |snr_db, random, tally| {
+        let (slot, record) = (pick(slots, random), random_ssb(&link.phy, random));
+        let mut path = medium.path(0.0, random);
+        medium.open_slot(0);
+        medium.send(&mut path, slot, &record, &[]);
+        medium.receive(Some(&path), snr_db, random);
+        report.clear();
+        decoder.decode(medium.samples(slot), &mut report);
+        let heard = (report.heard.iter())
+            .find(|heard| heard.record == record && heard.announced_slot == Some(slot));
+        tally.count(Metric::Psbch, heard.is_none());
+        if let Some(heard) = heard {
+            medium.compare(&path, heard.measurements, tally);
+        }
+    })
+}
+
+/// The search must give the slot's number and time, and the decoder must then read the block there.
+pub(super) fn search<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
+    let (mut medium, mut report) = (link.medium(), link.phy.report());
+    let mut searcher = link.phy.searcher(link.antennas(), max_cfo_hz(link));
+    let mut decoder = link.phy.decoder(link.antennas());
+    let (span, timing) = (searcher.span(), link.phy.timing());
+    Box::new(move |snr_db, random, tally| {
+        let (slot, record) = (pick(slots, random), random_ssb(&link.phy, random));
+        let mut path = medium.path(0.0, random);
+        // Clear of the window's edges, where the block would be the next window's to find.
+        let start = span.before + timing.fft_size + random.usize(..span.hop / 2);
+        medium.open_window(span.len(), start);
+        medium.send(&mut path, slot, &record, &[]);
+        medium.receive(Some(&path), snr_db, random);
+        report.clear();
+        let found = searcher.search(&medium.received).filter(|found| {
+            let late = found.start - (start as i64 + path.delay()) as f64;
+            found.number == SlotNumber::exactly(slot)
+                && late.abs() < timing.short_prefix_len() as f64
+        });
+        if let Some(found) = found {
+            let samples = SlotSamples {
+                start: found.start.round() as usize,
+                cfo_hz: found.cfo_hz,
+                ..medium.samples(slot)
+            };
+            decoder.decode(samples, &mut report);
+        }
+        let heard = report.heard.iter().find(|heard| heard.record == record);
+        tally.count(Metric::Ssb, heard.is_none());
+        if let Some(heard) = heard {
+            medium.compare(&path, heard.measurements, tally);
+        }
+    })
+}
+
+/// Every PSFCH resource of the pool, with a NACK on it.
+pub(super) fn resources(phy: &NrPhy, pool: u8) -> Vec<Psfch> {
+    let Some(config) = &phy.0.config.pools[usize::from(pool)].psfch else {
+        return Vec::new();
+    };
+    let in_prb = |&prb: &usize| {
+        nr::first_shifts(config).map(move |m0| Psfch {
+            pool,
+            prb: prb as u16,
+            m0: m0 as u8,
+            ack: false,
+        })
+    };
+    config.prbs.iter().flat_map(in_prb).collect()
+}
+
+/// Counts the feedback that was found on `resources`, other than on that of `sent`.
+fn count_false_feedback(
+    report: &SlotReport,
+    resources: &[Psfch],
+    sent: Option<Psfch>,
+    tally: &mut Tally,
+) {
+    let place = |psfch: &Psfch| (psfch.pool, psfch.prb, psfch.m0);
+    let is_false = |psfch: &Psfch| {
+        psfch.pool == resources[0].pool && Some(place(psfch)) != sent.as_ref().map(place)
+    };
+    let silent = (resources.len() - usize::from(sent.is_some())) as u64;
+    let events = (report.heard.iter())
+        .filter(|heard| matches!(&heard.record, Record::Psfch(psfch) if is_false(psfch)));
+    tally.count_many(Metric::PsfchFalseEvent, events.count() as u64, silent);
+}
+
+pub(super) fn feedback<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
+    let (mut medium, mut report) = (link.medium(), link.phy.report());
+    let mut decoder = link.phy.decoder(link.antennas());
+    let resources = resources(&link.phy, link.settings.traffic.pool);
+    Box::new(move |snr_db, random, tally| {
+        let (slot, mut sent) = (pick(slots, random), pick(&resources, random));
+        sent.ack = random.bool();
+        let (mut path, record) = (medium.path(0.0, random), Record::Psfch(sent));
+        medium.open_slot(0);
+        medium.send(&mut path, slot, &record, &[]);
+        medium.receive(Some(&path), snr_db, random);
+        report.clear();
+        decoder.decode(medium.samples(slot), &mut report);
+        let heard = report.heard.iter().find(|heard| heard.record == record);
+        tally.count(Metric::PsfchEvent, heard.is_none());
+        count_false_feedback(&report, &resources, Some(sent), tally);
+        if let Some(heard) = heard {
+            medium.compare(&path, heard.measurements, tally);
+        }
+    })
+}
+
+/// One window of the search, and the two slots that it covers through the decoder.
+pub(super) fn noise<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
+    let (mut medium, mut report) = (link.medium(), link.phy.report());
+    let mut searcher = link.phy.searcher(link.antennas(), max_cfo_hz(link));
+    let mut decoder = link.phy.decoder(link.antennas());
+    let (span, pool) = (searcher.span(), link.settings.traffic.pool);
+    let resources = resources(&link.phy, pool);
+    Box::new(move |snr_db, random, tally| {
+        medium.open_window(span.len(), span.before);
+        medium.receive(None, snr_db, random);
+        let mut is_fooled = searcher.search(&medium.received).is_some();
+        for start in [span.before, span.before + span.hop / 2] {
+            let slot = pick(slots, random);
+            report.clear();
+            let samples = medium.samples(slot);
+            decoder.decode(SlotSamples { start, ..samples }, &mut report);
+            is_fooled |= (report.heard.iter())
+                .any(|heard| heard.announced_slot.is_some() || !heard.payload.is_empty());
+            if link.phy.0.has_psfch(pool.into(), slot) == Some(true) {
+                count_false_feedback(&report, &resources, None, tally);
+            }
+        }
+        tally.count(Metric::Phantom, is_fooled);
+    })
+}

@@ -1,0 +1,7 @@
+//! Simulations that run the real transmitter and receiver, and whose results depend on a seed alone.
+
+pub(crate) mod link;
+pub(crate) mod plot;
+pub(crate) mod results;
+pub(crate) mod sweep;
+pub(crate) mod tally;

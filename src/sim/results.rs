@@ -1,0 +1,179 @@
+//! Curves of error rate against SNR, finished or not, and their JSON and CSV.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::sweep::Stopping;
+use super::tally::{Metric, Tally, name_of};
+
+/// The first key of a results file. The number rises when old files can no longer be read.
+const FORMAT: &str = "pc5-sweep-1";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Point {
+    pub(crate) snr_db: f64,
+    #[serde(flatten)]
+    pub(crate) tally: Tally,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Curve {
+    pub(crate) label: String,
+    /// The rate that is plotted, and whose confidence finishes a point.
+    pub(crate) metric: Metric,
+    pub(crate) seed: u64,
+    pub(crate) stopping: Stopping,
+    /// All else that the results depend on.
+    pub(crate) settings: Value,
+    /// By rising SNR.
+    pub(crate) points: Vec<Point>,
+}
+
+impl Curve {
+    pub(crate) fn is_finished(&self, point: &Point) -> bool {
+        (self.stopping).is_reached(point.tally.trials, point.tally.of(self.metric))
+    }
+
+    pub(crate) fn measured(&self) -> impl Iterator<Item = &Point> {
+        self.points.iter().filter(|point| point.tally.trials > 0)
+    }
+
+    /// The SNR at which the rate last falls through `target`, on a logarithmic scale.
+    pub(crate) fn crossing_db(&self, target: f64) -> Option<f64> {
+        let rates: Vec<_> = (self.measured())
+            .map(|point| {
+                let count = point.tally.of(self.metric);
+                // No error at all stands for half of one, which has a logarithm.
+                (point.snr_db, count.rate().max(0.5 / count.chances as f64))
+            })
+            .collect();
+        let last_above = rates.iter().rposition(|&(_, rate)| rate > target)?;
+        let ((snr, above), &(next_snr, below)) = (rates[last_above], rates.get(last_above + 1)?);
+        Some(snr + (next_snr - snr) * (above / target).ln() / (above / below).ln())
+    }
+
+    /// Whether both come from the same command. They are compared as a file would give them back.
+    pub(crate) fn is_same_sweep(&self, other: &Self) -> bool {
+        let identity = |curve: &Self| {
+            let snrs: Vec<_> = curve.points.iter().map(|point| point.snr_db).collect();
+            let all = json!([
+                curve.metric,
+                curve.seed,
+                curve.stopping,
+                curve.settings,
+                snrs
+            ]);
+            serde_json::from_str::<Value>(&all.to_string()).ok()
+        };
+        identity(self) == identity(other)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Results {
+    pub(crate) curves: Vec<Curve>,
+}
+
+/// To four significant digits.
+fn rounded(value: f64) -> f64 {
+    format!("{value:.3e}").parse().unwrap_or(value)
+}
+
+/// What follows from a tally, under the names that the CSV has for it.
+fn figures(tally: &Tally) -> Vec<(String, f64)> {
+    let mut figures = Vec::new();
+    for (metric, count) in &tally.counts {
+        let [low, high] = count.interval();
+        let named = [("rate", count.rate()), ("low", low), ("high", high)];
+        figures.extend(named.map(|(end, x)| (format!("{}_{end}", name_of(metric)), rounded(x))));
+    }
+    figures.extend((tally.throughput_mbps()).map(|x| ("throughput_mbps".into(), rounded(x))));
+    for (quantity, readings) in &tally.readings {
+        let named = ["applied", "reported", "rms_error"];
+        for (start, x) in named.into_iter().zip(readings.summary()) {
+            let name = format!("{start}_{}", name_of(quantity));
+            figures.push((name, (x * 100.0).round() / 100.0));
+        }
+    }
+    figures
+}
+
+impl Results {
+    /// Takes in other shards, earlier runs and other curves. A point's trials are always the
+    /// first so many, so of two tallies the longer holds the shorter.
+    pub(crate) fn merge(&mut self, other: Self) {
+        for curve in other.curves {
+            let Some(own) = self.curves.iter_mut().find(|own| own.is_same_sweep(&curve)) else {
+                self.curves.push(curve);
+                continue;
+            };
+            for (own, point) in own.points.iter_mut().zip(curve.points) {
+                if point.tally.trials > own.tally.trials {
+                    *own = point;
+                }
+            }
+        }
+    }
+
+    pub(crate) fn unfinished_points(&self) -> usize {
+        let of = |curve: &Curve| {
+            curve
+                .points
+                .iter()
+                .filter(|p| !curve.is_finished(p))
+                .count()
+        };
+        self.curves.iter().map(of).sum()
+    }
+
+    pub(crate) fn from_json(text: &str) -> Result<Self, String> {
+        let value: Value = serde_json::from_str(text).map_err(|error| error.to_string())?;
+        if value["format"] != FORMAT {
+            return Err(format!("its \"format\" is not {FORMAT:?}"));
+        }
+        let results: Self =
+            serde_path_to_error::deserialize(value).map_err(|error| error.to_string())?;
+        let points = results.curves.iter().flat_map(|curve| &curve.points);
+        let mut counts = points.flat_map(|point| point.tally.counts.values());
+        match counts.any(|count| count.errors > count.chances) {
+            true => Err("it counts more errors than chances".into()),
+            false => Ok(results),
+        }
+    }
+
+    pub(crate) fn to_json(&self) -> String {
+        let mut value = json!({ "format": FORMAT, "curves": self.curves });
+        for (c, curve) in self.curves.iter().enumerate() {
+            for (p, point) in curve.points.iter().enumerate() {
+                let entry = &mut value["curves"][c]["points"][p];
+                entry["finished"] = curve.is_finished(point).into();
+                entry["figures"] = Value::from_iter(figures(&point.tally));
+            }
+        }
+        format!("{value:#}\n")
+    }
+
+    /// A row for each point that has been measured.
+    pub(crate) fn to_csv(&self) -> String {
+        let mut all = Tally::default();
+        let curves = self.curves.iter();
+        for point in curves.clone().flat_map(Curve::measured) {
+            all.counts.extend(&point.tally.counts);
+            all.readings.extend(&point.tally.readings);
+            all.airtime_us |= point.tally.airtime_us;
+        }
+        let columns: Vec<_> = figures(&all).into_iter().map(|(name, _)| name).collect();
+        let mut text = format!("curve,snr_db,trials,finished,{}\n", columns.join(","));
+        for (curve, point) in curves.flat_map(|curve| curve.measured().map(move |p| (curve, p))) {
+            let (label, figures) = (curve.label.replace('"', "\"\""), figures(&point.tally));
+            let (trials, finished) = (point.tally.trials, curve.is_finished(point));
+            text += &format!("\"{label}\",{},{trials},{finished}", point.snr_db);
+            for column in &columns {
+                let figure = figures.iter().find(|(name, _)| name == column);
+                text += &figure.map_or(",".into(), |(_, value)| format!(",{value}"));
+            }
+            text.push('\n');
+        }
+        text
+    }
+}
