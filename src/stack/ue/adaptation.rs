@@ -6,7 +6,13 @@ use std::time::Duration;
 use super::formats::efficiency;
 use crate::config::mac::Link;
 use crate::config::nr::McsTable;
+use crate::event::{CastType, Sci2Format};
 use crate::nr;
+
+pub(super) const CSI_REQUEST: Sci2Format = Sci2Format::A {
+    cast_type: CastType::Unicast,
+    csi_request: true,
+};
 
 /// After this long, a measurement says nothing about a moving radio.
 const LIFETIME: Duration = Duration::from_secs(2);

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use super::adaptation::CSI_REQUEST;
 use super::journal::Counter;
 use super::sender::{Moment, slot_time};
 use super::{Ue, adaptation, power};
-use crate::event::{CastType, Measurements, Pssch, Record, Sci2, Sci2Format};
+use crate::event::{CastType, Measurements, Pssch, Record, Sci2};
 use crate::nr;
 use crate::phy::SlotReport;
+use crate::stack::Layer2Id;
 use crate::stack::layer2::{CsiReport, Received};
 
 /// Tells blocks apart. Each step is one-to-one, so a change within one word always shows.
@@ -28,16 +30,21 @@ impl Ue {
         for heard in report.heard.iter() {
             let Record::Pssch(
                 pssch @ Pssch {
-                    sci2: Some(sci),
-                    crc_ok: true,
-                    ..
+                    sci2: Some(sci), ..
                 },
             ) = &heard.record
             else {
                 continue;
             };
             let block = &report.payloads[heard.payload.clone()];
-            if block.is_empty() || !self.addresses.may_want(sci) {
+            if !self.addresses.may_want(sci) {
+                continue;
+            }
+            if !pssch.crc_ok || block.is_empty() {
+                // A block that failed has no full source ID, but its sender needs CSI the most.
+                if let Some(source) = self.sender.peers.sole_with(sci.source_id) {
+                    self.answer_csi_request(source, pssch, sci, heard.measurements);
+                }
                 continue;
             }
             // The contents count too: after a restart or a missed toggle the NDI looks unchanged.
@@ -49,7 +56,32 @@ impl Ue {
             } else if let Some(received) = self.layer2.receive(now, sci, block) {
                 self.sender.journal.count(Counter::BlocksReceived);
                 self.meet(received, pssch, sci, heard.measurements);
+                self.answer_csi_request(received.source, pssch, sci, heard.measurements);
             }
+        }
+    }
+
+    fn answer_csi_request(
+        &mut self,
+        source: Layer2Id,
+        pssch: &Pssch,
+        sci: &Sci2,
+        measurements: Measurements,
+    ) {
+        let (config, now) = (&self.plan.config, self.conditions.now);
+        if sci.format == CSI_REQUEST
+            && config.csi_rs.is_some()
+            && let Some(pool) = config.pools.get(usize::from(pssch.pool))
+            && let Some(table) = nr::mcs_table(pool, pssch.sci1.mcs_table_index)
+        {
+            // A rank of 2 would need a measurement of the CSI-RS itself.
+            let report = CsiReport {
+                rank: 1,
+                cqi: adaptation::cqi(table, measurements.snr_db),
+            };
+            let latency = slot_time(&self.plan) * config.procedures.mac.link.csi_latency_slots;
+            self.layer2
+                .queue_csi_report(now, source, report, now + latency);
         }
     }
 
@@ -88,26 +120,6 @@ impl Ue {
         }
         if let Some((sent_dbm, rsrp_dbm)) = link.sent_dbm.zip(received.rsrp_dbm) {
             link.path_loss_db = Some(sent_dbm - rsrp_dbm);
-        }
-        let is_request = matches!(
-            sci.format,
-            Sci2Format::A {
-                csi_request: true,
-                ..
-            }
-        );
-        if let Some(table) = nr::mcs_table(pool, pssch.sci1.mcs_table_index)
-            && is_request
-            && plan.config.csi_rs.is_some()
-        {
-            // A rank of 2 would need a measurement of the CSI-RS itself.
-            let report = CsiReport {
-                rank: 1,
-                cqi: adaptation::cqi(table, measurements.snr_db),
-            };
-            let deadline = now + slot_time(plan) * rules.csi_latency_slots;
-            self.layer2
-                .queue_csi_report(now, received.source, report, deadline);
         }
         let measured_dbm = measurements.rsrp_dbfs + self.conditions.rx_full_scale_dbm;
         let rsrp_dbm = power::filtered(pool.rules.power, link.rsrp_dbm, measured_dbm);

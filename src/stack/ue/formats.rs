@@ -5,11 +5,13 @@ use std::ops::RangeInclusive;
 use crate::config::nr::{McsTable, NrConfig, Pool};
 use crate::dsp::modulation::Modulation;
 use crate::event::Sci1;
-use crate::nr::{self, Fit, Plan};
+use crate::nr::{self, Fit, Grant, Plan};
 
 const MAX_MCS: usize = 29;
 /// A smaller block would hold little but headers.
 const USEFUL_BYTES: usize = 24;
+/// A smaller block might hold no data at all (TS 38.321 5.22.1.4.1.3).
+const MIN_BYTES: usize = 12;
 
 /// The bits in one resource element at the nominal code rate.
 pub(super) fn efficiency((modulation, rate_x2048): (Modulation, u16)) -> f32 {
@@ -120,12 +122,12 @@ impl Formats {
                 .filter(|other| other.bytes >= top.bytes)
                 .or(Some(top));
         }
+        // On a pool with very few elements, the least that is useful, or else the most there is.
         largest.or_else(|| {
-            bounds.mcs.clone().find_map(|mcs| {
-                let widths = bounds.widths.clone().rev();
-                (widths.filter_map(|width| self.get(plan, bounds, psfch, width, mcs)))
-                    .find(is_useful)
-            })
+            let all =
+                (bounds.mcs.clone()).flat_map(|mcs| bounds.widths.clone().map(move |w| (w, mcs)));
+            all.filter_map(|(width, mcs)| self.get(plan, bounds, psfch, width, mcs))
+                .min_by_key(|format| (!is_useful(format)).then_some(usize::MAX - format.bytes))
         })
     }
 }
@@ -162,13 +164,24 @@ impl Format {
             let beta_x8 = nr::beta_offset_x8(pool, index);
             (beta_x8 < wanted_x8, beta_x8.abs_diff(wanted_x8))
         });
-        betas.into_iter().find_map(|beta_offset_index| {
+        let drafts = betas.map(|beta_offset_index| {
             let sci1 = Sci1 {
                 frequency_assignment: nr::first_friv(pool, width.into()),
                 beta_offset_index,
                 psfch_overhead: u8::from(psfch && kinds[0]),
                 ..sci1
             };
+            (
+                sci1,
+                Grant::new(config, pool, &sci1).map_or(0, |grant| grant.tbs / 8),
+            )
+        });
+        // But not one that leaves the data little room.
+        let most = drafts.iter().map(|&(_, bytes)| bytes).max()?;
+        let mut roomy = drafts
+            .into_iter()
+            .filter(|&(_, bytes)| bytes >= MIN_BYTES.max(most * 2 / 3));
+        roomy.find_map(|(sci1, _)| {
             let fits = [false, true].map(|kind| {
                 kinds[usize::from(kind)].then(|| best_pattern(config, pool, sci1, kind, rate))?
             });

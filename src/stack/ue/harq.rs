@@ -159,12 +159,9 @@ impl Block {
     fn read(&mut self, plan: &Plan, awaited: &Awaited, heard: &[Heard]) -> Feedback {
         // Where pools overlap, the decoder may report a PSFCH for either.
         let place = |psfch: Psfch| {
-            let pool = &plan.config.pools[usize::from(psfch.pool)];
-            (
-                nr::subchannel_prb(&plan.config, pool, 0) + usize::from(psfch.prb),
-                psfch.m0,
-                psfch.ack,
-            )
+            let pool = plan.config.pools.get(usize::from(psfch.pool))?;
+            let prb = nr::subchannel_prb(&plan.config, pool, 0) + usize::from(psfch.prb);
+            Some((prb, psfch.m0, psfch.ack))
         };
         let find = |member_id, ack| {
             let due = Occasion::of(plan, awaited.sent_in, &awaited.record, member_id)?.answer(ack);

@@ -121,6 +121,12 @@ impl Ue {
             let Record::Pssch(pssch) = &heard.record else {
                 continue;
             };
+            // A report from just before a change of pools may not fit the new ones.
+            let end = usize::from(pssch.subchannel) + usize::from(pssch.subchannels);
+            let pool = plan.config.pools.get(usize::from(pssch.pool));
+            if pool.is_none_or(|pool| end > pool.subchannels) {
+                continue;
+            }
             let rsrp_dbm = heard.measurements.rsrp_dbfs + conditions.rx_full_scale_dbm;
             let for_us = pssch.sci2.is_some_and(|sci| self.addresses.may_want(&sci));
             let sensing = &mut sender.pools[usize::from(pssch.pool)].sensing;

@@ -109,6 +109,16 @@ impl Peers {
         }
     }
 
+    /// The peer that an SCI's source ID stands for, if there is just one.
+    pub(super) fn sole_with(&self, source_id: u8) -> Option<Layer2Id> {
+        let mut ids = self
+            .peers
+            .iter()
+            .map(|peer| peer.id)
+            .filter(|id| id.as_source() == source_id);
+        ids.next().filter(|_| ids.next().is_none())
+    }
+
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Peer> {
         self.peers.iter_mut()
     }

@@ -3,11 +3,11 @@
 
 use crate::config::Carrier;
 use crate::config::mac::Power;
+use crate::phy::FULL_CARRIER_AMPLITUDE;
 use crate::time::SUBCARRIERS_PER_PRB;
 
-/// The level of a full carrier at a gain of 1, which is also the most that is ever sent.
-const FULL_CARRIER_DBFS: f32 = -15.0;
-/// What that level is taken for on a radio without calibration: power class 3.
+/// A full carrier at a gain of 1 is the most that is ever sent. On a radio without calibration it is
+/// taken for power class 3.
 const UNCALIBRATED_DBM: f32 = 23.0;
 
 fn decibels(count: usize) -> f32 {
@@ -31,8 +31,9 @@ impl Amplifier {
     pub(super) fn new(carrier: Carrier, full_scale_dbm: Option<f32>) -> Self {
         Self {
             carrier,
-            full_carrier_dbm: full_scale_dbm
-                .map_or(UNCALIBRATED_DBM, |dbm| dbm + FULL_CARRIER_DBFS),
+            full_carrier_dbm: full_scale_dbm.map_or(UNCALIBRATED_DBM, |dbm| {
+                dbm + 20.0 * FULL_CARRIER_AMPLITUDE.log10()
+            }),
         }
     }
 

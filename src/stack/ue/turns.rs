@@ -17,6 +17,11 @@ const TURNS_PER_ROUND: usize = 8;
 const BUSY_SLOTS: i64 = 48;
 /// How long a radio that has been heard counts as a neighbour.
 pub(super) const MEMORY: Duration = Duration::from_secs(1);
+/// After this many transmissions, every neighbour has heard one.
+pub(super) const WELL_KNOWN: u8 = 24;
+/// With no neighbour known, repeats lie this many slots apart, so that one that has started at the
+/// same time is heard before a block is done.
+pub(super) const SPACING_ALONE: i64 = 8;
 
 /// Sets of turns: bit k is turn k of a round. The pairs are for the lower ID and the higher.
 pub(super) const ALL: u8 = 0xff;

@@ -314,11 +314,17 @@ impl Sender {
                 return;
             }
             let earlier = block.progress.sent + booked;
-            let need = Need {
+            let mut need = Need {
                 earliest: now.after_gap(block, last, earlier - 1),
                 reach: Reach::Until(current.index + Announced::REACH),
                 ..self.need_to_repeat(now, block, earlier)
             };
+            if need.turns.sure == 0 {
+                let spaced = now
+                    .slots(block.pool)
+                    .slot_at(last.index + turns::SPACING_ALONE);
+                need.earliest = need.earliest.max(spaced);
+            }
             match self.select(now, &need) {
                 Some(choice) => self.book_repeat(process, block.priority, choice),
                 None => return,

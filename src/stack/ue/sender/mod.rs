@@ -22,7 +22,7 @@ use self::periodic::PeriodicGrant;
 use super::congestion::Load;
 use super::decision::{Decision, Reason};
 use super::formats::Formats;
-use super::harq::Block;
+use super::harq::{Block, Receipt};
 use super::journal::{Counter, Journal};
 use super::peers::Peers;
 use super::sensing::Sensing;
@@ -188,6 +188,8 @@ pub(super) struct Sender {
     usable: Vec<bool>,
     /// Our latest PSSCH, with its pool, in each of a ring of slots.
     sent: [Option<(Slot, usize)>; 256],
+    /// How many transmissions have followed each other closely, and the time of the last.
+    streak: (u8, Duration),
     hindrance_told_at: Option<Duration>,
 }
 
@@ -215,6 +217,7 @@ impl Sender {
             demands: Vec::with_capacity(MAX_DEMANDS),
             usable: Vec::with_capacity(super::sensing::MAX_WINDOW as usize),
             sent: [None; 256],
+            streak: (0, Duration::ZERO),
             hindrance_told_at: None,
         }
     }
@@ -233,10 +236,16 @@ impl Sender {
     ) {
         self.bookings
             .retain(|booking| booking.resource.slot >= now.slot);
+        let time = now.time();
         for process in 0..self.processes.len() {
-            let is_overdue =
-                |block: Block| block.progress.awaited.is_none() && block.deadline < now.time();
-            if self.processes[process].block.is_some_and(is_overdue) {
+            let is_overdue = |it: &&Block| it.progress.awaited.is_none() && it.deadline < time;
+            let Some(block) = self.processes[process].block.as_ref().filter(is_overdue) else {
+                continue;
+            };
+            if block.receipt == Receipt::Blind && block.progress.sent >= block.least {
+                // Only the extra transmission against half duplex is missing.
+                self.release(process);
+            } else {
                 self.abandon(process, Reason::DelayBudget);
             }
         }

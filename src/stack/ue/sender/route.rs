@@ -16,7 +16,8 @@ use crate::stack::ue::{adaptation, zone};
 use crate::stack::{Cast, Packet};
 
 /// The highest MCS on an unknown channel: 16QAM at a rate of 0.37, which needs about 4 dB. On a
-/// pool that is too slow for it, it rises as far as the second.
+/// pool that is too slow for it, it rises to the second, and beyond that only while the pool is
+/// three times too slow.
 const CAUTIOUS_MCS: u8 = 11;
 const HURRIED_MCS: u8 = 22;
 /// A pool is too slow if a quarter of its slots in this time cannot carry a packet.
@@ -190,14 +191,12 @@ impl Sender {
         let mut formats = self.formats(now, &route, demand.bytes);
         if measured.or(link.default_mcs).is_none() {
             let blocks = (now.slots(index).period(HURRY_MS) as usize).div_ceil(4);
-            let is_slow = |formats: &[Option<Format>; 2]| {
+            let is_slow = |formats: &[Option<Format>; 2], mcs| {
+                let blocks = blocks * if mcs < HURRIED_MCS { 1 } else { 3 };
                 let needed = demand.bytes.min(Packet::MAX_BYTES);
-                formats
-                    .iter()
-                    .flatten()
-                    .all(|format| format.bytes * blocks < needed)
+                (formats.iter().flatten()).all(|format| format.bytes * blocks < needed)
             };
-            while route.bounds.ceiling < HURRIED_MCS.min(most) && is_slow(&formats) {
+            while route.bounds.ceiling < most && is_slow(&formats, route.bounds.ceiling) {
                 route.bounds.ceiling += 1;
                 formats = self.formats(now, &route, demand.bytes);
             }

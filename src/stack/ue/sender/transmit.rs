@@ -7,6 +7,7 @@ use crate::event::{CastType, Pssch, Record, Sci1, Sci2, Sci2Format};
 use crate::nr::{self, Announced, Fit};
 use crate::stack::layer2::{Demand, Layer2};
 use crate::stack::ue::Transmission;
+use crate::stack::ue::adaptation::CSI_REQUEST;
 use crate::stack::ue::decision::{Decision, Reason};
 use crate::stack::ue::formats::decodes_alone;
 use crate::stack::ue::harq::{Block, Progress, Receipt};
@@ -18,10 +19,6 @@ use crate::stack::{Cast, Destination};
 
 /// How many destinations' NDIs are remembered.
 pub(super) const MAX_DESTINATIONS: usize = 256;
-const CSI_REQUEST: Sci2Format = Sci2Format::A {
-    cast_type: CastType::Unicast,
-    csi_request: true,
-};
 
 impl Moment<'_> {
     /// A new block in a logical slot.
@@ -137,7 +134,7 @@ impl Sender {
             now.addresses.own?,
         );
         let (Resource { pool, index, .. }, harq) = (booking.resource, &now.rules().harq);
-        let route = self.route_for(now, booking, &demand)?;
+        let mut route = self.route_for(now, booking, &demand)?;
         let format =
             self.formats(now, &route, demand.bytes)[usize::from(now.has_psfch(pool, index))]?;
         if self.fixed.is_none()
@@ -154,6 +151,7 @@ impl Sender {
             .add(Counter::PaddingBytes, format.bytes - filled.data_bytes);
 
         let (destination, is_lone) = (demand.destination, demand.bytes <= format.bytes);
+        route.feedback &= filled.feedback;
         let receipt = now.receipt(&demand, &route, format.width);
         let cast_type = match (destination.cast, receipt) {
             (Cast::Broadcast, _) => CastType::Broadcast,
@@ -302,10 +300,19 @@ impl Sender {
             peer.pairing
                 .reached(now.time_of(now.slot.after(now.peer_lead() + 1)));
         }
-        // Two radios with backlogs find each other long before their first blocks are done.
+        // A neighbour that has heard us takes turns, though we do not know of it yet.
+        let (time, (count, last)) = (now.conditions.now, self.streak);
+        self.streak = (
+            if time < last + turns::MEMORY / 2 {
+                count.saturating_add(1)
+            } else {
+                0
+            },
+            time,
+        );
         is_sure
             || booking.grant.is_some()
-            || (turns == Turns::ALONE && !block.is_lone && block.progress.sent >= block.least)
+            || (turns == Turns::ALONE && self.streak.0 >= turns::WELL_KNOWN)
     }
 
     /// FRIV and TRIV for the next resources of a process that are within reach.

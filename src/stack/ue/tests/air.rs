@@ -147,6 +147,10 @@ impl Air {
         self.run(ms, |_| false);
     }
 
+    pub(super) fn has_received(&self, radio: usize, bytes: &[u8]) -> bool {
+        (self.radios[radio].received.iter()).any(|(_, packet)| packet.bytes == bytes)
+    }
+
     pub(super) fn psschs(&self) -> impl Iterator<Item = (&Sent, Pssch)> {
         self.log.iter().filter_map(|sent| match sent.record {
             Record::Pssch(pssch) => Some((sent, pssch)),

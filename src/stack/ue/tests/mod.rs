@@ -1,9 +1,15 @@
 //! Whole radios, on a simulated channel in virtual time.
 
 mod air;
+mod answers;
+mod crowd;
+mod keys;
+mod links;
 mod pair;
+mod selection;
+mod waveforms;
 
-use self::air::{GROUP, id};
+use self::air::{Air, GROUP, id};
 use crate::config::Config;
 use crate::nr::Plan;
 use crate::stack::{Cast, Destination, Layer2Id};
@@ -26,6 +32,12 @@ pub(super) fn plan(more: &str) -> Plan {
     plan_of(&format!("{N47_20MHZ}\n{more}"))
 }
 
+/// The same with two sub-channels.
+fn narrow() -> String {
+    let text = N47_20MHZ.replace("subchannels = 5", "subchannels = 2");
+    text.replace(&"1".repeat(40), &"1".repeat(16))
+}
+
 /// What reaches `radio` by `cast`.
 fn to(radio: usize, cast: Cast) -> Destination {
     let id = match cast {
@@ -34,4 +46,30 @@ fn to(radio: usize, cast: Cast) -> Destination {
         Cast::Broadcast => Layer2Id::BROADCAST,
     };
     Destination { id, cast }
+}
+
+/// Keeps the queues of the first `senders` full. Returns the Mbit/s that each of them delivered.
+fn saturate(
+    air: &mut Air,
+    senders: usize,
+    cast: Cast,
+    ms: u64,
+    mut also: impl FnMut(&mut Air),
+) -> Vec<f64> {
+    let (start, mut number) = (air.now, 0);
+    air.run(ms, |air| {
+        for radio in 0..senders {
+            while air.radios[radio].ue.has_room() {
+                number += 1;
+                air.submit(radio, to(1 - radio, cast), 1400, number);
+            }
+        }
+        also(air);
+        false
+    });
+    let rate = |radio: usize| {
+        let received = air.radios[1 - radio].received.iter();
+        received.filter(|(at, _)| *at >= start).count() as f64 * 1400.0 * 8e-3 / ms as f64
+    };
+    (0..senders).map(rate).collect()
 }

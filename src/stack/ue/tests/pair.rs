@@ -1,39 +1,109 @@
 //! Two radios with no keys set.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::air::Air;
-use super::{plan, to};
+use super::{CASTS, plan, saturate, to};
+use crate::event::Sci1;
+use crate::nr::testing::random;
+use crate::nr::{self, Fit, Plan};
 use crate::stack::Cast;
+use crate::stack::ue::Decision;
 
-fn has_received(air: &Air, radio: usize, bytes: &[u8]) -> bool {
-    (air.radios[radio].received.iter()).any(|(_, packet)| packet.bytes == bytes)
+/// Whether any SCI at all gives a legal block of 12 bytes. Some valid pools have too few symbols.
+fn can_carry(plan: &Plan) -> bool {
+    plan.config.pools.iter().any(|pool| {
+        let period = pool.psfch.as_ref().map(|psfch| psfch.period);
+        (0..29 * 4 * pool.pssch.dmrs_patterns.len()).any(|n| {
+            let sci1 = Sci1 {
+                frequency_assignment: nr::first_friv(pool, pool.subchannels),
+                mcs: (n % 29) as u8,
+                beta_offset_index: (n / 29 % 4) as u8,
+                dmrs_pattern_index: (n / 29 / 4) as u8,
+                ..Sci1::default()
+            };
+            let fit = Fit::of(&plan.config, pool, &sci1, period == Some(1), None);
+            fit.is_some_and(|fit| fit.tbs >= 96 && fit.code_rate <= 0.85)
+        })
+    })
 }
 
-/// Keeps the queues of the first `senders` full. Returns the Mbit/s that each of them delivered.
-fn saturate(
-    air: &mut Air,
-    senders: usize,
-    cast: Cast,
-    ms: u64,
-    mut also: impl FnMut(&mut Air),
-) -> Vec<f64> {
-    let (start, mut number) = (air.now, 0);
-    air.run(ms, |air| {
-        for radio in 0..senders {
-            while air.radios[radio].ue.has_room() {
-                number += 1;
-                air.submit(radio, to(1 - radio, cast), 1400, number);
+#[test]
+fn a_datagram_crosses_any_configuration_by_each_cast() {
+    let mut times = Vec::new();
+    for seed in 0..120 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (text, config) = random::config(&mut random);
+        let fft_size = config.carrier.usual_fft_size();
+        let mut air = Air::new(Plan::new(config, fft_size), 2, random.bool(), seed);
+        air.lead = random.i64(2..=5);
+        if !can_carry(&air.plan) {
+            air.submit(0, to(1, Cast::Broadcast), 100, 0);
+            air.wait(20);
+            assert!(
+                matches!(air.radios[0].decisions[..], [Decision::CannotSend { .. }]),
+                "{text}"
+            );
+            continue;
+        }
+        for cast in CASTS {
+            for len in [1, random.usize(2..1500), 8000] {
+                let bytes = air.submit(0, to(1, cast), len, random.u64(..));
+                let before = air.radios[1].received.len();
+                let time = air.run(30_000, |air| air.radios[1].received.len() > before);
+                assert!(
+                    air.has_received(1, &bytes),
+                    "seed {seed}, {cast:?}, {len} bytes\n{text}"
+                );
+                times.extend((len == 8000).then_some(time));
             }
         }
-        also(air);
-        false
-    });
-    let rate = |radio: usize| {
-        let received = air.radios[1 - radio].received.iter();
-        received.filter(|(at, _)| *at >= start).count() as f64 * 1400.0 * 8e-3 / ms as f64
-    };
-    (0..senders).map(rate).collect()
+        air.wait(100);
+        assert_eq!(air.radios[1].received.len(), 9, "seed {seed}");
+        assert!(air.log.iter().all(|sent| sent.gain == 1.0));
+        assert_eq!(air.radios[0].count("link_failures"), 0, "seed {seed}");
+    }
+    times.sort();
+    let percentile = |percent: usize| times[(times.len() - 1) * percent / 100];
+    println!("8000 bytes: {:?}", [50, 90, 100].map(percentile));
+    assert!(percentile(50) < Duration::from_millis(100));
+}
+
+#[test]
+fn radios_that_start_at_once_lose_nothing() {
+    let plan = Arc::new(plan(""));
+    let (mut lost, mut slowest) = (Vec::new(), Duration::ZERO);
+    for seed in 0..450 {
+        let mut air = Air::new(plan.clone(), 2, false, seed);
+        air.lead = 2 + (seed / 45 % 3) as i64;
+        let casts = [CASTS[seed as usize % 3], CASTS[seed as usize / 3 % 3]];
+        let lens = [
+            [100, 100],
+            [8000, 8000],
+            [8000, 100],
+            [100, 8000],
+            [1400, 3000],
+        ][seed as usize % 5];
+        let sent = [0, 1].map(|radio| {
+            air.submit(
+                radio,
+                to(1 - radio, casts[radio]),
+                lens[radio],
+                radio as u64,
+            )
+        });
+        let is_over =
+            |air: &mut Air| air.has_received(1, &sent[0]) && air.has_received(0, &sent[1]);
+        let time = air.run(500, is_over);
+        if is_over(&mut air) {
+            slowest = slowest.max(time);
+        } else {
+            lost.push((seed, casts, lens));
+        }
+    }
+    println!("the slowest took {slowest:?}");
+    assert_eq!(lost, []);
 }
 
 #[test]
@@ -89,7 +159,7 @@ fn a_ping_is_quick_small_and_robust() {
     for number in 0..40 {
         let (from, peer) = (number % 2, 1 - number % 2);
         let bytes = air.submit(from, to(peer, Cast::Unicast), 84, number as u64);
-        times.push(air.run(200, |air| has_received(air, peer, &bytes)));
+        times.push(air.run(200, |air| air.has_received(peer, &bytes)));
         air.wait(if from == 0 { 0 } else { 100 });
     }
     let mean = times[1..].iter().sum::<Duration>() / 39;
@@ -99,4 +169,42 @@ fn a_ping_is_quick_small_and_robust() {
         air.psschs()
             .all(|(_, pssch)| pssch.subchannels == 1 && pssch.sci1.mcs < 16)
     );
+}
+
+#[test]
+fn without_turns_psfch_conflicts_favour_neither_side() {
+    let mut air = Air::new(plan("[link]\ntake_turns = false"), 2, false, 4);
+    for number in 0..400 {
+        air.submit(
+            number % 2,
+            to(1 - number % 2, Cast::Unicast),
+            1400,
+            number as u64,
+        );
+        air.wait(2);
+    }
+    air.wait(300);
+    for radio in &air.radios {
+        let chose = |choice| {
+            let is_it = |it: &&Decision| matches!(it, Decision::FeedbackConflict { sent, .. } if *sent == choice);
+            radio.decisions.iter().filter(is_it).count()
+        };
+        assert!(chose(true) > 10 && chose(false) > 10);
+        assert_eq!(
+            (radio.received.len(), radio.count("link_failures")),
+            (200, 0)
+        );
+    }
+}
+
+#[test]
+fn a_longer_lead_costs_only_the_slots_that_cannot_be_answered() {
+    for (lead, least) in [(2, 45.0), (3, 30.0), (4, 20.0), (5, 10.0), (8, 10.0)] {
+        let mut air = Air::new(plan(""), 2, false, 5);
+        air.lead = lead;
+        let rate = saturate(&mut air, 1, Cast::Unicast, 400, |_| {})[0];
+        println!("lead {lead}: {rate:.1} Mbit/s");
+        assert!(rate > least);
+        assert_eq!(air.radios[1].count("feedback_late"), 0);
+    }
 }
