@@ -1,23 +1,45 @@
 //! The real-time stages do not allocate once they are running.
 //!
-//! With several threads the caller's thread runs only the output stage, so every other thread's
-//! allocation is a real-time stage's. This file has one test, since the count is the process's.
+//! With several threads each stage has one that bears its name. This file has one test, since the
+//! count is the process's.
 
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
+use std::ffi::{c_char, c_int};
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
-use std::process::ExitCode;
+use std::process::{Child, Command, ExitCode, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use num_complex::Complex32;
+use rustix::process::{Signal, getpid, kill_process};
 use serde_json::json;
 
-static ELSEWHERE: AtomicUsize = AtomicUsize::new(0);
-thread_local!(static IS_CALLER: Cell<bool> = const { Cell::new(false) });
+static IN_STAGES: AtomicUsize = AtomicUsize::new(0);
+const STAGES: [&str; 5] = [
+    "pc5-receive",
+    "pc5-front-end",
+    "pc5-decoder",
+    "pc5-collector",
+    "pc5-transmit",
+];
+
+unsafe extern "C" {
+    safe fn pthread_self() -> usize;
+    fn pthread_getname_np(thread: usize, name: *mut c_char, len: usize) -> c_int;
+}
+
+/// The standard library's way to a thread's name may allocate.
+fn is_stage() -> bool {
+    let mut name = [0u8; 64];
+    // SAFETY: the thread is this one, and the buffer is as long as is said.
+    unsafe { pthread_getname_np(pthread_self(), name.as_mut_ptr().cast(), name.len()) };
+    STAGES
+        .iter()
+        .any(|stage| name.starts_with(stage.as_bytes()))
+}
 
 struct Counting;
 
@@ -25,8 +47,8 @@ struct Counting;
 // default to these two.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if !IS_CALLER.get() {
-            ELSEWHERE.fetch_add(1, Ordering::SeqCst);
+        if is_stage() {
+            IN_STAGES.fetch_add(1, Ordering::SeqCst);
         }
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
@@ -46,12 +68,23 @@ static ALLOCATOR: Counting = Counting;
 struct Events {
     text: Vec<u8>,
     count_at_first: Option<usize>,
+    /// A live radio is interrupted once it has sent this many ACKs.
+    acks_left: Option<usize>,
 }
 
 impl Write for Events {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.count_at_first
-            .get_or_insert(ELSEWHERE.load(Ordering::SeqCst));
+            .get_or_insert(IN_STAGES.load(Ordering::SeqCst));
+        if let Some(left) = self.acks_left {
+            let acks = String::from_utf8_lossy(bytes)
+                .matches(r#""ack":true"#)
+                .count();
+            self.acks_left = left.checked_sub(acks);
+            if self.acks_left.is_none() {
+                kill_process(getpid(), Signal::INT).unwrap();
+            }
+        }
         self.text.write(bytes)
     }
 
@@ -66,11 +99,14 @@ fn pc5(folder: &Path, line: &str) -> (String, usize) {
     let words = line
         .split_whitespace()
         .map(|word| word.replace('@', &format!("{}/", folder.display())));
-    let mut events = Events::default();
+    let mut events = Events {
+        acks_left: line.contains("--radio air").then_some(20),
+        ..Events::default()
+    };
     assert_eq!(pc5::cli::run(words, &mut events), ExitCode::SUCCESS);
     let allocations = events
         .count_at_first
-        .map_or(0, |first| ELSEWHERE.load(Ordering::SeqCst) - first);
+        .map_or(0, |first| IN_STAGES.load(Ordering::SeqCst) - first);
     (String::from_utf8(events.text).unwrap(), allocations)
 }
 
@@ -101,17 +137,42 @@ fn record(folder: &Path, config: &str, rate: &str, script: &[serde_json::Value])
     fs::write(folder.join("air.cf32"), bytemuck::cast_slice(&samples)).unwrap();
 }
 
+/// It is killed when dropped.
+struct Peer(Child);
+
+impl Peer {
+    fn start(folder: &Path, line: &str) -> Self {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_pc5"));
+        command.args(line.split_whitespace()).current_dir(folder);
+        Self(
+            command
+                .stdout(Stdio::null())
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        )
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
 #[test]
 fn no_real_time_stage_allocates_once_running() {
-    IS_CALLER.set(true);
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
-    let before = ELSEWHERE.load(Ordering::SeqCst);
-    std::thread::spawn(|| std::hint::black_box(Box::new(1)))
+    let before = IN_STAGES.load(Ordering::SeqCst);
+    let thread = std::thread::Builder::new().name(STAGES[0].into());
+    thread
+        .spawn(|| std::hint::black_box(Box::new(1)))
+        .unwrap()
         .join()
         .unwrap();
     assert!(
-        ELSEWHERE.load(Ordering::SeqCst) > before,
+        IN_STAGES.load(Ordering::SeqCst) > before,
         "the allocator does not count"
     );
 
@@ -147,6 +208,20 @@ fn no_real_time_stage_allocates_once_running() {
         }
         assert_eq!(allocations, 0, "at {rate}");
     }
+
+    // Live, it searches, follows another radio, measures the channel and answers.
+    let mut air = Peer::start(folder, "air --listen 127.0.0.1:0");
+    let mut log = BufReader::new(air.0.stderr.take().unwrap()).lines();
+    let address = log.next().unwrap().unwrap().replace("listening on ", "");
+    let run = format!("run --config n47-20mhz --radio air --set address={address}");
+    let sender = Peer::start(folder, &format!("{run} --script script --repeat"));
+    let (events, allocations) = pc5(
+        folder,
+        &format!("pc5 {run} --l2-id 1234 --json --threads 2"),
+    );
+    assert!(events.contains(r#""source":"ue""#));
+    assert_eq!(allocations, 0, "on the air");
+    drop((sender, air));
 
     let mut script = vec![json!({"type": "ssb", "dfn": 16, "slot": 0, "slss_id": 1})];
     script.extend((1..10).map(|n| json!({"type": "pssch", "dfn": 16, "slot": n, "subchannels": 1 + n / 2, "sci1": {"mcs": 3 * n}})));

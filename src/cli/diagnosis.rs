@@ -170,6 +170,7 @@ pub(super) fn sync_text(choice: Choice, cfo_hz: f32) -> String {
         Reason::Given | Reason::RadioRestarted => ", as given",
         Reason::BetterGroup => ", which ranks higher",
         Reason::Stronger => ", which is stronger",
+        Reason::Merged => ", so that two clusters become one",
         Reason::Returned => ", which is back",
         Reason::Lost => ", since the reference before is lost",
         Reason::Loop => ", since the radio that it followed was following it",
@@ -272,7 +273,7 @@ impl Run<'_> {
                 "failed blocks have two layers, which take two receive antennas",
             ),
             (
-                tally.unanswered,
+                only_if(!self.is_live, tally.unanswered),
                 "transmissions were not answered, since the PSFCH slots are unknown \
                  without the DFN; give --start",
             ),
@@ -280,7 +281,7 @@ impl Run<'_> {
                 summary.too_late,
                 match self.is_live {
                     true => {
-                        "of our bursts were not sent, since their time had passed; see \
+                        "of our transmissions were not sent, since their time had passed; see \
                         docs/live.md on deadlines"
                     }
                     false => {

@@ -138,6 +138,10 @@ impl<'a> Intake<'a> {
         self.empty.send(block);
     }
 
+    pub(super) fn is_in_gap(&self) -> bool {
+        self.held.is_some()
+    }
+
     fn noise_dbfs(&self) -> Option<f32> {
         self.conditioner.noise_power().map(decibels)
     }

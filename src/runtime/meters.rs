@@ -17,8 +17,8 @@ macro_rules! counts {
 }
 
 counts! {
-    SamplesLost "samples_lost" "Samples that never reached the decoders, whatever the cause",
-    SamplesShed "samples_shed" "Those of the lost samples for which pc5 itself had no room",
+    SamplesLost "samples_lost" "Received samples that were lost",
+    SamplesShed "samples_shed" "Lost samples for which pc5 itself had no room",
     Slots "slots_decoded" "Slots given to the decoders, on all timings",
     PayloadsShed "payloads_shed" "Blocks for other radios that were left undecoded",
     RssiShed "rssi_slots_shed" "Slots in which the channel's load was not measured",
@@ -29,7 +29,7 @@ counts! {
     RecordingShed "recorded_samples_shed" "Samples that the disk was too slow for",
     PacketsShed "received_packets_shed" "Packets from the air that the host was too slow for",
     Bursts "bursts_sent" "Bursts handed to the radio",
-    Late "bursts_late" "Bursts that were not sent, since their time had passed",
+    Late "transmissions_late" "Transmissions that were not sent, since their time had passed",
     PoolChanges "pool_changes" "Changes of the pools that took effect",
     TimingChanges "timing_changes" "Times that the slots on which we send moved",
 }

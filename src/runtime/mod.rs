@@ -166,6 +166,6 @@ pub(crate) struct Summary {
     pub(crate) levels: Levels,
     pub(crate) sync: SyncSummary,
     pub(crate) unreadable: Unreadable,
-    /// Our bursts whose time had passed.
+    /// Our transmissions whose time had passed.
     pub(crate) too_late: u64,
 }

@@ -53,7 +53,6 @@ pub(super) struct Outbox<'a> {
     /// The bursts that the radio would not take.
     refused: Receiver<Burst>,
     open: Option<Burst>,
-    last_late: Option<Burst>,
     sent: VecDeque<Sent>,
     payloads: VecDeque<u8>,
     /// The most that one slot's transport blocks can hold.
@@ -78,7 +77,7 @@ impl<'a> Outbox<'a> {
             orders,
             refused,
             open: None,
-            last_late: None,
+
             sent: VecDeque::with_capacity(slots * Ue::MAX_TRANSMISSIONS),
             payloads: VecDeque::with_capacity(slots * max_bytes),
             max_bytes,
@@ -119,8 +118,7 @@ impl<'a> Outbox<'a> {
             self.close();
         }
         if self.has_passed(burst) {
-            let is_new = self.last_late.replace(burst) != Some(burst);
-            return self.panel.meters.add(Count::Late, is_new.into());
+            return self.panel.meters.add(Count::Late, 1);
         }
         self.open = Some(burst);
         self.orders.send(

@@ -13,6 +13,8 @@ pub(super) struct Outlet<'a> {
     pub(super) panel: &'a Panel,
     /// A live radio hears itself, so what it hears meanwhile is blanked.
     pub(super) blanks: Option<Sender<Range<i64>>>,
+    /// Those in the next burst.
+    pub(super) transmissions: u64,
     /// How much later the latest burst could have been handed over.
     pub(super) margin_s: f64,
 }
@@ -27,9 +29,10 @@ impl Outlet<'_> {
         let (shape, first) = (self.panel.shape, first as i64);
         let ahead = first - self.panel.samples() as i64;
         self.margin_s = ahead as f64 / shape.rates.radio_hz - shape.lead_s;
+        let transmissions = std::mem::take(&mut self.transmissions).max(1);
         let delivery = send(self.sink)?;
         if delivery == Delivery::Late {
-            self.panel.meters.add(Count::Late, 1);
+            self.panel.meters.add(Count::Late, transmissions);
             return Ok(delivery);
         }
         self.panel.meters.add(Count::Bursts, 1);

@@ -108,7 +108,10 @@ impl Stage for Transmit<'_> {
         };
         let panel = self.outlet.panel;
         match order {
-            Order::Add { slot, record, gain } => self.writer.add(slot, &record, payload, gain),
+            Order::Add { slot, record, gain } => {
+                self.outlet.transmissions += 1;
+                self.writer.add(slot, &record, payload, gain);
+            }
             Order::Send(burst) => {
                 let delivery =
                     self.writer

@@ -127,6 +127,7 @@ impl<'a> Builder<'a> {
                 sink,
                 panel: self.panel,
                 blanks,
+                transmissions: 0,
                 margin_s: 0.0,
             },
             bursts,

@@ -1,52 +1,17 @@
 //! `pc5 air` as a process, with nodes that speak its protocol as docs/air.md describes it.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::{Child, Stdio};
-use std::sync::mpsc;
-use std::thread;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::bench::Bench;
+use crate::lab::Air;
 
 const TIME_OUT: Duration = Duration::from_secs(60);
 
-pub struct Air {
-    process: Child,
-    log: mpsc::Receiver<String>,
-    pub address: String,
-}
-
 impl Air {
-    pub fn start(bench: &Bench, flags: &str) -> Self {
-        let mut command = bench.command(&format!("air --listen 127.0.0.1:0 {flags}"));
-        let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
-        let lines = BufReader::new(process.stderr.take().unwrap()).lines();
-        let (sender, log) = mpsc::channel();
-        thread::spawn(move || {
-            lines
-                .map_while(Result::ok)
-                .try_for_each(|line| sender.send(line))
-        });
-        let address = String::new();
-        let mut air = Self {
-            process,
-            log,
-            address,
-        };
-        air.address = air.logs("listening on ").replace("listening on ", "");
-        air
-    }
-
-    /// Waits for a line with `phrase`.
-    #[track_caller]
-    fn logs(&self, phrase: &str) -> String {
-        let mut lines = std::iter::from_fn(|| self.log.recv_timeout(TIME_OUT).ok());
-        lines.find(|line| line.contains(phrase)).expect(phrase)
-    }
-
     /// Connects and says `hello`, and returns the answer too.
     fn greet(&self, hello: &[u8]) -> (TcpStream, [u8; 256]) {
         let mut socket = TcpStream::connect(&self.address).unwrap();
@@ -55,13 +20,6 @@ impl Air {
         let mut welcome = [0; 256];
         socket.read_exact(&mut welcome).unwrap();
         (socket, welcome)
-    }
-}
-
-impl Drop for Air {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
     }
 }
 
@@ -101,7 +59,7 @@ fn a_sample_crosses_with_the_loss_and_delay_of_the_flags_and_the_file() {
     let air = Air::start(&bench, flags);
     let [(mut a, a_welcome), (mut b, b_welcome)] =
         ["a", "b"].map(|name| air.greet(&hello(name, 1.92e6)));
-    air.logs("(b) joined");
+    air.process.logs("(b) joined");
     let starts_ms =
         [a_welcome, b_welcome].map(|welcome| word(&welcome, 8) / 1_000_000 - 1_704_067_200_000);
     assert!(starts_ms[0] < starts_ms[1] && starts_ms[1] < 10);
@@ -127,12 +85,13 @@ fn a_sample_crosses_with_the_loss_and_delay_of_the_flags_and_the_file() {
     // 38 dBm less 83 dB is 20 dB under the receiver's full scale of -25 dBm.
     assert!((arrival.1 - 0.1).abs() < 1e-5, "{}", arrival.1);
     drop(a);
-    air.logs("(a) left");
+    air.process.logs("(a) left");
 }
 
 #[test]
 fn a_peer_that_breaks_the_protocol_is_dropped_with_the_reason() {
-    let air = Air::start(&Bench::new(), "");
+    let bench = Bench::new();
+    let air = Air::start(&bench, "");
     for (greeting, reason) in [
         (
             b"GET / HTTP/1.1\r\n\r\n".to_vec(),
@@ -144,7 +103,7 @@ fn a_peer_that_breaks_the_protocol_is_dropped_with_the_reason() {
         (hello("a\n", 1.92e6), "plain text"),
     ] {
         assert!(String::from_utf8_lossy(&air.greet(&greeting).1[64..]).contains(reason));
-        air.logs(reason);
+        air.process.logs(reason);
     }
     for (message, reason) in [
         (vec![0xab; 16], "abab in place of a header"),
@@ -155,19 +114,24 @@ fn a_peer_that_breaks_the_protocol_is_dropped_with_the_reason() {
     ] {
         let mut socket = air.greet(&hello("a", 1.92e6)).0;
         socket.write_all(&message).unwrap();
-        assert!(air.logs(reason).contains("dropped node"));
+        air.process.logs(reason);
+        let log = air.process.log();
+        assert!(
+            log.lines()
+                .any(|line| line.contains(reason) && line.contains("dropped node"))
+        );
     }
 }
 
 #[test]
 fn a_signal_ends_it_cleanly_with_nodes_on_the_air() {
     for signal in [Signal::INT, Signal::TERM] {
-        let mut air = Air::start(&Bench::new(), "");
+        let bench = Bench::new();
+        let mut air = Air::start(&bench, "");
         let mut node = air.greet(&hello("a", 1.92e6)).0;
         node.write_all(&stretch(1 << 40, &[])).unwrap();
-        kill_process(Pid::from_child(&air.process), signal).unwrap();
-        air.logs("(a) left");
-        assert!(air.process.wait().unwrap().success());
+        air.process.ends_cleanly_on(signal);
+        air.process.logs("(a) left");
     }
 }
 

@@ -3,10 +3,15 @@
 mod air;
 mod bad_input;
 mod bench;
+#[cfg(feature = "soapy")]
+mod boards;
 mod check;
+mod lab;
+mod live;
 mod probe;
 mod reception;
 mod rrc;
+mod signals;
 mod transceiver;
 #[cfg(feature = "soapy")]
 mod virtual_soapy;

@@ -35,8 +35,8 @@ mod on_the_air {
 
     use rustix::process::{Pid, Signal, kill_process};
 
-    use crate::air::Air;
     use crate::bench::{Bench, Ran};
+    use crate::lab::Air;
     use crate::virtual_soapy::MODULES;
 
     const NARROW: &str = "rat = 'lte'\n[carrier]\ncenter_frequency_hz = 2477e6\nprbs = 6\n\

@@ -95,38 +95,49 @@ fn run_says_why_it_cannot_answer_without_the_dfn() {
 }
 
 #[test]
-fn the_demo_delivers_everything_through_real_losses_and_repeats_itself() {
-    let bench = Bench::new();
-    let ran = bench.pc5("demo --seconds 0.5");
-    ran.says(
-        0,
-        &[
-            "B found A by its S-SSB",
-            "A found B by its S-SSB",
-            "times real time",
-        ],
+fn the_demo_replaces_a_lost_reference_and_delivers_everything() {
+    let ran = Bench::new().pc5("demo");
+    let story = [
+        "car 1 is synchronised to GNSS",
+        "car 1 is in holdover, having lost GNSS",
+        "car 1 is synchronised to its own clock",
+        "car 4 is synchronised to GNSS",
+        "car 1 is synchronised to the S-SSB of SLSS ID 0",
+        "sensing ruled out",
+    ];
+    ran.says(0, &story);
+    assert!(
+        story.map(|line| ran.out.find(line)).is_sorted(),
+        "{}",
+        ran.out
     );
-    let rows = |ran: &Ran| -> Vec<Vec<u32>> {
-        let rows = ran.out.lines().filter(|line| line.contains(" > "));
-        rows.map(|row| {
-            row.split_whitespace()
-                .filter_map(|word| word.parse().ok())
-                .collect()
-        })
-        .collect()
-    };
-    assert_eq!(rows(&ran).len(), 2);
-    for row in rows(&ran) {
-        let [sent, delivered, retransmitted, nacks, _] = row[..] else {
-            panic!("{}", ran.out)
-        };
-        assert!(
-            sent > 150 && delivered == sent && retransmitted >= nacks && nacks > 0,
-            "{}",
-            ran.out
-        );
+    let rows: Vec<_> = ran
+        .out
+        .lines()
+        .filter_map(|line| line.strip_prefix("from car "))
+        .collect();
+    assert_eq!(rows.len(), 4);
+    for row in rows {
+        let numbers: Vec<u32> = row
+            .split_whitespace()
+            .map(|word| word.parse().unwrap())
+            .collect();
+        let (packets, delivered) = (numbers[1], &numbers[5..]);
+        assert!(packets > 150 && delivered == [packets; 3], "{}", ran.out);
     }
-    assert_eq!(rows(&bench.pc5("demo --seconds 0.5")), rows(&ran));
+}
+
+#[test]
+fn the_demo_repeats_itself() {
+    let report = || {
+        let out = Bench::new()
+            .pc5("demo --seconds 0.5")
+            .says(0, &["from car 4"])
+            .out
+            .clone();
+        out[..out.find("on the air took").unwrap()].to_owned()
+    };
+    assert_eq!(report(), report());
 }
 
 #[test]

@@ -167,8 +167,11 @@ impl<'a> LiveFrontEnd<'a> {
         if let Some(cell) = self.panel.cell.take() {
             self.keeper.cell = cell;
         }
-        self.keeper
-            .update(now, self.intake.clock, self.dispatcher.lead_slots);
+        // What comes after a gap may yet void every timing.
+        if !self.intake.is_in_gap() {
+            self.keeper
+                .update(now, self.intake.clock, self.dispatcher.lead_slots);
+        }
         let timings = &self.keeper.timings;
         if std::mem::replace(&mut self.serving, timings.serving_id()) != self.serving {
             self.dispatcher.retime();
@@ -217,7 +220,8 @@ impl<'a> LiveFrontEnd<'a> {
             self.search_at = now;
         }
         let max_lag = (MAX_LAG_S * self.timing.sample_rate_hz()) as i64;
-        let is_hopeless = self.is_real_time && self.panel.lag(now) > max_lag;
+        let is_hopeless =
+            self.is_real_time && !self.intake.is_in_gap() && self.panel.lag(now) > max_lag;
         for followed in self.keeper.timings.iter_mut() {
             let (count, from) = match Some(followed.id) == self.serving {
                 true if is_hopeless => (Count::SlotsShed, now),

@@ -29,6 +29,8 @@ const FRESH: Duration = Duration::from_millis(500);
 const YOUNG: Duration = Duration::from_secs(1);
 /// By then our former followers have stopped relaying what we used to send.
 const ECHO: Duration = Duration::from_millis(1200);
+/// A young radio has given way before it has been heard in this many periods.
+const SETTLED_PERIODS: u32 = 4;
 const MAX_CANDIDATES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -206,6 +208,9 @@ impl Selector {
     ) -> Option<Choice> {
         available.cell &= Source::Cell.group(&self.rules).is_some();
         let followed = self.followed();
+        if followed.is_some_and(|radio| self.relays_us(radio.announcer)) {
+            return Some(self.fall_back(now, false, Reason::Loop));
+        }
         let is_alive = match (self.source, followed) {
             (Source::Gnss, _) => available.gnss,
             (Source::Cell, _) => available.cell,
@@ -236,10 +241,17 @@ impl Selector {
         .chain(radios)
         .filter(|&(source, _)| source != self.source)
         .min_by(|a, b| group(a.0).cmp(&group(b.0)).then(b.1.total_cmp(&a.1)));
+        if let Some(rival) = self
+            .rival(now, timing)
+            .filter(|_| best.is_some_and(|best| group(best.0) == OTHER_RADIOS))
+        {
+            return Some(self.choose(now, Source::Radio(rival), Reason::Merged));
+        }
         if let Some((source, rsrp_dbm)) = best {
             let is_peer = group(source) == group(self.source);
-            let is_stronger =
-                followed.is_some_and(|radio| rsrp_dbm > radio.rsrp_dbm + self.rules.hysteresis_db);
+            let is_stronger = followed
+                .is_some_and(|radio| rsrp_dbm > radio.rsrp_dbm + self.rules.hysteresis_db)
+                && !matches!(source, Source::Radio(other) if self.contest(other).is_some());
             let reason = match () {
                 _ if self.source == Source::None => Some(Reason::Found),
                 _ if group(source) < group(self.source) => Some(Reason::BetterGroup),
@@ -271,9 +283,9 @@ impl Selector {
         let beacon = self
             .sending()
             .filter(|beacon| beacon.allocation == allocation)?;
-        // Two radios on their own clocks may be sending in the same slots. Each leaves one out now
-        // and then, to listen (TS 38.133 12.4).
-        let skips = self.source == Source::Own
+        // A better reference may be sending in the same slots, so one is left out now and then, to
+        // listen (TS 38.133 12.4).
+        let skips = self.source.group(&self.rules) != Some(0)
             && self.policy != Policy::Own
             && self.may_skip
             && self.random.u8(..4) == 0;
@@ -284,6 +296,44 @@ impl Selector {
     fn followed(&self) -> Option<Candidate> {
         let mut candidates = self.candidates.iter().copied();
         candidates.find(|candidate| self.source == Source::Radio(candidate.announcer))
+    }
+
+    /// Radios that relay each other need no leader, and by the standard two such clusters can stay
+    /// apart for good. If `other` belongs to such a second cluster: whether it wins.
+    fn contest(&self, other: Announcer) -> Option<bool> {
+        let Source::Radio(ours) = self.source else {
+            return None;
+        };
+        let is_plain = |radio| Source::Radio(radio).group(&self.rules) == Some(OTHER_RADIOS);
+        (self.rules.merge_timings
+            && ours.timing != other.timing
+            && is_plain(ours)
+            && is_plain(other))
+        .then_some(other.ssb.slss_id < ours.ssb.slss_id)
+    }
+
+    /// The cluster that we are to join. A newcomer's own clock does not last long enough to count.
+    fn rival(&self, now: Duration, timing: Option<u32>) -> Option<Announcer> {
+        let lasting = (self.candidates.iter())
+            .filter(|it| it.periods >= SETTLED_PERIODS && self.is_eligible(now, it, timing));
+        let winners = lasting
+            .map(|it| it.announcer)
+            .filter(|&other| self.contest(other) == Some(true));
+        winners.min_by_key(|other| other.ssb.slss_id)
+    }
+
+    /// After a restart, the first radio that we hear may be a follower of ours. It gives us our
+    /// timing back, but following it would leave the two of us without a leader.
+    fn relays_us(
+        &self,
+        Announcer {
+            ssb, allocation, ..
+        }: Announcer,
+    ) -> bool {
+        let own = Beacon::of(Source::Own, &self.slots, 0, self.own_slss_id);
+        let echo = own.map(|own| Beacon::relaying(own.ssb, Some(own.allocation)));
+        self.policy == Policy::Auto
+            && echo.is_some_and(|echo| (echo.ssb, Some(echo.allocation)) == (ssb, allocation))
     }
 
     /// What we announce, whether or not it is being sent.
@@ -327,8 +377,8 @@ impl Selector {
         let patience = match (now < self.chosen_at + YOUNG, ssb.slss_id < self.own_slss_id) {
             (true, true) => 1,
             (true, false) => 2,
-            (false, true) => 4,
-            (false, false) => 7,
+            (false, true) => SETTLED_PERIODS,
+            (false, false) => 2 * SETTLED_PERIODS,
         };
         candidate.periods >= patience
     }

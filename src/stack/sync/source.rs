@@ -80,6 +80,8 @@ pub(crate) enum Reason {
     BetterGroup,
     /// In the same group, by more than the hysteresis.
     Stronger,
+    /// In the same group, on another timing that has a lower SLSS ID.
+    Merged,
     /// The reference is silent, and its timing is being carried on.
     Holdover,
     Returned,

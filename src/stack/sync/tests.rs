@@ -265,13 +265,13 @@ fn nodes(count: usize, allocations: usize, spread: i64, random: &mut fastrand::R
 
 #[test]
 fn ten_radios_that_start_at_random_end_on_one_timing() {
-    for seed in 0..120 {
+    for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
         let spread = [0, 100, 4000][seed as usize % 3];
         let mut nodes = nodes(10, 1 + seed as usize % 2, spread, &mut random);
         let places: Vec<f32> = (0..10).map(|_| random.f32()).collect();
         let hears = |a: usize, b: usize| Some(-60.0 - 30.0 * (places[a] - places[b]).abs());
-        simulate(&mut nodes, 0..spread + 5000, hears, |_, _| false);
+        simulate(&mut nodes, 0..spread + 6000, hears, |_, _| false);
         let offsets: Vec<_> = nodes.iter().map(|node| node.offset).collect();
         assert!(
             offsets
@@ -326,7 +326,28 @@ fn a_chain_keeps_gnss_timing_over_two_hops_and_forms_no_loop_without_it() {
                 .all(|&(offset, group)| offset == Some(0) && group.is_none_or(|it| it == 6))
         );
 
-        simulate(&mut nodes, 20_000..22_000, hears, |index, _| index == 0);
+        simulate(&mut nodes, 20_000..25_000, hears, |index, _| index == 0);
         assert_eq!(states(&nodes), on_gnss, "seed {seed}");
     }
+}
+
+#[test]
+fn a_leader_that_restarts_takes_its_timing_back_from_its_follower_and_leads_again() {
+    let mut nodes = nodes(2, 2, 0, &mut fastrand::Rng::with_seed(1));
+    simulate(&mut nodes, 0..2000, |_, _| Some(-70.0), |_, _| false);
+    let leader = nodes
+        .iter()
+        .position(|node| node.selector.source == Source::Own)
+        .unwrap();
+    let offset = nodes[leader].offset.take();
+    nodes[leader].selector.restart(ms(1000));
+    simulate(&mut nodes, 2000..8000, |_, _| Some(-70.0), |_, _| false);
+    assert_eq!(
+        (nodes[leader].selector.source, nodes[leader].offset),
+        (Source::Own, offset)
+    );
+    assert!(matches!(
+        nodes[1 - leader].selector.source,
+        Source::Radio(_)
+    ));
 }

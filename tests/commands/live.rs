@@ -1,0 +1,290 @@
+//! `pc5 run` processes on `pc5 air`.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::bench::Bench;
+use crate::lab::*;
+
+fn small_bench() -> Bench {
+    let bench = Bench::new();
+    bench.write("small.toml", SMALL_CONFIG);
+    bench
+}
+
+#[test]
+fn traffic_flows_through_a_hundred_pool_changes_with_clocks_4_ppm_apart() {
+    let bench = small_bench();
+    let air = Air::start(&bench, "");
+    let [a, b] = unicast_pair(|name, cast| {
+        let ppm = if name == "a1" { 2 } else { -2 };
+        Radio::start(
+            &bench,
+            name,
+            &format!(
+                "--config small.toml {} --set clock_ppm={ppm} {cast}",
+                air.radio()
+            ),
+        )
+    });
+    a.finds(&b);
+    let offset_hz = [&a, &b].map(|radio| radio.status()["sync"]["cfo_hz"].as_f64().unwrap());
+    assert!(
+        ((offset_hz[0] + offset_hz[1]).abs() - 9800.0).abs() < 100.0,
+        "{offset_hz:?}"
+    );
+
+    let mut pool = a.get("/api/pools/0");
+    for change in 1..=100 {
+        // A radio that kept the pool before could decode nothing of this one.
+        pool["pscch"]["dmrs_scramble_id"] = change.into();
+        pool["subchannels"] = (1 + change % 2).into();
+        pool["psfch"]["period"] = [1, 2, 4][change % 3].into();
+        pool["psfch"]["min_time_gap"] = (2 + change / 2 % 2).into();
+        pool["prbs"] = 24.into();
+        let acks = [&a, &b].map(|radio| {
+            radio.put("/api/pools/0", &pool);
+            radio.counter("blocks_acknowledged")
+        });
+        a.carries_to(&b, 300);
+        b.carries_to(&a, 30 * change);
+        for (radio, before) in [&a, &b].into_iter().zip(acks) {
+            radio.process.until("heard an ACK", || {
+                (radio.counter("blocks_acknowledged") > before).then_some(())
+            });
+        }
+    }
+    for radio in [&a, &b] {
+        assert_eq!(radio.get("/api/pools/0"), pool);
+        let counters = [
+            "pool_changes",
+            "samples_lost",
+            "slots_shed",
+            "disconnected",
+            "transmissions_late",
+        ];
+        assert_eq!(counters.map(|name| radio.counter(name)), [100, 0, 0, 0, 0]);
+    }
+}
+
+#[test]
+fn radios_that_start_together_find_each_other_on_unlike_configurations() {
+    let bench = small_bench();
+    let tdd = "--set carrier.scs_khz=30 --set tdd.reference_scs_khz=30 --set sync.offset_slots=9 \
+               --set tdd.pattern1={period_ms=5,uplink_slots=3}";
+    let fr2 = "--set carrier.scs_khz=120 --set carrier.prbs=11 --set sync.ssb_start_prb=0 \
+               --set center_frequency_hz=28e9 --set pool.subchannels=1 --set pool.psfch= \
+               --set pool.subchannel_size=10 --set sync.ssbs_per_period=8";
+    for (changes, source) in [
+        ("", None),
+        (tdd, None),
+        (fr2, None),
+        ("--set sync=", Some("clock")),
+    ] {
+        let air = Air::start(&bench, "");
+        let flags = format!("--config small.toml {} {changes}", air.radio());
+        let [a, b] = ["a1", "b2"].map(|name| Radio::start(&bench, name, &flags));
+        match source {
+            None => a.finds(&b),
+            Some(source) => [&a, &b]
+                .into_iter()
+                .for_each(|radio| radio.takes_time_from(source)),
+        }
+        for len in [1, 8000] {
+            a.carries_to(&b, len);
+            b.carries_to(&a, len);
+        }
+    }
+}
+
+#[test]
+fn gnss_timing_is_relayed_over_two_hops_and_gives_the_dfn_of_utc() {
+    let bench = small_bench();
+    bench.write(
+        "links.toml",
+        "[[link]]\nbetween = ['a1', 'c3']\nloss_db = 200",
+    );
+    // 2024-01-01 began with DFN 0, and the air is never ahead of the wall clock.
+    let began = std::time::Instant::now();
+    let air = Air::start(
+        &bench,
+        "--links links.toml --epoch 2024-01-01T00:00:00Z --drift-ppm 2",
+    );
+    let second = "--set sync.second={ssbs_per_period=1,offset_slots=80,interval_slots=0}";
+    let start = |name, more: &str| {
+        Radio::start(
+            &bench,
+            name,
+            &format!(
+                "--config small.toml {} {second} --set name={name} {more}",
+                air.radio()
+            ),
+        )
+    };
+    let a = start("a1", "--set gnss=true");
+    a.takes_time_from("gnss");
+    let dfn = a.status()["dfn"].as_u64().unwrap();
+    assert!(
+        10 * u128::from(dfn) <= began.elapsed().as_millis() + 5,
+        "{dfn}"
+    );
+    let radios = [a, start("b2", ""), start("c3", "")];
+    for (radio, group) in radios.iter().zip([0, 1, 2]) {
+        let is_in_group = || (radio.status()["sync"]["priority_group"] == group).then_some(());
+        radio.process.until("had GNSS timing", is_in_group);
+    }
+    let [a, b, c] = &radios;
+    assert_eq!(
+        radios
+            .each_ref()
+            .map(|radio| radio.status()["sync"]["sends_slss_id"].clone()),
+        [0, 0, 336]
+    );
+
+    c.carries_to(b, 100);
+    assert_eq!(a.receive(), None);
+}
+
+#[test]
+fn a_cluster_on_another_timing_is_heard_without_being_followed() {
+    let bench = small_bench();
+    let air = Air::start(&bench, "");
+    let start = |(name, ppm)| {
+        Radio::start(
+            &bench,
+            name,
+            &format!(
+                "--config small.toml {} --sync own --set clock_ppm={ppm}",
+                air.radio()
+            ),
+        )
+    };
+    let radios = [("a1", 0), ("b2", 4), ("c3", -4), ("d4", 8)].map(start);
+    let [a, others @ ..] = &radios;
+    a.process.until("had four timings", || {
+        (a.status()["sync"]["timings"] == 4).then_some(())
+    });
+    others.iter().for_each(|other| other.reaches(a));
+    assert_eq!(
+        (
+            a.status()["sync_source"].clone(),
+            a.counter("timing_changes")
+        ),
+        (json!("own"), 1)
+    );
+}
+
+#[test]
+fn traffic_resumes_after_either_radio_restarts() {
+    let bench = small_bench();
+    let air = Air::start(&bench, "");
+    let start = |name: &str, cast: &str| {
+        Radio::start(
+            &bench,
+            name,
+            &format!("--config small.toml {} {cast}", air.radio()),
+        )
+    };
+    let [mut a, mut b] = unicast_pair(start);
+    a.finds(&b);
+    a.carries_to(&b, 100);
+    drop(b);
+    b = start("b2", "--to a1 --cast unicast");
+    a.reaches(&b);
+    drop(a);
+    a = start("a1", "--to b2 --cast unicast");
+    b.reaches(&a);
+    a.reaches(&b);
+}
+
+#[test]
+fn the_api_changes_pools_at_a_named_slot_and_refuses_what_cannot_change() {
+    let bench = small_bench();
+    let air = Air::start(&bench, "");
+    let flags = format!(
+        "--config small.toml {} --start 0:0 --set timing.cell_as_reference=true",
+        air.radio()
+    );
+    let mut radio = Radio::start(&bench, "a1", &flags);
+    radio.takes_time_from("own");
+    let pool = radio.get("/api/pools/0");
+    let dfn = (radio.status()["dfn"].as_u64().unwrap() + 30) % 1024;
+    let applied = radio.put(&format!("/api/pools/0?at={dfn}:7"), &pool);
+    assert_eq!(
+        (&applied["dfn"], &applied["slot"]),
+        (&json!(dfn), &json!(7))
+    );
+    assert_eq!(
+        radio.request("POST", "/api/pools", &pool.to_string()).0,
+        201
+    );
+    assert_eq!(radio.request("DELETE", "/api/pools/0", "").0 / 100, 2);
+    let (status, answer) = radio.request(
+        "PUT",
+        "/api/config",
+        &SMALL_CONFIG.replace("prbs = 25", "prbs = 26"),
+    );
+    assert!(
+        status == 409 && answer.contains("only the pools"),
+        "{answer}"
+    );
+
+    bench.write(
+        "small.toml",
+        SMALL_CONFIG.replace("hop_id = 0", "hop_id = 77"),
+    );
+    radio.process.signal(Signal::HUP);
+    radio.process.logs("reloaded the configuration");
+    assert_eq!(radio.get("/api/pools/0")["psfch"]["hop_id"], 77);
+
+    // Frame 700 of the cell begins 1,000 samples into the run.
+    radio.put(
+        "/api/network-reference",
+        &json!({"sfn": 700, "sample": 1000}),
+    );
+    radio.takes_time_from("network");
+    let metrics = radio.request("GET", "/metrics", "").1;
+    for line in [
+        "pc5_pool_changes_total 4",
+        "pc5_samples_lost_total 0",
+        "pc5_stage_load{stage=\"decoder\"}",
+        "pc5_ring_fill{ring=\"samples\"}",
+        "pc5_psfch_margin_seconds_bucket{le=\"+Inf\"}",
+    ] {
+        assert!(metrics.contains(line), "no {line} in {metrics}");
+    }
+    radio.process.ends_cleanly_on(Signal::INT);
+
+    let events = radio.process.events();
+    let place = |event: &Value| ["dfn", "slot", "sample"].map(|key| event[key].as_i64().unwrap());
+    let changed = events
+        .iter()
+        .find(|event| event["type"] == "config")
+        .unwrap();
+    assert_eq!(place(changed)[..2], [dfn as i64, 7]);
+    let [dfn, slot, sample] = place(
+        events
+            .iter()
+            .find(|event| event["source"] == "network")
+            .unwrap(),
+    );
+    assert_eq!(
+        (sample - 1000) % (10_240 * 7680),
+        (10 * (dfn - 700) + slot).rem_euclid(10_240) * 7680
+    );
+}
+
+#[test]
+fn a_reader_that_takes_no_events_does_not_stop_the_radio() {
+    let bench = small_bench();
+    let air = Air::start(&bench, "");
+    let flags = format!("--config small.toml {}", air.radio());
+    let a = Radio::start(&bench, "a1", &flags);
+    let (_unread, pipe) = std::io::pipe().unwrap();
+    let b = Radio::start_with(&bench, "b2", &flags, |command| {
+        command.stdout(pipe);
+    });
+    a.finds(&b);
+    // As hex, twice over, these are ten times what a pipe holds.
+    (0..20).for_each(|_| a.carries_to(&b, 8000));
+}
