@@ -9,7 +9,7 @@ use super::{Failure, physical_layer, tell, unusable};
 use crate::formats::iq::SampleFormat;
 use crate::formats::script::Scripted;
 use crate::radio::file::FileSink;
-use crate::radio::{RadioError, Sink, Stream};
+use crate::radio::{Sink, Stream};
 use crate::runtime::{BurstWriter, Rates};
 use crate::time::Slot;
 
@@ -55,10 +55,6 @@ struct Recording {
     outside: u64,
 }
 
-fn failed(error: RadioError) -> Failure {
-    Failure::Failed(error.to_string())
-}
-
 impl Recording {
     fn sample_of(&self, slot: Slot) -> i64 {
         self.rates.timing.slot_start(slot)
@@ -83,8 +79,7 @@ impl Recording {
     fn close_slot(&mut self) -> Result<(), Failure> {
         if let Some(slot) = self.open_slot {
             self.writer
-                .send(slot, self.sample_of(slot), 0.0, &mut self.sink)
-                .map_err(failed)?;
+                .send(slot, self.sample_of(slot), 0.0, &mut self.sink)?;
         }
         Ok(())
     }
@@ -103,7 +98,7 @@ impl Recording {
             )
         })?;
         let samples = self.rates.to_radio(self.sample_of(start.after(slots))) as u64;
-        self.sink.finish(samples).map_err(failed)?;
+        self.sink.finish(samples)?;
         Ok((slots, samples))
     }
 }

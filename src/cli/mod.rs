@@ -31,6 +31,7 @@ use crate::dsp::simd;
 use crate::lte::LtePhy;
 use crate::nr::{NrPhy, Plan};
 use crate::phy::Phy;
+use crate::radio::RadioError;
 use crate::runtime::{self, Rates};
 
 /// A software-defined sidelink transceiver for 5G NR V2X and LTE-V2X.
@@ -83,6 +84,15 @@ impl From<runtime::Error> for Failure {
         match error {
             runtime::Error::Output(error) => error.into(),
             _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+impl From<RadioError> for Failure {
+    fn from(error: RadioError) -> Self {
+        match cfg!(feature = "soapy") {
+            true => Self::Failed(error.0),
+            false => Self::Unusable(error.0),
         }
     }
 }

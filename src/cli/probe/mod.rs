@@ -95,15 +95,6 @@ fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone
     }
 }
 
-impl From<RadioError> for Failure {
-    fn from(error: RadioError) -> Self {
-        match cfg!(feature = "soapy") {
-            true => Self::Failed(error.0),
-            false => Self::Unusable(error.0),
-        }
-    }
-}
-
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
     let Some(radio) = &arguments.radio else {
         return list(&arguments.driver, out);

@@ -77,15 +77,10 @@ pub(super) fn open<'a>(
                 return Err(unusable(fit.errors.join("\n")));
             }
             let radio = radio::soapy::open(board, request, stopping);
-            if radio.is_ok() && transmit {
-                fit.warnings
-                    .iter()
-                    .for_each(|warning| tracing::warn!("{warning}"));
+            for warning in fit.warnings.iter().filter(|_| radio.is_ok()) {
+                tracing::warn!("{warning}");
             }
-            match transmit {
-                true => (radio, "the board gives no timestamps"),
-                false => (radio, "a board transmits only with --transmit"),
-            }
+            (radio, "a board transmits only with --transmit")
         }
     };
     let Radio {
