@@ -13,6 +13,7 @@ pub(crate) use beacon::BeaconSlots;
 pub(crate) use calendar::since_dfn_zero_ns;
 pub(crate) use source::{Announcer, Choice, Reason, Source};
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use self::beacon::Beacon;
@@ -31,6 +32,7 @@ const YOUNG: Duration = Duration::from_secs(1);
 const ECHO: Duration = Duration::from_millis(1200);
 /// A young radio has given way before it has been heard in this many periods.
 const SETTLED_PERIODS: u32 = 4;
+const SENT_IN_A_ROW: RangeInclusive<u8> = 2..=6;
 const MAX_CANDIDATES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +81,8 @@ pub(crate) struct Selector {
     listen_until: Duration,
     /// What a follower of ours would be sending, and until when that is not to be believed.
     echo: Option<(Beacon, Duration)>,
-    may_skip: bool,
+    /// The S-SSB still to be sent before one is left out.
+    until_skip: u8,
 }
 
 impl Selector {
@@ -98,7 +101,7 @@ impl Selector {
             in_holdover: false,
             listen_until: Duration::ZERO,
             echo: None,
-            may_skip: false,
+            until_skip: 0,
         };
         selector.restart(Duration::ZERO);
         selector
@@ -285,12 +288,13 @@ impl Selector {
             .filter(|beacon| beacon.allocation == allocation)?;
         // A better reference may be sending in the same slots, so one is left out now and then, to
         // listen (TS 38.133 12.4).
-        let skips = self.source.group(&self.rules) != Some(0)
-            && self.policy != Policy::Own
-            && self.may_skip
-            && self.random.u8(..4) == 0;
-        self.may_skip = !skips;
-        (!skips).then_some(beacon.ssb)
+        let listens = self.source.group(&self.rules) != Some(0) && self.policy != Policy::Own;
+        if listens && self.until_skip == 0 {
+            self.until_skip = self.random.u8(SENT_IN_A_ROW);
+            return None;
+        }
+        self.until_skip = self.until_skip.saturating_sub(1);
+        Some(beacon.ssb)
     }
 
     fn followed(&self) -> Option<Candidate> {
@@ -402,7 +406,7 @@ impl Selector {
 
     fn choose(&mut self, now: Duration, source: Source, reason: Reason) -> Choice {
         (self.source, self.chosen_at, self.alive_at) = (source, now, now);
-        (self.in_holdover, self.may_skip) = (false, false);
+        (self.in_holdover, self.until_skip) = (false, self.random.u8(SENT_IN_A_ROW));
         self.choice(reason)
     }
 }

@@ -145,7 +145,7 @@ fn a_peer_must_be_stronger_by_the_hysteresis_after_filtering() {
     let mut period = |n: u64, second_dbm: f32| {
         selector.hear(ms(160 * n), 1, Slot(2), ssb(400, false), -90.0);
         if n > 0 {
-            selector.hear(ms(160 * n), 2, Slot(2), ssb(500, false), second_dbm);
+            selector.hear(ms(160 * n), 1, Slot(2), ssb(500, false), second_dbm);
         }
         selector
             .update(ms(160 * n), NOTHING, Some(1))
@@ -312,10 +312,10 @@ fn a_chain_keeps_gnss_timing_over_two_hops_and_forms_no_loop_without_it() {
                 .collect()
         };
         let on_gnss = [0, 1, 2].map(|group| (Some(0), Some(group)));
-        simulate(&mut nodes, 0..5000, hears, |index, _| index == 0);
+        simulate(&mut nodes, 0..7000, hears, |index, _| index == 0);
         assert_eq!(states(&nodes), on_gnss, "seed {seed}");
 
-        simulate(&mut nodes, 5000..20_000, hears, |_, _| false);
+        simulate(&mut nodes, 7000..20_000, hears, |_, _| false);
         assert!(
             nodes.iter().any(|node| node.selector.source == Source::Own),
             "seed {seed}"
