@@ -64,16 +64,24 @@ impl SlotDecoder for Decoder {
         let mut view = self.grid.open(samples);
         // In every slot, not only the S-SSB slots: it costs little, and corrects a wrong DFN.
         if let Some(format) = &plan.ssb {
-            let primary = self.ssb.find_primary(format, &mut view);
-            match self.ssb.decode(format, &mut view, primary) {
-                Some(reading) => report.heard.push(Heard {
+            // A relay hears its reference and its follower in one slot, each with its own S-PSS.
+            for (rank, primary) in self
+                .ssb
+                .find_primaries(format, &mut view)
+                .into_iter()
+                .enumerate()
+            {
+                let Some(reading) = self.ssb.decode(format, &mut view, primary) else {
+                    report.unreadable_syncs += u32::from(rank == 0 && primary.peak.is_plain());
+                    break;
+                };
+                report.heard.push(Heard {
                     announced_slot: Some(reading.slot),
                     ..Heard::new(
                         Record::Ssb(reading.ssb),
                         reading.arrival.measurements(samples, plan.timing),
                     )
-                }),
-                None => report.unreadable_syncs += u32::from(primary.peak.is_plain()),
+                });
             }
         }
 

@@ -104,7 +104,7 @@ impl Phy for NrPhy {
             .map(|pool| pool.subchannels + feedback(pool))
             .sum();
         let bytes = OVERLAP * pssch::max_points(config.carrier);
-        SlotReport::with_capacity(transmissions + 1, bytes, bytes * Modulation::Qam256.bits())
+        SlotReport::with_capacity(transmissions + 2, bytes, bytes * Modulation::Qam256.bits())
     }
 
     fn searcher(&self, antennas: usize, max_cfo_hz: f32) -> Box<dyn Searcher> {

@@ -56,7 +56,7 @@ impl Verdict {
         Self {
             cut,
             heard: !report.heard.is_empty(),
-            observation: Observation::of(report, cut.start),
+            observation: Observation::of(&report.heard, cut.start),
             correction: cut.correction(report, numerology),
         }
     }

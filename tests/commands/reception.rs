@@ -415,3 +415,21 @@ fn two_layers_are_parted_on_a_channel_that_hardly_tells_them_apart() {
         json!([true, true, true])
     );
 }
+
+#[test]
+fn a_reference_is_heard_through_a_stronger_follower_in_its_slot() {
+    let bench = Bench::new();
+    let block = |slss_id, gain_db| {
+        let event =
+            json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": slss_id, "gain_db": gain_db});
+        bench.generate(&[event], "--slots 2")
+    };
+    let (reference, follower) = (block(0, -4), block(336, 0));
+    let both: Vec<_> = reference
+        .iter()
+        .zip(&follower)
+        .map(|(a, b)| a * Complex32::cis(2.0) + b)
+        .collect();
+    let events = bench.decode(&both, "--start 16:2").events();
+    assert_eq!(column(&events, "slss_id"), json!([336, 0]));
+}

@@ -16,7 +16,7 @@ const SECONDARY_THRESHOLD: f32 = 10.0;
 /// The symbols to either side over which the channel counts as constant.
 const TIME_REACH: usize = 4;
 
-/// The stronger of the two S-PSS.
+/// One of the two S-PSS.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::nr) struct Primary {
     group: u16,
@@ -74,7 +74,17 @@ impl Receiver {
             .copy_from_slice(sequence);
     }
 
+    /// The stronger of the two.
     pub(in crate::nr) fn find_primary(&mut self, format: &Format, view: &mut SlotView) -> Primary {
+        self.find_primaries(format, view)[0]
+    }
+
+    /// The stronger comes first.
+    pub(in crate::nr) fn find_primaries(
+        &mut self,
+        format: &Format,
+        view: &mut SlotView,
+    ) -> [Primary; 2] {
         view.load(PRIMARY_SYMBOLS);
         let [first, second] = [0, 1].map(|group| {
             self.set_reference(primary_sequence(group));
@@ -92,9 +102,9 @@ impl Receiver {
             Primary { group, peak }
         });
         if first.peak.strength >= second.peak.strength {
-            first
+            [first, second]
         } else {
-            second
+            [second, first]
         }
     }
 

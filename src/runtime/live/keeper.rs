@@ -129,19 +129,18 @@ impl Keeper {
         followed.heard_at = cut.start;
         let (reference, numerology) = (&mut followed.reference, self.rates.timing.numerology);
         // Our own timing follows its reference alone; any other follows whatever is heard on it.
-        let mut is_guide = !is_serving;
-        let mut blocks = report
-            .heard
-            .iter()
-            .filter_map(|heard| Some((heard, heard.announced_slot?)));
-        if let Some((heard, announced)) = blocks.next() {
+        let mut guides = if is_serving { &[] } else { &report.heard[..] };
+        for heard in report.heard.iter() {
+            let Some(announced) = heard.announced_slot else {
+                continue;
+            };
             let counted = reference.number_of(cut.tracked).certain();
             if counted
                 .is_none_or(|slot| slot.in_cycle(numerology) != announced.in_cycle(numerology))
             {
                 if is_serving {
                     // Its slots happen to begin with ours. The search will give it a timing.
-                    return;
+                    continue;
                 }
                 reference.renumber(cut.tracked, announced);
             }
@@ -157,7 +156,9 @@ impl Keeper {
                 }
                 _ => None,
             };
-            is_guide |= announcer.map(Source::Radio) == Some(self.choice.source);
+            if announcer.map(Source::Radio) == Some(self.choice.source) {
+                guides = std::slice::from_ref(heard);
+            }
             let sighting = Acquisition {
                 start: cut.start as f64 + f64::from(heard.measurements.delay_samples),
                 number: SlotNumber::exactly(announced),
@@ -166,7 +167,7 @@ impl Keeper {
             self.sightings.truncate(MAX_SIGHTINGS - 1);
             self.sightings.push_front((announcer, sighting));
         }
-        if let Some(observation) = Observation::of(report, cut.start).filter(|_| is_guide) {
+        if let Some(observation) = Observation::of(guides, cut.start) {
             reference.tracker.observe(cut.tracked, observation);
         }
     }

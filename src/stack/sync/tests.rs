@@ -231,12 +231,20 @@ fn simulate(
                 .iter()
                 .enumerate()
                 .filter_map(|(from, sent)| Some(((*sent)?, hears(from, index)?)));
-            let strongest = arrivals
-                .max_by(|a, b| a.1.total_cmp(&b.1))
-                .filter(|_| sent[index].is_none());
-            if let Some(((offset, ssb), dbm)) = strongest {
-                node.selector
-                    .hear(now(node), offset as u32, Slot(slot + offset), ssb, dbm);
+            // The receiver decodes the strongest block of each S-PSS, through 4 dB of the other.
+            let arrivals: Vec<_> = arrivals.filter(|_| sent[index].is_none()).collect();
+            let least_dbm = arrivals
+                .iter()
+                .map(|(_, dbm)| dbm - 4.0)
+                .fold(f32::MIN, f32::max);
+            for set in 0..2 {
+                let of_set = arrivals
+                    .iter()
+                    .filter(|((_, ssb), dbm)| ssb.slss_id / 336 == set && *dbm > least_dbm);
+                if let Some(&((offset, ssb), dbm)) = of_set.max_by(|a, b| a.1.total_cmp(&b.1)) {
+                    node.selector
+                        .hear(now(node), offset as u32, Slot(slot + offset), ssb, dbm);
+                }
             }
             let available = if gnss(index, slot) { GNSS } else { NOTHING };
             let choice =
