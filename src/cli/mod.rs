@@ -3,6 +3,7 @@
 mod air;
 mod arguments;
 mod check;
+mod conformance;
 mod decode;
 mod demo;
 mod diagnosis;
@@ -58,6 +59,8 @@ enum Command {
     Air(air::Arguments),
     /// Simulate a link: error rate and throughput against SNR
     Sim(sim::Arguments),
+    /// Measure the receiver and the transmitter against the 3GPP requirements
+    Conformance(conformance::Arguments),
     /// List radio boards, or measure and calibrate one
     Probe(probe::Arguments),
     /// Validate a configuration or a hardware profile, and say what it implies
@@ -166,6 +169,7 @@ pub fn run(
         Command::Run(arguments) => run::run(&arguments, out),
         Command::Air(arguments) => air::run(&arguments),
         Command::Sim(arguments) => sim::run(&arguments, out),
+        Command::Conformance(arguments) => conformance::run(&arguments, out),
         Command::Probe(arguments) => probe::run(&arguments, out),
         Command::Check(arguments) => check::run(&arguments, out),
         Command::Rrc(arguments) => rrc::run(&arguments, out),

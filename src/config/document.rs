@@ -103,7 +103,6 @@ impl Config {
     }
 
     /// The built-in configuration of that name, whatever files there are.
-    #[cfg(any(test, feature = "bench"))]
     pub(crate) fn built_in(name: &str) -> Result<Self> {
         let file = BUILT_IN.iter().find(|file| file.name == name);
         Self::parse(file.map_or("", |file| file.text), name)

@@ -44,7 +44,7 @@ impl Decoder {
                 pssch: pssch::Receiver::new(carrier, antennas),
                 own_grid: ReceiveGrid::new(carrier, plan.timing, antennas),
             },
-            psfch: psfch::Receiver::new(),
+            psfch: psfch::Receiver::new(antennas),
             plan,
         }
     }
@@ -125,9 +125,11 @@ impl SlotDecoder for Decoder {
         }
         mark_collisions(plan, &mut report.heard);
         for index in (0..plan.pools.len()).filter(|index| psfch_pools >> index & 1 == 1) {
-            self.psfch.detect(plan, index, &mut view, |heard| {
-                report_once(plan, heard, report)
-            });
+            self.psfch
+                .detect(plan, index, &mut view, |heard, is_faint| match is_faint {
+                    true => report.faint_feedback.push(heard),
+                    false => report_once(plan, heard, report),
+                });
         }
     }
 }

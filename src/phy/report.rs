@@ -83,6 +83,9 @@ pub(crate) struct SlotReport {
     /// Empty unless the decoder was asked to measure.
     pub(crate) rssi: Bounded<Rssi>,
     pub(crate) heard: Bounded<Heard>,
+    /// PSFCH too weak to be an event. Noise puts one here for up to 1 % of the silent resources,
+    /// so it means something only where an answer is awaited.
+    pub(crate) faint_feedback: Bounded<Heard>,
     pub(crate) payloads: Bounded<u8>,
     pub(crate) soft_bits: Bounded<i8>,
     /// Control channels whose DM-RS was plainly there, but whose CRC failed.
@@ -96,6 +99,7 @@ impl SlotReport {
         Self {
             rssi: Bounded(Vec::with_capacity(transmissions)),
             heard: Bounded(Vec::with_capacity(transmissions)),
+            faint_feedback: Bounded(Vec::with_capacity(transmissions)),
             payloads: Bounded(Vec::with_capacity(bytes)),
             soft_bits: Bounded(Vec::with_capacity(soft_bits)),
             unreadable_controls: 0,
@@ -106,6 +110,7 @@ impl SlotReport {
     /// Makes room for the transmissions of pools that are yet to come.
     pub(crate) fn with_room_for(mut self, transmissions: usize) -> Self {
         self.heard.0.reserve_exact(transmissions);
+        self.faint_feedback.0.reserve_exact(transmissions);
         self.rssi.0.reserve_exact(transmissions);
         self
     }
@@ -113,6 +118,7 @@ impl SlotReport {
     pub(crate) fn clear(&mut self) {
         self.rssi.0.clear();
         self.heard.0.clear();
+        self.faint_feedback.0.clear();
         self.payloads.0.clear();
         self.soft_bits.0.clear();
         self.unreadable_controls = 0;

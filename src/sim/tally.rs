@@ -24,6 +24,10 @@ pub(crate) enum Metric {
     Psbch,
     /// An S-SSB that the blind search did not find and read.
     Ssb,
+    /// A PSFCH that a radio awaiting it did not get.
+    Psfch,
+    /// A silent PSFCH resource on which such a radio would have got one.
+    PsfchFalse,
     /// A PSFCH that was not reported as an event.
     PsfchEvent,
     /// A silent PSFCH resource that was.
@@ -39,6 +43,7 @@ pub(crate) enum Quantity {
     SnrDb,
     RsrpDbfs,
     CfoHz,
+    EvmDb,
 }
 
 /// The name of a [`Metric`] or a [`Quantity`] in files and tables.

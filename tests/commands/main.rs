@@ -12,6 +12,7 @@ mod probe;
 mod reception;
 mod rrc;
 mod signals;
+mod sim;
 mod transceiver;
 #[cfg(feature = "soapy")]
 mod virtual_soapy;

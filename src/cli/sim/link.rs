@@ -8,10 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use clap::value_parser;
-use indicatif::{ProgressBar, ProgressStyle};
 
-use super::Threads;
 use super::output::{self, Output};
+use super::{Threads, progress_bar};
 use crate::cli::{Failure, unusable};
 use crate::config::Config;
 use crate::control;
@@ -170,12 +169,6 @@ fn progress(results: &Results, shard: Shard) -> (u64, u64) {
                 trials + point.tally.trials,
             )
         })
-}
-
-pub(in crate::cli) fn progress_bar(len: usize, unit: &str) -> ProgressBar {
-    let template = format!("{{bar:30}} {{pos}}/{{len}} {unit}, {{elapsed}}  {{msg}}");
-    let style = ProgressStyle::with_template(&template);
-    ProgressBar::new(len as u64).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {

@@ -7,6 +7,8 @@ use std::io::Write;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
+use indicatif::{ProgressBar, ProgressStyle};
+
 use super::Failure;
 use crate::sim::results::Results;
 
@@ -32,7 +34,7 @@ enum Command {
 struct Merge {
     /// JSON files that `pc5 sim link --output` wrote
     #[arg(value_name = "FILE", required = true)]
-    files: Vec<PathBuf>,
+    inputs: Vec<PathBuf>,
     #[command(flatten)]
     output: output::Output,
 }
@@ -51,9 +53,15 @@ impl Threads {
     }
 }
 
+pub(super) fn progress_bar(len: usize, unit: &str) -> ProgressBar {
+    let template = format!("{{bar:30}} {{pos}}/{{len}} {unit}, {{elapsed}}  {{msg}}");
+    let style = ProgressStyle::with_template(&template);
+    ProgressBar::new(len as u64).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
 fn merge(arguments: &Merge, out: &mut dyn Write) -> Result<(), Failure> {
     let mut results = Results::default();
-    for path in &arguments.files {
+    for path in &arguments.inputs {
         results.merge(output::read(path)?);
     }
     arguments.output.save(&results)?;

@@ -6,8 +6,8 @@ use std::str::FromStr;
 
 use crate::cli::{Failure, unusable};
 use crate::sim::plot;
-use crate::sim::results::{Curve, Results};
-use crate::sim::tally::{Count, Tally, name_of};
+use crate::sim::results::{Curve, Point, Results};
+use crate::sim::tally::{Tally, name_of};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -101,7 +101,7 @@ fn rate(rate: f64) -> String {
 
 /// A point's cells with their headings; the curve's own rate comes first.
 fn cells(curve: &Curve, tally: &Tally) -> Vec<(String, String)> {
-    let own: Count = tally.of(curve.metric);
+    let own = tally.of(curve.metric);
     let mut cells = vec![
         ("trials".into(), tally.trials.to_string()),
         (name_of(curve.metric), rate(own.rate())),
@@ -119,7 +119,7 @@ fn cells(curve: &Curve, tally: &Tally) -> Vec<(String, String)> {
 }
 
 fn print_curve(curve: &Curve, out: &mut dyn Write) -> io::Result<()> {
-    let row = |point: &crate::sim::results::Point| {
+    let row = |point: &Point| {
         let snr = ("SNR, dB".to_string(), point.snr_db.to_string());
         [vec![snr], cells(curve, &point.tally)].concat()
     };

@@ -12,9 +12,15 @@ use crate::nr::ofdm::SlotView;
 use crate::nr::{Plan, subchannel_prb};
 use crate::phy::{Heard, MAX_ANTENNAS};
 
-/// A tone's energy over the noise of one element. A PSFCH has no CRC, and noise passes this less
-/// than once in 10^10 tries. It is reached at an SNR of 0.4 dB.
-const THRESHOLD: f32 = 26.0;
+/// A tone's energy over the noise of one element, for one antenna and for two. A PSFCH has no CRC,
+/// and noise passes this on less than one resource in a million.
+const THRESHOLDS: [f32; MAX_ANTENNAS] = [18.0, 21.5];
+/// The same for an answer that is awaited: just under 1 %, as TS 38.101-4 11.1.5 allows.
+const FAINT_THRESHOLDS: [f32; MAX_ANTENNAS] = [6.3, 8.5];
+/// The delays at which a faint tone is tried, in steps: all that lie within the FFT's window.
+const FAINT_LATENESS_STEPS: [isize; 3] = [-2, 3, 8];
+/// A PRB's own noise is known only roughly. Up to this many times the median, that is chance.
+const NOISE_SCATTER: f32 = 1.5;
 /// A weaker tone could be the echo of a stronger one in its PRB: less than this share of one on
 /// the next shift, or of any.
 const ECHO_NEARBY: f32 = 0.1;
@@ -47,6 +53,18 @@ impl Tone {
     fn shift(&self) -> f32 {
         self.step as f32 / STEPS_PER_SHIFT as f32
     }
+
+    /// In shifts, if it was sent on `shift`.
+    fn lateness(&self, shift: usize) -> f32 {
+        shifts_apart(shift as f32, self.shift())
+    }
+
+    fn is_echo_of(&self, others: &[Self]) -> bool {
+        others.iter().any(|other| {
+            let nearby = shifts_apart(other.shift(), self.shift()).abs() < 1.5;
+            self.energy() < other.energy() * if nearby { ECHO_NEARBY } else { ECHO_ANYWHERE }
+        })
+    }
 }
 
 /// `a - b` round the circle of shifts.
@@ -64,22 +82,25 @@ fn energy(elements: &Elements) -> f32 {
 
 pub(in crate::nr) struct Receiver {
     tones: Vec<[Complex32; LEN]>,
+    antennas: usize,
 }
 
 impl Receiver {
-    pub(in crate::nr) fn new() -> Self {
+    pub(in crate::nr) fn new(antennas: usize) -> Self {
         let tone = |step| std::array::from_fn(|n| phasor((step * n) as f64 / STEPS as f64));
         Self {
             tones: (0..STEPS).map(tone).collect(),
+            antennas,
         }
     }
 
+    /// `found` is also told whether a PSFCH is faint: credible only if it is awaited.
     pub(in crate::nr) fn detect(
         &self,
         plan: &Plan,
         pool_index: usize,
         view: &mut SlotView,
-        mut found: impl FnMut(Heard),
+        mut found: impl FnMut(Heard, bool),
     ) {
         let pool = &plan.config.pools[pool_index];
         let Some(config) = &pool.psfch else { return };
@@ -119,45 +140,23 @@ impl Receiver {
             .select_nth_unstable_by(pool.prbs / 2, f32::total_cmp)
             .1;
         let strongest = signals.iter().copied().fold(0.0, f32::max);
-        let threshold = THRESHOLD + 3.5 * (antennas - 1) as f32;
+        let threshold = THRESHOLDS[antennas - 1];
 
         for &prb in &config.prbs {
             let next_door = signals[prb.saturating_sub(1)..(prb + 2).min(pool.prbs)]
                 .iter()
                 .sum::<f32>()
                 - signals[prb];
-            let noise = median_noise.max(noises[prb]);
-            let floor = (threshold * noise)
-                .max(LEAK_NEXT_DOOR * next_door)
-                .max(LEAK_ANYWHERE * strongest);
-            if signals[prb] <= floor {
-                continue;
-            }
-            let mut rest = combine(prb, 1.0);
-            let (tones, count) = self.fit(&mut rest, floor);
-            // Interference that is the same in both symbols shows only in what the tones leave.
-            let unexplained = energy(&rest) / ((LEN - count) * antennas) as f32;
-            let mut reported = [false; LEN];
-            for tone in &tones[..count] {
-                let echo = tones[..count].iter().any(|other| {
-                    let nearby = shifts_apart(other.shift(), tone.shift()).abs() < 1.5;
-                    tone.energy()
-                        < other.energy() * if nearby { ECHO_NEARBY } else { ECHO_ANYWHERE }
-                });
-                let lateness = |shift: usize| shifts_apart(shift as f32, tone.shift());
-                let allowed = first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]);
-                let misfit = |shift: &usize| (lateness(*shift) - USUAL_LATENESS_SHIFTS).abs();
-                let Some(shift) = allowed.min_by(|a, b| misfit(a).total_cmp(&misfit(b))) else {
-                    continue;
-                };
-                let weak = tone.energy() <= floor.max(threshold * unexplained);
-                if weak
-                    || echo
-                    || misfit(&shift) > 1.0
-                    || std::mem::replace(&mut reported[shift], true)
-                {
-                    continue;
-                }
+            let leak = (LEAK_NEXT_DOOR * next_door).max(LEAK_ANYWHERE * strongest);
+            let floor = leak.max(threshold * median_noise.max(noises[prb]));
+            let all = combine(prb, 1.0);
+            let mut rest = all;
+            let (tones, count) = match signals[prb] > floor {
+                true => self.fit(&mut rest, floor),
+                false => Default::default(),
+            };
+            let tones = &tones[..count];
+            let heard = |tone: Tone, shift: usize| {
                 let difference = self.correlate(&combine(prb, -1.0), tone.step);
                 let sums = tone.sums.iter().zip(difference.sums);
                 let rotation: Complex32 = sums
@@ -165,7 +164,7 @@ impl Receiver {
                     .sum();
                 let signal_power = tone.energy() / (2 * LEN * antennas) as f32;
                 let arrival = Arrival {
-                    delay: lateness(shift) / LEN as f32,
+                    delay: tone.lateness(shift) / LEN as f32,
                     radians_per_symbol: rotation.arg(),
                     signal_power,
                     noise_power: median_noise.max(signal_power / MAX_SNR),
@@ -177,23 +176,64 @@ impl Receiver {
                     ack: shift >= ACK_SHIFT,
                 };
                 let measurements = arrival.measurements(view.samples(), plan.timing);
-                found(Heard::new(Record::Psfch(psfch), measurements));
+                Heard::new(Record::Psfch(psfch), measurements)
+            };
+
+            // Interference that is the same in both symbols shows only in what the tones leave.
+            let unexplained = energy(&rest) / ((LEN - count) * antennas) as f32;
+            let (mut reported, mut unreported) = ([false; LEN], all);
+            for &tone in tones {
+                let allowed = first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]);
+                let misfit = |shift: &usize| (tone.lateness(*shift) - USUAL_LATENESS_SHIFTS).abs();
+                let Some(shift) = allowed.min_by(|a, b| misfit(a).total_cmp(&misfit(b))) else {
+                    continue;
+                };
+                let weak = tone.energy() <= floor.max(threshold * unexplained);
+                if weak
+                    || tone.is_echo_of(tones)
+                    || misfit(&shift) > 1.0
+                    || std::mem::replace(&mut reported[shift], true)
+                {
+                    continue;
+                }
+                self.add(&mut unreported, tone, -1.0);
+                found(heard(tone, shift), false);
+            }
+
+            let noise = median_noise.max(noises[prb] / NOISE_SCATTER);
+            let faint_floor = leak.max(FAINT_THRESHOLDS[antennas - 1] * noise);
+            for m0 in first_shifts(config).filter(|&m0| !reported[m0] && !reported[m0 + ACK_SHIFT])
+            {
+                let [nack, ack] = [m0, m0 + ACK_SHIFT].map(|shift| {
+                    let on_time = STEPS + shift * STEPS_PER_SHIFT;
+                    let steps = FAINT_LATENESS_STEPS.map(|late| on_time.wrapping_add_signed(-late));
+                    (self.strongest(&unreported, steps.into_iter()), shift)
+                });
+                let (tone, shift) = if ack.0.energy() > nack.0.energy() {
+                    ack
+                } else {
+                    nack
+                };
+                if tone.energy() > faint_floor && !tone.is_echo_of(tones) {
+                    found(heard(tone, shift), true);
+                }
             }
         }
     }
 
     fn correlate(&self, elements: &Elements, step: usize) -> Tone {
-        let sum = |values: &[Complex32; LEN]| {
+        let sum = |values: &[Complex32; LEN]| -> Complex32 {
             values
                 .iter()
                 .zip(&self.tones[step])
                 .map(|(a, b)| a * b.conj())
                 .sum()
         };
-        Tone {
-            step,
-            sums: elements.each_ref().map(sum),
+        let mut sums = [Complex32::ZERO; MAX_ANTENNAS];
+        for (total, values) in sums.iter_mut().zip(&elements[..self.antennas]) {
+            *total = sum(values);
         }
+        Tone { step, sums }
     }
 
     fn strongest(&self, elements: &Elements, steps: impl Iterator<Item = usize>) -> Tone {

@@ -19,14 +19,14 @@ const REDUNDANCY_VERSIONS: [u8; 4] = [0, 2, 3, 1];
 const ROUND_TRIP_SLOTS: i64 = 8;
 
 /// What is sent in one kind of slot, and the slots of that kind.
-pub(super) struct Format {
+pub(in crate::sim) struct Format {
     /// The wanted transmitter's, then the second one's.
-    templates: Vec<Pssch>,
-    pub(super) slots: Vec<Slot>,
+    pub(in crate::sim) templates: Vec<Pssch>,
+    pub(in crate::sim) slots: Vec<Slot>,
 }
 
 /// The formats for the slots without and with PSFCH, as far as they are asked for and exist.
-pub(super) fn formats(phy: &NrPhy, settings: &Settings) -> Result<Vec<Format>, String> {
+pub(in crate::sim) fn formats(phy: &NrPhy, settings: &Settings) -> Result<Vec<Format>, String> {
     let traffic = &settings.traffic;
     let mut formats = Vec::new();
     for (has_psfch, other_kind) in [(false, Slots::Psfch), (true, Slots::Ordinary)] {

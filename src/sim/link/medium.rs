@@ -261,6 +261,10 @@ impl<'a> Medium<'a> {
         tally.read(Quantity::SnrDb, snr_db, reported.snr_db);
         tally.read(Quantity::RsrpDbfs, decibels(power), reported.rsrp_dbfs);
         tally.read(Quantity::CfoHz, path.cfo_hz as f32, reported.cfo_hz);
+        if let Some(evm_db) = reported.evm_db {
+            let combining_gain_db = decibels(self.channel.antennas.into());
+            tally.read(Quantity::EvmDb, -snr_db - combining_gain_db, evm_db);
+        }
     }
 }
 

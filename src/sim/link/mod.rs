@@ -1,6 +1,6 @@
 //! One link, from the real transmitter through a channel to the real receiver.
 
-mod data;
+pub(super) mod data;
 mod medium;
 pub(crate) mod settings;
 mod signals;
@@ -145,7 +145,7 @@ impl Link {
                 Subject::Pscch => Metric::Pscch,
                 Subject::Psbch => Metric::Psbch,
                 Subject::Ssb => Metric::Ssb,
-                Subject::Psfch => Metric::PsfchEvent,
+                Subject::Psfch => Metric::Psfch,
                 Subject::Noise => Metric::Phantom,
             },
             seed,

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::{Link, pick};
 use crate::event::{Psfch, Record, Ssb};
 use crate::nr::{self, NrPhy};
-use crate::phy::{Phy, SlotReport, SlotSamples};
+use crate::phy::{Heard, Phy, SlotReport, SlotSamples};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
 use crate::time::{Slot, SlotNumber};
@@ -111,9 +111,19 @@ fn count_false_feedback(
         psfch.pool == resources[0].pool && Some(place(psfch)) != sent.as_ref().map(place)
     };
     let silent = (resources.len() - usize::from(sent.is_some())) as u64;
-    let events = (report.heard.iter())
-        .filter(|heard| matches!(&heard.record, Record::Psfch(psfch) if is_false(psfch)));
-    tally.count_many(Metric::PsfchFalseEvent, events.count() as u64, silent);
+    let count = |list: &[Heard]| {
+        let records = list.iter().map(|heard| &heard.record);
+        records
+            .filter(|record| matches!(record, Record::Psfch(psfch) if is_false(psfch)))
+            .count() as u64
+    };
+    let events = count(&report.heard);
+    tally.count_many(Metric::PsfchFalseEvent, events, silent);
+    tally.count_many(
+        Metric::PsfchFalse,
+        events + count(&report.faint_feedback),
+        silent,
+    );
 }
 
 pub(super) fn feedback<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
@@ -130,6 +140,11 @@ pub(super) fn feedback<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
         report.clear();
         decoder.decode(medium.samples(slot), &mut report);
         let heard = report.heard.iter().find(|heard| heard.record == record);
+        let is_faint = report
+            .faint_feedback
+            .iter()
+            .any(|heard| heard.record == record);
+        tally.count(Metric::Psfch, heard.is_none() && !is_faint);
         tally.count(Metric::PsfchEvent, heard.is_none());
         count_false_feedback(&report, &resources, Some(sent), tally);
         if let Some(heard) = heard {

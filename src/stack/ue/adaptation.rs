@@ -95,6 +95,12 @@ impl Adaptation {
         self.heard = Some(Estimate { snr_db, at: now });
     }
 
+    /// Whether an ordinary fade would leave the peer's PSFCH too weak to be an event.
+    pub(super) fn is_faint(&self, now: Duration) -> bool {
+        const FAINT_SNR_DB: f32 = 8.0;
+        (self.heard).is_some_and(|heard| now < heard.at + LIFETIME && heard.snr_db < FAINT_SNR_DB)
+    }
+
     /// The answer to a first transmission. The steps balance at the target error rate.
     pub(super) fn learn(&mut self, rules: &Link, ack: bool) {
         let up = rules.target_bler / (1.0 - rules.target_bler);

@@ -126,12 +126,12 @@ impl Block {
         self.progress.is_unopposed = false;
     }
 
-    /// Ends the wait. `heard` is what its slot held, or `None` if we did not listen, which counts
-    /// as a NACK (TS 38.321 5.22.1.3.2) but says nothing about the link.
+    /// Ends the wait. `heard` is what its slot held, plain and faint, or `None` if we did not
+    /// listen, which counts as a NACK (TS 38.321 5.22.1.3.2) but says nothing about the link.
     pub(super) fn handle_occasion(
         &mut self,
         plan: &Plan,
-        heard: Option<&[Heard]>,
+        heard: Option<[&[Heard]; 2]>,
     ) -> Option<Feedback> {
         let awaited = self.progress.awaited.take()?;
         let feedback =
@@ -156,7 +156,7 @@ impl Block {
         feedback
     }
 
-    fn read(&mut self, plan: &Plan, awaited: &Awaited, heard: &[Heard]) -> Feedback {
+    fn read(&mut self, plan: &Plan, awaited: &Awaited, heard: [&[Heard]; 2]) -> Feedback {
         // Where pools overlap, the decoder may report a PSFCH for either.
         let place = |psfch: Psfch| {
             let pool = plan.config.pools.get(usize::from(psfch.pool))?;
@@ -167,7 +167,8 @@ impl Block {
             let due = Occasion::of(plan, awaited.sent_in, &awaited.record, member_id)?.answer(ack);
             let is_due = |heard: &&Heard| matches!(heard.record, Record::Psfch(it) if place(it) == place(due));
             heard
-                .iter()
+                .into_iter()
+                .flatten()
                 .find(is_due)
                 .map(|heard| heard.measurements.snr_db)
         };

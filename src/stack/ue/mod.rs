@@ -140,7 +140,7 @@ impl Ue {
                 journal,
             );
         }
-        sender.handle_feedback(plan, (slot, conditions.now), &report.heard);
+        sender.handle_feedback(plan, (slot, conditions.now), report);
         self.measure(slot, report);
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Sender;
 use crate::nr::Plan;
-use crate::phy::Heard;
+use crate::phy::SlotReport;
 use crate::stack::ue::decision::Reason;
 use crate::stack::ue::harq::{Awaited, Block, Feedback};
 use crate::stack::ue::journal::Counter;
@@ -42,7 +42,7 @@ impl Sender {
         &mut self,
         plan: &Plan,
         (slot, now): (Slot, Duration),
-        heard: &[Heard],
+        report: &SlotReport,
     ) {
         for process in 0..self.processes.len() {
             let Some(block) = &mut self.processes[process].block else {
@@ -52,6 +52,18 @@ impl Sender {
             let Some(awaited) = block.progress.awaited.filter(is_due) else {
                 continue;
             };
+            // A false ACK loses a block, and hides that a peer has gone. So a faint answer counts
+            // only from a peer that is known to be faint.
+            let is_credible = !block.is_dialogue() || {
+                let peer = self.peers.entry(block.destination.id, now);
+                peer.link.adaptation.is_faint(now)
+            };
+            let faint: &[_] = if is_credible {
+                &report.faint_feedback
+            } else {
+                &[]
+            };
+            let heard = [&*report.heard, faint];
             // An earlier slot was lost with its samples.
             let feedback =
                 block.handle_occasion(plan, (awaited.answered_in == slot).then_some(heard));
