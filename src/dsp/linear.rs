@@ -3,9 +3,20 @@
 pub(crate) type Matrix<const N: usize> = [[f64; N]; N];
 
 /// The inverse of the leading `size` rows and columns of a positive definite matrix.
-pub(crate) fn invert<const N: usize>(mut matrix: Matrix<N>, size: usize) -> Matrix<N> {
+pub(crate) fn invert<const N: usize>(matrix: Matrix<N>, size: usize) -> Matrix<N> {
+    invert_with_determinant(matrix, size).0
+}
+
+/// As [`invert`], with the determinant of what was inverted.
+#[inline(always)]
+pub(crate) fn invert_with_determinant<const N: usize>(
+    mut matrix: Matrix<N>,
+    size: usize,
+) -> (Matrix<N>, f64) {
+    let mut determinant = 1.0;
     // Gauss-Jordan in place; a positive definite matrix needs no pivoting.
     for pivot in 0..size {
+        determinant *= matrix[pivot][pivot];
         let scale = 1.0 / std::mem::replace(&mut matrix[pivot][pivot], 1.0);
         let pivot_row = matrix[pivot].map(|value| value * scale);
         for row in &mut matrix[..size] {
@@ -16,7 +27,7 @@ pub(crate) fn invert<const N: usize>(mut matrix: Matrix<N>, size: usize) -> Matr
         }
         matrix[pivot] = pivot_row;
     }
-    matrix
+    (matrix, determinant)
 }
 
 /// The eigenvalues of a symmetric matrix with their unit eigenvectors, the largest first.

@@ -165,6 +165,12 @@ impl Ramp {
         ramp
     }
 
+    /// The same with another magnitude.
+    pub(crate) fn times(mut self, gain: f32) -> Self {
+        (self.re.iter_mut().chain(&mut self.im)).for_each(|part| *part *= gain);
+        self
+    }
+
     pub(crate) fn apply(&self, values: SplitMut) {
         #[inline(always)]
         fn turn(ramp: &Ramp, factor: Complex32, re: &mut [f32], im: &mut [f32]) {

@@ -12,6 +12,10 @@ use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, SUBCARRIERS_PER_PRB};
 pub(super) const MAX_PRBS: usize = 25;
 /// No measurement claims a cleaner signal than this (60 dB).
 pub(super) const MAX_SNR: f32 = 1e6;
+/// Whatever lies under a transmission with this SNR (25 dB) is not looked for.
+pub(super) const UNDISTURBED_SNR: f32 = 300.0;
+/// How far senders stray from the reference, in radians a symbol, squared.
+pub(super) const ROTATION_VARIANCE: f32 = 0.06;
 
 /// How one transmission arrived, relative to the view that it was measured in.
 #[derive(Clone, Copy, Debug, Default)]
@@ -78,8 +82,7 @@ impl Arrival {
 ///
 /// Senders keep close to the reference, so a noisy measurement is worth less than none.
 pub(super) fn credible_rotation(radians_per_symbol: f32, variance: f32) -> f32 {
-    const PRIOR_VARIANCE: f32 = 0.06;
-    radians_per_symbol * PRIOR_VARIANCE / (PRIOR_VARIANCE + variance)
+    radians_per_symbol * ROTATION_VARIANCE / (ROTATION_VARIANCE + variance)
 }
 
 /// Sums of pilots from which the sequence and the delay have been taken out.
@@ -126,6 +129,11 @@ impl CoarseChannel {
         for (sum, (re, im)) in self.sums[antenna][symbol].iter_mut().zip(prbs) {
             *sum = Complex32::new(re.iter().sum(), im.iter().sum());
         }
+    }
+
+    /// The sum of the pilots in each PRB.
+    pub(super) fn row(&self, antenna: usize, symbol: usize) -> &[Complex32] {
+        &self.sums[antenna][symbol][..self.prbs]
     }
 
     fn rows(&self) -> impl Iterator<Item = (usize, &[Complex32])> {

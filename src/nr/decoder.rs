@@ -1,28 +1,16 @@
 //! Everything in one received slot: S-SSB, each pool's PSCCH and PSSCH, then PSFCH.
 
-use std::f32::consts::PI;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::coarse::{Arrival, MAX_SNR};
-use super::grant::{Grant, PSFCH_SYMBOLS};
-use super::ofdm::{ReceiveGrid, SlotView, WINDOW_BACKOFF};
-use super::pscch::{self, Control};
-use super::pssch::{self, Layout};
-use super::{Plan, psfch, sci, ssb, subchannel_prb};
+use super::grant::PSFCH_SYMBOLS;
+use super::ofdm::{ReceiveGrid, SlotView};
+use super::reception::{DataReceiver, Found, SlotKind};
+use super::salvage::{Salvage, Site, mark_collisions};
+use super::{Plan, pscch, psfch, ssb, subchannel_prb};
 use crate::dsp::{decibels, planar};
-use crate::event::{Pssch, Record, Sci2};
+use crate::event::Record;
 use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
-use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB};
-
-/// Whether a pool's slot has the shorter layout that makes room for PSFCH.
-#[derive(Clone, Copy, PartialEq)]
-enum SlotKind {
-    Ordinary,
-    Psfch,
-    /// Without the DFN it could be either.
-    Unknown,
-}
+use crate::time::SUBCARRIERS_PER_PRB;
 
 pub(super) struct Decoder {
     plan: Arc<Plan>,
@@ -30,6 +18,7 @@ pub(super) struct Decoder {
     ssb: ssb::Receiver,
     pscch: pscch::Receiver,
     data: DataReceiver,
+    salvage: Salvage,
     psfch: psfch::Receiver,
 }
 
@@ -40,10 +29,8 @@ impl Decoder {
             grid: ReceiveGrid::new(carrier, plan.timing, antennas),
             ssb: ssb::Receiver::new(antennas),
             pscch: pscch::Receiver::new(antennas),
-            data: DataReceiver {
-                pssch: pssch::Receiver::new(carrier, antennas),
-                own_grid: ReceiveGrid::new(carrier, plan.timing, antennas),
-            },
+            data: DataReceiver::new(&plan, antennas),
+            salvage: Salvage::new(&plan),
             psfch: psfch::Receiver::new(antennas),
             plan,
         }
@@ -55,6 +42,7 @@ impl SlotDecoder for Decoder {
         let everything = Effort {
             measures_rssi: false,
             wants_payload: &|_| true,
+            has_time: &|| true,
         };
         self.decode_with(samples, everything, report);
     }
@@ -86,6 +74,7 @@ impl SlotDecoder for Decoder {
         }
 
         let mut psfch_pools = 0u32;
+        self.salvage.clear();
         for (index, pool) in plan.config.pools.iter().enumerate() {
             let Some(mut kind) = slot_kind(plan, index, samples) else {
                 continue;
@@ -100,7 +89,10 @@ impl SlotDecoder for Decoder {
                 }
                 let Some((control, arrival)) = self.pscch.decode(format, &view, subchannel, peak)
                 else {
-                    report.unreadable_controls += u32::from(peak.is_plain());
+                    if peak.is_plain() {
+                        report.unreadable_controls += 1;
+                        self.salvage.note_unreadable(index, subchannel);
+                    }
                     continue;
                 };
                 let found = Found {
@@ -108,14 +100,15 @@ impl SlotDecoder for Decoder {
                     pool: index,
                     control,
                     arrival,
+                    seems_shared: self.pscch.seems_shared(format, view.antennas(), &arrival),
                     wants_payload: effort.wants_payload,
                 };
-                let heard = self.data.receive(&found, &mut kind, &mut view, report);
+                let received = self.data.receive(&found, &mut kind, &mut view, report);
                 // Over hours noise does pass one CRC, but not two, nor one with a plain DM-RS.
-                if peak.is_plain()
-                    || matches!(heard.record, Record::Pssch(Pssch { sci2: Some(_), .. }))
+                if (peak.is_plain() || received.is_confirmed)
+                    && let Some(place) = report_once(plan, received.heard.clone(), report)
                 {
-                    report_once(plan, heard, report);
+                    self.salvage.note(place, received, kind);
                 }
             }
             if effort.measures_rssi {
@@ -123,38 +116,25 @@ impl SlotDecoder for Decoder {
             }
             psfch_pools |= u32::from(kind != SlotKind::Ordinary) << index;
         }
+        self.salvage.run(&mut Site {
+            plan,
+            pscch: &mut self.pscch,
+            data: &mut self.data,
+            view: &mut view,
+            effort,
+            report,
+        });
         mark_collisions(plan, &mut report.heard);
         for index in (0..plan.pools.len()).filter(|index| psfch_pools >> index & 1 == 1) {
             self.psfch
-                .detect(plan, index, &mut view, |heard, is_faint| match is_faint {
-                    true => report.faint_feedback.push(heard),
-                    false => report_once(plan, heard, report),
+                .detect(plan, index, &mut view, |heard, is_faint| {
+                    if is_faint {
+                        report.faint_feedback.push(heard);
+                    } else {
+                        report_once(plan, heard, report);
+                    }
                 });
         }
-    }
-}
-
-/// Marks the transmissions that share a PRB with another.
-fn mark_collisions(plan: &Plan, heard: &mut [Heard]) {
-    let prbs = |heard: &Heard| match heard.record {
-        Record::Pssch(p) => {
-            let pool = &plan.config.pools[usize::from(p.pool)];
-            let first = subchannel_prb(&plan.config, pool, p.subchannel.into());
-            first..first + usize::from(p.subchannels.max(1)) * pool.subchannel_size
-        }
-        _ => 0..0,
-    };
-    let mut highest = 0;
-    for later in 0..heard.len() {
-        let own = prbs(&heard[later]);
-        for earlier in (0..later).take_while(|_| own.start < highest) {
-            let other = prbs(&heard[earlier]);
-            if own.start < other.end && other.start < own.end {
-                heard[earlier].measurements.collision = true;
-                heard[later].measurements.collision = true;
-            }
-        }
-        highest = highest.max(own.end);
     }
 }
 
@@ -208,8 +188,8 @@ fn measure_rssi(
 }
 
 /// Pools may overlap, and then one transmission can pass as that of either. It is reported once,
-/// for the pool in which it decodes furthest, or else the first.
-fn report_once(plan: &Plan, heard: Heard, report: &mut SlotReport) {
+/// for the pool in which it decodes furthest, or else the first. Returns the place that it got.
+fn report_once(plan: &Plan, heard: Heard, report: &mut SlotReport) -> Option<usize> {
     // Where and how it was sent, and how much of it was decoded.
     let describe = |record: &Record| {
         let first_prb = |pool: u8, subchannel: u8| {
@@ -236,165 +216,14 @@ fn report_once(plan: &Plan, heard: Heard, report: &mut SlotReport) {
     let earlier = (plan.pools.len() > 1).then(|| {
         report
             .heard
-            .iter_mut()
-            .find(|old| describe(&old.record).map(|(place, _)| place) == place)
+            .iter()
+            .position(|old| describe(&old.record).map(|(place, _)| place) == place)
     });
     match earlier.flatten() {
-        Some(old) if describe(&old.record) < new => *old = heard,
-        Some(_) => {}
-        None => report.heard.push(heard),
-    }
-}
-
-/// A decoded PSCCH.
-struct Found<'a> {
-    plan: &'a Plan,
-    pool: usize,
-    control: Control,
-    arrival: Arrival,
-    wants_payload: &'a dyn Fn(&Sci2) -> bool,
-}
-
-impl Found<'_> {
-    fn layout(&self, kind: SlotKind) -> Option<Layout> {
-        let (
-            config,
-            Control {
-                subchannel,
-                message,
-                ..
-            },
-        ) = (&self.plan.config, self.control);
-        Layout::new(
-            config,
-            &config.pools[self.pool],
-            subchannel,
-            message,
-            kind == SlotKind::Psfch,
-        )
-        .ok()
-    }
-
-    /// All that the first stage tells.
-    fn record(&self) -> Pssch {
-        let pool = &self.plan.config.pools[self.pool];
-        let sci1 = sci::parse_sci1(pool, self.control.message);
-        Pssch {
-            pool: self.pool as u8,
-            subchannel: self.control.subchannel as u8,
-            subchannels: sci::friv_subchannels(pool, sci1.frequency_assignment).unwrap_or(0) as u8,
-            sci1,
-            pscch_occ: self.control.cover,
-            tbs: Grant::new(&self.plan.config, pool, &sci1)
-                .ok()
-                .map(|grant| grant.tbs as u32),
-            ..Pssch::default()
-        }
-    }
-
-    /// The kinds to try, the likelier first: a PSFCH slot has a guard where others have data.
-    fn kinds(&self, kind: SlotKind, view: &mut SlotView) -> [Option<SlotKind>; 2] {
-        if kind != SlotKind::Unknown {
-            return [Some(kind), None];
-        }
-        let bwp = self.plan.config.bwp;
-        let guard = bwp.start_symbol + bwp.length_symbols - 1 - PSFCH_SYMBOLS;
-        view.load(guard..guard + 1);
-        let power = |subcarriers: Range<usize>| {
-            let rows =
-                (0..view.antennas()).map(|antenna| view.row(antenna, guard, subcarriers.clone()));
-            rows.map(planar::energy).sum::<f32>() / (view.antennas() * subcarriers.len()) as f32
-        };
-        let halfway = self.arrival.noise_power + 0.5 * self.arrival.signal_power;
-        match self.layout(SlotKind::Ordinary) {
-            Some(layout) if power(layout.subcarriers()) > halfway => {
-                [SlotKind::Ordinary, SlotKind::Psfch]
-            }
-            _ => [SlotKind::Psfch, SlotKind::Ordinary],
-        }
-        .map(Some)
-    }
-}
-
-/// Whether a sender is so far off the reference that the shared FFT has cost it signal.
-fn is_off_centre(arrival: &Arrival, timing: FrameTiming) -> bool {
-    let offset = arrival.cfo_hz(timing) / timing.numerology.spacing_hz() as f32;
-    let between_subcarriers = (PI * offset).powi(2) / 3.0;
-    let prefixes = arrival.delay_samples(timing) / timing.short_prefix_len() as f32;
-    let window = -0.7 * WINDOW_BACKOFF..0.7 * (1.0 - WINDOW_BACKOFF);
-    between_subcarriers * arrival.snr() > 0.1
-        || (!window.contains(&prefixes) && arrival.snr() > 4.0)
-}
-
-struct DataReceiver {
-    pssch: pssch::Receiver,
-    /// For a second look at one sender, at its own time and frequency.
-    own_grid: ReceiveGrid,
-}
-
-impl DataReceiver {
-    /// Decodes the PSSCH as far as it goes. A good block settles the slot's `kind`.
-    fn receive(
-        &mut self,
-        found: &Found,
-        kind: &mut SlotKind,
-        view: &mut SlotView,
-        report: &mut SlotReport,
-    ) -> Heard {
-        let (config, timing) = (&found.plan.config, found.plan.timing);
-        let mut record = found.record();
-        let mut heard = Heard::new(
-            Record::Pssch(record),
-            found.arrival.measurements(view.samples(), timing),
-        );
-        let kinds = found.kinds(*kind, view).into_iter().flatten();
-        for (tried, layout) in kinds.filter_map(|kind| Some((kind, found.layout(kind)?))) {
-            let mut outcome =
-                self.pssch
-                    .decode(config, view, &layout, found.arrival, found.wants_payload);
-            let mut measurements = outcome.arrival.measurements(view.samples(), timing);
-            if outcome.sci2.is_some_and(|sci| !(found.wants_payload)(&sci)) {
-                (record.sci2, heard.measurements, heard.shed) = (outcome.sci2, measurements, true);
-                break;
-            }
-            if outcome.payload.is_none() && is_off_centre(&outcome.arrival, timing) {
-                let (samples, moved) = outcome.arrival.centre(view.samples(), timing);
-                let centred = Arrival {
-                    delay: 0.0,
-                    radians_per_symbol: 0.0,
-                    ..found.arrival
-                };
-                outcome = self.pssch.decode(
-                    config,
-                    &mut self.own_grid.open(samples),
-                    &layout,
-                    centred,
-                    &|_| true,
-                );
-                measurements = outcome.arrival.measurements(samples, timing);
-                measurements.delay_samples += moved;
-            }
-            if let Some(payload) = outcome
-                .payload
-                .and_then(|payload| report.payloads.append(payload))
-            {
-                measurements.evm_db =
-                    (outcome.error_power).map(|power| decibels(power.max(1.0 / MAX_SNR)));
-                (record.sci2, record.crc_ok, *kind) = (outcome.sci2, true, tried);
-                (heard.payload, heard.soft_bits, heard.measurements) =
-                    (payload, 0..0, measurements);
-                break;
-            }
-            if record.sci2.is_none() && outcome.sci2.is_some() {
-                record.sci2 = outcome.sci2;
-                heard.soft_bits = report
-                    .soft_bits
-                    .append(outcome.soft_bits)
-                    .unwrap_or_default();
-                heard.measurements = measurements;
-            }
-        }
-        heard.record = Record::Pssch(record);
-        heard
+        Some(index) => (describe(&report.heard[index].record) < new).then(|| {
+            report.heard[index] = heard;
+            index
+        }),
+        None => report.heard.append(&[heard]).map(|place| place.start),
     }
 }

@@ -10,6 +10,8 @@ mod ofdm;
 mod pscch;
 mod psfch;
 mod pssch;
+mod reception;
+mod salvage;
 mod sci;
 mod scrambling;
 mod search;
@@ -19,6 +21,8 @@ mod ssb;
 mod tables;
 #[cfg(test)]
 pub(crate) mod testing;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use grant::{Grant, beta_offset_x8, mcs_rows, mcs_table};
 pub(crate) use psfch::{Occasion, first_shifts};
@@ -101,7 +105,7 @@ impl Phy for NrPhy {
         let transmissions: usize = config
             .pools
             .iter()
-            .map(|pool| pool.subchannels + feedback(pool))
+            .map(|pool| usize::from(pscch::COVERS) * pool.subchannels + feedback(pool))
             .sum();
         let bytes = OVERLAP * pssch::max_points(config.carrier);
         SlotReport::with_capacity(transmissions + 2, bytes, bytes * Modulation::Qam256.bits())

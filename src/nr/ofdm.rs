@@ -15,6 +15,11 @@ use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Slot};
 /// than early, and so are echoes.
 pub(super) const WINDOW_BACKOFF: f32 = 0.3;
 
+/// [`WINDOW_BACKOFF`] in samples.
+pub(super) fn window_backoff(timing: FrameTiming) -> usize {
+    (WINDOW_BACKOFF * timing.short_prefix_len() as f32) as usize
+}
+
 /// How far the carrier turns in `samples`, modulo whole turns. The standard restarts its phase at
 /// every symbol while an oscillator runs on, so each symbol is turned back by this (clause 5.4).
 pub(super) fn carrier_turns(carrier: Carrier, timing: FrameTiming, samples: usize) -> f64 {
@@ -179,6 +184,7 @@ impl ReceiveGrid {
         SlotView {
             grid: self,
             samples,
+            is_altered: false,
         }
     }
 
@@ -189,7 +195,7 @@ impl ReceiveGrid {
 
     fn transform(&mut self, samples: SlotSamples, symbol: usize) {
         let (slot, size) = (samples.number.slot, self.timing.fft_size);
-        let backoff = (WINDOW_BACKOFF * self.timing.short_prefix_len() as f32) as usize;
+        let backoff = window_backoff(self.timing);
         let window_start = self.timing.body_start(slot, symbol) - backoff;
         let cfo_turns =
             f64::from(samples.cfo_hz) * window_start as f64 / self.timing.sample_rate_hz();
@@ -215,6 +221,7 @@ impl ReceiveGrid {
 pub(super) struct SlotView<'a> {
     grid: &'a mut ReceiveGrid,
     samples: SlotSamples<'a>,
+    is_altered: bool,
 }
 
 impl<'a> SlotView<'a> {
@@ -237,6 +244,20 @@ impl<'a> SlotView<'a> {
                 self.grid.transform(self.samples, symbol);
             }
         }
+    }
+
+    /// Whether its elements are no longer just those of the samples.
+    pub(super) fn is_altered(&self) -> bool {
+        self.is_altered
+    }
+
+    /// The whole of a symbol that has been loaded, to subtract from.
+    pub(super) fn row_mut(&mut self, antenna: usize, symbol: usize) -> SplitMut<'_> {
+        self.is_altered = true;
+        let place = self
+            .grid
+            .place(antenna, symbol, 0..self.grid.carrier.subcarriers());
+        self.grid.elements.get_mut(place)
     }
 
     /// Part of a symbol that has been loaded.

@@ -8,7 +8,7 @@ use super::ofdm::{SlotView, TransmitGrid};
 use super::scrambling::{self, Sequence};
 use super::{sci, subchannel_prb};
 use crate::config::nr::{NrConfig, Pool};
-use crate::dsp::planar::{self, Planar, Ramp, SplitMut};
+use crate::dsp::planar::{self, Planar, Ramp, Split, SplitMut};
 use crate::dsp::{Complex32, phasor};
 use crate::fec::polar::{PolarCode, PolarDecoder};
 use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB, Slot};
@@ -161,6 +161,15 @@ fn row_of(format: &Format, index: usize) -> Range<usize> {
     index * MAX_SUBCARRIERS..index * MAX_SUBCARRIERS + format.prbs * SUBCARRIERS_PER_PRB
 }
 
+/// Every fourth element of each PRB, from the `FIRST`.
+#[inline(always)]
+fn comb<const FIRST: usize>(row: Split<'_>) -> impl Iterator<Item = [Complex32; PILOTS_PER_PRB]> {
+    let [re, im] = [row.re, row.im].map(|part| part.as_chunks::<SUBCARRIERS_PER_PRB>().0);
+    let at = |re: &[f32; 12], im: &[f32; 12], k: usize| Complex32::new(re[k], im[k]);
+    let prbs = re.iter().zip(im);
+    prbs.map(move |(re, im)| [0, 1, 2].map(|m| at(re, im, FIRST + PILOT_SPACING * m)))
+}
+
 /// The covers and delays that fit a DM-RS peak, the likeliest first.
 fn readings(peak: Peak) -> [(u8, f32); 2] {
     // A sender is more often late than early, hence the uneven split between neighbouring covers.
@@ -253,6 +262,43 @@ impl Receiver {
                 };
                 Some((control, self.measure(format, view, control, delay)))
             })
+    }
+
+    /// Whether another PSCCH seems to lie under the one that has just been decoded. Its DM-RS would
+    /// be left over, turning steadily from one element to the next whatever its cover and delay.
+    /// So does a channel that changes within a PRB, but on the other elements too.
+    pub(super) fn seems_shared(&self, format: &Format, antennas: usize, arrival: &Arrival) -> bool {
+        let pilots = (antennas * format.symbols.len() * format.prbs * PILOTS_PER_PRB) as f32;
+        arrival.snr() < coarse::UNDISTURBED_SNR && {
+            let likeness = self.leftover::<FIRST_PILOT>(format, antennas);
+            likeness * pilots > 9.5
+                && likeness > 3.0 * self.leftover::<{ FIRST_PILOT + 1 }>(format, antennas)
+        }
+    }
+
+    /// The squared correlation between neighbours on a comb, once the PSCCH is taken out.
+    fn leftover<const FIRST: usize>(&self, format: &Format, antennas: usize) -> f32 {
+        let (mut correlation, mut energy) = (Complex32::ZERO, 0.0);
+        for antenna in 0..antennas {
+            for index in 0..format.symbols.len() {
+                let received = self
+                    .aligned
+                    .get(row_of(format, antenna * MAX_SYMBOLS + index));
+                let sent = self.encoder.rows.get(row_of(format, index));
+                let (sums, mut previous) = (self.channel.row(antenna, index), Complex32::ZERO);
+                for ((received, sent), sum) in
+                    comb::<FIRST>(received).zip(comb::<FIRST>(sent)).zip(sums)
+                {
+                    let mean = sum * (1.0 / SUBCARRIERS_PER_PRB as f32);
+                    for m in 0..PILOTS_PER_PRB {
+                        let rest = received[m] * sent[m].conj() - mean;
+                        correlation += rest * std::mem::replace(&mut previous, rest).conj();
+                        energy += rest.norm_sqr();
+                    }
+                }
+            }
+        }
+        (correlation / energy).norm_sqr()
     }
 
     fn demodulate(

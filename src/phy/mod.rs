@@ -104,6 +104,8 @@ pub(crate) struct Effort<'a> {
     pub(crate) measures_rssi: bool,
     /// Other blocks are shed.
     pub(crate) wants_payload: &'a dyn Fn(&Sci2) -> bool,
+    /// Asked before each costly step on a block that has failed or collided.
+    pub(crate) has_time: &'a dyn Fn() -> bool,
 }
 
 /// Finds slot timing and the carrier offset with no prior knowledge of either.

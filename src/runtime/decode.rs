@@ -1,5 +1,7 @@
 //! The stage that decodes slots, and sheds work when it falls behind a board.
 
+use std::cell::Cell;
+
 use super::Error;
 use super::job::Job;
 use super::meters::Count;
@@ -17,7 +19,8 @@ pub(super) struct Decode<'a> {
     /// Their blocks are never shed.
     pub(super) addresses: &'a Addresses,
     /// The samples by which it may be behind a board before it sheds others' blocks. At twice that
-    /// it stops measuring the channel's load too.
+    /// it stops measuring the channel's load too. At half of it, it spends no more on blocks that
+    /// failed or collided.
     pub(super) patience: Option<i64>,
     pub(super) measures_rssi: bool,
     pub(super) input: Receiver<Job>,
@@ -46,7 +49,14 @@ impl Stage for Decode<'_> {
                 .patience
                 .map_or(0, |patience| self.panel.lag(end) / patience);
             let wants_rssi = self.measures_rssi && job.outlook.is_some();
+            let was_rushed = Cell::new(false);
+            let has_time = || {
+                let is_behind = |patience| 2 * self.panel.lag(end) >= patience;
+                was_rushed.set(was_rushed.get() || self.patience.is_some_and(is_behind));
+                !was_rushed.get()
+            };
             let effort = Effort {
+                has_time: &has_time,
                 measures_rssi: wants_rssi && behind < 2,
                 wants_payload: &|sci| behind < 1 || self.addresses.may_want(sci),
             };
@@ -58,6 +68,7 @@ impl Stage for Decode<'_> {
                 Count::RssiShed,
                 (wants_rssi && !effort.measures_rssi).into(),
             );
+            meters.add(Count::SalvageShed, was_rushed.get().into());
             meters.add(Count::Slots, 1);
         }
         self.output.send(job);

@@ -21,6 +21,7 @@ counts! {
     SamplesShed "samples_shed" "Lost samples for which pc5 itself had no room",
     Slots "slots_decoded" "Slots given to the decoders, on all timings",
     PayloadsShed "payloads_shed" "Blocks for other radios that were left undecoded",
+    SalvageShed "salvage_slots_shed" "Slots whose failed or colliding blocks got no further tries",
     RssiShed "rssi_slots_shed" "Slots in which the channel's load was not measured",
     SearchShed "search_slots_shed" "Slots that were not searched for other timings",
     OtherTimingShed "other_timing_slots_shed" "Slots of other timings that were not decoded",

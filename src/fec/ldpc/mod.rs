@@ -6,6 +6,7 @@ mod decoder;
 mod encoder;
 #[cfg(test)]
 mod error_rate;
+mod extrinsic;
 mod format;
 mod graph;
 mod lanes;
@@ -21,6 +22,7 @@ mod tests;
 
 pub(crate) use decoder::BlockDecoder;
 pub(crate) use encoder::BlockEncoder;
+pub(crate) use extrinsic::ExtrinsicDecoder;
 pub(crate) use format::BlockFormat;
 #[cfg(feature = "bench")]
 pub(crate) use graph::BaseGraph;

@@ -61,6 +61,10 @@ impl Estimator {
         }
     }
 
+    pub(super) fn basis(&self) -> &Basis {
+        &self.basis
+    }
+
     /// Each pair of a source and an antenna, with its row.
     fn rows(&self) -> impl Iterator<Item = (usize, Source, usize)> + use<> {
         let (sources, antennas) = (self.sources, self.antennas);

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use super::smooth::WINDOW;
 use crate::config::nr::{CsiRs, NrConfig, Pool, Ptrs};
 use crate::event::{CastType, Sci1, Sci2, Sci2Format};
 use crate::nr::grant::{Grant, Illegal, PSFCH_SYMBOLS};
@@ -215,6 +216,20 @@ impl Layout {
     /// The symbols that really carry DM-RS; they are evenly spaced.
     pub(super) fn dmrs_symbols(&self) -> &[usize] {
         &self.dmrs[..self.dmrs_count]
+    }
+
+    pub(super) fn has_ptrs(&self) -> bool {
+        self.ptrs.is_some()
+    }
+
+    /// Whether the SNR that its DM-RS showed is more than noise gives, but for one time in 10,000.
+    pub(in crate::nr) fn has_plain_dmrs(&self, snr: f32, antennas: usize) -> bool {
+        let spans = self
+            .dmrs_symbols()
+            .iter()
+            .map(|&symbol| self.free(symbol).span().len());
+        let windows = (antennas * spans.sum::<usize>() / 2) as f32 / WINDOW as f32;
+        snr * WINDOW as f32 > 6.0 / windows.sqrt() + 9.0 / windows
     }
 
     /// The allocation's subcarriers, counted from point A.

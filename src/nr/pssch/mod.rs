@@ -1,18 +1,25 @@
 //! The PSSCH, which carries the second-stage SCI and a transport block (TS 38.211 8.3.1).
 
+mod cancel;
+mod doppler;
 mod equalise;
 mod estimate;
 mod ideal;
+mod interference;
 mod interpolate;
 mod layout;
+mod picture;
 mod receive;
+mod rescue;
 mod smooth;
 mod soft;
+mod track;
 mod transmit;
 
 pub(crate) use ideal::{IdealReceiver, Truth};
 pub(super) use layout::{Layout, csi_rs_of};
-pub(super) use receive::Receiver;
+pub(super) use receive::{Outcome, Receiver};
+pub(super) use rescue::Subject;
 pub(super) use transmit::Transmitter;
 
 use super::sci;

@@ -1,18 +1,19 @@
 //! From the grid to a second-stage SCI and a transport block.
 
+use super::cancel::Eraser;
 use super::equalise::{Equaliser, Layers, saturating_snr};
 use super::estimate::Estimator;
 use super::layout::{Layout, MAX_SCI2_ELEMENTS, csi_rs_of};
+use super::rescue::Workshop;
 use super::{DataScrambling, max_points, sci2_coding, soft};
-use crate::config::Carrier;
 use crate::config::nr::{CsiRs, NrConfig};
-use crate::dsp::modulation::{self, Modulation};
+use crate::dsp::modulation::{self, Modulation, WeightedPoints};
 use crate::event::Sci2;
 use crate::fec::ldpc::{BlockDecoder, Reception};
 use crate::fec::polar::PolarDecoder;
 use crate::nr::coarse::Arrival;
 use crate::nr::ofdm::SlotView;
-use crate::nr::sci;
+use crate::nr::{Plan, sci};
 
 /// How far one attempt got.
 pub(in crate::nr) struct Outcome<'a> {
@@ -23,22 +24,29 @@ pub(in crate::nr) struct Outcome<'a> {
     pub(in crate::nr) soft_bits: &'a [i8],
     /// The mean square error vector, if the CRC passed.
     pub(in crate::nr) error_power: Option<f32>,
+    /// Whether the data has far more noise than the DM-RS between it. So it is when another radio
+    /// sends the very same first-stage SCI, and therefore the same DM-RS.
+    pub(in crate::nr) is_garbled: bool,
 }
 
 pub(in crate::nr) struct Receiver {
-    estimator: Estimator,
+    pub(super) estimator: Estimator,
     equaliser: Equaliser,
-    polar: PolarDecoder,
-    ldpc: BlockDecoder,
-    scrambling: DataScrambling,
-    sci2_soft: Vec<f32>,
+    pub(super) polar: PolarDecoder,
+    pub(super) ldpc: BlockDecoder,
+    pub(super) scrambling: DataScrambling,
+    pub(super) sci2_soft: Vec<f32>,
     /// With the channel's turning taken for a carrier offset, and for fading.
-    soft_bits: [Vec<i8>; 2],
-    payload: Vec<u8>,
+    pub(super) soft_bits: [Vec<i8>; 2],
+    pub(super) payload: Vec<u8>,
+    /// For the costly steps.
+    pub(super) workshop: Box<Workshop>,
+    pub(super) eraser: Eraser,
 }
 
 impl Receiver {
-    pub(in crate::nr) fn new(carrier: Carrier, antennas: usize) -> Self {
+    pub(in crate::nr) fn new(plan: &Plan, antennas: usize) -> Self {
+        let carrier = plan.config.carrier;
         Self {
             estimator: Estimator::new(carrier, antennas),
             equaliser: Equaliser::new(carrier),
@@ -50,6 +58,8 @@ impl Receiver {
                 vec![0; max_points(carrier) * Modulation::Qam256.bits()]
             }),
             payload: vec![0; max_points(carrier)],
+            workshop: Box::new(Workshop::new(plan, antennas)),
+            eraser: Eraser::new(plan),
         }
     }
 
@@ -92,8 +102,15 @@ impl Receiver {
                 soft_bits = (attempt, len);
             }
         }
+        let is_excessive = |power: f32| power > 0.03 && power * arrival.snr() > 2.0;
+        let is_garbled = arrival.snr() > 3.0
+            && error_power.is_some_and(is_excessive)
+            && self
+                .error_beside_dmrs(view, layout, &arrival)
+                .is_some_and(is_excessive);
         Outcome {
             arrival,
+            is_garbled,
             sci2,
             payload: crc_ok.then(|| &self.payload[..layout.grant.tbs / 8]),
             error_power: error_power.filter(|_| crc_ok),
@@ -126,11 +143,30 @@ impl Receiver {
             self.scrambling.generate(layout, count),
             planes,
         );
-        let certainty = (arrival.snr() / saturating_snr(layout)).max(1.0);
         (
             planes.len(),
-            soft::error_power(modulation, points, certainty),
+            soft::error_power(modulation, points, certainty(layout, arrival)),
         )
+    }
+
+    /// The mean square error vector of the data in DM-RS symbols, which no fading spoils.
+    fn error_beside_dmrs(
+        &mut self,
+        view: &SlotView,
+        layout: &Layout,
+        arrival: &Arrival,
+    ) -> Option<f32> {
+        let runs =
+            (layout.data_runs(None)).filter(|run| layout.dmrs_symbols().contains(&run.symbol));
+        let points = (self.equaliser).equalise(
+            view,
+            &self.estimator,
+            layout,
+            runs,
+            Layers::Separate,
+            arrival,
+        );
+        soft::error_power(layout.grant.modulation, points, certainty(layout, arrival))
     }
 
     fn decode_sci2(&mut self, view: &SlotView, layout: &Layout, arrival: &Arrival) -> Option<Sci2> {
@@ -142,21 +178,34 @@ impl Receiver {
             Layers::Same,
             arrival,
         );
-        let soft = &mut self.sci2_soft[..2 * layout.sci2_elements];
-        for (pair, (&re, &im)) in soft
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(points.re.iter().zip(points.im))
-        {
-            *pair = [re, im];
-        }
-        let (code, scrambling) = sci2_coding(layout);
-        scrambling.descramble(soft);
-        let bits = sci::sci2_bits(layout.sci2_format);
-        let message = self
-            .polar
-            .decode(&code, soft, |message| sci::crc_holds(message, bits))?;
-        Some(sci::parse_sci2(layout.sci2_format, message))
+        read_sci2(&mut self.polar, &mut self.sci2_soft, layout, points)
     }
+}
+
+/// What the equaliser has held its weights back by.
+fn certainty(layout: &Layout, arrival: &Arrival) -> f32 {
+    (arrival.snr() / saturating_snr(layout)).max(1.0)
+}
+
+/// `soft` is room for the second stage's soft bits.
+pub(super) fn read_sci2(
+    polar: &mut PolarDecoder,
+    soft: &mut [f32],
+    layout: &Layout,
+    points: WeightedPoints,
+) -> Option<Sci2> {
+    let soft = &mut soft[..2 * layout.sci2_elements];
+    for (pair, (&re, &im)) in soft
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip(points.re.iter().zip(points.im))
+    {
+        *pair = [re, im];
+    }
+    let (code, scrambling) = sci2_coding(layout);
+    scrambling.descramble(soft);
+    let bits = sci::sci2_bits(layout.sci2_format);
+    let message = polar.decode(&code, soft, |message| sci::crc_holds(message, bits))?;
+    Some(sci::parse_sci2(layout.sci2_format, message))
 }

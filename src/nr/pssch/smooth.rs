@@ -8,6 +8,7 @@
 use std::f64::consts::TAU;
 
 use super::MAX_LAYERS;
+use crate::dsp::Complex32;
 use crate::dsp::linear::{self, Matrix};
 use crate::dsp::planar::{Split, SplitMut};
 use crate::dsp::simd::vectorised;
@@ -18,7 +19,7 @@ pub(super) const WINDOW: usize = 24;
 pub(super) const BLOCK: usize = 32;
 /// The components given to each layer's channel, with one layer and with two.
 const ORDERS: [usize; MAX_LAYERS] = [12, 10];
-const MAX_ORDER: usize = ORDERS[0];
+pub(super) const MAX_ORDER: usize = ORDERS[0];
 /// The channels that shape the basis: delays up to ± this share of a symbol, and their weight.
 const SPREADS: [(f64, f64); 4] = [(0.003, 1.0), (0.015, 0.03), (0.04, 0.003), (0.075, 0.0003)];
 
@@ -27,6 +28,18 @@ const SPREADS: [(f64, f64); 4] = [(0.003, 1.0), (0.015, 0.03), (0.04, 0.003), (0
 pub(super) struct Components {
     re: [f32; WINDOW],
     im: [f32; WINDOW],
+}
+
+impl Components {
+    #[inline]
+    pub(super) fn at(&self, j: usize) -> Complex32 {
+        Complex32::new(self.re[j], self.im[j])
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, j: usize, value: Complex32) {
+        (self.re[j], self.im[j]) = (value.re, value.im);
+    }
 }
 
 /// Row m holds what pilot m adds to each component.
@@ -174,6 +187,12 @@ impl Basis {
         filter
     }
 
+    /// As [`Self::synthesise`], for one layer whose first `used` components are filtered already.
+    pub(super) fn expand(&self, used: usize, windows: &[Components], pilots: usize, out: SplitMut) {
+        let (shapes, gains) = (&self.synthesis[..used], &[1.0; MAX_ORDER]);
+        synthesise(shapes, gains, 0, windows, pilots, out.re, out.im);
+    }
+
     /// Writes one layer's channel on every subcarrier. `out` is rounded up to whole blocks.
     pub(super) fn synthesise(
         &self,
@@ -209,7 +228,7 @@ pub(super) struct Filter {
 
 /// The first pilot of the window that serves a block.
 #[inline(always)]
-fn window_start(block: usize, pilots: usize) -> usize {
+pub(super) fn window_start(block: usize, pilots: usize) -> usize {
     (block * BLOCK / 2)
         .saturating_sub((WINDOW - BLOCK / 2) / 2)
         .min(pilots - WINDOW)
@@ -276,7 +295,7 @@ mod tests {
     use crate::dsp::channel::Noise;
     use crate::dsp::planar::{self, Planar};
     use crate::dsp::simd::at_each_level;
-    use crate::dsp::{Complex32, decibels, phasor};
+    use crate::dsp::{decibels, phasor};
 
     /// The estimate's error and the measured noise in dB, for paths of (delay, amplitude).
     fn errors_db(layers: &[&[(f64, f32)]], noise_power: f32) -> (f32, f32) {

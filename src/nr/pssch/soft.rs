@@ -29,30 +29,17 @@ impl Axis {
     #[inline(always)]
     pub(super) fn expect(&self, values: &Lanes, weights: &Lanes, priors: &[Lanes]) -> [Lanes; 2] {
         let levels = &self.levels[..1 << self.depth];
-        let likelihood = |index: usize, level: f32| {
-            let mut logs = [0.0; LANES];
-            for n in 0..LANES {
-                logs[n] = level * (2.0 * values[n] - level * weights[n]);
-            }
-            for (bit, prior) in priors.iter().enumerate() {
-                let is_set = (index >> bit & 1) as f32;
-                for n in 0..LANES {
-                    logs[n] -= is_set * prior[n];
-                }
-            }
-            logs
-        };
         let larger = |a: f32, b: f32| if a > b { a } else { b };
         let mut best = [f32::MIN; LANES];
         for (index, &level) in levels.iter().enumerate() {
-            let logs = likelihood(index, level);
+            let logs = log_likelihoods(index, level, values, weights, priors);
             for n in 0..LANES {
                 best[n] = larger(logs[n], best[n]);
             }
         }
         let [mut total, mut mean, mut square] = [[0.0; LANES]; 3];
         for (index, &level) in levels.iter().enumerate() {
-            let logs = likelihood(index, level);
+            let logs = log_likelihoods(index, level, values, weights, priors);
             for n in 0..LANES {
                 // e^x as (1 + x / 64)^64, cut off before it could be subnormal.
                 let mut odds = 1.0 + larger(logs[n] - best[n], -20.0) / 64.0;
@@ -71,6 +58,28 @@ impl Axis {
         }
         [mean, square]
     }
+}
+
+/// Of the level with this index, but for a term that all levels share.
+#[inline(always)]
+fn log_likelihoods(
+    index: usize,
+    level: f32,
+    values: &Lanes,
+    weights: &Lanes,
+    priors: &[Lanes],
+) -> Lanes {
+    let mut logs = [0.0; LANES];
+    for n in 0..LANES {
+        logs[n] = level * (2.0 * values[n] - level * weights[n]);
+    }
+    for (bit, prior) in priors.iter().enumerate() {
+        let is_set = (index >> bit & 1) as f32;
+        for n in 0..LANES {
+            logs[n] -= is_set * prior[n];
+        }
+    }
+    logs
 }
 
 vectorised!(

@@ -46,11 +46,7 @@ impl Transmitter {
         sci2: &Sci2,
         payload: &[u8],
     ) {
-        let (code, scrambling) = sci2_coding(layout);
-        let bits = &mut self.sci2_bits[..2 * layout.sci2_elements];
-        code.encode(sci::emit_sci2(sci2), bits);
-        scrambling.scramble(bits);
-
+        self.encode_sci2(layout, sci2);
         let (grant, count) = (
             &layout.grant,
             layout.data_points(csi_rs_of(&plan.config, sci2)),
@@ -70,6 +66,52 @@ impl Transmitter {
         }
     }
 
+    fn encode_sci2(&mut self, layout: &Layout, sci2: &Sci2) {
+        let (code, scrambling) = sci2_coding(layout);
+        let bits = &mut self.sci2_bits[..2 * layout.sci2_elements];
+        code.encode(sci::emit_sci2(sci2), bits);
+        scrambling.scramble(bits);
+    }
+
+    /// For a receiver to rebuild one layer by parts: its DM-RS and PT-RS,
+    pub(super) fn map_pilots(plan: &Plan, slot: Slot, layout: &Layout, grid: &mut TransmitGrid) {
+        let mut mapping = Mapping::new(plan, slot, layout, 1.0, grid);
+        mapping.dmrs(0);
+        mapping.ptrs(0);
+    }
+
+    /// its second stage,
+    pub(super) fn map_sci2(
+        &mut self,
+        plan: &Plan,
+        slot: Slot,
+        layout: &Layout,
+        sci2: &Sci2,
+        grid: &mut TransmitGrid,
+    ) {
+        self.encode_sci2(layout, sci2);
+        Mapping::new(plan, slot, layout, 1.0, grid).sci2(0, &self.sci2_bits);
+    }
+
+    /// and, after [`Self::encode`], all but those pilots.
+    pub(super) fn map_message(
+        &self,
+        plan: &Plan,
+        slot: Slot,
+        layout: &Layout,
+        sci2: &Sci2,
+        grid: &mut TransmitGrid,
+    ) {
+        let mut mapping = Mapping::new(plan, slot, layout, 1.0, grid);
+        let csi_rs = csi_rs_of(&plan.config, sci2);
+        mapping.sci2(0, &self.sci2_bits);
+        mapping.data(0, csi_rs, &self.points);
+        // A second port has a channel that nothing else tells.
+        if let Some(csi_rs) = csi_rs.filter(|csi_rs| csi_rs.ports == 1) {
+            mapping.csi_rs(csi_rs, 1.0);
+        }
+    }
+
     pub(in crate::nr) fn map(
         &self,
         plan: &Plan,
@@ -79,13 +121,7 @@ impl Transmitter {
         gain: f32,
         grid: &mut TransmitGrid,
     ) {
-        let mut mapping = Mapping {
-            plan,
-            slot,
-            layout,
-            amplitude: gain / (layout.grant.layers as f32).sqrt(),
-            grid,
-        };
+        let mut mapping = Mapping::new(plan, slot, layout, gain, grid);
         let csi_rs = csi_rs_of(&plan.config, sci2);
         for layer in 0..layout.grant.layers {
             mapping.dmrs(layer);
@@ -99,7 +135,23 @@ impl Transmitter {
     }
 }
 
-impl Mapping<'_> {
+impl<'a> Mapping<'a> {
+    fn new(
+        plan: &'a Plan,
+        slot: Slot,
+        layout: &'a Layout,
+        gain: f32,
+        grid: &'a mut TransmitGrid,
+    ) -> Self {
+        Self {
+            plan,
+            slot,
+            layout,
+            amplitude: gain / (layout.grant.layers as f32).sqrt(),
+            grid,
+        }
+    }
+
     fn dmrs_sequence(&self, symbol: usize) -> Sequence {
         let seed = scrambling::dmrs_seed(self.plan.timing, self.slot, symbol, self.layout.identity);
         Sequence::new(seed, self.layout.subcarriers().end)

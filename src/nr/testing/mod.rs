@@ -1,5 +1,6 @@
 //! What tests share: the worked example, and random configurations and traffic.
 
+pub(crate) mod air;
 pub(crate) mod random;
 
 use super::Plan;

@@ -1,0 +1,135 @@
+//! Noise and interference in each sub-channel, and the combining of antennas that rejects them.
+
+use std::ops::Range;
+
+use super::layout::Layout;
+use super::picture::Picture;
+use super::smooth::BLOCK;
+use crate::dsp::Complex32;
+use crate::dsp::simd::vectorised;
+use crate::nr::coarse::MAX_SNR;
+use crate::phy::MAX_ANTENNAS;
+
+const MAX_SUBCHANNELS: usize = 27;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Covariance {
+    pub(super) powers: [f32; MAX_ANTENNAS],
+    /// The mean of the first antenna's noise times the conjugate of the second's.
+    cross: Complex32,
+}
+
+#[derive(Default)]
+pub(super) struct Interference {
+    subchannels: [Covariance; MAX_SUBCHANNELS],
+    count: usize,
+    /// In subcarriers.
+    size: usize,
+}
+
+impl Interference {
+    /// From the known elements of the DM-RS symbols, where the channel is surest.
+    pub(super) fn measure(picture: &Picture, layout: &Layout) -> Self {
+        let count = layout.grant.subchannels;
+        let (size, last) = (picture.width / count, picture.antennas - 1);
+        let mut subchannels = [Covariance::default(); MAX_SUBCHANNELS];
+        let mut samples = [0.0f32; MAX_SUBCHANNELS];
+        for (index, own) in subchannels[..count].iter_mut().enumerate() {
+            for symbol in layout.dmrs_symbols() {
+                let row = symbol - layout.symbols.start;
+                for k in index * size..(index + 1) * size {
+                    if picture.trust[row * picture.stride + k] > 0.0
+                        && let Some(first) = picture.residual(0, row, k)
+                        && let Some(second) = picture.residual(last, row, k)
+                    {
+                        own.powers[0] += first.norm_sqr();
+                        own.powers[1] += second.norm_sqr();
+                        own.cross += first * second.conj();
+                        samples[index] += 1.0;
+                    }
+                }
+            }
+            let scale = samples[index].max(1.0).recip();
+            own.powers = own.powers.map(|sum| sum * scale + 1.0 / MAX_SNR);
+            // A correlation that chance could give would only add noise.
+            let chance = 4.0 * scale * own.powers[0] * own.powers[1];
+            own.cross *= scale;
+            let is_real = last > 0 && own.cross.norm_sqr() > chance;
+            own.cross *= if is_real { 0.998 } else { 0.0 };
+        }
+        // Likewise a difference in power.
+        let all = subchannels[..count].iter().flat_map(|own| own.powers);
+        let mean = all.clone().sum::<f32>() / (2 * count) as f32;
+        let chance = 3.5 / samples[0].max(1.0).sqrt();
+        if all.clone().all(|power| (power / mean - 1.0).abs() < chance) {
+            for own in &mut subchannels[..count] {
+                own.cross *= mean / (own.powers[0] * own.powers[1]).sqrt();
+                own.powers = [mean; _];
+            }
+        }
+        Self {
+            subchannels,
+            count,
+            size,
+        }
+    }
+
+    /// The mean over antennas and sub-channels, on the scale of the picture.
+    pub(super) fn mean_power(&self) -> f32 {
+        let powers = self.subchannels[..self.count].iter();
+        powers.flat_map(|own| own.powers).sum::<f32>() / (2 * self.count) as f32
+    }
+
+    /// The allocation in pieces that each lie in one sub-channel and one block.
+    #[inline(always)]
+    pub(super) fn pieces(&self) -> impl Iterator<Item = (Range<usize>, Covariance)> {
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let index = start / self.size;
+            let covariance = *self.subchannels[..self.count].get(index)?;
+            let end = ((index + 1) * self.size).min((start + 1).next_multiple_of(BLOCK));
+            Some((std::mem::replace(&mut start, end)..end, covariance))
+        })
+    }
+}
+
+vectorised!(
+    /// Writes every element of the picture as a weighted point. The antennas are weighted by the
+    /// inverse of the covariance, which puts a null on one interferer.
+    pub(super) fn combine(
+        picture: &Picture,
+        interference: &Interference,
+        re: &mut [f32],
+        im: &mut [f32],
+        weights: &mut [f32],
+    ) {
+        let last = picture.antennas - 1;
+        for row in 0..picture.rows {
+            for (part, Covariance { powers, cross }) in interference.pieces() {
+                let first = powers[0] + picture.error(0, row, part.start);
+                let second = powers[1] + picture.error(last, row, part.start);
+                // A lone antenna is counted twice, at half the weight.
+                let scale = picture.antennas as f32 / 2.0 / (first * second - cross.norm_sqr());
+                let (place, other) = (
+                    picture.place(0, row, &part),
+                    picture.place(last, row, &part),
+                );
+                let len = place.len();
+                let y0 = picture.received.get(place.clone()).part(0..len);
+                let y1 = picture.received.get(other.clone()).part(0..len);
+                let h0 = picture.channel.get(place.clone()).part(0..len);
+                let h1 = picture.channel.get(other).part(0..len);
+                let trust = &picture.trust[place.clone()][..len];
+                let (re, im) = (&mut re[place.clone()][..len], &mut im[place.clone()][..len]);
+                let weights = &mut weights[place][..len];
+                for k in 0..len {
+                    let (h0, h1, scale) = (h0.at(k), h1.at(k), scale * trust[k]);
+                    let w0 = (h0 * second - cross * h1).conj() * scale;
+                    let w1 = (h1 * first - cross.conj() * h0).conj() * scale;
+                    let point = w0 * y0.at(k) + w1 * y1.at(k);
+                    (re[k], im[k], weights[k]) = (point.re, point.im, (w0 * h0 + w1 * h1).re);
+                }
+            }
+        }
+    }
+);

@@ -1,0 +1,302 @@
+//! The costly steps, for a slot in which something failed or collided: cancel what was decoded,
+//! look under it, and work harder on the blocks that are left.
+
+use std::ops::Range;
+
+use super::Plan;
+use super::ofdm::SlotView;
+use super::pscch;
+use super::pssch::Subject;
+use super::reception::{DataReceiver, Found, Received, SlotKind, measurements};
+use crate::event::{Pssch, Record};
+use crate::phy::{Effort, Heard, SlotReport};
+
+/// A neighbour that is this much stronger may leak into the next sub-channel enough to matter.
+const LOUD_DB: f32 = 15.0;
+
+/// A reported transmission.
+struct Entry {
+    /// Its place in the report.
+    index: usize,
+    subject: Subject,
+    kind: SlotKind,
+    seems_shared: bool,
+    /// Whether the costly steps have had a try since its PRBs last changed.
+    was_tried: bool,
+    is_cancelled: bool,
+}
+
+impl Entry {
+    fn prbs(&self) -> Range<usize> {
+        let layout = &self.subject.layout;
+        layout.first_prb..layout.first_prb + layout.prbs
+    }
+
+    fn subchannels(&self) -> Range<usize> {
+        let first = self.subject.control.subchannel;
+        first..first + self.subject.layout.grant.subchannels
+    }
+}
+
+fn pssch_of(heard: &Heard) -> Pssch {
+    match heard.record {
+        Record::Pssch(pssch) => pssch,
+        _ => Pssch::default(),
+    }
+}
+
+fn has_failed(heard: &Heard) -> bool {
+    heard.payload.is_empty() && !heard.shed
+}
+
+/// Whether two ranges overlap, once one is widened by `reach` at both ends.
+fn meet(a: Range<usize>, b: Range<usize>, reach: usize) -> bool {
+    a.start < b.end + reach && b.start < a.end + reach
+}
+
+/// The workers and the slot.
+pub(super) struct Site<'a, 'b> {
+    pub(super) plan: &'a Plan,
+    pub(super) pscch: &'a mut pscch::Receiver,
+    pub(super) data: &'a mut DataReceiver,
+    pub(super) view: &'a mut SlotView<'b>,
+    pub(super) effort: Effort<'a>,
+    pub(super) report: &'a mut SlotReport,
+}
+
+pub(super) struct Salvage {
+    entries: Vec<Entry>,
+    /// The pool and sub-channel of each PSCCH whose DM-RS was plain, but whose CRC failed.
+    unreadable: Vec<(usize, usize)>,
+}
+
+impl Salvage {
+    pub(super) fn new(plan: &Plan) -> Self {
+        let subchannels: usize = plan.config.pools.iter().map(|pool| pool.subchannels).sum();
+        Self {
+            entries: Vec::with_capacity(usize::from(pscch::COVERS) * subchannels),
+            unreadable: Vec::with_capacity(subchannels),
+        }
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.entries.clear();
+        self.unreadable.clear();
+    }
+
+    pub(super) fn note_unreadable(&mut self, pool: usize, subchannel: usize) {
+        self.unreadable.push((pool, subchannel));
+    }
+
+    /// Notes the transmission that now has place `index` in the report.
+    pub(super) fn note(&mut self, index: usize, received: Received, kind: SlotKind) {
+        self.entries.retain(|entry| entry.index != index);
+        let has_room = self.entries.len() < self.entries.capacity();
+        if let Some(subject) = received.subject.filter(|_| has_room) {
+            self.entries.push(Entry {
+                index,
+                subject,
+                kind,
+                seems_shared: received.seems_shared,
+                was_tried: false,
+                is_cancelled: false,
+            });
+        }
+    }
+
+    /// Each step cancels a transmission for good, or tries one that a cancellation has touched, so
+    /// this ends.
+    pub(super) fn run(&mut self, site: &mut Site) {
+        loop {
+            let heard = &site.report.heard[..];
+            let strongest = |wanted: &dyn Fn(&Entry, &Heard) -> bool| {
+                let power = |entry: &Entry| heard[entry.index].measurements.rsrp_dbfs;
+                let entries = self.entries.iter().enumerate().filter(|(_, entry)| {
+                    !entry.is_cancelled
+                        && entry.subject.can_be_rebuilt()
+                        && wanted(entry, &heard[entry.index])
+                });
+                entries
+                    .max_by(|a, b| power(a.1).total_cmp(&power(b.1)))
+                    .map(|(n, _)| n)
+            };
+            let decoded =
+                strongest(&|entry, own| !own.payload.is_empty() && self.hides(entry, heard));
+            let failed = strongest(&|entry, own| has_failed(own) && !entry.was_tried);
+            // Without its block, its PSCCH and pilots can still go, and that bares the other's.
+            let beyond_help = || strongest(&|entry, own| has_failed(own) && entry.seems_shared);
+            let Some(next) = decoded.or(failed).or_else(beyond_help) else {
+                return;
+            };
+            if !(site.effort.has_time)() {
+                return;
+            }
+            if decoded.is_none() && failed.is_some() {
+                self.rescue(next, site);
+            } else {
+                self.cancel(next, site);
+            }
+        }
+    }
+
+    /// Whether there is reason to think that something else would decode without it.
+    fn hides(&self, entry: &Entry, heard: &[Heard]) -> bool {
+        let own = &heard[entry.index].measurements;
+        let hides_block = |other: &Entry| {
+            let theirs = &heard[other.index];
+            has_failed(theirs) && !other.is_cancelled && {
+                let is_loud = own.rsrp_dbfs > theirs.measurements.rsrp_dbfs + LOUD_DB;
+                meet(entry.prbs(), other.prbs(), is_loud.into())
+            }
+        };
+        let hides_control = |&(pool, subchannel): &(usize, usize)| {
+            let reach = (own.snr_db > LOUD_DB).into();
+            pool == entry.subject.pool
+                && meet(entry.subchannels(), subchannel..subchannel + 1, reach)
+        };
+        entry.seems_shared
+            || self.entries.iter().any(hides_block)
+            || self.unreadable.iter().any(hides_control)
+    }
+
+    fn rescue(&mut self, n: usize, site: &mut Site) {
+        let Site {
+            plan,
+            view,
+            report,
+            effort,
+            ..
+        } = site;
+        let entry = &mut self.entries[n];
+        entry.was_tried = true;
+        let heard = &mut report.heard[entry.index];
+        let mut record = pssch_of(heard);
+        let outcome =
+            (site.data.pssch).rescue(plan, view, &entry.subject, record.sci2, effort.has_time);
+        if let Some(payload) = outcome
+            .payload
+            .and_then(|payload| report.payloads.append(payload))
+        {
+            (heard.payload, heard.soft_bits, record.crc_ok) = (payload, 0..0, true);
+            heard.measurements = measurements(&outcome, view.samples(), plan.timing);
+        } else if heard.soft_bits.is_empty() {
+            heard.soft_bits = report
+                .soft_bits
+                .append(outcome.soft_bits)
+                .unwrap_or_default();
+        } else if heard.soft_bits.len() == outcome.soft_bits.len() {
+            report.soft_bits[heard.soft_bits.clone()].copy_from_slice(outcome.soft_bits);
+        }
+        record.sci2 = outcome.sci2;
+        heard.record = Record::Pssch(record);
+    }
+
+    fn cancel(&mut self, n: usize, site: &mut Site) {
+        let entry = &mut self.entries[n];
+        entry.is_cancelled = true;
+        let heard = &site.report.heard[entry.index];
+        let payload =
+            Some(&site.report.payloads[heard.payload.clone()]).filter(|bytes| !bytes.is_empty());
+        (site.data.pssch).cancel(
+            site.plan,
+            site.view,
+            &entry.subject,
+            pssch_of(heard).sci2,
+            payload,
+        );
+        let (pool, kind, prbs, own) = (
+            entry.subject.pool,
+            entry.kind,
+            entry.prbs(),
+            entry.subchannels(),
+        );
+        for other in &mut self.entries {
+            other.was_tried &= !meet(prbs.clone(), other.prbs(), 1);
+        }
+        let end = site.plan.config.pools[pool].subchannels.min(own.end + 1);
+        for subchannel in own.start.saturating_sub(1)..end {
+            // Another that starts there would only be found again.
+            let is_taken = self.entries.iter().any(|other| {
+                let place = (other.subject.pool, other.subject.control.subchannel);
+                !other.is_cancelled && place == (pool, subchannel)
+            });
+            if !is_taken && self.entries.len() < self.entries.capacity() {
+                self.look_again(pool, subchannel, kind, site);
+            }
+        }
+    }
+
+    fn look_again(&mut self, pool: usize, subchannel: usize, mut kind: SlotKind, site: &mut Site) {
+        let Site {
+            plan, view, report, ..
+        } = site;
+        let (format, slot) = (&plan.pools[pool].pscch, view.samples().number.slot);
+        let peak = site.pscch.screen(format, view, slot, subchannel);
+        let decoded = peak
+            .is_worth_decoding()
+            .then(|| site.pscch.decode(format, view, subchannel, peak));
+        let Some((control, arrival)) = decoded.flatten() else {
+            return;
+        };
+        let found = Found {
+            plan,
+            pool,
+            control,
+            arrival,
+            seems_shared: site.pscch.seems_shared(format, view.antennas(), &arrival),
+            wants_payload: site.effort.wants_payload,
+        };
+        let received = site.data.receive(&found, &mut kind, view, report);
+        // What is left of a cancelled transmission may still decode, and so may one that an
+        // overlapping pool has reported.
+        let new = pssch_of(&received.heard);
+        let is_echo = report.heard.iter().any(|old| {
+            let Record::Pssch(old) = old.record else {
+                return false;
+            };
+            first_prb(plan, &old) == first_prb(plan, &new)
+                && (old.sci2.zip(new.sci2)).map_or(old.sci1 == new.sci1, |(old, new)| old == new)
+        });
+        if is_echo || !received.is_confirmed || report.heard.len() == report.heard.capacity() {
+            return;
+        }
+        if let Some(place) = self
+            .unreadable
+            .iter()
+            .position(|&place| place == (pool, subchannel))
+        {
+            self.unreadable.swap_remove(place);
+            report.unreadable_controls -= 1;
+        }
+        report.heard.push(received.heard.clone());
+        self.note(report.heard.len() - 1, received, kind);
+    }
+}
+
+fn first_prb(plan: &Plan, pssch: &Pssch) -> usize {
+    let pool = &plan.config.pools[usize::from(pssch.pool)];
+    super::subchannel_prb(&plan.config, pool, pssch.subchannel.into())
+}
+
+/// Marks the transmissions that share a PRB with another.
+pub(super) fn mark_collisions(plan: &Plan, heard: &mut [Heard]) {
+    let prbs = |heard: &Heard| match &heard.record {
+        Record::Pssch(pssch) => {
+            let size = plan.config.pools[usize::from(pssch.pool)].subchannel_size;
+            let first = first_prb(plan, pssch);
+            first..first + usize::from(pssch.subchannels.max(1)) * size
+        }
+        _ => 0..0,
+    };
+    let mut highest = 0;
+    for later in 0..heard.len() {
+        let own = prbs(&heard[later]);
+        for earlier in (0..later).take_while(|_| own.start < highest) {
+            if meet(own.clone(), prbs(&heard[earlier]), 0) {
+                heard[earlier].measurements.collision = true;
+                heard[later].measurements.collision = true;
+            }
+        }
+        highest = highest.max(own.end);
+    }
+}

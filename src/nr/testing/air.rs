@@ -1,0 +1,187 @@
+//! One slot of several senders, each through its own channel, into the real receiver.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::{example_config, example_pssch};
+use crate::config::nr::NrConfig;
+use crate::dsp::channel::{Fading, Noise, TdlProfile};
+use crate::dsp::{Complex32, mixer, phasor};
+use crate::event::{Pssch, Record, Sci1};
+use crate::nr::{NrPhy, Plan, first_friv};
+use crate::phy::{
+    Effort, FULL_CARRIER_AMPLITUDE, Heard, Modulator, Phy, SlotDecoder, SlotReport, SlotSamples,
+};
+use crate::time::{Slot, SlotNumber};
+
+const FFT_SIZE: usize = 1024;
+/// A slot without PSFCH.
+const SLOT: Slot = Slot(325);
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sender {
+    pub(crate) subchannel: u8,
+    pub(crate) subchannels: usize,
+    pub(crate) mcs: u8,
+    pub(crate) dmrs_symbols: u8,
+    pub(crate) priority: u8,
+    pub(crate) snr_db: f32,
+    /// It is drawn from within plus and minus this.
+    pub(crate) max_cfo_hz: f64,
+    pub(crate) delay_samples: usize,
+    /// With the Doppler shift.
+    pub(crate) fading: Option<(TdlProfile, f64)>,
+    /// The deviation of the step that its phase takes at each symbol.
+    pub(crate) phase_noise_radians: f32,
+}
+
+pub(crate) struct Air {
+    phy: NrPhy,
+    /// A steady offset in the receiver, over the noise in one element.
+    pub(crate) dc_db: Option<f32>,
+    random: Rng,
+    pub(crate) report: SlotReport,
+    samples: Vec<Vec<Complex32>>,
+    modulator: Box<dyn Modulator>,
+    decoder: Box<dyn SlotDecoder>,
+    sent: Vec<(Pssch, Vec<u8>)>,
+}
+
+impl Air {
+    pub(crate) fn new(antennas: usize) -> Self {
+        Self::with(example_config(), antennas)
+    }
+
+    pub(crate) fn with(config: NrConfig, antennas: usize) -> Self {
+        let phy = NrPhy(Arc::new(Plan::new(config, FFT_SIZE)));
+        Self {
+            dc_db: None,
+            random: Rng::with_seed(1),
+            report: phy.report(),
+            samples: vec![vec![Complex32::ZERO; 17 * FFT_SIZE]; antennas],
+            modulator: phy.modulator(1),
+            decoder: phy.decoder(antennas),
+            sent: Vec::new(),
+            phy,
+        }
+    }
+
+    /// Makes another slot. The noise in one element is that of a transmission sent with no gain.
+    pub(crate) fn send(&mut self, senders: &[Sender]) {
+        let element_power =
+            FULL_CARRIER_AMPLITUDE.powi(2) / self.phy.0.config.carrier.subcarriers() as f32;
+        let dc = self
+            .dc_db
+            .map_or(0.0, |db| element_power * 10f32.powf(db / 10.0))
+            .sqrt();
+        for samples in &mut self.samples {
+            samples.fill(dc * phasor(self.random.f64()));
+            Noise::new(self.random.u64(..)).add(samples, element_power * FFT_SIZE as f32);
+        }
+        self.sent.clear();
+        senders.iter().for_each(|sender| self.add(sender));
+    }
+
+    fn add(&mut self, sender: &Sender) {
+        let (random, timing) = (&mut self.random, self.phy.timing());
+        let mut draft = Pssch {
+            subchannel: sender.subchannel,
+            subchannels: 0,
+            sci1: Sci1 {
+                frequency_assignment: first_friv(&self.phy.0.config.pools[0], sender.subchannels),
+                dmrs_pattern_index: sender.dmrs_symbols - 2,
+                beta_offset_index: if sender.mcs < 10 { 2 } else { 3 },
+                priority: sender.priority,
+                mcs: sender.mcs,
+                ..Sci1::default()
+            },
+            pscch_occ: random.u8(..3),
+            ..example_pssch()
+        };
+        draft
+            .sci2
+            .iter_mut()
+            .for_each(|sci| sci.source_id = self.sent.len() as u8);
+        let mut record = Record::Pssch(draft);
+        self.phy.complete(SLOT, &mut record).unwrap();
+        let Record::Pssch(pssch) = record else {
+            unreachable!()
+        };
+        let payload: Vec<u8> = (0..pssch.tbs.unwrap() / 8).map(|_| random.u8(..)).collect();
+        self.modulator
+            .add(SLOT, &record, &payload, 10f32.powf(sender.snr_db / 20.0));
+        self.sent.push((pssch, payload));
+        let mut clean = [vec![Complex32::ZERO; timing.slot_len(SLOT)]];
+        self.modulator.finish(SLOT, &mut clean);
+        let [mut clean] = clean;
+        let mut turn = Complex32::ONE;
+        for symbol in 0..timing.symbols_per_slot() - 1 {
+            turn *=
+                Complex32::cis((random.f32() - 0.5) * 12f32.sqrt() * sender.phase_noise_radians);
+            let part = timing.symbol_start(SLOT, symbol)..timing.symbol_start(SLOT, symbol + 1);
+            clean[part].iter_mut().for_each(|sample| *sample *= turn);
+        }
+        let cfo_hz = (2.0 * random.f64() - 1.0) * sender.max_cfo_hz;
+        mixer::shift(&mut clean, 0, cfo_hz / timing.sample_rate_hz());
+        for samples in &mut self.samples {
+            let (mut faded, turn) = (clean.clone(), phasor(random.f64()));
+            if let Some((profile, doppler_hz)) = sender.fading {
+                let mut fading =
+                    Fading::new(profile, doppler_hz, timing.sample_rate_hz(), random.u64(..));
+                fading.process(&clean, 0, &mut faded, 0);
+            }
+            for (sum, value) in samples[FFT_SIZE + sender.delay_samples..]
+                .iter_mut()
+                .zip(faded)
+            {
+                *sum += value * turn;
+            }
+        }
+    }
+
+    /// Decodes the slot, with the costly steps or without.
+    pub(crate) fn decode(&mut self, has_time: bool) {
+        let samples = SlotSamples {
+            antennas: &self.samples,
+            start: FFT_SIZE,
+            number: SlotNumber::exactly(SLOT),
+            cfo_hz: 0.0,
+        };
+        let effort = Effort {
+            measures_rssi: false,
+            wants_payload: &|_| true,
+            has_time: &|| has_time,
+        };
+        self.report.clear();
+        self.decoder.decode_with(samples, effort, &mut self.report);
+        assert!(
+            self.report.heard.len() <= self.sent.len(),
+            "{:?}",
+            &self.report.heard[..]
+        );
+    }
+
+    /// Each block that was sent, if it arrived.
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Option<&Heard>> {
+        self.sent.iter().map(|(pssch, payload)| {
+            self.report.heard.iter().find(|heard| {
+                matches!(heard.record, Record::Pssch(got) if got.sci2 == pssch.sci2)
+                    && self.report.payloads[heard.payload.clone()] == payload[..]
+            })
+        })
+    }
+
+    /// In how many of `slots` every block arrives: by the cheap steps, and by all.
+    pub(crate) fn successes(&mut self, senders: &[Sender], slots: usize) -> [usize; 2] {
+        let mut counts = [0; 2];
+        for _ in 0..slots {
+            self.send(senders);
+            for (count, has_time) in counts.iter_mut().zip([false, true]) {
+                self.decode(has_time);
+                *count += usize::from(self.blocks().all(|heard| heard.is_some()));
+            }
+        }
+        counts
+    }
+}

@@ -1,0 +1,141 @@
+//! What the costly steps gain. Each test counts good slots without them and with them.
+
+use super::testing::air::{Air, Sender};
+use super::testing::example_config;
+use crate::config::nr::Ptrs;
+use crate::dsp::channel::TdlProfile;
+
+fn sender(mcs: u8, snr_db: f32) -> Sender {
+    Sender {
+        subchannels: 2,
+        dmrs_symbols: 2,
+        max_cfo_hz: 600.0,
+        mcs,
+        snr_db,
+        ..Sender::default()
+    }
+}
+
+fn narrow(subchannel: u8, sender: Sender) -> Sender {
+    Sender {
+        subchannel,
+        subchannels: 1,
+        ..sender
+    }
+}
+
+#[test]
+fn both_of_a_collision_decode_and_are_marked_even_with_the_same_first_stage() {
+    let mut air = Air::new(1);
+    for priority in [0, 1] {
+        let senders = [
+            Sender {
+                priority,
+                ..sender(4, 16.0)
+            },
+            sender(4, 10.0),
+        ];
+        let [cheap, all] = air.successes(&senders, 30);
+        assert!(cheap == 0 && all >= 29, "{cheap} {all}");
+        let [strong, weak] = [0, 1].map(|n| air.blocks().nth(n).flatten().unwrap().measurements);
+        assert!(strong.collision && weak.collision);
+        assert!((weak.snr_db - 10.0).abs() < 1.5, "{weak:?}");
+    }
+}
+
+#[test]
+fn a_transmission_under_the_middle_of_another_is_found() {
+    let wide = Sender {
+        subchannels: 4,
+        ..sender(4, 16.0)
+    };
+    let [cheap, all] = Air::new(1).successes(&[wide, narrow(2, sender(4, 10.0))], 20);
+    assert!(cheap == 0 && all >= 19, "{cheap} {all}");
+}
+
+#[test]
+fn a_loud_neighbour_is_cancelled_with_its_leakage_and_is_no_collision() {
+    let mut air = Air::new(1);
+    let [_, all] = air.successes(
+        &[narrow(1, sender(4, 40.0)), narrow(0, sender(4, 10.0))],
+        20,
+    );
+    assert_eq!(all, 20);
+    assert!(
+        air.report
+            .heard
+            .iter()
+            .all(|heard| !heard.measurements.collision)
+    );
+    let adrift = Sender {
+        max_cfo_hz: 2000.0,
+        ..narrow(1, sender(4, 50.0))
+    };
+    let [cheap, all] = air.successes(&[adrift, narrow(0, sender(11, 10.0))], 30);
+    assert!(cheap <= 20 && all >= 27, "{cheap} {all}");
+}
+
+#[test]
+fn two_antennas_reject_an_interferer_on_one_of_the_subchannels() {
+    // Neither decodes beside the other, so cancelling alone would not do.
+    let wanted = Sender {
+        subchannel: 1,
+        ..sender(27, 20.0)
+    };
+    let [cheap, all] = Air::new(2).successes(&[wanted, narrow(2, sender(28, 20.0))], 30);
+    assert!(cheap == 0 && all >= 15, "{cheap} {all}");
+}
+
+#[test]
+fn ptrs_follows_a_wandering_phase() {
+    let mut config = example_config();
+    config.pools[0].ptrs = Some(Ptrs {
+        frequency_density: [1, 200],
+        time_density: [0; 3],
+        re_offset: 0,
+    });
+    let shaky = Sender {
+        subchannels: 4,
+        phase_noise_radians: 0.12,
+        ..sender(27, 25.0)
+    };
+    let [cheap, all] = Air::with(config, 1).successes(&[shaky], 20);
+    assert!(cheap <= 6 && all >= 19, "{cheap} {all}");
+}
+
+#[test]
+fn a_dc_offset_costs_only_its_subcarrier() {
+    let mut air = Air::new(1);
+    air.dc_db = Some(30.0);
+    let [cheap, all] = air.successes(&[narrow(2, sender(27, 22.0))], 20);
+    assert!(cheap == 0 && all >= 19, "{cheap} {all}");
+}
+
+#[test]
+fn control_and_data_as_pilots_save_most_blocks_that_fast_fading_loses() {
+    let fast = Sender {
+        fading: Some((TdlProfile::A30, 1400.0)),
+        ..sender(11, 5.0)
+    };
+    let lost = Air::new(2).successes(&[fast], 300).map(|good| 300 - good);
+    assert!(lost[0] >= 40 && 5 * lost[1] <= 2 * lost[0], "{lost:?}");
+}
+
+#[test]
+fn the_error_vector_is_that_of_the_noise_after_combining() {
+    for (antennas, mcs, snr_db, expected_db) in [(1, 11, 8.0, -8.0), (2, 27, 30.0, -33.0)] {
+        let mut air = Air::new(antennas);
+        let mut measure = || {
+            air.successes(
+                &[Sender {
+                    max_cfo_hz: 0.0,
+                    ..sender(mcs, snr_db)
+                }],
+                1,
+            );
+            air.report.heard[0].measurements.evm_db.unwrap()
+        };
+        let mean_db = (0..10).map(|_| measure()).sum::<f32>() / 10.0;
+        assert!((mean_db - expected_db).abs() < 0.6, "{mean_db}");
+    }
+}
