@@ -131,7 +131,8 @@ fn what_is_reported_is_what_was_applied() {
 #[test]
 fn each_impairment_does_its_harm() {
     for impairment in [
-        "--dc-dbc 20",
+        // The receiver survives DC itself, but not the range that it takes from the converter.
+        "--sample-bits 7 --dc-dbc 20",
         "--iq-image-dbc -5",
         "--phase-noise-dbc-hz -65",
         "--clip-db -10",
@@ -142,7 +143,7 @@ fn each_impairment_does_its_harm() {
         let flags = format!("--mcs 27 --subchannels 5 --snr-db 30 --trials 2 {impairment}");
         assert_within(&figures(&flags)[0][0], "pssch_rate", 1.0, 1.0);
     }
-    let mild = "--mcs 27 --subchannels 5 --snr-db 30 --trials 2 --sample-bits 8 --dc-dbc -50";
+    let mild = "--mcs 27 --subchannels 5 --snr-db 30 --trials 2 --sample-bits 7 --dc-dbc -50";
     assert_within(&figures(mild)[0][0], "pssch_rate", 0.0, 0.0);
 }
 
