@@ -262,8 +262,7 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
     let mut answers = Answers::default();
     pipeline.run(&mut answers).map_err(io::Error::other)?;
 
-    let idle = || {
-        let is_real_time = Privileges::raise_this_thread();
+    let idle = |is_real_time| {
         let (began, interval) = (Instant::now(), Duration::from_millis(2));
         let wakings = 1..=DURATION.div_duration_f64(interval) as u32;
         (
@@ -271,9 +270,7 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
             wakings.map(|n| sleep_until(began + n * interval)).collect(),
         )
     };
-    let (is_real_time, jitter_us) = std::thread::spawn(idle)
-        .join()
-        .map_err(|_| io::Error::other("a thread panicked"))?;
+    let (is_real_time, jitter_us) = Privileges::lend_if(true, idle);
 
     writeln!(
         out,

@@ -302,7 +302,7 @@ impl Run<'_> {
             let warning = "there is PSCCH in slots that no pool has, and it was not decoded; \
                            suspect pool.time_bitmap, [tdd], [sync], or the DFN of --start";
             warnings.push(warning.into());
-        } else if tally.blocks == 0 && !(self.is_live && tally.sent_syncs + tally.sent_blocks > 0) {
+        } else if tally.blocks == 0 && !(self.is_live && summary.bursts > 0) {
             warnings.extend(self.why_no_payload());
         }
         warnings

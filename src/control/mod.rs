@@ -1,7 +1,7 @@
 //! The control plane of `pc5 run`: the HTTP API, signals, packets, and time and position.
 //!
 //! It runs on one tokio thread, and reaches the radio only through [`Transceiver`] and two bounded
-//! channels of packets. Nothing here can make the radio wait.
+//! queues of packets. Nothing here can make the radio wait.
 
 mod api;
 mod configuration;
@@ -24,7 +24,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::oneshot;
 
@@ -32,6 +31,7 @@ use self::configuration::Configuration;
 use self::counters::Counters;
 use self::gnss::Fixes;
 use self::signals::Hangups;
+use crate::runtime::{QueueReceiver, QueueSender};
 use crate::stack::{Layer2Id, Packet};
 
 /// How long clients get to take their last answers and events.
@@ -48,8 +48,8 @@ pub(crate) struct Wiring {
     /// For SIGHUP.
     pub(crate) reload: Box<Reload>,
     /// Bounded. While it is full, packets wait in their socket or device.
-    pub(crate) to_air: Sender<Packet>,
-    pub(crate) from_air: Receiver<Packet>,
+    pub(crate) to_air: QueueSender<Packet>,
+    pub(crate) from_air: QueueReceiver<Packet>,
 }
 
 /// What the tasks share.

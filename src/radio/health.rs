@@ -1,7 +1,7 @@
 //! What a radio says about itself while it runs. Real-time threads touch only its atomics.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 /// Something that went wrong at the radio, or came right again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +78,7 @@ impl Decibels {
 #[derive(Default)]
 pub(crate) struct Health {
     incidents: [AtomicU64; Incident::ALL.len()],
+    is_away: AtomicBool,
     pub(crate) rx_gain_db: Decibels,
     /// The level at the antenna, in dBm, of a received tone of amplitude 1, at the present gain.
     pub(crate) rx_full_scale_dbm: Decibels,
@@ -90,6 +91,14 @@ pub(crate) struct Health {
 impl Health {
     pub(crate) fn report(&self, incident: Incident) {
         self.incidents[incident as usize].fetch_add(1, Ordering::Relaxed);
+        if let Incident::Disconnected | Incident::Reconnected = incident {
+            self.is_away
+                .store(incident == Incident::Disconnected, Ordering::Relaxed);
+        }
+    }
+
+    pub(crate) fn is_away(&self) -> bool {
+        self.is_away.load(Ordering::Relaxed)
     }
 
     pub(crate) fn count(&self, incident: Incident) -> u64 {

@@ -101,7 +101,7 @@ impl History {
     pub(super) fn read(&self, first: i64, buffers: &mut [Vec<Complex32>]) {
         for (samples, buffer) in self.antennas.iter().zip(buffers) {
             let offset_of = |index: i64| (index - first).clamp(0, buffer.len() as i64) as usize;
-            let (mut done, to) = (offset_of(self.start()), offset_of(self.end));
+            let (mut done, to) = (offset_of(self.start().max(self.first)), offset_of(self.end));
             buffer[..done].fill(Complex32::ZERO);
             buffer[to..].fill(Complex32::ZERO);
             while done < to {

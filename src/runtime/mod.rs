@@ -28,6 +28,7 @@ mod outlet;
 mod panel;
 mod play;
 mod privileges;
+mod queue;
 mod rates;
 mod receive;
 mod record;
@@ -48,6 +49,7 @@ pub(crate) use meters::{Count, Histogram, StageKind};
 pub(crate) use notice::Notice;
 pub(crate) use panel::{CellTiming, Panel, Shape, lock};
 pub(crate) use privileges::Privileges;
+pub(crate) use queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
 pub(crate) use rates::Rates;
 pub(crate) use script::Cue;
 pub(crate) use sync::SyncSummary;
@@ -103,7 +105,7 @@ pub(crate) enum Timing {
 
 /// What is sent beside the stack's own transmissions, or in place of them.
 pub(crate) enum Programme<'a> {
-    Script(crossbeam_channel::Receiver<Cue>),
+    Script(QueueReceiver<Cue>),
     Samples(play::Samples<'a>),
 }
 
@@ -166,6 +168,7 @@ pub(crate) struct Summary {
     pub(crate) levels: Levels,
     pub(crate) sync: SyncSummary,
     pub(crate) unreadable: Unreadable,
+    pub(crate) bursts: u64,
     /// Our transmissions whose time had passed.
     pub(crate) too_late: u64,
 }

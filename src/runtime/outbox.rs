@@ -9,7 +9,7 @@ use super::reference::Reference;
 use super::ring::{MessageSender, Receiver};
 use super::sync::HISTORY_SLOTS;
 use super::transmit::Order;
-use crate::event::Record;
+use crate::event::{LtePssch, Pssch, Record};
 use crate::stack::ue::{Transmission, Ue};
 use crate::time::Slot;
 
@@ -109,7 +109,7 @@ impl<'a> Outbox<'a> {
         &mut self,
         burst: Burst,
         Transmission {
-            record,
+            mut record,
             payload,
             gain,
         }: Transmission,
@@ -119,6 +119,12 @@ impl<'a> Outbox<'a> {
         }
         if self.has_passed(burst) {
             return self.panel.meters.add(Count::Late, 1);
+        }
+        // Its event has the payload, which says as much.
+        if let Record::Pssch(Pssch { crc_ok, .. }) | Record::LtePssch(LtePssch { crc_ok, .. }) =
+            &mut record
+        {
+            *crc_ok = true;
         }
         self.open = Some(burst);
         self.orders.send(

@@ -130,7 +130,7 @@ pub(crate) struct Panel {
     pub(crate) shape: Shape,
     pub(crate) health: Arc<Health>,
     pub(crate) meters: Meters,
-    pub(crate) status: Mutex<Status>,
+    status: Mutex<Status>,
     pub(crate) stack: Mutex<StackReadings>,
     pub(crate) position: Mailbox<Option<Position>>,
     pub(crate) grant: Mailbox<Option<FixedGrant>>,
@@ -175,6 +175,14 @@ impl Panel {
     /// By how many of the physical layer's samples the radio is past `sample`.
     pub(super) fn lag(&self, sample: i64) -> i64 {
         (self.samples() as f64 / self.shape.rates.ratio()) as i64 - sample
+    }
+
+    /// A radio that is away has no timing, though the front end learns that only on its return.
+    pub(crate) fn status(&self) -> Status {
+        match self.health.is_away() {
+            true => Status::default(),
+            false => *lock(&self.status),
+        }
     }
 
     pub(super) fn show(&self, status: Status) {

@@ -3,8 +3,9 @@
 use std::sync::Mutex;
 
 use thread_priority::{
-    RealtimeThreadSchedulePolicy, ThreadPriority, ThreadPriorityValue, ThreadSchedulePolicy,
-    set_thread_priority_and_policy, thread_native_id,
+    NormalThreadSchedulePolicy, RealtimeThreadSchedulePolicy, ThreadPriority, ThreadPriorityValue,
+    ThreadSchedulePolicy, set_thread_priority_and_policy, thread_native_id,
+    thread_schedule_policy_param,
 };
 
 use super::panel::lock;
@@ -55,10 +56,20 @@ impl Privileges {
         }
     }
 
-    /// Gives the calling thread the receive stage's priority, if that is allowed.
-    #[cfg(feature = "bench")]
-    pub(crate) fn raise_this_thread() -> bool {
-        raise_priority(RECEIVE_PRIORITY)
+    /// Runs `work` at the receive stage's priority, if that is wanted and allowed, and tells it
+    /// whether it does. Threads that it starts keep that priority.
+    pub(crate) fn lend_if<T>(is_wanted: bool, work: impl FnOnce(bool) -> T) -> T {
+        let id = thread_native_id();
+        let before = thread_schedule_policy_param(id).ok().filter(|_| is_wanted);
+        let is_normal = matches!(before, Some((ThreadSchedulePolicy::Normal(_), _)));
+        let is_raised = is_normal && raise_priority(RECEIVE_PRIORITY);
+        let result = work(is_raised);
+        if is_raised {
+            let normal = ThreadSchedulePolicy::Normal(NormalThreadSchedulePolicy::Other);
+            let _ =
+                set_thread_priority_and_policy(id, ThreadPriority::Os(Default::default()), normal);
+        }
+        result
     }
 
     /// Called once all threads have claimed theirs.

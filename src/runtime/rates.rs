@@ -26,7 +26,8 @@ pub(crate) enum RateError {
     TooFast(f64),
     #[error(
         "the samples are tuned to {} MHz, and do not cover the carrier at {} MHz\n  \
-         help: correct carrier.center_frequency_hz, or say where they were tuned with --frequency",
+         help: correct carrier.center_frequency_hz, or say where they were tuned: with \
+         --frequency, or a profile's frequency_hz",
         .0 / 1e6, .1.center_frequency_hz as f64 / 1e6
     )]
     Mistuned(f64, Carrier),

@@ -66,6 +66,10 @@ impl<T> Sender<T> {
         self.ring.is_empty()
     }
 
+    pub(super) fn is_closed(&self) -> bool {
+        !self.ring.read_is_held()
+    }
+
     pub(super) fn show_fill(&self, fill: &Fill) {
         fill.set(self.ring.occupied_len(), self.ring.capacity().get());
     }
@@ -80,6 +84,10 @@ impl<T> Sender<T> {
 impl<T> Receiver<T> {
     pub(super) fn receive(&mut self) -> Option<T> {
         self.ring.try_pop()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.ring.is_empty()
     }
 
     /// Whether nothing more will ever come.

@@ -1,8 +1,7 @@
 //! Sending a script's events, each in the slot that it names.
 
-use crossbeam_channel::Receiver;
-
 use super::outbox::{Burst, Outbox};
+use super::queue::QueueReceiver;
 use super::reference::Reference;
 use crate::event::Record;
 use crate::stack::ue::Transmission;
@@ -20,7 +19,7 @@ pub(crate) struct Cue {
 }
 
 pub(super) struct Script {
-    cues: Receiver<Cue>,
+    cues: QueueReceiver<Cue>,
     next: Option<Cue>,
     numerology: Numerology,
     /// Whole DFN cycles, from the script's slots to those of our timing.
@@ -33,7 +32,7 @@ pub(super) struct Script {
 
 impl Script {
     pub(super) fn new(
-        cues: Receiver<Cue>,
+        cues: QueueReceiver<Cue>,
         numerology: Numerology,
         is_live: bool,
         is_real_time: bool,
@@ -57,8 +56,8 @@ impl Script {
     pub(super) fn send(&mut self, until: Slot, reference: &Reference, outbox: &mut Outbox) -> bool {
         loop {
             let next = self.next.take().or_else(|| match self.is_real_time {
-                true => self.cues.try_recv().ok(),
-                false => self.cues.recv().ok(),
+                true => self.cues.try_receive(),
+                false => self.cues.receive_until(|| false),
             });
             let Some(cue) = next else { return true };
             let offset = *self.offset.get_or_insert_with(|| {

@@ -8,6 +8,7 @@ use super::job::{Job, Outlook};
 use super::meters::Count;
 use super::outbox::{Burst, Outbox};
 use super::panel::{Panel, lock};
+use super::queue::{QueueReceiver, QueueSender};
 use super::script::Script;
 use super::transmit::Order;
 use crate::event::Record;
@@ -28,8 +29,8 @@ pub(crate) struct Stack {
 }
 
 pub(crate) struct Ports {
-    pub(crate) to_air: crossbeam_channel::Receiver<Packet>,
-    pub(crate) from_air: crossbeam_channel::Sender<Packet>,
+    pub(crate) to_air: QueueReceiver<Packet>,
+    pub(crate) from_air: QueueSender<Packet>,
 }
 
 pub(super) struct Uplink<'a> {
@@ -174,7 +175,7 @@ impl Outlook {
 
 impl Stack {
     fn exchange_packets(&mut self, job: &Job, panel: &Panel) {
-        let Some(Ports { to_air, from_air }) = &self.ports else {
+        let Some(Ports { to_air, from_air }) = &mut self.ports else {
             return;
         };
         if let Some(grant) = panel.grant.take() {
@@ -190,8 +191,8 @@ impl Stack {
             return;
         }
         for _ in 0..MAX_PACKETS_PER_SLOT {
-            match self.ue.has_room().then(|| to_air.try_recv()) {
-                Some(Ok(packet)) => self.ue.submit(packet),
+            match self.ue.has_room().then(|| to_air.try_receive()) {
+                Some(Some(packet)) => self.ue.submit(packet),
                 _ => break,
             }
         }

@@ -334,17 +334,17 @@ impl Pipeline<'_> {
             &output_bell,
         );
         panel.changes.has_ended.store(true, Ordering::SeqCst);
-        result?;
         let samples = panel.samples();
-        if let Some(sink) = self.sink {
-            sink.finish(samples)?;
-        }
+        // After a failure a board must still end its burst, and a file must not take its name.
+        let sink = self.sink.filter(|_| result.is_ok() || is_live);
+        result.and(sink.map_or(Ok(()), |sink| Ok(sink.finish(samples)?)))?;
         let (levels, sync) = front_end_summary;
         Ok(Summary {
             samples,
             levels,
             sync,
             unreadable,
+            bursts: panel.meters.get(Count::Bursts),
             too_late: panel.meters.get(Count::Late),
         })
     }

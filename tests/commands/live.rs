@@ -195,6 +195,11 @@ fn traffic_resumes_after_either_radio_restarts() {
     a = start("a1", "--to b2 --cast unicast");
     b.reaches(&a);
     a.reaches(&b);
+
+    drop(air);
+    a.process.until("lost its timing", || {
+        (a.status()["synchronized"] == false).then_some(())
+    });
 }
 
 #[test]

@@ -43,6 +43,14 @@ fn a_script_is_sent_as_generate_writes_it_and_repeats_where_it_fits() {
             &once,
         );
     }
+    let ran = bench.pc5(&format!(
+        "run --config {CONFIG} --radio radio.toml --script script.jsonl --start 16:2 --json"
+    ));
+    assert_eq!(
+        column(&ran.events(), "crc_ok"),
+        json!([null, true, true, true, null, true])
+    );
+
     // 160 ms on, the PSFCH slots are others; 320 ms on they are the same again.
     let repeated = sent(&bench, 650, "--script script.jsonl --start 16:2 --repeat");
     let events = bench.decode(&repeated, "--start 16:2").events();

@@ -4,7 +4,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::ProgressBar;
 
 use crate::cli::arguments::usual_max_cfo_hz;
@@ -16,7 +15,8 @@ use crate::event::{Event, Record};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{
-    self, Keeping, Moment, Notice, Observer, Panel, Pipeline, Ports, Rates, Shape, Stack, Timing,
+    self, Keeping, Moment, Notice, Observer, Panel, Pipeline, Ports, QueueReceiver, QueueSender,
+    Rates, Shape, Stack, Timing, queue,
 };
 use crate::stack::sync::{BeaconSlots, Choice, Policy, Selector};
 use crate::stack::ue::{Decision, Identity, Ue};
@@ -113,8 +113,8 @@ struct Driver {
     start_s: f64,
     rates: Rates,
     last_packet_s: f64,
-    to_air: Sender<Packet>,
-    from_air: Receiver<Packet>,
+    to_air: QueueSender<Packet>,
+    from_air: QueueReceiver<Packet>,
     progress: Option<ProgressBar>,
 }
 
@@ -192,7 +192,7 @@ impl Observer for Driver {
                 .iter()
                 .for_each(|progress| progress.set_position(samples));
         }
-        for Packet { source, bytes, .. } in self.from_air.try_iter() {
+        while let Some(Packet { source, bytes, .. }) = self.from_air.try_receive() {
             let number = bytes
                 .first_chunk()
                 .map_or(0, |bytes| u32::from_be_bytes(*bytes));
@@ -248,7 +248,7 @@ pub(super) fn drive(
             size: Some(COUNT as u16),
         }],
     };
-    let ((to_air, for_stack), (from_stack, from_air)) = (bounded(64), bounded(64));
+    let ((to_air, for_stack), (from_stack, from_air)) = (queue(64), queue(64));
     let total_samples = (seconds * rates.radio_hz) as u64;
     let mut driver = Driver {
         log: Log::default(),

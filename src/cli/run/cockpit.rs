@@ -133,7 +133,7 @@ impl Cockpit {
 
     fn locate(&self, reference: NetworkReference) -> Result<CellTiming, Refusal> {
         let invalid = |text: &str| Err(Refusal::Invalid(text.into()));
-        let (shape, clock) = (self.panel.shape, lock(&self.panel.status).clock);
+        let (shape, clock) = (self.panel.shape, self.panel.status().clock);
         let sample = match (reference.sample, reference.unix_ns, clock) {
             (Some(sample), None, _) => sample as f64,
             (None, Some(ns), Some(clock)) => {
@@ -179,7 +179,7 @@ fn differ_in_pools_alone(running: &Config, new: &Config) -> bool {
 
 impl Transceiver for Cockpit {
     fn status(&self) -> Value {
-        let (status, health) = (*lock(&self.panel.status), &self.panel.health);
+        let (status, health) = (self.panel.status(), &self.panel.health);
         let (rates, fix) = (self.panel.shape.rates, *lock(&self.fix));
         let numerology = rates.timing.numerology;
         let sync = status.choice.map(|choice| {
@@ -262,7 +262,9 @@ impl Transceiver for Cockpit {
             )));
         }
         if at.is_some()
-            && lock(&self.panel.status)
+            && self
+                .panel
+                .status()
                 .slot
                 .and_then(|number| number.certain())
                 .is_none()
@@ -335,7 +337,9 @@ impl Transceiver for Cockpit {
 
     fn set_fix(&self, fix: Option<Fix>) {
         let had_one = std::mem::replace(&mut *lock(&self.fix), fix).is_some();
-        let has_pulse = lock(&self.panel.status)
+        let has_pulse = self
+            .panel
+            .status()
             .clock
             .is_some_and(|clock| clock.disciplined);
         if let Some(Fix {

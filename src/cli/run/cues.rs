@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crossbeam_channel::{Receiver, Sender, bounded};
 use tempfile::NamedTempFile;
 
 use crate::cli::script::Script;
@@ -12,7 +11,7 @@ use crate::cli::{Failure, physical_layer, unusable};
 use crate::config::Config;
 use crate::event::Record;
 use crate::phy::Phy;
-use crate::runtime::{Cue, Rates};
+use crate::runtime::{Cue, QueueReceiver, QueueSender, Rates, queue};
 use crate::time::Slot;
 
 const QUEUE: usize = 1024;
@@ -75,12 +74,12 @@ impl Cues {
         self.outline[0].0.after(-self.slots_in(RUN_UP_MS))
     }
 
-    pub(super) fn start(self, repeat: bool) -> Result<Receiver<Cue>, Failure> {
-        let (sender, receiver) = bounded(QUEUE);
+    pub(super) fn start(self, repeat: bool) -> Result<QueueReceiver<Cue>, Failure> {
+        let (mut sender, receiver) = queue(QUEUE);
         let (first, numerology) = (self.outline[0].0, self.config.carrier().numerology);
         let (dfn, slot) = (first.dfn(numerology), first.in_frame(numerology));
         tracing::info!("the script begins when slot {dfn}:{slot} next comes round");
-        let feed = move || match self.feed(&sender, repeat) {
+        let feed = move || match self.feed(&mut sender, repeat) {
             Ok(()) | Err(Failure::OutputClosed) => {}
             Err(Failure::Unusable(cause) | Failure::Failed(cause)) => {
                 tracing::error!("the script ends early: {cause}")
@@ -112,7 +111,7 @@ impl Cues {
         }
     }
 
-    fn feed(&self, sender: &Sender<Cue>, repeat: bool) -> Result<(), Failure> {
+    fn feed(&self, sender: &mut QueueSender<Cue>, repeat: bool) -> Result<(), Failure> {
         let mut shift = 0;
         loop {
             self.script().read(1, |slot, event, block| {
@@ -125,7 +124,7 @@ impl Cues {
                     payload: block.to_vec(),
                     gain: event.gain(),
                 };
-                sender.send(cue).map_err(|_| Failure::OutputClosed)
+                sender.send(cue).then_some(()).ok_or(Failure::OutputClosed)
             })?;
             if !repeat {
                 return Ok(());

@@ -67,7 +67,7 @@ impl Sheet<'_> {
 pub(super) fn list(cockpit: &Cockpit, add: &mut dyn FnMut(Metric)) {
     use MetricKind::{Counter, Gauge};
     let (mut sheet, panel) = (Sheet(add), &cockpit.panel);
-    let (meters, status) = (&panel.meters, *lock(&panel.status));
+    let (meters, status) = (&panel.meters, panel.status());
     for (name, help, value) in cockpit.counters() {
         sheet.add(Counter, name, help, &[], value as f64);
     }

@@ -29,7 +29,7 @@ use crate::control::{self, ControlPlane, Wiring};
 use crate::radio::Sink;
 use crate::radio::file::Recorder;
 use crate::runtime::{
-    Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing,
+    Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing, queue,
 };
 use crate::stack::sync::{BeaconSlots, Policy, Selector};
 use crate::stack::ue::{Identity, Ue};
@@ -233,13 +233,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         .as_deref()
         .map(|path| Cues::read(path, &config, start.filter(|_| !is_live)));
     let cues = cues.transpose()?;
-    let mut opened = match opening::open(
-        &profile,
-        &config,
-        arguments.transmit,
-        &mut inputs,
-        &stopping,
-    ) {
+    let mut opened = match opening::open(&profile, &config, arguments, &mut inputs, &stopping) {
         Err(_) if stopping.load(Ordering::SeqCst) => return Ok(()),
         opened => opened?,
     };
@@ -271,8 +265,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         transmits,
         cues.is_some(),
     ));
-    let (to_air, for_stack) = crossbeam_channel::bounded(TO_AIR_PACKETS);
-    let (from_stack, from_air) = crossbeam_channel::bounded(FROM_AIR_PACKETS);
+    let (to_air, for_stack) = queue(TO_AIR_PACKETS);
+    let (from_stack, from_air) = queue(FROM_AIR_PACKETS);
     let wiring = Wiring {
         transceiver: cockpit.clone(),
         config_text,

@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::Arguments;
 use crate::cli::{Failure, unusable};
 use crate::config::profile::{Profile, RawSettings};
 use crate::config::{Carrier, Config};
 use crate::formats::iq::SampleFormat;
 use crate::radio::file::{FileSink, FileSource, ReadOptions};
 use crate::radio::{self, Health, Radio, Request, Sink, Source, Stream};
+use crate::runtime::Privileges;
 
 pub(super) struct Opened<'a> {
     pub(super) source: Box<dyn Source>,
@@ -38,14 +40,14 @@ pub(in crate::cli) fn open_recording(rx: &Path, raw: &RawSettings) -> Result<Fil
 pub(super) fn open<'a>(
     profile: &'a Profile,
     config: &Config,
-    transmit: bool,
+    arguments: &Arguments,
     inputs: &mut Vec<PathBuf>,
     stopping: &AtomicBool,
 ) -> Result<Opened<'a>, Failure> {
     const NO_TX: &str = "the profile has no `tx`";
     let request = Request {
         carrier: config.carrier(),
-        transmit,
+        transmit: arguments.transmit,
     };
     let (radio, why_silent) = match profile {
         Profile::File { rx, tx, raw } => {
@@ -69,14 +71,17 @@ pub(super) fn open<'a>(
                 sent: tx.as_deref(),
             });
         }
-        Profile::Air(air) => (radio::air::connect(air, request), NO_TX),
+        Profile::Air(air) => (radio::air::connect(air, request, stopping), NO_TX),
         Profile::Zmq(zmq) => (radio::zmq::open(zmq, request), NO_TX),
         Profile::Soapy(board) => {
             let fit = radio::board::fit(board, config);
             if !fit.errors.is_empty() {
                 return Err(unusable(fit.errors.join("\n")));
             }
-            let radio = radio::soapy::open(board, request, stopping);
+            // The driver's threads bring the samples, and take their priority from this one.
+            let radio = Privileges::lend_if(!arguments.no_real_time, |_| {
+                radio::soapy::open(board, request, stopping)
+            });
             for warning in fit.warnings.iter().filter(|_| radio.is_ok()) {
                 tracing::warn!("{warning}");
             }

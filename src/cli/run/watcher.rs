@@ -165,7 +165,10 @@ impl<'a> Watcher<'a> {
     }
 
     fn now(&self) -> Moment {
-        let slot = lock(&self.cockpit.panel.status)
+        let slot = self
+            .cockpit
+            .panel
+            .status()
             .slot
             .and_then(|number| number.certain());
         self.moment(slot, self.cockpit.panel.samples() as i64)

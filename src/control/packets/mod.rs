@@ -8,11 +8,11 @@ mod neighbours;
 mod udp;
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use crossbeam_channel::{Receiver, Sender, TrySendError, select};
 use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tracing::{info, warn};
@@ -21,6 +21,7 @@ use tun_rs::AsyncDevice;
 use self::neighbours::Neighbours;
 use super::counters::{Counters, Door};
 use super::{Options, lock, spawn_thread};
+use crate::runtime::{QueueReceiver, QueueSender, ROOM_POLL};
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
 const EVERYONE: Destination = Destination {
@@ -94,25 +95,26 @@ impl Doors {
 
     pub(super) fn start(
         self,
-        to_air: Sender<Packet>,
-        from_air: Receiver<Packet>,
+        to_air: QueueSender<Packet>,
+        from_air: QueueReceiver<Packet>,
         counters: &Arc<Counters>,
     ) -> Result<Delivery, String> {
         if let Some(Ok(address)) = self.udp_in.as_ref().map(UdpSocket::local_addr) {
             info!("taking datagrams on {address}");
         }
-        let (end, ended) = crossbeam_channel::bounded(0);
+        let end = Arc::new(AtomicBool::new(false));
         let porter = Arc::new(Porter {
             doors: self,
-            to_air,
-            ended,
+            to_air: Mutex::new(to_air),
             counters: counters.clone(),
         });
         for door in [Door::Udp, Door::Tun, Door::Tap] {
             tokio::spawn(porter.clone().take_from(door));
         }
-        let runtime = Handle::current();
-        let thread = spawn_thread("packets", move || porter.deliver_all(&from_air, &runtime))?;
+        let (runtime, has_ended) = (Handle::current(), end.clone());
+        let thread = spawn_thread("packets", move || {
+            porter.deliver_all(from_air, &has_ended, &runtime)
+        })?;
         Ok(Delivery(Some((end, thread))))
     }
 
@@ -162,9 +164,7 @@ impl Doors {
 /// Carries packets between the doors and the radio.
 struct Porter {
     doors: Doors,
-    to_air: Sender<Packet>,
-    /// Closes at the end.
-    ended: Receiver<()>,
+    to_air: Mutex<QueueSender<Packet>>,
     counters: Arc<Counters>,
 }
 
@@ -204,33 +204,30 @@ impl Porter {
     }
 
     /// Waits for room, and so leaves later packets in the kernel. False when the radio has ended.
-    async fn submit(self: &Arc<Self>, packet: Packet) -> bool {
-        let packet = match self.to_air.try_send(packet) {
-            Err(TrySendError::Full(packet)) => packet,
-            sent => return sent.is_ok(),
-        };
-        self.counters.packets_held.count();
-        let this = self.clone();
-        let wait = move || {
-            select! {
-                send(this.to_air, packet) -> sent => sent.is_ok(),
-                recv(this.ended) -> _ => false,
+    async fn submit(&self, mut packet: Packet) -> bool {
+        let mut is_held = false;
+        loop {
+            let Err(back) = lock(&self.to_air).try_send(packet) else {
+                return true;
+            };
+            if lock(&self.to_air).is_closed() {
+                return false;
             }
-        };
-        tokio::task::spawn_blocking(wait).await.unwrap_or(false)
+            if !std::mem::replace(&mut is_held, true) {
+                self.counters.packets_held.count();
+            }
+            packet = back;
+            tokio::time::sleep(ROOM_POLL).await;
+        }
     }
 
-    fn deliver_all(&self, from_air: &Receiver<Packet>, runtime: &Handle) {
-        let next = || {
-            select! {
-                recv(from_air) -> packet => packet.ok(),
-                recv(self.ended) -> _ => None,
-            }
-        };
-        while let Some(packet) = next() {
-            self.deliver(&packet, runtime);
-        }
-        for packet in from_air.try_iter().take(from_air.len()) {
+    fn deliver_all(
+        &self,
+        mut from_air: QueueReceiver<Packet>,
+        has_ended: &AtomicBool,
+        runtime: &Handle,
+    ) {
+        while let Some(packet) = from_air.receive_until(|| has_ended.load(SeqCst)) {
             self.deliver(&packet, runtime);
         }
     }
@@ -258,12 +255,13 @@ impl Porter {
 }
 
 /// Dropping it delivers the packets that the radio has left, and ends the thread.
-pub(super) struct Delivery(Option<(Sender<()>, JoinHandle<()>)>);
+pub(super) struct Delivery(Option<(Arc<AtomicBool>, JoinHandle<()>)>);
 
 impl Drop for Delivery {
     fn drop(&mut self) {
         if let Some((end, thread)) = self.0.take() {
-            drop(end);
+            end.store(true, SeqCst);
+            thread.thread().unpark();
             let _ = thread.join();
         }
     }

@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::config::Config;
+use crate::runtime::queue;
 
 const NR: &str = include_str!("../../../firmware-config/n47-20mhz.toml");
 const LTE: &str = include_str!("../../../firmware-config/lte-10mhz.toml");
@@ -124,8 +125,8 @@ struct Rig {
     radio: Arc<Mock>,
     api: Option<SocketAddr>,
     udp_in: Option<SocketAddr>,
-    sent: Receiver<Packet>,
-    heard: Sender<Packet>,
+    sent: Mutex<QueueReceiver<Packet>>,
+    heard: Mutex<QueueSender<Packet>>,
     /// What SIGHUP reads.
     file: Arc<Mutex<String>>,
 }
@@ -139,8 +140,8 @@ impl Rig {
         let bound = bind(flags).unwrap();
         let api = bound.server.as_ref().map(|server| server.address);
         let udp_in = (bound.doors.udp_in.as_ref()).map(|socket| socket.local_addr().unwrap());
-        let (to_air, sent) = crossbeam_channel::bounded(QUEUE_PACKETS);
-        let (heard, from_air) = crossbeam_channel::bounded(64);
+        let (to_air, sent) = queue(QUEUE_PACKETS);
+        let (heard, from_air) = queue(64);
         let (radio, file) = (Arc::<Mock>::default(), Arc::<Mutex<String>>::default());
         let reread = file.clone();
         let plane = bound.start(Wiring {
@@ -155,10 +156,22 @@ impl Rig {
             radio,
             api,
             udp_in,
-            sent,
-            heard,
+            sent: Mutex::new(sent),
+            heard: Mutex::new(heard),
             file,
         }
+    }
+
+    /// The next packet that the radio is given.
+    fn sent(&self) -> Packet {
+        let began = Instant::now();
+        lock(&self.sent)
+            .receive_until(|| began.elapsed() > PATIENCE)
+            .unwrap()
+    }
+
+    fn hear(&self, packet: Packet) {
+        assert!(lock(&self.heard).send(packet));
     }
 
     fn connect(&self) -> TcpStream {

@@ -43,10 +43,7 @@ fn datagrams_go_where_the_flags_say() {
         let rig = Rig::new(&format!("--udp-in 0 {flags}"));
         socket().send_to(b"hello", rig.udp_in.unwrap()).unwrap();
         let expected = packet(id, cast, Content::NonIp(family), b"hello");
-        assert_eq!(
-            rig.sent.recv_timeout(PATIENCE),
-            Ok(Packet { pqi, ..expected })
-        );
+        assert_eq!(rig.sent(), Packet { pqi, ..expected });
     }
 }
 
@@ -56,10 +53,7 @@ fn empty_and_oversized_datagrams_are_counted_and_not_sent() {
     for length in [0, Packet::MAX_BYTES + 1, 0, Packet::MAX_BYTES] {
         (socket().send_to(&vec![1; length], rig.udp_in.unwrap())).unwrap();
     }
-    assert_eq!(
-        rig.sent.recv_timeout(PATIENCE).unwrap().bytes.len(),
-        Packet::MAX_BYTES
-    );
+    assert_eq!(rig.sent().bytes.len(), Packet::MAX_BYTES);
     assert_eq!(rig.count("packets_dropped_total{reason=\"empty\"}"), 2);
     assert_eq!(rig.count("packets_dropped_total{reason=\"too_large\"}"), 1);
 }
@@ -76,7 +70,7 @@ fn a_full_radio_loses_no_datagram_and_blocks_neither_the_api_nor_the_end() {
         QUEUE_PACKETS as u64
     );
     for number in 0..90 {
-        assert_eq!(rig.sent.recv_timeout(PATIENCE).unwrap().bytes, [number]);
+        assert_eq!(rig.sent().bytes, [number]);
     }
     drop(rig.plane);
 }
@@ -90,11 +84,7 @@ fn a_closed_port_fails_no_later_send() {
         "--listen 0 --udp-out {}",
         receiver.local_addr().unwrap()
     ));
-    let hear = |content, byte| {
-        rig.heard
-            .send(packet(1, Cast::Broadcast, content, &[byte]))
-            .unwrap()
-    };
+    let hear = |content, byte| rig.hear(packet(1, Cast::Broadcast, content, &[byte]));
     for content in [
         Content::ETSI_ITS,
         Content::NonIp(1),
@@ -116,9 +106,7 @@ fn the_last_packets_are_delivered_at_the_end() {
     let receiver = socket();
     let rig = Rig::new(&format!("--udp-out {}", receiver.local_addr().unwrap()));
     for number in 0..50 {
-        (rig.heard
-            .send(packet(1, Cast::Broadcast, Content::ETSI_ITS, &[number])))
-        .unwrap();
+        rig.hear(packet(1, Cast::Broadcast, Content::ETSI_ITS, &[number]));
     }
     drop(rig.plane);
     for number in 0..50 {

@@ -28,8 +28,12 @@ const RETRY: Duration = Duration::from_millis(50);
 /// How far ahead a radio without a sink commits, so that the air need not wait for it.
 const LISTENER_LEAD_S: f64 = 0.05;
 
-/// Joins the air that `profile` names.
-pub(crate) fn connect(profile: &AirProfile, request: Request) -> Result<Radio, RadioError> {
+/// Joins the air that `profile` names. `stop` ends the wait for it.
+pub(crate) fn connect(
+    profile: &AirProfile,
+    request: Request,
+    stop: &AtomicBool,
+) -> Result<Radio, RadioError> {
     let (address, carrier) = (&profile.address, request.carrier);
     let failure = |problem: &dyn std::fmt::Display, help: &str| {
         RadioError(format!(
@@ -67,8 +71,11 @@ pub(crate) fn connect(profile: &AirProfile, request: Request) -> Result<Radio, R
         shared: Arc::default(),
         health: Arc::default(),
     };
-    let began = Instant::now();
+    let (began, mut has_told) = (Instant::now(), false);
     loop {
+        if began.elapsed() > START_PATIENCE / 5 && !std::mem::replace(&mut has_told, true) {
+            tracing::info!("waiting for the air at {address}");
+        }
         let problem = match source.try_to_join() {
             Ok(Some(_)) => break,
             Ok(None) => "it does not answer".to_owned(),
@@ -78,7 +85,7 @@ pub(crate) fn connect(profile: &AirProfile, request: Request) -> Result<Radio, R
                 return Err(failure(&problem, help));
             }
         };
-        if began.elapsed() > START_PATIENCE {
+        if began.elapsed() > START_PATIENCE || stop.load(Relaxed) {
             let help = format!("start it first, with `pc5 air --listen {address}`");
             return Err(failure(&problem, &help));
         }

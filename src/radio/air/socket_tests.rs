@@ -73,7 +73,7 @@ impl TestAir {
         let transmit = true;
         let slot_len = numerology.mean_slot_len(carrier.usual_sample_rate_hz());
         Node {
-            radio: connect(&profile, Request { carrier, transmit }).unwrap(),
+            radio: connect(&profile, Request { carrier, transmit }, &Default::default()).unwrap(),
             buffers: [vec![Complex32::ZERO; slot_len as usize]],
             lead: (0.9 * slot_len) as u64,
             tone: None,
@@ -363,7 +363,10 @@ fn a_server_that_is_no_air_is_named_as_such() {
             .carrier(),
         transmit: true,
     };
-    let error = connect(&profile, request).err().unwrap().0;
+    let error = connect(&profile, request, &Default::default())
+        .err()
+        .unwrap()
+        .0;
     assert!(error.contains("does not speak the protocol"), "{error}");
     server.join().unwrap();
 }

@@ -38,7 +38,11 @@ pub(super) fn unwritable(path: &Path, error: &io::Error) -> RecordingError {
         _ => "choose a file in a folder that you may write to",
     };
     // The error's own text may name the temporary file, which means nothing to the user.
-    RecordingError::new(path, format!("cannot write it: {}", error.kind()), help)
+    let cause = match error.kind() {
+        ErrorKind::NotFound => "there is no such folder".into(),
+        kind => kind.to_string(),
+    };
+    RecordingError::new(path, format!("cannot write it: {cause}"), help)
 }
 
 impl Output {

@@ -61,6 +61,13 @@ impl Drop for Keeper {
     }
 }
 
+/// What is amiss with the clocks. A sensor can fail to answer once, so it takes two readings.
+#[derive(Default)]
+struct Fault {
+    was_seen: bool,
+    confirmed: Option<&'static str>,
+}
+
 struct Duty {
     order: Order,
     shared: Arc<Shared>,
@@ -110,7 +117,7 @@ impl Duty {
 
         let rx = &self.order.profile.rx;
         let mut gain = GainControl::new(*rx.gain_range_db.start()..=rx.gain_db);
-        let (mut watched, mut fault, mut is_settling) = (Instant::now(), None, true);
+        let (mut watched, mut fault, mut is_settling) = (Instant::now(), Fault::default(), true);
         while !self.is_closing() {
             match self.from_source.recv_timeout(GAIN_PERIOD) {
                 Err(RecvTimeoutError::Timeout) => {}
@@ -187,14 +194,16 @@ impl Duty {
     }
 
     /// Reads the sensors, and says when `fault` changes.
-    fn watch(&self, controls: &mut Controls, era: u64, fault: &mut Option<&'static str>) {
-        let (now, sentences) = controls.clocks.watch();
+    fn watch(&self, controls: &mut Controls, era: u64, fault: &mut Fault) {
+        let (seen, sentences) = controls.clocks.watch();
+        let was_seen = std::mem::replace(&mut fault.was_seen, seen.is_some());
+        let now = seen.filter(|_| was_seen);
         self.publish_time(controls, era, now.is_none());
         if !sentences.is_empty() {
             let nmea = self.shared.health.nmea.lock();
             *nmea.unwrap_or_else(PoisonError::into_inner) = sentences;
         }
-        match (std::mem::replace(fault, now), now) {
+        match (std::mem::replace(&mut fault.confirmed, now), now) {
             (before, Some(fault)) if before != now => tracing::warn!("{fault}"),
             (Some(_), None) => tracing::info!("the board's clock is locked again"),
             _ => {}

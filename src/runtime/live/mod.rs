@@ -4,20 +4,23 @@
 //! the stack's choice of a reference moves, and decodes up to three others beside it. It searches
 //! all the time. On a board, the other timings and the search get the time that ours leaves.
 
+mod allowance;
 mod keeper;
 mod timings;
 
 pub(crate) use keeper::Keeping;
 
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
+use self::allowance::Allowance;
 use self::keeper::Keeper;
 use super::Error;
 use super::condition::Levels;
 use super::dispatch::Dispatcher;
 use super::intake::{Intake, Taken};
 use super::job::{Outlook, buffers};
-use super::meters::Count;
+use super::meters::{Count, StageKind};
 use super::panel::{Panel, Status};
 use super::schedule::{Stage, Step};
 use super::sync::{HISTORY_SLOTS, SLOTS_IN_FLIGHT, SyncSummary};
@@ -31,6 +34,13 @@ const OLDEST_SLOTS: usize = HISTORY_SLOTS - 6;
 const MAX_LAG_S: f64 = 0.016;
 /// See [`Sink::commit`](crate::radio::Sink::commit).
 const COMMIT_SLOTS: f64 = 0.95;
+/// The stages that can share our thread.
+const SHARERS: [StageKind; 4] = [
+    StageKind::FrontEnd,
+    StageKind::Decoder,
+    StageKind::Collector,
+    StageKind::Transmit,
+];
 
 pub(super) struct LiveFrontEnd<'a> {
     panel: &'a Panel,
@@ -46,6 +56,7 @@ pub(super) struct LiveFrontEnd<'a> {
     /// The end of the latest slot that held anything.
     busy_until: i64,
     pub(super) is_real_time: bool,
+    allowance: Allowance,
     /// How far the radio has been promised silence, if it needs that.
     pub(super) committed: Option<i64>,
     serving: Option<u32>,
@@ -85,6 +96,9 @@ impl Stage for LiveFrontEnd<'_> {
         {
             return Ok(step);
         }
+        if self.allowance.is_spent() {
+            return Ok(Step::Idle);
+        }
         if let Some(id) = self.complete_slot(false) {
             return Ok(self.cut(id));
         }
@@ -122,6 +136,7 @@ impl<'a> LiveFrontEnd<'a> {
             search_at: -(rates.timing.fft_size as i64),
             busy_until: i64::MIN,
             is_real_time: false,
+            allowance: Allowance::default(),
             committed: None,
             serving: None,
             summary,
@@ -163,6 +178,18 @@ impl<'a> LiveFrontEnd<'a> {
                     tracker.map(|tracker| (tracker.cfo_hz(), tracker.drift_ppm()));
                 return Step::Done;
             }
+        }
+        if self.is_real_time {
+            let sharers = if self.panel.shape.threads == 1 {
+                &SHARERS[..]
+            } else {
+                &SHARERS[..1]
+            };
+            let busy_s = sharers
+                .iter()
+                .map(|&stage| self.panel.meters.busy_s(stage))
+                .sum();
+            self.allowance.update(Instant::now(), busy_s);
         }
         if let Some(cell) = self.panel.cell.take() {
             self.keeper.cell = cell;

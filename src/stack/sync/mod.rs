@@ -32,6 +32,8 @@ const YOUNG: Duration = Duration::from_secs(1);
 const ECHO: Duration = Duration::from_millis(1200);
 /// A young radio has given way before it has been heard in this many periods.
 const SETTLED_PERIODS: u32 = 4;
+/// A board whose clock has jumped needs a few pulses to know UTC again.
+const GNSS_RETURN: Duration = Duration::from_secs(6);
 const SENT_IN_A_ROW: RangeInclusive<u8> = 2..=6;
 const MAX_CANDIDATES: usize = 32;
 
@@ -137,6 +139,9 @@ impl Selector {
             true => now,
             false => now + PERIOD.mul_f32(1.1 + self.random.f32()),
         };
+        if self.source == Source::Gnss {
+            self.listen_until += GNSS_RETURN;
+        }
         self.choose(now, Source::None, Reason::RadioRestarted)
     }
 

@@ -359,3 +359,15 @@ fn a_leader_that_restarts_takes_its_timing_back_from_its_follower_and_leads_agai
         Source::Radio(_)
     ));
 }
+
+#[test]
+fn after_a_jump_a_radio_that_had_gnss_waits_for_it_before_it_invents_a_timing() {
+    let mut selector = selector(1, 1);
+    selector.update(ms(0), GNSS, None);
+    selector.restart(ms(1000));
+    assert_eq!(selector.update(ms(6000), NOTHING, None), None);
+    assert_eq!(
+        selector.update(ms(8000), NOTHING, None).map(|it| it.source),
+        Some(Source::Own)
+    );
+}
