@@ -21,7 +21,7 @@ const LOCKING: &str = "locked memory";
 #[derive(Default)]
 pub(crate) struct Privileges {
     /// Priority, and locked memory.
-    real_time: bool,
+    pub(super) real_time: bool,
     /// One for each thread, the receive stage's first, and round again if they are too few.
     cores: Vec<usize>,
     refused: Mutex<Vec<&'static str>>,

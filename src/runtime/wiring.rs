@@ -290,6 +290,9 @@ impl Pipeline<'_> {
                 let mut front_end =
                     LiveFrontEnd::new(panel, intake, dispatcher, *keeping, searcher, summary);
                 front_end.is_real_time = is_real_time;
+                if self.privileges.real_time {
+                    front_end.ration_time();
+                }
                 front_end.committed = needs_commits.then_some(0);
                 builder.add(StageKind::FrontEnd, &front_end_bell, front_end);
             }

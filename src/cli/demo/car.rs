@@ -51,7 +51,7 @@ pub(super) static CARS: [Car; COUNT] = [
     car(0.0, 0.0, Some(0.0..0.8)),
     car(0.0137, 1.5, None),
     car(0.0291, -2.0, None),
-    car(0.0443, 0.0, Some(2.9..f64::INFINITY)),
+    car(0.0443, 0.0, Some(3.1..f64::INFINITY)),
 ];
 
 struct WithGnss {

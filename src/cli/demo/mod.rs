@@ -25,7 +25,7 @@ const LOSS_DB: f32 = 30.0;
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// How long the radios are on the air
-    #[arg(long, default_value_t = 3.5, value_parser = within(0.5, 3600.0))]
+    #[arg(long, default_value_t = 3.7, value_parser = within(0.5, 3600.0))]
     seconds: f64,
     /// The mean SNR of a resource element, between the first car and the last
     #[arg(long, default_value_t = 14.0, allow_negative_numbers = true, value_parser = within(-30.0, 60.0))]

@@ -105,7 +105,7 @@ impl Receiver {
         let pool = &plan.config.pools[pool_index];
         let Some(config) = &pool.psfch else { return };
         let symbol = symbol(&plan.config);
-        view.load(symbol - 1..symbol + 1);
+        view.load(symbol - 1..symbol + 2);
         let antennas = view.antennas();
         let base = sequence(plan, config, view.samples().number.slot, 0);
         // The two symbols are equal, so their difference is noise and their sum has the signal.
@@ -181,6 +181,13 @@ impl Receiver {
 
             // Interference that is the same in both symbols shows only in what the tones leave.
             let unexplained = energy(&rest) / ((LEN - count) * antennas) as f32;
+            // Or in the guard symbol: data on another timing can put its repeated symbol here.
+            let first = (subchannel_prb(&plan.config, pool, 0) + prb) * LEN;
+            let guard = (0..antennas)
+                .flat_map(|antenna| view.row(antenna, symbol + 1, first..first + LEN).iter());
+            let in_guard =
+                guard.map(|value| value.norm_sqr()).sum::<f32>() / (LEN * antennas) as f32;
+            let unexplained = unexplained.max(in_guard / NOISE_SCATTER);
             let (mut reported, mut unreported) = ([false; LEN], all);
             for &tone in tones {
                 let allowed = first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]);

@@ -12,9 +12,7 @@ use crate::runtime::notice::Notice;
 use crate::runtime::panel::CellTiming;
 use crate::runtime::rates::Rates;
 use crate::runtime::tracker::Observation;
-use crate::stack::sync::{
-    Announcer, Available, Choice, Reason, Selector, Source, since_dfn_zero_ns,
-};
+use crate::stack::sync::{Announcer, Available, Choice, Selector, Source, since_dfn_zero_ns};
 use crate::time::{Known, Slot, SlotNumber};
 
 const MAX_NOTICES: usize = 16;
@@ -202,7 +200,7 @@ impl Keeper {
             (Source::Cell, _, Some(cell)) => self.place_by_cell(cell, now),
             _ if source == was => {}
             (Source::None, ..) => self.timings.serve(None),
-            (Source::Radio(announcer), ..) => self.place_by_radio(announcer, was),
+            (Source::Radio(announcer), ..) => self.place_by_radio(announcer),
             (Source::Own, ..) if self.timings.serving().is_none() => {
                 let beacon = self.keeping.selector.slots().first_own();
                 let ahead_of_beacon = beacon.map(|slot| slot.after(-lead_slots - 3));
@@ -254,8 +252,7 @@ impl Keeper {
             return false;
         };
         let expected_ppm = self.timings.drift_ppm_at(reference.tracker.cfo_hz());
-        let is_loop = reference.tracker.drift_ppm() - expected_ppm > LOOP_PPM
-            && self.choice.reason != Reason::Holdover;
+        let is_loop = reference.tracker.drift_ppm() - expected_ppm > LOOP_PPM;
         if is_loop {
             self.timings.align(announcer.timing, reference.upcoming());
         }
@@ -312,14 +309,13 @@ impl Keeper {
         );
     }
 
-    fn place_by_radio(&mut self, announcer: Announcer, was: Source) {
-        // A timing that has been ours has not been following this radio, and may lie beside it.
-        let was_ours = was != Source::None && self.timings.serving_id() == Some(announcer.timing);
+    fn place_by_radio(&mut self, announcer: Announcer) {
+        // The timing has followed others too, or nobody, and may lie beside this radio's.
         let sighting = self
             .sightings
             .iter()
             .find(|(who, _)| *who == Some(announcer));
-        if let Some(&(_, sighting)) = sighting.filter(|_| was_ours) {
+        if let Some(&(_, sighting)) = sighting {
             self.timings.align(announcer.timing, sighting);
         }
         self.timings.serve(Some(announcer.timing));

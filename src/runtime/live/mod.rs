@@ -56,7 +56,8 @@ pub(super) struct LiveFrontEnd<'a> {
     /// The end of the latest slot that held anything.
     busy_until: i64,
     pub(super) is_real_time: bool,
-    allowance: Allowance,
+    /// Only a thread with real-time priority needs one.
+    allowance: Option<Allowance>,
     /// How far the radio has been promised silence, if it needs that.
     pub(super) committed: Option<i64>,
     serving: Option<u32>,
@@ -96,7 +97,7 @@ impl Stage for LiveFrontEnd<'_> {
         {
             return Ok(step);
         }
-        if self.allowance.is_spent() {
+        if self.allowance.as_ref().is_some_and(Allowance::is_spent) {
             return Ok(Step::Idle);
         }
         if let Some(id) = self.complete_slot(false) {
@@ -136,11 +137,16 @@ impl<'a> LiveFrontEnd<'a> {
             search_at: -(rates.timing.fft_size as i64),
             busy_until: i64::MIN,
             is_real_time: false,
-            allowance: Allowance::default(),
+            allowance: None,
             committed: None,
             serving: None,
             summary,
         }
+    }
+
+    /// Keeps the thread from working without a rest.
+    pub(super) fn ration_time(&mut self) {
+        self.allowance = Some(Allowance::default());
     }
 
     fn take_verdicts(&mut self) {
@@ -179,7 +185,7 @@ impl<'a> LiveFrontEnd<'a> {
                 return Step::Done;
             }
         }
-        if self.is_real_time {
+        if let Some(allowance) = &mut self.allowance {
             let sharers = if self.panel.shape.threads == 1 {
                 &SHARERS[..]
             } else {
@@ -189,7 +195,7 @@ impl<'a> LiveFrontEnd<'a> {
                 .iter()
                 .map(|&stage| self.panel.meters.busy_s(stage))
                 .sum();
-            self.allowance.update(Instant::now(), busy_s);
+            allowance.update(Instant::now(), busy_s);
         }
         if let Some(cell) = self.panel.cell.take() {
             self.keeper.cell = cell;

@@ -78,6 +78,8 @@ pub(crate) struct Selector {
     chosen_at: Duration,
     /// When the source last showed that it is there.
     alive_at: Duration,
+    /// How long after that it counts as lost.
+    holdover: Duration,
     in_holdover: bool,
     /// Our own clock is taken only once a whole period has gone by without a reference.
     listen_until: Duration,
@@ -100,6 +102,7 @@ impl Selector {
             source: Source::None,
             chosen_at: Duration::ZERO,
             alive_at: Duration::ZERO,
+            holdover: Duration::ZERO,
             in_holdover: false,
             listen_until: Duration::ZERO,
             echo: None,
@@ -230,8 +233,7 @@ impl Selector {
         if is_alive {
             self.alive_at = followed.map_or(now, |radio| radio.heard_at);
         }
-        let is_lost =
-            !is_alive && now > self.alive_at + Duration::from_millis(self.rules.holdover_ms.into());
+        let is_lost = !is_alive && now > self.alive_at + self.holdover;
         if is_lost {
             self.distrust_followers(now);
         }
@@ -411,6 +413,15 @@ impl Selector {
 
     fn choose(&mut self, now: Duration, source: Source, reason: Reason) -> Choice {
         (self.source, self.chosen_at, self.alive_at) = (source, now, now);
+        // Radios that lose a reference together give up at different times, so that one leads and
+        // the others follow. That also parts two that gave way to each other in the same instant.
+        let spread = if let Source::Radio(_) = source {
+            3.0 * self.random.f32()
+        } else {
+            0.0
+        };
+        self.holdover =
+            Duration::from_millis(self.rules.holdover_ms.into()) + PERIOD.mul_f32(spread);
         (self.in_holdover, self.until_skip) = (false, self.random.u8(SENT_IN_A_ROW));
         self.choice(reason)
     }

@@ -371,3 +371,18 @@ fn after_a_jump_a_radio_that_had_gnss_waits_for_it_before_it_invents_a_timing() 
         Some(Source::Own)
     );
 }
+
+#[test]
+fn two_radios_that_gave_way_to_each_other_soon_agree() {
+    for seed in 0..100 {
+        let mut nodes = nodes(2, 1, 0, &mut fastrand::Rng::with_seed(seed));
+        for (node, offset) in nodes.iter_mut().zip([0, 3]) {
+            node.selector
+                .hear(ms(0), offset, Slot(2), ssb(400, false), -70.0);
+            node.selector.update(ms(0), NOTHING, None);
+            node.offset = Some(offset.into());
+        }
+        simulate(&mut nodes, 0..4000, |_, _| Some(-70.0), |_, _| false);
+        assert_eq!(nodes[0].offset, nodes[1].offset, "seed {seed}");
+    }
+}
