@@ -247,21 +247,17 @@ impl Receiver {
         subchannel: usize,
         peak: Peak,
     ) -> Option<(Control, Arrival)> {
-        let tries = if peak.is_plain() { 2 } else { 1 };
-        readings(peak)
-            .into_iter()
-            .take(tries)
-            .find_map(|(cover, delay)| {
-                self.demodulate(format, view, subchannel, cover, delay);
-                let soft = &self.soft[..format.coded_bits];
-                let accept = |message| sci::crc_holds(message, format.payload_bits);
-                let control = Control {
-                    subchannel,
-                    cover,
-                    message: self.polar.decode(&format.code, soft, accept)?,
-                };
-                Some((control, self.measure(format, view, control, delay)))
-            })
+        readings(peak).into_iter().find_map(|(cover, delay)| {
+            self.demodulate(format, view, subchannel, cover, delay);
+            let soft = &self.soft[..format.coded_bits];
+            let accept = |message| sci::crc_holds(message, format.payload_bits);
+            let control = Control {
+                subchannel,
+                cover,
+                message: self.polar.decode(&format.code, soft, accept)?,
+            };
+            Some((control, self.measure(format, view, control, delay)))
+        })
     }
 
     /// Whether another PSCCH seems to lie under the one that has just been decoded. Its DM-RS would

@@ -25,6 +25,10 @@ pub(crate) struct RadioError(pub(crate) String);
 pub(crate) struct Request {
     pub(crate) carrier: Carrier,
     /// Whether a real board may transmit. Simulated radios always may.
+    #[cfg_attr(
+        not(feature = "soapy"),
+        expect(dead_code, reason = "only a board asks")
+    )]
     pub(crate) transmit: bool,
 }
 

@@ -24,8 +24,9 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 /// What has been shed makes an event no more often than this.
 const SHED_INTERVAL: Duration = Duration::from_secs(1);
 /// The counts that mean that something was given up.
-const LOSSES: [Count; 10] = [
+const LOSSES: [Count; 11] = [
     Count::SamplesLost,
+    Count::SalvageShed,
     Count::PayloadsShed,
     Count::RssiShed,
     Count::SearchShed,
@@ -240,7 +241,7 @@ impl<'a> Watcher<'a> {
             // The rest is the pipeline's ordinary way of keeping its deadlines.
             let is_grave = !matches!(
                 loss,
-                Count::PayloadsShed | Count::RssiShed | Count::SearchShed
+                Count::SalvageShed | Count::PayloadsShed | Count::RssiShed | Count::SearchShed
             );
             if is_grave && self.losses[index].1.allows() {
                 self.warn(format_args!("{help}: {count} more"));
