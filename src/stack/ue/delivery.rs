@@ -95,6 +95,7 @@ impl Ue {
             return;
         };
         let peer = self.sender.peers.entry(received.source, now);
+        let is_new = !peer.is_neighbour(now);
         peer.heard_at = Some(now);
         peer.link.adaptation.hear(now, measurements.snr_db);
         if let Some(heard) = self.heard {
@@ -109,11 +110,14 @@ impl Ue {
             let borrows = is_unicast && sci.feedback;
             let block = moment.passage(index, plan.pool_slots(index).index_from(heard), borrows);
             peer.pairing.heard(plan, block, borrows);
+            if is_new {
+                self.sender.welcome(&moment, index);
+            }
         }
         if !is_unicast {
             return;
         }
-        let link = &mut peer.link;
+        let link = &mut self.sender.peers.entry(received.source, now).link;
         if let Some(report) = received.csi {
             link.adaptation.report_csi(now, report.cqi);
             self.sender.journal.count(Counter::CsiReports);

@@ -60,6 +60,8 @@ pub(super) struct Block {
     pub(super) blind: u8,
     /// The transmissions that are made unless an ACK ends them.
     pub(super) least: u8,
+    /// How many doubtful transmissions are made up for.
+    pub(super) most_doubts: u8,
     pub(super) progress: Progress,
 }
 
@@ -74,6 +76,10 @@ pub(super) struct Progress {
     pub(super) version: usize,
     /// Whether a transmission went out while the receivers were known to listen.
     pub(super) was_audible: bool,
+    /// The transmissions that may have met those of a radio that did not know us, or we it.
+    pub(super) doubts: u8,
+    /// Whether it is kept even when done, in case such radios appear.
+    pub(super) is_held: bool,
     /// Option 1: the last occasion was heard, and held no NACK.
     is_unopposed: bool,
     pub(super) awaited: Option<Awaited>,
@@ -95,13 +101,15 @@ impl Block {
     }
 
     /// The transmissions that are due whatever the feedback. A receiver that missed a block cannot
-    /// ask for it, so there is one more while half duplex may have taken all so far.
+    /// ask for it, so there is one more while half duplex may have taken all so far, and one
+    /// for each that is in doubt.
     pub(super) fn owed(&self) -> u8 {
         let Progress {
             sent, was_audible, ..
         } = self.progress;
         let extra = !self.is_acknowledged() && !was_audible && sent >= self.least;
-        (self.least + u8::from(extra)).min(self.max_transmissions)
+        let doubts = self.progress.doubts.min(self.most_doubts);
+        (self.least + doubts.max(extra.into())).min(self.max_transmissions)
     }
 
     pub(super) fn is_done(&self) -> bool {

@@ -36,6 +36,10 @@ pub(super) struct PeerLink {
 }
 
 impl Peer {
+    pub(super) fn is_neighbour(&self, now: Duration) -> bool {
+        self.heard_at.is_some_and(|at| now < at + turns::MEMORY)
+    }
+
     pub(super) fn note_silence(&mut self, now: Duration) {
         self.link.silences.get_or_insert((0, now)).0 += 1;
     }
@@ -100,13 +104,17 @@ impl Peers {
         if destination.cast == Cast::Unicast {
             return Audience::One(self.entry(destination.id, now));
         }
-        let is_near = |peer: &&mut Peer| peer.heard_at.is_some_and(|at| now < at + turns::MEMORY);
-        let mut neighbours = self.peers.iter_mut().filter(is_near);
+        let mut neighbours = self.peers.iter_mut().filter(|peer| peer.is_neighbour(now));
         match (neighbours.next(), neighbours.next()) {
             (None, _) => Audience::Nobody,
             (Some(peer), None) => Audience::One(peer),
             _ => Audience::Many,
         }
+    }
+
+    pub(super) fn neighbours(&self, now: Duration) -> impl Iterator<Item = Layer2Id> {
+        let near = self.peers.iter().filter(move |peer| peer.is_neighbour(now));
+        near.map(|peer| peer.id)
     }
 
     /// The peer that an SCI's source ID stands for, if there is just one.

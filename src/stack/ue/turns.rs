@@ -47,6 +47,10 @@ pub(super) struct Turns {
     pub(super) sure: u8,
     /// Whether to leave half of all slots free, for want of a better rule.
     pub(super) sparing: bool,
+    /// The share of those turns' slots that may be used.
+    pub(super) percent: u8,
+    /// Whether a slot must be won against all neighbours.
+    pub(super) by_lottery: bool,
 }
 
 impl Turns {
@@ -54,12 +58,14 @@ impl Turns {
         allowed: ALL,
         sure: ALL,
         sparing: false,
+        percent: 100,
+        by_lottery: false,
     };
     /// With no neighbour yet. One that hears us first can then reach us in its guarded turn.
     pub(super) const ALONE: Self = Self {
         allowed: !(GUARDED[0] | GUARDED[1]),
         sure: 0,
-        sparing: true,
+        ..Self::CROWD
     };
     pub(super) const CROWD: Self = Self {
         sparing: true,
@@ -171,7 +177,7 @@ impl Pairing {
         Turns {
             allowed: if is_lent { guarded } else { owned },
             sure: if is_known && !is_lent { owned } else { guarded },
-            sparing: false,
+            ..Turns::FREE
         }
     }
 }

@@ -111,6 +111,9 @@ impl Sender {
         }
         let sizes = self.sizes(now, route, width);
         let is_lone = sizes.iter().any(|&size| size >= demand.bytes);
+        if !is_lone && self.shares(now, demand.destination, (route.pool, width)) {
+            self.crowd.note_backlog(now, route.pool);
+        }
         let dialogue = (route.feedback && demand.destination.cast == Cast::Unicast).then_some(0);
         let need = Need {
             reason,
@@ -123,7 +126,7 @@ impl Sender {
             earliest: now.slot,
             reach: Reach::Soon,
             deadline: now.slot_by(now.deadline(demand, route.pool, is_lone)),
-            turns: self.turns(now, demand.destination, dialogue),
+            turns: self.turns(now, demand.destination, (route.pool, width), dialogue),
             is_lone,
             periodic: None,
         };
@@ -261,10 +264,20 @@ impl Sender {
             .filter(move |booking| booking.purpose == Purpose::Repeat(process))
     }
 
-    /// Finds a resource for each block that is due again and has none.
-    pub(super) fn book_retransmissions(&mut self, now: &Moment) {
-        for process in 0..self.processes.len() {
-            let is_due = |block: &Block| block.progress.awaited.is_none();
+    /// Finds a resource for each block that is due again and has none, oldest first: either for
+    /// those that are `deferred` until new data has its own, or for the others.
+    pub(super) fn book_retransmissions(&mut self, now: &Moment, deferred: bool) {
+        let (oldest, count) = (
+            self.last_process.map_or(0, |last| last + 1),
+            self.processes.len(),
+        );
+        for process in (oldest..oldest + count).map(|process| process % count) {
+            let is_due = |block: &Block| {
+                block.progress.awaited.is_none()
+                    && !block.is_done()
+                    && self.defers(now, block) == deferred
+                    && !self.pauses(now, block)
+            };
             let Some(block) = self.processes[process].block.filter(is_due) else {
                 continue;
             };
@@ -301,6 +314,9 @@ impl Sender {
         block: &Block,
         current: Resource,
     ) {
+        if self.defers(now, block) || self.pauses(now, block) {
+            return;
+        }
         let most = now.pool(block.pool).max_reservations as u8 - 1;
         let wanted = Self::planned(now, block)
             .saturating_sub(block.progress.sent)
@@ -391,12 +407,13 @@ impl Sender {
                 self.turns(
                     now,
                     flow.0,
+                    (pool, width),
                     (is_answered && flow.0.cast == Cast::Unicast).then_some(0),
                 )
             }
             Purpose::Repeat(process) => self.turns_to_repeat(now, &self.processes[process].block?),
         };
-        if booking.keeps_turns && !turns::holds(turns.allowed, now.plan, pool, index) {
+        if booking.keeps_turns && !self.admits(now, turns, pool, index) {
             return Some(Reason::HalfDuplex);
         }
         let rules = &now.pool(pool).rules.mode2;

@@ -101,6 +101,9 @@ impl Sender {
             return;
         };
         if block.is_done() {
+            if block.progress.is_held {
+                return;
+            }
             self.journal
                 .add(Counter::BlocksAcknowledged, block.is_acknowledged().into());
             self.release(process);

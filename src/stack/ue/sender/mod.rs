@@ -5,6 +5,7 @@
 //! The block's later resources are booked as it is sent, so that its SCI can announce them.
 
 mod booking;
+mod crowd;
 mod feedback;
 mod fixed;
 mod periodic;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use self::crowd::Crowd;
 use self::periodic::PeriodicGrant;
 use super::congestion::Load;
 use super::decision::{Decision, Reason};
@@ -190,6 +192,7 @@ pub(super) struct Sender {
     sent: [Option<(Slot, usize)>; 256],
     /// How many transmissions have followed each other closely, and the time of the last.
     streak: (u8, Duration),
+    crowd: Crowd,
     hindrance_told_at: Option<Duration>,
 }
 
@@ -218,6 +221,7 @@ impl Sender {
             usable: Vec::with_capacity(super::sensing::MAX_WINDOW as usize),
             sent: [None; 256],
             streak: (0, Duration::ZERO),
+            crowd: Crowd::default(),
             hindrance_told_at: None,
         }
     }
@@ -236,14 +240,16 @@ impl Sender {
     ) {
         self.bookings
             .retain(|booking| booking.resource.slot >= now.slot);
+        self.end_holds(now);
         let time = now.time();
         for process in 0..self.processes.len() {
             let is_overdue = |it: &&Block| it.progress.awaited.is_none() && it.deadline < time;
             let Some(block) = self.processes[process].block.as_ref().filter(is_overdue) else {
                 continue;
             };
-            if block.receipt == Receipt::Blind && block.progress.sent >= block.least {
-                // Only the extra transmission against half duplex is missing.
+            let is_sent = block.receipt == Receipt::Blind && block.progress.sent >= block.least;
+            if is_sent || block.is_done() {
+                // At most the extra transmissions are missing.
                 self.release(process);
             } else {
                 self.abandon(process, Reason::DelayBudget);
@@ -256,10 +262,11 @@ impl Sender {
         } else {
             self.renew_grants(now);
             self.review(now);
-            self.book_retransmissions(now);
+            self.book_retransmissions(now, false);
             for index in 0..self.demands.len() {
                 self.book_demand(now, self.demands[index]);
             }
+            self.book_retransmissions(now, true);
         }
         // Two periodic grants can meet in one slot.
         let due = self
@@ -358,6 +365,7 @@ impl Sender {
     pub(super) fn retime(&mut self, plan: &Plan) {
         self.drop_resources();
         self.sent.fill(None);
+        self.crowd = Crowd::default();
         self.peers.iter_mut().for_each(|peer| peer.pairing.retime());
         for pool in &mut self.pools {
             pool.sensing.clear();

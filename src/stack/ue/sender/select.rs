@@ -8,7 +8,7 @@ use crate::stack::ue::harq::Block;
 use crate::stack::ue::journal::Counter;
 use crate::stack::ue::peers::Audience;
 use crate::stack::ue::sensing::{MAX_WINDOW, Query, STEP_DB};
-use crate::stack::ue::turns::{self, Turns};
+use crate::stack::ue::turns::Turns;
 use crate::time::Slot;
 
 /// On a sparse pool a window is lengthened to this many slots, or there would be little to choose.
@@ -90,18 +90,19 @@ impl Moment<'_> {
 }
 
 impl Sender {
-    /// Where a transmission to `destination` may go. A `dialogue` is acknowledged unicast, with the
-    /// silences that its block has met.
+    /// Where a transmission to `destination` may go. Its `size` is a pool and a width. A `dialogue`
+    /// is acknowledged unicast, with the silences that its block has met.
     pub(super) fn turns(
         &mut self,
         now: &Moment,
         destination: Destination,
+        size: (usize, u8),
         dialogue: Option<u8>,
     ) -> Turns {
         if !now.rules().link.take_turns || self.fixed.is_some() {
             return Turns::FREE;
         }
-        match (
+        let turns = match (
             self.peers.audience(destination, now.conditions.now),
             dialogue,
         ) {
@@ -109,6 +110,10 @@ impl Sender {
             (Audience::Many, _) => Turns::CROWD,
             (Audience::One(peer), Some(silences)) => peer.pairing.borrowing(now.slot, silences),
             (Audience::One(peer), None) => peer.pairing.keeping(now.slot, now.time()),
+        };
+        match self.shares(now, destination, size) {
+            true => self.share(now, turns),
+            false => turns,
         }
     }
 
@@ -117,7 +122,12 @@ impl Sender {
         let dialogue = block
             .is_dialogue()
             .then_some(block.progress.silences.max(1));
-        let turns = self.turns(now, block.destination, dialogue);
+        let turns = self.turns(
+            now,
+            block.destination,
+            (block.pool, block.format.width),
+            dialogue,
+        );
         let must_be_sure =
             !block.is_acknowledged() && !block.progress.was_audible && turns.sure != 0;
         Turns {
@@ -141,7 +151,8 @@ impl Sender {
         let (last, is_last_chance) = match need.reach {
             Reach::Soon => {
                 let last = now.soon(need.pool, need.priority, need.earliest);
-                (last.min(budget), need.is_lone && last >= budget)
+                let may_stray = need.is_lone && need.turns.percent == 100;
+                (last.min(budget), may_stray && last >= budget)
             }
             Reach::Until(last) => (last.min(budget), false),
         };
@@ -185,13 +196,15 @@ impl Sender {
     /// Fills `self.usable`, and says whether any slot is.
     fn mark_usable(&mut self, now: &Moment, need: &Need, query: &Query, turns: Turns) -> bool {
         let (pool, slots) = (need.pool, now.slots(need.pool));
-        self.usable.clear();
-        self.usable.extend(query.window.clone().map(|index| {
+        let mut usable = std::mem::take(&mut self.usable);
+        usable.clear();
+        usable.extend(query.window.clone().map(|index| {
             need.kinds[usize::from(now.has_psfch(pool, index))]
-                && turns::holds(turns.allowed, now.plan, pool, index)
+                && self.admits(now, turns, pool, index)
                 && (!need.feedback
                     || is_answerable(now.pool(pool), slots.wrapped(index).0, now.peer_lead()))
         }));
+        self.usable = usable;
         let open = |usable: &[bool]| usable.iter().filter(|&&usable| usable).count();
         let before = open(&self.usable);
         // A radio sends one PSSCH in a slot.

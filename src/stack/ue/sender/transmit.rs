@@ -14,7 +14,7 @@ use crate::stack::ue::harq::{Block, Progress, Receipt};
 use crate::stack::ue::journal::Counter;
 use crate::stack::ue::peers::Audience;
 use crate::stack::ue::power::{self, Amplifier};
-use crate::stack::ue::turns::{self, Passage, Turns};
+use crate::stack::ue::turns::{self, Passage};
 use crate::stack::{Cast, Destination};
 
 /// How many destinations' NDIs are remembered.
@@ -189,12 +189,14 @@ impl Sender {
             max_transmissions: route.max_transmissions,
             blind,
             least,
+            most_doubts: 0,
             progress: Progress::default(),
         };
         if self.fixed.is_some() {
             // A lab wants the transmissions that it asked for, however far apart they lie.
             block.deadline = std::time::Duration::MAX;
         }
+        self.insure(now, booking, &mut block);
         if let Audience::One(peer) = self.peers.audience(destination, now.conditions.now) {
             peer.pairing
                 .began(now.plan, now.passage(pool, index, block.is_dialogue()));
@@ -228,6 +230,7 @@ impl Sender {
         };
         block.progress.sent += 1;
         block.progress.was_audible |= self.is_audible(now, booking, &block);
+        self.weigh(now, &mut block);
         block.progress.not_before = now.after_gap(&block, resource, earlier);
 
         let mut period_index = booking.period_index;
@@ -292,7 +295,12 @@ impl Sender {
 
     /// Whether this transmission is as safe from half duplex as we can make it.
     fn is_audible(&mut self, now: &Moment, booking: Booking, block: &Block) -> bool {
-        let turns = self.turns(now, block.destination, None);
+        let turns = self.turns(
+            now,
+            block.destination,
+            (block.pool, block.format.width),
+            None,
+        );
         let is_sure = turns::holds(turns.sure, now.plan, block.pool, booking.resource.index);
         if is_sure
             && let Audience::One(peer) = self.peers.audience(block.destination, now.conditions.now)
@@ -312,7 +320,7 @@ impl Sender {
         );
         is_sure
             || booking.grant.is_some()
-            || (turns == Turns::ALONE && self.streak.0 >= turns::WELL_KNOWN)
+            || (turns.sure == 0 && self.streak.0 >= turns::WELL_KNOWN)
     }
 
     /// FRIV and TRIV for the next resources of a process that are within reach.

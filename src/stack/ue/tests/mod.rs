@@ -2,6 +2,7 @@
 
 mod air;
 mod answers;
+mod bursts;
 mod crowd;
 mod keys;
 mod links;
