@@ -103,6 +103,29 @@ impl Channel {
         }
     }
 
+    /// Puts what AM has not had acknowledged back at the head of the queue. Call it before a reset.
+    pub(super) fn take_back(&mut self, cx: &mut Context) {
+        let (Rlc::Am(sender, _), Some(am)) = (&mut self.rlc, self.bearer.acknowledged) else {
+            return;
+        };
+        let old = std::mem::replace(sender, AmSender::new(&self.bearer, am));
+        let unwrapper = Unwrapper {
+            source: self.route.own,
+            destination: self.route.destination,
+            ..self.route.unwrapper(&self.bearer)
+        };
+        let sdus = old
+            .into_unacknowledged()
+            .rev()
+            .filter_map(|pdu| self.pdcp.parse(pdu));
+        for (_, sdu) in sdus {
+            if let Some(packet) = unwrapper.packet(sdu, cx) {
+                self.packet_bytes += packet.bytes.len();
+                self.queue.push_front((cx.now, packet));
+            }
+        }
+    }
+
     /// Starts the entities afresh. The queue stays.
     pub(super) fn reset(&mut self, cx: &mut Context) {
         let begun = match &self.rlc {

@@ -20,6 +20,8 @@ pub(crate) struct Context {
     pub(super) pace: Pace,
     pub(super) counters: Counters,
     pub(super) failures: VecDeque<(Layer2Id, LinkFailure)>,
+    /// A peer that we had a link with has been evicted, so any that seems new may not be.
+    pub(super) has_forgotten_link: bool,
     packets: VecDeque<Packet>,
     unread_bytes: usize,
 }

@@ -31,8 +31,16 @@ pub(super) struct Greeting {
     pub(super) state: State,
     /// The sender's nonce, of 24 bits.
     pub(super) nonce: u32,
-    /// The receiver's nonce; 0 in a request.
+    /// The receiver's nonce. In a request, 1 if the sender may have had a link with the receiver
+    /// since it started, and otherwise 0.
     pub(super) echo: u32,
+}
+
+impl Greeting {
+    /// Whether its sender has delivered nothing of ours since it started.
+    pub(super) fn is_from_new_life(self) -> bool {
+        self.state == State::Down && self.echo == 0
+    }
 }
 
 pub(super) struct Handshake {
@@ -44,6 +52,7 @@ pub(super) struct Handshake {
     owed: Option<Duration>,
     /// The peer uses a link that we do not have.
     is_prodded: bool,
+    has_been_up: bool,
     /// Greetings sent with this nonce.
     tries: usize,
     retry_at: Duration,
@@ -65,6 +74,7 @@ impl Handshake {
             peer: 0,
             owed: None,
             is_prodded: false,
+            has_been_up: false,
             tries: 0,
             retry_at: Duration::ZERO,
             on_air_until: Duration::ZERO,
@@ -75,6 +85,10 @@ impl Handshake {
 
     pub(super) fn is_up(&self) -> bool {
         self.state == State::Up
+    }
+
+    pub(super) fn has_been_up(&self) -> bool {
+        self.has_been_up
     }
 
     /// It has greeted, and waits for the answer.
@@ -91,6 +105,7 @@ impl Handshake {
 
     fn come_up(&mut self, cx: &mut Context) {
         (self.state, self.owed, self.is_prodded) = (State::Up, None, false);
+        self.has_been_up = true;
         self.late_until = cx.after(BLOCK_LIFETIME);
         cx.counters.note(Count::Established);
     }
@@ -116,7 +131,9 @@ impl Handshake {
         Some(Greeting {
             state: self.state,
             nonce: self.own,
-            echo: self.peer().unwrap_or(0),
+            echo: self
+                .peer()
+                .unwrap_or((self.has_been_up || cx.has_forgotten_link).into()),
         })
     }
 

@@ -107,6 +107,8 @@ impl Link {
     /// Forgets it. The peer finds that out with its next PDU.
     pub(super) fn evict(mut self, cx: &mut Context) {
         cx.counters.note(Count::Evicted);
+        cx.has_forgotten_link |=
+            (self.signalling.as_ref()).is_some_and(|it| it.handshake.has_been_up());
         if self.signalling.is_some() && self.is_up() {
             self.fail(LinkFailure::Evicted, cx);
         }
@@ -148,6 +150,9 @@ impl Link {
 
     fn handle_greeting(&mut self, greeting: Greeting, cx: &mut Context) -> Option<()> {
         if (self.signalling.as_ref()?.handshake).is_ended_by(greeting, cx.now) {
+            if greeting.is_from_new_life() {
+                self.channels.iter_mut().for_each(|it| it.take_back(cx));
+            }
             self.fail(LinkFailure::PeerReset, cx);
         }
         let handshake = &mut self.signalling.as_mut()?.handshake;

@@ -45,6 +45,12 @@ pub(super) struct Unwrapper<'a> {
 
 impl Unwrapper<'_> {
     pub(super) fn deliver(self, sdu: Sdu, cx: &mut Context) {
+        if let Some(packet) = self.packet(sdu, cx) {
+            cx.deliver(packet);
+        }
+    }
+
+    pub(super) fn packet(self, sdu: Sdu, cx: &mut Context) -> Option<Packet> {
         let Sdu {
             sdu_type,
             mut pdu,
@@ -54,7 +60,7 @@ impl Unwrapper<'_> {
         if let (Some(flows), Some(&header)) = (self.flows, pdu.get(start)) {
             if header & DATA == 0 {
                 // An end marker, which holds no data.
-                return;
+                return None;
             }
             pqi = flows
                 .get(usize::from(header & 0x3f).wrapping_sub(1))
@@ -64,18 +70,22 @@ impl Unwrapper<'_> {
         let (content, start) = match (sdu_type, pdu.get(start)) {
             (IP, _) => (Content::Ip, start),
             (NON_IP, Some(&family)) => (Content::NonIp(family), start + 1),
-            _ => return cx.counters.note(Count::Malformed),
+            _ => {
+                cx.counters.note(Count::Malformed);
+                return None;
+            }
         };
         if pdu.len() - start > Packet::MAX_BYTES {
-            return cx.counters.note(Count::Malformed);
+            cx.counters.note(Count::Malformed);
+            return None;
         }
         pdu.drain(..start);
-        cx.deliver(Packet {
+        Some(Packet {
             source: Some(self.source),
             destination: self.destination,
             content,
             pqi,
             bytes: pdu,
-        });
+        })
     }
 }

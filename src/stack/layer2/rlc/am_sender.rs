@@ -87,6 +87,11 @@ impl AmSender {
         self.window.len()
     }
 
+    /// The SDUs that are not acknowledged, oldest first.
+    pub(crate) fn into_unacknowledged(self) -> impl DoubleEndedIterator<Item = Vec<u8>> {
+        self.window.into_iter().map(|sdu| sdu.bytes)
+    }
+
     /// A poll has gone unanswered.
     pub(crate) fn is_ignored(&self) -> bool {
         self.unanswered > 0

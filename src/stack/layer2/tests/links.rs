@@ -30,6 +30,13 @@ impl Traffic {
         }
     }
 
+    /// A new life may be sent what the old one had not acknowledged, so each is checked alone.
+    fn restart(&mut self, end: usize) {
+        let got = numbers(&std::mem::take(&mut self.pair.received[end]));
+        assert!(got.is_sorted_by(|a, b| a < b));
+        self.pair.restart(end);
+    }
+
     /// Checks that what is sent within 2 s from now starts to arrive in that time, that all later
     /// packets do too, and that none ever came twice or out of order.
     fn assert_resumes(&mut self, case: &str) {
@@ -97,8 +104,45 @@ fn traffic_resumes_after_either_end_restarts() {
         traffic.pair.loss = [if seed < 24 { 0.1 } else { 0.0 }; 2];
         traffic.run([100, 700][seed / 6 % 2]);
         let end = seed / 3 % 2;
-        traffic.pair.restart(end);
+        traffic.restart(end);
         traffic.assert_resumes(&format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn packets_for_a_peer_that_has_restarted_are_sent_again() {
+    let with_sdap = "[[bearer]]\ncasts = ['unicast']\nsdap_header = true";
+    for (tables, count) in [("", 1), ("", 20), (with_sdap, 3)] {
+        let mut pair = Pair::new(tables, 0);
+        pair.submit(0, Cast::Unicast, 0, 100);
+        pair.run(ms(1000));
+        pair.restart(1);
+        (1..=count).for_each(|number| pair.submit(0, Cast::Unicast, number, 700));
+        pair.run(ms(1000));
+        assert_eq!(numbers(&pair.received[1]), Vec::from_iter(0..=count));
+        assert_eq!(pair.failures[0], [LinkFailure::PeerReset]);
+        assert_eq!(counter(&pair.radios[0], "dropped_link_reset"), 0);
+    }
+}
+
+#[test]
+fn a_peer_that_only_reset_or_forgot_the_link_gets_nothing_twice() {
+    for forgets in [false, true] {
+        let mut pair = Pair::new("[layer2]\nmax_peers = 1", 0);
+        pair.submit(0, Cast::Unicast, 0, 100);
+        pair.run(ms(1000));
+        // It is delivered, but its acknowledgement is lost.
+        pair.loss = [0.0, 1.0];
+        pair.submit(0, Cast::Unicast, 1, 100);
+        pair.run(ms(20));
+        match forgets {
+            true => pair.submit(1, Cast::Broadcast, 9, 100),
+            false => pair.radios[1].reset_link(pair.now, IDS[0]),
+        }
+        pair.loss = [0.0; 2];
+        pair.run(ms(2000));
+        assert_eq!(numbers(&pair.received[1]), [0, 1]);
+        assert_eq!(counter(&pair.radios[0], "dropped_link_reset"), 1);
     }
 }
 
@@ -110,7 +154,7 @@ fn a_late_request_does_not_join_a_restarted_radio_to_the_old_link() {
     traffic.pair.step();
     let request = traffic.pair.on_air[0].clone();
     traffic.run(200);
-    traffic.pair.restart(1);
+    traffic.restart(1);
     traffic.pair.on_air.insert(0, request);
     traffic.assert_resumes("");
 }
@@ -159,7 +203,7 @@ fn no_run_of_resets_and_restarts_repeats_or_damages_a_packet() {
             } else {
                 // Its HARQ buffers go with it.
                 traffic.pair.on_air.retain(|block| block.1 == end);
-                traffic.pair.restart(end);
+                traffic.restart(end);
             }
         }
         (traffic.pair.loss, traffic.pair.max_delay_ms) = ([0.0; 2], 40);

@@ -47,6 +47,19 @@ fn traffic_resumes_after_an_outage_and_after_a_restart() {
 }
 
 #[test]
+fn the_first_packet_after_the_peer_restarts_arrives() {
+    for seed in 0..10 {
+        let mut air = Air::new(plan(""), 2, false, seed);
+        until_delivery(&mut air, 1000);
+        air.wait(500);
+        air.radios[1] = air.radio(1, None);
+        let bytes = air.submit(0, to(1, Cast::Unicast), [100, 8000][seed as usize % 2], 0);
+        air.wait(1000);
+        assert!(air.has_received(1, &bytes) && air.radios[1].received.len() == 1);
+    }
+}
+
+#[test]
 fn the_mcs_follows_the_channel() {
     let text = N47_20MHZ.replace(
         "max_reservations",
@@ -195,7 +208,11 @@ fn each_flow_takes_the_pool_that_suits_it() {
             air.wait(7);
         }
         air.wait(200);
-        assert!(air.radios.iter().all(|radio| radio.received.len() == 20));
+        assert_eq!(
+            [0, 1].map(|radio| air.radios[radio].received.len()),
+            [20; 2],
+            "{key}"
+        );
         for (sent, pssch) in air.psschs() {
             let feedback = pssch.sci2.unwrap().feedback;
             assert_eq!(pssch.pool, if feedback { 0 } else { broadcast_pool });
