@@ -44,7 +44,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
             let imported = rrc::import(&read(file)?).map_err(|error| at(file, error))?;
             if !imported.skipped.is_empty() {
                 let names = imported.skipped.join(", ");
-                tracing::warn!("pc5 has no keys for these, and skips them: {names}");
+                tracing::warn!("the import does not carry these, and skips them: {names}");
             }
             match output.as_deref().filter(|path| !is_standard(path)) {
                 Some(path) => save(path, imported.toml.as_bytes(), file),

@@ -1,5 +1,5 @@
-//! The layout of what pc5 has no keys for. PER gives most values no length, so the only way past
-//! one is to read it.
+//! The layout of what the import does not carry. PER gives most values no length, so the only way
+//! past one is to read it.
 
 use super::asn1::Type::{self, Bits, Choice, Enumerated, Integer, List, Sequence};
 use super::asn1::{BOOLEAN, FLAG, extensible, field, optional};
