@@ -41,6 +41,7 @@ impl SlotDecoder for Decoder {
     fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport) {
         let everything = Effort {
             measures_rssi: false,
+            awaits_feedback: true,
             wants_payload: &|_| true,
             has_time: &|| true,
         };
@@ -126,14 +127,19 @@ impl SlotDecoder for Decoder {
         });
         mark_collisions(plan, &mut report.heard);
         for index in (0..plan.pools.len()).filter(|index| psfch_pools >> index & 1 == 1) {
-            self.psfch
-                .detect(plan, index, &mut view, |heard, is_faint| {
+            self.psfch.detect(
+                plan,
+                index,
+                &mut view,
+                effort.awaits_feedback,
+                |heard, is_faint| {
                     if is_faint {
                         report.faint_feedback.push(heard);
                     } else {
                         report_once(plan, heard, report);
                     }
-                });
+                },
+            );
         }
     }
 }

@@ -102,6 +102,8 @@ pub(crate) struct Quest<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Effort<'a> {
     pub(crate) measures_rssi: bool,
+    /// Only then is it worth looking for a PSFCH that is too faint to make an event.
+    pub(crate) awaits_feedback: bool,
     /// Other blocks are shed.
     pub(crate) wants_payload: &'a dyn Fn(&Sci2) -> bool,
     /// Asked before each costly step on a block that has failed or collided.

@@ -23,6 +23,7 @@ pub(super) struct Decode<'a> {
     /// failed or collided.
     pub(super) patience: Option<i64>,
     pub(super) measures_rssi: bool,
+    pub(super) awaits_feedback: bool,
     pub(super) input: Receiver<Job>,
     pub(super) output: Sender<Job>,
 }
@@ -58,6 +59,7 @@ impl Stage for Decode<'_> {
             let effort = Effort {
                 has_time: &has_time,
                 measures_rssi: wants_rssi && behind < 2,
+                awaits_feedback: self.awaits_feedback,
                 wants_payload: &|sci| behind < 1 || self.addresses.may_want(sci),
             };
             let samples = cut.samples(&job.antennas, job.lead);

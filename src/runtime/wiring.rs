@@ -62,6 +62,7 @@ struct Builder<'a> {
     phy: &'a dyn Phy,
     panel: &'a Panel,
     is_live: bool,
+    has_stack: bool,
     is_real_time: bool,
     front_end_bell: Bell,
     collector_bell: Bell,
@@ -106,6 +107,7 @@ impl<'a> Builder<'a> {
                 addresses,
                 patience: self.is_real_time.then_some(patience),
                 measures_rssi: self.is_live,
+                awaits_feedback: self.has_stack,
                 input,
                 output,
             };
@@ -217,6 +219,7 @@ impl Pipeline<'_> {
             phy,
             panel,
             is_live,
+            has_stack: self.stack.is_some(),
             is_real_time,
             front_end_bell: front_end_bell.clone(),
             collector_bell: collector_bell.clone(),

@@ -94,12 +94,14 @@ impl Receiver {
         }
     }
 
-    /// `found` is also told whether a PSFCH is faint: credible only if it is awaited.
+    /// `found` is also told whether a PSFCH is faint: credible, and looked for, only if one
+    /// `is_awaited`.
     pub(in crate::nr) fn detect(
         &self,
         plan: &Plan,
         pool_index: usize,
         view: &mut SlotView,
+        is_awaited: bool,
         mut found: impl FnMut(Heard, bool),
     ) {
         let pool = &plan.config.pools[pool_index];
@@ -149,6 +151,9 @@ impl Receiver {
                 - signals[prb];
             let leak = (LEAK_NEXT_DOOR * next_door).max(LEAK_ANYWHERE * strongest);
             let floor = leak.max(threshold * median_noise.max(noises[prb]));
+            if !is_awaited && signals[prb] <= floor {
+                continue;
+            }
             let all = combine(prb, 1.0);
             let mut rest = all;
             let (tones, count) = match signals[prb] > floor {
@@ -207,6 +212,9 @@ impl Receiver {
                 found(heard(tone, shift), false);
             }
 
+            if !is_awaited {
+                continue;
+            }
             let noise = median_noise.max(noises[prb] / NOISE_SCATTER);
             let faint_floor = leak.max(FAINT_THRESHOLDS[antennas - 1] * noise);
             for m0 in first_shifts(config).filter(|&m0| !reported[m0] && !reported[m0 + ACK_SHIFT])

@@ -150,6 +150,7 @@ impl Air {
         };
         let effort = Effort {
             measures_rssi: false,
+            awaits_feedback: true,
             wants_payload: &|_| true,
             has_time: &|| has_time,
         };
