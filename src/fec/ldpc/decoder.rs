@@ -32,6 +32,10 @@ pub(crate) struct BlockDecoder {
     min_sum: MinSum,
     core: Box<PackedCore>,
     block: Box<[u8; MAX_BLOCK_BYTES]>,
+    /// For benchmarks: every code block gets exactly this many iterations and one CRC, even after
+    /// another has failed.
+    #[cfg(any(test, feature = "bench"))]
+    pub(crate) fixed_iterations: Option<usize>,
 }
 
 impl BlockDecoder {
@@ -41,6 +45,8 @@ impl BlockDecoder {
             min_sum: MinSum::new(),
             core: Box::new(PackedCore::new()),
             block: Box::new([0; MAX_BLOCK_BYTES]),
+            #[cfg(any(test, feature = "bench"))]
+            fixed_iterations: None,
         }
     }
 
@@ -53,9 +59,10 @@ impl BlockDecoder {
         payload: &mut [u8],
     ) -> bool {
         assert_eq!(payload.len(), format.payload_bytes);
-        let mut carried_crc = 0;
+        let (mut carried_crc, mut all_passed) = (0, true);
         for block in 0..format.code_blocks {
-            if !self.decode_code_block(format, block, receptions) {
+            all_passed &= self.decode_code_block(format, block, receptions);
+            if !all_passed && self.fixed_iterations().is_none() {
                 return false;
             }
             let part = &mut payload[format.payload_part(block)];
@@ -64,7 +71,14 @@ impl BlockDecoder {
             carried_crc = u32::from_be_bytes([0, rest[0], rest[1], rest[2]]);
         }
         // A lone code block was checked by the transport block's CRC; several have a CRC24A.
-        format.code_blocks == 1 || format.crc.of_bytes(payload) == carried_crc
+        all_passed && (format.code_blocks == 1 || format.crc.of_bytes(payload) == carried_crc)
+    }
+
+    fn fixed_iterations(&self) -> Option<usize> {
+        #[cfg(any(test, feature = "bench"))]
+        return self.fixed_iterations;
+        #[cfg(not(any(test, feature = "bench")))]
+        None
     }
 
     /// For benchmarks: loads one code word, runs exactly `iterations` on its first `layers` rows,
@@ -103,6 +117,7 @@ impl BlockDecoder {
         block: usize,
         receptions: &[Reception],
     ) -> bool {
+        let fixed_iterations = self.fixed_iterations();
         let word = self.min_sum.channel_mut();
         let Some(rows) = self.recovery.recover(format, block, receptions, word) else {
             return false;
@@ -113,6 +128,14 @@ impl BlockDecoder {
             CODE_BLOCK_CRC
         };
         let bytes = &mut self.block[..format.block_bits / 8];
+        if let Some(iterations) = fixed_iterations {
+            self.min_sum.start(format.matrix, rows, format.fillers());
+            for _ in 0..iterations {
+                self.min_sum.iterate();
+            }
+            let decided = self.min_sum.decide(bytes);
+            return crc.of_bytes(bytes) == 0 && decided;
+        }
         if shortcut::read_directly(format, word, &mut self.core, bytes) && crc.of_bytes(bytes) == 0
         {
             return true;

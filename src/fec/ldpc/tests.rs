@@ -291,6 +291,22 @@ fn the_benchmark_entry_decodes_too() {
 }
 
 #[test]
+fn fixed_iterations_go_on_past_a_failed_code_block() {
+    let (format, matching) = (BlockFormat::new(8456, 1000), matching(0, Qpsk));
+    let payload = random_payload(format, &mut Rng::with_seed(12));
+    let mut planes = saturated(&encode(format, matching, &payload, 8000), Qpsk);
+    let mut decoder = BlockDecoder::new();
+    for (iterations, expected) in [(0, None), (2, Some(payload.clone()))] {
+        decoder.fixed_iterations = Some(iterations);
+        assert_eq!(decode(&mut decoder, format, matching, &planes), expected);
+    }
+    planes[..4000].fill(0);
+    let (planes, mut decoded) = (&planes, vec![0; payload.len()]);
+    assert!(!decoder.decode(format, &[Reception { matching, planes }], &mut decoded));
+    assert!(decoded.ends_with(&payload[format.payload_part(1)]));
+}
+
+#[test]
 fn receptions_that_are_too_short_alone_decode_together() {
     let (mut rng, mut decoder) = (Rng::with_seed(6), BlockDecoder::new());
     for (tbs, rate) in [(2472, 1316), (17424, 1134)] {
