@@ -3,6 +3,7 @@
 pub(crate) mod channel;
 pub(crate) mod fft;
 pub(crate) mod gold;
+pub(crate) mod lanes;
 pub(crate) mod linear;
 pub(crate) mod mixer;
 pub(crate) mod modulation;

@@ -3,10 +3,9 @@
 use std::ops::Range;
 
 use crate::config::Carrier;
-use crate::dsp::fft::Fft;
-use crate::dsp::mixer::{self, multiply, scale};
+use crate::dsp::fft::{BandFft, Fft};
+use crate::dsp::mixer::scale;
 use crate::dsp::planar::{self, Planar, Split, SplitMut};
-use crate::dsp::simd::Aligned;
 use crate::dsp::{Complex32, phasor};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, SlotSamples};
 use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Slot};
@@ -129,10 +128,9 @@ impl TransmitGrid {
                 bins[half..size - half].fill(Complex32::ZERO);
                 scale(&row[..half], factor, &mut bins[size - half..]);
                 row.fill(Complex32::ZERO);
-                let body = self.fft.run();
-                let (prefix, rest) = samples.split_at_mut(samples.len() - size);
+                let (prefix, body) = samples.split_at_mut(samples.len() - size);
+                self.fft.run_into(body);
                 prefix.copy_from_slice(&body[size - prefix.len()..]);
-                rest.copy_from_slice(body);
             }
         }
         self.used = 0;
@@ -148,10 +146,7 @@ pub(super) struct ReceiveGrid {
     elements: Planar,
     /// Bit l is set when symbol l has been transformed.
     loaded: u16,
-    fft: Fft,
-    /// What undoes `correction_hz` across one FFT window, in time order.
-    correction: Aligned<Complex32>,
-    correction_hz: f32,
+    fft: BandFft,
 }
 
 impl ReceiveGrid {
@@ -162,9 +157,7 @@ impl ReceiveGrid {
             antennas,
             elements: Planar::zeroed(antennas * MAX_SYMBOLS_PER_SLOT * Self::stride(carrier)),
             loaded: 0,
-            fft: Fft::forward(timing.fft_size),
-            correction: Aligned::zeroed(timing.fft_size),
-            correction_hz: f32::NAN,
+            fft: BandFft::new(timing.fft_size, window_backoff(timing)),
         }
     }
 
@@ -176,11 +169,9 @@ impl ReceiveGrid {
     /// Starts on another slot, or on the same one at another time or frequency.
     pub(super) fn open<'a>(&'a mut self, samples: SlotSamples<'a>) -> SlotView<'a> {
         self.loaded = 0;
-        if self.correction_hz != samples.cfo_hz {
-            self.correction_hz = samples.cfo_hz;
-            let turns = -f64::from(samples.cfo_hz) / self.timing.sample_rate_hz();
-            mixer::tone(turns, &mut self.correction);
-        }
+        let offset = f64::from(samples.cfo_hz) / f64::from(self.timing.numerology.spacing_hz());
+        self.fft
+            .start_at(offset - (self.carrier.subcarriers() / 2) as f64);
         SlotView {
             grid: self,
             samples,
@@ -195,24 +186,18 @@ impl ReceiveGrid {
 
     fn transform(&mut self, samples: SlotSamples, symbol: usize) {
         let (slot, size) = (samples.number.slot, self.timing.fft_size);
-        let backoff = window_backoff(self.timing);
-        let window_start = self.timing.body_start(slot, symbol) - backoff;
+        let body_start = self.timing.body_start(slot, symbol);
+        let first = samples.start + body_start - window_backoff(self.timing);
         let cfo_turns =
-            f64::from(samples.cfo_hz) * window_start as f64 / self.timing.sample_rate_hz();
+            f64::from(samples.cfo_hz) * body_start as f64 / self.timing.sample_rate_hz();
         let turns = symbol_turns(self.carrier, self.timing, slot, symbol) - cfo_turns;
         for (antenna, stream) in samples.antennas.iter().enumerate() {
-            let place = self.place(antenna, symbol, 0..self.carrier.subcarriers());
+            let place = self.place(antenna, symbol, 0..Self::stride(self.carrier));
             let row = self.elements.get_mut(place);
-            let first = samples.start + window_start;
-            let Some(window) = stream.get(first..first + size) else {
-                row.clear();
-                continue;
-            };
-            // The part taken from the prefix goes last, so that the backoff leaves no phase slope.
-            let (body, wrapped) = self.fft.input().split_at_mut(size - backoff);
-            multiply(&window[backoff..], &self.correction[backoff..], body);
-            multiply(&window[..backoff], &self.correction, wrapped);
-            bins_to_subcarriers(self.fft.run(), phasor(turns) / size as f32, row);
+            match stream.get(first..first + size) {
+                Some(window) => self.fft.run(window, phasor(turns) / size as f32, row),
+                None => row.clear(),
+            }
         }
     }
 }
