@@ -1,0 +1,165 @@
+//! The whole `pc5 decode` process, from a cs16 file to JSON in a file.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use super::load::{self, Air, CONFIG, Load, SLOT_US};
+use super::table::{Figure, Table};
+use crate::formats::iq::SampleFormat;
+use crate::nr::NrPhy;
+use crate::time::Slot;
+
+/// Two seconds, which make a file of 492 MB.
+const SLOTS: i64 = 4000;
+const SHORT_SLOTS: i64 = 40;
+const RUNS: usize = 7;
+
+/// A recording, with all that it takes to decode it.
+struct Case<'a> {
+    program: &'a Path,
+    folder: tempfile::TempDir,
+    blocks: usize,
+}
+
+impl<'a> Case<'a> {
+    fn new(program: &'a Path, mut air: Air, slots: i64) -> io::Result<Self> {
+        let mut case = Self {
+            program,
+            folder: tempfile::tempdir()?,
+            blocks: 0,
+        };
+        std::fs::write(case.path("config.toml"), CONFIG)?;
+        let mut file = BufWriter::new(File::create(case.path("load.cs16"))?);
+        for slot in 0..slots {
+            let samples = air.slot(Slot(slot));
+            let mut bytes = vec![0; samples.len() * SampleFormat::CS16.sample_bytes()];
+            SampleFormat::CS16.encode(&samples, &mut bytes);
+            file.write_all(&bytes)?;
+        }
+        // Or the kernel would be writing it out during the runs.
+        file.into_inner()?.sync_all()?;
+        case.blocks = air.blocks;
+        Ok(case)
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn command(&self, threads: usize) -> Command {
+        let mut command = Command::new(self.program);
+        command.arg("decode").arg(self.path("load.cs16"));
+        command.arg("--config").arg(self.path("config.toml"));
+        command.args([
+            "--sample-rate",
+            "61.44e6",
+            "--json",
+            "--threads",
+            &threads.to_string(),
+        ]);
+        command
+    }
+
+    fn run(&self, threads: usize) -> io::Result<Duration> {
+        // Truncating the last run's would make some file systems write this one out at its close.
+        let _ = std::fs::remove_file(self.path("events.jsonl"));
+        let events = File::create(self.path("events.jsonl"))?;
+        let started = Instant::now();
+        let output = self.command(threads).stdout(events).output()?;
+        match output.status.success() {
+            true => Ok(started.elapsed()),
+            false => Err(io::Error::other(String::from_utf8_lossy(&output.stderr))),
+        }
+    }
+
+    /// The share of the blocks that the last run decoded.
+    fn remark(&self) -> io::Result<String> {
+        let mut decoded = 0;
+        for line in BufReader::new(File::open(self.path("events.jsonl"))?).lines() {
+            decoded += usize::from(line?.contains(r#""crc_ok":true"#));
+        }
+        Ok(match self.blocks {
+            0 => format!("{decoded} blocks"),
+            sent => format!("{:.1}% decoded", 100.0 * decoded as f64 / sent as f64),
+        })
+    }
+
+    fn until_first_event(&self) -> io::Result<Duration> {
+        let started = Instant::now();
+        let mut child = self
+            .command(1)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()?;
+        let mut lines = child
+            .stdout
+            .take()
+            .into_iter()
+            .flat_map(|it| BufReader::new(it).lines());
+        let (first, time) = (lines.next(), started.elapsed());
+        lines.for_each(drop);
+        child.wait()?;
+        first.ok_or_else(|| io::Error::other("pc5 printed no event"))??;
+        Ok(time)
+    }
+}
+
+fn of_a_slot(time: Duration, remark: String) -> Figure {
+    Figure {
+        us: time.as_secs_f64() * 1e6 / SLOTS as f64,
+        air_us: Some(SLOT_US),
+        remark,
+        ..Figure::default()
+    }
+}
+
+fn load_rows(table: &mut Table, program: &Path, phy: &NrPhy, load: Load) -> io::Result<()> {
+    let name = format!("process {}", load.name());
+    let in_two = format!("{name}, two threads");
+    if table.wants(&in_two) {
+        let case = Case::new(program, Air::new(phy, load, load.good_snr_db()), SLOTS)?;
+        let (mut one, mut two) = (Duration::MAX, Duration::MAX);
+        for _ in 0..RUNS {
+            (one, two) = (one.min(case.run(1)?), two.min(case.run(2)?));
+        }
+        table.print(&name, &of_a_slot(one, case.remark()?))?;
+        let gain = format!("{:.2} times one thread", one.div_duration_f64(two));
+        table.print(&in_two, &of_a_slot(two, gain))?;
+    }
+    let weak = format!("{name}, 1 dB above 10% BLER");
+    if load != Load::Idle && table.wants(&weak) {
+        let snr_db = load.threshold_db(phy) + 1.0;
+        let case = Case::new(program, Air::new(phy, load, snr_db), SLOTS)?;
+        let time = least(|| case.run(1))?;
+        let remark = format!("{} at {snr_db:.1} dB", case.remark()?);
+        table.print(&weak, &of_a_slot(time, remark))?;
+    }
+    Ok(())
+}
+
+fn least(mut run: impl FnMut() -> io::Result<Duration>) -> io::Result<Duration> {
+    (0..RUNS).try_fold(Duration::MAX, |least, _| Ok(least.min(run()?)))
+}
+
+pub(super) fn rows(table: &mut Table, program: &Path) -> io::Result<()> {
+    let phy = &load::phy(CONFIG);
+    table.heading("The whole decode process, for each slot of 40 MHz");
+    for load in [Load::Wide, Load::Many, Load::Idle] {
+        load_rows(table, program, phy, load)?;
+    }
+    let name = "start-up to the first event of 20 ms";
+    if table.wants(name) {
+        let air = Air::new(phy, Load::Many, Load::Many.good_snr_db());
+        let case = Case::new(program, air, SHORT_SLOTS)?;
+        let figure = Figure {
+            us: least(|| case.until_first_event())?.as_secs_f64() * 1e6,
+            ..Figure::default()
+        };
+        table.heading("Once");
+        table.print(name, &figure)?;
+    }
+    Ok(())
+}
