@@ -30,7 +30,7 @@ impl Crc {
 
     /// The parity of whole bytes, top bit first.
     pub(crate) fn of_bytes(self, bytes: &[u8]) -> u32 {
-        #[cfg(target_arch = "x86_64")]
+        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
         if let Some(folded) = carryless::fold(self.divisor(), bytes) {
             return self.of_bits(folded, 128);
         }
@@ -74,7 +74,7 @@ struct Divisor {
     /// The register after a byte and then 0 to 7 zero bytes.
     after_byte: [[u32; 256]; 8],
     /// The remainders of x^n and x^(n + 64), which move 128 bits ahead by n: 128, 512 and 2048.
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
     strides: [[u64; 2]; 3],
 }
 
@@ -93,7 +93,7 @@ impl Divisor {
         }
         Self {
             after_byte,
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
             strides: [
                 Self::stride(crc, 128),
                 Self::stride(crc, 512),
@@ -102,7 +102,7 @@ impl Divisor {
         }
     }
 
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
     const fn stride(crc: Crc, bits: usize) -> [u64; 2] {
         [
             Self::times_power(crc, 1, bits) as u64,
@@ -222,6 +222,58 @@ mod carryless {
         // SAFETY: as for the load.
         unsafe { _mm512_storeu_si512(start.as_mut_ptr().cast(), total) };
         left_over
+    }
+}
+
+#[cfg(target_arch = "aarch64")]
+#[allow(unsafe_code)]
+mod carryless {
+    use std::arch::aarch64::*;
+
+    use super::{Divisor, big_endian};
+
+    /// 128 bits with the same remainder as `bytes`, if this CPU and length make that worthwhile.
+    pub(super) fn fold(divisor: &Divisor, bytes: &[u8]) -> Option<u128> {
+        // Rust counts PMULL as a part of AES. A Raspberry Pi 4 has neither.
+        if bytes.len() < 48 || !std::arch::is_aarch64_feature_detected!("aes") {
+            return None;
+        }
+        // SAFETY: the line above found these instructions.
+        Some(unsafe { fold_blocks(divisor, bytes) })
+    }
+
+    #[target_feature(enable = "neon,aes")]
+    fn fold_blocks(divisor: &Divisor, bytes: &[u8]) -> u128 {
+        let [one_block, four_blocks, _]: [uint64x2_t; 3] = bytemuck::cast(divisor.strides);
+        let load = |block: &[u8; 16]| {
+            let halves = vrev64q_u8(bytemuck::cast(*block));
+            vreinterpretq_u64_u8(vextq_u8::<8>(halves, halves))
+        };
+        let carry = |sum, stride, next| {
+            let low = vmull_p64(vgetq_lane_u64::<0>(sum), vgetq_lane_u64::<0>(stride));
+            let high = vmull_high_p64(vreinterpretq_p64_u64(sum), vreinterpretq_p64_u64(stride));
+            veorq_u64(
+                veorq_u64(vreinterpretq_u64_p128(low), next),
+                vreinterpretq_u64_p128(high),
+            )
+        };
+        let (head, blocks) = bytes.as_rchunks::<16>();
+        let (groups, rest) = blocks.as_chunks::<4>();
+        // Several independent sums hide the multiplier's latency.
+        let mut sums: [uint64x2_t; 4] = bytemuck::cast([0, 0, 0, big_endian(head)]);
+        for group in groups {
+            for (sum, block) in sums.iter_mut().zip(group) {
+                *sum = carry(*sum, four_blocks, load(block));
+            }
+        }
+        let mut total = sums[0];
+        for &sum in &sums[1..] {
+            total = carry(total, one_block, sum);
+        }
+        for block in rest {
+            total = carry(total, one_block, load(block));
+        }
+        bytemuck::cast(total)
     }
 }
 

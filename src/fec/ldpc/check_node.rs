@@ -13,6 +13,9 @@ const _: () = assert!(
     "the constants here are in quarter nats"
 );
 
+/// The most that a received bit is believed: 6.5 nats. Interference makes bits confidently wrong,
+/// and outvoting them takes headroom below 127.
+pub(super) const CHANNEL_LIMIT: i8 = 26;
 /// Every check starts out as if it had heard three inputs of this size, which caps its replies.
 pub(super) const MESSAGE_LIMIT: u8 = 63;
 /// An input that is this much stronger than another no longer weakens their sum.
@@ -44,6 +47,29 @@ impl<V: Lanes> CheckNode<V> {
         }
     }
 
+    /// Having heard an extension's own parity bit, as it was received.
+    #[inline(always)]
+    pub(super) fn with_parity(input: V) -> Self {
+        let mut node = Self::new();
+        node.signs = input;
+        node.weakest[0] = input.magnitude().min(V::splat(CHANNEL_LIMIT as u8));
+        node
+    }
+
+    /// Sorting the two first saves two of the ten comparisons that `hear` would make.
+    #[inline(always)]
+    pub(super) fn hear_two(&mut self, a: V, b: V) {
+        self.signs = self.signs.xor(a.xor(b));
+        let (a, b, [first, second, third]) = (a.magnitude(), b.magnitude(), self.weakest);
+        let (low, high) = (a.min(b), a.max(b));
+        let middle = [first.max(low), second.min(high)];
+        self.weakest = [
+            first.min(low),
+            middle[0].min(middle[1]),
+            third.min(middle[0].max(middle[1])),
+        ];
+    }
+
     #[inline(always)]
     pub(super) fn hear(&mut self, input: V) {
         let (new, [first, second, third]) = (input.magnitude(), self.weakest);
@@ -58,7 +84,9 @@ impl<V: Lanes> CheckNode<V> {
     /// One bit for each check whose inputs are odd, or not all decided.
     #[inline(always)]
     pub(super) fn failed_lanes(&self) -> u64 {
-        self.signs.negative_lanes() | self.weakest[0].zero_lanes()
+        // Less 1, only a magnitude of 0 is negative.
+        let undecided = self.weakest[0].wrapping_sub(V::splat(1));
+        self.signs.max(undecided).negative_lanes()
     }
 
     #[inline(always)]
@@ -90,5 +118,5 @@ impl<V: Lanes> Replies<V> {
 #[inline(always)]
 fn weakened<V: Lanes>(weak: V, strong: V) -> V {
     let closeness = V::splat(REACH).reduced_by(strong.reduced_by(weak));
-    weak.reduced_by(closeness.halved().min(weak).halved())
+    weak.wrapping_sub(closeness.halved().min(weak).halved())
 }

@@ -12,6 +12,8 @@ use crate::fec::crc::Crc;
 const MAX_ITERATIONS: usize = 50;
 /// Each wrong word that is put to a CRC16 passes once in 65,536 times, so few are.
 const MAX_CRC_TRIES: usize = 4;
+/// Of 128 checks. With more, the information bits are seldom all right.
+const MAX_FAILED_IN_SAMPLE: u32 = 1;
 
 /// After how many iterations without a new low in failed checks a code block is given up. The
 /// count of a short block wanders more, and its iterations cost less.
@@ -153,13 +155,19 @@ impl BlockDecoder {
         let (mut fewest_failed, mut stalled, mut crc_tries) = (usize::MAX, 0, 0);
         for _ in 0..MAX_ITERATIONS {
             let failed = self.min_sum.iterate();
+            // The parity bits are the last to come right. A CRC of 24 bits need not wait for them.
+            let is_promising = if crc.bits() == 24 {
+                self.min_sum.failed_in_sample() <= MAX_FAILED_IN_SAMPLE
+            } else {
+                self.min_sum.core_holds()
+            };
             // Undecided bits get no verdict. Read as zeros, they would satisfy every parity check
             // and the CRC too.
-            if self.min_sum.core_holds() && self.min_sum.decide(bytes) {
+            if is_promising && self.min_sum.decide(bytes) {
                 if crc.of_bytes(bytes) == 0 {
                     return true;
                 }
-                crc_tries += 1;
+                crc_tries += usize::from(crc == Crc::Crc16);
             }
             stalled = if failed < fewest_failed {
                 0

@@ -3,6 +3,7 @@
 use super::RateMatching;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
 use super::graph::{CORE_ROWS, Edge, MAX_COLUMNS, Matrix};
+use super::lanes::{Lanes, MIN_WIDTH, over_lanes};
 use super::packed::{self, COLUMN_WORDS, Column, PackedCore, xor};
 use crate::dsp::simd::vectorised;
 use crate::fec::array_of;
@@ -44,12 +45,6 @@ impl BlockEncoder {
         assert!(symbols.len().is_multiple_of(matching.layers));
         let ring = format.circular_buffer();
         let (start, order) = (ring.start(matching), matching.modulation.bits());
-        let interleave = match order {
-            2 => interleave::<2>,
-            4 => interleave::<4>,
-            6 => interleave::<6>,
-            _ => interleave::<8>,
-        };
         for block in 0..format.code_blocks {
             let share = format.symbols_of(block, symbols.len(), matching.layers);
             self.scratch.load(format, payload, block);
@@ -58,7 +53,13 @@ impl BlockEncoder {
                 format,
                 ring.rows_sent(start, share.len() * order),
             );
-            interleave(&self.scratch.buffer, ring.len(), start, &mut symbols[share]);
+            interleave(
+                &self.scratch.buffer,
+                ring.len(),
+                start,
+                order,
+                &mut symbols[share],
+            );
         }
     }
 }
@@ -149,44 +150,55 @@ vectorised!(
     }
 );
 
-/// Bit selection and interleaving at once (5.4.2): bit i of the symbols is the i-th stretch of the
-/// circular buffer, which has `len` bits, from `start` on.
-fn interleave<const ORDER: usize>(buffer: &[u64], len: usize, start: usize, symbols: &mut [u8]) {
+over_lanes!(
+    /// Bit selection and interleaving at once (5.4.2): bit i of the symbols is the i-th stretch of
+    /// the circular buffer, which has `len` bits, from `start` on.
+    fn interleave<V>(buffer: &[u64], len: usize, start: usize, order: usize, symbols: &mut [u8]) {
+        let symbols = bytemuck::cast_slice_mut(symbols);
+        match order {
+            2 => interleave_order::<V, 2>(buffer, len, start, symbols),
+            4 => interleave_order::<V, 4>(buffer, len, start, symbols),
+            6 => interleave_order::<V, 6>(buffer, len, start, symbols),
+            _ => interleave_order::<V, 8>(buffer, len, start, symbols),
+        }
+    }
+);
+
+#[inline(always)]
+fn interleave_order<V: Lanes, const ORDER: usize>(
+    buffer: &[u64],
+    len: usize,
+    start: usize,
+    symbols: &mut [i8],
+) {
     let mut places: [usize; ORDER] = array_of(|bit| (start + bit * symbols.len()) % len);
     let (groups, tail) = symbols.as_chunks_mut::<64>();
     for group in groups {
-        *group = next_symbols(buffer, len, &mut places);
+        next_symbols::<V, ORDER>(buffer, len, &mut places, group);
     }
-    tail.copy_from_slice(&next_symbols(buffer, len, &mut places)[..tail.len()]);
+    let mut last = [0; 64];
+    next_symbols::<V, ORDER>(buffer, len, &mut places, &mut last);
+    tail.copy_from_slice(&last[..tail.len()]);
 }
 
 #[inline(always)]
-fn next_symbols<const ORDER: usize>(
+fn next_symbols<V: Lanes, const ORDER: usize>(
     buffer: &[u64],
     len: usize,
     places: &mut [usize; ORDER],
-) -> [u8; 64] {
-    let mut symbols = [0; 8];
+    symbols: &mut [i8; 64],
+) {
+    let mut vectors = [V::splat(0); 64 / MIN_WIDTH];
+    let vectors = &mut vectors[..64 / V::WIDTH];
     for place in places.iter_mut().rev() {
         let [word] = packed::read(buffer, *place);
-        for (eight, byte) in symbols.iter_mut().zip(word.to_le_bytes()) {
-            *eight = *eight << 1 | SPREAD[usize::from(byte)];
+        for (i, vector) in vectors.iter_mut().enumerate() {
+            let minus_bits = V::from_bits(word >> (i * V::WIDTH));
+            *vector = vector.wrapping_add(*vector).wrapping_sub(minus_bits);
         }
-        *place = if *place + 64 < len {
-            *place + 64
-        } else {
-            *place + 64 - len
-        };
+        *place = (*place + 64).min((*place + 64).wrapping_sub(len));
     }
-    bytemuck::cast(symbols.map(u64::to_le))
+    for (i, vector) in vectors.iter().enumerate() {
+        vector.store(symbols, i * V::WIDTH);
+    }
 }
-
-/// Moves bit i of a byte to the bottom of byte i.
-static SPREAD: [u64; 256] = {
-    let (mut table, mut byte) = ([0; 256], 1);
-    while byte < 256 {
-        table[byte] = table[byte / 2] << 8 | byte as u64 & 1;
-        byte += 1;
-    }
-    table
-};

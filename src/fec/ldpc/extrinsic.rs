@@ -92,7 +92,7 @@ vectorised!(
         let mut rest = decoder.messages.as_chunks_mut::<MAX_LIFTING>().0;
         let inputs = decoder.inputs.as_chunks_mut::<MAX_LIFTING>().0;
         let inputs = inputs.as_chunks_mut::<2>().0;
-        for row in graph.schedule().filter(|row| rows >> row & 1 == 1) {
+        for row in graph.schedule(rows) {
             let edges = matrix.row(row);
             let degree = edges.len() + usize::from(row >= CORE_ROWS);
             // The first position of a bit's column, and its shift.

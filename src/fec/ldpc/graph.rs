@@ -7,12 +7,15 @@ use super::tables::{Entry, GRAPH_1, GRAPH_2};
 
 pub(super) const MAX_LIFTING: usize = 384;
 pub(super) const CORE_ROWS: usize = 4;
-const MAX_ROWS: usize = GRAPH_1.len();
+pub(super) const MAX_ROWS: usize = GRAPH_1.len();
 pub(super) const MAX_CORE_COLUMNS: usize = BaseGraph::One.core_columns();
 pub(super) const MAX_COLUMNS: usize = BaseGraph::One.columns();
 pub(super) const MAX_EDGES: usize = ROW_STARTS[0][MAX_ROWS];
+pub(super) const MAX_ROW_EDGES: usize = GRAPH_1[0].len();
 /// The first columns are never sent.
 pub(super) const PUNCTURED_COLUMNS: usize = 2;
+/// In both graphs, the first extension that lacks one of them.
+const FIRST_OPENING_EXTENSION: usize = 6;
 
 /// Table 5.3.2-1: each set of lifting sizes is one of these times a power of two.
 const SET_FACTORS: [usize; 8] = [2, 3, 5, 7, 9, 11, 13, 15];
@@ -70,13 +73,23 @@ impl BaseGraph {
         self.information_columns() + self.rows()
     }
 
-    /// The rows in the order of decoding: light ones first, and among equals those with fewer
-    /// punctured columns. They say the most while the punctured bits are still unknown.
+    /// The rows that have a bit in `rows`, in the order of decoding.
+    ///
+    /// A row with both punctured columns says nothing until another has told one of them. So the
+    /// extensions with at most one come first, or else row 1, then the other extensions, then the
+    /// core. Among equals the light rows lead, as they say the most.
     #[inline(always)]
-    pub(super) fn schedule(self) -> impl Iterator<Item = usize> {
-        SCHEDULES[self as usize][..self.rows()]
+    pub(super) fn schedule(self, rows: u64) -> impl Iterator<Item = usize> {
+        let opener = if rows >> FIRST_OPENING_EXTENSION == 0 {
+            rows & 1 << 1
+        } else {
+            0
+        };
+        let rest = SCHEDULES[self as usize][..self.rows()]
             .iter()
-            .map(|&row| usize::from(row))
+            .map(|&row| usize::from(row));
+        let rest = rest.filter(move |row| (rows ^ opener) >> row & 1 == 1);
+        (opener != 0).then_some(1).into_iter().chain(rest)
     }
 }
 
@@ -157,14 +170,20 @@ const fn row_starts(rows: &[&[Entry]]) -> [usize; MAX_ROWS + 1] {
 }
 
 const fn schedule(rows: &[&[Entry]]) -> [u8; MAX_ROWS] {
-    const fn cost(row: &[Entry]) -> usize {
+    const fn cost(rows: &[&[Entry]], index: usize) -> usize {
+        let row = rows[index];
         let punctured = (row[0][0] < 2) as usize + (row[1][0] < 2) as usize;
-        (PUNCTURED_COLUMNS + 1) * row.len() + punctured
+        let stage = if index < CORE_ROWS {
+            2
+        } else {
+            punctured / PUNCTURED_COLUMNS
+        };
+        (PUNCTURED_COLUMNS + 1) * (stage * MAX_ROW_EDGES + row.len()) + punctured
     }
     let (mut order, mut row) = ([0; MAX_ROWS], 0);
     while row < rows.len() {
         let mut place = row;
-        while place > 0 && cost(rows[order[place - 1] as usize]) > cost(rows[row]) {
+        while place > 0 && cost(rows, order[place - 1] as usize) > cost(rows, row) {
             order[place] = order[place - 1];
             place -= 1;
         }

@@ -1,6 +1,7 @@
 //! The LDPC code of the SL-SCH, for whole transport blocks (TS 38.212 8.2): CRCs, segmentation,
 //! coding, rate matching and the bit interleaver.
 
+mod beliefs;
 mod check_node;
 mod decoder;
 mod encoder;
@@ -15,6 +16,7 @@ mod packed;
 mod recovery;
 #[cfg(test)]
 mod reference;
+mod row;
 mod shortcut;
 mod tables;
 #[cfg(test)]

@@ -1,8 +1,7 @@
 //! Slow, obvious twins of the encoder and the decoder, for tests.
 
-use super::check_node::{MESSAGE_LIMIT, REACH};
+use super::check_node::{CHANNEL_LIMIT, MESSAGE_LIMIT, REACH};
 use super::graph::{BaseGraph, CORE_ROWS, Matrix};
-use super::min_sum::CHANNEL_LIMIT;
 use super::{BlockFormat, RateMatching};
 use crate::fec::crc::Crc;
 
@@ -115,7 +114,7 @@ pub(super) fn min_sum_plainly(
         .iter()
         .map(|&soft| soft.clamp(-CHANNEL_LIMIT, CHANNEL_LIMIT))
         .collect();
-    let used = matrix.graph().schedule().filter(|row| rows >> row & 1 == 1);
+    let used = matrix.graph().schedule(rows);
     let mut all: Vec<_> = used
         .flat_map(|row| checks(matrix, row))
         .map(|bits| (vec![0; bits.len()], bits))

@@ -1,12 +1,12 @@
 use fastrand::Rng;
 
 use super::graph::{BaseGraph, CORE_ROWS, Matrix, PUNCTURED_COLUMNS};
+use super::lanes::tests::at_each_width;
 use super::min_sum::MinSum;
 use super::reference::{checks, encode_plainly, min_sum_plainly, with_crc};
 use super::*;
 use crate::dsp::modulation::Modulation::{Qam16, Qam64, Qam256, Qpsk};
 use crate::dsp::modulation::SOFT_LIMIT;
-use crate::dsp::simd::at_each_level;
 use crate::fec::crc::Crc;
 
 pub(super) fn matching(rv: u8, modulation: Modulation) -> RateMatching {
@@ -140,7 +140,7 @@ fn encodes_the_worked_example_at_every_redundancy_version() {
         ("7cb18c558f941976", "bc918c405cfb8207"),
         ("4fc72e53dbda6f2d", "068643e79d97f501"),
     ];
-    at_each_level(|_| {
+    at_each_width(|_| {
         for (rv, (start, end)) in (0..).zip(expected) {
             let symbols = encode(format, matching(rv, Qam16), &payload, 8784 / 4);
             let hex: String = symbols
@@ -185,12 +185,12 @@ fn encoder_follows_the_clause_for_every_matrix_and_length() {
             let (matching, payload) = (random_matching(&mut rng), random_payload(format, &mut rng));
             let count = bits / matching.modulation.bits() / matching.layers * matching.layers;
             let expected = encode_plainly(format, matching, &with_crc(format.crc, &payload), count);
-            at_each_level(|level| {
+            at_each_width(|width| {
                 let mut symbols = vec![0xff; count];
                 encoder.encode(format, matching, &payload, &mut symbols);
                 assert!(
                     symbols == expected,
-                    "{level:?} {format:?} {matching:?} {count}"
+                    "{width} {format:?} {matching:?} {count}"
                 );
             });
         }
@@ -202,7 +202,8 @@ fn vector_decoder_equals_its_plain_twin_for_every_matrix() {
     let (mut rng, mut decoder) = (Rng::with_seed(3), MinSum::new());
     for (matrix, lowest) in Matrix::all().flat_map(|matrix| [(matrix, -128), (matrix, -6)]) {
         let (graph, lifting) = (matrix.graph(), matrix.lifting());
-        let rows = (rng.u64(..) | rng.u64(..) | 0xf) & ((1 << graph.rows()) - 1);
+        let last = [rng.usize(CORE_ROWS..8), graph.rows()][usize::from(rng.u8(..4) != 0)];
+        let rows = (rng.u64(..) | rng.u64(..) | 0xf) & ((1 << last) - 1);
         // Either rubbish, or the all-zero word with noise, whose beliefs grow until they saturate.
         let highest = if lowest == -128 { 127 } else { 30 };
         let mut channel: Vec<i8> = (0..graph.columns() * lifting)
@@ -210,12 +211,12 @@ fn vector_decoder_equals_its_plain_twin_for_every_matrix() {
             .collect();
         channel[..PUNCTURED_COLUMNS * lifting].fill(0);
         let expected: Vec<_> = min_sum_plainly(matrix, rows, &channel).take(4).collect();
-        at_each_level(|level| {
+        at_each_width(|width| {
             decoder.channel_mut()[..channel.len()].copy_from_slice(&channel);
             decoder.start(matrix, rows, 0..0);
             for (failed, beliefs) in &expected {
-                assert_eq!(decoder.iterate(), *failed, "{level:?} {matrix:?}");
-                assert!(decoder.core_beliefs() == *beliefs, "{level:?} {matrix:?}");
+                assert_eq!(decoder.iterate(), *failed, "{width} {matrix:?}");
+                assert!(decoder.core_beliefs() == *beliefs, "{width} {matrix:?}");
                 let even = |bits: Vec<usize>| {
                     bits.iter().filter(|&&bit| beliefs[bit] < 0).count() % 2 == 0
                 };
@@ -223,6 +224,19 @@ fn vector_decoder_equals_its_plain_twin_for_every_matrix() {
                     decoder.core_holds(),
                     (0..CORE_ROWS).flat_map(|row| checks(matrix, row)).all(even)
                 );
+                let sample = (0..CORE_ROWS).flat_map(|row| checks(matrix, row).take(32));
+                let odd = sample.map(even).filter(|&is_even| !is_even).count();
+                assert_eq!(decoder.failed_in_sample() as usize, odd);
+
+                let information = &beliefs[..graph.information_columns() * lifting];
+                let mut bytes = vec![0; information.len() / 8];
+                assert_eq!(decoder.decide(&mut bytes), !information.contains(&0));
+                let signs = information.chunks_exact(8).map(|eight| {
+                    eight
+                        .iter()
+                        .fold(0, |byte, &belief| byte << 1 | u8::from(belief < 0))
+                });
+                assert!(signs.eq(bytes), "{width} {matrix:?}");
             }
         });
     }
@@ -231,7 +245,7 @@ fn vector_decoder_equals_its_plain_twin_for_every_matrix() {
 #[test]
 fn every_matrix_decodes_with_and_without_iterating() {
     let (mut decoder, mut core) = (BlockDecoder::new(), packed::PackedCore::new());
-    at_each_level(|_| {
+    at_each_width(|_| {
         let mut rng = Rng::with_seed(4);
         for format in formats(&mut rng) {
             let (payload, matching) = (random_payload(format, &mut rng), matching(0, Qpsk));
@@ -381,7 +395,7 @@ fn later_redundancy_versions_decode_alone_where_they_can() {
 #[test]
 fn the_all_zero_block_passes_only_when_it_was_sent() {
     let mut decoder = BlockDecoder::new();
-    at_each_level(|_| {
+    at_each_width(|_| {
         for tbs in [24, 2472, 17424] {
             let (format, count) = (BlockFormat::new(tbs, 1820), (tbs + 24) * 2 / 3);
             let mut zeros = vec![SOFT_LIMIT; 2 * count];
@@ -448,7 +462,7 @@ fn good_code_blocks_with_a_wrong_transport_block_crc_fail() {
 #[test]
 fn corrects_a_few_confident_errors() {
     let mut decoder = BlockDecoder::new();
-    at_each_level(|_| {
+    at_each_width(|_| {
         let mut rng = Rng::with_seed(1);
         for (tbs, rate, modulation, errors) in [
             (24, 240, Qpsk, 8),

@@ -182,8 +182,34 @@ impl Shuffle {
                 Level::Portable => {}
             }
         }
+        #[cfg(target_arch = "aarch64")]
+        if std::arch::is_aarch64_feature_detected!("neon") {
+            // SAFETY: the line above found these instructions.
+            return unsafe { self.apply_neon(from, to) };
+        }
+        self.apply_plainly(from, to);
+    }
+
+    fn apply_plainly(&self, from: &[Row], to: &mut [Row]) {
         for ((to, &row), lanes) in to.iter_mut().zip(&self.rows).zip(&self.lanes) {
             to.0 = lanes.0.map(|lane| from[row].0[lane as usize % LANES]);
+        }
+    }
+
+    /// A whole row is the table of one look-up.
+    #[cfg(target_arch = "aarch64")]
+    #[target_feature(enable = "neon")]
+    fn apply_neon(&self, from: &[Row], to: &mut [Row]) {
+        use bytemuck::cast;
+        use std::arch::aarch64::*;
+        for ((to, &row), lanes) in to.iter_mut().zip(&self.rows).zip(&self.lanes) {
+            let table: uint8x16x4_t = cast(from[row].0);
+            let mut quarters: [uint16x8_t; 4] = cast(lanes.0);
+            for quarter in &mut quarters {
+                let bytes = vmlaq_n_u16(vdupq_n_u16(0x0100), *quarter, 0x0202);
+                *quarter = vreinterpretq_u16_u8(vqtbl4q_u8(table, vreinterpretq_u8_u16(bytes)));
+            }
+            to.0 = cast(quarters);
         }
     }
 
@@ -246,3 +272,22 @@ vectorised!(
         words
     }
 );
+
+#[test]
+fn the_vector_shuffle_equals_its_plain_twin() {
+    use crate::fec::array_of;
+    const ROWS: usize = 200;
+    let (mut rng, mut shuffle) = (fastrand::Rng::with_seed(1), Shuffle::new(ROWS));
+    shuffle.rows.fill_with(|| rng.usize(..ROWS));
+    shuffle
+        .lanes
+        .fill_with(|| Row(array_of(|_| rng.i16(0..LANES as i16))));
+    let from: [Row; ROWS] = array_of(|_| Row(array_of(|_| rng.i16(..))));
+    let mut expected = [Row::default(); ROWS];
+    shuffle.apply_plainly(&from, &mut expected);
+    crate::dsp::simd::at_each_level(|level| {
+        let mut moved = [Row::default(); ROWS];
+        shuffle.apply(&from, &mut moved);
+        assert!(moved == expected, "{level:?}");
+    });
+}
