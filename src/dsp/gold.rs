@@ -1,6 +1,7 @@
 //! The length-31 Gold sequence of TS 38.211 5.2.1, which is also that of TS 36.211 7.2.
 
 use std::f32::consts::FRAC_1_SQRT_2;
+use std::ops::Range;
 
 use super::simd::vectorised;
 
@@ -8,11 +9,20 @@ const DEGREE: usize = 31;
 /// N_c of the clause: how many bits of both registers are thrown away.
 const SKIPPED_BITS: usize = 1600;
 
-/// The first 31 words of a register's output after the skipped bits.
-const fn first_words(mut state: u32, taps: u32) -> [u64; DEGREE] {
-    let mut words = [0; DEGREE];
+/// The words that are tabulated for any c_init, in groups that fill a vector.
+const HEAD: usize = 32;
+const GROUP: usize = 4;
+type Group = [u64; GROUP];
+/// The degree of the product of both registers' polynomials, which the sum of their outputs obeys,
+/// and its other terms.
+const JOINT_DEGREE: usize = 2 * DEGREE;
+const JOINT_TAPS: [usize; 8] = [0, 1, 2, 4, 5, 6, 32, 33];
+
+/// The first words of a register's output after the skipped bits.
+const fn first_words<const N: usize>(mut state: u32, taps: u32) -> [u64; N] {
+    let mut words = [0; N];
     let mut n = 0;
-    while n < SKIPPED_BITS + 64 * DEGREE {
+    while n < SKIPPED_BITS + 64 * N {
         if n >= SKIPPED_BITS {
             words[(n - SKIPPED_BITS) / 64] |= ((state & 1) as u64) << (n % 64);
         }
@@ -22,64 +32,94 @@ const fn first_words(mut state: u32, taps: u32) -> [u64; DEGREE] {
     words
 }
 
-static X1_WORDS: [u64; DEGREE] = first_words(1, 0b1001);
-/// x2 is linear in c_init, so its words are the sum of one row for each set bit.
-static X2_WORDS: [[u64; DEGREE]; DEGREE] = {
-    let mut rows = [[0; DEGREE]; DEGREE];
+static X1_WORDS: [u64; GROUP * JOINT_DEGREE] = first_words(1, 0b1001);
+
+#[repr(align(64))]
+struct Head([u64; HEAD]);
+
+/// x2 is linear in c_init, so its words are the sum of one row for each hexadecimal digit.
+static X2_WORDS: [[Head; 16]; 8] = {
+    let mut rows = [const { [const { Head([0; HEAD]) }; 16] }; 8];
     let mut bit = 0;
     while bit < DEGREE {
-        rows[bit] = first_words(1 << bit, 0b1111);
+        let (words, mut n) = (first_words::<HEAD>(1 << bit, 0b1111), 0);
+        while n < 16 * HEAD {
+            let (digit, word) = (n / HEAD, n % HEAD);
+            rows[bit / 4][digit].0[word] ^= words[word] * (digit >> (bit % 4) & 1) as u64;
+            n += 1;
+        }
         bit += 1;
     }
     rows
 };
 
-/// The first `N` words of x2.
 #[inline(always)]
-fn x2_words<const N: usize>(c_init: u32) -> [u64; N] {
-    let (mut words, mut bits) = ([0; N], c_init & 0x7fff_ffff);
-    while bits != 0 {
-        for (sum, word) in words
-            .iter_mut()
-            .zip(&X2_WORDS[bits.trailing_zeros() as usize])
-        {
-            *sum ^= word;
-        }
-        bits &= bits - 1;
+fn add(sum: &mut [u64], words: &[u64]) {
+    for (sum, word) in sum.iter_mut().zip(words) {
+        *sum ^= word;
     }
-    words
 }
 
+/// One of the tabulated groups of x2.
 #[inline(always)]
-fn add(x1: &[u64], x2: &[u64], words: &mut [u64]) {
-    for (word, (a, b)) in words.iter_mut().zip(x1.iter().zip(x2)) {
-        *word = a ^ b;
+fn x2_group(c_init: u32, index: usize) -> Group {
+    let mut sum = [0; GROUP];
+    for (place, rows) in X2_WORDS.iter().enumerate() {
+        let row = &rows[(c_init >> (4 * place)) as usize % 16].0;
+        add(
+            &mut sum,
+            &row.as_chunks::<GROUP>().0[index % (HEAD / GROUP)],
+        );
     }
+    sum
 }
 
 vectorised!(
     /// Fills `words` with the sequence: c(n) is bit n mod 64 of word n / 64.
     pub(crate) fn fill(c_init: u32, words: &mut [u64]) {
-        const FEW: usize = 12;
-        const BATCH: usize = 8 * DEGREE;
-        match words.len() {
-            len if len <= FEW => return add(&X1_WORDS, &x2_words::<FEW>(c_init), words),
-            len if len <= DEGREE => return add(&X1_WORDS, &x2_words::<DEGREE>(c_init), words),
-            _ => {}
+        let len = words.len();
+        let (groups, rest) = words[..len.min(HEAD)].as_chunks_mut::<GROUP>();
+        for (index, group) in groups.iter_mut().enumerate() {
+            *group = x2_group(c_init, index);
         }
-        // Squaring a polynomial over GF(2) only spreads its taps, so each register's recurrence
-        // also holds between whole words.
-        let (mut x1, mut x2) = ([0; BATCH + DEGREE], [0; BATCH + DEGREE]);
-        x1[BATCH..].copy_from_slice(&X1_WORDS);
-        x2[BATCH..].copy_from_slice(&x2_words::<DEGREE>(c_init));
-        for batch in words.chunks_mut(BATCH) {
-            x1.copy_within(BATCH.., 0);
-            x2.copy_within(BATCH.., 0);
-            for i in 0..batch.len() {
-                x1[i + DEGREE] = x1[i + 3] ^ x1[i];
-                x2[i + DEGREE] = x2[i + 3] ^ x2[i + 2] ^ x2[i + 1] ^ x2[i];
+        for (word, value) in rest.iter_mut().zip(x2_group(c_init, groups.len())) {
+            *word = value;
+        }
+        // Squaring a polynomial over GF(2) only spreads its taps, so a recurrence between bits also
+        // holds between whole words, and between whole groups. Two steps of x2's share three taps.
+        let early = &mut words[..len.min(X1_WORDS.len())];
+        let mut latest = early.get(HEAD - 1).copied().unwrap_or(0);
+        for n in HEAD..early.len() {
+            latest ^= early[n - DEGREE + 3] ^ early[n - DEGREE - 1];
+            early[n] = latest;
+        }
+        add(early, &X1_WORDS);
+        let (groups, _) = words.as_chunks_mut::<GROUP>();
+        for n in JOINT_DEGREE..groups.len() {
+            let (earlier, mut sum) = (&groups[n - JOINT_DEGREE..n], [0; GROUP]);
+            for tap in JOINT_TAPS {
+                add(&mut sum, &earlier[tap]);
             }
-            add(&x1, &x2, batch);
+            groups[n] = sum;
+        }
+        for n in (len / GROUP * GROUP).max(X1_WORDS.len())..len {
+            let taps = JOINT_TAPS.iter().map(|tap| words[n - JOINT_DEGREE + tap]);
+            words[n] = taps.fold(0, |sum, word| sum ^ word);
+        }
+    }
+);
+
+vectorised!(
+    /// As [`fill`], but it may leave out all words that hold none of these `bits`.
+    pub(crate) fn fill_part(c_init: u32, bits: Range<usize>, words: &mut [u64]) {
+        let groups = bits.start / (64 * GROUP)..bits.end.div_ceil(64 * GROUP);
+        if GROUP * groups.end > HEAD.min(words.len()) {
+            return fill(c_init, &mut words[..bits.end.div_ceil(64)]);
+        }
+        for index in groups {
+            let mut group = x2_group(c_init, index);
+            add(&mut group, &X1_WORDS.as_chunks::<GROUP>().0[index]);
+            words.as_chunks_mut().0[index] = group;
         }
     }
 );
@@ -92,7 +132,7 @@ pub(crate) fn bit(words: &[u64], n: usize) -> u8 {
 
 /// c(n) to c(n + 63), with zeros past the end of `words`.
 #[inline(always)]
-fn window(words: &[u64], n: usize) -> u64 {
+pub(crate) fn window(words: &[u64], n: usize) -> u64 {
     let word = |index: usize| u128::from(words.get(index).copied().unwrap_or(0));
     ((word(n / 64) | word(n / 64 + 1) << 64) >> (n % 64)) as u64
 }
@@ -189,10 +229,15 @@ mod tests {
                 let mut words = [0; 100];
                 fill(c_init, &mut words);
                 assert!((0..6400).all(|n| bit(&words, n) == expected[n]));
-                for len in [1, 12, 13, 31, 32, 600] {
+                for len in [1, 12, 13, 31, 32, 33, 247, 248, 249, 253, 600, 603] {
                     let (mut other, expected) = (vec![0; len], plain(c_init, 64 * len));
                     fill(c_init, &mut other);
                     assert!((0..64 * len).all(|n| bit(&other, n) == expected[n]));
+                }
+                for bits in [0..1, 250..260, 700..2048, 2000..2049, 3000..3300] {
+                    let mut part = [0; 64];
+                    fill_part(c_init, bits.clone(), &mut part);
+                    assert!(bits.into_iter().all(|n| bit(&part, n) == expected[n]));
                 }
                 for q in [2, 4, 6, 8] {
                     let mut symbols = [0; 797];

@@ -1,7 +1,9 @@
 //! QPSK to 256QAM (TS 38.211 5.1, TS 36.211 7.1), and the soft bits of received points.
 
+use bytemuck::{cast_slice, cast_slice_mut};
+
 use super::Complex32;
-use super::simd::vectorised;
+use super::lanes::{WIDTH, block, block_mut, over_lanes, overlapping};
 
 /// A soft bit is ln(P(0) / P(1)) times this, in an `i8`.
 pub(crate) const SOFT_UNITS_PER_NAT: f32 = 4.0;
@@ -75,6 +77,50 @@ impl Modulation {
     }
 }
 
+/// Adds to each of `elements` its point of the [`Modulation::constellation`], times `amplitude`.
+pub(crate) fn add_points(
+    modulation: Modulation,
+    points: &[u8],
+    amplitude: f32,
+    elements: &mut [Complex32],
+) {
+    over_lanes!(
+        fn kernel<V, const DEPTH: usize>(
+            points: &[u8],
+            step: f32,
+            blocks: &mut [[Complex32; WIDTH]],
+        ) {
+            for (elements, points) in blocks.iter_mut().zip(points.as_chunks().0) {
+                let mut levels = [V::splat(0.0); 2];
+                for depth in 0..DEPTH {
+                    for (axis, level) in levels.iter_mut().enumerate() {
+                        let size = V::splat(step * (1 << depth) as f32) - *level;
+                        *level = size.negate_by_bytes(points, 2 * (DEPTH - 1 - depth) + axis);
+                    }
+                }
+                let mut values = [Complex32::ZERO; WIDTH];
+                V::zip(levels, &mut values);
+                let (values, sums) = (cast_slice(&values), cast_slice_mut(elements));
+                for start in [0, WIDTH] {
+                    (V::at(sums, start) + V::at(values, start)).put(sums, start);
+                }
+            }
+        }
+    );
+    let kernel = match modulation {
+        Modulation::Qpsk => kernel::<1>,
+        Modulation::Qam16 => kernel::<2>,
+        Modulation::Qam64 => kernel::<3>,
+        Modulation::Qam256 => kernel::<4>,
+    };
+    let points = &points[..elements.len()];
+    let (blocks, rest) = elements.as_chunks_mut();
+    kernel(points, amplitude * modulation.half_distance(), blocks);
+    for (element, &point) in rest.iter_mut().zip(&points[WIDTH * blocks.len()..]) {
+        *element += modulation.constellation()[usize::from(point)] * amplitude;
+    }
+}
+
 /// Equalised points, each scaled by its own signal-to-noise ratio so that none needs a division.
 #[derive(Clone, Copy)]
 pub(crate) struct WeightedPoints<'a> {
@@ -94,46 +140,89 @@ pub(crate) fn demap(
     scrambling: &[u8],
     planes: &mut [i8],
 ) {
-    let count = points.weight.len();
+    let kernel = match modulation {
+        _ if points.weight.len() < BLOCK => demap_plainly,
+        Modulation::Qpsk => demap_blocks::<1>,
+        Modulation::Qam16 => demap_blocks::<2>,
+        Modulation::Qam64 => demap_blocks::<3>,
+        Modulation::Qam256 => demap_blocks::<4>,
+    };
+    kernel(modulation, points, scrambling, planes);
+}
+
+/// The points that fill a vector of soft bits.
+const BLOCK: usize = 4 * WIDTH;
+
+/// What turns a value into soft units, and a weight into the outermost fold in those units.
+fn soft_scales(modulation: Modulation) -> (f32, f32) {
     let step = modulation.half_distance();
-    for (axis, values) in [points.re, points.im].into_iter().enumerate() {
-        for depth in 0..modulation.bits() / 2 {
-            let bit = 2 * depth + axis;
-            let plane = &mut planes[bit * count..][..count];
-            let outermost = step * (1 << (modulation.bits() / 2 - 1)) as f32;
-            let kernel = match depth {
-                0 => demap_plane::<0>,
-                1 => demap_plane::<1>,
-                2 => demap_plane::<2>,
-                _ => demap_plane::<3>,
-            };
-            let scale = 4.0 * step * SOFT_UNITS_PER_NAT;
-            let flip = (scrambling, 1 << bit);
-            kernel(values, points.weight, outermost, scale, flip, plane);
+    let scale = 4.0 * step * SOFT_UNITS_PER_NAT;
+    (
+        scale,
+        scale * step * (1 << (modulation.bits() / 2 - 1)) as f32,
+    )
+}
+
+fn demap_plainly(
+    modulation: Modulation,
+    points: WeightedPoints,
+    scrambling: &[u8],
+    planes: &mut [i8],
+) {
+    let (count, (scale, outermost)) = (points.weight.len(), soft_scales(modulation));
+    for (j, (weight, flips)) in points.weight.iter().zip(scrambling).enumerate() {
+        for (axis, values) in [points.re, points.im].into_iter().enumerate() {
+            // Gray mapping folds the axis once for each bit.
+            let (mut distance, mut boundary) = (values[j] * scale, weight * outermost);
+            for bit in (axis..modulation.bits()).step_by(2) {
+                let soft = quantise(distance);
+                planes[bit * count + j] = if flips >> bit & 1 == 0 { soft } else { -soft };
+                (distance, boundary) = (boundary - distance.abs(), 0.5 * boundary);
+            }
         }
     }
 }
 
-vectorised!(
-    /// Gray mapping folds the axis once for each bit: `FOLDS` times, first about `outermost`.
-    fn demap_plane<const FOLDS: usize>(
-        values: &[f32],
-        weights: &[f32],
-        outermost: f32,
-        scale: f32,
-        flip: (&[u8], u8),
-        plane: &mut [i8],
+over_lanes!(
+    /// `DEPTH` is the number of bits on each axis.
+    fn demap_blocks<V, const DEPTH: usize>(
+        modulation: Modulation,
+        points: WeightedPoints,
+        scrambling: &[u8],
+        planes: &mut [i8],
     ) {
-        let (scrambling, mask) = flip;
-        let inputs = values.iter().zip(weights).zip(scrambling);
-        for (soft, ((&value, &weight), &bits)) in plane.iter_mut().zip(inputs) {
-            let (mut distance, mut boundary) = (value, outermost * weight);
-            for _ in 0..FOLDS {
-                distance = boundary - distance.abs();
-                boundary *= 0.5;
+        let (count, (scale, outermost)) = (points.weight.len(), soft_scales(modulation));
+        let (axes, scrambling) = (
+            [&points.re[..count], &points.im[..count]],
+            &scrambling[..count],
+        );
+        let limit = V::splat(SOFT_LIMIT.into());
+        for start in overlapping::<BLOCK>(count) {
+            let (weights, flips) = (
+                block::<_, BLOCK>(points.weight, start),
+                block(scrambling, start),
+            );
+            let mut boundaries = [V::splat(outermost); 4];
+            for (n, boundary) in boundaries.iter_mut().enumerate() {
+                *boundary = *boundary * V::at(weights, n * WIDTH);
             }
-            let rounded = quantise(distance * scale);
-            *soft = if bits & mask == 0 { rounded } else { -rounded };
+            for (axis, values) in axes.into_iter().enumerate() {
+                let (values, mut distances) =
+                    (block::<_, BLOCK>(values, start), [V::splat(scale); 4]);
+                for (n, distance) in distances.iter_mut().enumerate() {
+                    *distance = *distance * V::at(values, n * WIDTH);
+                }
+                for depth in 0..DEPTH {
+                    let (mut limited, share) = (distances, V::splat(1.0 / (1 << depth) as f32));
+                    for n in 0..4 {
+                        limited[n] = distances[n].at_most(limit);
+                        distances[n] = boundaries[n] * share - distances[n].abs();
+                    }
+                    let bit = 2 * depth + axis;
+                    *block_mut(planes, bit * count + start) =
+                        V::round_to_bytes(limited, -SOFT_LIMIT, flips, bit);
+                }
+            }
         }
     }
 );
@@ -178,6 +267,50 @@ mod tests {
                 assert!((modulation.constellation()[index] - expected).norm() < 1e-6);
             }
         }
+    }
+
+    #[test]
+    fn added_points_are_those_of_the_constellation() {
+        at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            for (modulation, count) in ALL.into_iter().flat_map(|m| [5, 12, 1203].map(|n| (m, n))) {
+                let points: Vec<u8> = (0..count).map(|_| random.u8(..)).collect();
+                let mut elements = vec![Complex32::I; count];
+                add_points(modulation, &points, 0.7, &mut elements);
+                for (element, point) in elements.into_iter().zip(points) {
+                    let expected = modulation.constellation()[usize::from(point)] * 0.7;
+                    assert!((element - Complex32::I - expected).norm() < 1e-6);
+                }
+            }
+        });
+    }
+
+    #[test]
+    fn blocks_equal_the_plain_demapper_at_any_length_and_on_wild_values() {
+        at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            for (modulation, count) in ALL.into_iter().flat_map(|m| (0..100).map(move |n| (m, n))) {
+                let mut value = |size: f32| match random.u8(..40) {
+                    0 => [f32::NAN, f32::INFINITY, 1e20, -1e20, 0.0][random.usize(..5)],
+                    _ => size * (random.f32() - 0.3),
+                };
+                let [re, im, weight] =
+                    [20.0, -60.0, 50.0].map(|size| Vec::from_iter((0..count).map(|_| value(size))));
+                let scrambling: Vec<u8> = (0..count).map(|_| random.u8(..)).collect();
+                let (re, im, weight) = (&re[..], &im[..], &weight[..]);
+                let [fast, plain] = [demap, demap_plainly].map(|demap| {
+                    let mut planes = vec![0; count * modulation.bits()];
+                    demap(
+                        modulation,
+                        WeightedPoints { re, im, weight },
+                        &scrambling,
+                        &mut planes,
+                    );
+                    planes
+                });
+                assert_eq!(fast, plain, "{modulation:?} {count}");
+            }
+        });
     }
 
     #[test]

@@ -4,10 +4,8 @@
 use std::ops::Range;
 
 use super::Complex32;
+use super::lanes::{ComplexLanes, Lanes, WIDTH, over_lanes};
 use super::simd::{Aligned, vectorised};
-
-/// Sums are kept in this many lanes, which fixes their order on every instruction set.
-pub(crate) const LANES: usize = 8;
 
 pub(crate) struct Planar {
     re: Aligned<f32>,
@@ -59,6 +57,12 @@ impl<'a> Split<'a> {
     #[inline]
     pub(crate) fn at(self, index: usize) -> Complex32 {
         Complex32::new(self.re[index], self.im[index])
+    }
+
+    /// The eight values from `start` on.
+    #[inline(always)]
+    pub(crate) fn lanes<V: Lanes>(self, start: usize) -> ComplexLanes<V> {
+        ComplexLanes::at(self.re, self.im, start)
     }
 
     #[inline]
@@ -142,26 +146,24 @@ pub(crate) struct Ramp {
 
 impl Ramp {
     /// Two PRBs.
-    const BLOCK: usize = 3 * LANES;
+    const BLOCK: usize = 3 * WIDTH;
 
     /// It starts at phase 0.
     pub(crate) fn new(turns_per_step: f32) -> Self {
-        let mut values = [Complex32::ONE; 2 * Self::BLOCK];
-        let (mut step, mut done) = (Complex32::cis(turns_per_step * std::f32::consts::TAU), 1);
-        while done <= Self::BLOCK {
-            for lane in 0..done {
-                values[done + lane] = values[lane] * step;
+        over_lanes!(
+            fn kernel<V>(turns_per_step: f32, ramp: &mut Ramp) {
+                for start in [0, WIDTH, 2 * WIDTH] {
+                    let turns = V::counting_from(start as f32) * V::splat(turns_per_step);
+                    ComplexLanes::phasors(turns).put(&mut ramp.re, &mut ramp.im, start);
+                }
             }
-            (step, done) = (step * step, 2 * done);
-        }
+        );
         let mut ramp = Self {
             re: [0.0; _],
             im: [0.0; _],
-            stride: values[Self::BLOCK],
+            stride: super::phasor(f64::from(turns_per_step) * Self::BLOCK as f64),
         };
-        for ((re, im), value) in ramp.re.iter_mut().zip(&mut ramp.im).zip(values) {
-            (*re, *im) = (value.re, value.im);
-        }
+        kernel(turns_per_step, &mut ramp);
         ramp
     }
 
@@ -172,23 +174,27 @@ impl Ramp {
     }
 
     pub(crate) fn apply(&self, values: SplitMut) {
-        #[inline(always)]
-        fn turn(ramp: &Ramp, factor: Complex32, re: &mut [f32], im: &mut [f32]) {
-            for ((re, im), by) in re.iter_mut().zip(im).zip(ramp.re.iter().zip(&ramp.im)) {
-                let by = Complex32::new(*by.0, *by.1) * factor;
-                Complex32 { re: *re, im: *im } = Complex32::new(*re, *im) * by;
-            }
-        }
-        vectorised!(
-            fn kernel(ramp: &Ramp, re: &mut [f32], im: &mut [f32]) {
-                let (re, re_rest) = re.as_chunks_mut::<{ Ramp::BLOCK }>();
-                let (im, im_rest) = im.as_chunks_mut::<{ Ramp::BLOCK }>();
-                let mut factor = Complex32::ONE;
+        over_lanes!(
+            fn kernel<V>(ramp: &Ramp, re: &mut [f32], im: &mut [f32]) {
+                let im = &mut im[..re.len()];
+                let (re, re_rest) = re.as_chunks_mut::<WIDTH>();
+                let (im, im_rest) = im.as_chunks_mut::<WIDTH>();
+                let stride = ComplexLanes::<V>::splat(ramp.stride);
+                let mut turns = [
+                    ComplexLanes::at(&ramp.re, &ramp.im, 0),
+                    ComplexLanes::at(&ramp.re, &ramp.im, WIDTH),
+                    ComplexLanes::at(&ramp.re, &ramp.im, 2 * WIDTH),
+                ];
                 for (re, im) in re.iter_mut().zip(im) {
-                    turn(ramp, factor, re, im);
-                    factor *= ramp.stride;
+                    (ComplexLanes::load(re, im) * turns[0]).store(re, im);
+                    turns = [turns[1], turns[2], turns[0] * stride];
                 }
-                turn(ramp, factor, re_rest, im_rest);
+                let (mut by_re, mut by_im) = ([0.0; WIDTH], [0.0; WIDTH]);
+                turns[0].store(&mut by_re, &mut by_im);
+                for ((re, im), by) in re_rest.iter_mut().zip(im_rest).zip(by_re.iter().zip(by_im)) {
+                    let by = Complex32::new(*by.0, by.1);
+                    Complex32 { re: *re, im: *im } = Complex32::new(*re, *im) * by;
+                }
             }
         );
         kernel(self, values.re, values.im);
@@ -218,72 +224,78 @@ pub(crate) fn mix(terms: &[(Split, Complex32)], out: SplitMut) {
     }
 }
 
-/// Sums `N` functions of each pair of values, lane by lane.
-#[inline(always)]
-fn sum_pairs<const N: usize>(
-    a: Split,
-    b: Split,
-    terms: impl Fn(Complex32, Complex32) -> [f32; N],
-) -> [f32; N] {
-    let b = b.part(0..a.len());
-    let chunks = [a.re, a.im, b.re, b.im].map(|part| part.as_chunks::<LANES>().0);
-    let mut lanes = [[0.0; LANES]; N];
-    let inputs = chunks[0]
-        .iter()
-        .zip(chunks[1])
-        .zip(chunks[2])
-        .zip(chunks[3]);
-    for (((a_re, a_im), b_re), b_im) in inputs {
-        let mut block = [[0.0; LANES]; N];
-        for lane in 0..LANES {
-            let a = Complex32::new(a_re[lane], a_im[lane]);
-            let values = terms(a, Complex32::new(b_re[lane], b_im[lane]));
-            for (row, value) in block.iter_mut().zip(values) {
-                row[lane] = value;
-            }
+/// Runs `$body` on each pair of vectors of `$a` and `$b`. What the last pair has beyond the
+/// vectors before it is filled up with zeros.
+macro_rules! for_each_pair {
+    ($a:ident, $b:ident, $body:block) => {
+        let len = $a.len();
+        let (first, second) = ($a.part(0..len), $b.part(0..len));
+        for index in 0..len / WIDTH {
+            let ($a, $b) = (
+                first.lanes::<V>(index * WIDTH),
+                second.lanes::<V>(index * WIDTH),
+            );
+            $body
         }
-        for (sums, row) in lanes.iter_mut().zip(&block) {
-            for (sum, value) in sums.iter_mut().zip(row) {
-                *sum += value;
-            }
+        if len % WIDTH != 0 {
+            let ($a, $b) = (remainder::<V>(first), remainder::<V>(second));
+            $body
         }
-    }
-    // Without the barrier the optimiser pairs up the N sums instead of filling the lanes.
-    let mut totals = std::hint::black_box(lanes).map(|sums| sums.iter().sum::<f32>());
-    for i in a.len() / LANES * LANES..a.len() {
-        for (total, value) in totals.iter_mut().zip(terms(a.at(i), b.at(i))) {
-            *total += value;
-        }
-    }
-    totals
+    };
 }
 
-vectorised!(
+/// The values after the last whole vector, in some lanes, and zeros in the others.
+#[inline(always)]
+fn remainder<V: Lanes>(values: Split) -> ComplexLanes<V> {
+    let len = values.len();
+    if len >= WIDTH {
+        let fresh = V::splat(1.0) - V::leading_ones(WIDTH - len % WIDTH);
+        return values.lanes(len - WIDTH).scaled(fresh);
+    }
+    let (mut re, mut im) = ([0.0; WIDTH], [0.0; WIDTH]);
+    re[..len].copy_from_slice(values.re);
+    im[..len].copy_from_slice(values.im);
+    ComplexLanes::load(&re, &im)
+}
+
+over_lanes!(
     /// The sum of `a[i] * conj(b[i])`.
-    pub(crate) fn correlate(a: Split, b: Split) -> Complex32 {
-        let [re, im] = sum_pairs(a, b, |a, b| {
-            let product = a * b.conj();
-            [product.re, product.im]
-        });
-        Complex32::new(re, im)
+    pub(crate) fn correlate<V>(a: Split, b: Split) -> Complex32 {
+        let mut sum = ComplexLanes::<V>::splat(Complex32::ZERO);
+        for_each_pair!(a, b, { sum = sum + a.times_conjugate(b) });
+        sum.sum()
     }
 );
 
-vectorised!(
+over_lanes!(
     /// [`correlate`], and the variance that it would have if `a` and `b` were unrelated.
-    pub(crate) fn correlate_with_variance(a: Split, b: Split) -> (Complex32, f32) {
-        let [re, im, variance] = sum_pairs(a, b, |a, b| {
-            let product = a * b.conj();
-            [product.re, product.im, product.norm_sqr()]
+    pub(crate) fn correlate_with_variance<V>(a: Split, b: Split) -> (Complex32, f32) {
+        let (mut sum, mut variance) = (ComplexLanes::<V>::splat(Complex32::ZERO), V::splat(0.0));
+        for_each_pair!(a, b, {
+            let product = a.times_conjugate(b);
+            (sum, variance) = (sum + product, variance + product.power());
         });
-        (Complex32::new(re, im), variance)
+        (sum.sum(), variance.sum())
     }
 );
 
-vectorised!(
+over_lanes!(
+    /// [`correlate`], and the [`energy`] of `a` and `b` together.
+    pub(crate) fn correlate_with_energy<V>(a: Split, b: Split) -> (Complex32, f32) {
+        let (mut sum, mut energy) = (ComplexLanes::<V>::splat(Complex32::ZERO), V::splat(0.0));
+        for_each_pair!(a, b, {
+            (sum, energy) = (sum + a.times_conjugate(b), energy + (a.power() + b.power()));
+        });
+        (sum.sum(), energy.sum())
+    }
+);
+
+over_lanes!(
     /// The sum of squared magnitudes.
-    pub(crate) fn energy(a: Split) -> f32 {
-        sum_pairs(a, a, |a, _| [a.norm_sqr()])[0]
+    pub(crate) fn energy<V>(a: Split) -> f32 {
+        let (mut sum, _same) = (V::splat(0.0), a);
+        for_each_pair!(a, _same, { sum = sum + a.power() });
+        sum.sum()
     }
 );
 
@@ -327,6 +339,9 @@ mod tests {
                 let (sum, variance) = correlate_with_variance(a_split, b_split);
                 assert_eq!(sum, correlate(a_split, b_split));
                 assert!((sum - products().sum::<Complex32>()).norm() < 1e-4);
+                let both = energy(a_split) + energy(b_split);
+                let (same_sum, together) = correlate_with_energy(a_split, b_split);
+                assert!(same_sum == sum && (together - both).abs() < 1e-3);
                 assert!((variance - products().map(|p| p.norm_sqr()).sum::<f32>()).abs() < 1e-3);
                 assert!(
                     (energy(b_split) - b.iter().map(|b| b.norm_sqr()).sum::<f32>()).abs() < 1e-3

@@ -118,14 +118,26 @@ impl CoarseChannel {
         symbol: usize,
         pilots: Split,
     ) {
-        self.pilots_per_prb[symbol] = PER_PRB as f32;
-        self.energy += planar::energy(pilots);
-        let prbs = pilots
+        self.set_sums::<PER_PRB>(antenna, symbol, pilots, 1, planar::energy(pilots));
+    }
+
+    /// As [`Self::set_row`], from sums of `pilots_per_sum` each, and the energy of those pilots.
+    pub(super) fn set_sums<const PER_PRB: usize>(
+        &mut self,
+        antenna: usize,
+        symbol: usize,
+        sums: Split,
+        pilots_per_sum: usize,
+        energy: f32,
+    ) {
+        self.pilots_per_prb[symbol] = (PER_PRB * pilots_per_sum) as f32;
+        self.energy += energy;
+        let prbs = sums
             .re
             .as_chunks::<PER_PRB>()
             .0
             .iter()
-            .zip(pilots.im.as_chunks::<PER_PRB>().0);
+            .zip(sums.im.as_chunks::<PER_PRB>().0);
         for (sum, (re, im)) in self.sums[antenna][symbol].iter_mut().zip(prbs) {
             *sum = Complex32::new(re.iter().sum(), im.iter().sum());
         }
@@ -160,7 +172,8 @@ impl CoarseChannel {
         sum.arg() / lag as f32
     }
 
-    pub(super) fn remove_rotation(&mut self, radians_per_symbol: f32) {
+    /// Returns what each symbol was turned by, against the one before it.
+    pub(super) fn remove_rotation(&mut self, radians_per_symbol: f32) -> Complex32 {
         let step = Complex32::cis(-radians_per_symbol);
         for rows in &mut self.sums[..self.antennas] {
             let mut factor = Complex32::ONE;
@@ -169,6 +182,7 @@ impl CoarseChannel {
                 row[..self.prbs].iter_mut().for_each(|sum| *sum *= factor);
             }
         }
+        step
     }
 
     /// The mean delay that is left in the pilots, in the unit of [`Arrival::delay`].
@@ -193,29 +207,23 @@ impl CoarseChannel {
 
     /// The channel in each PRB, averaged over two PRBs and `reach` symbols to either side.
     pub(super) fn at(&self, antenna: usize, symbol: usize, reach: usize) -> [Complex32; MAX_PRBS] {
-        const ACROSS_PRBS: [f32; 5] = [1.0, 2.0, 3.0, 2.0, 1.0];
-        let mut sums = [Complex32::ZERO; MAX_PRBS + 4];
-        let mut counts = [0.0; MAX_PRBS + 4];
+        let (mut sums, mut pilots) = ([Complex32::ZERO; MAX_PRBS + 4], 0.0);
         for other in symbol.saturating_sub(reach)..self.symbols.min(symbol + reach + 1) {
-            for (prb, sum) in self.sums[antenna][other][..self.prbs].iter().enumerate() {
-                sums[prb + 2] += sum;
-                counts[prb + 2] += self.pilots_per_prb[other];
+            for (total, sum) in sums[2..].iter_mut().zip(self.row(antenna, other)) {
+                *total += sum;
             }
+            pilots += self.pilots_per_prb[other];
         }
+        // The weights are 1, 2, 3, 2, 1, less those that fall outside.
+        let lost = |from_edge: usize| [3.0, 1.0, 0.0][from_edge.min(2)];
         let mut channel = [Complex32::ZERO; MAX_PRBS];
-        let windows = sums.windows(5).zip(counts.windows(5));
-        for (value, (sums, counts)) in channel[..self.prbs].iter_mut().zip(windows) {
-            let count: f32 = counts
-                .iter()
-                .zip(ACROSS_PRBS)
-                .map(|(n, weight)| n * weight)
-                .sum();
-            *value = sums
-                .iter()
-                .zip(ACROSS_PRBS)
-                .map(|(sum, weight)| sum * weight)
-                .sum();
-            *value /= count;
+        for (prb, (value, near)) in channel[..self.prbs]
+            .iter_mut()
+            .zip(sums.windows(5))
+            .enumerate()
+        {
+            let sum = near[0] + near[4] + 2.0 * (near[1] + near[3]) + 3.0 * near[2];
+            *value = sum / (pilots * (9.0 - lost(prb) - lost(self.prbs - 1 - prb)));
         }
         channel
     }

@@ -16,6 +16,8 @@ pub(super) struct SlotModulator {
     grid: TransmitGrid,
     pscch: pscch::Encoder,
     pssch: pssch::Transmitter,
+    /// The first symbol of the slot's PSCCHs, which is copied once all of them are in.
+    to_copy: Option<usize>,
 }
 
 impl SlotModulator {
@@ -24,6 +26,7 @@ impl SlotModulator {
             grid: TransmitGrid::new(plan.config.carrier, plan.timing, antennas),
             pscch: pscch::Encoder::new(),
             pssch: pssch::Transmitter::new(plan.config.carrier),
+            to_copy: None,
             plan,
         }
     }
@@ -45,7 +48,7 @@ impl SlotModulator {
         self.pssch.encode(plan, &layout, &sci2, payload);
         self.pssch
             .map(plan, slot, &layout, &sci2, gain, &mut self.grid);
-        self.grid.copy_back(format.symbols.start);
+        self.to_copy = Some(format.symbols.start);
     }
 }
 
@@ -62,6 +65,9 @@ impl Modulator for SlotModulator {
     }
 
     fn finish(&mut self, slot: Slot, antennas: &mut [Vec<Complex32>]) -> Range<usize> {
+        if let Some(symbol) = self.to_copy.take() {
+            self.grid.copy_back(symbol);
+        }
         self.grid.modulate(slot, antennas)
     }
 }

@@ -10,7 +10,7 @@ use super::pscch::Control;
 use super::pssch::{self, Layout, Outcome, Subject};
 use super::{Plan, sci};
 use crate::dsp::{decibels, planar};
-use crate::event::{Measurements, Pssch, Record, Sci2};
+use crate::event::{Measurements, Pssch, Record, Sci1, Sci2};
 use crate::phy::{Heard, SlotReport, SlotSamples};
 use crate::time::FrameTiming;
 
@@ -64,44 +64,43 @@ pub(super) struct Found<'a> {
 }
 
 impl Found<'_> {
-    fn layout(&self, kind: SlotKind) -> Option<Layout> {
-        let (
-            config,
-            Control {
-                subchannel,
-                message,
-                ..
-            },
-        ) = (&self.plan.config, self.control);
-        Layout::new(
+    fn layout(&self, sci1: &Sci1, grant: Option<Grant>, kind: SlotKind) -> Option<Layout> {
+        let (config, control) = (&self.plan.config, self.control);
+        Layout::of_grant(
             config,
             &config.pools[self.pool],
-            subchannel,
-            message,
+            control.subchannel,
+            (control.message, sci1),
+            grant?,
             kind == SlotKind::Psfch,
         )
         .ok()
     }
 
     /// All that the first stage tells.
-    fn record(&self) -> Pssch {
+    fn record(&self) -> (Pssch, Option<Grant>) {
         let pool = &self.plan.config.pools[self.pool];
         let sci1 = sci::parse_sci1(pool, self.control.message);
-        Pssch {
+        let grant = Grant::new(&self.plan.config, pool, &sci1).ok();
+        let record = Pssch {
             pool: self.pool as u8,
             subchannel: self.control.subchannel as u8,
             subchannels: sci::friv_subchannels(pool, sci1.frequency_assignment).unwrap_or(0) as u8,
             sci1,
             pscch_occ: self.control.cover,
-            tbs: Grant::new(&self.plan.config, pool, &sci1)
-                .ok()
-                .map(|grant| grant.tbs as u32),
+            tbs: grant.map(|grant| grant.tbs as u32),
             ..Pssch::default()
-        }
+        };
+        (record, grant)
     }
 
     /// The kinds to try, the likelier first: a PSFCH slot has a guard where others have data.
-    fn kinds(&self, kind: SlotKind, view: &mut SlotView) -> [Option<SlotKind>; 2] {
+    fn kinds(
+        &self,
+        kind: SlotKind,
+        view: &mut SlotView,
+        layout_of: impl Fn(SlotKind) -> Option<Layout>,
+    ) -> [Option<SlotKind>; 2] {
         if kind != SlotKind::Unknown {
             return [Some(kind), None];
         }
@@ -114,7 +113,7 @@ impl Found<'_> {
             rows.map(planar::energy).sum::<f32>() / (view.antennas() * subcarriers.len()) as f32
         };
         let halfway = self.arrival.noise_power + 0.5 * self.arrival.signal_power;
-        match self.layout(SlotKind::Ordinary) {
+        match layout_of(SlotKind::Ordinary) {
             Some(layout) if power(layout.subcarriers()) > halfway => {
                 [SlotKind::Ordinary, SlotKind::Psfch]
             }
@@ -157,14 +156,13 @@ impl DataReceiver {
         report: &mut SlotReport,
     ) -> Received {
         let (config, timing) = (&found.plan.config, found.plan.timing);
-        let mut record = found.record();
-        let mut heard = Heard::new(
-            Record::Pssch(record),
-            found.arrival.measurements(view.samples(), timing),
-        );
+        let (mut record, grant) = found.record();
+        let mut heard = Heard::new(Record::Pssch(record), Measurements::default());
+        let sci1 = record.sci1;
+        let layout_of = |kind| found.layout(&sci1, grant, kind);
         let (mut kept_layout, mut is_confirmed, mut is_shared) = (None, false, false);
-        let kinds = found.kinds(*kind, view).into_iter().flatten();
-        for (tried, layout) in kinds.filter_map(|kind| Some((kind, found.layout(kind)?))) {
+        let kinds = found.kinds(*kind, view, layout_of).into_iter().flatten();
+        for (tried, layout) in kinds.filter_map(|kind| Some((kind, layout_of(kind)?))) {
             let mut outcome =
                 self.pssch
                     .decode(config, view, &layout, found.arrival, found.wants_payload);
@@ -211,6 +209,9 @@ impl DataReceiver {
             }
         }
         heard.record = Record::Pssch(record);
+        if record.sci2.is_none() {
+            heard.measurements = found.arrival.measurements(view.samples(), timing);
+        }
         Received {
             heard,
             subject: kept_layout.map(|layout| Subject {

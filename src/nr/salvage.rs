@@ -107,6 +107,11 @@ impl Salvage {
     /// Each step cancels a transmission for good, or tries one that a cancellation has touched, so
     /// this ends.
     pub(super) fn run(&mut self, site: &mut Site) {
+        let is_well =
+            |entry: &Entry| !entry.seems_shared && !has_failed(&site.report.heard[entry.index]);
+        if self.unreadable.is_empty() && self.entries.iter().all(is_well) {
+            return;
+        }
         loop {
             let heard = &site.report.heard[..];
             let strongest = |wanted: &dyn Fn(&Entry, &Heard) -> bool| {

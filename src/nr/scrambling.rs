@@ -1,9 +1,13 @@
 //! The Gold sequences of the NR sidelink: their seeds, and their use on control bits.
 
+use std::f32::consts::FRAC_1_SQRT_2;
+use std::ops::Range;
+
 use crate::dsp::Complex32;
 use crate::dsp::gold;
+use crate::dsp::lanes::{ComplexLanes, Lanes, WIDTH, block, over_lanes, overlapping};
 use crate::dsp::modulation::Modulation;
-use crate::dsp::planar::SplitMut;
+use crate::dsp::planar::{Split, SplitMut};
 use crate::dsp::simd::vectorised;
 use crate::time::{FrameTiming, Slot};
 
@@ -15,9 +19,26 @@ pub(super) struct Sequence([u64; WORDS]);
 
 impl Sequence {
     pub(super) fn new(c_init: u32, bits: usize) -> Self {
-        let mut words = [0; WORDS];
-        gold::fill(c_init, &mut words[..bits.div_ceil(64)]);
-        Self(words)
+        Self::part(c_init, 0..bits)
+    }
+
+    /// One of which only these `bits` are to be used.
+    #[inline]
+    pub(super) fn part(c_init: u32, bits: Range<usize>) -> Self {
+        let mut sequence = Self([0; WORDS]);
+        gold::fill_part(c_init, bits, &mut sequence.0);
+        sequence
+    }
+
+    pub(super) fn words(&self) -> &[u64] {
+        &self.0
+    }
+
+    /// Negates `value` if c(n) is 1.
+    #[inline(always)]
+    pub(super) fn flip(&self, n: usize, value: f32) -> f32 {
+        let bit = (self.0[n / 64 % WORDS] >> (n % 64)) as u32;
+        f32::from_bits(value.to_bits() ^ bit << 31)
     }
 
     pub(super) fn scramble(&self, bits: &mut [u8]) {
@@ -43,6 +64,60 @@ impl Sequence {
     /// r(m) of the reference signals.
     pub(super) fn pilot(&self, m: usize) -> Complex32 {
         qpsk(&[gold::bit(&self.0, 2 * m), gold::bit(&self.0, 2 * m + 1)])
+    }
+
+    /// The two bits of each of the eight pilots from r(m) on, the first lowest.
+    #[inline(always)]
+    pub(super) fn pilot_bits(&self, m: usize) -> u32 {
+        let word = |index: usize| u128::from(self.0[index % WORDS]);
+        ((word(m / 32) | word(m / 32 + 1) << 64) >> (2 * (m % 32))) as u32
+    }
+
+    /// The eight pilots from r(m) on.
+    #[inline(always)]
+    pub(super) fn pilot_lanes<V: Lanes>(&self, m: usize) -> ComplexLanes<V> {
+        let (size, bits) = (V::splat(FRAC_1_SQRT_2), self.pilot_bits(m));
+        ComplexLanes {
+            re: size.negate_by_even_bits(bits),
+            im: size.negate_by_even_bits(bits >> 1),
+        }
+    }
+
+    /// `out[i] = row[SPACING * i + FIRST] * conj(r(first + i))`, for at least eight pilots that are
+    /// 2 or 4 subcarriers apart.
+    pub(super) fn despread<const SPACING: usize, const FIRST: usize>(
+        &self,
+        first: usize,
+        row: Split,
+        out: SplitMut,
+    ) {
+        #[inline(always)]
+        fn comb<V: Lanes, const SPACING: usize, const FIRST: usize>(row: &[f32], m: usize) -> V {
+            match SPACING {
+                2 => V::two_combs(block(row, 2 * m))[FIRST],
+                _ => V::four_combs(block(row, 4 * m))[FIRST],
+            }
+        }
+        over_lanes!(
+            fn kernel<V, const SPACING: usize, const FIRST: usize>(
+                sequence: &Sequence,
+                first: usize,
+                row: Split,
+                re: &mut [f32],
+                im: &mut [f32],
+            ) {
+                let (row, im) = (row.part(0..SPACING * re.len()), &mut im[..re.len()]);
+                for m in overlapping::<WIDTH>(re.len()) {
+                    let received = ComplexLanes {
+                        re: comb::<V, SPACING, FIRST>(row.re, m),
+                        im: comb::<V, SPACING, FIRST>(row.im, m),
+                    };
+                    let pilots = sequence.pilot_lanes(first + m);
+                    received.times_conjugate(pilots).put(re, im, m);
+                }
+            }
+        );
+        kernel::<SPACING, FIRST>(self, first, row, out.re, out.im);
     }
 }
 
@@ -111,4 +186,29 @@ fn seeds_have_the_worked_values() {
     assert_eq!(dmrs_seed(timing, Slot(325), 3, 9912), 1_163_152_752);
     assert_eq!(dmrs_seed(timing, Slot(325), 10, 9912), 25_316_720);
     assert_eq!(pssch_seed(9912), 324_797_426);
+}
+
+#[test]
+fn despreading_multiplies_a_comb_by_the_conjugate_pilots() {
+    use crate::dsp::planar::Planar;
+    crate::dsp::simd::at_each_level(|_| {
+        let (mut random, mut row) = (fastrand::Rng::with_seed(1), Planar::zeroed(400));
+        for k in 0..400 {
+            (row.get_mut(0..400)).set(k, Complex32::new(random.f32(), random.f32()));
+        }
+        let (row, mut out) = (row.get(0..400), Planar::zeroed(100));
+        for len in 8..100 {
+            let (seed, first) = (random.u32(..1 << 31), random.usize(..1600));
+            let whole = Sequence::new(seed, 64 * WORDS);
+            let part = Sequence::part(seed, 2 * first..2 * (first + len));
+            let holds = |out: &Planar, spacing: usize, offset: usize| {
+                let expected = |m| row.at(spacing * m + offset) * whole.pilot(first + m).conj();
+                (0..len).all(|m| (out.get(0..len).at(m) - expected(m)).norm() < 1e-6)
+            };
+            part.despread::<2, 0>(first, row, out.get_mut(0..len));
+            assert!(holds(&out, 2, 0));
+            part.despread::<4, 1>(first, row, out.get_mut(0..len));
+            assert!(holds(&out, 4, 1));
+        }
+    });
 }

@@ -78,7 +78,6 @@ pub(super) fn transform_word(mut word: u64, size: usize) -> u64 {
     word
 }
 
-#[derive(Clone)]
 pub(crate) struct PolarCode {
     /// K.
     message_bits: usize,
@@ -89,15 +88,30 @@ pub(crate) struct PolarCode {
     /// The part of the sub-block interleaver's output that is sent, once or more. What lies before
     /// it is punctured, and what lies after it is shortened.
     sent: Range<usize>,
-    channel_interleaver: bool,
+    /// Where the channel interleaver puts each bit; empty in a code that has none.
+    interleaved: Vec<u16>,
     information: BitSet,
     /// The index that carries each bit of the message, first bit first.
     carriers: [u16; MAX_MESSAGE_BITS],
+    /// For each of `carriers`: which of the E bits is the code word's bit of that index,
+    witnesses: [u16; MAX_MESSAGE_BITS],
+    /// and the bits of the message that it goes into.
+    shares: [u128; MAX_MESSAGE_BITS],
 }
 
 impl PolarCode {
     /// The code that takes `k` bits to `e`. It needs `k <= 128` and `k <= e <= 4096`.
     pub(crate) fn new(k: usize, e: usize, channel_interleaver: bool) -> Self {
+        Self::in_room(k, e, channel_interleaver, Vec::new())
+    }
+
+    /// As [`Self::new`], with no allocation if `interleaved` has room for E entries.
+    pub(super) fn in_room(
+        k: usize,
+        e: usize,
+        channel_interleaver: bool,
+        mut interleaved: Vec<u16>,
+    ) -> Self {
         assert!(
             (1..=MAX_MESSAGE_BITS).contains(&k) && (k..=MAX_CODED_BITS).contains(&e),
             "no polar code takes {k} bits to {e}"
@@ -114,30 +128,63 @@ impl PolarCode {
         };
 
         let shift = (n / SUB_BLOCKS).ilog2();
-        let is_free = |&index: &usize| {
+        let place_of = |index: usize| {
             let place = usize::from(SUB_BLOCK_PLACES[(index >> shift) % SUB_BLOCKS]);
-            (lowest..n).contains(&index)
-                && sent.contains(&(place << shift | index & ((1 << shift) - 1)))
+            place << shift | index & ((1 << shift) - 1)
         };
+        let is_free =
+            |&index: &usize| (lowest..n).contains(&index) && sent.contains(&place_of(index));
         let mut information = BitSet::default();
         let best_first = RELIABILITY.iter().rev().map(|&index| usize::from(index));
         for index in best_first.filter(is_free).take(k) {
             information.insert(index, 1);
+        }
+        interleaved.clear();
+        if channel_interleaver {
+            interleaved.resize(e, 0);
+            for_each_interleaved(e, |output, input| interleaved[input] = output as u16);
+        }
+        let (carriers, mut witnesses) = (carriers(&information, k), [0; MAX_MESSAGE_BITS]);
+        for (witness, &carrier) in witnesses.iter_mut().zip(&carriers[..k]) {
+            let selected = place_of(carrier.into()) - sent.start;
+            *witness = interleaved
+                .get(selected)
+                .copied()
+                .unwrap_or(selected as u16);
         }
         Self {
             message_bits: k,
             coded_bits: e,
             length: n,
             sent,
-            channel_interleaver,
+            interleaved,
             information,
-            carriers: carriers(&information, k),
+            carriers,
+            witnesses,
+            shares: shares(&carriers[..k]),
         }
     }
 
-    /// Writes the E rate-matched and interleaved bits, each as a byte of 0 or 1.
-    pub(crate) fn encode(&self, message: u128, bits: &mut [u8]) {
-        assert_eq!(bits.len(), self.coded_bits);
+    pub(super) fn take_room(&mut self) -> Vec<u16> {
+        std::mem::take(&mut self.interleaved)
+    }
+
+    /// Fills `words` with the rate-matched bits as they are before any channel interleaver, the
+    /// first bit lowest. Bits past the E-th mean nothing.
+    pub(crate) fn encode_packed(&self, message: u128, words: &mut [u64]) {
+        /// The sub-block interleaver, repeated to fill the longest code.
+        #[inline(always)]
+        fn reorder<const SIZE: usize>(word: &BitSet) -> BitSet {
+            let mut buffer = BitSet::default();
+            for (index, out) in buffer.0.iter_mut().enumerate() {
+                for n in 0..64 / SIZE {
+                    let block = SUB_BLOCK_INTERLEAVER[(index * (64 / SIZE) + n) % SUB_BLOCKS];
+                    let bits = word.bits_from(usize::from(block) * SIZE) & ((1 << SIZE) - 1);
+                    *out |= bits << (n * SIZE);
+                }
+            }
+            buffer
+        }
         let mut word = BitSet::default();
         let mut rest = message;
         for &carrier in self.carriers[..self.message_bits].iter().rev() {
@@ -145,27 +192,54 @@ impl PolarCode {
             rest >>= 1;
         }
         word.transform();
-
-        // Each sub-block is written as 16 bytes, and the next one overwrites the excess.
-        let size = self.length / SUB_BLOCKS;
-        let mut buffer = [0; MAX_LENGTH];
-        for (place, &block) in SUB_BLOCK_INTERLEAVER.iter().enumerate() {
-            let source = word.bits_from(usize::from(block) * size);
-            let bytes = [spread(source as u8), spread((source >> 8) as u8)];
-            buffer[place * size..][..16].copy_from_slice(bytes.as_flattened());
+        let BitSet(buffer) = match self.length / SUB_BLOCKS {
+            1 => reorder::<1>(&word),
+            2 => reorder::<2>(&word),
+            4 => reorder::<4>(&word),
+            8 => reorder::<8>(&word),
+            _ => reorder::<16>(&word),
+        };
+        let at = |index: usize| u128::from(buffer[index % buffer.len()]);
+        for (index, out) in (self.sent.start / 64..).zip(words) {
+            *out = ((at(index) | at(index + 1) << 64) >> (self.sent.start % 64)) as u64;
         }
-        let sent = &buffer[self.sent.clone()];
-        if self.channel_interleaver {
-            // Only a code that repeats wraps, and its N is a power of two.
-            let wrap = self.length - 1;
-            for_each_interleaved(bits.len(), |output, input| {
-                bits[output] = sent[input & wrap]
-            });
-        } else {
-            for lap in bits.chunks_mut(sent.len()) {
-                lap.copy_from_slice(&sent[..lap.len()]);
+    }
+
+    /// Writes the E rate-matched and interleaved bits, each as a byte of 0 or 1.
+    pub(crate) fn encode(&self, message: u128, bits: &mut [u8]) {
+        assert_eq!(bits.len(), self.coded_bits);
+        let (mut words, mut buffer) = ([0; MAX_LENGTH / 64], [[0; 8]; MAX_LENGTH / 8]);
+        self.encode_packed(message, &mut words);
+        for (bytes, word) in buffer.as_chunks_mut().0.iter_mut().zip(words) {
+            *bytes = word.to_le_bytes().map(spread);
+        }
+        let buffer = buffer.as_flattened();
+        for lap in self.interleaved.chunks(MAX_LENGTH) {
+            for (&place, &bit) in lap.iter().zip(buffer) {
+                bits[usize::from(place)] = bit;
             }
         }
+        if self.interleaved.is_empty() {
+            for lap in bits.chunks_mut(MAX_LENGTH) {
+                lap.copy_from_slice(&buffer[..lap.len()]);
+            }
+        }
+    }
+
+    /// The message, if K particular bits of the E were received without error. `soft` gives a
+    /// bit's value; positive means 0. `None` if one of them is 0 or NaN.
+    ///
+    /// The code word's bits at the information indices settle the message. Reading them costs a
+    /// small part of decoding, but corrects nothing, so a CRC must judge the result.
+    #[inline(always)]
+    pub(crate) fn read_directly(&self, soft: impl Fn(usize) -> f32) -> Option<u128> {
+        let (mut message, mut is_informative) = (0, true);
+        for (&witness, share) in self.witnesses[..self.message_bits].iter().zip(&self.shares) {
+            let value = soft(witness.into());
+            is_informative &= value.abs() > 0.0;
+            message ^= share & (value.to_bits() as i32 >> 31) as u128;
+        }
+        is_informative.then_some(message)
     }
 
     pub(super) fn message_bits(&self) -> usize {
@@ -194,10 +268,12 @@ impl PolarCode {
 
     /// Undoes the channel interleaver, if this code has one.
     pub(super) fn deinterleave<'a>(&self, soft: &'a [f32], scratch: &'a mut [f32]) -> &'a [f32] {
-        if !self.channel_interleaver {
+        if self.interleaved.is_empty() {
             return soft;
         }
-        for_each_interleaved(soft.len(), |output, input| scratch[input] = soft[output]);
+        for (value, &place) in scratch.iter_mut().zip(&self.interleaved) {
+            *value = soft[usize::from(place)];
+        }
         &scratch[..soft.len()]
     }
 
@@ -262,6 +338,26 @@ fn carriers(information: &BitSet, k: usize) -> [u16; MAX_MESSAGE_BITS] {
         }
     }
     carriers
+}
+
+/// For each carrier, the bits of the message that the code word's bit of that index goes into.
+///
+/// The transform is its own inverse: input j is the sum of the outputs whose index has all the bits
+/// of j. Such an index is more reliable than j, so it too is a carrier, unless it is shortened to 0.
+fn shares(carriers: &[u16]) -> [u128; MAX_MESSAGE_BITS] {
+    let mut with_bit = [0u128; MAX_LENGTH.ilog2() as usize];
+    for &carrier in carriers {
+        for (bit, set) in with_bit.iter_mut().enumerate() {
+            *set = *set << 1 | u128::from(carrier >> bit & 1);
+        }
+    }
+    let mut shares = [u128::MAX >> (MAX_MESSAGE_BITS - carriers.len()); MAX_MESSAGE_BITS];
+    for (share, &carrier) in shares.iter_mut().zip(carriers) {
+        for (bit, set) in with_bit.iter().enumerate() {
+            *share &= !set | u128::from(carrier >> bit & 1).wrapping_neg();
+        }
+    }
+    shares
 }
 
 /// One byte of 0 or 1 for each bit, the lowest first.

@@ -4,6 +4,7 @@
 
 mod code;
 mod list;
+mod recent;
 mod successive;
 mod tables;
 #[cfg(test)]
@@ -12,8 +13,12 @@ mod tests;
 pub(crate) use code::PolarCode;
 use code::{MAX_CODED_BITS, MAX_LENGTH};
 use list::ListDecoder;
+pub(crate) use recent::RecentCodes;
 
 use crate::dsp::simd::{Aligned, vectorised};
+
+/// The SNR of QPSK (7 dB) from which [`PolarCode::read_directly`] succeeds about as often as not.
+pub(crate) const DIRECT_SNR: f32 = 5.0;
 
 pub(crate) struct PolarDecoder {
     deinterleaved: Aligned<f32>,

@@ -145,6 +145,31 @@ fn both_decoders_read_clean_words_at_any_size_and_scale() {
     });
 }
 
+#[test]
+fn clean_words_are_read_directly_and_blank_ones_are_not() {
+    let mut rng = Rng::with_seed(4);
+    for (k, e) in sizes() {
+        let (code, message) = (PolarCode::new(k, e, rng.bool()), rng.u128(..) >> (128 - k));
+        let soft = antipodal(&encode(&code, message), 0.1);
+        assert_eq!(code.read_directly(|n| soft[n]), Some(message), "{k} {e}");
+        assert_eq!(code.read_directly(|_| 0.0), None);
+        assert_eq!(code.read_directly(|_| f32::NAN), None);
+    }
+}
+
+#[test]
+fn a_recent_code_is_the_code_whatever_was_asked_before() {
+    let (mut rng, mut recent) = (Rng::with_seed(5), RecentCodes::new());
+    for _ in 0..500 {
+        let (k, e) = ([59, 72][rng.usize(..2)], 96 * rng.usize(1..=30));
+        let message = rng.u128(..) >> (128 - k);
+        assert_eq!(
+            encode(recent.get(k, e), message),
+            encode_plainly(message, k, e, true)
+        );
+    }
+}
+
 /// How many QPSK words on white noise the first pass loses, and how many the list loses too.
 fn losses(code: &PolarCode, snr_db: f32, trials: usize) -> (usize, usize) {
     let (mut rng, mut decoder) = (Rng::with_seed(3), PolarDecoder::new());

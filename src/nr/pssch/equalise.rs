@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use super::estimate::Estimator;
-use super::layout::{Layout, ODD_SUBCARRIERS, Run, WHOLE_PRB};
+use super::estimate::{Blend, Estimator};
+use super::layout::{Layout, MAX_DMRS_SYMBOLS, ODD_SUBCARRIERS, Run, WHOLE_PRB};
 use super::{MAX_LAYERS, max_points};
 use crate::config::Carrier;
 use crate::dsp::Complex32;
+use crate::dsp::lanes::{ComplexLanes, Lanes, WIDTH, block, over_lanes, overlapping};
 use crate::dsp::modulation::{SOFT_LIMIT, SOFT_UNITS_PER_NAT, WeightedPoints};
 use crate::dsp::planar::{Planar, Split};
 use crate::dsp::simd::{Aligned, vectorised};
@@ -53,8 +54,9 @@ impl Scale {
 struct Points([Aligned<f32>; 3]);
 
 impl Points {
+    /// With room for whole vectors.
     fn zeroed(len: usize) -> Self {
-        Self(std::array::from_fn(|_| Aligned::zeroed(len)))
+        Self(std::array::from_fn(|_| Aligned::zeroed(len + 2 * WIDTH)))
     }
 
     #[inline]
@@ -95,6 +97,71 @@ impl Equaliser {
         layers: Layers,
         arrival: &Arrival,
     ) -> WeightedPoints<'_> {
+        let filled = match layout.grant.layers {
+            1 => self.one_layer(view, estimator, layout, runs, arrival),
+            _ => self.any_layers(view, estimator, layout, runs, layers, arrival),
+        };
+        let [re, im, weight] = self.stream.0.each_ref().map(|values| &values[..filled]);
+        WeightedPoints { re, im, weight }
+    }
+
+    /// What [`Self::any_layers`] gives for one layer, without ever storing the channel.
+    fn one_layer(
+        &mut self,
+        view: &SlotView,
+        estimator: &Estimator,
+        layout: &Layout,
+        runs: impl Iterator<Item = Run>,
+        arrival: &Arrival,
+    ) -> usize {
+        let last = view.antennas() - 1;
+        let sources = [estimator.sources(0, 0), estimator.sources(last, 0)];
+        let mut stream = self.stream.0.each_mut().map(|values| &mut values[..]);
+        let mut row = self.rows[0].0.each_mut().map(|values| &mut values[..]);
+        let mut filled = 0;
+        for run in runs {
+            let gain = Scale::new(layout, arrival, estimator.doubt(run.symbol)).gain;
+            let received = [0, last].map(|index| view.row(index, run.symbol, layout.subcarriers()));
+            let (span, len) = (run.span(), run.len());
+            let (out, mut start) = match run.uniform() {
+                Some(WHOLE_PRB) => (&mut stream, filled),
+                _ => (&mut row, 0),
+            };
+            for blend in estimator.blends(run.symbol, span.clone()) {
+                let kernel = match (last, blend.sources.len()) {
+                    (0, 1) => combine::<1, 1>,
+                    (0, 2) => combine::<1, 2>,
+                    (0, 3) => combine::<1, 3>,
+                    (0, _) => combine::<1, 4>,
+                    (_, 1) => combine::<2, 1>,
+                    (_, 2) => combine::<2, 2>,
+                    (_, 3) => combine::<2, 3>,
+                    (_, _) => combine::<2, 4>,
+                };
+                kernel(&received, &sources, &blend, gain, out, start);
+                start += blend.subcarriers.len();
+            }
+            match run.uniform() {
+                Some(WHOLE_PRB) => {}
+                Some(ODD_SUBCARRIERS) => take_odd_ones(&row, len, &mut stream, filled),
+                _ => (row.iter().zip(&mut stream))
+                    .for_each(|(row, out)| gather(&run, &[row], &mut out[filled..filled + len])),
+            }
+            filled += len;
+        }
+        filled
+    }
+
+    /// Fills the stream, and returns its length.
+    fn any_layers(
+        &mut self,
+        view: &SlotView,
+        estimator: &Estimator,
+        layout: &Layout,
+        runs: impl Iterator<Item = Run>,
+        layers: Layers,
+        arrival: &Arrival,
+    ) -> usize {
         let streams = if layers == Layers::Separate {
             layout.grant.layers
         } else {
@@ -172,22 +239,76 @@ impl Equaliser {
                 values.iter_mut().for_each(|value| *value *= boost);
             }
         }
-        let [re, im, weight] = self.stream.0.each_ref().map(|values| &values[..filled]);
-        WeightedPoints { re, im, weight }
+        filled
     }
 }
 
-/// Takes a run's free elements out of one row for each layer; the layers alternate in `out`.
-fn gather(run: &Run, rows: &[&[f32]], out: &mut [f32]) {
-    vectorised!(
-        fn odd_ones(row: &[f32], out: &mut [f32]) {
-            for (out, pair) in out.iter_mut().zip(row.as_chunks::<2>().0) {
-                *out = pair[1];
+over_lanes!(
+    /// Maximum-ratio combining under a channel that is blended on the way. Writes from `start` on.
+    fn combine<V, const ANTENNAS: usize, const SOURCES: usize>(
+        received: &[Split; 2],
+        sources: &[[Split; MAX_DMRS_SYMBOLS]; 2],
+        blend: &Blend,
+        gain: f32,
+        out: &mut [&mut [f32]; 3],
+        start: usize,
+    ) {
+        let (first, len) = (blend.subcarriers.start, blend.subcarriers.len());
+        let (part, mut rows) = (first..first + len, [received[0]; ANTENNAS]);
+        let mut channels = [[received[0]; SOURCES]; ANTENNAS];
+        let mut weights = [ComplexLanes::<V>::splat(Complex32::ZERO); SOURCES];
+        for source in 0..SOURCES {
+            weights[source] = ComplexLanes::splat(blend.weights[source] * gain);
+            for antenna in 0..ANTENNAS {
+                rows[antenna] = received[antenna].part(part.clone());
+                channels[antenna][source] =
+                    sources[antenna][blend.sources.start + source].part(part.clone());
             }
         }
-    );
+        let [re, im, powers] = out;
+        let (re, im) = (&mut re[start..][..len], &mut im[start..][..len]);
+        // The channel carries the gain, so its power does twice.
+        let (powers, back) = (&mut powers[start..][..len], V::splat(gain.recip()));
+        for k in overlapping::<WIDTH>(len) {
+            let (mut point, mut power) = (weights[0], back);
+            for antenna in 0..ANTENNAS {
+                let mut channel = channels[antenna][0].lanes(k) * weights[0];
+                for source in 1..SOURCES {
+                    channel =
+                        channel.add_product(channels[antenna][source].lanes(k), weights[source]);
+                }
+                let own = rows[antenna].lanes(k).times_conjugate(channel);
+                (point, power) = match antenna {
+                    0 => (own, channel.power()),
+                    _ => (point + own, power + channel.power()),
+                };
+            }
+            point.put(re, im, k);
+            (power * back).put(powers, k);
+        }
+    }
+);
+
+over_lanes!(
+    /// Writes `len` points from `start` on, and some nonsense after them.
+    fn take_odd_ones<V>(
+        row: &[&mut [f32]; 3],
+        len: usize,
+        out: &mut [&mut [f32]; 3],
+        start: usize,
+    ) {
+        for (row, out) in row.iter().zip(out) {
+            let out = out[start..].as_chunks_mut().0;
+            for (index, out) in out[..len.div_ceil(WIDTH)].iter_mut().enumerate() {
+                V::two_combs(block(row, 2 * WIDTH * index))[1].store(out);
+            }
+        }
+    }
+);
+
+/// Takes a run's free elements out of one row for each layer; the layers alternate in `out`.
+fn gather(run: &Run, rows: &[&[f32]], out: &mut [f32]) {
     match (run.uniform(), rows) {
-        (Some(ODD_SUBCARRIERS), [row]) => odd_ones(row, out),
         (Some(WHOLE_PRB), [first, second]) => {
             for (out, (a, b)) in out
                 .as_chunks_mut()

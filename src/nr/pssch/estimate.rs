@@ -13,7 +13,7 @@ use crate::dsp::Complex32;
 use crate::dsp::planar::{self, Planar, Ramp, Split, SplitMut};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
-use crate::nr::scrambling;
+use crate::nr::scrambling::{self, Sequence};
 
 /// A DM-RS symbol, and the first of the allocation's subcarriers in it that the PSCCH leaves.
 #[derive(Clone, Copy, Default)]
@@ -22,12 +22,19 @@ struct Source {
     first_subcarrier: usize,
 }
 
+/// Whole PRBs of one symbol, on which the channel is a weighted sum of some sources.
+pub(super) struct Blend {
+    pub(super) subcarriers: Range<usize>,
+    pub(super) sources: Range<usize>,
+    /// From the first of `sources` on.
+    pub(super) weights: [Complex32; MAX_DMRS_SYMBOLS],
+}
+
 pub(super) struct Estimator {
     basis: Basis,
     antennas: usize,
     /// The length of a row in `pilots` and `channel`.
     stride: usize,
-    reference: Planar,
     /// A row for each DM-RS symbol and antenna.
     pilots: Planar,
     windows: Vec<Components>,
@@ -49,7 +56,6 @@ impl Estimator {
             basis: Basis::new(),
             antennas,
             stride,
-            reference: Planar::zeroed(stride),
             pilots: Planar::zeroed(rows * stride),
             windows: vec![Components::default(); rows * stride / BLOCK],
             channel: Planar::zeroed(rows * MAX_LAYERS * stride),
@@ -68,8 +74,10 @@ impl Estimator {
     /// Each pair of a source and an antenna, with its row.
     fn rows(&self) -> impl Iterator<Item = (usize, Source, usize)> + use<> {
         let (sources, antennas) = (self.sources, self.antennas);
-        (0..self.source_count * antennas)
-            .map(move |row| (row, sources[row / antennas], row % antennas))
+        // There are one or two antennas, so a shift divides by their number.
+        let shift = antennas.ilog2();
+        (0..self.source_count << shift)
+            .map(move |row| (row, sources[row >> shift], row & (antennas - 1)))
     }
 
     fn pilots_of(&self, row: usize, source: Source) -> Range<usize> {
@@ -93,7 +101,7 @@ impl Estimator {
         let filter = self.smooth(layout.grant.layers, delay);
         self.change = self.measure_change(layout.grant.layers, &filter);
         let radians_per_symbol = self.change.rotation_near(rough.radians_per_symbol);
-        self.interpolate(layout, radians_per_symbol);
+        self.interpolate(radians_per_symbol);
         Arrival {
             delay,
             radians_per_symbol,
@@ -118,22 +126,13 @@ impl Estimator {
         }
         for (row, source, antenna) in self.rows() {
             let subcarriers = allocation.start + source.first_subcarrier..allocation.end;
-            let all = 0..subcarriers.len() / 2;
-            if antenna == 0 {
-                let slot = view.samples().number.slot;
-                let seed =
-                    scrambling::dmrs_seed(view.timing(), slot, source.symbol, layout.identity);
-                scrambling::pilots(
-                    seed,
-                    subcarriers.start / 2,
-                    self.reference.get_mut(all.clone()),
-                );
-            }
-            let received = view.row(antenna, source.symbol, subcarriers);
+            let slot = view.samples().number.slot;
+            let seed = scrambling::dmrs_seed(view.timing(), slot, source.symbol, layout.identity);
             let place = self.pilots_of(row, source);
-            planar::multiply_conjugate::<2, 0>(
-                received,
-                self.reference.get(all),
+            // A pilot has two bits, and one lies on every second subcarrier.
+            Sequence::part(seed, subcarriers.clone()).despread::<2, 0>(
+                subcarriers.start / 2,
+                view.row(antenna, source.symbol, subcarriers),
                 self.pilots.get_mut(place),
             );
         }
@@ -206,8 +205,8 @@ impl Estimator {
                         source.first_subcarrier..self.width,
                     ))
                 });
-                cross += planar::correlate(late, early);
-                energy += 0.5 * (planar::energy(early) + planar::energy(late));
+                let (correlation, both) = planar::correlate_with_energy(late, early);
+                (cross, energy) = (cross + correlation, energy + 0.5 * both);
             }
         }
         let error =
@@ -224,22 +223,20 @@ impl Estimator {
     }
 
     /// Plans the interpolation in time for a sender whose offset is `radians_per_symbol`.
-    fn interpolate(&mut self, layout: &Layout, radians_per_symbol: f32) {
+    fn interpolate(&mut self, radians_per_symbol: f32) {
         let symbols = self.sources.map(|source| source.symbol);
         for skipped in 0..=usize::from(self.sources[0].first_subcarrier > 0) {
             let sources = &symbols[skipped..self.source_count];
-            self.interpolations[skipped] =
-                self.change
-                    .interpolation(sources, layout.symbols.clone(), radians_per_symbol);
+            self.interpolations[skipped] = self.change.interpolation(sources, radians_per_symbol);
         }
     }
 
     /// Takes all of the channel's turning for fading, and none for a carrier offset: in a deep
     /// fade it passes the origin in a line, not an arc. Returns whether that changes much.
-    pub(super) fn assume_fading(&mut self, layout: &Layout) -> bool {
+    pub(super) fn assume_fading(&mut self) -> bool {
         let differs = self.change.is_fast();
         if differs {
-            self.interpolate(layout, 0.0);
+            self.interpolate(0.0);
         }
         differs
     }
@@ -247,6 +244,37 @@ impl Estimator {
     /// The error of the channel in a symbol that comes from its changing, relative to its power.
     pub(super) fn doubt(&self, symbol: usize) -> f32 {
         self.interpolations[0].doubts[symbol]
+    }
+
+    /// The channel in each DM-RS symbol, over the whole allocation. Not all need be in use.
+    #[inline]
+    pub(super) fn sources(&self, antenna: usize, layer: usize) -> [Split<'_>; MAX_DMRS_SYMBOLS] {
+        std::array::from_fn(|source| {
+            let row = source * self.antennas + antenna;
+            self.channel.get(self.channel_of(row, layer, 0..self.width))
+        })
+    }
+
+    /// How the [`Self::sources`] make up the channel of one symbol, over some of the allocation's
+    /// subcarriers.
+    #[inline]
+    pub(super) fn blends(
+        &self,
+        symbol: usize,
+        subcarriers: Range<usize>,
+    ) -> impl Iterator<Item = Blend> {
+        let Range { start, end } = subcarriers;
+        let boundary = self.sources[0].first_subcarrier.max(start).min(end);
+        let skips = usize::from(boundary == end)..1 + usize::from(boundary > start);
+        skips.rev().map(move |skipped| Blend {
+            subcarriers: if skipped == 1 {
+                start..boundary
+            } else {
+                boundary..end
+            },
+            sources: skipped..self.source_count,
+            weights: self.interpolations[skipped].weights(symbol),
+        })
     }
 
     /// Writes the channel of one symbol over some of the allocation's subcarriers.
@@ -258,27 +286,16 @@ impl Estimator {
         subcarriers: Range<usize>,
         out: SplitMut,
     ) {
-        let boundary = self.sources[0]
-            .first_subcarrier
-            .clamp(subcarriers.start, subcarriers.end);
-        let (low_re, high_re) = out.re.split_at_mut(boundary - subcarriers.start);
-        let (low_im, high_im) = out.im.split_at_mut(boundary - subcarriers.start);
-        for (skipped, part, re, im) in [
-            (1, subcarriers.start..boundary, low_re, low_im),
-            (0, boundary..subcarriers.end, high_re, high_im),
-        ] {
-            if part.is_empty() {
-                continue;
-            }
+        let (sources, first) = (self.sources(antenna, layer), subcarriers.start);
+        for blend in self.blends(symbol, subcarriers) {
             let mut terms = [(Split { re: &[], im: &[] }, Complex32::ZERO); MAX_DMRS_SYMBOLS];
-            let terms = &mut terms[..self.source_count - skipped];
-            for (index, term) in terms.iter_mut().enumerate() {
-                let row = (skipped + index) * self.antennas + antenna;
-                *term = (
-                    self.channel.get(self.channel_of(row, layer, part.clone())),
-                    self.interpolations[skipped].weights[symbol][index],
-                );
+            let terms = &mut terms[..blend.sources.len()];
+            let weighted = sources[blend.sources].iter().zip(blend.weights);
+            for (term, (source, weight)) in terms.iter_mut().zip(weighted) {
+                *term = (source.part(blend.subcarriers.clone()), weight);
             }
+            let part = blend.subcarriers.start - first..blend.subcarriers.end - first;
+            let (re, im) = (&mut out.re[part.clone()], &mut out.im[part]);
             planar::mix(terms, SplitMut { re, im });
         }
     }

@@ -11,7 +11,7 @@ use crate::dsp::Complex32;
 use crate::dsp::modulation::{self, SOFT_LIMIT, SOFT_UNITS_PER_NAT, WeightedPoints};
 use crate::event::{Measurements, Pssch, Record};
 use crate::fec::ldpc::{BlockDecoder, Reception};
-use crate::fec::polar::{PolarCode, PolarDecoder};
+use crate::fec::polar::{PolarCode, PolarDecoder, RecentCodes};
 use crate::nr::ofdm::{ReceiveGrid, SlotView};
 use crate::nr::scrambling::{self, Sequence};
 use crate::nr::{Plan, sci, sendable};
@@ -67,6 +67,7 @@ pub(crate) struct IdealReceiver {
     plan: Arc<Plan>,
     grid: ReceiveGrid,
     polar: PolarDecoder,
+    codes: RecentCodes,
     ldpc: BlockDecoder,
     scrambling: DataScrambling,
 }
@@ -76,6 +77,7 @@ impl IdealReceiver {
         Self {
             grid: ReceiveGrid::new(plan.config.carrier, plan.timing, antennas),
             polar: PolarDecoder::new(),
+            codes: RecentCodes::new(),
             ldpc: BlockDecoder::new(),
             scrambling: DataScrambling::new(plan.config.carrier),
             plan,
@@ -134,10 +136,10 @@ impl IdealReceiver {
 
     fn decodes_sci2(&mut self, combined: &Combined, layout: &Layout) -> bool {
         let mut soft = qpsk_bits(combined.along(layout.sci2_runs()));
-        let (code, scrambling) = sci2_coding(layout);
+        let (code, scrambling) = sci2_coding(&mut self.codes, layout);
         scrambling.descramble(&mut soft);
         let accept = |message| sci::crc_holds(message, sci::sci2_bits(layout.sci2_format));
-        self.polar.decode(&code, &soft, accept).is_some()
+        self.polar.decode(code, &soft, accept).is_some()
     }
 
     fn demap(&mut self, points: &[(Complex32, f32)], layout: &Layout) -> Vec<i8> {

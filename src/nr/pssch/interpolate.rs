@@ -1,10 +1,14 @@
 //! Carrying the channel from the DM-RS symbols to the others.
 
-use std::ops::Range;
+use std::f32::consts::TAU;
 
 use super::layout::MAX_DMRS_SYMBOLS;
+use crate::dsp::lanes::{ComplexLanes, Lanes, WIDTH, block, over_lanes};
 use crate::dsp::{Complex32, linear};
 use crate::time::MAX_SYMBOLS_PER_SLOT;
+
+/// Whole vectors of symbols.
+const SYMBOLS: usize = MAX_SYMBOLS_PER_SLOT.next_multiple_of(WIDTH);
 
 /// How the channel changes from one DM-RS symbol to the next.
 #[derive(Clone, Copy, Default)]
@@ -18,8 +22,16 @@ pub(super) struct Change {
 /// For each symbol of the slot: what each DM-RS symbol counts for, and the relative error.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Interpolation {
-    pub(super) weights: [[Complex32; MAX_DMRS_SYMBOLS]; MAX_SYMBOLS_PER_SLOT],
-    pub(super) doubts: [f32; MAX_SYMBOLS_PER_SLOT],
+    re: [[f32; SYMBOLS]; MAX_DMRS_SYMBOLS],
+    im: [[f32; SYMBOLS]; MAX_DMRS_SYMBOLS],
+    pub(super) doubts: [f32; SYMBOLS],
+}
+
+impl Interpolation {
+    #[inline]
+    pub(super) fn weights(&self, symbol: usize) -> [Complex32; MAX_DMRS_SYMBOLS] {
+        std::array::from_fn(|i| Complex32::new(self.re[i][symbol], self.im[i][symbol]))
+    }
 }
 
 impl Change {
@@ -48,12 +60,11 @@ impl Change {
             .is_some_and(|(_, correlation)| correlation.arg().abs() > RADIANS)
     }
 
-    /// Wiener interpolation from `sources` to `symbols`. Once the rotation is out, the correlation
+    /// Wiener interpolation from `sources` to all symbols. Once the rotation is out, the correlation
     /// across n symbols is taken to be that across one to the power n².
     pub(super) fn interpolation(
         &self,
         sources: &[usize],
-        symbols: Range<usize>,
         radians_per_symbol: f32,
     ) -> Interpolation {
         const LEAST_CORRELATION: f32 = 0.6;
@@ -64,59 +75,85 @@ impl Change {
                     .powf(1.0 / (gap * gap)),
             )
         });
-        let mut correlations = [1.0; MAX_SYMBOLS_PER_SLOT];
-        let mut turns = [Complex32::ONE; MAX_SYMBOLS_PER_SLOT];
-        let (mut ratio, step) = (likeness, Complex32::cis(radians_per_symbol));
-        for n in 1..MAX_SYMBOLS_PER_SLOT {
-            (correlations[n], turns[n]) = (correlations[n - 1] * ratio, turns[n - 1] * step);
-            ratio *= likeness * likeness;
-        }
-        let to_sources = |symbol: usize| -> [f64; MAX_DMRS_SYMBOLS] {
-            std::array::from_fn(|i| {
-                sources
-                    .get(i)
-                    .map_or(0.0, |&source| correlations[symbol.abs_diff(source)])
-            })
+        let kernel = match sources.len() {
+            1 => wiener::<1>,
+            2 => wiener::<2>,
+            3 => wiener::<3>,
+            _ => wiener::<4>,
         };
-        let mut covariance = [[0.0; MAX_DMRS_SYMBOLS]; MAX_DMRS_SYMBOLS];
-        for (i, &source) in sources.iter().enumerate() {
-            covariance[i] = to_sources(source);
-            covariance[i][i] += f64::from(self.error);
+        kernel(
+            sources,
+            likeness,
+            self.error.into(),
+            radians_per_symbol / TAU,
+        )
+    }
+}
+
+over_lanes!(
+    /// For `N` sources. `likeness` is the correlation across one symbol.
+    fn wiener<V, const N: usize>(
+        sources: &[usize],
+        likeness: f64,
+        error: f64,
+        turns_per_symbol: f32,
+    ) -> Interpolation {
+        // By distance, to both sides of the middle.
+        let (mut correlations, mut correlation, mut ratio) = ([1.0; 2 * SYMBOLS], 1.0, likeness);
+        for n in 1..SYMBOLS {
+            (correlation, ratio) = (correlation * ratio, ratio * (likeness * likeness));
+            (correlations[SYMBOLS - n], correlations[SYMBOLS + n]) = (correlation, correlation);
         }
-        let inverse = linear::invert(covariance, sources.len());
-        let mut result = Interpolation::default();
-        for symbol in symbols {
-            let (wanted, mut explained) = (to_sources(symbol), 0.0);
-            for (i, &source) in sources.iter().enumerate() {
-                let weight: f64 = inverse[i]
-                    .iter()
-                    .zip(wanted)
-                    .map(|(entry, value)| entry * value)
-                    .sum();
-                let turn = turns[symbol.abs_diff(source)];
-                result.weights[symbol][i] =
-                    weight as f32 * if symbol < source { turn.conj() } else { turn };
-                explained += weight * wanted[i];
+        let (mut wanted, mut covariance) = ([&[0.0; SYMBOLS]; N], [[0.0; N]; N]);
+        for i in 0..N {
+            wanted[i] = block(&correlations, SYMBOLS - sources[i]);
+            for j in 0..N {
+                covariance[i][j] = wanted[i][sources[j]];
             }
-            result.doubts[symbol] = (1.0 - explained).max(0.0) as f32;
+            covariance[i][i] += error;
+        }
+        let (inverse, _) = linear::invert_with_determinant(covariance, N);
+        let (mut result, mut unexplained) = (Interpolation::default(), [1.0; SYMBOLS]);
+        for i in 0..N {
+            let mut sizes = [0.0; SYMBOLS];
+            for symbol in 0..SYMBOLS {
+                let mut weight = 0.0;
+                for j in 0..N {
+                    weight += inverse[i][j] * wanted[j][symbol];
+                }
+                unexplained[symbol] -= weight * wanted[i][symbol];
+                sizes[symbol] = weight as f32;
+            }
+            for start in [0, WIDTH] {
+                let apart = V::counting_from(start as f32 - sources[i] as f32);
+                let turns = ComplexLanes::phasors(apart * V::splat(turns_per_symbol));
+                (turns.scaled(V::at(&sizes, start))).put(
+                    &mut result.re[i],
+                    &mut result.im[i],
+                    start,
+                );
+            }
+        }
+        for (doubt, rest) in result.doubts.iter_mut().zip(unexplained) {
+            *doubt = (rest as f32).max(0.0);
         }
         result
     }
-}
+);
 
 #[test]
 fn a_steady_channel_is_averaged_and_a_changing_one_is_followed() {
     let plan = |correlation: f32, radians: f32| {
         let step = Some((8, Complex32::from_polar(correlation, 8.0 * radians)));
         let change = Change { step, error: 1e-4 };
-        change.interpolation(&[2, 10], 1..13, change.rotation_near(0.4))
+        change.interpolation(&[2, 10], change.rotation_near(0.4))
     };
     // Half a radian a symbol is more than half a turn between the two.
     let steady = plan(1.0, 0.5);
-    for (weight, radians) in steady.weights[4].iter().zip([1.0, -3.0]) {
+    for (weight, radians) in steady.weights(4).iter().zip([1.0, -3.0]) {
         assert!((weight - Complex32::from_polar(0.5, radians)).norm() < 1e-2);
     }
     let changing = plan(0.9, 0.5);
-    assert!((changing.weights[4][0].norm() - 0.76).abs() < 0.02);
+    assert!((changing.weights(4)[0].norm() - 0.76).abs() < 0.02);
     assert!(changing.doubts[2] < 2e-4 && changing.doubts[6] > 1e-3 && steady.doubts[6] < 1e-4);
 }

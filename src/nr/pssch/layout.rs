@@ -104,8 +104,11 @@ impl Run {
         self.subcarriers & !ptrs.map_or(0, |ptrs| ptrs.subcarriers)
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
         match self.uniform() {
+            Some(WHOLE_PRB) => self.span().len(),
+            Some(ODD_SUBCARRIERS) => self.span().len() / 2,
             Some(free) => self.prbs.len() * free.count_ones() as usize,
             None => self
                 .prbs
@@ -144,6 +147,8 @@ pub(in crate::nr) struct Layout {
     control_end_symbol: usize,
     dmrs: [usize; MAX_DMRS_SYMBOLS],
     dmrs_count: usize,
+    /// Bit l is set when symbol l is one of `dmrs`.
+    dmrs_mask: u16,
     ptrs: Option<PtrsPattern>,
     pub(super) sci2_format: u8,
     /// Q', with the rest of its last PRB.
@@ -161,8 +166,20 @@ impl Layout {
         message: u128,
         psfch_slot: bool,
     ) -> Result<Self, Illegal> {
-        let sci: Sci1 = sci::parse_sci1(pool, message);
+        let sci = sci::parse_sci1(pool, message);
         let grant = Grant::new(config, pool, &sci)?;
+        Self::of_grant(config, pool, subchannel, (message, &sci), grant, psfch_slot)
+    }
+
+    /// For a first stage that is parsed already.
+    pub(in crate::nr) fn of_grant(
+        config: &NrConfig,
+        pool: &Pool,
+        subchannel: usize,
+        (message, sci): (u128, &Sci1),
+        grant: Grant,
+        psfch_slot: bool,
+    ) -> Result<Self, Illegal> {
         if subchannel + grant.subchannels > pool.subchannels {
             return Err(Illegal::PastThePool(pool.subchannels));
         }
@@ -184,6 +201,7 @@ impl Layout {
             control_end_symbol: copy + 1 + pool.pscch.symbols,
             dmrs: std::array::from_fn(|i| positions.get(i).map_or(0, |position| copy + position)),
             dmrs_count: positions.len(),
+            dmrs_mask: (positions.iter()).fold(0, |mask, position| mask | 1 << (copy + position)),
             ptrs: None,
             sci2_format: sci.format,
             sci2_elements: 0,
@@ -200,6 +218,10 @@ impl Layout {
     fn place_sci2(&self) -> Option<(usize, (usize, usize))> {
         let mut elements = 0;
         for run in (self.dmrs[0]..self.symbols.end).map(|symbol| self.free(symbol)) {
+            if elements + run.len() < self.grant.sci2_elements {
+                elements += run.len();
+                continue;
+            }
             for prb in run.prbs.clone() {
                 elements += run.free_in(prb).count_ones() as usize;
                 if elements >= self.grant.sci2_elements {
@@ -238,13 +260,14 @@ impl Layout {
     }
 
     /// What PSCCH, DM-RS and PT-RS leave of a symbol.
+    #[inline]
     pub(super) fn free(&self, symbol: usize) -> Run {
         let first = if symbol < self.control_end_symbol {
             self.control_prbs
         } else {
             0
         };
-        let has_dmrs = self.dmrs_symbols().contains(&symbol);
+        let has_dmrs = self.dmrs_mask >> symbol & 1 == 1;
         Run {
             symbol,
             prbs: first..self.prbs,

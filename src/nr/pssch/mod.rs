@@ -11,6 +11,7 @@ mod layout;
 mod picture;
 mod receive;
 mod rescue;
+mod second_stage;
 mod smooth;
 mod soft;
 mod track;
@@ -26,7 +27,7 @@ use super::sci;
 use super::scrambling::{self, Sequence};
 use crate::config::Carrier;
 use crate::dsp::gold;
-use crate::fec::polar::PolarCode;
+use crate::fec::polar::{PolarCode, RecentCodes};
 
 const MAX_LAYERS: usize = 2;
 
@@ -36,13 +37,10 @@ pub(super) fn max_points(carrier: Carrier) -> usize {
 }
 
 /// The second stage's code and scrambling (TS 38.212 8.4.3, 8.4.4).
-fn sci2_coding(layout: &Layout) -> (PolarCode, Sequence) {
+fn sci2_coding<'a>(codes: &'a mut RecentCodes, layout: &Layout) -> (&'a PolarCode, Sequence) {
     let (bits, coded_bits) = (sci::sci2_bits(layout.sci2_format), 2 * layout.sci2_elements);
     let scrambling = Sequence::new(scrambling::pssch_seed(layout.identity), coded_bits);
-    (
-        PolarCode::new(bits + sci::CRC_BITS, coded_bits, true),
-        scrambling,
-    )
+    (codes.get(bits + sci::CRC_BITS, coded_bits), scrambling)
 }
 
 /// The data's scrambling, as a byte for each modulation symbol.

@@ -3,17 +3,17 @@
 use super::cancel::Eraser;
 use super::equalise::{Equaliser, Layers, saturating_snr};
 use super::estimate::Estimator;
-use super::layout::{Layout, MAX_SCI2_ELEMENTS, csi_rs_of};
+use super::layout::{Layout, csi_rs_of};
 use super::rescue::Workshop;
-use super::{DataScrambling, max_points, sci2_coding, soft};
+use super::second_stage::Sci2Reader;
+use super::{DataScrambling, max_points, soft};
 use crate::config::nr::{CsiRs, NrConfig};
 use crate::dsp::modulation::{self, Modulation, WeightedPoints};
 use crate::event::Sci2;
 use crate::fec::ldpc::{BlockDecoder, Reception};
-use crate::fec::polar::PolarDecoder;
+use crate::nr::Plan;
 use crate::nr::coarse::Arrival;
 use crate::nr::ofdm::SlotView;
-use crate::nr::{Plan, sci};
 
 /// How far one attempt got.
 pub(in crate::nr) struct Outcome<'a> {
@@ -32,10 +32,9 @@ pub(in crate::nr) struct Outcome<'a> {
 pub(in crate::nr) struct Receiver {
     pub(super) estimator: Estimator,
     equaliser: Equaliser,
-    pub(super) polar: PolarDecoder,
+    pub(super) sci2: Sci2Reader,
     pub(super) ldpc: BlockDecoder,
     pub(super) scrambling: DataScrambling,
-    pub(super) sci2_soft: Vec<f32>,
     /// With the channel's turning taken for a carrier offset, and for fading.
     pub(super) soft_bits: [Vec<i8>; 2],
     pub(super) payload: Vec<u8>,
@@ -50,10 +49,9 @@ impl Receiver {
         Self {
             estimator: Estimator::new(carrier, antennas),
             equaliser: Equaliser::new(carrier),
-            polar: PolarDecoder::new(),
+            sci2: Sci2Reader::new(),
             ldpc: BlockDecoder::new(),
             scrambling: DataScrambling::new(carrier),
-            sci2_soft: vec![0.0; 2 * MAX_SCI2_ELEMENTS],
             soft_bits: std::array::from_fn(|_| {
                 vec![0; max_points(carrier) * Modulation::Qam256.bits()]
             }),
@@ -77,7 +75,7 @@ impl Receiver {
         let (mut sci2, mut soft_bits) = (None, (0, 0));
         let (mut crc_ok, mut error_power) = (false, None);
         for attempt in 0..self.soft_bits.len() {
-            if crc_ok || (attempt > 0 && !self.estimator.assume_fading(layout)) {
+            if crc_ok || (attempt > 0 && !self.estimator.assume_fading()) {
                 break;
             }
             let is_first = sci2.is_none();
@@ -178,34 +176,12 @@ impl Receiver {
             Layers::Same,
             arrival,
         );
-        read_sci2(&mut self.polar, &mut self.sci2_soft, layout, points)
+        self.sci2
+            .read(layout, points, arrival.snr() * view.antennas() as f32)
     }
 }
 
 /// What the equaliser has held its weights back by.
 fn certainty(layout: &Layout, arrival: &Arrival) -> f32 {
     (arrival.snr() / saturating_snr(layout)).max(1.0)
-}
-
-/// `soft` is room for the second stage's soft bits.
-pub(super) fn read_sci2(
-    polar: &mut PolarDecoder,
-    soft: &mut [f32],
-    layout: &Layout,
-    points: WeightedPoints,
-) -> Option<Sci2> {
-    let soft = &mut soft[..2 * layout.sci2_elements];
-    for (pair, (&re, &im)) in soft
-        .as_chunks_mut()
-        .0
-        .iter_mut()
-        .zip(points.re.iter().zip(points.im))
-    {
-        *pair = [re, im];
-    }
-    let (code, scrambling) = sci2_coding(layout);
-    scrambling.descramble(soft);
-    let bits = sci::sci2_bits(layout.sci2_format);
-    let message = polar.decode(&code, soft, |message| sci::crc_holds(message, bits))?;
-    Some(sci::parse_sci2(layout.sci2_format, message))
 }

@@ -5,7 +5,7 @@ use super::equalise::saturating_snr;
 use super::interference::{self, Interference};
 use super::layout::{Layout, Run, csi_rs_of};
 use super::picture::Picture;
-use super::receive::{Outcome, Receiver, read_sci2};
+use super::receive::{Outcome, Receiver};
 use super::soft::{self, Axis, LANES, MAX_DEPTH};
 use super::track::Tracker;
 use super::transmit::Transmitter;
@@ -248,12 +248,8 @@ impl Receiver {
             shop.combine(&noise);
             (shop.stream).select(layout, shop.picture.stride, layout.sci2_runs());
             shop.stream.gather(&shop.elements);
-            read_sci2(
-                &mut self.polar,
-                &mut self.sci2_soft,
-                layout,
-                shop.stream.points(),
-            )
+            // A word that could be read directly has been.
+            self.sci2.read(layout, shop.stream.points(), 0.0)
         });
         let (mut len, mut error_power, mut crc_ok) = (0, None, false);
         if let Some(sci2) = sci2 {

@@ -9,9 +9,9 @@ use std::f64::consts::TAU;
 
 use super::MAX_LAYERS;
 use crate::dsp::Complex32;
+use crate::dsp::lanes::{self, ComplexLanes, Lanes, WIDTH, over_lanes};
 use crate::dsp::linear::{self, Matrix};
 use crate::dsp::planar::{Split, SplitMut};
-use crate::dsp::simd::vectorised;
 
 /// The pilots in a window: four PRBs.
 pub(super) const WINDOW: usize = 24;
@@ -25,6 +25,7 @@ const SPREADS: [(f64, f64); 4] = [(0.003, 1.0), (0.015, 0.03), (0.04, 0.003), (0
 
 /// A window of pilots in the basis: each layer's components, then those of the noise.
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub(super) struct Components {
     re: [f32; WINDOW],
     im: [f32; WINDOW],
@@ -47,6 +48,7 @@ type Analysis = [[f32; WINDOW]; WINDOW];
 /// Row j holds component j on every subcarrier of the window, and zeros past it.
 type Synthesis = [[f32; 2 * WINDOW + BLOCK]; MAX_ORDER];
 
+#[repr(C, align(32))]
 pub(in crate::nr) struct Basis {
     analysis: [Analysis; MAX_LAYERS],
     /// The power that unit noise has in each component.
@@ -234,8 +236,8 @@ pub(super) fn window_start(block: usize, pilots: usize) -> usize {
         .min(pilots - WINDOW)
 }
 
-vectorised!(
-    fn analyse(
+over_lanes!(
+    fn analyse<V>(
         analysis: &Analysis,
         pilots: Split,
         windows: &mut [Components],
@@ -243,23 +245,25 @@ vectorised!(
     ) {
         for (block, window) in windows.iter_mut().enumerate() {
             let start = window_start(block, pilots.len());
-            let mut sums = Components::default();
-            for (pilot, row) in pilots.part(start..start + WINDOW).iter().zip(analysis) {
-                for (j, weight) in row.iter().enumerate() {
-                    sums.re[j] += pilot.re * weight;
-                    sums.im[j] += pilot.im * weight;
+            let re = lanes::block::<_, WINDOW>(pilots.re, start);
+            let im = lanes::block::<_, WINDOW>(pilots.im, start);
+            let mut sums = [ComplexLanes::<V>::splat(Complex32::ZERO); WINDOW / WIDTH];
+            for (m, row) in analysis.iter().enumerate() {
+                let pilot = ComplexLanes::splat(Complex32::new(re[m], im[m]));
+                for (n, sum) in sums.iter_mut().enumerate() {
+                    *sum = sum.add_scaled(pilot, V::at(row, n * WIDTH));
                 }
             }
-            for (j, power) in powers.iter_mut().enumerate() {
-                *power += sums.re[j] * sums.re[j] + sums.im[j] * sums.im[j];
+            for (n, sum) in sums.into_iter().enumerate() {
+                sum.put(&mut window.re, &mut window.im, n * WIDTH);
+                (V::at(powers, n * WIDTH) + sum.power()).put(powers, n * WIDTH);
             }
-            *window = sums;
         }
     }
 );
 
-vectorised!(
-    fn synthesise(
+over_lanes!(
+    fn synthesise<V>(
         shapes: &[[f32; 2 * WINDOW + BLOCK]],
         gains: &[f32],
         first_component: usize,
@@ -275,16 +279,17 @@ vectorised!(
             .zip(im.as_chunks_mut::<BLOCK>().0);
         for (block, ((re, im), window)) in blocks.zip(windows).enumerate() {
             let offset = block * BLOCK - 2 * window_start(block, pilots);
-            let (mut sum_re, mut sum_im) = ([0.0; BLOCK], [0.0; BLOCK]);
+            let mut sums = [ComplexLanes::<V>::splat(Complex32::ZERO); BLOCK / WIDTH];
             for (j, (shape, gain)) in shapes.iter().zip(gains).enumerate() {
-                let weight_re = window.re[first_component + j] * gain;
-                let weight_im = window.im[first_component + j] * gain;
-                for (k, value) in shape[offset..offset + BLOCK].iter().enumerate() {
-                    sum_re[k] += weight_re * value;
-                    sum_im[k] += weight_im * value;
+                let weight = ComplexLanes::splat(window.at(first_component + j) * gain);
+                let shape = lanes::block::<_, BLOCK>(shape, offset);
+                for (n, sum) in sums.iter_mut().enumerate() {
+                    *sum = sum.add_scaled(weight, V::at(shape, n * WIDTH));
                 }
             }
-            (*re, *im) = (sum_re, sum_im);
+            for (n, sum) in sums.into_iter().enumerate() {
+                sum.put(re, im, n * WIDTH);
+            }
         }
     }
 );

@@ -1,7 +1,7 @@
 //! What was probably sent on each element, and how far the received points lie from that.
 
+use crate::dsp::lanes::{self, WIDTH, over_lanes};
 use crate::dsp::modulation::{Modulation, WeightedPoints};
-use crate::dsp::simd::vectorised;
 
 /// Points are worked on this many at a time.
 pub(super) const LANES: usize = 16;
@@ -82,45 +82,128 @@ fn log_likelihoods(
     logs
 }
 
-vectorised!(
-    /// The mean square error vector, over a sample spread across the block. Each point counts by
-    /// its weight, so that a fade does not swamp the rest.
-    ///
-    /// The distance to the nearest point alone would flatter a noisy signal, so every candidate
-    /// counts by its probability. `certainty` times a weight is that point's true SNR.
-    pub(super) fn error_power(
-        modulation: Modulation,
-        points: WeightedPoints,
-        certainty: f32,
-    ) -> Option<f32> {
-        const LEAST_GROUPS: usize = 8;
-        const MOST_STEP: usize = 32;
-        let axis = Axis::new(modulation);
-        let [re, im, weights] =
-            [points.re, points.im, points.weight].map(|part| part.as_chunks::<LANES>().0);
-        let step = (weights.len() / LEAST_GROUPS).clamp(1, MOST_STEP);
-        let [mut errors, mut total] = [[0.0; LANES]; 2];
-        for group in (step / 2..weights.len()).step_by(step) {
-            let mut weight = weights[group];
-            for n in 0..LANES {
-                weight[n] = weight[n] * certainty + f32::MIN_POSITIVE;
-                total[n] += weight[n];
-            }
-            for mut values in [re[group], im[group]] {
-                for value in &mut values {
-                    *value *= certainty;
-                }
-                let [mean, variance] = axis.expect(&values, &weight, &[]);
-                for n in 0..LANES {
-                    let miss = values[n] - weight[n] * mean[n];
-                    errors[n] += miss * miss / weight[n] + weight[n] * variance[n];
-                }
+/// The mean square error vector, over a sample spread across the block. Each point counts by its
+/// weight, so that a fade does not swamp the rest.
+///
+/// The distance to the nearest point alone would flatter a noisy signal, so every candidate counts
+/// by its probability. `certainty` times a weight is that point's true SNR.
+pub(super) fn error_power(
+    modulation: Modulation,
+    points: WeightedPoints,
+    certainty: f32,
+) -> Option<f32> {
+    let kernel = match modulation {
+        Modulation::Qpsk => mean_error::<1>,
+        Modulation::Qam16 => mean_error::<2>,
+        Modulation::Qam64 => mean_error::<3>,
+        Modulation::Qam256 => mean_error::<4>,
+    };
+    Some(kernel(modulation.half_distance(), points, certainty)).filter(|power| power.is_finite())
+}
+
+/// The first point of each group of [`LANES`] in the sample.
+fn sample(points: usize) -> impl Iterator<Item = usize> {
+    const LEAST_GROUPS: usize = 8;
+    const MOST_STEP: usize = 32;
+    let step = (points / LANES / LEAST_GROUPS).clamp(1, MOST_STEP);
+    (step / 2..points / LANES)
+        .step_by(step)
+        .map(|group| group * LANES)
+}
+
+over_lanes!(
+    fn mean_error<V, const DEPTH: usize>(step: f32, points: WeightedPoints, certainty: f32) -> f32 {
+        let (mut errors, mut total) = (V::splat(0.0), V::splat(0.0));
+        for group in sample(points.weight.len()) {
+            for start in [group, group + WIDTH] {
+                let least = V::splat(f32::MIN_POSITIVE);
+                let weight = least.add_product(V::at(points.weight, start), V::splat(certainty));
+                let scale = V::splat(certainty) / weight;
+                let [re, im] = [
+                    V::at(points.re, start) * scale,
+                    V::at(points.im, start) * scale,
+                ];
+                errors = errors + expected_error::<V, DEPTH>(step, [re, im], weight);
+                total = total + weight;
             }
         }
-        let power = errors.iter().sum::<f32>() / total.iter().sum::<f32>();
-        power.is_finite().then_some(power)
+        errors.sum() / total.sum()
     }
 );
+
+/// The squared error of equalised points, times their SNR.
+#[inline(always)]
+fn expected_error<V: lanes::Lanes, const DEPTH: usize>(step: f32, point: [V; 2], snr: V) -> V {
+    /// A candidate that is less likely than the nearest by this many nats adds under 0.1%.
+    const NEGLIGIBLE: f32 = 10.0;
+    let (mut nearest, mut margins) = (point, point);
+    for axis in 0..2 {
+        // As for soft bits, the axis is folded until one level is left.
+        let mut from_boundary = point[axis].abs();
+        for depth in (1..DEPTH).rev() {
+            from_boundary = (V::splat(step * (1 << depth) as f32) - from_boundary).abs();
+        }
+        let miss = from_boundary - V::splat(step);
+        (nearest[axis], margins[axis]) = (snr * miss * miss, from_boundary);
+    }
+    let margin = margins[0].at_most(margins[1]) * snr;
+    if !(margin - V::splat(NEGLIGIBLE / (4.0 * step))).has_negative() {
+        return nearest[0] + nearest[1];
+    }
+    let (mut errors, mut totals) = ([V::splat(0.0); 2], [V::splat(0.0); 2]);
+    for index in 0..1 << DEPTH {
+        let level = V::splat(step * (2 * index + 1 - (1 << DEPTH)) as f32);
+        for axis in 0..2 {
+            let error = snr * (point[axis] - level) * (point[axis] - level);
+            // e^x as (1 + x / 64)^64, cut off before it could be subnormal.
+            let log = (nearest[axis] - error).at_least(V::splat(-20.0));
+            let mut odds =
+                V::splat(1.0).add_product(log.at_most(V::splat(0.0)), V::splat(1.0 / 64.0));
+            for _ in 0..6 {
+                odds = odds * odds;
+            }
+            (errors[axis], totals[axis]) =
+                (errors[axis].add_product(odds, error), totals[axis] + odds);
+        }
+    }
+    errors[0] / totals[0] + errors[1] / totals[1]
+}
+
+#[test]
+fn the_error_vector_is_the_plain_mean_over_all_candidates() {
+    crate::dsp::simd::at_each_level(|_| {
+        let mut random = fastrand::Rng::with_seed(1);
+        for trial in 0..200 {
+            use Modulation::*;
+            let modulation = [Qpsk, Qam16, Qam64, Qam256][trial % 4];
+            let (count, snr) = (random.usize(16..3000), 10f32.powf(5.0 * random.f32()));
+            let axis = Axis::new(modulation);
+            let levels = &axis.levels[..1 << axis.depth];
+            let weight: Vec<f32> = (0..count).map(|_| 0.1 + random.f32()).collect();
+            let mut value = |weight: &f32| {
+                let noise = 3.0 * (random.f32() - 0.5) / (weight * snr).sqrt();
+                weight * (levels[random.usize(..levels.len())] + noise)
+            };
+            let [re, im] = [0, 1].map(|_| Vec::from_iter(weight.iter().map(&mut value)));
+            let (mut errors, mut total) = (0.0, 0.0);
+            for j in sample(count).flat_map(|first| first..first + LANES) {
+                for value in [re[j], im[j]] {
+                    let error = |level: &f32| snr * weight[j] * (value / weight[j] - level).powi(2);
+                    let all = || levels.iter().map(error);
+                    errors += all().map(|error| error * (-error).exp()).sum::<f32>()
+                        / all().map(|error| (-error).exp()).sum::<f32>();
+                }
+                total += snr * weight[j];
+            }
+            let (re, im, weight) = (&re[..], &im[..], &weight[..]);
+            let measured = error_power(modulation, WeightedPoints { re, im, weight }, snr).unwrap();
+            assert!(
+                (measured * total / errors - 1.0).abs() < 0.03,
+                "{modulation:?} {snr}"
+            );
+        }
+    });
+}
 
 #[test]
 fn the_error_vector_is_the_noise_even_where_decisions_are_often_wrong() {

@@ -1,11 +1,14 @@
 //! From a second-stage SCI and a transport block to the grid.
 
-use super::layout::{Layout, MAX_SCI2_ELEMENTS, WHOLE_PRB, csi_rs_of};
+use super::layout::{Layout, MAX_SCI2_ELEMENTS, ODD_SUBCARRIERS, Run, WHOLE_PRB, csi_rs_of};
 use super::{DataScrambling, max_points, sci2_coding};
 use crate::config::Carrier;
 use crate::config::nr::CsiRs;
+use crate::dsp::lanes::WIDTH;
+use crate::dsp::modulation::{self, Modulation};
 use crate::event::Sci2;
 use crate::fec::ldpc::BlockEncoder;
+use crate::fec::polar::RecentCodes;
 use crate::nr::ofdm::TransmitGrid;
 use crate::nr::scrambling::{self, Sequence};
 use crate::nr::{Plan, sci};
@@ -15,7 +18,9 @@ pub(in crate::nr) struct Transmitter {
     encoder: BlockEncoder,
     scrambling: DataScrambling,
     points: Vec<u8>,
+    codes: RecentCodes,
     sci2_bits: Vec<u8>,
+    sci2_points: Vec<u8>,
 }
 
 /// One PSSCH on its way into a grid.
@@ -34,7 +39,9 @@ impl Transmitter {
             encoder: BlockEncoder::new(),
             scrambling: DataScrambling::new(carrier),
             points: vec![0; max_points(carrier)],
+            codes: RecentCodes::new(),
             sci2_bits: vec![0; 2 * MAX_SCI2_ELEMENTS],
+            sci2_points: vec![0; MAX_SCI2_ELEMENTS],
         }
     }
 
@@ -67,10 +74,14 @@ impl Transmitter {
     }
 
     fn encode_sci2(&mut self, layout: &Layout, sci2: &Sci2) {
-        let (code, scrambling) = sci2_coding(layout);
+        let (code, scrambling) = sci2_coding(&mut self.codes, layout);
         let bits = &mut self.sci2_bits[..2 * layout.sci2_elements];
         code.encode(sci::emit_sci2(sci2), bits);
         scrambling.scramble(bits);
+        for (point, &pair) in self.sci2_points.iter_mut().zip(bits.as_chunks().0) {
+            let pair = u16::from_le_bytes(pair);
+            *point = (pair | pair >> 7) as u8;
+        }
     }
 
     /// For a receiver to rebuild one layer by parts: its DM-RS and PT-RS,
@@ -90,7 +101,7 @@ impl Transmitter {
         grid: &mut TransmitGrid,
     ) {
         self.encode_sci2(layout, sci2);
-        Mapping::new(plan, slot, layout, 1.0, grid).sci2(0, &self.sci2_bits);
+        Mapping::new(plan, slot, layout, 1.0, grid).sci2(0, &self.sci2_points);
     }
 
     /// and, after [`Self::encode`], all but those pilots.
@@ -104,7 +115,7 @@ impl Transmitter {
     ) {
         let mut mapping = Mapping::new(plan, slot, layout, 1.0, grid);
         let csi_rs = csi_rs_of(&plan.config, sci2);
-        mapping.sci2(0, &self.sci2_bits);
+        mapping.sci2(0, &self.sci2_points);
         mapping.data(0, csi_rs, &self.points);
         // A second port has a channel that nothing else tells.
         if let Some(csi_rs) = csi_rs.filter(|csi_rs| csi_rs.ports == 1) {
@@ -126,7 +137,7 @@ impl Transmitter {
         for layer in 0..layout.grant.layers {
             mapping.dmrs(layer);
             mapping.ptrs(layer);
-            mapping.sci2(layer, &self.sci2_bits);
+            mapping.sci2(layer, &self.sci2_points);
             mapping.data(layer, csi_rs, &self.points);
         }
         if let Some(csi_rs) = csi_rs {
@@ -154,23 +165,34 @@ impl<'a> Mapping<'a> {
 
     fn dmrs_sequence(&self, symbol: usize) -> Sequence {
         let seed = scrambling::dmrs_seed(self.plan.timing, self.slot, symbol, self.layout.identity);
-        Sequence::new(seed, self.layout.subcarriers().end)
+        Sequence::part(seed, self.layout.subcarriers())
     }
 
     fn dmrs(&mut self, layer: usize) {
         let allocation = self.layout.subcarriers();
+        let points =
+            [0, 1, 2, 3].map(|bits| Modulation::Qpsk.constellation()[bits] * self.amplitude);
+        // The second port negates every second pilot.
+        let cover = if layer == 1 { 0xcccc } else { 0 };
         for &symbol in self.layout.dmrs_symbols() {
             let sequence = self.dmrs_sequence(symbol);
             let row = self.grid.row(layer, symbol);
             let first = allocation.start + self.layout.free(symbol).span().start;
-            for m in first / 2..allocation.end / 2 {
-                let sign = if layer * m % 2 == 1 { -1.0 } else { 1.0 };
-                row[2 * m] += sequence.pilot(m) * (sign * self.amplitude);
+            let pairs = row[first..allocation.end].as_chunks_mut::<2>().0;
+            for (index, pairs) in pairs.chunks_mut(WIDTH).enumerate() {
+                let mut bits = sequence.pilot_bits(first / 2 + WIDTH * index) ^ cover;
+                for [element, _] in pairs {
+                    *element += points[bits as usize & 3];
+                    bits >>= 2;
+                }
             }
         }
     }
 
     fn ptrs(&mut self, layer: usize) {
+        if !self.layout.has_ptrs() {
+            return;
+        }
         let sequence = self.dmrs_sequence(self.layout.dmrs_symbols()[0]);
         for run in self
             .layout
@@ -188,34 +210,47 @@ impl<'a> Mapping<'a> {
     }
 
     /// Both layers carry the same symbols.
-    fn sci2(&mut self, layer: usize, bits: &[u8]) {
-        let mut pairs = bits.chunks(2);
-        for run in self.layout.sci2_runs() {
-            let row = &mut self.grid.row(layer, run.symbol)[self.layout.subcarriers()][run.span()];
-            for (k, pair) in run.offsets().zip(&mut pairs) {
-                row[k] += scrambling::qpsk(pair) * self.amplitude;
-            }
-        }
+    fn sci2(&mut self, layer: usize, points: &[u8]) {
+        self.fill(layer, self.layout.sci2_runs(), Modulation::Qpsk, 1, points);
     }
 
-    fn data(&mut self, layer: usize, csi_rs: Option<CsiRs>, mut points: &[u8]) {
-        let layers = self.layout.grant.layers;
-        let constellation = self.layout.grant.modulation.constellation();
-        for run in self.layout.data_runs(csi_rs) {
+    fn data(&mut self, layer: usize, csi_rs: Option<CsiRs>, points: &[u8]) {
+        let (runs, grant) = (self.layout.data_runs(csi_rs), self.layout.grant);
+        self.fill(
+            layer,
+            runs,
+            grant.modulation,
+            grant.layers,
+            &points[layer..],
+        );
+    }
+
+    /// Puts every `step`-th point on the runs' elements.
+    fn fill(
+        &mut self,
+        layer: usize,
+        runs: impl Iterator<Item = Run>,
+        modulation: Modulation,
+        step: usize,
+        points: &[u8],
+    ) {
+        let (constellation, amplitude, mut done) = (modulation.constellation(), self.amplitude, 0);
+        for run in runs {
             let row = &mut self.grid.row(layer, run.symbol)[self.layout.subcarriers()][run.span()];
-            let these;
-            (these, points) = points.split_at(run.len() * layers);
-            let values = (these.chunks_exact(layers))
-                .map(|element| constellation[usize::from(element[layer])] * self.amplitude);
-            if run.uniform() == Some(WHOLE_PRB) {
-                row.iter_mut()
-                    .zip(values)
-                    .for_each(|(element, value)| *element += value);
-            } else {
-                run.offsets()
-                    .zip(values)
-                    .for_each(|(k, value)| row[k] += value);
+            let points = &points[done..];
+            let value = |n: usize| constellation[usize::from(points[n * step])] * amplitude;
+            match run.uniform() {
+                Some(WHOLE_PRB) if step == 1 => {
+                    modulation::add_points(modulation, points, amplitude, row)
+                }
+                Some(WHOLE_PRB) => {
+                    (row.iter_mut().enumerate()).for_each(|(n, element)| *element += value(n))
+                }
+                Some(ODD_SUBCARRIERS) => (row.as_chunks_mut().0.iter_mut().enumerate())
+                    .for_each(|(n, [_, element])| *element += value(n)),
+                _ => (run.offsets().enumerate()).for_each(|(n, k)| row[k] += value(n)),
             }
+            done += run.len() * step;
         }
     }
 

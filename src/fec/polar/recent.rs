@@ -1,0 +1,38 @@
+//! The codes that were used last. A code takes longer to construct than a word to decode, and the
+//! second-stage SCI has another for each MCS.
+
+use super::code::{MAX_CODED_BITS, PolarCode};
+
+const KEPT: usize = 32;
+
+/// Codes with the channel interleaver.
+pub(crate) struct RecentCodes {
+    /// K and E of each.
+    sizes: [(u16, u16); KEPT],
+    codes: Vec<PolarCode>,
+    oldest: usize,
+}
+
+impl RecentCodes {
+    pub(crate) fn new() -> Self {
+        let smallest = |_| PolarCode::in_room(1, 1, true, Vec::with_capacity(MAX_CODED_BITS));
+        Self {
+            sizes: [(1, 1); KEPT],
+            codes: (0..KEPT).map(smallest).collect(),
+            oldest: 0,
+        }
+    }
+
+    /// The code of [`PolarCode::new`].
+    pub(crate) fn get(&mut self, k: usize, e: usize) -> &PolarCode {
+        let sizes = (k as u16, e as u16);
+        let known = self.sizes.iter().position(|&kept| kept == sizes);
+        let index = known.unwrap_or_else(|| {
+            let index = self.oldest;
+            self.codes[index] = PolarCode::in_room(k, e, true, self.codes[index].take_room());
+            (self.sizes[index], self.oldest) = (sizes, (index + 1) % KEPT);
+            index
+        });
+        &self.codes[index]
+    }
+}
