@@ -1,6 +1,7 @@
 //! Signal processing that knows nothing of a radio standard's channels.
 
 pub(crate) mod channel;
+pub(crate) mod cs16;
 pub(crate) mod fft;
 pub(crate) mod gold;
 pub(crate) mod lanes;

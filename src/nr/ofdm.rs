@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::config::Carrier;
 use crate::dsp::fft::{BandFft, Fft};
 use crate::dsp::mixer::scale;
-use crate::dsp::planar::{self, Planar, Split, SplitMut};
+use crate::dsp::planar::{Planar, Split, SplitMut};
 use crate::dsp::{Complex32, phasor};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, SlotSamples};
 use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Slot};
@@ -30,29 +30,6 @@ fn symbol_turns(carrier: Carrier, timing: FrameTiming, slot: Slot, symbol: usize
     let in_subframe = Slot(slot.0.rem_euclid(timing.numerology.slots_per_ms() as i64));
     let samples = timing.slot_start(in_subframe) as usize + timing.body_start(slot, symbol);
     carrier_turns(carrier, timing, samples)
-}
-
-/// Takes the subcarriers out of an FFT's bins, lowest first, times `factor`.
-pub(super) fn bins_to_subcarriers(bins: &[Complex32], factor: Complex32, row: SplitMut) {
-    let half = row.re.len() / 2;
-    let ((low_re, high_re), (low_im, high_im)) =
-        (row.re.split_at_mut(half), row.im.split_at_mut(half));
-    planar::split(
-        &bins[bins.len() - half..],
-        factor,
-        SplitMut {
-            re: low_re,
-            im: low_im,
-        },
-    );
-    planar::split(
-        &bins[..half],
-        factor,
-        SplitMut {
-            re: high_re,
-            im: high_im,
-        },
-    );
 }
 
 /// The grid of a slot that is being built.

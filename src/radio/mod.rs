@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use crate::config::Carrier;
 use crate::dsp::Complex32;
+use crate::dsp::cs16::Cs16;
 
 /// A radio failed while running. The text names the cause and the fix.
 #[derive(Debug, thiserror::Error)]
@@ -81,6 +82,17 @@ pub(crate) trait Source: Send {
     /// Waits for the next samples. A recording's counts depend on the stream and the buffers'
     /// length alone, never on how threads or pipes happened to run, so that results repeat.
     fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError>;
+
+    /// As [`Self::read`] for samples that are 16-bit integers, without widening them. `None` if they
+    /// are not.
+    fn read_cs16(&mut self, _antennas: &mut [Vec<Cs16>]) -> Option<Result<Read, RadioError>> {
+        None
+    }
+
+    /// Whether all its samples exist already, so that a read waits for a disk at most.
+    fn is_stored(&self) -> bool {
+        false
+    }
 
     /// Whether samples come whether or not they are read, as a board's do.
     fn is_real_time(&self) -> bool {

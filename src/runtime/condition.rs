@@ -6,9 +6,11 @@ use num_complex::Complex64;
 
 use super::history::History;
 use super::rates::Rates;
+use crate::dsp::cs16::{self, Cs16};
 use crate::dsp::resample::Resampler;
 use crate::dsp::simd::vectorised;
 use crate::dsp::{Complex32, mixer};
+use crate::phy::MAX_ANTENNAS;
 
 /// Larger values are taken for damage; later products of them would overflow.
 const MAX_AMPLITUDE: f32 = 1e7;
@@ -103,10 +105,13 @@ struct DcEstimate {
 }
 
 impl DcEstimate {
-    fn add(&mut self, mean: Complex32, variance: f32) {
+    /// Takes a piece's moments, and returns its variance.
+    fn add(&mut self, mean: Complex32, power: f32) -> f32 {
+        let variance = (power - mean.norm_sqr()).max(0.0);
         let weight = 1.0 / (f64::from(variance) + 1e-30);
         self.weighted_sum += Complex64::new(mean.re.into(), mean.im.into()) * weight;
         self.weight += weight;
+        variance
     }
 
     fn end_slot(&mut self) {
@@ -216,6 +221,34 @@ impl Conditioner {
         self.resample(resampler.outputs_ready(self.received), history);
     }
 
+    /// Whether samples need neither a shift nor another rate.
+    pub(super) fn only_subtracts(&self) -> bool {
+        self.resampler.is_none() && self.rates.carrier_offset_hz == 0.0
+    }
+
+    /// As [`Self::push`] with no blanks, if it [`Self::only_subtracts`]. See
+    /// [`History::extend_narrow`] for what becomes of `block`.
+    pub(super) fn push_narrow(
+        &mut self,
+        block: &mut Vec<Vec<Cs16>>,
+        len: usize,
+        history: &mut History,
+    ) {
+        for (samples, dc) in block.iter().zip(&mut self.dc) {
+            for piece in samples[..len].chunks_exact(self.piece_len) {
+                let (mean, power) = cs16::moments(piece);
+                self.levels.add(dc.add(mean, power));
+            }
+        }
+        self.count(len);
+        let mut offsets = [Complex32::ZERO; MAX_ANTENNAS];
+        for (offset, dc) in offsets.iter_mut().zip(&self.dc) {
+            *offset = dc.offset();
+        }
+        history.extend_narrow(block, len, offsets);
+        self.received += len as i64;
+    }
+
     /// Passes on what the resampler was holding back for samples that will not come.
     pub(super) fn finish(&mut self, history: &mut History) {
         self.resample(
@@ -268,12 +301,15 @@ impl Conditioner {
                     .iter()
                     .any(|blank| blank.start < end && start < blank.end);
                 if is_sound(power) && piece.len() == self.piece_len && !is_blank {
-                    let variance = (power - mean.norm_sqr()).max(0.0);
-                    dc.add(mean, variance);
-                    self.levels.add(variance);
+                    self.levels.add(dc.add(mean, power));
                 }
             }
         }
+        self.count(len);
+    }
+
+    /// Takes note of `len` more samples that have been measured.
+    fn count(&mut self, len: usize) {
         self.since_slot_end += len;
         if self.since_slot_end >= self.slot_len {
             self.since_slot_end = 0;

@@ -65,7 +65,11 @@ impl<'a> Intake<'a> {
         Self {
             panel,
             conditioner: Conditioner::new(rates, antennas, block_len),
-            history: History::new(antennas, HISTORY_SLOTS * rates.timing.longest_slot_len()),
+            history: History::new(
+                antennas,
+                HISTORY_SLOTS * rates.timing.longest_slot_len(),
+                block_len,
+            ),
             full,
             empty,
             held: None,
@@ -84,8 +88,11 @@ impl<'a> Intake<'a> {
             Some(held) => held,
             None if self.tap.as_mut().is_some_and(Tap::must_wait) => return Taken::Nothing,
             None => match self.full.receive() {
-                Some(block) => {
-                    self.tap.iter_mut().for_each(|tap| tap.copy(&block));
+                Some(mut block) => {
+                    if let Some(tap) = &mut self.tap {
+                        block.widen();
+                        tap.copy(&block);
+                    }
                     let gap = block.first - position as u64;
                     (block, gap.min(self.max_silence))
                 }
@@ -128,12 +135,17 @@ impl<'a> Intake<'a> {
         }
         let blanks = self.blanks.make_contiguous();
         let begun = blanks.partition_point(|blank| blank.start < block.end() as i64);
-        self.conditioner.push(
-            &mut block.antennas,
-            block.len,
-            &blanks[..begun],
-            &mut self.history,
-        );
+        let (conditioner, history) = (&mut self.conditioner, &mut self.history);
+        if block.is_narrow
+            && begun == 0
+            && conditioner.only_subtracts()
+            && history.has_room_for_narrow()
+        {
+            conditioner.push_narrow(&mut block.narrow, block.len, history);
+        } else {
+            block.widen();
+            conditioner.push(&mut block.antennas, block.len, &blanks[..begun], history);
+        }
         (self.clock, self.arrived) = (block.clock, block.arrived);
         self.empty.send(block);
     }

@@ -6,18 +6,23 @@ use super::cut::Cut;
 use super::notice::Notice;
 use super::reference::Reference;
 use crate::dsp::Complex32;
+use crate::dsp::cs16::{self, Cs16};
 use crate::event::Ssb;
 use crate::phy::SlotReport;
 use crate::radio::RadioClock;
 use crate::time::{FrameTiming, Slot};
 
-pub(super) fn buffers(antennas: usize, len: usize) -> Vec<Vec<Complex32>> {
+/// Zeroed memory is mapped only when first written, so a buffer that is never used costs nothing.
+pub(super) fn buffers<T: bytemuck::Zeroable>(antennas: usize, len: usize) -> Vec<Vec<T>> {
     (0..antennas).map(|_| bytemuck::zeroed_vec(len)).collect()
 }
 
 /// Samples as the radio gave them: receive stage, front end, and back.
 pub(super) struct Block {
     pub(super) antennas: Vec<Vec<Complex32>>,
+    /// The samples are here instead if `is_narrow`.
+    pub(super) narrow: Vec<Vec<Cs16>>,
+    pub(super) is_narrow: bool,
     pub(super) first: u64,
     pub(super) len: usize,
     /// Whether slot timing was lost before it.
@@ -30,6 +35,8 @@ impl Block {
     pub(super) fn new(antennas: usize, capacity: usize) -> Self {
         Self {
             antennas: buffers(antennas, capacity),
+            narrow: buffers(antennas, capacity),
+            is_narrow: false,
             first: 0,
             len: 0,
             restarted: false,
@@ -44,6 +51,15 @@ impl Block {
 
     pub(super) fn room(&self) -> usize {
         self.antennas[0].len() - self.len
+    }
+
+    /// Sees to it that the samples are in `antennas`.
+    pub(super) fn widen(&mut self) {
+        if std::mem::take(&mut self.is_narrow) {
+            for (narrow, wide) in self.narrow.iter().zip(&mut self.antennas) {
+                cs16::widen(&narrow[..self.len], Complex32::ZERO, wide);
+            }
+        }
     }
 
     pub(super) fn append(&mut self, antennas: &[Vec<Complex32>], len: usize) {

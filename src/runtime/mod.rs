@@ -36,6 +36,7 @@ mod reference;
 mod ring;
 mod schedule;
 mod script;
+mod share;
 mod sync;
 mod tracker;
 mod transmit;

@@ -127,7 +127,11 @@ impl Stage for Receive<'_> {
         let read = match (&mut self.scratch, self.spare.last_mut()) {
             _ if self.panel.is_stopping() => Read::End,
             (Some(scratch), _) => self.source.read(scratch)?,
-            (None, Some(block)) => self.source.read(&mut block.antennas)?,
+            (None, Some(block)) => {
+                let narrow = self.source.read_cs16(&mut block.narrow);
+                block.is_narrow = narrow.is_some();
+                narrow.unwrap_or_else(|| self.source.read(&mut block.antennas))?
+            }
             (None, None) => return Ok(Step::Idle),
         };
         match read {

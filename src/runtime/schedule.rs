@@ -11,7 +11,7 @@ use super::privileges::Privileges;
 use super::ring::Bell;
 
 /// How often the caller's thread wakes to show progress when no event comes.
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+pub(super) const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Step {

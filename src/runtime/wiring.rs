@@ -20,6 +20,7 @@ use super::receive::Receive;
 use super::ring::{Bell, MessageReceiver, Receiver, Sender, message_ring, ring};
 use super::schedule::{self, Group, Stage, Step, Task};
 use super::script::Script;
+use super::share::share_out;
 use super::sync::{SLOTS_IN_FLIGHT, Synchroniser};
 use super::transmit::{BurstWriter, Transmit};
 use super::uplink::Uplink;
@@ -178,6 +179,9 @@ impl<'a> Builder<'a> {
                 output,
             );
         }
+        if threading.never_blocks {
+            return share_out(self.tasks, output, output_bell);
+        }
         let mut groups: Vec<Group> = Vec::new();
         for task in self.tasks {
             let uses_files = task.kind == StageKind::Record
@@ -202,6 +206,8 @@ struct Threading<'a> {
     is_timed: bool,
     /// If so, the transmit stage reads a file, and is no real-time one.
     plays: bool,
+    /// Whether the stages only read a file, and nobody watches their times.
+    never_blocks: bool,
 }
 
 impl Pipeline<'_> {
@@ -226,6 +232,8 @@ impl Pipeline<'_> {
             tasks: Vec::new(),
         };
 
+        let never_blocks = self.source.is_stored()
+            && !(is_live || self.is_timed || self.sink.is_some() || self.recorder.is_some());
         let (blocks, block_len) = Receive::blocks(self.source, panel);
         let (full, full_blocks) = ring(blocks, &receive_bell, &front_end_bell);
         let (empty_blocks, empty) = ring(blocks, &front_end_bell, &receive_bell);
@@ -329,6 +337,7 @@ impl Pipeline<'_> {
             privileges: &self.privileges,
             is_timed: self.is_timed,
             plays,
+            never_blocks,
         };
         let result = builder.run(
             threading,

@@ -1,5 +1,6 @@
 //! A radio made of files: it hears one recording and writes another.
 
+mod description;
 mod gaps;
 mod locate;
 mod output;

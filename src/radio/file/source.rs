@@ -1,19 +1,20 @@
 //! Reads a recording as a radio's stream of samples.
 
 use std::io::{self, ErrorKind, Read};
-use std::ops::RangeInclusive;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use bytemuck::cast_slice_mut;
+
+use super::description::Description;
 use super::gaps::{self, Gap};
-use super::locate::{Located, locate, unreadable};
+use super::locate::{locate, unreadable};
 use super::{CHUNK_SAMPLES, RecordingError};
 use crate::dsp::Complex32;
+use crate::dsp::cs16::Cs16;
 use crate::formats::iq::SampleFormat;
-use crate::formats::sigmf::{Capture, Metadata, SigmfError};
+use crate::formats::sigmf::{Capture, Metadata};
 use crate::radio::{self, RadioError, Source, Stream};
-
-/// The lower limit catches a number of MS/s given as samples a second.
-const SAMPLE_RATES_HZ: RangeInclusive<f64> = 1e5..=1e10;
 
 /// What the user says about a recording. Each given value overrides the metadata.
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,120 +44,6 @@ pub(crate) struct FileSource {
     bytes: Vec<u8>,
     /// Two antennas' samples before they are parted.
     interleaved: Vec<Complex32>,
-}
-
-/// Settles each property of a recording from the options, then the metadata.
-struct Description<'a> {
-    located: &'a Located,
-    metadata: &'a Metadata,
-    options: &'a ReadOptions,
-}
-
-impl Description<'_> {
-    fn error(&self, problem: impl std::fmt::Display, help: &str) -> RecordingError {
-        RecordingError::new(&self.located.described_by, problem, help)
-    }
-
-    fn unknown(&self, what: &str, key: &str, help: &str) -> RecordingError {
-        match self.located.metadata {
-            Some(_) => self.error(format!("the {what} is unknown: there is no {key}"), help),
-            None => self.error(
-                format!("the {what} is unknown: there is no SigMF metadata"),
-                help,
-            ),
-        }
-    }
-
-    fn format(&self) -> Result<SampleFormat, RecordingError> {
-        if let Some(format) = self.options.format {
-            return Ok(format);
-        }
-        let help = match (&self.located.metadata, self.options.sample_rate_hz) {
-            (None, None) => "give --format cf32, cs16, cs8 or cu8, and --sample-rate HZ",
-            _ => "give --format cf32, cs16, cs8 or cu8",
-        };
-        match self.metadata.datatype().map_err(|e| self.error(e, help))? {
-            Some(name) => name
-                .parse()
-                .map_err(|error| self.error(format!("core:datatype {error}"), help)),
-            None => SampleFormat::from_extension(&self.located.data_path)
-                .ok_or_else(|| self.unknown("sample format", "core:datatype", help)),
-        }
-    }
-
-    fn sample_rate_hz(&self) -> Result<f64, RecordingError> {
-        let help = "give --sample-rate in samples a second, such as 30.72e6 or 30.72M";
-        let rate_hz = match self.options.sample_rate_hz {
-            Some(rate_hz) => rate_hz,
-            None => (self.metadata.sample_rate_hz())
-                .map_err(|error| self.error(error, help))?
-                .ok_or_else(|| self.unknown("sample rate", "core:sample_rate", help))?,
-        };
-        if !SAMPLE_RATES_HZ.contains(&rate_hz) {
-            let problem = format!("a sample rate of {rate_hz} Hz is outside 100 kHz to 10 GHz");
-            return Err(self.error(problem, help));
-        }
-        Ok(rate_hz)
-    }
-
-    fn antennas(&self) -> Result<usize, RecordingError> {
-        let help = "record one or two channels; --antennas 1 or 2 overrides a wrong count";
-        let channels = match self.options.antennas {
-            Some(antennas) => Some(antennas as u64),
-            None => self.metadata.channels().map_err(|e| self.error(e, help))?,
-        };
-        match channels.unwrap_or(1) {
-            channels @ (1 | 2) => Ok(channels as usize),
-            channels => Err(self.error(format!("pc5 cannot read {channels} channels"), help)),
-        }
-    }
-
-    fn captures(&self) -> Result<Vec<Capture>, RecordingError> {
-        let captures = self.metadata.captures(self.options.frequency_hz.is_none());
-        captures.map_err(|error| match error {
-            SigmfError::Value {
-                key: "core:frequency",
-                ..
-            } => self.error(error, "give --frequency HZ, such as 5.9e9"),
-            _ => self.error(error, "correct this key"),
-        })
-    }
-
-    /// The frequency, and a warning if the recording does not stay there.
-    fn frequency_hz(&self, captures: &[Capture]) -> (Option<f64>, Option<String>) {
-        // Recorders that do not know the frequency write 0.
-        let mut tunings = captures.iter().filter_map(|capture| {
-            let frequency_hz = capture.frequency_hz.filter(|&hz| hz != 0.0)?;
-            Some((capture.first_sample, frequency_hz))
-        });
-        let Some((_, first_hz)) = tunings.next() else {
-            return (self.options.frequency_hz, None);
-        };
-        let retuned = tunings.find(|&(_, hz)| hz != first_hz).map(|(sample, hz)| {
-            format!(
-                "{} is retuned to {hz} Hz at sample {sample}, but all of it is read as \
-                 {first_hz} Hz; --frequency chooses another",
-                self.located.described_by.display()
-            )
-        });
-        (Some(first_hz), retuned)
-    }
-
-    /// The bytes from the first header or sample to the last sample, if the file has a length.
-    fn body_bytes(&self) -> Result<Option<u64>, RecordingError> {
-        let trailing = self.metadata.trailing_bytes();
-        let trailing = trailing.map_err(|error| self.error(error, "correct this key"))?;
-        match self.located.data_bytes {
-            None if trailing == 0 => Ok(None),
-            bytes => match bytes.and_then(|bytes| bytes.checked_sub(trailing)) {
-                Some(body) => Ok(Some(body)),
-                None => Err(self.error(
-                    format!("core:trailing_bytes is {trailing}, and the samples' file lacks them"),
-                    "correct this key, or copy the samples again",
-                )),
-            },
-        }
-    }
 }
 
 /// The whole samples among `bytes`, which hold the `headers` too.
@@ -232,17 +119,19 @@ impl FileSource {
         self.paths.clone()
     }
 
-    /// Reads up to `wanted` samples into `self.bytes`, stopping at the next header.
-    fn fetch(&mut self, wanted: usize) -> io::Result<usize> {
+    /// Reads as many samples as `bytes` has room for, stopping at the next header.
+    fn fetch(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
         let position = self.samples_read;
         while let Some(header) = self.headers.pop_if(|next| next.first_sample <= position) {
             let mut skipped = (&mut self.data).take(header.header_bytes);
             io::copy(&mut skipped, &mut io::sink())?;
         }
         let to_header = self.headers.last().map(|next| next.first_sample - position);
-        let wanted = to_header.unwrap_or(u64::MAX).min(wanted as u64) as usize;
-        let frame_bytes = self.stream.antennas * self.format.sample_bytes();
-        let bytes = &mut self.bytes[..wanted * frame_bytes];
+        let frame_bytes = self.frame_bytes();
+        let wanted = to_header
+            .unwrap_or(u64::MAX)
+            .min((bytes.len() / frame_bytes) as u64) as usize;
+        let bytes = &mut bytes[..wanted * frame_bytes];
         let mut filled = 0;
         while filled < bytes.len() && !self.ended {
             match self.data.read(&mut bytes[filled..]) {
@@ -256,14 +145,25 @@ impl FileSource {
         self.samples_read += (filled / frame_bytes) as u64;
         Ok(filled / frame_bytes)
     }
-}
 
-impl Source for FileSource {
-    fn stream(&self) -> Stream {
-        self.stream
+    fn frame_bytes(&self) -> usize {
+        self.stream.antennas * self.format.sample_bytes()
     }
 
-    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<radio::Read, RadioError> {
+    /// Fetches a chunk of at most `wanted` samples into `self.bytes`, and returns their number.
+    fn fetch_chunk(&mut self, wanted: usize) -> io::Result<usize> {
+        let mut bytes = std::mem::take(&mut self.bytes);
+        let count = self.fetch(&mut bytes[..wanted.min(CHUNK_SAMPLES) * self.frame_bytes()]);
+        self.bytes = bytes;
+        count
+    }
+
+    /// One read, as far as the next gap. `fill` fetches some of the samples that it is asked for.
+    fn read_with<T>(
+        &mut self,
+        antennas: &mut [Vec<T>],
+        fill: impl Fn(&mut Self, &mut [Vec<T>], Range<usize>) -> io::Result<usize>,
+    ) -> Result<radio::Read, RadioError> {
         let antennas = &mut antennas[..self.stream.antennas];
         let wanted = antennas.iter().map(Vec::len).min().unwrap_or(0);
         if let Some(gap) = self
@@ -279,26 +179,67 @@ impl Source for FileSource {
         let wanted = to_gap.unwrap_or(u64::MAX).min(wanted as u64) as usize;
         let mut done = 0;
         while done < wanted && !self.ended {
-            let count = self.fetch((wanted - done).min(CHUNK_SAMPLES));
-            let count = count.map_err(|error| unreadable(&self.data_path, &error))?;
-            let bytes = &self.bytes[..count * antennas.len() * self.format.sample_bytes()];
-            if let [first, second] = antennas {
-                let both = &mut self.interleaved[..2 * count];
-                self.format.decode(bytes, both);
-                let outputs = first[done..].iter_mut().zip(&mut second[done..]);
-                for ((first, second), pair) in outputs.zip(both.as_chunks::<2>().0) {
-                    [*first, *second] = *pair;
-                }
-            } else {
-                self.format
-                    .decode(bytes, &mut antennas[0][done..done + count]);
-            }
-            done += count;
+            let count = fill(self, antennas, done..wanted);
+            done += count.map_err(|error| unreadable(&self.data_path, &error))?;
         }
         Ok(match done {
             0 => radio::Read::End,
             _ => radio::Read::Samples(done),
         })
+    }
+
+    fn fill_floats(
+        &mut self,
+        antennas: &mut [Vec<Complex32>],
+        wanted: Range<usize>,
+    ) -> io::Result<usize> {
+        let count = self.fetch_chunk(wanted.len())?;
+        let bytes = &self.bytes[..count * self.frame_bytes()];
+        if let [first, second] = antennas {
+            let both = &mut self.interleaved[..2 * count];
+            self.format.decode(bytes, both);
+            part(both, &mut first[wanted.clone()], &mut second[wanted]);
+        } else {
+            self.format.decode(bytes, &mut antennas[0][wanted][..count]);
+        }
+        Ok(count)
+    }
+
+    fn fill_cs16(&mut self, antennas: &mut [Vec<Cs16>], wanted: Range<usize>) -> io::Result<usize> {
+        let [first, second] = antennas else {
+            return self.fetch(cast_slice_mut(&mut antennas[0][wanted]));
+        };
+        let count = self.fetch_chunk(wanted.len())?;
+        let both: &[[u8; 4]] = self.bytes[..count * self.frame_bytes()].as_chunks().0;
+        let [first, second] = [first, second].map(|out| cast_slice_mut(&mut out[wanted.clone()]));
+        part(both, first, second);
+        Ok(count)
+    }
+}
+
+/// Deals out samples that alternate between two antennas.
+fn part<T: Copy>(both: &[T], first: &mut [T], second: &mut [T]) {
+    for ((first, second), pair) in first.iter_mut().zip(second).zip(both.as_chunks::<2>().0) {
+        [*first, *second] = *pair;
+    }
+}
+
+impl Source for FileSource {
+    fn stream(&self) -> Stream {
+        self.stream
+    }
+
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<radio::Read, RadioError> {
+        self.read_with(antennas, Self::fill_floats)
+    }
+
+    fn read_cs16(&mut self, antennas: &mut [Vec<Cs16>]) -> Option<Result<radio::Read, RadioError>> {
+        let is_native = self.format == SampleFormat::CS16 && cfg!(target_endian = "little");
+        is_native.then(|| self.read_with(antennas, Self::fill_cs16))
+    }
+
+    fn is_stored(&self) -> bool {
+        self.total_samples.is_some()
     }
 
     fn warnings(&self) -> Vec<String> {
@@ -308,7 +249,7 @@ impl Source for FileSource {
             warnings.push(format!(
                 "{name} ends with {} of a sample's {} bytes: it was cut short, or is not {}",
                 self.stray_bytes,
-                self.stream.antennas * self.format.sample_bytes(),
+                self.frame_bytes(),
                 self.format
             ));
         } else if self.ended && self.samples_read == 0 {
