@@ -1,7 +1,7 @@
 //! A software-defined sidelink transceiver: 5G NR V2X (Release 16) and LTE-V2X.
 //!
-//! The modules are layers. Each imports only from those before it in this order: `dsp`, `fec`,
-//! `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`,
+//! The modules are layers. Each imports only from those before it in this order: `work`, `dsp`,
+//! `fec`, `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`,
 //! `sim`, `control`, `cli`.
 
 #[cfg(feature = "bench")]
@@ -22,3 +22,4 @@ mod runtime;
 mod sim;
 mod stack;
 mod time;
+mod work;

@@ -45,6 +45,8 @@ pub(super) enum Load {
     Wide,
     /// A block at MCS 4 to 16 on each sub-channel.
     Many,
+    /// As `Wide`, at the code rate of srsRAN's PUSCH benchmark: MCS 26.
+    Peer,
     Idle,
 }
 
@@ -55,6 +57,7 @@ impl Load {
         match self {
             Self::Wide => "wide",
             Self::Many => "many",
+            Self::Peer => "peer",
             Self::Idle => "idle",
         }
     }
@@ -62,7 +65,7 @@ impl Load {
     /// One at which every block arrives.
     pub(super) fn good_snr_db(self) -> f32 {
         match self {
-            Self::Wide => 28.0,
+            Self::Wide | Self::Peer => 28.0,
             Self::Many | Self::Idle => 20.0,
         }
     }
@@ -83,6 +86,7 @@ impl Load {
             }
             _ if phy.0.pool_slots(0).logical(slot).is_none() => return Vec::new(),
             Self::Wide => (1, subchannels, 27..=27),
+            Self::Peer => (1, subchannels, 26..=26),
             Self::Many => (subchannels, 1, 4..=16),
         };
         let transmission = |subchannel| {

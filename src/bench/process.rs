@@ -4,18 +4,21 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use super::load::{self, Air, CONFIG, Load, SLOT_US};
-use super::table::{Figure, Table};
+use super::table::{Column, Figure, Table};
 use crate::formats::iq::SampleFormat;
 use crate::nr::NrPhy;
 use crate::time::Slot;
+use crate::work;
 
 /// Two seconds, which make a file of 492 MB.
 const SLOTS: i64 = 4000;
 const SHORT_SLOTS: i64 = 40;
 const RUNS: usize = 7;
+const LOOK_INTERVAL: Duration = Duration::from_micros(20);
 
 /// A recording, with all that it takes to decode it.
 struct Case<'a> {
@@ -49,6 +52,38 @@ impl<'a> Case<'a> {
         self.folder.path().join(name)
     }
 
+    /// Divides `time` as that of a decode in this process, which another thread looks in on.
+    fn stages(&self, name: String, time: Duration) -> io::Result<Column> {
+        let (mut counts, command) = (vec![0u32; work::NAMES.len()], self.command(1));
+        let mut events = BufWriter::with_capacity(1 << 16, self.events()?);
+        work::watch(|current| {
+            thread::scope(|scope| {
+                let arguments = [command.get_program()]
+                    .into_iter()
+                    .chain(command.get_args());
+                let decoding = scope.spawn(|| crate::cli::run(arguments, &mut events));
+                while !decoding.is_finished() {
+                    thread::sleep(LOOK_INTERVAL);
+                    counts[current()] += 1;
+                }
+            });
+        });
+        let us_per_look = us_per_slot(time) / f64::from(counts.iter().sum::<u32>());
+        let us = counts
+            .into_iter()
+            .map(|count| f64::from(count) * us_per_look);
+        Ok(Column {
+            name,
+            us: us.collect(),
+        })
+    }
+
+    fn events(&self) -> io::Result<File> {
+        // Truncating the last run's would make some file systems write this one out at its close.
+        let _ = std::fs::remove_file(self.path("events.jsonl"));
+        File::create(self.path("events.jsonl"))
+    }
+
     fn command(&self, threads: usize) -> Command {
         let mut command = Command::new(self.program);
         command.arg("decode").arg(self.path("load.cs16"));
@@ -64,9 +99,7 @@ impl<'a> Case<'a> {
     }
 
     fn run(&self, threads: usize) -> io::Result<Duration> {
-        // Truncating the last run's would make some file systems write this one out at its close.
-        let _ = std::fs::remove_file(self.path("events.jsonl"));
-        let events = File::create(self.path("events.jsonl"))?;
+        let events = self.events()?;
         let started = Instant::now();
         let output = self.command(threads).stdout(events).output()?;
         match output.status.success() {
@@ -107,16 +140,26 @@ impl<'a> Case<'a> {
     }
 }
 
+fn us_per_slot(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6 / SLOTS as f64
+}
+
 fn of_a_slot(time: Duration, remark: String) -> Figure {
     Figure {
-        us: time.as_secs_f64() * 1e6 / SLOTS as f64,
+        us: us_per_slot(time),
         air_us: Some(SLOT_US),
         remark,
         ..Figure::default()
     }
 }
 
-fn load_rows(table: &mut Table, program: &Path, phy: &NrPhy, load: Load) -> io::Result<()> {
+fn load_rows(
+    table: &mut Table,
+    program: &Path,
+    phy: &NrPhy,
+    load: Load,
+    stages: &mut Vec<Column>,
+) -> io::Result<()> {
     let name = format!("process {}", load.name());
     let in_two = format!("{name}, two threads");
     if table.wants(&in_two) {
@@ -128,6 +171,7 @@ fn load_rows(table: &mut Table, program: &Path, phy: &NrPhy, load: Load) -> io::
         table.print(&name, &of_a_slot(one, case.remark()?))?;
         let gain = format!("{:.2} times one thread", one.div_duration_f64(two));
         table.print(&in_two, &of_a_slot(two, gain))?;
+        stages.push(case.stages(load.name().into(), one)?);
     }
     let weak = format!("{name}, 1 dB above 10% BLER");
     if load != Load::Idle && table.wants(&weak) {
@@ -136,6 +180,7 @@ fn load_rows(table: &mut Table, program: &Path, phy: &NrPhy, load: Load) -> io::
         let time = least(|| case.run(1))?;
         let remark = format!("{} at {snr_db:.1} dB", case.remark()?);
         table.print(&weak, &of_a_slot(time, remark))?;
+        stages.push(case.stages(format!("weak {}", load.name()), time)?);
     }
     Ok(())
 }
@@ -147,9 +192,15 @@ fn least(mut run: impl FnMut() -> io::Result<Duration>) -> io::Result<Duration> 
 pub(super) fn rows(table: &mut Table, program: &Path) -> io::Result<()> {
     let phy = &load::phy(CONFIG);
     table.heading("The whole decode process, for each slot of 40 MHz");
+    let mut stages = Vec::new();
     for load in [Load::Wide, Load::Many, Load::Idle] {
-        load_rows(table, program, phy, load)?;
+        load_rows(table, program, phy, load, &mut stages)?;
     }
+    table.columns(
+        "Each stage of that, in µs on one thread",
+        work::NAMES,
+        &stages,
+    )?;
     let name = "start-up to the first event of 20 ms";
     if table.wants(name) {
         let air = Air::new(phy, Load::Many, Load::Many.good_snr_db());

@@ -4,12 +4,12 @@ use std::hint::black_box;
 use std::io;
 
 use super::load::{self, Air, CONFIG, FFT_SIZE, Load, SLOT_US, slot_samples};
-use super::table::{Figure, Table, time};
+use super::table::{Figure, Table, time, time_part};
 use crate::dsp::Complex32;
 use crate::dsp::channel::Noise;
 use crate::dsp::fft::{BandFft, Fft};
 use crate::dsp::planar::Planar;
-use crate::nr::NrPhy;
+use crate::nr::{Decoder, NrPhy};
 use crate::phy::{Phy, Quest};
 use crate::time::Slot;
 
@@ -23,12 +23,36 @@ fn of_a_slot(figure: Figure) -> Figure {
     }
 }
 
-fn decode(phy: &NrPhy, load: Load, snr_db: f32) -> Figure {
+fn received(phy: &NrPhy, load: Load, snr_db: f32) -> Vec<(Slot, [Vec<Complex32>; 1])> {
     let mut air = Air::new(phy, load, snr_db);
-    let slots: Vec<_> = SLOTS
-        .map(Slot)
+    let slots = SLOTS.map(Slot);
+    slots
         .map(|slot| (slot, [air.slot_after_lead(slot)]))
-        .collect();
+        .collect()
+}
+
+fn from_grid(phy: &NrPhy, iterations: usize) -> Figure {
+    let slots = received(phy, Load::Peer, Load::Peer.good_snr_db());
+    let (mut decoder, mut report) = (Decoder::new(phy.0.clone(), 1), phy.report());
+    let figure = time_part(|call| {
+        let (slot, antennas) = &slots[call % slots.len()];
+        report.clear();
+        decoder.time_from_grid(slot_samples(antennas, *slot, 0.0), iterations, &mut report)
+    });
+    Figure {
+        bits: Some(
+            8 * report
+                .heard
+                .iter()
+                .map(|it| it.payload.len())
+                .sum::<usize>(),
+        ),
+        ..figure
+    }
+}
+
+fn decode(phy: &NrPhy, load: Load, snr_db: f32) -> Figure {
+    let slots = received(phy, load, snr_db);
     let (mut decoder, mut report) = (phy.decoder(1), phy.report());
     let figure = time(|call| {
         let (slot, antennas) = &slots[call % slots.len()];
@@ -104,10 +128,8 @@ pub(super) fn rows(table: &mut Table) -> io::Result<()> {
             ..decode(phy, Load::Idle, 0.0)
         })
     })?;
-    table.row("grid to CRC, 106 PRBs, 64QAM, 2 iterations", || Figure {
-        us: decode(phy, Load::Wide, 22.0).us - 12.0 * symbol().us,
-        bits: Some(8 * Load::Wide.transmissions(phy, Slot(1))[0].1.len()),
-        ..Figure::default()
+    table.row("grid to CRC, 100 PRBs, 64QAM, 2 iterations", || {
+        from_grid(phy, 2)
     })?;
     table.row("search noise for S-SSB", || search(phy, true))?;
     table.row("search noise for S-SSB and PSCCH", || search(phy, false))?;

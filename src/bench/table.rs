@@ -8,6 +8,7 @@ use crate::dsp::simd;
 const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_millis(60);
 const NAME_WIDTH: usize = 56;
+const PART_WIDTH: usize = 42;
 
 /// One result.
 #[derive(Default)]
@@ -20,6 +21,12 @@ pub(super) struct Figure {
     /// How long its samples last on the air.
     pub(super) air_us: Option<f64>,
     pub(super) remark: String,
+}
+
+/// The times of the parts of some work.
+pub(super) struct Column {
+    pub(super) name: String,
+    pub(super) us: Vec<f64>,
 }
 
 /// Times one call: the median in the best of several rounds. `work` gets the call's number.
@@ -129,6 +136,39 @@ impl<'a> Table<'a> {
             .map_or(String::new(), |us| format!("{us:.1}"));
         let line = format!("{name:<NAME_WIDTH$} {us:>8.1} {tail:>8}  {remarks}");
         writeln!(self.out, "{}", line.trim_end())
+    }
+
+    /// Prints a row for each of the `parts`.
+    pub(super) fn columns(
+        &mut self,
+        heading: &str,
+        parts: &[&str],
+        columns: &[Column],
+    ) -> io::Result<()> {
+        if self.is_json {
+            for column in columns {
+                for (part, us) in parts.iter().zip(&column.us) {
+                    let row =
+                        serde_json::json!({"name": format!("{}: {part}", column.name), "us": us});
+                    writeln!(self.out, "{row}")?;
+                }
+            }
+        } else if !columns.is_empty() {
+            writeln!(self.out)?;
+            let mut line = |name: &str, cell: &dyn Fn(&Column) -> String| {
+                let cells: Vec<_> = columns
+                    .iter()
+                    .map(|it| format!("{:>10}", cell(it)))
+                    .collect();
+                writeln!(self.out, "{name:<PART_WIDTH$}{}", cells.concat())
+            };
+
+            line(heading, &|column| column.name.clone())?;
+            for (index, part) in parts.iter().enumerate() {
+                line(part, &|column| format!("{:.1}", column.us[index]))?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn finish(&self) -> io::Result<()> {

@@ -12,9 +12,14 @@ use crate::event::Record;
 use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
 use crate::time::SUBCARRIERS_PER_PRB;
 
-pub(super) struct Decoder {
-    plan: Arc<Plan>,
+pub(crate) struct Decoder {
     grid: ReceiveGrid,
+    receivers: Receivers,
+}
+
+/// All that follows the FFT.
+struct Receivers {
+    plan: Arc<Plan>,
     ssb: ssb::Receiver,
     pscch: pscch::Receiver,
     data: DataReceiver,
@@ -23,34 +28,58 @@ pub(super) struct Decoder {
 }
 
 impl Decoder {
-    pub(super) fn new(plan: Arc<Plan>, antennas: usize) -> Self {
-        let carrier = plan.config.carrier;
-        Self {
-            grid: ReceiveGrid::new(carrier, plan.timing, antennas),
+    pub(crate) fn new(plan: Arc<Plan>, antennas: usize) -> Self {
+        let grid = ReceiveGrid::new(plan.config.carrier, plan.timing, antennas);
+        let receivers = Receivers {
             ssb: ssb::Receiver::new(antennas),
             pscch: pscch::Receiver::new(antennas),
             data: DataReceiver::new(&plan, antennas),
             salvage: Salvage::new(&plan),
             psfch: psfch::Receiver::new(antennas),
             plan,
-        }
+        };
+        Self { grid, receivers }
+    }
+
+    /// For benchmarks: how long a slot takes once it is transformed, at a fixed number of LDPC
+    /// iterations.
+    #[cfg(feature = "bench")]
+    pub(crate) fn time_from_grid(
+        &mut self,
+        samples: SlotSamples,
+        iterations: usize,
+        report: &mut SlotReport,
+    ) -> std::time::Duration {
+        self.receivers.data.pssch.fix_iterations(iterations);
+        let mut view = self.grid.open(samples);
+        view.load(0..view.timing().symbols_per_slot());
+        let started = std::time::Instant::now();
+        self.receivers.decode(view, EVERYTHING, report);
+        started.elapsed()
     }
 }
 
+const EVERYTHING: Effort = Effort {
+    measures_rssi: false,
+    awaits_feedback: true,
+    wants_payload: &|_| true,
+    has_time: &|| true,
+};
+
 impl SlotDecoder for Decoder {
     fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport) {
-        let everything = Effort {
-            measures_rssi: false,
-            awaits_feedback: true,
-            wants_payload: &|_| true,
-            has_time: &|| true,
-        };
-        self.decode_with(samples, everything, report);
+        self.decode_with(samples, EVERYTHING, report);
     }
 
     fn decode_with(&mut self, samples: SlotSamples, effort: Effort, report: &mut SlotReport) {
-        let plan = &*self.plan;
-        let mut view = self.grid.open(samples);
+        self.receivers
+            .decode(self.grid.open(samples), effort, report);
+    }
+}
+
+impl Receivers {
+    fn decode(&mut self, mut view: SlotView, effort: Effort, report: &mut SlotReport) {
+        let (plan, samples) = (&*self.plan, view.samples());
         // In every slot, not only the S-SSB slots: it costs little, and corrects a wrong DFN.
         if let Some(format) = &plan.ssb {
             // A relay hears its reference and its follower in one slot, each with its own S-PSS.

@@ -24,6 +24,8 @@ pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 
+#[cfg(feature = "bench")]
+pub(crate) use decoder::Decoder;
 pub(crate) use grant::{Grant, beta_offset_x8, mcs_rows, mcs_table};
 pub(crate) use psfch::{Occasion, first_shifts};
 pub(crate) use pssch::{IdealReceiver, Truth};

@@ -9,6 +9,7 @@ use crate::dsp::planar::{Planar, Split, SplitMut};
 use crate::dsp::{Complex32, phasor};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, SlotSamples};
 use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Slot};
+use crate::work::Work;
 
 /// How far the FFT window backs into the prefix, as a share of it. Senders are late more often
 /// than early, and so are echoes.
@@ -162,6 +163,7 @@ impl ReceiveGrid {
     }
 
     fn transform(&mut self, samples: SlotSamples, symbol: usize) {
+        let _mark = Work::Fft.mark();
         let (slot, size) = (samples.number.slot, self.timing.fft_size);
         let body_start = self.timing.body_start(slot, symbol);
         let first = samples.start + body_start - window_backoff(self.timing);

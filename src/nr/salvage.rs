@@ -10,6 +10,7 @@ use super::pssch::Subject;
 use super::reception::{DataReceiver, Found, Received, SlotKind, measurements};
 use crate::event::{Pssch, Record};
 use crate::phy::{Effort, Heard, SlotReport};
+use crate::work::Work;
 
 /// A neighbour that is this much stronger may leak into the next sub-channel enough to matter.
 const LOUD_DB: f32 = 15.0;
@@ -107,6 +108,7 @@ impl Salvage {
     /// Each step cancels a transmission for good, or tries one that a cancellation has touched, so
     /// this ends.
     pub(super) fn run(&mut self, site: &mut Site) {
+        let _mark = Work::Salvage.mark();
         let is_well =
             |entry: &Entry| !entry.seems_shared && !has_failed(&site.report.heard[entry.index]);
         if self.unreadable.is_empty() && self.entries.iter().all(is_well) {

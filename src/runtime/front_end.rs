@@ -10,6 +10,7 @@ use super::intake::{Intake, Taken};
 use super::panel::{Panel, Status};
 use super::schedule::{Stage, Step};
 use super::sync::{Need, SyncSummary, Synchroniser};
+use crate::work::Work;
 
 pub(super) struct FrontEnd<'a> {
     pub(super) panel: &'a Panel,
@@ -70,6 +71,7 @@ impl Stage for FrontEnd<'_> {
 
 impl FrontEnd<'_> {
     fn cut(&mut self) -> Step {
+        let _mark = Work::Cut.mark();
         let outlook = self.dispatcher.outlook(&self.intake);
         self.dispatcher.send(|job| {
             job.cut = self

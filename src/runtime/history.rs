@@ -40,16 +40,19 @@ pub(super) struct History {
 }
 
 impl History {
-    /// `block_len` is that of the buffers that [`Self::extend_narrow`] trades.
-    pub(super) fn new(antennas: usize, capacity: usize, block_len: usize) -> Self {
-        let (pages, blocks) = (capacity / PAGE_LEN + 2, capacity / block_len + 3);
+    /// `narrow_len` is that of the buffers that [`Self::extend_narrow`] trades, or 0 if none will be.
+    pub(super) fn new(antennas: usize, capacity: usize, narrow_len: usize) -> Self {
+        let pages = capacity / PAGE_LEN + 2;
+        let blocks = capacity
+            .checked_div(narrow_len)
+            .map_or(0, |whole| whole + 3);
         Self {
             antennas: buffers(antennas, pages * PAGE_LEN),
             capacity,
             pages: VecDeque::with_capacity(pages),
             spare_pages: (0..pages).rev().map(|page| page * PAGE_LEN).collect(),
             narrow: VecDeque::with_capacity(blocks),
-            spare_narrow: (0..blocks).map(|_| buffers(antennas, block_len)).collect(),
+            spare_narrow: (0..blocks).map(|_| buffers(antennas, narrow_len)).collect(),
             first: 0,
             end: 0,
             resumed: 0,

@@ -16,6 +16,7 @@ use super::ring::{Receiver, Sender};
 use super::sync::HISTORY_SLOTS;
 use crate::dsp::decibels;
 use crate::radio::RadioClock;
+use crate::work::Work;
 
 /// Bursts of ours that the receiver has yet to pass.
 pub(super) const MAX_BLANKS: usize = 256;
@@ -58,6 +59,7 @@ impl<'a> Intake<'a> {
     pub(super) fn new(
         panel: &'a Panel,
         block_len: usize,
+        may_be_narrow: bool,
         full: Receiver<Block>,
         empty: Sender<Block>,
     ) -> Self {
@@ -68,7 +70,7 @@ impl<'a> Intake<'a> {
             history: History::new(
                 antennas,
                 HISTORY_SLOTS * rates.timing.longest_slot_len(),
-                block_len,
+                block_len * usize::from(may_be_narrow),
             ),
             full,
             empty,
@@ -126,6 +128,7 @@ impl<'a> Intake<'a> {
     }
 
     fn push(&mut self, mut block: Block) {
+        let _mark = Work::Levels.mark();
         let first = block.first as i64;
         self.blanks.retain(|blank| blank.end > first);
         while self.blanks.len() < MAX_BLANKS

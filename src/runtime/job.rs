@@ -32,10 +32,10 @@ pub(super) struct Block {
 }
 
 impl Block {
-    pub(super) fn new(antennas: usize, capacity: usize) -> Self {
+    pub(super) fn new(antennas: usize, capacity: usize, may_be_narrow: bool) -> Self {
         Self {
             antennas: buffers(antennas, capacity),
-            narrow: buffers(antennas, capacity),
+            narrow: buffers(antennas, capacity * usize::from(may_be_narrow)),
             is_narrow: false,
             first: 0,
             len: 0,

@@ -11,6 +11,7 @@ use super::ring::{Receiver, Sender};
 use super::schedule::{Stage, Step};
 use crate::dsp::Complex32;
 use crate::radio::{Read, Source};
+use crate::work::Work;
 
 /// A board's samples can wait this long for the front end.
 const BACKLOG_S: f64 = 0.032;
@@ -54,7 +55,9 @@ impl<'a> Receive<'a> {
         let ((count, len), antennas) = (Self::blocks(source, panel), panel.shape.antennas);
         Self {
             scratch: source.is_real_time().then(|| buffers(antennas, len / 2)),
-            spare: (0..count).map(|_| Block::new(antennas, len)).collect(),
+            spare: (0..count)
+                .map(|_| Block::new(antennas, len, !source.is_real_time()))
+                .collect(),
             source,
             panel,
             empty,
@@ -121,6 +124,7 @@ impl<'a> Receive<'a> {
 
 impl Stage for Receive<'_> {
     fn step(&mut self) -> Result<Step, Error> {
+        let _mark = Work::Read.mark();
         while let Some(block) = self.empty.receive() {
             self.spare.push(block);
         }

@@ -48,7 +48,7 @@ pub(super) fn connect<'a>(
         is_real_time,
         gathering: None,
         spare: (0..count)
-            .map(|_| Block::new(panel.shape.antennas, len))
+            .map(|_| Block::new(panel.shape.antennas, len, false))
             .collect(),
         empty: from_disk,
         full: to_disk,

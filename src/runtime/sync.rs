@@ -12,6 +12,7 @@ use super::tracker::Tracker;
 use crate::dsp::Complex32;
 use crate::phy::{Acquisition, Phy, SearchSpan, Searcher};
 use crate::time::{FrameTiming, Known, Slot, SlotNumber};
+use crate::work::Work;
 
 /// The slots that may be with the decoders at once, and so how late their verdicts apply.
 pub(super) const SLOTS_IN_FLIGHT: usize = 8;
@@ -172,6 +173,7 @@ impl Synchroniser {
     }
 
     pub(super) fn search(&mut self, history: &History) {
+        let _mark = Work::Search.mark();
         let first = self.search_at - self.span.before as i64;
         self.search_at += self.span.hop as i64;
         history.read(first, &mut self.window);

@@ -28,6 +28,7 @@ use super::{Error, Observer, Panel, Pipeline, Programme, Summary, Timing, record
 use crate::phy::{Phy, SlotReport};
 use crate::radio::Sink;
 use crate::stack::Addresses;
+use crate::work::Work;
 
 /// Room in a slot's report for pools that are added while running.
 const SPARE_TRANSMISSIONS: usize = 1024;
@@ -46,6 +47,7 @@ struct Output<'a> {
 
 impl Stage for Output<'_> {
     fn step(&mut self) -> Result<Step, Error> {
+        let _mark = Work::Output.mark();
         while let Some((message, payload)) = self.messages.receive() {
             match message {
                 Message::Event(event) => self.observer.event(&event, payload)?,
@@ -238,7 +240,7 @@ impl Pipeline<'_> {
         let (full, full_blocks) = ring(blocks, &receive_bell, &front_end_bell);
         let (empty_blocks, empty) = ring(blocks, &front_end_bell, &receive_bell);
         let mut receive = Receive::new(self.source, panel, empty, full);
-        let mut intake = Intake::new(panel, block_len, full_blocks, empty_blocks);
+        let mut intake = Intake::new(panel, block_len, !is_real_time, full_blocks, empty_blocks);
         if let Some(recorder) = self.recorder {
             let bells = [&front_end_bell, &record_bell];
             let (tap, record) = record::connect(recorder, panel, is_real_time, block_len, bells);

@@ -8,6 +8,7 @@ use super::packed::PackedCore;
 use super::recovery::Recovery;
 use super::shortcut;
 use crate::fec::crc::Crc;
+use crate::work::Work;
 
 const MAX_ITERATIONS: usize = 50;
 /// Each wrong word that is put to a CRC16 passes once in 65,536 times, so few are.
@@ -60,6 +61,7 @@ impl BlockDecoder {
         receptions: &[Reception],
         payload: &mut [u8],
     ) -> bool {
+        let _mark = Work::Ldpc.mark();
         assert_eq!(payload.len(), format.payload_bytes);
         let (mut carried_crc, mut all_passed) = (0, true);
         for block in 0..format.code_blocks {

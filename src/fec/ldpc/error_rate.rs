@@ -174,3 +174,25 @@ fn all_rates_decode_nearly_as_well_as_ideally() {
     }
     assert!(worst < 0.35);
 }
+
+#[test]
+#[ignore = "prints our side of the comparison in docs/performance.md"]
+fn working_points_at_six_iterations() {
+    let mut decoder = BlockDecoder::new();
+    decoder.fixed_iterations = Some(6);
+    for (tbs, rate) in [
+        (8424, 938),
+        (8424, 342),
+        (1392, 938),
+        (3824, 682),
+        (3824, 205),
+        (704, 682),
+        (704, 205),
+    ] {
+        let all = thresholds((tbs, rate, Qpsk, 0), 1000, |trial, snr_db| {
+            trial.decodes(&mut decoder, snr_db)
+        });
+        println!("{tbs} bits at {rate}/1024: {:.2} dB", all[900]);
+        assert!(all[900] < all[999], "the bisection has reached its bound");
+    }
+}

@@ -13,6 +13,7 @@ use crate::nr::detect::{Detector, Peak};
 use crate::nr::ofdm::SlotView;
 use crate::nr::sci;
 use crate::time::{SUBCARRIERS_PER_PRB, Slot};
+use crate::work::Work;
 
 /// The covers and delays that fit a DM-RS peak, the likeliest first.
 fn readings(peak: Peak) -> [(u8, f32); 2] {
@@ -64,6 +65,7 @@ impl Receiver {
         slot: Slot,
         subchannel: usize,
     ) -> Peak {
+        let _mark = Work::Screen.mark();
         view.load(format.symbols.clone());
         for (symbol, dmrs) in format.symbols.clone().zip(format.dmrs(slot)) {
             for antenna in 0..view.antennas() {
@@ -91,6 +93,7 @@ impl Receiver {
         subchannel: usize,
         peak: Peak,
     ) -> Option<(Control, Arrival)> {
+        let _mark = Work::Pscch.mark();
         readings(peak).into_iter().find_map(|(cover, delay)| {
             let snr = self.demodulate(format, view, subchannel, cover, delay);
             let message = self.read(format, snr)?;
@@ -112,6 +115,7 @@ impl Receiver {
         antennas: usize,
         arrival: &Arrival,
     ) -> bool {
+        let _mark = Work::Pscch.mark();
         let pilots = (antennas * format.symbols.len() * format.quads()) as f32;
         arrival.snr() < coarse::UNDISTURBED_SNR && {
             let likeness = self.leftover(format, PILOT);

@@ -7,7 +7,7 @@ use super::layout::{Layout, MAX_DMRS_SYMBOLS, ODD_SUBCARRIERS, Run, WHOLE_PRB};
 use super::{MAX_LAYERS, max_points};
 use crate::config::Carrier;
 use crate::dsp::Complex32;
-use crate::dsp::lanes::{ComplexLanes, Lanes, WIDTH, block, over_lanes, overlapping};
+use crate::dsp::lanes::{ComplexLanes, WIDTH, block, over_lanes, overlapping};
 use crate::dsp::modulation::{SOFT_LIMIT, SOFT_UNITS_PER_NAT, WeightedPoints};
 use crate::dsp::planar::{Planar, Split};
 use crate::dsp::simd::{Aligned, vectorised};

@@ -14,6 +14,7 @@ use crate::dsp::planar::{self, Planar, Ramp, Split, SplitMut};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
 use crate::nr::scrambling::{self, Sequence};
+use crate::work::Work;
 
 /// A DM-RS symbol, and the first of the allocation's subcarriers in it that the PSCCH leaves.
 #[derive(Clone, Copy, Default)]
@@ -96,6 +97,7 @@ impl Estimator {
 
     /// Estimates the channel. `rough` is what the PSCCH showed; the result refines it.
     pub(super) fn estimate(&mut self, view: &SlotView, layout: &Layout, rough: Arrival) -> Arrival {
+        let _mark = Work::Estimate.mark();
         self.take_pilots(view, layout);
         let delay = self.refine_delay(rough);
         let filter = self.smooth(layout.grant.layers, delay);

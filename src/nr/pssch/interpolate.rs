@@ -3,7 +3,7 @@
 use std::f32::consts::TAU;
 
 use super::layout::MAX_DMRS_SYMBOLS;
-use crate::dsp::lanes::{ComplexLanes, Lanes, WIDTH, block, over_lanes};
+use crate::dsp::lanes::{ComplexLanes, WIDTH, block, over_lanes};
 use crate::dsp::{Complex32, linear};
 use crate::time::MAX_SYMBOLS_PER_SLOT;
 

@@ -8,12 +8,13 @@ use super::rescue::Workshop;
 use super::second_stage::Sci2Reader;
 use super::{DataScrambling, max_points, soft};
 use crate::config::nr::{CsiRs, NrConfig};
-use crate::dsp::modulation::{self, Modulation, WeightedPoints};
+use crate::dsp::modulation::{self, Modulation};
 use crate::event::Sci2;
 use crate::fec::ldpc::{BlockDecoder, Reception};
 use crate::nr::Plan;
 use crate::nr::coarse::Arrival;
 use crate::nr::ofdm::SlotView;
+use crate::work::Work;
 
 /// How far one attempt got.
 pub(in crate::nr) struct Outcome<'a> {
@@ -59,6 +60,11 @@ impl Receiver {
             workshop: Box::new(Workshop::new(plan, antennas)),
             eraser: Eraser::new(plan),
         }
+    }
+
+    #[cfg(feature = "bench")]
+    pub(in crate::nr) fn fix_iterations(&mut self, iterations: usize) {
+        self.ldpc.fixed_iterations = Some(iterations);
     }
 
     /// `rough` is how the PSCCH arrived.
@@ -125,6 +131,7 @@ impl Receiver {
         arrival: &Arrival,
         attempt: usize,
     ) -> (usize, Option<f32>) {
+        let _mark = Work::Demap.mark();
         let points = self.equaliser.equalise(
             view,
             &self.estimator,
@@ -168,6 +175,7 @@ impl Receiver {
     }
 
     fn decode_sci2(&mut self, view: &SlotView, layout: &Layout, arrival: &Arrival) -> Option<Sci2> {
+        let _mark = Work::Sci2.mark();
         let points = self.equaliser.equalise(
             view,
             &self.estimator,

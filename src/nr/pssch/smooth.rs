@@ -9,7 +9,7 @@ use std::f64::consts::TAU;
 
 use super::MAX_LAYERS;
 use crate::dsp::Complex32;
-use crate::dsp::lanes::{self, ComplexLanes, Lanes, WIDTH, over_lanes};
+use crate::dsp::lanes::{self, ComplexLanes, WIDTH, over_lanes};
 use crate::dsp::linear::{self, Matrix};
 use crate::dsp::planar::{Split, SplitMut};
 

@@ -10,6 +10,7 @@ use crate::nr::coarse::{self, Arrival, CoarseChannel};
 use crate::nr::detect::{Detector, Peak};
 use crate::nr::ofdm::SlotView;
 use crate::time::MAX_SYMBOLS_PER_SLOT;
+use crate::work::Work;
 
 /// The S-SSS must have this many times the power that noise would give a candidate.
 const SECONDARY_THRESHOLD: f32 = 10.0;
@@ -85,6 +86,7 @@ impl Receiver {
         format: &Format,
         view: &mut SlotView,
     ) -> [Primary; 2] {
+        let _mark = Work::Screen.mark();
         view.load(PRIMARY_SYMBOLS);
         let [first, second] = [0, 1].map(|group| {
             self.set_reference(primary_sequence(group));
