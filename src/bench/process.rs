@@ -61,6 +61,7 @@ impl<'a> Case<'a> {
                 let arguments = [command.get_program()]
                     .into_iter()
                     .chain(command.get_args());
+                let arguments: Vec<_> = arguments.collect();
                 let decoding = scope.spawn(|| crate::cli::run(arguments, &mut events));
                 while !decoding.is_finished() {
                     thread::sleep(LOOK_INTERVAL);

@@ -81,7 +81,7 @@ fn search(phy: &NrPhy, sync_only: bool) -> Figure {
     let slots = (windows.len() * searcher.span().hop) as f64 / phy.timing().mean_slot_len();
     let all = time(|_| {
         for window in &windows {
-            assert!(searcher.search_further(window, quest).is_none());
+            assert!(searcher.search_further(&mut &window[..], quest).is_none());
         }
     });
     of_a_slot(Figure {

@@ -17,12 +17,18 @@ pub(crate) fn invert_with_determinant<const N: usize>(
     // Gauss-Jordan in place; a positive definite matrix needs no pivoting.
     for pivot in 0..size {
         determinant *= matrix[pivot][pivot];
-        let scale = 1.0 / std::mem::replace(&mut matrix[pivot][pivot], 1.0);
-        let pivot_row = matrix[pivot].map(|value| value * scale);
+        let scale = 1.0 / matrix[pivot][pivot];
+        // The pivot's column is replaced through a mask: a vector load after a store to one of its
+        // elements would stall.
+        let (mut kept, mut pivot_row) = ([0.0; N], matrix[pivot]);
+        for (column, (kept, value)) in kept.iter_mut().zip(&mut pivot_row).enumerate() {
+            *kept = f64::from(column != pivot);
+            *value = (*value * *kept + (1.0 - *kept)) * scale;
+        }
         for row in &mut matrix[..size] {
-            let factor = std::mem::take(&mut row[pivot]);
-            for (value, above) in row.iter_mut().zip(pivot_row) {
-                *value -= factor * above;
+            let factor = row[pivot];
+            for column in 0..N {
+                row[column] = row[column] * kept[column] - factor * pivot_row[column];
             }
         }
         matrix[pivot] = pivot_row;

@@ -98,6 +98,33 @@ pub(crate) struct Quest<'a> {
     pub(crate) is_new: &'a dyn Fn(&Acquisition) -> bool,
 }
 
+impl Quest<'_> {
+    pub(crate) const ANYTHING: Self = Self {
+        sync_only: false,
+        is_new: &|_| true,
+    };
+}
+
+/// The samples of one search, fetched when they are needed. As floats they would not all fit in the
+/// cache, and most windows hold nothing that is worth a second look.
+pub(crate) trait Window {
+    /// Fills `out` from the window's sample `first` on.
+    fn read(&self, antenna: usize, first: usize, out: &mut [Complex32]);
+
+    /// A buffer of the whole window for each antenna, in which only `samples` need be right.
+    fn with(&mut self, samples: Range<usize>) -> &[Vec<Complex32>];
+}
+
+impl Window for &[Vec<Complex32>] {
+    fn read(&self, antenna: usize, first: usize, out: &mut [Complex32]) {
+        out.copy_from_slice(&self[antenna][first..][..out.len()]);
+    }
+
+    fn with(&mut self, _: Range<usize>) -> &[Vec<Complex32>] {
+        self
+    }
+}
+
 /// What a decoder is to do with a slot beside finding its transmissions.
 #[derive(Clone, Copy)]
 pub(crate) struct Effort<'a> {
@@ -118,9 +145,10 @@ pub(crate) trait Searcher: Send {
     /// follow each other, and hold zeros before a recording begins and after it ends.
     fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition>;
 
-    /// As [`Self::search`], for a radio that has some timings already.
-    fn search_further(&mut self, window: &[Vec<Complex32>], quest: Quest) -> Option<Acquisition> {
-        self.search(window).filter(quest.is_new)
+    /// As [`Self::search`], on a stream, and for a radio that may have some timings already.
+    fn search_further(&mut self, window: &mut dyn Window, quest: Quest) -> Option<Acquisition> {
+        let all = 0..self.span().len();
+        self.search(window.with(all)).filter(quest.is_new)
     }
 
     /// The slot's full number, if it holds a synchronisation block. This is asked of every slot

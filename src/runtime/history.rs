@@ -12,7 +12,7 @@ use std::ops::Range;
 use super::job::buffers;
 use crate::dsp::Complex32;
 use crate::dsp::cs16::{self, Cs16};
-use crate::phy::MAX_ANTENNAS;
+use crate::phy::{MAX_ANTENNAS, Window};
 
 const PAGE_LEN: usize = 4096;
 
@@ -179,17 +179,51 @@ impl History {
         }
     }
 
+    /// Fills `out` from sample `first` on, with zeros where there is none.
+    fn read_antenna(&self, antenna: usize, first: i64, out: &mut [Complex32]) {
+        let offset_of = |index: i64| (index - first).clamp(0, out.len() as i64) as usize;
+        let (mut done, to) = (offset_of(self.start().max(self.first)), offset_of(self.end));
+        out[..done].fill(Complex32::ZERO);
+        out[to..].fill(Complex32::ZERO);
+        while done < to {
+            done += self.read_piece(antenna, first + done as i64, &mut out[done..to]);
+        }
+    }
+
     /// Fills each antenna's buffer from sample `first` on, with zeros where there is none.
     pub(super) fn read(&self, first: i64, buffers: &mut [Vec<Complex32>]) {
         for (antenna, buffer) in buffers.iter_mut().enumerate() {
-            let offset_of = |index: i64| (index - first).clamp(0, buffer.len() as i64) as usize;
-            let (mut done, to) = (offset_of(self.start().max(self.first)), offset_of(self.end));
-            buffer[..done].fill(Complex32::ZERO);
-            buffer[to..].fill(Complex32::ZERO);
-            while done < to {
-                done += self.read_piece(antenna, first + done as i64, &mut buffer[done..to]);
-            }
+            self.read_antenna(antenna, first, buffer);
         }
+    }
+
+    /// As [`Self::read`], but only what a search then asks for.
+    pub(super) fn window(&self, first: i64, buffers: &mut [Vec<Complex32>]) -> impl Window {
+        Stretch {
+            history: self,
+            first,
+            buffers,
+        }
+    }
+}
+
+struct Stretch<'a, 'b> {
+    history: &'a History,
+    first: i64,
+    buffers: &'b mut [Vec<Complex32>],
+}
+
+impl Window for Stretch<'_, '_> {
+    fn read(&self, antenna: usize, first: usize, out: &mut [Complex32]) {
+        (self.history).read_antenna(antenna, self.first + first as i64, out);
+    }
+
+    fn with(&mut self, samples: Range<usize>) -> &[Vec<Complex32>] {
+        let first = self.first + samples.start as i64;
+        for (antenna, buffer) in self.buffers.iter_mut().enumerate() {
+            (self.history).read_antenna(antenna, first, &mut buffer[samples.clone()]);
+        }
+        self.buffers
     }
 }
 

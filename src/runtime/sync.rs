@@ -10,7 +10,7 @@ use super::notice::Notice;
 use super::reference::Reference;
 use super::tracker::Tracker;
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Phy, SearchSpan, Searcher};
+use crate::phy::{Acquisition, Phy, Quest, SearchSpan, Searcher};
 use crate::time::{FrameTiming, Known, Slot, SlotNumber};
 use crate::work::Work;
 
@@ -176,8 +176,9 @@ impl Synchroniser {
         let _mark = Work::Search.mark();
         let first = self.search_at - self.span.before as i64;
         self.search_at += self.span.hop as i64;
-        history.read(first, &mut self.window);
-        self.candidate = self.searcher.search(&self.window).map(|found| Acquisition {
+        let window = &mut history.window(first, &mut self.window);
+        let found = self.searcher.search_further(window, Quest::ANYTHING);
+        self.candidate = found.map(|found| Acquisition {
             start: found.start + first as f64,
             ..found
         });

@@ -8,8 +8,9 @@ use std::ops::Range;
 use super::Reception;
 use super::format::BlockFormat;
 use super::graph::{CORE_ROWS, MAX_COLUMNS, MAX_EDGES, MAX_LIFTING, Matrix};
+use crate::dsp::lanes::{Lanes, WIDTH, over_lanes};
 use crate::dsp::modulation::SOFT_UNITS_PER_NAT;
-use crate::dsp::simd::vectorised;
+use crate::dsp::simd::Aligned;
 
 const ITERATIONS: usize = 6;
 /// The most bits in one check, with its own parity bit.
@@ -21,17 +22,17 @@ pub(crate) struct ExtrinsicDecoder {
     /// By position.
     beliefs: Vec<f32>,
     /// What each check last added to each belief.
-    messages: Vec<f32>,
+    messages: Aligned<f32>,
     /// For the row in hand: each bit's belief without this check, and the XOR of those before it.
-    inputs: Vec<f32>,
+    inputs: Aligned<f32>,
 }
 
 impl ExtrinsicDecoder {
     pub(crate) fn new() -> Self {
         Self {
             beliefs: vec![0.0; MAX_COLUMNS * MAX_LIFTING],
-            messages: vec![0.0; (MAX_EDGES + MAX_COLUMNS) * MAX_LIFTING],
-            inputs: vec![0.0; 2 * MAX_DEGREE * MAX_LIFTING],
+            messages: Aligned::zeroed((MAX_EDGES + MAX_COLUMNS) * MAX_LIFTING),
+            inputs: Aligned::zeroed(2 * MAX_DEGREE * MAX_LIFTING),
         }
     }
 
@@ -74,21 +75,24 @@ impl ExtrinsicDecoder {
     }
 }
 
-/// The odds of the XOR of two bits. A parabola stands in for ln(1 + e^-x).
+/// The odds of the XOR of two bits: g(|a + b|) - g(|a - b|), where g(x) = x / 2 + ln(1 + e^-x). A
+/// parabola stands in for the logarithm.
 #[inline(always)]
-fn xor(a: f32, b: f32) -> f32 {
-    let correction = |x: f32| {
-        let root = 0.8326 - 0.3 * x;
-        if root > 0.0 { root * root } else { 0.0 }
-    };
-    let (x, y) = (a.abs(), b.abs());
-    let size = if x < y { x } else { y } + correction(x + y) - correction((x - y).abs());
-    f32::from_bits(size.to_bits() ^ (a.to_bits() ^ b.to_bits()) & 1 << 31)
+fn xor<V: Lanes>(a: V, b: V) -> V {
+    let (sum, gap) = ((a + b).abs(), (a - b).abs());
+    let (height, slope, zero) = (V::splat(0.8326), V::splat(0.3), V::splat(0.0));
+    let of_sum = height.sub_product(slope, sum).at_least(zero);
+    let of_gap = height.sub_product(slope, gap).at_least(zero);
+    (V::splat(0.5) * (sum - gap))
+        .add_product(of_sum, of_sum)
+        .sub_product(of_gap, of_gap)
 }
 
-vectorised!(
-    fn iterate(decoder: &mut ExtrinsicDecoder, matrix: Matrix, rows: u64, is_first: bool) {
+over_lanes!(
+    fn iterate<V>(decoder: &mut ExtrinsicDecoder, matrix: Matrix, rows: u64, is_first: bool) {
         let (graph, lifting) = (matrix.graph(), matrix.lifting());
+        // The lanes past the end of a column hold rubbish that is never used.
+        let vectors = lifting.div_ceil(WIDTH);
         let mut rest = decoder.messages.as_chunks_mut::<MAX_LIFTING>().0;
         let inputs = decoder.inputs.as_chunks_mut::<MAX_LIFTING>().0;
         let inputs = inputs.as_chunks_mut::<2>().0;
@@ -102,29 +106,31 @@ vectorised!(
             };
             let messages;
             (messages, rest) = rest.split_at_mut(degree);
-            let mut running = [CERTAIN; MAX_LIFTING];
+            let mut running = [V::splat(CERTAIN); MAX_LIFTING / WIDTH];
             for (index, [input, before]) in inputs[..degree].iter_mut().enumerate() {
                 let (first, shift) = place(index);
-                let (input, message) = (&mut input[..lifting], &mut messages[index][..lifting]);
+                let message = &mut messages[index];
                 let column = &decoder.beliefs[first..first + lifting];
                 input[..lifting - shift].copy_from_slice(&column[shift..]);
-                input[lifting - shift..].copy_from_slice(&column[..shift]);
-                if is_first {
-                    message.fill(0.0);
-                }
-                for t in 0..lifting.min(MAX_LIFTING) {
-                    input[t] -= message[t];
-                    before[t] = running[t];
-                    running[t] = xor(running[t], input[t]);
+                input[lifting - shift..lifting].copy_from_slice(&column[..shift]);
+                for (t, running) in (0..).step_by(WIDTH).zip(&mut running[..vectors]) {
+                    let mut own = V::at(input, t);
+                    if !is_first {
+                        own = own - V::at(message, t);
+                        own.put(input, t);
+                    }
+                    running.put(before, t);
+                    *running = xor(*running, own);
                 }
             }
-            running = [CERTAIN; MAX_LIFTING];
+            running[..vectors].fill(V::splat(CERTAIN));
             for (index, [input, before]) in inputs[..degree].iter_mut().enumerate().rev() {
                 let message = &mut messages[index];
-                for t in 0..lifting.min(MAX_LIFTING) {
-                    message[t] = xor(before[t], running[t]);
-                    running[t] = xor(running[t], input[t]);
-                    input[t] += message[t];
+                for (t, running) in (0..).step_by(WIDTH).zip(&mut running[..vectors]) {
+                    let (own, reply) = (V::at(input, t), xor(V::at(before, t), *running));
+                    *running = xor(*running, own);
+                    reply.put(message, t);
+                    (own + reply).put(input, t);
                 }
                 let (first, shift) = place(index);
                 let column = &mut decoder.beliefs[first..first + lifting];
@@ -134,6 +140,24 @@ vectorised!(
         }
     }
 );
+
+#[test]
+fn the_odds_of_a_sum_are_near_the_exact_ones() {
+    over_lanes!(
+        fn first_lane<V>(a: f32, b: f32) -> f32 {
+            xor(V::splat(a), V::splat(b)).sum() / WIDTH as f32
+        }
+    );
+    crate::dsp::simd::at_each_level(|_| {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let [a, b] = [0, 1].map(|_| 12.0 * (random.f32() - 0.5));
+            let exact = 2.0 * ((a / 2.0).tanh() * (b / 2.0).tanh()).atanh();
+            assert!((first_lane(a, b) - exact).abs() < 0.1, "{a} {b}");
+            assert!((first_lane(a, -CERTAIN) + a).abs() < 1e-3);
+        }
+    });
+}
 
 #[test]
 fn erased_bits_are_told_by_the_others() {

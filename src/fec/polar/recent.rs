@@ -3,7 +3,8 @@
 
 use super::code::{MAX_CODED_BITS, PolarCode};
 
-const KEPT: usize = 32;
+/// Enough for a dozen MCS with every beta offset and both formats.
+const KEPT: usize = 128;
 
 /// Codes with the channel interleaver.
 pub(crate) struct RecentCodes {

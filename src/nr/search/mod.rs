@@ -12,11 +12,11 @@ use std::f32::consts::TAU;
 use std::sync::Arc;
 
 use self::repetition::{Repetitions, STEPS_PER_SYMBOL, Target, lag};
-use self::verify::Verifier;
+use self::verify::{Guesses, Verifier};
 use super::{Plan, ofdm};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples};
-use crate::time::{MAX_SYMBOLS_PER_SLOT, Slot, SlotNumber};
+use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples, Window};
+use crate::time::{MAX_SYMBOLS_PER_SLOT, Slot};
 
 pub(super) struct BlindSearcher {
     plan: Arc<Plan>,
@@ -82,15 +82,11 @@ impl Searcher for BlindSearcher {
         }
     }
 
-    fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition> {
-        let anything = Quest {
-            sync_only: false,
-            is_new: &|_| true,
-        };
-        self.search_further(window, anything)
+    fn search(&mut self, mut window: &[Vec<Complex32>]) -> Option<Acquisition> {
+        self.search_further(&mut window, Quest::ANYTHING)
     }
 
-    fn search_further(&mut self, window: &[Vec<Complex32>], quest: Quest) -> Option<Acquisition> {
+    fn search_further(&mut self, window: &mut dyn Window, quest: Quest) -> Option<Acquisition> {
         let bands = match quest.sync_only {
             true => usize::from(self.plan.ssb.is_some()),
             false => self.repetitions.bands.len(),
@@ -100,7 +96,7 @@ impl Searcher for BlindSearcher {
         }
         let first = self.position(0.0) as usize;
         self.repetitions.measure(window, first, bands);
-        let timing = self.plan.timing;
+        let (timing, len) = (self.plan.timing, self.span().len());
         for step in 1..=Self::steps(&self.plan) {
             for band in &self.repetitions.bands[..bands] {
                 let Some((correlation, place)) = band.peak_at(step) else {
@@ -108,14 +104,12 @@ impl Searcher for BlindSearcher {
                 };
                 // At the peak, the FFT lies in the middle of the symbol with its prefix.
                 let body = self.position(place) as usize + timing.short_prefix_len() / 2;
-                let guesses = self
-                    .offsets_hz(band.symbol, correlation)
-                    .map(|cfo_hz| SlotSamples {
-                        antennas: window,
-                        start: body - timing.body_start(Slot(0), band.symbol),
-                        number: SlotNumber::default(),
-                        cfo_hz,
-                    });
+                let guesses = Guesses {
+                    window,
+                    len,
+                    start: body - timing.body_start(Slot(0), band.symbol),
+                    offsets_hz: self.offsets_hz(band.symbol, correlation),
+                };
                 let found = match band.target {
                     Target::Ssb => self.verifier.ssb(&self.plan, guesses),
                     Target::Pscch { pool, subchannel } => {

@@ -8,8 +8,10 @@ use std::ops::Range;
 use crate::dsp::fft::BandFft;
 use crate::dsp::lanes::WIDTH;
 use crate::dsp::planar::{self, Planar, Ramp};
+use crate::dsp::simd::Aligned;
 use crate::dsp::{Complex32, phasor};
 use crate::nr::{Plan, ssb, subchannel_prb};
+use crate::phy::Window;
 use crate::time::{SUBCARRIERS_PER_PRB, Slot};
 
 /// FFTs start every half symbol.
@@ -115,7 +117,8 @@ pub(super) struct Repetitions {
     /// The S-SSB's, if there is one, is the first.
     pub(super) bands: Vec<Band>,
     fft: BandFft,
-    fft_len: usize,
+    /// For one FFT.
+    samples: Aligned<Complex32>,
     symbol_len: usize,
     /// For each antenna, the last FFTs, as far back as one symbol.
     spectra: Vec<[Planar; STEPS_PER_SYMBOL + 1]>,
@@ -170,7 +173,7 @@ impl Repetitions {
         Self {
             bands,
             fft,
-            fft_len,
+            samples: Aligned::zeroed(fft_len),
             symbol_len: timing.short_symbol_len(),
             spectra: (0..antennas)
                 .map(|_| std::array::from_fn(|_| spectrum()))
@@ -180,11 +183,11 @@ impl Repetitions {
     }
 
     /// Measures the first `bands`. Step 0 stands for a full-length FFT from sample `first` on.
-    pub(super) fn measure(&mut self, window: &[Vec<Complex32>], first: usize, bands: usize) {
+    pub(super) fn measure(&mut self, window: &dyn Window, first: usize, bands: usize) {
         let bands = &mut self.bands[..bands];
         let (steps, scale) = (
             bands[0].repetitions.len(),
-            Complex32::from(1.0 / self.fft_len as f32),
+            Complex32::from(1.0 / self.samples.len() as f32),
         );
         let width = bands
             .iter()
@@ -192,12 +195,13 @@ impl Repetitions {
             .next_multiple_of(WIDTH);
         (bands.iter_mut()).for_each(|band| band.repetitions.fill(Repetition::default()));
         // The space between two halves is shared out to either side of that FFT.
-        let first = first - (self.symbol_len / STEPS_PER_SYMBOL - self.fft_len) / 2;
-        for (samples, spectra) in window.iter().zip(&mut self.spectra) {
+        let first = first - (self.symbol_len / STEPS_PER_SYMBOL - self.samples.len()) / 2;
+        for (antenna, spectra) in self.spectra.iter_mut().enumerate() {
             for half in 0..=steps + STEPS_PER_SYMBOL {
                 let start = first + half * self.symbol_len / STEPS_PER_SYMBOL;
                 let newest = spectra[half % (STEPS_PER_SYMBOL + 1)].get_mut(0..width);
-                self.fft.run(&samples[start..], scale, newest);
+                window.read(antenna, start, &mut self.samples);
+                self.fft.run(&self.samples, scale, newest);
                 let Some(earlier) = half.checked_sub(STEPS_PER_SYMBOL) else {
                     continue;
                 };

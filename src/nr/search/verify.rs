@@ -1,9 +1,10 @@
 //! The search's second step: whether a repetition is an S-SSB or a PSCCH, and exactly where.
 
+use crate::dsp::Complex32;
 use crate::nr::detect::Peak;
 use crate::nr::ofdm::ReceiveGrid;
 use crate::nr::{Plan, pscch, ssb};
-use crate::phy::{Acquisition, SlotSamples};
+use crate::phy::{Acquisition, SlotSamples, Window};
 use crate::time::{Known, Slot, SlotNumber};
 
 /// Tries the sequences and CRCs of the ordinary receivers on guesses, which are all of slot 0.
@@ -11,6 +12,24 @@ pub(super) struct Verifier {
     grid: ReceiveGrid,
     ssb: ssb::Receiver,
     pscch: pscch::Receiver,
+}
+
+/// Where a slot may start, and the carrier offsets that it may have.
+pub(super) struct Guesses<'a, Offsets> {
+    pub(super) window: &'a mut dyn Window,
+    /// That of the window.
+    pub(super) len: usize,
+    pub(super) start: usize,
+    pub(super) offsets_hz: Offsets,
+}
+
+fn guess(antennas: &[Vec<Complex32>], start: usize, cfo_hz: f32) -> SlotSamples<'_> {
+    SlotSamples {
+        antennas,
+        start,
+        number: SlotNumber::default(),
+        cfo_hz,
+    }
 }
 
 /// `guess` as `number`, `delay` FFT lengths later. Slots differ in their first prefix.
@@ -44,21 +63,23 @@ impl Verifier {
         self.ssb.decode(format, &mut view, primary)
     }
 
-    pub(super) fn ssb<'a>(
+    pub(super) fn ssb(
         &mut self,
         plan: &Plan,
-        guesses: impl Iterator<Item = SlotSamples<'a>>,
+        guesses: Guesses<impl Iterator<Item = f32>>,
     ) -> Option<Acquisition> {
-        let format = plan.ssb.as_ref()?;
-        let (guess, primary): (_, ssb::Primary) = guesses
-            .map(|guess| {
-                (
-                    guess,
-                    self.ssb.find_primary(format, &mut self.grid.open(guess)),
-                )
+        let (format, start) = (plan.ssb.as_ref()?, guesses.start);
+        let [first, end] = [ssb::PRIMARY_SYMBOLS.start, ssb::PRIMARY_SYMBOLS.end]
+            .map(|symbol| start + plan.timing.symbol_start(Slot(0), symbol));
+        let antennas = guesses.window.with(first..end);
+        let (cfo_hz, primary) = (guesses.offsets_hz)
+            .map(|cfo_hz| {
+                let mut view = self.grid.open(guess(antennas, start, cfo_hz));
+                (cfo_hz, self.ssb.find_primary(format, &mut view))
             })
             .max_by(|(_, a), (_, b)| a.peak.strength.total_cmp(&b.peak.strength))
             .filter(|(_, primary)| primary.peak.is_worth_decoding())?;
+        let guess = guess(guesses.window.with(0..guesses.len), start, cfo_hz);
         let samples = moved(plan, guess, guess.number, primary.delay());
         let reading = self.read_ssb(plan, samples)?;
         Some(reading.arrival.acquisition(
@@ -67,16 +88,17 @@ impl Verifier {
         ))
     }
 
-    pub(super) fn pscch<'a>(
+    pub(super) fn pscch(
         &mut self,
         plan: &Plan,
         pool: usize,
         subchannel: usize,
-        guesses: impl Iterator<Item = SlotSamples<'a>>,
+        guesses: Guesses<impl Iterator<Item = f32>>,
     ) -> Option<Acquisition> {
         let format = &plan.pools[pool].pscch;
         let mut best: Option<(SlotSamples, Slot, Peak)> = None;
-        for guess in guesses {
+        let antennas = guesses.window.with(0..guesses.len);
+        for guess in (guesses.offsets_hz).map(|cfo_hz| guess(antennas, guesses.start, cfo_hz)) {
             let mut view = self.grid.open(guess);
             for slot in (0..plan.timing.numerology.slots_per_frame() as i64).map(Slot) {
                 let peak = self.pscch.screen(format, &mut view, slot, subchannel);

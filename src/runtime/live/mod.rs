@@ -327,8 +327,8 @@ impl<'a> LiveFrontEnd<'a> {
             sync_only: self.busy_until > self.search_at,
             is_new: &|found| self.keeper.is_new(&in_stream(found)),
         };
-        self.intake.history.read(first, &mut self.window);
-        if let Some(found) = self.searcher.search_further(&self.window, quest) {
+        let window = &mut self.intake.history.window(first, &mut self.window);
+        if let Some(found) = self.searcher.search_further(window, quest) {
             self.keeper.follow(in_stream(&found));
         }
         self.search_at += self.span.hop as i64;
