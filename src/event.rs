@@ -36,6 +36,19 @@ pub(crate) enum Record {
 }
 
 impl Record {
+    /// What a synchronisation block of either technology says of its sender.
+    pub(crate) fn announcement(&self) -> Option<Ssb> {
+        match *self {
+            Self::Ssb(ssb) => Some(ssb),
+            Self::LteSsb(ssb) => Some(Ssb {
+                slss_id: ssb.slss_id,
+                in_coverage: ssb.in_coverage,
+                tdd_config: ssb.tdd_config.into(),
+            }),
+            _ => None,
+        }
+    }
+
     /// The event's `type`.
     pub(crate) fn type_name(&self) -> &'static str {
         match self {
@@ -215,6 +228,17 @@ pub(crate) struct LteSsb {
     pub(crate) tdd_config: u8,
 }
 
+impl LteSsb {
+    pub(crate) fn announcing(ssb: Ssb, carrier_prbs: usize) -> Self {
+        Self {
+            slss_id: ssb.slss_id,
+            in_coverage: ssb.in_coverage,
+            bandwidth_prbs: carrier_prbs as u8,
+            tdd_config: ssb.tdd_config as u8,
+        }
+    }
+}
+
 /// An LTE PSCCH with its PSSCH.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub(crate) struct LtePssch {
@@ -223,6 +247,9 @@ pub(crate) struct LtePssch {
     pub(crate) subchannels: u8,
     /// Of the PSCCH DM-RS: 0, 3, 6 or 9.
     pub(crate) cyclic_shift: u8,
+    /// Whether the PSCCH is sent 3 dB above the PSSCH. A receiver does not report it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) pscch_boost: bool,
     /// n_ssf of the scrambling, 0..=9; `None` when the DM-RS did not tell it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) pssch_subframe: Option<u8>,

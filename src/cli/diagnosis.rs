@@ -40,6 +40,8 @@ pub(super) struct Tally {
     sent_blocks: u64,
     /// Transmissions that asked us for feedback before the DFN was known.
     pub(super) unanswered: u64,
+    /// Those in LTE blocks.
+    pub(super) packets: u64,
 }
 
 impl Tally {
@@ -209,6 +211,8 @@ impl Run<'_> {
         heard += &format!("), {} failed", controls - blocks);
         if self.is_nr() {
             heard += &format!("; {feedback} PSFCH");
+        } else {
+            heard += &format!("; {} packets", self.tally.packets);
         }
         let mut lines = vec![format!("heard  {heard}")];
         let Tally {

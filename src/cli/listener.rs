@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::diagnosis::{self, Tally};
+use super::packets::{PacketEvent, PacketReader};
 use super::table::Table;
 use super::{Failure, tell};
 use crate::config::Config;
 use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
 use crate::runtime::{self, Notice, Observer, Rates, Shape, Summary};
-use crate::stack::Addresses;
+use crate::stack::{Addresses, Packet};
 use crate::time::{Known, Slot, SlotNumber};
 
 /// A job that ends sooner needs no progress bar.
@@ -38,6 +39,7 @@ pub(super) struct Listener<'a> {
     out: &'a mut dyn Write,
     config: &'a Config,
     printer: Printer,
+    packets: PacketReader,
     shape: Shape,
     rates: Rates,
     /// Those that we answer.
@@ -70,6 +72,7 @@ impl<'a> Listener<'a> {
                 Style::Table => Printer::Table(Box::new(Table::new(config, shape.rates.radio_hz))),
                 Style::Quiet => Printer::Nothing,
             },
+            packets: PacketReader::new(shape.rates.radio_hz),
             shape,
             rates: shape.rates,
             addresses: Addresses::default(),
@@ -111,6 +114,36 @@ impl<'a> Listener<'a> {
             tracing::warn!("{warning}");
         }
         Ok(())
+    }
+
+    /// Counts and prints an event, and the packets that it completes. Returns those.
+    pub(super) fn take(&mut self, event: &Event, payload: &[u8]) -> io::Result<Vec<Packet>> {
+        self.tally.add(self.config, event, payload);
+        if let (None, Record::Pssch(pssch)) = (event.dfn, &event.record) {
+            let asks_us = pssch
+                .sci2
+                .and_then(|sci| self.addresses.member_id_to_answer(&sci))
+                .is_some();
+            self.tally.unanswered += u64::from(asks_us);
+        }
+        let packets = self.packets.read(event, payload);
+        self.tally.packets += packets.len() as u64;
+        let mut print = || match &mut self.printer {
+            Printer::Json(writer) => {
+                writer.write(event, payload, self.out)?;
+                packets.iter().try_for_each(|packet| {
+                    let line = serde_json::to_string(&PacketEvent::new(event, packet))?;
+                    writeln!(self.out, "{line}")
+                })
+            }
+            Printer::Table(table) => table.write(event, payload, &packets, self.out),
+            Printer::Nothing => Ok(()),
+        };
+        match &self.progress {
+            Some(progress) if self.shares_terminal => progress.suspend(&mut print),
+            _ => print(),
+        }?;
+        Ok(packets)
     }
 
     /// Other pools are in force.
@@ -203,23 +236,7 @@ impl<'a> Listener<'a> {
 
 impl Observer for Listener<'_> {
     fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
-        self.tally.add(self.config, event, payload);
-        if let (None, Record::Pssch(pssch)) = (event.dfn, &event.record) {
-            let asks_us = pssch
-                .sci2
-                .and_then(|sci| self.addresses.member_id_to_answer(&sci))
-                .is_some();
-            self.tally.unanswered += u64::from(asks_us);
-        }
-        let mut print = || match &mut self.printer {
-            Printer::Json(writer) => writer.write(event, payload, self.out),
-            Printer::Table(table) => table.write(event, payload, self.out),
-            Printer::Nothing => Ok(()),
-        };
-        match &self.progress {
-            Some(progress) if self.shares_terminal => progress.suspend(&mut print),
-            _ => print(),
-        }
+        self.take(event, payload).map(drop)
     }
 
     fn notice(&mut self, notice: Notice) -> io::Result<()> {

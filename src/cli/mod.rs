@@ -9,6 +9,7 @@ mod demo;
 mod diagnosis;
 mod generate;
 mod listener;
+mod packets;
 mod probe;
 mod rrc;
 mod run;
@@ -30,10 +31,11 @@ use crate::config::Config;
 use crate::dsp::simd;
 
 use crate::lte::LtePhy;
-use crate::nr::{NrPhy, Plan};
+use crate::nr::{self, NrPhy};
 use crate::phy::Phy;
 use crate::radio::RadioError;
 use crate::runtime::{self, Rates};
+use crate::stack::ue::Plan;
 
 /// A software-defined sidelink transceiver for 5G NR V2X and LTE-V2X.
 ///
@@ -114,17 +116,18 @@ fn tell(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-/// The physical layer for `config`, and for NR its plan.
-fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Option<Arc<Plan>>) {
+/// The physical layer for `config`, and the plan that it shares with a stack.
+fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Plan) {
     match config {
         Config::Nr(config) => {
-            let plan = Arc::new(Plan::new(config.clone(), rates.timing.fft_size));
-            (Box::new(NrPhy(plan.clone())), Some(plan))
+            let plan = Arc::new(nr::Plan::new(config.clone(), rates.timing.fft_size));
+            (Box::new(NrPhy(plan.clone())), Plan::Nr(plan))
         }
-        Config::Lte(config) => (
-            Box::new(LtePhy::new(config.clone(), rates.timing.fft_size)),
-            None,
-        ),
+        Config::Lte(config) => {
+            let phy = LtePhy::new(config.clone(), rates.timing.fft_size);
+            let plan = Plan::Lte(phy.plan.clone());
+            (Box::new(phy), plan)
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use crate::config::Config;
 use crate::config::nr::NrConfig;
 use crate::event::{CastType, Event, Pssch, Record};
 use crate::nr::Grant;
+use crate::stack::{Content, Packet};
 
 /// The payload bytes that a row shows.
 const PREVIEW_BYTES: usize = 6;
@@ -34,6 +35,7 @@ impl Table {
         &mut self,
         event: &Event,
         payload: &[u8],
+        packets: &[Packet],
         out: &mut dyn Write,
     ) -> io::Result<()> {
         let mut row = |[time, slot, channel, place, snr, cfo, content]: [&str; 7]| {
@@ -70,7 +72,9 @@ impl Table {
             or_unknown(event.dfn),
             or_unknown(event.slot.map(u16::from))
         );
-        row([&time, &slot, &channel, &place, &snr, &cfo, &content])
+        row([&time, &slot, &channel, &place, &snr, &cfo, &content])?;
+        (packets.iter())
+            .try_for_each(|it| row(["", "", "packet", "", "", "", &describe_packet(it)]))
     }
 
     /// The channel, where it lies, and what it says.
@@ -169,6 +173,31 @@ impl Table {
     }
 }
 
+fn describe_packet(packet: &Packet) -> String {
+    let content = match packet.content {
+        Content::Ip => "IP".into(),
+        Content::NO_FAMILY => "non-IP".into(),
+        Content::IEEE_1609 => "IEEE 1609".into(),
+        Content::ETSI_ITS => "ETSI ITS".into(),
+        Content::NonIp(family) => format!("non-IP of family {family}"),
+    };
+    let source = packet.source.map_or(String::new(), |id| id.to_string());
+    let (destination, bytes) = (packet.destination.id, packet.bytes.len());
+    format!(
+        "{source} > {destination}, {content}, {bytes} B: {}",
+        preview(&packet.bytes)
+    )
+}
+
+fn preview(bytes: &[u8]) -> String {
+    let more = if bytes.len() > PREVIEW_BYTES {
+        ".."
+    } else {
+        ""
+    };
+    hex::encode(&bytes[..bytes.len().min(PREVIEW_BYTES)]) + more
+}
+
 fn subchannels(pool: u8, first: u8, count: u8) -> String {
     match count {
         0 | 1 => format!("p{pool} sub {first}"),
@@ -183,12 +212,6 @@ fn block(tbs: Option<u32>, combined: Option<u8>, payload: &[u8]) -> String {
     if payload.is_empty() {
         return format!("{bytes} B, {FAILED}");
     }
-    let preview = hex::encode(&payload[..payload.len().min(PREVIEW_BYTES)]);
-    let more = if payload.len() > PREVIEW_BYTES {
-        ".."
-    } else {
-        ""
-    };
     let combined = combined.map_or(String::new(), |count| format!(" ({count} combined)"));
-    format!("{bytes} B: {preview}{more}{combined}")
+    format!("{bytes} B: {}{combined}", preview(payload))
 }

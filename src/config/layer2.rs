@@ -404,7 +404,7 @@ fn or<'t, T>(
     Ok(table.optional(key, read)?.unwrap_or(usual))
 }
 
-fn millis(field: Field, range: RangeInclusive<usize>) -> Result<Duration> {
+pub(super) fn millis(field: Field, range: RangeInclusive<usize>) -> Result<Duration> {
     Ok(Duration::from_millis(field.integer(range)? as u64))
 }
 
@@ -416,7 +416,7 @@ fn or_infinite(field: Field, range: RangeInclusive<usize>) -> Result<Option<usiz
         .or_else(|_| (field.integer_where(&allowed, |n| range.contains(&n))).map(Some))
 }
 
-fn layer2_id(field: Field) -> Result<u32> {
+pub(super) fn layer2_id(field: Field) -> Result<u32> {
     let allowed = "up to six hex digits in quotes, such as \"ffffff\"";
     let text = field.string(allowed)?;
     let id = u32::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16).ok();

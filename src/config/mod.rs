@@ -40,6 +40,20 @@ impl Config {
         }
     }
 
+    pub(crate) fn timing_rules(&self) -> timing::TimingRules {
+        match self {
+            Self::Nr(config) => config.procedures.timing,
+            Self::Lte(config) => config.procedures.timing,
+        }
+    }
+
+    pub(crate) fn pool_count(&self) -> usize {
+        match self {
+            Self::Nr(config) => config.pools.len(),
+            Self::Lte(config) => config.pools.len(),
+        }
+    }
+
     pub(crate) fn carrier(&self) -> Carrier {
         match self {
             Self::Nr(config) => config.carrier,

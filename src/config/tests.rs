@@ -186,6 +186,7 @@ fn every_lte_key_reaches_its_field() {
         subchannels: 5,
         pscch_start_prb: Some(1),
         time_bitmap: bits("0011111111111111"),
+        rules: Default::default(),
     };
     assert_eq!(config.pools, [pool]);
     assert_eq!(config.carrier.center_frequency_hz, 5_920_000_000);
@@ -338,6 +339,20 @@ fn keys_that_contradict_each_other_are_explained() {
         ("pscch_start_prb = 1", "pscch_start_prb = 41", 10, "past the end"),
         ("\"00", "\"0", 11, "has 15 bits"),
     ]);
+    for (more, phrase) in [
+        ("reservation_periods_ms = [30]", "20, 50, 100, 200"),
+        ("mode4 = { preemption = true }", "unknown key"),
+        ("[sync]\noffset_subframes = [3, 3]", "in the list twice"),
+        ("[sync]\noffset_subframes = [160]", "0 to 159"),
+        ("[timing]\ncell_slss_id = 168", "1 to 167"),
+        ("[link]\nmin_mcs = 12", "raise max_mcs"),
+        ("[link]\nmin_mcs = 20\nmax_mcs = 28", "format = 1"),
+        ("[link]\nmin_mcs = 11\nskipped_mcs = [11]", "leaves no MCS"),
+        ("[bearer]\nlcid = 11", "1 to 10"),
+    ] {
+        let text = refusal(&format!("{LTE}\n{more}"));
+        assert!(text.contains(phrase), "{text}");
+    }
 }
 
 #[test]

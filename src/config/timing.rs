@@ -16,9 +16,17 @@ pub(crate) enum SyncPriority {
     Cell,
 }
 
+/// The technology, where the two differ in a procedure that they share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rat {
+    Nr,
+    Lte,
+}
+
 /// `[timing]`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct TimingRules {
+    pub(crate) rat: Rat,
     pub(crate) priority: SyncPriority,
     /// sl-NbAsSync.
     pub(crate) cell_as_reference: bool,
@@ -47,6 +55,7 @@ pub(crate) struct TimingRules {
 impl Default for TimingRules {
     fn default() -> Self {
         Self {
+            rat: Rat::Nr,
             priority: SyncPriority::Gnss,
             cell_as_reference: false,
             offset_dfn_us: 0,
@@ -70,8 +79,21 @@ fn level_dbm(field: Field) -> Result<f32> {
 }
 
 impl TimingRules {
-    pub(super) fn read(root: &Table) -> Result<Self> {
-        let (root, usual) = (root.with_schema(KEYS), Self::default());
+    /// The SLSS IDs below this one are the in-coverage set, and as many more follow (TS 38.211
+    /// 8.4.2.1, TS 36.211 9.7).
+    pub(crate) fn first_out_of_coverage_id(&self) -> u16 {
+        match self.rat {
+            Rat::Nr => 336,
+            Rat::Lte => 168,
+        }
+    }
+
+    pub(super) fn read(root: &Table, rat: Rat) -> Result<Self> {
+        let root = root.with_schema(KEYS);
+        let usual = Self {
+            rat,
+            ..Self::default()
+        };
         let Some(table) = root.optional("timing", Field::table)? else {
             return Ok(usual);
         };
@@ -87,7 +109,9 @@ impl TimingRules {
                     .then_some(db as f32)
             }),
         };
+        let last_cell_id = usize::from(usual.first_out_of_coverage_id()) - 1;
         Ok(Self {
+            rat,
             priority: (table.optional("priority", |field| field.word(&priorities))?)
                 .unwrap_or(usual.priority),
             cell_as_reference: (table.optional("cell_as_reference", Field::boolean)?)
@@ -96,7 +120,7 @@ impl TimingRules {
                 .map_or(usual.offset_dfn_us, |us| us as u32),
             ta_offset_tc: number("ta_offset_tc", &[0, 13792, 25600, 39936])?
                 .map_or(usual.ta_offset_tc, |tc| tc as u32),
-            cell_slss_id: integer("cell_slss_id", 1..=335)?
+            cell_slss_id: integer("cell_slss_id", 1..=last_cell_id)?
                 .map_or(usual.cell_slss_id, |id| id as u16),
             min_rsrp_dbm: (table.optional("min_rsrp_dbm", level_dbm)?)
                 .unwrap_or(usual.min_rsrp_dbm),

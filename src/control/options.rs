@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use crate::stack::{Cast, Layer2Id};
+use crate::stack::{Cast, Content, Layer2Id};
 
 const API: &str = "API";
 const PACKETS: &str = "Packets";
@@ -65,6 +65,20 @@ impl Options {
     /// Whether packets have a way in or out.
     pub(crate) fn carries_packets(&self) -> bool {
         self.sends_packets() || self.udp_out.is_some()
+    }
+
+    /// Refuses what only NR can do.
+    pub(crate) fn check_for_lte(&self) -> Result<(), String> {
+        if self.pqi.is_some() {
+            return Err("LTE-V2X has no PQI\n  help: give the packets' priority, as in --set bearer.priority=2".into());
+        }
+        if !Content::LTE_FAMILIES.contains(&self.udp_family) {
+            return Err(format!(
+                "LTE-V2X has no message family {}\n  help: give --udp-family a number from 1 to 4",
+                self.udp_family
+            ));
+        }
+        Ok(())
     }
 
     pub(crate) fn sends_packets(&self) -> bool {

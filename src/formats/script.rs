@@ -151,6 +151,7 @@ impl Fields {
             subchannel: self.or_default("subchannel")?,
             subchannels: self.or_default("subchannels")?,
             cyclic_shift: self.or_default("cyclic_shift")?,
+            pscch_boost: self.or_default("pscch_boost")?,
             pssch_subframe: self.optional("pssch_subframe")?,
             sci1,
             ..LtePssch::default()
@@ -315,7 +316,7 @@ impl<R: BufRead> ScriptReader<R> {
         })?);
         let type_name = fields.required::<String>("type")?.to_ascii_lowercase();
         let Some(record) = fields.record(&type_name, self.default_ssb)? else {
-            if type_name != "header" {
+            if !["header", "packet"].contains(&type_name.as_str()) {
                 self.ignore(format!("events of type {type_name:.40?}"));
             }
             return Ok(None);

@@ -60,7 +60,7 @@ impl LteCombiner {
             phy.prbs() * MAX_CODED_BITS_PER_PRB,
         );
         Self {
-            pools: phy.config.pools.clone(),
+            pools: phy.plan.config.pools.clone(),
             subframe_len: phy.timing.slot_len(Slot(0)) as i64,
             store: SoftStore::new(subframes * phy.prbs() / 2, subframes * coded_bits),
             decoder: transport::Decoder::new(),

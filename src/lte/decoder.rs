@@ -1,14 +1,20 @@
 //! Everything in one subframe.
 
+use std::sync::Arc;
+
 use super::estimator::{Estimate, Hint};
 use super::grid::{Arrival, Grid};
 use super::pscch::Control;
 use super::pssch::{Grant, SubframeGuess};
 use super::scfdma::{DATA_SYMBOLS, PILOT_SYMBOLS};
-use super::{LtePhy, MAX_CODED_BITS_PER_PRB, pool, pscch, pssch, sci, sync, transport};
+use super::{
+    LtePhy, MAX_CODED_BITS_PER_PRB, Plan, kernels, pool, pscch, pssch, sci, sync, transport,
+};
 use crate::config::lte::Pool;
+use crate::dsp::decibels;
 use crate::event::{LtePssch, Record};
-use crate::phy::{Heard, SlotDecoder, SlotReport, SlotSamples};
+use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
+use crate::time::SUBCARRIERS_PER_PRB;
 
 /// A sender gets FFTs of its own when the shared ones would raise the noise that its MCS can bear
 /// by more than this share.
@@ -29,7 +35,7 @@ struct Reading {
 }
 
 pub(super) struct LteDecoder {
-    pools: Vec<Pool>,
+    plan: Arc<Plan>,
     control_prbs: Vec<usize>,
     grid: Grid,
     /// Tuned to one sender that is too far from the others in time or frequency.
@@ -44,8 +50,8 @@ pub(super) struct LteDecoder {
 impl LteDecoder {
     pub(super) fn new(phy: &LtePhy, antennas: usize) -> Self {
         Self {
-            pools: phy.config.pools.clone(),
-            control_prbs: pool::control_prbs(&phy.config),
+            plan: phy.plan.clone(),
+            control_prbs: pool::control_prbs(&phy.plan.config),
             grid: Grid::new(phy, antennas),
             own_grid: Grid::new(phy, antennas),
             sync: sync::Receiver::new(antennas),
@@ -72,53 +78,73 @@ impl LteDecoder {
         }
     }
 
+    /// S-RSSI, at the antenna where it is highest (TS 36.214 5.1.28).
+    fn measure_rssi(&mut self, samples: SlotSamples, report: &mut SlotReport) {
+        // Symbol 0 is left out, since a receiver's gain settles in it.
+        const SYMBOLS: [usize; 12] = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12];
+        self.grid.load(samples.antennas, &SYMBOLS);
+        for (index, pool) in self.plan.config.pools.iter().enumerate() {
+            for subchannel in 0..pool.subchannels {
+                let [first, end] = [subchannel, subchannel + 1]
+                    .map(|m| (pool.start_prb + m * pool.subchannel_size) * SUBCARRIERS_PER_PRB);
+                let energy = |antenna| -> f32 {
+                    let row = |&symbol| kernels::energy(self.grid.row(antenna, symbol, first..end));
+                    SYMBOLS.iter().map(row).sum()
+                };
+                let most = (0..self.grid.antennas).map(energy).fold(0.0, f32::max);
+                report.rssi.push(Rssi {
+                    pool: index as u8,
+                    subchannel: subchannel as u8,
+                    dbfs: decibels(most / SYMBOLS.len() as f32),
+                });
+            }
+        }
+    }
+
     /// The pool that an SCI belongs to, among those with a PSCCH at `prb`: the one whose PSSCH
     /// matches best, then one whose bitmap has the subframe, then the first. The bitmap only breaks
-    /// ties, because the synchronisation offsets that shift it are unknown.
+    /// ties, because a sender may have other synchronisation offsets, which shift it.
     fn read(&mut self, samples: SlotSamples, prb: usize, control: &Control) -> Option<Reading> {
         let subchannel_in =
             |pool: &Pool| (0..pool.subchannels).find(|&m| pool::control_prb(pool, m) == prb);
-        let is_shared = self.pools.iter().filter_map(subchannel_in).count() > 1;
-        let readings = self
-            .pools
-            .iter()
-            .enumerate()
-            .rev()
-            .filter_map(|(index, pool)| {
-                let subchannel = subchannel_in(pool)?;
-                let sci1 = sci::parse(control.sci_word, pool.subchannels);
-                let grant = Grant::new(pool, subchannel, &sci1)?;
-                let guess = self.pssch.find_subframe(
-                    &self.grid,
-                    &grant,
-                    control.sci_word,
-                    control.estimate.arrival,
-                    is_shared,
-                );
-                let record = LtePssch {
-                    pool: index as u8,
-                    subchannel: subchannel as u8,
-                    subchannels: grant.assignment.subchannels as u8,
-                    cyclic_shift: control.cyclic_shift,
-                    pssch_subframe: guess.is_sure.then_some(guess.subframe as u8),
-                    sci1,
-                    tbs: grant.format.map(|format| format.payload_bits as u32),
-                    crc_ok: false,
-                    combined: None,
-                };
-                let logical = samples
-                    .number
-                    .certain()
-                    .and_then(|slot| pool::logical_subframe(pool, slot));
-                Some((
-                    Reading {
-                        record,
-                        grant,
-                        guess,
-                    },
-                    logical.is_some(),
-                ))
-            });
+        let pools = &self.plan.config.pools;
+        let is_shared = pools.iter().filter_map(subchannel_in).count() > 1;
+        let readings = pools.iter().enumerate().rev().filter_map(|(index, pool)| {
+            let subchannel = subchannel_in(pool)?;
+            let sci1 = sci::parse(control.sci_word, pool.subchannels);
+            let grant = Grant::new(pool, subchannel, &sci1)?;
+            let guess = self.pssch.find_subframe(
+                &self.grid,
+                &grant,
+                control.sci_word,
+                control.estimate.arrival,
+                is_shared,
+            );
+            let record = LtePssch {
+                pool: index as u8,
+                subchannel: subchannel as u8,
+                subchannels: grant.assignment.subchannels as u8,
+                cyclic_shift: control.cyclic_shift,
+                pscch_boost: false,
+                pssch_subframe: guess.is_sure.then_some(guess.subframe as u8),
+                sci1,
+                tbs: grant.format.map(|format| format.payload_bits as u32),
+                crc_ok: false,
+                combined: None,
+            };
+            let logical = samples
+                .number
+                .certain()
+                .and_then(|slot| self.plan.subframes(index).index_in_pool(slot));
+            Some((
+                Reading {
+                    record,
+                    grant,
+                    guess,
+                },
+                logical.is_some(),
+            ))
+        });
         let best = readings.max_by(|a, b| {
             a.0.guess
                 .share
@@ -221,6 +247,14 @@ impl SlotDecoder for LteDecoder {
                 }
             }
             report.unreadable_controls += u32::from(resource.is_occupied && !is_read);
+        }
+    }
+
+    /// No block is shed: only the block itself says whom it is for.
+    fn decode_with(&mut self, samples: SlotSamples, effort: Effort, report: &mut SlotReport) {
+        self.decode(samples, report);
+        if effort.measures_rssi {
+            self.measure_rssi(samples, report);
         }
     }
 }

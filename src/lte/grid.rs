@@ -42,7 +42,7 @@ pub(super) struct Grid {
 
 impl Grid {
     pub(super) fn new(phy: &LtePhy, antennas: usize) -> Self {
-        let subcarriers = phy.config.carrier.subcarriers();
+        let subcarriers = phy.plan.config.carrier.subcarriers();
         Self {
             timing: phy.timing,
             antennas,
@@ -141,7 +141,7 @@ pub(super) struct Canvas {
 
 impl Canvas {
     pub(super) fn new(phy: &LtePhy) -> Self {
-        let (size, subcarriers) = (phy.timing.fft_size, phy.config.carrier.subcarriers());
+        let (size, subcarriers) = (phy.timing.fft_size, phy.plan.config.carrier.subcarriers());
         let amplitude = FULL_CARRIER_AMPLITUDE / (subcarriers as f32).sqrt();
         Self {
             timing: phy.timing,

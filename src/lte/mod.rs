@@ -12,6 +12,7 @@ mod estimator;
 mod grid;
 mod kernels;
 mod modulator;
+mod plan;
 mod pool;
 mod pscch;
 mod pssch;
@@ -20,11 +21,18 @@ mod scan;
 mod scfdma;
 mod sci;
 mod search;
+mod subframes;
 mod sync;
 mod tables;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod transport;
+
+pub(crate) use plan::Plan;
+pub(crate) use pscch::BOOST_DB as PSCCH_BOOST_DB;
+pub(crate) use subframes::Subframes;
+
+use std::sync::Arc;
 
 use crate::config::lte::LteConfig;
 use crate::event::Record;
@@ -38,7 +46,7 @@ const MAX_CODED_BITS_PER_PRB: usize = 720;
 
 #[derive(Clone)]
 pub(crate) struct LtePhy {
-    config: LteConfig,
+    pub(crate) plan: Arc<Plan>,
     timing: FrameTiming,
 }
 
@@ -54,11 +62,14 @@ impl LtePhy {
             prefix: CyclicPrefix::Normal,
             fft_size,
         };
-        Self { config, timing }
+        Self {
+            plan: Arc::new(Plan::new(config)),
+            timing,
+        }
     }
 
     fn prbs(&self) -> usize {
-        self.config.carrier.prbs
+        self.plan.config.carrier.prbs
     }
 }
 
@@ -71,7 +82,7 @@ impl Phy for LtePhy {
         // Senders that share a sub-channel can be told apart by their cyclic shifts.
         let depth = pscch::CYCLIC_SHIFTS.len();
         SlotReport::with_capacity(
-            depth * pool::control_prbs(&self.config).len() + 2,
+            depth * pool::control_prbs(&self.plan.config).len() + 2,
             depth * self.prbs() * MAX_BYTES_PER_PRB,
             2 * self.prbs() * MAX_CODED_BITS_PER_PRB,
         )
@@ -94,6 +105,6 @@ impl Phy for LtePhy {
     }
 
     fn complete(&self, slot: Slot, record: &mut Record) -> Result<(), Unsendable> {
-        modulator::complete(&self.config, slot, record).map_err(Unsendable)
+        modulator::complete(&self.plan, slot, record).map_err(Unsendable)
     }
 }

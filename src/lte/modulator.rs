@@ -5,17 +5,17 @@ use std::ops::Range;
 use super::grid::Canvas;
 use super::pssch::{Grant, SUBFRAME_NUMBERS};
 use super::sci::Assignment;
-use super::{LtePhy, pool, pscch, pssch, sci, sync};
+use super::{LtePhy, Plan, pool, pscch, pssch, sci, sync};
 use crate::config::lte::{LteConfig, Pool};
 use crate::dsp::Complex32;
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSsb, Record};
 use crate::phy::Modulator;
 use crate::time::{Numerology, Slot};
 
-pub(super) fn complete(config: &LteConfig, slot: Slot, record: &mut Record) -> Result<(), String> {
+pub(super) fn complete(plan: &Plan, slot: Slot, record: &mut Record) -> Result<(), String> {
     match record {
-        Record::LteSsb(ssb) => complete_ssb(config, ssb),
-        Record::LtePssch(pssch) => complete_pssch(config, slot, pssch),
+        Record::LteSsb(ssb) => complete_ssb(&plan.config, ssb),
+        Record::LtePssch(pssch) => complete_pssch(plan, slot, pssch),
         _ => Err(format!(
             "this {} event is one of NR, and the configuration has rat = \"lte\"",
             record.type_name()
@@ -47,13 +47,15 @@ fn complete_ssb(config: &LteConfig, ssb: &mut LteSsb) -> Result<(), String> {
     Ok(())
 }
 
-fn complete_pssch(config: &LteConfig, slot: Slot, pssch: &mut LtePssch) -> Result<(), String> {
+pub(super) fn complete_pssch(plan: &Plan, slot: Slot, pssch: &mut LtePssch) -> Result<(), String> {
+    let config = &plan.config;
     check_at_most("pool", pssch.pool, config.pools.len() - 1)?;
     let pool = &config.pools[usize::from(pssch.pool)];
-    let Some(logical) = pool::logical_subframe(pool, slot) else {
+    let subframes = plan.subframes(pssch.pool.into());
+    let Some(index) = subframes.index_in_pool(slot) else {
         return Err(format!(
-            "slot = {} of dfn {} is not a subframe of pool {}: it is reserved, or has a 0 in \
-             time_bitmap",
+            "slot = {} of dfn {} is not a subframe of pool {}: it is reserved, is set aside \
+             by [sync], or has a 0 in time_bitmap",
             slot.in_frame(Numerology::Khz15),
             slot.dfn(Numerology::Khz15),
             pssch.pool
@@ -61,7 +63,7 @@ fn complete_pssch(config: &LteConfig, slot: Slot, pssch: &mut LtePssch) -> Resul
     };
     let subframe = *pssch
         .pssch_subframe
-        .get_or_insert((logical % SUBFRAME_NUMBERS) as u8);
+        .get_or_insert(subframes.pssch_subframe(index));
     check_at_most("pssch_subframe", subframe, SUBFRAME_NUMBERS - 1)?;
     if !pscch::CYCLIC_SHIFTS.contains(&pssch.cyclic_shift) {
         return Err(format!(
@@ -138,7 +140,7 @@ pub(super) struct LteModulator {
 impl LteModulator {
     pub(super) fn new(phy: &LtePhy) -> Self {
         Self {
-            pools: phy.config.pools.clone(),
+            pools: phy.plan.config.pools.clone(),
             canvas: Canvas::new(phy),
             sync: sync::Sender::new(),
             pscch: pscch::Sender::new(),
@@ -158,8 +160,15 @@ impl Modulator for LteModulator {
                 );
                 let sci_word = sci::emit(&record.sci1, pool.subchannels);
                 let prb = pool::control_prb(pool, subchannel);
-                self.pscch
-                    .send(prb, sci_word, record.cyclic_shift, gain, &mut self.canvas);
+                let boost_db = f32::from(record.pscch_boost) * pscch::BOOST_DB;
+                let control_gain = gain * 10f32.powf(boost_db / 20.0);
+                self.pscch.send(
+                    prb,
+                    sci_word,
+                    record.cyclic_shift,
+                    control_gain,
+                    &mut self.canvas,
+                );
                 if let Some(grant) = Grant::new(pool, subchannel, &record.sci1) {
                     let subframe = record.pssch_subframe.unwrap_or(0).into();
                     self.pssch

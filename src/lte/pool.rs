@@ -1,9 +1,8 @@
-//! Which PRBs and subframes a pool's transmissions take (TS 36.213 14.1.1.4C, 14.1.5, 14.2.4).
+//! Which PRBs a pool's transmissions take (TS 36.213 14.1.1.4C, 14.2.4).
 
 use std::ops::Range;
 
 use crate::config::lte::{LteConfig, Pool};
-use crate::time::{Numerology, Slot};
 
 pub(super) const CONTROL_PRBS: usize = 2;
 
@@ -26,7 +25,7 @@ pub(super) fn control_prbs(config: &LteConfig) -> Vec<usize> {
 }
 
 /// Transform precoding takes only products of 2, 3 and 5.
-fn is_transform_size(prbs: usize) -> bool {
+pub(super) fn is_transform_size(prbs: usize) -> bool {
     (64usize * 81 * 25).is_multiple_of(prbs)
 }
 
@@ -57,19 +56,6 @@ pub(super) fn data_widths(config: &LteConfig) -> impl Iterator<Item = usize> {
     })
 }
 
-/// The logical index k of a subframe of the pool; `None` if it is reserved or not in the bitmap.
-///
-/// The configuration has no synchronisation offsets, so no subframe is set aside for them.
-pub(super) fn logical_subframe(pool: &Pool, slot: Slot) -> Option<usize> {
-    let cycle = Numerology::Khz15.slots_per_cycle();
-    let subframe = slot.in_cycle(Numerology::Khz15);
-    let reserved = cycle % pool.time_bitmap.len();
-    let reserved_before = |subframe: usize| (subframe * reserved).div_ceil(cycle);
-    let logical = subframe - reserved_before(subframe);
-    let is_reserved = reserved_before(subframe + 1) > reserved_before(subframe);
-    (!is_reserved && pool.time_bitmap[logical % pool.time_bitmap.len()]).then_some(logical)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -81,6 +67,7 @@ mod tests {
             subchannels: 10,
             pscch_start_prb: None,
             time_bitmap: vec![true; 100],
+            rules: Default::default(),
         }
     }
 
@@ -100,16 +87,5 @@ mod tests {
             (control_prb(&apart, 3), data_prbs(&apart, 3, 2)),
             (6, Some(40..60))
         );
-    }
-
-    #[test]
-    fn a_bitmap_of_100_reserves_every_256th_subframe() {
-        let logical = |subframe| logical_subframe(&pool(), Slot(subframe));
-        assert!(
-            (0..10240)
-                .filter(|&subframe| logical(subframe).is_none())
-                .eq((0..10240).step_by(256))
-        );
-        assert!((0..10240).filter_map(logical).eq(0..10200));
     }
 }

@@ -15,6 +15,8 @@ use crate::time::SUBCARRIERS_PER_PRB;
 
 /// A sender draws one of these for its DM-RS, and does not say which.
 pub(super) const CYCLIC_SHIFTS: [u8; 4] = [0, 3, 6, 9];
+/// How far each of its elements lies above those of its PSSCH (TS 36.213 14.2.1.3).
+pub(crate) const BOOST_DB: f32 = 3.0;
 pub(super) const WIDTH: usize = CONTROL_PRBS * SUBCARRIERS_PER_PRB;
 
 /// The share of the DM-RS that makes decoding worth a try, for one and for two antennas.

@@ -97,7 +97,7 @@ impl Identity {
 /// Something planned for each width that the pools can give, found by the number of PRBs.
 fn plan_widths<T>(phy: &LtePhy, plan: impl Fn(usize) -> T) -> Vec<Option<(Sequences, T)>> {
     let mut plans: Vec<_> = (0..=phy.prbs()).map(|_| None).collect();
-    for prbs in pool::data_widths(&phy.config) {
+    for prbs in pool::data_widths(&phy.plan.config) {
         let width = prbs * SUBCARRIERS_PER_PRB;
         plans[prbs].get_or_insert_with(|| (Sequences::new(width), plan(width)));
     }
@@ -105,7 +105,7 @@ fn plan_widths<T>(phy: &LtePhy, plan: impl Fn(usize) -> T) -> Vec<Option<(Sequen
 }
 
 fn reference_buffer(phy: &LtePhy) -> Vec<Complex32> {
-    vec![Complex32::ZERO; PILOT_SYMBOLS.len() * phy.config.carrier.subcarriers()]
+    vec![Complex32::ZERO; PILOT_SYMBOLS.len() * phy.plan.config.carrier.subcarriers()]
 }
 
 pub(super) struct Sender {
@@ -178,7 +178,7 @@ impl Receiver {
             plans: plan_widths(phy, |width| Despreader::new(width, antennas)),
             reference: reference_buffer(phy),
             aligned: reference_buffer(phy).repeat(antennas),
-            scratch: vec![Complex32::ZERO; phy.config.carrier.subcarriers()],
+            scratch: vec![Complex32::ZERO; phy.plan.config.carrier.subcarriers()],
         }
     }
 

@@ -124,10 +124,16 @@ impl Scanner {
         step * self.timing.short_symbol_len() / 2
     }
 
-    /// The likeliest places of subframes that start from `first_start` on, the best first.
-    pub(super) fn scan(&mut self, window: &[Vec<Complex32>], first_start: usize) -> &[Candidate] {
+    /// The likeliest places of subframes that start from `first_start` on, the best first. It
+    /// looks for the first `patterns` only.
+    pub(super) fn scan(
+        &mut self,
+        window: &[Vec<Complex32>],
+        first_start: usize,
+        patterns: usize,
+    ) -> &[Candidate] {
         let symbols = || {
-            self.bands
+            self.bands[..patterns]
                 .iter()
                 .flat_map(|band| band.pattern.symbols.iter().copied())
         };
@@ -136,10 +142,10 @@ impl Scanner {
         let lead = self.timing.short_prefix_len() / 2;
         let origin = first_start + body_start(self.timing, 0) - lead;
         for step in 2 * first..self.starts + 2 * last {
-            self.take_spectrum(window, origin + self.advance(step), step);
+            self.take_spectrum(window, origin + self.advance(step), step, patterns);
         }
         self.candidates.clear();
-        for pattern in 0..self.bands.len() {
+        for pattern in 0..patterns {
             for step in 0..self.starts {
                 self.examine(pattern, step, first_start + self.advance(step), lead);
             }
@@ -147,7 +153,13 @@ impl Scanner {
         &self.candidates
     }
 
-    fn take_spectrum(&mut self, window: &[Vec<Complex32>], first_sample: usize, step: usize) {
+    fn take_spectrum(
+        &mut self,
+        window: &[Vec<Complex32>],
+        first_sample: usize,
+        step: usize,
+        patterns: usize,
+    ) {
         let len = self.timing.fft_size;
         for (antenna, samples) in window.iter().enumerate().take(self.antennas) {
             let (signal, padding) = self.fft.input().split_at_mut(len);
@@ -158,7 +170,7 @@ impl Scanner {
             );
             padding.fill(Complex32::ZERO);
             let spectrum = self.fft.run();
-            for band in &mut self.bands {
+            for band in &mut self.bands[..patterns] {
                 let values =
                     &mut band.values[(step * self.antennas + antenna) * band.bins..][..band.bins];
                 let (upper, wrapped) =

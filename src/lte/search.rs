@@ -8,7 +8,7 @@ use super::scan::{Candidate, Pattern, Scanner};
 use super::scfdma::PILOT_SYMBOLS;
 use super::{LtePhy, pool, pscch, sync};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, SearchSpan, Searcher, SlotSamples};
+use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples};
 use crate::time::{SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
 /// What a pattern of the scanner stands for.
@@ -98,7 +98,7 @@ pub(super) struct LteSearcher {
 
 impl LteSearcher {
     pub(super) fn new(phy: &LtePhy, antennas: usize, max_cfo_hz: f32) -> Self {
-        let (timing, subcarriers) = (phy.timing, phy.config.carrier.subcarriers());
+        let (timing, subcarriers) = (phy.timing, phy.plan.config.carrier.subcarriers());
         let subframe_len = timing.slot_len(Slot(0));
         let span = SearchSpan {
             before: 2 * timing.fft_size,
@@ -117,7 +117,7 @@ impl LteSearcher {
                 };
                 (Target::Sync { root }, pattern)
             });
-        let controls = pool::control_prbs(&phy.config).into_iter().map(|prb| {
+        let controls = pool::control_prbs(&phy.plan.config).into_iter().map(|prb| {
             let pattern = Pattern {
                 correlator: pscch::correlator(),
                 first_subcarrier: prb * SUBCARRIERS_PER_PRB,
@@ -153,10 +153,23 @@ impl Searcher for LteSearcher {
     }
 
     fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition> {
-        let candidates = self.scanner.scan(window, self.span.before);
+        let anything = Quest {
+            sync_only: false,
+            is_new: &|_| true,
+        };
+        self.search_further(window, anything)
+    }
+
+    fn search_further(&mut self, window: &[Vec<Complex32>], quest: Quest) -> Option<Acquisition> {
+        let is_sync = |target: &&Target| matches!(target, Target::Sync { .. });
+        let patterns = match quest.sync_only {
+            true => self.targets.iter().take_while(is_sync).count(),
+            false => self.targets.len(),
+        };
+        let candidates = self.scanner.scan(window, self.span.before, patterns);
         candidates.iter().find_map(|candidate| {
-            self.prover
-                .prove(window, self.targets[candidate.pattern], candidate)
+            let target = self.targets[candidate.pattern];
+            (self.prover.prove(window, target, candidate)).filter(quest.is_new)
         })
     }
 

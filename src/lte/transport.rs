@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::MAX_BYTES_PER_PRB;
 use super::tables::TRANSPORT_BLOCK_BITS;
+use crate::config::mac::lte::Link;
 use crate::dsp::modulation::Modulation;
 use crate::event::LteSci;
 use crate::fec::crc::Crc;
@@ -13,6 +14,12 @@ use crate::time::SUBCARRIERS_PER_PRB;
 const CRC_BYTES: usize = 3;
 const MAX_BYTES: usize = TRANSPORT_BLOCK_BITS.len() * MAX_BYTES_PER_PRB;
 const SENT_DATA_SYMBOLS: usize = 9;
+/// The MCS and PRBs at which the punctured symbol takes whole runs of the turbo code's bits.
+#[rustfmt::skip]
+const SPOILT_BY_PUNCTURING: [(u8, usize); 15] = [
+    (9, 36), (9, 72), (10, 32), (10, 64), (14, 45), (14, 90), (15, 20), (15, 40), (15, 80),
+    (15, 81), (16, 75), (18, 16), (18, 32), (18, 64), (19, 64),
+];
 
 /// How one transmission carries a transport block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +68,17 @@ impl Format {
             code_blocks,
             block_size: BlockSize::new(block_bits)?,
         })
+    }
+
+    /// Whether a first transmission is enough when there is no noise.
+    pub(super) fn decodes_alone(sci: &LteSci, prbs: usize) -> bool {
+        match sci.format {
+            0 => {
+                sci.mcs <= Link::MAX_PUNCTURED_MCS
+                    && !SPOILT_BY_PUNCTURING.contains(&(sci.mcs, prbs))
+            }
+            _ => sci.mcs <= 28,
+        }
     }
 
     /// G, which counts a punctured symbol.
@@ -232,6 +250,41 @@ mod tests {
                     );
                     assert!(format.payload_bits / 8 + CRC_BYTES <= prbs * MAX_BYTES_PER_PRB);
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn what_is_said_to_decode_alone_does_and_what_puncturing_spoils_does_not() {
+        let (mut encoder, mut decoder) = (Encoder::new(72_000), Decoder::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        let widths = (3..=100).filter(|&prbs| crate::lte::pool::is_transform_size(prbs));
+        for (prbs, version) in widths.flat_map(|prbs| [(prbs, 0), (prbs, 1)]) {
+            for mcs in 0..=[Link::MAX_PUNCTURED_MCS, 28][usize::from(version)] {
+                let sci = LteSci {
+                    format: version,
+                    mcs,
+                    ..LteSci::default()
+                };
+                let format = Format::new(&sci, prbs).unwrap();
+                let mut payload = vec![0; format.payload_bits / 8];
+                random.fill(&mut payload);
+                let coded = encoder.encode(&format, &payload).iter().enumerate();
+                let is_lost = |index| version == 0 && index / format.modulation.bits() % 10 == 9;
+                let soft: Vec<i8> = coded
+                    .map(|(index, &bit)| {
+                        if is_lost(index) {
+                            0
+                        } else {
+                            60 - 120 * bit as i8
+                        }
+                    })
+                    .collect();
+                assert_eq!(
+                    decoder.decode(&[(&format, &soft)]) == Some(&payload),
+                    Format::decodes_alone(&sci, prbs),
+                    "format {version}, MCS {mcs}, {prbs} PRBs"
+                );
             }
         }
     }

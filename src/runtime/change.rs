@@ -4,15 +4,15 @@
 //! generation that it was cut under, and a stage that sees a new one trades its worker for the
 //! waiting one. The caller then frees the old ones.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::panel::{Mailbox, Panel, lock};
 use super::ring::Bell;
 use crate::config::Config;
-use crate::nr::Plan;
 use crate::phy::{Combiner, Modulator, Phy, Searcher, SlotDecoder};
+use crate::stack::ue::Plan;
 use crate::time::Slot;
 
 /// A radio that gives no samples for this long reaches no slot boundary to wait for.
@@ -60,7 +60,7 @@ pub(super) struct Changes {
     pub(super) searcher: Swap<Box<dyn Searcher>>,
     pub(super) decoders: Vec<Swap<Box<dyn SlotDecoder>>>,
     pub(super) combiner: Swap<Box<dyn Combiner>>,
-    pub(super) plan: Swap<Arc<Plan>>,
+    pub(super) plan: Swap<Plan>,
     pub(super) modulator: Swap<Box<dyn Modulator>>,
     pub(super) first_slot: Swap<Option<Slot>>,
     /// The stages that have yet to trade.
@@ -82,7 +82,7 @@ impl Changes {
         self.awaited.fetch_sub(1, SeqCst);
     }
 
-    fn stock(&self, panel: &Panel, phy: Option<&dyn Phy>, plan: Option<Arc<Plan>>) {
+    fn stock(&self, panel: &Panel, phy: Option<&dyn Phy>, plan: Option<Plan>) {
         let (antennas, max_cfo_hz) = (panel.shape.antennas, panel.shape.max_cfo_hz);
         self.searcher
             .set(phy.map(|phy| phy.searcher(antennas, max_cfo_hz)));
@@ -106,7 +106,7 @@ impl Panel {
         &self,
         config: &Config,
         phy: &dyn Phy,
-        plan: Option<Arc<Plan>>,
+        plan: Plan,
         at: Option<Slot>,
     ) -> Result<Option<Slot>, Ended> {
         let changes = &self.changes;
@@ -114,7 +114,7 @@ impl Panel {
         if changes.has_ended.load(SeqCst) {
             return Err(Ended);
         }
-        changes.stock(self, Some(phy), plan);
+        changes.stock(self, Some(phy), Some(plan));
         changes.first_slot.set(Some(None));
         changes.is_urgent.store(false, SeqCst);
         changes.awaited.store(changes.decoders.len() + 2, SeqCst);

@@ -11,8 +11,7 @@ use super::panel::{Panel, lock};
 use super::queue::{QueueReceiver, QueueSender};
 use super::script::Script;
 use super::transmit::Order;
-use crate::event::Record;
-use crate::stack::ue::{Conditions, Transmission, Ue};
+use crate::stack::ue::{Conditions, Ue};
 use crate::stack::{Packet, Position};
 use crate::time::Slot;
 
@@ -146,14 +145,7 @@ impl<'a> Uplink<'a> {
                 .is_some_and(|script| script.latest == Some(burst.slot));
             match (outlook.beacon, &mut self.stack) {
                 _ if is_scripted || outbox.has_passed(burst) => {}
-                (Some(ssb), _) => outbox.add(
-                    burst,
-                    Transmission {
-                        record: Record::Ssb(ssb),
-                        payload: &[],
-                        gain: 1.0,
-                    },
-                ),
+                (Some(ssb), Some(stack)) => outbox.add(burst, stack.ue.beacon(ssb)),
                 (None, Some(Stack { ue, ports: Some(_) })) if outlook.may_plan(burst.slot) => {
                     ue.poll_data(burst.slot, |transmission| outbox.add(burst, transmission));
                 }

@@ -1,13 +1,24 @@
-//! The procedures above the NR physical layer. They own no clock, thread or radio: they are told
+//! The procedures above the physical layers. They own no clock, thread or radio: they are told
 //! what a slot held, and asked what to send.
+//!
+//! `ue` is the way in. Behind it `mode2` serves NR and `mode4` LTE, and both build on `sensing`,
+//! `congestion` and `power`.
 
 mod address;
+mod congestion;
+mod decision;
+mod journal;
 mod layer2;
+mod mode2;
+mod mode4;
 mod packet;
 mod position;
+mod power;
+mod sensing;
 pub(crate) mod sync;
 pub(crate) mod ue;
 
 pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};
+pub(crate) use layer2::lte::Receiver as LteReceiver;
 pub(crate) use packet::{Content, Packet};
 pub(crate) use position::Position;

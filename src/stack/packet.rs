@@ -11,6 +11,10 @@ pub(crate) enum Content {
 }
 
 impl Content {
+    /// A non-IP packet of LTE that does not begin with a family's byte, as some test tools send.
+    pub(crate) const NO_FAMILY: Self = Self::NonIp(0);
+    /// The families that LTE defines (TS 24.386).
+    pub(crate) const LTE_FAMILIES: std::ops::RangeInclusive<u8> = 1..=4;
     pub(crate) const IEEE_1609: Self = Self::NonIp(1);
     pub(crate) const ETSI_ITS: Self = Self::NonIp(3);
 }

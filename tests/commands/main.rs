@@ -8,6 +8,7 @@ mod boards;
 mod check;
 mod lab;
 mod live;
+mod lte;
 mod probe;
 mod reception;
 mod rrc;

@@ -193,7 +193,7 @@ fn bad_requests_are_told_their_fix() {
         ("link --subchannels 3 --interferer next", "runs past"),
         ("link --interferer same --ideal", "no bound"),
         ("link psbch --ideal", "need a PSSCH"),
-        ("link -c lte-10mhz", "for LTE"),
+        ("link psfch -c lte-10mhz", "for LTE"),
         ("link -o curve.png", ".svg"),
         ("link --resume", "--output FILE.json"),
         ("merge other.json", "\"format\""),
@@ -204,4 +204,26 @@ fn bad_requests_are_told_their_fix() {
     bench
         .pc5("sim link -o absent/curve.csv")
         .says(1, &["cannot write"]);
+}
+
+/// QPSK at MCS 5 carries 0.8 bits in an element, for which capacity asks -1.3 dB.
+#[test]
+fn an_lte_link_has_its_waterfall_and_gains_from_its_retransmission() {
+    let link = |flags: &str| figures(&format!("{flags} -c lte-10mhz --trials 40")).remove(0);
+    let once = link("--mcs 5 --snr-db -2,1");
+    assert_within(&once[0], "pssch", 1.0, 1.0);
+    assert_within(&once[1], "pssch", 0.0, 0.0);
+    let twice = link("--mcs 5 --snr-db -2 --transmissions 2");
+    assert_within(&twice[0], "first_try", 1.0, 1.0);
+    assert_within(&twice[0], "pssch", 0.0, 0.0);
+    for (flags, metric) in [
+        ("--format 1 --mcs 25 --snr-db 17", "pssch"),
+        ("--interferer next --snr-db 5", "either"),
+        ("pscch --snr-db 0", "pscch"),
+        ("psbch --snr-db -2", "psbch"),
+        ("ssb --snr-db 0", "ssb"),
+        ("noise --snr-db 0", "phantom"),
+    ] {
+        assert_within(&link(flags)[0], metric, 0.0, 0.0);
+    }
 }

@@ -38,6 +38,13 @@ fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
 
 pub(super) fn describe_lte(config: &LteConfig, out: &mut dyn Write) -> io::Result<()> {
     describe_carrier(config.carrier, out)?;
+    match &config.sync_offsets[..] {
+        [] => writeln!(
+            out,
+            "  SLSS         none: radios take their timing from GNSS"
+        )?,
+        offsets => writeln!(out, "  SLSS         in subframes {offsets:?} of every 160")?,
+    }
     for (index, pool) in config.pools.iter().enumerate() {
         let last_prb = pool.start_prb + pool.subchannels * pool.subchannel_size - 1;
         writeln!(

@@ -11,7 +11,7 @@ use crate::cli::listener::progress_bar;
 use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::dsp::Complex32;
-use crate::event::{Event, Record};
+use crate::event::{Event, LtePssch, Pssch, Record};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{
@@ -25,10 +25,8 @@ use crate::time::Slot;
 
 const COUNT: usize = 4;
 pub(super) const PACKET_BYTES: usize = 200;
-pub(super) const PACKET_INTERVAL_S: f64 = 0.02;
-/// By then the cars have found each other; and the last packets get this long to arrive.
+/// By then the cars have found each other.
 const WARM_UP_S: f64 = 0.35;
-const WIND_DOWN_S: f64 = 0.08;
 const PLATOON: Layer2Id = Layer2Id(0x0c0ca5);
 /// 2024-01-01, at which DFN 0 began.
 const EPOCH_UNIX_NS: i64 = 1_704_067_200_000_000_000;
@@ -47,12 +45,48 @@ const fn car(start_s: f64, clock_ppm: f64, sky_s: Option<Range<f64>>) -> Car {
 }
 
 /// The first loses GNSS, as in a tunnel, and later the last one finds it.
-pub(super) static CARS: [Car; COUNT] = [
+static RELAYING: [Car; COUNT] = [
     car(0.0, 0.0, Some(0.0..0.8)),
     car(0.0137, 1.5, None),
     car(0.0291, -2.0, None),
     car(0.0443, 0.0, Some(3.1..f64::INFINITY)),
 ];
+
+/// On a carrier without synchronisation blocks, every car needs GNSS.
+static UNDER_OPEN_SKY: [Car; COUNT] = [
+    car(0.0, 0.0, Some(0.0..f64::INFINITY)),
+    car(0.0137, 0.0, Some(0.0137..f64::INFINITY)),
+    car(0.0291, 0.0, Some(0.0291..f64::INFINITY)),
+    car(0.0443, 0.0, Some(0.0443..f64::INFINITY)),
+];
+
+pub(super) fn platoon(config: &Config) -> &'static [Car; COUNT] {
+    match BeaconSlots::of(config).is_empty() {
+        true => &UNDER_OPEN_SKY,
+        false => &RELAYING,
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Traffic {
+    pub(super) interval_s: f64,
+    /// The last packets get this long to arrive.
+    wind_down_s: f64,
+}
+
+impl Traffic {
+    /// Platoon messages for NR, and for LTE the ten awareness messages a second that it is made for.
+    pub(super) fn of(config: &Config) -> Self {
+        let (interval_s, wind_down_s) = match config {
+            Config::Nr(_) => (0.02, 0.08),
+            Config::Lte(_) => (0.1, 0.14),
+        };
+        Self {
+            interval_s,
+            wind_down_s,
+        }
+    }
+}
 
 struct WithGnss {
     source: AirSource,
@@ -112,6 +146,7 @@ struct Driver {
     log: Log,
     start_s: f64,
     rates: Rates,
+    interval_s: f64,
     last_packet_s: f64,
     to_air: QueueSender<Packet>,
     from_air: QueueReceiver<Packet>,
@@ -128,7 +163,20 @@ impl Observer for Driver {
     fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
         match (event.record, event.measurements, event.dfn.zip(event.slot)) {
             (Record::Psfch(psfch), None, _) => self.log.nacks += u32::from(!psfch.ack),
-            (Record::Pssch(pssch), None, Some((dfn, slot))) => {
+            (
+                Record::Pssch(Pssch {
+                    subchannel,
+                    subchannels,
+                    ..
+                })
+                | Record::LtePssch(LtePssch {
+                    subchannel,
+                    subchannels,
+                    ..
+                }),
+                None,
+                Some((dfn, slot)),
+            ) => {
                 let numerology = self.rates.timing.numerology;
                 let (slot, cycle) = (
                     Slot::at(dfn, slot, numerology).0,
@@ -136,7 +184,7 @@ impl Observer for Driver {
                 );
                 let elapsed = self.time_s(event.sample) * 1e3 * numerology.slots_per_ms() as f64;
                 let cycles = ((elapsed - slot as f64) / cycle as f64).round() as i64;
-                let subchannels = pssch.subchannel..pssch.subchannel + pssch.subchannels;
+                let subchannels = subchannel..subchannel + subchannels;
                 self.log
                     .sent
                     .push((slot + cycles * cycle as i64, subchannels));
@@ -174,7 +222,7 @@ impl Observer for Driver {
     }
 
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
-        let due_s = WARM_UP_S + self.start_s + f64::from(self.log.packets) * PACKET_INTERVAL_S;
+        let due_s = WARM_UP_S + self.start_s + f64::from(self.log.packets) * self.interval_s;
         if due_s <= self.time_s(samples as i64).min(self.last_packet_s) {
             // One that finds the queue full is lost, and counted as such.
             let _ = self.to_air.try_send(Packet {
@@ -214,7 +262,7 @@ pub(super) fn drive(
     seconds: f64,
     seed: u64,
 ) -> Result<Log, runtime::Error> {
-    let (car, carrier) = (&CARS[index], config.carrier());
+    let (car, carrier) = (&platoon(config)[index], config.carrier());
     let (rates, seed) = (
         Rates::usual(carrier),
         seed.wrapping_mul(16).wrapping_add(index as u64),
@@ -226,13 +274,8 @@ pub(super) fn drive(
         max_cfo_hz: usual_max_cfo_hz(carrier),
         lead_s: 0.0,
     };
-    let (phy, Some(plan)) = physical_layer(config, rates) else {
-        unreachable!("the platoon's configuration is for NR");
-    };
-    let (rules, slots) = (
-        plan.config.procedures.timing,
-        BeaconSlots::new(&plan.config),
-    );
+    let ((phy, plan), traffic) = (physical_layer(config, rates), Traffic::of(config));
+    let (rules, slots) = (config.timing_rules(), BeaconSlots::of(config));
     let keeping = Keeping {
         selector: Selector::new(rules, Policy::Auto, slots, seed),
         carrier_hz: carrier.center_frequency_hz,
@@ -254,7 +297,8 @@ pub(super) fn drive(
         log: Log::default(),
         start_s: car.node.start_s,
         rates,
-        last_packet_s: seconds - WIND_DOWN_S,
+        interval_s: traffic.interval_s,
+        last_packet_s: seconds - traffic.wind_down_s,
         to_air,
         from_air,
         progress: (index == 0)

@@ -4,10 +4,11 @@ mod car;
 mod report;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::thread;
 use std::time::Instant;
 
-use self::car::CARS;
+use self::car::Traffic;
 use super::diagnosis::duration_text;
 use super::{Failure, unusable};
 use crate::config::Config;
@@ -24,6 +25,9 @@ const LOSS_DB: f32 = 30.0;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
+    /// The cars' configuration, NR or LTE: a TOML file, or a built-in one [default: 10 MHz of NR]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// How long the radios are on the air
     #[arg(long, default_value_t = 3.7, value_parser = within(0.5, 3600.0))]
     seconds: f64,
@@ -69,7 +73,12 @@ fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone
 }
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
-    let config = &Config::parse(CONFIG, "the platoon's configuration").map_err(unusable)?;
+    let config = match &arguments.config {
+        Some(path) => Config::load(path),
+        None => Config::parse(CONFIG, "the platoon's configuration"),
+    };
+    let config = &config.map_err(unusable)?;
+    let (cars, traffic) = (car::platoon(config), Traffic::of(config));
     let carrier = config.carrier();
     let Arguments {
         seconds,
@@ -77,16 +86,19 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         channel,
         doppler_hz,
         seed,
+        ..
     } = *arguments;
     let (profile, profile_name) = channel.profile();
     writeln!(
         out,
-        "A platoon of {} cars, {SPACING_M} m apart, on 10 MHz of NR sidelink, through {profile_name} \
+        "A platoon of {} cars, {SPACING_M} m apart, on {} PRBs of {} sidelink, through {profile_name} \
          fading at {doppler_hz} Hz.\nEach sends {} bytes to the others every {} ms, and chooses \
          its own resources.",
-        CARS.len(),
+        cars.len(),
+        carrier.prbs,
+        if config.nr().is_some() { "NR" } else { "LTE" },
         car::PACKET_BYTES,
-        car::PACKET_INTERVAL_S * 1e3,
+        traffic.interval_s * 1e3,
     )?;
     out.flush()?;
 
@@ -103,13 +115,13 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let link = |from: usize, to: usize| {
         let gaps = from.abs_diff(to) as f64;
         LinkSettings {
-            loss_db: LOSS_DB + 20.0 * (gaps / (CARS.len() - 1) as f64).log10() as f32,
+            loss_db: LOSS_DB + 20.0 * (gaps / (cars.len() - 1) as f64).log10() as f32,
             delay_s: gaps * SPACING_M / LIGHT_M_PER_S,
             fading: Some((profile, doppler_hz)),
         }
     };
     let started = Instant::now();
-    let radios = Air::new(settings, &CARS.each_ref().map(|car| car.node), link);
+    let radios = Air::new(settings, &cars.each_ref().map(|car| car.node), link);
     let logs: Vec<_> = thread::scope(|scope| {
         let spawn =
             |(index, radio)| scope.spawn(move || car::drive(config, index, radio, seconds, seed));
@@ -121,7 +133,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     })?;
     let elapsed_s = started.elapsed().as_secs_f64();
 
-    report::timing(&logs, seconds, out)?;
+    report::timing(cars, &logs, seconds, out)?;
     report::traffic(&logs, out)?;
     writeln!(
         out,

@@ -2,12 +2,17 @@
 
 use std::io::{self, Write};
 
-use super::car::{CARS, Log};
+use super::car::{Car, Log};
 use crate::cli::diagnosis::sync_text;
 
-pub(super) fn timing(logs: &[Log], seconds: f64, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn timing(
+    cars: &[Car],
+    logs: &[Log],
+    seconds: f64,
+    out: &mut dyn Write,
+) -> io::Result<()> {
     let mut lines = Vec::new();
-    for (number, (car, log)) in (1..).zip(CARS.iter().zip(logs)) {
+    for (number, (car, log)) in (1..).zip(cars.iter().zip(logs)) {
         if let Some(sky_s) = &car.sky_s {
             lines.push((sky_s.start, format!("car {number} sees the satellites")));
             lines.push((sky_s.end, format!("car {number} loses the satellites")));

@@ -15,7 +15,7 @@ use crate::radio::Incident;
 use crate::runtime::{CellTiming, Count, Panel, StageKind, lock};
 use crate::stack::Layer2Id;
 use crate::stack::sync::{Choice, Source};
-use crate::stack::ue::FixedGrant;
+use crate::stack::ue::{self, FixedGrant};
 use crate::time::{FRAMES_PER_CYCLE, Slot};
 
 /// A cell's timing as the API takes it.
@@ -194,7 +194,7 @@ impl Transceiver for Cockpit {
             .map(|(name, _, value)| (name, value));
         let incidents = Incident::ALL.map(|incident| (incident.name(), health.count(incident)));
         let (pools, busy_ratios) = (
-            lock(&self.config).nr().map_or(0, |nr| nr.pools.len()),
+            lock(&self.config).pool_count(),
             lock(&self.panel.stack).busy_ratios,
         );
         let busy_ratios: Vec<_> = busy_ratios[..pools]
@@ -274,10 +274,8 @@ impl Transceiver for Cockpit {
             ));
         }
         let (phy, plan) = physical_layer(&config, rates);
-        if let Some(Err(problem)) = grant
-            .as_ref()
-            .zip(plan.as_ref())
-            .map(|(grant, plan)| grant.check(plan))
+        if let (Some(grant), ue::Plan::Nr(plan)) = (&*grant, &plan)
+            && let Err(problem) = grant.check(plan)
         {
             return conflict(format!(
                 "the fixed grant would not fit ({problem}); delete it first"
@@ -317,10 +315,7 @@ impl Transceiver for Cockpit {
 
     fn set_network_reference(&self, reference: Value) -> Result<(), Refusal> {
         let (new, mut current) = (parse::<NetworkReference>(reference)?, lock(&self.network));
-        let rules = lock(&self.config)
-            .nr()
-            .map(|nr| nr.procedures.timing)
-            .unwrap_or_default();
+        let rules = lock(&self.config).timing_rules();
         if new.is_some() && Source::Cell.group(&rules).is_none() {
             return Err(Refusal::Conflict(
                 "this configuration takes no cell as its reference; set timing.cell_as_reference \

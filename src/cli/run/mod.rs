@@ -139,11 +139,7 @@ impl Arguments {
             None if cues.is_some() => Policy::Own,
             Some(SyncPolicy::Auto) | None => Policy::Auto,
         };
-        let rules = config
-            .nr()
-            .map(|nr| nr.procedures.timing)
-            .unwrap_or_default();
-        let slots = config.nr().map(BeaconSlots::new).unwrap_or_default();
+        let (rules, slots) = (config.timing_rules(), BeaconSlots::of(config));
         Keeping {
             selector: Selector::new(rules, policy, slots, seed),
             carrier_hz: config.carrier().center_frequency_hz,
@@ -165,11 +161,8 @@ impl Arguments {
         let sender = sender
             .into_iter()
             .find_map(|(flag, is_given)| is_given.then_some(flag));
-        if config.nr().is_none() && self.control.carries_packets() {
-            return Err(unusable(
-                "packets are carried only by NR, and this configuration is for LTE\n  \
-                 help: see its blocks with --json, and send with --script or --play",
-            ));
+        if let Config::Lte(_) = config {
+            self.control.check_for_lte().map_err(unusable)?;
         }
         if self.play.is_some() && self.control.sends_packets() {
             return Err(unusable(
@@ -317,7 +310,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
                 .as_mut()
                 .map(|sink| &mut **sink as &mut dyn Sink),
             addresses: identity.addresses.clone(),
-            stack: plan.map(|plan| Stack {
+            stack: Some(Stack {
                 ue: Ue::new(plan, identity),
                 ports,
             }),

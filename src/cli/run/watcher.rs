@@ -11,6 +11,7 @@ use super::cockpit::Cockpit;
 use crate::cli::Failure;
 use crate::cli::diagnosis::sync_text;
 use crate::cli::listener::Listener;
+use crate::cli::packets::PacketEvent;
 use crate::control::Events;
 use crate::event::Event;
 use crate::formats::events::EventWriter;
@@ -269,7 +270,12 @@ impl Observer for Watcher<'_> {
             self.writer.write(event, payload, &mut self.line)?;
             self.events.publish(&String::from_utf8_lossy(&self.line));
         }
-        self.listener.event(event, payload)?;
+        for packet in self.listener.take(event, payload)? {
+            if self.events.has_listeners() {
+                let line = serde_json::to_string(&PacketEvent::new(event, &packet))?;
+                self.events.publish(&line);
+            }
+        }
         *lock(&self.cockpit.tally) = self.listener.tally;
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The settings of Mode 2, HARQ and link control. A comment in the form sl-Name gives the field of
 //! TS 38.331; the other keys are points that the standard leaves to the radio.
 
+pub(crate) mod lte;
 mod pool;
 
 pub(crate) use pool::{Mode2, PoolCongestion, PoolRules, Power, Window, Zone};
@@ -223,9 +224,7 @@ impl MacConfig {
         Ok(Self {
             harq: section(&root, "harq", Harq::read)?,
             link: section(&root, "link", Link::read)?,
-            limits: section(&root, "congestion", |limits, table| {
-                set(limits, table, "limit", |f| f.tables(128, Limit::read))
-            })?,
+            limits: Limit::read_all(&root)?,
         })
     }
 }
@@ -272,8 +271,13 @@ fn redundancy_versions(field: Field) -> Result<Vec<u8>> {
 
 impl Ranges {
     fn read(table: &Table) -> Result<Self> {
-        let pair = |min_key, max_key, (mut min, mut max): (u8, u8)| {
-            let widest = usize::from(min)..=usize::from(max);
+        Self::read_with(table, Self::ANY.mcs.1)
+    }
+
+    /// `usual_max_mcs` stands for a `max_mcs` that is left out.
+    fn read_with(table: &Table, usual_max_mcs: u8) -> Result<Self> {
+        let pair = |min_key, max_key, (mut min, most): (u8, u8), mut max| {
+            let widest = usize::from(min)..=usize::from(most);
             set(&mut min, table, min_key, whole(widest.clone()))?;
             set(&mut max, table, max_key, whole(widest))?;
             if min > max {
@@ -284,8 +288,13 @@ impl Ranges {
             Ok((min, max))
         };
         Ok(Self {
-            mcs: pair("min_mcs", "max_mcs", Self::ANY.mcs)?,
-            subchannels: pair("min_subchannels", "max_subchannels", Self::ANY.subchannels)?,
+            mcs: pair("min_mcs", "max_mcs", Self::ANY.mcs, usual_max_mcs)?,
+            subchannels: pair(
+                "min_subchannels",
+                "max_subchannels",
+                Self::ANY.subchannels,
+                Self::ANY.subchannels.1,
+            )?,
         })
     }
 }
@@ -316,6 +325,12 @@ impl Link {
 }
 
 impl Limit {
+    fn read_all(root: &Table) -> Result<Vec<Self>> {
+        section(&root.with_schema(KEYS), "congestion", |limits, table| {
+            set(limits, table, "limit", |f| f.tables(128, Self::read))
+        })
+    }
+
     #[rustfmt::skip]
     fn read(t: &Table) -> Result<Self> {
         let mut limit = Self {

@@ -181,7 +181,7 @@ fn array<T: Copy, const N: usize>(
 
 impl Mode2 {
     #[rustfmt::skip]
-    fn read(&mut self, t: &Table) -> Result<()> {
+    pub(super) fn read(&mut self, t: &Table) -> Result<()> {
         set(&mut self.transmit, t, "transmit", Field::boolean)?;
         set(&mut self.sensing, t, "sensing", Field::boolean)?;
         set(&mut self.sensing_window_ms, t, "sensing_window_ms", |f| f.one_of(&[100, 1100]))?;
@@ -203,7 +203,7 @@ impl Mode2 {
 }
 
 impl Power {
-    fn read(&mut self, t: &Table) -> Result<()> {
+    pub(super) fn read(&mut self, t: &Table) -> Result<()> {
         let filters = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 17, 19];
         self.max_dbm = t.optional("max_dbm", real(-30.0..=33.0))?;
         self.p0_dbm = t.optional("p0_dbm", real(-202.0..=24.0))?;
@@ -216,7 +216,7 @@ impl Power {
 
 impl PoolCongestion {
     #[rustfmt::skip]
-    fn read(&mut self, t: &Table) -> Result<()> {
+    pub(super) fn read(&mut self, t: &Table) -> Result<()> {
         let unit = |ms, slots| {
             move |f: Field| f.word(&[(ms, Window::Milliseconds), (slots, Window::Slots)])
         };

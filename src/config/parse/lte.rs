@@ -2,12 +2,27 @@
 
 use super::{Subchannels, center_frequency_hz, time_bitmap};
 use crate::config::Carrier;
-use crate::config::lte::{LteConfig, Pool};
+use crate::config::lte::{LteConfig, Pool, Procedures, SYNC_PERIOD_SUBFRAMES};
+use crate::config::mac::lte::PoolRules;
 use crate::config::reader::{Field, Result, Schema, Table};
 use crate::time::{CyclicPrefix, Numerology};
 
 const KEYS: Schema = &[
-    ("", &["rat", "carrier", "pool"]),
+    (
+        "",
+        &[
+            "rat",
+            "carrier",
+            "sync",
+            "pool",
+            "timing",
+            "link",
+            "congestion",
+            "bearer",
+            "layer2",
+        ],
+    ),
+    ("sync", &["offset_subframes"]),
     ("carrier", &["center_frequency_hz", "prbs"]),
     (
         "pool",
@@ -18,6 +33,10 @@ const KEYS: Schema = &[
             "adjacent",
             "pscch_start_prb",
             "time_bitmap",
+            "reservation_periods_ms",
+            "mode4",
+            "power",
+            "congestion",
         ],
     ),
 ];
@@ -39,7 +58,27 @@ pub(super) fn config(root: Table) -> Result<LteConfig> {
     };
     let pools = root.field("pool");
     let pools = pools.tables(MAX_POOLS, |table| pool(table, carrier.prbs))?;
-    Ok(LteConfig { carrier, pools })
+    let sync = root.optional("sync", |field| sync_offsets(&field.table()?))?;
+    Ok(LteConfig {
+        carrier,
+        sync_offsets: sync.unwrap_or_default(),
+        pools,
+        procedures: Procedures::read(&root)?,
+    })
+}
+
+fn sync_offsets(table: &Table) -> Result<Vec<usize>> {
+    let (field, mut earlier) = (table.field("offset_subframes"), Vec::new());
+    let allowed = "a list of one to three subframes, such as [0, 80]";
+    field.list(1..=3, allowed, |item| {
+        let offset = item.integer(0..=SYNC_PERIOD_SUBFRAMES - 1)?;
+        if earlier.contains(&offset) {
+            let help = "a radio listens in one of these and sends in another, so they must differ";
+            return Err(item.error("is in the list twice", help));
+        }
+        earlier.push(offset);
+        Ok(offset)
+    })
 }
 
 fn pool(table: &Table, carrier_prbs: usize) -> Result<Pool> {
@@ -62,6 +101,7 @@ fn pool(table: &Table, carrier_prbs: usize) -> Result<Pool> {
         pscch_start_prb: pscch_start_prb(table, subchannels, carrier_prbs)?,
         // 20 divides the 10240 subframes of a cycle, so none is reserved.
         time_bitmap: bitmap.unwrap_or_else(|| vec![true; 20]),
+        rules: PoolRules::read(table)?,
     })
 }
 

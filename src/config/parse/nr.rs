@@ -6,7 +6,7 @@ use crate::config::layer2::Layer2Config;
 use crate::config::mac::MacConfig;
 use crate::config::nr::{Bwp, CsiRs, NrConfig, Procedures};
 use crate::config::reader::{Field, Result, Schema, Table};
-use crate::config::timing::TimingRules;
+use crate::config::timing::{Rat, TimingRules};
 use crate::time::{CyclicPrefix, Numerology};
 
 const PATTERN_KEYS: &[&str] = &["period_ms", "uplink_slots", "uplink_symbols"];
@@ -65,7 +65,7 @@ pub(super) fn config(root: Table) -> Result<NrConfig> {
         pools: pools.tables(NrConfig::MAX_POOLS, |table| nr_pool::pool(table, bwp))?,
         csi_rs: root.optional("csi_rs", |field| csi_rs(&field.table()?, carrier))?,
         procedures: Procedures {
-            timing: TimingRules::read(&root)?,
+            timing: TimingRules::read(&root, Rat::Nr)?,
             mac: MacConfig::read(&root)?,
             layer2: Layer2Config::read(&root)?,
         },

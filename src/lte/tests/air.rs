@@ -27,13 +27,14 @@ const EVA: [(f64, f32); 9] = [
     (2510.0, -16.9),
 ];
 
-pub(super) fn pool(subchannels: usize, subchannel_size: usize) -> Pool {
+pub(crate) fn pool(subchannels: usize, subchannel_size: usize) -> Pool {
     Pool {
         start_prb: 0,
         subchannel_size,
         subchannels,
         pscch_start_prb: None,
         time_bitmap: vec![true; 20],
+        rules: Default::default(),
     }
 }
 
@@ -47,7 +48,9 @@ pub(super) fn phy(prbs: usize, fft_size: usize, pools: &[Pool]) -> LtePhy {
     LtePhy::new(
         LteConfig {
             carrier,
+            sync_offsets: Vec::new(),
             pools: pools.to_vec(),
+            procedures: Default::default(),
         },
         fft_size,
     )
@@ -231,7 +234,7 @@ impl<'a> Air<'a> {
 
 /// The power of one resource element of a sender with no gain.
 pub(super) fn element_power(phy: &LtePhy) -> f32 {
-    FULL_CARRIER_AMPLITUDE.powi(2) / phy.config.carrier.subcarriers() as f32
+    FULL_CARRIER_AMPLITUDE.powi(2) / phy.plan.config.carrier.subcarriers() as f32
 }
 
 /// Adds noise that is `snr_db` below [`element_power`] in each resource element.

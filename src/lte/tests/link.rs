@@ -12,7 +12,7 @@ use crate::phy::Phy;
 fn every_bandwidth_carries_every_modulation_and_measures_its_sender() {
     for (seed, phy) in all_carriers().iter().enumerate() {
         let (all, microsecond) = (
-            phy.config.pools[0].subchannels,
+            phy.plan.config.pools[0].subchannels,
             phy.timing.sample_rate_hz() / 1e6,
         );
         for (format, mcs, snr_db) in [

@@ -1,6 +1,6 @@
 //! The whole physical layer, from records to samples and back.
 
-mod air;
+pub(crate) mod air;
 mod figures;
 mod link;
 mod search;

@@ -9,7 +9,7 @@ use crate::time::{Known, SlotNumber};
 #[test]
 fn one_subframe_is_found_anywhere_in_time_and_frequency() {
     for (index, phy) in all_carriers().iter().enumerate() {
-        let (fft_size, all) = (phy.timing.fft_size, phy.config.pools[0].subchannels);
+        let (fft_size, all) = (phy.timing.fft_size, phy.plan.config.pools[0].subchannels);
         for trial in 0..12 {
             let mut air = Air::new(phy, 1 + trial / 8, (100 * index + trial) as u64);
             let is_sync = trial % 3 == 0;

@@ -2,11 +2,11 @@
 
 use super::air::*;
 use crate::config::lte::Pool;
-use crate::dsp::{Complex32, phasor};
+use crate::dsp::{Complex32, decibels, phasor};
 use crate::event::{LtePssch, LteSci, Record};
 use crate::lte::grid::body_start;
 use crate::lte::{kernels, transport};
-use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy};
+use crate::phy::{Effort, FULL_CARRIER_AMPLITUDE, Phy};
 use crate::time::Slot;
 
 #[test]
@@ -74,6 +74,36 @@ fn a_full_carrier_has_the_nominal_level_on_the_first_antenna_only() {
     assert!((rms(0) / FULL_CARRIER_AMPLITUDE - 0.5).abs() < 0.005);
     assert_eq!(rms(1), 0.0);
     assert!(modulator.finish(Slot(1), &mut antennas).is_empty());
+}
+
+#[test]
+fn a_boosted_pscch_is_3_db_up_and_the_rssi_is_the_whole_power_of_a_sub_channel() {
+    let phy = phy(50, 1024, &[pool(5, 10)]);
+    let mut air = Air::new(&phy, 2, 1);
+    let boosted = LtePssch {
+        pscch_boost: true,
+        ..pssch(1, 2, 0, 5)
+    };
+    let sent = air.send_pssch(boosted, Path::default());
+    air.add_noise(20.0);
+    let effort = Effort {
+        measures_rssi: true,
+        awaits_feedback: false,
+        wants_payload: &|_| true,
+        has_time: &|| true,
+    };
+    let mut report = phy.report();
+    phy.decoder(2)
+        .decode_with(air.samples(), effort, &mut report);
+    assert_eq!(heard(&report)[0].payload, sent.payload);
+    let element_dbfs = decibels(element_power(&phy));
+    assert!((report.heard[0].measurements.rsrp_dbfs - element_dbfs).abs() < 0.2);
+    // In elements: the noise of 120, and then 24 of twice the power with 96 plain ones.
+    let expected = [1.2, 145.1, 121.2, 1.2, 1.2].map(|elements| element_dbfs + decibels(elements));
+    assert_eq!(report.rssi.len(), 5);
+    for (rssi, dbfs) in report.rssi.iter().zip(expected) {
+        assert!((rssi.dbfs - dbfs).abs() < 0.3, "{rssi:?} {dbfs}");
+    }
 }
 
 #[test]

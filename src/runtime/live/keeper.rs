@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::timings::Timings;
-use crate::event::Record;
 use crate::phy::{Acquisition, SlotReport};
 use crate::radio::RadioClock;
 use crate::runtime::cut::Cut;
@@ -142,18 +141,11 @@ impl Keeper {
                 }
                 reference.renumber(cut.tracked, announced);
             }
-            let announcer = match heard.record {
-                Record::Ssb(ssb) => {
-                    let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
-                    let now = self.rates.duration(cut.start);
-                    Some(
-                        self.keeping
-                            .selector
-                            .hear(now, cut.timing, announced, ssb, rsrp_dbm),
-                    )
-                }
-                _ => None,
-            };
+            let announcer = heard.record.announcement().map(|ssb| {
+                let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
+                let now = self.rates.duration(cut.start);
+                (self.keeping.selector).hear(now, cut.timing, announced, ssb, rsrp_dbm)
+            });
             if announcer.map(Source::Radio) == Some(self.choice.source) {
                 guides = std::slice::from_ref(heard);
             }

@@ -176,13 +176,13 @@ struct Bench<'a> {
     now: i64,
 }
 
-pub(super) fn trial<'a>(link: &'a Link, formats: &'a [Format]) -> Trial<'a> {
+pub(super) fn trial<'a>(link: &'a Link, phy: &NrPhy, formats: &'a [Format]) -> Trial<'a> {
     let antennas = link.settings.channel.antennas.into();
     let mut bench = Bench {
         link,
         medium: link.medium(),
         receiver: match link.settings.ideal {
-            true => Receiver::Ideal(Box::new(IdealReceiver::new(link.phy.0.clone(), antennas))),
+            true => Receiver::Ideal(Box::new(IdealReceiver::new(phy.0.clone(), antennas))),
             false => Receiver::Real(link.phy.decoder(antennas)),
         },
         combiner: link.phy.combiner(),

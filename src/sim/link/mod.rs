@@ -1,6 +1,7 @@
 //! One link, from the real transmitter through a channel to the real receiver.
 
 pub(super) mod data;
+mod lte;
 mod medium;
 pub(crate) mod settings;
 mod signals;
@@ -15,20 +16,26 @@ use super::results::{Curve, Point};
 use super::sweep::{Experiment, Stopping, Trial};
 use super::tally::{Metric, Tally};
 use crate::config::Config;
-use crate::config::nr::{NrConfig, Procedures};
 use crate::fec::crc::Crc;
+use crate::lte::LtePhy;
 use crate::nr::{self, NrPhy, Plan};
+use crate::phy::Phy;
 use crate::time::Slot;
 
 /// What a trial draws its transmission from.
 enum Repertoire {
-    Data(Vec<data::Format>),
+    Data(NrPhy, Vec<data::Format>),
+    LteData(lte::Format),
+    Feedback(NrPhy, Vec<Slot>),
     Slots(Vec<Slot>),
 }
 
 /// Settings that have been checked against a configuration.
 pub(crate) struct Link {
-    phy: NrPhy,
+    config: Config,
+    phy: Box<dyn Phy>,
+    /// The same again if it is NR, which has more to simulate.
+    nr: Option<NrPhy>,
     settings: Settings,
     repertoire: Repertoire,
 }
@@ -38,20 +45,22 @@ fn pick<T: Copy>(choices: &[T], random: &mut Rng) -> T {
 }
 
 /// Those of a whole cycle of frame numbers that `suit`.
-fn slots(phy: &NrPhy, suit: impl Fn(Slot) -> bool) -> Vec<Slot> {
-    let cycle = phy.0.timing.numerology.slots_per_cycle() as i64;
+fn slots(phy: &dyn Phy, suit: impl Fn(Slot) -> bool) -> Vec<Slot> {
+    let cycle = phy.timing().numerology.slots_per_cycle() as i64;
     (0..cycle).map(Slot).filter(|&slot| suit(slot)).collect()
 }
 
-fn check(config: &NrConfig, settings: &Settings) -> Result<(), String> {
+fn check(config: &Config, settings: &Settings) -> Result<(), String> {
     let traffic = &settings.traffic;
     let is_for_data = settings.ideal || traffic.interferer.is_some() || traffic.transmissions > 1;
-    if usize::from(traffic.pool) >= config.pools.len() {
+    if usize::from(traffic.pool) >= config.pool_count() {
         Err(format!(
             "--pool {} does not exist\n  help: the configuration has {}, counted from 0",
             traffic.pool,
-            config.pools.len()
+            config.pool_count()
         ))
+    } else if config.nr().is_some() && traffic.format != 0 {
+        Err("--format is a field of LTE's SCI\n  help: for NR, see --mcs-table-index".into())
     } else if is_for_data && !settings.subject.carries_data() {
         Err("--ideal, --interferer and --transmissions need a PSSCH\n  \
              help: simulate pssch, sci2 or pscch, or leave them out"
@@ -67,44 +76,66 @@ fn check(config: &NrConfig, settings: &Settings) -> Result<(), String> {
     }
 }
 
+fn some_slots(
+    phy: &dyn Phy,
+    suit: impl Fn(Slot) -> bool,
+    table: &str,
+) -> Result<Vec<Slot>, String> {
+    let problem =
+        || format!("the configuration has no slot for that\n  help: add a [{table}] table");
+    Some(slots(phy, suit))
+        .filter(|slots| !slots.is_empty())
+        .ok_or_else(problem)
+}
+
+fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<Repertoire, String> {
+    let (config, pool) = (&phy.0.config, usize::from(settings.traffic.pool));
+    Ok(match settings.subject {
+        Subject::Pssch | Subject::Sci2 | Subject::Pscch => {
+            Repertoire::Data(NrPhy(phy.0.clone()), data::formats(phy, settings)?)
+        }
+        Subject::Psbch | Subject::Ssb => {
+            let suit =
+                |slot| nr::ssb_allocation(config, slot).is_some() && nr::ssb_fits_tdd(config, slot);
+            Repertoire::Slots(some_slots(phy, suit, "sync")?)
+        }
+        Subject::Psfch => {
+            let suit = |slot| phy.0.has_psfch(pool, slot) == Some(true);
+            Repertoire::Feedback(NrPhy(phy.0.clone()), some_slots(phy, suit, "pool.psfch")?)
+        }
+        Subject::Noise => Repertoire::Slots(slots(phy, |_| true)),
+    })
+}
+
+fn lte_repertoire(phy: &LtePhy, settings: &Settings) -> Result<Repertoire, String> {
+    lte::check(settings)?;
+    Ok(match settings.subject.carries_data() {
+        true => Repertoire::LteData(lte::Format::new(phy, settings)?),
+        // An SLSS is looked for in every subframe, so it needs no [sync].
+        false => Repertoire::Slots(slots(phy, |_| true)),
+    })
+}
+
 impl Link {
     /// The error names the flag to change.
     pub(crate) fn new(config: &Config, settings: Settings) -> Result<Self, String> {
-        let Config::Nr(config) = config else {
-            return Err(
-                "this configuration is for LTE, and links are simulated for NR\n  \
-                        help: give one such as n47-20mhz"
-                    .into(),
-            );
-        };
         check(config, &settings)?;
-        let plan = Plan::new(config.clone(), config.carrier.usual_fft_size());
-        let phy = NrPhy(Arc::new(plan));
-        let some_slots = |suit: &dyn Fn(Slot) -> bool, table: &str| match slots(&phy, suit) {
-            slots if slots.is_empty() => Err(format!(
-                "the configuration has no slot for that\n  help: add a [{table}] table"
-            )),
-            slots => Ok(Repertoire::Slots(slots)),
-        };
-        let pool = usize::from(settings.traffic.pool);
-        let repertoire = match settings.subject {
-            Subject::Pssch | Subject::Sci2 | Subject::Pscch => {
-                Repertoire::Data(data::formats(&phy, &settings)?)
+        let fft_size = config.carrier().usual_fft_size();
+        let (repertoire, nr, phy): (_, _, Box<dyn Phy>) = match config {
+            Config::Nr(config) => {
+                let phy = NrPhy(Arc::new(Plan::new(config.clone(), fft_size)));
+                let same = NrPhy(phy.0.clone());
+                (nr_repertoire(&phy, &settings)?, Some(same), Box::new(phy))
             }
-            Subject::Psbch | Subject::Ssb => some_slots(
-                &|slot| {
-                    nr::ssb_allocation(config, slot).is_some() && nr::ssb_fits_tdd(config, slot)
-                },
-                "sync",
-            )?,
-            Subject::Psfch => some_slots(
-                &|slot| phy.0.has_psfch(pool, slot) == Some(true),
-                "pool.psfch",
-            )?,
-            Subject::Noise => Repertoire::Slots(slots(&phy, |_| true)),
+            Config::Lte(config) => {
+                let phy = LtePhy::new(config.clone(), fft_size);
+                (lte_repertoire(&phy, &settings)?, None, Box::new(phy))
+            }
         };
         Ok(Self {
+            config: config.clone(),
             phy,
+            nr,
             settings,
             repertoire,
         })
@@ -115,17 +146,18 @@ impl Link {
     }
 
     fn medium(&self) -> Medium<'_> {
-        Medium::new(&self.phy, self.phy.0.config.carrier, &self.settings.channel)
+        Medium::new(&*self.phy, self.config.carrier(), &self.settings.channel)
     }
 
     /// The link's curve, with no trials yet.
     pub(crate) fn curve(&self, snrs_db: &[f64], seed: u64, stopping: Stopping) -> Curve {
         let has_interferer = self.settings.traffic.interferer.is_some();
         // Shards of different configurations or releases must not merge.
-        let config = NrConfig {
-            procedures: Procedures::default(),
-            ..self.phy.0.config.clone()
-        };
+        let mut config = self.config.clone();
+        match &mut config {
+            Config::Nr(config) => config.procedures = Default::default(),
+            Config::Lte(config) => config.procedures = Default::default(),
+        }
         let fingerprint = (format!("{config:?}").bytes()).fold(0, |sum, byte| {
             Crc::Crc24C.of_bits(u128::from(sum) << 8 | u128::from(byte), 32)
         });
@@ -159,10 +191,11 @@ impl Link {
 impl Experiment for Link {
     fn trial(&self) -> Trial<'_> {
         match (&self.repertoire, self.settings.subject) {
-            (Repertoire::Data(formats), _) => data::trial(self, formats),
+            (Repertoire::Data(phy, formats), _) => data::trial(self, phy, formats),
+            (Repertoire::LteData(format), _) => lte::trial(self, format),
             (Repertoire::Slots(slots), Subject::Psbch) => signals::psbch(self, slots),
             (Repertoire::Slots(slots), Subject::Ssb) => signals::search(self, slots),
-            (Repertoire::Slots(slots), Subject::Psfch) => signals::feedback(self, slots),
+            (Repertoire::Feedback(phy, slots), _) => signals::feedback(self, phy, slots),
             (Repertoire::Slots(slots), _) => signals::noise(self, slots),
         }
     }

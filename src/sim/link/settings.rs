@@ -96,6 +96,9 @@ pub(crate) struct Traffic {
     /// 0 is the 64QAM table; 1 and 2 are the pool's additional_mcs_tables
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub(crate) mcs_table_index: u8,
+    /// LTE's transmission format: 1 is Release 15, with rate matching and 64QAM
+    #[arg(long, value_name = "0|1", default_value_t = 0, value_parser = value_parser!(u8).range(..=1))]
+    pub(crate) format: u8,
     /// DM-RS symbols in a slot [default: the most that the pool has]
     #[arg(long, value_name = "N")]
     pub(crate) dmrs: Option<usize>,
@@ -108,7 +111,7 @@ pub(crate) struct Traffic {
     /// Which of the pool's slots to send in
     #[arg(long, value_enum, default_value_t)]
     pub(crate) slots: Slots,
-    /// Transmissions of a block at most, with redundancy versions 0, 2, 3, 1
+    /// Transmissions of a block at most, with redundancy versions 0, 2, 3, 1. LTE has up to 2
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=32))]
     pub(crate) transmissions: u8,
     /// Add a second transmitter, with its own payload, cover, fading and offsets
@@ -196,6 +199,7 @@ impl Settings {
             Subject::Psfch => "PSFCH".into(),
             Subject::Noise => "Noise".into(),
         }];
+        parts.extend((traffic.format == 1).then(|| "format 1".into()));
         parts.push(channel.propagation());
         parts.extend((channel.antennas == 2).then(|| "2 antennas".into()));
         let transmissions = traffic.transmissions;

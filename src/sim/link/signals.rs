@@ -3,23 +3,27 @@
 use fastrand::Rng;
 
 use super::{Link, pick};
-use crate::event::{Psfch, Record, Ssb};
+use crate::config::Config;
+use crate::event::{LteSsb, Psfch, Record, Ssb};
 use crate::nr::{self, NrPhy};
-use crate::phy::{Heard, Phy, SlotReport, SlotSamples};
+use crate::phy::{Heard, SlotReport, SlotSamples};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
 use crate::time::{Slot, SlotNumber};
 
 /// A search covers what `pc5 decode` does, or more if the offset needs it.
 const USUAL_MAX_CFO_HZ: f64 = 30e3;
-const SLSS_IDS: u16 = 672;
 
-fn random_ssb(phy: &NrPhy, random: &mut Rng) -> Record {
-    Record::Ssb(Ssb {
-        slss_id: random.u16(..SLSS_IDS),
+fn random_ssb(config: &Config, random: &mut Rng) -> Record {
+    let ssb = Ssb {
+        slss_id: random.u16(..2 * config.timing_rules().first_out_of_coverage_id()),
         in_coverage: random.bool(),
-        tdd_config: nr::tdd_indication(&phy.0.config),
-    })
+        tdd_config: config.nr().map_or(0, nr::tdd_indication),
+    };
+    match config {
+        Config::Nr(_) => Record::Ssb(ssb),
+        Config::Lte(config) => Record::LteSsb(LteSsb::announcing(ssb, config.carrier.prbs)),
+    }
 }
 
 fn max_cfo_hz(link: &Link) -> f32 {
@@ -31,7 +35,7 @@ pub(super) fn psbch<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
     let (mut medium, mut report) = (link.medium(), link.phy.report());
     let mut decoder = link.phy.decoder(link.antennas());
     Box::new(move |snr_db, random, tally| {
-        let (slot, record) = (pick(slots, random), random_ssb(&link.phy, random));
+        let (slot, record) = (pick(slots, random), random_ssb(&link.config, random));
         let mut path = medium.path(0.0, random);
         medium.open_slot(0);
         medium.send(&mut path, slot, &record, &[]);
@@ -54,7 +58,7 @@ pub(super) fn search<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
     let mut decoder = link.phy.decoder(link.antennas());
     let (span, timing) = (searcher.span(), link.phy.timing());
     Box::new(move |snr_db, random, tally| {
-        let (slot, record) = (pick(slots, random), random_ssb(&link.phy, random));
+        let (slot, record) = (pick(slots, random), random_ssb(&link.config, random));
         let mut path = medium.path(0.0, random);
         // Clear of the window's edges, where the block would be the next window's to find.
         let start = span.before + timing.fft_size + random.usize(..span.hop / 2);
@@ -126,10 +130,10 @@ fn count_false_feedback(
     );
 }
 
-pub(super) fn feedback<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
+pub(super) fn feedback<'a>(link: &'a Link, phy: &NrPhy, slots: &'a [Slot]) -> Trial<'a> {
     let (mut medium, mut report) = (link.medium(), link.phy.report());
     let mut decoder = link.phy.decoder(link.antennas());
-    let resources = resources(&link.phy, link.settings.traffic.pool);
+    let resources = resources(phy, link.settings.traffic.pool);
     Box::new(move |snr_db, random, tally| {
         let (slot, mut sent) = (pick(slots, random), pick(&resources, random));
         sent.ack = random.bool();
@@ -159,7 +163,10 @@ pub(super) fn noise<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
     let mut searcher = link.phy.searcher(link.antennas(), max_cfo_hz(link));
     let mut decoder = link.phy.decoder(link.antennas());
     let (span, pool) = (searcher.span(), link.settings.traffic.pool);
-    let resources = resources(&link.phy, pool);
+    let resources = link
+        .nr
+        .as_ref()
+        .map_or(Vec::new(), |phy| resources(phy, pool));
     Box::new(move |snr_db, random, tally| {
         medium.open_window(span.len(), span.before);
         medium.receive(None, snr_db, random);
@@ -171,7 +178,12 @@ pub(super) fn noise<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
             decoder.decode(SlotSamples { start, ..samples }, &mut report);
             is_fooled |= (report.heard.iter())
                 .any(|heard| heard.announced_slot.is_some() || !heard.payload.is_empty());
-            if link.phy.0.has_psfch(pool.into(), slot) == Some(true) {
+            if link
+                .nr
+                .as_ref()
+                .and_then(|phy| phy.0.has_psfch(pool.into(), slot))
+                == Some(true)
+            {
                 count_false_feedback(&report, &resources, None, tally);
             }
         }

@@ -2,7 +2,7 @@
 //!
 //! A [`Link`] holds all that is sent to one destination and all that a unicast peer sends us; a
 //! [`Listener`] receives one channel of one groupcast or broadcast sender. Every `now` is
-//! monotonic air time.
+//! monotonic air time. LTE has other PDUs and no links; its layer 2 is in `lte`.
 
 mod channel;
 mod context;
@@ -10,6 +10,7 @@ mod counters;
 mod handshake;
 mod link;
 mod listener;
+pub(super) mod lte;
 mod mac_pdu;
 mod pdcp;
 mod prioritisation;

@@ -1,15 +1,16 @@
-//! Which S-SSB a radio sends, and in which slots (TS 38.331 5.8.5.3, 5.8.9.4.3).
+//! Which S-SSB a radio sends, and in which slots (TS 38.331 5.8.5.3, 5.8.9.4.3). LTE has
+//! the same rules with half as many IDs (TS 36.331 5.10.7.3).
 
 use super::Source;
+use crate::config::Config;
+use crate::config::lte::{LteConfig, SYNC_PERIOD_SUBFRAMES};
 use crate::config::nr::NrConfig;
+use crate::config::timing::TimingRules;
 use crate::event::Ssb;
 use crate::nr;
 use crate::time::Slot;
 
-/// The first ID of the out-of-coverage set (TS 38.211 8.4.2.1).
-const OUT_OF_COVERAGE: u16 = 336;
-
-/// The slots of one 160 ms period in which an S-SSB can be sent. LTE has none here.
+/// The slots of one 160 ms period in which an S-SSB can be sent.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct BeaconSlots {
     /// For each slot, its allocation.
@@ -20,6 +21,23 @@ pub(crate) struct BeaconSlots {
 }
 
 impl BeaconSlots {
+    pub(crate) fn of(config: &Config) -> Self {
+        match config {
+            Config::Nr(config) => Self::new(config),
+            Config::Lte(config) => Self::of_lte(config),
+        }
+    }
+
+    fn of_lte(config: &LteConfig) -> Self {
+        let offsets = &config.sync_offsets;
+        let allocation = |subframe| Some(offsets.iter().position(|&it| it == subframe)? as u8);
+        Self {
+            period: (0..SYNC_PERIOD_SUBFRAMES).map(allocation).collect(),
+            usable: [0, 1, 2].map(|index| index < offsets.len()),
+            tdd_config: 0,
+        }
+    }
+
     pub(crate) fn new(config: &NrConfig) -> Self {
         let slots = 160 * config.carrier.numerology.slots_per_ms() as i64;
         let allocation =
@@ -67,13 +85,15 @@ impl Beacon {
     pub(super) fn of(
         source: Source,
         slots: &BeaconSlots,
-        cell_id: u16,
+        rules: &TimingRules,
         own_id: u16,
     ) -> Option<Self> {
         let (slss_id, allocation, in_coverage) = match source {
             Source::None | Source::Clock => return None,
-            Source::Radio(heard) => return Some(Self::relaying(heard.ssb, heard.allocation)),
-            Source::Cell => (cell_id, 0, true),
+            Source::Radio(heard) => {
+                return Some(Self::relaying(heard.ssb, heard.allocation, rules));
+            }
+            Source::Cell => (rules.cell_slss_id, 0, true),
             Source::Gnss if slots.has(2) => (0, 2, false),
             Source::Gnss => (0, 0, true),
             Source::Own => (own_id, slots.own_allocation()?, false),
@@ -87,11 +107,12 @@ impl Beacon {
     }
 
     /// What a follower of `heard` sends.
-    pub(super) fn relaying(heard: Ssb, allocation: Option<u8>) -> Self {
+    pub(super) fn relaying(heard: Ssb, allocation: Option<u8>, rules: &TimingRules) -> Self {
+        let out_of_coverage = rules.first_out_of_coverage_id();
         let slss_id = match heard.slss_id {
-            id if heard.in_coverage || id >= OUT_OF_COVERAGE => id,
-            _ if allocation == Some(2) => OUT_OF_COVERAGE + 1,
-            id => id + OUT_OF_COVERAGE,
+            id if heard.in_coverage || id >= out_of_coverage => id,
+            _ if allocation == Some(2) => out_of_coverage + 1,
+            id => id + out_of_coverage,
         };
         Self {
             ssb: Ssb {

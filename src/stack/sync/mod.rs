@@ -1,4 +1,5 @@
 //! Choosing a timing reference (TS 38.331 5.8.6), and the S-SSB that passes it on (5.8.5).
+//! LTE does the same with its SLSS (TS 36.331 5.10.7, 5.10.8).
 //!
 //! The [`Selector`] knows the radios that it hears only by what they announce and by the number of
 //! the timing that they were heard on. Where those timings lie in the samples is the runtime's.
@@ -92,11 +93,12 @@ pub(crate) struct Selector {
 impl Selector {
     pub(crate) fn new(rules: TimingRules, policy: Policy, slots: BeaconSlots, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
+        let first_id = rules.first_out_of_coverage_id();
         let mut selector = Self {
             rules,
             policy,
             slots,
-            own_slss_id: random.u16(338..=671),
+            own_slss_id: random.u16(first_id + 2..=2 * first_id - 1),
             random,
             candidates: Vec::with_capacity(MAX_CANDIDATES),
             source: Source::None,
@@ -341,20 +343,15 @@ impl Selector {
             ssb, allocation, ..
         }: Announcer,
     ) -> bool {
-        let own = Beacon::of(Source::Own, &self.slots, 0, self.own_slss_id);
-        let echo = own.map(|own| Beacon::relaying(own.ssb, Some(own.allocation)));
+        let own = Beacon::of(Source::Own, &self.slots, &self.rules, self.own_slss_id);
+        let echo = own.map(|own| Beacon::relaying(own.ssb, Some(own.allocation), &self.rules));
         self.policy == Policy::Auto
             && echo.is_some_and(|echo| (echo.ssb, Some(echo.allocation)) == (ssb, allocation))
     }
 
     /// What we announce, whether or not it is being sent.
     fn identity(&self) -> Option<Beacon> {
-        Beacon::of(
-            self.source,
-            &self.slots,
-            self.rules.cell_slss_id,
-            self.own_slss_id,
-        )
+        Beacon::of(self.source, &self.slots, &self.rules, self.own_slss_id)
     }
 
     fn sending(&self) -> Option<Beacon> {
@@ -397,7 +394,7 @@ impl Selector {
     fn distrust_followers(&mut self, now: Duration) {
         let relayed = self
             .identity()
-            .map(|ours| Beacon::relaying(ours.ssb, Some(ours.allocation)));
+            .map(|ours| Beacon::relaying(ours.ssb, Some(ours.allocation), &self.rules));
         self.echo = relayed.map(|echo| (echo, now + ECHO));
     }
 

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::config::timing::{SyncPriority, TimingRules};
+use crate::config::timing::{Rat, SyncPriority, TimingRules};
 use crate::event::Ssb;
 
 /// The group of radios whose timing comes from neither GNSS nor a cell, or by a long way.
@@ -58,10 +58,18 @@ impl Source {
             Self::Cell => return cell,
             Self::Radio(announcer) => announcer,
         };
+        // With GNSS first, LTE ranks a cell's radios beside those of GNSS (TS 36.331 5.10.8.2).
+        let cell = match (rules.rat, rules.priority) {
+            (Rat::Lte, SyncPriority::Gnss) => Some(gnss),
+            _ => cell,
+        };
+        let out_of_coverage = rules.first_out_of_coverage_id();
         let group = match (ssb.slss_id, ssb.in_coverage) {
             (0, in_coverage) if in_coverage || allocation == Some(2) => Some(gnss + 1),
-            (0 | 337, false) => Some(gnss + 2),
-            (1..=335, in_coverage) => cell.map(|cell| cell + 2 - u8::from(in_coverage)),
+            (id, false) if id == 0 || id == out_of_coverage + 1 => Some(gnss + 2),
+            (id, in_coverage) if id < out_of_coverage => {
+                cell.map(|cell| cell + 2 - u8::from(in_coverage))
+            }
             _ => None,
         };
         Some(group.unwrap_or(OTHER_RADIOS))

@@ -127,9 +127,13 @@ fn a_chain_announces_what_the_clause_gives() {
             ],
         ),
     ] {
-        let first = Beacon::of(head, &slots(allocations), 17, 400);
+        let rules = TimingRules {
+            cell_slss_id: 17,
+            ..TimingRules::default()
+        };
+        let first = Beacon::of(head, &slots(allocations), &rules, 400);
         let chain = std::iter::successors(first, |heard| {
-            Some(Beacon::relaying(heard.ssb, Some(heard.allocation)))
+            Some(Beacon::relaying(heard.ssb, Some(heard.allocation), &rules))
         });
         let chain: Vec<_> = chain
             .take(4)
@@ -385,4 +389,55 @@ fn two_radios_that_gave_way_to_each_other_soon_agree() {
         simulate(&mut nodes, 0..4000, |_, _| Some(-70.0), |_, _| false);
         assert_eq!(nodes[0].offset, nodes[1].offset, "seed {seed}");
     }
+}
+
+fn lte_selector(offsets: &str) -> Selector {
+    let text =
+        include_str!("../../../firmware-config/lte-slss-10mhz.toml").replace("[0, 80]", offsets);
+    let config = crate::config::Config::parse(&text, "test").unwrap();
+    Selector::new(
+        config.timing_rules(),
+        Policy::Auto,
+        BeaconSlots::of(&config),
+        1,
+    )
+}
+
+#[test]
+fn lte_relays_with_its_own_ids_and_ranks_each_hop() {
+    for (offsets, head, expected) in [
+        (
+            "[5, 85]",
+            Source::Gnss,
+            [(0, 5, 1), (0, 85, 2), (168, 5, 6), (168, 85, 6)],
+        ),
+        (
+            "[5, 85, 9]",
+            Source::Gnss,
+            [(0, 9, 1), (169, 85, 2), (169, 5, 2), (169, 85, 2)],
+        ),
+        (
+            "[5, 85]",
+            Source::Cell,
+            [(1, 5, 1), (1, 85, 2), (169, 5, 2), (169, 85, 2)],
+        ),
+    ] {
+        let Selector { rules, slots, .. } = lte_selector(offsets);
+        let chain = std::iter::successors(Beacon::of(head, &slots, &rules, 0), |heard| {
+            Some(Beacon::relaying(heard.ssb, Some(heard.allocation), &rules))
+        });
+        let describe = |Beacon { ssb, allocation }| {
+            let allocation = Some(allocation);
+            let subframe = (160..320).find(|&n| slots.allocation_at(Slot(n)) == allocation);
+            let announcer = Announcer {
+                timing: 1,
+                ssb,
+                allocation,
+            };
+            let group = Source::Radio(announcer).group(&rules);
+            (ssb.slss_id, subframe.unwrap() - 160, group.unwrap())
+        };
+        assert_eq!(Vec::from_iter(chain.take(4).map(describe)), expected);
+    }
+    assert!((170..=335).contains(&lte_selector("[0]").own_slss_id));
 }

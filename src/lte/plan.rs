@@ -1,0 +1,69 @@
+//! What follows from a configuration, for those who choose what to send.
+
+use super::sci::Assignment;
+use super::subframes::Subframes;
+use super::transport::Format;
+use super::{modulator, pool};
+use crate::config::lte::LteConfig;
+use crate::event::{LtePssch, LteSci};
+use crate::time::Slot;
+
+pub(crate) struct Plan {
+    pub(crate) config: LteConfig,
+    subframes: Vec<Subframes>,
+}
+
+impl Plan {
+    pub(crate) fn new(config: LteConfig) -> Self {
+        let subframes = |pool| Subframes::new(pool, &config.sync_offsets);
+        Self {
+            subframes: config.pools.iter().map(subframes).collect(),
+            config,
+        }
+    }
+
+    pub(crate) fn subframes(&self, pool: usize) -> &Subframes {
+        &self.subframes[pool]
+    }
+
+    /// The width of a PSSCH on that many sub-channels, if the pool has them.
+    pub(crate) fn data_prbs(&self, pool: usize, subchannels: u8) -> Option<usize> {
+        Some(pool::data_prbs(&self.config.pools[pool], 0, subchannels.into())?.len())
+    }
+
+    /// The size of a block, if its first transmission can be decoded without the second.
+    pub(crate) fn block_bytes(&self, pool: usize, width: u8, format: u8, mcs: u8) -> Option<usize> {
+        let sci = LteSci {
+            format,
+            mcs,
+            ..LteSci::default()
+        };
+        let prbs = self.data_prbs(pool, width)?;
+        let format = Format::new(&sci, prbs).filter(|_| Format::decodes_alone(&sci, prbs))?;
+        Some(format.payload_bits / 8)
+    }
+
+    /// The SCI's `frequency_assignment` for a block whose other transmission starts there.
+    pub(crate) fn frequency_assignment(&self, pool: usize, width: u8, other_subchannel: u8) -> u16 {
+        let assignment = Assignment {
+            subchannels: width.into(),
+            other_subchannel: other_subchannel.into(),
+        };
+        assignment.emit(self.config.pools[pool].subchannels)
+    }
+
+    /// Where the block's other transmission lies: how many logical subframes later, and its first
+    /// sub-channel.
+    pub(crate) fn other_transmission(&self, pssch: &LtePssch) -> Option<(i64, u8)> {
+        let (sci, pool) = (pssch.sci1, self.config.pools.get(usize::from(pssch.pool))?);
+        let assignment = Assignment::parse(sci.frequency_assignment, pool.subchannels)?;
+        let gap = i64::from(sci.time_gap);
+        let offset = if sci.retransmission == 0 { gap } else { -gap };
+        (gap > 0).then_some((offset, assignment.other_subchannel as u8))
+    }
+
+    /// As [`Phy::complete`](crate::phy::Phy::complete).
+    pub(crate) fn complete(&self, slot: Slot, pssch: &mut LtePssch) -> Result<(), String> {
+        modulator::complete_pssch(self, slot, pssch)
+    }
+}

@@ -1,0 +1,240 @@
+//! Why the radio did what it did. `docs/mode2.md` describes each of these as an event.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::stack::layer2::LinkFailure;
+use crate::stack::{Destination, Layer2Id};
+use crate::time::{Numerology, Slot};
+
+/// Sub-channels in one slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Place {
+    pub(crate) pool: u8,
+    pub(crate) dfn: u16,
+    pub(crate) slot: u8,
+    pub(crate) subchannel: u8,
+    pub(crate) subchannels: u8,
+}
+
+impl Place {
+    pub(super) fn new(
+        pool: usize,
+        slot: Slot,
+        numerology: Numerology,
+        subchannel: u8,
+        width: u8,
+    ) -> Self {
+        Self {
+            pool: pool as u8,
+            dfn: slot.dfn(numerology),
+            slot: slot.in_frame(numerology),
+            subchannel,
+            subchannels: width,
+        }
+    }
+}
+
+/// Each reason is written as its name in an event, and as its words in a log.
+macro_rules! reasons {
+    ($($name:ident: $words:literal,)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+        #[serde(rename_all = "snake_case")]
+        pub(crate) enum Reason { $($name,)+ }
+
+        impl fmt::Display for Reason {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(match self { $(Self::$name => $words,)+ })
+            }
+        }
+    };
+}
+
+reasons! {
+    NewData: "new data",
+    Retransmission: "a retransmission",
+    Reevaluation: "another radio has reserved it",
+    Preemption: "more urgent traffic has reserved it",
+    HalfDuplex: "the slot is needed for listening",
+    Counter: "its reselection counter ran out",
+    Unused: "it was not used",
+    LeftPool: "its next subframe is not one of the pool's",
+    TooSmall: "a packet needs more sub-channels",
+    Reconfigured: "the pool or the timing changed",
+    MaxTransmissions: "it was sent as often as allowed",
+    DelayBudget: "its delay budget ran out",
+    Congestion: "the channel occupancy is at its limit",
+    LinkFailure: "its link failed",
+    NoOwnId: "this radio has no layer-2 ID; give --l2-id",
+    NoPool: "no pool may be sent in; set mode2.transmit, or for LTE mode4.transmit, in one",
+    NoFormat: "no PSSCH is legal in the pool; check the limits of [link], and for NR dmrs_patterns",
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(crate) enum Decision {
+    ResourceSelected {
+        reason: Reason,
+        destination: Destination,
+        priority: u8,
+        resource: Place,
+        period_ms: u16,
+        window_slots: u16,
+        candidates: u16,
+        available: u16,
+        threshold_raised_db: u16,
+    },
+    ResourceWidened {
+        destination: Destination,
+        resource: Place,
+    },
+    ResourceDropped {
+        reason: Reason,
+        destination: Destination,
+        resource: Place,
+    },
+    GrantKept {
+        destination: Destination,
+        counter: u8,
+    },
+    GrantEnded {
+        reason: Reason,
+        destination: Destination,
+    },
+    FixedGrantEnded {
+        reason: Reason,
+    },
+    BlockAbandoned {
+        reason: Reason,
+        destination: Destination,
+        harq_id: u8,
+        transmissions: u8,
+    },
+    CannotSend {
+        reason: Reason,
+        destination: Destination,
+    },
+    FeedbackConflict {
+        sent: bool,
+        to_send: u16,
+        to_hear: u16,
+    },
+    LinkFailure {
+        peer: Layer2Id,
+        cause: LinkFailure,
+    },
+    McsChanged {
+        peer: Layer2Id,
+        mcs: u8,
+        mcs_table_index: u8,
+        snr_db: f32,
+    },
+    ChannelLoad {
+        pool: u8,
+        cbr: f32,
+        cr: f32,
+    },
+    CongestionLevel {
+        pool: u8,
+        priority: u8,
+        limit: Option<usize>,
+        cbr: Option<f32>,
+    },
+    CongestionLimit {
+        pool: u8,
+        priority: u8,
+        cr: f32,
+        cr_limit: f32,
+    },
+}
+
+impl Decision {
+    /// Whether it is part of ordinary running, and so can come many times a second.
+    pub(crate) fn is_routine(&self) -> bool {
+        !matches!(
+            self,
+            Self::CannotSend { .. }
+                | Self::FixedGrantEnded { .. }
+                | Self::LinkFailure { .. }
+                | Self::CongestionLimit { .. }
+        )
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            pool,
+            dfn,
+            slot,
+            subchannel,
+            subchannels,
+        } = self;
+        let last = subchannel + subchannels - 1;
+        write!(
+            f,
+            "sub-channels {subchannel}-{last} of pool {pool} at {dfn}:{slot}"
+        )
+    }
+}
+
+impl fmt::Display for Decision {
+    #[rustfmt::skip]
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::ResourceSelected { reason, destination, resource, candidates, available, .. } => {
+                let id = destination.id;
+                write!(f, "chose {resource} for {id} ({reason}), {available} of {candidates} free")
+            }
+            Self::ResourceDropped { reason, resource, .. } => {
+                write!(f, "gave up {resource}: {reason}")
+            }
+            Self::ResourceWidened { resource, .. } => {
+                write!(f, "widened a resource to {resource}: more data has come")
+            }
+            Self::FixedGrantEnded { reason } => write!(f, "ended the fixed grant: {reason}"),
+            Self::GrantKept { destination, counter } => {
+                write!(f, "kept the grant for {} for {counter} more blocks", destination.id)
+            }
+            Self::GrantEnded { reason, destination } => {
+                write!(f, "ended the grant for {}: {reason}", destination.id)
+            }
+            Self::BlockAbandoned { reason, destination, transmissions, .. } => {
+                let id = destination.id;
+                write!(f, "gave up a block for {id} after {transmissions} transmissions: {reason}")
+            }
+            Self::CannotSend { reason, destination } => {
+                write!(f, "cannot send to {}: {reason}", destination.id)
+            }
+            Self::FeedbackConflict { sent, to_send, to_hear } => {
+                let choice = if sent { "sent" } else { "listened" };
+                write!(f, "had {to_send} PSFCH to send and {to_hear} to hear, and {choice}")
+            }
+            Self::LinkFailure { peer, cause } => {
+                let why = match cause {
+                    LinkFailure::Silence => "the peer does not answer",
+                    LinkFailure::RetransmissionLimit => "RLC retransmitted too often",
+                    LinkFailure::PeerReset => "the peer reset its end, or restarted",
+                    LinkFailure::Evicted => "there are too many peers, or too many bytes held",
+                };
+                write!(f, "the link to {peer} was reset: {why}")
+            }
+            Self::McsChanged { peer, mcs, snr_db, .. } => {
+                write!(f, "the link to {peer} now bears MCS {mcs}, at {snr_db:.1} dB")
+            }
+            Self::ChannelLoad { pool, cbr, cr } => {
+                write!(f, "pool {pool} has a CBR of {cbr:.2} and a CR of {cr:.4}")
+            }
+            Self::CongestionLevel { pool, priority, limit: Some(limit), .. } => {
+                write!(f, "priority {priority} in pool {pool} is under congestion.limit[{limit}]")
+            }
+            Self::CongestionLevel { pool, priority, limit: None, .. } => {
+                write!(f, "priority {priority} in pool {pool} is under no congestion limit")
+            }
+            Self::CongestionLimit { pool, priority, cr_limit, .. } => {
+                write!(f, "priority {priority} in pool {pool} waits: CR is limited to {cr_limit}")
+            }
+        }
+    }
+}

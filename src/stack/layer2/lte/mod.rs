@@ -1,0 +1,14 @@
+//! Layer 2 of the LTE sidelink: PDCP, RLC UM and the SL-SCH MAC PDU. It has no links and no
+//! acknowledgements, and only the MAC header says whom a block is for.
+
+mod mac_pdu;
+mod pdcp;
+mod reassembly;
+mod receiver;
+mod rlc;
+mod sender;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use receiver::Receiver;
+pub(crate) use sender::{Room, Sender, Shortfall};

@@ -1,0 +1,144 @@
+//! Passing good blocks up, once each, and what they tell about their senders.
+
+use std::time::Duration;
+
+use super::adaptation::CSI_REQUEST;
+use super::sender::{Moment, slot_time};
+use super::{NrUe, adaptation};
+use crate::event::{CastType, Measurements, Pssch, Record, Sci2};
+use crate::nr;
+use crate::phy::SlotReport;
+use crate::stack::journal::Counter;
+use crate::stack::layer2::{CsiReport, Received};
+use crate::stack::{Layer2Id, power};
+
+/// Tells blocks apart. Each step is one-to-one, so a change within one word always shows.
+fn digest(block: &[u8]) -> u64 {
+    let mix =
+        |sum: u64, word: u64| (sum.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let (words, tail) = block.as_chunks();
+    let words = words.iter().map(|&word| u64::from_le_bytes(word));
+    words
+        .chain(tail.iter().map(|&byte| byte.into()))
+        .fold(block.len() as u64, mix)
+}
+
+impl NrUe {
+    /// Also for slots that were heard on another timing, and so got no [`Self::handle_slot`].
+    pub(crate) fn deliver(&mut self, report: &SlotReport) {
+        let now = self.conditions.now;
+        for heard in report.heard.iter() {
+            let Record::Pssch(
+                pssch @ Pssch {
+                    sci2: Some(sci), ..
+                },
+            ) = &heard.record
+            else {
+                continue;
+            };
+            let block = &report.payloads[heard.payload.clone()];
+            if !self.addresses.may_want(sci) {
+                continue;
+            }
+            if !pssch.crc_ok || block.is_empty() {
+                // A block that failed has no full source ID, but its sender needs CSI the most.
+                if let Some(source) = self.sender.peers.sole_with(sci.source_id) {
+                    self.answer_csi_request(source, pssch, sci, heard.measurements);
+                }
+                continue;
+            }
+            // The contents count too: after a restart or a missed toggle the NDI looks unchanged.
+            let identity = (sci.ndi, digest(block));
+            let is_repeat = self.delivered.take(sci.process(), now) == Some(identity);
+            self.delivered.put(sci.process(), now, identity);
+            if is_repeat {
+                self.sender.journal.count(Counter::DuplicateBlocks);
+            } else if let Some(received) = self.layer2.receive(now, sci, block) {
+                self.sender.journal.count(Counter::BlocksReceived);
+                self.meet(received, pssch, sci, heard.measurements);
+                self.answer_csi_request(received.source, pssch, sci, heard.measurements);
+            }
+        }
+    }
+
+    fn answer_csi_request(
+        &mut self,
+        source: Layer2Id,
+        pssch: &Pssch,
+        sci: &Sci2,
+        measurements: Measurements,
+    ) {
+        let (config, now) = (&self.plan.config, self.conditions.now);
+        if sci.format == CSI_REQUEST
+            && config.csi_rs.is_some()
+            && let Some(pool) = config.pools.get(usize::from(pssch.pool))
+            && let Some(table) = nr::mcs_table(pool, pssch.sci1.mcs_table_index)
+        {
+            // A rank of 2 would need a measurement of the CSI-RS itself.
+            let report = CsiReport {
+                rank: 1,
+                cqi: adaptation::cqi(table, measurements.snr_db),
+            };
+            let latency = slot_time(&self.plan) * config.procedures.mac.link.csi_latency_slots;
+            self.layer2
+                .queue_csi_report(now, source, report, now + latency);
+        }
+    }
+
+    fn meet(&mut self, received: Received, pssch: &Pssch, sci: &Sci2, measurements: Measurements) {
+        let (plan, now, index) = (&*self.plan, self.conditions.now, usize::from(pssch.pool));
+        let (rules, is_unicast) = (
+            &plan.config.procedures.mac.link,
+            sci.cast_type() == CastType::Unicast,
+        );
+        let Some(pool) = plan.config.pools.get(index) else {
+            return;
+        };
+        let peer = self.sender.peers.entry(received.source, now);
+        let is_new = !peer.is_neighbour(now);
+        peer.heard_at = Some(now);
+        peer.link.adaptation.hear(now, measurements.snr_db);
+        if let Some(heard) = self.heard {
+            let moment = Moment {
+                plan,
+                addresses: &self.addresses,
+                heard,
+                conditions: self.conditions,
+                slot: heard.after(self.lead + 1),
+                answers: false,
+            };
+            let borrows = is_unicast && sci.feedback;
+            let block = moment.passage(index, plan.pool_slots(index).index_from(heard), borrows);
+            peer.pairing.heard(plan, block, borrows);
+            if is_new {
+                self.sender.welcome(&moment, index);
+            }
+        }
+        if !is_unicast {
+            return;
+        }
+        let link = &mut self.sender.peers.entry(received.source, now).link;
+        if let Some(report) = received.csi {
+            link.adaptation.report_csi(now, report.cqi);
+            self.sender.journal.count(Counter::CsiReports);
+        }
+        if let Some((sent_dbm, rsrp_dbm)) = link.sent_dbm.zip(received.rsrp_dbm) {
+            link.path_loss_db = Some(sent_dbm - rsrp_dbm);
+        }
+        let measured_dbm = measurements.rsrp_dbfs + self.conditions.rx_full_scale_dbm;
+        let rsrp_dbm = power::filtered(pool.rules.power, link.rsrp_dbm, measured_dbm);
+        link.rsrp_dbm = Some(rsrp_dbm);
+        // A report is no reason for a report, or two radios would never fall silent.
+        let period = Duration::from_millis(rules.rsrp_report_period_ms);
+        if pool.rules.power.p0_dbm.is_some()
+            && received.rsrp_dbm.is_none()
+            && link
+                .rsrp_reported_at
+                .is_none_or(|then| now >= then + period)
+        {
+            link.rsrp_reported_at = Some(now);
+            self.layer2
+                .queue_rsrp_report(now, received.source, rsrp_dbm);
+        }
+    }
+}

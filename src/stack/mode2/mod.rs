@@ -1,0 +1,259 @@
+//! One radio's sidelink above the NR physical layer: Mode 2, HARQ and link control, with layer 2
+//! on top. `docs/mode2.md` describes what it does.
+
+mod adaptation;
+mod delivery;
+mod formats;
+mod harq;
+mod peers;
+mod pools;
+mod recent;
+mod responder;
+mod sender;
+#[cfg(test)]
+mod tests;
+mod turns;
+mod zone;
+
+pub(crate) use sender::FixedGrant;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::peers::PeerLink;
+use self::recent::Recent;
+use self::responder::{Responder, Rivals};
+use self::sender::{Moment, Sender};
+use super::congestion::LOAD_REPORT_PERIOD;
+use super::decision::{Decision, Reason};
+use super::journal::Counter;
+use super::layer2::Layer2;
+use super::power::Amplifier;
+use super::ue::{Conditions, Identity, Transmission};
+use super::{Addresses, Cast, Layer2Id, Packet};
+use crate::config::nr::Pool;
+use crate::event::Record;
+use crate::nr::Plan;
+use crate::phy::SlotReport;
+use crate::time::Slot;
+
+/// Reservations that have passed are swept out this often.
+const SWEEP_PERIOD: Duration = Duration::from_millis(8);
+
+pub(crate) struct NrUe {
+    plan: Arc<Plan>,
+    addresses: Addresses,
+    layer2: Layer2,
+    responder: Responder,
+    sender: Sender,
+    /// The NDI and a digest of the block that each process delivered last.
+    delivered: Recent<(u8, u64)>,
+    /// The last slot that was heard on the present timing.
+    heard: Option<Slot>,
+    conditions: Conditions,
+    /// How far ahead of `heard` feedback was last polled.
+    lead: i64,
+    load_reported_at: Duration,
+    swept_at: Duration,
+}
+
+impl NrUe {
+    pub(crate) fn new(plan: Arc<Plan>, Identity { addresses, seed }: Identity) -> Self {
+        // Nothing is sent from the stand-in, and nothing for it is let through.
+        let own = addresses.own.unwrap_or(Layer2Id::BROADCAST);
+        Self {
+            layer2: Layer2::new(&plan.config.procedures.layer2, own, &addresses.groups, seed),
+            responder: Responder::new(),
+            sender: Sender::new(&plan, &addresses, seed),
+            delivered: Recent::new(),
+            heard: None,
+            conditions: Conditions::default(),
+            lead: 0,
+            load_reported_at: Duration::ZERO,
+            swept_at: Duration::ZERO,
+            plan,
+            addresses,
+        }
+    }
+
+    /// Slots must rise, but may be skipped.
+    pub(crate) fn handle_slot(&mut self, slot: Slot, report: &SlotReport, conditions: Conditions) {
+        (self.heard, self.conditions) = (Some(slot), conditions);
+        let (plan, sender) = (&*self.plan, &mut self.sender);
+        for heard in report.heard.iter() {
+            let Record::Pssch(pssch) = &heard.record else {
+                continue;
+            };
+            // A report from just before a change of pools may not fit the new ones.
+            let end = usize::from(pssch.subchannel) + usize::from(pssch.subchannels);
+            let pool = plan.config.pools.get(usize::from(pssch.pool));
+            if pool.is_none_or(|pool| end > pool.subchannels) {
+                continue;
+            }
+            let rsrp_dbm = heard.measurements.rsrp_dbfs + conditions.rx_full_scale_dbm;
+            let for_us = pssch.sci2.is_some_and(|sci| self.addresses.may_want(&sci));
+            let sensing = &mut sender.pools[usize::from(pssch.pool)].sensing;
+            sensing.hear(plan, slot, pssch, rsrp_dbm, for_us);
+            let journal = &mut sender.journal;
+            (self.responder).handle_pssch(
+                plan,
+                &self.addresses,
+                (slot, conditions),
+                pssch,
+                journal,
+            );
+        }
+        sender.handle_feedback(plan, (slot, conditions.now), report);
+        self.measure(slot, report);
+    }
+
+    fn measure(&mut self, slot: Slot, report: &SlotReport) {
+        let (plan, sender, now) = (&*self.plan, &mut self.sender, self.conditions.now);
+        let is_due = |last: &mut Duration, period| {
+            let is_due = now >= *last + period;
+            *last = if is_due { now } else { *last };
+            is_due
+        };
+        let reports = is_due(&mut self.load_reported_at, LOAD_REPORT_PERIOD);
+        let sweeps = is_due(&mut self.swept_at, SWEEP_PERIOD);
+        let listened = sender.sent_in(slot).is_none();
+        for (index, pool) in sender.pools.iter_mut().enumerate() {
+            let rssi = report
+                .rssi
+                .iter()
+                .filter(|rssi| listened && usize::from(rssi.pool) == index);
+            pool.load.measure(
+                slot,
+                rssi.map(|rssi| rssi.dbfs + self.conditions.rx_full_scale_dbm),
+            );
+            if sweeps {
+                pool.sensing.forget(plan.pool_slots(index).index_from(slot));
+            }
+            if reports {
+                pool.load.report(plan, slot, &mut sender.journal);
+            }
+        }
+    }
+
+    /// Gives `send` the PSFCH for `slot`. Answers that were due earlier are dropped as late.
+    pub(crate) fn poll_feedback(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
+        let (plan, sender) = (&*self.plan, &mut self.sender);
+        self.lead = self.heard.map_or(0, |heard| slot.0 - heard.0);
+        let rivals = Rivals {
+            awaited: sender.awaited_in(slot),
+            sending: (sender.sent_in(slot))
+                .is_some_and(|pool| plan.has_psfch(pool, slot) != Some(true)),
+        };
+        let amplifier = Amplifier::new(plan.config.carrier, self.conditions.tx_full_scale_dbm);
+        let own_id = self.addresses.own.map_or(0, Layer2Id::as_source);
+        if (self.responder).poll(
+            plan,
+            (slot, amplifier),
+            (own_id, rivals),
+            &mut sender.journal,
+            send,
+        ) {
+            sender.deafen(slot);
+        }
+    }
+
+    /// Gives `send` the PSSCH for `slot`, if there is one.
+    pub(crate) fn poll_data(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
+        self.layer2.tick(self.conditions.now);
+        self.reset_failed_links();
+        let Some(heard) = self.heard.filter(|&heard| heard < slot) else {
+            return;
+        };
+        let now = Moment {
+            plan: &self.plan,
+            addresses: &self.addresses,
+            heard,
+            conditions: self.conditions,
+            slot,
+            answers: self.responder.is_due(slot),
+        };
+        self.sender.poll(&now, &mut self.layer2, send);
+    }
+
+    fn reset_failed_links(&mut self) {
+        let (rules, now) = (&self.plan.config.procedures.mac.link, self.conditions.now);
+        for peer in self
+            .sender
+            .peers
+            .iter_mut()
+            .filter(|peer| peer.has_failed(rules, now))
+        {
+            peer.link.silences = None;
+            self.layer2.reset_link(now, peer.id);
+        }
+        while let Some((peer, cause)) = self.layer2.poll_failure() {
+            self.sender.abandon_where(Reason::LinkFailure, |block| {
+                block.destination.cast == Cast::Unicast && block.destination.id == peer
+            });
+            self.sender.peers.entry(peer, now).link = PeerLink::default();
+            self.sender.journal.count(Counter::LinkFailures);
+            self.sender
+                .journal
+                .note(Decision::LinkFailure { peer, cause });
+        }
+    }
+
+    /// If not, the caller should leave packets where they are.
+    pub(crate) fn has_room(&self) -> bool {
+        self.layer2.has_room()
+    }
+
+    pub(crate) fn submit(&mut self, packet: Packet) {
+        let now = self.conditions.now;
+        match self.addresses.own {
+            Some(_) => self.layer2.submit(now, packet),
+            None => (self.sender.journal).tell_hindrance(now, packet.destination, Reason::NoOwnId),
+        }
+    }
+
+    pub(crate) fn poll_packet(&mut self) -> Option<Packet> {
+        self.layer2.poll_packet()
+    }
+
+    pub(crate) fn poll_decision(&mut self) -> Option<Decision> {
+        self.sender.journal.poll()
+    }
+
+    /// Takes a plan for the same carrier, and gives back the old one. Layer 2 keeps its settings.
+    pub(crate) fn reconfigure(&mut self, plan: Arc<Plan>) -> Arc<Plan> {
+        let old = std::mem::replace(&mut self.plan, plan);
+        let (before, after) = (&old.config, &self.plan.config);
+        let same_slots =
+            (before.bwp, before.tdd, before.sync) == (after.bwp, after.tdd, after.sync);
+        let is_changed = |pool: usize| {
+            let pools: [Option<&Pool>; 2] = [before.pools.get(pool), after.pools.get(pool)];
+            !same_slots || pools[0] != pools[1]
+        };
+        self.responder.forget(is_changed);
+        self.sender.reconfigure(&self.plan, is_changed);
+        self.sender.check_fixed(&self.plan);
+        old
+    }
+
+    /// The numbers of the slots have jumped. Grants and sensing go; queued packets stay.
+    pub(crate) fn retime(&mut self) {
+        self.heard = None;
+        self.responder.forget(|_| true);
+        self.sender.retime(&self.plan);
+    }
+
+    /// `grant` must have passed [`FixedGrant::check`]. `None` returns to Mode 2.
+    pub(crate) fn set_grant(&mut self, grant: Option<FixedGrant>) {
+        self.sender.set_grant(grant);
+    }
+
+    /// Name, help and value; always the same list.
+    pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
+        self.sender.journal.counters().chain(self.layer2.counters())
+    }
+
+    /// `None` while the pool's RSSI is not measured.
+    pub(crate) fn channel_busy_ratio(&self, pool: usize) -> Option<f32> {
+        self.sender.pools.get(pool)?.load.busy_ratio()
+    }
+}

@@ -1,0 +1,167 @@
+//! The receiver's side of HARQ: which transmissions to answer, and how (TS 38.321 5.22.2.2.2), and
+//! whether to answer or to listen (TS 38.213 16.2.4.2).
+
+use super::recent::Recent;
+use super::{Conditions, Decision, Transmission, zone};
+use crate::event::{CastType, Psfch, Pssch, Record, Sci2};
+use crate::nr::{Occasion, Plan};
+use crate::stack::Addresses;
+use crate::stack::journal::{Counter, Journal};
+use crate::stack::power::Amplifier;
+use crate::time::Slot;
+
+const MAX_PENDING: usize = 256;
+
+struct Answer {
+    slot: Slot,
+    priority: u8,
+    psfch: Psfch,
+    /// Of the transmission that it answers.
+    sci: Sci2,
+}
+
+/// What else wants the PSFCH symbols of a slot.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Rivals {
+    /// How many of our blocks are answered there, and the most urgent one's priority.
+    pub(super) awaited: Option<(u16, u8)>,
+    /// A PSSCH of ours in a pool that has no PSFCH in this slot.
+    pub(super) sending: bool,
+}
+
+pub(super) struct Responder {
+    /// The most urgent first; among equals, in the order received.
+    pending: Vec<Answer>,
+    /// The NDI and the size of the block that each process decoded last.
+    decoded: Recent<(u8, Option<u32>)>,
+}
+
+impl Responder {
+    pub(super) fn new() -> Self {
+        Self {
+            pending: Vec::with_capacity(MAX_PENDING),
+            decoded: Recent::new(),
+        }
+    }
+
+    /// Drops the answers that are due in pools for which `is_gone` holds.
+    pub(super) fn forget(&mut self, is_gone: impl Fn(usize) -> bool) {
+        self.pending
+            .retain(|answer| !is_gone(answer.psfch.pool.into()));
+    }
+
+    pub(super) fn is_due(&self, slot: Slot) -> bool {
+        self.pending.iter().any(|answer| answer.slot == slot)
+    }
+
+    pub(super) fn handle_pssch(
+        &mut self,
+        plan: &Plan,
+        addresses: &Addresses,
+        (slot, conditions): (Slot, Conditions),
+        pssch: &Pssch,
+        journal: &mut Journal,
+    ) {
+        let Some(sci) = pssch.sci2 else { return };
+        // A blind transmission counts too, should a later one of the same block ask for feedback.
+        let asking = Sci2 {
+            feedback: true,
+            ..sci
+        };
+        let Some(member_id) = addresses.member_id_to_answer(&asking) else {
+            return;
+        };
+        // A block that was decoded earlier is good: a lost ACK must not turn into a NACK.
+        let block = (sci.ndi, pssch.tbs);
+        let earlier = self.decoded.take(sci.process(), conditions.now);
+        let ack = pssch.crc_ok || earlier == Some(block);
+        if ack {
+            self.decoded.put(sci.process(), conditions.now, block);
+        }
+        if !sci.feedback || (ack && sci.cast_type() == CastType::GroupcastNackOnly) {
+            return;
+        }
+        let zones = &plan.config.pools[usize::from(pssch.pool)].rules.zone.0;
+        if zone::is_beyond(zones, conditions.position, sci.format) {
+            return journal.count(Counter::NacksBeyondRange);
+        }
+        let Some(occasion) = Occasion::of(plan, slot, pssch, member_id) else {
+            return;
+        };
+        let priority = pssch.sci1.priority + 1;
+        let place = (self.pending).partition_point(|other| other.priority <= priority);
+        if self.pending.len() == MAX_PENDING {
+            journal.count(Counter::FeedbackDropped);
+        }
+        if place < MAX_PENDING {
+            self.pending.truncate(MAX_PENDING - 1);
+            let answer = Answer {
+                slot: occasion.slot,
+                priority,
+                psfch: occasion.answer(ack),
+                sci,
+            };
+            self.pending.insert(place, answer);
+        }
+    }
+
+    /// Returns whether anything was sent.
+    pub(super) fn poll(
+        &mut self,
+        plan: &Plan,
+        (slot, amplifier): (Slot, Amplifier),
+        (own_id, rivals): (u8, Rivals),
+        journal: &mut Journal,
+        mut send: impl FnMut(Transmission),
+    ) -> bool {
+        let late = self.pending.iter().filter(|answer| answer.slot < slot);
+        journal.add(Counter::FeedbackLate, late.count());
+        let due = self.pending.iter().filter(|answer| answer.slot == slot);
+        let count = due.clone().count();
+        let mut sends = count > 0 && !rivals.sending;
+        if let (true, Some((to_hear, priority))) = (sends, rivals.awaited) {
+            let is_tie = |answer: &&Answer| answer.priority == priority;
+            sends = due.clone().any(|answer| answer.priority < priority)
+                || (due.clone().find(is_tie)).is_some_and(|first| wins_tie(own_id, first))
+                || (due.clone().filter(is_tie))
+                    .any(|answer| answer.sci.cast_type() == CastType::GroupcastNackOnly);
+            journal.note(Decision::FeedbackConflict {
+                sent: sends,
+                to_send: count as u16,
+                to_hear,
+            });
+        }
+        // One PRB each at the nominal level must not add up to more than a full carrier.
+        let most = plan.config.procedures.mac.harq.max_psfch_per_slot;
+        let sent = usize::from(sends) * count.min(most).min(plan.config.carrier.prbs);
+        journal.add(Counter::FeedbackDropped, count - sent);
+        for &Answer { psfch, .. } in due.take(sent) {
+            journal.count(if psfch.ack {
+                Counter::AcksSent
+            } else {
+                Counter::NacksSent
+            });
+            let rules = plan.config.pools[usize::from(psfch.pool)].rules.power;
+            send(Transmission {
+                record: Record::Psfch(psfch),
+                payload: &[],
+                gain: amplifier.psfch_gain(rules, sent),
+            });
+        }
+        self.pending.retain(|answer| answer.slot > slot);
+        sends
+    }
+}
+
+/// If both ends of a link listened, or both sent, neither would hear. So a coin that both can see
+/// says whether the lower ID sends or the higher.
+fn wins_tie(own_id: u8, answer: &Answer) -> bool {
+    // 1024 frames hold a multiple of this many slots, so radios agree on the remainder.
+    let coin = answer
+        .slot
+        .0
+        .rem_euclid(2048)
+        .count_ones()
+        .is_multiple_of(2);
+    (own_id < answer.sci.source_id) == coin
+}

@@ -1,0 +1,225 @@
+//! One radio's sidelink above the LTE physical layer: Mode 4, with layer 2 on top.
+//! `docs/mode4.md` describes what it does.
+
+mod formats;
+mod grant;
+mod scheduler;
+mod selection;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use self::scheduler::{Moment, Scheduler};
+use super::congestion::{LOAD_REPORT_PERIOD, Load, Pools};
+use super::decision::{Decision, Reason};
+use super::journal::{Counter, Journal};
+use super::layer2::lte::{Receiver, Sender};
+use super::ue::{Conditions, Identity, Transmission};
+use super::{Layer2Id, Packet};
+use crate::config::Carrier;
+use crate::config::mac::{Limit, PoolCongestion};
+use crate::event::Record;
+use crate::lte::Plan;
+use crate::phy::SlotReport;
+use crate::time::Slot;
+
+impl Pools for Plan {
+    fn slots_per_ms(&self) -> usize {
+        1
+    }
+
+    fn rules(&self, pool: usize) -> PoolCongestion {
+        self.config.pools[pool].rules.congestion
+    }
+
+    fn limits(&self) -> &[Limit] {
+        &self.config.procedures.limits
+    }
+
+    fn cells(&self, pool: usize, slots: Range<Slot>) -> usize {
+        let subframes = self.subframes(pool);
+        let count = subframes.count_before(slots.end) - subframes.count_before(slots.start);
+        count.max(1) as usize * self.config.pools[pool].subchannels
+    }
+}
+
+pub(crate) struct LteUe {
+    plan: Arc<Plan>,
+    own: Option<Layer2Id>,
+    receiver: Receiver,
+    queue: Sender,
+    /// For each pool.
+    loads: Vec<Load>,
+    /// `None` if no pool may be sent in.
+    scheduler: Option<Scheduler>,
+    journal: Journal,
+    random: Rng,
+    /// The last subframe that was heard on the present timing.
+    heard: Option<Slot>,
+    conditions: Conditions,
+    load_reported_at: Duration,
+}
+
+impl LteUe {
+    pub(crate) fn new(plan: Arc<Plan>, Identity { addresses, seed }: Identity) -> Self {
+        let procedures = &plan.config.procedures;
+        let mut ue = Self {
+            own: addresses.own,
+            // Radios may be given the same seed, and must not then choose alike.
+            random: Rng::with_seed(seed ^ u64::from(addresses.own.map_or(0, |id| id.0)) << 32),
+            receiver: Receiver::new(procedures.layer2.clone(), addresses),
+            queue: Sender::new(procedures),
+            loads: Vec::new(),
+            scheduler: None,
+            journal: Journal::new(),
+            heard: None,
+            conditions: Conditions::default(),
+            load_reported_at: Duration::ZERO,
+            plan,
+        };
+        ue.build_pools();
+        ue
+    }
+
+    fn build_pools(&mut self) {
+        let (plan, pools) = (&*self.plan, &self.plan.config.pools);
+        self.loads = (0..pools.len()).map(|pool| Load::new(plan, pool)).collect();
+        let sending = pools.iter().position(|pool| pool.rules.mode4.transmit);
+        self.scheduler = sending.map(|pool| Scheduler::new(plan, pool, self.random.fork()));
+    }
+
+    pub(crate) fn carrier(&self) -> Carrier {
+        self.plan.config.carrier
+    }
+
+    /// Subframes must rise, but may be skipped.
+    pub(crate) fn handle_slot(&mut self, slot: Slot, report: &SlotReport, conditions: Conditions) {
+        (self.heard, self.conditions) = (Some(slot), conditions);
+        let (plan, full_scale_dbm) = (&*self.plan, conditions.rx_full_scale_dbm);
+        let listened = !self
+            .scheduler
+            .as_ref()
+            .is_some_and(|it| it.has_sent_in(slot));
+        if let Some(scheduler) = self.scheduler.as_mut().filter(|_| listened) {
+            scheduler.senses.hear(plan, slot, report, full_scale_dbm);
+        }
+        let reports = conditions.now >= self.load_reported_at + LOAD_REPORT_PERIOD;
+        if reports {
+            self.load_reported_at = conditions.now;
+        }
+        for (pool, load) in self.loads.iter_mut().enumerate() {
+            let counts = listened && plan.subframes(pool).index_in_pool(slot).is_some();
+            let levels = report
+                .rssi
+                .iter()
+                .filter(|rssi| counts && usize::from(rssi.pool) == pool);
+            load.measure(slot, levels.map(|rssi| rssi.dbfs + full_scale_dbm));
+            if reports {
+                load.report(plan, slot, &mut self.journal);
+            }
+        }
+    }
+
+    /// A block that comes twice goes up twice, and RLC drops the repeat: no SCI tells blocks apart.
+    pub(crate) fn deliver(&mut self, report: &SlotReport) {
+        for heard in report.heard.iter() {
+            let block = &report.payloads[heard.payload.clone()];
+            if matches!(heard.record, Record::LtePssch(pssch) if pssch.crc_ok)
+                && self.receiver.receive(self.conditions.now, block)
+            {
+                self.journal.count(Counter::BlocksReceived);
+            }
+        }
+    }
+
+    /// Gives `send` the PSSCH for `slot`, if there is one.
+    pub(crate) fn poll_data(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
+        self.queue.discard(self.conditions.now);
+        let (Some(heard), Some(own)) = (self.heard.filter(|&heard| heard < slot), self.own) else {
+            return;
+        };
+        let Some(scheduler) = &mut self.scheduler else {
+            if let Some(waiting) = self.queue.shortfall([], 0) {
+                (self.journal).tell_hindrance(
+                    self.conditions.now,
+                    waiting.destination,
+                    Reason::NoPool,
+                );
+            }
+            return;
+        };
+        let mut now = Moment {
+            plan: &self.plan,
+            own,
+            heard,
+            slot,
+            conditions: self.conditions,
+            queue: &mut self.queue,
+            load: &mut self.loads[scheduler.pool],
+            journal: &mut self.journal,
+        };
+        scheduler.poll(&mut now, send);
+    }
+
+    /// If not, the caller should leave packets where they are.
+    pub(crate) fn has_room(&self) -> bool {
+        self.queue.has_room()
+    }
+
+    pub(crate) fn submit(&mut self, packet: Packet) {
+        let now = self.conditions.now;
+        match self.own {
+            Some(_) => self.queue.submit(now, &packet),
+            None => (self.journal).tell_hindrance(now, packet.destination, Reason::NoOwnId),
+        }
+    }
+
+    pub(crate) fn poll_packet(&mut self) -> Option<Packet> {
+        self.receiver.poll_packet()
+    }
+
+    pub(crate) fn poll_decision(&mut self) -> Option<Decision> {
+        self.journal.poll()
+    }
+
+    /// Takes a plan for the same carrier, and gives back the old one. If the pools differ, grants
+    /// and measurements go.
+    pub(crate) fn reconfigure(&mut self, plan: Arc<Plan>) -> Arc<Plan> {
+        let old = std::mem::replace(&mut self.plan, plan);
+        if old.config.pools != self.plan.config.pools {
+            self.forget();
+            self.build_pools();
+        }
+        old
+    }
+
+    /// The numbers of the subframes have jumped. Grants and sensing go; queued packets stay.
+    pub(crate) fn retime(&mut self) {
+        self.heard = None;
+        self.forget();
+    }
+
+    fn forget(&mut self) {
+        self.loads.iter_mut().for_each(Load::clear);
+        if let Some(scheduler) = &mut self.scheduler {
+            scheduler.clear(&mut self.journal);
+        }
+    }
+
+    /// Name, help and value; always the same list.
+    pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
+        let both = self.queue.counters().zip(self.receiver.counters());
+        let layer2 = both.map(|((name, help, sent), (.., received))| (name, help, sent + received));
+        self.journal.counters().chain(layer2)
+    }
+
+    /// `None` while the pool's RSSI is not measured.
+    pub(crate) fn channel_busy_ratio(&self, pool: usize) -> Option<f32> {
+        self.loads.get(pool)?.busy_ratio()
+    }
+}

@@ -1,0 +1,448 @@
+//! The MAC of Mode 4: which grants to hold, and what to send on them (TS 36.321 5.14.1).
+//!
+//! There is at most one semi-persistent grant. What that cannot carry in time gets grants for one
+//! block each.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::formats::Formats;
+use super::grant::{Grant, Outlook, Renewal, Resource};
+use super::selection::{STEP, Senses};
+use crate::config::lte::RESERVATION_PERIODS_MS;
+use crate::config::mac::Limit;
+use crate::event::{LtePssch, LteSci, Record};
+use crate::lte::{PSCCH_BOOST_DB, Plan};
+use crate::stack::Layer2Id;
+use crate::stack::congestion::Load;
+use crate::stack::decision::{Decision, Place, Reason};
+use crate::stack::journal::{Counter, Journal};
+use crate::stack::layer2::lte::{Room, Sender, Shortfall};
+use crate::stack::power::Amplifier;
+use crate::stack::sensing::Query;
+use crate::stack::ue::{Conditions, Transmission};
+use crate::time::{Numerology, Slot};
+
+const MAX_GRANTS: usize = 16;
+/// The bounds of T2. Release 15 lets a shorter delay budget lower the first.
+const WINDOW_MS: RangeInclusive<i64> = 20..=100;
+/// More than a radio's lead, in subframes.
+const REMEMBERED_TRANSMISSIONS: usize = 32;
+
+/// All that filling one subframe depends on, or changes beside the grants.
+pub(super) struct Moment<'a> {
+    pub(super) plan: &'a Plan,
+    pub(super) own: Layer2Id,
+    /// The latest subframe heard, which began at `conditions.now`.
+    pub(super) heard: Slot,
+    /// The one to be filled.
+    pub(super) slot: Slot,
+    pub(super) conditions: Conditions,
+    pub(super) queue: &'a mut Sender,
+    pub(super) load: &'a mut Load,
+    pub(super) journal: &'a mut Journal,
+}
+
+impl<'a> Moment<'a> {
+    fn priority(&self) -> u8 {
+        self.plan.config.procedures.bearer.priority
+    }
+
+    fn limit(&mut self) -> &'a Limit {
+        let (priority, position) = (self.priority(), self.conditions.position);
+        (self.load).follow_limit(self.plan, priority, position, self.journal)
+    }
+
+    fn has_allowance(&mut self, subchannels: u8) -> bool {
+        let (at, wish) = (
+            (self.slot, self.conditions),
+            (self.priority(), subchannels.into()),
+        );
+        self.load.has_allowance(self.plan, at, wish, self.journal)
+    }
+
+    fn is_sent_twice(&self, limit: &Limit) -> bool {
+        self.plan
+            .config
+            .procedures
+            .link
+            .transmissions
+            .min(limit.max_transmissions)
+            > 1
+    }
+
+    fn time_of(&self, slot: Slot) -> Duration {
+        self.conditions.now + Duration::from_millis((slot.0 - self.heard.0) as u64)
+    }
+}
+
+/// A transmission that waits for its subframe.
+struct Prepared {
+    index: i64,
+    pssch: LtePssch,
+    block: Vec<u8>,
+}
+
+pub(super) struct Scheduler {
+    pub(super) pool: usize,
+    pub(super) senses: Senses,
+    /// In the order of their next occasions.
+    grants: Vec<Grant>,
+    retransmissions: Vec<Prepared>,
+    /// The latest subframes in which we sent.
+    sent: VecDeque<Slot>,
+    random: Rng,
+}
+
+impl Scheduler {
+    pub(super) fn new(plan: &Plan, pool: usize, random: Rng) -> Self {
+        Self {
+            pool,
+            senses: Senses::new(plan, pool),
+            grants: Vec::with_capacity(MAX_GRANTS),
+            retransmissions: Vec::new(),
+            sent: VecDeque::with_capacity(REMEMBERED_TRANSMISSIONS),
+            random,
+        }
+    }
+
+    pub(super) fn clear(&mut self, journal: &mut Journal) {
+        for grant in self.grants.drain(..).filter(|it| it.renewal.is_some()) {
+            note_end(&grant, Reason::Reconfigured, journal);
+        }
+        self.retransmissions.clear();
+        self.sent.clear();
+        self.senses.clear();
+    }
+
+    pub(super) fn has_sent_in(&self, slot: Slot) -> bool {
+        self.sent.contains(&slot)
+    }
+
+    pub(super) fn poll(&mut self, now: &mut Moment, send: impl FnMut(Transmission)) {
+        let subframes = now.plan.subframes(self.pool);
+        let index = subframes.index_from(now.slot);
+        // The subframes of these were lost or shed.
+        self.retransmissions.retain(|it| it.index >= index);
+        while self.grants.first().is_some_and(|it| it.first.index < index) {
+            self.renew_first(now, false);
+        }
+        if !now.queue.is_empty() {
+            self.book(now);
+        }
+        if subframes.slot(index) != now.slot {
+            return;
+        }
+        let due = match self.retransmissions.iter().position(|it| it.index == index) {
+            Some(place) => Some(self.retransmissions.swap_remove(place)),
+            None if self
+                .grants
+                .first()
+                .is_some_and(|it| it.first.index == index) =>
+            {
+                self.begin_block(now)
+            }
+            None => None,
+        };
+        if let Some(due) = due {
+            self.transmit(now, due, send);
+        }
+    }
+
+    /// Selects one more grant, if those at hand leave data over.
+    fn book(&mut self, now: &mut Moment) {
+        let (limit, subframes) = (now.limit(), now.plan.subframes(self.pool));
+        let formats = Formats::new(now.plan, self.pool, limit);
+        self.end_unfit_grant(now, &formats);
+        let largest = formats.choose(usize::MAX).map_or(0, |format| format.bytes);
+        let rooms = self.grants.iter().map(|grant| Room {
+            bytes: formats
+                .on_width(grant.width, usize::MAX)
+                .map_or(0, |format| format.bytes),
+            at: (grant.renewal).map(|_| now.time_of(subframes.slot(grant.first.index))),
+        });
+        let Some(shortfall) = now.queue.shortfall(rooms, largest) else {
+            return;
+        };
+        let Some(format) = formats.choose(shortfall.bytes) else {
+            return (now.journal).tell_hindrance(
+                now.conditions.now,
+                shortfall.destination,
+                Reason::NoFormat,
+            );
+        };
+        if self.grants.len() < MAX_GRANTS && now.has_allowance(format.width) {
+            self.select(now, &shortfall, format.width, now.is_sent_twice(limit));
+        }
+    }
+
+    /// A semi-persistent grant goes if its width is no longer allowed, or if it would cut up a
+    /// packet that a wider one holds whole.
+    fn end_unfit_grant(&mut self, now: &mut Moment, formats: &Formats) {
+        let Some(place) = self.grants.iter().position(|it| it.renewal.is_some()) else {
+            return;
+        };
+        let width = self.grants[place].width;
+        let next_bytes = now
+            .queue
+            .next_packet_block_bytes()
+            .filter(|_| self.grants.len() == 1);
+        let holds = |bytes| formats.choose(bytes).filter(|format| format.bytes >= bytes);
+        let reason = match formats.on_width(width, 0) {
+            None => Reason::Congestion,
+            _ if next_bytes
+                .and_then(holds)
+                .is_some_and(|it| it.width > width) =>
+            {
+                Reason::TooSmall
+            }
+            _ => return,
+        };
+        note_end(&self.grants.remove(place), reason, now.journal);
+    }
+
+    /// The pool's longest period that is no longer than the bearer's, unless a grant has one.
+    fn new_renewal(&mut self, plan: &Plan) -> Option<Renewal> {
+        let wanted_ms = plan.config.procedures.bearer.reservation_period_ms;
+        let periods_ms = plan.config.pools[self.pool]
+            .rules
+            .reservation_periods_ms
+            .iter();
+        let period_ms = periods_ms.copied().filter(|&ms| ms <= wanted_ms).max()?;
+        let is_first = self.grants.iter().all(|it| it.renewal.is_none());
+        is_first.then(|| Renewal::new(period_ms, &mut self.random))
+    }
+
+    /// From the subframe being filled to `deadline`, and on until it has a subframe of the pool.
+    fn window(
+        &self,
+        now: &Moment,
+        deadline: Duration,
+        renewal: Option<Renewal>,
+    ) -> RangeInclusive<i64> {
+        let (subframes, bearer) = (
+            now.plan.subframes(self.pool),
+            now.plan.config.procedures.bearer,
+        );
+        let least_ms = (bearer.delay_budget.as_millis() as i64).min(*WINDOW_MS.start());
+        let left_ms = deadline.saturating_sub(now.conditions.now).as_millis() as i64;
+        let end = now
+            .heard
+            .after(left_ms.clamp(least_ms, *WINDOW_MS.end()) + 1);
+        let first = subframes.index_from(now.slot);
+        let end = subframes
+            .index_from(end)
+            .min(first + renewal.map_or(STEP, Renewal::period));
+        let first_open = (first..).find(|&index| subframes.is_in_pool(index));
+        first..=(end - 1).max(first_open.unwrap_or(first))
+    }
+
+    fn select(&mut self, now: &mut Moment, shortfall: &Shortfall, width: u8, twice: bool) {
+        let (subframes, renewal) = (now.plan.subframes(self.pool), self.new_renewal(now.plan));
+        let window = self.window(now, shortfall.deadline, renewal);
+        let (grants, retransmissions) = (&self.grants, &self.retransmissions);
+        let is_taken = |index| {
+            grants.iter().any(|it| it.takes(index))
+                || retransmissions.iter().any(|it| it.index == index)
+        };
+        // A radio that took every subframe would hear nobody.
+        let in_pool = || window.clone().filter(|&index| subframes.is_in_pool(index));
+        if 2 * in_pool().filter(|&index| is_taken(index)).count() >= in_pool().count() {
+            return;
+        }
+        // Grants for one block lie within a window's length, and a short period comes round in that.
+        let is_open = |index: i64| {
+            let mut occasions = (index..=index + STEP)
+                .step_by(renewal.map_or(usize::MAX, |it| it.period_ms.into()));
+            subframes.is_in_pool(index) && !occasions.any(is_taken)
+        };
+        let query = Query {
+            now: subframes.index_from(now.heard.after(1)),
+            window,
+            horizon_ms: STEP as f32,
+            priority: now.priority(),
+            width,
+            periodic: renewal.map(|it| (it.period(), 10 * i64::from(it.counter))),
+        };
+        let Some(choice) = self.senses.choose(&query, is_open, twice, &mut self.random) else {
+            return;
+        };
+        let grant = Grant {
+            destination: shortfall.destination,
+            width,
+            first: choice.first,
+            second: choice.second,
+            renewal,
+        };
+        for (resource, reason) in grant
+            .resources()
+            .zip([Reason::NewData, Reason::Retransmission])
+        {
+            let slot = subframes.slot(resource.index);
+            now.journal.count(Counter::Selections);
+            now.journal.note(Decision::ResourceSelected {
+                reason,
+                destination: grant.destination,
+                priority: query.priority,
+                resource: Place::new(
+                    self.pool,
+                    slot,
+                    Numerology::Khz15,
+                    resource.subchannel,
+                    width,
+                ),
+                period_ms: renewal.map_or(0, |it| it.period_ms),
+                window_slots: query.window.clone().count() as u16,
+                candidates: choice.candidates as u16,
+                available: choice.available as u16,
+                threshold_raised_db: choice.threshold_raised_db,
+            });
+        }
+        self.hold(grant);
+    }
+
+    fn hold(&mut self, grant: Grant) {
+        let place = self.grants.partition_point(|it| it.first < grant.first);
+        self.grants.insert(place, grant);
+    }
+
+    /// Ends the occasion of the first grant. Returns the period after which it has another, or 0.
+    fn renew_first(&mut self, now: &mut Moment, was_used: bool) -> u16 {
+        let mut grant = self.grants.remove(0);
+        let pool = (
+            &now.plan.config.pools[self.pool].rules.mode4,
+            now.plan.subframes(self.pool),
+        );
+        match grant.renew(was_used, pool, &mut self.random) {
+            None => return 0,
+            Some(Outlook::Ends(reason)) => {
+                note_end(&grant, reason, now.journal);
+                return 0;
+            }
+            Some(Outlook::Kept(counter)) => now.journal.note(Decision::GrantKept {
+                destination: grant.destination,
+                counter,
+            }),
+            Some(Outlook::GoesOn) => {}
+        }
+        self.hold(grant);
+        grant.renewal.map_or(0, |it| it.period_ms)
+    }
+
+    /// Fills a block for the first grant, which is due, and sets its retransmission aside.
+    fn begin_block(&mut self, now: &mut Moment) -> Option<Prepared> {
+        let grant = self.grants[0];
+        let filled = self.fill(now, grant.width);
+        let period_ms = self.renew_first(now, filled.is_some());
+        let (mcs, block) = filled?;
+        // At the CR limit the retransmission is the first to go, and then it is not announced.
+        let limit = now.limit();
+        let wanted = grant.second.filter(|_| now.is_sent_twice(limit));
+        let second = wanted.filter(|_| now.has_allowance(2 * grant.width));
+        now.journal
+            .add(Counter::CongestionDrops, usize::from(wanted != second));
+
+        let reservation = RESERVATION_PERIODS_MS
+            .iter()
+            .position(|&ms| ms == period_ms);
+        let prepare = |own: Resource, other: Option<Resource>, block| {
+            let (gap, other_subchannel) =
+                other.map_or((0, 0), |it| (it.index - own.index, it.subchannel));
+            let sci1 = LteSci {
+                priority: now.priority() - 1,
+                reservation: reservation.unwrap_or(0) as u8,
+                frequency_assignment: (now.plan).frequency_assignment(
+                    self.pool,
+                    grant.width,
+                    other_subchannel,
+                ),
+                time_gap: gap.unsigned_abs() as u8,
+                mcs,
+                retransmission: u8::from(gap < 0),
+                format: now.plan.config.procedures.link.format,
+            };
+            let pssch = LtePssch {
+                pool: self.pool as u8,
+                subchannel: own.subchannel,
+                subchannels: grant.width,
+                pscch_boost: true,
+                sci1,
+                ..LtePssch::default()
+            };
+            Prepared {
+                index: own.index,
+                pssch,
+                block,
+            }
+        };
+        let repeat = second.map(|second| prepare(second, Some(grant.first), block.clone()));
+        let first = prepare(grant.first, second, block);
+        self.retransmissions.extend(repeat);
+        Some(first)
+    }
+
+    /// The MCS and the MAC PDU; `None` if nothing waits, or nothing may be sent.
+    fn fill(&self, now: &mut Moment, width: u8) -> Option<(u8, Vec<u8>)> {
+        if now.queue.is_empty() {
+            return None;
+        }
+        if !now.has_allowance(width) {
+            now.journal.count(Counter::CongestionDrops);
+            return None;
+        }
+        let formats = Formats::new(now.plan, self.pool, now.limit());
+        let largest = formats.on_width(width, usize::MAX)?;
+        let format = formats.on_width(width, now.queue.shortfall([], largest.bytes)?.bytes)?;
+        let (block, used_bytes) = now.queue.fill(now.own, format.bytes)?;
+        now.journal.count(Counter::BlocksSent);
+        now.journal.add(Counter::BlockBytes, block.len());
+        now.journal
+            .add(Counter::PaddingBytes, block.len() - used_bytes);
+        Some((format.mcs, block))
+    }
+
+    fn transmit(&mut self, now: &mut Moment, due: Prepared, mut send: impl FnMut(Transmission)) {
+        let (mut pssch, plan) = (due.pssch, now.plan);
+        let is_repeat = pssch.sci1.retransmission == 1;
+        if is_repeat && !now.has_allowance(pssch.subchannels) {
+            return now.journal.count(Counter::CongestionDrops);
+        }
+        pssch.cyclic_shift = 3 * self.random.u8(..4);
+        let completed = plan.complete(now.slot, &mut pssch);
+        debug_assert_eq!(completed, Ok(()));
+        let Some(data_prbs) = completed
+            .ok()
+            .and(plan.data_prbs(self.pool, pssch.subchannels))
+        else {
+            return;
+        };
+        // The power is shared as if the PSCCH's two PRBs were four (TS 36.213 14.1.1.5).
+        let prbs = data_prbs + (2.0 * 10f32.powf(PSCCH_BOOST_DB / 10.0)).round() as usize;
+        let amplifier = Amplifier::new(plan.config.carrier, now.conditions.tx_full_scale_dbm);
+        let (rules, cap_dbm) = (
+            plan.config.pools[self.pool].rules.power,
+            now.limit().max_power_dbm,
+        );
+        send(Transmission {
+            record: Record::LtePssch(pssch),
+            payload: &due.block,
+            gain: amplifier.pssch_gain(rules, prbs, cap_dbm, None),
+        });
+        now.journal.add(Counter::Retransmissions, is_repeat.into());
+        now.load.record(now.slot, now.priority(), pssch.subchannels);
+        self.senses.miss(due.index);
+        self.sent.truncate(REMEMBERED_TRANSMISSIONS - 1);
+        self.sent.push_front(now.slot);
+    }
+}
+
+fn note_end(grant: &Grant, reason: Reason, journal: &mut Journal) {
+    journal.count(Counter::Reselections);
+    journal.note(Decision::GrantEnded {
+        reason,
+        destination: grant.destination,
+    });
+}

@@ -1,0 +1,272 @@
+//! What whole radios send, and what arrives.
+
+use super::air::{Air, Sent};
+use super::{EUROPE, TEN_MHZ, US, WITH_SLSS, plan};
+use crate::stack::decision::{Decision, Reason};
+
+/// Every radio sends `bytes` each 100 ms, at a time of its own.
+fn send_periodically(air: &mut Air, senders: usize, bytes: usize, ms: u64) {
+    air.run(ms, |air| {
+        for radio in 0..senders {
+            if (air.ms + 37 * radio as u64).is_multiple_of(100) {
+                air.submit(radio, bytes);
+            }
+        }
+    });
+}
+
+fn first_transmissions(air: &Air) -> Vec<&Sent> {
+    let is_first = |it: &&Sent| it.pssch.sci1.retransmission == 0;
+    air.log.iter().filter(is_first).collect()
+}
+
+#[test]
+fn a_grant_keeps_its_resources_for_5_to_15_periods_and_announces_its_end() {
+    let mut air = Air::new(plan(TEN_MHZ, ""), 2, 1);
+    send_periodically(&mut air, 1, 300, 200_000);
+    let firsts = first_transmissions(&air);
+    let grants: Vec<_> = firsts
+        .split_inclusive(|it| it.pssch.sci1.reservation == 0)
+        .collect();
+    let lengths = grants[..grants.len() - 1].iter().map(|grant| grant.len());
+    assert_eq!((lengths.clone().min(), lengths.max()), (Some(5), Some(15)));
+    for pair in grants.iter().flat_map(|grant| grant.windows(2)) {
+        assert_eq!(pair[0].pssch.sci1.reservation, 1);
+        assert_eq!(pair[0].slot.after(100), pair[1].slot);
+        assert_eq!(pair[0].pssch.subchannel, pair[1].pssch.subchannel);
+    }
+    // 315 bytes take 18 PRBs at MCS 9, which hold 2856 bits.
+    assert!(
+        firsts
+            .iter()
+            .all(|it| (it.pssch.subchannels, it.pssch.sci1.mcs) == (2, 9))
+    );
+    let received = &air.radios[1].received;
+    assert!(received.len() >= 1999);
+    for (at, packet) in received {
+        assert!(at - u64::from_le_bytes(*packet.bytes.first_chunk().unwrap()) <= 100);
+    }
+}
+
+#[test]
+fn the_two_transmissions_of_a_block_name_each_other_in_logical_subframes() {
+    let mut air = Air::new(plan(WITH_SLSS, "time_bitmap = '1111011110111101'"), 1, 1);
+    send_periodically(&mut air, 1, 2500, 12_000);
+    air.run(300, |_| {});
+    let (subframes, mut pairs) = (air.plan.subframes(0), 0);
+    for sent in &air.log {
+        let Some((offset, subchannel)) = air.plan.other_transmission(&sent.pssch) else {
+            continue;
+        };
+        let slot = subframes.slot(subframes.index_in_pool(sent.slot).unwrap() + offset);
+        let other = air.log.iter().find(|it| it.slot == slot).unwrap();
+        assert_eq!(other.pssch.subchannel, subchannel);
+        assert_eq!(
+            air.plan.other_transmission(&other.pssch),
+            Some((-offset, sent.pssch.subchannel))
+        );
+        assert_eq!(other.pssch.sci1.reservation, sent.pssch.sci1.reservation);
+        pairs += 1;
+    }
+    assert!(pairs > 600 && air.log.windows(2).all(|it| it[0].slot < it[1].slot));
+}
+
+#[test]
+fn a_kept_grant_lasts_and_an_unused_or_narrow_one_ends() {
+    let ends = |air: &Air, why| {
+        let decisions = air.radios[0].decisions.iter();
+        decisions
+            .filter(|it| matches!(it, Decision::GrantEnded { reason, .. } if *reason == why))
+            .count()
+    };
+    let mut air = Air::new(plan(US, ""), 1, 1);
+    send_periodically(&mut air, 1, 200, 300_000);
+    let kept = air.radios[0]
+        .decisions
+        .iter()
+        .filter(|it| matches!(it, Decision::GrantKept { .. }));
+    let (kept, ended) = (kept.count() as f32, ends(&air, Reason::Counter) as f32);
+    assert!((kept / (kept + ended) - 0.8).abs() < 0.07, "{kept} {ended}");
+
+    for (keys, periods) in [("", 10), ("mode4 = { reselect_after = 2 }", 2)] {
+        let mut air = Air::new(plan(TEN_MHZ, keys), 1, 1);
+        for bytes in [20, 600] {
+            air.run(150, |_| {});
+            air.submit(0, bytes);
+        }
+        air.run(100 * periods - 1, |_| {});
+        assert_eq!(
+            [Reason::TooSmall, Reason::Unused].map(|why| ends(&air, why)),
+            [1, 0]
+        );
+        air.run(102, |_| {});
+        assert_eq!(ends(&air, Reason::Unused), 1);
+    }
+}
+
+#[test]
+fn any_datagram_crosses_within_a_second() {
+    let narrowest = TEN_MHZ
+        .replace("prbs = 50", "prbs = 6")
+        .replace("= 10 ", "= 6 ")
+        .replace("= 5\n", "= 1\n");
+    let apart = TEN_MHZ
+        .replace("adjacent = true", "adjacent = false\npscch_start_prb = 40")
+        .replace("= 10 ", "= 8 ");
+    for (text, more) in [
+        (TEN_MHZ, ""),
+        (TEN_MHZ, "time_bitmap = '1000010000'"),
+        (
+            TEN_MHZ,
+            "[link]\nformat = 1\nmax_mcs = 28\ntransmissions = 1",
+        ),
+        (
+            TEN_MHZ,
+            "[bearer]\nreservation_period_ms = 0\ndelay_budget_ms = 10",
+        ),
+        (
+            TEN_MHZ,
+            "reservation_periods_ms = [20]\nmode4 = { sensing = false }",
+        ),
+        (WITH_SLSS, ""),
+        (US, ""),
+        (EUROPE, ""),
+        (&narrowest, ""),
+        (&apart, ""),
+    ] {
+        let (mut air, mut slowest) = (Air::new(plan(text, more), 2, 1), 0);
+        for (turn, len) in [8000, 1, 1, 8000, 1500, 64, 8000].into_iter().enumerate() {
+            let (sent, at) = (air.submit(turn % 2, len), air.ms);
+            air.run(1000, |_| {});
+            let received = std::mem::take(&mut air.radios[1 - turn % 2].received);
+            assert!(
+                received.len() == 1 && received[0].1.bytes == sent,
+                "{len} bytes with {more:?}"
+            );
+            slowest = slowest.max(received[0].0 - at);
+        }
+        let pool = &air.plan.config.pools[0];
+        println!(
+            "{} x {} PRBs {more:?}: {slowest} ms",
+            pool.subchannels, pool.subchannel_size
+        );
+    }
+}
+
+#[test]
+fn sensing_spares_most_collisions() {
+    let [with, without] = ["", "mode4 = { sensing = false }"].map(|keys| {
+        let mut air = Air::new(plan(TEN_MHZ, keys), 40, 1);
+        send_periodically(&mut air, 40, 300, 10_000);
+        let collided =
+            air.log.iter().filter(|it| it.collided).count() as f32 / air.log.len() as f32;
+        let received: usize = air.radios.iter().map(|radio| radio.received.len()).sum();
+        let (delivered, cbr) = (
+            received as f32 / (40.0 * 39.0 * 99.5),
+            air.radios[0].ue.channel_busy_ratio(0),
+        );
+        println!("{keys:?}: {collided:.3} collide, {delivered:.3} delivered, CBR {cbr:?}");
+        collided
+    });
+    assert!(with < without / 3.0);
+}
+
+#[test]
+fn a_backlog_takes_half_of_the_subframes_and_no_more() {
+    let mut air = Air::new(plan(TEN_MHZ, ""), 2, 1);
+    air.run(5000, |air| {
+        while air.radios[0].ue.has_room() {
+            air.submit(0, 1400);
+        }
+    });
+    let mbit_per_s = air.radios[1].received.len() as f32 * 1400.0 * 8e-6 / 5.0;
+    println!(
+        "{} subframes of 5000, {mbit_per_s:.1} Mbit/s",
+        air.log.len()
+    );
+    assert!((2000..3000).contains(&air.log.len()) && mbit_per_s > 1.5);
+}
+
+/// TS 103 574 allows priority 5 a CR of 0.03 above a CBR of 0.3, and 0.006 above 0.65.
+#[test]
+fn the_european_limits_bound_the_occupancy_in_every_second() {
+    for (jammed, most) in [(2, 150), (4, 30)] {
+        let mut air = Air::new(plan(EUROPE, ""), 1, 1);
+        air.jammed = jammed;
+        air.run(200, |_| {});
+        assert_eq!(
+            air.radios[0].ue.channel_busy_ratio(0),
+            Some(f32::from(jammed) / 5.0)
+        );
+        send_periodically(&mut air, 1, 2000, 5000);
+        let in_second_up_to = |last: &Sent| -> u32 {
+            let is_within = |it: &&Sent| (0..1000).contains(&(last.slot.0 - it.slot.0));
+            air.log
+                .iter()
+                .filter(is_within)
+                .map(|it| u32::from(it.pssch.subchannels))
+                .sum()
+        };
+        assert_eq!(air.log.iter().map(in_second_up_to).max(), Some(most));
+        let decisions = &air.radios[0].decisions;
+        assert!(
+            decisions
+                .iter()
+                .any(|it| matches!(it, Decision::CongestionLimit { .. }))
+        );
+    }
+}
+
+#[test]
+fn the_us_profile_keeps_to_its_mcs_and_shares_23_dbm_with_a_boosted_pscch() {
+    let mut air = Air::new(plan(US, ""), 1, 1);
+    for bytes in (10..2000).step_by(30) {
+        air.run(200, |_| {});
+        air.submit(0, bytes);
+    }
+    let mut used: Vec<_> = air.log.iter().map(|it| it.pssch.sci1.mcs).collect();
+    used.sort_unstable();
+    used.dedup();
+    assert_eq!(used, [5, 6, 7, 11]);
+    for Sent { pssch, gain, .. } in &air.log {
+        // Without calibration, the carrier's 100 PRBs at a gain of 1 count as 23 dBm.
+        let prbs = air.plan.data_prbs(0, pssch.subchannels).unwrap() as f32 + 2.0 * 10f32.powf(0.3);
+        assert!((gain * gain * prbs - 100.0).abs() < 0.1);
+        assert!(pssch.pscch_boost && pssch.subchannels >= 2 && pssch.sci1.priority == 4);
+    }
+}
+
+#[test]
+fn packets_outlast_a_change_of_timing_or_of_pools_and_no_pool_is_told() {
+    let mut air = Air::new(plan(TEN_MHZ, "mode4 = { transmit = false }"), 2, 1);
+    let sent = air.submit(0, 100);
+    air.run(200, |_| {});
+    let is_told = |it: &Decision| {
+        matches!(
+            it,
+            Decision::CannotSend {
+                reason: Reason::NoPool,
+                ..
+            }
+        )
+    };
+    assert_eq!(
+        air.radios[0]
+            .decisions
+            .iter()
+            .filter(|it| is_told(it))
+            .count(),
+        1
+    );
+    air.radios[0].ue.reconfigure(plan(TEN_MHZ, ""));
+    air.run(1, |_| {});
+    air.radios[0].ue.retime();
+    air.run(30, |_| {});
+    assert!(
+        air.radios[1]
+            .received
+            .iter()
+            .map(|it| &it.1.bytes)
+            .eq([&sent])
+    );
+}

@@ -1,0 +1,156 @@
+//! Cases worked from TS 36.213 14.1.1.6. The request is in subframe 2000, for 2001 to 2100.
+
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+
+use super::{TEN_MHZ, plan};
+use crate::event::{LtePssch, LteSci, Measurements, Record};
+use crate::lte::Plan;
+use crate::phy::{Heard, Rssi, SlotReport};
+use crate::stack::mode4::selection::{Choice, Senses};
+use crate::stack::sensing::Query;
+use crate::time::Slot;
+
+fn query(width: u8) -> Query {
+    Query {
+        now: 2000,
+        window: 2001..=2100,
+        horizon_ms: 100.0,
+        priority: 5,
+        width,
+        periodic: Some((100, 50)),
+    }
+}
+
+/// An SCI for two sub-channels from `subchannel` on, whose other transmission starts at 3.
+fn hear(senses: &mut Senses, plan: &Plan, (slot, subchannel): (i64, u8), sci: LteSci, dbm: f32) {
+    let record = Record::LtePssch(LtePssch {
+        subchannel,
+        subchannels: 2,
+        sci1: LteSci {
+            frequency_assignment: 8,
+            ..sci
+        },
+        ..LtePssch::default()
+    });
+    let mut report = SlotReport::with_capacity(1, 0, 0);
+    report
+        .heard
+        .push(Heard::new(record, Measurements::default()));
+    senses.hear(plan, Slot(slot), &report, dbm);
+}
+
+fn sci(reservation: u8, time_gap: u8, retransmission: u8) -> LteSci {
+    LteSci {
+        reservation,
+        time_gap,
+        retransmission,
+        ..LteSci::default()
+    }
+}
+
+fn choose(senses: &mut Senses, query: &Query, seed: u64) -> Choice {
+    let choice = senses.choose(query, |_| true, false, &mut Rng::with_seed(seed));
+    choice.unwrap()
+}
+
+/// The candidates that 8,000 draws never give.
+fn never_drawn(senses: &mut Senses, query: &Query) -> Vec<(i64, u8)> {
+    let places = |index| (0..=5 - query.width).map(move |subchannel| (index, subchannel));
+    let mut left: BTreeSet<_> = query.window.clone().flat_map(places).collect();
+    for seed in 0..8000 {
+        let first = choose(senses, query, seed).first;
+        left.remove(&(first.index, first.subchannel));
+    }
+    left.into_iter().collect()
+}
+
+#[test]
+fn an_sci_reserves_both_its_transmissions_in_the_next_period() {
+    let plan = plan(TEN_MHZ, "mode4 = { rsrp_threshold_dbm = -100 }");
+    let mut senses = Senses::new(&plan, 0);
+    // At 300 ms it comes back in 2150, which our second period would meet from 2050.
+    hear(&mut senses, &plan, (1850, 0), sci(3, 0, 0), -90.0);
+    hear(&mut senses, &plan, (1890, 0), sci(1, 0, 0), -90.0);
+    hear(&mut senses, &plan, (1920, 0), sci(1, 4, 1), -90.0);
+    hear(&mut senses, &plan, (1930, 0), sci(1, 0, 0), -101.0);
+    // A period of 50 ms comes round twice, and a block without one still has its retransmission.
+    hear(&mut senses, &plan, (1990, 3), sci(11, 0, 0), -90.0);
+    hear(&mut senses, &plan, (1999, 0), sci(0, 9, 0), -90.0);
+    let taken = [
+        (2008, 3),
+        (2016, 3),
+        (2020, 0),
+        (2040, 3),
+        (2050, 0),
+        (2090, 3),
+    ];
+    let expected: Vec<_> = taken
+        .into_iter()
+        .flat_map(|(y, x)| [(y, x), (y, x + 1)])
+        .collect();
+    assert_eq!(never_drawn(&mut senses, &query(1)), expected);
+}
+
+#[test]
+fn a_subframe_in_which_we_sent_rules_out_each_allowed_period_after_it() {
+    let plan = plan(TEN_MHZ, "reservation_periods_ms = [20, 100]");
+    let mut senses = Senses::new(&plan, 0);
+    senses.miss(1933);
+    senses.miss(1985);
+    let expected = [2005, 2025, 2033, 2045, 2065, 2085].map(|index| (index, 0));
+    assert_eq!(never_drawn(&mut senses, &query(5)), expected);
+}
+
+#[test]
+fn thresholds_rise_by_3_db_until_a_fifth_is_left() {
+    let plan = plan(TEN_MHZ, "mode4 = { rsrp_threshold_dbm = -100 }");
+    let mut senses = Senses::new(&plan, 0);
+    for slot in 1901..2000 {
+        let dbm = if slot < 1916 {
+            -98.0
+        } else if slot < 1931 {
+            -92.0
+        } else {
+            -60.0
+        };
+        hear(&mut senses, &plan, (slot, 0), sci(1, 0, 0), dbm);
+    }
+    let choice = choose(&mut senses, &query(5), 1);
+    assert_eq!(
+        (
+            choice.candidates,
+            choice.available,
+            choice.threshold_raised_db
+        ),
+        (100, 31, 9)
+    );
+}
+
+#[test]
+fn only_the_fifth_with_the_least_rssi_is_drawn_from() {
+    let plan = plan(TEN_MHZ, "");
+    let mut senses = Senses::new(&plan, 0);
+    for slot in 0..2000 {
+        let mut report = SlotReport::with_capacity(5, 0, 0);
+        for subchannel in 0..5 {
+            // One burst in ten outweighs 19 dB in a linear mean, unless it is over a second old.
+            let dbfs = match slot {
+                1503 | 904 => -60.0,
+                _ => -100.0 + (slot % 100) as f32 / 4.0,
+            };
+            report.rssi.push(Rssi {
+                pool: 0,
+                subchannel,
+                dbfs,
+            });
+        }
+        senses.hear(&plan, Slot(slot), &report, 0.0);
+    }
+    let expected = [2003].into_iter().chain(2021..2100).map(|index| (index, 0));
+    assert_eq!(
+        never_drawn(&mut senses, &query(5)),
+        Vec::from_iter(expected)
+    );
+}

@@ -1,0 +1,172 @@
+//! One radio's stack, NR or LTE, as the pipeline drives it.
+//!
+//! For each slot n, call [`Ue::handle_slot`] for n, [`Ue::poll_feedback`] for n + lead,
+//! [`Ue::deliver`] for n, and [`Ue::poll_data`] for n + lead + 1. The first two never allocate, and
+//! with no traffic none does.
+
+pub(crate) use super::decision::Decision;
+pub(crate) use super::mode2::FixedGrant;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::mode2::NrUe;
+use super::mode4::LteUe;
+use super::{Addresses, Packet, Position};
+use crate::config::mac::Harq;
+use crate::event::{LteSsb, Record, Ssb};
+use crate::phy::SlotReport;
+use crate::time::Slot;
+use crate::{lte, nr};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Identity {
+    /// Without an ID of its own, a radio answers its groups but sends no data.
+    pub(crate) addresses: Addresses,
+    pub(crate) seed: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Conditions {
+    /// Monotonic air time.
+    pub(crate) now: Duration,
+    /// dBm is dBFS plus this.
+    pub(crate) rx_full_scale_dbm: f32,
+    pub(crate) tx_full_scale_dbm: Option<f32>,
+    pub(crate) position: Option<Position>,
+}
+
+pub(crate) struct Transmission<'a> {
+    /// Complete, and legal for its slot.
+    pub(crate) record: Record,
+    pub(crate) payload: &'a [u8],
+    /// An amplitude; 1 is the nominal level of a resource element.
+    pub(crate) gain: f32,
+}
+
+/// What a physical layer has worked out from a configuration.
+#[derive(Clone)]
+pub(crate) enum Plan {
+    Nr(Arc<nr::Plan>),
+    Lte(Arc<lte::Plan>),
+}
+
+impl From<Arc<nr::Plan>> for Plan {
+    fn from(plan: Arc<nr::Plan>) -> Self {
+        Self::Nr(plan)
+    }
+}
+
+pub(crate) enum Ue {
+    Nr(Box<NrUe>),
+    Lte(Box<LteUe>),
+}
+
+macro_rules! either {
+    ($self:ident, $ue:ident => $call:expr) => {
+        match $self {
+            Self::Nr($ue) => $call,
+            Self::Lte($ue) => $call,
+        }
+    };
+}
+
+impl Ue {
+    /// The most that it sends in one slot.
+    pub(crate) const MAX_TRANSMISSIONS: usize = Harq::MAX_PSFCH_PER_SLOT + 1;
+
+    pub(crate) fn new(plan: impl Into<Plan>, identity: Identity) -> Self {
+        match plan.into() {
+            Plan::Nr(plan) => Self::Nr(Box::new(NrUe::new(plan, identity))),
+            Plan::Lte(plan) => Self::Lte(Box::new(LteUe::new(plan, identity))),
+        }
+    }
+
+    /// Slots must rise, but may be skipped.
+    pub(crate) fn handle_slot(&mut self, slot: Slot, report: &SlotReport, conditions: Conditions) {
+        either!(self, ue => ue.handle_slot(slot, report, conditions));
+    }
+
+    /// Gives `send` the PSFCH for `slot`. LTE has none.
+    pub(crate) fn poll_feedback(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
+        if let Self::Nr(ue) = self {
+            ue.poll_feedback(slot, send);
+        }
+    }
+
+    /// Also for slots that were heard on another timing, and so got no [`Self::handle_slot`].
+    pub(crate) fn deliver(&mut self, report: &SlotReport) {
+        either!(self, ue => ue.deliver(report));
+    }
+
+    /// Gives `send` the PSSCH for `slot`, if there is one.
+    pub(crate) fn poll_data(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
+        either!(self, ue => ue.poll_data(slot, send));
+    }
+
+    /// The synchronisation block that announces `ssb` on this radio's carrier.
+    pub(crate) fn beacon(&self, ssb: Ssb) -> Transmission<'static> {
+        let record = match self {
+            Self::Nr(_) => Record::Ssb(ssb),
+            Self::Lte(ue) => Record::LteSsb(LteSsb::announcing(ssb, ue.carrier().prbs)),
+        };
+        Transmission {
+            record,
+            payload: &[],
+            gain: 1.0,
+        }
+    }
+
+    /// If not, the caller should leave packets where they are.
+    pub(crate) fn has_room(&self) -> bool {
+        either!(self, ue => ue.has_room())
+    }
+
+    pub(crate) fn submit(&mut self, packet: Packet) {
+        either!(self, ue => ue.submit(packet));
+    }
+
+    pub(crate) fn poll_packet(&mut self) -> Option<Packet> {
+        either!(self, ue => ue.poll_packet())
+    }
+
+    pub(crate) fn poll_decision(&mut self) -> Option<Decision> {
+        either!(self, ue => ue.poll_decision())
+    }
+
+    /// Takes a plan for the same carrier, and gives back the one to be freed.
+    pub(crate) fn reconfigure(&mut self, plan: Plan) -> Plan {
+        match (self, plan) {
+            (Self::Nr(ue), Plan::Nr(plan)) => Plan::Nr(ue.reconfigure(plan)),
+            (Self::Lte(ue), Plan::Lte(plan)) => Plan::Lte(ue.reconfigure(plan)),
+            (_, foreign) => foreign,
+        }
+    }
+
+    /// The numbers of the slots have jumped. Grants and sensing go; queued packets stay.
+    pub(crate) fn retime(&mut self) {
+        either!(self, ue => ue.retime());
+    }
+
+    /// `grant` must have passed [`FixedGrant::check`], which takes an NR plan. `None` returns to
+    /// Mode 2.
+    pub(crate) fn set_grant(&mut self, grant: Option<FixedGrant>) {
+        if let Self::Nr(ue) = self {
+            ue.set_grant(grant);
+        }
+    }
+
+    /// Name, help and value; always the same list.
+    pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
+        let (nr, lte) = match self {
+            Self::Nr(ue) => (Some(ue.counters()), None),
+            Self::Lte(ue) => (None, Some(ue.counters())),
+        };
+        nr.into_iter().flatten().chain(lte.into_iter().flatten())
+    }
+
+    /// `None` while the pool's RSSI is not measured.
+    pub(crate) fn channel_busy_ratio(&self, pool: usize) -> Option<f32> {
+        either!(self, ue => ue.channel_busy_ratio(pool))
+    }
+}
