@@ -1,0 +1,140 @@
+//! The whole `pc5 decode` process on 20 MHz of LTE-V2X with every subframe full, on one thread.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::table::{Figure, Table};
+use crate::config::Config;
+use crate::dsp::Complex32;
+use crate::dsp::channel::{Noise, Rotation};
+use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, Record};
+use crate::formats::iq::SampleFormat;
+use crate::lte::LtePhy;
+use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy};
+use crate::time::Slot;
+
+const CONFIG: &str = "lte-20mhz";
+const FFT_SIZE: usize = 2048;
+const SUBCHANNELS: u8 = 10;
+/// This many different subframes are repeated to make two seconds, and a file of 246 MB.
+const SUBFRAMES: usize = 200;
+const REPEATS: usize = 10;
+const RUNS: usize = 7;
+
+struct Load {
+    name: &'static str,
+    senders: u8,
+    format: u8,
+    mcs: RangeInclusive<u8>,
+    snr_db: f32,
+    /// Each sender is up to this far off the carrier, and up to a microsecond late.
+    max_cfo_hz: f64,
+}
+
+#[rustfmt::skip]
+const LOADS: [Load; 6] = [
+    Load { name: "5 senders, MCS 5 to 11", senders: 5, format: 0, mcs: 5..=11, snr_db: 20.0, max_cfo_hz: 100.0 },
+    Load { name: "10 senders, MCS 4 to 16", senders: 10, format: 0, mcs: 4..=16, snr_db: 20.0, max_cfo_hz: 100.0 },
+    Load { name: "10 senders, MCS 5 to 11, within 1 kHz", senders: 10, format: 0, mcs: 5..=11, snr_db: 20.0, max_cfo_hz: 1000.0 },
+    Load { name: "1 sender, 16QAM at MCS 17", senders: 1, format: 0, mcs: 17..=17, snr_db: 20.0, max_cfo_hz: 100.0 },
+    Load { name: "1 sender, 64QAM at MCS 28", senders: 1, format: 1, mcs: 28..=28, snr_db: 28.0, max_cfo_hz: 100.0 },
+    Load { name: "idle, searching", senders: 0, format: 0, mcs: 0..=0, snr_db: 20.0, max_cfo_hz: 0.0 },
+];
+
+impl Load {
+    fn pssch(&self, sender: u8, random: &mut Rng) -> Record {
+        let width = SUBCHANNELS / self.senders;
+        Record::LtePssch(LtePssch {
+            subchannel: sender * width,
+            subchannels: width,
+            cyclic_shift: 3 * random.u8(..4),
+            pscch_boost: true,
+            sci1: LteSci {
+                priority: random.u8(..8),
+                frequency_assignment: DERIVE_FREQUENCY_ASSIGNMENT,
+                mcs: random.u8(self.mcs.clone()),
+                format: self.format,
+                ..LteSci::default()
+            },
+            ..LtePssch::default()
+        })
+    }
+
+    /// As cs16.
+    fn recording(&self, phy: &LtePhy) -> io::Result<Vec<u8>> {
+        let (timing, random) = (phy.timing(), &mut Rng::with_seed(1));
+        let (len, rate_hz) = (timing.longest_slot_len(), timing.sample_rate_hz());
+        let (mut modulator, mut burst) = (phy.modulator(1), [vec![Complex32::ZERO; len]]);
+        let mut samples = vec![Complex32::ZERO; SUBFRAMES * len];
+        for (slot, subframe) in (0..).map(Slot).zip(samples.chunks_mut(len)) {
+            for sender in 0..self.senders {
+                let mut record = self.pssch(sender, random);
+                phy.complete(slot, &mut record).map_err(io::Error::other)?;
+                // The modulator takes as much of it as the block holds.
+                let mut payload = vec![0; 10_000];
+                random.fill(&mut payload);
+                modulator.add(slot, &record, &payload, 1.0);
+                let sent = modulator.finish(slot, &mut burst);
+                let cfo_hz = self.max_cfo_hz * (2.0 * random.f64() - 1.0);
+                let delay = random.usize(..=(1e-6 * rate_hz) as usize);
+                let sum = &mut subframe[delay..][sent.clone()];
+                Rotation::new(cfo_hz / rate_hz, random.f64()).mix(&burst[0][sent], 0, 1.0, sum);
+            }
+        }
+        let oversampling = FFT_SIZE as f32 / phy.plan.config.carrier.subcarriers() as f32;
+        let signal_power = FULL_CARRIER_AMPLITUDE.powi(2) * oversampling;
+        Noise::new(1).add(&mut samples, signal_power * 10f32.powf(-self.snr_db / 10.0));
+        let mut bytes = vec![0; samples.len() * SampleFormat::CS16.sample_bytes()];
+        SampleFormat::CS16.encode(&samples, &mut bytes);
+        Ok(bytes)
+    }
+
+    fn measure(&self, phy: &LtePhy, program: &Path) -> io::Result<Figure> {
+        let (folder, recording) = (tempfile::tempdir()?, self.recording(phy)?);
+        let [input, output] = ["load.cs16", "events.jsonl"].map(|name| folder.path().join(name));
+        let mut file = File::create(&input)?;
+        (0..REPEATS).try_for_each(|_| file.write_all(&recording))?;
+        file.sync_all()?;
+        let mut least = Duration::MAX;
+        for _ in 0..RUNS {
+            let _ = fs::remove_file(&output);
+            let mut command = Command::new(program);
+            command.arg("decode").arg(&input).stdout(File::create(&output)?);
+            command.args(["--config", CONFIG, "--sample-rate", "30.72e6", "--json", "--threads", "1"]);
+            let (started, ran) = (Instant::now(), command.output()?);
+            least = least.min(started.elapsed());
+            if !ran.status.success() {
+                return Err(io::Error::other(String::from_utf8_lossy(&ran.stderr)));
+            }
+        }
+        let decoded = fs::read_to_string(&output)?.matches(r#""crc_ok":true"#).count();
+        let sent = REPEATS * SUBFRAMES * usize::from(self.senders);
+        Ok(Figure {
+            us: least.as_secs_f64() * 1e6 / (REPEATS * SUBFRAMES) as f64,
+            air_us: Some(1000.0),
+            remark: format!("{decoded} of {sent} blocks"),
+            ..Figure::default()
+        })
+    }
+}
+
+pub(super) fn rows(table: &mut Table, program: &Path) -> io::Result<()> {
+    let Ok(Config::Lte(config)) = Config::built_in(CONFIG) else {
+        unreachable!("the benchmark's configuration is built in, and for LTE");
+    };
+    let phy = LtePhy::new(config, FFT_SIZE);
+    table.heading("The whole decode process, for each subframe of 20 MHz");
+    for load in &LOADS {
+        let name = format!("lte {}", load.name);
+        if table.wants(&name) {
+            table.print(&name, &load.measure(&phy, program)?)?;
+        }
+    }
+    Ok(())
+}
