@@ -105,15 +105,28 @@ impl Load {
         for _ in 0..RUNS {
             let _ = fs::remove_file(&output);
             let mut command = Command::new(program);
-            command.arg("decode").arg(&input).stdout(File::create(&output)?);
-            command.args(["--config", CONFIG, "--sample-rate", "30.72e6", "--json", "--threads", "1"]);
+            command
+                .arg("decode")
+                .arg(&input)
+                .stdout(File::create(&output)?);
+            command.args([
+                "--config",
+                CONFIG,
+                "--sample-rate",
+                "30.72e6",
+                "--json",
+                "--threads",
+                "1",
+            ]);
             let (started, ran) = (Instant::now(), command.output()?);
             least = least.min(started.elapsed());
             if !ran.status.success() {
                 return Err(io::Error::other(String::from_utf8_lossy(&ran.stderr)));
             }
         }
-        let decoded = fs::read_to_string(&output)?.matches(r#""crc_ok":true"#).count();
+        let decoded = fs::read_to_string(&output)?
+            .matches(r#""crc_ok":true"#)
+            .count();
         let sent = REPEATS * SUBFRAMES * usize::from(self.senders);
         Ok(Figure {
             us: least.as_secs_f64() * 1e6 / (REPEATS * SUBFRAMES) as f64,

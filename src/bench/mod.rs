@@ -4,6 +4,7 @@
 mod feedback;
 mod ldpc;
 mod load;
+mod lte;
 mod polar;
 mod process;
 mod slot;
@@ -25,6 +26,7 @@ pub fn run(
     let table = &mut Table::new(arguments, out)?;
     process::rows(table, program)?;
     slot::rows(table)?;
+    lte::rows(table, program)?;
     ldpc::rows(table)?;
     polar::rows(table)?;
     table.finish()

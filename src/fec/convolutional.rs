@@ -18,6 +18,25 @@ const fn output(register: u32, stream: usize) -> u8 {
     (register & TAPS[stream]).count_ones() as u8 & 1
 }
 
+/// The product of two polynomials over GF(2), of which the second is of degree 6 at most.
+const fn times(polynomial: u128, taps: u32) -> u128 {
+    let (mut product, mut delay) = (0, 0);
+    while delay < 7 {
+        product ^= (polynomial << delay) * (taps >> delay & 1) as u128;
+        delay += 1;
+    }
+    product
+}
+
+/// Taps on the first two streams that add up to the input. Their generators have no common factor.
+const INVERSE_TAPS: [u32; 2] = {
+    let mut both = 0;
+    while times(TAPS[0] as u128, both % 64) ^ times(TAPS[1] as u128, both / 64) != 1 {
+        both += 1;
+    }
+    [both % 64, both / 64]
+};
+
 /// The sign of each stream's output when a 0 follows each state of the lower half.
 static SIGNS: [[i16; BUTTERFLIES]; 3] = {
     let mut signs = [[0; BUTTERFLIES]; 3];
@@ -55,34 +74,64 @@ impl Code {
 
     /// Fills `coded`, one bit a byte.
     pub(crate) fn encode(&self, word: u64, coded: &mut [u8]) {
-        let twice = u128::from(word) << self.word_bits | u128::from(word);
+        let streams = TAPS.map(|taps| self.filter(word, taps));
         let period = self.buffer.len().min(coded.len());
         for (bit, &(step, stream)) in coded.iter_mut().zip(&self.buffer) {
-            *bit = output((twice >> (self.word_bits - 1 - step)) as u32, stream);
+            *bit = (streams[stream] >> (self.word_bits - 1 - step)) as u8 & 1;
         }
         for start in (period..coded.len()).step_by(self.buffer.len()) {
             coded.copy_within(..period.min(coded.len() - start), start);
         }
     }
 
-    /// The likeliest word, by the Viterbi algorithm.
+    /// The sum of `word`, turned round by each delay of `taps`.
+    fn filter(&self, word: u64, taps: u32) -> u64 {
+        let twice = u128::from(word) << self.word_bits | u128::from(word);
+        let delays = (0..7).filter(|delay| taps >> delay & 1 == 1);
+        delays.fold(0, |sum, delay| sum ^ (twice >> delay) as u64)
+            & u64::MAX >> (64 - self.word_bits)
+    }
+
+    /// If the signs of `sums` are those of a word, no other can be likelier.
+    fn read_off(&self, sums: &[[i16; 3]]) -> Option<u64> {
+        let mut streams = [0; 3];
+        for step in sums {
+            for (stream, &sum) in streams.iter_mut().zip(step) {
+                *stream = *stream << 1 | u64::from(sum < 0);
+            }
+        }
+        let word =
+            self.filter(streams[0], INVERSE_TAPS[0]) ^ self.filter(streams[1], INVERSE_TAPS[1]);
+        (0..3)
+            .all(|stream| self.filter(word, TAPS[stream]) == streams[stream])
+            .then_some(word)
+    }
+
+    /// The likeliest word, by the Viterbi algorithm unless no bit is wrong.
     pub(crate) fn decode(&self, soft_bits: &[i8]) -> u64 {
-        let mut sums = [[0i16; 3]; MAX_WORD_BITS];
+        let mut folded = [0i16; 3 * MAX_WORD_BITS];
         for repetition in soft_bits.chunks(self.buffer.len()) {
-            for (&soft, &(step, stream)) in repetition.iter().zip(&self.buffer) {
-                let sum = &mut sums[step][stream];
+            for (sum, &soft) in folded.iter_mut().zip(repetition) {
                 *sum = (*sum + i16::from(soft)).clamp(-SUM_LIMIT, SUM_LIMIT);
             }
+        }
+        let mut sums = [[0i16; 3]; MAX_WORD_BITS];
+        for (&sum, &(step, stream)) in folded.iter().zip(&self.buffer) {
+            sums[step][stream] = sum;
+        }
+        if let Some(word) = self.read_off(&sums[..self.word_bits]) {
+            return word;
         }
         let mut choices = [[0; STATES]; MAX_WORD_BITS + 2 * OVERLAP_STEPS];
         let choices = &mut choices[..self.word_bits + 2 * OVERLAP_STEPS];
         let metrics = run_trellis(&sums[..self.word_bits], choices);
 
         let mut state = (0..STATES).max_by_key(|&state| metrics[state]).unwrap_or(0);
-        let mut word = 0;
+        let (mut word, mut place) = (0, OVERLAP_STEPS % self.word_bits);
         for (step, choices) in choices.iter().enumerate().skip(OVERLAP_STEPS).rev() {
             if step < OVERLAP_STEPS + self.word_bits {
-                word |= (state as u64 & 1) << (self.word_bits - 1 - step % self.word_bits);
+                place = place.checked_sub(1).unwrap_or(self.word_bits - 1);
+                word |= (state as u64 & 1) << (self.word_bits - 1 - place);
             }
             let from_upper = choices[state % 2 * BUTTERFLIES + state / 2];
             state = state / 2 + BUTTERFLIES * usize::from(from_upper);
@@ -139,6 +188,22 @@ mod tests {
             streams,
             [0x53c2_25e0_2f0f, 0x01b4_02a0_3f3a, 0x2da6_6920_3957]
         );
+    }
+
+    #[test]
+    fn a_word_is_read_off_only_if_no_bit_is_wrong() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for word_bits in [48, 64].repeat(50) {
+            let (code, word) = (Code::new(word_bits), random.u64(..) >> (64 - word_bits));
+            let (mut coded, mut sums) = (vec![0; 3 * word_bits], vec![[0; 3]; word_bits]);
+            code.encode(word, &mut coded);
+            for (&bit, &(step, stream)) in coded.iter().zip(&code.buffer) {
+                sums[step][stream] = 1 - 2 * i16::from(bit);
+            }
+            assert_eq!(code.read_off(&sums), Some(word));
+            sums[random.usize(..word_bits)][random.usize(..3)] *= -1;
+            assert_eq!(code.read_off(&sums), None);
+        }
     }
 
     #[test]

@@ -94,20 +94,26 @@ impl Receiver {
     fn agrees(&self, word: u64, layout: &Layout, soft_bits: &[i8]) -> bool {
         let coded = &mut [0; MAX_CODED_BITS][..layout.coded_bits()];
         self.code.encode(word, coded);
-        let mut columns = [(0, 0); MAX_COLUMNS];
-        let points = soft_bits.chunks(2).zip(coded.chunks(2));
-        for ((soft_bits, coded), column) in points.zip((0..layout.columns()).cycle()) {
-            for (&soft, &bit) in soft_bits.iter().zip(coded) {
-                columns[column].0 += i32::from(soft) * (1 - 2 * i32::from(bit));
-                columns[column].1 += i32::from(soft).pow(2);
+        let (mut products, mut energies) = ([0i16; 2 * MAX_COLUMNS], [0i32; 2 * MAX_COLUMNS]);
+        let row_len = 2 * layout.columns();
+        for (soft_bits, coded) in soft_bits.chunks(row_len).zip(coded.chunks(row_len)) {
+            let sums = products.iter_mut().zip(&mut energies);
+            for ((product, energy), (&soft, &bit)) in sums.zip(soft_bits.iter().zip(coded)) {
+                let soft = i16::from(soft);
+                *product += soft * (1 - 2 * i16::from(bit));
+                *energy += i32::from(soft * soft);
             }
         }
         let (symbols, bits_per_symbol) =
             (layout.data_symbols.len() as f32, 2.0 * layout.width as f32);
-        let cosines = columns.map(|(product, energy)| {
-            product as f32 / (bits_per_symbol * energy.max(1) as f32).sqrt()
-        });
-        let cosine = cosines.iter().sum::<f32>() / symbols;
+        let cosines = products
+            .chunks(2)
+            .zip(energies.chunks(2))
+            .map(|(products, energies)| {
+                let energy = (energies[0] + energies[1]).max(1);
+                f32::from(products[0] + products[1]) / (bits_per_symbol * energy as f32).sqrt()
+            });
+        let cosine = cosines.sum::<f32>() / symbols;
         // Noise of n dimensions comes this close to a given word with odds of (1 - cos²)^(n / 2).
         let evidence = -0.5 * symbols * bits_per_symbol * (1.0 - cosine * cosine).max(1e-6).ln();
         cosine > 0.0 && evidence > self.message_bits as f32 * LN_2 + FALSE_ALARM_NATS

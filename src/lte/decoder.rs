@@ -7,6 +7,7 @@ use super::grid::{Arrival, Grid};
 use super::pscch::Control;
 use super::pssch::{Grant, SubframeGuess};
 use super::scfdma::{DATA_SYMBOLS, PILOT_SYMBOLS};
+use super::transport::Format;
 use super::{
     LtePhy, MAX_CODED_BITS_PER_PRB, Plan, kernels, pool, pscch, pssch, sci, sync, transport,
 };
@@ -19,6 +20,9 @@ use crate::time::SUBCARRIERS_PER_PRB;
 /// A sender gets FFTs of its own when the shared ones would raise the noise that its MCS can bear
 /// by more than this share.
 const TOLERATED_INTERFERENCE: f64 = 0.04;
+/// Up to this share the shared ones are tried first: most blocks have the margin, and the FFTs cost
+/// more than the try.
+const PROMISING_INTERFERENCE: f64 = 0.7;
 
 pub(super) fn reference_arrival(samples: &SlotSamples) -> Arrival {
     Arrival {
@@ -45,6 +49,8 @@ pub(super) struct LteDecoder {
     pssch: pssch::Receiver,
     transport: transport::Decoder,
     soft_bits: Vec<i8>,
+    /// The n_ssf of the latest block that decoded in this subframe.
+    subframe: Option<usize>,
 }
 
 impl LteDecoder {
@@ -58,6 +64,7 @@ impl LteDecoder {
             pscch: pscch::Receiver::new(antennas),
             pssch: pssch::Receiver::new(phy, antennas),
             transport: transport::Decoder::new(),
+            subframe: None,
             soft_bits: vec![0; phy.prbs() * MAX_CODED_BITS_PER_PRB],
         }
     }
@@ -119,6 +126,7 @@ impl LteDecoder {
                 control.sci_word,
                 control.estimate.arrival,
                 is_shared,
+                self.subframe,
             );
             let record = LtePssch {
                 pool: index as u8,
@@ -154,6 +162,12 @@ impl LteDecoder {
         best.map(|(reading, _)| reading)
     }
 
+    /// What the shared FFTs do to a sender, as a share of the noise that its MCS can bear.
+    fn interference(&self, format: &Format, arrival: Arrival) -> f64 {
+        let bits = format.efficiency().min(format.modulation.bits() as f64);
+        self.grid.self_interference(arrival) * 2.0 * bits.exp2()
+    }
+
     /// Fills the start of `self.soft_bits`.
     fn demodulate(
         &mut self,
@@ -161,16 +175,11 @@ impl LteDecoder {
         sci_word: u32,
         reading: &Reading,
         hint: Hint,
+        is_apart: bool,
     ) -> Option<Estimate> {
         let Reading { grant, guess, .. } = reading;
-        let format = grant.format.as_ref()?;
-        let needed_snr = 2.0
-            * format
-                .efficiency()
-                .min(format.modulation.bits() as f64)
-                .exp2();
         let mut grid = &self.grid;
-        if grid.self_interference(hint.arrival) * needed_snr > TOLERATED_INTERFERENCE {
+        if is_apart {
             self.own_grid.tune(hint.arrival);
             self.own_grid.load(samples.antennas, &PILOT_SYMBOLS);
             self.own_grid.load(samples.antennas, &DATA_SYMBOLS);
@@ -197,11 +206,26 @@ impl LteDecoder {
         let (mut payload, mut kept) = (None, None);
         if let Some(format) = &reading.grant.format {
             let arrival = control.estimate.arrival;
-            for hint in [
+            let (near, centred) = (
                 Hint::near(arrival),
                 Hint::centred(arrival.start, samples.cfo_hz.into()),
+            );
+            let interference = self.interference(format, arrival);
+            let mut is_fading = false;
+            for (hint, is_apart, is_worth_trying) in [
+                (near, false, interference <= PROMISING_INTERFERENCE),
+                (near, true, interference > TOLERATED_INTERFERENCE),
+                (
+                    centred,
+                    self.interference(format, centred.arrival) > TOLERATED_INTERFERENCE,
+                    true,
+                ),
             ] {
-                let Some(own) = self.demodulate(samples, control.sci_word, reading, hint) else {
+                if !is_worth_trying || (hint.is_centre && !is_fading) {
+                    continue;
+                }
+                let Some(own) = self.demodulate(samples, control.sci_word, reading, hint, is_apart)
+                else {
                     break;
                 };
                 let block = self.transport.decode(&[(format, &self.soft_bits)]);
@@ -210,7 +234,9 @@ impl LteDecoder {
                     record.pssch_subframe = Some(reading.guess.subframe as u8);
                     estimate = own;
                 }
-                if payload.is_some() || !own.is_fading {
+                is_fading = own.is_fading;
+                if payload.is_some() {
+                    self.subframe = Some(reading.guess.subframe);
                     break;
                 }
             }
@@ -235,6 +261,7 @@ impl LteDecoder {
 impl SlotDecoder for LteDecoder {
     fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport) {
         self.grid.tune(reference_arrival(&samples));
+        self.subframe = None;
         self.decode_sync(samples, report);
         for index in 0..self.control_prbs.len() {
             let prb = self.control_prbs[index];

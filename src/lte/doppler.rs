@@ -50,30 +50,31 @@ impl Spreads {
         let count = pilot_symbols.len();
         let power = (0..count).map(|p| observed[p][p]).sum::<f64>() / count as f64;
         let signal = (power - 1.0).max(0.01);
-        let fits = self.0.iter().enumerate().map(|(step, correlation)| {
-            let covariance_by_lag = correlation.map(|value| value * signal);
+        let (mut best, mut least_cost) = (Interpolator::default(), f64::INFINITY);
+        for (step, correlation) in self.0.iter().enumerate() {
+            // A missing fourth pilot is noise alone, which changes no cost.
             let mut inverse = Matrix::default();
-            for (p, &a) in pilot_symbols.iter().enumerate() {
-                for (q, &b) in pilot_symbols.iter().enumerate() {
-                    inverse[p][q] = covariance_by_lag[a.abs_diff(b)];
+            (0..MAX_PILOT_SYMBOLS).for_each(|p| inverse[p][p] = 1.0);
+            for (row, &a) in inverse.iter_mut().zip(pilot_symbols) {
+                for (entry, &b) in row.iter_mut().zip(pilot_symbols) {
+                    *entry += signal * correlation[a.abs_diff(b)];
                 }
-                inverse[p][p] += 1.0;
             }
-            let determinant = invert(&mut inverse, count);
+            // Wider spreads only raise this part of the cost.
+            let freedom = samples * invert(&mut inverse).ln() + STEP_COST * step as f64;
+            if freedom >= least_cost {
+                break;
+            }
             let misfit: f64 = inverse.iter().zip(observed).map(|(a, b)| dot(a, b)).sum();
-            let cost = samples * (determinant.ln() + misfit) + STEP_COST * step as f64;
-            (
-                cost,
-                Interpolator {
-                    pilot_symbols,
-                    covariance_by_lag,
-                    inverse,
-                },
-            )
-        });
-        fits.min_by(|a, b| a.0.total_cmp(&b.0))
-            .unwrap_or_default()
-            .1
+            let cost = freedom + samples * misfit;
+            if cost < least_cost {
+                (least_cost, best.pilot_symbols, best.inverse) = (cost, pilot_symbols, inverse);
+                for (covariance, value) in best.covariance_by_lag.iter_mut().zip(correlation) {
+                    *covariance = signal * value;
+                }
+            }
+        }
+        best
     }
 }
 
@@ -83,13 +84,21 @@ impl Interpolator {
         self.covariance_by_lag[7] < 0.8 * self.covariance_by_lag[0]
     }
 
+    /// Whether the weights are the same for every symbol.
+    pub(super) fn is_still(&self) -> bool {
+        self.covariance_by_lag[1] == self.covariance_by_lag[0]
+    }
+
     /// The weight of each pilot in the channel at `symbol`, and the power of that estimate's error.
     pub(super) fn weights(&self, symbol: usize) -> (Vector, f64) {
         let mut covariance = Vector::default();
         for (value, pilot) in covariance.iter_mut().zip(self.pilot_symbols) {
             *value = self.covariance_by_lag[pilot.abs_diff(symbol)];
         }
-        let weights = self.inverse.map(|row| dot(&row, &covariance));
+        let mut weights = Vector::default();
+        for (weight, row) in weights.iter_mut().zip(&self.inverse) {
+            *weight = dot(row, &covariance);
+        }
         (
             weights,
             (self.covariance_by_lag[0] - dot(&weights, &covariance)).max(0.0),
@@ -101,20 +110,22 @@ fn dot(a: &Vector, b: &Vector) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
-/// Inverts the positive definite top left of `matrix` in place, and returns its determinant.
-fn invert(matrix: &mut Matrix, size: usize) -> f64 {
+/// Inverts a positive definite `matrix` in place, and returns its determinant.
+fn invert(matrix: &mut Matrix) -> f64 {
     let mut determinant = 1.0;
-    for pivot in 0..size {
-        let value = std::mem::replace(&mut matrix[pivot][pivot], 1.0);
+    for pivot in 0..MAX_PILOT_SYMBOLS {
+        let mut pivot_row = matrix[pivot];
+        let value = std::mem::replace(&mut pivot_row[pivot], 1.0);
         determinant *= value;
-        matrix[pivot] = matrix[pivot].map(|entry| entry / value);
-        let pivot_row = matrix[pivot];
-        for row in (0..size).filter(|&row| row != pivot) {
-            let factor = std::mem::take(&mut matrix[row][pivot]);
-            for (entry, pivot_entry) in matrix[row].iter_mut().zip(pivot_row) {
+        let scale = value.recip();
+        pivot_row.iter_mut().for_each(|entry| *entry *= scale);
+        for row in matrix.iter_mut() {
+            let factor = std::mem::take(&mut row[pivot]);
+            for (entry, pivot_entry) in row.iter_mut().zip(&pivot_row) {
                 *entry -= factor * pivot_entry;
             }
         }
+        matrix[pivot] = pivot_row;
     }
     determinant
 }

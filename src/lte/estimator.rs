@@ -7,7 +7,7 @@
 use std::f64::consts::TAU;
 
 use super::doppler::{Interpolator, Matrix, Spreads};
-use super::grid::{Arrival, Grid, body_start};
+use super::grid::{Arrival, Grid, SENT_SYMBOLS, body_start};
 use super::kernels;
 use super::reference::MAX_PILOT_SYMBOLS;
 use super::scfdma::Layout;
@@ -17,7 +17,7 @@ use crate::dsp::simd::vectorised;
 use crate::dsp::{Complex32, decibels, phasor};
 use crate::event::Measurements;
 use crate::phy::MAX_ANTENNAS;
-use crate::time::SUBCARRIERS_PER_PRB;
+use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB};
 
 /// No signal counts as more than 60 dB above the noise, so that a noiseless one stays finite.
 const LEAST_NOISE: f32 = 1e-6;
@@ -83,12 +83,17 @@ pub(super) struct Estimator {
     channel: Vec<Complex32>,
     taps: Vec<Complex32>,
     ramp: Vec<Complex32>,
+    /// The mirror lies between two subcarriers, so a tap and its image differ by this phase.
+    half_step: Vec<Complex32>,
     scratch: Vec<Complex32>,
     snr: Vec<f32>,
     /// One over each antenna's noise amplitude.
     whitening: [f32; MAX_ANTENNAS],
-    /// The carrier offset that is left in the grid.
-    turns_per_sample: f64,
+    /// What the carrier offset that is left in the grid does to each symbol.
+    rotations: [Complex32; SENT_SYMBOLS],
+    /// The equaliser of each antenna, but for that rotation, and the mean share of its error.
+    weights: Vec<Complex32>,
+    error: Option<f32>,
     interpolator: Interpolator,
     /// The share of the noise that smoothing leaves in a pilot.
     noise_left: f64,
@@ -105,10 +110,15 @@ impl Estimator {
             channel: vec![Complex32::ZERO; rows * width],
             taps: vec![Complex32::ZERO; rows * kept_taps],
             ramp: vec![Complex32::ZERO; width],
+            half_step: (0..kept_taps)
+                .map(|tap| phasor(-0.5 * tap as f64 / width as f64))
+                .collect(),
             scratch: vec![Complex32::ZERO; width],
             snr: vec![0.0; width],
             whitening: [0.0; MAX_ANTENNAS],
-            turns_per_sample: 0.0,
+            rotations: [Complex32::ONE; _],
+            weights: vec![Complex32::ZERO; antennas * width],
+            error: None,
             interpolator: Interpolator::default(),
             noise_left: 0.0,
         }
@@ -145,19 +155,21 @@ impl Estimator {
             / grid.antennas as f32;
         let (covariance, samples) = self.weigh_taps(grid.antennas, pilots);
         self.noise_left = samples / (grid.antennas * self.width) as f64;
-        self.transform_back(rows);
 
         let time = |pilot: usize| body_start(grid.timing, layout.pilot_symbols[pilot]) as f64;
         let rate_hz = grid.timing.sample_rate_hz();
         let hinted = (hint.arrival.cfo_hz - tuning.cfo_hz) / rate_hz;
         let measured = refine_frequency(&covariance, pilots, time, hinted);
-        self.turns_per_sample = if hint.is_centre { hinted } else { measured };
+        self.rotations = rotations(grid.timing, if hint.is_centre { hinted } else { measured });
+        let rotation = |pilot: usize| self.rotations[layout.pilot_symbols[pilot]];
         let mut observed = Matrix::default();
         for (p, q) in (0..pilots).flat_map(|p| (0..pilots).map(move |q| (p, q))) {
-            let steadied = covariance[p][q] * phasor(self.turns_per_sample * (time(q) - time(p)));
+            let steadied = covariance[p][q] * rotation(q) * rotation(p).conj();
             observed[p][q] = f64::from(steadied.re) / samples;
         }
         self.interpolator = self.spreads.fit(layout.pilot_symbols, &observed, samples);
+        self.transform_back(rows, layout.pilot_symbols);
+        self.error = None;
 
         Estimate {
             arrival: Arrival {
@@ -266,25 +278,25 @@ impl Estimator {
         (covariance, samples.into())
     }
 
-    fn transform_back(&mut self, rows: usize) {
+    /// Leaves the pilots' rotation out, so that real weights interpolate between them.
+    fn transform_back(&mut self, rows: usize, pilot_symbols: &[usize]) {
         let width = self.width;
         let scale = ((2 * width) as f32).sqrt().recip();
-        // The mirror lies between two subcarriers, so a tap and its image differ by this phase.
-        let half_step = &mut self.scratch[..self.kept_taps];
-        kernels::ramp(0.0, -0.5 / width as f64, half_step);
-        for (channel, taps) in self
+        for ((channel, taps), &symbol) in self
             .channel
             .chunks_mut(width)
             .zip(self.taps.chunks(self.kept_taps))
+            .zip(pilot_symbols.iter().cycle())
             .take(rows)
         {
+            let scale = self.rotations[symbol].conj() * scale;
             let spectrum = self.mirrored.input();
             spectrum.fill(Complex32::ZERO);
             spectrum[0] = taps[0] * (scale * std::f32::consts::SQRT_2);
             // Filling it backwards turns the forward transform into the inverse one.
             for (index, tap) in taps.iter().enumerate().skip(1) {
                 spectrum[2 * width - index] = tap * scale;
-                spectrum[index] = tap * half_step[index] * scale;
+                spectrum[index] = tap * self.half_step[index] * scale;
             }
             mixer::multiply(self.mirrored.run(), &self.ramp, channel);
         }
@@ -299,31 +311,52 @@ impl Estimator {
         symbol: usize,
         out: &mut [Complex32],
     ) -> f32 {
-        let pilots = layout.pilot_symbols.len();
-        let (weights, error) = self.interpolator.weights(symbol);
-        let trust = (1.0 + error * self.noise_left).sqrt().recip();
-        let time = |symbol: usize| body_start(grid.timing, symbol) as f64;
-        out.fill(Complex32::ZERO);
-        self.snr.fill(0.0);
-        for antenna in 0..grid.antennas {
-            // A missing fourth pilot repeats the first, with a weight of 0.
-            let terms = std::array::from_fn(|pilot| {
-                let turns = self.turns_per_sample
-                    * (time(symbol) - time(layout.pilot_symbols[pilot % pilots]));
-                let row = &self.channel[(antenna * pilots + pilot % pilots) * self.width..];
-                (row, phasor(turns) * (weights[pilot] * trust) as f32)
-            });
+        let error = match self.error {
+            Some(error) if self.interpolator.is_still() => error,
+            _ => self.design(grid.antennas, layout.pilot_symbols.len(), symbol),
+        };
+        self.error = Some(error);
+        let back = self.rotations[symbol].conj();
+        for (antenna, weights) in self.weights.chunks(self.width).enumerate() {
             let received = grid.row(antenna, symbol, layout.subcarriers());
-            match_filter(
-                received,
-                self.whitening[antenna] * trust as f32,
-                terms,
-                out,
-                &mut self.snr,
-            );
+            weigh(antenna == 0, received, weights, back, out);
         }
-        divide(out, &mut self.snr) / self.width as f32
+        error
     }
+
+    /// Works out the equaliser for one symbol, and returns its error.
+    fn design(&mut self, antennas: usize, pilots: usize, symbol: usize) -> f32 {
+        let (shares, error) = self.interpolator.weights(symbol);
+        let (trust, width) = ((1.0 + error * self.noise_left).sqrt().recip(), self.width);
+        self.snr.fill(1.0);
+        for (antenna, channel) in self.weights.chunks_mut(width).take(antennas).enumerate() {
+            // A missing fourth pilot repeats the third, with a weight of 0.
+            let term = |pilot: usize| {
+                let row = &self.channel[(antenna * pilots + pilot.min(pilots - 1)) * width..];
+                (bytemuck::cast_slice(row), (shares[pilot] * trust) as f32)
+            };
+            interpolate([term(0), term(1), term(2), term(3)], channel, &mut self.snr);
+        }
+        let error = invert(&mut self.snr) / width as f32;
+        for (weights, whitening) in self.weights.chunks_mut(width).zip(self.whitening) {
+            shrink(weights, &self.snr, whitening * trust as f32);
+        }
+        error
+    }
+}
+
+/// Of each symbol from the first. Symbol 7 has the longer prefix.
+fn rotations(timing: FrameTiming, turns_per_sample: f64) -> [Complex32; SENT_SYMBOLS] {
+    let step_to = |symbol: usize| {
+        phasor(
+            turns_per_sample * (body_start(timing, symbol) - body_start(timing, symbol - 1)) as f64,
+        )
+    };
+    let (short, long, mut rotations) = (step_to(1), step_to(7), [Complex32::ONE; _]);
+    for symbol in 1..SENT_SYMBOLS {
+        rotations[symbol] = rotations[symbol - 1] * if symbol == 7 { long } else { short };
+    }
+    rotations
 }
 
 /// The turns for each sample by which the pilots rotate: from neighbours, then from all pairs.
@@ -349,38 +382,59 @@ fn refine_frequency(
 }
 
 vectorised!(
-    /// Adds one antenna's matched-filter output and its SNR, for a channel that is a sum of terms.
-    fn match_filter(
-        received: &[Complex32],
-        scale: f32,
-        terms: [(&[Complex32], Complex32); MAX_PILOT_SYMBOLS],
-        out: &mut [Complex32],
+    /// Makes `channel` the sum of the terms, each the parts of a row with a weight, and adds its
+    /// power to `snr`.
+    fn interpolate(
+        terms: [(&[f32], f32); MAX_PILOT_SYMBOLS],
+        channel: &mut [Complex32],
         snr: &mut [f32],
     ) {
-        let width = received.len();
-        let [a, b, c, d] = terms.map(|(row, weight)| (&row[..width], weight));
-        let (out, snr) = (&mut out[..width], &mut snr[..width]);
-        for k in 0..width {
-            let channel = a.0[k] * a.1 + b.0[k] * b.1 + c.0[k] * c.1 + d.0[k] * d.1;
-            out[k] += received[k] * scale * channel.conj();
-            snr[k] += channel.norm_sqr();
+        let parts: &mut [f32] = bytemuck::cast_slice_mut(channel);
+        let ([a, b, c, d], len) = (terms, parts.len());
+        let rows = (&a.0[..len], &b.0[..len], &c.0[..len], &d.0[..len]);
+        for (n, part) in parts.iter_mut().enumerate() {
+            *part = (rows.0[n] * a.1 + rows.1[n] * b.1) + (rows.2[n] * c.1 + rows.3[n] * d.1);
+        }
+        for (snr, value) in snr.iter_mut().zip(channel) {
+            *snr += value.norm_sqr();
         }
     }
 );
 
 vectorised!(
-    /// Divides each value by 1 + its SNR, and returns the sum of those factors.
-    fn divide(values: &mut [Complex32], snr: &mut [f32]) -> f32 {
-        for (value, snr) in values.iter_mut().zip(snr.iter_mut()) {
-            *snr = (1.0 + *snr).recip();
-            *value *= *snr;
-        }
+    /// Replaces each value by its reciprocal, and returns the sum of those.
+    fn invert(values: &mut [f32]) -> f32 {
+        values.iter_mut().for_each(|value| *value = value.recip());
         let mut sums = [0.0; SUBCARRIERS_PER_PRB];
-        for prb in snr.as_chunks::<SUBCARRIERS_PER_PRB>().0 {
+        for prb in values.as_chunks::<SUBCARRIERS_PER_PRB>().0 {
             for (sum, factor) in sums.iter_mut().zip(prb) {
                 *sum += factor;
             }
         }
         sums.iter().sum()
+    }
+);
+
+vectorised!(
+    /// Turns a channel into its matched filter, times `factors` and `scale`.
+    fn shrink(channel: &mut [Complex32], factors: &[f32], scale: f32) {
+        for (value, factor) in channel.iter_mut().zip(factors) {
+            *value = value.conj() * (factor * scale);
+        }
+    }
+);
+
+vectorised!(
+    fn weigh(
+        is_first: bool,
+        received: &[Complex32],
+        weights: &[Complex32],
+        turn: Complex32,
+        out: &mut [Complex32],
+    ) {
+        for (out, (value, weight)) in out.iter_mut().zip(received.iter().zip(weights)) {
+            let product = value * weight * turn;
+            *out = if is_first { product } else { *out + product };
+        }
     }
 );

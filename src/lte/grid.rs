@@ -6,8 +6,10 @@
 use std::ops::Range;
 
 use super::{LtePhy, kernels};
-use crate::dsp::fft::Fft;
+use crate::dsp::fft::{BandFft, Fft};
+use crate::dsp::lanes::WIDTH;
 use crate::dsp::mixer;
+use crate::dsp::planar::Planar;
 use crate::dsp::{Complex32, phasor};
 use crate::phy::FULL_CARRIER_AMPLITUDE;
 use crate::time::{FrameTiming, Slot};
@@ -18,6 +20,12 @@ pub(super) const SENT_SYMBOLS: usize = 13;
 /// Samples from the start of any subframe to the end of a symbol's prefix.
 pub(super) fn body_start(timing: FrameTiming, symbol: usize) -> usize {
     timing.body_start(Slot(0), symbol)
+}
+
+/// How far the FFT window backs into the prefix. Echoes and distant senders come late, so
+/// most of the prefix is left to them.
+fn backoff(timing: FrameTiming) -> usize {
+    timing.short_prefix_len() / 3
 }
 
 /// Where a sender's subframe begins in a buffer of samples, and how far off its carrier is.
@@ -33,9 +41,8 @@ pub(super) struct Grid {
     pub(super) antennas: usize,
     pub(super) subcarriers: usize,
     tuning: Arrival,
-    fft: Fft,
-    /// Undoes the carrier offset and the half-subcarrier shift across one FFT window.
-    mixer: Vec<Complex32>,
+    fft: BandFft,
+    bins: Planar,
     loaded: [bool; SENT_SYMBOLS],
     values: Vec<Complex32>,
 }
@@ -48,17 +55,11 @@ impl Grid {
             antennas,
             subcarriers,
             tuning: Arrival::default(),
-            fft: Fft::forward(phy.timing.fft_size),
-            mixer: vec![Complex32::ZERO; phy.timing.fft_size],
+            fft: BandFft::new(phy.timing.fft_size, backoff(phy.timing)),
+            bins: Planar::zeroed(subcarriers.next_multiple_of(WIDTH)),
             loaded: [false; SENT_SYMBOLS],
             values: vec![Complex32::ZERO; antennas * SENT_SYMBOLS * subcarriers],
         }
-    }
-
-    /// How far the FFT window backs into the prefix. Echoes and distant senders come late, so
-    /// most of the prefix is left to them.
-    fn backoff(&self) -> usize {
-        self.timing.short_prefix_len() / 3
     }
 
     /// Starts on a new subframe, at the sample nearest to `arrival`.
@@ -68,9 +69,9 @@ impl Grid {
             ..arrival
         };
         self.loaded = [false; SENT_SYMBOLS];
-        let step =
-            -0.5 / self.timing.fft_size as f64 - arrival.cfo_hz / self.timing.sample_rate_hz();
-        kernels::ramp(-step * self.backoff() as f64, step, &mut self.mixer);
+        let offset = arrival.cfo_hz / f64::from(self.timing.numerology.spacing_hz());
+        self.fft
+            .start_at(offset + 0.5 - (self.subcarriers / 2) as f64);
     }
 
     pub(super) fn tuning(&self) -> Arrival {
@@ -81,7 +82,7 @@ impl Grid {
     pub(super) fn self_interference(&self, arrival: Arrival) -> f64 {
         let spacings =
             (arrival.cfo_hz - self.tuning.cfo_hz) / f64::from(self.timing.numerology.spacing_hz());
-        let lead = arrival.start - self.tuning.start + self.backoff() as f64;
+        let lead = arrival.start - self.tuning.start + backoff(self.timing) as f64;
         let outside = (lead - lead.clamp(0.0, self.timing.short_prefix_len() as f64)).abs();
         (std::f64::consts::PI * spacings).powi(2) / 3.0
             + 2.0 * outside / self.timing.fft_size as f64
@@ -89,7 +90,8 @@ impl Grid {
 
     /// Transforms those of `symbols` that are new. One that `samples` does not hold is silent.
     pub(super) fn load(&mut self, samples: &[Vec<Complex32>], symbols: &[usize]) {
-        let (size, backoff, half) = (self.timing.fft_size, self.backoff(), self.subcarriers / 2);
+        let (size, backoff) = (self.timing.fft_size, backoff(self.timing));
+        let bins = 0..self.subcarriers.next_multiple_of(WIDTH);
         for &symbol in symbols {
             if std::mem::replace(&mut self.loaded[symbol], true) {
                 continue;
@@ -105,14 +107,10 @@ impl Grid {
                     row.fill(Complex32::ZERO);
                     continue;
                 };
-                // The samples of the prefix go last, which spares a phase ramp after the FFT.
-                let (body, prefix) = self.fft.input().split_at_mut(size - backoff);
-                mixer::multiply(&window[backoff..], &self.mixer[backoff..], body);
-                mixer::multiply(window, &self.mixer, prefix);
-                let bins = self.fft.run();
-                let (lower, upper) = row.split_at_mut(half);
-                mixer::scale(&bins[size - half..], factor, lower);
-                mixer::scale(bins, factor, upper);
+                self.fft
+                    .run(window, factor, self.bins.get_mut(bins.clone()));
+                let bins = self.bins.get(bins.clone());
+                kernels::join(bins.re, bins.im, row);
             }
         }
     }

@@ -20,6 +20,14 @@ vectorised!(
 );
 
 vectorised!(
+    pub(super) fn join(re: &[f32], im: &[f32], out: &mut [Complex32]) {
+        for (out, (&re, &im)) in out.iter_mut().zip(re.iter().zip(im)) {
+            *out = Complex32::new(re, im);
+        }
+    }
+);
+
+vectorised!(
     /// The sum of the squared magnitudes.
     pub(super) fn energy(values: &[Complex32]) -> f32 {
         let parts: &[f32] = bytemuck::cast_slice(values);
@@ -39,18 +47,25 @@ vectorised!(
     pub(super) fn ramp(first_turns: f64, step_turns: f64, out: &mut [Complex32]) {
         let narrow = |z: Complex64| Complex32::new(z.re as f32, z.im as f32);
         let step = Complex64::cis(TAU * step_turns);
-        let mut stride = Complex64::ONE;
-        let mut run = [Complex32::ZERO; 24];
-        for point in &mut run {
-            *point = narrow(stride);
-            stride *= step;
+        let (square, mut run) = (step * step, [Complex32::ONE; 8]);
+        let (cube, fourth) = (square * step, square * square);
+        let stride = fourth * fourth;
+        for (n, power) in [Complex64::ONE, step, square, cube].into_iter().enumerate() {
+            (run[n], run[n + 4]) = (narrow(power), narrow(power * fourth));
         }
-        let mut origin = Complex64::cis(TAU * first_turns);
-        for chunk in out.chunks_mut(run.len()) {
+        let mut origin = match first_turns {
+            0.0 => Complex64::ONE,
+            _ => Complex64::cis(TAU * first_turns),
+        };
+        let (chunks, rest) = out.as_chunks_mut::<8>();
+        for chunk in chunks {
             for (out, point) in chunk.iter_mut().zip(&run) {
                 *out = point * narrow(origin);
             }
             origin *= stride;
+        }
+        for (out, point) in rest.iter_mut().zip(&run) {
+            *out = point * narrow(origin);
         }
     }
 );

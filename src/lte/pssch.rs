@@ -185,6 +185,7 @@ impl Receiver {
     /// Reads n_ssf from the DM-RS: it depends on a bitmap and offsets that a receiver may not know.
     ///
     /// Two PRBs settle it for most senders, so it takes more only as needed, or if `whole` is set.
+    /// Senders mostly agree, so the `likely` one is tried first.
     pub(super) fn find_subframe(
         &mut self,
         grid: &Grid,
@@ -192,14 +193,29 @@ impl Receiver {
         sci_word: u32,
         arrival: Arrival,
         whole: bool,
+        likely: Option<usize>,
     ) -> SubframeGuess {
         const CLEAR_SHARE: f32 = 0.5;
         let identity = Identity::of_sci(sci_word);
+        if let Some(subframe) = likely.filter(|_| !whole) {
+            let first = grant.subcarriers().start;
+            let part = first..first + 2 * SUBCARRIERS_PER_PRB;
+            let share =
+                self.match_subframes(grid, grant, &identity, part, arrival, likely)[subframe];
+            // Another n_ssf comes this close only if three of its four groups are the same.
+            if share > 0.7 {
+                return SubframeGuess {
+                    subframe,
+                    is_sure: true,
+                    share,
+                };
+            }
+        }
         let mut prbs = if whole { grant.prbs.len() } else { 2 };
         loop {
             let first = grant.subcarriers().start;
             let part = first..first + prbs * SUBCARRIERS_PER_PRB;
-            let shares = self.match_subframes(grid, grant, &identity, part, arrival);
+            let shares = self.match_subframes(grid, grant, &identity, part, arrival, None);
             let subframe = (0..SUBFRAME_NUMBERS)
                 .max_by(|&a, &b| shares[a].total_cmp(&shares[b]))
                 .unwrap_or(0);
@@ -220,7 +236,8 @@ impl Receiver {
         }
     }
 
-    /// The share of the energy in `part` that matches each n_ssf, taking each PRB as flat.
+    /// The share of the energy in `part` that matches each n_ssf, or `only` one, taking each PRB
+    /// as flat.
     fn match_subframes(
         &mut self,
         grid: &Grid,
@@ -228,6 +245,7 @@ impl Receiver {
         identity: &Identity,
         part: Range<usize>,
         arrival: Arrival,
+        only: Option<usize>,
     ) -> [f32; SUBFRAME_NUMBERS] {
         let Some((sequences, _)) = &self.plans[grant.prbs.len()] else {
             return [0.0; SUBFRAME_NUMBERS];
@@ -250,6 +268,9 @@ impl Receiver {
         }
         let whole = (kernels::energy(aligned) * SUBCARRIERS_PER_PRB as f32).max(f32::MIN_POSITIVE);
         std::array::from_fn(|subframe| {
+            if only.is_some_and(|only| only != subframe) {
+                return 0.0;
+            }
             let mut matched = 0.0;
             for (pilot, rows) in identity
                 .pilots(subframe)

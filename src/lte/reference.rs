@@ -20,24 +20,43 @@ pub(super) struct Pilot {
 
 /// The sequences of one length, of two PRBs or more.
 pub(super) struct Sequences {
-    /// The unit circle, clockwise: in as many steps as the Zadoff-Chu length, or else in 8.
-    circle: Vec<Complex32>,
+    /// The base sequence of one group after another.
+    bases: Vec<Complex32>,
     /// The rotation of each subcarrier of a PRB, for each cyclic shift.
     shifts: [[Complex32; SUBCARRIERS_PER_PRB]; 12],
 }
 
 impl Sequences {
-    const TABULATED_STEPS: usize = 8;
-
     pub(super) fn new(subcarriers: usize) -> Self {
         let is_prime = |&n: &usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
-        let steps = (31..subcarriers)
-            .rfind(is_prime)
-            .unwrap_or(Self::TABULATED_STEPS);
-        Self {
-            circle: (0..steps)
+        let circle = |steps: usize| -> Vec<_> {
+            (0..steps)
                 .map(|step| phasor(-(step as f64) / steps as f64))
-                .collect(),
+                .collect()
+        };
+        let mut bases = Vec::with_capacity(GROUPS * subcarriers);
+        if let Some(prime) = (31..subcarriers).rfind(is_prime) {
+            let (circle, wrapped) = (circle(prime), |sum: usize| sum.min(sum.wrapping_sub(prime)));
+            for group in 0..GROUPS {
+                // The phase q m (m + 1) / 2 grows by q (m + 1), and repeats by itself after `prime`.
+                let root = (2 * prime * (group + 1) + 31) / 62;
+                let (mut phase, mut growth) = (0, 0);
+                for _ in 0..subcarriers {
+                    bases.push(circle[phase]);
+                    growth = wrapped(growth + root);
+                    phase = wrapped(phase + growth);
+                }
+            }
+        } else {
+            let (circle, phases) = (circle(8), TWO_PRB_PHASES.as_flattened());
+            bases.extend(
+                phases
+                    .iter()
+                    .map(|&eighths| circle[(-eighths).rem_euclid(8) as usize]),
+            );
+        }
+        Self {
+            bases,
             shifts: std::array::from_fn(|shift| {
                 std::array::from_fn(|n| phasor((shift * n) as f64 / 12.0))
             }),
@@ -46,24 +65,9 @@ impl Sequences {
 
     /// Fills `out` with the sequence, or with as many of its first PRBs as fit.
     pub(super) fn write(&self, pilot: Pilot, out: &mut [Complex32]) {
-        let steps = self.circle.len();
-        if steps == Self::TABULATED_STEPS {
-            for (out, &eighths) in out.iter_mut().zip(&TWO_PRB_PHASES[pilot.group]) {
-                *out = self.circle[(-eighths).rem_euclid(8) as usize];
-            }
-        } else {
-            // The phase q m (m + 1) / 2 grows by q (m + 1), and repeats by itself after `steps`.
-            let root = (2 * steps * (pilot.group + 1) + 31) / 62;
-            let wrapped = |sum: usize| sum.min(sum.wrapping_sub(steps));
-            let (mut phase, mut growth) = (0, 0);
-            for out in out.iter_mut() {
-                *out = self.circle[phase];
-                growth = wrapped(growth + root);
-                phase = wrapped(phase + growth);
-            }
-        }
+        let base = &self.bases[pilot.group * (self.bases.len() / GROUPS)..];
         let sign = if pilot.negated { -1.0 } else { 1.0 };
-        rotate(out, &self.shifts[pilot.cyclic_shift], sign);
+        rotate(base, &self.shifts[pilot.cyclic_shift], sign, out);
     }
 
     /// Fills `out` with one sequence of `subcarriers` after another.
@@ -75,10 +79,16 @@ impl Sequences {
 }
 
 vectorised!(
-    fn rotate(values: &mut [Complex32], shift: &[Complex32; SUBCARRIERS_PER_PRB], sign: f32) {
-        for prb in values.as_chunks_mut::<SUBCARRIERS_PER_PRB>().0 {
-            for (value, shift) in prb.iter_mut().zip(shift) {
-                *value *= shift * sign;
+    fn rotate(
+        base: &[Complex32],
+        shift: &[Complex32; SUBCARRIERS_PER_PRB],
+        sign: f32,
+        out: &mut [Complex32],
+    ) {
+        let prbs = out.as_chunks_mut::<SUBCARRIERS_PER_PRB>().0.iter_mut();
+        for (out, base) in prbs.zip(base.as_chunks::<SUBCARRIERS_PER_PRB>().0) {
+            for n in 0..SUBCARRIERS_PER_PRB {
+                out[n] = base[n] * (shift[n] * sign);
             }
         }
     }

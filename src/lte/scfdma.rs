@@ -14,6 +14,8 @@ use crate::time::SUBCARRIERS_PER_PRB;
 /// The symbols of a PSCCH and a PSSCH.
 pub(super) const PILOT_SYMBOLS: [usize; 4] = [2, 5, 8, 11];
 pub(super) const DATA_SYMBOLS: [usize; 9] = [0, 1, 3, 4, 6, 7, 9, 10, 12];
+/// The demapper has vector code from this many points on, so the 24 of a PSCCH are padded.
+const LEAST_POINTS: usize = 32;
 const MAX_BITS_PER_POINT: usize = Modulation::Qam64.bits();
 
 /// Where a channel lies in the subframe, and how its bits get there.
@@ -57,11 +59,12 @@ impl Scrambler {
         let points = DATA_SYMBOLS.len() * width;
         Self {
             words: vec![0; (points * MAX_BITS_PER_POINT).div_ceil(64)],
-            points: vec![0; points],
+            points: vec![0; points + LEAST_POINTS],
             holds: None,
         }
     }
 
+    /// Some arbitrary bytes follow it.
     fn sequence(&mut self, layout: &Layout) -> &[u8] {
         let (points, bits) = (
             layout.data_symbols.len() * layout.width,
@@ -75,7 +78,7 @@ impl Scrambler {
             );
             gold::split_into_symbols(&self.words, bits, &mut self.points[..points]);
         }
-        &self.points[..points]
+        &self.points
     }
 }
 
@@ -140,18 +143,21 @@ pub(super) struct Despreader {
     im: Vec<f32>,
     weight: Vec<f32>,
     planes: Vec<i8>,
+    words: Vec<u32>,
 }
 
 impl Despreader {
     pub(super) fn new(width: usize, antennas: usize) -> Self {
+        let stride = width.max(LEAST_POINTS);
         Self {
+            words: vec![0; width],
             estimator: Estimator::new(width, antennas),
             scrambler: Scrambler::new(width),
             inverse: Fft::inverse(width),
-            re: vec![0.0; width],
-            im: vec![0.0; width],
-            weight: vec![0.0; width],
-            planes: vec![0; width * MAX_BITS_PER_POINT],
+            re: vec![0.0; stride],
+            im: vec![0.0; stride],
+            weight: vec![0.0; stride],
+            planes: vec![0; stride * MAX_BITS_PER_POINT],
         }
     }
 
@@ -171,11 +177,11 @@ impl Despreader {
             Modulation::Qam16 => deinterleave::<4>,
             _ => deinterleave::<6>,
         };
-        soft_bits.fill(0);
-        let scrambling = self.scrambler.sequence(layout).chunks(width);
-        for (column, (&symbol, scrambling)) in
-            layout.data_symbols.iter().zip(scrambling).enumerate()
-        {
+        if layout.punctured {
+            soft_bits.fill(0);
+        }
+        let (scrambling, stride) = (self.scrambler.sequence(layout), self.weight.len());
+        for (column, &symbol) in layout.data_symbols.iter().enumerate() {
             let error = self
                 .estimator
                 .equalise(grid, layout, symbol, self.inverse.input());
@@ -192,10 +198,16 @@ impl Despreader {
                 im: &self.im,
                 weight: &self.weight,
             };
-            demap(modulation, weighted, scrambling, &mut self.planes);
+            demap(
+                modulation,
+                weighted,
+                &scrambling[column * width..][..stride],
+                &mut self.planes,
+            );
             deinterleave(
                 &self.planes,
-                width,
+                stride,
+                &mut self.words,
                 layout.columns(),
                 &mut soft_bits[column * modulation.bits()..],
             );
@@ -204,19 +216,40 @@ impl Despreader {
     }
 }
 
-/// Puts the bits of each point of one symbol into every `columns`-th group of `soft_bits`.
-fn deinterleave<const BITS: usize>(
-    planes: &[i8],
-    width: usize,
-    columns: usize,
-    soft_bits: &mut [i8],
-) {
-    let planes: [&[i8]; BITS] = std::array::from_fn(|bit| &planes[bit * width..][..width]);
-    let groups = soft_bits.as_chunks_mut::<BITS>().0;
-    for point in 0..width {
-        groups[point * columns] = std::array::from_fn(|bit| planes[bit][point]);
+vectorised!(
+    /// Puts the bits of each point of one symbol into every `columns`-th group of `soft_bits`.
+    /// `words` has room for those points, and the planes are `stride` long.
+    fn deinterleave<const BITS: usize>(
+        planes: &[i8],
+        stride: usize,
+        words: &mut [u32],
+        columns: usize,
+        soft_bits: &mut [i8],
+    ) {
+        let (width, bytes): (_, &mut [u8]) = (words.len(), bytemuck::cast_slice_mut(soft_bits));
+        let plane = |bit: usize| &planes[bit.min(BITS - 1) * stride..][..width];
+        // Gathering up to four planes as vectors leaves one store for each point.
+        for first in (0..BITS).step_by(4) {
+            let (a, b, c, d) = (
+                plane(first),
+                plane(first + 1),
+                plane(first + 2),
+                plane(first + 3),
+            );
+            for (n, word) in words.iter_mut().enumerate() {
+                *word = u32::from_le_bytes([a[n] as u8, b[n] as u8, c[n] as u8, d[n] as u8]);
+            }
+            let count = if first + 4 <= BITS { 4 } else { 2 };
+            for (n, word) in words.iter().enumerate() {
+                let group = &mut bytes[n * columns * BITS + first..];
+                match count {
+                    4 => group[..4].copy_from_slice(&word.to_le_bytes()),
+                    _ => group[..2].copy_from_slice(&word.to_le_bytes()[..2]),
+                }
+            }
+        }
     }
-}
+);
 
 vectorised!(
     fn split(points: &[Complex32], scale: f32, re: &mut [f32], im: &mut [f32]) {
@@ -251,6 +284,6 @@ vectorised!(
                 *sum += distance * distance;
             }
         }
-        sums.iter().sum()
+        (0..8).map(|n| sums[n] + sums[n + 8] + sums[n + 16]).sum()
     }
 );

@@ -8,7 +8,7 @@ use super::scan::{Candidate, Pattern, Scanner};
 use super::scfdma::PILOT_SYMBOLS;
 use super::{LtePhy, pool, pscch, sync};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples};
+use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples, Window};
 use crate::time::{SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
 /// What a pattern of the scanner stands for.
@@ -152,15 +152,12 @@ impl Searcher for LteSearcher {
         self.span
     }
 
-    fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition> {
-        let anything = Quest {
-            sync_only: false,
-            is_new: &|_| true,
-        };
-        self.search_further(window, anything)
+    fn search(&mut self, mut window: &[Vec<Complex32>]) -> Option<Acquisition> {
+        self.search_further(&mut window, Quest::ANYTHING)
     }
 
-    fn search_further(&mut self, window: &[Vec<Complex32>], quest: Quest) -> Option<Acquisition> {
+    fn search_further(&mut self, window: &mut dyn Window, quest: Quest) -> Option<Acquisition> {
+        let window = window.with(0..self.span.len());
         let is_sync = |target: &&Target| matches!(target, Target::Sync { .. });
         let patterns = match quest.sync_only {
             true => self.targets.iter().take_while(is_sync).count(),

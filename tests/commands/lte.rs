@@ -146,9 +146,16 @@ fn the_demo_runs_on_gnss_and_with_relayed_slss() {
     ] {
         let ran = bench.pc5(&format!("demo -c {config}.toml --seconds 1.2 --snr-db 20"));
         ran.says(0, &["25 PRBs of LTE", phrase]);
+        // A car sends 7 or 8 packets. Two that choose alike collide until one of them reselects.
         let rows = ran.out.lines().filter(|line| line.starts_with("from car"));
-        let counts = rows.flat_map(|row| row.split_whitespace().rev().take(3));
-        let delivered: u32 = counts.map(|count| count.parse::<u32>().unwrap()).sum();
-        assert!(delivered >= 80, "{}", ran.out);
+        let numbers =
+            |row: &str| -> Vec<u32> { row.split_whitespace().flat_map(str::parse).collect() };
+        let clear: Vec<_> = rows.map(numbers).filter(|row| row[3] == 0).collect();
+        let is_delivered = |row: &Vec<u32>| row[1] >= 7 && row[5..] == [row[1]; 3];
+        assert!(
+            !clear.is_empty() && clear.iter().all(is_delivered),
+            "{}",
+            ran.out
+        );
     }
 }

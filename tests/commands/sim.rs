@@ -211,11 +211,11 @@ fn bad_requests_are_told_their_fix() {
 fn an_lte_link_has_its_waterfall_and_gains_from_its_retransmission() {
     let link = |flags: &str| figures(&format!("{flags} -c lte-10mhz --trials 40")).remove(0);
     let once = link("--mcs 5 --snr-db -2,1");
-    assert_within(&once[0], "pssch", 1.0, 1.0);
-    assert_within(&once[1], "pssch", 0.0, 0.0);
+    assert_within(&once[0], "pssch_rate", 1.0, 1.0);
+    assert_within(&once[1], "pssch_rate", 0.0, 0.0);
     let twice = link("--mcs 5 --snr-db -2 --transmissions 2");
-    assert_within(&twice[0], "first_try", 1.0, 1.0);
-    assert_within(&twice[0], "pssch", 0.0, 0.0);
+    assert_within(&twice[0], "first_try_rate", 1.0, 1.0);
+    assert_within(&twice[0], "pssch_rate", 0.0, 0.0);
     for (flags, metric) in [
         ("--format 1 --mcs 25 --snr-db 17", "pssch"),
         ("--interferer next --snr-db 5", "either"),
@@ -224,6 +224,6 @@ fn an_lte_link_has_its_waterfall_and_gains_from_its_retransmission() {
         ("ssb --snr-db 0", "ssb"),
         ("noise --snr-db 0", "phantom"),
     ] {
-        assert_within(&link(flags)[0], metric, 0.0, 0.0);
+        assert_within(&link(flags)[0], &format!("{metric}_rate"), 0.0, 0.0);
     }
 }

@@ -4,19 +4,13 @@
 //! windows divides the block. Each window starts from the metrics that its neighbour reached in
 //! the iteration before.
 
-use super::kernels::{self, CHANNEL_LIMIT, IMPOSSIBLE, Inputs, LANES, Metrics, Row, Shuffle};
+use super::kernels::{self, CHANNEL_LIMIT, IMPOSSIBLE, Inputs, LANES, Metrics, Row};
+use super::plan::{MAX_STEPS, Plan};
 use super::rate_matching::CircularBuffer;
-use super::{
-    BlockSize, MAX_BLOCK_BITS, MAX_STREAM_BITS, STATES, TAIL_PLACES, tail_place, terminating_input,
-    transition,
-};
+use super::{BlockSize, MAX_BLOCK_BITS, STATES, tail_place, terminating_input, transition};
 
-/// Shorter windows cost sensitivity at high code rates, where few steps have a parity bit.
-const MIN_STEPS: usize = 48;
-/// The longest window of any block size.
-const MAX_STEPS: usize = 384;
-/// Room for the longest window and the tail, as a power of two.
-const STREAM_ROWS: usize = (MAX_STEPS + 1).next_power_of_two();
+/// As many as a `u16` counts, so that no cell of a plan can be out of bounds.
+const CELLS: usize = 1 << 16;
 /// Runs of one constituent decoder: two make an iteration.
 const MAX_PASSES: usize = 32;
 /// The decoder gives up after this many passes in a row without progress.
@@ -27,70 +21,6 @@ const PATIENCE: usize = 6;
 pub(crate) struct Reception<'a> {
     pub(crate) soft_bits: &'a [i8],
     pub(crate) redundancy_version: usize,
-}
-
-/// How the blocks of one size lie in rows and lanes.
-struct Plan {
-    size: Option<BlockSize>,
-    windows: usize,
-    steps: usize,
-    /// The row times [`LANES`], plus the lane, of each bit. The tail follows in a row of its own.
-    cells: Vec<u16>,
-    interleave: Shuffle,
-    deinterleave: Shuffle,
-}
-
-impl Plan {
-    fn prepare(&mut self, size: BlockSize) {
-        if self.size.replace(size) == Some(size) {
-            return;
-        }
-        let bits = size.bits();
-        let most = (bits / MIN_STEPS).min(LANES);
-        let windows = (1..=most)
-            .rfind(|&count| bits.is_multiple_of(count))
-            .unwrap_or(1);
-        let steps = bits / windows;
-        (self.windows, self.steps) = (windows, steps);
-
-        for (lane, cells) in self.cells[..bits].chunks_mut(steps).enumerate() {
-            for (step, cell) in cells.iter_mut().enumerate() {
-                *cell = (step * LANES + lane) as u16;
-            }
-        }
-        for place in 0..TAIL_PLACES {
-            self.cells[bits + place] = (steps * LANES + place) as u16;
-        }
-
-        // Window w reads from (f1 w + f2 w² steps + 2 f2 w step) windows further on than window 0.
-        let per_lane = |of: &dyn Fn(usize) -> usize| -> [i16; LANES] {
-            std::array::from_fn(|lane| (of(lane) as u32 % windows as u32) as i16)
-        };
-        let mut ahead = per_lane(&|lane| lane * (size.linear + size.quadratic * lane * steps));
-        let growth = per_lane(&|lane| 2 * size.quadratic * lane);
-        let wrapped = |sum: i16| {
-            if sum < windows as i16 {
-                sum
-            } else {
-                sum.wrapping_sub(windows as i16)
-            }
-        };
-        let unmoved = Row(std::array::from_fn(|lane| lane as i16));
-        for step in 0..steps {
-            let source = size.interleaved(step);
-            let (row, first_lane) = (source % steps, (source / steps) as i16);
-            let (mut lanes, mut inverse) = (unmoved, unmoved);
-            for (lane, ahead) in ahead[..windows].iter().enumerate() {
-                lanes.0[lane] = wrapped(ahead.wrapping_add(first_lane));
-                inverse.0[lanes.0[lane] as usize % LANES] = lane as i16;
-            }
-            for (ahead, growth) in ahead.iter_mut().zip(growth) {
-                *ahead = wrapped(ahead.wrapping_add(growth));
-            }
-            (self.interleave.rows[step], self.interleave.lanes[step]) = (row, lanes);
-            (self.deinterleave.rows[row], self.deinterleave.lanes[row]) = (step, inverse);
-        }
-    }
 }
 
 /// One constituent decoder's metrics at the edges of its windows.
@@ -126,10 +56,29 @@ impl Edges {
     }
 }
 
+/// Gives `put` each cell with its soft bit. Eight are read at once, which leaves the CPU little
+/// but the stores.
+#[inline(always)]
+fn scatter(cells: &[u16], soft_bits: &[i8], mut put: impl FnMut(usize, i16)) {
+    let ((cells, last_cells), (groups, last)) =
+        (cells.as_chunks::<8>(), soft_bits.as_chunks::<8>());
+    for (&cells, &group) in cells.iter().zip(groups) {
+        let (cells, group): ([u64; 2], u64) = (bytemuck::cast(cells), bytemuck::cast(group));
+        for n in 0..8 {
+            let cell = (cells[n / 4] >> (16 * (n % 4))) as u16;
+            put(cell.into(), ((group >> (8 * n)) as i8).into());
+        }
+    }
+    for (&cell, &soft) in last_cells.iter().zip(last) {
+        put(cell.into(), soft.into());
+    }
+}
+
 pub(crate) struct Decoder {
-    plan: Plan,
-    buffer: Vec<i16>,
-    streams: [Vec<Row>; 3],
+    /// One for each block size, rising.
+    plans: Vec<Plan>,
+    current: usize,
+    streams: Vec<Row>,
     interleaved_systematic: Vec<Row>,
     prior: Vec<Row>,
     extrinsic: Vec<Row>,
@@ -141,18 +90,14 @@ pub(crate) struct Decoder {
 
 impl Decoder {
     pub(crate) fn new() -> Self {
-        let rows = || vec![Row::default(); STREAM_ROWS];
+        let rows = || vec![Row::default(); MAX_STEPS];
         Self {
-            plan: Plan {
-                size: None,
-                windows: 0,
-                steps: 0,
-                cells: vec![0; MAX_STREAM_BITS],
-                interleave: Shuffle::new(MAX_STEPS),
-                deinterleave: Shuffle::new(MAX_STEPS),
-            },
-            buffer: vec![0; 3 * MAX_STREAM_BITS],
-            streams: [rows(), rows(), rows()],
+            plans: (0..=MAX_BLOCK_BITS)
+                .filter_map(BlockSize::new)
+                .map(Plan::new)
+                .collect(),
+            current: 0,
+            streams: vec![Row::default(); CELLS / LANES],
             interleaved_systematic: rows(),
             prior: rows(),
             extrinsic: rows(),
@@ -170,13 +115,15 @@ impl Decoder {
         receptions: impl IntoIterator<Item = Reception<'a>>,
         mut is_correct: impl FnMut(&[u8]) -> bool,
     ) -> Option<&[u8]> {
-        self.plan.prepare(size);
-        self.load(size, receptions);
-        let Plan { windows, steps, .. } = self.plan;
+        self.current = (self.plans).partition_point(|plan| plan.size.bits() < size.bits());
+        self.plans[self.current].fill();
+        self.load(receptions);
+        let plan = &self.plans[self.current];
+        let (windows, steps, rows) = (plan.windows, plan.steps, plan.stream_rows());
         let mut edges = [0, 1].map(|encoder| {
             let tail = std::array::from_fn(|index| {
                 let (stream, place) = tail_place(encoder, index);
-                self.streams[stream][steps].0[place]
+                self.streams[stream * rows + steps].0[place]
             });
             Edges::new(windows, tail)
         });
@@ -201,61 +148,40 @@ impl Decoder {
             if is_last {
                 break;
             }
+            self.hand_over(pass);
         }
         None
     }
 
     /// Undoes rate matching.
-    fn load<'a>(&mut self, size: BlockSize, receptions: impl IntoIterator<Item = Reception<'a>>) {
-        let layout = CircularBuffer::new(size);
-        let buffer = &mut self.buffer[..layout.len()];
-        buffer.fill(0);
-        for Reception {
-            soft_bits,
-            redundancy_version,
-        } in receptions
-        {
-            for (sent, places) in layout.runs(redundancy_version, soft_bits.len()) {
-                for (sum, &soft) in buffer[places].iter_mut().zip(&soft_bits[sent]) {
-                    // Doubling leaves room for the rounding of the extrinsic values.
-                    *sum = sum
-                        .wrapping_add(i16::from(soft) << 1)
-                        .clamp(-CHANNEL_LIMIT, CHANNEL_LIMIT);
+    fn load<'a>(&mut self, receptions: impl IntoIterator<Item = Reception<'a>>) {
+        let plan = &self.plans[self.current];
+        self.streams[..3 * plan.stream_rows()].fill(Row::default());
+        let values: &mut [i16] = &mut bytemuck::cast_slice_mut(&mut self.streams)[..CELLS];
+        let (layout, mut is_first) = (CircularBuffer::new(plan.size), true);
+        for reception in receptions {
+            let soft_bits = reception.soft_bits;
+            for (sent, places) in layout.runs(reception.redundancy_version, soft_bits.len()) {
+                let (cells, soft_bits) = (&plan.cells[places], &soft_bits[sent]);
+                // Doubling leaves room for the rounding of the extrinsic values.
+                match std::mem::take(&mut is_first) {
+                    true => scatter(cells, soft_bits, |cell, soft| values[cell] = 2 * soft),
+                    false => scatter(cells, soft_bits, |cell, soft| {
+                        values[cell] =
+                            (values[cell] + 2 * soft).clamp(-CHANNEL_LIMIT, CHANNEL_LIMIT);
+                    }),
                 }
             }
         }
-        let Plan {
-            steps,
-            cells,
-            interleave,
-            ..
-        } = &self.plan;
-        // Arrays whose lengths the compiler can see spare this loop most of its bounds checks.
-        let (cells, buffer) = (
-            &cells[..MAX_STREAM_BITS],
-            &self.buffer[..3 * MAX_STREAM_BITS],
-        );
-        let [systematic, first, second] =
-            self.streams.each_mut().map(|rows| &mut rows[..STREAM_ROWS]);
-        let streams = [systematic, first, second];
-        layout.for_each(|place, stream, index| {
-            let cell = usize::from(cells[index]);
-            streams[stream][cell / LANES % STREAM_ROWS].0[cell % LANES] = buffer[place];
-        });
-        interleave.apply(&self.streams[0], &mut self.interleaved_systematic[..*steps]);
     }
 
     /// Runs one constituent decoder, and counts the bits that it overturned or left undecided.
     fn run_pass(&mut self, interleaved: bool, edges: &mut Edges) -> usize {
-        let Plan { windows, steps, .. } = self.plan;
-        let (systematic, parity, to_other_order) = if interleaved {
-            (
-                &self.interleaved_systematic,
-                &self.streams[2],
-                &self.plan.deinterleave,
-            )
-        } else {
-            (&self.streams[0], &self.streams[1], &self.plan.interleave)
+        let plan = &self.plans[self.current];
+        let (windows, steps, rows) = (plan.windows, plan.steps, plan.stream_rows());
+        let (systematic, parity) = match interleaved {
+            true => (&self.interleaved_systematic, &self.streams[2 * rows..]),
+            false => (&self.streams, &self.streams[rows..]),
         };
         let inputs = Inputs {
             systematic: &systematic[..steps],
@@ -273,20 +199,32 @@ impl Decoder {
             &mut self.posterior,
         );
         edges.pass_to_neighbours(windows, &self.forward[steps], &backward);
-        to_other_order.apply(&self.extrinsic, &mut self.prior[..steps]);
         doubts.0[..windows]
             .iter()
             .map(|&count| count as usize)
             .sum()
     }
 
+    /// Prepares the pass after this one. Many blocks need none.
+    fn hand_over(&mut self, pass: usize) {
+        let plan = &self.plans[self.current];
+        if pass == 0 {
+            (plan.interleave).apply(
+                &self.streams,
+                &mut self.interleaved_systematic[..plan.steps],
+            );
+        }
+        let to_other_order = [&plan.interleave, &plan.deinterleave][pass % 2];
+        to_other_order.apply(&self.extrinsic, &mut self.prior[..plan.steps]);
+    }
+
     fn pack_decisions(&mut self, interleaved: bool) {
-        let Plan { windows, steps, .. } = self.plan;
+        let plan = &self.plans[self.current];
+        let (windows, steps) = (plan.windows, plan.steps);
         let posterior = if interleaved {
-            self.plan
-                .deinterleave
-                .apply(&self.posterior, &mut self.extrinsic[..steps]);
-            &self.extrinsic[..steps]
+            plan.deinterleave
+                .apply(&self.posterior, &mut self.prior[..steps]);
+            &self.prior[..steps]
         } else {
             &self.posterior[..steps]
         };

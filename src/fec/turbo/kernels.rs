@@ -17,6 +17,13 @@ pub(super) const IMPOSSIBLE: i16 = -6144;
 #[repr(C, align(64))]
 pub(super) struct Row(pub(super) [i16; LANES]);
 
+// SAFETY: a row is 32 integers, whose 64 bytes leave its alignment no padding.
+#[allow(unsafe_code)]
+unsafe impl bytemuck::Zeroable for Row {}
+// SAFETY: as above.
+#[allow(unsafe_code)]
+unsafe impl bytemuck::Pod for Row {}
+
 pub(super) type Metrics = [Row; STATES];
 
 /// What one constituent decoder reads: soft bits in its encoder's order.

@@ -2,6 +2,7 @@
 
 mod decoder;
 mod kernels;
+mod plan;
 mod rate_matching;
 mod sizes;
 

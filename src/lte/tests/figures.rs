@@ -1,7 +1,5 @@
 //! The measurements of `docs/lte.md`. They print tables, are slow, and run only on request.
 
-use std::time::Instant;
-
 use super::air::*;
 use crate::dsp::Complex32;
 use crate::event::Record;
@@ -129,17 +127,6 @@ fn sensitivity() {
     }
 }
 
-fn print_median(name: &str, mut run: impl FnMut()) {
-    let time = |_| {
-        let began = Instant::now();
-        run();
-        began.elapsed()
-    };
-    let mut times: Vec<_> = (0..301).map(time).collect();
-    times.sort();
-    println!("{name}: {} µs", times[150].as_micros());
-}
-
 fn noise_window(phy: &LtePhy, len: usize, seed: u64) -> [Vec<Complex32>; 1] {
     let mut window = [vec![Complex32::ZERO; len]];
     add_noise(
@@ -149,39 +136,6 @@ fn noise_window(phy: &LtePhy, len: usize, seed: u64) -> [Vec<Complex32>; 1] {
         &mut fastrand::Rng::with_seed(seed),
     );
     window
-}
-
-#[test]
-#[ignore = "a measurement"]
-fn speed() {
-    let phy = phy(100, 2048, &[pool(10, 10)]);
-    let (mut decoder, mut report) = (phy.decoder(1), phy.report());
-    for (name, senders, subchannels, format, mcs, snr_db) in [
-        ("noise", 0, 1, 0, 0, 0.0),
-        ("one sender, 18 PRBs, MCS 7", 1, 2, 0, 7, 10.0),
-        ("ten senders, 8 PRBs, MCS 7", 10, 1, 0, 7, 10.0),
-        ("96 PRBs, MCS 11", 1, 10, 0, 11, 15.0),
-        ("96 PRBs, format 1, MCS 25", 1, 10, 1, 25, 25.0),
-    ] {
-        let mut air = Air::new(&phy, 1, 1);
-        let sent: Vec<_> = (0..senders)
-            .map(|m| air.send_pssch(pssch(m, subchannels, format, mcs), Path::default()))
-            .collect();
-        air.add_noise(snr_db);
-        print_median(name, || {
-            report.clear();
-            decoder.decode(air.samples(), &mut report);
-        });
-        assert!(heard(&report) == sent);
-    }
-    let mut searcher = phy.searcher(1, 30e3);
-    let windows: Vec<_> = (0..30)
-        .map(|seed| noise_window(&phy, searcher.span().len(), seed))
-        .collect();
-    let mut windows = windows.iter().cycle();
-    print_median("search through 2 ms of noise", || {
-        assert_eq!(searcher.search(windows.next().unwrap()), None)
-    });
 }
 
 #[test]
