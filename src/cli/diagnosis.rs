@@ -153,7 +153,7 @@ pub(super) fn duration_text(seconds: f64) -> String {
     }
 }
 
-pub(super) fn sync_text(choice: Choice, cfo_hz: f32) -> String {
+pub(super) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String {
     let source = match choice.source {
         Source::None => return "without a timing reference; searching".into(),
         Source::Gnss => "GNSS".into(),
@@ -161,7 +161,12 @@ pub(super) fn sync_text(choice: Choice, cfo_hz: f32) -> String {
         Source::Own => "its own clock".into(),
         Source::Clock => "the radio's clock".into(),
         Source::Radio(heard) => format!(
-            "the S-SSB of SLSS ID {}, {cfo_hz:+.0} Hz off",
+            "the {} of SLSS ID {}, {cfo_hz:+.0} Hz off",
+            if config.nr().is_some() {
+                "S-SSB"
+            } else {
+                "signal"
+            },
             heard.ssb.slss_id
         ),
     };

@@ -133,7 +133,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     })?;
     let elapsed_s = started.elapsed().as_secs_f64();
 
-    report::timing(cars, &logs, seconds, out)?;
+    report::timing(config, &logs, seconds, out)?;
     report::traffic(&logs, out)?;
     writeln!(
         out,

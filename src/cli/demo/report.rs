@@ -2,17 +2,18 @@
 
 use std::io::{self, Write};
 
-use super::car::{Car, Log};
+use super::car::{Log, platoon};
 use crate::cli::diagnosis::sync_text;
+use crate::config::Config;
 
 pub(super) fn timing(
-    cars: &[Car],
+    config: &Config,
     logs: &[Log],
     seconds: f64,
     out: &mut dyn Write,
 ) -> io::Result<()> {
     let mut lines = Vec::new();
-    for (number, (car, log)) in (1..).zip(cars.iter().zip(logs)) {
+    for (number, (car, log)) in (1..).zip(platoon(config).iter().zip(logs)) {
         if let Some(sky_s) = &car.sky_s {
             lines.push((sky_s.start, format!("car {number} sees the satellites")));
             lines.push((sky_s.end, format!("car {number} loses the satellites")));
@@ -20,7 +21,7 @@ pub(super) fn timing(
         for &(time_s, choice, cfo_hz) in &log.choices {
             lines.push((
                 time_s,
-                format!("car {number} is {}", sync_text(choice, cfo_hz)),
+                format!("car {number} is {}", sync_text(config, choice, cfo_hz)),
             ));
         }
     }

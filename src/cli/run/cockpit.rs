@@ -344,7 +344,7 @@ impl Transceiver for Cockpit {
         {
             tracing::info!(
                 "{source} gives position and UTC; without a PPS at the board it is no timing \
-                 reference, and slot timing comes from S-SSB"
+                 reference, and slot timing comes from S-SSB or SLSS"
             );
         }
         self.panel.position.post(fix.and_then(|fix| fix.position));

@@ -290,7 +290,8 @@ impl Observer for Watcher<'_> {
                 cfo_hz,
             } => {
                 if self.sync_lines.allows() {
-                    self.inform(sync_text(choice, cfo_hz));
+                    let text = sync_text(&lock(&self.cockpit.config), choice, cfo_hz);
+                    self.inform(text);
                 }
                 let fields = self.cockpit.describe(choice, cfo_hz);
                 self.publish(
