@@ -1,6 +1,7 @@
 //! Samples as pairs of 16-bit integers, which take half the memory traffic of floats.
 
 use super::Complex32;
+use super::lanes::{WIDTH, over_lanes};
 use super::simd::vectorised;
 
 /// I and Q. Full scale is amplitude 1.
@@ -8,11 +9,19 @@ pub(crate) type Cs16 = [i16; 2];
 
 const STEP: f32 = 1.0 / 32768.0;
 
-vectorised!(
+over_lanes!(
     /// `out[i] = samples[i] - offset`.
-    pub(crate) fn widen(samples: &[Cs16], offset: Complex32, out: &mut [Complex32]) {
-        for (out, &[re, im]) in out.iter_mut().zip(samples) {
-            *out = Complex32::new(re.into(), im.into()) * STEP - offset;
+    pub(crate) fn widen<V>(samples: &[Cs16], offset: Complex32, out: &mut [Complex32]) {
+        let out: &mut [f32] = bytemuck::cast_slice_mut(&mut out[..samples.len()]);
+        let (out, rest) = out.as_chunks_mut::<WIDTH>();
+        let (vectors, last) = samples.as_flattened().as_chunks();
+        let offsets: [f32; WIDTH] = bytemuck::cast([-offset; WIDTH / 2]);
+        for (out, values) in out.iter_mut().zip(vectors) {
+            let values = V::from_integers(values);
+            (V::load(&offsets).add_product(values, V::splat(STEP))).store(out);
+        }
+        for ((out, &value), offset) in rest.iter_mut().zip(last).zip(offsets) {
+            *out = offset + f32::from(value) * STEP;
         }
     }
 );

@@ -176,6 +176,11 @@ impl Lanes for Avx2 {
     }
 
     #[inline(always)]
+    fn from_integers(values: &[i16; WIDTH]) -> Self {
+        avx2! { Self(_mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(cast(*values)))) }
+    }
+
+    #[inline(always)]
     fn two_combs(values: &[f32; 2 * WIDTH]) -> [Self; 2] {
         let [a, b, c, d]: [__m128; 4] = cast(*values);
         avx2! {

@@ -37,6 +37,8 @@ pub(crate) trait Lanes:
 
     fn store(self, out: &mut [f32; WIDTH]);
 
+    fn from_integers(values: &[i16; WIDTH]) -> Self;
+
     /// `self + a * b`.
     fn add_product(self, a: Self, b: Self) -> Self;
 

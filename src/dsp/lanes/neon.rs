@@ -177,6 +177,12 @@ impl Lanes for Neon {
     }
 
     #[inline(always)]
+    fn from_integers(values: &[i16; WIDTH]) -> Self {
+        let [low, high]: [int16x4_t; 2] = cast(*values);
+        neon! { Self([vcvtq_f32_s32(vmovl_s16(low)), vcvtq_f32_s32(vmovl_s16(high))]) }
+    }
+
+    #[inline(always)]
     fn two_combs(values: &[f32; 2 * WIDTH]) -> [Self; 2] {
         let [a, b, c, d]: [float32x4_t; 4] = cast(*values);
         let (early, late) = (Self([a, c]), Self([b, d]));

@@ -126,6 +126,11 @@ impl Lanes for Plain {
     }
 
     #[inline(always)]
+    fn from_integers(values: &[i16; WIDTH]) -> Self {
+        Self(from_fn(|lane| values[lane].into()))
+    }
+
+    #[inline(always)]
     fn two_combs(values: &[f32; 2 * WIDTH]) -> [Self; 2] {
         from_fn(|first| Self(from_fn(|lane| values[2 * lane + first])))
     }

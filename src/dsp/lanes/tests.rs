@@ -13,6 +13,9 @@ fn results<V: Lanes>(rows: &Rows) -> Vec<[f32; WIDTH]> {
     lanes.extend([a.add_product(b, c), a.sub_product(b, c)]);
     lanes.extend(V::unzip(&bytemuck::cast([rows[0], rows[1]])));
     lanes.extend(V::transpose(all));
+    lanes.push(V::from_integers(
+        &rows[0].map(|value| (value * 150.0) as i16),
+    ));
     let not_a_number = V::splat(f32::NAN);
     lanes.extend([a / V::splat(3.0), a.abs(), a.at_least(b), a.at_most(b)]);
     lanes.extend([not_a_number.at_least(a), not_a_number.at_most(a)]);

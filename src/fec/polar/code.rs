@@ -237,7 +237,7 @@ impl PolarCode {
         for (&witness, share) in self.witnesses[..self.message_bits].iter().zip(&self.shares) {
             let value = soft(witness.into());
             is_informative &= value.abs() > 0.0;
-            message ^= share & (value.to_bits() as i32 >> 31) as u128;
+            message ^= std::hint::select_unpredictable(value.is_sign_negative(), *share, 0);
         }
         is_informative.then_some(message)
     }

@@ -106,13 +106,17 @@ impl Doppler {
         let costs_at = |radians: f32| {
             let step = Complex64::cis(-f64::from(radians));
             let prior = radians * radians / (2.0 * ROTATION_VARIANCE);
-            costs.map(|terms| {
-                let sum = terms
-                    .iter()
-                    .rev()
-                    .fold(Complex64::ZERO, |sum, term| step * sum + term);
-                sum.re * f64::from(share) + f64::from(prior)
-            })
+            let (mut sums, mut turn) = (
+                [f64::from(prior); SPREADS.len()],
+                Complex64::from(f64::from(share)),
+            );
+            for lag in 0..rows {
+                for (sum, terms) in sums.iter_mut().zip(&costs) {
+                    *sum += (terms[lag] * turn).re;
+                }
+                turn *= step;
+            }
+            sums
         };
         let least = |radians: f32| costs_at(radians).into_iter().fold(f64::MAX, f64::min);
         let best_of = |centre: f32, step: f32, steps: i8| {

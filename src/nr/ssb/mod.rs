@@ -2,7 +2,7 @@
 
 mod receive;
 
-pub(super) use receive::{Primary, Reading, Receiver};
+pub(super) use receive::{Reading, Receiver};
 
 use std::ops::Range;
 
