@@ -17,7 +17,7 @@ PROJECT = Path(__file__).resolve().parent.parent
 LIFTING_SIZES = (384, 208, 64, 16)
 ITERATIONS = 6
 SLOT_ROW = "grid to CRC, 100 PRBs, 64QAM, 2 iterations"
-LDPC_LINE = re.compile(r"BG=([01]) LS=(\d+) +cb_len=(\d+)[^|]*\| *([\d.]+)\|")
+LDPC_LINE = re.compile(r"BG=([12]) LS=(\d+) +cb_len=(\d+)[^|]*\| *([\d.]+)\|")
 PUSCH_LINE = re.compile(r"PUSCH RB=106 Mod=64QAM.*n_layers=1 - +([\d.]+) Mbps *\| *([\d.]+)\|")
 
 # Mbit/s of information bits, by the name of our row.
@@ -47,8 +47,8 @@ def their_ldpc(program: Path, simd: str) -> Rates:
             sys.exit(f"error: {program} printed no LDPC rate; give ldpc_decoder_benchmark first")
         for graph, _, length, rate in lines:
             # Two of the information columns are not sent.
-            layers = int(length) // lifting + 2 - (22, 10)[int(graph)]
-            size = f"graph {int(graph) + 1}, Z {lifting}, {layers} layers"
+            layers = int(length) // lifting + 2 - {"1": 22, "2": 10}[graph]
+            size = f"graph {graph}, Z {lifting}, {layers} layers"
             rates[f"LDPC {size}, {ITERATIONS} iterations"] = float(rate)
     return rates
 
