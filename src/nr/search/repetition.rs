@@ -21,7 +21,7 @@ const SECONDARY_STEPS: usize = 2 * STEPS_PER_SYMBOL;
 /// Powers over that of noise at which a repetition is followed up. The S-SSB is one band, and has
 /// to be found at a lower SNR, so it may raise more false alarms.
 const PSCCH_THRESHOLD: f32 = 10.0;
-const SSB_THRESHOLD: f32 = 4.0;
+const SSB_THRESHOLD: f32 = 3.6;
 
 /// How well one band repeats between two FFTs.
 #[derive(Clone, Copy, Default)]
