@@ -291,4 +291,6 @@ pub(crate) struct Measurements {
     pub(crate) evm_db: Option<f32>,
     /// Whether another NR transmission was heard on some of the same PRBs.
     pub(crate) collision: bool,
+    /// Whether the converter clipped in its slot. It is looked for only if a block failed there.
+    pub(crate) is_clipped: bool,
 }

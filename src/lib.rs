@@ -2,14 +2,16 @@
 //!
 //! The modules are layers. Each imports only from those before it in this order: `work`, `dsp`,
 //! `fec`, `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`,
-//! `sim`, `control`, `cli`.
+//! `sim`, `analysis`, `drive`, `control`, `cli`.
 
+mod analysis;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
 pub mod cli;
 mod config;
 mod control;
+mod drive;
 mod dsp;
 mod event;
 mod fec;

@@ -11,20 +11,18 @@ the transport blocks hold.
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
-import tempfile
 import time
 import urllib.request
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
+
+from processes import TIME_OUT_S, start
 
 LEAST_MBIT_PER_S = 20.0
 LEAST_SHARE = 0.85
 IP_AND_UDP_HEADER_BYTES = 28
-TIME_OUT_S = 60.0
 
 
 @dataclass
@@ -54,20 +52,6 @@ class Host:
         link = json.loads(self.run("ip", "-json", "-stats", "link", "show", self.name))
         received = link[0]["stats64"]["rx"]
         return int(received["bytes"] - IP_AND_UDP_HEADER_BYTES * received["packets"])
-
-
-def start(stack: ExitStack, command: list[str], ready: str) -> str:
-    """Starts a process that ends with `stack`, and returns what it prints after `ready`."""
-    log = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "log"
-    with log.open("w") as output:
-        process = stack.enter_context(subprocess.Popen(command, stdout=output, stderr=output))
-    stack.callback(process.terminate)
-    deadline = time.monotonic() + TIME_OUT_S
-    while process.poll() is None and time.monotonic() < deadline:
-        if found := re.search(ready + r"(.*)\n", log.read_text()):
-            return found[1]
-        time.sleep(0.02)
-    sys.exit(f"{' '.join(command)} did not start:\n{log.read_text()}")
 
 
 def start_host(stack: ExitStack, run: list[str], number: int) -> Host:

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use super::{Failure, tell, unusable};
 use crate::control;
 use crate::radio::air::{self, Propagation, Scene, ServerSettings};
+use crate::radio::file::Output;
 
 /// The start of the year 2200, which leaves nanoseconds in 64 bits room to run.
 const LAST_EPOCH_S: i64 = 7_258_118_400;
@@ -41,6 +42,9 @@ pub(super) struct Arguments {
     /// A TOML file with settings for single links and nodes, by name
     #[arg(long, value_name = "FILE")]
     links: Option<PathBuf>,
+    /// Write a line of JSON for each burst, with how it reached every other node
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
     /// Seeds the noise, the fading and the crystals
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -71,6 +75,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
             arguments.listen
         ))
     })?;
+    let record = arguments
+        .record
+        .as_deref()
+        .map(|path| Output::stream(path, arguments.links.as_slice()));
+    let record = record.transpose().map_err(unusable)?;
     let failed = |error| Failure::Failed(format!("cannot serve the air: {error}"));
     let address = door.local_addr().map_err(failed)?;
 
@@ -84,6 +93,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     }
     let settings = ServerSettings {
         scene,
+        record,
         speed: (!arguments.runs_free).then_some(arguments.speed),
         epoch_unix_ns: match arguments.epoch {
             Some(epoch) => epoch.as_nanosecond() as i64,

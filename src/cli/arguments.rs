@@ -90,6 +90,14 @@ fn cfo_bound(text: &str) -> Result<f64, String> {
     )
 }
 
+pub(super) fn seconds(text: &str) -> Result<f64, &'static str> {
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.01..=3600.0).contains(seconds));
+    seconds.ok_or("give a number of seconds from 0.01 to 3600")
+}
+
 pub(super) fn antennas() -> impl clap::builder::TypedValueParser<Value = usize> {
     clap::builder::RangedU64ValueParser::<usize>::new().range(1..=2)
 }
@@ -101,7 +109,7 @@ pub(super) struct Reception {
     start: Option<Start>,
     /// Search for carrier offsets up to this [default: 30 kHz, or 5 ppm if that is more]
     #[arg(long, value_name = "HZ", value_parser = cfo_bound)]
-    max_cfo: Option<f64>,
+    pub(super) max_cfo: Option<f64>,
     /// Print events as JSON Lines instead of a table
     #[arg(long)]
     pub(super) json: bool,
@@ -112,8 +120,12 @@ pub(super) struct Reception {
 }
 
 pub(super) fn usual_max_cfo_hz(carrier: Carrier) -> f32 {
+    usual_max_cfo_hz_at(carrier.center_frequency_hz as f64)
+}
+
+pub(super) fn usual_max_cfo_hz_at(frequency_hz: f64) -> f32 {
     USUAL_MAX_CFO_HZ
-        .max(CRYSTAL_ERROR * carrier.center_frequency_hz as f64)
+        .max(CRYSTAL_ERROR * frequency_hz)
         .min(MAX_CFO_LIMIT_HZ) as f32
 }
 

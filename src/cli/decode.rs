@@ -1,60 +1,166 @@
 //! `pc5 decode`: the pipeline with a file for a radio and no transmitter.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::arguments::{self, ConfigFile, Reception};
+use super::arguments::{self, Reception};
 use super::listener::{Listener, Style};
-use super::{Failure, physical_layer, unusable};
+use super::notebook::{self, Notebook, Occasion};
+use super::{Failure, physical_layer, scan, unusable};
+use crate::config::Config;
+use crate::control::{ApiOptions, ControlPlane};
+use crate::drive::Annotations;
 use crate::formats::iq::SampleFormat;
-use crate::radio::Source;
 use crate::radio::file::{FileSource, ReadOptions};
+use crate::radio::{Source, Stream};
 use crate::runtime::{Panel, Pipeline, Timing};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// A SigMF recording, a file of raw samples, or - for standard input
     recording: PathBuf,
+    /// The sidelink configuration: a TOML file, or a built-in one such as n47-20mhz [default: what
+    /// a scan infers]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
     #[command(flatten)]
-    config: ConfigFile,
+    job: Job,
+}
+
+/// The flags that `scan` has too.
+#[derive(clap::Args)]
+pub(super) struct Job {
     /// The sample format of a raw recording: cf32, cs16, cs8 or cu8
     #[arg(long)]
     format: Option<SampleFormat>,
     /// The sample rate of a raw recording, such as 30.72e6
     #[arg(long, value_name = "HZ", value_parser = arguments::positive_hertz)]
-    sample_rate: Option<f64>,
+    pub(super) sample_rate: Option<f64>,
     /// Where the recording was tuned [default: what it says, or else the carrier's centre]
     #[arg(long, value_name = "HZ", value_parser = arguments::positive_hertz)]
-    frequency: Option<f64>,
+    pub(super) frequency: Option<f64>,
     /// The antennas whose samples alternate in a raw recording [default: 1]
     #[arg(long, value_name = "1|2", value_parser = arguments::antennas())]
     antennas: Option<usize>,
     #[command(flatten)]
-    reception: Reception,
+    pub(super) reception: Reception,
+    /// Add a box for each transmission to the recording's SigMF metadata
+    #[arg(long)]
+    annotate: bool,
+    #[command(flatten)]
+    notes: notebook::Options,
+    #[command(flatten)]
+    api: ApiOptions,
+}
+
+/// What is known of a recording before it is read.
+pub(super) struct Recording {
+    pub(super) stream: Stream,
+    /// The files that must not be overwritten.
+    pub(super) inputs: Vec<PathBuf>,
+    total_samples: Option<u64>,
+    start_unix_ns: Option<i64>,
+    annotations: Option<Annotations>,
+}
+
+impl Recording {
+    pub(super) fn of(source: &FileSource, job: &Job) -> Result<Self, Failure> {
+        let annotations =
+            || Annotations::create(source.annotatable().map_err(unusable)?).map_err(unusable);
+        Ok(Self {
+            stream: source.stream(),
+            inputs: source.paths(),
+            total_samples: source.total_samples(),
+            start_unix_ns: source.start_unix_ns,
+            annotations: job.annotate.then(annotations).transpose()?,
+        })
+    }
+}
+
+impl Job {
+    pub(super) fn open(&self, path: &Path) -> Result<FileSource, Failure> {
+        let options = ReadOptions {
+            format: self.format,
+            sample_rate_hz: self.sample_rate,
+            frequency_hz: self.frequency,
+            antennas: self.antennas,
+        };
+        FileSource::open(path, &options).map_err(unusable)
+    }
+
+    /// The configuration comes with its TOML.
+    pub(super) fn decode(
+        &self,
+        source: &mut dyn Source,
+        recording: Recording,
+        (config, config_text): (Config, String),
+        out: &mut dyn Write,
+    ) -> Result<(), Failure> {
+        let (reception, carrier, serves) = (&self.reception, config.carrier(), self.api.serves());
+        // A recording that is watched goes no faster than the air did.
+        let shape = reception.shape(carrier, recording.stream, serves)?;
+        let timing = Timing::Recorded(reception.start(carrier)?);
+        let style = self.notes.style(reception.json, Style::Table)?;
+        let bound = serves
+            .then(|| ControlPlane::bind_api(&self.api))
+            .transpose()
+            .map_err(unusable)?;
+        let occasion = Occasion {
+            name: recording
+                .inputs
+                .first()
+                .and_then(|path| path.file_name())
+                .map_or("standard input".into(), |it| it.to_string_lossy().into()),
+            config: &config,
+            config_text: &config_text,
+            stream: recording.stream,
+            own: None,
+            is_live: false,
+            is_watched: serves,
+            start_unix_ns: recording.start_unix_ns,
+            inputs: &recording.inputs,
+        };
+        let mut notebook = Notebook::open(&self.notes, occasion)?;
+        notebook.annotations = recording.annotations;
+        let mut listener = Listener::new(
+            &config,
+            shape,
+            style,
+            recording.total_samples,
+            notebook,
+            out,
+        );
+        let (phy, _) = physical_layer(&config, shape.rates);
+        if let Some(bound) = bound {
+            return super::run::show(
+                bound,
+                (&config, config_text),
+                &*phy,
+                source,
+                timing,
+                listener,
+            );
+        }
+        let panel = Panel::new(shape, Arc::default(), Arc::default());
+        listener.prepare(&panel);
+        let result = Pipeline::new(&config, &*phy, &panel, source, timing).run(&mut listener);
+        listener.conclude(result, source.warnings())
+    }
 }
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
-    let config = arguments.config.load()?;
-    let options = ReadOptions {
-        format: arguments.format,
-        sample_rate_hz: arguments.sample_rate,
-        frequency_hz: arguments.frequency,
-        antennas: arguments.antennas,
+    let Arguments {
+        recording,
+        config,
+        job,
+    } = arguments;
+    let Some(path) = config else {
+        return scan::then_decode(recording, job, Default::default(), out);
     };
-    let mut source = FileSource::open(&arguments.recording, &options).map_err(unusable)?;
-    let (reception, carrier) = (&arguments.reception, config.carrier());
-    let shape = reception.shape(carrier, source.stream(), false)?;
-    let timing = Timing::Recorded(reception.start(carrier)?);
-    let style = if reception.json {
-        Style::Json
-    } else {
-        Style::Table
-    };
-    let mut listener = Listener::new(&config, shape, style, source.total_samples(), out);
-
-    let (phy, _) = physical_layer(&config, shape.rates);
-    let panel = Panel::new(shape, Arc::default(), Arc::default());
-    let result = Pipeline::new(&config, &*phy, &panel, &mut source, timing).run(&mut listener);
-    listener.conclude(result, source.warnings())
+    let config = Config::load_with_text(path).map_err(unusable)?;
+    let mut source = job.open(recording)?;
+    let mut recording = Recording::of(&source, job)?;
+    recording.inputs.push(path.clone());
+    job.decode(&mut source, recording, config, out)
 }

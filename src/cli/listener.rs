@@ -4,16 +4,20 @@ use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
 
 use super::diagnosis::{self, Tally};
-use super::packets::{PacketEvent, PacketReader};
+use super::notebook::{self, Notebook};
+use super::packets::PacketEvent;
 use super::table::Table;
 use super::{Failure, tell};
+use crate::analysis::{Cause, Finding};
 use crate::config::Config;
+use crate::control::Events;
 use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
-use crate::runtime::{self, Notice, Observer, Rates, Shape, Summary};
-use crate::stack::{Addresses, Packet};
+use crate::runtime::{self, Moment, Notice, Observer, Panel, Rates, Shape, Summary};
+use crate::stack::Addresses;
 use crate::time::{Known, Slot, SlotNumber};
 
 /// A job that ends sooner needs no progress bar.
@@ -21,6 +25,8 @@ const PROGRESS_AFTER: Duration = Duration::from_millis(500);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// A long recording could bring no end of them.
 const MAX_NOTICES: u64 = 10;
+/// No event comes later than this after its samples.
+const MAX_EVENT_LAG_S: f64 = 0.1;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Style {
@@ -29,18 +35,29 @@ pub(super) enum Style {
     Quiet,
 }
 
-enum Printer {
-    Json(EventWriter),
-    Table(Box<Table>),
-    Nothing,
+/// An event that is no transmission.
+#[derive(Serialize)]
+struct Line<T> {
+    #[serde(flatten)]
+    fields: T,
+    dfn: Option<u16>,
+    slot: Option<u8>,
+    sample: i64,
 }
 
 pub(super) struct Listener<'a> {
     out: &'a mut dyn Write,
     config: &'a Config,
-    printer: Printer,
-    packets: PacketReader,
-    shape: Shape,
+    style: Style,
+    table: Table,
+    writer: EventWriter,
+    line: Vec<u8>,
+    pub(super) notebook: Notebook,
+    /// The API's.
+    pub(super) events: Option<Events>,
+    /// Those since the page last took them; `None` without a page.
+    pub(super) findings: Option<Vec<(Moment, Finding)>>,
+    pub(super) shape: Shape,
     rates: Rates,
     /// Those that we answer.
     pub(super) addresses: Addresses,
@@ -48,7 +65,7 @@ pub(super) struct Listener<'a> {
     pub(super) tally: Tally,
     notices: u64,
     /// `None` for a pipe or a live radio.
-    total_samples: Option<u64>,
+    pub(super) total_samples: Option<u64>,
     started: Instant,
     progress: Option<ProgressBar>,
     progress_at: Instant,
@@ -61,18 +78,20 @@ impl<'a> Listener<'a> {
         shape: Shape,
         style: Style,
         total_samples: Option<u64>,
+        notebook: Notebook,
         out: &'a mut dyn Write,
     ) -> Self {
         let started = Instant::now();
         Self {
             out,
             config,
-            printer: match style {
-                Style::Json => Printer::Json(EventWriter::default()),
-                Style::Table => Printer::Table(Box::new(Table::new(config, shape.rates.radio_hz))),
-                Style::Quiet => Printer::Nothing,
-            },
-            packets: PacketReader::new(shape.rates.radio_hz),
+            style,
+            table: Table::new(config, shape.rates.radio_hz),
+            writer: EventWriter::default(),
+            line: Vec::new(),
+            notebook,
+            events: None,
+            findings: None,
             shape,
             rates: shape.rates,
             addresses: Addresses::default(),
@@ -87,6 +106,23 @@ impl<'a> Listener<'a> {
         }
     }
 
+    /// Asks the stages for what the notebook needs of them.
+    pub(super) fn prepare(&self, panel: &Panel) {
+        if self.notebook.witness.is_some() {
+            panel.scope.look_for_clipping();
+        }
+    }
+
+    /// Tells the findings that are left at the end of `samples`.
+    pub(super) fn finish(&mut self, samples: u64) -> io::Result<()> {
+        self.notebook
+            .witness
+            .iter_mut()
+            .for_each(|witness| witness.finish(samples as i64));
+        self.tell_findings(i64::MIN)?;
+        self.out.flush()
+    }
+
     /// Prints the summary, with the radio's `warnings` before those of the diagnosis.
     pub(super) fn conclude(
         mut self,
@@ -96,8 +132,11 @@ impl<'a> Listener<'a> {
         if let Some(progress) = self.progress.take() {
             progress.finish_and_clear();
         }
+        let flushed = self.finish(result.as_ref().map_or(0, |summary| summary.samples));
+        let losses = self.notebook.witness.take().map(|witness| witness.losses);
+        let closed = self.notebook.close(result.is_ok());
         let summary = result?;
-        self.out.flush()?;
+        flushed?;
         let run = diagnosis::Run {
             config: self.config,
             summary,
@@ -110,14 +149,23 @@ impl<'a> Listener<'a> {
         run.summary_lines(self.started.elapsed())
             .into_iter()
             .for_each(tell);
+        if let Some(losses) = losses.filter(|losses| !losses.is_empty()) {
+            let causes = losses
+                .iter()
+                .map(|(cause, count)| format!("{count} {}", cause.words()));
+            tell(format_args!(
+                "lost   {}",
+                causes.collect::<Vec<_>>().join(", ")
+            ));
+        }
         for warning in warnings.into_iter().chain(run.warnings()) {
             tracing::warn!("{warning}");
         }
-        Ok(())
+        closed
     }
 
-    /// Counts and prints an event, and the packets that it completes. Returns those.
-    pub(super) fn take(&mut self, event: &Event, payload: &[u8]) -> io::Result<Vec<Packet>> {
+    /// Counts, keeps and prints an event, and the packets that it completes.
+    fn take(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
         self.tally.add(self.config, event, payload);
         if let (None, Record::Pssch(pssch)) = (event.dfn, &event.record) {
             let asks_us = pssch
@@ -126,39 +174,122 @@ impl<'a> Listener<'a> {
                 .is_some();
             self.tally.unanswered += u64::from(asks_us);
         }
-        let packets = self.packets.read(event, payload);
-        self.tally.packets += packets.len() as u64;
-        let mut print = || match &mut self.printer {
-            Printer::Json(writer) => {
-                writer.write(event, payload, self.out)?;
-                packets.iter().try_for_each(|packet| {
-                    let line = serde_json::to_string(&PacketEvent::new(event, packet))?;
-                    writeln!(self.out, "{line}")
-                })
-            }
-            Printer::Table(table) => table.write(event, payload, &packets, self.out),
-            Printer::Nothing => Ok(()),
+        self.tell_findings(event.sample)?;
+        let contents = self.notebook.read(event, payload);
+        let has_events =
+            matches!(event.record, Record::LtePssch(_)) && event.measurements.is_some();
+        let packets = if has_events {
+            &contents.packets[..]
+        } else {
+            &[]
         };
-        match &self.progress {
-            Some(progress) if self.shares_terminal => progress.suspend(&mut print),
-            _ => print(),
-        }?;
-        Ok(packets)
+        self.tally.packets += packets.len() as u64;
+        let Notebook {
+            witness, locator, ..
+        } = &mut self.notebook;
+        let remarks = witness
+            .as_mut()
+            .map(|witness| witness.take(event, payload, &contents, locator));
+        self.notebook
+            .annotate(self.config, event, || self.table.annotation(event, payload))?;
+        if self.style == Style::Table {
+            self.print(|listener| listener.table.write(event, payload, packets, listener.out))?;
+        }
+        if self.style == Style::Json && self.notebook.is_blank() && self.events.is_none() {
+            self.print(|listener| listener.writer.write(event, payload, listener.out))?;
+        } else if self.wants_lines() {
+            self.line.clear();
+            self.writer.write(event, payload, &mut self.line)?;
+            remarks
+                .iter()
+                .for_each(|remarks| notebook::extend(&mut self.line, remarks));
+            self.send_line(event.sample)?;
+        }
+        (packets.iter())
+            .try_for_each(|packet| self.send(event.sample, &PacketEvent::new(event, packet)))?;
+        self.tell_findings(event.sample)
+    }
+
+    /// Tells what is known once all slots before `now` have been taken.
+    fn tell_findings(&mut self, now: i64) -> io::Result<()> {
+        while let Some((moment, finding)) =
+            self.notebook.witness.as_mut().and_then(|it| it.poll(now))
+        {
+            if self.style == Style::Table {
+                self.print(|listener| {
+                    listener.table.write_finding(moment, &finding, listener.out)
+                })?;
+            }
+            self.publish(moment, &finding)?;
+            self.findings
+                .iter_mut()
+                .for_each(|all| all.push((moment, finding.clone())));
+        }
+        Ok(())
+    }
+
+    /// Writes to standard output without tearing the progress line.
+    fn print(&mut self, write: impl FnOnce(&mut Self) -> io::Result<()>) -> io::Result<()> {
+        match self
+            .progress
+            .as_ref()
+            .filter(|_| self.shares_terminal)
+            .cloned()
+        {
+            Some(progress) => progress.suspend(|| write(self)),
+            None => write(self),
+        }
+    }
+
+    fn wants_lines(&self) -> bool {
+        self.style == Style::Json
+            || self.notebook.log.is_some()
+            || self.events.as_ref().is_some_and(Events::has_listeners)
+    }
+
+    /// Gives the event in `self.line` to all that take JSON.
+    fn send_line(&mut self, sample: i64) -> io::Result<()> {
+        self.notebook.enter(sample, &mut self.line);
+        if let Some(events) = self.events.as_ref().filter(|it| it.has_listeners()) {
+            events.publish(&String::from_utf8_lossy(&self.line));
+        }
+        match self.style {
+            Style::Json => self.print(|listener| listener.out.write_all(&listener.line)),
+            _ => Ok(()),
+        }
+    }
+
+    fn send(&mut self, sample: i64, event: &impl Serialize) -> io::Result<()> {
+        if !self.wants_lines() {
+            return Ok(());
+        }
+        self.line.clear();
+        serde_json::to_writer(&mut self.line, event)?;
+        self.line.push(b'\n');
+        self.send_line(sample)
+    }
+
+    /// Makes an event of `fields`, which have its type.
+    pub(super) fn publish(
+        &mut self,
+        Moment { dfn, slot, sample }: Moment,
+        fields: impl Serialize,
+    ) -> io::Result<()> {
+        self.send(
+            sample,
+            &Line {
+                fields,
+                dfn,
+                slot,
+                sample,
+            },
+        )
     }
 
     /// Other pools are in force.
     pub(super) fn reconfigure(&mut self, config: &Config) {
-        if let Printer::Table(table) = &mut self.printer {
-            table.reconfigure(config);
-        }
-    }
-
-    /// Prints an event that is no transmission, if events are printed as JSON.
-    pub(super) fn print_json(&mut self, line: &str) -> io::Result<()> {
-        match self.printer {
-            Printer::Json(_) => writeln!(self.out, "{line}"),
-            _ => Ok(()),
-        }
+        self.table.reconfigure(config);
+        self.notebook.reconfigure(config);
     }
 
     /// Logs something without tearing the progress line.
@@ -236,10 +367,14 @@ impl<'a> Listener<'a> {
 
 impl Observer for Listener<'_> {
     fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
-        self.take(event, payload).map(drop)
+        self.take(event, payload)
     }
 
     fn notice(&mut self, notice: Notice) -> io::Result<()> {
+        if let (Notice::Moved { sample, .. }, Some(witness)) = (notice, &mut self.notebook.witness)
+        {
+            witness.note_outage(self.rates.to_radio(sample), Cause::Timing);
+        }
         self.notices += 1;
         if self.notices <= MAX_NOTICES {
             self.aside(|| self.log(notice));
@@ -248,6 +383,7 @@ impl Observer for Listener<'_> {
     }
 
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
+        self.tell_findings(samples as i64 - (MAX_EVENT_LAG_S * self.rates.radio_hz) as i64)?;
         // A pipe may now keep us waiting, and whoever reads the events should not wait with us.
         if self.total_samples.is_none() {
             self.out.flush()?;

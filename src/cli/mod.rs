@@ -9,10 +9,13 @@ mod demo;
 mod diagnosis;
 mod generate;
 mod listener;
+mod notebook;
 mod packets;
 mod probe;
+mod report;
 mod rrc;
 mod run;
+mod scan;
 mod script;
 mod sim;
 mod table;
@@ -53,10 +56,14 @@ enum Command {
     Demo(demo::Arguments),
     /// Find and decode every transmission in a recording
     Decode(decode::Arguments),
+    /// Infer the configuration of an unknown channel, and decode with it
+    Scan(scan::Arguments),
     /// Write the waveform of a list of events
     Generate(generate::Arguments),
     /// Run the transceiver on a board, the simulated air, ZeroMQ or files
     Run(Box<run::Arguments>),
+    /// Turn the logs of a drive into a page, CSV and GeoJSON
+    Report(report::Arguments),
     /// Simulate a radio medium that several `pc5 run` processes share
     Air(air::Arguments),
     /// Simulate a link: error rate and throughput against SNR
@@ -168,6 +175,8 @@ pub fn run(
     let result = check_environment().and_then(|()| match command {
         Command::Demo(arguments) => demo::run(&arguments, out),
         Command::Decode(arguments) => decode::run(&arguments, out),
+        Command::Scan(arguments) => scan::run(&arguments, out),
+        Command::Report(arguments) => report::run(&arguments, out),
         Command::Generate(arguments) => generate::run(&arguments),
         Command::Run(arguments) => run::run(&arguments, out),
         Command::Air(arguments) => air::run(&arguments),

@@ -1,12 +1,9 @@
-//! The packets within the LTE blocks that are heard, whoever they are for.
-
-use std::time::Duration;
+//! The event of a packet within the LTE blocks that are heard.
 
 use serde::Serialize;
 
-use crate::config::mac::lte::Layer2;
-use crate::event::{Event, Record};
-use crate::stack::{Addresses, Content, Layer2Id, LteReceiver, Packet};
+use crate::event::Event;
+use crate::stack::{Content, Layer2Id, Packet};
 
 /// A `packet` event, at the time of the block that completed it.
 #[derive(Serialize)]
@@ -45,30 +42,5 @@ impl PacketEvent {
             family,
             payload: hex::encode(&packet.bytes),
         }
-    }
-}
-
-pub(super) struct PacketReader {
-    receiver: LteReceiver,
-    sample_rate_hz: f64,
-}
-
-impl PacketReader {
-    pub(super) fn new(sample_rate_hz: f64) -> Self {
-        Self {
-            receiver: LteReceiver::new(Layer2::default(), Addresses::default()),
-            sample_rate_hz,
-        }
-    }
-
-    /// The packets that an event's block completes.
-    pub(super) fn read(&mut self, event: &Event, block: &[u8]) -> Vec<Packet> {
-        if let (Record::LtePssch(pssch), Some(_)) = (event.record, event.measurements)
-            && pssch.crc_ok
-        {
-            let now = Duration::from_secs_f64(event.sample.max(0) as f64 / self.sample_rate_hz);
-            self.receiver.receive(now, block);
-        }
-        std::iter::from_fn(|| self.receiver.poll_packet()).collect()
     }
 }

@@ -2,10 +2,12 @@
 
 use std::io::{self, Write};
 
+use crate::analysis::{Finding, LossKind};
 use crate::config::Config;
 use crate::config::nr::NrConfig;
 use crate::event::{CastType, Event, Pssch, Record};
 use crate::nr::Grant;
+use crate::runtime::Moment;
 use crate::stack::{Content, Packet};
 
 /// The payload bytes that a row shows.
@@ -38,18 +40,6 @@ impl Table {
         packets: &[Packet],
         out: &mut dyn Write,
     ) -> io::Result<()> {
-        let mut row = |[time, slot, channel, place, snr, cfo, content]: [&str; 7]| {
-            writeln!(
-                out,
-                "{time:>10}  {slot:>8}  {channel:<8} {place:<12} {snr:>6} {cfo:>7}  {content}"
-            )
-        };
-        if !std::mem::replace(&mut self.has_heading, true) {
-            row([
-                "time ms", "DFN:slot", "channel", "resource", "SNR dB", "CFO Hz", "content",
-            ])?;
-        }
-        let or_unknown = |value: Option<u16>| value.map_or("?".into(), |value| value.to_string());
         let (channel, place, content) = self.describe(&event.record, payload);
         let (channel, snr, cfo) = match event.measurements {
             Some(measured) => (
@@ -66,15 +56,103 @@ impl Table {
         };
         let collided = event.measurements.is_some_and(|heard| heard.collision);
         let content = content + if collided { ", in a collision" } else { "" };
-        let time = format!("{:.3}", event.sample as f64 / self.sample_rate_hz * 1e3);
-        let slot = format!(
-            "{}:{:<2}",
-            or_unknown(event.dfn),
-            or_unknown(event.slot.map(u16::from))
-        );
-        row([&time, &slot, &channel, &place, &snr, &cfo, &content])?;
+        self.row(
+            Some(Moment::of(event)),
+            [&channel, &place, &snr, &cfo, &content],
+            out,
+        )?;
         (packets.iter())
-            .try_for_each(|it| row(["", "", "packet", "", "", "", &describe_packet(it)]))
+            .try_for_each(|it| self.row(None, ["packet", "", "", "", &describe_packet(it)], out))
+    }
+
+    pub(super) fn write_finding(
+        &mut self,
+        moment: Moment,
+        finding: &Finding,
+        out: &mut dyn Write,
+    ) -> io::Result<()> {
+        let (kind, place, content) = match finding {
+            Finding::Loss(loss) => {
+                let what = if loss.kind == LossKind::Failed {
+                    "failed"
+                } else {
+                    "reserved, and did not come"
+                };
+                let from = loss
+                    .source
+                    .map_or(String::new(), |source| format!(" from {source}"));
+                let with = loss
+                    .with
+                    .map_or(String::new(), |other| format!(", with {other}"));
+                let place = subchannels(loss.pool, loss.subchannel, loss.subchannels);
+                (
+                    "loss",
+                    place,
+                    format!("a block{from} {what}: {}{with}", loss.cause.words()),
+                )
+            }
+            Finding::Fault(it) => (
+                "fault",
+                String::new(),
+                format!("{}: {} ({})", it.source, it.detail, it.clause),
+            ),
+            Finding::TestPacket(it) => {
+                let latency = it
+                    .latency_ms
+                    .map_or(String::new(), |ms| format!(" after {ms:.1} ms"));
+                (
+                    "test",
+                    String::new(),
+                    format!("packet {} from {}{latency}", it.sequence, it.source),
+                )
+            }
+            Finding::Occupancy { .. } => return Ok(()),
+        };
+        self.row(Some(moment), [kind, &place, "", "", &content], out)
+    }
+
+    /// The label and the comment of a transmission's box.
+    pub(super) fn annotation(&self, event: &Event, payload: &[u8]) -> [String; 2] {
+        let (channel, _, content) = self.describe(&event.record, payload);
+        let has_failed = channel == "PSSCH" && payload.is_empty();
+        let snr = event
+            .measurements
+            .map_or(String::new(), |it| format!(", SNR {:.1} dB", it.snr_db));
+        [
+            format!("{channel}{}", if has_failed { " failed" } else { "" }),
+            content + &snr,
+        ]
+    }
+
+    fn row(
+        &mut self,
+        moment: Option<Moment>,
+        cells: [&str; 5],
+        out: &mut dyn Write,
+    ) -> io::Result<()> {
+        let mut row = |time: &str, slot: &str, [channel, place, snr, cfo, content]: [&str; 5]| {
+            writeln!(
+                out,
+                "{time:>10}  {slot:>8}  {channel:<8} {place:<12} {snr:>6} {cfo:>7}  {content}"
+            )
+        };
+        if !std::mem::replace(&mut self.has_heading, true) {
+            row(
+                "time ms",
+                "DFN:slot",
+                ["channel", "resource", "SNR dB", "CFO Hz", "content"],
+            )?;
+        }
+        let Some(Moment { dfn, slot, sample }) = moment else {
+            return row("", "", cells);
+        };
+        let or_unknown = |value: Option<u16>| value.map_or("?".into(), |value| value.to_string());
+        let time = format!("{:.3}", sample as f64 / self.sample_rate_hz * 1e3);
+        row(
+            &time,
+            &format!("{}:{:<2}", or_unknown(dfn), or_unknown(slot.map(u16::from))),
+            cells,
+        )
     }
 
     /// The channel, where it lies, and what it says.

@@ -102,7 +102,13 @@ impl Config {
 
     /// Reads a file, or else the built-in configuration of that name.
     pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        Found::at(path_or_name, &[Kind::Config])?.config(&Notes::default())
+        Ok(Self::load_with_text(path_or_name)?.0)
+    }
+
+    /// As [`Self::load`], and gives its TOML too.
+    pub(crate) fn load_with_text(path_or_name: &Path) -> Result<(Self, String)> {
+        let file = Found::at(path_or_name, &[Kind::Config])?;
+        Ok((file.config(&Notes::default())?, file.body))
     }
 
     /// The built-in configuration of that name, whatever files there are.

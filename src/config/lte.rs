@@ -5,6 +5,12 @@ use super::mac::Limit;
 use super::mac::lte::{Bearer, Layer2, Link, PoolRules};
 use super::timing::TimingRules;
 
+pub(crate) const CARRIER_PRBS: [usize; 6] = [6, 15, 25, 50, 75, 100];
+pub(crate) const MAX_POOLS: usize = 16;
+pub(crate) const MAX_SUBCHANNELS: usize = 20;
+pub(crate) const SUBCHANNEL_SIZES: [usize; 19] = [
+    4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 25, 30, 48, 50, 72, 75, 96, 100,
+];
 /// From one SLSS to the next (TS 36.331 5.10.7.3).
 pub(crate) const SYNC_PERIOD_SUBFRAMES: usize = 160;
 /// What an SCI can announce, by the value of its `reservation` (TS 36.213 table 14.2.1-2).

@@ -41,6 +41,12 @@ pub(crate) struct Bwp {
     pub(crate) length_symbols: usize,
 }
 
+impl Bwp {
+    pub(crate) const LEAST_SYMBOLS: usize = 7;
+    /// A PSSCH needs 6 symbols with its copy, the PSFCH 2, and each of them a guard.
+    pub(crate) const LEAST_SYMBOLS_WITH_PSFCH: usize = 10;
+}
+
 /// sl-TDD-Configuration. The periods are a pair, or one, that the PSBCH has a code for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Tdd {
@@ -130,6 +136,8 @@ pub(crate) struct Pool {
     pub(crate) prbs: usize,
     /// sl-TimeResource, with at least one slot set.
     pub(crate) time_bitmap: Vec<bool>,
+    /// Whether a receiver distrusts all that places the pool's slots and its PSFCH slots.
+    pub(crate) receive_in_all_slots: bool,
     /// sl-X-Overhead.
     pub(crate) x_overhead: usize,
     /// sl-Additional-MCS-Table, in the order that the SCI counts them: 256QAM first.
@@ -145,11 +153,27 @@ pub(crate) struct Pool {
     pub(crate) rules: PoolRules,
 }
 
+impl Pool {
+    pub(crate) const SUBCHANNEL_SIZES: [usize; 8] = [10, 12, 15, 20, 25, 50, 75, 100];
+    pub(crate) const MAX_SUBCHANNELS: usize = 27;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum McsTable {
     Qam64,
     Qam256,
     Qam64LowSe,
+}
+
+impl McsTable {
+    /// As a configuration has it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Qam64 => "qam64",
+            Self::Qam256 => "qam256",
+            Self::Qam64LowSe => "qam64-low-se",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -162,6 +186,10 @@ pub(crate) struct Pscch {
     pub(crate) dmrs_scramble_id: u16,
     /// sl-NumReservedBits.
     pub(crate) reserved_bits: usize,
+}
+
+impl Pscch {
+    pub(crate) const PRBS: [usize; 5] = [10, 12, 15, 20, 25];
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

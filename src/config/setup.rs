@@ -54,7 +54,6 @@ impl Profile {
     }
 
     /// Reads a file, or else the built-in profile of that name.
-    #[cfg(test)]
     pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<Self> {
         let read: Trial = |file, notes| file.profile(notes).map(drop);
         let mut drafts = [Draft::new(path_or_name, &[Kind::Profile], read)?];

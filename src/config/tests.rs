@@ -137,6 +137,7 @@ fn every_nr_key_reaches_its_field() {
             subchannels: 3,
             prbs: 48,
             time_bitmap: bits("1101111110"),
+            receive_in_all_slots: false,
             x_overhead: 6,
             additional_mcs_tables: vec![McsTable::Qam256, McsTable::Qam64LowSe],
             max_reservations: 3,

@@ -1,9 +1,10 @@
-//! Writes an NR configuration as TOML, with the RRC field of each key in a comment.
+//! Writes what a configuration says of the channel as TOML, with a comment on each key.
 
 use std::fmt::Display;
 
 use super::Config;
-use super::nr::{CandidateResources, McsTable, NrConfig, Pool, Psfch, SsbAllocation, TddPattern};
+use super::lte::LteConfig;
+use super::nr::{CandidateResources, NrConfig, Pool, Psfch, SsbAllocation, TddPattern};
 use crate::time::{CyclicPrefix, Numerology};
 
 /// Where comments start, if the line leaves room.
@@ -22,18 +23,31 @@ pub(crate) struct Rejection {
 impl NrConfig {
     /// The TOML for values from outside, which may break any rule, once [`Config::parse`] takes it.
     pub(crate) fn to_checked_toml(&self) -> Result<String, Rejection> {
-        let mut toml = Toml::default();
+        let mut toml = Toml::new(&|_, rrc_field| Some(rrc_field.into()));
         toml.config(self);
-        let Err(error) = Config::parse(&toml.0, "") else {
-            return Ok(toml.0);
+        let Err(error) = Config::parse(&toml.text, "") else {
+            return Ok(toml.text);
         };
-        let line = error.line.and_then(|line| toml.0.lines().nth(line - 1));
+        let line = error.line.and_then(|line| toml.text.lines().nth(line - 1));
         let comment = line.and_then(|line| line.split_once(COMMENT));
         Err(Rejection {
             rrc_field: comment.map_or("value", |(_, field)| field).to_owned(),
             problem: error.problem,
             help: error.help,
         })
+    }
+}
+
+impl Config {
+    /// `comment` is asked about each key by its whole name, such as `pool[0].pscch.prbs`.
+    pub(crate) fn to_toml(&self, comment: &dyn Fn(&str) -> String) -> String {
+        let comment = |key: Option<&str>, _: &str| key.map(comment);
+        let mut toml = Toml::new(&comment);
+        match self {
+            Self::Nr(config) => toml.config(config),
+            Self::Lte(config) => toml.lte(config),
+        }
+        toml.text
     }
 }
 
@@ -79,21 +93,76 @@ fn pattern(pattern: TddPattern) -> String {
     )
 }
 
-#[derive(Default)]
-struct Toml(String);
+/// Gives a line's comment from its key, which a table's header lacks, and its RRC field.
+type Comment<'a> = &'a dyn Fn(Option<&str>, &str) -> Option<String>;
 
-impl Toml {
-    fn line(&mut self, text: &str, rrc_field: &str) {
-        self.0 += &format!("{text:COMMENT_COLUMN$}{COMMENT}{rrc_field}\n");
+struct Toml<'a> {
+    text: String,
+    comment: Comment<'a>,
+    /// The whole name of the table that is being written.
+    table: String,
+    pools: usize,
+}
+
+impl<'a> Toml<'a> {
+    fn new(comment: Comment<'a>) -> Self {
+        Self {
+            text: String::new(),
+            comment,
+            table: String::new(),
+            pools: 0,
+        }
+    }
+
+    fn line(&mut self, text: &str, key: Option<&str>, rrc_field: &str) {
+        self.text += &match (self.comment)(key, rrc_field) {
+            Some(comment) => format!("{text:COMMENT_COLUMN$}{COMMENT}{comment}\n"),
+            None => format!("{text}\n"),
+        };
     }
 
     fn table(&mut self, header: &str, rrc_field: &str) {
-        self.0.push('\n');
-        self.line(header, rrc_field);
+        self.pools += usize::from(header == "[[pool]]");
+        let pool = format!("pool[{}]", self.pools.saturating_sub(1));
+        self.table = header.trim_matches(['[', ']']).replace("pool", &pool);
+        self.text.push('\n');
+        self.line(header, None, rrc_field);
     }
 
     fn key(&mut self, key: &str, value: impl Display, rrc_field: &str) {
-        self.line(&format!("{key} = {value}"), rrc_field);
+        let name = format!("{}.{key}", self.table);
+        self.line(&format!("{key} = {value}"), Some(&name), rrc_field);
+    }
+
+    fn lte(&mut self, config: &LteConfig) {
+        self.text += "rat = \"lte\"\n";
+        self.table("[carrier]", "SL-V2X-PreconfigFreqInfo");
+        let center = in_thousands(config.carrier.center_frequency_hz);
+        self.key("center_frequency_hz", center, "carrierFreq");
+        self.key("prbs", config.carrier.prbs, "sl-bandwidth");
+        if !config.sync_offsets.is_empty() {
+            self.table("[sync]", "v2x-CommPreconfigSync");
+            self.key(
+                "offset_subframes",
+                list(&config.sync_offsets),
+                "syncOffsetIndicators",
+            );
+        }
+        for pool in &config.pools {
+            self.table("[[pool]]", "v2x-CommRxPoolList");
+            self.key("start_prb", pool.start_prb, "startRB-Subchannel");
+            self.key("subchannel_size", pool.subchannel_size, "sizeSubchannel");
+            self.key("subchannels", pool.subchannels, "numSubchannel");
+            self.key(
+                "adjacent",
+                pool.pscch_start_prb.is_none(),
+                "adjacencyPSCCH-PSSCH",
+            );
+            if let Some(start) = pool.pscch_start_prb {
+                self.key("pscch_start_prb", start, "startRB-PSCCH-Pool");
+            }
+            self.key("time_bitmap", bitmap(&pool.time_bitmap), "sl-Subframe");
+        }
     }
 
     fn config(&mut self, config: &NrConfig) {
@@ -106,7 +175,7 @@ impl Toml {
             csi_rs,
             procedures: _,
         } = config;
-        self.0 += "rat = \"nr\"\n";
+        self.text += "rat = \"nr\"\n";
         self.table("[carrier]", "sl-SCS-SpecificCarrierList");
         let center = in_thousands(carrier.center_frequency_hz);
         self.key("center_frequency_hz", center, "sl-AbsoluteFrequencyPointA");
@@ -185,12 +254,14 @@ impl Toml {
         self.key("subchannels", pool.subchannels, "sl-NumSubchannel");
         self.key("prbs", pool.prbs, "sl-RB-Number");
         self.key("time_bitmap", bitmap(&pool.time_bitmap), "sl-TimeResource");
+        if pool.receive_in_all_slots {
+            self.key("receive_in_all_slots", true, "sl-TimeResource");
+        }
         self.key("x_overhead", pool.x_overhead, "sl-X-Overhead");
-        let tables = pool.additional_mcs_tables.iter().map(|table| match table {
-            McsTable::Qam64 => quoted("qam64"),
-            McsTable::Qam256 => quoted("qam256"),
-            McsTable::Qam64LowSe => quoted("qam64-low-se"),
-        });
+        let tables = pool
+            .additional_mcs_tables
+            .iter()
+            .map(|table| quoted(table.name()));
         self.key(
             "additional_mcs_tables",
             list(tables),

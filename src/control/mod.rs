@@ -16,7 +16,8 @@ mod tests;
 mod transceiver;
 
 pub(crate) use events::Events;
-pub(crate) use options::Options;
+pub(crate) use options::{ApiOptions, Options};
+pub(crate) use packets::Sender;
 pub(crate) use signals::on_termination;
 pub(crate) use transceiver::{Applied, Fix, Metric, MetricKind, Refusal, Transceiver};
 
@@ -73,8 +74,9 @@ pub(crate) struct Bound {
 /// Dropping it delivers the packets and events that are left, and ends its threads.
 pub(crate) struct ControlPlane {
     events: Events,
+    serves: bool,
     // Fields drop in order, and the last packets need the runtime.
-    _delivery: packets::Delivery,
+    delivery: packets::Delivery,
     _runtime: RuntimeThread,
 }
 
@@ -87,9 +89,29 @@ impl ControlPlane {
             hangups: Hangups::catch()?,
             doors: packets::Doors::open(options, own)?,
             receivers: gnss::Receivers::open(options)?,
-            server: api::Server::bind(options)?,
+            server: api::Server::bind(&options.api)?,
             runtime,
         })
+    }
+
+    /// One that only serves the page and the API.
+    pub(crate) fn bind_api(api: &ApiOptions) -> Result<Bound, String> {
+        let api = api.clone();
+        Self::bind(
+            &Options {
+                api,
+                ..Options::default()
+            },
+            None,
+        )
+    }
+
+    pub(crate) fn serves(&self) -> bool {
+        self.serves
+    }
+
+    pub(crate) fn sender(&self) -> Sender {
+        self.delivery.sender.clone()
     }
 
     pub(crate) fn events(&self) -> Events {
@@ -112,6 +134,7 @@ impl Bound {
         self.receivers.start(&shared);
         let delivery = (self.doors).start(wiring.to_air, wiring.from_air, &shared.counters)?;
         let server = self.server.map(|server| server.start(shared.clone()));
+        let serves = server.is_some();
         let farewell = async move {
             shared.events.close();
             if let Some(server) = server {
@@ -120,7 +143,8 @@ impl Bound {
         };
         Ok(ControlPlane {
             events,
-            _delivery: delivery,
+            serves,
+            delivery,
             _runtime: RuntimeThread::spawn("control", self.runtime, farewell)?,
         })
     }

@@ -10,10 +10,10 @@ const API: &str = "API";
 const PACKETS: &str = "Packets";
 const GNSS: &str = "Time and position";
 
-#[derive(Clone, Debug, clap::Args)]
-#[group(id = "control")]
-pub(crate) struct Options {
-    /// Serve the API here. Every ADDRESS is HOST:PORT, or a bare port on 127.0.0.1
+#[derive(Clone, Debug, Default, clap::Args)]
+#[group(id = "api")]
+pub(crate) struct ApiOptions {
+    /// Serve the live page and the API here. Every ADDRESS is HOST:PORT, or a bare port on 127.0.0.1
     #[arg(long, value_name = "ADDRESS", value_parser = address, help_heading = API)]
     pub(super) listen: Option<SocketAddr>,
     /// Ask clients for the bearer token in this file, not that in PC5_TOKEN. Without either, the
@@ -23,6 +23,19 @@ pub(crate) struct Options {
     /// Answer clients that call this machine by this name; may repeat
     #[arg(long, value_name = "NAME", requires = "listen", help_heading = API)]
     pub(super) allow_host: Vec<String>,
+}
+
+impl ApiOptions {
+    pub(crate) fn serves(&self) -> bool {
+        self.listen.is_some()
+    }
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[group(id = "control")]
+pub(crate) struct Options {
+    #[command(flatten)]
+    pub(crate) api: ApiOptions,
 
     /// Send each datagram that arrives here on the air
     #[arg(long, value_name = "ADDRESS", value_parser = address, help_heading = PACKETS)]

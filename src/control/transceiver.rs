@@ -9,6 +9,10 @@ use crate::stack::Position;
 /// Only [`Self::reconfigure`] and the two setters that can refuse may block.
 pub(crate) trait Transceiver: Send + Sync + 'static {
     fn status(&self) -> Value;
+    /// What the page shows beyond the status; null until there is something.
+    fn view(&self) -> Value;
+    /// Saves the last seconds of IQ, and gives the file's name before that is done.
+    fn take_snapshot(&self) -> Result<String, Refusal>;
     /// Metrics of one name come together.
     fn metrics(&self, add: &mut dyn FnMut(Metric));
     /// Blocks until the change is in force: for a named DFN and slot, up to 10.24 s.

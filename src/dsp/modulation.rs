@@ -11,7 +11,7 @@ pub(crate) const SOFT_UNITS_PER_NAT: f32 = 4.0;
 pub(crate) const SOFT_LIMIT: i8 = 63;
 
 /// The discriminant is Qm, the number of bits in a symbol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Modulation {
     Qpsk = 2,
     Qam16 = 4,
@@ -129,6 +129,20 @@ pub(crate) struct WeightedPoints<'a> {
     pub(crate) im: &'a [f32],
     /// Each point's linear SNR: for one antenna, |h|² over the noise power.
     pub(crate) weight: &'a [f32],
+}
+
+impl WeightedPoints<'_> {
+    /// Adds an even sample of the points without their weights, as many as `out` has room for.
+    pub(crate) fn show(self, out: &mut Vec<Complex32>) {
+        let step = self
+            .weight
+            .len()
+            .div_ceil((out.capacity() - out.len()).max(1));
+        let all = (0..self.weight.len())
+            .step_by(step.max(1))
+            .filter(|&n| self.weight[n] > 0.0);
+        out.extend(all.map(|n| Complex32::new(self.re[n], self.im[n]) / self.weight[n]));
+    }
 }
 
 /// Writes descrambled soft bits as Qm planes: `planes[i * points + j]` is bit i of point j.

@@ -7,6 +7,9 @@ use serde::Serialize;
 use crate::dsp::simd::vectorised;
 use crate::event::{Event, Pssch, Record, Sci1, Sci2, Sci2Format};
 
+/// The `version` in the header of a log.
+pub(crate) const LOG_VERSION: u32 = 1;
+
 #[derive(Serialize)]
 struct Line<'a> {
     #[serde(rename = "type")]
@@ -414,6 +417,7 @@ fn a_pssch_event_has_the_bytes_that_serde_gives() {
                 delay_samples: float(r),
                 evm_db: r.bool().then(|| float(r)),
                 collision: r.bool(),
+                is_clipped: false,
             }),
             shed: r.bool(),
             full_scale_dbm: r.bool().then(|| float(r)),

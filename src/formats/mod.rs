@@ -1,10 +1,14 @@
 //! Files as they are stored and exchanged: samples, recordings, events and scripts.
 
+pub(crate) mod ethernet;
 pub(crate) mod events;
 pub(crate) mod gpsd;
 pub(crate) mod iq;
 pub(crate) mod nmea;
+pub(crate) mod pcapng;
 pub(crate) mod rrc;
 pub(crate) mod script;
 pub(crate) mod sigmf;
+pub(crate) mod sigmf_edit;
+pub(crate) mod svg;
 pub(crate) mod timeline;

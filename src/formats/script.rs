@@ -16,8 +16,28 @@ use crate::event::{
 const MAX_LINE_BYTES: u64 = 1 << 20;
 const MAX_GAIN_DB: f32 = 200.0;
 const MAX_IGNORED_NAMES: usize = 16;
+/// What a log has beside transmissions, and is plainly no typing error.
+const OTHER_TYPES: [&str; 8] = [
+    "header",
+    "packet",
+    "loss",
+    "fault",
+    "test_packet",
+    "occupancy",
+    "position",
+    "snapshot",
+];
 /// What a receiver adds to an event, and a transmitter has no use for.
-const REPORTED_ONLY: [&str; 10] = [
+const REPORTED_ONLY: [&str; 19] = [
+    "rsrp_dbm",
+    "shed",
+    "source",
+    "distance_m",
+    "test_sequences",
+    "utc",
+    "latitude_deg",
+    "longitude_deg",
+    "speed_m_per_s",
     "direction",
     "tbs",
     "crc_ok",
@@ -316,7 +336,7 @@ impl<R: BufRead> ScriptReader<R> {
         })?);
         let type_name = fields.required::<String>("type")?.to_ascii_lowercase();
         let Some(record) = fields.record(&type_name, self.default_ssb)? else {
-            if !["header", "packet"].contains(&type_name.as_str()) {
+            if !OTHER_TYPES.contains(&type_name.as_str()) {
                 self.ignore(format!("events of type {type_name:.40?}"));
             }
             return Ok(None);

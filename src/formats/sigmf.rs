@@ -89,16 +89,39 @@ fn count(object: &Map<String, Value>, key: &'static str) -> Result<Option<u64>, 
     })
 }
 
+pub(super) fn skip_byte_order_mark<R: BufRead>(mut reader: R) -> Result<R, SigmfError> {
+    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+    if reader
+        .fill_buf()
+        .map_err(serde_json::Error::io)?
+        .starts_with(BYTE_ORDER_MARK)
+    {
+        reader.consume(BYTE_ORDER_MARK.len());
+    }
+    Ok(reader)
+}
+
 impl Metadata {
     /// Annotations are skipped as they stream by, however many there are.
     pub(crate) fn read(reader: impl Read) -> Result<Self, SigmfError> {
-        const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-        let mut reader = BufReader::new(reader);
-        let start = reader.fill_buf().map_err(serde_json::Error::io)?;
-        if start.starts_with(BYTE_ORDER_MARK) {
-            reader.consume(BYTE_ORDER_MARK.len());
-        }
-        Ok(serde_json::from_reader(reader)?)
+        Ok(serde_json::from_reader(skip_byte_order_mark(
+            BufReader::new(reader),
+        )?)?)
+    }
+
+    /// The time of the first sample, if the first capture has one that can be read.
+    pub(crate) fn start_unix_ns(&self) -> Option<i64> {
+        let text = self
+            .captures
+            .as_ref()?
+            .first()?
+            .get("core:datetime")?
+            .as_str()?;
+        text.parse::<jiff::Timestamp>()
+            .ok()?
+            .as_nanosecond()
+            .try_into()
+            .ok()
     }
 
     pub(crate) fn datatype(&self) -> Result<Option<&str>, SigmfError> {

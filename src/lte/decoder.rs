@@ -12,7 +12,7 @@ use super::{
     LtePhy, MAX_CODED_BITS_PER_PRB, Plan, kernels, pool, pscch, pssch, sci, sync, transport,
 };
 use crate::config::lte::Pool;
-use crate::dsp::decibels;
+use crate::dsp::{Complex32, decibels};
 use crate::event::{LtePssch, Record};
 use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
 use crate::time::SUBCARRIERS_PER_PRB;
@@ -274,6 +274,12 @@ impl SlotDecoder for LteDecoder {
                 }
             }
             report.unreadable_controls += u32::from(resource.is_occupied && !is_read);
+        }
+    }
+
+    fn show_points(&self, points: &mut Vec<Complex32>) {
+        if let Some(latest) = self.pssch.latest_points() {
+            latest.show(points);
         }
     }
 

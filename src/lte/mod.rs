@@ -10,6 +10,7 @@ mod decoder;
 mod doppler;
 mod estimator;
 mod grid;
+mod infer;
 mod kernels;
 mod modulator;
 mod plan;
@@ -28,6 +29,7 @@ mod tables;
 pub(crate) mod tests;
 mod transport;
 
+pub(crate) use infer::infer;
 pub(crate) use plan::Plan;
 pub(crate) use pscch::BOOST_DB as PSCCH_BOOST_DB;
 pub(crate) use subframes::Subframes;

@@ -11,6 +11,7 @@ use super::transport::{self, Format};
 use super::{LtePhy, MAX_CODED_BITS_PER_PRB, control, kernels, pool};
 use crate::config::lte::Pool;
 use crate::dsp::mixer;
+use crate::dsp::modulation::WeightedPoints;
 use crate::dsp::{Complex32, gold};
 use crate::event::LteSci;
 use crate::time::SUBCARRIERS_PER_PRB;
@@ -170,6 +171,8 @@ pub(super) struct Receiver {
     /// The DM-RS of each antenna and symbol, with the delay taken out.
     aligned: Vec<Complex32>,
     scratch: Vec<Complex32>,
+    /// The width of the PSSCH that it received last.
+    latest_prbs: usize,
 }
 
 impl Receiver {
@@ -178,6 +181,7 @@ impl Receiver {
             plans: plan_widths(phy, |width| Despreader::new(width, antennas)),
             reference: reference_buffer(phy),
             aligned: reference_buffer(phy).repeat(antennas),
+            latest_prbs: 0,
             scratch: vec![Complex32::ZERO; phy.plan.config.carrier.subcarriers()],
         }
     }
@@ -289,6 +293,10 @@ impl Receiver {
         })
     }
 
+    pub(super) fn latest_points(&self) -> Option<WeightedPoints<'_>> {
+        Some(self.plans[self.latest_prbs].as_ref()?.1.latest_points())
+    }
+
     /// Fills the start of `soft_bits`; `None` if the grant has no format.
     pub(super) fn receive(
         &mut self,
@@ -299,6 +307,7 @@ impl Receiver {
         hint: Hint,
         soft_bits: &mut [i8],
     ) -> Option<Estimate> {
+        self.latest_prbs = grant.prbs.len();
         let (sequences, despreader) = self.plans[grant.prbs.len()].as_mut()?;
         let identity = Identity::of_sci(sci_word);
         let layout = grant.layout(grant.format.as_ref()?, &identity, subframe);

@@ -161,6 +161,12 @@ impl Despreader {
         }
     }
 
+    /// Those of the last symbol that it received.
+    pub(super) fn latest_points(&self) -> WeightedPoints<'_> {
+        let [re, im, weight] = [&self.re, &self.im, &self.weight].map(|it| &it[..self.words.len()]);
+        WeightedPoints { re, im, weight }
+    }
+
     /// Fills `soft_bits` in the order of the coded bits, with zeros for a punctured symbol.
     pub(super) fn receive(
         &mut self,

@@ -7,7 +7,7 @@ use super::ofdm::{ReceiveGrid, SlotView};
 use super::reception::{DataReceiver, Found, SlotKind};
 use super::salvage::{Salvage, Site, mark_collisions};
 use super::{Plan, pscch, psfch, ssb, subchannel_prb};
-use crate::dsp::{decibels, planar};
+use crate::dsp::{Complex32, decibels, planar};
 use crate::event::Record;
 use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
 use crate::time::SUBCARRIERS_PER_PRB;
@@ -74,6 +74,10 @@ impl SlotDecoder for Decoder {
     fn decode_with(&mut self, samples: SlotSamples, effort: Effort, report: &mut SlotReport) {
         self.receivers
             .decode(self.grid.open(samples), effort, report);
+    }
+
+    fn show_points(&self, points: &mut Vec<Complex32>) {
+        self.receivers.data.pssch.latest_points().show(points);
     }
 }
 
@@ -179,7 +183,8 @@ fn slot_kind(plan: &Plan, pool: usize, samples: SlotSamples) -> Option<SlotKind>
         .psfch
         .as_ref()
         .map(|psfch| psfch.period);
-    let has_psfch = match (samples.number.certain(), period) {
+    let trusts_slots = !plan.config.pools[pool].receive_in_all_slots;
+    let has_psfch = match (samples.number.certain().filter(|_| trusts_slots), period) {
         (Some(slot), _) => plan.has_psfch(pool, slot)?,
         (None, None) => false,
         (None, Some(1)) => true,

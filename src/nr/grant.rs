@@ -43,7 +43,7 @@ pub(crate) enum Illegal {
     Sci2TooLarge,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Grant {
     pub(crate) subchannels: usize,
     pub(crate) modulation: Modulation,

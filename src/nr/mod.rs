@@ -5,6 +5,7 @@ mod combiner;
 mod decoder;
 mod detect;
 mod grant;
+mod infer;
 mod modulator;
 mod ofdm;
 mod pscch;
@@ -27,6 +28,7 @@ mod tests;
 #[cfg(feature = "bench")]
 pub(crate) use decoder::Decoder;
 pub(crate) use grant::{Grant, beta_offset_x8, mcs_rows, mcs_table};
+pub(crate) use infer::infer;
 pub(crate) use psfch::{Occasion, first_shifts};
 pub(crate) use pssch::{IdealReceiver, Truth};
 pub(crate) use sci::{Announced, first_friv, sci1_bits};

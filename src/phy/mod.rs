@@ -5,6 +5,7 @@
 
 mod report;
 mod soft_store;
+pub(crate) mod survey;
 
 pub(crate) use report::{Heard, Rssi, SlotReport};
 pub(crate) use soft_store::SoftStore;
@@ -165,6 +166,9 @@ pub(crate) trait SlotDecoder: Send {
     fn decode_with(&mut self, samples: SlotSamples, _effort: Effort, report: &mut SlotReport) {
         self.decode(samples, report);
     }
+
+    /// Adds equalised points of the PSSCH that it tried last, as many as `points` has room for.
+    fn show_points(&self, points: &mut Vec<Complex32>);
 }
 
 /// Recovers failed blocks from their earlier transmissions. It sees every report, in time order.

@@ -4,6 +4,7 @@ pub(crate) mod air;
 pub(crate) mod board;
 pub(crate) mod file;
 mod health;
+pub(crate) mod rewind;
 #[cfg_attr(not(feature = "soapy"), path = "soapy/absent.rs")]
 pub(crate) mod soapy;
 pub(crate) mod zmq;

@@ -8,7 +8,8 @@ use super::meters::Count;
 use super::panel::Panel;
 use super::ring::{Receiver, Sender};
 use super::schedule::{Stage, Step};
-use crate::phy::{Effort, SlotDecoder};
+use crate::event::Record;
+use crate::phy::{Effort, Heard, SlotDecoder};
 use crate::stack::Addresses;
 
 pub(super) struct Decode<'a> {
@@ -64,6 +65,18 @@ impl Stage for Decode<'_> {
             };
             let samples = cut.samples(&job.antennas, job.lead);
             self.decoder.decode_with(samples, effort, &mut job.report);
+            let is_data =
+                |heard: &&Heard| matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_));
+            if let Some(heard) = job.report.heard.iter().rfind(is_data) {
+                self.panel.scope.slot.offer(|glimpse| {
+                    let slot = &job.antennas[0][job.lead..];
+                    glimpse
+                        .samples
+                        .extend(slot.iter().take(glimpse.samples.capacity()));
+                    glimpse.heard = Some((heard.record, heard.measurements));
+                    self.decoder.show_points(&mut glimpse.points);
+                });
+            }
             let shed = job.report.heard.iter().filter(|heard| heard.shed);
             meters.add(Count::PayloadsShed, shed.count() as u64);
             meters.add(

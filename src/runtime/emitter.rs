@@ -9,6 +9,7 @@ use super::meters::Count;
 use super::notice::Notice;
 use super::panel::Panel;
 use super::ring::MessageSender;
+use super::scope;
 use super::sync::HISTORY_SLOTS;
 use super::uplink::Uplink;
 use crate::event::{Event, Measurements, Record};
@@ -25,6 +26,25 @@ pub(crate) struct Moment {
     pub(crate) dfn: Option<u16>,
     pub(crate) slot: Option<u8>,
     pub(crate) sample: i64,
+}
+
+impl Moment {
+    /// One of which only the sample is known.
+    pub(crate) fn at(sample: i64) -> Self {
+        Self {
+            dfn: None,
+            slot: None,
+            sample,
+        }
+    }
+
+    pub(crate) fn of(
+        &Event {
+            dfn, slot, sample, ..
+        }: &Event,
+    ) -> Self {
+        Self { dfn, slot, sample }
+    }
 }
 
 pub(super) enum Message {
@@ -82,10 +102,25 @@ impl<'a> Emitter<'a> {
         let Some(cut) = job.cut else { return true };
         self.unreadable.controls += u64::from(report.unreadable_controls);
         self.unreadable.syncs += u64::from(report.unreadable_syncs);
+        let has_failed = |heard: &Heard| {
+            matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_))
+                && heard.payload.is_empty()
+                && !heard.shed
+        };
+        let is_clipped = self.panel.scope.looks_for_clipping()
+            && report.heard.iter().any(has_failed)
+            && job
+                .antennas
+                .iter()
+                .any(|samples| scope::is_clipped(samples));
         for heard in report.heard.iter() {
             if !self.is_repeat(cut, heard) {
                 let number = heard.announced_slot.map_or(cut.number, SlotNumber::exactly);
-                let event = self.event(number, cut.start, heard.record, Some(heard.measurements));
+                let measurements = Measurements {
+                    is_clipped,
+                    ..heard.measurements
+                };
+                let event = self.event(number, cut.start, heard.record, Some(measurements));
                 let event = Event {
                     shed: heard.shed,
                     ..event

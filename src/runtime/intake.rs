@@ -14,7 +14,7 @@ use super::panel::{Panel, Status};
 use super::record::Tap;
 use super::ring::{Receiver, Sender};
 use super::sync::HISTORY_SLOTS;
-use crate::dsp::decibels;
+use crate::dsp::{cs16, decibels};
 use crate::radio::RadioClock;
 use crate::work::Work;
 
@@ -129,6 +129,18 @@ impl<'a> Intake<'a> {
 
     fn push(&mut self, mut block: Block) {
         let _mark = Work::Levels.mark();
+        self.panel.scope.radio.offer(|glimpse| {
+            let len = block.len.min(glimpse.samples.capacity());
+            glimpse.samples.resize(len, Default::default());
+            match block.is_narrow {
+                true => cs16::widen(
+                    &block.narrow[0][..len],
+                    Default::default(),
+                    &mut glimpse.samples,
+                ),
+                false => glimpse.samples.copy_from_slice(&block.antennas[0][..len]),
+            }
+        });
         let first = block.first as i64;
         self.blanks.retain(|blank| blank.end > first);
         while self.blanks.len() < MAX_BLANKS

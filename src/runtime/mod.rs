@@ -35,6 +35,7 @@ mod record;
 mod reference;
 mod ring;
 mod schedule;
+mod scope;
 mod script;
 mod share;
 mod sync;
@@ -52,6 +53,7 @@ pub(crate) use panel::{CellTiming, Panel, Shape, lock};
 pub(crate) use privileges::Privileges;
 pub(crate) use queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
 pub(crate) use rates::Rates;
+pub(crate) use scope::Glimpse;
 pub(crate) use script::Cue;
 pub(crate) use sync::SyncSummary;
 pub(crate) use transmit::BurstWriter;
@@ -62,7 +64,7 @@ use std::io;
 use crate::config::Config;
 use crate::event::Event;
 use crate::phy::Phy;
-use crate::radio::file::Recorder;
+use crate::radio::file::Tape;
 use crate::radio::{RadioError, Sink, Source};
 use crate::stack::Addresses;
 use crate::stack::ue::Decision;
@@ -123,7 +125,7 @@ pub(crate) struct Pipeline<'a> {
     /// Whose blocks are never shed.
     pub(crate) addresses: Addresses,
     pub(crate) programme: Option<Programme<'a>>,
-    pub(crate) recorder: Option<&'a mut Recorder>,
+    pub(crate) recorder: Option<&'a mut dyn Tape>,
     pub(crate) privileges: Privileges,
     /// Whether the stages' time is counted.
     pub(crate) is_timed: bool,

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::change::Changes;
 use super::meters::Meters;
 use super::rates::Rates;
+use super::scope::Scope;
 use crate::config::Config;
 use crate::config::nr::NrConfig;
 use crate::radio::{Health, RadioClock};
@@ -130,6 +131,7 @@ pub(crate) struct Panel {
     pub(crate) shape: Shape,
     pub(crate) health: Arc<Health>,
     pub(crate) meters: Meters,
+    pub(crate) scope: Scope,
     status: Mutex<Status>,
     pub(crate) stack: Mutex<StackReadings>,
     pub(crate) position: Mailbox<Option<Position>>,
@@ -151,6 +153,7 @@ impl Panel {
             shape,
             health,
             meters: Meters::default(),
+            scope: Scope::default(),
             status: Mutex::default(),
             stack: Mutex::default(),
             position: Mailbox::default(),

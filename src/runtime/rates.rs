@@ -39,7 +39,7 @@ pub(crate) struct Rates {
     pub(crate) timing: FrameTiming,
     pub(crate) radio_hz: f64,
     /// Where the carrier's centre lies in the radio's samples.
-    pub(super) carrier_offset_hz: f64,
+    pub(crate) carrier_offset_hz: f64,
     bandwidth_hz: f64,
 }
 

@@ -8,7 +8,7 @@ use super::ring::{Bell, Receiver, Sender, ring};
 use super::schedule::{Stage, Step};
 use crate::dsp::Complex32;
 use crate::phy::MAX_ANTENNAS;
-use crate::radio::file::Recorder;
+use crate::radio::file::Tape;
 
 /// How long the disk may stall behind a board.
 const BACKLOG_S: f64 = 0.25;
@@ -25,7 +25,7 @@ pub(super) struct Tap<'a> {
 }
 
 pub(super) struct Record<'a> {
-    recorder: &'a mut Recorder,
+    recorder: &'a mut dyn Tape,
     sample_rate_hz: f64,
     full: Receiver<Block>,
     empty: Sender<Block>,
@@ -33,7 +33,7 @@ pub(super) struct Record<'a> {
 
 /// `block_len` is that of the blocks that will be copied, and `bells` are the two stages'.
 pub(super) fn connect<'a>(
-    recorder: &'a mut Recorder,
+    recorder: &'a mut dyn Tape,
     panel: &'a Panel,
     is_real_time: bool,
     block_len: usize,

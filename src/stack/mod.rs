@@ -19,6 +19,7 @@ pub(crate) mod sync;
 pub(crate) mod ue;
 
 pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};
+pub(crate) use layer2::Bystander;
 pub(crate) use layer2::lte::Receiver as LteReceiver;
 pub(crate) use packet::{Content, Packet};
 pub(crate) use position::Position;

@@ -17,6 +17,13 @@ impl Content {
     pub(crate) const LTE_FAMILIES: std::ops::RangeInclusive<u8> = 1..=4;
     pub(crate) const IEEE_1609: Self = Self::NonIp(1);
     pub(crate) const ETSI_ITS: Self = Self::NonIp(3);
+
+    pub(crate) fn family(self) -> Option<u8> {
+        match self {
+            Self::Ip => None,
+            Self::NonIp(family) => Some(family),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

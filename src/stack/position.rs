@@ -11,3 +11,58 @@ pub(crate) struct Position {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) speed_m_per_s: Option<f32>,
 }
+
+/// The Earth's mean radius. A sphere is within 0.6 % of the ellipsoid.
+const RADIUS_M: f64 = 6_371_008.8;
+
+impl Position {
+    /// As ITS messages have it; `None` if that is not on Earth.
+    pub(crate) fn from_tenths_of_microdegrees(latitude: i32, longitude: i32) -> Option<Self> {
+        Self::on_earth(f64::from(latitude) / 1e7, f64::from(longitude) / 1e7)
+    }
+
+    pub(crate) fn on_earth(latitude_deg: f64, longitude_deg: f64) -> Option<Self> {
+        (latitude_deg.abs() <= 90.0 && longitude_deg.abs() <= 180.0).then_some(Self {
+            latitude_deg,
+            longitude_deg,
+            speed_m_per_s: None,
+        })
+    }
+
+    /// How far east and north `other` lies, for places that are not very far apart.
+    pub(crate) fn offset_m(self, other: Self) -> [f64; 2] {
+        let middle = (0.5 * (self.latitude_deg + other.latitude_deg)).to_radians();
+        let east_deg = wrapped(other.longitude_deg - self.longitude_deg) * middle.cos();
+        [east_deg, other.latitude_deg - self.latitude_deg].map(|deg| deg.to_radians() * RADIUS_M)
+    }
+
+    pub(crate) fn distance_m(self, other: Self) -> f64 {
+        let [east, north] = self.offset_m(other);
+        east.hypot(north)
+    }
+
+    /// The place at `share` of the way to `other`, with this one's speed.
+    pub(crate) fn towards(self, other: Self, share: f64) -> Self {
+        let east_deg = wrapped(other.longitude_deg - self.longitude_deg);
+        Self {
+            latitude_deg: (self.latitude_deg + share * (other.latitude_deg - self.latitude_deg))
+                .clamp(-90.0, 90.0),
+            longitude_deg: wrapped(self.longitude_deg + share * east_deg),
+            ..self
+        }
+    }
+}
+
+fn wrapped(longitude_deg: f64) -> f64 {
+    longitude_deg - 360.0 * (longitude_deg / 360.0).round()
+}
+
+#[test]
+fn a_minute_of_arc_is_a_nautical_mile_also_across_the_date_line() {
+    let at = |latitude_deg, longitude_deg| Position::on_earth(latitude_deg, longitude_deg).unwrap();
+    let (west, east) = (at(60.0, 180.0 - 1.0 / 60.0), at(60.0, 1.0 / 60.0 - 180.0));
+    for (a, b) in [(at(45.0, 7.0), at(45.0 + 1.0 / 60.0, 7.0)), (west, east)] {
+        assert!((a.distance_m(b) - 1852.0).abs() < 2.0);
+        assert!((a.towards(b, 0.25).distance_m(a) - 463.0).abs() < 1.0);
+    }
+}

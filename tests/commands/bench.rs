@@ -165,3 +165,10 @@ pub fn shift(samples: &mut [Complex32], hertz: f64) {
 pub fn column(events: &[Value], key: &str) -> Value {
     events.iter().map(|event| event[key].clone()).collect()
 }
+
+pub fn of_type<'a>(events: &'a [Value], name: &str) -> Vec<&'a Value> {
+    events
+        .iter()
+        .filter(|event| event["type"] == name)
+        .collect()
+}

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::bench::Bench;
+use crate::bench::{Bench, of_type};
 use crate::lab::{Air, Radio};
 
 /// 5 MHz, which is cheap to simulate.
@@ -13,13 +13,6 @@ fn small_bench() -> Bench {
     let bench = Bench::new();
     bench.write("small.toml", SMALL_CONFIG);
     bench
-}
-
-fn of_type<'a>(events: &'a [Value], name: &str) -> Vec<&'a Value> {
-    events
-        .iter()
-        .filter(|event| event["type"] == name)
-        .collect()
 }
 
 #[test]

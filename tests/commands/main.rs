@@ -6,12 +6,15 @@ mod bench;
 #[cfg(feature = "soapy")]
 mod boards;
 mod check;
+mod drive;
+mod explain;
 mod lab;
 mod live;
 mod lte;
 mod probe;
 mod reception;
 mod rrc;
+mod scan;
 mod signals;
 mod sim;
 mod transceiver;

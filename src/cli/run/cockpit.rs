@@ -1,15 +1,17 @@
 //! The running radio as the control plane sees it.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::metrics;
+use crate::analysis::rounded;
 use crate::cli::diagnosis::Tally;
 use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::control::{Applied, Fix, Metric, Refusal, Transceiver};
+use crate::drive::Trigger;
 use crate::nr::Plan;
 use crate::radio::Incident;
 use crate::runtime::{CellTiming, Count, Panel, StageKind, lock};
@@ -44,15 +46,13 @@ pub(super) struct Cockpit {
     pub(super) tally: Mutex<Tally>,
     /// The share of the latest second of air time that each of [`StageKind::TIMED`] worked.
     pub(super) loads: Mutex<[f64; StageKind::TIMED.len()]>,
+    /// What the page calls the run, and what it shows.
+    pub(super) name: String,
+    pub(super) view: Mutex<Value>,
+    pub(super) trigger: Option<Arc<Trigger>>,
     own: Option<Layer2Id>,
     transmits: bool,
     has_script: bool,
-}
-
-/// A number with no more digits than mean something.
-pub(super) fn rounded(value: f32, decimals: i32) -> f64 {
-    let scale = 10f64.powi(decimals);
-    (f64::from(value) * scale).round() / scale + 0.0
 }
 
 impl Cockpit {
@@ -72,6 +72,9 @@ impl Cockpit {
             fix: Mutex::default(),
             tally: Mutex::default(),
             loads: Mutex::default(),
+            name: String::new(),
+            view: Mutex::default(),
+            trigger: None,
             own,
             transmits,
             has_script,
@@ -124,6 +127,10 @@ impl Cockpit {
         add("sends_slss_id", choice.sends_slss_id.into());
         add("cfo_hz", rounded(cfo_hz, 0).into());
         fields
+    }
+
+    pub(super) fn fix(&self) -> Option<Fix> {
+        *lock(&self.fix)
     }
 
     fn plan(&self) -> Option<Plan> {
@@ -232,6 +239,22 @@ impl Transceiver for Cockpit {
             "channel_busy_ratio": busy_ratios,
             "counters": counters.chain(incidents).map(|(name, value)| (name.to_owned(), value.into())).collect::<Map<_, _>>(),
         })
+    }
+
+    fn view(&self) -> Value {
+        lock(&self.view).clone()
+    }
+
+    fn take_snapshot(&self) -> Result<String, Refusal> {
+        let no_memory = "this radio keeps no IQ in memory\n  help: start it with --log DIR and --snapshot-seconds";
+        let trigger = self
+            .trigger
+            .as_ref()
+            .ok_or(Refusal::Conflict(no_memory.into()))?;
+        let path = trigger.pull("api").ok_or(Refusal::Unavailable(
+            "another snapshot is being saved".into(),
+        ))?;
+        Ok(path.display().to_string())
     }
 
     fn metrics(&self, add: &mut dyn FnMut(Metric)) {

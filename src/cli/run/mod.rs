@@ -2,13 +2,17 @@
 
 mod cockpit;
 mod cues;
+mod field;
 mod metrics;
 mod opening;
 mod player;
+mod show;
 mod spool;
+mod view;
 mod watcher;
 
-pub(super) use opening::open_recording;
+pub(super) use opening::{open_live, open_recording};
+pub(super) use show::show;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -17,17 +21,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::cockpit::Cockpit;
 use self::cues::Cues;
+use self::field::Alarm;
 use self::opening::Opened;
 use self::player::Player;
 use self::watcher::Watcher;
 use super::arguments::{ConfigFile, Reception};
 use super::listener::{Listener, Style};
+use super::notebook::{self, Notebook, Occasion};
 use super::{Failure, physical_layer, unusable};
 use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
 use crate::control::{self, ControlPlane, Wiring};
+use crate::drive::Reels;
 use crate::radio::Sink;
-use crate::radio::file::Recorder;
+use crate::radio::file::Tape;
 use crate::runtime::{
     Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing, queue,
 };
@@ -85,6 +92,10 @@ pub(super) struct Arguments {
     repeat: bool,
     #[command(flatten)]
     control: control::Options,
+    #[command(flatten)]
+    notes: notebook::Options,
+    #[command(flatten)]
+    field: field::Options,
     /// Pin the real-time threads to these cores, the receive stage to the first
     #[arg(long, value_name = "CORE,...", value_delimiter = ',', help_heading = SCHEDULING)]
     pin: Vec<usize>,
@@ -104,6 +115,10 @@ enum SyncPolicy {
 }
 
 impl Arguments {
+    fn carries_packets(&self) -> bool {
+        self.control.carries_packets() || self.field.test_traffic
+    }
+
     fn identity(&self, is_live: bool) -> Identity {
         let chance = || if is_live { fastrand::u64(..) } else { 0 };
         let seed = match (self.seed, self.l2_id) {
@@ -113,7 +128,7 @@ impl Arguments {
         let own = self.l2_id.or_else(|| {
             // A radio assigns its source ID to itself (TS 23.287 5.6.1.1).
             let id = Layer2Id(fastrand::Rng::with_seed(seed).u32(1..Layer2Id::BROADCAST.0));
-            self.control.carries_packets().then_some(id).inspect(|id| {
+            self.carries_packets().then_some(id).inspect(|id| {
                 tracing::info!("this radio's layer-2 ID is {id}; --l2-id chooses another");
             })
         });
@@ -157,6 +172,7 @@ impl Arguments {
             ("--script", self.script.is_some()),
             ("--play", self.play.is_some()),
             ("--udp-in", self.control.sends_packets()),
+            ("--test-traffic", self.field.test_traffic),
         ];
         let sender = sender
             .into_iter()
@@ -164,7 +180,7 @@ impl Arguments {
         if let Config::Lte(_) = config {
             self.control.check_for_lte().map_err(unusable)?;
         }
-        if self.play.is_some() && self.control.sends_packets() {
+        if self.play.is_some() && (self.control.sends_packets() || self.field.test_traffic) {
             return Err(unusable(
                 "--play takes the whole transmitter, so no packet could be sent",
             ));
@@ -241,23 +257,48 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     opened.create_sent_recording(carrier, &inputs)?;
     inputs.extend(opened.sent_recording());
     arguments.check(&config, &opened)?;
+    arguments.notes.make_folder();
     let recorder = arguments
         .record
         .as_deref()
-        .map(|path| Recorder::create(path, stream, None, &inputs));
-    let mut recorder = recorder.transpose().map_err(unusable)?;
+        .map(|path| Reels::create(path, stream, &inputs, arguments.notes.limits(), is_live));
+    let snapshots = arguments.field.snapshots(&arguments.notes, stream)?;
+    let trigger = snapshots.as_ref().map(|it| it.trigger.clone());
+    let mut tapes = (recorder.transpose().map_err(unusable)?, snapshots);
+    let usual_style = if is_live && arguments.carries_packets() {
+        Style::Quiet
+    } else {
+        Style::Table
+    };
+    let style = arguments
+        .notes
+        .style(arguments.reception.json, usual_style)?;
+    let own = identity.addresses.own;
+    let occasion = Occasion {
+        name: own.map_or("a radio that listens".into(), |id| format!("radio {id}")),
+        config: &config,
+        config_text: &config_text,
+        stream,
+        own,
+        is_live,
+        is_watched: arguments.control.api.serves() || arguments.field.test_traffic,
+        start_unix_ns: opened.start_unix_ns,
+        inputs: &inputs,
+    };
+    let notebook = Notebook::open(&arguments.notes, occasion)?;
 
     let transmits = opened.sink.is_some();
     shape.lead_s = opened.sink.as_ref().map_or(0.0, |sink| sink.lead_s());
     let (phy, plan) = physical_layer(&config, shape.rates);
     let panel = Panel::new(shape, opened.health.clone(), stopping);
-    let cockpit = Arc::new(Cockpit::new(
-        panel,
-        config.clone(),
-        identity.addresses.own,
-        transmits,
-        cues.is_some(),
-    ));
+    let mut cockpit = Cockpit::new(panel, config.clone(), own, transmits, cues.is_some());
+    (cockpit.name, cockpit.trigger) = (notebook.name.clone(), trigger.clone());
+    let cockpit = Arc::new(cockpit);
+    trigger
+        .clone()
+        .filter(|_| is_live)
+        .into_iter()
+        .for_each(field::listen_to_keys);
     let (to_air, for_stack) = queue(TO_AIR_PACKETS);
     let (from_stack, from_air) = queue(FROM_AIR_PACKETS);
     let wiring = Wiring {
@@ -279,23 +320,20 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         ))),
         false => Timing::Recorded(start),
     };
-    let style = match (
-        arguments.reception.json,
-        is_live && arguments.control.carries_packets(),
-    ) {
-        (true, _) => Style::Json,
-        (false, true) => Style::Quiet,
-        (false, false) => Style::Table,
-    };
-    let events = control_plane.events();
     let work = |out: &mut dyn Write| {
-        let mut listener = Listener::new(&config, shape, style, opened.total_samples, out);
+        let mut listener =
+            Listener::new(&config, shape, style, opened.total_samples, notebook, out);
         listener.is_live = is_live;
         if transmits {
             listener.addresses = identity.addresses.clone();
         }
-        let mut watcher = Watcher::new(listener, &cockpit, events);
-        let has_ports = is_live || arguments.control.carries_packets();
+        let mut watcher = Watcher::new(listener, &cockpit, &control_plane);
+        watcher.traffic =
+            arguments
+                .field
+                .traffic(control_plane.sender(), own.filter(|_| transmits), stream);
+        watcher.alarm = trigger.map(|trigger| Alarm::new(trigger, stream));
+        let has_ports = is_live || arguments.carries_packets();
         let ports = has_ports.then_some(Ports {
             to_air: for_stack,
             from_air: from_stack,
@@ -319,7 +357,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
                 (None, Some(samples)) => Some(Programme::Samples(samples)),
                 (None, None) => None,
             },
-            recorder: recorder.as_mut(),
+            recorder: (tapes.0.is_some() || tapes.1.is_some())
+                .then_some(&mut tapes as &mut dyn Tape),
             privileges: Privileges::new(
                 is_real_time && !arguments.no_real_time,
                 arguments.pin.clone(),
@@ -328,7 +367,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
             ..Pipeline::new(&config, &*phy, &cockpit.panel, &mut *opened.source, timing)
         };
         let mut result = pipeline.run(&mut watcher);
-        if let Some(Err(error)) = recorder.map(Recorder::finish) {
+        tapes.1.into_iter().for_each(|snapshots| snapshots.finish());
+        if let Some(Err(error)) = tapes.0.map(Reels::finish) {
             result = result.and(Err(error.into()));
         }
         drop(control_plane);

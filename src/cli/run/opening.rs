@@ -10,7 +10,7 @@ use crate::config::profile::{Profile, RawSettings};
 use crate::config::{Carrier, Config};
 use crate::formats::iq::SampleFormat;
 use crate::radio::file::{FileSink, FileSource, ReadOptions};
-use crate::radio::{self, Health, Radio, Request, Sink, Source, Stream};
+use crate::radio::{self, Health, Radio, RadioError, Request, Sink, Source, Stream};
 use crate::runtime::Privileges;
 
 pub(super) struct Opened<'a> {
@@ -21,6 +21,8 @@ pub(super) struct Opened<'a> {
     /// If it cannot transmit: the cause and the fix.
     pub(super) why_silent: Option<&'static str>,
     pub(super) total_samples: Option<u64>,
+    /// The time of sample 0, until the radio has a clock of its own.
+    pub(super) start_unix_ns: Option<i64>,
     /// Where a file radio is to write what it sends.
     sent: Option<&'a Path>,
 }
@@ -34,6 +36,19 @@ pub(in crate::cli) fn open_recording(rx: &Path, raw: &RawSettings) -> Result<Fil
         antennas: raw.antennas,
     };
     FileSource::open(rx, &options).map_err(unusable)
+}
+
+pub(in crate::cli) fn open_live(
+    profile: &Profile,
+    request: Request,
+    stopping: &AtomicBool,
+) -> Result<Radio, RadioError> {
+    match profile {
+        Profile::File { .. } => Err(RadioError("this profile is a file, not a live radio\n  help: name its recording in place of --radio".into())),
+        Profile::Air(air) => radio::air::connect(air, request, stopping),
+        Profile::Zmq(zmq) => radio::zmq::open(zmq, request),
+        Profile::Soapy(board) => radio::soapy::open(board, request, stopping),
+    }
 }
 
 /// The files that it reads are added to `inputs`.
@@ -63,6 +78,7 @@ pub(super) fn open<'a>(
             inputs.extend(source.paths());
             return Ok(Opened {
                 total_samples: source.total_samples(),
+                start_unix_ns: source.start_unix_ns,
                 source: Box::new(source),
                 sink: None,
                 health: Arc::default(),
@@ -71,8 +87,7 @@ pub(super) fn open<'a>(
                 sent: tx.as_deref(),
             });
         }
-        Profile::Air(air) => (radio::air::connect(air, request, stopping), NO_TX),
-        Profile::Zmq(zmq) => (radio::zmq::open(zmq, request), NO_TX),
+        Profile::Air(_) | Profile::Zmq(_) => (open_live(profile, request, stopping), NO_TX),
         Profile::Soapy(board) => {
             let fit = radio::board::fit(board, config);
             if !fit.errors.is_empty() {
@@ -80,7 +95,7 @@ pub(super) fn open<'a>(
             }
             // The driver's threads bring the samples, and take their priority from this one.
             let radio = Privileges::lend_if(!arguments.no_real_time, |_| {
-                radio::soapy::open(board, request, stopping)
+                open_live(profile, request, stopping)
             });
             for warning in fit.warnings.iter().filter(|_| radio.is_ok()) {
                 tracing::warn!("{warning}");
@@ -100,6 +115,7 @@ pub(super) fn open<'a>(
         health,
         is_live: true,
         total_samples: None,
+        start_unix_ns: jiff::Timestamp::now().as_nanosecond().try_into().ok(),
         sent: None,
     })
 }

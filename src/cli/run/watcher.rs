@@ -8,20 +8,24 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::cockpit::Cockpit;
+use super::field::{Alarm, Traffic};
+use super::view::View;
+use crate::analysis::Cause;
 use crate::cli::Failure;
 use crate::cli::diagnosis::sync_text;
 use crate::cli::listener::Listener;
-use crate::cli::packets::PacketEvent;
-use crate::control::Events;
-use crate::event::Event;
-use crate::formats::events::EventWriter;
+use crate::config::Config;
+use crate::control::{ControlPlane, Fix};
+use crate::event::{Event, Record};
 use crate::radio::Incident;
 use crate::runtime::{self, Count, Moment, Notice, Observer, StageKind, Summary, lock};
+use crate::stack::sync::{Reason, Source};
 use crate::stack::ue::Decision;
 use crate::time::Slot;
 
 /// How often the counters are looked at.
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
+const VIEW_INTERVAL: Duration = Duration::from_millis(200);
 /// What has been shed makes an event no more often than this.
 const SHED_INTERVAL: Duration = Duration::from_secs(1);
 /// The counts that mean that something was given up.
@@ -70,15 +74,6 @@ impl Ration {
 }
 
 #[derive(Serialize)]
-struct Line<T> {
-    #[serde(flatten)]
-    fields: T,
-    dfn: Option<u16>,
-    slot: Option<u8>,
-    sample: i64,
-}
-
-#[derive(Serialize)]
 struct Typed<T> {
     #[serde(rename = "type")]
     type_name: &'static str,
@@ -86,12 +81,18 @@ struct Typed<T> {
     fields: T,
 }
 
-pub(super) struct Watcher<'a> {
-    listener: Listener<'a>,
+pub(super) struct Watcher<'a, 'out> {
+    listener: Listener<'out>,
     cockpit: &'a Cockpit,
-    events: Events,
-    writer: EventWriter,
-    line: Vec<u8>,
+    /// `None` without a page.
+    view: Option<View>,
+    pub(super) traffic: Option<Traffic>,
+    pub(super) alarm: Option<Alarm>,
+    /// Whether a recording is held to the wall clock.
+    pub(super) keeps_pace: bool,
+    started: Instant,
+    fix: Option<Fix>,
+    view_at: Instant,
     /// What has been reported so far.
     incidents: [(u64, Ration); Incident::ALL.len()],
     losses: [(u64, Ration); LOSSES.len()],
@@ -101,7 +102,8 @@ pub(super) struct Watcher<'a> {
     shed_at: Instant,
     /// The samples, and each stage's seconds of work, when the loads were last worked out.
     work: (u64, [f64; StageKind::TIMED.len()]),
-    /// The table's configuration may be out of date.
+    /// The listener's, and whether it may be out of date.
+    config: Config,
     is_stale: bool,
 }
 
@@ -120,14 +122,26 @@ fn explanation(incident: Incident) -> &'static str {
     }
 }
 
-impl<'a> Watcher<'a> {
-    pub(super) fn new(listener: Listener<'a>, cockpit: &'a Cockpit, events: Events) -> Self {
+impl<'a, 'out> Watcher<'a, 'out> {
+    pub(super) fn new(
+        mut listener: Listener<'out>,
+        cockpit: &'a Cockpit,
+        control_plane: &ControlPlane,
+    ) -> Self {
+        let has_page = control_plane.serves();
+        listener.prepare(&cockpit.panel);
+        listener.events = has_page.then(|| control_plane.events());
+        listener.findings = has_page.then(Vec::new);
         Self {
+            view: has_page.then(|| View::new(&cockpit.panel, listener.total_samples)),
             listener,
             cockpit,
-            events,
-            writer: EventWriter::default(),
-            line: Vec::new(),
+            traffic: None,
+            alarm: None,
+            keeps_pace: false,
+            started: Instant::now(),
+            fix: None,
+            view_at: Instant::now(),
             incidents: [(0, Ration::new()); _],
             losses: [(0, Ration::new()); _],
             sync_lines: Ration::new(),
@@ -135,6 +149,7 @@ impl<'a> Watcher<'a> {
             look_at: Instant::now(),
             shed_at: Instant::now(),
             work: Default::default(),
+            config: lock(&cockpit.config).clone(),
             is_stale: false,
         }
     }
@@ -146,6 +161,9 @@ impl<'a> Watcher<'a> {
     ) -> Result<(), Failure> {
         self.report_incidents()?;
         self.report_losses()?;
+        // The listener meets the same error again, and says what it means.
+        let _ = self.listener.finish(self.cockpit.panel.samples());
+        self.show(true);
         let meters = &self.cockpit.panel.meters;
         let lost = Count::ALL
             .iter()
@@ -178,17 +196,11 @@ impl<'a> Watcher<'a> {
 
     fn publish(
         &mut self,
-        Moment { dfn, slot, sample }: Moment,
+        moment: Moment,
+        type_name: &'static str,
         fields: impl Serialize,
     ) -> io::Result<()> {
-        let line = serde_json::to_string(&Line {
-            fields,
-            dfn,
-            slot,
-            sample,
-        })?;
-        self.events.publish(&line);
-        self.listener.print_json(&line)
+        self.listener.publish(moment, Typed { type_name, fields })
     }
 
     fn warn(&self, text: impl Display) {
@@ -207,13 +219,7 @@ impl<'a> Watcher<'a> {
                 continue;
             }
             let fields = json!({"incident": incident.name(), "count": count});
-            self.publish(
-                self.now(),
-                Typed {
-                    type_name: "radio",
-                    fields,
-                },
-            )?;
+            self.publish(self.now(), "radio", fields)?;
             match incident {
                 _ if !self.incidents[index].1.allows() => {}
                 Incident::Reconnected | Incident::GainChanged => self.inform(explanation(incident)),
@@ -230,15 +236,12 @@ impl<'a> Watcher<'a> {
             if count == 0 || !self.listener.is_live {
                 continue;
             }
+            if matches!(loss, Count::SamplesLost | Count::SlotsShed) {
+                self.note_outage(self.now().sample, Cause::Shed);
+            }
             let (_, name, help) = Count::ALL[loss as usize];
             let fields = json!({"counter": name, "count": count});
-            self.publish(
-                self.now(),
-                Typed {
-                    type_name: "shed",
-                    fields,
-                },
-            )?;
+            self.publish(self.now(), "shed", fields)?;
             // The rest is the pipeline's ordinary way of keeping its deadlines.
             let is_grave = !matches!(
                 loss,
@@ -249,6 +252,65 @@ impl<'a> Watcher<'a> {
             }
         }
         Ok(())
+    }
+
+    fn note_outage(&mut self, sample: i64, cause: Cause) {
+        (self.listener.notebook.witness.iter_mut()).for_each(|it| it.note_outage(sample, cause));
+    }
+
+    /// Follows the radio's clock and the fixes, and makes the test packets that are due.
+    fn keep_time_and_place(&mut self, now: i64) -> io::Result<()> {
+        let (status, fix) = (self.cockpit.panel.status(), self.cockpit.fix());
+        let locator = &mut self.listener.notebook.locator;
+        status
+            .clock
+            .into_iter()
+            .for_each(|clock| locator.set_clock(clock));
+        if std::mem::replace(&mut self.fix, fix) != fix {
+            let position = fix.and_then(|fix| fix.position);
+            locator.set_fix(now, position, fix.and_then(|fix| fix.unix_ms));
+            if let Some(position) = position {
+                self.view
+                    .iter_mut()
+                    .for_each(|view| view.add_position(position));
+                self.publish(self.now(), "position", json!({}))?;
+            }
+        }
+        // A radio without a timing sends nothing, and would only queue them.
+        let Some((traffic, number)) = self.traffic.as_mut().zip(status.slot) else {
+            return Ok(());
+        };
+        let numerology = self.cockpit.panel.shape.rates.timing.numerology;
+        let end_us = |slot: Slot| {
+            (slot.after(1).in_cycle(numerology) * 1000 / numerology.slots_per_ms()) as i32
+        };
+        match traffic.poll(
+            now,
+            number.certain().map(end_us),
+            &self.listener.notebook.locator,
+        ) {
+            Some(made) => self.publish(self.now(), "test_packet", made),
+            None => Ok(()),
+        }
+    }
+
+    fn show(&mut self, has_ended: bool) {
+        let Listener {
+            notebook, findings, ..
+        } = &mut self.listener;
+        let (Some(view), Some(witness)) = (&mut self.view, &notebook.witness) else {
+            return;
+        };
+        let panel = &self.cockpit.panel;
+        view.look(panel, panel.samples() as i64);
+        for (moment, finding) in findings.iter_mut().flat_map(|all| all.drain(..)) {
+            view.note(moment.sample as f64 / panel.shape.rates.radio_hz, &finding);
+        }
+        if has_ended || Instant::now() >= self.view_at {
+            self.view_at = Instant::now() + VIEW_INTERVAL;
+            let described = view.describe(self.cockpit, witness, &notebook.locator, has_ended);
+            *lock(&self.cockpit.view) = described;
+        }
     }
 
     fn work_out_loads(&mut self, samples: u64) {
@@ -263,18 +325,15 @@ impl<'a> Watcher<'a> {
     }
 }
 
-impl Observer for Watcher<'_> {
+impl Observer for Watcher<'_, '_> {
     fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
-        if self.events.has_listeners() {
-            self.line.clear();
-            self.writer.write(event, payload, &mut self.line)?;
-            self.events.publish(&String::from_utf8_lossy(&self.line));
-        }
-        for packet in self.listener.take(event, payload)? {
-            if self.events.has_listeners() {
-                let line = serde_json::to_string(&PacketEvent::new(event, &packet))?;
-                self.events.publish(&line);
-            }
+        self.listener.event(event, payload)?;
+        if let (Some(alarm), Record::Pssch(_) | Record::LtePssch(_)) =
+            (&mut self.alarm, event.record)
+            && event.measurements.is_some()
+            && !event.shed
+        {
+            alarm.count_block(event.sample, payload.is_empty());
         }
         *lock(&self.cockpit.tally) = self.listener.tally;
         Ok(())
@@ -293,25 +352,23 @@ impl Observer for Watcher<'_> {
                     let text = sync_text(&lock(&self.cockpit.config), choice, cfo_hz);
                     self.inform(text);
                 }
+                let at = rates.to_radio(sample);
+                self.note_outage(at, Cause::Timing);
+                let has_gnss = choice.source == Source::Gnss && !choice.holdover;
+                (self.listener.notebook.witness.iter_mut())
+                    .for_each(|it| it.set_gnss_timing(has_gnss));
+                if let (Some(alarm), Reason::Holdover | Reason::Lost) =
+                    (&mut self.alarm, choice.reason)
+                {
+                    alarm.ring(at, "sync_lost");
+                }
                 let fields = self.cockpit.describe(choice, cfo_hz);
-                self.publish(
-                    self.moment(slot, rates.to_radio(sample)),
-                    Typed {
-                        type_name: "sync",
-                        fields,
-                    },
-                )
+                self.publish(self.moment(slot, rates.to_radio(sample)), "sync", fields)
             }
             Notice::Reconfigured { sample, slot } => {
                 self.is_stale = true;
                 let fields = json!({});
-                self.publish(
-                    self.moment(slot, rates.to_radio(sample)),
-                    Typed {
-                        type_name: "config",
-                        fields,
-                    },
-                )
+                self.publish(self.moment(slot, rates.to_radio(sample)), "config", fields)
             }
             _ => self.listener.notice(notice),
         }
@@ -321,7 +378,12 @@ impl Observer for Watcher<'_> {
         if !decision.is_routine() && self.decision_lines.allows() {
             self.warn(decision);
         }
-        self.publish(moment, decision)
+        if let (&Decision::ChannelLoad { pool, cbr, .. }, Some(witness)) =
+            (decision, &mut self.listener.notebook.witness)
+        {
+            witness.set_cbr(pool, cbr);
+        }
+        self.listener.publish(moment, decision)
     }
 
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
@@ -330,14 +392,37 @@ impl Observer for Watcher<'_> {
             self.look_at = now + LOOK_INTERVAL;
             self.report_incidents()?;
             self.work_out_loads(samples);
-            if self.is_stale {
-                self.listener.reconfigure(&lock(&self.cockpit.config));
+            // The cockpit learns of a change a moment after the slots do.
+            if self.is_stale && *lock(&self.cockpit.config) != self.config {
+                self.config = lock(&self.cockpit.config).clone();
+                self.listener.reconfigure(&self.config);
+            }
+            if let Some((reason, path)) = self.alarm.as_ref().and_then(|it| it.trigger.take_news())
+            {
+                let file = path.file_name().unwrap_or_default().to_string_lossy();
+                self.publish(
+                    self.now(),
+                    "snapshot",
+                    json!({"reason": reason, "file": file}),
+                )?;
             }
         }
         if now >= self.shed_at {
             self.shed_at = now + SHED_INTERVAL;
             self.report_losses()?;
         }
-        self.listener.caught_up(samples)
+        self.keep_time_and_place(samples as i64)?;
+        self.listener.caught_up(samples)?;
+        self.show(false);
+        if self.keeps_pace {
+            let air_time =
+                Duration::from_secs_f64(samples as f64 / self.cockpit.panel.shape.rates.radio_hz);
+            std::thread::sleep(
+                air_time
+                    .saturating_sub(self.started.elapsed())
+                    .min(LOOK_INTERVAL),
+            );
+        }
+        Ok(())
     }
 }

@@ -2,7 +2,10 @@
 
 use super::{Subchannels, center_frequency_hz, time_bitmap};
 use crate::config::Carrier;
-use crate::config::lte::{LteConfig, Pool, Procedures, SYNC_PERIOD_SUBFRAMES};
+use crate::config::lte::{
+    CARRIER_PRBS, LteConfig, MAX_POOLS, MAX_SUBCHANNELS, Pool, Procedures, SUBCHANNEL_SIZES,
+    SYNC_PERIOD_SUBFRAMES,
+};
 use crate::config::mac::lte::PoolRules;
 use crate::config::reader::{Field, Result, Schema, Table};
 use crate::time::{CyclicPrefix, Numerology};
@@ -41,11 +44,7 @@ const KEYS: Schema = &[
     ),
 ];
 
-const MAX_POOLS: usize = 16;
 const PSCCH_PRBS: usize = 2;
-const SUBCHANNEL_SIZES: [usize; 19] = [
-    4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 25, 30, 48, 50, 72, 75, 96, 100,
-];
 
 pub(super) fn config(root: Table) -> Result<LteConfig> {
     let root = root.checked(KEYS)?;
@@ -54,7 +53,7 @@ pub(super) fn config(root: Table) -> Result<LteConfig> {
         center_frequency_hz: center_frequency_hz(&table)?,
         numerology: Numerology::Khz15,
         prefix: CyclicPrefix::Normal,
-        prbs: table.field("prbs").one_of(&[6, 15, 25, 50, 75, 100])?,
+        prbs: table.field("prbs").one_of(&CARRIER_PRBS)?,
     };
     let pools = root.field("pool");
     let pools = pools.tables(MAX_POOLS, |table| pool(table, carrier.prbs))?;
@@ -86,7 +85,7 @@ fn pool(table: &Table, carrier_prbs: usize) -> Result<Pool> {
         start_prb: table.field("start_prb").integer(0..=99)?,
         size: table.field("subchannel_size").one_of(&SUBCHANNEL_SIZES)?,
         // RRC can signal only 1, 3, 5, 8, 10, 15 and 20, but the waveform is defined for all.
-        count: table.field("subchannels").integer(1..=20)?,
+        count: table.field("subchannels").integer(1..=MAX_SUBCHANNELS)?,
     };
     subchannels.check_fit(table, "carrier", carrier_prbs)?;
     let bitmap = table.optional("time_bitmap", |field| {

@@ -22,6 +22,7 @@ pub(super) const KEYS: Schema = &[
     ("pool", &[
         "start_prb", "subchannel_size", "subchannels", "prbs", "time_bitmap", "x_overhead",
         "additional_mcs_tables", "max_reservations", "reservation_periods_ms",
+        "receive_in_all_slots",
         "pscch", "pssch", "psfch", "ptrs", "mode2", "power", "congestion", "zone",
     ]),
     ("pool.pscch", &["symbols", "prbs", "dmrs_scramble_id", "reserved_bits"]),
@@ -44,7 +45,6 @@ pub(super) const KEYS: Schema = &[
 
 /// The smallest sub-channel.
 const MIN_BWP_PRBS: usize = 10;
-const MIN_LENGTH_SYMBOLS: usize = 7;
 
 pub(super) fn config(root: Table) -> Result<NrConfig> {
     let root = root.checked(KEYS)?;
@@ -119,9 +119,9 @@ fn bwp(table: &Table, carrier: Carrier) -> Result<Bwp> {
     }
 
     let symbols = carrier.prefix.symbols_per_slot();
-    let start_symbol = integer("start_symbol", 0..=symbols - MIN_LENGTH_SYMBOLS)?.unwrap_or(0);
+    let start_symbol = integer("start_symbol", 0..=symbols - Bwp::LEAST_SYMBOLS)?.unwrap_or(0);
     let free = symbols - start_symbol;
-    let length_symbols = integer("length_symbols", MIN_LENGTH_SYMBOLS..=14)?.unwrap_or(free);
+    let length_symbols = integer("length_symbols", Bwp::LEAST_SYMBOLS..=14)?.unwrap_or(free);
     if length_symbols > free {
         return Err(table.field("length_symbols").error(
             format!(

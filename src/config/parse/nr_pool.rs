@@ -6,15 +6,15 @@ use crate::config::mac::PoolRules;
 use crate::config::nr::{Bwp, CandidateResources, McsTable, Pool, Pscch, Psfch, Pssch, Ptrs};
 use crate::config::reader::{Field, Result, Table};
 
-const SUBCHANNEL_SIZES: [usize; 8] = [10, 12, 15, 20, 25, 50, 75, 100];
-/// A PSSCH needs 6 symbols with its copy, the PSFCH 2, and each of them a guard.
-const MIN_SYMBOLS_WITH_PSFCH: usize = 10;
-
 pub(super) fn pool(table: &Table, bwp: Bwp) -> Result<Pool> {
     let subchannels = Subchannels {
         start_prb: table.field("start_prb").integer(0..=265)?,
-        size: table.field("subchannel_size").one_of(&SUBCHANNEL_SIZES)?,
-        count: table.field("subchannels").integer(1..=27)?,
+        size: table
+            .field("subchannel_size")
+            .one_of(&Pool::SUBCHANNEL_SIZES)?,
+        count: table
+            .field("subchannels")
+            .integer(1..=Pool::MAX_SUBCHANNELS)?,
     };
     subchannels.check_fit(table, "bandwidth part", bwp.prbs)?;
     let prbs = pool_prbs(table, subchannels, bwp)?;
@@ -30,6 +30,7 @@ pub(super) fn pool(table: &Table, bwp: Bwp) -> Result<Pool> {
         time_bitmap: time_bitmap(table.field("time_bitmap"), "10 to 160", |bits| {
             (10..=160).contains(&bits)
         })?,
+        receive_in_all_slots: table.optional("receive_in_all_slots", Field::boolean)? == Some(true),
         x_overhead: x_overhead.unwrap_or(0),
         additional_mcs_tables: mcs_tables.unwrap_or_default(),
         max_reservations: table.field("max_reservations").one_of(&[2, 3])?,
@@ -72,10 +73,7 @@ fn without_repeats<T: PartialEq>(field: Field, list: Vec<T>) -> Result<Vec<T>> {
 fn mcs_tables(field: Field) -> Result<Vec<McsTable>> {
     let allowed = "a list of \"qam256\", \"qam64-low-se\", both or neither";
     let tables = field.list(0..=2, allowed, |item| {
-        item.word(&[
-            ("qam256", McsTable::Qam256),
-            ("qam64-low-se", McsTable::Qam64LowSe),
-        ])
+        item.word(&[McsTable::Qam256, McsTable::Qam64LowSe].map(|table| (table.name(), table)))
     })?;
     let mut tables = without_repeats(field, tables)?;
     // RRC has one value for both tables, so their order in the file means nothing.
@@ -93,7 +91,7 @@ fn reservation_periods_ms(field: Field) -> Result<Vec<u16>> {
 
 fn pscch(table: &Table, subchannel_size: usize) -> Result<Pscch> {
     let field = table.field("prbs");
-    let prbs = field.one_of(&[10, 12, 15, 20, 25])?;
+    let prbs = field.one_of(&Pscch::PRBS)?;
     if prbs > subchannel_size {
         return Err(field.error(
             format!("is wider than a sub-channel of {subchannel_size} PRBs"),
@@ -127,10 +125,11 @@ fn psfch(table: &Table, subchannels: usize, pool_prbs: usize, bwp: Bwp) -> Resul
     if period == 0 {
         return Ok(None);
     }
-    if bwp.length_symbols < MIN_SYMBOLS_WITH_PSFCH {
+    if bwp.length_symbols < Bwp::LEAST_SYMBOLS_WITH_PSFCH {
         return Err(field.error(
             format!(
-                "needs slots of {MIN_SYMBOLS_WITH_PSFCH} symbols, and bwp.length_symbols is {}",
+                "needs slots of {} symbols, and bwp.length_symbols is {}",
+                Bwp::LEAST_SYMBOLS_WITH_PSFCH,
                 bwp.length_symbols
             ),
             "lengthen the bandwidth part, or remove [pool.psfch]",

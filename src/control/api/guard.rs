@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{ConnectInfo, Request, State};
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
@@ -15,7 +16,8 @@ use futures_util::StreamExt;
 
 use super::clients::Client;
 use super::error::{Error, Result};
-use crate::control::Options;
+use super::page;
+use crate::control::ApiOptions;
 use crate::control::counters::Counters;
 
 const TOKEN_VARIABLE: &str = "PC5_TOKEN";
@@ -34,7 +36,10 @@ pub(super) struct Guard {
 }
 
 impl Guard {
-    pub(super) fn new(options: &Options, address: SocketAddr) -> std::result::Result<Self, String> {
+    pub(super) fn new(
+        options: &ApiOptions,
+        address: SocketAddr,
+    ) -> std::result::Result<Self, String> {
         let token = token(options)?;
         if token.is_none() && !address.ip().to_canonical().is_loopback() {
             return Err(format!(
@@ -57,7 +62,8 @@ impl Guard {
         names.any(|ours| ours.eq_ignore_ascii_case(name)) || name.parse().is_ok_and(is_allowed)
     }
 
-    fn check(&self, headers: &HeaderMap) -> Result<()> {
+    fn check(&self, head: &Parts) -> Result<()> {
+        let headers = &head.headers;
         let all = |name: HeaderName| {
             let values = headers.get_all(name).into_iter();
             values.map(|value| value.to_str().unwrap_or("?"))
@@ -84,6 +90,7 @@ impl Guard {
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
             .map_or("", |(_, token)| token.trim());
         match &self.token {
+            _ if page::is_asked_for(head) => Ok(()),
             Some(token) if !is_same_secret(given.as_bytes(), token.as_bytes()) => Err(Error::new(
                 StatusCode::UNAUTHORIZED,
                 "the token is missing or wrong",
@@ -94,7 +101,7 @@ impl Guard {
     }
 }
 
-fn token(options: &Options) -> std::result::Result<Option<String>, String> {
+fn token(options: &ApiOptions) -> std::result::Result<Option<String>, String> {
     let (origin, bytes) = match (&options.token_file, std::env::var_os(TOKEN_VARIABLE)) {
         (Some(path), _) => {
             let origin = format!("--token-file {}", path.display());
@@ -194,7 +201,7 @@ pub(super) async fn admit(
 ) -> Result<Response> {
     counters.requests.count();
     let (head, body) = request.into_parts();
-    let body = match guard.check(&head.headers) {
+    let body = match guard.check(&head) {
         Ok(()) => read_body(&head.headers, body).await,
         Err(error) => Err(error),
     };

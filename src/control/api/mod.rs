@@ -4,6 +4,7 @@ mod clients;
 mod error;
 mod guard;
 mod metrics;
+mod page;
 mod pools;
 mod routes;
 
@@ -18,7 +19,7 @@ use tracing::info;
 use self::clients::{Client, Clients};
 use self::guard::Guard;
 use super::options::bind_error;
-use super::{Options, Shared};
+use super::{ApiOptions, Shared};
 
 pub(super) struct Server {
     listener: TcpListener,
@@ -28,7 +29,7 @@ pub(super) struct Server {
 
 impl Server {
     /// `None` without `--listen`.
-    pub(super) fn bind(options: &Options) -> Result<Option<Self>, String> {
+    pub(super) fn bind(options: &ApiOptions) -> Result<Option<Self>, String> {
         let Some(address) = options.listen else {
             return Ok(None);
         };

@@ -5,9 +5,9 @@ use std::sync::{Arc, LazyLock};
 
 use axum::body::{Body, Bytes};
 use axum::extract::{ConnectInfo, RawQuery, State};
-use axum::http::{Method, StatusCode, Uri, header};
-use axum::response::IntoResponse;
-use axum::routing::{MethodRouter, get, put};
+use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, get, post, put};
 use axum::{Json, Router};
 use futures_util::{StreamExt, stream};
 use serde_json::Value;
@@ -15,7 +15,7 @@ use serde_json::Value;
 use super::clients::{Client, MAX_EVENT_STREAMS};
 use super::error::{Error, Result};
 use super::metrics::{self, Exposition};
-use super::pools;
+use super::{page, pools};
 use crate::control::{Refusal, Shared, Transceiver};
 use crate::stack::Position;
 
@@ -35,9 +35,13 @@ static OPENAPI: LazyLock<Value> = LazyLock::new(|| {
 fn routes() -> Vec<(&'static str, Route)> {
     vec![
         ("/", get(index)),
+        ("/page.js", get(page::script)),
+        ("/page.css", get(page::style)),
         ("/metrics", get(metrics)),
         ("/api/openapi.json", get(async || Json(&*OPENAPI))),
         ("/api/status", get(status)),
+        ("/api/view", get(async |State(shared): Plane| Json(shared.transceiver.view()))),
+        ("/api/snapshot", post(snapshot)),
         ("/api/events", get(events)),
         ("/api/pools", get(pools::list).post(pools::add)),
         ("/api/pools/{index}", get(pools::get).put(pools::replace).delete(pools::remove)),
@@ -82,7 +86,10 @@ fn refuse_query(RawQuery(query): RawQuery) -> Result<()> {
     }
 }
 
-async fn index() -> String {
+async fn index(headers: HeaderMap) -> Response {
+    if page::is_for_a_browser(&headers) {
+        return page::html().into_response();
+    }
     let mut text = format!("pc5 {}\n\n", env!("CARGO_PKG_VERSION"));
     for (path, item) in OPENAPI["paths"].as_object().into_iter().flatten() {
         for method in ["GET", "POST", "PUT", "DELETE"] {
@@ -91,7 +98,16 @@ async fn index() -> String {
             }
         }
     }
-    text
+    text.into_response()
+}
+
+async fn snapshot(State(shared): Plane, query: RawQuery) -> Result<(StatusCode, Json<Value>)> {
+    refuse_query(query)?;
+    let file = shared.transceiver.take_snapshot()?;
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(serde_json::json!({ "file": file })),
+    ))
 }
 
 async fn status(State(shared): Plane) -> Json<Value> {

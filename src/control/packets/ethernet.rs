@@ -1,43 +1,35 @@
 //! Ethernet frames, for ITS stacks that expect them. Their header never goes on the air.
 
 use super::EVERYONE;
+use crate::formats::ethernet;
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
-/// GeoNetworking and WSMP.
-const ETHER_TYPES: [(u16, Content); 2] =
-    [(0x8947, Content::ETSI_ITS), (0x88dc, Content::IEEE_1609)];
-/// A locally administered unicast address, which ends in a layer-2 ID.
-const PREFIX: [u8; 3] = [0x02, 0, 0];
-
 pub(super) fn mac_address(id: Layer2Id) -> [u8; 6] {
-    let ([a, b, c], [_, d, e, f]) = (PREFIX, id.0.to_be_bytes());
-    [a, b, c, d, e, f]
+    ethernet::mac_address(id.0)
 }
 
 /// `None` for another EtherType. A frame for an address that names no radio goes to all.
 pub(super) fn parse(frame: &[u8]) -> Option<(Content, Destination, &[u8])> {
     let (&[a, b, c, d, e, f, .., high, low], payload) = frame.split_first_chunk::<14>()?;
-    let ether_type = u16::from_be_bytes([high, low]);
-    let (_, content) = ETHER_TYPES.iter().find(|(known, _)| *known == ether_type)?;
-    let destination = match [a, b, c] {
-        PREFIX => Destination {
-            id: Layer2Id(u32::from_be_bytes([0, d, e, f])),
-            cast: Cast::Unicast,
-        },
-        _ => EVERYONE,
-    };
-    Some((*content, destination, payload))
+    let family = ethernet::family(u16::from_be_bytes([high, low]))?;
+    let destination = ethernet::layer2_id([a, b, c, d, e, f]).map_or(EVERYONE, |id| Destination {
+        id: Layer2Id(id),
+        cast: Cast::Unicast,
+    });
+    Some((Content::NonIp(family), destination, payload))
 }
 
 /// `None` for a content that has no EtherType here.
 pub(super) fn emit(packet: &Packet) -> Option<Vec<u8>> {
-    let (ether_type, _) = (ETHER_TYPES.iter()).find(|(_, known)| *known == packet.content)?;
-    let to = match packet.destination.cast {
-        Cast::Unicast => mac_address(packet.destination.id),
-        Cast::Groupcast | Cast::Broadcast => [0xff; 6],
-    };
-    let from = mac_address(packet.source?);
-    Some([&to[..], &from, &ether_type.to_be_bytes(), &packet.bytes].concat())
+    let ether_type = ethernet::ether_type(packet.content.family()?)?;
+    let to = (packet.destination.cast == Cast::Unicast).then_some(packet.destination.id.0);
+    Some(
+        [
+            &ethernet::header(to, packet.source?.0, ether_type)[..],
+            &packet.bytes,
+        ]
+        .concat(),
+    )
 }
 
 #[cfg(test)]

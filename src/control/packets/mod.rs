@@ -111,11 +111,14 @@ impl Doors {
         for door in [Door::Udp, Door::Tun, Door::Tap] {
             tokio::spawn(porter.clone().take_from(door));
         }
-        let (runtime, has_ended) = (Handle::current(), end.clone());
+        let (runtime, has_ended, sender) = (Handle::current(), end.clone(), Sender(porter.clone()));
         let thread = spawn_thread("packets", move || {
             porter.deliver_all(from_air, &has_ended, &runtime)
         })?;
-        Ok(Delivery(Some((end, thread))))
+        Ok(Delivery {
+            sender,
+            thread: Some((end, thread)),
+        })
     }
 
     /// `None` if there is no such door.
@@ -254,12 +257,34 @@ impl Porter {
     }
 }
 
+/// A door for the packets that pc5 makes itself.
+#[derive(Clone)]
+pub(crate) struct Sender(Arc<Porter>);
+
+impl Sender {
+    /// Drops the packet if there is no room. Returns where it goes.
+    pub(crate) fn try_send(&self, content: Content, bytes: Vec<u8>) -> Destination {
+        let destination = self.0.doors.destination.unwrap_or(EVERYONE);
+        let _ = lock(&self.0.to_air).try_send(Packet {
+            source: None,
+            destination,
+            content,
+            pqi: self.0.doors.pqi,
+            bytes,
+        });
+        destination
+    }
+}
+
 /// Dropping it delivers the packets that the radio has left, and ends the thread.
-pub(super) struct Delivery(Option<(Arc<AtomicBool>, JoinHandle<()>)>);
+pub(super) struct Delivery {
+    pub(super) sender: Sender,
+    thread: Option<(Arc<AtomicBool>, JoinHandle<()>)>,
+}
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        if let Some((end, thread)) = self.0.take() {
+        if let Some((end, thread)) = self.thread.take() {
             end.store(true, SeqCst);
             thread.thread().unpark();
             let _ = thread.join();

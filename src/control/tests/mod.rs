@@ -51,6 +51,14 @@ impl Transceiver for Mock {
         json!({ "synchronized": true })
     }
 
+    fn view(&self) -> Value {
+        json!({ "neighbours": [] })
+    }
+
+    fn take_snapshot(&self) -> Result<String, Refusal> {
+        self.consent().map(|()| "iq.sigmf-meta".into())
+    }
+
     fn metrics(&self, add: &mut dyn FnMut(Metric)) {
         let wait = Metric {
             name: "wait_seconds",

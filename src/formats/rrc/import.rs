@@ -252,6 +252,7 @@ fn pool(pool: &Node, common_tdd: Option<Tdd>) -> Result<Pool> {
         subchannels,
         prbs: number("sl-RB-Number").unwrap_or(subchannel_size * subchannels),
         time_bitmap: pool.field("sl-TimeResource")?.bits().to_vec(),
+        receive_in_all_slots: false,
         x_overhead: number("sl-X-Overhead").unwrap_or(0),
         additional_mcs_tables: number("sl-Additional-MCS-Table")
             .map_or_else(Vec::new, |index| MCS_TABLES[index].to_vec()),

@@ -14,7 +14,7 @@ use std::ops::Range;
 use super::coarse;
 use super::scrambling::{self, Sequence};
 use super::{sci, subchannel_prb};
-use crate::config::nr::{NrConfig, Pool};
+use crate::config::nr::{NrConfig, Pool, Pscch};
 use crate::dsp::gold;
 use crate::dsp::lanes::WIDTH;
 use crate::fec::polar::PolarCode;
@@ -52,17 +52,35 @@ pub(super) struct Format {
 
 impl Format {
     pub(super) fn new(config: &NrConfig, pool: &Pool, timing: FrameTiming) -> Self {
-        let payload_bits = sci::sci1_bits(pool);
-        let quads = QUADS_PER_PRB * pool.pscch.prbs;
-        let coded_bits = BITS_PER_QUAD * quads * pool.pscch.symbols;
-        let first_symbol = config.bwp.start_symbol + 1;
-        let symbols = first_symbol..first_symbol + pool.pscch.symbols;
+        let first_prbs = (0..pool.subchannels).map(|j| subchannel_prb(config, pool, j));
+        let (payload_bits, start_symbol) = (sci::sci1_bits(pool), config.bwp.start_symbol);
+        Self::at(
+            first_prbs.collect(),
+            pool.pscch,
+            payload_bits,
+            start_symbol,
+            timing,
+        )
+    }
+
+    /// With a sub-channel at each of `first_prbs`, which rise and count from point A.
+    pub(super) fn at(
+        first_prbs: Vec<usize>,
+        channel: Pscch,
+        payload_bits: usize,
+        start_symbol: usize,
+        timing: FrameTiming,
+    ) -> Self {
+        let quads = QUADS_PER_PRB * channel.prbs;
+        let coded_bits = BITS_PER_QUAD * quads * channel.symbols;
+        let symbols = start_symbol + 1..start_symbol + 1 + channel.symbols;
+        let pilots = QUADS_PER_PRB * first_prbs.last().unwrap_or(&0) + quads;
         let scrambling = Sequence::new(scrambling::PSCCH_SEED, coded_bits);
         let dmrs_of = |slot: usize| {
             symbols.clone().map(move |symbol| {
-                let identity = pool.pscch.dmrs_scramble_id;
+                let identity = channel.dmrs_scramble_id;
                 let seed = scrambling::dmrs_seed(timing, Slot(slot as i64), symbol, identity);
-                Sequence::new(seed, 2 * config.carrier.subcarriers() / QUAD)
+                Sequence::new(seed, 2 * pilots)
             })
         };
         Self {
@@ -77,10 +95,8 @@ impl Format {
             payload_bits,
             coded_bits,
             symbols,
-            prbs: pool.pscch.prbs,
-            first_prbs: (0..pool.subchannels)
-                .map(|j| subchannel_prb(config, pool, j))
-                .collect(),
+            prbs: channel.prbs,
+            first_prbs,
             numerology: timing.numerology,
         }
     }

@@ -12,7 +12,7 @@ use super::{Plan, subchannel_prb};
 use crate::config::nr::{self, NrConfig};
 use crate::dsp::{Complex32, gold, phasor};
 use crate::event::Psfch;
-use crate::time::{MAX_SYMBOLS_PER_SLOT, Numerology, SUBCARRIERS_PER_PRB, Slot};
+use crate::time::{FrameTiming, MAX_SYMBOLS_PER_SLOT, Numerology, SUBCARRIERS_PER_PRB, Slot};
 
 const LEN: usize = SUBCARRIERS_PER_PRB;
 /// m_cs of an ACK; that of a NACK is 0 (TS 38.213 table 16.3-2).
@@ -24,19 +24,19 @@ fn symbol(config: &NrConfig) -> usize {
 }
 
 /// n_cs of TS 38.211 6.3.2.2.2: a byte of the frame's Gold sequence for each symbol.
-fn hop(plan: &Plan, config: &nr::Psfch, slot: Slot) -> usize {
+pub(super) fn hop(timing: FrameTiming, hop_id: u16, slot: Slot, symbol: usize) -> usize {
     const WORDS: usize = Numerology::Khz120.slots_per_frame() * MAX_SYMBOLS_PER_SLOT / 8;
-    let slot_in_frame = usize::from(slot.in_frame(plan.timing.numerology));
-    let byte = plan.timing.symbols_per_slot() * slot_in_frame + symbol(&plan.config);
+    let slot_in_frame = usize::from(slot.in_frame(timing.numerology));
+    let byte = timing.symbols_per_slot() * slot_in_frame + symbol;
     let mut words = [0; WORDS];
-    gold::fill(config.hop_id.into(), &mut words[..=byte / 8]);
+    gold::fill(hop_id.into(), &mut words[..=byte / 8]);
     words[byte / 8].to_le_bytes()[byte % 8].into()
 }
 
 /// The sequence for m0 + m_cs = `shift`.
 fn sequence(plan: &Plan, config: &nr::Psfch, slot: Slot, shift: usize) -> [Complex32; LEN] {
     let phases = LOW_PAPR_PHASES[usize::from(config.hop_id) % LOW_PAPR_PHASES.len()];
-    let shift = shift + hop(plan, config, slot);
+    let shift = shift + hop(plan.timing, config.hop_id, slot, symbol(&plan.config));
     std::array::from_fn(|n| phasor(f64::from(phases[n]) / 8.0 + (shift * n) as f64 / LEN as f64))
 }
 
@@ -58,7 +58,7 @@ pub(super) fn transmit(plan: &Plan, slot: Slot, psfch: Psfch, gain: f32, grid: &
 fn the_hop_has_the_worked_values() {
     let plan = super::testing::example_plan();
     let mut config = plan.config.pools[0].psfch.clone().unwrap();
-    assert_eq!(hop(&plan, &config, Slot(328)), 128);
+    assert_eq!(hop(plan.timing, config.hop_id, Slot(328), 12), 128);
     config.hop_id = 37;
-    assert_eq!(hop(&plan, &config, Slot(328)), 78);
+    assert_eq!(hop(plan.timing, config.hop_id, Slot(328), 12), 78);
 }

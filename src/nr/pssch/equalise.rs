@@ -76,6 +76,8 @@ pub(super) struct Equaliser {
     /// For each layer, all subcarriers of a run.
     rows: [Points; MAX_LAYERS],
     stream: Points,
+    /// How many points the stream was last given.
+    filled: usize,
 }
 
 impl Equaliser {
@@ -85,6 +87,7 @@ impl Equaliser {
             channels: std::array::from_fn(|_| std::array::from_fn(|_| Planar::zeroed(width))),
             rows: std::array::from_fn(|_| Points::zeroed(width)),
             stream: Points::zeroed(max_points(carrier)),
+            filled: 0,
         }
     }
 
@@ -97,11 +100,19 @@ impl Equaliser {
         layers: Layers,
         arrival: &Arrival,
     ) -> WeightedPoints<'_> {
-        let filled = match layout.grant.layers {
+        self.filled = match layout.grant.layers {
             1 => self.one_layer(view, estimator, layout, runs, arrival),
             _ => self.any_layers(view, estimator, layout, runs, layers, arrival),
         };
-        let [re, im, weight] = self.stream.0.each_ref().map(|values| &values[..filled]);
+        self.latest()
+    }
+
+    pub(super) fn latest(&self) -> WeightedPoints<'_> {
+        let [re, im, weight] = self
+            .stream
+            .0
+            .each_ref()
+            .map(|values| &values[..self.filled]);
         WeightedPoints { re, im, weight }
     }
 

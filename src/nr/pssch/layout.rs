@@ -19,7 +19,11 @@ pub(super) const WHOLE_PRB: u16 = 0xfff;
 pub(super) const ODD_SUBCARRIERS: u16 = 0xaaa;
 
 /// TS 38.211 table 8.4.1.1.2-1, counted from the copied symbol. `duration` is l_d.
-fn dmrs_positions(duration: usize, pscch_symbols: usize, count: usize) -> Option<&'static [usize]> {
+pub(in crate::nr) fn dmrs_positions(
+    duration: usize,
+    pscch_symbols: usize,
+    count: usize,
+) -> Option<&'static [usize]> {
     Some(match (count, duration, pscch_symbols) {
         (2, 6..=8, _) => &[1, 5],
         (2, 9..=10, 2) => &[3, 8],
@@ -152,7 +156,7 @@ pub(in crate::nr) struct Layout {
     ptrs: Option<PtrsPattern>,
     pub(super) sci2_format: u8,
     /// Q', with the rest of its last PRB.
-    pub(super) sci2_elements: usize,
+    pub(in crate::nr) sci2_elements: usize,
     /// The second stage's last symbol, and the PRB at which it ends there.
     sci2_end: (usize, usize),
 }
@@ -236,8 +240,28 @@ impl Layout {
     }
 
     /// The symbols that really carry DM-RS; they are evenly spaced.
-    pub(super) fn dmrs_symbols(&self) -> &[usize] {
+    pub(in crate::nr) fn dmrs_symbols(&self) -> &[usize] {
         &self.dmrs[..self.dmrs_count]
+    }
+
+    /// The symbol and the subcarrier of each element that `ptrs` would give layer 0 at MCS 0.
+    pub(in crate::nr) fn ptrs_elements(&self, ptrs: Ptrs) -> Vec<(usize, usize)> {
+        let layout = Self {
+            ptrs: PtrsPattern::new(ptrs, self, 0),
+            ..self.clone()
+        };
+        layout.ptrs_of_layer(0).collect()
+    }
+
+    /// The symbol of each, and its subcarrier from point A.
+    pub(super) fn ptrs_of_layer(&self, layer: usize) -> impl Iterator<Item = (usize, usize)> {
+        let runs = self.symbols.clone().map(|symbol| self.free(symbol));
+        let runs = runs.filter_map(|run| Some((run.ptrs?, run)));
+        runs.flat_map(move |(ptrs, run)| {
+            let prbs = run.prbs.filter(move |&prb| ptrs.is_in_prb(prb));
+            let first = |prb| (self.first_prb + prb) * SUBCARRIERS_PER_PRB;
+            prbs.map(move |prb| (run.symbol, first(prb) + ptrs.subcarrier_of(layer)))
+        })
     }
 
     pub(super) fn has_ptrs(&self) -> bool {

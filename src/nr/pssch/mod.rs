@@ -18,7 +18,7 @@ mod track;
 mod transmit;
 
 pub(crate) use ideal::{IdealReceiver, Truth};
-pub(super) use layout::{Layout, csi_rs_of};
+pub(super) use layout::{Layout, csi_rs_of, dmrs_positions};
 pub(super) use receive::{Outcome, Receiver};
 pub(super) use rescue::Subject;
 pub(super) use transmit::Transmitter;

@@ -8,7 +8,7 @@ use super::rescue::Workshop;
 use super::second_stage::Sci2Reader;
 use super::{DataScrambling, max_points, soft};
 use crate::config::nr::{CsiRs, NrConfig};
-use crate::dsp::modulation::{self, Modulation};
+use crate::dsp::modulation::{self, Modulation, WeightedPoints};
 use crate::event::Sci2;
 use crate::fec::ldpc::{BlockDecoder, Reception};
 use crate::nr::Plan;
@@ -65,6 +65,10 @@ impl Receiver {
     #[cfg(feature = "bench")]
     pub(in crate::nr) fn fix_iterations(&mut self, iterations: usize) {
         self.ldpc.fixed_iterations = Some(iterations);
+    }
+
+    pub(in crate::nr) fn latest_points(&self) -> WeightedPoints<'_> {
+        self.equaliser.latest()
     }
 
     /// `rough` is how the PSCCH arrived.

@@ -194,18 +194,8 @@ impl<'a> Mapping<'a> {
             return;
         }
         let sequence = self.dmrs_sequence(self.layout.dmrs_symbols()[0]);
-        for run in self
-            .layout
-            .symbols
-            .clone()
-            .map(|symbol| self.layout.free(symbol))
-        {
-            let Some(ptrs) = run.ptrs else { continue };
-            for prb in run.prbs.filter(|&prb| ptrs.is_in_prb(prb)) {
-                let k =
-                    (self.layout.first_prb + prb) * SUBCARRIERS_PER_PRB + ptrs.subcarrier_of(layer);
-                self.grid.row(layer, run.symbol)[k] += sequence.pilot(k / 2) * self.amplitude;
-            }
+        for (symbol, k) in self.layout.ptrs_of_layer(layer) {
+            self.grid.row(layer, symbol)[k] += sequence.pilot(k / 2) * self.amplitude;
         }
     }
 

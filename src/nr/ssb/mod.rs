@@ -18,7 +18,7 @@ use crate::time::{FrameTiming, Numerology, SUBCARRIERS_PER_PRB, Slot};
 pub(super) const IDENTITIES: u16 = 672;
 /// The identities that share one S-PSS.
 const IDENTITIES_PER_PRIMARY: u16 = 336;
-const PRBS: usize = 11;
+pub(super) const PRBS: usize = 11;
 const SUBCARRIERS: usize = PRBS * SUBCARRIERS_PER_PRB;
 const SEQUENCE_LEN: usize = 127;
 /// Where S-PSS and S-SSS lie within the block.
@@ -101,7 +101,12 @@ pub(super) struct Format {
 
 impl Format {
     pub(super) fn new(config: &NrConfig, sync: SyncConfig, timing: FrameTiming) -> Self {
-        let first = (config.bwp.start_prb + sync.ssb_start_prb) * SUBCARRIERS_PER_PRB;
+        Self::at(config.bwp.start_prb + sync.ssb_start_prb, timing)
+    }
+
+    /// `prb` is the block's lowest, from point A.
+    pub(super) fn at(prb: usize, timing: FrameTiming) -> Self {
+        let first = prb * SUBCARRIERS_PER_PRB;
         let symbols = timing.symbols_per_slot() - 1;
         Self {
             code: PolarCode::new(MIB_BITS + CRC_BITS, (symbols - 4) * BITS_PER_SYMBOL, false),

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::LinkSettings;
+use super::motion::Motion;
 use super::station::Station;
 use crate::dsp::channel::{Fading, Rotation};
 use crate::dsp::resample::Resampler;
@@ -17,11 +18,13 @@ pub(super) const REACH_S: f64 = 75e-6;
 const WHOLE_WITHIN: f64 = 0.01;
 
 /// All that sets one direction between two nodes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Route {
     pub(super) settings: LinkSettings,
     /// On top of the offset between the two carriers.
     pub(super) cfo_hz: f64,
+    /// Its loss comes on top of that of the settings.
+    pub(super) motion: Option<Motion>,
     pub(super) seed: u64,
 }
 
@@ -70,6 +73,8 @@ impl Stage {
 enum Mixer {
     Steady(Complex32),
     Turning(Rotation, f32),
+    /// With the receiver, the offset in turns for each of its samples, and the gain beside distance.
+    Moving(Motion, Station, f64, f32),
 }
 
 pub(super) struct Link {
@@ -132,8 +137,9 @@ impl Link {
             stages.push(Stage::Fade(fading));
         }
         let (gain, turns) = (10_f32.powf(-settings.loss_db / 20.0), rng.f64());
-        let mixer = match offset_hz {
-            0.0 => Mixer::Steady(phasor(turns) * gain),
+        let mixer = match (route.motion, offset_hz) {
+            (Some(motion), _) => Mixer::Moving(motion, to.clone(), offset_hz / to_hz, gain),
+            (None, 0.0) => Mixer::Steady(phasor(turns) * gain),
             _ => Mixer::Turning(Rotation::new(offset_hz / to_hz, turns), gain),
         };
 
@@ -190,6 +196,16 @@ impl Link {
         match self.mixer {
             Mixer::Steady(gain) => add_scaled(arrived, gain, heard),
             Mixer::Turning(rotation, gain) => rotation.mix(arrived, first, gain, heard),
+            Mixer::Moving(ref motion, ref station, offset, gain) => {
+                let [start_s, end_s] = [0, heard.len() as i64].map(|n| station.time_s(first + n));
+                let doppler = (motion.turns(end_s) - motion.turns(start_s)) / heard.len() as f64;
+                let rotation = Rotation::new(
+                    offset + doppler,
+                    offset * first as f64 + motion.turns(start_s),
+                );
+                let by_distance = 10_f64.powf(-motion.loss_db(start_s) / 20.0) as f32;
+                rotation.mix(arrived, 0, gain * by_distance, heard);
+            }
         }
     }
 }

@@ -55,9 +55,9 @@ impl Listener {
             self.met = from.id + 1;
             if from.id != self.station.id {
                 let route = self.medium.route(&from, &self.station);
+                self.longest_delay_s = self.longest_delay_s.max(route.settings.delay_s);
                 let link = Link::new(route, [&from, &self.station], self.block_len);
                 self.links.extend(link.map(|link| (from.id, link)));
-                self.longest_delay_s = self.longest_delay_s.max(route.settings.delay_s);
             }
         }
     }

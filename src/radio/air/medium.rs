@@ -106,6 +106,10 @@ impl Roster {
         (self.listeners()).any(|listener| listener.time_s < time_s - SPREAD_S)
     }
 
+    pub(super) fn latest_s(&self) -> f64 {
+        self.latest_s
+    }
+
     /// The first instant that no listener can have begun to work out.
     pub(super) fn untouched_s(&self) -> f64 {
         self.latest_s + MAX_BLOCK_S

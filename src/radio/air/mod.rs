@@ -7,9 +7,12 @@
 //! [`Air`] is the door within one process. [`serve`] and [`connect`] are the two sides of the other.
 
 mod client;
+mod gpsd;
+mod ledger;
 mod link;
 mod listener;
 mod medium;
+mod motion;
 mod noise;
 mod pacer;
 mod scene;
@@ -101,12 +104,15 @@ impl Air {
                 let route = Route {
                     settings: link(from, to),
                     cfo_hz: 0.0,
+                    motion: None,
                     seed: seeds.u64(..),
                 };
                 routes.insert((from, to), route);
             }
         }
-        let medium = Arc::new(Medium::new(move |from, to| routes[&(from.id, to.id)]));
+        let medium = Arc::new(Medium::new(move |from, to| {
+            routes[&(from.id, to.id)].clone()
+        }));
         let join = |node: &NodeSettings| {
             let speed = crystal_speed(node.clock_ppm);
             medium.join((LEAD_S * rate_hz) as i64, |id, _| Station {

@@ -1,13 +1,15 @@
 //! What lies between the nodes of `pc5 air`: settings for all links, and for some by name.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use serde::Deserialize;
 
 use super::LinkSettings;
+use super::gpsd::Gpsd;
 use super::link::Route;
+use super::motion::{Itinerary, Motion};
 use super::station::Station;
 use super::wire::{CLOCK_PPM, Hello};
 use crate::dsp::channel::TdlProfile;
@@ -45,9 +47,13 @@ pub(crate) struct Propagation {
     to: Option<String>,
     #[arg(skip)]
     between: Option<[String; 2]>,
-    /// Path loss; radios send 23 dBm, and 20 MHz of noise is -92 dBm [default: 75]
+    /// Path loss; radios send 23 dBm, and 20 MHz of noise is -92 dBm. Between nodes that have a route
+    /// it comes on top of that of their distance [default: 75, or for those 0]
     #[arg(long, value_name = "DB", allow_negative_numbers = true)]
     loss_db: Option<f64>,
+    /// Between nodes that have a route, the loss grows with this power of the distance [default: 2]
+    #[arg(long, value_name = "N")]
+    path_loss_exponent: Option<f64>,
     /// Multipath, as in TS 38.101-4 [default: none]
     #[arg(long, value_name = "PROFILE")]
     fading: Option<FadingName>,
@@ -77,6 +83,11 @@ impl Propagation {
     /// `spell` turns a key into what the user typed.
     fn check(&self, spell: impl Fn(&str) -> String) -> Result<(), String> {
         within(&spell("loss_db"), self.loss_db, 0.0..=300.0)?;
+        within(
+            &spell("path_loss_exponent"),
+            self.path_loss_exponent,
+            1.0..=6.0,
+        )?;
         within(&spell("doppler_hz"), self.doppler_hz, 0.0..=20e3)?;
         within(&spell("delay_us"), self.delay_us, 0.0..=10e3)?;
         within(&spell("cfo_hz"), self.cfo_hz, -1e6..=1e6)?;
@@ -103,7 +114,10 @@ impl Propagation {
 #[serde(deny_unknown_fields)]
 struct NodeTable {
     name: String,
-    clock_ppm: f64,
+    clock_ppm: Option<f64>,
+    route: Option<Itinerary>,
+    /// Where the air serves its position.
+    gpsd: Option<String>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -167,7 +181,12 @@ impl Scene {
         }
         for (index, node) in tables.node.iter().enumerate() {
             let key = format!("{origin}: node[{index}].clock_ppm");
-            within(&key, Some(node.clock_ppm), CLOCK_PPM)?;
+            within(&key, node.clock_ppm, CLOCK_PPM)?;
+            if node.gpsd.is_some() && node.route.is_none() {
+                return Err(format!(
+                    "{origin}: node[{index}].gpsd has no position to report\n  help: give the node a route"
+                ));
+            }
         }
         self.tables.link.extend(tables.link);
         self.tables.node.extend(tables.node);
@@ -209,14 +228,34 @@ impl Scene {
             return 0.0;
         }
         let listed = self
-            .tables
-            .node
-            .iter()
-            .rfind(|node| node.name == hello.name);
+            .nodes_named(&hello.name)
+            .find_map(|node| node.clock_ppm);
         let share = 2.0 * self.rng("crystal", &[(id, &hello.name)]).f64() - 1.0;
         // Adding zero turns a negative zero, which would be logged as such, into a plain one.
-        (listed.map(|node| node.clock_ppm).or(hello.clock_ppm))
-            .unwrap_or(share * self.drift_ppm + 0.0)
+        (listed.or(hello.clock_ppm)).unwrap_or(share * self.drift_ppm + 0.0)
+    }
+
+    /// The last first.
+    fn nodes_named(&self, name: &str) -> impl Iterator<Item = &NodeTable> {
+        self.tables
+            .node
+            .iter()
+            .rev()
+            .filter(move |node| node.name == name)
+    }
+
+    /// Each with its node's name.
+    pub(super) fn open_gpsds(&self) -> io::Result<Vec<(&str, Gpsd)>> {
+        let nodes = self.tables.node.iter();
+        let served =
+            nodes.filter_map(|node| Some((&*node.name, node.gpsd.as_ref()?, node.route.clone()?)));
+        let open = |(name, address, route): (_, &String, _)| match Gpsd::bind(address, route) {
+            Ok(gpsd) => Ok((name, gpsd)),
+            Err(error) => Err(io::Error::other(format!(
+                "the gpsd of {name} cannot listen on {address}: {error}\n  help: give a free port, as in 127.0.0.1:2948"
+            ))),
+        };
+        served.map(open).collect()
     }
 
     fn last<T>(&self, ends: [&Station; 2], key: impl Fn(&Propagation) -> Option<T>) -> Option<T> {
@@ -232,7 +271,19 @@ impl Scene {
             Some(FadingName::TdlB100) => Some(TdlProfile::B100),
             Some(FadingName::TdlC300) => Some(TdlProfile::C300),
         };
-        let loss_db = number(|link| link.loss_db).unwrap_or(USUAL_LOSS_DB);
+        let route_of = |end: &Station| {
+            self.nodes_named(&end.name)
+                .find_map(|node| node.route.clone())
+        };
+        let motion = route_of(from)
+            .zip(route_of(to))
+            .map(|(from_route, to_route)| Motion {
+                ends: [from_route, to_route],
+                exponent: number(|link| link.path_loss_exponent).unwrap_or(2.0),
+                carrier_hz: from.carrier_hz,
+            });
+        let usual_loss_db = if motion.is_some() { 0.0 } else { USUAL_LOSS_DB };
+        let loss_db = number(|link| link.loss_db).unwrap_or(usual_loss_db);
         let ends = [from, to].map(|end| (end.id, end.name.as_str()));
         Route {
             settings: LinkSettings {
@@ -241,6 +292,7 @@ impl Scene {
                 fading: profile.zip(number(|link| link.doppler_hz).or(Some(0.0))),
             },
             cfo_hz: number(|link| link.cfo_hz).unwrap_or(0.0),
+            motion,
             seed: self.rng("link", &ends).u64(..),
         }
     }

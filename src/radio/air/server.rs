@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
+use super::ledger::{Burst, Ledger};
 use super::link::REACH_S;
 use super::listener::Listener;
 use super::medium::Medium;
@@ -34,6 +35,8 @@ pub(crate) struct ServerSettings {
     pub(crate) speed: Option<f64>,
     /// The UTC of the air's time 0.
     pub(crate) epoch_unix_ns: i64,
+    /// Takes a line of JSON for each burst.
+    pub(crate) record: Option<Box<dyn Write + Send>>,
 }
 
 struct Server<'a> {
@@ -41,6 +44,7 @@ struct Server<'a> {
     scene: Arc<Scene>,
     pacer: Option<Pacer>,
     epoch_unix_ns: i64,
+    record: Option<Ledger>,
     stop: &'a AtomicBool,
 }
 
@@ -58,11 +62,21 @@ pub(crate) fn serve(
         scene,
         pacer: settings.speed.map(Pacer::new),
         epoch_unix_ns: settings.epoch_unix_ns,
+        record: settings
+            .record
+            .map(|out| Ledger::new(out, settings.epoch_unix_ns)),
         stop,
     };
+    let mut gpsds = server.scene.open_gpsds()?;
+    for (name, gpsd) in &gpsds {
+        info!("the gpsd of {name} is at {}", gpsd.door.local_addr()?);
+    }
     thread::scope(|scope| {
         let mut visits: Vec<thread::ScopedJoinHandle<()>> = Vec::new();
         while !stop.load(Relaxed) {
+            for (_, gpsd) in &mut gpsds {
+                gpsd.serve(server.medium.roster().latest_s(), server.epoch_unix_ns);
+            }
             // Besides an empty queue, this fails for a peer that gave up, or for want of files.
             let Ok((mut socket, peer)) = door.accept() else {
                 thread::sleep(ACCEPT_POLL);
@@ -220,7 +234,7 @@ impl Visit<'_> {
     fn collect(&self, inbox: &mut Inbox, mut committed: u64) -> Result<(), String> {
         let (medium, id) = (&self.server.medium, self.station.id);
         let needed_lead = self.station.samples_in(NEEDED_LEAD_S) as u64;
-        let mut samples_due = 0;
+        let (mut samples_due, mut burst) = (0, Burst::default());
         let mut blameless = Instant::now();
         while !self.server.stop.load(Relaxed) {
             let before = committed;
@@ -236,6 +250,17 @@ impl Visit<'_> {
                     medium.send(id, committed as i64, samples);
                     committed += samples.len() as u64;
                     samples_due -= samples.len();
+                    if let Some(ledger) = &self.server.record {
+                        burst.add(samples);
+                        if samples_due == 0 {
+                            ledger.note(
+                                medium,
+                                &self.station,
+                                std::mem::take(&mut burst),
+                                committed,
+                            );
+                        }
+                    }
                 } else if let Some(stretch) = inbox.take_stretch(committed)? {
                     (committed, samples_due) = (stretch.first, stretch.count as usize);
                 } else {

@@ -37,6 +37,7 @@ impl TestAir {
         let mut scene = Scene::new(Propagation::default(), 0.0, 1).unwrap();
         scene.add_links(links, Path::new("links.toml")).unwrap();
         let settings = ServerSettings {
+            record: None,
             scene,
             speed,
             epoch_unix_ns: EPOCH_NS,

@@ -1,5 +1,6 @@
 //! A radio made of files: it hears one recording and writes another.
 
+mod annotatable;
 mod description;
 mod gaps;
 mod locate;
@@ -13,17 +14,46 @@ mod tests;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
+pub(crate) use annotatable::Annotatable;
 pub(crate) use output::Output;
 pub(crate) use recorder::Recorder;
 pub(crate) use sink::FileSink;
 pub(crate) use source::{FileSource, ReadOptions};
 
 use super::RadioError;
+use crate::dsp::Complex32;
 
 /// The path that stands for standard input or output.
 const PIPE: &str = "-";
 /// Samples converted at a time: few enough to stay in cache, enough to hide the system call.
 const CHUNK_SAMPLES: usize = 16384;
+
+/// Takes all that a radio hears.
+pub(crate) trait Tape: Send {
+    /// As [`Recorder::write`].
+    fn write(
+        &mut self,
+        first_sample: u64,
+        unix_ns: Option<i64>,
+        antennas: &[&[Complex32]],
+    ) -> Result<(), RadioError>;
+}
+
+impl<A: Tape, B: Tape> Tape for (Option<A>, Option<B>) {
+    fn write(
+        &mut self,
+        first_sample: u64,
+        unix_ns: Option<i64>,
+        antennas: &[&[Complex32]],
+    ) -> Result<(), RadioError> {
+        self.0
+            .iter_mut()
+            .try_for_each(|it| it.write(first_sample, unix_ns, antennas))?;
+        self.1
+            .iter_mut()
+            .try_for_each(|it| it.write(first_sample, unix_ns, antennas))
+    }
+}
 
 /// A recording cannot be opened or created.
 #[derive(Debug, thiserror::Error)]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::RecordingError;
+use super::{PIPE, RecordingError};
 
 pub(crate) struct Output {
     /// What messages call it.
@@ -49,7 +49,7 @@ impl Output {
     pub(super) fn standard() -> Result<Self, RecordingError> {
         let name = PathBuf::from("standard output");
         if io::stdout().is_terminal() {
-            let help = "pipe the samples to a program, or name a file in place of -";
+            let help = "pipe it to a program, or name a file in place of -";
             return Err(RecordingError::new(&name, "this is a terminal", help));
         }
         let kind = Kind::Pipe(Box::new(io::stdout()));
@@ -73,6 +73,25 @@ impl Output {
             name: path.to_owned(),
             kind: kind.map_err(|error| unwritable(path, &error))?,
         })
+    }
+
+    /// A file that has its name from the start, a FIFO, or `-` for standard output.
+    pub(crate) fn stream(
+        path: &Path,
+        protected: &[PathBuf],
+    ) -> Result<Box<dyn Write + Send>, RecordingError> {
+        let output = if path == Path::new(PIPE) {
+            Self::standard()
+        } else {
+            Self::create(path, protected)
+        };
+        match output? {
+            Self {
+                kind: Kind::Pipe(pipe),
+                ..
+            } => Ok(pipe),
+            file => Ok(Box::new(file.publish()?)),
+        }
     }
 
     /// Runs `action` on the open file or pipe, and explains its failure.

@@ -132,6 +132,19 @@ impl Recorder {
         })
     }
 
+    pub(crate) fn data_bytes(&self) -> u64 {
+        self.data_bytes
+    }
+
+    /// Second handles on its files, once it has written to them.
+    pub(crate) fn handles(&self) -> impl Iterator<Item = File> {
+        let files = self
+            .files
+            .iter()
+            .flat_map(|(meta, data)| [&meta.file, data]);
+        files.filter_map(|file| file.try_clone().ok())
+    }
+
     fn samples_stored(&self) -> u64 {
         self.data_bytes / self.encoder.frame_bytes() as u64
     }

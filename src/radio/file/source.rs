@@ -9,7 +9,7 @@ use bytemuck::cast_slice_mut;
 use super::description::Description;
 use super::gaps::{self, Gap};
 use super::locate::{locate, unreadable};
-use super::{CHUNK_SAMPLES, RecordingError};
+use super::{Annotatable, CHUNK_SAMPLES, RecordingError};
 use crate::dsp::Complex32;
 use crate::dsp::cs16::Cs16;
 use crate::formats::iq::SampleFormat;
@@ -28,6 +28,11 @@ pub(crate) struct ReadOptions {
 pub(crate) struct FileSource {
     stream: Stream,
     format: SampleFormat,
+    /// The time of sample 0, if the metadata has it.
+    pub(crate) start_unix_ns: Option<i64>,
+    /// Whether it has metadata, and if so, whether that gives a frequency.
+    states_frequency: Option<bool>,
+    described_by: PathBuf,
     data_path: PathBuf,
     paths: Vec<PathBuf>,
     data: io::Take<Box<dyn Read + Send>>,
@@ -94,6 +99,13 @@ impl FileSource {
         Ok(Self {
             stream,
             format,
+            start_unix_ns: located.metadata.as_ref().and_then(Metadata::start_unix_ns),
+            states_frequency: located.metadata.as_ref().map(|metadata| {
+                metadata
+                    .captures(true)
+                    .is_ok_and(|all| all.iter().any(|it| it.frequency_hz.is_some()))
+            }),
+            described_by: located.described_by,
             data_path: located.data_path,
             paths: located.paths,
             data: located.data.take(body_bytes.unwrap_or(u64::MAX)),
@@ -117,6 +129,18 @@ impl FileSource {
     /// The files that it reads.
     pub(crate) fn paths(&self) -> Vec<PathBuf> {
         self.paths.clone()
+    }
+
+    /// Ask before the first read.
+    pub(crate) fn annotatable(&self) -> Result<Annotatable, RecordingError> {
+        let gaps = self.gaps.iter().rev().copied();
+        match self.states_frequency {
+            _ if !self.is_stored() => Err(Annotatable::refusal(&self.data_path)),
+            Some(is_stated) => {
+                Annotatable::described(&self.described_by, self.stream, is_stated, gaps.collect())
+            }
+            None => Annotatable::raw(&self.data_path, self.stream, self.format),
+        }
     }
 
     /// Reads as many samples as `bytes` has room for, stopping at the next header.

@@ -43,6 +43,7 @@ impl Air {
         LOAD.call_once(|| library::load(&virtual_soapy::MODULES.join("libpc5virt.so")));
         let door = TcpListener::bind("127.0.0.1:0").unwrap();
         let settings = ServerSettings {
+            record: None,
             scene: Scene::new(Propagation::default(), 0.0, 1).unwrap(),
             speed: Some(1.0),
             epoch_unix_ns: EPOCH_NS,

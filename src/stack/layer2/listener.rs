@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::context::Context;
 use super::counters::Count;
 use super::pdcp;
-use super::rlc::UmReceiver;
+use super::rlc::{UmReceiver, header};
 use super::sdap::Unwrapper;
 use crate::config::layer2::Bearer;
 
@@ -15,6 +15,7 @@ const REMEMBERED: usize = 64;
 
 pub(super) struct Listener {
     rlc: UmReceiver,
+    pdcp: pdcp::Format,
     /// Recent PDCP SNs, and until when each is taken for a duplicate. That time is short, because
     /// nothing tells us that a sender has restarted.
     recent: [(u64, Duration); REMEMBERED],
@@ -25,8 +26,21 @@ impl Listener {
     pub(super) fn new(reassembly: Duration) -> Self {
         Self {
             rlc: UmReceiver::new(RLC_SN_BITS, reassembly),
+            pdcp: pdcp::Format::Short,
             recent: [(0, Duration::ZERO); REMEMBERED],
             last_used: Duration::ZERO,
+        }
+    }
+
+    /// For a third party to a link, which asks for nothing again and waits for nothing.
+    pub(super) fn of_unicast(bearer: &Bearer) -> Self {
+        let (is_am, sn_bits) = (bearer.acknowledged.is_some(), bearer.rlc_sn_bits);
+        Self {
+            rlc: UmReceiver::of_format(header::Format { is_am, sn_bits }, bearer.reassembly),
+            pdcp: pdcp::Format::Unicast {
+                sn_bits: bearer.pdcp_sn_bits,
+            },
+            ..Self::new(bearer.reassembly)
         }
     }
 
@@ -44,7 +58,7 @@ impl Listener {
         let Some(pdu) = self.rlc.receive(pdu, cx) else {
             return;
         };
-        let Some((sn, sdu)) = pdcp::Format::Short.parse(pdu) else {
+        let Some((sn, sdu)) = self.pdcp.parse(pdu) else {
             return cx.counters.note(Count::Malformed);
         };
         // With tiny packets the SN wraps quickly, but its place is overwritten long before that.

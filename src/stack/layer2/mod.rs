@@ -4,6 +4,7 @@
 //! [`Listener`] receives one channel of one groupcast or broadcast sender. Every `now` is
 //! monotonic air time. LTE has other PDUs and no links; its layer 2 is in `lte`.
 
+mod bystander;
 mod channel;
 mod context;
 mod counters;
@@ -19,6 +20,8 @@ mod sdap;
 mod signalling;
 #[cfg(test)]
 mod tests;
+
+pub(crate) use bystander::Bystander;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

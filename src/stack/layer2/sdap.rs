@@ -27,11 +27,8 @@ pub(super) fn sdu_type(packet: &Packet) -> u8 {
 pub(super) fn prefix(bearer: &Bearer, packet: &Packet) -> impl Iterator<Item = u8> + use<> {
     let place = bearer.pqis.iter().position(|&pqi| Some(pqi) == packet.pqi);
     let pqfi = 1 + place.unwrap_or(bearer.pqis.len()) as u8;
-    let family = match packet.content {
-        Content::Ip => None,
-        Content::NonIp(family) => Some(family),
-    };
-    (bearer.sdap_header.then_some(DATA | pqfi).into_iter()).chain(family)
+
+    (bearer.sdap_header.then_some(DATA | pqfi).into_iter()).chain(packet.content.family())
 }
 
 /// Turns the PDCP SDUs of one sender into packets.

@@ -58,6 +58,10 @@ impl Receiver {
         true
     }
 
+    pub(crate) fn source(block: &[u8]) -> Option<Layer2Id> {
+        Some(mac_pdu::parse(block)?.source)
+    }
+
     pub(crate) fn poll_packet(&mut self) -> Option<Packet> {
         self.cx.take_packet()
     }

@@ -136,8 +136,12 @@ pub(crate) struct UmReceiver {
 
 impl UmReceiver {
     pub(crate) fn new(sn_bits: u32, reassembly: Duration) -> Self {
+        Self::of_format(format(sn_bits), reassembly)
+    }
+
+    pub(crate) fn of_format(format: Format, reassembly: Duration) -> Self {
         Self {
-            format: format(sn_bits),
+            format,
             reassembly,
             next_highest: None,
             waiting: BTreeMap::new(),

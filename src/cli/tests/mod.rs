@@ -1,5 +1,7 @@
 //! Random configurations and traffic, from `generate` through `decode`.
 
+mod scan;
+
 use std::fs;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -9,7 +11,7 @@ use serde_json::Value;
 
 use crate::dsp::channel::Noise;
 use crate::dsp::{Complex32, mixer};
-use crate::event::Event;
+use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
 use crate::nr::Plan;
 use crate::nr::testing::random;
@@ -24,6 +26,8 @@ fn seeds() -> std::ops::Range<u64> {
     let (first, end) = chosen.split_once("..").unwrap();
     first.parse().unwrap()..end.parse().unwrap()
 }
+
+type Traffic = Vec<(Slot, Record, Vec<u8>)>;
 
 struct Case {
     folder: tempfile::TempDir,
@@ -63,6 +67,11 @@ fn parse(lines: &[u8]) -> Vec<Value> {
 
 impl Case {
     fn generate(random: &mut Rng) -> Self {
+        Self::generate_with(random, SLOTS, |_, _| {})
+    }
+
+    /// `edit` may thin the traffic out.
+    fn generate_with(random: &mut Rng, slots: i64, edit: fn(&mut Rng, &mut Traffic)) -> Self {
         let (text, config) = random::config(random);
         let (carrier, numerology) = (config.carrier, config.carrier.numerology);
         let ssb_offset = config.sync.map_or(0, |sync| sync.first.offset_slots as i64);
@@ -73,16 +82,16 @@ impl Case {
             64 * period
         } else {
             random.i64(1..63) * period + ssb_offset
-        } - random.i64(0..SLOTS);
+        } - random.i64(0..slots);
         let rate_hz = match random.u8(..3) {
             0 => (carrier.bandwidth_hz() * (1.15 + random.f64()) / 1e3).round() * 1e3,
             _ => carrier.usual_sample_rate_hz(),
         };
         let antennas = random.usize(1..=2);
         let mut script = Vec::new();
-        for (slot, record, payload) in
-            random::traffic(random, &plan, first..first + SLOTS, antennas as u8)
-        {
+        let mut traffic = random::traffic(random, &plan, first..first + slots, antennas as u8);
+        edit(random, &mut traffic);
+        for (slot, record, payload) in traffic {
             let nominal = plan.timing.slot_start(slot) - plan.timing.slot_start(Slot(first));
             let event = Event {
                 shed: false,
@@ -121,7 +130,7 @@ impl Case {
             "--start",
             &case.start,
             "--slots",
-            &SLOTS.to_string(),
+            &slots.to_string(),
         ]);
         case
     }
@@ -169,6 +178,40 @@ impl Case {
         });
         assert!(one == four, "one thread and four disagree");
         parse(&one)
+    }
+
+    /// Adds noise, DC, a late start and a carrier offset. Returns the last two.
+    fn impair(&self, random: &mut Rng) -> (usize, f64) {
+        const SNR: f64 = 1e4;
+        let clean: Vec<Complex32> =
+            bytemuck::pod_collect_to_vec(&fs::read(self.path("air.cf32")).unwrap());
+        let (lead, cfo_hz) = (
+            random.usize(1..clean.len() / 8),
+            60e3 * (random.f64() - 0.5),
+        );
+        let noise_power = FULL_CARRIER_AMPLITUDE.powi(2)
+            * (self.rate_hz / self.plan.config.carrier.bandwidth_hz() / SNR) as f32;
+        let mut samples = vec![Complex32::ZERO; lead * self.antennas + clean.len()];
+        for antenna in 0..self.antennas {
+            let mut own: Vec<_> = clean
+                .iter()
+                .skip(antenna)
+                .step_by(self.antennas)
+                .copied()
+                .collect();
+            mixer::shift(&mut own, 0, cfo_hz / self.rate_hz);
+            let places = samples
+                .iter_mut()
+                .skip(lead * self.antennas + antenna)
+                .step_by(self.antennas);
+            places.zip(own).for_each(|(place, sample)| *place = sample);
+        }
+        Noise::new(random.u64(..)).add(&mut samples, noise_power);
+        samples
+            .iter_mut()
+            .for_each(|sample| *sample += Complex32::new(0.03, -0.01));
+        fs::write(self.path("air.cf32"), bytemuck::cast_slice(&samples)).unwrap();
+        (lead, cfo_hz)
     }
 
     /// Each event of the script must be there with all its values, and no other.
@@ -220,7 +263,6 @@ fn decoding_what_was_generated_gives_the_script_back_on_any_number_of_threads() 
 
 #[test]
 fn timing_and_frequency_are_found_blind_through_noise_and_dc() {
-    const SNR: f64 = 1e4;
     for seed in seeds() {
         let mut random = Rng::with_seed(seed + (1 << 32));
         let case = Case::generate(&mut random);
@@ -228,35 +270,7 @@ fn timing_and_frequency_are_found_blind_through_noise_and_dc() {
             // Feedback alone has no CRC to prove a timing.
             continue;
         }
-        let clean: Vec<Complex32> =
-            bytemuck::pod_collect_to_vec(&fs::read(case.path("air.cf32")).unwrap());
-        let (lead, cfo_hz) = (
-            random.usize(1..clean.len() / 8),
-            60e3 * (random.f64() - 0.5),
-        );
-        let noise_power = FULL_CARRIER_AMPLITUDE.powi(2)
-            * (case.rate_hz / case.plan.config.carrier.bandwidth_hz() / SNR) as f32;
-        let mut samples = vec![Complex32::ZERO; lead * case.antennas + clean.len()];
-        for antenna in 0..case.antennas {
-            let mut own: Vec<_> = clean
-                .iter()
-                .skip(antenna)
-                .step_by(case.antennas)
-                .copied()
-                .collect();
-            mixer::shift(&mut own, 0, cfo_hz / case.rate_hz);
-            let places = samples
-                .iter_mut()
-                .skip(lead * case.antennas + antenna)
-                .step_by(case.antennas);
-            places.zip(own).for_each(|(place, sample)| *place = sample);
-        }
-        Noise::new(seed).add(&mut samples, noise_power);
-        samples
-            .iter_mut()
-            .for_each(|sample| *sample += Complex32::new(0.03, -0.01));
-        fs::write(case.path("air.cf32"), bytemuck::cast_slice(&samples)).unwrap();
-
+        let (lead, cfo_hz) = case.impair(&mut random);
         let received = case.decode(&[]);
         for event in received.iter().filter(|event| event["type"] == "pssch") {
             let tolerance_hz = 0.005 * f64::from(case.plan.timing.numerology.spacing_hz());

@@ -1,0 +1,324 @@
+//! Finds the blocks that failed and the reserved ones that never came, and a cause for each.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use serde::Serialize;
+
+use super::cause::{Cause, Sender, Trace};
+use super::channel::Channel;
+use crate::event::{Event, Measurements};
+use crate::runtime::Moment;
+use crate::time::Slot;
+
+/// How long transmissions are remembered.
+const MEMORY_S: f64 = 0.3;
+/// Slots that a sender sets aside, and we do not know of, can move a reservation this far.
+const SLIP_SLOTS: f64 = 3.5;
+const MAX_CASES: usize = 1 << 17;
+/// What a real code and a fading channel need beyond a perfect code.
+const MARGIN_DB: f32 = 7.0;
+/// Noise this far above the floor is another transmission.
+const INTERFERENCE_DB: f32 = 8.0;
+/// How fast the noise floor forgets its lowest value, for each transmission.
+const FLOOR_CREEP_DB: f32 = 0.02;
+/// Beyond this a measured SNR is the transmitter's own, and says nothing of the floor.
+const CLEAN_SNR_DB: f32 = 25.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LossKind {
+    /// Its SCI was heard.
+    Failed,
+    /// It was reserved, and nothing came.
+    Missed,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct Loss {
+    pub(crate) kind: LossKind,
+    pub(crate) cause: Cause,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) with: Option<Sender>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) source: Option<Sender>,
+    pub(crate) pool: u8,
+    pub(crate) subchannel: u8,
+    pub(crate) subchannels: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    distance_m: Option<f64>,
+}
+
+/// A PSSCH, heard or sent.
+pub(crate) struct Seen {
+    pub(crate) sample: i64,
+    pub(crate) trace: Trace,
+    pub(crate) is_lost: bool,
+    is_clipped: bool,
+}
+
+/// A block that failed, or a reservation, until its slot is over.
+struct Case {
+    kind: LossKind,
+    moment: Moment,
+    trace: Trace,
+    /// What the transmission itself shows, or the one that reserved it: first what outweighs the
+    /// rest of its slot, and then what that outweighs.
+    causes: [Option<Cause>; 2],
+    distance_m: Option<f64>,
+}
+
+pub(crate) struct Inquest {
+    /// In time order.
+    recent: VecDeque<Seen>,
+    /// By the sample from which each can be judged, and then by what tells it from others.
+    cases: BTreeMap<(i64, u8, u8, Option<Sender>, bool), Case>,
+    /// Stretches of samples in which we could not listen, the latest first.
+    outages: VecDeque<(Range<i64>, Cause)>,
+    floor_dbfs: f32,
+}
+
+impl Inquest {
+    pub(super) fn new() -> Self {
+        Self {
+            recent: VecDeque::new(),
+            cases: BTreeMap::new(),
+            outages: VecDeque::new(),
+            floor_dbfs: f32::MAX,
+        }
+    }
+
+    pub(crate) fn recent(&self) -> impl DoubleEndedIterator<Item = &Seen> {
+        self.recent.iter()
+    }
+
+    /// Slots within `samples` may have gone undecoded.
+    pub(super) fn note_outage(&mut self, samples: Range<i64>, cause: Cause) {
+        self.outages.truncate(63);
+        self.outages.push_front((samples, cause));
+    }
+
+    pub(super) fn was_deaf(&self, sample: i64) -> bool {
+        self.outages.iter().any(|outage| outage.0.contains(&sample))
+    }
+
+    pub(super) fn has_sent(&self, channel: &Channel, sample: i64, sender: Sender) -> bool {
+        let mut slot = around(&self.recent, sample, 0.5 * channel.slot_len());
+        slot.any(|it| it.trace.source.is_some_and(|it| it.may_be(sender)))
+    }
+
+    pub(super) fn forget_reservations_from(&mut self, sample: i64) {
+        self.cases
+            .retain(|_, case| case.kind == LossKind::Failed || case.moment.sample < sample);
+    }
+
+    /// A failed LTE block does not say whose it is, but an earlier one may have reserved its place.
+    pub(super) fn reserver_of(
+        &self,
+        channel: &Channel,
+        sample: i64,
+        trace: &Trace,
+    ) -> Option<Sender> {
+        let slip = (SLIP_SLOTS * channel.slot_len()) as i64;
+        let from = self
+            .cases
+            .range((sample, 0, 0, None, false)..)
+            .map(|(key, case)| (key.0, case));
+        let near = from
+            .take_while(|it| it.0 <= sample + 3 * slip)
+            .map(|it| it.1);
+        let is_alike = |case: &&Case| {
+            case.kind == LossKind::Missed
+                && (case.trace.pool, &case.trace.subchannels) == (trace.pool, &trace.subchannels)
+                && (case.moment.sample - sample).abs() < slip
+        };
+        near.filter(is_alike)
+            .min_by_key(|case| (case.moment.sample - sample).abs())?
+            .trace
+            .source
+    }
+
+    /// Takes a PSSCH, heard or sent.
+    pub(super) fn take(
+        &mut self,
+        channel: &Channel,
+        event: &Event,
+        trace: Trace,
+        is_lost: bool,
+        distance_m: Option<f64>,
+    ) {
+        if let Some(heard) = event.measurements {
+            self.floor_dbfs =
+                (self.floor_dbfs + FLOOR_CREEP_DB).min(heard.rsrp_dbfs - heard.snr_db);
+            let least_db = channel.least_snr_db(&event.record);
+            let is_weak =
+                |snr_db: f32| least_db.is_some_and(|least_db| snr_db < least_db + MARGIN_DB);
+            let case = |kind, slots_later, trace, causes| Case {
+                kind,
+                moment: moment_after(channel, event, slots_later),
+                trace,
+                causes,
+                distance_m,
+            };
+            if is_lost {
+                let plain = (event.shed.then_some(Cause::Shed))
+                    .or(heard.is_clipped.then_some(Cause::Clipping));
+                let causes = [plain, self.symptom(channel, heard, is_weak)];
+                self.open(channel, case(LossKind::Failed, 0, trace.clone(), causes));
+            }
+            let causes = [
+                None,
+                is_weak(heard.rsrp_dbfs - self.floor_dbfs).then_some(Cause::TooWeak),
+            ];
+            // A block that has arrived needs no retransmission, and may get none.
+            for it in channel
+                .reservations(event)
+                .iter()
+                .filter(|it| is_lost || !it.is_retransmission)
+            {
+                let reserved = Trace {
+                    subchannels: it.subchannel
+                        ..it.subchannel.saturating_add(trace.subchannels.len() as u8),
+                    ..trace.clone()
+                };
+                self.open(
+                    channel,
+                    case(LossKind::Missed, it.slots_later, reserved, causes),
+                );
+            }
+        }
+        let seen = Seen {
+            sample: event.sample,
+            trace,
+            is_lost,
+            is_clipped: event.measurements.is_some_and(|it| it.is_clipped),
+        };
+        self.recent.insert(
+            self.recent.partition_point(|it| it.sample <= event.sample),
+            seen,
+        );
+        while self
+            .recent
+            .front()
+            .is_some_and(|it| it.sample < event.sample - channel.samples_in(MEMORY_S))
+        {
+            self.recent.pop_front();
+        }
+    }
+
+    /// What a failed block's own measurements point to.
+    fn symptom(
+        &self,
+        channel: &Channel,
+        heard: Measurements,
+        is_weak: impl Fn(f32) -> bool,
+    ) -> Option<Cause> {
+        let prefixes_late =
+            f64::from(heard.delay_samples) / channel.sample_rate_hz / channel.prefix_s();
+        let above_floor_db = heard.rsrp_dbfs - self.floor_dbfs;
+        let is_disturbed = heard.snr_db < CLEAN_SNR_DB.min(above_floor_db - INTERFERENCE_DB);
+        if !(-0.5..1.0).contains(&prefixes_late) {
+            Some(Cause::Timing)
+        } else if heard.collision
+            || (is_disturbed && is_weak(heard.snr_db) && !is_weak(above_floor_db))
+        {
+            Some(Cause::Collision)
+        } else {
+            is_weak(heard.snr_db).then_some(Cause::TooWeak)
+        }
+    }
+
+    fn open(&mut self, channel: &Channel, case: Case) {
+        let (sample, slot_len, trace) = (case.moment.sample, channel.slot_len(), &case.trace);
+        let due = match case.kind {
+            LossKind::Failed => sample + (0.5 * slot_len) as i64,
+            // In whole slots, so that two announcements of one resource make one case.
+            LossKind::Missed => ((sample as f64 / slot_len + SLIP_SLOTS).ceil() * slot_len) as i64,
+        };
+        let key = (
+            due,
+            trace.pool,
+            trace.subchannels.start,
+            trace.source,
+            case.kind == LossKind::Failed,
+        );
+        if self.cases.len() < MAX_CASES {
+            self.cases.insert(key, case);
+        }
+    }
+
+    /// The next loss, once all transmissions in slots that begin before `now` have been taken.
+    pub(super) fn poll(&mut self, channel: &Channel, now: i64) -> Option<(Moment, Loss)> {
+        loop {
+            let case = self
+                .cases
+                .first_entry()
+                .filter(|it| it.key().0 <= now)?
+                .remove();
+            if let Some(loss) = self.judge(channel, &case) {
+                return Some((case.moment, loss));
+            }
+        }
+    }
+
+    /// `None` for a reservation that was used.
+    fn judge(&self, channel: &Channel, case: &Case) -> Option<Loss> {
+        let (Case { kind, trace, .. }, sample) = (case, case.moment.sample);
+        let slot_len = channel.slot_len();
+        let is_it = |seen: &Seen| {
+            let (ours, theirs) = (trace.source, seen.trace.source);
+            !seen.trace.is_own
+                && (seen.trace.pool, seen.trace.subchannels.start)
+                    == (trace.pool, trace.subchannels.start)
+                && ours
+                    .zip(theirs)
+                    .is_none_or(|(ours, theirs)| ours.may_be(theirs))
+        };
+        if *kind == LossKind::Missed
+            && around(&self.recent, sample, SLIP_SLOTS * slot_len).any(is_it)
+        {
+            return None;
+        }
+        let slot = around(&self.recent, sample, 0.5 * slot_len);
+        let outage = self
+            .outages
+            .iter()
+            .find(|it| *kind == LossKind::Missed && it.0.contains(&sample));
+        let alone = |cause: Option<Cause>| cause.map(|cause| (cause, None));
+        let (cause, with) = alone(case.causes[0])
+            .or_else(|| trace.blame(slot.clone().map(|it| &it.trace).filter(|&it| it != trace)))
+            .or(alone(
+                slot.clone()
+                    .any(|it| it.is_clipped)
+                    .then_some(Cause::Clipping),
+            ))
+            .or(alone(outage.map(|it| it.1).or(case.causes[1])))
+            .unwrap_or((Cause::Unknown, None));
+        Some(Loss {
+            kind: *kind,
+            cause,
+            with,
+            source: trace.source,
+            pool: trace.pool,
+            subchannel: trace.subchannels.start,
+            subchannels: trace.subchannels.len() as u8,
+            distance_m: case.distance_m,
+        })
+    }
+}
+
+fn around(recent: &VecDeque<Seen>, sample: i64, reach: f64) -> impl Iterator<Item = &Seen> + Clone {
+    let [start, end] =
+        [-reach, reach].map(|by| recent.partition_point(|it| it.sample < sample + by as i64));
+    recent.range(start..end)
+}
+
+fn moment_after(channel: &Channel, event: &Event, slots: i64) -> Moment {
+    let numerology = channel.carrier.numerology;
+    let slot = Slot::at(event.dfn.unwrap_or(0), event.slot.unwrap_or(0), numerology).after(slots);
+    Moment {
+        dfn: event.dfn.map(|_| slot.dfn(numerology)),
+        slot: event.slot.map(|_| slot.in_frame(numerology)),
+        sample: event.sample + (slots as f64 * channel.slot_len()) as i64,
+    }
+}

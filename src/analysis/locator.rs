@@ -1,0 +1,140 @@
+//! The UTC and the position that go with each sample.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Serialize, Serializer};
+
+use crate::radio::RadioClock;
+use crate::stack::Position;
+
+/// A clock that is earlier than this, in the year 2001, counts from something else than 1970.
+const LEAST_UNIX_NS: i64 = 1_000_000_000_000_000_000;
+/// A fix comes up to a second late, so only a larger difference means that our clock is wrong.
+const MAX_FIX_LAG_US: i64 = 2_000_000;
+/// How far a position is carried on along the latest two fixes.
+const MAX_RECKONING_S: f64 = 2.0;
+
+/// Microseconds since 1970, written as RFC 3339.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Utc(pub(crate) i64);
+
+impl fmt::Display for Utc {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            out,
+            "{:.6}",
+            Timestamp::from_microsecond(self.0).unwrap_or(Timestamp::MAX)
+        )
+    }
+}
+
+impl Serialize for Utc {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+pub(crate) struct Locator {
+    sample_rate_hz: f64,
+    clock: Option<RadioClock>,
+    /// What GNSS has shown an undisciplined clock to be off by.
+    correction_us: i64,
+    /// Each with its sample, the latest last.
+    fixes: [Option<(i64, Position)>; 2],
+}
+
+impl Locator {
+    /// `start_unix_ns` is the time of sample 0, until a radio has a clock of its own.
+    pub(crate) fn new(sample_rate_hz: f64, start_unix_ns: Option<i64>) -> Self {
+        Self {
+            sample_rate_hz,
+            clock: start_unix_ns.map(|unix_ns| RadioClock {
+                sample: 0,
+                unix_ns,
+                disciplined: false,
+            }),
+            correction_us: 0,
+            fixes: [None; 2],
+        }
+    }
+
+    pub(crate) fn set_clock(&mut self, clock: RadioClock) {
+        if clock.unix_ns >= LEAST_UNIX_NS {
+            self.clock = Some(clock);
+            self.correction_us *= i64::from(!clock.disciplined);
+        }
+    }
+
+    /// Takes a fix that came at sample `now`. Returns the sample that it holds for.
+    pub(crate) fn set_fix(
+        &mut self,
+        now: i64,
+        position: Option<Position>,
+        unix_ms: Option<i64>,
+    ) -> i64 {
+        let mut sample = now;
+        if let (Some(ms), Some(Utc(now_us)), Some(clock)) = (unix_ms, self.utc(now), self.clock) {
+            let ahead_us = ms.saturating_mul(1000).saturating_sub(now_us);
+            if ahead_us.abs() <= MAX_FIX_LAG_US {
+                sample += (ahead_us as f64 * 1e-6 * self.sample_rate_hz) as i64;
+            } else if !clock.disciplined {
+                self.correction_us += ahead_us;
+            }
+        }
+        self.fixes = [
+            self.fixes[1].filter(|_| position.is_some()),
+            position.map(|at| (sample, at)),
+        ];
+        sample
+    }
+
+    pub(crate) fn utc(&self, sample: i64) -> Option<Utc> {
+        let clock = self.clock?;
+        let later_ns = (sample - clock.sample as i64) as f64 / self.sample_rate_hz * 1e9;
+        Some(Utc((clock.unix_ns.saturating_add(later_ns as i64 + 500))
+            / 1000
+            + self.correction_us))
+    }
+
+    /// Fixes come once a second or so, and a car goes far in that time.
+    pub(crate) fn position(&self, sample: i64) -> Option<Position> {
+        let (latest_sample, latest) = self.fixes[1]?;
+        let reach = MAX_RECKONING_S * self.sample_rate_hz;
+        let Some((earlier_sample, earlier)) = self.fixes[0].filter(|&(then, _)| {
+            (1.0..=reach).contains(&((latest_sample - then) as f64))
+                && latest.speed_m_per_s > Some(0.0)
+        }) else {
+            return Some(latest);
+        };
+        let steps = ((sample - latest_sample) as f64).clamp(-reach, reach)
+            / (latest_sample - earlier_sample) as f64;
+        Some(latest.towards(earlier, -steps))
+    }
+}
+
+#[test]
+fn a_position_runs_on_between_fixes_and_a_wrong_clock_is_set_right() {
+    let at = |latitude_deg| Position {
+        latitude_deg,
+        longitude_deg: 11.0,
+        speed_m_per_s: Some(11.0),
+    };
+    let mut locator = Locator::new(1e6, Some(LEAST_UNIX_NS));
+    for (now, latitude_deg, ms) in [(0, 48.0, 0), (1_300_000, 48.0001, 1000)] {
+        locator.set_fix(now, Some(at(latitude_deg)), Some(1_800_000_000_000 + ms));
+    }
+    assert_eq!(
+        locator.utc(1_500_001).unwrap().to_string(),
+        "2027-01-15T08:00:01.500001Z"
+    );
+    assert!(
+        locator
+            .position(1_500_000)
+            .unwrap()
+            .distance_m(at(48.00015))
+            < 1e-3
+    );
+    locator.set_fix(2_000_000, None, None);
+    assert_eq!(locator.position(2_000_000), None);
+}

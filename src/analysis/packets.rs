@@ -1,0 +1,55 @@
+//! The packets within blocks, whoever they are for.
+
+use std::time::Duration;
+
+use crate::config::Config;
+use crate::config::mac::lte::Layer2;
+use crate::event::{Event, Record};
+use crate::stack::{Addresses, Bystander, Layer2Id, LteReceiver, Packet};
+
+/// What layer 2 makes of one block.
+#[derive(Default)]
+pub(crate) struct Contents {
+    /// `None` if the block is no MAC PDU.
+    pub(crate) source: Option<Layer2Id>,
+    /// Those that it completes.
+    pub(crate) packets: Vec<Packet>,
+}
+
+pub(crate) struct PacketReader {
+    nr: Option<Bystander>,
+    lte: LteReceiver,
+    sample_rate_hz: f64,
+}
+
+impl PacketReader {
+    pub(crate) fn new(config: &Config, sample_rate_hz: f64) -> Self {
+        Self {
+            nr: config
+                .nr()
+                .map(|config| Bystander::new(&config.procedures.layer2)),
+            lte: LteReceiver::new(Layer2::default(), Addresses::default()),
+            sample_rate_hz,
+        }
+    }
+
+    /// `block` is empty if it failed its CRC.
+    pub(crate) fn read(&mut self, event: &Event, block: &[u8]) -> Contents {
+        let now = Duration::from_secs_f64(event.sample.max(0) as f64 / self.sample_rate_hz);
+        match (event.record, &mut self.nr) {
+            (Record::LtePssch(_), _) if !block.is_empty() => Contents {
+                source: self
+                    .lte
+                    .receive(now, block)
+                    .then(|| LteReceiver::source(block))
+                    .flatten(),
+                packets: std::iter::from_fn(|| self.lte.poll_packet()).collect(),
+            },
+            (Record::Pssch(pssch), Some(nr)) => Contents {
+                source: pssch.sci2.and_then(|sci| nr.receive(now, &sci, block)),
+                packets: std::iter::from_fn(|| nr.poll_packet()).collect(),
+            },
+            _ => Contents::default(),
+        }
+    }
+}

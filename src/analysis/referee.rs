@@ -1,0 +1,281 @@
+//! Other radios' faults, as far as a listener can be sure of them.
+
+use std::collections::VecDeque;
+
+use serde::Serialize;
+
+use super::cause::Sender;
+use super::channel::Channel;
+use super::inquest::Inquest;
+use super::neighbours::{Neighbour, Neighbours};
+use crate::event::{CastType, Event, Psfch, Record};
+
+/// A lasting fault is told this often, and timing, frequency and occupancy are judged as often.
+const INTERVAL_S: f64 = 1.0;
+/// Transmissions that an average needs before it is judged.
+const LEAST_HEARD: u64 = 8;
+/// A sender may be 0.1 ppm off, so may we, and 280 km/h between us add 0.26 ppm.
+const MAX_FREQUENCY_ERROR: f64 = 0.5e-6;
+/// A sender may be 0.4 µs off and so may we. What is left is for echoes.
+const MAX_EARLY_S: f64 = 1.5e-6;
+/// A sender whose distance is unknown may be this late by its flight: 1.5 km.
+const MAX_FLIGHT_S: f64 = 5e-6;
+const LIGHT_M_PER_S: f64 = 299_792_458.0;
+/// The sender measures its own CBR, and its window lies elsewhere than ours.
+const OCCUPANCY_SLACK: f32 = 1.25;
+/// An answer can fail to come for a good reason that a listener cannot see, but hardly so often.
+const UNANSWERED_IN_A_ROW: u32 = 4;
+/// A radio that is heard with less might have answered unheard.
+const PLAIN_SNR_DB: f32 = 10.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Offence {
+    TimingError,
+    FrequencyError,
+    OccupancyOverLimit,
+    PsfchMissing,
+    PsfchWrongResource,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct Fault {
+    pub(crate) source: Sender,
+    pub(crate) fault: Offence,
+    pub(crate) clause: &'static str,
+    pub(crate) detail: String,
+}
+
+impl Fault {
+    fn new(channel: &Channel, source: Sender, fault: Offence, detail: String) -> Self {
+        let [nr, lte] = match fault {
+            Offence::TimingError => ["TS 38.133 12.2", "TS 36.133 13.2"],
+            Offence::FrequencyError => ["TS 38.101-1 6.4E.1", "TS 36.101 6.5.1G"],
+            Offence::OccupancyOverLimit => ["TS 38.214 8.1.6", "TS 36.213 14.1.1.4B"],
+            Offence::PsfchMissing | Offence::PsfchWrongResource => ["TS 38.213 16.3"; 2],
+        };
+        Self {
+            source,
+            fault,
+            clause: if channel.is_nr() { nr } else { lte },
+            detail,
+        }
+    }
+}
+
+/// A PSSCH that asked for feedback.
+struct Question {
+    /// The first samples of its slot and of the answer's.
+    asked: i64,
+    answered: i64,
+    resource: Psfch,
+    asker: Option<Sender>,
+    /// The low byte of a unicast destination.
+    addressee: Option<u8>,
+    is_judged: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Referee {
+    /// If so, our own timing and frequency are the measure. Otherwise those of most others are.
+    pub(super) has_gnss_timing: bool,
+    questions: VecDeque<Question>,
+    /// Each with its sample and its level, which our own have not.
+    answers: VecDeque<(i64, Psfch, Option<f32>)>,
+}
+
+/// Whether it is time to judge that again.
+fn is_due(channel: &Channel, judged_at: &mut Option<i64>, now: i64) -> bool {
+    let is_due = judged_at.is_none_or(|then| now - then >= channel.samples_in(INTERVAL_S));
+    *judged_at = if is_due { Some(now) } else { *judged_at };
+    is_due
+}
+
+impl Referee {
+    pub(super) fn take(&mut self, channel: &Channel, event: &Event, source: Option<Sender>) {
+        if let Record::Psfch(psfch) = event.record {
+            self.answers.push_back((
+                event.sample,
+                psfch,
+                event.measurements.map(|it| it.rsrp_dbfs),
+            ));
+        } else if let (Record::Pssch(pssch), Some((slots, resource))) =
+            (event.record, channel.answer_to(event))
+        {
+            let unicast = pssch
+                .sci2
+                .filter(|sci| sci.cast_type() == CastType::Unicast);
+            self.questions.push_back(Question {
+                asked: event.sample,
+                answered: event.sample + (slots as f64 * channel.slot_len()) as i64,
+                resource,
+                asker: source,
+                addressee: unicast.map(|sci| sci.destination_id as u8),
+                is_judged: false,
+            });
+        }
+    }
+
+    /// Judges a radio that has just been heard. `cbr` is that of the pool.
+    pub(super) fn judge_sender(
+        &self,
+        channel: &Channel,
+        neighbours: &mut Neighbours,
+        source: Sender,
+        (cbr, distance_m): (f32, Option<f64>),
+    ) -> Vec<Fault> {
+        let it = neighbours.entry(source);
+        let now = it.last_sample;
+        while it
+            .used
+            .front()
+            .is_some_and(|used| used.0 <= now - channel.samples_in(1.0))
+        {
+            it.used.pop_front();
+        }
+        let mut faults = Vec::new();
+        let mut add = |fault, detail| faults.push(Fault::new(channel, source, fault, detail));
+        if let Some(detail) = over_limit(channel, it, cbr) {
+            add(Offence::OccupancyOverLimit, detail);
+        }
+        if it.heard < LEAST_HEARD || !is_due(channel, &mut it.judged_at[0], now) {
+            return faults;
+        }
+        let (cfo_hz, delay_samples) = (it.cfo_hz, it.delay_samples);
+        let usual = |value: fn(&Neighbour) -> f32| {
+            let is_known = |it: &&Neighbour| {
+                it.heard >= LEAST_HEARD / 2 && now - it.last_sample < channel.samples_in(2.0)
+            };
+            let mut values: Vec<_> = neighbours.0.values().filter(is_known).map(value).collect();
+            values.sort_by(f32::total_cmp);
+            match self.has_gnss_timing {
+                true => Some((0.0, "GNSS")),
+                false => {
+                    (values.len() >= 3).then(|| (values[values.len() / 2], "most other radios"))
+                }
+            }
+        };
+        if let Some((usual_hz, measure)) = usual(|it| it.cfo_hz) {
+            let error = f64::from(cfo_hz - usual_hz) / channel.carrier.center_frequency_hz as f64;
+            if error.abs() > MAX_FREQUENCY_ERROR {
+                let (hz, ppm) = (cfo_hz - usual_hz, error * 1e6);
+                add(
+                    Offence::FrequencyError,
+                    format!("{hz:+.0} Hz, or {ppm:+.2} ppm, from {measure}"),
+                );
+            }
+        }
+        if let Some((usual_samples, measure)) = usual(|it| it.delay_samples) {
+            let late_s = f64::from(delay_samples - usual_samples) / channel.sample_rate_hz;
+            let flight_s = match (distance_m, self.has_gnss_timing) {
+                (Some(metres), true) => [metres / LIGHT_M_PER_S; 2],
+                (None, true) => [0.0, MAX_FLIGHT_S],
+                (_, false) => [-0.5 * MAX_FLIGHT_S, MAX_FLIGHT_S],
+            };
+            if !(flight_s[0] - MAX_EARLY_S..=flight_s[1] + MAX_EARLY_S).contains(&late_s) {
+                let side = if late_s > 0.0 { "after" } else { "before" };
+                add(
+                    Offence::TimingError,
+                    format!("{:.1} µs {side} {measure}", late_s.abs() * 1e6),
+                );
+            }
+        }
+        faults
+    }
+
+    /// Judges the answers that were due before `now`.
+    pub(super) fn judge_answers(
+        &mut self,
+        channel: &Channel,
+        neighbours: &mut Neighbours,
+        inquest: &Inquest,
+        now: i64,
+    ) -> Vec<(i64, Fault)> {
+        let (half, mut faults) = (channel.slot_len() as i64 / 2, Vec::new());
+        for index in 0..self.questions.len() {
+            let question = &mut self.questions[index];
+            if question.answered + half > now || std::mem::replace(&mut question.is_judged, true) {
+                continue;
+            }
+            let question = &self.questions[index];
+            let Some(owing) = question
+                .addressee
+                .and_then(|byte| neighbours.latest_with(byte))
+            else {
+                continue;
+            };
+            let is_then = |sample: i64| (sample - question.answered).abs() < half;
+            let answers = || self.answers.iter().filter(|it| is_then(it.0));
+            let others = || self.questions.iter().filter(|it| is_then(it.answered));
+            let is_on = |a: &Psfch, b: &Psfch| (a.pool, a.prb, a.m0) == (b.pool, b.prb, b.m0);
+            let it = neighbours.entry(owing);
+            if answers().any(|answer| is_on(&answer.1, &question.resource)) {
+                it.unanswered = 0;
+                continue;
+            }
+            // A radio hears nothing while it sends, and may listen for feedback instead of giving it.
+            let is_excused = inquest.has_sent(channel, question.asked, owing)
+                || others().any(|other| other.asker.is_some_and(|asker| asker.may_be(owing)));
+            let is_plain = it.latest.snr_db > PLAIN_SNR_DB
+                && now - it.last_sample < channel.samples_in(2.0)
+                && !inquest.was_deaf(question.answered)
+                && answers().all(|answer| answer.2.is_some());
+            it.unanswered += u32::from(is_plain && !is_excused);
+            if it.unanswered < UNANSWERED_IN_A_ROW
+                || !is_plain
+                || is_excused
+                || !is_due(channel, &mut it.judged_at[1], now)
+            {
+                continue;
+            }
+            let is_stray = |answer: &&(i64, Psfch, Option<f32>)| {
+                others()
+                    .all(|other| other.addressee.is_some() && !is_on(&answer.1, &other.resource))
+            };
+            let Psfch { prb, m0, .. } = question.resource;
+            let (fault, detail) = match answers().find(is_stray) {
+                Some((_, stray, _)) => (
+                    Offence::PsfchWrongResource,
+                    format!(
+                        "an answer came on PRB {} with m0 {}, not on PRB {prb} with m0 {m0}",
+                        stray.prb, stray.m0
+                    ),
+                ),
+                None => (
+                    Offence::PsfchMissing,
+                    format!("{} unicast blocks in a row got no answer", it.unanswered),
+                ),
+            };
+            faults.push((question.answered, Fault::new(channel, owing, fault, detail)));
+        }
+        while self
+            .questions
+            .front()
+            .is_some_and(|it| it.answered + 4 * half < now)
+        {
+            self.questions.pop_front();
+        }
+        while self.answers.front().is_some_and(|it| it.0 + 4 * half < now) {
+            self.answers.pop_front();
+        }
+        faults
+    }
+}
+
+/// Judges the pool and the priority of a radio's latest transmission.
+fn over_limit(channel: &Channel, it: &mut Neighbour, cbr: f32) -> Option<String> {
+    let &(now, pool, _, priority) = it.used.back()?;
+    let limit = channel.cr_limit(pool, priority, cbr)?;
+    if it.heard % LEAST_HEARD != 0 {
+        return None;
+    }
+    let counted = it
+        .used
+        .iter()
+        .filter(|used| used.1 == pool && used.3 >= priority);
+    let cr = counted.map(|used| f32::from(used.2)).sum::<f32>() / channel.cells_per_s(pool)?;
+    (cr > OCCUPANCY_SLACK * limit && is_due(channel, &mut it.judged_at[2], now)).then(|| {
+        let priority = priority + 1;
+        format!("a CR of {cr:.3} at priority {priority}, where a CBR of {cbr:.2} allows {limit}")
+    })
+}

@@ -1,0 +1,32 @@
+//! From the logs of one or more vehicles to the results of a drive.
+//!
+//! The logs are read side by side in time order, with a few seconds of each in memory.
+
+mod charts;
+mod join;
+mod log;
+mod page;
+mod statistics;
+mod tables;
+mod timeline;
+
+pub(crate) use log::Logs;
+pub(crate) use page::html;
+pub(crate) use statistics::{Outcome, Statistics};
+pub(crate) use tables::{Csv, geojson, summary};
+
+use self::join::Join;
+
+/// `each` is given every test packet and block that a vehicle received or lost.
+pub(crate) fn analyse(
+    mut logs: Logs,
+    each: &mut dyn FnMut(&Outcome),
+) -> Result<Statistics, String> {
+    let mut join = Join::new(logs.names(), each);
+    while let Some((vehicle, entry)) = logs.next()? {
+        join.take(vehicle, entry, logs.next_time(vehicle));
+    }
+    let mut statistics = join.finish();
+    statistics.warnings.extend(logs.warnings());
+    Ok(statistics)
+}

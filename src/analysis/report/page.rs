@@ -1,0 +1,268 @@
+//! A report as one HTML page, with no script and nothing to fetch.
+
+use super::charts;
+use super::statistics::{Fates, Statistics, Times};
+use crate::analysis::Utc;
+use crate::formats::svg::escaped;
+
+const STYLE: &str = include_str!("page.css");
+const MAX_LINKS_SHOWN: usize = 50;
+const NEEDS_PLACES: &str = "This needs the positions of both ends: run each radio with --gpsd or --nmea, and with --test-traffic.";
+
+fn percent(share: Option<f64>) -> String {
+    share.map_or("–".into(), |share| format!("{:.1} %", 100.0 * share))
+}
+
+fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> Option<String> {
+    let cells = |tag: &str, row: &[&str]| {
+        row.iter()
+            .map(|it| format!("<{tag}>{}</{tag}>", escaped(it)))
+            .collect::<String>()
+    };
+    let rows: String = rows
+        .map(|row| {
+            format!(
+                "<tr>{}</tr>\n",
+                cells("td", &row.each_ref().map(|it| &**it))
+            )
+        })
+        .collect();
+    let head = cells("th", &headings);
+    (!rows.is_empty())
+        .then(|| format!("<div class='scroll'><table>\n<tr>{head}</tr>\n{rows}</table></div>\n"))
+}
+
+fn causes_text(fates: &Fates) -> String {
+    let mut causes: Vec<_> = fates.causes.iter().collect();
+    causes.sort_by(|a, b| b.1.cmp(a.1));
+    causes
+        .iter()
+        .map(|(cause, count)| format!("{} {count}", cause.words()))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+/// In two or three digits, which is all that [`Times`] keeps.
+fn ms_text(ms: Option<f64>) -> String {
+    ms.map_or("–".into(), |ms| {
+        format!("{ms:.*} ms", usize::from(ms < 10.0))
+    })
+}
+
+fn quantiles(times: &Times) -> String {
+    let [median, most, all] = [0.5, 0.95, 1.0].map(|share| ms_text(times.quantile(share)));
+    format!("Median {median}, 95 % within {most}, longest {all}.")
+}
+
+/// `otherwise` says why there is no content.
+fn section(
+    id: &str,
+    title: &str,
+    remark: &str,
+    content: Option<String>,
+    otherwise: &str,
+) -> String {
+    let (remark, content) = content.map_or((otherwise, String::new()), |content| (remark, content));
+    format!(
+        "<section id='{id}'>\n<h2>{title}</h2>\n<p>{}</p>\n{content}</section>\n",
+        escaped(remark)
+    )
+}
+
+fn heading(statistics: &Statistics) -> String {
+    const YEAR_US: i64 = 31_557_600_000_000;
+    let (reception, unit) = statistics.main();
+    let (first_us, last_us) = statistics.span.unwrap_or_default();
+    let seconds = (last_us - first_us) as f64 / 1e6;
+    let start = match first_us > YEAR_US {
+        true => format!(
+            " from {} UTC",
+            Utc(first_us).to_string()[..19].replace('T', " ")
+        ),
+        false => String::new(),
+    };
+    let length = if seconds < 600.0 {
+        format!("{seconds:.1} s")
+    } else {
+        format!("{:.0} min", seconds / 60.0)
+    };
+    let figures = [
+        (
+            percent(reception.all.ratio.share()),
+            format!("of {} {unit} received", reception.all.ratio.total),
+        ),
+        (
+            ms_text(statistics.latency.quantile(0.5)),
+            "median latency".into(),
+        ),
+        (
+            ms_text(reception.intervals.quantile(0.95)),
+            "95 % of gaps between receptions".into(),
+        ),
+        (
+            statistics.faults.len().to_string(),
+            "kinds of fault by other radios".into(),
+        ),
+    ];
+    let figures: String = figures
+        .iter()
+        .map(|(value, words)| format!("<div><b>{value}</b>{words}</div>"))
+        .collect();
+    let warnings: String = statistics
+        .warnings
+        .iter()
+        .map(|it| format!("<p class='warning'>{}</p>\n", escaped(it)))
+        .collect();
+    let (names, events) = (escaped(&statistics.names.join(", ")), statistics.events);
+    format!(
+        "<h1>Drive report</h1>\n<p id='about'>{length}{start}. {events} events from {names}.</p>\n{warnings}<div class='figures'>{figures}</div>\n"
+    )
+}
+
+pub(crate) fn html(statistics: &Statistics) -> String {
+    let (reception, unit) = statistics.main();
+    let counted = match statistics.packets.all.ratio.total {
+        0 => {
+            "Of the blocks that were heard or reserved. A sender that is out of range reserves nothing, so this is too high at the edge; --test-traffic gives the true ratio."
+        }
+        _ => "Of the test packets sent while a receiver was running.",
+    };
+    let bins = statistics.binned(&reception.by_distance);
+    let by_distance = bins.iter().map(|(from_m, it)| {
+        let range = format!("{from_m} to {} m", from_m + statistics.bin_m());
+        [
+            range,
+            it.ratio.total.to_string(),
+            percent(it.ratio.share()),
+            causes_text(it),
+        ]
+    });
+    let by_distance = table(["Distance", "Sent", "Received", "Lost to"], by_distance);
+    let with_table = |chart: String| {
+        format!(
+            "{chart}<details><summary>As a table</summary>{}</details>\n",
+            by_distance.unwrap_or_default()
+        )
+    };
+    let lost = (reception.all.ratio.total - reception.all.ratio.received) as f64;
+    let causes = reception.all.causes.iter().map(|(cause, &count)| {
+        [
+            cause.words().into(),
+            count.to_string(),
+            percent(Some(count as f64 / lost)),
+        ]
+    });
+    let causes = table(["Cause", "Lost", "Share"], causes)
+        .map(|table| charts::causes(statistics).unwrap_or_default() + &table);
+    let mut links: Vec<_> = reception.links.iter().collect();
+    links.sort_by_key(|link| std::cmp::Reverse(link.1.ratio.total));
+    let links = links
+        .iter()
+        .take(MAX_LINKS_SHOWN)
+        .map(|&(&(receiver, sender), it)| {
+            let sender = sender.map_or("unknown".into(), |it| it.to_string());
+            [
+                sender,
+                statistics.names[receiver].clone(),
+                it.ratio.total.to_string(),
+                percent(it.ratio.share()),
+                causes_text(it),
+            ]
+        });
+    let faults = statistics
+        .faults
+        .iter()
+        .map(|((source, name, clause), (count, detail))| {
+            [
+                source.to_string(),
+                name.replace('_', " "),
+                clause.clone(),
+                count.to_string(),
+                detail.clone(),
+            ]
+        });
+    let sections = [
+        section(
+            "reception",
+            "Reception ratio against distance",
+            counted,
+            charts::reception(statistics).map(with_table),
+            NEEDS_PLACES,
+        ),
+        section(
+            "rsrp",
+            "RSRP against distance",
+            "The mean and the standard deviation of what was heard.",
+            charts::rsrp(statistics),
+            NEEDS_PLACES,
+        ),
+        section(
+            "route",
+            "Route",
+            "Coloured by what each vehicle received there. North is up; a ring marks the end.",
+            charts::route(statistics),
+            "The logs hold no position: run the radio with --gpsd or --nmea.",
+        ),
+        section(
+            "causes",
+            "Causes of loss",
+            &format!("Of {unit}."),
+            causes,
+            "Nothing was lost.",
+        ),
+        section(
+            "intervals",
+            "Inter-reception time",
+            &quantiles(&reception.intervals),
+            charts::distribution(
+                &reception.intervals,
+                "From one reception to the next of the same sender, ms",
+            ),
+            "No sender was received twice.",
+        ),
+        section(
+            "latency",
+            "Latency",
+            &quantiles(&statistics.latency),
+            charts::distribution(
+                &statistics.latency,
+                "From making a packet to the end of the slot that delivered it, ms",
+            ),
+            "This needs packets from a radio with --test-traffic.",
+        ),
+        section(
+            "load",
+            "Channel busy ratio",
+            "As each radio measured it. For a recording it is the share that the decoded SCIs take.",
+            charts::load(statistics),
+            "The logs hold no measurement of it.",
+        ),
+        section(
+            "links",
+            "Links",
+            &format!("The busiest, up to {MAX_LINKS_SHOWN}."),
+            table(["Sender", "Receiver", "Sent", "Received", "Lost to"], links),
+            "Nothing was heard.",
+        ),
+        section(
+            "faults",
+            "Faults of other radios",
+            "Each is counted at most once a second.",
+            table(["Source", "Fault", "Clause", "Times", "The latest"], faults),
+            "None was seen.",
+        ),
+    ];
+    format!(
+        "<!doctype html>\n<html lang='en'>\n<meta charset='utf-8'>\n\
+         <meta name='viewport' content='width=device-width, initial-scale=1'>\n\
+         <meta http-equiv='Content-Security-Policy' content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
+         <title>Drive report</title>\n<style>\n{STYLE}</style>\n{}<main>\n{}</main>\n\
+         <footer>Made by pc5 {}</footer>\n</html>\n",
+        heading(statistics),
+        sections.concat(),
+        env!("CARGO_PKG_VERSION")
+    )
+}

@@ -1,0 +1,139 @@
+//! A report for other programs: CSV, GeoJSON and a summary in JSON.
+
+use std::io::{self, Write};
+
+use serde_json::{Value, json};
+
+use super::log::Logs;
+use super::statistics::{Fates, Outcome, Statistics, Times, Unit};
+use crate::analysis::{Cause, Sender, Utc, rounded};
+
+/// A row for each test packet and block at each receiver.
+pub(crate) struct Csv<W: Write> {
+    writer: csv::Writer<W>,
+    names: Vec<String>,
+    /// The first.
+    error: Option<csv::Error>,
+}
+
+/// A spreadsheet would take `0000e1` for a number.
+fn id_cell(sender: Sender) -> String {
+    format!("0x{sender}")
+}
+
+/// A spreadsheet would run `=...` as a formula.
+fn text_cell(text: &str) -> String {
+    let is_live =
+        text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
+    format!("{}{text}", if is_live { "'" } else { "" })
+}
+
+fn cause_name(cause: Cause) -> String {
+    json!(cause).as_str().unwrap_or_default().to_owned()
+}
+
+impl<W: Write> Csv<W> {
+    pub(crate) fn new(out: W, logs: &Logs) -> Self {
+        const COLUMNS: &str = "utc kind sender receiver sequence received cause with distance_m rsrp_dbm latency_ms latitude_deg longitude_deg";
+        let mut writer = csv::WriterBuilder::new()
+            .has_headers(false)
+            .from_writer(out);
+        Self {
+            error: writer.write_record(COLUMNS.split(' ')).err(),
+            writer,
+            names: logs
+                .names()
+                .iter()
+                .map(|(name, id)| id.map_or_else(|| text_cell(name), id_cell))
+                .collect(),
+        }
+    }
+
+    pub(crate) fn add(&mut self, outcome: &Outcome) {
+        let (kind, sequence) = match outcome.unit {
+            Unit::Packet(sequence) => ("test_packet", Some(sequence)),
+            Unit::Block => ("block", None),
+        };
+        let (cause, with) = outcome.loss.unzip();
+        let row = (
+            Utc(outcome.time_us),
+            kind,
+            outcome.sender.map(id_cell),
+            &self.names[outcome.receiver],
+            sequence,
+            u8::from(cause.is_none()),
+            cause,
+            with.flatten().map(id_cell),
+            outcome.distance_m.map(|it| rounded(it, 1)),
+            outcome.rsrp_dbm,
+            outcome.latency_ms,
+            outcome.position.map(|it| rounded(it.latitude_deg, 7)),
+            outcome.position.map(|it| rounded(it.longitude_deg, 7)),
+        );
+        if self.error.is_none() {
+            self.error = self.writer.serialize(row).err();
+        }
+    }
+
+    pub(crate) fn finish(mut self) -> io::Result<()> {
+        self.error
+            .map_or_else(|| self.writer.flush(), |error| Err(error.into()))
+    }
+}
+
+/// Each vehicle's route as short lines, with what it received on each (RFC 7946).
+pub(crate) fn geojson(statistics: &Statistics) -> Value {
+    let mut features = Vec::new();
+    for (name, timeline) in statistics.names.iter().zip(&statistics.timelines) {
+        features.extend(timeline.legs().map(|(time_us, stretch, ends)| {
+            let ratio = statistics.quality(stretch);
+            let coordinates =
+                ends.map(|it| [it.longitude_deg, it.latitude_deg].map(|deg| rounded(deg, 7)));
+            json!({
+                "type": "Feature",
+                "geometry": {"type": "LineString", "coordinates": coordinates},
+                "properties": {
+                    "vehicle": name,
+                    "utc": Utc(time_us),
+                    "speed_m_per_s": ends[0].speed_m_per_s.map(|it| rounded(it, 2)),
+                    "sent": ratio.total,
+                    "received": ratio.received,
+                    "reception_ratio": ratio.share().map(|it| rounded(it, 4)),
+                    "cbr": stretch.cbr().map(|it| rounded(it, 4)),
+                },
+            })
+        }));
+    }
+    json!({"type": "FeatureCollection", "features": features})
+}
+
+pub(crate) fn summary(statistics: &Statistics) -> Value {
+    let fates = |it: &Fates| {
+        let causes: serde_json::Map<_, _> = it
+            .causes
+            .iter()
+            .map(|(&cause, &count)| (cause_name(cause), count.into()))
+            .collect();
+        json!({"sent": it.ratio.total, "received": it.ratio.received, "causes": causes})
+    };
+    let times = |times: &Times| {
+        let [median, p95, longest] =
+            [0.5, 0.95, 1.0].map(|share| times.quantile(share).map(|ms| rounded(ms, 1)));
+        json!({"median": median, "p95": p95, "longest": longest})
+    };
+    let (reception, unit) = statistics.main();
+    let bin = |(&from_m, it): (&u32, &Fates)| {
+        let mut bin = fates(it);
+        (bin["from_m"], bin["to_m"]) = (from_m.into(), (from_m + statistics.bin_m()).into());
+        bin
+    };
+    json!({
+        "vehicles": statistics.names,
+        "events": statistics.events,
+        "unit": unit.replace(' ', "_"),
+        "all": fates(&reception.all),
+        "by_distance": Vec::from_iter(statistics.binned(&reception.by_distance).iter().map(bin)),
+        "inter_reception_ms": times(&reception.intervals),
+        "latency_ms": times(&statistics.latency),
+    })
+}

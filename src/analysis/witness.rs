@@ -1,0 +1,327 @@
+//! Follows the events as they come, and says what they add up to: losses with their causes, other
+//! radios' faults, and the fate of test packets.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::Serialize;
+
+use super::cause::{Cause, Sender, Trace};
+use super::channel::Channel;
+use super::inquest::{Inquest, Loss};
+use super::locator::{Locator, Utc};
+use super::neighbours::{Neighbour, Neighbours, geonetworking_position};
+use super::packets::Contents;
+use super::referee::{Fault, Referee};
+use super::rounded;
+use super::test_packet::TestPacket;
+use crate::event::{Event, Record};
+use crate::runtime::Moment;
+use crate::stack::Position;
+
+/// A neighbour's position counts for this long.
+const POSITION_AGE_S: f64 = 2.0;
+const LOAD_PERIOD_S: f64 = 0.1;
+const CYCLE_US: i64 = 10_240_000;
+
+/// A test packet that has arrived.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct Arrival {
+    direction: &'static str,
+    pub(crate) source: Sender,
+    pub(crate) sequence: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sent_utc: Option<Utc>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sent_from: Option<Position>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) latency_ms: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    distance_m: Option<f64>,
+}
+
+/// Each is an event of `docs/events.md`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(crate) enum Finding {
+    Loss(Loss),
+    Fault(Fault),
+    TestPacket(Arrival),
+    /// Where nothing measures the CBR: the share of a pool that the decoded SCIs take.
+    Occupancy {
+        pool: u8,
+        share: f64,
+    },
+}
+
+/// What a transmission's own event gains.
+#[derive(Default, Serialize)]
+pub(crate) struct Remarks {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) source: Option<Sender>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    distance_m: Option<f64>,
+    /// Of the test packets that begin in a block that we sent.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    test_sequences: Vec<u32>,
+}
+
+pub(crate) struct Witness {
+    pub(crate) channel: Channel,
+    pub(crate) inquest: Inquest,
+    neighbours: Neighbours,
+    referee: Referee,
+    /// By pool, if the radio measures it.
+    measured_cbr: BTreeMap<u8, f32>,
+    /// By pool: the sub-channels heard in this period, and their share in the last.
+    occupancy: BTreeMap<u8, (u32, f32)>,
+    period_end: i64,
+    now: i64,
+    findings: VecDeque<(Moment, Finding)>,
+    pub(crate) losses: BTreeMap<Cause, u64>,
+}
+
+impl Witness {
+    pub(crate) fn new(channel: Channel) -> Self {
+        Self {
+            period_end: channel.samples_in(LOAD_PERIOD_S),
+            channel,
+            neighbours: Neighbours::default(),
+            referee: Referee::default(),
+            inquest: Inquest::new(),
+            measured_cbr: BTreeMap::new(),
+            occupancy: BTreeMap::new(),
+            now: i64::MIN,
+            findings: VecDeque::new(),
+            losses: BTreeMap::new(),
+        }
+    }
+
+    /// The next finding, once all transmissions in slots that begin before `now` have been taken.
+    pub(crate) fn poll(&mut self, now: i64) -> Option<(Moment, Finding)> {
+        self.advance(now);
+        self.findings.pop_front()
+    }
+
+    pub(crate) fn neighbours(&self) -> impl Iterator<Item = (Sender, &Neighbour)> {
+        self.neighbours.0.iter().map(|(&sender, it)| (sender, it))
+    }
+
+    /// The measured one, or else the occupancy.
+    pub(crate) fn cbr(&self, pool: u8) -> Option<f32> {
+        let occupancy = || self.occupancy.get(&pool).map(|it| it.1);
+        self.measured_cbr.get(&pool).copied().or_else(occupancy)
+    }
+
+    pub(crate) fn set_cbr(&mut self, pool: u8, cbr: f32) {
+        self.measured_cbr.insert(pool, cbr);
+    }
+
+    pub(crate) fn set_gnss_timing(&mut self, has_it: bool) {
+        self.referee.has_gnss_timing = has_it;
+    }
+
+    /// Other pools are in force, in which earlier reservations mean nothing.
+    pub(crate) fn reconfigure(&mut self, channel: Channel) {
+        self.channel = channel;
+        self.inquest.forget_reservations_from(i64::MIN);
+    }
+
+    /// The distance to where a neighbour has lately said that it is.
+    pub(crate) fn distance_m(
+        &self,
+        neighbour: &Neighbour,
+        now: i64,
+        here: Option<Position>,
+    ) -> Option<f64> {
+        let (sample, there) = neighbour.position?;
+        let here = here.filter(|_| now - sample < self.channel.samples_in(POSITION_AGE_S))?;
+        Some(rounded(here.distance_m(there), 1))
+    }
+
+    /// Slots in the moments before `sample` may have gone undecoded.
+    pub(crate) fn note_outage(&mut self, sample: i64, cause: Cause) {
+        // What is shed is told once a second.
+        let seconds = if cause == Cause::Shed { 1.0 } else { 0.2 };
+        self.inquest
+            .note_outage(sample - self.channel.samples_in(seconds)..sample, cause);
+    }
+
+    /// Findings on earlier slots should be polled first.
+    pub(crate) fn take(
+        &mut self,
+        event: &Event,
+        block: &[u8],
+        contents: &Contents,
+        locator: &Locator,
+    ) -> Remarks {
+        let (pool, subchannel, subchannels, priority, short) = match event.record {
+            Record::Pssch(it) => (
+                it.pool,
+                it.subchannel,
+                it.subchannels,
+                it.sci1.priority,
+                it.sci2.map(|it| it.source_id),
+            ),
+            Record::LtePssch(it) => (
+                it.pool,
+                it.subchannel,
+                it.subchannels,
+                it.sci1.priority,
+                None,
+            ),
+            _ => {
+                self.referee.take(&self.channel, event, None);
+                return Remarks::default();
+            }
+        };
+        let mut trace = Trace {
+            pool,
+            subchannels: subchannel..subchannel.saturating_add(subchannels.max(1)),
+            source: self.neighbours.identify(contents.source, short),
+            is_own: event.measurements.is_none(),
+            rsrp_dbfs: event.measurements.map(|it| it.rsrp_dbfs),
+        };
+        trace.source = trace.source.or_else(|| {
+            self.inquest
+                .reserver_of(&self.channel, event.sample, &trace)
+        });
+        self.referee.take(&self.channel, event, trace.source);
+        let Some(measurements) = event.measurements else {
+            self.inquest.take(&self.channel, event, trace, false, None);
+            return Remarks {
+                test_sequences: TestPacket::sequences_in(block),
+                ..Remarks::default()
+            };
+        };
+        self.occupancy.entry(pool).or_default().0 += u32::from(subchannels);
+        let mut distance_m = None;
+        if let Some(source) = trace.source {
+            let it = self.neighbours.entry(source);
+            it.hear(event.sample, measurements);
+            it.used
+                .push_back((event.sample, pool, subchannels, priority));
+            if !block.is_empty() {
+                it.count(false);
+            }
+            self.read_packets(event, source, contents, locator);
+            distance_m = self.distance_m(
+                &self.neighbours.0[&source],
+                event.sample,
+                locator.position(event.sample),
+            );
+            let setting = (self.cbr(pool).unwrap_or(0.0), distance_m);
+            let faults =
+                self.referee
+                    .judge_sender(&self.channel, &mut self.neighbours, source, setting);
+            let moment = Moment::of(event);
+            self.findings
+                .extend(faults.into_iter().map(|it| (moment, Finding::Fault(it))));
+        }
+        let source = trace.source;
+        self.inquest
+            .take(&self.channel, event, trace, block.is_empty(), distance_m);
+        Remarks {
+            source,
+            distance_m,
+            test_sequences: Vec::new(),
+        }
+    }
+
+    fn read_packets(
+        &mut self,
+        event: &Event,
+        source: Sender,
+        contents: &Contents,
+        locator: &Locator,
+    ) {
+        for packet in &contents.packets {
+            let test = TestPacket::parse(packet);
+            let there = test.map_or_else(|| geonetworking_position(packet), |it| it.position);
+            let it = self.neighbours.entry(source);
+            it.position = there.map(|there| (event.sample, there)).or(it.position);
+            let Some(test) = test else { continue };
+            // It has arrived when its slot is over.
+            let slot_us = 1000 / self.channel.carrier.numerology.slots_per_ms() as i64;
+            let by_slots = self
+                .channel
+                .slot_of(event)
+                .zip(test.cycle_us)
+                .map(|(slot, made_us)| {
+                    ((slot.0 + 1) * slot_us - i64::from(made_us)).rem_euclid(CYCLE_US)
+                });
+            let by_clocks =
+                || Some((locator.utc(event.sample)?.0 + slot_us).saturating_sub(test.unix_us?));
+            let latency_us = by_slots
+                .or_else(by_clocks)
+                .filter(|us| (0..CYCLE_US / 2).contains(us));
+            let arrival = Arrival {
+                direction: "rx",
+                source,
+                sequence: test.sequence,
+                sent_utc: test.unix_us.map(Utc),
+                sent_from: there,
+                latency_ms: latency_us.map(|us| us as f64 / 1e3),
+                distance_m: locator
+                    .position(event.sample)
+                    .zip(there)
+                    .map(|(a, b)| rounded(a.distance_m(b), 1)),
+            };
+            self.findings
+                .push_back((Moment::of(event), Finding::TestPacket(arrival)));
+        }
+    }
+
+    fn advance(&mut self, now: i64) {
+        if now <= self.now {
+            return;
+        }
+        self.now = now;
+        while let Some((moment, loss)) = self.inquest.poll(&self.channel, now) {
+            *self.losses.entry(loss.cause).or_default() += 1;
+            if let Some(it) = loss
+                .source
+                .and_then(|source| self.neighbours.0.get_mut(&source))
+            {
+                it.count(true);
+            }
+            self.findings.push_back((moment, Finding::Loss(loss)));
+        }
+        for (sample, fault) in
+            self.referee
+                .judge_answers(&self.channel, &mut self.neighbours, &self.inquest, now)
+        {
+            self.findings
+                .push_back((Moment::at(sample), Finding::Fault(fault)));
+        }
+        if now >= self.period_end {
+            self.end_period();
+        }
+    }
+
+    /// Judges what failed in the last slot. Reservations past the end have not been missed.
+    pub(crate) fn finish(&mut self, samples: i64) {
+        let slot_len = self.channel.slot_len() as i64;
+        self.inquest.forget_reservations_from(samples - slot_len);
+        self.period_end = i64::MAX;
+        self.referee = Referee::default();
+        self.advance(samples.max(self.now) + 8 * slot_len);
+    }
+
+    fn end_period(&mut self) {
+        let period = self.channel.samples_in(LOAD_PERIOD_S);
+        let periods = (self.now - self.period_end) / period + 1;
+        self.period_end += periods * period;
+        for (&pool, (heard, share)) in &mut self.occupancy {
+            let cells = self.channel.cells_per_s(pool).unwrap_or(f32::MAX) * LOAD_PERIOD_S as f32;
+            let was_idle = *share == 0.0;
+            *share = (std::mem::take(heard) as f32 / cells / periods as f32).min(1.0);
+            if !self.measured_cbr.contains_key(&pool) && !(was_idle && *share == 0.0) {
+                let occupancy = Finding::Occupancy {
+                    pool,
+                    share: rounded(*share, 4),
+                };
+                self.findings.push_back((Moment::at(self.now), occupancy));
+            }
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! What the live page shows beyond the status.
+
+use std::collections::VecDeque;
+
+use serde_json::{Value, json};
+
+use super::cockpit::Cockpit;
+use crate::analysis::{Finding, Locator, Witness, rounded};
+use crate::dsp::fft::Fft;
+use crate::dsp::{Complex32, decibels};
+use crate::event::Record;
+use crate::runtime::{Count, Glimpse, Panel, lock};
+use crate::stack::Position;
+
+const BINS: usize = 256;
+const ROWS: usize = 100;
+/// A row of the waterfall has a byte for each bin: this many dBFS, plus the byte.
+const FLOOR_DBFS: f32 = -160.0;
+const ROW_S: f64 = 0.05;
+/// The slots that the grid shows.
+const GRID_S: f64 = 0.1;
+const MAX_CELLS: usize = 3000;
+const MAX_NEIGHBOURS: usize = 100;
+const NEIGHBOUR_AGE_S: f64 = 60.0;
+const MAX_NOTES: usize = 12;
+const MAX_TRACK_POINTS: usize = 1000;
+
+pub(super) struct View {
+    fft: Fft,
+    /// The newest last.
+    rows: VecDeque<[u8; BINS]>,
+    /// In samples.
+    row_interval: i64,
+    next_row: i64,
+    constellation: Value,
+    /// The latest losses and faults, the newest first.
+    notes: VecDeque<Value>,
+    track: Vec<Position>,
+    /// The least distance between two of its points.
+    track_step_m: f64,
+    /// The feedback margins' count and sum when they were last shown, and what was shown.
+    margins: (u64, f64, Option<f64>),
+}
+
+impl View {
+    pub(super) fn new(panel: &Panel, total_samples: Option<u64>) -> Self {
+        let usual = (ROW_S * panel.shape.rates.radio_hz) as u64;
+        let mut view = Self {
+            fft: Fft::forward(BINS),
+            rows: VecDeque::new(),
+            row_interval: total_samples.map_or(usual, |total| usual.min(total / ROWS as u64))
+                as i64,
+            next_row: 0,
+            constellation: Value::Null,
+            notes: VecDeque::new(),
+            track: Vec::new(),
+            track_step_m: 1.0,
+            margins: (0, 0.0, None),
+        };
+        view.look(panel, 0);
+        view
+    }
+
+    /// The mean power in each bin, from the lowest frequency up.
+    fn spectrum(&mut self, samples: &[Complex32]) -> [f32; BINS] {
+        let hann = |n: usize| 1.0 - (std::f32::consts::TAU * n as f32 / BINS as f32).cos();
+        let window: [f32; BINS] = std::array::from_fn(|n| hann(n) / BINS as f32);
+        let (mut powers, pieces) = ([0.0; BINS], samples.as_chunks::<BINS>().0);
+        for piece in pieces {
+            for (input, (sample, weight)) in
+                self.fft.input().iter_mut().zip(piece.iter().zip(window))
+            {
+                *input = sample * weight;
+            }
+            for (bin, value) in self.fft.run().iter().enumerate() {
+                powers[(bin + BINS / 2) % BINS] += value.norm_sqr() / pieces.len() as f32;
+            }
+        }
+        powers
+    }
+
+    /// Adds a row to the waterfall, if one is due. A glimpse at random would seldom catch a sparse
+    /// transmission, so a slot that held one is laid over it.
+    pub(super) fn look(&mut self, panel: &Panel, now: i64) {
+        if now < self.next_row {
+            return;
+        }
+        let Some(mut powers) = panel
+            .scope
+            .radio
+            .take(|glimpse| self.spectrum(&glimpse.samples))
+        else {
+            // The first call asks for both.
+            if self.rows.is_empty() {
+                panel.scope.slot.take(|glimpse| self.show_points(glimpse));
+            }
+            return;
+        };
+        self.next_row = now + self.row_interval;
+        let rates = panel.shape.rates;
+        panel.scope.slot.take(|glimpse| {
+            self.show_points(glimpse);
+            let slot = self.spectrum(&glimpse.samples);
+            for (bin, power) in powers.iter_mut().enumerate() {
+                let hz =
+                    (bin as f64 / BINS as f64 - 0.5) * rates.radio_hz - rates.carrier_offset_hz;
+                let place = ((hz / rates.timing.sample_rate_hz() + 0.5) * BINS as f64).round();
+                let other = slot.get(place as usize).filter(|_| place >= 0.0);
+                *power = power.max(other.map_or(0.0, |it| it * rates.ratio() as f32));
+            }
+        });
+        self.rows
+            .push_back(powers.map(|power| (decibels(power) - FLOOR_DBFS).round() as u8));
+        self.rows.drain(..self.rows.len().saturating_sub(ROWS));
+    }
+
+    fn show_points(&mut self, glimpse: &Glimpse) {
+        let (mcs, crc_ok, snr_db) = match glimpse.heard {
+            Some((Record::Pssch(it), heard)) => (it.sci1.mcs, it.crc_ok, heard.snr_db),
+            Some((Record::LtePssch(it), heard)) => (it.sci1.mcs, it.crc_ok, heard.snr_db),
+            _ => return,
+        };
+        let points: Vec<_> = glimpse
+            .points
+            .iter()
+            .map(|it| [rounded(it.re, 3), rounded(it.im, 3)])
+            .collect();
+        self.constellation =
+            json!({"mcs": mcs, "crc_ok": crc_ok, "snr_db": rounded(snr_db, 1), "points": points});
+    }
+
+    pub(super) fn note(&mut self, seconds: f64, finding: &Finding) {
+        if let Finding::Loss(_) | Finding::Fault(_) = finding {
+            let mut note = json!(finding);
+            note["seconds"] = rounded(seconds, 3).into();
+            // Losses are many, and must not push out the faults.
+            let alike = self
+                .notes
+                .iter()
+                .enumerate()
+                .filter(|it| it.1["type"] == note["type"]);
+            if let Some(oldest) = alike.map(|it| it.0).nth(MAX_NOTES - 1) {
+                self.notes.remove(oldest);
+            }
+            self.notes.push_front(note);
+        }
+    }
+
+    pub(super) fn add_position(&mut self, position: Position) {
+        if self.track.len() == MAX_TRACK_POINTS {
+            self.track = self.track.iter().copied().step_by(2).collect();
+            let length_m: f64 = self
+                .track
+                .windows(2)
+                .map(|it| it[0].distance_m(it[1]))
+                .sum();
+            self.track_step_m = length_m / self.track.len() as f64;
+        }
+        if self
+            .track
+            .last()
+            .is_none_or(|last| last.distance_m(position) >= self.track_step_m)
+        {
+            self.track.push(position);
+        }
+    }
+
+    /// The mean of how much later the PSFCH since the last call could have been handed over.
+    fn margin_us(&mut self, panel: &Panel) -> Option<f64> {
+        let histogram = &panel.meters.feedback_margin;
+        let (count, sum_s) = (
+            histogram.buckets().last().map_or(0, |it| it.1),
+            histogram.sum_s(),
+        );
+        if count > self.margins.0 {
+            let mean_s = (sum_s - self.margins.1) / (count - self.margins.0) as f64;
+            self.margins = (count, sum_s, Some(rounded(mean_s * 1e6, 0)));
+        }
+        self.margins.2
+    }
+
+    /// `docs/page.md` describes it. Once a recording `has_ended`, its last transmissions stay.
+    pub(super) fn describe(
+        &mut self,
+        cockpit: &Cockpit,
+        witness: &Witness,
+        locator: &Locator,
+        has_ended: bool,
+    ) -> Value {
+        let (panel, channel) = (&cockpit.panel, &witness.channel);
+        let (now, rate_hz, slot_len) = (
+            panel.samples() as i64,
+            channel.sample_rate_hz,
+            channel.slot_len(),
+        );
+        let latest = witness.inquest.recent().next_back().map(|it| it.sample);
+        let end = latest
+            .filter(|&it| has_ended || now - it < channel.samples_in(GRID_S))
+            .unwrap_or(now);
+        let slots = (channel.samples_in(GRID_S).min(end.max(0)) as f64 / slot_len)
+            .round()
+            .max(9.0)
+            + 1.0;
+        let cells = witness.inquest.recent().rev().map_while(|it| {
+            let slot = slots - 1.0 - ((end - it.sample) as f64 / slot_len).round();
+            let trace = &it.trace;
+            (slot >= 0.0).then(|| json!({
+                "slot": slot, "pool": trace.pool, "subchannel": trace.subchannels.start,
+                "subchannels": trace.subchannels.len(), "source": trace.source, "own": trace.is_own, "lost": it.is_lost,
+            }))
+        });
+        let (here, full_scale_dbm) = (locator.position(now), panel.health.rx_full_scale_dbm.get());
+        let is_recent =
+            |sample: i64| has_ended || now - sample < channel.samples_in(NEIGHBOUR_AGE_S);
+        let neighbours = witness
+            .neighbours()
+            .filter(|it| is_recent(it.1.last_sample));
+        let mut neighbours: Vec<_> = neighbours.collect();
+        neighbours.sort_by_key(|it| std::cmp::Reverse(it.1.last_sample));
+        neighbours.truncate(MAX_NEIGHBOURS);
+        neighbours.sort_by_key(|it| it.0);
+        let neighbours = neighbours.iter().map(|&(source, it)| {
+            json!({
+                "source": source,
+                "rsrp_dbfs": rounded(it.latest.rsrp_dbfs, 1),
+                "rsrp_dbm": full_scale_dbm.map(|dbm| rounded(it.latest.rsrp_dbfs + dbm, 1)),
+                "snr_db": rounded(it.latest.snr_db, 1),
+                "bler": rounded(it.loss_ratio, 3),
+                "heard": it.heard,
+                "distance_m": witness.distance_m(it, now, here),
+                "position": it.position.map(|it| it.1),
+                "age_s": rounded((now - it.last_sample) as f64 / rate_hz, 1),
+            })
+        });
+        let pools = channel.pools();
+        let centre_hz = channel.carrier.center_frequency_hz as f64;
+        json!({
+            "name": cockpit.name,
+            "ended": has_ended,
+            "seconds": rounded(now as f64 / rate_hz, 3),
+            "rat": if channel.is_nr() { "nr" } else { "lte" },
+            "carrier": {"center_frequency_hz": centre_hz, "bandwidth_hz": channel.carrier.bandwidth_hz()},
+            "waterfall": {
+                "center_frequency_hz": centre_hz - panel.shape.rates.carrier_offset_hz,
+                "span_hz": rate_hz,
+                "floor_dbfs": FLOOR_DBFS,
+                "rows": Vec::from_iter(self.rows.iter().map(hex::encode)),
+            },
+            "constellation": self.constellation,
+            "grid": {
+                "slots": slots,
+                "slot_ms": slot_len / rate_hz * 1e3,
+                "subchannels": Vec::from_iter(pools.iter().map(|pool| pool[2])),
+                "cells": Vec::from_iter(cells.take(MAX_CELLS)),
+            },
+            "neighbours": Vec::from_iter(neighbours),
+            "cbr": Vec::from_iter((0..pools.len()).map(|pool| witness.cbr(pool as u8).map(|it| rounded(it, 3)))),
+            "deadline": {
+                "feedback_margin_us": self.margin_us(panel),
+                "late": panel.meters.get(Count::Late),
+                "load": rounded(lock(&cockpit.loads).iter().sum::<f64>(), 3),
+            },
+            "losses": witness.losses,
+            "notes": self.notes,
+            "position": here,
+            "track": Vec::from_iter(self.track.iter().map(|it| [it.latitude_deg, it.longitude_deg].map(|deg| rounded(deg, 6)))),
+            "takes_snapshots": cockpit.trigger.is_some(),
+        })
+    }
+}

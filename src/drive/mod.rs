@@ -1,0 +1,26 @@
+//! What a drive leaves on disk: event logs, IQ, packet captures and annotations.
+//!
+//! Each file opens however the run ends. On a live radio, a slow or full disk costs these files
+//! something, and the radio nothing.
+
+mod annotations;
+mod disk;
+mod event_log;
+mod pcap;
+mod reels;
+mod scribe;
+mod snapshots;
+
+pub(crate) use annotations::Annotations;
+pub(crate) use disk::{Bytes, Limits};
+pub(crate) use event_log::EventLog;
+pub(crate) use pcap::Pcap;
+pub(crate) use reels::Reels;
+pub(crate) use snapshots::{Snapshots, Trigger};
+
+/// The present UTC as a file's name may have it.
+fn time_for_names() -> String {
+    jiff::Timestamp::now()
+        .strftime("%Y%m%dT%H%M%SZ")
+        .to_string()
+}

@@ -1,0 +1,129 @@
+//! Transport blocks and the packets in them as pcapng, for Wireshark.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use super::scribe::Scribe;
+use crate::analysis::{Contents, Utc};
+use crate::event::{Event, Record};
+use crate::formats::ethernet;
+use crate::formats::pcapng::{self, Frame};
+use crate::radio::file::Output;
+use crate::stack::{Cast, Content, Packet};
+
+const BLOCKS: u32 = 0;
+const PACKETS: u32 = 1;
+/// IEEE 802's first for local experiments, which Wireshark shows as plain data.
+const UNKNOWN_ETHER_TYPE: u16 = 0x88b5;
+
+pub(crate) struct Pcap {
+    scribe: Scribe,
+    record: Vec<u8>,
+}
+
+/// `None` for IP that is not what its header says, which Wireshark would call malformed.
+fn ether_type(packet: &Packet) -> Option<u16> {
+    let length_at = |at: usize| {
+        Some(usize::from(u16::from_be_bytes(
+            *packet.bytes.get(at..)?.first_chunk()?,
+        )))
+    };
+    match (packet.content, packet.bytes.first()? >> 4) {
+        (Content::Ip, 4) => {
+            (length_at(2)? == packet.bytes.len() && packet.bytes.len() >= 20).then_some(0x0800)
+        }
+        (Content::Ip, 6) => (length_at(4)? + 40 == packet.bytes.len()).then_some(0x86dd),
+        (content, _) => ethernet::ether_type(content.family()?),
+    }
+}
+
+/// What Wireshark's `mac-lte-framed` takes before a PDU: FDD, the direction, an SL-RNTI, the frame
+/// and subframe, and the tag of the payload.
+fn lte_context(event: &Event) -> Vec<u8> {
+    let time = (event.dfn.unwrap_or(0) << 4 | u16::from(event.slot.unwrap_or(0))).to_be_bytes();
+    [
+        pcapng::upper_pdu_tags("mac-lte-framed"),
+        vec![1, 1, 8, 4, time[0], time[1], 1],
+    ]
+    .concat()
+}
+
+impl Pcap {
+    /// `-` is standard output. A FIFO waits here for its reader.
+    pub(crate) fn create(
+        path: &Path,
+        protected: &[PathBuf],
+        is_live: bool,
+    ) -> Result<Self, String> {
+        let mut out = Output::stream(path, protected).map_err(|error| error.to_string())?;
+        let write = move |bytes: &[u8], _| {
+            out.write_all(bytes)
+                .and_then(|()| out.flush())
+                .map_err(|error| error.to_string())
+        };
+        let (mut scribe, mut record) = (
+            Scribe::start("the packet capture", is_live, write),
+            Vec::new(),
+        );
+        pcapng::header(
+            &mut record,
+            &[(pcapng::UPPER_PDU, "blocks"), (pcapng::ETHERNET, "packets")],
+        );
+        scribe.add(&record);
+        Ok(Self { scribe, record })
+    }
+
+    pub(crate) fn add(&mut self, event: &Event, time: Utc, block: &[u8], contents: &Contents) {
+        let (place, mcs, head) = match event.record {
+            _ if block.is_empty() => return,
+            Record::LtePssch(it) if contents.source.is_some() => (
+                [it.pool, it.subchannel, it.subchannels],
+                it.sci1.mcs,
+                lte_context(event),
+            ),
+            Record::LtePssch(it) => (
+                [it.pool, it.subchannel, it.subchannels],
+                it.sci1.mcs,
+                pcapng::upper_pdu_tags("data"),
+            ),
+            Record::Pssch(it) => (
+                [it.pool, it.subchannel, it.subchannels],
+                it.sci1.mcs,
+                pcapng::upper_pdu_tags("data"),
+            ),
+            _ => return,
+        };
+        let [pool, first, count] = place;
+        let mut comment = format!(
+            "sample {}, pool {pool}, {count} sub-channels from {first}, MCS {mcs}",
+            event.sample
+        );
+        if let Some(heard) = event.measurements {
+            comment += &format!(
+                ", SNR {:.1} dB, RSRP {:.1} dBFS",
+                heard.snr_db, heard.rsrp_dbfs
+            );
+        }
+        let frame = |interface| Frame {
+            interface,
+            unix_us: time.0.max(0) as u64,
+            is_outbound: event.measurements.is_none(),
+            comment: &comment,
+        };
+        self.record.clear();
+        frame(BLOCKS).write(&mut self.record, &head, block);
+        for packet in &contents.packets {
+            let to = Some(packet.destination)
+                .filter(|it| it.cast == Cast::Unicast)
+                .map(|it| it.id.0);
+            let ether_type = ether_type(packet).unwrap_or(UNKNOWN_ETHER_TYPE);
+            let head = ethernet::header(to, packet.source.map_or(0, |id| id.0), ether_type);
+            frame(PACKETS).write(&mut self.record, &head, &packet.bytes);
+        }
+        self.scribe.add(&self.record);
+    }
+
+    pub(crate) fn finish(self) -> Result<(), String> {
+        self.scribe.finish()
+    }
+}

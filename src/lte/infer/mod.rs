@@ -1,0 +1,153 @@
+//! Infers a configuration from samples alone.
+//!
+//! LTE's PSCCH is the same in every pool, so `probe` has the ordinary receiver try every PRB.
+//! `pools` then keeps the pools in which each PSSCH lies where its DM-RS and its CRC say.
+
+mod pools;
+mod probe;
+
+use self::pools::{Layout, PoolFit};
+use self::probe::Probe;
+use crate::config::lte::{CARRIER_PRBS, LteConfig, SYNC_PERIOD_SUBFRAMES};
+use crate::config::{Carrier, Config};
+use crate::phy::survey::{Capture, Certainty, Excerpt, Inference, Marks};
+use crate::time::{CyclicPrefix, Numerology};
+
+/// The channels of the 5.9 GHz band have their centres on multiples of this.
+const CHANNEL_STEP_HZ: f64 = 5e6;
+/// How many excerpts are searched on a channel that the samples are not tuned to.
+const LEADS_OFF_CENTRE: usize = 2;
+const MAX_CHANNELS_OFF_CENTRE: usize = 12;
+
+fn carrier(center_frequency_hz: f64, prbs: usize) -> Carrier {
+    Carrier {
+        center_frequency_hz: center_frequency_hz.round() as u64,
+        numerology: Numerology::Khz15,
+        prefix: CyclicPrefix::Normal,
+        prbs,
+    }
+}
+
+/// `None` if no PSCCH and no SLSS is found in `leads`, which are some of the capture's excerpts.
+pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
+    let nearest = (capture.tuned_hz / CHANNEL_STEP_HZ).round();
+    let steps =
+        (0..MAX_CHANNELS_OFF_CENTRE as i32).map(|n| f64::from((n + 1) / 2 * (1 - n % 2 * 2)));
+    let others = steps.map(|step| (nearest + step) * CHANNEL_STEP_HZ);
+    let others = others.filter(|&hz| hz != capture.tuned_hz && hz > 0.0);
+    let few = &leads[..leads.len().min(LEADS_OFF_CENTRE)];
+    let mut first = None;
+    for (centre_hz, leads) in [(capture.tuned_hz, leads)]
+        .into_iter()
+        .chain(others.map(|hz| (hz, few)))
+    {
+        let room_hz = capture.sample_rate_hz - 2.0 * (centre_hz - capture.tuned_hz).abs();
+        // An odd number of PRBs puts them half of one off those of an even number.
+        for parity in [0, 1] {
+            let carriers = CARRIER_PRBS
+                .into_iter()
+                .rev()
+                .map(|prbs| carrier(centre_hz, prbs));
+            let mut fitting =
+                carriers.filter(|it| it.prbs % 2 == parity && it.bandwidth_hz() <= room_hz);
+            let Some(mut probe) = fitting.next().and_then(|it| Probe::new(capture, it, leads))
+            else {
+                continue;
+            };
+            let fits = pools::fit(&mut probe);
+            let found = conclude(capture, &probe, &fits);
+            if found
+                .as_ref()
+                .is_some_and(|found| found.blocks + found.syncs > 0)
+            {
+                return found;
+            }
+            first = first.or(found);
+        }
+    }
+    first
+}
+
+/// Chooses the carrier that the pools fill best, since only an SLSS tells its width.
+fn conclude(capture: &Capture, probe: &Probe, fits: &[PoolFit]) -> Option<Inference> {
+    let widest = probe.carrier;
+    let within = |fit: &PoolFit, prbs: usize| -> Vec<Layout> {
+        let moved = fit
+            .layouts
+            .iter()
+            .filter_map(|it| it.within((widest.prbs - prbs) / 2, prbs));
+        moved.collect()
+    };
+    let mut widths = CARRIER_PRBS.to_vec();
+    widths.retain(|&prbs| prbs <= widest.prbs && prbs % 2 == widest.prbs % 2);
+    widths.retain(|&prbs| fits.iter().all(|fit| !within(fit, prbs).is_empty()));
+    let announced = probe
+        .syncs
+        .first()
+        .map(|sync| usize::from(sync.1.bandwidth_prbs));
+    if let Some(prbs) = announced.filter(|prbs| widths.contains(prbs)) {
+        widths = vec![prbs];
+    }
+    let best = |fit: &PoolFit, prbs| {
+        within(fit, prbs)
+            .into_iter()
+            .min_by_key(|it| it.oddness(prbs))
+    };
+    let oddness = |&prbs: &usize| {
+        Vec::from_iter(
+            fits.iter()
+                .map(|fit| best(fit, prbs).map(|it| it.oddness(prbs))),
+        )
+    };
+    let prbs = widths.iter().copied().rev().min_by_key(oddness)?;
+
+    let mut marks = Marks::new();
+    marks.insert(
+        "carrier.prbs".into(),
+        Certainty::among(&widths, CARRIER_PRBS.len()),
+    );
+    if capture.knows_tuning {
+        marks.insert("carrier.center_frequency_hz".into(), Certainty::Confirmed);
+    }
+    marks.insert(
+        "sync.offset_subframes".into(),
+        Certainty::Several(String::new()),
+    );
+    let mut pools = Vec::new();
+    for (index, fit) in fits.iter().enumerate() {
+        let layouts = within(fit, prbs);
+        let mut mark = |key: &str, value: fn(&Layout) -> Option<usize>| {
+            let certainty = Certainty::among(layouts.iter().filter_map(value), usize::MAX);
+            marks.insert(format!("pool[{index}].{key}"), certainty);
+        };
+        mark("start_prb", |it| Some(it.start_prb));
+        mark("subchannel_size", |it| Some(it.size));
+        mark("subchannels", |it| Some(it.count));
+        mark("pscch_start_prb", |it| it.pscch_start_prb);
+        mark("adjacent", |it| Some(it.pscch_start_prb.is_none().into()));
+        pools.push(best(fit, prbs)?.pool());
+    }
+    if pools.is_empty() {
+        probe.syncs.first()?;
+        pools.push(Layout::usual(prbs).pool());
+    }
+    let mut sync_offsets = Vec::new();
+    for (slot, _) in &probe.syncs {
+        let offset = slot.in_cycle(Numerology::Khz15) % SYNC_PERIOD_SUBFRAMES;
+        if sync_offsets.len() < 3 && !sync_offsets.contains(&offset) {
+            sync_offsets.push(offset);
+        }
+    }
+    Some(Inference {
+        config: Config::Lte(LteConfig {
+            carrier: Carrier { prbs, ..widest },
+            sync_offsets,
+            pools,
+            procedures: Default::default(),
+        }),
+        marks,
+        syncs: probe.syncs.len(),
+        controls: probe.sightings.len(),
+        blocks: fits.iter().map(|fit| fit.blocks).sum(),
+    })
+}

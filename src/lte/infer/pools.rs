@@ -1,0 +1,222 @@
+//! The pools in which the PSSCHs lie where their DM-RS and their CRC say.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::probe::{Probe, Sighting};
+use crate::config::lte::{MAX_POOLS, MAX_SUBCHANNELS, Pool, SUBCHANNEL_SIZES};
+use crate::lte::estimator::Hint;
+use crate::lte::grid::Grid;
+use crate::lte::pool::{CONTROL_PRBS, control_prb};
+use crate::lte::pssch::{self, Grant, SubframeGuess};
+use crate::lte::scfdma::{DATA_SYMBOLS, PILOT_SYMBOLS};
+use crate::lte::{MAX_CODED_BITS_PER_PRB, sci, transport};
+
+/// numSubchannel of TS 36.331 has only these.
+const USUAL_COUNTS: [usize; 7] = [1, 3, 5, 8, 10, 15, 20];
+/// The score of a block that passes its CRC. Without that, it is the share that its DM-RS matches.
+const PASSED: f32 = 2.0;
+/// A lower share is no reason to think of a pool, or to rule one out.
+const PLAIN_SHARE: f32 = 0.35;
+/// Transmissions that may fail to start a pool. Each costs a search through all non-adjacent ones.
+const MAX_FALSE_STARTS: usize = 4;
+
+/// Where a pool lies in frequency.
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub(super) start_prb: usize,
+    pub(super) size: usize,
+    pub(super) count: usize,
+    pub(super) pscch_start_prb: Option<usize>,
+}
+
+impl Layout {
+    pub(super) fn usual(prbs: usize) -> Self {
+        let size = if prbs.is_multiple_of(10) { 10 } else { 5 };
+        Self {
+            start_prb: 0,
+            size,
+            count: prbs / size,
+            pscch_start_prb: None,
+        }
+    }
+
+    pub(super) fn pool(self) -> Pool {
+        Pool {
+            start_prb: self.start_prb,
+            subchannel_size: self.size,
+            subchannels: self.count,
+            pscch_start_prb: self.pscch_start_prb,
+            time_bitmap: vec![true; 20],
+            rules: Default::default(),
+        }
+    }
+
+    fn data(self) -> Range<usize> {
+        self.start_prb..self.start_prb + self.size * self.count
+    }
+
+    fn controls(self) -> Range<usize> {
+        self.pscch_start_prb
+            .map_or(0..0, |start| start..start + CONTROL_PRBS * self.count)
+    }
+
+    /// The same on a carrier of `prbs` that begins at PRB `first` of this one, if it fits.
+    pub(super) fn within(self, first: usize, prbs: usize) -> Option<Self> {
+        let moved = Self {
+            start_prb: self.start_prb.checked_sub(first)?,
+            pscch_start_prb: match self.pscch_start_prb {
+                Some(start) => Some(start.checked_sub(first)?),
+                None => None,
+            },
+            ..self
+        };
+        (moved.data().end.max(moved.controls().end) <= prbs).then_some(moved)
+    }
+
+    /// Lower for one that a network is likelier to have on a carrier of `prbs`.
+    pub(super) fn oddness(self, prbs: usize) -> (bool, usize, usize) {
+        let unused = prbs - self.data().len() - self.controls().len();
+        (!USUAL_COUNTS.contains(&self.count), unused, self.start_prb)
+    }
+
+    /// All within `prbs` that have a PSCCH at `prb`.
+    fn all_with(prb: usize, is_adjacent: bool, prbs: usize) -> Vec<Self> {
+        let mut all = Vec::new();
+        for size in SUBCHANNEL_SIZES {
+            for count in 1..=MAX_SUBCHANNELS.min(prbs / size) {
+                for (subchannel, start_prb) in
+                    (0..count).flat_map(|m| (0..=prbs - size * count).map(move |it| (m, it)))
+                {
+                    let layout = Self {
+                        start_prb,
+                        size,
+                        count,
+                        pscch_start_prb: prb
+                            .checked_sub(CONTROL_PRBS * subchannel)
+                            .filter(|_| !is_adjacent),
+                    };
+                    let (data, controls) = (layout.data(), layout.controls());
+                    let is_clear =
+                        controls.end <= data.start || (data.end..=prbs).contains(&controls.start);
+                    let fits = match is_adjacent {
+                        true => start_prb + size * subchannel == prb,
+                        false => !controls.is_empty() && is_clear && controls.end <= prbs,
+                    };
+                    all.extend(fits.then_some(layout));
+                }
+            }
+        }
+        all
+    }
+}
+
+pub(super) struct PoolFit {
+    /// All that fit.
+    pub(super) layouts: Vec<Layout>,
+    pub(super) blocks: usize,
+}
+
+struct Judge {
+    grid: Grid,
+    pssch: pssch::Receiver,
+    transport: transport::Decoder,
+    soft_bits: Vec<i8>,
+    pool: Pool,
+}
+
+impl Judge {
+    /// Keeps the layouts that explain a transmission best, and returns their score. If none does,
+    /// all stay.
+    fn sift(
+        &mut self,
+        probe: &Probe,
+        sighting: &Sighting,
+        layouts: &mut Vec<Layout>,
+    ) -> Option<f32> {
+        let (word, arrival) = (sighting.control.sci_word, sighting.control.estimate.arrival);
+        self.grid.tune(arrival);
+        for symbols in [&PILOT_SYMBOLS[..], &DATA_SYMBOLS] {
+            self.grid
+                .load(&probe.excerpts[sighting.excerpt].antennas, symbols);
+        }
+        let (mut guesses, mut blocks) = (HashMap::<_, SubframeGuess>::new(), HashMap::new());
+        let mut score = |layout: &Layout| {
+            let pool = &mut self.pool;
+            (pool.start_prb, pool.subchannel_size) = (layout.start_prb, layout.size);
+            (pool.subchannels, pool.pscch_start_prb) = (layout.count, layout.pscch_start_prb);
+            let subchannel = (0..layout.count).find(|&m| control_prb(pool, m) == sighting.prb)?;
+            let sci = sci::parse(word, layout.count);
+            let grant = Grant::new(pool, subchannel, &sci)?;
+            let guess = *guesses.entry(grant.prbs.clone()).or_insert_with(|| {
+                self.pssch
+                    .find_subframe(&self.grid, &grant, word, arrival, true, None)
+            });
+            let key = (grant.prbs.clone(), sci.mcs, sci.format, sci.retransmission);
+            let passed = guess.is_sure
+                && *blocks.entry(key).or_insert_with(|| {
+                    let (hint, soft_bits) = (Hint::near(arrival), &mut self.soft_bits);
+                    self.pssch
+                        .receive(&self.grid, &grant, word, guess.subframe, hint, soft_bits);
+                    grant
+                        .format
+                        .is_some_and(|it| self.transport.decode(&[(&it, soft_bits)]).is_some())
+                });
+            // Release 14 sends zeros after the last field.
+            let is_tidy = sci::emit(&sci, layout.count) == word;
+            Some(if passed {
+                PASSED
+            } else {
+                guess.share * if is_tidy { 1.0 } else { 0.7 }
+            })
+        };
+        let scores: Vec<_> = layouts.iter().map(|it| score(it).unwrap_or(0.0)).collect();
+        let best = scores
+            .iter()
+            .copied()
+            .reduce(f32::max)
+            .filter(|&best| best > PLAIN_SHARE)?;
+        let mut scores = scores.into_iter();
+        layouts.retain(|_| scores.next().is_some_and(|score| score > 0.85 * best));
+        Some(best)
+    }
+}
+
+pub(super) fn fit(probe: &mut Probe) -> Vec<PoolFit> {
+    let snr = |sighting: &Sighting| sighting.control.estimate.measurements(0).snr_db;
+    probe.sightings.sort_by(|a, b| snr(b).total_cmp(&snr(a)));
+    let (antennas, prbs) = (
+        probe.excerpts.first().map_or(1, |it| it.antennas.len()),
+        probe.carrier.prbs,
+    );
+    let mut judge = Judge {
+        grid: Grid::new(&probe.phy, antennas),
+        pssch: pssch::Receiver::new(&probe.phy, antennas),
+        transport: transport::Decoder::new(),
+        soft_bits: vec![0; prbs * MAX_CODED_BITS_PER_PRB],
+        pool: Layout::usual(prbs).pool(),
+    };
+    let (mut fits, mut false_starts) = (Vec::<PoolFit>::new(), 0);
+    for sighting in &probe.sightings {
+        let known = fits.iter_mut().find_map(|fit| {
+            let score = judge.sift(probe, sighting, &mut fit.layouts)?;
+            fit.blocks += usize::from(score == PASSED);
+            Some(())
+        });
+        if known.is_some() || false_starts >= MAX_FALSE_STARTS || fits.len() == MAX_POOLS {
+            continue;
+        }
+        let new = [true, false].into_iter().find_map(|is_adjacent| {
+            let mut layouts = Layout::all_with(sighting.prb, is_adjacent, prbs);
+            let blocks = usize::from(judge.sift(probe, sighting, &mut layouts)? == PASSED);
+            Some(PoolFit { layouts, blocks })
+        });
+        false_starts += usize::from(new.is_none());
+        fits.extend(new);
+    }
+    if let Some(sighting) = probe.sightings.first().filter(|_| fits.is_empty()) {
+        let layouts = Layout::all_with(sighting.prb, true, prbs);
+        fits.push(PoolFit { layouts, blocks: 0 });
+    }
+    fits
+}

@@ -1,0 +1,259 @@
+//! Where transmissions begin, with no knowledge but the numerology.
+//!
+//! Each opens with a symbol and its copy, which gives a rough time. The prefixes then give the
+//! exact one, and the offset from the FFT's bins.
+
+use std::f32::consts::TAU;
+use std::ops::Range;
+
+use crate::dsp::Complex32;
+use crate::dsp::fft::BandFft;
+use crate::dsp::planar::Planar;
+use crate::nr::ofdm::window_backoff;
+use crate::time::{FrameTiming, Numerology, SUBCARRIERS_PER_PRB, Slot};
+
+/// The copy and the longest PSCCH.
+pub(super) const SYMBOLS: usize = 4;
+const STEPS_PER_SYMBOL: usize = 16;
+/// From one excerpt: as many as it has slots at 120 kHz.
+const MAX_BURSTS: usize = 40;
+/// What is this far below its surroundings may be a trace of DC in silence, which repeats too.
+const FAINT: f32 = 1e-3;
+/// The narrowest PSCCH.
+pub(super) const LEAST_SUBCARRIERS: usize = 10 * SUBCARRIERS_PER_PRB;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Burst {
+    /// Where the first symbol's prefix ends.
+    pub(super) body: usize,
+    /// How far the subcarriers lie above the FFT's bins, within ±0.5.
+    pub(super) fraction: f64,
+    /// Near 1 for a strong signal of this numerology.
+    pub(super) score: f32,
+    /// Those that it may start on, as far as they space its symbols differently.
+    pub(super) start_symbols: &'static [usize],
+}
+
+/// From the end of the first symbol's prefix to that of each symbol's.
+pub(super) fn spacing<const N: usize>(timing: FrameTiming, start_symbol: usize) -> [usize; N] {
+    let body = |index| timing.body_start(Slot(0), start_symbol + index);
+    std::array::from_fn(|index| body(index) - body(0))
+}
+
+/// The sum of `later × conj(earlier)` over a range of the earlier, and the mean of their energies.
+pub(super) fn repetition(
+    samples: &[Complex32],
+    range: Range<usize>,
+    lag: usize,
+) -> (Complex32, f32) {
+    let later = samples.get(range.start + lag..).unwrap_or_default();
+    let (mut sum, mut energy) = (Complex32::ZERO, 0.0);
+    for (early, late) in samples.get(range).unwrap_or_default().iter().zip(later) {
+        sum += late * early.conj();
+        energy += 0.5 * (late.norm_sqr() + early.norm_sqr());
+    }
+    (sum, energy)
+}
+
+fn coherence((sum, energy): (Complex32, f32)) -> f32 {
+    sum.norm() / energy.max(f32::MIN_POSITIVE)
+}
+
+/// The same where the energy counts as at least `floor`.
+fn coherence_above(floor: f32, (sum, energy): (Complex32, f32)) -> f32 {
+    coherence((sum, energy + floor))
+}
+
+/// The likeliest first.
+pub(super) fn find(samples: &[Complex32], timing: FrameTiming) -> Vec<Burst> {
+    // Only at 15 kHz does a long prefix fall within a slot, before symbol 7.
+    let families: &[&[usize]] = match timing.numerology {
+        Numerology::Khz15 => &[&[0, 4, 5], &[6]],
+        _ => &[&[0]],
+    };
+    let mut bursts = Vec::new();
+    for &start_symbols in families {
+        let [_, lag] = spacing(timing, start_symbols[0]);
+        let step = lag / STEPS_PER_SYMBOL;
+        let steps = samples.len().saturating_sub(SYMBOLS * lag) / step;
+        let parts = (0..steps).map(|n| repetition(samples, n * step..(n + 1) * step, lag));
+        let parts: Vec<_> = parts.collect();
+        let add = |a: (Complex32, f32), b: &(Complex32, f32)| (a.0 + b.0, a.1 + b.1);
+        let floor = FAINT * parts.iter().fold(0.0, |most, part| part.1.max(most));
+        let windows = parts.windows(STEPS_PER_SYMBOL);
+        let scores: Vec<_> = windows
+            .map(|parts| coherence_above(floor, parts.iter().fold(Default::default(), add)))
+            .collect();
+        let threshold = (5.0 / (lag as f32).sqrt()).clamp(0.1, 0.4);
+        for (n, &score) in scores.iter().enumerate() {
+            let near = n.saturating_sub(STEPS_PER_SYMBOL)..scores.len().min(n + STEPS_PER_SYMBOL);
+            if score > threshold && scores[near].iter().all(|&other| other <= score) {
+                let rough = Burst {
+                    body: n * step + timing.short_prefix_len(),
+                    fraction: 0.0,
+                    score,
+                    start_symbols,
+                };
+                bursts.extend(refine(samples, timing, rough));
+            }
+        }
+    }
+    bursts.sort_by(|a, b| b.score.total_cmp(&a.score));
+    bursts.truncate(MAX_BURSTS);
+    bursts
+}
+
+fn refine(samples: &[Complex32], timing: FrameTiming, rough: Burst) -> Option<Burst> {
+    let (size, prefix) = (timing.fft_size, timing.short_prefix_len());
+    let offsets: [usize; SYMBOLS] = spacing(timing, rough.start_symbols[0]);
+    let (reach, first) = (size / 2, rough.body.checked_sub(size / 4 + prefix)?);
+    let samples = samples.get(first..first + reach + offsets[SYMBOLS - 1] + prefix + size)?;
+    let mut totals = vec![(Complex32::ZERO, 0.0)];
+    for (n, (early, late)) in samples.iter().zip(&samples[size..]).enumerate() {
+        let (sum, energy) = totals[n];
+        let power = 0.5 * (early.norm_sqr() + late.norm_sqr());
+        totals.push((sum + late * early.conj(), energy + power));
+    }
+    let at = |start: usize| {
+        offsets.iter().fold((Complex32::ZERO, 0.0), |all, offset| {
+            let (from, to) = (totals[start + offset], totals[start + offset + prefix]);
+            (all.0 + to.0 - from.0, all.1 + to.1 - from.1)
+        })
+    };
+    let score = |start| coherence_above(FAINT * totals[totals.len() - 1].1, at(start));
+    let start = (0..reach).max_by(|&a, &b| score(a).total_cmp(&score(b)))?;
+    Some(Burst {
+        body: first + start + prefix,
+        fraction: f64::from(at(start).0.arg() / TAU),
+        score: rough.score * coherence(at(start)).min(1.0),
+        ..rough
+    })
+}
+
+/// The first symbols of a burst, on every subcarrier that the samples hold.
+pub(super) struct Spectrum {
+    pub(super) timing: FrameTiming,
+    pub(super) offsets: [usize; SYMBOLS],
+    first_bin: f64,
+    pub(super) rows: [Vec<Complex32>; SYMBOLS],
+}
+
+impl Spectrum {
+    /// `fft` is from [`Self::fft`].
+    pub(super) fn new(
+        samples: &[Complex32],
+        timing: FrameTiming,
+        burst: &Burst,
+        start_symbol: usize,
+        fft: &mut BandFft,
+    ) -> Self {
+        let (size, offsets) = (timing.fft_size, spacing(timing, start_symbol));
+        let first_bin = burst.fraction - (size / 2) as f64;
+        fft.start_at(first_bin);
+        let mut bins = Planar::zeroed(size);
+        let rows = offsets.map(|offset| {
+            let first = burst.body + offset - window_backoff(timing);
+            match samples.get(first..first + size) {
+                Some(window) => fft.run(window, (1.0 / size as f32).into(), bins.get_mut(0..size)),
+                None => bins.get_mut(0..size).clear(),
+            }
+            bins.get(0..size).iter().collect()
+        });
+        Self {
+            timing,
+            offsets,
+            first_bin,
+            rows,
+        }
+    }
+
+    pub(super) fn fft(timing: FrameTiming) -> BandFft {
+        BandFft::new(timing.fft_size, window_backoff(timing))
+    }
+
+    fn spacing_hz(&self) -> f64 {
+        self.timing.numerology.spacing_hz().into()
+    }
+
+    /// Where a subcarrier lies in the samples.
+    pub(super) fn offset_hz(&self, index: usize) -> f64 {
+        (self.first_bin + index as f64) * self.spacing_hz()
+    }
+
+    /// The subcarrier nearest to that, if a PSCCH could start there.
+    pub(super) fn index_at(&self, offset_hz: f64) -> Option<usize> {
+        let index = (offset_hz / self.spacing_hz() - self.first_bin).round();
+        let last = (self.timing.fft_size - LEAST_SUBCARRIERS) as f64;
+        (0.0..=last).contains(&index).then_some(index as usize)
+    }
+
+    fn copy(&self, first: usize) -> (Complex32, f32) {
+        let [early, late] = [0, 1].map(|row| &self.rows[row][first..][..LEAST_SUBCARRIERS]);
+        repetition(&[early, late].concat(), 0..early.len(), early.len())
+    }
+
+    /// Whether the narrowest transmission could start at `first`.
+    pub(super) fn repeats_from(&self, first: usize) -> bool {
+        coherence(self.copy(first)) > 0.4
+    }
+
+    /// The error of the sender's oscillator against ours, but for multiples of the symbol rate.
+    pub(super) fn error_hz(&self, first: usize, tuned_hz: f64) -> f64 {
+        error_hz(self.timing, self.copy(first).0, self.offsets[1], tuned_hz)
+    }
+
+    /// The subcarriers at which the power steps up to that of a transmission, the strongest first.
+    pub(super) fn edges(&self) -> Vec<usize> {
+        const SIDE: usize = 24;
+        const MAX_EDGES: usize = 6;
+        let size = self.timing.fft_size;
+        // Element `SIDE + k` is that of subcarrier k.
+        let powers: Vec<f32> = (size - SIDE..2 * size)
+            .map(|k| {
+                self.rows[..3]
+                    .iter()
+                    .map(|row| row[k % size].norm_sqr())
+                    .sum()
+            })
+            .collect();
+        let sides = |k: usize| [k, k + SIDE].map(|k| powers[k..k + SIDE].iter().sum::<f32>());
+        let last = size - LEAST_SUBCARRIERS;
+        let ratios: Vec<_> = (0..=last)
+            .map(|k| sides(k)[1] / sides(k)[0].max(f32::MIN_POSITIVE))
+            .collect();
+        let mut edges = Vec::new();
+        for (k, &ratio) in ratios.iter().enumerate() {
+            let near = k.saturating_sub(SIDE)..=last.min(k + SIDE);
+            if ratio < 1.8 || ratios[near.clone()].iter().any(|&other| other > ratio) {
+                continue;
+            }
+            // The likeliest place of the step. Leakage is counted with the noise below it.
+            let above = sides(k)[1] / SIDE as f32;
+            let step = ratio.min(10.0);
+            let gain = |k: usize| powers[SIDE + k] / above * (step - 1.0) - step.ln();
+            let (mut best, mut sum) = ((f32::MIN, k), 0.0);
+            for k in near.rev() {
+                sum += gain(k);
+                if sum > best.0 {
+                    best = (sum, k);
+                }
+            }
+            if self.repeats_from(best.1) {
+                edges.push((self.copy(best.1).1, best.1));
+            }
+        }
+        edges.sort_by(|a, b| b.0.total_cmp(&a.0));
+        // What is 40 dB down may be the leakage of the rest, which repeats as well.
+        let floor = edges.first().map_or(0.0, |edge| 1e-4 * edge.0);
+        let strong = edges.into_iter().filter(|edge| edge.0 >= floor);
+        strong.map(|edge| edge.1).take(MAX_EDGES).collect()
+    }
+}
+
+/// As [`Spectrum::error_hz`], from how a copy turns in `lag` samples. Each symbol starts afresh at
+/// the sender's carrier (TS 38.211 5.4), so ours shows in it too.
+pub(super) fn error_hz(timing: FrameTiming, copy: Complex32, lag: usize, tuned_hz: f64) -> f64 {
+    let seconds = lag as f64 / timing.sample_rate_hz();
+    let turns = f64::from(copy.arg() / TAU) + tuned_hz * seconds;
+    (turns - turns.round()) / seconds
+}

@@ -1,0 +1,388 @@
+//! Once a frame is known: the slots of every excerpt, and all PSCCHs and S-SSBs in them.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::f32::consts::TAU;
+
+use super::blind::{BlindReader, ControlShape};
+use super::burst::{self, Burst};
+use super::footprint::Footprint;
+use super::frame::Frame;
+use super::lock::{self, Prober};
+use crate::config::nr::Pscch;
+use crate::dsp::Complex32;
+use crate::nr::coarse::Arrival;
+use crate::nr::ofdm::{ReceiveGrid, SlotView};
+use crate::nr::{pscch, sci, ssb};
+use crate::phy::SlotSamples;
+use crate::phy::survey::{Capture, Excerpt};
+use crate::time::{Known, Slot, SlotNumber};
+
+/// More of one shape would take time and tell little.
+const MAX_SIGHTINGS: usize = 600;
+/// Blind readings that may fail in the search for further pools.
+const MAX_READINGS: usize = 100;
+/// The bursts of an excerpt that are tried for its timing.
+const MAX_ANCHORS: usize = 6;
+
+/// Where a slot lies.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    excerpt: usize,
+    start: usize,
+    cfo_hz: f32,
+}
+
+/// A PSCCH that passed its CRC.
+pub(super) struct Sighting {
+    pub(super) slot: Slot,
+    /// Its first, from point A.
+    pub(super) prb: usize,
+    pub(super) message: u128,
+    pub(super) arrival: Arrival,
+    pub(super) footprint: Footprint,
+}
+
+/// The PSCCHs of one shape.
+pub(super) struct Family {
+    pub(super) shape: ControlShape,
+    pub(super) sightings: Vec<Sighting>,
+    format: pscch::Format,
+}
+
+/// The slots, numbered so that each has its true place within its frame.
+pub(super) struct Slots<'a> {
+    pub(super) frame: Frame,
+    pub(super) antennas: usize,
+    excerpts: Vec<Cow<'a, Excerpt>>,
+    pub(super) places: BTreeMap<Slot, Place>,
+}
+
+impl Slots<'_> {
+    pub(super) fn grid(&self) -> ReceiveGrid {
+        ReceiveGrid::new(
+            self.frame.widest_carrier(),
+            self.frame.timing,
+            self.antennas,
+        )
+    }
+
+    pub(super) fn samples(&self, slot: Slot) -> SlotSamples<'_> {
+        self.samples_at(slot, self.places[&slot])
+    }
+
+    fn samples_at(&self, slot: Slot, place: Place) -> SlotSamples<'_> {
+        SlotSamples {
+            antennas: &self.excerpts[place.excerpt].antennas,
+            start: place.start,
+            number: SlotNumber {
+                slot,
+                known: Known::SlotInFrame,
+            },
+            cfo_hz: place.cfo_hz,
+        }
+    }
+
+    /// The slot in which a sample lies, by those that are known.
+    fn predict(&self, excerpt: usize, sample: usize) -> Slot {
+        let Some((slot, place)) = self.places.first_key_value() else {
+            return Slot(0);
+        };
+        let at = |excerpt: usize, sample: usize| self.excerpts[excerpt].first + sample as i64;
+        let samples = at(excerpt, sample) - at(place.excerpt, place.start);
+        slot.after((samples as f64 / self.frame.timing.mean_slot_len()).floor() as i64)
+    }
+
+    /// Adds all whole slots of an excerpt, given one of them.
+    fn add(&mut self, known: Slot, place: Place) {
+        let (timing, held) = (self.frame.timing, &self.excerpts[place.excerpt].held);
+        let symbol = timing.short_symbol_len() as i64;
+        let reach = (held.end as f64 / timing.mean_slot_len()) as i64 + 1;
+        for slot in (-reach..=reach).map(|n| known.after(n)) {
+            let start = place.start as i64 + timing.slot_start(slot) - timing.slot_start(known);
+            // The last symbol is a guard.
+            let end = start + timing.slot_len(slot) as i64 - symbol;
+            if start >= held.start as i64 - symbol / 4 && end <= held.end as i64 + symbol / 16 {
+                let start = start as usize;
+                self.places.entry(slot).or_insert(Place { start, ..place });
+            }
+        }
+    }
+}
+
+pub(super) struct Census<'a> {
+    pub(super) slots: Slots<'a>,
+    pub(super) families: Vec<Family>,
+    /// Each with its lowest PRB.
+    pub(super) syncs: Vec<(i64, ssb::Reading)>,
+    /// For each excerpt.
+    bursts: Vec<Vec<Burst>>,
+    is_timed: Vec<bool>,
+    grid: ReceiveGrid,
+    receiver: pscch::Receiver,
+    prober: Prober,
+}
+
+impl<'a> Census<'a> {
+    pub(super) fn take(
+        capture: &'a Capture,
+        frame: Frame,
+        first: Option<ControlShape>,
+        reader: &mut BlindReader,
+    ) -> Self {
+        let retuner = lock::retuner(capture, frame.timing);
+        let slots = Slots {
+            frame,
+            antennas: capture.antennas,
+            excerpts: capture
+                .excerpts
+                .iter()
+                .map(|it| retuner.apply(it))
+                .collect(),
+            places: BTreeMap::new(),
+        };
+        let find = |excerpt: &Cow<Excerpt>| burst::find(&excerpt.antennas[0], frame.timing);
+        let mut census = Self {
+            families: Vec::new(),
+            syncs: Vec::new(),
+            bursts: slots.excerpts.iter().map(find).collect(),
+            is_timed: vec![false; slots.excerpts.len()],
+            grid: slots.grid(),
+            receiver: pscch::Receiver::new(capture.antennas),
+            prober: Prober::new(frame.timing, frame.tuned_hz),
+            slots,
+        };
+        census.find_syncs();
+        let (mut next, mut readings) = (first, MAX_READINGS);
+        while let Some(shape) = next {
+            census.add_family(shape);
+            next = census.find_stranger(reader, &mut readings);
+        }
+        census
+            .families
+            .retain(|family| !family.sightings.is_empty());
+        census
+    }
+
+    fn find_syncs(&mut self) {
+        let own = self.slots.frame;
+        for (excerpt, bursts) in self.slots.excerpts.iter().zip(&mut self.bursts) {
+            bursts.retain(|burst| {
+                let Some((frame, reading)) = self.prober.sync(excerpt, burst) else {
+                    return true;
+                };
+                let prb = (frame.point_a_hz - own.point_a_hz) / own.prb_hz();
+                if self.syncs.iter().all(|(_, old)| old.slot != reading.slot) {
+                    self.syncs.push((prb.round() as i64, reading));
+                }
+                false
+            });
+        }
+    }
+
+    fn add_family(&mut self, shape: ControlShape) {
+        let carrier = self.slots.frame.widest_carrier();
+        let channel = Pscch {
+            symbols: shape.symbols,
+            prbs: shape.prbs,
+            dmrs_scramble_id: shape.scramble_id,
+            reserved_bits: 0,
+        };
+        let first_prbs = (0..(carrier.prbs + 1).saturating_sub(shape.prbs)).collect();
+        let (start_symbol, timing) = (shape.start_symbol, self.slots.frame.timing);
+        self.families.push(Family {
+            shape,
+            sightings: Vec::new(),
+            format: pscch::Format::at(
+                first_prbs,
+                channel,
+                shape.payload_bits,
+                start_symbol,
+                timing,
+            ),
+        });
+        for excerpt in 0..self.bursts.len() {
+            if !self.is_timed[excerpt] {
+                self.is_timed[excerpt] = self.find_timing(excerpt).is_some();
+            }
+        }
+        // Slots that have just been timed may hold the earlier shapes too.
+        let slots: Vec<_> = self.slots.places.keys().copied().collect();
+        for family in &mut self.families {
+            family.sightings.clear();
+            // In strides, so that a busy channel is sampled from end to end.
+            for slot in (0..7).flat_map(|first| slots.iter().skip(first).step_by(7)) {
+                if family.sightings.len() < MAX_SIGHTINGS {
+                    let mut view = self.grid.open(self.slots.samples(*slot));
+                    let found = family.look(&mut self.receiver, &mut view, carrier.prbs);
+                    family.sightings.extend(found);
+                }
+            }
+        }
+    }
+
+    /// Times an excerpt by a PSCCH of the newest shape.
+    fn find_timing(&mut self, excerpt: usize) -> Option<()> {
+        let (frame, family) = (self.slots.frame, self.families.last()?);
+        let (timing, slots_per_frame) = (frame.timing, frame.timing.numerology.slots_per_frame());
+        let cfo_of = |burst: &Burst| {
+            let more = burst.fraction - frame.point_a_hz / frame.spacing_hz();
+            frame.cfo_hz() + ((more - more.round()) * frame.spacing_hz()) as f32
+        };
+        for (rank, burst) in self.bursts[excerpt].iter().take(MAX_ANCHORS).enumerate() {
+            let likely = self.slots.predict(excerpt, burst.body);
+            let tries = if rank < 2 || self.slots.places.is_empty() {
+                slots_per_frame
+            } else {
+                3
+            };
+            for step in (0..tries as i64).map(|n| (n + 1) / 2 * (1 - n % 2 * 2)) {
+                let slot = likely.after(step);
+                let before = timing.body_start(slot, family.shape.start_symbol);
+                let Some(start) = burst.body.checked_sub(before) else {
+                    break;
+                };
+                let place = Place {
+                    excerpt,
+                    start,
+                    cfo_hz: cfo_of(burst),
+                };
+                let mut view = self.grid.open(self.slots.samples_at(slot, place));
+                let found = family.look(&mut self.receiver, &mut view, frame.widest_carrier().prbs);
+                if let Some(sighting) = found.first() {
+                    let late = sighting.arrival.delay_samples(timing).round() as isize;
+                    let start = start.saturating_add_signed(late);
+                    self.slots.add(slot, Place { start, ..place });
+                    return Some(());
+                }
+            }
+        }
+        None
+    }
+
+    /// The shape of a PSCCH on PRBs that no known one accounts for.
+    fn find_stranger(
+        &mut self,
+        reader: &mut BlindReader,
+        readings: &mut usize,
+    ) -> Option<ControlShape> {
+        let (frame, start_symbol) = (self.slots.frame, self.families[0].shape.start_symbol);
+        for (index, excerpt) in self.slots.excerpts.iter().enumerate() {
+            for burst in &self.bursts[index] {
+                let slot = self.slots.predict(index, burst.body);
+                let is_on_time = |place: &Place| {
+                    let body = place.start + frame.timing.body_start(slot, start_symbol);
+                    place.excerpt == index
+                        && body.abs_diff(burst.body) < frame.timing.short_prefix_len()
+                };
+                if self.is_timed[index] && !self.slots.places.get(&slot).is_some_and(is_on_time) {
+                    continue;
+                }
+                let sightings = self.families.iter().flat_map(|family| &family.sightings);
+                let taken: Vec<_> = (sightings.filter(|sighting| sighting.slot == slot))
+                    .map(|it| it.prb..it.prb + it.footprint.likeliest_prbs())
+                    .collect();
+                let is_full = |family: &Family| family.sightings.len() >= MAX_SIGHTINGS;
+                if taken.is_empty() && self.families.iter().any(is_full) {
+                    continue;
+                }
+                let spectrum = self.prober.spectrum(excerpt, burst, start_symbol);
+                let prb_at = |edge| (spectrum.offset_hz(edge) - frame.point_a_hz) / frame.prb_hz();
+                let edges = spectrum
+                    .edges()
+                    .into_iter()
+                    .map(|edge| prb_at(edge).round() as usize);
+                let mut prbs: Vec<_> = edges.chain(taken.iter().map(|prbs| prbs.end)).collect();
+                prbs.retain(|prb| !taken.iter().any(|prbs| prbs.contains(prb)));
+                prbs.sort_unstable();
+                prbs.dedup();
+                for prb in prbs {
+                    let first = spectrum.index_at(frame.point_a_hz + prb as f64 * frame.prb_hz());
+                    let Some(first) = first.filter(|&first| spectrum.repeats_from(first)) else {
+                        continue;
+                    };
+                    *readings = readings.checked_sub(1)?;
+                    let Some(reading) = reader.read(&spectrum, first, frame.tuned_hz) else {
+                        continue;
+                    };
+                    let is_new = self.families.iter().all(|it| it.shape != reading.shape);
+                    if is_new && reading.prb == prb && reading.shape.start_symbol == start_symbol {
+                        return Some(reading.shape);
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    /// The frame with its frequencies measured over all slots that hold a PSCCH. The prefixes and
+    /// the copies weigh the senders alike, so their own errors cancel in point A.
+    pub(super) fn refined_frame(&self) -> Frame {
+        /// Every PSSCH has as many.
+        const SYMBOLS: usize = 6;
+        let (frame, timing) = (self.slots.frame, self.slots.frame.timing);
+        let Some(start_symbol) = self.families.first().map(|it| it.shape.start_symbol) else {
+            return frame;
+        };
+        let offsets: [usize; SYMBOLS] = burst::spacing(timing, start_symbol);
+        let (mut prefixes, mut copies) = (Complex32::ZERO, Complex32::ZERO);
+        let sightings = self.families.iter().flat_map(|family| &family.sightings);
+        let mut slots: Vec<_> = sightings.map(|sighting| sighting.slot).collect();
+        slots.dedup();
+        for slot in slots {
+            let samples = self.slots.samples(slot);
+            let (body, antenna) = (
+                samples.start + timing.body_start(slot, start_symbol),
+                &samples.antennas[0],
+            );
+            copies += burst::repetition(antenna, body..body + timing.fft_size, offsets[1]).0;
+            for end in offsets.map(|offset| body + offset) {
+                let prefix = end - timing.short_prefix_len()..end;
+                prefixes += burst::repetition(antenna, prefix, timing.fft_size).0;
+            }
+        }
+        let more = f64::from(prefixes.arg() / TAU) - frame.point_a_hz / frame.spacing_hz();
+        Frame {
+            point_a_hz: frame.point_a_hz + (more - more.round()) * frame.spacing_hz(),
+            error_hz: burst::error_hz(timing, copies, offsets[1], frame.tuned_hz),
+            ..frame
+        }
+    }
+}
+
+impl Family {
+    /// Tries every PRB of a slot.
+    fn look(
+        &self,
+        receiver: &mut pscch::Receiver,
+        view: &mut SlotView,
+        prbs: usize,
+    ) -> Vec<Sighting> {
+        let (slot, mut found, mut prb) = (view.samples().number.slot, Vec::new(), 0);
+        while prb + self.shape.prbs <= prbs {
+            let peak = receiver.screen(&self.format, view, slot, prb);
+            let decoded = peak
+                .is_plain()
+                .then(|| receiver.decode(&self.format, view, prb, peak));
+            found.extend(decoded.flatten());
+            prb += decoded.flatten().map_or(1, |_| self.shape.prbs);
+        }
+        let sighting = |&(control, arrival): &(pscch::Control, Arrival)| {
+            // Two equal SCIs have the same DM-RS, which then shows no border between them.
+            let is_twin = |other: &&pscch::Control| {
+                other.subchannel > control.subchannel && other.message == control.message
+            };
+            let twin = found.iter().map(|(other, _)| other).find(is_twin);
+            let room = control.subchannel..twin.map_or(prbs, |twin| twin.subchannel);
+            let identity = sci::pssch_identity(control.message);
+            Sighting {
+                slot,
+                prb: control.subchannel,
+                message: control.message,
+                arrival,
+                footprint: Footprint::measure(view, self.shape, room, identity, arrival),
+            }
+        };
+        found.iter().map(sighting).collect()
+    }
+}

@@ -1,0 +1,96 @@
+//! Where the subcarriers lie in the samples, and the carrier that explains it.
+
+use crate::config::Carrier;
+use crate::phy::survey::Capture;
+use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB};
+
+/// The finest raster of carriers (TS 38.101-1 5.4.2.1).
+const RASTER_HZ: f64 = 5e3;
+/// How far a measured frequency may be from the true one, as a share of the symbol rate.
+const TOLERANCE: f64 = 0.008;
+const LEAST_PRBS: usize = 11;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Frame {
+    pub(super) timing: FrameTiming,
+    pub(super) tuned_hz: f64,
+    /// Where point A lies in the samples.
+    pub(super) point_a_hz: f64,
+    /// The senders' oscillators against ours, but for multiples of the symbol rate.
+    pub(super) error_hz: f64,
+}
+
+impl Frame {
+    pub(super) fn spacing_hz(&self) -> f64 {
+        self.timing.numerology.spacing_hz().into()
+    }
+
+    pub(super) fn prb_hz(&self) -> f64 {
+        SUBCARRIERS_PER_PRB as f64 * self.spacing_hz()
+    }
+
+    pub(super) fn symbol_rate_hz(&self) -> f64 {
+        self.timing.sample_rate_hz() / self.timing.short_symbol_len() as f64
+    }
+
+    /// Where the centre of a carrier of `prbs` lies in the samples.
+    fn centre_hz(&self, prbs: usize) -> f64 {
+        self.point_a_hz + 0.5 * prbs as f64 * self.prb_hz()
+    }
+
+    fn carrier_at(&self, center_frequency_hz: f64, prbs: usize) -> Carrier {
+        Carrier {
+            center_frequency_hz: center_frequency_hz.round() as u64,
+            numerology: self.timing.numerology,
+            prefix: self.timing.prefix,
+            prbs,
+        }
+    }
+
+    /// One that reaches from point A to the top of the samples' band.
+    pub(super) fn widest_carrier(&self) -> Carrier {
+        let to_top = (0.5 * self.timing.sample_rate_hz() - self.point_a_hz) / self.prb_hz();
+        let most = Carrier::MAX_PRBS.min(self.timing.fft_size / SUBCARRIERS_PER_PRB);
+        let prbs = (to_top.round() as usize).min(most);
+        self.carrier_at(self.tuned_hz + self.centre_hz(prbs) - self.error_hz, prbs)
+    }
+
+    /// The offset that a receiver of [`Self::widest_carrier`] takes out.
+    pub(super) fn cfo_hz(&self) -> f32 {
+        self.centre_hz(self.widest_carrier().prbs) as f32
+    }
+
+    /// The likeliest carrier with at least `least_prbs`, and whether the samples are tuned to it.
+    ///
+    /// A waveform shows point A, but not where its carrier ends. Most recordings are tuned to the
+    /// centre, though. The symbols' phases tell whether this one is.
+    pub(super) fn carrier(&self, capture: &Capture, least_prbs: usize) -> (Carrier, bool) {
+        let (least_prbs, symbol_rate_hz) = (least_prbs.max(LEAST_PRBS), self.symbol_rate_hz());
+        let is_near = |hz: f64, step_hz: f64| {
+            (hz - step_hz * (hz / step_hz).round()).abs() < TOLERANCE * symbol_rate_hz
+        };
+        let mirrored = (-2.0 * self.point_a_hz / self.prb_hz()).round() as usize;
+        let is_legal = |prbs: &usize| (least_prbs..=Carrier::MAX_PRBS).contains(prbs);
+        let is_centred = |&prbs: &usize| {
+            let error_hz = self.centre_hz(prbs);
+            error_hz.abs() <= 1.05 * capture.max_cfo_hz
+                && is_near(error_hz - self.error_hz, symbol_rate_hz)
+        };
+        if is_legal(&mirrored) && is_centred(&mirrored) {
+            return (
+                self.carrier_at(self.tuned_hz, mirrored),
+                capture.knows_tuning,
+            );
+        }
+        // A receiver that is not told the tuning takes the middle of the samples for the centre.
+        let prbs = Some(mirrored).filter(|prbs| is_legal(prbs) && !capture.knows_tuning);
+        let prbs = prbs.unwrap_or(least_prbs);
+        let centre_hz = |error_hz: f64| self.tuned_hz + self.centre_hz(prbs) - error_hz;
+        let errors_hz = [0.0, -1.0, 1.0].map(|n| self.error_hz + n * symbol_rate_hz);
+        let on_raster = (errors_hz.into_iter())
+            .find(|&hz| hz.abs() < capture.max_cfo_hz && is_near(centre_hz(hz), RASTER_HZ));
+        let (error_hz, step_hz) = on_raster.map_or((self.error_hz, 10.0), |hz| (hz, RASTER_HZ));
+        let rounded_hz = step_hz * (centre_hz(error_hz) / step_hz).round();
+        (self.carrier_at(rounded_hz, prbs), false)
+    }
+}

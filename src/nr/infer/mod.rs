@@ -1,0 +1,51 @@
+//! Infers a configuration from samples alone.
+//!
+//! 1. `burst` and `lock`: repeated symbols give the numerology and the timing. `blind` reads one
+//!    PSCCH without its DM-RS, and `seed` solves that for the scrambling ID, the slot and point A.
+//! 2. `census`: the ordinary receiver tries every PRB of every slot. What it leaves is read blind,
+//!    for further pools. `footprint` measures each PSSCH by its DM-RS.
+//! 3. `geometry` fits sub-channels to those. `pool` has each `guess` at the other keys stand `trial`.
+//! 4. `conclude` chooses among what is left, and marks how sure it is.
+
+mod blind;
+mod burst;
+mod census;
+mod conclude;
+mod feedback;
+mod footprint;
+mod frame;
+mod geometry;
+mod guess;
+mod lock;
+mod pool;
+mod ptrs;
+mod seed;
+mod trial;
+
+use self::blind::BlindReader;
+use self::census::Census;
+use self::pool::PoolFit;
+use crate::phy::survey::{Capture, Excerpt, Inference};
+
+/// Pools that differ in nothing but their place.
+const MAX_POOLS_OF_A_SHAPE: usize = 4;
+
+/// `None` if no PSCCH and no S-SSB is found in `leads`, which are some of the capture's excerpts.
+pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
+    let mut reader = BlindReader::new();
+    let (frame, first) = lock::find(capture, leads, &mut reader)?;
+    let census = Census::take(capture, frame, first.map(|it| it.shape), &mut reader);
+    let (carrier, mut fits) = (frame.widest_carrier(), Vec::new());
+    for family in &census.families {
+        let pool = guess::blank_config(carrier, family.shape)
+            .pools
+            .swap_remove(0);
+        let mut rest: Vec<_> = family.sightings.iter().collect();
+        let pools = std::iter::from_fn(|| {
+            geometry::fit(family.shape, pool.clone(), carrier.prbs, &mut rest)
+        });
+        let pools = pools.take(MAX_POOLS_OF_A_SHAPE);
+        fits.extend(pools.filter_map(|members| PoolFit::new(&census.slots, family.shape, members)));
+    }
+    conclude::conclude(capture, &census, &conclude::reconcile(&census.slots, fits))
+}

@@ -1,0 +1,138 @@
+//! What a blind scan gives a physical layer, and what it gets back.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+use std::ops::Range;
+
+use crate::config::Config;
+use crate::dsp::resample::Resampler;
+use crate::dsp::{Complex32, mixer};
+
+/// A few milliseconds of a stream, free of DC and NaN, between zeros.
+#[derive(Clone)]
+pub(crate) struct Excerpt {
+    /// The stream's index of each buffer's first element.
+    pub(crate) first: i64,
+    /// The part of the buffers that is not padding.
+    pub(crate) held: Range<usize>,
+    pub(crate) antennas: Vec<Vec<Complex32>>,
+}
+
+/// The parts of a stream that are worth a look.
+pub(crate) struct Capture {
+    pub(crate) sample_rate_hz: f64,
+    pub(crate) tuned_hz: f64,
+    /// If not, `tuned_hz` is only a likely value.
+    pub(crate) knows_tuning: bool,
+    /// How far from its nominal frequency a receiver will look for the carrier.
+    pub(crate) max_cfo_hz: f64,
+    pub(crate) antennas: usize,
+    /// The strongest first.
+    pub(crate) excerpts: Vec<Excerpt>,
+}
+
+/// Moves the excerpts of a capture to another centre and rate.
+pub(crate) struct Retuner {
+    turns_per_sample: f64,
+    ratio: f64,
+    resampler: Option<Resampler>,
+}
+
+impl Retuner {
+    pub(crate) fn new(capture: &Capture, centre_hz: f64, rate_hz: f64, bandwidth_hz: f64) -> Self {
+        let from_hz = capture.sample_rate_hz;
+        Self {
+            turns_per_sample: (capture.tuned_hz - centre_hz) / from_hz,
+            ratio: rate_hz / from_hz,
+            resampler: (rate_hz != from_hz).then(|| Resampler::new(from_hz, rate_hz, bandwidth_hz)),
+        }
+    }
+
+    pub(crate) fn apply<'a>(&self, excerpt: &'a Excerpt) -> Cow<'a, Excerpt> {
+        let mut moved = Cow::Borrowed(excerpt);
+        if self.turns_per_sample != 0.0 {
+            for samples in &mut moved.to_mut().antennas {
+                mixer::shift(samples, excerpt.first, self.turns_per_sample);
+            }
+        }
+        let Some(resampler) = &self.resampler else {
+            return moved;
+        };
+        let scaled = |count: usize| (count as f64 * self.ratio).round() as usize;
+        let first = (excerpt.first as f64 * self.ratio).round() as i64;
+        let resample = |samples: &Vec<Complex32>| {
+            let mut out = vec![Complex32::ZERO; scaled(samples.len())];
+            resampler.process(samples, excerpt.first, &mut out, first);
+            out
+        };
+        Cow::Owned(Excerpt {
+            first,
+            held: scaled(excerpt.held.start)..scaled(excerpt.held.end),
+            antennas: moved.antennas.iter().map(resample).collect(),
+        })
+    }
+}
+
+/// How far the samples settle a key's value.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Certainty {
+    Confirmed,
+    /// With a description of all that fit, which may be empty.
+    Several(String),
+    Unobservable,
+}
+
+impl Certainty {
+    /// That of a key with `legal` values, of which these fit. They may repeat.
+    pub(crate) fn among<T: Ord + fmt::Debug>(
+        fitting: impl IntoIterator<Item = T>,
+        legal: usize,
+    ) -> Self {
+        const SHOWN: usize = 6;
+        let mut fitting = Vec::from_iter(fitting);
+        fitting.sort_unstable();
+        fitting.dedup();
+        let shown = fitting.iter().take(SHOWN).map(|value| format!("{value:?}"));
+        let shown = shown.collect::<Vec<_>>().join(", ");
+        match fitting.len() {
+            1 => Self::Confirmed,
+            count if count == 0 || count >= legal => Self::Unobservable,
+            ..=SHOWN => Self::Several(shown),
+            count => Self::Several(format!("{shown} and {} more", count - SHOWN)),
+        }
+    }
+}
+
+impl Display for Certainty {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Confirmed => write!(out, "confirmed"),
+            Self::Several(all) if all.is_empty() => write!(out, "one of several that fit"),
+            Self::Several(all) => write!(out, "one of several that fit: {all}"),
+            Self::Unobservable => write!(out, "not observable"),
+        }
+    }
+}
+
+/// By key, as in `pool[0].pscch.prbs`. One that is left out is not observable.
+pub(crate) type Marks = BTreeMap<String, Certainty>;
+
+/// A configuration that fits a capture.
+pub(crate) struct Inference {
+    pub(crate) config: Config,
+    pub(crate) marks: Marks,
+    /// How many synchronisation blocks, control channels and transport blocks passed their CRC.
+    pub(crate) syncs: usize,
+    pub(crate) controls: usize,
+    pub(crate) blocks: usize,
+}
+
+#[test]
+fn a_mark_says_how_many_values_fit() {
+    let mark = |fitting: &[u8], legal| Certainty::among(fitting, legal).to_string();
+    assert_eq!(mark(&[3, 3], 4), "confirmed");
+    assert_eq!(mark(&[3, 0, 3], 4), "one of several that fit: 0, 3");
+    assert_eq!(mark(&[0, 3, 6, 9], 4), "not observable");
+    assert!(mark(&[1, 2, 3, 4, 5, 6, 7, 8], 27).ends_with("5, 6 and 2 more"));
+}

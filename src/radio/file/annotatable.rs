@@ -1,0 +1,95 @@
+//! Where a recording's annotations go, and how its samples and frequencies are counted there.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use super::RecordingError;
+use super::gaps::Gap;
+use crate::config::Carrier;
+use crate::formats::iq::SampleFormat;
+use crate::formats::sigmf::{self, DATA_EXTENSION, META_EXTENSION, has_extension};
+use crate::radio::Stream;
+
+pub(crate) struct Annotatable {
+    pub(crate) meta_path: PathBuf,
+    /// The metadata for raw samples, which have none yet.
+    pub(crate) new_text: Option<String>,
+    stream: Stream,
+    states_frequency: bool,
+    /// In time order.
+    gaps: Vec<Gap>,
+}
+
+impl Annotatable {
+    pub(super) fn refusal(path: &Path) -> RecordingError {
+        let help = "annotate a SigMF pair or a file of raw samples; `tar xf` unpacks an archive";
+        RecordingError::new(path, "a pipe or an archive cannot be annotated", help)
+    }
+
+    pub(super) fn described(
+        meta_path: &Path,
+        stream: Stream,
+        states_frequency: bool,
+        gaps: Vec<Gap>,
+    ) -> Result<Self, RecordingError> {
+        has_extension(meta_path, META_EXTENSION)
+            .then(|| Self {
+                meta_path: meta_path.to_owned(),
+                new_text: None,
+                stream,
+                states_frequency,
+                gaps,
+            })
+            .ok_or_else(|| Self::refusal(meta_path))
+    }
+
+    pub(super) fn raw(
+        data_path: &Path,
+        stream: Stream,
+        format: SampleFormat,
+    ) -> Result<Self, RecordingError> {
+        let meta_path = data_path.with_extension(META_EXTENSION);
+        if meta_path.exists() {
+            let problem = format!("{} describes other samples", meta_path.display());
+            return Err(RecordingError::new(
+                data_path,
+                problem,
+                "rename one of the two",
+            ));
+        }
+        let mut global = sigmf::global(format, stream.sample_rate_hz, stream.antennas);
+        if !has_extension(data_path, DATA_EXTENSION) {
+            global["core:dataset"] =
+                json!(data_path.file_name().unwrap_or_default().to_string_lossy());
+        }
+        let metadata =
+            json!({"global": global, "captures": [sigmf::capture(0, stream.frequency_hz)]});
+        Ok(Self {
+            meta_path,
+            new_text: Some(metadata.to_string()),
+            stream,
+            states_frequency: stream.frequency_hz.is_some(),
+            gaps: Vec::new(),
+        })
+    }
+
+    /// The place in the file of a sample of the stream, in which lost ones count too.
+    pub(crate) fn stored_index(&self, mut sample: u64) -> u64 {
+        for gap in &self.gaps {
+            sample -= sample.saturating_sub(gap.before_sample).min(gap.samples);
+        }
+        sample
+    }
+
+    /// Where the samples are tuned if the metadata does not say, and otherwise 0.
+    pub(crate) fn unstated_tuning_hz(&self, carrier: Carrier) -> f64 {
+        match self.states_frequency {
+            true => 0.0,
+            false => self
+                .stream
+                .frequency_hz
+                .unwrap_or(carrier.center_frequency_hz as f64),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Reads the packets in NR blocks, whoever they are for, and takes no part in any link.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::context::Context;
+use super::listener::Listener;
+use super::mac_pdu::{Element, Reader};
+use super::rlc::status::Status;
+use super::sdap::Unwrapper;
+use super::{LISTENER_TICK, bearers};
+use crate::config::layer2::{Bearer, DATA_LCIDS, Layer2Config};
+use crate::event::Sci2;
+use crate::stack::{Cast, Destination, Layer2Id, Packet};
+
+const MAX_CHANNELS: usize = 1024;
+/// One channel's share of what is held for reassembly.
+const MAX_HELD_BYTES: usize = 256 << 10;
+
+pub(crate) struct Bystander {
+    config: Layer2Config,
+    cx: Context,
+    /// By source, destination and LCID.
+    channels: BTreeMap<(Layer2Id, Destination, u8), Listener>,
+    ticked: Duration,
+}
+
+impl Bystander {
+    /// Unicast headers are read as `config` has its own bearers write them.
+    pub(crate) fn new(config: &Layer2Config) -> Self {
+        Self {
+            config: config.clone(),
+            cx: Context::default(),
+            channels: BTreeMap::new(),
+            ticked: Duration::ZERO,
+        }
+    }
+
+    /// Takes a block whose CRC was good. Returns its source, if it is a MAC PDU from end to end.
+    pub(crate) fn receive(&mut self, now: Duration, sci: &Sci2, block: &[u8]) -> Option<Layer2Id> {
+        self.cx.advance(now);
+        if self.cx.now >= self.ticked + LISTENER_TICK {
+            self.ticked = self.cx.now;
+            self.channels
+                .values_mut()
+                .for_each(|it| it.tick(&mut self.cx));
+        }
+        let pdu = Reader::new(sci, block)?;
+        let (source, destination) = (pdu.source, pdu.destination);
+        let elements: Vec<_> = pdu.collect();
+        if elements.contains(&Element::Unreadable) {
+            return None;
+        }
+        for element in elements {
+            match element {
+                Element::Sdu { lcid, bytes } if DATA_LCIDS.contains(&lcid) => {
+                    self.listen(source, destination, lcid, bytes);
+                }
+                _ => {}
+            }
+        }
+        Some(source)
+    }
+
+    pub(crate) fn poll_packet(&mut self) -> Option<Packet> {
+        self.cx.take_packet()
+    }
+
+    fn listen(&mut self, source: Layer2Id, destination: Destination, lcid: u8, pdu: &[u8]) {
+        let key = (source, destination, lcid);
+        let bearer = bearers(&self.config, destination.cast)
+            .iter()
+            .find(|it| it.lcid == lcid);
+        let unicast = match (destination.cast, bearer) {
+            (Cast::Unicast, None) => return,
+            (Cast::Unicast, Some(it)) if it.acknowledged.is_some() && Status::is_control(pdu) => {
+                return;
+            }
+            (cast, bearer) => bearer.filter(|_| cast == Cast::Unicast),
+        };
+        if self.channels.len() >= MAX_CHANNELS
+            && !self.channels.contains_key(&key)
+            && let Some((&oldest, _)) = self.channels.iter().min_by_key(|(_, it)| it.last_used)
+        {
+            self.channels.remove(&oldest);
+        }
+        let channel = self.channels.entry(key).or_insert_with(|| match unicast {
+            Some(bearer) => Listener::of_unicast(bearer),
+            None => Listener::new(Bearer::RECEIVE_TIMER),
+        });
+        let up = Unwrapper {
+            source,
+            destination,
+            flows: unicast.filter(|it| it.sdap_header).map(|it| &it.pqis[..]),
+        };
+        channel.receive(pdu, up, &mut self.cx);
+        if channel.held_bytes() > MAX_HELD_BYTES {
+            self.channels.remove(&key);
+        }
+    }
+}

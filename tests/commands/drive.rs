@@ -1,0 +1,287 @@
+//! Drives on the simulated air: their logs, their IQ, and the report on them.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::bench::{Bench, of_type};
+use crate::lab::{Air, Process, Radio, SMALL_CONFIG};
+
+/// Each packet is one burst at MCS 11 on all 24 PRBs, in a slot that is drawn at random.
+fn config() -> String {
+    let lines = SMALL_CONFIG
+        .lines()
+        .filter(|line| !line.starts_with("sync"));
+    let pool = Vec::from_iter(lines.take_while(|&line| line != "[pool.psfch]")).join("\n");
+    format!(
+        "{pool}\nmode2 = {{ sensing = false }}\n[harq]\nunacknowledged_transmissions = 1\n\
+         [link]\nmin_mcs = 11\nmax_mcs = 11\nmin_subchannels = 2\ntake_turns = false\n"
+    )
+}
+
+fn files(bench: &Bench, folder: &str, extension: &str) -> Vec<String> {
+    let names = fs::read_dir(bench.path(folder)).into_iter().flatten();
+    let names = names.map(|entry| format!("{folder}/{}", entry.unwrap().file_name().display()));
+    let mut names: Vec<_> = names.filter(|name| name.ends_with(extension)).collect();
+    names.sort();
+    names
+}
+
+fn lines(bench: &Bench, name: &str) -> Vec<Value> {
+    let text = fs::read_to_string(bench.path(name)).unwrap();
+    text.lines()
+        .filter_map(|line| serde_json::from_str(line).ok())
+        .collect()
+}
+
+fn runs_for(radio: &Radio, seconds: f64) {
+    let is_over = || (radio.counter("samples") as f64 > seconds * 7.68e6).then_some(());
+    radio.process.until("ran long enough", is_over);
+}
+
+/// What the air's record says of the packets in one bin of distance.
+#[derive(Debug, Default)]
+struct Truth {
+    sent: u64,
+    half_duplex: u64,
+    /// Of the others: those well below the SNR that MCS 11 needs, and those too near it to say.
+    weak: u64,
+    marginal: u64,
+}
+
+fn truth(bursts: &[Value], bin_m: f64) -> BTreeMap<u64, Truth> {
+    // MCS 11 needs 4.1 dB, and there are -174 dBm/Hz with a noise figure of 9 dB on 4.32 MHz.
+    let least_dbm = 4.1 - 174.0 + 9.0 + 10.0 * 4.32e6_f64.log10();
+    let (number, mut bins) = (
+        |it: &Value| it.as_f64().unwrap(),
+        BTreeMap::<u64, Truth>::new(),
+    );
+    for burst in bursts.iter().filter(|it| it["links"][0].is_object()) {
+        let link = &burst["links"][0];
+        let bin = bins
+            .entry((number(&link["distance_m"]) / bin_m) as u64)
+            .or_default();
+        let is_meanwhile = |other: &Value| {
+            other["from"] == link["to"]
+                && (number(&other["seconds"]) - number(&burst["seconds"])).abs() < 5e-4
+        };
+        bin.sent += 1;
+        match number(&link["received_dbm"]) - least_dbm {
+            _ if bursts.iter().any(is_meanwhile) => bin.half_duplex += 1,
+            ..-1.0 => bin.weak += 1,
+            ..1.0 => bin.marginal += 1,
+            _ => {}
+        }
+    }
+    bins
+}
+
+#[test]
+fn the_report_on_two_vehicles_agrees_with_the_record_of_the_air() {
+    let bench = Bench::new();
+    bench.write("drive.toml", config());
+    let node = |name, to| {
+        format!(
+            "[[node]]\nname = '{name}'\nroute = [[0, 48, 11], [6, {to}, 11]]\ngpsd = '127.0.0.1:0'\n"
+        )
+    };
+    bench.write("links.toml", node("a1", 48.003) + &node("b2", 47.9975));
+    let mut air = Air::start(
+        &bench,
+        "--links links.toml --record air.jsonl --path-loss-exponent 3.1",
+    );
+    let mut radios = ["a1", "b2"].map(|name| {
+        let gpsd = air.process.logs(&format!("the gpsd of {name} is at "));
+        let flags = format!(
+            "-c drive.toml {} --set name={name} --set gnss=true --gpsd {gpsd} --test-traffic --test-rate 100 --log {name}",
+            air.radio()
+        );
+        Radio::start(&bench, name, &flags)
+    });
+    runs_for(&radios[1], 6.0);
+    radios
+        .iter_mut()
+        .for_each(|it| it.process.ends_cleanly_on(Signal::INT));
+    air.process.ends_cleanly_on(Signal::INT);
+
+    let ran = bench.pc5("report a1 b2 --json --bin-m 100 -o r.html -o r.csv -o r.geojson");
+    let (report, truth) = (&ran.events()[0], truth(&lines(&bench, "air.jsonl"), 100.0));
+    let count = |it: &Value| it.as_u64().unwrap_or(0);
+    // The first and the last bin lack the packets from before and after the other's log.
+    for bin in 1..5 {
+        let mut bins = report["by_distance"].as_array().unwrap().iter();
+        let (ours, truth) = (
+            bins.find(|it| it["from_m"] == 100 * bin).unwrap(),
+            &truth[&bin],
+        );
+        println!("{ours} {truth:?}");
+        let [own, weak] = ["own_transmission", "too_weak"].map(|it| count(&ours["causes"][it]));
+        // A packet counts where it was made, and its burst a few milliseconds farther on.
+        assert!(count(&ours["sent"]).abs_diff(truth.sent) <= 4);
+        assert!(own.abs_diff(truth.half_duplex) <= 2);
+        assert!((truth.weak.saturating_sub(4)..=truth.weak + truth.marginal + 4).contains(&weak));
+        assert_eq!(count(&ours["received"]) + own + weak, count(&ours["sent"]));
+    }
+    assert!(truth[&1].weak == 0 && truth[&4].weak > 150);
+    assert!(truth.values().map(|it| it.half_duplex).sum::<u64>() > 20);
+
+    let csv = fs::read_to_string(bench.path("r.csv")).unwrap();
+    let packets = csv.lines().filter(|row| row.contains(",test_packet,"));
+    assert_eq!(packets.count() as u64, count(&report["all"]["sent"]));
+    let route = &lines(&bench, "r.geojson")[0]["features"];
+    assert_eq!(route[0]["geometry"]["coordinates"][0][0], 11.0);
+    // One log alone has only the gaps in the numbers.
+    let alone = &bench.pc5("report a1 --json --bin-m 100").events()[0]["by_distance"][1];
+    assert!(
+        (2 * count(&alone["sent"])).abs_diff(truth[&1].sent) <= 8,
+        "{alone}"
+    );
+}
+
+#[test]
+fn every_file_opens_after_a_kill_and_holds_all_but_the_last_second() {
+    let bench = Bench::new();
+    bench.write("drive.toml", config());
+    let air = Air::start(&bench, "");
+    let flags = format!(
+        "-c drive.toml {} --set gnss=true --test-traffic --test-rate 50",
+        air.radio()
+    );
+    let _other = Process::start(&bench, "other", &format!("run {flags} --l2-id b2"));
+    let keeping = "--log log --record log/iq.sigmf-meta --pcap log/a.pcapng --rotate-size 20M --snapshot-seconds 0.2";
+    let radio = Radio::start(&bench, "a1", &format!("{flags} {keeping}"));
+    runs_for(&radio, 1.0);
+    assert_eq!(radio.request("POST", "/api/snapshot", "").0, 202);
+    radio.process.logs("saved the last seconds as");
+    runs_for(&radio, 2.0);
+    let printed = radio.process.events().len();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    drop(radio);
+
+    let log = lines(&bench, &files(&bench, "log", ".jsonl")[0]);
+    assert!(log.len() > printed && log[0]["version"] == 1 && log[1]["utc"].is_string());
+    assert_eq!(of_type(&log, "snapshot")[0]["reason"], "api");
+    let recordings = files(&bench, "log", ".sigmf-meta");
+    assert!(recordings.len() >= 4, "{recordings:?}");
+    for name in &recordings {
+        let events = bench
+            .pc5(&format!("decode {name} -c drive.toml --json"))
+            .events();
+        let is_whole = name.contains("-api") || name.contains("iq-0002");
+        assert!(!is_whole || of_type(&events, "pssch").len() >= 5, "{name}");
+    }
+    let report = &bench.pc5("report log --json -o r.html").events()[0];
+    assert!(report["all"]["received"].as_u64() > Some(50));
+    let (capture, mut at) = (fs::read(bench.path("log/a.pcapng")).unwrap(), 0);
+    while at < capture.len() {
+        at += u32::from_le_bytes(capture[at + 4..at + 8].try_into().unwrap()) as usize;
+    }
+    assert!(at == capture.len() && at > 20_000);
+}
+
+#[test]
+fn iq_stops_before_the_disk_is_full_and_the_radio_and_its_rotating_log_go_on() {
+    let bench = Bench::new();
+    bench.write("drive.toml", config());
+    let air = Air::start(&bench, "");
+    let disk = rustix::fs::statvfs(bench.path("")).unwrap();
+    let free = disk.f_bavail * disk.f_frsize;
+    let flags = format!(
+        "-c drive.toml {} --set gnss=true --test-traffic --log log",
+        air.radio()
+    );
+    let keeping = format!("--record iq --rotate-size 5k --keep-free {}", free / 4 * 5);
+    let mut radio = Radio::start(&bench, "a1", &format!("{flags} {keeping}"));
+    radio
+        .process
+        .logs("the recording has stopped, and the radio runs on");
+    runs_for(&radio, 1.0);
+    radio.process.ends_cleanly_on(Signal::TERM);
+    let parts = files(&bench, "log", ".jsonl");
+    let logged: Vec<_> = parts
+        .iter()
+        .flat_map(|it| lines(&bench, it).split_off(1))
+        .collect();
+    assert!(parts.len() >= 3 && logged == radio.process.events());
+    bench
+        .pc5(&format!("run {flags} --keep-free {}", 3 * free))
+        .says(2, &["lower --keep-free"]);
+}
+
+#[test]
+fn a_report_keeps_text_as_text_and_names_what_it_cannot_read() {
+    let bench = Bench::new();
+    let utc = "2026-03-01T12:00:00Z";
+    let events = [
+        json!({"type": "pssch", "utc": utc, "pool": 0, "subchannel": 0, "subchannels": 1, "crc_ok": true, "source": "0001e1"}),
+        json!({"type": "fault", "utc": utc, "source": "01", "fault": "<b>", "clause": "<i>", "detail": "<script>"}),
+    ];
+    let text = format!(
+        "\u{feff}{}\r\n\r\n{}\r\n{{\"type\":\"ps",
+        events[0], events[1]
+    );
+    bench.write("=1+<svg>,a.jsonl", text);
+    bench
+        .pc5("report =1+<svg>,a.jsonl -o r.html -o r.csv")
+        .says(0, &["ends within a line"]);
+    let [page, csv] = ["r.html", "r.csv"].map(|it| fs::read_to_string(bench.path(it)).unwrap());
+    assert!(
+        page.contains("=1+&lt;svg>") && page.contains("&lt;script>") && !page.contains("<script")
+    );
+    assert!(csv.contains(",0x0001e1,\"'=1+<svg>,a\","), "{csv}");
+
+    bench.write("new.jsonl", "{\"type\":\"header\",\"version\":2}\n");
+    bench.write("prose.jsonl", "Dear\nreader\n");
+    for (line, phrase) in [
+        ("new.jsonl -o r.html", "use a newer pc5"),
+        ("prose.jsonl -o r.html", "is no event log"),
+        ("nowhere -o r.html", "does not exist"),
+        ("new.jsonl -o r.pdf", ".html, .csv or .geojson"),
+    ] {
+        bench.pc5(&format!("report {line}")).says(2, &[phrase]);
+    }
+    assert_eq!(fs::read_to_string(bench.path("r.html")).unwrap(), page);
+}
+
+#[test]
+fn annotations_box_each_transmission_and_replace_only_their_own_kind() {
+    let bench = Bench::new();
+    let script = crate::bench::EXAMPLE_SCRIPT;
+    bench
+        .pc5(&format!("generate -c n47-20mhz --script {script} -o air"))
+        .says(0, &[]);
+    let read = || {
+        serde_json::from_slice::<Value>(&fs::read(bench.path("air.sigmf-meta")).unwrap()).unwrap()
+    };
+    let (mut metadata, note) = (
+        read(),
+        json!({"core:sample_start": 20000, "core:comment": "mine"}),
+    );
+    (metadata["annotations"], metadata["global"]["x:y"]) = (json!([note]), 5.into());
+    bench.write("air.sigmf-meta", metadata.to_string());
+    (0..2).for_each(|_| _ = bench.pc5("decode air -c n47-20mhz --annotate").says(0, &[]));
+    let annotated = read();
+    let boxes = annotated["annotations"].as_array().unwrap();
+    assert_eq!(
+        (boxes.len(), &boxes[2], &annotated["global"]),
+        (7, &note, &metadata["global"])
+    );
+    // The second block: slot 3 of the recording, 13 symbols, PRBs 10 to 29 of 51.
+    let keys = [
+        "sample_start",
+        "sample_count",
+        "freq_lower_edge",
+        "freq_upper_edge",
+    ];
+    let values = keys.map(|key| boxes[3][format!("core:{key}")].as_f64().unwrap());
+    let expected = [46080.0, 14263.0, 5_909_415e3, 5_916_615e3];
+    assert!(
+        values
+            .iter()
+            .zip(expected)
+            .all(|(a, b)| (a - b).abs() < 10.0),
+        "{values:?}"
+    );
+}

@@ -1,0 +1,185 @@
+#!/usr/bin/env python3
+"""Drive three simulated cars, and use the live page and the report in headless Chromium.
+
+    check_pages.py PC5 [--screenshots FOLDER]
+
+Wireshark then reads one car's packet capture. It needs chromium, chromedriver and tshark on the
+path, and the selenium package.
+"""
+
+import argparse
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from selenium.webdriver.chrome.options import Options
+from selenium.webdriver.chrome.service import Service
+from selenium.webdriver.chrome.webdriver import WebDriver
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
+
+from processes import TIME_OUT_S, start
+
+EXAMPLE_SCRIPT = Path(__file__).resolve().parent.parent / "firmware-config/example.jsonl"
+MARKUP = "<img src=x onerror=alert(1)>"
+LAPTOP, PHONE = (1366, 800), (390, 844)
+ROUTES = {
+    "a1": "[[0, 48, 11], [4, 48.0006, 11.0005], [7, 48.0008, 11.0016], [30, 48.006, 11.004]]",
+    "b2": "[[0, 48.0002, 11], [30, 48.003, 10.993]]",
+    "c3": "[[0, 48, 11.0003], [30, 47.991, 11.002]]",
+}
+
+
+class Browser:
+    def __init__(self, stack: ExitStack, screenshots: Path | None) -> None:
+        options = Options()
+        options.binary_location = shutil.which("chromium") or "chromium"
+        flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+        for flag in [*flags.split(), "disable-component-update", "disable-sync"]:
+            options.add_argument(f"--{flag}")
+        if os.geteuid() == 0:
+            options.add_argument("--no-sandbox")
+        options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+        self.driver = WebDriver(options, Service(shutil.which("chromedriver")))
+        stack.callback(self.driver.quit)
+        self.screenshots = screenshots
+
+    def evaluate(self, expression: str) -> object:
+        return self.driver.execute_script(f"return {expression}")
+
+    def wait(self, expression: str) -> None:
+        wait = WebDriverWait(self.driver, 2 * TIME_OUT_S)
+        wait.until(lambda _: self.evaluate(expression), f"never true: {expression}")
+
+    def shows(self, selector: str, text: str) -> None:
+        self.wait(f"document.querySelector({selector!r})?.textContent.includes({text!r})")
+
+    def resize(self, width: int, height: int) -> None:
+        metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+
+    def look(self, name: str) -> None:
+        """Nothing may stick out sideways, come from elsewhere, or have become markup."""
+        for size, (width, height) in (("phone", PHONE), ("laptop", LAPTOP)):
+            self.resize(width, height)
+            self.resize(width, int(str(self.evaluate("document.documentElement.scrollHeight"))))
+            self.driver.execute_async_script("setTimeout(arguments[0], 600)")
+            assert self.evaluate("document.documentElement.scrollWidth <= innerWidth"), (name, size)
+            if self.screenshots:
+                self.driver.save_screenshot(self.screenshots / f"{name}-{size}.png")
+        fetched = "performance.getEntriesByType('resource')"
+        assert self.evaluate(f"{fetched}.every(it => it.name.startsWith(location.origin))")
+        assert self.evaluate("document.images.length") == 0
+        errors = self.driver.execute("getLog", {"type": "browser"})["value"]
+        assert not [it for it in errors if it["source"] != "network"], errors
+
+    def has_drawn(self, canvas: str) -> None:
+        pen = f"byId('{canvas}').getContext('2d')"
+        pixels = f"{pen}.getImageData(0, 0, 2000, 500).data"
+        # Rules are grey; only data is coloured.
+        self.wait(f"{pixels}.some((red, n, all) => n % 4 == 0 && Math.abs(red - all[n + 2]) > 60)")
+
+    def set_pool_key(self, key: str, text: str) -> None:
+        self.wait(f"document.getElementsByName('{key}').length")
+        field = self.driver.find_element(By.NAME, key)
+        field.clear()
+        field.send_keys(text + "\n")
+
+
+def free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return f"127.0.0.1:{server.getsockname()[1]}"
+
+
+def check_live_page(pc5: str, browser: Browser) -> None:
+    gpsds = {name: free_address() for name in ROUTES}
+    nodes = (f"[[node]]\nname='{n}'\nroute={ROUTES[n]}\ngpsd='{gpsds[n]}'\n" for n in ROUTES)
+    Path("links.toml").write_text("".join(nodes))
+    Path("token").write_text("open-sesame-0123456789")
+    with ExitStack() as stack:
+        flags = "air --listen 127.0.0.1:0 --links links.toml --path-loss-exponent 2.75"
+        air = start(stack, [pc5, *flags.split()], "listening on ")
+        for name in reversed(ROUTES):
+            flags = (
+                f"run -c n47-10mhz --radio air --set address={air} --set name={name} "
+                f"--set gnss=true --gpsd {gpsds[name]} --l2-id {name} --log {name} --test-traffic "
+                f"--test-rate 40 --pcap {name}.pcapng --snapshot-seconds 0.1 "
+                "--listen 127.0.0.1:0 --token-file token"
+            )
+            page = start(stack, [pc5, *flags.split()], "serving the API on ")
+        browser.driver.get(page)
+        browser.wait("!byId('login').hidden")
+        browser.driver.find_element(By.ID, "token").send_keys(Path("token").read_text() + "\n")
+        browser.shows("#sync b", "GNSS")
+        browser.shows("#neighbours", "0000c3")
+        browser.shows("#losses", "too weak")
+        for canvas in ("spectrum", "grid", "constellation", "track"):
+            browser.has_drawn(canvas)
+        browser.driver.find_element(By.ID, "snapshot").click()
+        browser.wait("byId('saved').textContent")
+        browser.wait("parseInt(byId('carrier').textContent.split('·')[1]) >= 10")
+        browser.look("live")
+
+        browser.driver.find_element(By.TAG_NAME, "summary").click()
+        browser.set_pool_key("subchannel_size", MARKUP)
+        browser.shows("[name=subchannel_size][aria-invalid] + .error", "subchannel_size")
+        browser.look("editor")
+        browser.set_pool_key("subchannel_size", "12")
+        browser.shows("#pools output", "In force from")
+    browser.shows("#trouble", "No answer")
+
+
+def check_recording_page(pc5: str, browser: Browser) -> None:
+    generate = [pc5, "generate", "-c", "n47-20mhz", "--script", str(EXAMPLE_SCRIPT), "-o", MARKUP]
+    subprocess.run(generate, check=True, capture_output=True)
+    with ExitStack() as stack:
+        decode = [pc5, "decode", MARKUP, "--listen", "127.0.0.1:0"]
+        browser.driver.get(start(stack, decode, "serving the API on "))
+        browser.shows("#name", MARKUP)
+        browser.shows("#blocks b", "4")
+        browser.has_drawn("grid")
+        browser.look("recording")
+
+
+def check_report(pc5: str, browser: Browser) -> None:
+    events = next(Path("b2").glob("*.jsonl")).read_text().partition("\n")[2]
+    Path(f"{MARKUP}.jsonl").write_text(events)
+    for name, logs in (("report", list(ROUTES)), ("named", [f"{MARKUP}.jsonl"])):
+        subprocess.run([pc5, "report", *logs, "-o", f"{name}.html"], check=True)
+        browser.driver.get(Path(f"{name}.html").resolve().as_uri())
+        browser.shows("body", logs[0].removesuffix(".jsonl"))
+        browser.shows("body", "too weak")
+        assert browser.evaluate("document.querySelectorAll('svg').length >= 6")
+        browser.look(name)
+
+
+def check_capture() -> None:
+    def count(display_filter: str) -> int:
+        command = ["tshark", "-r", "a1.pcapng", "-o", "udp.check_checksum:true", "-Y"]
+        done = subprocess.run([*command, display_filter], check=True, capture_output=True)
+        return len(done.stdout.splitlines())
+
+    assert count("ipv6.src == fe80::b2 && udp.checksum.status == 1") > 100
+    assert count("_ws.malformed || _ws.expert.severity >= warning") == 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pc5", type=os.path.abspath)
+    parser.add_argument("--screenshots", type=lambda text: Path(text).resolve())
+    arguments = parser.parse_args()
+    with ExitStack() as stack:
+        os.chdir(stack.enter_context(tempfile.TemporaryDirectory()))
+        browser = Browser(stack, arguments.screenshots)
+        for check in (check_live_page, check_recording_page, check_report):
+            check(arguments.pc5, browser)
+        check_capture()
+    print("the live page, the report and the packet capture are as they should be")
+
+
+if __name__ == "__main__":
+    main()
