@@ -266,7 +266,7 @@ impl Referee {
 fn over_limit(channel: &Channel, it: &mut Neighbour, cbr: f32) -> Option<String> {
     let &(now, pool, _, priority) = it.used.back()?;
     let limit = channel.cr_limit(pool, priority, cbr)?;
-    if it.heard % LEAST_HEARD != 0 {
+    if !it.heard.is_multiple_of(LEAST_HEARD) {
         return None;
     }
     let counted = it

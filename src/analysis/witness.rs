@@ -315,7 +315,8 @@ impl Witness {
             let cells = self.channel.cells_per_s(pool).unwrap_or(f32::MAX) * LOAD_PERIOD_S as f32;
             let was_idle = *share == 0.0;
             *share = (std::mem::take(heard) as f32 / cells / periods as f32).min(1.0);
-            if !self.measured_cbr.contains_key(&pool) && !(was_idle && *share == 0.0) {
+            let stays_idle = was_idle && *share == 0.0;
+            if !stays_idle && !self.measured_cbr.contains_key(&pool) {
                 let occupancy = Finding::Occupancy {
                     pool,
                     share: rounded(*share, 4),

@@ -1,7 +1,7 @@
 //! `pc5 report`: a drive's logs as one page, and as tables for other programs.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::{Failure, tell, unusable};
 use crate::analysis::report::{self, Csv, Logs, Statistics};
@@ -41,7 +41,7 @@ enum Kind {
     GeoJson,
 }
 
-fn kind_of(path: &PathBuf) -> Result<Kind, Failure> {
+fn kind_of(path: &Path) -> Result<Kind, Failure> {
     let kinds = [
         ("html", Kind::Page),
         ("htm", Kind::Page),
@@ -63,7 +63,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let kinds = arguments
         .output
         .iter()
-        .map(kind_of)
+        .map(|path| kind_of(path))
         .collect::<Result<Vec<_>, _>>()?;
     if kinds.iter().filter(|&&kind| kind == Kind::Csv).count() > 1 {
         return Err(unusable(

@@ -118,10 +118,10 @@ impl Routes {
     #[inline(always)]
     pub(super) fn enter(&mut self, matrix: Matrix, rotations: &[u16; MAX_CORE_COLUMNS]) {
         let lifting = matrix.lifting() as u16;
-        for column in 0..matrix.graph().core_columns() {
+        let columns = matrix.graph().core_columns();
+        for (column, &rotation) in rotations[..columns].iter().enumerate() {
             let (index, shift) = self.entries[column];
-            self.sources[usize::from(index)] =
-                Route::new(home(column), rotations[column], shift, lifting);
+            self.sources[usize::from(index)] = Route::new(home(column), rotation, shift, lifting);
         }
     }
 }

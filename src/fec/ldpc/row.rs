@@ -25,6 +25,7 @@ macro_rules! for_each_edge {
         if const { $lanes::IS_NATIVE } {
             for_each_edge!($edge < $bound, $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18);
         } else {
+            #[allow(clippy::needless_range_loop, reason = "the body is that of the unrolled form")]
             for $edge in 0..$edges $body
         }
     };

@@ -71,8 +71,11 @@ impl SeedSolver {
                 let Some(c_init) = solution(known.clone()) else {
                     continue;
                 };
-                let holds =
-                    |equation: &u32| (equation & (c_init | 1 << SEED_BITS)).count_ones() % 2 == 0;
+                let holds = |equation: &u32| {
+                    (equation & (c_init | 1 << SEED_BITS))
+                        .count_ones()
+                        .is_multiple_of(2)
+                };
                 let agreeing = known.filter(holds).count();
                 if let Some(seed) = meaning(c_init, prb, timing).filter(|_| agreeing > most) {
                     (best, most) = (Some(seed), agreeing);
