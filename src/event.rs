@@ -60,7 +60,7 @@ impl Record {
 }
 
 /// An NR S-SSB: its identity and its MIB, but for the time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub(crate) struct Ssb {
     pub(crate) slss_id: u16,
     pub(crate) in_coverage: bool,
@@ -186,6 +186,12 @@ pub(crate) struct HarqProcess {
 }
 
 impl HarqProcess {
+    /// Different for each.
+    pub(crate) fn number(self) -> u32 {
+        let kind = (self.cast_type as u32) << 4 | u32::from(self.harq_id & 0xf);
+        kind << 24 | u32::from(self.source_id) << 16 | u32::from(self.destination_id)
+    }
+
     /// After this long, a missed toggle of the NDI is likelier than a retransmission.
     pub(crate) const LIFETIME_MS: i64 = 1000;
 }
@@ -210,13 +216,24 @@ impl Sci2 {
 }
 
 /// An NR PSFCH.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub(crate) struct Psfch {
     pub(crate) pool: u8,
     /// Counted from the pool's first PRB.
     pub(crate) prb: u16,
     pub(crate) m0: u8,
     pub(crate) ack: bool,
+    /// u, where the modulo mapping (proposal harq-1a) tells senders apart by it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sequence_group: Option<u8>,
+}
+
+impl Psfch {
+    /// Whether it takes the same resource, whatever it says.
+    pub(crate) fn shares_resource_with(self, other: Self) -> bool {
+        let place = |it: Self| (it.pool, it.prb, it.sequence_group.unwrap_or(it.m0));
+        place(self) == place(other)
+    }
 }
 
 /// An LTE SLSS with its MIB-SL-V2X, but for the time.

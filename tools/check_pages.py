@@ -70,6 +70,7 @@ class Browser:
             self.driver.execute_async_script("setTimeout(arguments[0], 600)")
             assert self.evaluate("document.documentElement.scrollWidth <= innerWidth"), (name, size)
             if self.screenshots:
+                self.screenshots.mkdir(parents=True, exist_ok=True)
                 self.driver.save_screenshot(self.screenshots / f"{name}-{size}.png")
         fetched = "performance.getEntriesByType('resource')"
         assert self.evaluate(f"{fetched}.every(it => it.name.startsWith(location.origin))")

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::config::lte::RESERVATION_PERIODS_MS;
 use crate::config::mac::Limit;
+use crate::config::proposals::PsfchMapping;
 use crate::config::{Carrier, Config};
 use crate::dsp::decibels;
 use crate::event::{Event, Psfch, Record};
@@ -256,7 +257,9 @@ impl Channel {
         );
         let is_inside = pssch.subchannels > 0
             && usize::from(pssch.subchannel + pssch.subchannels) <= pool.subchannels;
-        if pool.receive_in_all_slots || !is_inside || !pssch.sci2?.feedback {
+        // With channel selection, most blocks get no answer of their own.
+        let is_bundled = pool.psfch.as_ref()?.mapping == PsfchMapping::ChannelSelection;
+        if pool.receive_in_all_slots || is_bundled || !is_inside || !pssch.sci2?.feedback {
             return None;
         }
         let occasion = Occasion::of(plan, slot, pssch, 0)?;

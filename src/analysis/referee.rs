@@ -207,7 +207,7 @@ impl Referee {
             let is_then = |sample: i64| (sample - question.answered).abs() < half;
             let answers = || self.answers.iter().filter(|it| is_then(it.0));
             let others = || self.questions.iter().filter(|it| is_then(it.answered));
-            let is_on = |a: &Psfch, b: &Psfch| (a.pool, a.prb, a.m0) == (b.pool, b.prb, b.m0);
+            let is_on = |a: &Psfch, b: &Psfch| a.shares_resource_with(*b);
             let it = neighbours.entry(owing);
             if answers().any(|answer| is_on(&answer.1, &question.resource)) {
                 it.unanswered = 0;

@@ -232,6 +232,7 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
     };
     let panel = Panel::new(shape, Arc::default(), Arc::default());
     let keeping = Keeping {
+        proposals: Default::default(),
         selector: Selector::new(nr.procedures.timing, Policy::Own, BeaconSlots::new(nr), 1),
         carrier_hz: carrier.center_frequency_hz,
         start: Some(Slot(0)),

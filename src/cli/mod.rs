@@ -18,6 +18,7 @@ mod run;
 mod scan;
 mod script;
 mod sim;
+mod study;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -66,8 +67,10 @@ enum Command {
     Report(report::Arguments),
     /// Simulate a radio medium that several `pc5 run` processes share
     Air(air::Arguments),
-    /// Simulate a link: error rate and throughput against SNR
+    /// Simulate a link, or a fleet of vehicles
     Sim(sim::Arguments),
+    /// Run a published experiment again, and print our figures beside theirs
+    Study(study::Arguments),
     /// Measure the receiver and the transmitter against the 3GPP requirements
     Conformance(conformance::Arguments),
     /// List radio boards, or measure and calibrate one
@@ -181,6 +184,7 @@ pub fn run(
         Command::Run(arguments) => run::run(&arguments, out),
         Command::Air(arguments) => air::run(&arguments),
         Command::Sim(arguments) => sim::run(&arguments, out),
+        Command::Study(arguments) => study::run(&arguments, out),
         Command::Conformance(arguments) => conformance::run(&arguments, out),
         Command::Probe(arguments) => probe::run(&arguments, out),
         Command::Check(arguments) => check::run(&arguments, out),

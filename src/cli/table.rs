@@ -6,7 +6,7 @@ use crate::analysis::{Finding, LossKind};
 use crate::config::Config;
 use crate::config::nr::NrConfig;
 use crate::event::{CastType, Event, Pssch, Record};
-use crate::nr::Grant;
+use crate::nr::{self, Grant};
 use crate::runtime::Moment;
 use crate::stack::{Content, Packet};
 
@@ -169,10 +169,11 @@ impl Table {
                 "S-SSB",
                 String::new(),
                 format!(
-                    "SLSS ID {}, {}, TDD {:#05x}",
+                    "SLSS ID {}, {}, TDD {:#05x}{}",
                     ssb.slss_id,
                     coverage(ssb.in_coverage),
-                    ssb.tdd_config
+                    ssb.tdd_config,
+                    self.describe_tdd(ssb.tdd_config)
                 ),
             ),
             Record::LteSsb(ssb) => (
@@ -189,9 +190,10 @@ impl Table {
                 "PSFCH",
                 format!("p{} PRB {}", psfch.pool, psfch.prb),
                 format!(
-                    "{}, m0 {}",
+                    "{}, m0 {}{}",
                     if psfch.ack { "ACK" } else { "NACK" },
-                    psfch.m0
+                    psfch.m0,
+                    (psfch.sequence_group).map_or(String::new(), |u| format!(", group {u}"))
                 ),
             ),
             Record::Pssch(pssch) => (
@@ -217,6 +219,16 @@ impl Table {
                 )
             }
         }
+    }
+
+    fn describe_tdd(&self, bits: u16) -> String {
+        let patterns = self
+            .nr
+            .iter()
+            .flat_map(|it| nr::read_tdd_indication(it, bits));
+        patterns
+            .map(|(us, slots)| format!(", {slots} uplink slots in {} ms", f64::from(us) / 1e3))
+            .collect()
     }
 
     fn describe_pssch(&self, pssch: &Pssch, payload: &[u8]) -> String {

@@ -89,6 +89,7 @@ impl BuiltIn {
 
 /// Either kind of file.
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "a run has one or two")]
 pub(crate) enum Document {
     Config(Config),
     Profile(Profile),
@@ -113,8 +114,18 @@ impl Config {
 
     /// The built-in configuration of that name, whatever files there are.
     pub(crate) fn built_in(name: &str) -> Result<Self> {
+        Found::built_in(name).config(&Notes::default())
+    }
+}
+
+impl Found<'_> {
+    pub(super) fn built_in(name: &str) -> Self {
         let file = BUILT_IN.iter().find(|file| file.name == name);
-        Self::parse(file.map_or("", |file| file.text), name)
+        Self::new(
+            name.to_owned(),
+            file.map_or("", |file| file.text),
+            Path::new(""),
+        )
     }
 }
 

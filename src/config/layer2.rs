@@ -4,6 +4,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::mac::Zone;
+use super::proposals::Proposals;
 use super::reader::{Field, Result, Schema, Table};
 
 #[rustfmt::skip]
@@ -29,12 +31,6 @@ pub(crate) const DATA_LCIDS: RangeInclusive<u8> = 4..=19;
 const STANDARD_PQIS: [(u8, u8, u64); 10] = [
     (21, 3, 20), (22, 4, 50), (23, 3, 100), (55, 3, 10), (56, 6, 20),
     (57, 5, 25), (58, 4, 100), (59, 6, 500), (90, 3, 10), (91, 2, 3),
-];
-
-#[rustfmt::skip]
-const RANGES_M: [usize; 23] = [
-    20, 50, 80, 100, 120, 150, 180, 200, 220, 250, 270, 300, 350, 370, 400, 420, 450, 480, 500,
-    550, 600, 700, 1000,
 ];
 
 /// `[layer2]` and `[[bearer]]`.
@@ -142,7 +138,7 @@ impl Default for Layer2Config {
 }
 
 impl Layer2Config {
-    pub(super) fn read(root: &Table) -> Result<Self> {
+    pub(super) fn read(root: &Table, proposals: &Proposals) -> Result<Self> {
         let (root, mut config) = (root.with_schema(KEYS), Self::default());
         if let Some(table) = root.optional("layer2", Field::table)? {
             let count = |key, range, usual| or(&table, key, usual, |field| field.integer(range));
@@ -168,16 +164,16 @@ impl Layer2Config {
         }
         let tables = root.field("bearer");
         if tables.is_given() {
-            config.unicast = bearers(tables, Cast::Unicast)?;
-            config.groupcast = bearers(tables, Cast::Groupcast)?;
-            config.broadcast = bearers(tables, Cast::Broadcast)?;
+            config.unicast = bearers(tables, Cast::Unicast, proposals)?;
+            config.groupcast = bearers(tables, Cast::Groupcast, proposals)?;
+            config.broadcast = bearers(tables, Cast::Broadcast, proposals)?;
         }
         Ok(config)
     }
 }
 
 /// The bearers that serve `cast`, with the built-in one if none of them is the default.
-fn bearers(tables: Field, cast: Cast) -> Result<Vec<Bearer>> {
+fn bearers(tables: Field, cast: Cast, proposals: &Proposals) -> Result<Vec<Bearer>> {
     let name = CASTS[cast as usize].0;
     let free_lcid = |bearers: &[Bearer]| {
         let is_free = |lcid: &u8| bearers.iter().all(|bearer| bearer.lcid != *lcid);
@@ -193,7 +189,7 @@ fn bearers(tables: Field, cast: Cast) -> Result<Vec<Bearer>> {
         if (table.optional("casts", casts)?).is_some_and(|casts| !casts.contains(&cast)) {
             return Ok(());
         }
-        let new = Bearer::read(table, cast, free_lcid(&bearers)?)?;
+        let new = Bearer::read(table, cast, free_lcid(&bearers)?, proposals)?;
         for earlier in &bearers {
             let (key, help) = if earlier.lcid == new.lcid {
                 ("lcid", "give each bearer of a cast type its own LCID")
@@ -285,7 +281,7 @@ impl Bearer {
         }
     }
 
-    fn read(table: &Table, cast: Cast, lcid: u8) -> Result<Self> {
+    fn read(table: &Table, cast: Cast, lcid: u8, proposals: &Proposals) -> Result<Self> {
         let usual = Self::usual(cast);
         let flag = |key, usual| or(table, key, usual, Field::boolean);
         let time = |key, range, usual| or(table, key, usual, |field| millis(field, range));
@@ -336,7 +332,11 @@ impl Bearer {
             out_of_order_delivery: flag("out_of_order_delivery", usual.out_of_order_delivery)?,
             sdap_header: flag("sdap_header", usual.sdap_header)?,
             harq_feedback: flag("harq_feedback", usual.harq_feedback)?,
-            range_m: table.optional("range_m", |field| Ok(field.one_of(&RANGES_M)? as u16))?,
+            range_m: table.optional("range_m", |field| match proposals.fixed_ranges {
+                // A sender rounds up to the next of the fixed ones.
+                true => Ok(field.integer(1..=1000)? as u16),
+                false => Ok(field.one_of(&Zone::RANGES_M)? as u16),
+            })?,
             delay_budget: time(
                 "delay_budget_ms",
                 1..=10_000,
@@ -416,10 +416,16 @@ fn or_infinite(field: Field, range: RangeInclusive<usize>) -> Result<Option<usiz
         .or_else(|_| (field.integer_where(&allowed, |n| range.contains(&n))).map(Some))
 }
 
+/// Up to six hex digits, with or without `0x`.
+pub(crate) fn parse_layer2_id(text: &str) -> Option<u32> {
+    let digits = text.strip_prefix("0x").or(text.strip_prefix("0X"));
+    let id = u32::from_str_radix(digits.unwrap_or(text), 16).ok();
+    id.filter(|&id| id < 1 << 24)
+}
+
 pub(super) fn layer2_id(field: Field) -> Result<u32> {
     let allowed = "up to six hex digits in quotes, such as \"ffffff\"";
     let text = field.string(allowed)?;
-    let id = u32::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16).ok();
-    (id.filter(|&id| id < 1 << 24))
+    parse_layer2_id(text)
         .ok_or_else(|| field.error("is not a layer-2 ID", format!("use {allowed}")))
 }

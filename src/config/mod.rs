@@ -11,6 +11,7 @@ pub(crate) mod nr;
 mod overrides;
 mod parse;
 pub(crate) mod profile;
+pub(crate) mod proposals;
 mod reader;
 pub(crate) mod setup;
 #[cfg(test)]

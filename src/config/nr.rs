@@ -3,8 +3,9 @@
 use super::Carrier;
 use super::layer2::Layer2Config;
 use super::mac::{MacConfig, PoolRules};
+use super::proposals::{Proposals, PsfchMapping};
 use super::timing::TimingRules;
-use crate::time::Numerology;
+use crate::time::{Numerology, Slot};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct NrConfig {
@@ -15,6 +16,7 @@ pub(crate) struct NrConfig {
     /// 1 to [`Self::MAX_POOLS`].
     pub(crate) pools: Vec<Pool>,
     pub(crate) csi_rs: Option<CsiRs>,
+    pub(crate) proposals: Proposals,
     pub(crate) procedures: Procedures,
 }
 
@@ -104,6 +106,19 @@ impl SyncConfig {
     pub(crate) fn allocations(self) -> [Option<SsbAllocation>; 3] {
         [Some(self.first), self.second, self.third]
     }
+
+    /// A slot's allocation, counted from 0, and the index of its block.
+    pub(crate) fn place_of(self, numerology: Numerology, slot: Slot) -> Option<(usize, usize)> {
+        let in_period = slot.in_cycle(numerology) % (160 * numerology.slots_per_ms());
+        (0..)
+            .zip(self.allocations())
+            .find_map(|(allocation, times)| {
+                let (times, spacing) = (times?, times?.interval_slots + 1);
+                let since = in_period.checked_sub(times.offset_slots)?;
+                (since % spacing == 0 && since / spacing < times.ssbs_per_period)
+                    .then_some((allocation, since / spacing))
+            })
+    }
 }
 
 /// The S-SSB slots of one radio within 160 ms.
@@ -155,6 +170,8 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub(crate) const SUBCHANNEL_SIZES: [usize; 8] = [10, 12, 15, 20, 25, 50, 75, 100];
+    /// With those of proposal structure-7a.
+    pub(crate) const PROPOSED_SIZES: [usize; 10] = [10, 12, 13, 15, 17, 20, 25, 50, 75, 100];
     pub(crate) const MAX_SUBCHANNELS: usize = 27;
 }
 
@@ -206,8 +223,8 @@ pub(crate) struct Pssch {
 pub(crate) struct Psfch {
     /// sl-PSFCH-Period: 1, 2 or 4.
     pub(crate) period: usize,
-    /// The set bits of sl-PSFCH-RB-Set, ascending, from the pool's first PRB. Their number is a
-    /// multiple of the period times the sub-channels, and not 0.
+    /// The set bits of sl-PSFCH-RB-Set, ascending, from the pool's first PRB. Their number is at
+    /// least the period times the sub-channels, and with the standard's mapping a multiple of that.
     pub(crate) prbs: Vec<usize>,
     /// sl-NumMuxCS-Pair.
     pub(crate) cyclic_shift_pairs: usize,
@@ -217,6 +234,7 @@ pub(crate) struct Psfch {
     pub(crate) hop_id: u16,
     /// sl-PSFCH-CandidateResourceType.
     pub(crate) candidate_resources: CandidateResources,
+    pub(crate) mapping: PsfchMapping,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

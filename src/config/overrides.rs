@@ -47,14 +47,16 @@ impl FromStr for Override {
     }
 }
 
+impl Override {
+    /// `KEY=VALUE`, as it was typed.
+    pub(crate) fn assignment(&self) -> String {
+        format!("{}={}", shortened(&self.key), shortened(&self.value))
+    }
+}
+
 impl fmt::Display for Override {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "--set {}={}",
-            shortened(&self.key),
-            shortened(&self.value)
-        )
+        write!(f, "--set {}", self.assignment())
     }
 }
 

@@ -408,6 +408,11 @@ impl<'a> Field<'a> {
     }
 
     pub(super) fn table(self) -> Result<Table<'a>> {
+        self.unchecked_table()?.checked(self.table.schema)
+    }
+
+    /// One whose unknown keys are yet to be refused.
+    pub(super) fn unchecked_table(self) -> Result<Table<'a>> {
         let name = dotted(&self.table.name, self.key);
         let Some(DeValue::Table(entries)) = self.get() else {
             let keys = self.table.schema.iter().find(|(table, _)| *table == name);
@@ -419,14 +424,13 @@ impl<'a> Field<'a> {
             let help = format!("write one [{name}] table; its keys are {keys}");
             return Err(self.error(problem, help));
         };
-        let table = Table {
+        Ok(Table {
             name,
             path: self.path(),
             line: self.line(),
             entries,
             ..*self.table
-        };
-        table.checked(self.table.schema)
+        })
     }
 
     /// A repeated table. A lone one may have single brackets.

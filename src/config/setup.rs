@@ -62,6 +62,34 @@ impl Profile {
     }
 }
 
+impl Config {
+    /// Reads a file, or else the built-in configuration of that name.
+    pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<Self> {
+        let read: Trial = |file, notes| file.config(notes).map(drop);
+        let mut drafts = [Draft::new(path_or_name, &[Kind::Config], read)?];
+        distribute(overrides, &mut drafts)?;
+        Ok(drafts[0].finish(Found::config)?.0)
+    }
+
+    /// The built-in configuration of that name, with each of `changes` as `--set` takes it.
+    pub(crate) fn built_in_with(name: &str, changes: &[&str]) -> Result<Self> {
+        let parse = |change: &&str| {
+            (change.parse()).map_err(|help: String| ConfigError::of_file(name, *change, help))
+        };
+        let overrides = changes
+            .iter()
+            .map(parse)
+            .collect::<Result<Vec<Override>>>()?;
+        let mut drafts = [Draft {
+            file: Found::built_in(name),
+            trial: |file, notes| file.config(notes).map(drop),
+            edits: Vec::new(),
+        }];
+        distribute(&overrides, &mut drafts)?;
+        Ok(drafts[0].finish(Found::config)?.0)
+    }
+}
+
 impl Document {
     /// Reads files of either kind. Each override goes to all those that have its key.
     pub(crate) fn load_all(paths: &[&Path], overrides: &[Override]) -> Result<Vec<Self>> {

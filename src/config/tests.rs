@@ -129,6 +129,7 @@ fn every_nr_key_reaches_its_field() {
             second: None,
             third: None,
         }),
+        proposals: Default::default(),
         procedures: Procedures::default(),
         pools: vec![Pool {
             rules: Default::default(),
@@ -156,6 +157,7 @@ fn every_nr_key_reaches_its_field() {
             psfch: Some(Psfch {
                 period: 2,
                 prbs: vec![1, 2, 4, 5, 7, 8],
+                mapping: Default::default(),
                 cyclic_shift_pairs: 6,
                 min_time_gap: 3,
                 hop_id: 777,

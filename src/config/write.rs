@@ -173,6 +173,7 @@ impl<'a> Toml<'a> {
             sync,
             pools,
             csi_rs,
+            proposals: _,
             procedures: _,
         } = config;
         self.text += "rat = \"nr\"\n";

@@ -18,7 +18,7 @@ mod transceiver;
 pub(crate) use events::Events;
 pub(crate) use options::{ApiOptions, Options};
 pub(crate) use packets::Sender;
-pub(crate) use signals::on_termination;
+pub(crate) use signals::{Guard, on_termination};
 pub(crate) use transceiver::{Applied, Fix, Metric, MetricKind, Refusal, Transceiver};
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -11,4 +11,5 @@ pub(crate) mod script;
 pub(crate) mod sigmf;
 pub(crate) mod sigmf_edit;
 pub(crate) mod svg;
+pub(crate) mod table;
 pub(crate) mod timeline;

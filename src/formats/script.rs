@@ -205,6 +205,7 @@ impl Fields {
                 prb: self.required("prb")?,
                 m0: self.or_default("m0")?,
                 ack: self.required("ack")?,
+                sequence_group: self.optional("sequence_group")?,
             }),
             _ => return Ok(None),
         }))

@@ -100,6 +100,14 @@ impl Panel {
         self.polyline(points.into_iter(), pen) + &format!("<g fill='{}'>{dots}</g>\n", pen.colour)
     }
 
+    /// With dots, unless there would be too many.
+    pub(crate) fn curve(&self, points: &[(f64, f64)], pen: &Pen) -> String {
+        match points.len() {
+            ..=60 => self.trace(points.iter().copied(), pen),
+            _ => self.polyline(points.iter().copied(), pen),
+        }
+    }
+
     /// As [`Self::trace`], without a dot on each point.
     pub(crate) fn polyline(&self, points: impl Iterator<Item = (f64, f64)>, pen: &Pen) -> String {
         let places = points.map(|(x, y)| self.place(x, y));
@@ -126,20 +134,139 @@ pub(crate) fn escaped(words: &str) -> String {
     words.replace('&', "&amp;").replace('<', "&lt;")
 }
 
+/// Adds a legend from `bottom` down, and moves that.
+fn add_legend<'a>(
+    body: &mut String,
+    bottom: &mut f64,
+    legend: impl Iterator<Item = (&'a Pen, &'a str)>,
+) {
+    for (pen, label) in legend {
+        *body += &line([LEFT, *bottom], [LEFT + 28.0, *bottom], &pen.stroke());
+        *body += &text([LEFT + 36.0, *bottom + 4.0], "start", label);
+        *bottom += LEGEND_ROW;
+    }
+}
+
 /// A whole picture: `body`, which ends at `bottom`, and below it a legend.
 pub(crate) fn picture<'a>(
     mut body: String,
     mut bottom: f64,
     legend: impl Iterator<Item = (&'a Pen, &'a str)>,
 ) -> String {
-    for (pen, label) in legend {
-        body += &line([LEFT, bottom], [LEFT + 28.0, bottom], &pen.stroke());
-        body += &text([LEFT + 36.0, bottom + 4.0], "start", label);
-        bottom += LEGEND_ROW;
-    }
+    add_legend(&mut body, &mut bottom, legend);
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{bottom}' \
          viewBox='0 0 {WIDTH} {bottom}' font-family='sans-serif' font-size='12'>\n\
          <rect width='100%' height='100%' fill='white'/>\n{body}</svg>\n"
     )
+}
+
+/// The label of a tick on an axis of logarithms.
+pub(crate) fn power_of_ten(power: f64) -> String {
+    match power {
+        -3.0.. => format!("{:.*}", -power as usize, 10_f64.powf(power)),
+        _ => format!("1e{power}"),
+    }
+}
+
+pub(crate) struct Series {
+    label: String,
+    points: Vec<(f64, f64)>,
+    is_dashed: bool,
+}
+
+impl Series {
+    pub(crate) fn new(label: &str, points: Vec<(f64, f64)>) -> Self {
+        Self {
+            label: label.into(),
+            points,
+            is_dashed: false,
+        }
+    }
+
+    pub(crate) fn dashed(self, is_dashed: bool) -> Self {
+        Self { is_dashed, ..self }
+    }
+}
+
+/// Curves on axes that fit them.
+pub(crate) struct Chart {
+    captions: [String; 2],
+    series: Vec<Series>,
+    is_logarithmic: bool,
+}
+
+impl Chart {
+    const HEIGHT: f64 = 260.0;
+
+    pub(crate) fn new(captions: [&str; 2], series: impl IntoIterator<Item = Series>) -> Self {
+        Self {
+            captions: captions.map(String::from),
+            series: series.into_iter().collect(),
+            is_logarithmic: false,
+        }
+    }
+
+    /// For rates, which lie above 0 and reach 1 at most.
+    pub(crate) fn logarithmic(mut self) -> Self {
+        let points = self.series.iter_mut().flat_map(|it| &mut it.points);
+        points.for_each(|point| point.1 = point.1.log10());
+        Self {
+            is_logarithmic: true,
+            ..self
+        }
+    }
+
+    fn draw(&self, body: &mut String, top: &mut f64) {
+        let points = || self.series.iter().flat_map(|it| &it.points);
+        let y = match self.is_logarithmic {
+            true => Axis {
+                low: points().map(|it| it.1).fold(-1.0, f64::min).floor(),
+                high: 0.0,
+                step: 1.0,
+            },
+            false => Axis::around(points().map(|it| it.1).chain([0.0]), 8.0),
+        };
+        let panel = Panel {
+            x: Axis::around(points().map(|it| it.0), 14.0),
+            y,
+            top: *top,
+            height: Self::HEIGHT,
+        };
+        *body += &panel.grid(&self.captions[0], &self.captions[1], |tick| {
+            match self.is_logarithmic {
+                true => power_of_ten(tick),
+                false => tick.to_string(),
+            }
+        });
+        let pen = |(series, colour): (&Series, _)| Pen {
+            colour,
+            is_dashed: series.is_dashed,
+        };
+        let pens: Vec<_> = self
+            .series
+            .iter()
+            .zip(COLOURS.into_iter().cycle())
+            .map(pen)
+            .collect();
+        for (series, pen) in self.series.iter().zip(&pens) {
+            *body += &panel.curve(&series.points, pen);
+        }
+        *top += Self::HEIGHT + AXIS_HEIGHT;
+        add_legend(
+            body,
+            top,
+            pens.iter().zip(self.series.iter().map(|it| &*it.label)),
+        );
+    }
+}
+
+/// One picture, with each chart below the last.
+pub(crate) fn charts(charts: &[Chart]) -> String {
+    let (mut body, mut top) = (String::new(), 0.0);
+    for chart in charts {
+        top += TOP;
+        chart.draw(&mut body, &mut top);
+    }
+    picture(body, top, std::iter::empty())
 }

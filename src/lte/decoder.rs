@@ -233,6 +233,9 @@ impl LteDecoder {
                 if payload.is_some() || reading.guess.is_sure {
                     record.pssch_subframe = Some(reading.guess.subframe as u8);
                     estimate = own;
+                    if !is_apart {
+                        estimate.discount(self.grid.self_interference(own.arrival));
+                    }
                 }
                 is_fading = own.is_fading;
                 if payload.is_some() {

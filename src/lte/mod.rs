@@ -22,6 +22,7 @@ mod scan;
 mod scfdma;
 mod sci;
 mod search;
+mod sizing;
 mod subframes;
 mod sync;
 mod tables;
@@ -31,7 +32,9 @@ mod transport;
 
 pub(crate) use infer::infer;
 pub(crate) use plan::Plan;
+pub(crate) use pool::is_transform_size;
 pub(crate) use pscch::BOOST_DB as PSCCH_BOOST_DB;
+pub(crate) use sizing::Sizing;
 pub(crate) use subframes::Subframes;
 
 use std::sync::Arc;

@@ -1,5 +1,7 @@
 //! What follows from a configuration, for those who choose what to send.
 
+use std::ops::Range;
+
 use super::sci::Assignment;
 use super::subframes::Subframes;
 use super::transport::Format;
@@ -31,6 +33,20 @@ impl Plan {
         Some(pool::data_prbs(&self.config.pools[pool], 0, subchannels.into())?.len())
     }
 
+    /// The carrier PRBs of a completed record's PSCCH, and of its PSSCH.
+    pub(crate) fn prbs_of(&self, pssch: &LtePssch) -> [Range<usize>; 2] {
+        let (pool, first) = (
+            &self.config.pools[usize::from(pssch.pool)],
+            pssch.subchannel.into(),
+        );
+        let control = pool::control_prb(pool, first);
+        let data = pool::data_prbs(pool, first, pssch.subchannels.into());
+        [
+            control..control + pool::CONTROL_PRBS,
+            data.unwrap_or_default(),
+        ]
+    }
+
     /// The size of a block, if its first transmission can be decoded without the second.
     pub(crate) fn block_bytes(&self, pool: usize, width: u8, format: u8, mcs: u8) -> Option<usize> {
         let sci = LteSci {
@@ -39,7 +55,9 @@ impl Plan {
             ..LteSci::default()
         };
         let prbs = self.data_prbs(pool, width)?;
-        let format = Format::new(&sci, prbs).filter(|_| Format::decodes_alone(&sci, prbs))?;
+        let proposals = self.config.pools[pool].rules.proposals;
+        let format =
+            Format::new(&sci, prbs, proposals).filter(|it| it.decodes_alone(&sci, proposals))?;
         Some(format.payload_bits / 8)
     }
 

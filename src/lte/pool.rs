@@ -25,7 +25,7 @@ pub(super) fn control_prbs(config: &LteConfig) -> Vec<usize> {
 }
 
 /// Transform precoding takes only products of 2, 3 and 5.
-pub(super) fn is_transform_size(prbs: usize) -> bool {
+pub(crate) fn is_transform_size(prbs: usize) -> bool {
     (64usize * 81 * 25).is_multiple_of(prbs)
 }
 

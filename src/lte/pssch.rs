@@ -35,7 +35,7 @@ impl Grant {
         let prbs = pool::data_prbs(pool, subchannel, assignment.subchannels)?;
         Some(Self {
             assignment,
-            format: Format::new(sci, prbs.len()),
+            format: Format::new(sci, prbs.len(), pool.rules.proposals),
             prbs,
         })
     }

@@ -3,8 +3,10 @@
 use std::ops::Range;
 
 use super::MAX_BYTES_PER_PRB;
+use super::sizing::Sizing;
 use super::tables::TRANSPORT_BLOCK_BITS;
 use crate::config::mac::lte::Link;
+use crate::config::proposals::LteProposals;
 use crate::dsp::modulation::Modulation;
 use crate::event::LteSci;
 use crate::fec::crc::Crc;
@@ -14,6 +16,8 @@ use crate::time::SUBCARRIERS_PER_PRB;
 const CRC_BYTES: usize = 3;
 const MAX_BYTES: usize = TRANSPORT_BLOCK_BITS.len() * MAX_BYTES_PER_PRB;
 const SENT_DATA_SYMBOLS: usize = 9;
+/// Up to this code rate, every size that a proposal gives decodes from one transmission.
+const MAX_PROPOSED_RATE: f64 = 0.88;
 /// The MCS and PRBs at which the punctured symbol takes whole runs of the turbo code's bits.
 #[rustfmt::skip]
 const SPOILT_BY_PUNCTURING: [(u8, usize); 15] = [
@@ -31,53 +35,60 @@ pub(super) struct Format {
     subcarriers: usize,
     redundancy_version: usize,
     code_blocks: usize,
-    block_size: BlockSize,
+    /// K− and K+ of TS 36.212 5.1.2, and how many blocks have the first.
+    block_sizes: [BlockSize; 2],
+    short_blocks: usize,
+    filler_bits: usize,
 }
 
 impl Format {
     /// `None` for an MCS that the SCI's transmission format does not define.
-    pub(super) fn new(sci: &LteSci, prbs: usize) -> Option<Self> {
-        let (mcs, punctured) = (usize::from(sci.mcs), sci.format == 0);
-        let (modulation, column) = match mcs {
-            0..=10 => (Modulation::Qpsk, mcs),
-            11..=20 => (Modulation::Qam16, mcs - 1),
-            21..=28 if punctured => (Modulation::Qam16, mcs - 2),
-            21..=31 if !punctured => (Modulation::Qam64, mcs - 2),
-            _ => return None,
-        };
-        let row = if punctured {
-            prbs
-        } else {
-            (4 * prbs / 5).max(1)
-        };
-        let payload_bits = TRANSPORT_BLOCK_BITS.get(row - 1)?[column] as usize;
-        // Every size of the table splits evenly into legal blocks, so there are no filler bits.
+    pub(super) fn new(sci: &LteSci, prbs: usize, proposals: LteProposals) -> Option<Self> {
+        let Sizing {
+            modulation,
+            payload_bits,
+            ..
+        } = Sizing::new(sci, prbs, proposals)?;
+        // The standard's sizes split evenly into legal blocks; only scaled ones need the rest.
         let checked_bits = payload_bits + 8 * CRC_BYTES;
-        let (code_blocks, block_bits) = if checked_bits <= MAX_BLOCK_BITS {
+        let (code_blocks, all_bits) = if checked_bits <= MAX_BLOCK_BITS {
             (1, checked_bits)
         } else {
             let count = checked_bits.div_ceil(MAX_BLOCK_BITS - 8 * CRC_BYTES);
-            (count, checked_bits / count + 8 * CRC_BYTES)
+            (count, checked_bits + count * 8 * CRC_BYTES)
         };
+        let long = BlockSize::at_least(all_bits.div_ceil(code_blocks))?;
+        let spare = code_blocks * long.bits() - all_bits;
+        let short = (spare > 0 && code_blocks > 1)
+            .then(|| long.below())
+            .flatten();
+        let step = short.map_or(usize::MAX, |short| long.bits() - short.bits());
         Some(Self {
             payload_bits,
             modulation,
-            punctured,
+            punctured: sci.format == 0,
             subcarriers: prbs * SUBCARRIERS_PER_PRB,
             redundancy_version: 2 * usize::from(sci.retransmission),
             code_blocks,
-            block_size: BlockSize::new(block_bits)?,
+            block_sizes: [short.unwrap_or(long), long],
+            short_blocks: spare / step,
+            filler_bits: spare % step,
         })
     }
 
-    /// Whether a first transmission is enough when there is no noise.
-    pub(super) fn decodes_alone(sci: &LteSci, prbs: usize) -> bool {
+    /// Whether a first transmission with this `sci` is enough when there is no noise.
+    pub(super) fn decodes_alone(&self, sci: &LteSci, proposals: LteProposals) -> bool {
+        let prbs = self.subcarriers / SUBCARRIERS_PER_PRB;
         match sci.format {
             0 => {
                 sci.mcs <= Link::MAX_PUNCTURED_MCS
                     && !SPOILT_BY_PUNCTURING.contains(&(sci.mcs, prbs))
             }
-            _ => sci.mcs <= 28,
+            _ if proposals == LteProposals::default() => sci.mcs <= 28,
+            _ => {
+                sci.mcs <= 28
+                    && self.efficiency() <= MAX_PROPOSED_RATE * self.modulation.bits() as f64
+            }
         }
     }
 
@@ -104,9 +115,12 @@ impl Format {
         start(block)..start(block + 1)
     }
 
-    /// The bytes of the payload and its CRC that each code block holds.
-    fn share_bytes(&self) -> usize {
-        (self.payload_bits / 8 + CRC_BYTES) / self.code_blocks
+    /// A code block's size, and its bytes that hold a share of the payload and its CRC.
+    fn block(&self, index: usize) -> (BlockSize, Range<usize>) {
+        let size = self.block_sizes[usize::from(index >= self.short_blocks)];
+        let size = size.with_fillers(if index == 0 { self.filler_bits } else { 0 });
+        let own_crc = CRC_BYTES * usize::from(self.code_blocks > 1);
+        (size, size.fillers() / 8..size.bits() / 8 - own_crc)
     }
 }
 
@@ -138,19 +152,20 @@ impl Encoder {
             .extend(payload.iter().take(format.payload_bits / 8));
         self.checked.resize(format.payload_bits / 8, 0);
         append_crc(Crc::Crc24A, &mut self.checked);
-        for (index, share) in self.checked.chunks(format.share_bytes()).enumerate() {
+        let mut rest = &self.checked[..];
+        for index in 0..format.code_blocks {
+            let (size, place) = format.block(index);
+            let share;
+            (share, rest) = rest.split_at(place.len());
             self.block.clear();
+            self.block.resize(place.start, 0);
             self.block.extend_from_slice(share);
             if format.code_blocks > 1 {
                 append_crc(Crc::Crc24B, &mut self.block);
             }
             let coded = &mut self.coded[format.coded_range(index)];
-            self.turbo.encode(
-                format.block_size,
-                &self.block,
-                format.redundancy_version,
-                coded,
-            );
+            self.turbo
+                .encode(size, &self.block, format.redundancy_version, coded);
         }
         &self.coded[..format.coded_bits()]
     }
@@ -184,11 +199,9 @@ impl Decoder {
                 redundancy_version: format.redundancy_version,
             });
             let is_correct = |block: &[u8]| block_crc.of_bytes(block) == 0;
-            let block = self
-                .turbo
-                .decode(format.block_size, receptions, is_correct)?;
-            self.checked
-                .extend_from_slice(&block[..format.share_bytes()]);
+            let (size, share) = format.block(index);
+            let block = self.turbo.decode(size, receptions, is_correct)?;
+            self.checked.extend_from_slice(&block[share]);
         }
         let is_correct = !is_split || Crc::Crc24A.of_bytes(&self.checked) == 0;
         is_correct.then_some(&self.checked[..format.payload_bits / 8])
@@ -198,6 +211,7 @@ impl Decoder {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::proposals::TbsScaling;
 
     fn format(format: u8, mcs: u8, prbs: usize) -> Option<Format> {
         Format::new(
@@ -207,11 +221,12 @@ mod tests {
                 ..LteSci::default()
             },
             prbs,
+            LteProposals::default(),
         )
     }
 
     #[test]
-    fn sizes_are_those_of_the_standard() {
+    fn lte64_1_format_1_rate_matches_and_sizes_are_those_of_the_standard() {
         for (version, mcs, prbs, expected) in [
             (0, 6, 18, (1864, 2, 4320)),
             (0, 12, 8, (1608, 4, 3840)),
@@ -240,10 +255,7 @@ mod tests {
                 let format = format(version, mcs, prbs);
                 assert_eq!(format.is_none(), version == 0 && mcs > 28);
                 if let Some(format) = format {
-                    assert_eq!(
-                        format.share_bytes() * format.code_blocks * 8,
-                        format.payload_bits + 24
-                    );
+                    assert_eq!((format.short_blocks, format.filler_bits), (0, 0));
                     assert_eq!(
                         format.coded_range(format.code_blocks - 1).end,
                         format.coded_bits()
@@ -266,7 +278,7 @@ mod tests {
                     mcs,
                     ..LteSci::default()
                 };
-                let format = Format::new(&sci, prbs).unwrap();
+                let format = Format::new(&sci, prbs, LteProposals::default()).unwrap();
                 let mut payload = vec![0; format.payload_bits / 8];
                 random.fill(&mut payload);
                 let coded = encoder.encode(&format, &payload).iter().enumerate();
@@ -282,10 +294,76 @@ mod tests {
                     .collect();
                 assert_eq!(
                     decoder.decode(&[(&format, &soft)]) == Some(&payload),
-                    Format::decodes_alone(&sci, prbs),
+                    format.decodes_alone(&sci, LteProposals::default()),
                     "format {version}, MCS {mcs}, {prbs} PRBs"
                 );
             }
+        }
+    }
+
+    fn sci(mcs: u8, retransmission: u8) -> LteSci {
+        LteSci {
+            format: 1,
+            mcs,
+            retransmission,
+            ..LteSci::default()
+        }
+    }
+
+    /// Whether a random block comes back from these transmissions of it, without noise.
+    fn comes_back(coders: &mut (Encoder, Decoder), formats: &[Format]) -> bool {
+        let mut payload = vec![0; formats[0].payload_bits / 8];
+        fastrand::Rng::with_seed(payload.len() as u64).fill(&mut payload);
+        let mut soft = |format| -> Vec<i8> {
+            let coded = coders.0.encode(format, &payload).iter();
+            coded.map(|&bit| 60 - 120 * bit as i8).collect()
+        };
+        let soft: Vec<_> = formats.iter().map(&mut soft).collect();
+        let sent: Vec<_> = formats.iter().zip(soft.iter().map(Vec::as_slice)).collect();
+        coders.1.decode(&sent) == Some(&payload)
+    }
+
+    #[test]
+    fn lte64_3_a_scaled_size_has_the_worked_blocks_and_fillers() {
+        let proposals = LteProposals {
+            switches_early: true,
+            scaling: TbsScaling::PerMcs,
+        };
+        let format = Format::new(&sci(28, 0), 48, proposals).unwrap();
+        let blocks = (0..format.code_blocks).map(|index| format.block(index).0);
+        let expected = [(4928, 8), (4928, 0), (4928, 0), (4992, 0), (4992, 0)];
+        assert_eq!(format.payload_bits, 24616);
+        assert!(blocks.map(|it| (it.bits(), it.fillers())).eq(expected));
+    }
+
+    #[test]
+    fn lte64_2_with_both_proposals_every_block_decodes_alone() {
+        let coders = &mut (Encoder::new(72_000), Decoder::new());
+        let widths = (3..=100).filter(|&prbs| crate::lte::pool::is_transform_size(prbs));
+        for (prbs, mcs) in widths.flat_map(|prbs| (17..=28).map(move |mcs| (prbs, mcs))) {
+            for (_, scaling) in TbsScaling::NAMED {
+                let proposals = LteProposals {
+                    switches_early: true,
+                    scaling,
+                };
+                let format = Format::new(&sci(mcs, 0), prbs, proposals).unwrap();
+                let is_offered = format.decodes_alone(&sci(mcs, 0), proposals);
+                assert!(is_offered || scaling != TbsScaling::PerMcs);
+                assert!(
+                    !is_offered || comes_back(coders, &[format]),
+                    "MCS {mcs}, {prbs} PRBs, {scaling:?}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn lte64_4_mcs_29_to_31_combine_two_and_lte64_5_largest_block_decodes() {
+        let coders = &mut (Encoder::new(72_000), Decoder::new());
+        for mcs in 29..=31 {
+            let both = [0, 1].map(|n| Format::new(&sci(mcs, n), 96, Default::default()).unwrap());
+            assert!(comes_back(coders, &both));
+            assert!(mcs < 31 || (both[0].payload_bits == 76208 && !comes_back(coders, &both[..1])));
         }
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::grant::Grant;
+use super::ssb::GroupCombiner;
 use super::{Plan, pssch};
 use crate::dsp::modulation::SOFT_UNITS_PER_NAT;
 use crate::event::{HarqProcess, Record, Sci2};
@@ -50,12 +51,15 @@ pub(super) struct HarqCombiner {
     encoder: BlockEncoder,
     payload: Vec<u8>,
     points: Vec<u8>,
+    sync: Option<GroupCombiner>,
 }
 
 impl HarqCombiner {
     pub(super) fn new(plan: Arc<Plan>) -> Self {
         let points = pssch::max_points(plan.config.carrier);
+        let group = plan.config.proposals.ssb_qcl_group;
         Self {
+            sync: (group > 1).then(|| GroupCombiner::new(group)),
             plan,
             failed: SoftStore::new(MAX_KEPT, FAILED_DEPTH * 8 * points),
             decoded: SoftStore::new(MAX_KEPT, DECODED_DEPTH * points),
@@ -140,6 +144,9 @@ fn agree(points: &[u8], planes: &[i8]) -> bool {
 
 impl Combiner for HarqCombiner {
     fn combine(&mut self, first_sample: i64, report: &mut SlotReport) {
+        if let Some(sync) = &mut self.sync {
+            sync.combine(&self.plan, first_sample, report);
+        }
         let oldest = first_sample
             - HarqProcess::LIFETIME_MS * self.plan.timing.sample_rate_hz() as i64 / 1000;
         for heard in report.heard.iter_mut() {

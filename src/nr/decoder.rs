@@ -93,8 +93,14 @@ impl Receivers {
                 .into_iter()
                 .enumerate()
             {
-                let Some(reading) = self.ssb.decode(format, &mut view, primary) else {
+                let identity = self.ssb.identify(format, &mut view, primary);
+                report.sync_identity = report.sync_identity.or(identity);
+                let read = |identity| self.ssb.read(format, &mut view, identity, primary);
+                let Some(reading) = identity.and_then(read) else {
                     report.unreadable_syncs += u32::from(rank == 0 && primary.peak.is_plain());
+                    if rank == 0 && plan.config.proposals.ssb_qcl_group > 1 {
+                        ssb::keep(format, &mut view, report);
+                    }
                     break;
                 };
                 report.heard.push(Heard {
@@ -245,7 +251,11 @@ fn report_once(plan: &Plan, heard: Heard, report: &mut SlotReport) -> Option<usi
                 (p.crc_ok, p.sci2.is_some()),
             )),
             Record::Psfch(p) => Some((
-                (first_prb(p.pool, 0) + usize::from(p.prb), p.m0, Some(p.ack)),
+                (
+                    first_prb(p.pool, 0) + usize::from(p.prb),
+                    p.m0,
+                    Some((p.ack, p.sequence_group)),
+                ),
                 (true, true),
             )),
             _ => None,

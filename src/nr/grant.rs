@@ -77,11 +77,16 @@ impl Grant {
         let elements = (SUBCARRIERS_PER_PRB * symbols * prbs).saturating_sub(control);
 
         let beta_x8 = beta_offset_x8(pool, sci.beta_offset_index);
-        let wanted = ((sci::sci2_bits(sci.format) + CRC_BITS) * 128 * beta_x8).div_ceil(rate_x2048);
+        let sized_for = match config.proposals.sci2_size_by_data_qm {
+            true => modulation,
+            false => Modulation::Qpsk,
+        };
+        let wanted = ((sci::sci2_bits(sci.format) + CRC_BITS) * 256 * beta_x8)
+            .div_ceil(rate_x2048 * sized_for.bits());
         let sci2_elements = wanted.min((elements * pool.pssch.scaling_twentieths).div_ceil(20));
 
-        let dmrs_per_prb = 6 * patterns.iter().sum::<usize>() / patterns.len();
-        let overhead = (pool.x_overhead + dmrs_per_prb) * prbs + sci2_elements;
+        let dmrs = assumed_dmrs_elements(config, pool, symbols, prbs);
+        let overhead = pool.x_overhead * prbs + dmrs + sci2_elements;
         if elements <= overhead {
             return Err(Illegal::Sci2TooLarge);
         }
@@ -109,6 +114,22 @@ impl Grant {
             layers: self.layers,
         }
     }
+}
+
+/// The DM-RS that the TBS makes room for in a PSSCH of `symbols` by `prbs`: the mean of the pool's
+/// patterns.
+pub(crate) fn assumed_dmrs_elements(
+    config: &NrConfig,
+    pool: &Pool,
+    symbols: usize,
+    prbs: usize,
+) -> usize {
+    let patterns = &pool.pssch.dmrs_patterns;
+    let elements = |&count: &usize| {
+        let meets_pscch = config.proposals.tbs_dmrs_excludes_pscch && (count > 2 || symbols < 8);
+        6 * (count * prbs - usize::from(meets_pscch) * pool.pscch.prbs)
+    };
+    patterns.iter().map(elements).sum::<usize>() / patterns.len()
 }
 
 /// Each MCS's modulation, and its code rate times 2048.

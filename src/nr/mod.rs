@@ -8,6 +8,8 @@ mod grant;
 mod infer;
 mod modulator;
 mod ofdm;
+#[cfg(test)]
+mod proposals;
 mod pscch;
 mod psfch;
 mod pssch;
@@ -20,6 +22,7 @@ mod sendable;
 mod slots;
 mod ssb;
 mod tables;
+mod tdd;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
@@ -27,14 +30,17 @@ mod tests;
 
 #[cfg(feature = "bench")]
 pub(crate) use decoder::Decoder;
-pub(crate) use grant::{Grant, beta_offset_x8, mcs_rows, mcs_table};
+pub(crate) use grant::{Grant, assumed_dmrs_elements, beta_offset_x8, mcs_rows, mcs_table};
 pub(crate) use infer::infer;
 pub(crate) use psfch::{Occasion, first_shifts};
 pub(crate) use pssch::{IdealReceiver, Truth};
 pub(crate) use sci::{Announced, first_friv, sci1_bits};
 pub(crate) use sendable::Fit;
-pub(crate) use slots::{PoolSlots, ssb_allocation, ssb_fits_tdd, tdd_indication};
+pub(crate) use slots::{PoolSlots, ssb_allocation, ssb_fits_tdd, ssb_place};
+pub(crate) use ssb::dmrs_correlations;
+pub(crate) use tdd::{read_tdd_indication, tdd_indication};
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::config::nr::{NrConfig, Pool};
@@ -46,6 +52,21 @@ use crate::time::{FrameTiming, Slot};
 /// The carrier PRB at which a sub-channel starts.
 pub(crate) fn subchannel_prb(config: &NrConfig, pool: &Pool, subchannel: usize) -> usize {
     config.bwp.start_prb + pool.start_prb + subchannel * pool.subchannel_size
+}
+
+/// The carrier PRBs of a PSSCH. By proposal structure-7b, one that holds the top sub-channel takes
+/// the rest of the pool too.
+pub(crate) fn pssch_prbs(
+    config: &NrConfig,
+    pool: &Pool,
+    subchannel: usize,
+    width: usize,
+) -> Range<usize> {
+    let first = subchannel_prb(config, pool, subchannel);
+    match config.proposals.pssch_on_leftover_prbs && subchannel + width == pool.subchannels {
+        true => first..subchannel_prb(config, pool, 0) + pool.prbs,
+        false => first..first + width * pool.subchannel_size,
+    }
 }
 
 /// A configuration with all that follows from it.
@@ -112,7 +133,9 @@ impl Phy for NrPhy {
             .map(|pool| usize::from(pscch::COVERS) * pool.subchannels + feedback(pool))
             .sum();
         let bytes = OVERLAP * pssch::max_points(config.carrier);
+        let kept = usize::from(config.proposals.ssb_qcl_group > 1) * ssb::MAX_ELEMENTS;
         SlotReport::with_capacity(transmissions + 2, bytes, bytes * Modulation::Qam256.bits())
+            .with_sync_elements(kept)
     }
 
     fn searcher(&self, antennas: usize, max_cfo_hz: f32) -> Box<dyn Searcher> {

@@ -289,9 +289,13 @@ fn first_prb(plan: &Plan, pssch: &Pssch) -> usize {
 pub(super) fn mark_collisions(plan: &Plan, heard: &mut [Heard]) {
     let prbs = |heard: &Heard| match &heard.record {
         Record::Pssch(pssch) => {
-            let size = plan.config.pools[usize::from(pssch.pool)].subchannel_size;
-            let first = first_prb(plan, pssch);
-            first..first + usize::from(pssch.subchannels.max(1)) * size
+            let pool = &plan.config.pools[usize::from(pssch.pool)];
+            super::pssch_prbs(
+                &plan.config,
+                pool,
+                pssch.subchannel.into(),
+                pssch.subchannels.max(1).into(),
+            )
         }
         _ => 0..0,
     };

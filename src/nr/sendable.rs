@@ -5,6 +5,7 @@ use super::sci::{self, Field, MAX_TRIV};
 use super::slots::{SSB_PERIOD_FRAMES, ssb_allocation, ssb_fits_tdd};
 use super::{Plan, pscch, psfch, ssb};
 use crate::config::nr::{CsiRs, NrConfig, Pool};
+use crate::config::proposals::PsfchMapping;
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, Psfch, Pssch, Record, Sci1, Sci2Format, Ssb};
 use crate::phy::Unsendable;
 use crate::time::Slot;
@@ -117,6 +118,17 @@ fn check_psfch(plan: &Plan, slot: Slot, record: Psfch) -> Result<(), Unsendable>
         "m0 = {m0} is not one of the pool's cyclic shift pairs; use one of {:?}",
         psfch::first_shifts(config).collect::<Vec<_>>()
     );
+    match (config.mapping, record.sequence_group) {
+        (PsfchMapping::Standard, group) => require!(
+            group.is_none(),
+            "sequence_group follows from the pool's hop_id; leave it out, or set \
+             proposals.psfch_mapping = \"modulo\""
+        ),
+        (_, group) => require!(
+            group.is_some_and(|group| usize::from(group) < psfch::GROUPS),
+            "the modulo mapping needs a sequence_group from 0 to 29"
+        ),
+    }
     Ok(())
 }
 
@@ -155,6 +167,8 @@ pub(crate) struct Fit {
     pub(crate) tbs: usize,
     /// Of the elements that the slot really has, CRCs included. It can exceed 1.
     pub(crate) code_rate: f32,
+    pub(crate) dmrs_elements: usize,
+    pub(crate) last_sci2_symbol: usize,
 }
 
 impl Fit {
@@ -163,11 +177,18 @@ impl Fit {
     pub(crate) fn of(
         config: &NrConfig,
         pool: &Pool,
-        sci: &Sci1,
+        (subchannel, sci): (u8, &Sci1),
         psfch_slot: bool,
         csi_rs: Option<CsiRs>,
     ) -> Option<Self> {
-        let layout = Layout::new(config, pool, 0, sci::emit_sci1(pool, sci), psfch_slot).ok()?;
+        let layout = Layout::new(
+            config,
+            pool,
+            subchannel.into(),
+            sci::emit_sci1(pool, sci),
+            psfch_slot,
+        )
+        .ok()?;
         (csi_rs.is_none_or(|csi_rs| layout.has_room_for(csi_rs)))
             .then(|| Self::within(&layout, csi_rs))
     }
@@ -176,6 +197,8 @@ impl Fit {
         let coded_bits = layout.data_points(csi_rs) * layout.grant.modulation.bits();
         Self {
             tbs: layout.grant.tbs,
+            dmrs_elements: layout.dmrs_elements(),
+            last_sci2_symbol: layout.sci2_symbols().end - 1,
             code_rate: layout.grant.block_format().bits_with_crcs() as f32 / coded_bits as f32,
         }
     }

@@ -1,14 +1,12 @@
 //! Which slots carry what: TDD, S-SSB slots and the slots of a pool (TS 38.214 8, TS 38.213 16.1).
 
-use crate::config::nr::{NrConfig, Pool, SsbAllocation, Tdd, TddPattern};
+use crate::config::nr::{NrConfig, Pool, Tdd, TddPattern};
 use crate::time::{Numerology, Slot};
 
-/// The TDD indication of a carrier with no TDD pattern.
-const NO_TDD: u16 = 0xfff;
 pub(crate) const SSB_PERIOD_FRAMES: usize = 16;
 
 /// A pattern's length in slots, and how many at its end are open to sidelink.
-fn pattern_slots(config: &NrConfig, tdd: Tdd, pattern: TddPattern) -> (usize, usize) {
+pub(super) fn pattern_slots(config: &NrConfig, tdd: Tdd, pattern: TddPattern) -> (usize, usize) {
     let numerology = config.carrier.numerology;
     let symbols_per_slot = config.carrier.prefix.symbols_per_slot();
     let scale = numerology.slots_per_ms() / tdd.reference.slots_per_ms();
@@ -32,42 +30,14 @@ fn open_slots(config: &NrConfig) -> Vec<bool> {
         .collect()
 }
 
-/// The 12 bits of sl-TDD-Config in the PSBCH (TS 38.213 16.1).
-pub(crate) fn tdd_indication(config: &NrConfig) -> u16 {
-    let Some(tdd) = config.tdd else {
-        return NO_TDD;
-    };
-    let (length, open) = pattern_slots(config, tdd, tdd.pattern1);
-    let period_us = tdd.pattern1.period_us;
-    let fields = match tdd.pattern2 {
-        None => (Tdd::PERIODS_US
-            .iter()
-            .position(|&period| period == period_us))
-        .map(|code| code << 7 | open),
-        Some(second) => (Tdd::PERIOD_PAIRS_US.iter())
-            .position(|&pair| pair == (period_us, second.period_us))
-            .map(|code| {
-                // The granularity w of table 16.1-2 is 1 for up to 20 slots and then doubles.
-                let (second_length, second_open) = pattern_slots(config, tdd, second);
-                let w = (length + second_length).div_ceil(20).next_power_of_two();
-                1 << 11 | code << 7 | (second_open / w * (length + 1).div_ceil(w) + open / w)
-            }),
-    };
-    fields.map_or(NO_TDD, |bits| bits as u16)
-}
-
 /// Which S-SSB time allocation a slot belongs to, counted from 0, if it is an S-SSB slot.
 pub(crate) fn ssb_allocation(config: &NrConfig, slot: Slot) -> Option<usize> {
-    let (sync, numerology) = (config.sync?, config.carrier.numerology);
-    let in_period = slot.in_cycle(numerology) % (SSB_PERIOD_FRAMES * numerology.slots_per_frame());
-    let holds = |times: SsbAllocation| {
-        let spacing = times.interval_slots + 1;
-        (in_period.checked_sub(times.offset_slots))
-            .is_some_and(|since| since % spacing == 0 && since / spacing < times.ssbs_per_period)
-    };
-    sync.allocations()
-        .into_iter()
-        .position(|times| times.is_some_and(holds))
+    Some(ssb_place(config, slot)?.0)
+}
+
+/// That allocation, and the block's index in it.
+pub(crate) fn ssb_place(config: &NrConfig, slot: Slot) -> Option<(usize, usize)> {
+    config.sync?.place_of(config.carrier.numerology, slot)
 }
 
 /// Whether TDD lets an S-SSB be sent in `slot` (TS 38.213 16.1).
@@ -162,6 +132,7 @@ impl PoolSlots {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::nr::SsbAllocation;
     use crate::nr::testing::example_config;
 
     fn pattern(period_us: u32, uplink_slots: usize, uplink_symbols: usize) -> TddPattern {
@@ -232,15 +203,5 @@ mod tests {
         let slots = PoolSlots::new(&config, &config.pools[0]);
         assert_eq!(slots.per_cycle(), 4836);
         assert_eq!(slots.physical[..8], [8, 9, 18, 19, 29, 36, 37, 38]);
-    }
-
-    #[test]
-    fn the_tdd_indication_has_the_worked_values() {
-        assert_eq!(tdd_indication(&example_config()), 4095);
-        assert_eq!(tdd_indication(&with_tdd(pattern(5000, 4, 0), None)), 0x384);
-        let short = with_tdd(pattern(2500, 2, 0), Some(pattern(2500, 1, 0)));
-        assert_eq!(tdd_indication(&short), 0xd88);
-        let coarse = with_tdd(pattern(10000, 16, 12), Some(pattern(10000, 19, 0)));
-        assert_eq!(tdd_indication(&coarse), 4075);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::dsp::Complex32;
 use crate::event::{Measurements, Record};
 use crate::time::Slot;
 
@@ -92,6 +93,11 @@ pub(crate) struct SlotReport {
     pub(crate) unreadable_controls: u32,
     /// Synchronisation signals that were plainly there, but whose PSBCH failed its CRC.
     pub(crate) unreadable_syncs: u32,
+    /// The SLSS ID that the S-SSS showed, whatever became of the PSBCH.
+    pub(crate) sync_identity: Option<u16>,
+    /// The slot and the carrier offset of an S-SSB that is kept for combining, and its elements.
+    pub(crate) unread_sync: Option<(Slot, f32)>,
+    pub(crate) sync_elements: Bounded<Complex32>,
 }
 
 impl SlotReport {
@@ -104,7 +110,15 @@ impl SlotReport {
             soft_bits: Bounded(Vec::with_capacity(soft_bits)),
             unreadable_controls: 0,
             unreadable_syncs: 0,
+            sync_identity: None,
+            unread_sync: None,
+            sync_elements: Bounded(Vec::new()),
         }
+    }
+
+    pub(crate) fn with_sync_elements(mut self, elements: usize) -> Self {
+        self.sync_elements.0.reserve_exact(elements);
+        self
     }
 
     /// Makes room for the transmissions of pools that are yet to come.
@@ -123,5 +137,7 @@ impl SlotReport {
         self.soft_bits.0.clear();
         self.unreadable_controls = 0;
         self.unreadable_syncs = 0;
+        (self.sync_identity, self.unread_sync) = (None, None);
+        self.sync_elements.0.clear();
     }
 }

@@ -125,6 +125,9 @@ pub(crate) struct CellTiming {
     /// Where that frame begins, as the radio counts.
     pub(crate) sample: f64,
     pub(crate) cfo_hz: f32,
+    pub(crate) is_enb: bool,
+    /// N_TA of the radio's own uplink.
+    pub(crate) timing_advance_tc: u32,
 }
 
 pub(crate) struct Panel {

@@ -1,7 +1,9 @@
 //! Curves as an SVG picture: error rate with its confidence interval, and throughput, against SNR.
 
 use super::results::{Curve, Results};
-use crate::formats::svg::{AXIS_HEIGHT, Axis, COLOURS, Panel, Pen, TOP, line, picture};
+use crate::formats::svg::{
+    AXIS_HEIGHT, Axis, COLOURS, Panel, Pen, TOP, line, picture, power_of_ten,
+};
 
 const RATE_HEIGHT: f64 = 320.0;
 const THROUGHPUT_HEIGHT: f64 = 170.0;
@@ -41,14 +43,7 @@ fn rates(curves: &[Curve], pens: &[Pen], x: Axis) -> String {
     };
     let (top, height) = (TOP, RATE_HEIGHT);
     let panel = Panel { x, y, top, height };
-    let mut svg = panel.grid(
-        SNR_CAPTION,
-        "Error rate, with 95 % intervals",
-        |power| match power {
-            -3.0.. => format!("{:.*}", -power as usize, 10_f64.powf(power)),
-            _ => format!("1e{power}"),
-        },
-    );
+    let mut svg = panel.grid(SNR_CAPTION, "Error rate, with 95 % intervals", power_of_ten);
     for (counts, pen) in curves.iter().map(counts).zip(pens) {
         let style = format!("stroke='{}' opacity='0.6'", pen.colour);
         for (snr_db, count) in &counts {

@@ -5,9 +5,11 @@ use serde_json::{Value, json};
 
 use super::sweep::Stopping;
 use super::tally::{Metric, Tally, name_of};
+use crate::fec::crc::Crc;
+use crate::formats::table::csv_text;
 
 /// The first key of a results file. The number rises when old files can no longer be read.
-const FORMAT: &str = "pc5-sweep-1";
+pub(crate) const FORMAT: &str = "pc5-sweep-1";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Point {
@@ -52,20 +54,19 @@ impl Curve {
         Some(snr + (next_snr - snr) * (above / target).ln() / (above / below).ln())
     }
 
-    /// Whether both come from the same command. They are compared as a file would give them back.
+    /// Whether both come from the same command.
     pub(crate) fn is_same_sweep(&self, other: &Self) -> bool {
         let identity = |curve: &Self| {
             let snrs: Vec<_> = curve.points.iter().map(|point| point.snr_db).collect();
-            let all = json!([
+            json!([
                 curve.metric,
                 curve.seed,
                 curve.stopping,
                 curve.settings,
                 snrs
-            ]);
-            serde_json::from_str::<Value>(&all.to_string()).ok()
+            ])
         };
-        identity(self) == identity(other)
+        is_same_in_a_file(&identity(self), &identity(other))
     }
 }
 
@@ -74,8 +75,22 @@ pub(crate) struct Results {
     pub(crate) curves: Vec<Curve>,
 }
 
+/// A number may come back from a file with another last digit.
+pub(crate) fn is_same_in_a_file(a: &Value, b: &Value) -> bool {
+    let reread = |value: &Value| serde_json::from_str::<Value>(&value.to_string()).ok();
+    reread(a) == reread(b)
+}
+
+/// Six hex digits that change with any part of `value`.
+pub(crate) fn fingerprint(value: &impl std::fmt::Debug) -> String {
+    let sum = (format!("{value:?}").bytes()).fold(0, |sum, byte| {
+        Crc::Crc24C.of_bits(u128::from(sum) << 8 | u128::from(byte), 32)
+    });
+    format!("{sum:06x}")
+}
+
 /// To four significant digits.
-fn rounded(value: f64) -> f64 {
+pub(crate) fn rounded(value: f64) -> f64 {
     format!("{value:.3e}").parse().unwrap_or(value)
 }
 
@@ -126,21 +141,6 @@ impl Results {
         self.curves.iter().map(of).sum()
     }
 
-    pub(crate) fn from_json(text: &str) -> Result<Self, String> {
-        let value: Value = serde_json::from_str(text).map_err(|error| error.to_string())?;
-        if value["format"] != FORMAT {
-            return Err(format!("its \"format\" is not {FORMAT:?}"));
-        }
-        let results: Self =
-            serde_path_to_error::deserialize(value).map_err(|error| error.to_string())?;
-        let points = results.curves.iter().flat_map(|curve| &curve.points);
-        let mut counts = points.flat_map(|point| point.tally.counts.values());
-        match counts.any(|count| count.errors > count.chances) {
-            true => Err("it counts more errors than chances".into()),
-            false => Ok(results),
-        }
-    }
-
     pub(crate) fn to_json(&self) -> String {
         let mut value = json!({ "format": FORMAT, "curves": self.curves });
         for (c, curve) in self.curves.iter().enumerate() {
@@ -165,9 +165,9 @@ impl Results {
         let columns: Vec<_> = figures(&all).into_iter().map(|(name, _)| name).collect();
         let mut text = format!("curve,snr_db,trials,finished,{}\n", columns.join(","));
         for (curve, point) in curves.flat_map(|curve| curve.measured().map(move |p| (curve, p))) {
-            let (label, figures) = (curve.label.replace('"', "\"\""), figures(&point.tally));
+            let (label, figures) = (csv_text(&curve.label), figures(&point.tally));
             let (trials, finished) = (point.tally.trials, curve.is_finished(point));
-            text += &format!("\"{label}\",{},{trials},{finished}", point.snr_db);
+            text += &format!("{label},{},{trials},{finished}", point.snr_db);
             for column in &columns {
                 let figure = figures.iter().find(|(name, _)| name == column);
                 text += &figure.map_or(",".into(), |(_, value)| format!(",{value}"));

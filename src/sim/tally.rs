@@ -22,6 +22,8 @@ pub(crate) enum Metric {
     Either,
     /// An S-SSB on a known timing that was not read.
     Psbch,
+    /// An NR S-SSB on a known timing whose SLSS ID was not detected.
+    Identity,
     /// An S-SSB that the blind search did not find and read.
     Ssb,
     /// A PSFCH that a radio awaiting it did not get.

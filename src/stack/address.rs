@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Serialize, Serializer};
 
+use crate::config::layer2::parse_layer2_id;
 use crate::event::{CastType, Sci2};
 
 /// A 24-bit layer-2 ID.
@@ -42,14 +43,8 @@ impl FromStr for Layer2Id {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let digits = text
-            .strip_prefix("0x")
-            .or(text.strip_prefix("0X"))
-            .unwrap_or(text);
-        match u32::from_str_radix(digits, 16) {
-            Ok(id) if id < 1 << 24 => Ok(Self(id)),
-            _ => Err("a layer-2 ID is up to six hex digits, such as 001234".into()),
-        }
+        let id = parse_layer2_id(text).map(Self);
+        id.ok_or_else(|| "a layer-2 ID is up to six hex digits, such as 001234".into())
     }
 }
 

@@ -57,10 +57,7 @@ fn curves(
         .collect();
     let mut body = panel.grid(x_caption, y_caption, |tick| tick.to_string()) + extra;
     for ((_, points), pen) in series.iter().zip(&pens) {
-        body += &match points.len() {
-            ..=60 => panel.trace(points.iter().copied(), pen),
-            _ => panel.polyline(points.iter().copied(), pen),
-        };
+        body += &panel.curve(points, pen);
     }
     let legend = pens
         .iter()

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::log::Logs;
 use super::statistics::{Fates, Outcome, Statistics, Times, Unit};
 use crate::analysis::{Cause, Sender, Utc, rounded};
+use crate::formats::table::inert;
 
 /// A row for each test packet and block at each receiver.
 pub(crate) struct Csv<W: Write> {
@@ -19,13 +20,6 @@ pub(crate) struct Csv<W: Write> {
 /// A spreadsheet would take `0000e1` for a number.
 fn id_cell(sender: Sender) -> String {
     format!("0x{sender}")
-}
-
-/// A spreadsheet would run `=...` as a formula.
-fn text_cell(text: &str) -> String {
-    let is_live =
-        text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
-    format!("{}{text}", if is_live { "'" } else { "" })
 }
 
 fn cause_name(cause: Cause) -> String {
@@ -44,7 +38,7 @@ impl<W: Write> Csv<W> {
             names: logs
                 .names()
                 .iter()
-                .map(|(name, id)| id.map_or_else(|| text_cell(name), id_cell))
+                .map(|(name, id)| id.map_or_else(|| inert(name), id_cell))
                 .collect(),
         }
     }

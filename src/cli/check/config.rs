@@ -2,9 +2,9 @@
 
 use std::io::{self, Write};
 
-use crate::config::Carrier;
 use crate::config::lte::LteConfig;
 use crate::config::nr::{NrConfig, Pool};
+use crate::config::{Carrier, Config};
 use crate::event::Sci1;
 use crate::nr::{self, Grant, Plan};
 use crate::time::{CyclicPrefix, Slot};
@@ -34,6 +34,18 @@ fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
         "  sample rate  usually {} MS/s; any from {width_mhz} MS/s up",
         carrier.usual_sample_rate_hz() / 1e6
     )
+}
+
+pub(super) fn warn_of_proposals(config: &Config) {
+    for departure in config.departures() {
+        let effect = match departure.is_on_air {
+            true => {
+                "changes what is on the air: all radios must share it, and none of them will interoperate with a standard radio"
+            }
+            false => "is not part of the standard, but radios need not share it",
+        };
+        tracing::warn!("proposals.{} {effect}", departure.key);
+    }
 }
 
 pub(super) fn describe_lte(config: &LteConfig, out: &mut dyn Write) -> io::Result<()> {
@@ -188,7 +200,7 @@ fn describe_pool(plan: &Plan, index: usize, out: &mut dyn Write) -> io::Result<(
         return writeln!(out, "    PSFCH      none: no HARQ feedback");
     };
     let psfch_slots = all_slots().filter(|&slot| plan.has_psfch(index, slot) == Some(true));
-    let resources = psfch.prbs.len() / (pool.subchannels * psfch.period) * psfch.cyclic_shift_pairs;
+    let resources = nr::Occasion::count(pool, 1);
     writeln!(
         out,
         "    PSFCH      {resources} resources for each slot and sub-channel, in slots {}",

@@ -71,6 +71,9 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
                 recording = profile::describe(profile, out)?;
             }
         }
+        if let Document::Config(config) = document {
+            config::warn_of_proposals(config);
+        }
     }
     let (config, profile, names) = match &documents[..] {
         [Document::Config(config), Document::Profile(profile)] => (config, profile, [0, 1]),

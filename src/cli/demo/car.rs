@@ -277,6 +277,7 @@ pub(super) fn drive(
     let ((phy, plan), traffic) = (physical_layer(config, rates), Traffic::of(config));
     let (rules, slots) = (config.timing_rules(), BeaconSlots::of(config));
     let keeping = Keeping {
+        proposals: Default::default(),
         selector: Selector::new(rules, Policy::Auto, slots, seed),
         carrier_hz: carrier.center_frequency_hz,
         start: None,

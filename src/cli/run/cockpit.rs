@@ -20,6 +20,16 @@ use crate::stack::sync::{Choice, Source};
 use crate::stack::ue::{self, FixedGrant};
 use crate::time::{FRAMES_PER_CYCLE, Slot};
 
+/// The largest N_TA of TS 38.213 4.2.
+const MAX_TIMING_ADVANCE_TC: u32 = 3846 * 16 * 64;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum CellKind {
+    Gnb,
+    Enb,
+}
+
 /// A cell's timing as the API takes it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,6 +41,10 @@ struct NetworkReference {
     sample: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     unix_ns: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kind: Option<CellKind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    timing_advance_tc: Option<u32>,
     #[serde(default)]
     cfo_hz: f32,
 }
@@ -161,7 +175,15 @@ impl Cockpit {
         if (sample - self.panel.samples() as f64).abs() > 86_400.0 * shape.rates.radio_hz {
             return invalid("that frame is over a day away; `unix_ns` counts nanoseconds");
         }
+        if reference.timing_advance_tc > Some(MAX_TIMING_ADVANCE_TC) {
+            return invalid("`timing_advance_tc` must be at most 3938304, which is 2 ms");
+        }
+        if reference.kind.is_none() && lock(&self.config).proposals().enb_gnb_offset_us != 0 {
+            return invalid("proposals.enb_gnb_offset_us needs a `kind`: \"enb\" or \"gnb\"");
+        }
         Ok(CellTiming {
+            is_enb: reference.kind == Some(CellKind::Enb),
+            timing_advance_tc: reference.timing_advance_tc.unwrap_or(0),
             frame: reference.sfn,
             sample,
             cfo_hz: reference.cfo_hz,

@@ -156,6 +156,7 @@ impl Arguments {
         };
         let (rules, slots) = (config.timing_rules(), BeaconSlots::of(config));
         Keeping {
+            proposals: config.proposals(),
             selector: Selector::new(rules, policy, slots, seed),
             carrier_hz: config.carrier().center_frequency_hz,
             start,

@@ -2,21 +2,16 @@
 
 use std::io::Write;
 use std::ops::ControlFlow;
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use clap::value_parser;
 
-use super::output::{self, Output};
-use super::{Threads, progress_bar};
+use super::output::Output;
+use super::{Configuration, Parts, Stop, progress_bar};
 use crate::cli::{Failure, unusable};
-use crate::config::Config;
-use crate::control;
 use crate::sim::link::Link;
 use crate::sim::link::settings::{Channel, Settings, Subject, Traffic, within};
-use crate::sim::results::Results;
+use crate::sim::results::{Curve, Results};
 use crate::sim::sweep::{self, Experiment, Shard, Stopping};
 
 const MIN_TRIALS: u64 = 100;
@@ -28,9 +23,8 @@ pub(super) struct Arguments {
     /// What to send, and count the loss of
     #[arg(value_enum, default_value_t)]
     subject: Subject,
-    /// The sidelink configuration: a TOML file, or a built-in one
-    #[arg(long, short, value_name = "FILE", default_value = "n47-20mhz")]
-    config: PathBuf,
+    #[command(flatten)]
+    configuration: Configuration,
     /// For each resource element and antenna: FROM:TO, FROM:TO:STEP, values, or a list of those
     #[arg(long, value_name = "DB", default_value = "-10:10", allow_hyphen_values = true, value_parser = snrs)]
     snr_db: Snrs,
@@ -46,6 +40,8 @@ pub(super) struct Arguments {
     channel: Channel,
     #[command(flatten)]
     sweep: Sweep,
+    #[command(flatten)]
+    parts: Parts,
     #[command(flatten)]
     output: Output,
 }
@@ -65,17 +61,6 @@ struct Sweep {
     /// Run exactly this many trials at each point instead
     #[arg(long, value_name = "N", conflicts_with_all = ["precision", "floor", "max_trials"], value_parser = value_parser!(u64).range(1..1 << 40))]
     trials: Option<u64>,
-    /// Seeds the payloads, the channel and the noise
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    seed: u64,
-    /// Run only part I of N, counted from 1; `pc5 sim merge` joins the parts
-    #[arg(long, value_name = "I/N", value_parser = shard)]
-    shard: Option<Shard>,
-    /// Go on from the .json file of --output, if it exists
-    #[arg(long)]
-    resume: bool,
-    #[command(flatten)]
-    threads: Threads,
 }
 
 /// Rising, and each once.
@@ -104,17 +89,8 @@ fn snrs(text: &str) -> Result<Snrs, String> {
     Ok(Snrs(all.into_iter().map(|x| f64::from(x) / 1e3).collect()))
 }
 
-fn shard(text: &str) -> Result<Shard, &'static str> {
-    let parse = |(number, count): (&str, &str)| {
-        let index = number.parse::<usize>().ok()?.checked_sub(1)?;
-        let count = count.parse().ok()?;
-        (index < count).then_some(Shard { index, count })
-    };
-    (text.split_once('/').and_then(parse)).ok_or("write a part from 1 to N and N, as in 3/8")
-}
-
 fn links(arguments: &Arguments) -> Result<Vec<Link>, Failure> {
-    let config = Config::load(&arguments.config).map_err(unusable)?;
+    let config = arguments.configuration.load()?;
     let (mut links, mut done) = (Vec::new(), Vec::new());
     for &mcs in &arguments.mcs {
         let mcs = if arguments.subject.carries_data() {
@@ -131,6 +107,7 @@ fn links(arguments: &Arguments) -> Result<Vec<Link>, Failure> {
                 subject: arguments.subject,
                 mcs,
                 ideal,
+                exactly: None,
                 traffic: arguments.traffic.clone(),
                 channel: arguments.channel.clone(),
             };
@@ -138,24 +115,6 @@ fn links(arguments: &Arguments) -> Result<Vec<Link>, Failure> {
         }
     }
     Ok(links)
-}
-
-fn resume(results: &mut Results, output: &Output) -> Result<(), Failure> {
-    let path = output.json_file().ok_or_else(|| {
-        unusable("--resume has no file to go on from\n  help: add --output FILE.json")
-    })?;
-    if path.exists() {
-        let curves = results.curves.len();
-        results.merge(output::read(path)?);
-        if results.curves.len() > curves {
-            return Err(unusable(format!(
-                "{} holds another sweep\n  \
-                 help: repeat the flags that it was made with, or leave out --resume to replace it",
-                path.display()
-            )));
-        }
-    }
-    Ok(())
 }
 
 /// The shard's finished points, and all its trials.
@@ -173,27 +132,29 @@ fn progress(results: &Results, shard: Shard) -> (u64, u64) {
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
     let (links, sweep, output) = (links(arguments)?, &arguments.sweep, &arguments.output);
+    let parts = &arguments.parts;
     let stopping = Stopping {
         min_trials: sweep.trials.unwrap_or(MIN_TRIALS),
         max_trials: sweep.trials.unwrap_or(sweep.max_trials),
         precision: sweep.precision,
         floor: sweep.floor,
     };
-    let curve = |link: &Link| link.curve(&arguments.snr_db.0, sweep.seed, stopping);
+    let curve = |link: &Link| {
+        let curve = link.curve(&arguments.snr_db.0, parts.seed, stopping);
+        Curve {
+            label: arguments.configuration.label(curve.label),
+            ..curve
+        }
+    };
     let mut results = Results {
         curves: links.iter().map(curve).collect(),
     };
-    if sweep.resume {
-        resume(&mut results, output)?;
-    }
-    let stop = Arc::new(AtomicBool::new(false));
-    let stopper = Arc::clone(&stop);
-    let _signals = control::on_termination(move || stopper.store(true, Ordering::Relaxed))
-        .map_err(Failure::Failed)?;
+    parts.resume(&mut results, output)?;
+    let stop = Stop::new()?;
     // A file that cannot be written should not cost a whole sweep.
     output.save(&results)?;
 
-    let shard = sweep.shard.unwrap_or(Shard::WHOLE);
+    let shard = parts.shard();
     let points = shard.points(&results).count();
     let (bar, mut saved_at, mut saved) = (progress_bar(points, "points"), Instant::now(), Ok(()));
     let mut watch = |results: &Results| {
@@ -203,7 +164,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         if saved_at.elapsed() >= SAVE_INTERVAL {
             (saved, saved_at) = (output.save(results), Instant::now());
         }
-        match saved.is_err() || stop.load(Ordering::Relaxed) {
+        match saved.is_err() || stop.is_asked() {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),
         }
@@ -213,21 +174,14 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         &mut results,
         &experiments,
         shard,
-        sweep.threads.count(),
+        parts.threads.count(),
         &mut watch,
     );
     bar.finish_and_clear();
-    output.save(&results).and(saved)?;
-    output.print(&results, out)?;
-    let (finished, _) = progress(&results, shard);
-    if finished < points as u64 {
-        let help = match output.json_file() {
-            Some(_) => "run the same command with --resume",
-            None => "with --output FILE.json, --resume goes on from where a sweep stopped",
-        };
-        return Err(Failure::Failed(format!(
-            "stopped with {finished} of {points} points finished\n  help: {help}"
-        )));
-    }
-    Ok(())
+    saved?;
+    output.conclude(
+        &results,
+        (progress(&results, shard).0 as usize, points),
+        out,
+    )
 }

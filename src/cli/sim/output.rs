@@ -1,13 +1,36 @@
-//! Where a sweep's results go: files, and a table for people.
+//! Where a simulation's results go, and how they are read back.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
 use crate::cli::{Failure, unusable};
-use crate::sim::plot;
-use crate::sim::results::{Curve, Point, Results};
-use crate::sim::tally::{Tally, name_of};
+
+/// Results, in each form that they are given in.
+pub(in crate::cli) trait Document {
+    fn json(&self) -> String;
+    fn csv(&self) -> String;
+    fn svg(&self) -> String;
+    fn for_people(&self) -> String;
+}
+
+/// Results that are made in parts, which their JSON lets a later command join or finish.
+pub(super) trait Saved: Document + Default + DeserializeOwned {
+    /// The `format` of their files.
+    const FORMAT: &str;
+    /// The one that writes them, and what it calls their parts.
+    const COMMAND: &str;
+    const UNIT: &str;
+
+    /// How many different commands they come from.
+    fn count(&self) -> usize;
+    fn unfinished(&self) -> usize;
+    fn take_in(&mut self, other: Self);
+    fn has_sound_counts(&self) -> bool;
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -35,25 +58,58 @@ impl FromStr for File {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Results")]
-pub(super) struct Output {
+pub(in crate::cli) struct Output {
     /// Write the results to this .json, .csv or .svg file; may repeat
     #[arg(long = "output", short = 'o', value_name = "FILE")]
     files: Vec<File>,
     /// Print JSON instead of a table
     #[arg(long)]
-    json: bool,
+    pub(in crate::cli) json: bool,
 }
 
-pub(super) fn read(path: &Path) -> Result<Results, Failure> {
-    let text = std::fs::read_to_string(path).map_err(|error| error.to_string());
-    text.and_then(|text| Results::from_json(&text))
-        .map_err(|cause| {
-            unusable(format!(
-                "cannot read results from {}: {cause}\n  \
-                 help: give a .json file that `pc5 sim link --output` wrote",
-                path.display()
-            ))
-        })
+fn unreadable(path: &Path, command: &str, cause: impl std::fmt::Display) -> Failure {
+    unusable(format!(
+        "cannot read results from {}: {cause}\n  \
+         help: give a .json file that `pc5 sim {command} --output` wrote",
+        path.display()
+    ))
+}
+
+fn read_json(path: &Path, command: &str) -> Result<Value, Failure> {
+    let text = std::fs::read_to_string(path).map_err(|error| unreadable(path, command, error))?;
+    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
+    serde_json::from_str(text).map_err(|error| unreadable(path, command, error))
+}
+
+pub(super) fn holds<T: Saved>(path: &Path) -> bool {
+    read_json(path, T::COMMAND).is_ok_and(|value| value["format"] == T::FORMAT)
+}
+
+pub(super) fn read<T: Saved>(path: &Path) -> Result<T, Failure> {
+    let (value, refuse) = (read_json(path, T::COMMAND)?, |cause| {
+        unreadable(path, T::COMMAND, cause)
+    });
+    if value["format"] != T::FORMAT {
+        return Err(refuse(format!("its \"format\" is not {:?}", T::FORMAT)));
+    }
+    let results: T =
+        serde_path_to_error::deserialize(value).map_err(|error| refuse(error.to_string()))?;
+    match results.has_sound_counts() {
+        true => Ok(results),
+        false => Err(refuse(
+            "it has a count that is greater than its chances".into(),
+        )),
+    }
+}
+
+/// Replaces a file whole, if `text` is given, so that a command that is killed leaves its last state.
+fn replace(path: &Path, text: Option<&str>) -> Result<(), Failure> {
+    let mut partial = path.to_owned().into_os_string();
+    partial.push(".part");
+    let written = std::fs::write(&partial, text.unwrap_or_default());
+    let done = written.and_then(|()| text.map_or(Ok(()), |_| std::fs::rename(&partial, path)));
+    let _ = std::fs::remove_file(&partial);
+    done.map_err(|error| Failure::Failed(format!("cannot write {}: {error}", path.display())))
 }
 
 impl Output {
@@ -62,94 +118,72 @@ impl Output {
         file.map(|file| &*file.0)
     }
 
-    /// Each file is replaced whole, so a sweep that is killed leaves its last state.
-    pub(super) fn save(&self, results: &Results) -> Result<(), Failure> {
-        for File(path, kind) in &self.files {
+    pub(in crate::cli) fn has_plot(&self) -> bool {
+        self.files.iter().any(|file| file.1 == Kind::Svg)
+    }
+
+    /// A file that cannot be written should not cost a whole run.
+    pub(in crate::cli) fn check(&self) -> Result<(), Failure> {
+        self.files
+            .iter()
+            .try_for_each(|file| replace(&file.0, None))
+    }
+
+    /// Refuses to write over `input`.
+    pub(super) fn spare(&self, input: &Path) -> Result<(), Failure> {
+        let is_input = |file: &File| {
+            (file.0.canonicalize()).is_ok_and(|it| input.canonicalize().ok() == Some(it))
+        };
+        match self.files.iter().any(is_input) {
+            true => Err(unusable(format!(
+                "--output would replace {}, which is an input\n  help: give it another name",
+                input.display()
+            ))),
+            false => Ok(()),
+        }
+    }
+
+    pub(in crate::cli) fn save(&self, results: &impl Document) -> Result<(), Failure> {
+        self.files.iter().try_for_each(|File(path, kind)| {
             let text = match kind {
-                Kind::Json => results.to_json(),
-                Kind::Csv => results.to_csv(),
-                Kind::Svg => plot::svg(results),
+                Kind::Json => results.json(),
+                Kind::Csv => results.csv(),
+                Kind::Svg => results.svg(),
             };
-            let mut partial = path.clone().into_os_string();
-            partial.push(".part");
-            let written = std::fs::write(&partial, text);
-            if let Err(error) = written.and_then(|()| std::fs::rename(&partial, path)) {
-                let _ = std::fs::remove_file(&partial);
-                let path = path.display();
-                return Err(Failure::Failed(format!("cannot write {path}: {error}")));
-            }
-        }
-        Ok(())
+            replace(path, Some(&text))
+        })
     }
 
-    pub(super) fn print(&self, results: &Results, out: &mut dyn Write) -> io::Result<()> {
-        if self.json {
-            return out.write_all(results.to_json().as_bytes());
-        }
-        let mut curves = results.curves.iter();
-        curves.try_for_each(|curve| print_curve(curve, out))
+    pub(in crate::cli) fn print(
+        &self,
+        results: &impl Document,
+        out: &mut dyn Write,
+    ) -> std::io::Result<()> {
+        let text = if self.json {
+            results.json()
+        } else {
+            results.for_people()
+        };
+        out.write_all(text.as_bytes())
     }
-}
 
-fn rate(rate: f64) -> String {
-    match rate {
-        0.0 => "0".into(),
-        ..0.001 => format!("{rate:.1e}"),
-        _ => format!("{rate:.4}"),
+    /// Saves and prints, and fails if only some of this command's parts are `finished`.
+    pub(super) fn conclude<T: Saved>(
+        &self,
+        results: &T,
+        (finished, parts): (usize, usize),
+        out: &mut dyn Write,
+    ) -> Result<(), Failure> {
+        self.save(results)?;
+        self.print(results, out)?;
+        let help = match self.json_file() {
+            _ if finished == parts => return Ok(()),
+            Some(_) => "run the same command with --resume",
+            None => "with --output FILE.json, --resume goes on from where a run stopped",
+        };
+        Err(Failure::Failed(format!(
+            "stopped with {finished} of {parts} {} finished\n  help: {help}",
+            T::UNIT
+        )))
     }
-}
-
-/// A point's cells with their headings; the curve's own rate comes first.
-fn cells(curve: &Curve, tally: &Tally) -> Vec<(String, String)> {
-    let own = tally.of(curve.metric);
-    let mut cells = vec![
-        ("trials".into(), tally.trials.to_string()),
-        (name_of(curve.metric), rate(own.rate())),
-        ("95 % interval".into(), own.interval().map(rate).join("..")),
-    ];
-    let others = tally.counts.iter().filter(|(m, _)| **m != curve.metric);
-    cells.extend(others.map(|(metric, count)| (name_of(metric), rate(count.rate()))));
-    cells.extend((tally.throughput_mbps()).map(|speed| ("Mbit/s".into(), format!("{speed:.3}"))));
-    for (quantity, readings) in &tally.readings {
-        let ([applied, reported, _], name) = (readings.summary(), name_of(quantity));
-        let digits = usize::from(!name.ends_with("_hz"));
-        cells.push((name, format!("{reported:.digits$} ({applied:.digits$})")));
-    }
-    cells
-}
-
-fn print_curve(curve: &Curve, out: &mut dyn Write) -> io::Result<()> {
-    let row = |point: &Point| {
-        let snr = ("SNR, dB".to_string(), point.snr_db.to_string());
-        [vec![snr], cells(curve, &point.tally)].concat()
-    };
-    let rows: Vec<_> = curve.measured().map(row).collect();
-    let Some(fullest) = rows.iter().max_by_key(|row| row.len()) else {
-        return Ok(());
-    };
-    let mut lines = vec![String::new(); rows.len() + 1];
-    for (heading, _) in fullest {
-        let below = rows.iter().map(|row| {
-            let cell = row.iter().find(|(name, _)| name == heading);
-            cell.map_or("", |(_, text)| text)
-        });
-        let column = [heading.as_str()].into_iter().chain(below);
-        let width = column.clone().map(str::len).max().unwrap_or(0);
-        for (line, text) in lines.iter_mut().zip(column) {
-            *line += &format!("  {text:>width$}");
-        }
-    }
-    writeln!(out, "{}", curve.label)?;
-    for line in lines {
-        writeln!(out, "{}", line.trim_end())?;
-    }
-    for percent in [10, 1] {
-        if let Some(snr_db) = curve.crossing_db(f64::from(percent) / 100.0) {
-            writeln!(out, "  {percent} % at {snr_db:.2} dB")?;
-        }
-    }
-    if curve.measured().any(|p| !p.tally.readings.is_empty()) {
-        writeln!(out, "  Measurements are means: reported (applied).")?;
-    }
-    writeln!(out)
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Limit, Mode2, PoolCongestion, Power, Ranges, section, set, whole};
 use crate::config::layer2::{layer2_id, millis};
 use crate::config::lte::{Procedures, RESERVATION_PERIODS_MS};
+use crate::config::proposals::LteProposals;
 use crate::config::reader::{Field, Result, Schema, Table};
 use crate::config::timing::{Rat, TimingRules};
 
@@ -35,6 +36,8 @@ pub(crate) struct PoolRules {
     pub(crate) mode4: Mode2,
     pub(crate) power: Power,
     pub(crate) congestion: PoolCongestion,
+    /// The same in every pool.
+    pub(crate) proposals: LteProposals,
 }
 
 impl Default for PoolRules {
@@ -44,6 +47,7 @@ impl Default for PoolRules {
             mode4: Mode2::default(),
             power: Power::default(),
             congestion: PoolCongestion::default(),
+            proposals: LteProposals::default(),
         }
     }
 }
@@ -124,12 +128,13 @@ fn period_ms(field: Field, choices: &[u16]) -> Result<u16> {
 }
 
 impl PoolRules {
-    pub(in crate::config) fn read(pool: &Table) -> Result<Self> {
+    pub(in crate::config) fn read(pool: &Table, proposals: LteProposals) -> Result<Self> {
         let pool = pool.with_schema(KEYS);
         let mut rules = Self {
             mode4: section(&pool, "mode4", Mode2::read)?,
             power: section(&pool, "power", Power::read)?,
             congestion: section(&pool, "congestion", PoolCongestion::read)?,
+            proposals,
             ..Self::default()
         };
         let periods = &mut rules.reservation_periods_ms;

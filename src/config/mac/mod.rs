@@ -14,7 +14,7 @@ use super::reader::{Field, Result, Schema, Table};
 #[rustfmt::skip]
 const KEYS: Schema = &[
     ("harq", &[
-        "processes", "max_transmissions", "unacknowledged_transmissions", "blind_transmissions",
+        "processes", "max_transmissions", "unacknowledged_transmissions",
         "reserved_retransmissions", "redundancy_versions", "group_acks", "max_psfch_per_slot",
         "preparation_slots", "peer_answer_slots", "late_budget_ms",
     ]),
@@ -47,8 +47,6 @@ pub(crate) struct Harq {
     pub(crate) max_transmissions: u8,
     /// How often a block is sent for which no ACK will come.
     pub(crate) unacknowledged_transmissions: u8,
-    /// How many transmissions of a block with feedback go first without asking for it.
-    pub(crate) blind_transmissions: u8,
     /// How many resources are announced in case feedback calls for a retransmission.
     pub(crate) reserved_retransmissions: u8,
     /// Starts with 0.
@@ -77,7 +75,6 @@ impl Default for Harq {
             processes: Self::MAX_PROCESSES,
             max_transmissions: 8,
             unacknowledged_transmissions: 2,
-            blind_transmissions: 0,
             reserved_retransmissions: 1,
             redundancy_versions: vec![0, 2, 3, 1],
             group_acks: true,
@@ -179,7 +176,7 @@ impl Limit {
 }
 
 /// Overwrites `value` if the key is given.
-fn set<'t, T>(
+pub(super) fn set<'t, T>(
     value: &mut T,
     table: &'t Table,
     key: &'static str,
@@ -191,7 +188,9 @@ fn set<'t, T>(
     Ok(())
 }
 
-fn whole<T: TryFrom<usize>>(range: RangeInclusive<usize>) -> impl Fn(Field) -> Result<T> {
+pub(super) fn whole<T: TryFrom<usize>>(
+    range: RangeInclusive<usize>,
+) -> impl Fn(Field) -> Result<T> {
     move |field| {
         let number = field.integer(range.clone())?;
         T::try_from(number).map_err(|_| field.error("is too large", "use a smaller number"))
@@ -237,7 +236,6 @@ impl Harq {
         set(&mut self.max_transmissions, t, "max_transmissions", whole(1..=most))?;
         let unacknowledged = &mut self.unacknowledged_transmissions;
         set(unacknowledged, t, "unacknowledged_transmissions", whole(1..=most))?;
-        set(&mut self.blind_transmissions, t, "blind_transmissions", whole(0..=most - 1))?;
         set(&mut self.reserved_retransmissions, t, "reserved_retransmissions", whole(0..=2))?;
         set(&mut self.redundancy_versions, t, "redundancy_versions", redundancy_versions)?;
         set(&mut self.group_acks, t, "group_acks", Field::boolean)?;
@@ -246,15 +244,11 @@ impl Harq {
         self.peer_answer_slots = t.optional("peer_answer_slots", whole(2..=64))?;
         set(&mut self.late_budget_ms, t, "late_budget_ms", whole(0..=1000))?;
         // The default gives way to a lower limit, but two keys that contradict are a mistake.
-        let most = self.max_transmissions;
-        for (key, least) in [
-            ("unacknowledged_transmissions", self.unacknowledged_transmissions),
-            ("blind_transmissions", self.blind_transmissions + 1),
-        ] {
-            if t.field(key).is_given() && least > most {
-                let help = format!("set harq.max_transmissions to {least} or more; it is {most}");
-                return Err(t.field(key).error("needs more transmissions than are allowed", help));
-            }
+        let (least, most) = (self.unacknowledged_transmissions, self.max_transmissions);
+        let field = t.field("unacknowledged_transmissions");
+        if field.is_given() && least > most {
+            let help = format!("set harq.max_transmissions to {least} or more; it is {most}");
+            return Err(field.error("needs more transmissions than are allowed", help));
         }
         Ok(())
     }

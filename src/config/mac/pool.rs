@@ -1,6 +1,7 @@
 //! The rules for sending in one pool.
 
 use super::{real, section, set, whole};
+use crate::config::proposals::Proposals;
 use crate::config::reader::{Field, Result, Schema, Table};
 
 #[rustfmt::skip]
@@ -8,7 +9,7 @@ const KEYS: Schema = &[
     ("pool.mode2", &[
         "transmit", "sensing", "sensing_window_ms", "selection_window_ms", "rsrp_threshold_dbm",
         "min_candidates_percent", "keep_probability", "reselect_after", "reevaluation",
-        "preemption", "preemption_below_priority",
+        "preemption", "preemption_below_priority", "keep_listening",
     ]),
     ("pool.power", &["max_dbm", "p0_dbm", "alpha", "filter_coefficient"]),
     ("pool.congestion", &[
@@ -46,6 +47,8 @@ pub(crate) struct Mode2 {
     /// sl-ReselectAfter.
     pub(crate) reselect_after: Option<u8>,
     pub(crate) reevaluation: bool,
+    /// Whether slots are avoided in which others have reserved something for us.
+    pub(crate) keep_listening: bool,
     /// sl-PreemptionEnable: only priority values below this pre-empt, so 1 turns it off.
     pub(crate) preemption_below_priority: u8,
 }
@@ -62,6 +65,7 @@ impl Default for Mode2 {
             keep_probability: 0.0,
             reselect_after: None,
             reevaluation: true,
+            keep_listening: true,
             preemption_below_priority: 1,
         }
     }
@@ -130,6 +134,8 @@ pub(crate) struct Zone {
     pub(crate) range_m: u16,
     /// sl-ZoneLength.
     pub(crate) length_m: u16,
+    /// The zones in each direction, after which their IDs repeat.
+    pub(crate) per_side: u16,
 }
 
 /// sl-ZoneConfigMCR-List, by the range index of SCI 2-B.
@@ -137,10 +143,23 @@ pub(crate) struct Zone {
 pub(crate) struct Zones(pub(crate) Vec<Zone>);
 
 impl Zone {
+    /// sl-TransRange.
+    #[rustfmt::skip]
+    pub(in crate::config) const RANGES_M: [usize; 23] = [
+        20, 50, 80, 100, 120, 150, 180, 200, 220, 250, 270, 300, 350, 370, 400, 420, 450, 480, 500,
+        550, 600, 700, 1000,
+    ];
+    /// The range index of a sender that does not know where it is (proposal harq-6).
+    pub(crate) const UNKNOWN_LOCATION: u8 = 15;
+
     /// IDs repeat every 64 zones, which must be well beyond twice the range.
     fn for_range(range_m: u16) -> Self {
         let length_m = if range_m <= 300 { 20 } else { 50 };
-        Self { range_m, length_m }
+        Self {
+            range_m,
+            length_m,
+            per_side: 64,
+        }
     }
 }
 
@@ -153,13 +172,16 @@ impl Default for Zones {
 }
 
 impl PoolRules {
-    pub(in crate::config) fn read(pool: &Table) -> Result<Self> {
+    pub(in crate::config) fn read(pool: &Table, proposals: &Proposals) -> Result<Self> {
         let pool = pool.with_schema(KEYS);
         Ok(Self {
             mode2: section(&pool, "mode2", Mode2::read)?,
             power: section(&pool, "power", Power::read)?,
             congestion: section(&pool, "congestion", PoolCongestion::read)?,
-            zone: section(&pool, "zone", Zones::read)?,
+            zone: section(&pool, "zone", |zones: &mut Zones, table| {
+                zones.read(table, proposals)
+            })?
+            .under(proposals),
         })
     }
 }
@@ -192,6 +214,7 @@ impl Mode2 {
         set(&mut self.keep_probability, t, "keep_probability", real(0.0..=0.8))?;
         self.reselect_after = t.optional("reselect_after", whole(1..=9))?;
         set(&mut self.reevaluation, t, "reevaluation", Field::boolean)?;
+        set(&mut self.keep_listening, t, "keep_listening", Field::boolean)?;
         let level = t.optional("preemption_below_priority", whole(1..=8))?;
         self.preemption_below_priority = match t.optional("preemption", Field::boolean)? {
             Some(false) => 1,
@@ -229,15 +252,49 @@ impl PoolCongestion {
 }
 
 impl Zones {
-    fn read(&mut self, t: &Table) -> Result<()> {
-        #[rustfmt::skip]
-        const RANGES_M: [usize; 23] = [
-            20, 50, 80, 100, 120, 150, 180, 200, 220, 250, 270, 300, 350, 370, 400, 420, 450, 480,
-            500, 550, 600, 700, 1000,
-        ];
+    /// What proposals harq-4 to harq-6 make of the list.
+    fn under(mut self, proposals: &Proposals) -> Self {
+        if proposals.fixed_ranges {
+            let ranges = [
+                10, 50, 100, 150, 200, 300, 400, 500, 600, 700, 800, 900, 1000,
+            ];
+            let zone = |range_m| Zone {
+                length_m: 50,
+                ..Zone::for_range(range_m)
+            };
+            self.0 = ranges.map(zone).into();
+        }
+        if proposals.fixed_zones {
+            (self.0.iter_mut()).for_each(|zone| (zone.length_m, zone.per_side) = (100, 32));
+        }
+        if proposals.unknown_location_code {
+            self.0.truncate(Zone::UNKNOWN_LOCATION.into());
+        }
+        self
+    }
+
+    fn read(&mut self, t: &Table, proposals: &Proposals) -> Result<()> {
+        for (key, is_fixed, proposal) in [
+            ("ranges_m", proposals.fixed_ranges, "fixed_ranges"),
+            ("lengths_m", proposals.fixed_ranges, "fixed_ranges"),
+            ("lengths_m", proposals.fixed_zones, "fixed_zones"),
+        ] {
+            if is_fixed && t.field(key).is_given() {
+                let problem = format!("has no meaning with proposals.{proposal}");
+                return Err(t.field(key).error(problem, "remove one of the two"));
+            }
+        }
+        let (most, allowed) = match proposals.unknown_location_code {
+            true => (
+                15,
+                "up to 15 ranges: proposals.unknown_location_code takes the last index",
+            ),
+            false => (16, "a list of up to 16 ranges"),
+        };
+        self.0.truncate(most);
         set(&mut self.0, t, "ranges_m", |field| {
-            field.list(0..=16, "a list of up to 16 ranges", |item| {
-                Ok(Zone::for_range(item.one_of(&RANGES_M)? as u16))
+            field.list(0..=most, allowed, |item| {
+                Ok(Zone::for_range(item.one_of(&Zone::RANGES_M)? as u16))
             })
         })?;
         let length = |item: Field| item.one_of(&[5, 10, 20, 30, 40, 50]);

@@ -7,6 +7,7 @@ use crate::config::lte::{
     SYNC_PERIOD_SUBFRAMES,
 };
 use crate::config::mac::lte::PoolRules;
+use crate::config::proposals::LteProposals;
 use crate::config::reader::{Field, Result, Schema, Table};
 use crate::time::{CyclicPrefix, Numerology};
 
@@ -23,6 +24,7 @@ const KEYS: Schema = &[
             "congestion",
             "bearer",
             "layer2",
+            "proposals",
         ],
     ),
     ("sync", &["offset_subframes"]),
@@ -55,8 +57,9 @@ pub(super) fn config(root: Table) -> Result<LteConfig> {
         prefix: CyclicPrefix::Normal,
         prbs: table.field("prbs").one_of(&CARRIER_PRBS)?,
     };
+    let proposals = LteProposals::read(&root)?;
     let pools = root.field("pool");
-    let pools = pools.tables(MAX_POOLS, |table| pool(table, carrier.prbs))?;
+    let pools = pools.tables(MAX_POOLS, |table| pool(table, carrier.prbs, proposals))?;
     let sync = root.optional("sync", |field| sync_offsets(&field.table()?))?;
     Ok(LteConfig {
         carrier,
@@ -80,7 +83,7 @@ fn sync_offsets(table: &Table) -> Result<Vec<usize>> {
     })
 }
 
-fn pool(table: &Table, carrier_prbs: usize) -> Result<Pool> {
+fn pool(table: &Table, carrier_prbs: usize, proposals: LteProposals) -> Result<Pool> {
     let subchannels = Subchannels {
         start_prb: table.field("start_prb").integer(0..=99)?,
         size: table.field("subchannel_size").one_of(&SUBCHANNEL_SIZES)?,
@@ -100,7 +103,7 @@ fn pool(table: &Table, carrier_prbs: usize) -> Result<Pool> {
         pscch_start_prb: pscch_start_prb(table, subchannels, carrier_prbs)?,
         // 20 divides the 10240 subframes of a cycle, so none is reserved.
         time_bitmap: bitmap.unwrap_or_else(|| vec![true; 20]),
-        rules: PoolRules::read(table)?,
+        rules: PoolRules::read(table, proposals)?,
     })
 }
 

@@ -5,6 +5,7 @@ use crate::config::Carrier;
 use crate::config::layer2::Layer2Config;
 use crate::config::mac::MacConfig;
 use crate::config::nr::{Bwp, CsiRs, NrConfig, Procedures};
+use crate::config::proposals::Proposals;
 use crate::config::reader::{Field, Result, Schema, Table};
 use crate::config::timing::{Rat, TimingRules};
 use crate::time::{CyclicPrefix, Numerology};
@@ -16,7 +17,7 @@ const ALLOCATION_KEYS: &[&str] = &["ssbs_per_period", "offset_slots", "interval_
 pub(super) const KEYS: Schema = &[
     ("", &[
         "rat", "carrier", "bwp", "tdd", "sync", "pool", "csi_rs",
-        "timing", "harq", "link", "congestion", "layer2", "bearer",
+        "timing", "harq", "link", "congestion", "layer2", "bearer", "proposals",
     ]),
     ("carrier", &["center_frequency_hz", "scs_khz", "prbs", "cyclic_prefix"]),
     ("pool", &[
@@ -56,21 +57,38 @@ pub(super) fn config(root: Table) -> Result<NrConfig> {
         start_symbol: 0,
         length_symbols: carrier.prefix.symbols_per_slot(),
     });
+    let proposals = Proposals::read(&root)?;
     let pools = root.field("pool");
     let config = NrConfig {
         carrier,
         bwp,
         tdd: root.optional("tdd", |field| nr_time::tdd(&field.table()?, carrier))?,
         sync: root.optional("sync", |field| nr_time::sync(&field.table()?, carrier, bwp))?,
-        pools: pools.tables(NrConfig::MAX_POOLS, |table| nr_pool::pool(table, bwp))?,
+        pools: pools.tables(NrConfig::MAX_POOLS, |table| {
+            nr_pool::pool(table, bwp, &proposals)
+        })?,
         csi_rs: root.optional("csi_rs", |field| csi_rs(&field.table()?, carrier))?,
+        proposals,
         procedures: Procedures {
             timing: TimingRules::read(&root, Rat::Nr)?,
             mac: MacConfig::read(&root)?,
-            layer2: Layer2Config::read(&root)?,
+            layer2: Layer2Config::read(&root, &proposals)?,
         },
     };
     nr_time::check_open_slots(&root, &config)?;
+    nr_time::check_proposed_groups(&root, &config)?;
+    let (blind, most) = (
+        proposals.blind_transmissions,
+        config.procedures.mac.harq.max_transmissions,
+    );
+    if blind >= most {
+        let problem = "needs more transmissions than are allowed".into();
+        let help = format!(
+            "set harq.max_transmissions to {} or more; it is {most}",
+            blind + 1
+        );
+        return Proposals::blame(&root, "blind_transmissions", problem, help);
+    }
     Ok(config)
 }
 

@@ -4,25 +4,29 @@ use super::{Subchannels, time_bitmap};
 use crate::config::Carrier;
 use crate::config::mac::PoolRules;
 use crate::config::nr::{Bwp, CandidateResources, McsTable, Pool, Pscch, Psfch, Pssch, Ptrs};
+use crate::config::proposals::{Proposals, PsfchMapping};
 use crate::config::reader::{Field, Result, Table};
 
-pub(super) fn pool(table: &Table, bwp: Bwp) -> Result<Pool> {
+pub(super) fn pool(table: &Table, bwp: Bwp, proposals: &Proposals) -> Result<Pool> {
+    let sizes: &[usize] = match proposals.extra_subchannel_sizes {
+        true => &Pool::PROPOSED_SIZES,
+        false => &Pool::SUBCHANNEL_SIZES,
+    };
+    let overheads = [0, 3, 6, 9].map(|elements| elements << u8::from(proposals.uu_x_overhead));
     let subchannels = Subchannels {
         start_prb: table.field("start_prb").integer(0..=265)?,
-        size: table
-            .field("subchannel_size")
-            .one_of(&Pool::SUBCHANNEL_SIZES)?,
+        size: table.field("subchannel_size").one_of(sizes)?,
         count: table
             .field("subchannels")
             .integer(1..=Pool::MAX_SUBCHANNELS)?,
     };
     subchannels.check_fit(table, "bandwidth part", bwp.prbs)?;
     let prbs = pool_prbs(table, subchannels, bwp)?;
-    let x_overhead = table.optional("x_overhead", |field| field.one_of(&[0, 3, 6, 9]))?;
+    let x_overhead = table.optional("x_overhead", |field| field.one_of(&overheads))?;
     let mcs_tables = table.optional("additional_mcs_tables", mcs_tables)?;
     let periods_ms = table.optional("reservation_periods_ms", reservation_periods_ms)?;
     Ok(Pool {
-        rules: PoolRules::read(table)?,
+        rules: PoolRules::read(table, proposals)?,
         start_prb: subchannels.start_prb,
         subchannel_size: subchannels.size,
         subchannels: subchannels.count,
@@ -39,7 +43,13 @@ pub(super) fn pool(table: &Table, bwp: Bwp) -> Result<Pool> {
         pssch: pssch(&table.field("pssch").table()?)?,
         psfch: table
             .optional("psfch", |field| {
-                psfch(&field.table()?, subchannels.count, prbs, bwp)
+                psfch(
+                    &field.table()?,
+                    subchannels.count,
+                    prbs,
+                    bwp,
+                    proposals.psfch_mapping,
+                )
             })?
             .flatten(),
         ptrs: table.optional("ptrs", |field| ptrs(&field.table()?))?,
@@ -119,7 +129,13 @@ fn pssch(table: &Table) -> Result<Pssch> {
 }
 
 /// A period of 0 is RRC's way to say that there is no PSFCH.
-fn psfch(table: &Table, subchannels: usize, pool_prbs: usize, bwp: Bwp) -> Result<Option<Psfch>> {
+fn psfch(
+    table: &Table,
+    subchannels: usize,
+    pool_prbs: usize,
+    bwp: Bwp,
+    mapping: PsfchMapping,
+) -> Result<Option<Psfch>> {
     let field = table.field("period");
     let period = field.one_of(&[0, 1, 2, 4])?;
     if period == 0 {
@@ -138,7 +154,18 @@ fn psfch(table: &Table, subchannels: usize, pool_prbs: usize, bwp: Bwp) -> Resul
     let hop_id = table.optional("hop_id", |field| field.integer(0..=1023))?;
     Ok(Some(Psfch {
         period,
-        prbs: feedback_prbs(table.field("rb_set"), period, subchannels, pool_prbs)?,
+        prbs: feedback_prbs(
+            table.field("rb_set"),
+            period,
+            subchannels,
+            pool_prbs,
+            mapping,
+        )?,
+        mapping: match mapping {
+            // One slot's answer leaves nothing to select from.
+            PsfchMapping::ChannelSelection if period == 1 => PsfchMapping::Modulo,
+            other => other,
+        },
         cyclic_shift_pairs: table.field("cyclic_shift_pairs").one_of(&[1, 2, 3, 6])?,
         min_time_gap: table.field("min_time_gap").one_of(&[2, 3])?,
         hop_id: hop_id.unwrap_or(0) as u16,
@@ -158,6 +185,7 @@ fn feedback_prbs(
     period: usize,
     subchannels: usize,
     pool_prbs: usize,
+    mapping: PsfchMapping,
 ) -> Result<Vec<usize>> {
     let bits = field.bits()?;
     let prbs: Vec<usize> = (0..bits.len()).filter(|&prb| bits[prb]).collect();
@@ -171,7 +199,14 @@ fn feedback_prbs(
         ));
     }
     let owners = period * subchannels;
-    if prbs.is_empty() || !prbs.len().is_multiple_of(owners) {
+    if mapping != PsfchMapping::Standard && prbs.len() < owners {
+        return Err(field.error(
+            format!("sets {} PRBs, and the modulo mapping needs one for each of {period} slots x {subchannels} sub-channels", prbs.len()),
+            format!("set at least {owners} bits to 1"),
+        ));
+    }
+    if mapping == PsfchMapping::Standard && (prbs.is_empty() || !prbs.len().is_multiple_of(owners))
+    {
         let nearest = (prbs.len() / owners).max(1) * owners;
         return Err(field.error(
             format!(

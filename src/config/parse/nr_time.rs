@@ -4,6 +4,7 @@ use super::nr::numerology;
 use crate::config::Carrier;
 use crate::config::error::either;
 use crate::config::nr::{Bwp, NrConfig, Pool, SsbAllocation, SyncConfig, Tdd, TddPattern};
+use crate::config::proposals::Proposals;
 use crate::config::reader::{Field, Result, Table};
 use crate::time::{FRAMES_PER_CYCLE, Numerology};
 
@@ -150,6 +151,41 @@ fn allocation(table: &Table, carrier: Carrier) -> Result<SsbAllocation> {
     };
     let problem = format!("puts an S-SSB in slot {last} of a 160 ms period that has {period}");
     Err(table.field(key).error(problem, help))
+}
+
+/// Refuses S-SSB allocations that break what proposals sync-1 to sync-3 ask of them.
+pub(super) fn check_proposed_groups(root: &Table, config: &NrConfig) -> Result<()> {
+    let (group, frames) = (
+        config.proposals.ssb_qcl_group,
+        config.proposals.ssb_window_frames,
+    );
+    let allocations = config.sync.iter().flat_map(|sync| sync.allocations());
+    for times in allocations.flatten() {
+        let count = times.ssbs_per_period;
+        let most_apart = frames * config.carrier.numerology.slots_per_frame() / count;
+        let (key, problem, help) = if !count.is_multiple_of(group) {
+            let problem = format!("does not divide ssbs_per_period = {count}");
+            (
+                "ssb_qcl_group",
+                problem,
+                format!("use at most {count}, or more S-SSBs"),
+            )
+        } else if frames < SSB_PERIOD_FRAMES && times.interval_slots >= most_apart {
+            let problem = format!(
+                "cannot hold {count} S-SSBs with interval_slots = {}",
+                times.interval_slots
+            );
+            let help = match most_apart.checked_sub(1) {
+                Some(most) => format!("use an interval_slots of at most {most}, or more frames"),
+                None => "use more frames, or fewer ssbs_per_period".into(),
+            };
+            ("ssb_window_frames", problem, help)
+        } else {
+            continue;
+        };
+        return Proposals::blame(root, key, problem, help);
+    }
+    Ok(())
 }
 
 /// Whether the TDD patterns leave each slot of their joint period to sidelink (TS 38.214 8).

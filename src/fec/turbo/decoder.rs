@@ -117,7 +117,7 @@ impl Decoder {
     ) -> Option<&[u8]> {
         self.current = (self.plans).partition_point(|plan| plan.size.bits() < size.bits());
         self.plans[self.current].fill();
-        self.load(receptions);
+        self.load(size, receptions);
         let plan = &self.plans[self.current];
         let (windows, steps, rows) = (plan.windows, plan.steps, plan.stream_rows());
         let mut edges = [0, 1].map(|encoder| {
@@ -154,11 +154,14 @@ impl Decoder {
     }
 
     /// Undoes rate matching.
-    fn load<'a>(&mut self, receptions: impl IntoIterator<Item = Reception<'a>>) {
+    fn load<'a>(&mut self, size: BlockSize, receptions: impl IntoIterator<Item = Reception<'a>>) {
         let plan = &self.plans[self.current];
         self.streams[..3 * plan.stream_rows()].fill(Row::default());
         let values: &mut [i16] = &mut bytemuck::cast_slice_mut(&mut self.streams)[..CELLS];
-        let (layout, mut is_first) = (CircularBuffer::new(plan.size), true);
+        let (layout, mut is_first) = (CircularBuffer::new(size), true);
+        for hole in layout.holes() {
+            values[usize::from(plan.cells[hole])] = CHANNEL_LIMIT;
+        }
         for reception in receptions {
             let soft_bits = reception.soft_bits;
             for (sent, places) in layout.runs(reception.redundancy_version, soft_bits.len()) {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::sizes::MAX_FILLERS;
 use super::{BlockSize, TAIL_PLACES};
 
 const COLUMNS: usize = 32;
@@ -17,6 +18,7 @@ pub(super) struct CircularBuffer {
     rows: usize,
     /// At least 4, as block sizes are multiples of 8.
     dummies: usize,
+    fillers: usize,
 }
 
 impl CircularBuffer {
@@ -27,6 +29,7 @@ impl CircularBuffer {
             stream_bits,
             rows,
             dummies: COLUMNS * rows - stream_bits,
+            fillers: size.fillers(),
         }
     }
 
@@ -76,6 +79,20 @@ impl CircularBuffer {
             - dummies_in(parity_columns, 1)
     }
 
+    /// The places of the filler bits and of their first parity bits, rising. All are zeros.
+    pub(super) fn holes(self) -> impl Iterator<Item = usize> + Clone {
+        let (mut holes, mut count) = ([0; 2 * MAX_FILLERS], 0);
+        if self.fillers > 0 {
+            self.for_each(|place, stream, index| {
+                if stream < 2 && index < self.fillers {
+                    (holes[count], count) = (place as u16, count + 1);
+                }
+            });
+            holes[..count].sort_unstable();
+        }
+        holes.into_iter().take(count).map(usize::from)
+    }
+
     /// Cuts `sent_bits` into runs, each with the places that it is read from.
     pub(super) fn runs(
         self,
@@ -83,11 +100,16 @@ impl CircularBuffer {
         sent_bits: usize,
     ) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
         let (mut sent, mut place) = (0, self.start(redundancy_version));
+        let holes = self.holes();
         std::iter::from_fn(move || {
-            let len = (sent_bits - sent).min(self.len() - place);
-            let run = (sent..sent + len, place..place + len);
-            (sent, place) = (sent + len, 0);
-            (len > 0).then_some(run)
+            let end = holes
+                .clone()
+                .find(|&hole| hole >= place)
+                .unwrap_or(self.len());
+            let len = (sent_bits - sent).min(end - place);
+            let run = (sent < sent_bits).then_some((sent..sent + len, place..place + len));
+            (sent, place) = (sent + len, if end + 1 < self.len() { end + 1 } else { 0 });
+            run
         })
     }
 }
@@ -102,13 +124,15 @@ mod tests {
             0, 16, 8, 24, 4, 20, 12, 28, 2, 18, 10, 26, 6, 22, 14, 30, 1, 17, 9, 25, 5, 21, 13, 29,
             3, 19, 11, 27, 7, 23, 15, 31,
         ];
-        for bits in [40, 48, 56, 64, 528, 6144] {
-            let layout = CircularBuffer::new(BlockSize::new(bits).unwrap());
+        let plain = [40, 48, 56, 64, 528, 6144].map(|bits| (bits, 0));
+        for (bits, fillers) in plain.into_iter().chain([(528, 8), (4928, 56)]) {
+            let layout = CircularBuffer::new(BlockSize::new(bits).unwrap().with_fillers(fillers));
             let rows = (bits + 4).div_ceil(32);
             let padded = 32 * rows;
             let bit = |stream: usize, k: usize| {
                 let place = (ORDER[k / rows] + 32 * (k % rows) + stream / 2) % padded;
-                Some((stream, place.checked_sub(padded - bits - 4)?))
+                let index = place.checked_sub(padded - bits - 4)?;
+                (stream == 2 || index >= fillers).then_some((stream, index))
             };
             let systematic = (0..padded).map(|k| bit(0, k));
             let whole = systematic.chain((0..padded).flat_map(|k| [bit(1, k), bit(2, k)]));

@@ -1,6 +1,7 @@
 //! The turbo code's block sizes and their interleavers (TS 36.212 5.1.3.2.3).
 
 pub(crate) const MAX_BLOCK_BITS: usize = 6144;
+pub(super) const MAX_FILLERS: usize = 64;
 
 /// K, f1 and f2 of table 5.1.3-3.
 #[rustfmt::skip]
@@ -51,6 +52,8 @@ pub(crate) struct BlockSize {
     bits: usize,
     pub(super) linear: usize,
     pub(super) quadratic: usize,
+    /// F: the zeros that lead the block and are not sent (TS 36.212 5.1.2).
+    fillers: usize,
 }
 
 impl BlockSize {
@@ -60,7 +63,29 @@ impl BlockSize {
             bits,
             linear: TABLE[row].1.into(),
             quadratic: TABLE[row].2.into(),
+            fillers: 0,
         })
+    }
+
+    /// The least that holds `bits`.
+    pub(crate) fn at_least(bits: usize) -> Option<Self> {
+        let row = TABLE.partition_point(|row| usize::from(row.0) < bits);
+        Self::new(TABLE.get(row)?.0.into())
+    }
+
+    /// The next smaller one.
+    pub(crate) fn below(self) -> Option<Self> {
+        (0..self.bits).rev().find_map(Self::new)
+    }
+
+    /// Sizes are at most [`MAX_FILLERS`] apart, and so `fillers` are fewer.
+    pub(crate) fn with_fillers(self, fillers: usize) -> Self {
+        debug_assert!(fillers < MAX_FILLERS);
+        Self { fillers, ..self }
+    }
+
+    pub(crate) fn fillers(self) -> usize {
+        self.fillers
     }
 
     /// K, a multiple of 8.

@@ -25,6 +25,7 @@ pub(super) fn config(message: &Node, skipped: &mut Vec<String>) -> Result<NrConf
         sync: sync(&frequency, carrier, bwp)?,
         pools: pools(&part.field("sl-BWP-PoolConfigCommon")?, tdd, skipped)?,
         csi_rs: None,
+        proposals: Default::default(),
         procedures: Default::default(),
     })
 }
@@ -315,6 +316,7 @@ fn psfch(choice: &Node) -> Result<Option<Psfch>> {
     Ok(Some(Psfch {
         period,
         prbs: (0..set.len()).filter(|&prb| set[prb]).collect(),
+        mapping: Default::default(),
         cyclic_shift_pairs: psfch.field("sl-NumMuxCS-Pair")?.number(),
         min_time_gap: psfch.field("sl-MinTimeGapPSFCH")?.number(),
         hop_id: psfch

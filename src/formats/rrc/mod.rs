@@ -80,6 +80,11 @@ pub(crate) enum ExportError {
          24.25 GHz\n  help: use scs_khz = 30 or more, or remove [sync]"
     )]
     SsbOffRaster,
+    #[error(
+        "proposals.{0} departs from the standard, which is all that RRC can describe\n  \
+         help: remove the key"
+    )]
+    Proposal(&'static str),
 }
 
 #[derive(Debug)]
@@ -110,9 +115,13 @@ pub(crate) struct Exported {
 }
 
 pub(crate) fn export(config: &Config) -> Result<Exported, ExportError> {
+    let departures = config.departures();
     let Config::Nr(config) = config else {
         return Err(ExportError::Lte);
     };
+    if let Some(departure) = departures.iter().find(|it| it.is_on_air) {
+        return Err(ExportError::Proposal(departure.key));
+    }
     let mut warnings = Vec::new();
     if config.csi_rs.is_some() {
         warnings.push("[csi_rs] is left out: RRC sets it for each unicast link, not ahead".into());
@@ -125,6 +134,7 @@ pub(crate) fn export(config: &Config) -> Result<Exported, ExportError> {
             "[harq], [link] and [congestion]",
         ),
         (procedures.layer2 != usual.layer2, "[layer2] and [[bearer]]"),
+        (config.proposals != Default::default(), "[proposals]"),
     ];
     for (_, names) in tables.into_iter().filter(|&(differs, _)| differs) {
         warnings.push(format!(

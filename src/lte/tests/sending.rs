@@ -52,7 +52,7 @@ fn the_first_symbol_of_a_pscch_holds_the_bits_that_a_real_modem_sent() {
 #[test]
 fn a_block_begins_with_its_own_bits_in_the_order_of_the_clause() {
     // With K = 1632 there are 28 dummies, and rv 0 starts in column 8, whose first row is one.
-    let format = transport::Format::new(&pssch(0, 1, 0, 12).sci1, 8).unwrap();
+    let format = transport::Format::new(&pssch(0, 1, 0, 12).sci1, 8, Default::default()).unwrap();
     let payload: Vec<u8> = (0..201).map(|index| (index * 37 + 5) as u8).collect();
     let mut encoder = transport::Encoder::new(3840);
     let expected = (1..51)

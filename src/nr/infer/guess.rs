@@ -81,6 +81,7 @@ pub(super) fn blank_config(carrier: Carrier, shape: ControlShape) -> NrConfig {
         sync: None,
         pools: vec![pool],
         csi_rs: None,
+        proposals: Default::default(),
         procedures: Default::default(),
     }
 }
@@ -137,6 +138,7 @@ impl Guess {
         pool.psfch = (self.psfch_period > 0).then(|| Psfch {
             period: self.psfch_period,
             prbs: Vec::new(),
+            mapping: Default::default(),
             cyclic_shift_pairs: 6,
             min_time_gap: 2,
             hop_id: 0,

@@ -3,7 +3,8 @@
 //! With the base sequence taken out, each sender in a PRB is a tone across its 12 subcarriers. Its
 //! frequency is the cyclic shift less the sender's delay, so tones are fitted between whole shifts.
 
-use super::{ACK_SHIFT, LEN, first_shifts, sequence, symbol};
+use super::groups::Groups;
+use super::{ACK_SHIFT, LEN, first_shifts, fixed_group, sequence, symbol};
 use crate::config::Carrier;
 use crate::dsp::{Complex32, phasor};
 use crate::event::{Psfch, Record};
@@ -29,24 +30,24 @@ const ECHO_ANYWHERE: f32 = 0.01;
 /// quantisation up to that share into any.
 const LEAK_NEXT_DOOR: f32 = 2e-3;
 const LEAK_ANYWHERE: f32 = 3e-5;
-const MAX_TONES: usize = 6;
-const STEPS_PER_SHIFT: usize = 16;
-const STEPS: usize = LEN * STEPS_PER_SHIFT;
+pub(super) const MAX_TONES: usize = 6;
+pub(super) const STEPS_PER_SHIFT: usize = 16;
+pub(super) const STEPS: usize = LEN * STEPS_PER_SHIFT;
 /// Senders are more often late than early, which lowers their tone: the middle of that range.
 const USUAL_LATENESS_SHIFTS: f32 = 0.15;
 
 /// One PRB on each antenna.
-type Elements = [[Complex32; LEN]; MAX_ANTENNAS];
+pub(super) type Elements = [[Complex32; LEN]; MAX_ANTENNAS];
 
 #[derive(Clone, Copy, Default)]
-struct Tone {
+pub(super) struct Tone {
     step: usize,
     /// Its correlation with each antenna's elements.
     sums: [Complex32; MAX_ANTENNAS],
 }
 
 impl Tone {
-    fn energy(&self) -> f32 {
+    pub(super) fn energy(&self) -> f32 {
         self.sums.iter().map(|sum| sum.norm_sqr()).sum::<f32>() / LEN as f32
     }
 
@@ -82,6 +83,7 @@ fn energy(elements: &Elements) -> f32 {
 
 pub(in crate::nr) struct Receiver {
     tones: Vec<[Complex32; LEN]>,
+    groups: Groups,
     antennas: usize,
 }
 
@@ -90,6 +92,7 @@ impl Receiver {
         let tone = |step| std::array::from_fn(|n| phasor((step * n) as f64 / STEPS as f64));
         Self {
             tones: (0..STEPS).map(tone).collect(),
+            groups: Groups::new(),
             antennas,
         }
     }
@@ -109,7 +112,13 @@ impl Receiver {
         let symbol = symbol(&plan.config);
         view.load(symbol - 1..symbol + 2);
         let antennas = view.antennas();
-        let base = sequence(plan, config, view.samples().number.slot, 0);
+        let base = sequence(
+            plan,
+            config,
+            view.samples().number.slot,
+            fixed_group(config),
+            0,
+        );
         // The two symbols are equal, so their difference is noise and their sum has the signal.
         let combine = |prb: usize, sign: f32| {
             let first = (subchannel_prb(&plan.config, pool, 0) + prb) * LEN;
@@ -155,14 +164,10 @@ impl Receiver {
                 continue;
             }
             let all = combine(prb, 1.0);
-            let mut rest = all;
-            let (tones, count) = match signals[prb] > floor {
-                true => self.fit(&mut rest, floor),
-                false => Default::default(),
-            };
-            let tones = &tones[..count];
-            let heard = |tone: Tone, shift: usize| {
-                let difference = self.correlate(&combine(prb, -1.0), tone.step);
+            let heard = |tone: Tone, shift: usize, sequence_group: Option<u8>| {
+                let change = combine(prb, -1.0);
+                let change = sequence_group.map_or(change, |it| self.groups.without(&change, it));
+                let difference = self.correlate(&change, tone.step);
                 let sums = tone.sums.iter().zip(difference.sums);
                 let rotation: Complex32 = sums
                     .map(|(sum, change)| (sum + change) * (sum - change).conj())
@@ -179,20 +184,36 @@ impl Receiver {
                     prb: prb as u16,
                     m0: (shift % ACK_SHIFT) as u8,
                     ack: shift >= ACK_SHIFT,
+                    sequence_group,
                 };
                 let measurements = arrival.measurements(view.samples(), plan.timing);
                 Heard::new(Record::Psfch(psfch), measurements)
             };
 
-            // Interference that is the same in both symbols shows only in what the tones leave.
-            let unexplained = energy(&rest) / ((LEN - count) * antennas) as f32;
-            // Or in the guard symbol: data on another timing can put its repeated symbol here.
+            // Data on another timing can put its repeated symbol here, but it fills the guard too.
             let first = (subchannel_prb(&plan.config, pool, 0) + prb) * LEN;
             let guard = (0..antennas)
                 .flat_map(|antenna| view.row(antenna, symbol + 1, first..first + LEN).iter());
             let in_guard =
                 guard.map(|value| value.norm_sqr()).sum::<f32>() / (LEN * antennas) as f32;
-            let unexplained = unexplained.max(in_guard / NOISE_SCATTER);
+            if fixed_group(config).is_none() {
+                // With thirty groups to try, nothing faint is credible.
+                let floor = floor.max(threshold * in_guard / NOISE_SCATTER);
+                if signals[prb] > floor {
+                    for it in self.groups.fit(self, config, all, [floor, threshold]) {
+                        found(heard(it.tone, it.shift, Some(it.group)), false);
+                    }
+                }
+                continue;
+            }
+            let mut rest = all;
+            let (tones, count) = match signals[prb] > floor {
+                true => self.fit(&mut rest, floor),
+                false => Default::default(),
+            };
+            let tones = &tones[..count];
+            // Other interference that is the same in both symbols shows only in what the tones leave.
+            let unexplained = self.mean_power(&rest, count).max(in_guard / NOISE_SCATTER);
             let (mut reported, mut unreported) = ([false; LEN], all);
             for &tone in tones {
                 let allowed = first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]);
@@ -209,7 +230,7 @@ impl Receiver {
                     continue;
                 }
                 self.add(&mut unreported, tone, -1.0);
-                found(heard(tone, shift), false);
+                found(heard(tone, shift, None), false);
             }
 
             if !is_awaited {
@@ -230,10 +251,15 @@ impl Receiver {
                     nack
                 };
                 if tone.energy() > faint_floor && !tone.is_echo_of(tones) {
-                    found(heard(tone, shift), true);
+                    found(heard(tone, shift, None), true);
                 }
             }
         }
+    }
+
+    /// Of one element, in what is left when that many tones have been taken out.
+    pub(super) fn mean_power(&self, rest: &Elements, tones: usize) -> f32 {
+        energy(rest) / ((LEN - tones) * self.antennas) as f32
     }
 
     fn correlate(&self, elements: &Elements, step: usize) -> Tone {
@@ -251,14 +277,18 @@ impl Receiver {
         Tone { step, sums }
     }
 
-    fn strongest(&self, elements: &Elements, steps: impl Iterator<Item = usize>) -> Tone {
+    pub(super) fn strongest(
+        &self,
+        elements: &Elements,
+        steps: impl Iterator<Item = usize>,
+    ) -> Tone {
         let tones = steps.map(|step| self.correlate(elements, step % STEPS));
         tones
             .max_by(|a, b| a.energy().total_cmp(&b.energy()))
             .unwrap_or_default()
     }
 
-    fn add(&self, elements: &mut Elements, tone: Tone, sign: f32) {
+    pub(super) fn add(&self, elements: &mut Elements, tone: Tone, sign: f32) {
         for (values, sum) in elements.iter_mut().zip(tone.sums) {
             for (value, unit) in values.iter_mut().zip(&self.tones[tone.step]) {
                 *value += unit * sum * (sign / LEN as f32);

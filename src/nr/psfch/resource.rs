@@ -1,13 +1,20 @@
 //! When and where a PSSCH is answered (TS 38.213 16.3).
 
+use super::GROUPS;
 use crate::config::nr::{self, CandidateResources};
+use crate::config::proposals::PsfchMapping;
 use crate::event::{Psfch, Pssch};
 use crate::nr::Plan;
 use crate::time::Slot;
 
-/// m0 of each cyclic shift pair (TS 38.213 table 16.3-1).
+/// m0 of each cyclic shift pair (TS 38.213 table 16.3-1). Channel selection has four shifts,
+/// which are two pairs.
 pub(crate) fn first_shifts(config: &nr::Psfch) -> impl Iterator<Item = usize> + use<> {
-    (0..6).step_by(6 / config.cyclic_shift_pairs)
+    (0..6).step_by(match config.mapping {
+        PsfchMapping::Standard => 6 / config.cyclic_shift_pairs,
+        PsfchMapping::Modulo => 6,
+        PsfchMapping::ChannelSelection => 3,
+    })
 }
 
 /// How many PRBs can hold the answers to a PSSCH of this width.
@@ -23,16 +30,23 @@ fn candidate_prbs(pool: &nr::Pool, config: &nr::Psfch, subchannels: usize) -> us
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Occasion {
     pub(crate) slot: Slot,
-    pool: u8,
-    prb: u16,
-    m0: u8,
+    /// The PSSCH's place among the slots that are answered there.
+    pub(crate) rank: usize,
+    nack: Psfch,
 }
 
 impl Occasion {
     /// R: how many receivers can answer a PSSCH of this width, each on a resource of its own.
     pub(crate) fn count(pool: &nr::Pool, subchannels: usize) -> usize {
         (pool.psfch.as_ref()).map_or(0, |config| {
-            candidate_prbs(pool, config, subchannels) * config.cyclic_shift_pairs
+            let fewest = candidate_prbs(pool, config, 1);
+            if config.mapping == PsfchMapping::Standard {
+                return candidate_prbs(pool, config, subchannels) * config.cyclic_shift_pairs;
+            }
+            // PRB and group go round together. Some slots and sub-channels may have a PRB more.
+            let most = config.prbs.len().div_ceil(pool.subchannels * config.period);
+            let cycle = |prbs| (1..).map(|n| n * GROUPS).find(|it| it % prbs == 0);
+            (fewest..=most).filter_map(cycle).min().unwrap_or(0)
         })
     }
 
@@ -47,28 +61,42 @@ impl Occasion {
         let rank =
             (slots.logical(slot)?.0 + config.min_time_gap - 1) % slots.per_cycle() % config.period;
 
-        let share = candidate_prbs(pool, config, 1);
-        let candidates = candidate_prbs(pool, config, pssch.subchannels.into());
-        let identity = usize::from(pssch.sci2?.source_id) + usize::from(member_id);
-        let resource = identity % (candidates * config.cyclic_shift_pairs);
-        let (candidate, pair) = (resource % candidates, resource / candidates);
-        let subchannel = usize::from(pssch.subchannel) + candidate / share;
+        let (source, member) = (usize::from(pssch.sci2?.source_id), usize::from(member_id));
+        let first_subchannel = usize::from(pssch.subchannel);
+        let (place, m0, sequence_group) = if config.mapping == PsfchMapping::Standard {
+            let share = candidate_prbs(pool, config, 1);
+            let candidates = candidate_prbs(pool, config, pssch.subchannels.into());
+            let resource = (source + member) % (candidates * config.cyclic_shift_pairs);
+            let (candidate, pair) = (resource % candidates, resource / candidates);
+            let subchannel = first_subchannel + candidate / share;
+            let place = (rank + subchannel * config.period) * share + candidate % share;
+            (place, first_shifts(config).nth(pair)? as u8, None)
+        } else {
+            let owners = pool.subchannels * config.period;
+            let owner = first_subchannel * config.period + slots.logical(slot)?.0 % config.period;
+            let share = (config.prbs.len() - owner).div_ceil(owners);
+            let group = (source / 8 + member) % GROUPS;
+            (
+                owner + (source % 8 + member) % share * owners,
+                0,
+                Some(group as u8),
+            )
+        };
         Some(Self {
             slot: slot_of_answer,
-            pool: pssch.pool,
-            prb: config.prbs[(rank + subchannel * config.period) * share + candidate % share]
-                as u16,
-            m0: first_shifts(config).nth(pair)? as u8,
+            rank,
+            nack: Psfch {
+                pool: pssch.pool,
+                prb: config.prbs[place] as u16,
+                m0,
+                ack: false,
+                sequence_group,
+            },
         })
     }
 
     pub(crate) fn answer(self, ack: bool) -> Psfch {
-        Psfch {
-            pool: self.pool,
-            prb: self.prb,
-            m0: self.m0,
-            ack,
-        }
+        Psfch { ack, ..self.nack }
     }
 }
 
@@ -83,7 +111,7 @@ mod tests {
     }
 
     #[test]
-    fn slots_and_ranks_skip_ssb_slots_and_survive_the_wrap() {
+    fn psfch_6_resource_index_and_ranks_skip_ssb_slots_and_survive_the_wrap() {
         for (sent, answered, rank) in [
             (at(16, 1), at(16, 4), 3),
             (at(16, 3), at(16, 8), 0),
@@ -95,23 +123,40 @@ mod tests {
         ] {
             let occasion = Occasion::of(&example_plan(), sent, &example_pssch(), 0).unwrap();
             assert_eq!(
-                (occasion.slot, occasion.prb, occasion.m0),
+                (occasion.slot, occasion.nack.prb, occasion.nack.m0),
                 (answered, 8 + 2 * rank, 3)
             );
         }
     }
 
     #[test]
-    fn members_spread_over_the_allocated_subchannels() {
+    fn psfch_5_both_candidate_types() {
         let mut config = example_config();
+        assert_eq!(Occasion::count(&config.pools[0], 2), 4);
         let psfch = config.pools[0].psfch.as_mut().unwrap();
         psfch.candidate_resources = CandidateResources::AllocatedSubchannels;
         let plan = Plan::new(config, 1024);
         for (member_id, prb, m0) in [(0, 20, 0), (1, 21, 0), (3, 13, 3), (6, 12, 0)] {
             let occasion = Occasion::of(&plan, at(16, 5), &example_pssch(), member_id).unwrap();
-            assert_eq!((occasion.prb, occasion.m0), (prb, m0));
+            assert_eq!((occasion.nack.prb, occasion.nack.m0), (prb, m0));
         }
         assert_eq!(Occasion::count(&plan.config.pools[0], 2), 8);
+    }
+
+    #[test]
+    fn harq_1a_the_modulo_mapping_has_the_worked_values() {
+        let mut config = example_config();
+        config.pools[0].psfch.as_mut().unwrap().mapping = PsfchMapping::Modulo;
+        assert_eq!(Occasion::count(&config.pools[0], 2), 30);
+        let plan = Plan::new(config, 1024);
+        for (member_id, prb, group) in [(0, 5, 2), (3, 25, 5)] {
+            let Occasion { nack, .. } =
+                Occasion::of(&plan, at(16, 5), &example_pssch(), member_id).unwrap();
+            assert_eq!(
+                (nack.prb, nack.m0, nack.sequence_group),
+                (prb, 0, Some(group))
+            );
+        }
     }
 
     #[test]
@@ -121,6 +166,7 @@ mod tests {
         config.pools[0].psfch = Some(nr::Psfch {
             period: 2,
             prbs: (0..36).filter(|prb| prb % 3 != 2).collect(),
+            mapping: Default::default(),
             cyclic_shift_pairs: 6,
             min_time_gap: 2,
             hop_id: 0,
@@ -130,6 +176,6 @@ mod tests {
         pssch.sci2.as_mut().unwrap().source_id = 201;
         // Logical slot 320 has rank 1.
         let occasion = Occasion::of(&Plan::new(config, 1024), at(16, 4), &pssch, 3).unwrap();
-        assert_eq!((occasion.prb, occasion.m0), (30, 1));
+        assert_eq!((occasion.nack.prb, occasion.nack.m0), (30, 1));
     }
 }

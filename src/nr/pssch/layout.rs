@@ -7,7 +7,7 @@ use super::smooth::WINDOW;
 use crate::config::nr::{CsiRs, NrConfig, Pool, Ptrs};
 use crate::event::{CastType, Sci1, Sci2, Sci2Format};
 use crate::nr::grant::{Grant, Illegal, PSFCH_SYMBOLS};
-use crate::nr::{sci, subchannel_prb};
+use crate::nr::{pssch_prbs, sci};
 use crate::time::SUBCARRIERS_PER_PRB;
 
 pub(super) const MAX_DMRS_SYMBOLS: usize = 4;
@@ -157,6 +157,7 @@ pub(in crate::nr) struct Layout {
     pub(super) sci2_format: u8,
     /// Q', with the rest of its last PRB.
     pub(in crate::nr) sci2_elements: usize,
+    sci2_start: usize,
     /// The second stage's last symbol, and the PRB at which it ends there.
     sci2_end: (usize, usize),
 }
@@ -191,14 +192,15 @@ impl Layout {
         let duration = config.bwp.length_symbols - 1 - PSFCH_SYMBOLS * usize::from(psfch_slot);
         let positions = dmrs_positions(duration, pool.pscch.symbols, grant.dmrs_symbols)
             .ok_or(Illegal::DmrsPattern(grant.dmrs_symbols, duration))?;
-        let prbs = grant.subchannels * pool.subchannel_size;
+        let allocation = pssch_prbs(config, pool, subchannel, grant.subchannels);
+        let prbs = allocation.len();
         // A position that the PSCCH covers entirely carries no DM-RS, and so is not the first.
         let covered = usize::from(positions[0] == 1 && pool.pscch.prbs == prbs);
         let positions = &positions[covered..];
         let mut layout = Self {
             grant,
             identity: sci::pssch_identity(message),
-            first_prb: subchannel_prb(config, pool, subchannel),
+            first_prb: allocation.start,
             prbs,
             symbols: copy + 1..copy + duration,
             control_prbs: pool.pscch.prbs,
@@ -209,6 +211,10 @@ impl Layout {
             ptrs: None,
             sci2_format: sci.format,
             sci2_elements: 0,
+            sci2_start: match config.proposals.sci2_from_first_symbol {
+                true => copy + 1,
+                false => copy + positions[0],
+            },
             sci2_end: (0, 0),
         };
         layout.ptrs = pool
@@ -221,7 +227,7 @@ impl Layout {
 
     fn place_sci2(&self) -> Option<(usize, (usize, usize))> {
         let mut elements = 0;
-        for run in (self.dmrs[0]..self.symbols.end).map(|symbol| self.free(symbol)) {
+        for run in (self.sci2_start..self.symbols.end).map(|symbol| self.free(symbol)) {
             if elements + run.len() < self.grant.sci2_elements {
                 elements += run.len();
                 continue;
@@ -237,6 +243,18 @@ impl Layout {
             }
         }
         None
+    }
+
+    pub(in crate::nr) fn sci2_symbols(&self) -> Range<usize> {
+        self.sci2_start..self.sci2_end.0 + 1
+    }
+
+    pub(in crate::nr) fn dmrs_elements(&self) -> usize {
+        let spans = self
+            .dmrs_symbols()
+            .iter()
+            .map(|&symbol| self.free(symbol).span().len());
+        spans.sum::<usize>() / 2
     }
 
     /// The symbols that really carry DM-RS; they are evenly spaced.
@@ -270,11 +288,7 @@ impl Layout {
 
     /// Whether the SNR that its DM-RS showed is more than noise gives, but for one time in 10,000.
     pub(in crate::nr) fn has_plain_dmrs(&self, snr: f32, antennas: usize) -> bool {
-        let spans = self
-            .dmrs_symbols()
-            .iter()
-            .map(|&symbol| self.free(symbol).span().len());
-        let windows = (antennas * spans.sum::<usize>() / 2) as f32 / WINDOW as f32;
+        let windows = (antennas * self.dmrs_elements()) as f32 / WINDOW as f32;
         snr * WINDOW as f32 > 6.0 / windows.sqrt() + 9.0 / windows
     }
 
@@ -304,13 +318,13 @@ impl Layout {
     fn sci2_boundary(&self, run: &Run) -> usize {
         match self.sci2_end {
             (last, prb) if run.symbol == last => prb,
-            (last, _) if (self.dmrs[0]..last).contains(&run.symbol) => run.prbs.end,
+            (last, _) if (self.sci2_start..last).contains(&run.symbol) => run.prbs.end,
             _ => run.prbs.start,
         }
     }
 
     pub(super) fn sci2_runs(&self) -> impl Iterator<Item = Run> {
-        (self.dmrs[0]..=self.sci2_end.0).filter_map(|symbol| {
+        self.sci2_symbols().filter_map(|symbol| {
             let mut run = self.free(symbol);
             run.prbs.end = self.sci2_boundary(&run);
             (!run.prbs.is_empty()).then_some(run)
@@ -341,7 +355,7 @@ impl Layout {
             .map_or(0, |ptrs| ptrs.subcarriers);
         (self.control_end_symbol..self.symbols.end).contains(&csi_rs.symbol)
             && !self.dmrs_symbols().contains(&csi_rs.symbol)
-            && !(self.dmrs[0]..=self.sci2_end.0).contains(&csi_rs.symbol)
+            && !self.sci2_symbols().contains(&csi_rs.symbol)
             && ptrs & csi_rs_subcarriers(csi_rs) == 0
     }
 }

@@ -1,7 +1,9 @@
 //! The S-SSB: S-PSS, S-SSS and PSBCH (TS 38.211 8.4.2, 8.4.3, 8.3.3; TS 38.212 8.1).
 
+mod group;
 mod receive;
 
+pub(super) use group::{GroupCombiner, MAX_ELEMENTS, keep};
 pub(super) use receive::{Reading, Receiver};
 
 use std::ops::Range;
@@ -90,6 +92,47 @@ fn attach_crc(mib: u128) -> u128 {
     mib << CRC_BITS | u128::from(Crc::Crc24C.of_bits(mib, MIB_BITS))
 }
 
+/// The indices that a DM-RS can depend on, by proposal sync-o1.
+const DMRS_INDICES: usize = 8;
+
+/// c_init of the PSBCH's DM-RS (TS 38.211 8.4.1.4.1). With the block's `index`, it is that of the
+/// Uu PBCH (7.4.1.4.1).
+fn dmrs_seed(identity: u16, index: Option<usize>) -> u32 {
+    let identity = u32::from(identity);
+    index.map_or(identity, |index| {
+        let count = (index % DMRS_INDICES) as u32 + 1;
+        ((count * (identity / 4 + 1)) << 11) + (count << 6) + identity % 4
+    })
+}
+
+/// The magnitude of the normalised correlation between each two DM-RS that a PSBCH can have.
+pub(crate) fn dmrs_correlations(has_index: bool) -> impl Iterator<Item = f32> {
+    const PILOTS: usize = 9 * PILOTS_PER_SYMBOL;
+    const WORDS: usize = PILOTS.div_ceil(32);
+    const EVEN: u64 = 0x5555_5555_5555_5555;
+    let indices = if has_index { DMRS_INDICES } else { 1 };
+    let seeds = (0..IDENTITIES).flat_map(|identity| {
+        (0..indices).map(move |index| dmrs_seed(identity, has_index.then_some(index)))
+    });
+    let words = |seed| -> [u64; WORDS] {
+        let sequence = Sequence::new(seed, 64 * WORDS);
+        std::array::from_fn(|n| sequence.words()[n])
+    };
+    let all: Vec<_> = seeds.map(words).collect();
+    let pairs = (0..all.len()).flat_map(|a| (0..a).map(move |b| (a, b)));
+    pairs.map(move |(a, b)| {
+        // Each pilot is two signs, so a product's parts are counts of signs that differ.
+        let (mut re, mut im) = (2 * PILOTS as i32, 0);
+        for (n, (a, b)) in all[a].iter().zip(&all[b]).enumerate() {
+            let used = u64::MAX >> (64 * (n + 1)).saturating_sub(2 * PILOTS);
+            let differing = |bits: u64| (bits & used).count_ones() as i32;
+            re -= 2 * differing(a ^ b);
+            im += 2 * (differing((a ^ b >> 1) & EVEN) - differing((a >> 1 ^ b) & EVEN));
+        }
+        (re as f32).hypot(im as f32) / (2 * PILOTS) as f32
+    })
+}
+
 /// Where and how a carrier's S-SSBs are sent.
 pub(super) struct Format {
     code: PolarCode,
@@ -97,11 +140,18 @@ pub(super) struct Format {
     /// All but the guard.
     symbols: usize,
     numerology: Numerology,
+    /// `None` where only the place in frequency is known.
+    times: Option<SyncConfig>,
+    dmrs_has_index: bool,
 }
 
 impl Format {
     pub(super) fn new(config: &NrConfig, sync: SyncConfig, timing: FrameTiming) -> Self {
-        Self::at(config.bwp.start_prb + sync.ssb_start_prb, timing)
+        Self {
+            times: Some(sync),
+            dmrs_has_index: config.proposals.psbch_dmrs_has_index,
+            ..Self::at(config.bwp.start_prb + sync.ssb_start_prb, timing)
+        }
     }
 
     /// `prb` is the block's lowest, from point A.
@@ -113,7 +163,14 @@ impl Format {
             subcarriers: first..first + SUBCARRIERS,
             symbols,
             numerology: timing.numerology,
+            times: None,
+            dmrs_has_index: false,
         }
+    }
+
+    /// A slot's allocation, and the index of its block.
+    fn place_of(&self, slot: Slot) -> Option<(usize, usize)> {
+        self.times?.place_of(self.numerology, slot)
     }
 
     fn psbch_symbols(&self) -> impl Iterator<Item = usize> + use<> {
@@ -149,7 +206,8 @@ impl Format {
         let mut bits = [0; MAX_BITS];
         let mut pairs = self.encode(slot, ssb, &mut bits).chunks(2);
         // The DM-RS is one run through all the symbols.
-        let dmrs = Sequence::new(ssb.slss_id.into(), MAX_BITS);
+        let index = (self.dmrs_has_index).then(|| self.place_of(slot).map_or(0, |place| place.1));
+        let dmrs = Sequence::new(dmrs_seed(ssb.slss_id, index), MAX_BITS);
         for (index, symbol) in self.psbch_symbols().enumerate() {
             let row = &mut grid.row(0, symbol)[self.subcarriers.clone()];
             for (m, group) in row.chunks_mut(PILOT_SPACING).enumerate() {
@@ -177,6 +235,18 @@ mod tests {
             let bits = sync_sequence(identity, symbol).map(|value| u8::from(value < 0.0));
             assert_eq!(hex_of_bits(&bits[..32]), start);
         }
+    }
+
+    #[test]
+    fn sync_o1_psbch_dmrs_from_id_alone() {
+        assert_eq!(
+            [None, Some(1), Some(9)].map(|i| dmrs_seed(337, i)),
+            [337, 348_289, 348_289]
+        );
+        let [zero, one] = [0, 1].map(|seed| Sequence::new(seed, MAX_BITS));
+        let product = |m| zero.pilot(m) * one.pilot(m).conj();
+        let plain = (0..297).map(product).sum::<crate::dsp::Complex32>().norm() / 297.0;
+        assert!((dmrs_correlations(false).next().unwrap() - plain).abs() < 1e-5);
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::*;
 use crate::dsp::Complex32;
-use crate::dsp::planar::{self, Planar, Ramp};
+use crate::dsp::planar::{self, Planar, Ramp, Split};
 use crate::fec::polar::PolarDecoder;
 use crate::nr::coarse::{self, Arrival, CoarseChannel};
 use crate::nr::detect::{Detector, Peak};
@@ -12,8 +12,6 @@ use crate::nr::ofdm::SlotView;
 use crate::time::MAX_SYMBOLS_PER_SLOT;
 use crate::work::Work;
 
-/// The S-SSS must have this many times the power that noise would give a candidate.
-const SECONDARY_THRESHOLD: f32 = 10.0;
 /// The symbols to either side over which the channel counts as constant.
 const TIME_REACH: usize = 4;
 
@@ -28,6 +26,41 @@ impl Primary {
     /// As a share of the FFT length.
     pub(in crate::nr) fn delay(self) -> f32 {
         -self.peak.turns_per_pilot
+    }
+
+    /// The identity whose S-SSS fits best, if its power in that many blocks is what noise gives a
+    /// candidate only about one time in 22,000.
+    pub(super) fn identity(self, powers: &SecondaryPowers, blocks: usize) -> Option<u16> {
+        let threshold = blocks as f32 + 4.0 * (blocks as f32).sqrt() + 5.0;
+        let (best, &power) = (0..).zip(powers).max_by(|a, b| a.1.total_cmp(b.1))?;
+        (power > threshold).then_some(self.group * IDENTITIES_PER_PRIMARY + best)
+    }
+}
+
+/// Of each S-SSS that goes with an S-PSS, over what noise would give it.
+pub(super) type SecondaryPowers = [f32; IDENTITIES_PER_PRIMARY as usize];
+
+/// Where an S-SSB's elements come from: a slot's grid, or a copy that was kept.
+pub(super) trait Block {
+    fn antennas(&self) -> usize;
+
+    fn load(&mut self, symbols: Range<usize>);
+
+    /// `subcarriers` are the block's own, from point A.
+    fn row(&self, antenna: usize, symbol: usize, subcarriers: Range<usize>) -> Split<'_>;
+}
+
+impl Block for SlotView<'_> {
+    fn antennas(&self) -> usize {
+        SlotView::antennas(self)
+    }
+
+    fn load(&mut self, symbols: Range<usize>) {
+        SlotView::load(self, symbols);
+    }
+
+    fn row(&self, antenna: usize, symbol: usize, subcarriers: Range<usize>) -> Split<'_> {
+        SlotView::row(self, antenna, symbol, subcarriers)
     }
 }
 
@@ -86,18 +119,29 @@ impl Receiver {
         format: &Format,
         view: &mut SlotView,
     ) -> [Primary; 2] {
+        self.find_primaries_in(format, std::slice::from_mut(view))
+    }
+
+    /// The same for blocks that have one delay.
+    pub(super) fn find_primaries_in(
+        &mut self,
+        format: &Format,
+        blocks: &mut [impl Block],
+    ) -> [Primary; 2] {
         let _mark = Work::Screen.mark();
-        view.load(PRIMARY_SYMBOLS);
+        blocks.iter_mut().for_each(|it| it.load(PRIMARY_SYMBOLS));
         let [first, second] = [0, 1].map(|group| {
             self.set_reference(primary_sequence(group));
-            for antenna in 0..view.antennas() {
-                for symbol in PRIMARY_SYMBOLS {
-                    planar::multiply_conjugate::<1, 0>(
-                        view.row(antenna, symbol, format.subcarriers.clone()),
-                        self.reference.get(0..SUBCARRIERS),
-                        self.products.get_mut(0..SUBCARRIERS),
-                    );
-                    self.detector.add_row(self.products.get(SEQUENCE));
+            for block in &*blocks {
+                for antenna in 0..block.antennas() {
+                    for symbol in PRIMARY_SYMBOLS {
+                        planar::multiply_conjugate::<1, 0>(
+                            block.row(antenna, symbol, format.subcarriers.clone()),
+                            self.reference.get(0..SUBCARRIERS),
+                            self.products.get_mut(0..SUBCARRIERS),
+                        );
+                        self.detector.add_row(self.products.get(SEQUENCE));
+                    }
                 }
             }
             let peak = self.detector.take_peak();
@@ -116,18 +160,49 @@ impl Receiver {
         view: &mut SlotView,
         primary: Primary,
     ) -> Option<Reading> {
+        let identity = self.identify(format, view, primary)?;
+        self.read(format, view, identity, primary)
+    }
+
+    pub(in crate::nr) fn identify(
+        &mut self,
+        format: &Format,
+        view: &mut SlotView,
+        primary: Primary,
+    ) -> Option<u16> {
         if !primary.peak.is_worth_decoding() {
             return None;
         }
-        self.align(
-            format,
-            view,
-            primary,
-            PRIMARY_SYMBOLS.start..SECONDARY_SYMBOLS.end,
-        );
-        let identity = self.find_secondary(view.antennas(), primary.group)?;
+        let mut powers = [0.0; IDENTITIES_PER_PRIMARY as usize];
+        self.add_secondary_powers(format, view, primary, &mut powers);
+        primary.identity(&powers, 1)
+    }
+
+    pub(in crate::nr) fn read(
+        &mut self,
+        format: &Format,
+        view: &mut SlotView,
+        identity: u16,
+        primary: Primary,
+    ) -> Option<Reading> {
+        let (arrival, _) = self.demodulate(format, view, identity, primary);
+        let soft = self.soft;
+        let (ssb, slot) = self.read_mib(format, identity, &soft[..format.coded_bits()])?;
+        Some(Reading { ssb, slot, arrival })
+    }
+
+    /// How the block arrived, and the PSBCH's soft bits without their scrambling.
+    pub(super) fn demodulate(
+        &mut self,
+        format: &Format,
+        view: &mut impl Block,
+        identity: u16,
+        primary: Primary,
+    ) -> (Arrival, &[f32]) {
         self.align(format, view, primary, 0..format.symbols);
-        let arrival = self.estimate(format, view.antennas(), identity, primary);
+        let index = (format.dmrs_has_index)
+            .then(|| self.find_index(format, view.antennas(), identity, primary));
+        let arrival = self.estimate(format, view.antennas(), (identity, index), primary);
 
         let soft = &mut self.soft[..format.coded_bits()];
         soft.fill(0.0);
@@ -146,6 +221,33 @@ impl Receiver {
             }
         }
         Sequence::new(identity.into(), soft.len()).descramble(soft);
+        (arrival, soft)
+    }
+
+    /// The block's index, as the DM-RS that leaves the strongest channel tells it.
+    fn find_index(
+        &mut self,
+        format: &Format,
+        antennas: usize,
+        identity: u16,
+        primary: Primary,
+    ) -> usize {
+        let powers: [f32; DMRS_INDICES] = std::array::from_fn(|index| {
+            self.estimate(format, antennas, (identity, Some(index)), primary);
+            let middle = format.symbols - TIME_REACH - 1;
+            let channel = (0..antennas).flat_map(|it| self.channel.at(it, middle, TIME_REACH));
+            channel.map(|value| value.norm_sqr()).sum()
+        });
+        let best = (0..DMRS_INDICES).max_by(|&a, &b| powers[a].total_cmp(&powers[b]));
+        best.unwrap_or(0)
+    }
+
+    pub(super) fn read_mib(
+        &mut self,
+        format: &Format,
+        identity: u16,
+        soft: &[f32],
+    ) -> Option<(Ssb, Slot)> {
         let accept = |message| attach_crc(message >> CRC_BITS) == message;
         let mib = self.polar.decode(&format.code, soft, accept)? >> CRC_BITS;
 
@@ -156,17 +258,14 @@ impl Receiver {
         };
         let [tdd_config, in_coverage, dfn, slot, _] = sci::unpack(mib, mib_fields(ssb, 0, 0));
         (ssb.tdd_config, ssb.in_coverage) = (tdd_config as u16, in_coverage == 1);
-        ((slot as usize) < format.numerology.slots_per_frame()).then(|| Reading {
-            ssb,
-            slot: Slot::at(dfn as u16, slot as u8, format.numerology),
-            arrival,
-        })
+        ((slot as usize) < format.numerology.slots_per_frame())
+            .then(|| (ssb, Slot::at(dfn as u16, slot as u8, format.numerology)))
     }
 
     fn align(
         &mut self,
         format: &Format,
-        view: &mut SlotView,
+        view: &mut impl Block,
         primary: Primary,
         symbols: Range<usize>,
     ) {
@@ -203,8 +302,21 @@ impl Receiver {
         );
     }
 
-    /// The identity whose S-SSS fits best, seen through the channel that the S-PSS shows.
-    fn find_secondary(&mut self, antennas: usize, group: u16) -> Option<u16> {
+    /// Each S-SSS is seen through the channel that the S-PSS shows.
+    pub(super) fn add_secondary_powers(
+        &mut self,
+        format: &Format,
+        view: &mut impl Block,
+        primary: Primary,
+        powers: &mut SecondaryPowers,
+    ) {
+        self.align(
+            format,
+            view,
+            primary,
+            PRIMARY_SYMBOLS.start..SECONDARY_SYMBOLS.end,
+        );
+        let (antennas, group) = (view.antennas(), primary.group);
         self.channel.begin(PRIMARY_SYMBOLS.len(), PRBS);
         self.set_reference(primary_sequence(group));
         for antenna in 0..antennas {
@@ -227,8 +339,11 @@ impl Receiver {
             }
         }
         // By magnitude: the phase, carried two symbols on from a weak S-PSS, is not to be trusted.
-        let mut best = (0.0, 0);
-        for identity in (0..IDENTITIES_PER_PRIMARY).map(|n1| n1 + group * IDENTITIES_PER_PRIMARY) {
+        let noise = planar::energy(self.products.get(SEQUENCE));
+        if !noise.is_normal() {
+            return;
+        }
+        for (identity, total) in (group * IDENTITIES_PER_PRIMARY..).zip(powers) {
             let [x0, x1] = secondary_factors(identity);
             let sequence = self.reference.get_mut(SEQUENCE).re;
             for (value, (a, b)) in sequence.iter_mut().zip(x0.iter().zip(x1)) {
@@ -237,12 +352,8 @@ impl Receiver {
             let power =
                 planar::correlate(self.products.get(SEQUENCE), self.reference.get(SEQUENCE))
                     .norm_sqr();
-            if power > best.0 {
-                best = (power, identity);
-            }
+            *total += power / noise;
         }
-        let noise = planar::energy(self.products.get(SEQUENCE));
-        (best.0 > SECONDARY_THRESHOLD * noise).then_some(best.1)
     }
 
     /// Estimates the channel from all that is now known: both sequences and the DM-RS.
@@ -250,7 +361,7 @@ impl Receiver {
         &mut self,
         format: &Format,
         antennas: usize,
-        identity: u16,
+        (identity, block_index): (u16, Option<usize>),
         primary: Primary,
     ) -> Arrival {
         self.channel.begin(format.symbols, PRBS);
@@ -261,7 +372,7 @@ impl Receiver {
         let pilots = 0..PILOTS_PER_SYMBOL;
         for (index, symbol) in format.psbch_symbols().enumerate() {
             scrambling::pilots(
-                identity.into(),
+                dmrs_seed(identity, block_index),
                 index * PILOTS_PER_SYMBOL,
                 self.reference.get_mut(pilots.clone()),
             );

@@ -286,6 +286,7 @@ pub(crate) fn traffic(
             for &prb in &config.prbs {
                 for m0 in psfch::first_shifts(config) {
                     let psfch = Psfch {
+                        sequence_group: None,
                         pool: index as u8,
                         prb: prb as u16,
                         m0: m0 as u8,

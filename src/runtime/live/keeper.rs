@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::timings::Timings;
+use super::timings::{MAX_TIMINGS, Timings};
+use crate::config::proposals::Proposals;
 use crate::phy::{Acquisition, SlotReport};
 use crate::radio::RadioClock;
 use crate::runtime::cut::Cut;
@@ -28,6 +29,7 @@ const BASIC_TIME_UNIT_S: f64 = 1.0 / (480e3 * 4096.0);
 /// How a live radio comes by its timing.
 pub(crate) struct Keeping {
     pub(crate) selector: Selector,
+    pub(crate) proposals: Proposals,
     pub(crate) carrier_hz: u64,
     /// The slot that sample 0 begins, if the user knows.
     pub(crate) start: Option<Slot>,
@@ -88,7 +90,35 @@ impl Keeper {
         let is_same = |(_, seen): &(_, Acquisition)| {
             seen.number == found.number && (seen.start - found.start).abs() < symbol_len
         };
-        self.timings.holding(*found).is_none() && !self.sightings.iter().any(is_same)
+        // Beyond the limit, a timing is worth having only for its S-SSBs.
+        let is_of_use =
+            !self.is_at_limit(self.timings.count()) || found.number.known == Known::Frame;
+        is_of_use && self.timings.holding(*found).is_none() && !self.sightings.iter().any(is_same)
+    }
+
+    /// Whether that many timings leave no room for another, by proposal sync-10.
+    fn is_at_limit(&self, timings: usize) -> bool {
+        let most = self.keeping.proposals.max_timing_references;
+        most < MAX_TIMINGS && timings >= most
+    }
+
+    /// Moves a timing past its next slot, unless that is to be decoded. Of those that rank below
+    /// the limit only the S-SSBs are, so that they can rise.
+    pub(super) fn passes_over(&mut self, id: u32) -> bool {
+        if !self.is_at_limit(self.timings.count() - 1) {
+            return false;
+        }
+        let (selector, serving) = (&self.keeping.selector, self.timings.serving_id());
+        let rank = |id| (Some(id) != serving, selector.rank_of(id), id);
+        let better = self.timings.iter().filter(|it| rank(it.id) < rank(id));
+        let is_outranked = self.is_at_limit(better.count());
+        let Some(reference) = self.timings.get_mut(id).map(|it| &mut it.reference) else {
+            return false;
+        };
+        let slot = reference.number_of(reference.next).certain();
+        let passes = is_outranked && !slot.is_some_and(|slot| selector.slots().holds(slot));
+        reference.next = reference.next.after(passes.into());
+        passes
     }
 
     pub(super) fn follow(&mut self, found: Acquisition) {
@@ -286,9 +316,14 @@ impl Keeper {
         self.place_from(Self::nominal(Slot(0), start), now);
     }
 
-    /// Sidelink frames begin N_TA,offset ahead of the cell's (TS 38.211 8.5).
+    /// Sidelink frames begin N_TA,offset ahead of the cell's (TS 38.211 8.5). Proposal sync-8 adds
+    /// the timing advance, and sync-13 moves an eNB's frames onto those of the gNBs.
     fn place_by_cell(&mut self, cell: CellTiming, now: i64) {
-        let advance_s = f64::from(self.keeping.selector.rules().ta_offset_tc) * BASIC_TIME_UNIT_S;
+        let (rules, proposals) = (self.keeping.selector.rules(), self.keeping.proposals);
+        let advance_tc =
+            rules.ta_offset_tc + u32::from(proposals.uplink_timing) * cell.timing_advance_tc;
+        let delay_us = i32::from(cell.is_enb) * proposals.enb_gnb_offset_us;
+        let advance_s = f64::from(advance_tc) * BASIC_TIME_UNIT_S - f64::from(delay_us) * 1e-6;
         let start =
             cell.sample / self.rates.ratio() - advance_s * self.rates.timing.sample_rate_hz();
         let slot = Slot::at(cell.frame, 0, self.rates.timing.numerology);
@@ -313,3 +348,6 @@ impl Keeper {
         self.timings.serve(Some(announcer.timing));
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -285,6 +285,9 @@ impl<'a> LiveFrontEnd<'a> {
     }
 
     fn cut(&mut self, id: u32) -> Step {
+        if self.keeper.passes_over(id) {
+            return Step::Worked;
+        }
         let outlook = self.dispatcher.outlook(&self.intake);
         let Keeper {
             timings, keeping, ..

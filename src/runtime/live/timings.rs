@@ -1,11 +1,12 @@
 //! The timings that a live radio decodes at once. It sends on one of them.
 
+use crate::config::proposals::Proposals;
 use crate::phy::Acquisition;
 use crate::runtime::reference::Reference;
 use crate::runtime::tracker::Tracker;
 use crate::time::{FrameTiming, Known};
 
-pub(super) const MAX_TIMINGS: usize = 4;
+pub(super) const MAX_TIMINGS: usize = Proposals::MAX_TIMING_REFERENCES;
 /// Within this share of the subcarrier spacing, a decoder takes a sender for one of its timing.
 const SAME_FREQUENCY: f32 = 0.15;
 

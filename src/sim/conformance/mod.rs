@@ -141,6 +141,7 @@ impl Case {
             ..Traffic::default()
         };
         let settings = Settings {
+            exactly: None,
             subject: self.subject,
             mcs: reference.mcs,
             ideal: false,

@@ -33,7 +33,8 @@ pub(in crate::sim) fn formats(phy: &NrPhy, settings: &Settings) -> Result<Vec<Fo
         let slots = super::slots(phy, |slot| {
             phy.0.has_psfch(traffic.pool.into(), slot) == Some(has_psfch)
         });
-        if traffic.slots == other_kind || slots.is_empty() {
+        let is_unwanted = settings.exactly.is_some_and(|it| it.1 != has_psfch);
+        if traffic.slots == other_kind || slots.is_empty() || is_unwanted {
             continue;
         }
         let second = traffic.interferer.map(|place| match place {
@@ -57,6 +58,9 @@ fn template(
     (slot, has_psfch): (Slot, bool),
     subchannel: u8,
 ) -> Result<Pssch, String> {
+    if let Some((pssch, _)) = settings.exactly {
+        return Ok(pssch);
+    }
     let traffic = &settings.traffic;
     let pool = &phy.0.config.pools[usize::from(traffic.pool)];
     let patterns = &pool.pssch.dmrs_patterns;
@@ -86,7 +90,7 @@ fn template(
                 psfch_overhead: u8::from(has_psfch && has_overhead_bit),
                 ..Sci1::default()
             },
-            sci2: Some(second_stage(0, 0)),
+            sci2: Some(SECOND_STAGE),
             ..Pssch::default()
         });
         match (phy.complete(slot, &mut record), record) {
@@ -102,20 +106,18 @@ fn template(
     ))
 }
 
-fn second_stage(source_id: u8, destination_id: u16) -> Sci2 {
-    Sci2 {
-        harq_id: 0,
-        ndi: 0,
-        rv: 0,
-        source_id,
-        destination_id,
-        feedback: false,
-        format: Sci2Format::A {
-            cast_type: CastType::Unicast,
-            csi_request: false,
-        },
-    }
-}
+const SECOND_STAGE: Sci2 = Sci2 {
+    harq_id: 0,
+    ndi: 0,
+    rv: 0,
+    source_id: 0,
+    destination_id: 0,
+    feedback: false,
+    format: Sci2Format::A {
+        cast_type: CastType::Unicast,
+        csi_request: false,
+    },
+};
 
 /// One transmitter with its block.
 struct Sender {
@@ -128,7 +130,12 @@ struct Sender {
 impl Sender {
     fn new(template: Pssch, index: u8, path: Path, random: &mut Rng) -> Self {
         let mut record = template;
-        record.sci2 = Some(second_stage(random.u8(..128) * 2 + index, random.u16(..)));
+        let (source_id, destination_id) = (random.u8(..128) * 2 + index, random.u16(..));
+        record.sci2 = record.sci2.map(|sci| Sci2 {
+            source_id,
+            destination_id,
+            ..sci
+        });
         let mut payload = vec![0; record.tbs.unwrap_or(0) as usize / 8];
         random.fill(&mut payload);
         Self {

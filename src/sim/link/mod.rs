@@ -11,12 +11,11 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use self::medium::Medium;
-use self::settings::{Settings, Subject};
-use super::results::{Curve, Point};
+use self::settings::{Place, Settings, Subject};
+use super::results::{Curve, Point, fingerprint};
 use super::sweep::{Experiment, Stopping, Trial};
 use super::tally::{Metric, Tally};
 use crate::config::Config;
-use crate::fec::crc::Crc;
 use crate::lte::LtePhy;
 use crate::nr::{self, NrPhy, Plan};
 use crate::phy::Phy;
@@ -52,7 +51,11 @@ fn slots(phy: &dyn Phy, suit: impl Fn(Slot) -> bool) -> Vec<Slot> {
 
 fn check(config: &Config, settings: &Settings) -> Result<(), String> {
     let traffic = &settings.traffic;
-    let is_for_data = settings.ideal || traffic.interferer.is_some() || traffic.transmissions > 1;
+    let has_second_ssb =
+        settings.subject == Subject::Psbch && traffic.interferer == Some(Place::Same);
+    let is_for_data = settings.ideal
+        || (traffic.interferer.is_some() && !has_second_ssb)
+        || traffic.transmissions > 1;
     if usize::from(traffic.pool) >= config.pool_count() {
         Err(format!(
             "--pool {} does not exist\n  help: the configuration has {}, counted from 0",
@@ -63,7 +66,7 @@ fn check(config: &Config, settings: &Settings) -> Result<(), String> {
         Err("--format is a field of LTE's SCI\n  help: for NR, see --mcs-table-index".into())
     } else if is_for_data && !settings.subject.carries_data() {
         Err("--ideal, --interferer and --transmissions need a PSSCH\n  \
-             help: simulate pssch, sci2 or pscch, or leave them out"
+             help: simulate pssch, sci2 or pscch, or leave them out; psbch takes --interferer same"
             .into())
     } else if settings.ideal && traffic.interferer.is_some() {
         Err(
@@ -95,8 +98,16 @@ fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<Repertoire, String>
             Repertoire::Data(NrPhy(phy.0.clone()), data::formats(phy, settings)?)
         }
         Subject::Psbch | Subject::Ssb => {
-            let suit =
-                |slot| nr::ssb_allocation(config, slot).is_some() && nr::ssb_fits_tdd(config, slot);
+            // A trial of the PSBCH begins a quasi-co-located group.
+            let group = if settings.subject == Subject::Psbch {
+                config.proposals.ssb_qcl_group
+            } else {
+                1
+            };
+            let is_first = |(_, index): (usize, usize)| index.is_multiple_of(group);
+            let suit = |slot| {
+                nr::ssb_place(config, slot).is_some_and(is_first) && nr::ssb_fits_tdd(config, slot)
+            };
             Repertoire::Slots(some_slots(phy, suit, "sync")?)
         }
         Subject::Psfch => {
@@ -158,11 +169,8 @@ impl Link {
             Config::Nr(config) => config.procedures = Default::default(),
             Config::Lte(config) => config.procedures = Default::default(),
         }
-        let fingerprint = (format!("{config:?}").bytes()).fold(0, |sum, byte| {
-            Crc::Crc24C.of_bits(u128::from(sum) << 8 | u128::from(byte), 32)
-        });
         let mut settings = serde_json::json!(self.settings);
-        settings["configuration"] = format!("{fingerprint:06x}").into();
+        settings["configuration"] = fingerprint(&config).into();
         settings["version"] = env!("CARGO_PKG_VERSION").into();
         let point = |&snr_db| Point {
             snr_db,

@@ -6,6 +6,7 @@ use clap::{Args, ValueEnum, value_parser};
 use serde::Serialize;
 
 use crate::dsp::channel::TdlProfile;
+use crate::event::Pssch;
 
 /// What is sent, and which failure is counted first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ValueEnum)]
@@ -43,7 +44,7 @@ pub(crate) enum Profile {
 }
 
 impl Profile {
-    pub(super) fn taps(self) -> (TdlProfile, &'static str) {
+    pub(in crate::sim) fn taps(self) -> (TdlProfile, &'static str) {
         match self {
             Self::TdlA30 => (TdlProfile::A30, "TDL-A30"),
             Self::TdlB100 => (TdlProfile::B100, "TDL-B100"),
@@ -173,6 +174,10 @@ pub(crate) struct Settings {
     pub(crate) mcs: u8,
     /// Whether the receiver is told the channel.
     pub(crate) ideal: bool,
+    /// A completed record to send in place of what `traffic` describes, and whether its slots have
+    /// PSFCH.
+    #[serde(skip)]
+    pub(crate) exactly: Option<(Pssch, bool)>,
     #[serde(flatten)]
     pub(crate) traffic: Traffic,
     #[serde(flatten)]

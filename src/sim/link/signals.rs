@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use super::{Link, pick};
 use crate::config::Config;
+use crate::config::proposals::PsfchMapping;
 use crate::event::{LteSsb, Psfch, Record, Ssb};
 use crate::nr::{self, NrPhy};
 use crate::phy::{Heard, SlotReport, SlotSamples};
@@ -14,9 +15,14 @@ use crate::time::{Slot, SlotNumber};
 /// A search covers what `pc5 decode` does, or more if the offset needs it.
 const USUAL_MAX_CFO_HZ: f64 = 30e3;
 
-fn random_ssb(config: &Config, random: &mut Rng) -> Record {
+/// With the S-PSS that `other` does not have, if there is one.
+fn random_ssb(config: &Config, other: Option<&Record>, random: &mut Rng) -> Record {
+    let half = config.timing_rules().first_out_of_coverage_id();
     let ssb = Ssb {
-        slss_id: random.u16(..2 * config.timing_rules().first_out_of_coverage_id()),
+        slss_id: match other.and_then(Record::announcement) {
+            Some(other) => (1 - other.slss_id / half) * half + random.u16(..half),
+            None => random.u16(..2 * half),
+        },
         in_coverage: random.bool(),
         tdd_config: config.nr().map_or(0, nr::tdd_indication),
     };
@@ -31,22 +37,57 @@ fn max_cfo_hz(link: &Link) -> f32 {
     USUAL_MAX_CFO_HZ.max(channel.cfo_hz.abs() + channel.random_cfo_hz) as f32
 }
 
+/// `first` and the other slots of its quasi-co-located group.
+fn group_from(config: &Config, first: Slot) -> Vec<Slot> {
+    let Some(config) = config.nr() else {
+        return vec![first];
+    };
+    let allocation = |slot| nr::ssb_allocation(config, slot);
+    let slots = (0..)
+        .map(|n| first.after(n))
+        .filter(|&it| allocation(it) == allocation(first));
+    slots.take(config.proposals.ssb_qcl_group).collect()
+}
+
+/// A group is lost if none of its blocks is read, alone or with those before it.
 pub(super) fn psbch<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
     let (mut medium, mut report) = (link.medium(), link.phy.report());
-    let mut decoder = link.phy.decoder(link.antennas());
+    let (mut decoder, mut combiner) = (link.phy.decoder(link.antennas()), link.phy.combiner());
+    let (traffic, timing, mut clock) = (&link.settings.traffic, link.phy.timing(), 0);
     Box::new(move |snr_db, random, tally| {
-        let (slot, record) = (pick(slots, random), random_ssb(&link.config, random));
+        let (first, record) = (pick(slots, random), random_ssb(&link.config, None, random));
         let mut path = medium.path(0.0, random);
-        medium.open_slot(0);
-        medium.send(&mut path, slot, &record, &[]);
-        medium.receive(Some(&path), snr_db, random);
-        report.clear();
-        decoder.decode(medium.samples(slot), &mut report);
-        let heard = (report.heard.iter())
-            .find(|heard| heard.record == record && heard.announced_slot == Some(slot));
-        tally.count(Metric::Psbch, heard.is_none());
-        if let Some(heard) = heard {
-            medium.compare(&path, heard.measurements, tally);
+        let mut second = traffic.interferer.map(|_| {
+            (
+                random_ssb(&link.config, Some(&record), random),
+                medium.path(traffic.interferer_db, random),
+            )
+        });
+        // A whole cycle on, so that the combiner takes nothing from the last trial.
+        clock += timing.slot_start(Slot(timing.numerology.slots_per_cycle() as i64));
+        let (mut is_read, mut is_detected) = (false, false);
+        for slot in group_from(&link.config, first) {
+            medium.open_slot(slot.0 - first.0);
+            medium.send(&mut path, slot, &record, &[]);
+            if let Some((record, path)) = &mut second {
+                medium.send(path, slot, record, &[]);
+            }
+            medium.receive(Some(&path), snr_db, random);
+            report.clear();
+            decoder.decode(medium.samples(slot), &mut report);
+            combiner.combine(2 * clock + timing.slot_start(slot), &mut report);
+            is_detected |= report.sync_identity == record.announcement().map(|it| it.slss_id);
+            let heard = (report.heard.iter())
+                .find(|heard| heard.record == record && heard.announced_slot == Some(slot));
+            if let Some(heard) = heard {
+                medium.compare(&path, heard.measurements, tally);
+                is_read = true;
+                break;
+            }
+        }
+        tally.count(Metric::Psbch, !is_read);
+        if link.nr.is_some() {
+            tally.count(Metric::Identity, !(is_detected || is_read));
         }
     })
 }
@@ -58,7 +99,7 @@ pub(super) fn search<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
     let mut decoder = link.phy.decoder(link.antennas());
     let (span, timing) = (searcher.span(), link.phy.timing());
     Box::new(move |snr_db, random, tally| {
-        let (slot, record) = (pick(slots, random), random_ssb(&link.config, random));
+        let (slot, record) = (pick(slots, random), random_ssb(&link.config, None, random));
         let mut path = medium.path(0.0, random);
         // Clear of the window's edges, where the block would be the next window's to find.
         let start = span.before + timing.fft_size + random.usize(..span.hop / 2);
@@ -98,6 +139,7 @@ pub(super) fn resources(phy: &NrPhy, pool: u8) -> Vec<Psfch> {
             prb: prb as u16,
             m0: m0 as u8,
             ack: false,
+            sequence_group: (config.mapping != PsfchMapping::Standard).then_some((prb % 30) as u8),
         })
     };
     config.prbs.iter().flat_map(in_prb).collect()

@@ -220,7 +220,7 @@ fn best_pattern(
                 ..sci1
             };
             let fit =
-                Fit::of(config, pool, &sci1, psfch, None).filter(|&fit| decodes_alone(fit))?;
+                Fit::of(config, pool, (0, &sci1), psfch, None).filter(|&fit| decodes_alone(fit))?;
             let is_strained = fit.code_rate > tolerated(rate);
             let distance = if is_strained {
                 0

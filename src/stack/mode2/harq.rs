@@ -85,6 +85,17 @@ pub(super) struct Progress {
     pub(super) awaited: Option<Awaited>,
 }
 
+/// Where pools overlap, the decoder may report a PSFCH for either.
+pub(super) fn find_psfch<'a>(plan: &Plan, heard: &'a [Heard], due: Psfch) -> Option<&'a Heard> {
+    let place = |psfch: Psfch| {
+        let pool = plan.config.pools.get(usize::from(psfch.pool))?;
+        let prb = nr::subchannel_prb(&plan.config, pool, 0) + usize::from(psfch.prb);
+        Some((prb, psfch.m0, psfch.ack, psfch.sequence_group))
+    };
+    (heard.iter())
+        .find(|heard| matches!(heard.record, Record::Psfch(it) if place(it) == place(due)))
+}
+
 impl Block {
     /// Whether the transmission that follows `earlier` ones asks for feedback.
     pub(super) fn asks(&self, earlier: u8) -> bool {
@@ -165,20 +176,12 @@ impl Block {
     }
 
     fn read(&mut self, plan: &Plan, awaited: &Awaited, heard: [&[Heard]; 2]) -> Feedback {
-        // Where pools overlap, the decoder may report a PSFCH for either.
-        let place = |psfch: Psfch| {
-            let pool = plan.config.pools.get(usize::from(psfch.pool))?;
-            let prb = nr::subchannel_prb(&plan.config, pool, 0) + usize::from(psfch.prb);
-            Some((prb, psfch.m0, psfch.ack))
-        };
         let find = |member_id, ack| {
             let due = Occasion::of(plan, awaited.sent_in, &awaited.record, member_id)?.answer(ack);
-            let is_due = |heard: &&Heard| matches!(heard.record, Record::Psfch(it) if place(it) == place(due));
-            heard
+            let found = heard
                 .into_iter()
-                .flatten()
-                .find(is_due)
-                .map(|heard| heard.measurements.snr_db)
+                .find_map(|heard| find_psfch(plan, heard, due));
+            found.map(|heard| heard.measurements.snr_db)
         };
         let mut feedback = Feedback::default();
         let Receipt::Acks(missing) = &mut self.receipt else {

@@ -2,6 +2,7 @@
 //! on top. `docs/mode2.md` describes what it does.
 
 mod adaptation;
+mod bundle;
 mod delivery;
 mod formats;
 mod harq;
@@ -87,11 +88,12 @@ impl NrUe {
             // A report from just before a change of pools may not fit the new ones.
             let end = usize::from(pssch.subchannel) + usize::from(pssch.subchannels);
             let pool = plan.config.pools.get(usize::from(pssch.pool));
-            if pool.is_none_or(|pool| end > pool.subchannels) {
+            let Some(pool) = pool.filter(|pool| end <= pool.subchannels) else {
                 continue;
-            }
+            };
             let rsrp_dbm = heard.measurements.rsrp_dbfs + conditions.rx_full_scale_dbm;
-            let for_us = pssch.sci2.is_some_and(|sci| self.addresses.may_want(&sci));
+            let for_us = pool.rules.mode2.keep_listening
+                && pssch.sci2.is_some_and(|sci| self.addresses.may_want(&sci));
             let sensing = &mut sender.pools[usize::from(pssch.pool)].sensing;
             sensing.hear(plan, slot, pssch, rsrp_dbm, for_us);
             let journal = &mut sender.journal;

@@ -1,32 +1,52 @@
 //! What each of the other radios' HARQ processes held last.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::event::HarqProcess;
 
-const MAX_PROCESSES: usize = 512;
+/// A process has its place in one set, so that a look costs the same in any crowd.
+const SETS: usize = 128;
+const WAYS: usize = 8;
 const LIFETIME: Duration = Duration::from_millis(HarqProcess::LIFETIME_MS as u64);
 
-/// Oldest first. When it is full the oldest goes.
-pub(super) struct Recent<T>(VecDeque<(HarqProcess, Duration, T)>);
+/// When a set is full its oldest entry goes.
+pub(super) struct Recent<T>(Vec<Set<T>>);
 
-impl<T> Recent<T> {
+#[derive(Clone, Copy)]
+struct Set<T> {
+    /// The newest first; [`u32::MAX`] where there is none.
+    numbers: [u32; WAYS],
+    /// Each with the time at which it lapses.
+    values: [Option<(Duration, T)>; WAYS],
+}
+
+impl<T: Copy> Recent<T> {
     pub(super) fn new() -> Self {
-        Self(VecDeque::with_capacity(MAX_PROCESSES))
+        let empty = Set {
+            numbers: [u32::MAX; WAYS],
+            values: [None; WAYS],
+        };
+        Self(vec![empty; SETS])
+    }
+
+    fn set_of(&mut self, process: HarqProcess) -> (&mut Set<T>, Option<usize>) {
+        let number = process.number();
+        let set = &mut self.0[(number.wrapping_mul(0x9e37_79b9) >> (32 - SETS.ilog2())) as usize];
+        let way = set.numbers.iter().position(|&it| it == number);
+        (set, way)
     }
 
     pub(super) fn take(&mut self, process: HarqProcess, now: Duration) -> Option<T> {
-        let index = self.0.iter().rposition(|entry| entry.0 == process)?;
-        let (_, at, value) = self.0.remove(index)?;
-        (now < at + LIFETIME).then_some(value)
+        let (set, way) = self.set_of(process);
+        let (until, value) = set.values[way?].take()?;
+        (now < until).then_some(value)
     }
 
-    /// Call [`Self::take`] first.
     pub(super) fn put(&mut self, process: HarqProcess, now: Duration, value: T) {
-        if self.0.len() == MAX_PROCESSES {
-            self.0.pop_front();
-        }
-        self.0.push_back((process, now, value));
+        let (set, way) = self.set_of(process);
+        let newer = 0..way.unwrap_or(WAYS - 1);
+        set.numbers.copy_within(newer.clone(), 1);
+        set.values.copy_within(newer, 1);
+        (set.numbers[0], set.values[0]) = (process.number(), Some((now + LIFETIME, value)));
     }
 }

@@ -1,8 +1,10 @@
 //! The receiver's side of HARQ: which transmissions to answer, and how (TS 38.321 5.22.2.2.2), and
 //! whether to answer or to listen (TS 38.213 16.2.4.2).
 
+use super::bundle::{self, MAX_RANKS};
 use super::recent::Recent;
 use super::{Conditions, Decision, Transmission, zone};
+use crate::config::proposals::Proposals;
 use crate::event::{CastType, Psfch, Pssch, Record, Sci2};
 use crate::nr::{Occasion, Plan};
 use crate::stack::Addresses;
@@ -18,6 +20,23 @@ struct Answer {
     psfch: Psfch,
     /// Of the transmission that it answers.
     sci: Sci2,
+    rank: usize,
+    /// Under channel selection it is not always what `psfch` says.
+    is_ack: bool,
+}
+
+impl Answer {
+    fn is_nack_only(&self) -> bool {
+        self.sci.cast_type() == CastType::GroupcastNackOnly
+    }
+
+    /// The lowest is sent first.
+    fn order(&self, proposals: &Proposals) -> (u8, bool) {
+        (
+            self.priority,
+            proposals.psfch_nack_only_first && !self.is_nack_only(),
+        )
+    }
 }
 
 /// What else wants the PSFCH symbols of a slot.
@@ -88,20 +107,55 @@ impl Responder {
         let Some(occasion) = Occasion::of(plan, slot, pssch, member_id) else {
             return;
         };
-        let priority = pssch.sci1.priority + 1;
-        let place = (self.pending).partition_point(|other| other.priority <= priority);
+        let answer = Answer {
+            slot: occasion.slot,
+            priority: pssch.sci1.priority + 1,
+            psfch: occasion.answer(ack),
+            sci,
+            rank: occasion.rank,
+            is_ack: ack,
+        };
+        let order = |it: &Answer| it.order(&plan.config.proposals);
+        let place = (self.pending).partition_point(|other| order(other) <= order(&answer));
         if self.pending.len() == MAX_PENDING {
             journal.count(Counter::FeedbackDropped);
         }
         if place < MAX_PENDING {
             self.pending.truncate(MAX_PENDING - 1);
-            let answer = Answer {
-                slot: occasion.slot,
-                priority,
-                psfch: occasion.answer(ack),
-                sci,
-            };
             self.pending.insert(place, answer);
+        }
+    }
+
+    /// Under channel selection, leaves one answer in `slot` for each unicast peer.
+    fn bundle(&mut self, plan: &Plan, slot: Slot) {
+        let peer = |it: &Answer| {
+            (it.slot == slot && it.sci.cast_type() == CastType::Unicast)
+                .then_some((it.psfch.pool, it.sci.source_id))
+        };
+        for first in 0..MAX_PENDING {
+            let Some(head) = self.pending.get(first) else {
+                return;
+            };
+            let (own, period) = (peer(head), bundle::period(plan, head.psfch.pool.into()));
+            let (Some(_), Some(period)) = (own, period) else {
+                continue;
+            };
+            let (mut parts, mut index) = ([None; MAX_RANKS], 0);
+            self.pending.retain(|it| {
+                index += 1;
+                let is_part = peer(it) == own;
+                if is_part {
+                    parts[it.rank] = Some(it.psfch);
+                }
+                !is_part || index == first + 1
+            });
+            let pattern = parts.map(|part| part.map(|it| it.ack));
+            if let Some((rank, bits)) = bundle::select(period, pattern)
+                && let Some(resource) = parts[rank]
+            {
+                let head = &mut self.pending[first];
+                (head.psfch, head.is_ack) = (bundle::carrying(resource, bits), resource.ack);
+            }
         }
     }
 
@@ -114,17 +168,26 @@ impl Responder {
         journal: &mut Journal,
         mut send: impl FnMut(Transmission),
     ) -> bool {
+        if self.pending.is_empty() {
+            return false;
+        }
+        let proposals = &plan.config.proposals;
+        self.bundle(plan, slot);
         let late = self.pending.iter().filter(|answer| answer.slot < slot);
         journal.add(Counter::FeedbackLate, late.count());
         let due = self.pending.iter().filter(|answer| answer.slot == slot);
         let count = due.clone().count();
         let mut sends = count > 0 && !rivals.sending;
         if let (true, Some((to_hear, priority))) = (sends, rivals.awaited) {
-            let is_tie = |answer: &&Answer| answer.priority == priority;
-            sends = due.clone().any(|answer| answer.priority < priority)
-                || (due.clone().find(is_tie)).is_some_and(|first| wins_tie(own_id, first))
-                || (due.clone().filter(is_tie))
-                    .any(|answer| answer.sci.cast_type() == CastType::GroupcastNackOnly);
+            let urgency = |answer: &Answer| {
+                let offset = proposals.psfch_nack_only_offset * u8::from(answer.is_nack_only());
+                answer.priority.saturating_sub(offset)
+            };
+            let mut ties = due.clone().filter(|answer| urgency(answer) == priority);
+            let wins = |first| proposals.psfch_transmit_on_tie || wins_tie(own_id, first);
+            sends = due.clone().any(|answer| urgency(answer) < priority)
+                || ties.clone().next().is_some_and(wins)
+                || ties.any(Answer::is_nack_only);
             journal.note(Decision::FeedbackConflict {
                 sent: sends,
                 to_send: count as u16,
@@ -132,11 +195,12 @@ impl Responder {
             });
         }
         // One PRB each at the nominal level must not add up to more than a full carrier.
-        let most = plan.config.procedures.mac.harq.max_psfch_per_slot;
+        let most = (proposals.simultaneous_psfch)
+            .unwrap_or(plan.config.procedures.mac.harq.max_psfch_per_slot);
         let sent = usize::from(sends) * count.min(most).min(plan.config.carrier.prbs);
         journal.add(Counter::FeedbackDropped, count - sent);
-        for &Answer { psfch, .. } in due.take(sent) {
-            journal.count(if psfch.ack {
+        for &Answer { psfch, is_ack, .. } in due.take(sent) {
+            journal.count(if is_ack {
                 Counter::AcksSent
             } else {
                 Counter::NacksSent

@@ -4,7 +4,11 @@ use crate::config::mac::Zone;
 use crate::event::Sci2Format;
 use crate::stack::Position;
 
-const ZONES_PER_SIDE: f64 = 64.0;
+/// What a sender that does not know where it is announces, by proposal harq-6.
+pub(super) const UNKNOWN: Sci2Format = Sci2Format::B {
+    zone_id: 0,
+    range_index: Zone::UNKNOWN_LOCATION,
+};
 
 /// The WGS84 distances from (0°, 0°). The clause leaves their lines and signs open: here they are
 /// unsigned, along the equator and along the meridian.
@@ -18,22 +22,24 @@ fn metres(position: Position) -> (f64, f64) {
     )
 }
 
-fn zone_id(position: Position, length_m: u16) -> u16 {
+fn zone_id(position: Position, zone: Zone) -> u16 {
     let (x, y) = metres(position);
-    let count = |metres: f64| ((metres / f64::from(length_m)).floor() % ZONES_PER_SIDE) as u16;
-    count(y) * 64 + count(x)
+    let count = |metres: f64| {
+        ((metres / f64::from(zone.length_m)).floor() % f64::from(zone.per_side)) as u16
+    };
+    count(y) * zone.per_side + count(x)
 }
 
 /// To the centre of the nearest zone that has this ID.
-fn distance_m(position: Position, zone_id: u16, length_m: u16) -> f64 {
-    let (length, (x, y)) = (f64::from(length_m), metres(position));
-    let repeat = ZONES_PER_SIDE * length;
+fn distance_m(position: Position, zone_id: u16, zone: Zone) -> f64 {
+    let (length, (x, y)) = (f64::from(zone.length_m), metres(position));
+    let repeat = f64::from(zone.per_side) * length;
     let apart = |count: u16, own: f64| {
         ((f64::from(count) + 0.5) * length - own + repeat / 2.0).rem_euclid(repeat) - repeat / 2.0
     };
     let (sine, cosine) = position.latitude_deg.to_radians().sin_cos();
     let ground_per_x = cosine / (1.0 - 0.006_694_38 * sine * sine).sqrt();
-    (ground_per_x * apart(zone_id % 64, x)).hypot(apart(zone_id / 64, y))
+    (ground_per_x * apart(zone_id % zone.per_side, x)).hypot(apart(zone_id / zone.per_side, y))
 }
 
 /// The fields of SCI 2-B for the shortest of `zones` that covers `range_m`.
@@ -41,7 +47,7 @@ pub(super) fn announce(zones: &[Zone], position: Position, range_m: u16) -> Opti
     let covering = (zones.iter().enumerate()).filter(|(_, zone)| zone.range_m >= range_m);
     let (index, zone) = covering.min_by_key(|(_, zone)| zone.range_m)?;
     Some(Sci2Format::B {
-        zone_id: zone_id(position, zone.length_m),
+        zone_id: zone_id(position, *zone),
         range_index: index as u8,
     })
 }
@@ -59,11 +65,11 @@ pub(super) fn is_beyond(zones: &[Zone], position: Option<Position>, format: Sci2
         return false;
     };
     (zones.get(usize::from(range_index)))
-        .is_some_and(|zone| distance_m(position, zone_id, zone.length_m) > f64::from(zone.range_m))
+        .is_some_and(|zone| distance_m(position, zone_id, *zone) > f64::from(zone.range_m))
 }
 
 #[test]
-fn zones_and_distances_have_the_worked_values() {
+fn harq_5_range_index_selects_entry() {
     let at = |latitude_deg, longitude_deg| Position {
         latitude_deg,
         longitude_deg,
@@ -81,9 +87,40 @@ fn zones_and_distances_have_the_worked_values() {
         (at(48.139, 11.577), 257.4, true),
         (at(48.1485, 11.575), 11.4, false),
     ] {
-        assert!((distance_m(receiver, 3818, 20) - metres).abs() < 0.06);
+        assert!((distance_m(receiver, 3818, zones[7]) - metres).abs() < 0.06);
         assert_eq!(is_beyond(&zones, Some(receiver), format), beyond);
     }
     assert!(!is_beyond(&zones, None, format));
-    assert_eq!(zone_id(at(42.3314, -83.0458), 50), 572);
+    assert_eq!(zone_id(at(42.3314, -83.0458), zones[15]), 572);
+}
+
+#[test]
+fn harq_4_to_6_fixed_zones_and_ranges_and_the_unknown_location() {
+    let zones = |keys: &str| {
+        let plan = super::tests::plan(&format!("[proposals]\n{keys}"));
+        plan.config.pools[0].rules.zone.0.clone()
+    };
+    let at = |latitude_deg| Position::on_earth(latitude_deg, 11.575).unwrap();
+    let code = |zone_id, range_index| Sci2Format::B {
+        zone_id,
+        range_index,
+    };
+    let fixed = zones("fixed_zones = true\nfixed_ranges = true");
+    for (range_m, index) in [(10, 0), (190, 4), (750, 10), (1000, 12)] {
+        assert_eq!(
+            announce(&fixed, at(48.137), range_m),
+            Some(code(789, index))
+        );
+    }
+    // 2.2 km to the north is 1 km short of the next zone 789.
+    let is_too_far = |index| is_beyond(&fixed, Some(at(48.157)), code(789, index));
+    assert_eq!([10, 12, 13].map(is_too_far), [true, false, false]);
+    assert!(
+        zones("fixed_ranges = true")
+            .iter()
+            .all(|it| it.length_m == 50)
+    );
+    assert!(is_beyond(&zones(""), Some(at(48.15)), code(0, 0)));
+    let with_code = zones("unknown_location_code = true");
+    assert!((0..64).all(|n| !is_beyond(&with_code, Some(at(48.0 + 1e-3 * f64::from(n))), UNKNOWN)));
 }

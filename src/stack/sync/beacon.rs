@@ -62,6 +62,10 @@ impl BeaconSlots {
         (self.period.iter().position(|&allocation| allocation == own)).map(|n| Slot(n as i64))
     }
 
+    pub(crate) fn holds(&self, slot: Slot) -> bool {
+        self.allocation_at(slot).is_some()
+    }
+
     pub(super) fn has(&self, allocation: u8) -> bool {
         self.usable[usize::from(allocation)]
     }

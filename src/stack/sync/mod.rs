@@ -201,6 +201,21 @@ impl Selector {
         announcer
     }
 
+    /// That of the best radio on a timing, by group and then by whole dB; the least is the best.
+    pub(crate) fn rank_of(&self, timing: u32) -> (u8, i32) {
+        let radios = self
+            .candidates
+            .iter()
+            .filter(|it| it.announcer.timing == timing);
+        let rank = |it: &Candidate| {
+            Some((
+                Source::Radio(it.announcer).group(&self.rules)?,
+                -it.rsrp_dbm as i32,
+            ))
+        };
+        radios.filter_map(rank).min().unwrap_or((u8::MAX, 0))
+    }
+
     /// The runtime has dropped a timing that we do not transmit on.
     pub(crate) fn forget(&mut self, timing: u32) {
         self.candidates

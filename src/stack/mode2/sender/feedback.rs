@@ -3,11 +3,15 @@
 use std::time::Duration;
 
 use super::Sender;
-use crate::nr::Plan;
-use crate::phy::SlotReport;
+use crate::config::mac::Harq;
+use crate::config::proposals::PsfchMapping;
+use crate::event::Record;
+use crate::nr::{Occasion, Plan};
+use crate::phy::{Heard, SlotReport};
 use crate::stack::decision::Reason;
 use crate::stack::journal::Counter;
-use crate::stack::mode2::harq::{Awaited, Block, Feedback};
+use crate::stack::mode2::bundle::{self, MAX_RANKS};
+use crate::stack::mode2::harq::{Awaited, Block, Feedback, find_psfch};
 use crate::time::Slot;
 
 impl Sender {
@@ -44,6 +48,10 @@ impl Sender {
         (slot, now): (Slot, Duration),
         report: &SlotReport,
     ) {
+        let selects = plan.config.proposals.psfch_mapping == PsfchMapping::ChannelSelection;
+        // All are read before any block ends, since each answer is that of several.
+        let unbundled: Option<[_; Harq::MAX_PROCESSES]> =
+            selects.then(|| std::array::from_fn(|it| self.unbundle(plan, slot, it, report)));
         for process in 0..self.processes.len() {
             let Some(block) = &mut self.processes[process].block else {
                 continue;
@@ -63,7 +71,14 @@ impl Sender {
             } else {
                 &[]
             };
-            let heard = [&*report.heard, faint];
+            let heard = match &unbundled {
+                Some(answers)
+                    if block.is_dialogue() && bundle::period(plan, block.pool).is_some() =>
+                {
+                    [answers[process].as_slice(), &[]]
+                }
+                _ => [&*report.heard, faint],
+            };
             // An earlier slot was lost with its samples.
             let feedback =
                 block.handle_occasion(plan, (awaited.answered_in == slot).then_some(heard));
@@ -74,6 +89,44 @@ impl Sender {
             }
             self.settle(process);
         }
+    }
+
+    /// Under channel selection: the answer that a process's block would have had by itself.
+    fn unbundle(
+        &self,
+        plan: &Plan,
+        slot: Slot,
+        process: usize,
+        report: &SlotReport,
+    ) -> Option<Heard> {
+        let occasion = |block: &Block| {
+            let awaited = block.progress.awaited.filter(|it| it.answered_in == slot)?;
+            Occasion::of(plan, awaited.sent_in, &awaited.record, 0)
+        };
+        let block = self.processes[process].block.as_ref()?;
+        let (own, period) = (occasion(block)?, bundle::period(plan, block.pool)?);
+        let mut resources = [None; MAX_RANKS];
+        for other in self.processes.iter().filter_map(|it| it.block.as_ref()) {
+            if (other.destination, other.pool) == (block.destination, block.pool)
+                && let Some(occasion) = occasion(other)
+            {
+                resources[occasion.rank] = Some(occasion.answer(false));
+            }
+        }
+        let find = |rank: usize, bits| {
+            find_psfch(
+                plan,
+                &report.heard,
+                bundle::carrying(resources[rank]?, bits),
+            )
+        };
+        let is_sent = resources.map(|it| it.is_some());
+        let acks = bundle::read(period, is_sent, |rank, bits| find(rank, bits).is_some())?;
+        let heard = (0..period).find_map(|rank| (0..4).find_map(|bits| find(rank, bits)))?;
+        Some(Heard::new(
+            Record::Psfch(own.answer(acks[own.rank])),
+            heard.measurements,
+        ))
     }
 
     fn learn(&mut self, plan: &Plan, now: Duration, block: &Block, feedback: Feedback) {

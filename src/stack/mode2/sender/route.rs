@@ -75,12 +75,15 @@ impl Moment<'_> {
         }
     }
 
-    /// The fields of SCI 2-B, for groupcast with feedback and a range from a known position.
+    /// The fields of SCI 2-B, for groupcast with feedback and a range.
     pub(super) fn zone(&self, demand: &Demand, pool: &Pool) -> Option<Sci2Format> {
         let applies =
             demand.feedback && demand.destination.cast == Cast::Groupcast && pool.psfch.is_some();
-        let position = self.conditions.position.filter(|_| applies)?;
-        zone::announce(&pool.rules.zone.0, position, demand.range_m?)
+        let range_m = demand.range_m.filter(|_| applies)?;
+        match self.conditions.position {
+            Some(position) => zone::announce(&pool.rules.zone.0, position, range_m),
+            None => (self.plan.config.proposals.unknown_location_code).then_some(zone::UNKNOWN),
+        }
     }
 
     /// Option 2 needs the group's size, and a PSFCH resource for each member.

@@ -164,7 +164,8 @@ impl Sender {
             (Cast::Groupcast, Receipt::Acks(_)) => CastType::GroupcastAckNack,
             (Cast::Groupcast, _) => CastType::GroupcastNackOnly,
         };
-        let blind = harq.blind_transmissions.min(route.max_transmissions - 1);
+        let blind =
+            (now.plan.config.proposals.blind_transmissions).min(route.max_transmissions - 1);
         let least = match (receipt, self.fixed) {
             (Receipt::Blind, Some(grant)) => grant.transmissions,
             (Receipt::Blind, None) => harq.unacknowledged_transmissions,
@@ -256,7 +257,15 @@ impl Sender {
             ..format.sci1
         };
         // PT-RS moves with the SCI's CRC, so a format at the edge of legality can fall off it.
-        if Fit::of(&now.plan.config, pool, &sci1, psfch, None).is_none() {
+        if Fit::of(
+            &now.plan.config,
+            pool,
+            (resource.subchannel, &sci1),
+            psfch,
+            None,
+        )
+        .is_none()
+        {
             self.processes[process].block = Some(block);
             return self.journal.note(Decision::ResourceDropped {
                 reason: Reason::NoFormat,
@@ -264,7 +273,7 @@ impl Sender {
                 resource: resource.place(now),
             });
         }
-        if self.requests_csi(now, &block, &sci1, psfch) {
+        if self.requests_csi(now, &block, (resource.subchannel, &sci1), psfch) {
             sci2.format = CSI_REQUEST;
         }
         let record = Pssch {
@@ -293,7 +302,7 @@ impl Sender {
             .add(Counter::Retransmissions, (earlier > 0).into());
         send(Transmission {
             record: Record::Pssch(record),
-            gain: self.gain(now, &block),
+            gain: self.gain(now, &block, resource.subchannel),
             payload: &self.processes[process].payload[..format.bytes],
         });
     }
@@ -346,7 +355,13 @@ impl Sender {
         Announced::emit(pool, current.width.into(), &later[..count])
     }
 
-    fn requests_csi(&mut self, now: &Moment, block: &Block, sci1: &Sci1, psfch: bool) -> bool {
+    fn requests_csi(
+        &mut self,
+        now: &Moment,
+        block: &Block,
+        (subchannel, sci1): (u8, &Sci1),
+        psfch: bool,
+    ) -> bool {
         let (config, rules, pool) = (&now.plan.config, &now.rules().link, now.pool(block.pool));
         let adapts =
             rules.adapt_mcs && self.fixed.is_none() && block.destination.cast == Cast::Unicast;
@@ -357,7 +372,8 @@ impl Sender {
         let link = &mut self.peers.entry(block.destination.id, time).link.adaptation;
         let latency = slot_time(now.plan) * (rules.csi_latency_slots + now.lead() as u32 + 1);
         let requests = link.wants_csi(rules, time, latency)
-            && Fit::of(config, pool, sci1, psfch, config.csi_rs).is_some_and(decodes_alone);
+            && Fit::of(config, pool, (subchannel, sci1), psfch, config.csi_rs)
+                .is_some_and(decodes_alone);
         if requests && let Some(table) = nr::mcs_table(pool, sci1.mcs_table_index) {
             link.request_csi(time, table);
             self.journal.count(Counter::CsiRequests);
@@ -365,10 +381,16 @@ impl Sender {
         requests
     }
 
-    fn gain(&mut self, now: &Moment, block: &Block) -> f32 {
+    fn gain(&mut self, now: &Moment, block: &Block, subchannel: u8) -> f32 {
         let (pool, conditions) = (now.pool(block.pool), now.conditions);
         let amplifier = Amplifier::new(now.plan.config.carrier, conditions.tx_full_scale_dbm);
-        let prbs = usize::from(block.format.width) * pool.subchannel_size;
+        let prbs = nr::pssch_prbs(
+            &now.plan.config,
+            pool,
+            subchannel.into(),
+            block.format.width.into(),
+        )
+        .len();
         let cap_dbm = self.limit(now, block.pool, block.priority).max_power_dbm;
         if block.destination.cast != Cast::Unicast {
             return amplifier.pssch_gain(pool.rules.power, prbs, cap_dbm, None);

@@ -11,7 +11,7 @@ use crate::stack::mode2::NrUe;
 use crate::stack::ue::{Conditions, Decision, Identity};
 use crate::time::Slot;
 
-fn radio(more: &str) -> NrUe {
+pub(super) fn radio(more: &str) -> NrUe {
     let addresses = Addresses {
         own: Some("ab1234".parse().unwrap()),
         groups: vec!["77beef:1".parse().unwrap()],
@@ -23,7 +23,7 @@ fn count(ue: &NrUe, name: &str) -> u64 {
     ue.counters().find(|counter| counter.0 == name).unwrap().2
 }
 
-fn report(psschs: impl IntoIterator<Item = Pssch>) -> SlotReport {
+pub(super) fn report(psschs: impl IntoIterator<Item = Pssch>) -> SlotReport {
     let mut report = SlotReport::with_capacity(32, 1024, 0);
     for pssch in psschs {
         (report.heard).push(Heard::new(Record::Pssch(pssch), Measurements::default()));
@@ -32,7 +32,7 @@ fn report(psschs: impl IntoIterator<Item = Pssch>) -> SlotReport {
 }
 
 /// The PRB and the bit of each PSFCH in `slot`.
-fn poll(ue: &mut NrUe, slot: i64) -> Vec<(u16, bool)> {
+pub(super) fn poll(ue: &mut NrUe, slot: i64) -> Vec<(u16, bool)> {
     let mut answers = Vec::new();
     ue.poll_feedback(Slot(slot), |sent| match sent.record {
         Record::Psfch(psfch) if sent.gain == 1.0 => answers.push((psfch.prb, psfch.ack)),
@@ -53,7 +53,7 @@ fn answers(ue: &mut NrUe, slot: i64, crc_ok: bool, change: impl Fn(&mut Sci2)) -
 }
 
 #[test]
-fn each_cast_type_gets_its_answer() {
+fn psfch_7_sci_selects_feedback_kind() {
     let cast = |cast_type| Sci2Format::A {
         cast_type,
         csi_request: false,

@@ -103,7 +103,7 @@ fn a_nack_only_receiver_beyond_the_range_stays_silent() {
 }
 
 #[test]
-fn option_2_waits_for_every_member_if_the_group_fits() {
+fn psfch_4_option_2_needs_room_and_waits_for_every_member() {
     // A sub-channel has four PSFCH resources.
     for (members, cast_type) in [
         (4, CastType::GroupcastAckNack),

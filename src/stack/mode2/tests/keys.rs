@@ -27,7 +27,7 @@ fn a_wrong_key_is_named_with_its_fix() {
             "1 to 32",
         ),
         (
-            "[harq]\nblind_transmissions = 8",
+            "[proposals]\nblind_transmissions = 8",
             "more transmissions",
             "9 or more",
         ),

@@ -112,9 +112,9 @@ fn a_lopsided_link_is_learnt_from_csi_or_else_from_nacks() {
 }
 
 #[test]
-fn the_first_transmissions_can_be_blind_and_versions_follow_nacks() {
+fn harq_8a_the_first_transmissions_can_be_blind_and_versions_follow_nacks() {
     let mut air = Air::new(
-        plan("[harq]\nblind_transmissions = 1\n[link]\nadapt_mcs = false\ndefault_mcs = 20"),
+        plan("[proposals]\nblind_transmissions = 1\n[link]\nadapt_mcs = false\ndefault_mcs = 20"),
         2,
         false,
         15,

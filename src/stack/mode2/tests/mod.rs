@@ -7,6 +7,7 @@ mod crowd;
 mod keys;
 mod links;
 mod pair;
+mod proposals;
 mod selection;
 mod waveforms;
 

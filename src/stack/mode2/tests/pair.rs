@@ -23,7 +23,7 @@ fn can_carry(plan: &Plan) -> bool {
                 dmrs_pattern_index: (n / 29 / 4) as u8,
                 ..Sci1::default()
             };
-            let fit = Fit::of(&plan.config, pool, &sci1, period == Some(1), None);
+            let fit = Fit::of(&plan.config, pool, (0, &sci1), period == Some(1), None);
             fit.is_some_and(|fit| fit.tbs >= 96 && fit.code_rate <= 0.85)
         })
     })

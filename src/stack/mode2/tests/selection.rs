@@ -156,7 +156,7 @@ fn repeats_are_announced_and_keep_their_size() {
 }
 
 #[test]
-fn a_retransmission_keeps_the_harq_gap() {
+fn harq_8b_no_retransmission_before_feedback() {
     // With b = 4, a PSSCH at 16:5 is answered at 16:8, and the next is at 16:13 or later.
     let mut air = Air::new(
         plan("[harq]\npreparation_slots = 4\n[link]\ntake_turns = false"),

@@ -270,3 +270,23 @@ fn packets_outlast_a_change_of_timing_or_of_pools_and_no_pool_is_told() {
             .eq([&sent])
     );
 }
+
+#[test]
+fn lte64_6_mcs_limits_cover_64qam() {
+    // The top MCS holds 1,400 bytes on three sub-channels; a limit moves them to more.
+    let link = "[link]\nformat = 1\nmax_mcs = 28\nmin_mcs = 21";
+    let limit = "[[congestion.limit]]\nmax_mcs = 22";
+    let proposed = "[proposals]\nlte_mcs_table = \"proposed\"\nlte_tbs_scaling = \"per-mcs\"";
+    for (more, allowed) in [("", 23..=28), (limit, 21..=22), (proposed, 23..=28)] {
+        let mut air = Air::new(plan(TEN_MHZ, &format!("{link}\n{more}")), 2, 1);
+        let sent = air.submit(0, 1400);
+        air.run(300, |_| {});
+        assert_eq!(air.radios[1].received[0].1.bytes, sent);
+        assert!(
+            air.log
+                .iter()
+                .all(|it| allowed.contains(&it.pssch.sci1.mcs)),
+            "{more}"
+        );
+    }
+}

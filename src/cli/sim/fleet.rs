@@ -1,0 +1,164 @@
+//! `pc5 sim fleet`: many vehicles on a road.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use clap::value_parser;
+
+use super::output::{self, Document, Output, Saved};
+use super::{Configuration, Parts, Stop, progress_bar};
+use crate::cli::{Failure, unusable};
+use crate::formats::table;
+use crate::sim::fleet::Fleet;
+use crate::sim::fleet::results::{FORMAT, Figures, Results, Run};
+use crate::sim::fleet::settings::Settings;
+use crate::sim::results as link;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    configuration: Configuration,
+    #[command(flatten)]
+    settings: Settings,
+    /// Take the error curves from this file of `pc5 sim link`; may repeat [default: measure them]
+    #[arg(long, value_name = "FILE", help_heading = "Channel")]
+    curves: Vec<PathBuf>,
+    /// Place the vehicles anew this many times, and add up the results
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..), help_heading = "Measurement")]
+    drops: u16,
+    /// What the table, the CSV and the plot call this run [default: its scenario and its --set]
+    #[arg(long, value_name = "TEXT", help_heading = "Results")]
+    label: Option<String>,
+    #[command(flatten)]
+    parts: Parts,
+    #[command(flatten)]
+    output: Output,
+}
+
+fn describe(run: &Run) -> String {
+    let (done, rows) = (run.drops.iter().flatten().count(), run.rows());
+    let label: String = run.label.chars().filter(|it| !it.is_control()).collect();
+    let mut text = format!(
+        "{label}: {} vehicles on {} m, seed {}, {done} of {} drops\n",
+        run.vehicles,
+        run.length_m,
+        run.seed,
+        run.drops.len()
+    );
+    let Some(first) = rows.first() else {
+        return text + "  no packet has had a receiver within the range\n\n";
+    };
+    // A column that is empty or 0 throughout would only be in the way.
+    let is_used = |&column: &usize| column < 4 || rows.iter().any(|row| row[column].1 > Some(0.0));
+    let columns: Vec<_> = (0..first.len()).filter(is_used).collect();
+    let cell = |(name, value): (&str, Option<f64>)| {
+        let decimals = match name {
+            "from_m" | "to_m" | "intended" | "packets" => 0,
+            _ if name.ends_with("_ms") => 1,
+            _ => 3,
+        };
+        value.map_or("-".into(), |value| format!("{value:.decimals$}"))
+    };
+    let lines = |rows: &[Figures], columns: &[usize]| {
+        let heading = columns
+            .iter()
+            .map(|&column| rows[0][column].0.into())
+            .collect();
+        let cells = rows
+            .iter()
+            .map(|row| columns.iter().map(|&column| cell(row[column])).collect());
+        table::aligned(&Vec::from_iter([heading].into_iter().chain(cells))) + "\n"
+    };
+    text += &lines(&rows, &columns);
+    let summary = run.summary();
+    let all = Vec::from_iter(0..summary.len());
+    text + &lines(&[summary], &all)
+}
+
+impl Document for Results {
+    fn json(&self) -> String {
+        self.to_json()
+    }
+
+    fn csv(&self) -> String {
+        self.to_csv()
+    }
+
+    fn svg(&self) -> String {
+        self.to_svg()
+    }
+
+    fn for_people(&self) -> String {
+        self.runs.iter().map(describe).collect()
+    }
+}
+
+impl Saved for Results {
+    const FORMAT: &str = FORMAT;
+    const COMMAND: &str = "fleet";
+    const UNIT: &str = "drops";
+
+    fn count(&self) -> usize {
+        self.runs.len()
+    }
+
+    fn unfinished(&self) -> usize {
+        self.unfinished_drops()
+    }
+
+    fn take_in(&mut self, other: Self) {
+        self.merge(other);
+    }
+
+    fn has_sound_counts(&self) -> bool {
+        let drops = self.runs.iter().flat_map(|run| run.drops.iter().flatten());
+        drops
+            .flat_map(|it| &it.bins)
+            .all(|bin| bin.received <= bin.intended)
+    }
+}
+
+pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
+    let Arguments {
+        configuration,
+        parts,
+        output,
+        ..
+    } = arguments;
+    let mut curves = Vec::new();
+    for path in &arguments.curves {
+        output.spare(path)?;
+        curves.extend(output::read::<link::Results>(path)?.curves);
+    }
+    let mut fleet =
+        Fleet::new(configuration.load()?, arguments.settings.clone(), curves).map_err(unusable)?;
+    let mut run = fleet.blank_run(parts.seed, arguments.drops.into());
+    run.label = (arguments.label.clone()).unwrap_or_else(|| configuration.label(run.label.clone()));
+    let mut results = Results { runs: vec![run] };
+    parts.resume(&mut results, output)?;
+    let stop = Stop::new()?;
+    output.check()?;
+
+    let (shard, pool) = (parts.shard(), parts.threads.pool()?);
+    let ours = (shard.index..arguments.drops.into()).step_by(shard.count);
+    let open: Vec<_> = ours
+        .clone()
+        .filter(|&number| results.runs[0].drops[number].is_none())
+        .collect();
+    let bar = progress_bar(open.len() * fleet.epochs() as usize, "steps of 100 ms");
+    let mut finished = ours.len() - open.len();
+    for number in open {
+        let goes_on = || {
+            bar.inc(1);
+            !stop.is_asked()
+        };
+        let drop = pool.install(|| fleet.run_drop(parts.seed, number, goes_on));
+        let Some(drop) = drop.map_err(unusable)? else {
+            break;
+        };
+        (results.runs[0].drops[number], finished) = (Some(drop), finished + 1);
+        output.save(&results)?;
+    }
+    bar.finish_and_clear();
+    output.conclude(&results, (finished, ours.len()), out)
+}

@@ -1,0 +1,341 @@
+//! The error curves that stand in for waveforms: one for each format that the vehicles send,
+//! measured by the link simulator when it is first met.
+
+use fastrand::Rng;
+use rayon::prelude::*;
+
+use super::burst::Burst;
+use super::linear;
+use super::settings::{LinkModel, Settings};
+use crate::config::Config;
+use crate::event::{CastType, LtePssch, LteSci, Pssch, Record, Sci1, Sci2, Sci2Format};
+use crate::nr;
+use crate::sim::link::Link;
+use crate::sim::link::settings::{self as link, Subject};
+use crate::sim::results::Curve;
+use crate::sim::sweep::Experiment;
+use crate::sim::tally::{Metric, Tally};
+use crate::stack::ue::Plan;
+
+/// Two radios are each within 0.1 ppm of the carrier.
+pub(super) const MAX_CFO_HZ: f64 = 600.0;
+const QUANTILES: usize = 1024;
+const SNRS_DB: std::ops::Range<f64> = -16.0..48.0;
+/// Points are measured this many at a time, until the last two have no error.
+const POINTS_AT_ONCE: usize = 8;
+
+/// The SINRs, not in dB, that one reception needs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Needs {
+    /// For the first SCI, or for a PSFCH.
+    pub(super) control: f32,
+    pub(super) second_stage: f32,
+    pub(super) block: f32,
+}
+
+/// A curve turned round: an SINR falls short of as large a share of these as is lost at it.
+pub(super) struct Quantiles(Vec<Needs>);
+
+impl Quantiles {
+    /// `points` rise. Below the first, all is lost.
+    fn new(points: &[(f64, &Tally)], metrics: [Metric; 3]) -> Self {
+        let need = |metric, share: f64| {
+            let rate = |index: usize| points[index].1.of(metric).rate();
+            let snr_db = match (0..points.len()).rposition(|index| rate(index) > share) {
+                None => points[0].0,
+                Some(last) if last + 1 == points.len() => f64::INFINITY,
+                Some(last) => {
+                    let way = (rate(last) - share) / (rate(last) - rate(last + 1));
+                    points[last].0 + way * (points[last + 1].0 - points[last].0)
+                }
+            };
+            linear(snr_db as f32)
+        };
+        let needs = |index| {
+            let share = (index as f64 + 0.5) / QUANTILES as f64;
+            let [control, second_stage, block] = metrics.map(|metric| need(metric, share));
+            Needs {
+                control,
+                second_stage,
+                block,
+            }
+        };
+        Self((0..QUANTILES).map(needs).collect())
+    }
+
+    pub(super) fn draw(&self, random: &mut Rng) -> Needs {
+        self.0[random.usize(..self.0.len())]
+    }
+}
+
+/// A transmission without all that its error rate does not depend on, and whether its slot has
+/// PSFCH.
+#[derive(Clone, Copy, PartialEq)]
+struct Format(Record, bool);
+
+impl Format {
+    fn of(plan: &Plan, burst: &Burst) -> Self {
+        match (plan, burst.parts[0].record) {
+            (Plan::Nr(plan), Record::Pssch(it)) => {
+                let pool = &plan.config.pools[usize::from(it.pool)];
+                let is_wider = burst.parts[0].data.prbs.len()
+                    > usize::from(it.subchannels) * pool.subchannel_size;
+                let format = match it.sci1.format {
+                    0 => Sci2Format::A {
+                        cast_type: CastType::Broadcast,
+                        csi_request: false,
+                    },
+                    _ => Sci2Format::B {
+                        zone_id: 0,
+                        range_index: 0,
+                    },
+                };
+                let pssch = Pssch {
+                    subchannel: if is_wider { it.subchannel } else { 0 },
+                    sci1: Sci1 {
+                        priority: 0,
+                        frequency_assignment: nr::first_friv(pool, it.subchannels.into()),
+                        time_assignment: 0,
+                        reservation_period_index: 0,
+                        ..it.sci1
+                    },
+                    sci2: Some(Sci2 {
+                        harq_id: 0,
+                        ndi: 0,
+                        rv: 0,
+                        source_id: 0,
+                        destination_id: 0,
+                        feedback: false,
+                        format,
+                    }),
+                    pscch_occ: 0,
+                    ..it
+                };
+                Self(
+                    Record::Pssch(pssch),
+                    plan.has_psfch(it.pool.into(), burst.slot) == Some(true),
+                )
+            }
+            (
+                _,
+                Record::LtePssch(LtePssch {
+                    pool,
+                    subchannels,
+                    sci1: LteSci { mcs, format, .. },
+                    ..
+                }),
+            ) => {
+                let sci1 = LteSci {
+                    mcs,
+                    format,
+                    ..LteSci::default()
+                };
+                Self(
+                    Record::LtePssch(LtePssch {
+                        pool,
+                        subchannels,
+                        sci1,
+                        ..LtePssch::default()
+                    }),
+                    false,
+                )
+            }
+            (_, Record::Psfch(it)) => Self(
+                Record::Psfch(crate::event::Psfch {
+                    pool: it.pool,
+                    ..Default::default()
+                }),
+                true,
+            ),
+            (_, other) => Self(other, false),
+        }
+    }
+
+    /// What `sim link` is asked, and which of its rates stand for the three [`Needs`].
+    fn as_link(self, fleet: &Settings) -> (link::Settings, [Metric; 3]) {
+        let mut it = link::Settings::default();
+        it.channel = link::Channel {
+            fading: fleet.fading,
+            doppler_hz: fleet.doppler_hz,
+            antennas: fleet.antennas,
+            random_cfo_hz: MAX_CFO_HZ,
+            // Senders are up to 300 m away.
+            delay_ns: 500.0,
+            random_delay_ns: 500.0,
+            ..it.channel
+        };
+        let traffic = &mut it.traffic;
+        traffic.transmissions = 1;
+        let metrics = match self.0 {
+            Record::Pssch(pssch) => {
+                (traffic.pool, traffic.subchannels) = (pssch.pool, pssch.subchannels);
+                (traffic.mcs_table_index, it.mcs) = (pssch.sci1.mcs_table_index, pssch.sci1.mcs);
+                it.exactly = Some((pssch, self.1));
+                [Metric::Pscch, Metric::Sci2, Metric::Pssch]
+            }
+            Record::LtePssch(pssch) => {
+                (traffic.pool, traffic.subchannels) = (pssch.pool, pssch.subchannels);
+                (traffic.format, it.mcs) = (pssch.sci1.format, pssch.sci1.mcs);
+                [Metric::Pscch, Metric::Pscch, Metric::Pssch]
+            }
+            Record::Psfch(psfch) => {
+                (traffic.pool, it.subject) = (psfch.pool, Subject::Psfch);
+                [Metric::Psfch; 3]
+            }
+            _ => unreachable!("a stack sends only data and feedback"),
+        };
+        (it, metrics)
+    }
+}
+
+pub(super) struct Curves {
+    /// Those that the user gave.
+    given: Vec<Curve>,
+    formats: Vec<Format>,
+    pub(super) quantiles: Vec<Quantiles>,
+}
+
+impl Curves {
+    pub(super) fn new(settings: &Settings, given: Vec<Curve>) -> Self {
+        let step = settings.step_db.map(|block_db| {
+            let [control, block] = [settings.control_step_db, block_db].map(|db| linear(db as f32));
+            Quantiles(vec![Needs {
+                control,
+                second_stage: control,
+                block,
+            }])
+        });
+        Self {
+            given,
+            formats: Vec::new(),
+            quantiles: step.into_iter().collect(),
+        }
+    }
+
+    /// The place in [`Self::quantiles`] of the curve for `burst`.
+    pub(super) fn find(
+        &mut self,
+        config: &Config,
+        plan: &Plan,
+        settings: &Settings,
+        burst: &Burst,
+    ) -> Result<usize, String> {
+        if settings.link != LinkModel::Curves {
+            return Ok(0);
+        }
+        let format = Format::of(plan, burst);
+        if let Some(known) = self.formats.iter().position(|it| *it == format) {
+            return Ok(known);
+        }
+        let (link, metrics) = format.as_link(settings);
+        let quantiles = if self.given.is_empty() {
+            let points = measure(
+                &Link::new(config, link)?,
+                metrics,
+                settings.fading.is_some(),
+            );
+            Quantiles::new(
+                &Vec::from_iter(points.iter().map(|it| (it.0, &it.1))),
+                metrics,
+            )
+        } else {
+            let points = self.given_for(&link)?.measured();
+            Quantiles::new(
+                &Vec::from_iter(points.map(|it| (it.snr_db, &it.tally))),
+                metrics,
+            )
+        };
+        self.formats.push(format);
+        self.quantiles.push(quantiles);
+        Ok(self.formats.len() - 1)
+    }
+
+    fn given_for(&self, link: &link::Settings) -> Result<&Curve, String> {
+        let (wanted, traffic) = (serde_json::json!(link), &link.traffic);
+        let (keys, flags): (&[&str], _) = match link.subject {
+            Subject::Psfch => (&["subject"], "psfch".into()),
+            _ => (
+                &[
+                    "subject",
+                    "mcs",
+                    "subchannels",
+                    "mcs_table_index",
+                    "format",
+                    "transmissions",
+                    "interferer",
+                ],
+                format!(
+                    "--mcs {} --subchannels {} --mcs-table-index {} --format {}",
+                    link.mcs, traffic.subchannels, traffic.mcs_table_index, traffic.format
+                ),
+            ),
+        };
+        let fits = |curve: &&Curve| {
+            keys.iter().all(|&key| curve.settings[key] == wanted[key])
+                && curve.measured().next().is_some()
+        };
+        self.given.iter().find(fits).ok_or_else(|| {
+            format!(
+                "a vehicle sends a format that --curves lacks\n  \
+                 help: add the curve of `pc5 sim link {flags}`, or narrow the MCS and widths in [link]"
+            )
+        })
+    }
+}
+
+/// It depends on nothing but the link, so every drop and every shard has the same curves.
+fn measure(link: &Link, metrics: [Metric; 3], fades: bool) -> Vec<(f64, Tally)> {
+    // On white noise a curve is steep, and most points are soon plainly all good or all bad.
+    let (step_db, least_trials, most_trials) = if fades {
+        (2.0, 100, 300)
+    } else {
+        (0.5, 12, 100)
+    };
+    let point = |index: usize| {
+        let (snr_db, mut tally) = (SNRS_DB.start + index as f64 * step_db, Tally::default());
+        let mut trial = link.trial();
+        let is_open = |tally: &Tally| metrics.iter().any(|&it| tally.of(it).rate().fract() > 0.0);
+        while tally.trials < least_trials || (tally.trials < most_trials && is_open(&tally)) {
+            trial(snr_db, &mut Rng::with_seed(tally.trials).fork(), &mut tally);
+            tally.trials += 1;
+        }
+        (snr_db, tally)
+    };
+    let mut points: Vec<(f64, Tally)> = Vec::new();
+    loop {
+        let next = points.len()..points.len() + POINTS_AT_ONCE;
+        points.par_extend(next.into_par_iter().map(point));
+        let last = &points[points.len() - 2..];
+        if last.iter().all(|it| it.1.of(metrics[2]).errors == 0) || last[1].0 >= SNRS_DB.end {
+            return points;
+        }
+    }
+}
+
+#[test]
+fn quantiles_give_a_curve_back_with_its_floor() {
+    let tallies = [100, 60, 10, 5].map(|errors| {
+        let mut tally = Tally::default();
+        tally.count_many(Metric::Pssch, errors, 100);
+        tally
+    });
+    let points: Vec<_> = [0.0, 1.0, 2.0, 3.0].into_iter().zip(&tallies).collect();
+    let quantiles = Quantiles::new(&points, [Metric::Pssch; 3]);
+    for (snr_db, lost) in [
+        (-5.0, 1.0),
+        (0.5, 0.8),
+        (1.5, 0.35),
+        (2.0, 0.1),
+        (40.0, 0.05),
+    ] {
+        let count = quantiles
+            .0
+            .iter()
+            .filter(|it| it.block > linear(snr_db))
+            .count();
+        assert!(
+            (count as f32 / QUANTILES as f32 - lost).abs() < 0.002,
+            "{snr_db}"
+        );
+    }
+}

@@ -1,0 +1,394 @@
+//! Many vehicles on a road, each running the product's own stack (TR 37.885).
+//!
+//! A drop places the vehicles and drives them for some seconds. Each vehicle has its own random
+//! numbers, and all that they share follows from the seed, so threads cannot change a result.
+
+mod burst;
+mod crew;
+mod curves;
+mod draws;
+mod emission;
+mod propagation;
+mod reception;
+pub(crate) mod results;
+mod road;
+pub(crate) mod settings;
+mod statistics;
+mod traffic;
+mod vehicle;
+mod waveforms;
+mod world;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use rayon::prelude::*;
+
+use self::burst::Burst;
+use self::crew::{Crew, Stretch};
+use self::curves::Curves;
+use self::propagation::{Path, Propagation};
+use self::results::Run;
+use self::road::{Motion, Road};
+use self::settings::{Audience, LinkModel, PathLoss, Settings};
+use self::statistics::Statistics;
+use self::vehicle::{LEAD_SLOTS, Vehicle};
+use self::world::{EPOCH, World};
+use super::results::{Curve, fingerprint};
+use crate::config::Config;
+use crate::config::mac::Power;
+use crate::dsp::decibels;
+use crate::lte::LtePhy;
+use crate::nr::{self, NrPhy};
+use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy, SlotReport};
+use crate::stack::Layer2Id;
+use crate::stack::ue::{Conditions, Plan};
+use crate::time::Slot;
+
+const THERMAL_NOISE_DBM_PER_HZ: f32 = -174.0;
+/// Each has a soft buffer of some megabytes, and a decoder's work in every slot.
+const MAX_WITH_WAVEFORMS: usize = 200;
+/// A packet is late before it is this old.
+const EPOCHS_KEPT: usize = 3;
+/// More crews than threads even out their work.
+const CREWS_PER_THREAD: usize = 4;
+
+fn linear(db: f32) -> f32 {
+    (db * (std::f32::consts::LOG2_10 / 10.0)).exp2()
+}
+
+/// Settings that have been checked against a configuration.
+pub(crate) struct Fleet {
+    config: Config,
+    settings: Settings,
+    road: Road,
+    plan: Plan,
+    phy: Box<dyn Phy>,
+    curves: Curves,
+    /// Of the curves that the user gave.
+    curves_fingerprint: Option<String>,
+}
+
+fn check(
+    config: &Config,
+    settings: &Settings,
+    road: &Road,
+    has_curves: bool,
+) -> Result<(), String> {
+    let faults = [
+        (
+            config.nr().is_none() && settings.cast != Audience::Broadcast,
+            "LTE-V2X has only broadcast",
+            "leave out --cast, or give an NR configuration",
+        ),
+        (
+            settings.nack_range_m.is_some() && settings.cast != Audience::Groupcast,
+            "--nack-range-m is for groupcast",
+            "add --cast groupcast",
+        ),
+        (
+            settings.scenario.is_urban() && settings.path_loss == PathLoss::WinnerB1,
+            "--path-loss winner-b1 knows of no houses",
+            "use it on a highway",
+        ),
+        (
+            settings.step_db.is_some() && settings.link != LinkModel::Step,
+            "--step-db is for the step model",
+            "add --link step",
+        ),
+        (
+            has_curves && settings.link != LinkModel::Curves,
+            "--curves is for --link curves",
+            "leave out one of the two",
+        ),
+        (
+            (settings.fading.is_some() || settings.antennas > 1)
+                && (has_curves || settings.link == LinkModel::Step),
+            "--fading and --antennas cannot change a step, or curves from a file",
+            "leave them out",
+        ),
+        (
+            settings.bins() as f64 * f64::from(settings.bin_m) > settings.horizon_m,
+            "the last bin of --range-m reaches beyond --horizon-m",
+            "shorten the one, or lengthen the other",
+        ),
+        (
+            settings.link == LinkModel::Waveforms && road.vehicles > MAX_WITH_WAVEFORMS,
+            "--link waveforms takes at most 200 vehicles",
+            "give fewer --vehicles, or use --link curves",
+        ),
+    ];
+    match faults.into_iter().find(|it| it.0) {
+        Some((_, problem, help)) => Err(format!("{problem}\n  help: {help}")),
+        None => Ok(()),
+    }
+}
+
+/// Gives the radios their power, and their bearers the traffic's period and latency limit.
+fn fit_to_traffic(config: &mut Config, settings: &Settings) {
+    let (limit, traffic) = (settings.traffic.latency_limit(), settings.traffic);
+    let period_ms = (traffic.is_periodic() && !settings.one_off).then_some(traffic.interval_ms());
+    let set_power = |power: &mut Power| _ = power.max_dbm.get_or_insert(settings.power_dbm as f32);
+    match config {
+        Config::Nr(config) => {
+            config
+                .pools
+                .iter_mut()
+                .for_each(|pool| set_power(&mut pool.rules.power));
+            let layer2 = &mut config.procedures.layer2;
+            let bearers = match settings.cast {
+                Audience::Broadcast => &mut layer2.broadcast,
+                Audience::Groupcast => &mut layer2.groupcast,
+                Audience::Unicast => &mut layer2.unicast,
+            };
+            for bearer in bearers {
+                (bearer.delay_budget, bearer.discard) = (limit, Some(limit));
+                bearer.reservation_period_ms = period_ms;
+                bearer.range_m = settings.nack_range_m.or(bearer.range_m);
+            }
+        }
+        Config::Lte(config) => {
+            config
+                .pools
+                .iter_mut()
+                .for_each(|pool| set_power(&mut pool.rules.power));
+            let bearer = &mut config.procedures.bearer;
+            (bearer.delay_budget, bearer.discard) = (limit, limit);
+            bearer.reservation_period_ms = period_ms.unwrap_or(0);
+        }
+    }
+}
+
+/// The state of a drop, but for its vehicles.
+struct Scene {
+    epoch: u128,
+    history: VecDeque<Vec<Motion>>,
+    paths: Vec<Vec<Path>>,
+}
+
+impl Fleet {
+    /// `curves`, if there are any, take the place of measured ones. The error names the flag to
+    /// change.
+    pub(crate) fn new(
+        mut config: Config,
+        settings: Settings,
+        curves: Vec<Curve>,
+    ) -> Result<Self, String> {
+        let road = Road::new(&settings)?;
+        check(&config, &settings, &road, !curves.is_empty())?;
+        fit_to_traffic(&mut config, &settings);
+        let fft_size = config.carrier().usual_fft_size();
+        let (plan, phy): (_, Box<dyn Phy>) = match config.clone() {
+            Config::Nr(config) => {
+                let plan = Arc::new(nr::Plan::new(config, fft_size));
+                (Plan::Nr(plan.clone()), Box::new(NrPhy(plan)))
+            }
+            Config::Lte(config) => {
+                let phy = LtePhy::new(config, fft_size);
+                (Plan::Lte(phy.plan.clone()), Box::new(phy))
+            }
+        };
+        Ok(Self {
+            curves_fingerprint: (!curves.is_empty()).then(|| fingerprint(&curves)),
+            curves: Curves::new(&settings, curves),
+            config,
+            settings,
+            road,
+            plan,
+            phy,
+        })
+    }
+
+    /// Its results, with no drop run yet.
+    pub(crate) fn blank_run(&self, seed: u64, drops: usize) -> Run {
+        // Shards of different configurations or releases must not merge.
+        let mut settings = serde_json::json!(self.settings);
+        settings["configuration"] = fingerprint(&self.config).into();
+        settings["curves"] = self.curves_fingerprint.clone().into();
+        settings["version"] = env!("CARGO_PKG_VERSION").into();
+        Run {
+            label: self.settings.label(),
+            seed,
+            vehicles: self.road.vehicles,
+            length_m: self.road.size_m[0].round(),
+            bin_m: self.settings.bin_m,
+            settings,
+            drops: vec![None; drops],
+        }
+    }
+
+    /// The time in which packets count, to whole epochs.
+    fn measured(&self) -> std::ops::Range<Duration> {
+        let [warm_up, length] = [self.settings.warm_up_s, self.settings.seconds]
+            .map(|seconds| EPOCH * (seconds / EPOCH.as_secs_f64()).round() as u32);
+        warm_up..warm_up + length
+    }
+
+    /// The epochs of a drop. The last is for the packets that are still on their way.
+    pub(crate) fn epochs(&self) -> u64 {
+        (self.measured().end.as_nanos() / EPOCH.as_nanos()) as u64 + 1
+    }
+
+    fn noise_dbm(&self) -> f32 {
+        let spacing_hz = self.config.carrier().numerology.spacing_hz() as f32;
+        THERMAL_NOISE_DBM_PER_HZ + decibels(spacing_hz) + self.settings.noise_figure_db as f32
+    }
+
+    fn world<'a>(&'a self, scene: &'a Scene) -> World<'a> {
+        let (carrier, settings) = (self.config.carrier(), &self.settings);
+        let full_carrier = FULL_CARRIER_AMPLITUDE.powi(2);
+        let element_power = full_carrier / carrier.subcarriers() as f32;
+        World {
+            settings,
+            carrier,
+            plan: &self.plan,
+            phy: &*self.phy,
+            road: &self.road,
+            element_power,
+            conditions: Conditions {
+                rx_full_scale_dbm: self.noise_dbm() - decibels(element_power),
+                tx_full_scale_dbm: Some(settings.power_dbm as f32 - decibels(full_carrier)),
+                ..Conditions::default()
+            },
+            cancels: !settings.no_cancellation && settings.link != LinkModel::Step,
+            measured: self.measured(),
+            curves: &self.curves.quantiles,
+            paths: &scene.paths,
+            history: (&scene.history, scene.epoch),
+        }
+    }
+
+    fn update_paths(&self, scene: &mut Scene, seed: u64) {
+        let (carrier, settings) = (self.config.carrier(), &self.settings);
+        let element_dbm = settings.power_dbm as f32 - decibels(carrier.subcarriers() as f32);
+        let propagation = Propagation {
+            settings,
+            road: &self.road,
+            seed,
+            log_ghz: (carrier.center_frequency_hz as f32 / 1e9).log10(),
+            budget_db: element_dbm + 2.0 * settings.antenna_gain_dbi as f32 - self.noise_dbm(),
+        };
+        propagation.update(&scene.history[0], scene.epoch as u64, &mut scene.paths);
+    }
+
+    fn crews(&self, scene: &Scene, random: &mut Rng) -> Vec<Crew> {
+        let (world, count) = (self.world(scene), self.road.vehicles);
+        // An SCI has the low 8 bits of its sender's ID, and some vehicles share those by chance.
+        let ids: Vec<_> = (1..=count as u32)
+            .map(|n| Layer2Id(n << 8 | random.u32(..256)))
+            .collect();
+        let size = count.div_ceil(CREWS_PER_THREAD * rayon::current_num_threads());
+        let crew = |first: usize| {
+            let vehicle = |index| Vehicle::new(&world, index, &ids, random.fork());
+            Crew::new(
+                &world,
+                (first..count.min(first + size)).map(vehicle).collect(),
+            )
+        };
+        (0..count).step_by(size).map(crew).collect()
+    }
+
+    /// Runs drop `number` of `seed` on the present thread pool. `goes_on` is asked after each
+    /// epoch; if it says no, there is no result.
+    pub(crate) fn run_drop(
+        &mut self,
+        seed: u64,
+        number: usize,
+        mut goes_on: impl FnMut() -> bool,
+    ) -> Result<Option<Statistics>, String> {
+        let seed = draws::bits([seed, number as u64]);
+        let random = &mut Rng::with_seed(seed);
+        let mut scene = Scene {
+            epoch: 0,
+            history: [self.road.drop(random)].into(),
+            paths: vec![Vec::new(); self.road.vehicles],
+        };
+        self.update_paths(&mut scene, seed);
+        let (mut crews, mut queue) = (self.crews(&scene, random), BTreeMap::new());
+        let (mut total, measured) = (Statistics::new(self.settings.bins()), self.measured());
+        let mut counted_before = BTreeMap::new();
+        for epoch in 0..self.epochs() {
+            let start = EPOCH * epoch as u32;
+            if start == measured.start {
+                counted_before = counters(&crews);
+            } else if start == measured.end {
+                total.counters = counters(&crews);
+            }
+            self.run_epoch(&scene, &mut crews, &mut queue)?;
+            if !goes_on() {
+                return Ok(None);
+            }
+            let mut fleet = scene.history[0].clone();
+            (fleet.iter_mut()).for_each(|it| self.road.advance(it, EPOCH.as_secs_f64(), random));
+            for vehicle in crews.iter_mut().flat_map(|crew| &mut crew.vehicles) {
+                vehicle.position = fleet[vehicle.index].position();
+                if let Some(cbr) =
+                    (vehicle.ue.channel_busy_ratio(0)).filter(|_| measured.contains(&start))
+                {
+                    total.cbr_percent.count((100.0 * cbr).round() as u32);
+                }
+            }
+            scene.history.truncate(EPOCHS_KEPT - 1);
+            scene.history.push_front(fleet);
+            scene.epoch += 1;
+            self.update_paths(&mut scene, seed);
+        }
+        total.counters.retain(|name, count| {
+            *count = count.saturating_sub(counted_before.get(name).copied().unwrap_or(0));
+            *count > 0
+        });
+        crews.iter().for_each(|crew| total.add(&crew.statistics));
+        Ok(Some(total))
+    }
+
+    /// `queue` has what is yet to be sent.
+    fn run_epoch(
+        &mut self,
+        scene: &Scene,
+        crews: &mut [Crew],
+        queue: &mut BTreeMap<Slot, Vec<Burst>>,
+    ) -> Result<(), String> {
+        let carrier = self.config.carrier();
+        let slots = (EPOCH.as_millis() as usize * carrier.numerology.slots_per_ms()) as i64;
+        let (first, noise) = (scene.epoch as i64 * slots, vec![1.0; carrier.prbs]);
+        for start in (first..first + slots).step_by(LEAD_SLOTS as usize) {
+            let world = self.world(scene);
+            let stretch = |slot| {
+                let mut bursts = queue.remove(&slot).unwrap_or_default();
+                bursts.sort_by_key(|it| (it.sender, it.is_feedback()));
+                let mut silence =
+                    SlotReport::with_capacity(carrier.prbs * self.config.pool_count(), 0, 0);
+                world.measure_rssi(slot, &noise, &mut silence);
+                Stretch {
+                    slot,
+                    bursts,
+                    silence,
+                }
+            };
+            let batch: Vec<_> = (start..start + LEAD_SLOTS).map(Slot).map(stretch).collect();
+            crews
+                .par_iter_mut()
+                .for_each(|crew| crew.run(&world, &batch));
+            for mut burst in crews.iter_mut().flat_map(|crew| crew.outbox.drain(..)) {
+                burst.curve =
+                    (self.curves).find(&self.config, &self.plan, &self.settings, &burst)?;
+                queue.entry(burst.slot).or_default().push(burst);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn counters(crews: &[Crew]) -> BTreeMap<String, u64> {
+    let mut sums = BTreeMap::<&str, u64>::new();
+    for vehicle in crews.iter().flat_map(|crew| &crew.vehicles) {
+        for (name, _, count) in vehicle.ue.counters() {
+            *sums.entry(name).or_default() += count;
+        }
+    }
+    sums.into_iter()
+        .map(|(name, sum)| (name.into(), sum))
+        .collect()
+}

@@ -1,0 +1,191 @@
+//! What a vehicle makes of a slot, decided from SINRs and error curves.
+
+use std::collections::VecDeque;
+
+use fastrand::Rng;
+
+use super::burst::{Band, Burst, Part};
+use super::curves::Needs;
+use super::statistics::Fate;
+use super::world::{Arrival, World};
+use crate::dsp::decibels;
+use crate::event::{LtePssch, Measurements, Psfch, Pssch, Record};
+use crate::phy::{Heard, SlotReport};
+
+/// What cancelling leaves of a transmission's power.
+const RESIDUE: f32 = 1e-3;
+/// The failed blocks that a vehicle keeps for combining.
+const MAX_KEPT: usize = 64;
+
+/// The SINR that each failed block has gathered, the newest last.
+#[derive(Default)]
+pub(super) struct Gathered(VecDeque<(u64, f32)>);
+
+/// A thread's scratch memory.
+#[derive(Default)]
+pub(super) struct Receiver {
+    /// Noise and all that arrives, in each PRB.
+    levels: Vec<f32>,
+    answers: Vec<(Psfch, usize, usize, f32)>,
+}
+
+/// Whether a transmission holds enough of the block itself to be decoded without an earlier one.
+fn stands_alone(record: &Record) -> bool {
+    !matches!(record, Record::Pssch(Pssch { sci2: Some(sci), .. }) if matches!(sci.rv, 1 | 2))
+}
+
+impl Receiver {
+    fn sum_up(&mut self, world: &World, bursts: &[Burst], arrivals: &[Arrival]) {
+        self.levels.clear();
+        self.levels.resize(world.carrier.prbs, 1.0);
+        for arrival in arrivals {
+            for (level, power) in self.levels.iter_mut().zip(&bursts[arrival.burst].spectrum) {
+                *level += arrival.snr * power;
+            }
+        }
+    }
+
+    /// The mean of noise and all else on a band that arrives with `snr`.
+    fn disturbance(&self, band: &Band, snr: f32) -> f32 {
+        let sum: f32 = self.levels[band.prbs.clone()].iter().sum();
+        (sum / band.prbs.len() as f32 - snr * band.power).max(1.0)
+    }
+
+    /// Adds each PSSCH of which at least the first SCI is heard, and sets the arrivals' fates.
+    pub(super) fn hear_data(
+        &mut self,
+        world: &World,
+        (bursts, arrivals): (&[Burst], &mut [Arrival]),
+        (gathered, random): (&mut Gathered, &mut Rng),
+        report: &mut SlotReport,
+    ) {
+        self.sum_up(world, bursts, arrivals);
+        world.measure_rssi(bursts[arrivals[0].burst].slot, &self.levels, report);
+        let power = |it: &Arrival| it.snr * bursts[it.burst].parts[0].data.power;
+        arrivals.sort_by(|a, b| power(b).total_cmp(&power(a)));
+        for arrival in arrivals {
+            let (burst, power) = (&bursts[arrival.burst], power(arrival));
+            let (part, needs) = (&burst.parts[0], world.curves[burst.curve].draw(random));
+            arrival.fate = if power < needs.block {
+                Fate::Weak
+            } else {
+                Fate::Interference
+            };
+            // A curve's SNR is that of the data, whatever boost its PSCCH has.
+            if power < needs.control
+                || power < needs.control * self.disturbance(&part.control, arrival.snr)
+            {
+                continue;
+            }
+            let sinr = power / self.disturbance(&part.data, arrival.snr);
+            let has_second_stage = sinr >= needs.second_stage;
+            let payload = (has_second_stage && gathered.decodes(burst, sinr, needs))
+                .then(|| report.payloads.append(&burst.payload))
+                .flatten();
+            let crc_ok = payload.is_some();
+            let record = match part.record {
+                Record::Pssch(it) => Record::Pssch(Pssch {
+                    sci2: it.sci2.filter(|_| has_second_stage),
+                    crc_ok,
+                    ..it
+                }),
+                Record::LtePssch(it) => Record::LtePssch(LtePssch {
+                    crc_ok,
+                    pscch_boost: false,
+                    ..it
+                }),
+                other => other,
+            };
+            report.heard.push(Heard {
+                payload: payload.unwrap_or_default(),
+                ..Heard::new(record, measured(world, power, sinr))
+            });
+            if crc_ok {
+                arrival.fate = Fate::Decoded;
+                if world.cancels {
+                    self.cancel(part, arrival.snr);
+                }
+            }
+        }
+    }
+
+    fn cancel(&mut self, part: &Part, snr: f32) {
+        for band in part.bands() {
+            let levels = self.levels[band.prbs.clone()].iter_mut();
+            levels.for_each(|level| *level -= (1.0 - RESIDUE) * snr * band.power);
+        }
+    }
+
+    /// Equal answers add up, and cyclic shifts of one sequence do not disturb each other.
+    pub(super) fn hear_feedback(
+        &mut self,
+        world: &World,
+        (bursts, arrivals): (&[Burst], &[Arrival]),
+        random: &mut Rng,
+        report: &mut SlotReport,
+    ) {
+        self.sum_up(world, bursts, arrivals);
+        self.answers.clear();
+        for arrival in arrivals {
+            let burst = &bursts[arrival.burst];
+            for Part { record, data, .. } in &burst.parts {
+                let (&Record::Psfch(psfch), power) = (record, arrival.snr * data.power) else {
+                    continue;
+                };
+                match self.answers.iter_mut().find(|it| it.0 == psfch) {
+                    Some(answer) => answer.3 += power,
+                    None => self
+                        .answers
+                        .push((psfch, data.prbs.start, burst.curve, power)),
+                }
+            }
+        }
+        for &(psfch, prb, curve, power) in &self.answers {
+            let is_orthogonal = |it: &&(Psfch, usize, usize, f32)| {
+                (it.1, it.0.sequence_group) == (prb, psfch.sequence_group)
+            };
+            let harmless: f32 = self
+                .answers
+                .iter()
+                .filter(is_orthogonal)
+                .map(|it| it.3)
+                .sum();
+            let sinr = power / (self.levels[prb] - harmless).max(1.0);
+            if sinr >= world.curves[curve].draw(random).control {
+                report.heard.push(Heard::new(
+                    Record::Psfch(psfch),
+                    measured(world, power, sinr),
+                ));
+            }
+        }
+    }
+}
+
+fn measured(world: &World, power: f32, sinr: f32) -> Measurements {
+    Measurements {
+        snr_db: decibels(sinr),
+        rsrp_dbfs: decibels(power * world.element_power),
+        ..Measurements::default()
+    }
+}
+
+impl Gathered {
+    /// The SINRs of a block's transmissions add up.
+    fn decodes(&mut self, burst: &Burst, sinr: f32, needs: Needs) -> bool {
+        let place = burst
+            .is_repeat
+            .then(|| self.0.iter().rposition(|it| it.0 == burst.block));
+        let earlier = place.flatten().and_then(|place| self.0.remove(place));
+        if earlier.is_none() && !stands_alone(&burst.parts[0].record) {
+            return false;
+        }
+        let sum = sinr + earlier.map_or(0.0, |it| it.1);
+        if sum < needs.block {
+            if self.0.len() == MAX_KEPT {
+                self.0.pop_front();
+            }
+            self.0.push_back((burst.block, sum));
+        }
+        sum >= needs.block
+    }
+}

@@ -1,0 +1,158 @@
+//! Studies that drive a fleet.
+
+use super::findings::{Figure, Findings, Table};
+use super::{Means, config};
+use crate::formats::svg::{Chart, Series};
+use crate::sim::fleet::Fleet;
+use crate::sim::fleet::results::Run;
+use crate::sim::fleet::settings::Settings;
+
+const CAPTIONS: [&str; 2] = ["Distance, m", "Packet reception ratio"];
+
+/// `changes` are as `--set` takes them, and `flags` those of `sim fleet`.
+fn drive(
+    means: Means,
+    label: &str,
+    [changes, flags]: [&str; 2],
+    (seconds, drops): (f64, usize),
+) -> Result<Run, String> {
+    // Less effort takes fewer drops first, and then shorter ones.
+    let count = (drops as f64 * means.effort).ceil();
+    let seconds = (seconds * drops as f64 * means.effort / count).clamp(0.1, 3600.0);
+    let settings = Settings::from_flags(&format!("{flags} --seconds {seconds}"))?;
+    let mut fleet = Fleet::new(config(changes)?, settings, Vec::new())?;
+    let mut run = fleet.blank_run(means.seed, count as usize);
+    for (number, drop) in run.drops.iter_mut().enumerate() {
+        (means.announce)(&format!("{label}, drop {} of {count}", number + 1));
+        *drop = fleet.run_drop(means.seed, number, || true)?;
+    }
+    Ok(Run {
+        label: label.into(),
+        ..run
+    })
+}
+
+/// A figure of the bin that ends there.
+fn at(run: &Run, name: &str, end_m: u16) -> Option<f64> {
+    let middle_m = f64::from(end_m) - 0.5 * f64::from(run.bin_m);
+    run.by_distance(name)
+        .into_iter()
+        .find(|it| it.0 == middle_m)
+        .map(|it| it.1)
+}
+
+pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
+    /// Figure 7 of IEEE Access 9 (2021), at 15 kHz with in-band emission.
+    const PUBLISHED: [(u16, f64); 6] = [
+        (10, 0.98),
+        (60, 0.89),
+        (90, 0.74),
+        (100, 0.62),
+        (120, 0.30),
+        (150, 0.04),
+    ];
+    // The last two keys turn off what pc5 does beyond the standard.
+    let changes = "center_frequency_hz=5.9e9 scs_khz=15 carrier.prbs=52 sync= pool.psfch= \
+                   pscch.symbols=3 dmrs_patterns=[3] link.min_mcs=21 link.max_mcs=21 \
+                   link.max_subchannels=1 unacknowledged_transmissions=1 pool.power.max_dbm=16 \
+                   mode2.rsrp_threshold_dbm=-126 mode2.selection_window_ms=100 \
+                   mode2.keep_probability=0.4 mode2.reevaluation=false \
+                   mode2.keep_listening=false link.take_turns=false";
+    let flags = "--scenario highway-uniform --packet-bytes 350 --noise-figure-db 6 \
+                 --path-loss winner-b1 --emission limit --link step --step-db 25.6 \
+                 --range-m 150 --bin-m 10 --warm-up-s 5";
+    let run = drive(means, "pc5", [changes, flags], (10.0, 8))?;
+    let mut table = Table::new(
+        "Reception in the 10 m bin ending at",
+        ["ratio", "standard error"],
+        &[3],
+    );
+    let mut largest = 0f64;
+    for (end_m, published) in PUBLISHED {
+        let ours = at(&run, "prr", end_m);
+        largest = largest.max(ours.map_or(1.0, |ours| (ours - published).abs()));
+        table.row(
+            format!("{end_m} m"),
+            [
+                Figure::beside(published, ours),
+                Figure::ours(at(&run, "prr_std_error", end_m)),
+            ],
+        );
+    }
+    let published = PUBLISHED.map(|(end_m, ratio)| (f64::from(end_m) - 5.0, ratio));
+    let curves = [
+        Series::new("pc5", run.by_distance("prr")),
+        Series::new("Todisco and others", published.into()).dashed(true),
+    ];
+    Ok(Findings {
+        claim: "NR Mode 2 at 15 kHz, with 100 vehicles a kilometre that each broadcast 350 bytes \
+                every 100 ms, delivers these shares (Todisco and others, IEEE Access 9, 2021, figure 7).",
+        tables: vec![table],
+        remarks: vec![format!(
+            "The largest difference is {largest:.3}, over {} packets. The run has the paper's path \
+             loss, noise figure and step at 25.6 dB, and pc5's own stack. The published figures were \
+             read off a plot.",
+            run.total().packets
+        )],
+        charts: vec![Chart::new(CAPTIONS, curves)],
+    })
+}
+
+pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
+    const ENDS_M: [u16; 4] = [100, 200, 300, 400];
+    // Zone IDs repeat every 1,280 m, so on this road they also hold across the join.
+    let flags = "--length-m 2560 --traffic aperiodic-1 --cast groupcast --nack-range-m 300 \
+                 --range-m 400 --bin-m 50 --warm-up-s 0.5";
+    let columns = ENDS_M.map(|end_m| format!("{} to {end_m} m", end_m - 50));
+    let mut ratios = Table::new("Packet reception ratio", columns, &[3]);
+    let mut load = Table::new(
+        "Load",
+        ["share of PSFCHs dropped", "transmissions of a block", "CBR"],
+        &[3, 2],
+    );
+    let mut curves = Vec::new();
+    // The scenario's own traffic fills the channel, so it is also run with a sixth of the vehicles.
+    for (density, more) in [("full", ""), ("light", "--vehicles 31")] {
+        for most in [1, 2, 4] {
+            let changes = format!(
+                "simultaneous_psfch={most} harq.max_transmissions=4 unacknowledged_transmissions=1 \
+                 link.take_turns=false"
+            );
+            let (label, drops) = (
+                format!("{density} road, {most} at a time"),
+                if more.is_empty() { 1 } else { 6 },
+            );
+            let run = drive(
+                means,
+                &label,
+                [&changes, &format!("{flags} {more}")],
+                (5.0, drops),
+            )?;
+            ratios.row(
+                &label,
+                ENDS_M.map(|end_m| Figure::ours(at(&run, "prr", end_m))),
+            );
+            let total = run.total();
+            let count = |name: &str| total.counters.get(name).map_or(0.0, |&it| it as f64);
+            let dropped = count("feedback_dropped")
+                / (count("feedback_dropped") + count("nacks_sent")).max(1.0);
+            let transmissions = 1.0 + count("retransmissions") / count("blocks_sent").max(1.0);
+            load.row(
+                &label,
+                [Some(dropped), Some(transmissions), total.mean_cbr()].map(Figure::ours),
+            );
+            curves.push(Series::new(&label, run.by_distance("prr")).dashed(!more.is_empty()));
+        }
+    }
+    Ok(Findings {
+        claim: "for groupcast with NACK only, sending one PSFCH at a time is no worse than sending two.",
+        tables: vec![ratios, load],
+        remarks: vec![
+            "The paper gives neither figures nor parameters. These are for highway A with traffic \
+             aperiodic-1, 20 MHz at 30 kHz, PSFCH in every fourth slot, a range of 300 m and up to 4 \
+             transmissions. A NACK that one vehicle drops is often sent by another."
+                .into(),
+        ],
+        charts: vec![Chart::new(CAPTIONS, curves)],
+    })
+}
