@@ -24,3 +24,10 @@ pub(crate) fn phasor(turns: f64) -> Complex32 {
 pub(crate) fn decibels(power_ratio: f32) -> f32 {
     10.0 * power_ratio.clamp(1e-30, 1e30).log10()
 }
+
+/// The finaliser of SplitMix64: one-to-one, and each bit of the result depends on all of `bits`.
+pub(crate) fn mix_bits(mut bits: u64) -> u64 {
+    bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ bits >> 31
+}

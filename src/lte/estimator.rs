@@ -60,9 +60,9 @@ pub(super) struct Estimate {
 
 impl Estimate {
     /// Takes off the noise that our own FFTs add, which is this share of the signal. That is known
-    /// only roughly, so at most half goes.
+    /// only roughly, so at most three quarters go.
     pub(super) fn discount(&mut self, share: f64) {
-        self.noise_power -= (self.signal_power * share as f32).min(0.5 * self.noise_power);
+        self.noise_power -= (self.signal_power * share as f32).min(0.75 * self.noise_power);
     }
 
     pub(super) fn measurements(&self, slot_start: usize) -> Measurements {

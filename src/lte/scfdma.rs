@@ -196,7 +196,14 @@ impl Despreader {
             let to_unit = (signal * (width as f32).sqrt()).recip();
             // The DM-RS misses what strikes only this symbol, such as a gain that is still settling.
             let seen = distance_from_constellation(points, to_unit, modulation) / width as f32;
-            let sinr = (signal / error).min(seen.recip());
+            // A first symbol that was blanked would pass for the constellation's inner points.
+            let is_blank = column == 0
+                && super::kernels::energy(points) * to_unit * to_unit < 0.25 * width as f32;
+            let sinr = if is_blank {
+                0.0
+            } else {
+                (signal / error).min(seen.recip())
+            };
             split(points, to_unit * sinr, &mut self.re, &mut self.im);
             self.weight.fill(sinr);
             let weighted = WeightedPoints {

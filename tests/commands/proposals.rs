@@ -57,7 +57,7 @@ fn check_warns_of_each_key_as_the_manual_says() {
 #[test]
 fn a_recording_made_with_a_proposal_decodes_with_it_and_not_without() {
     let nr = json!({"type": "pssch", "dfn": 16, "slot": 5, "subchannel": 3, "subchannels": 2,
-        "sci1": {"mcs": 20, "dmrs_pattern_index": 1, "beta_offset_index": 2}, "sci2": {}, "payload": "c0ffee"});
+        "sci1": {"mcs": 20, "beta_offset_index": 2}, "sci2": {}, "payload": "c0ffee"});
     let lte = json!({"type": "pssch", "dfn": 1, "slot": 5, "subchannels": 5,
         "sci1": {"mcs": 20, "format": 1}, "payload": "c0ffee"});
     let leftover = NR.replace("subchannels = 5", "subchannels = 5\nprbs = 51");

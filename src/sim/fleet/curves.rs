@@ -5,8 +5,8 @@ use fastrand::Rng;
 use rayon::prelude::*;
 
 use super::burst::Burst;
-use super::linear;
 use super::settings::{LinkModel, Settings};
+use super::{draws, linear};
 use crate::config::Config;
 use crate::event::{CastType, LtePssch, LteSci, Pssch, Record, Sci1, Sci2, Sci2Format};
 use crate::nr;
@@ -20,9 +20,9 @@ use crate::stack::ue::Plan;
 /// Two radios are each within 0.1 ppm of the carrier.
 pub(super) const MAX_CFO_HZ: f64 = 600.0;
 const QUANTILES: usize = 1024;
-const SNRS_DB: std::ops::Range<f64> = -16.0..48.0;
-/// Points are measured this many at a time, until the last two have no error.
-const POINTS_AT_ONCE: usize = 8;
+const SNRS_DB: std::ops::RangeInclusive<i32> = -16..=48;
+/// The first points lie this far apart. Others go between two that differ.
+const COARSE_STEP_DB: usize = 4;
 
 /// The SINRs, not in dB, that one reception needs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -285,31 +285,47 @@ impl Curves {
 
 /// It depends on nothing but the link, so every drop and every shard has the same curves.
 fn measure(link: &Link, metrics: [Metric; 3], fades: bool) -> Vec<(f64, Tally)> {
-    // On white noise a curve is steep, and most points are soon plainly all good or all bad.
-    let (step_db, least_trials, most_trials) = if fades {
-        (2.0, 100, 300)
-    } else {
-        (0.5, 12, 100)
+    // On white noise a curve is steep, and most points are soon plainly all good or all bad. The
+    // block's own rate counts most, and gets the most trials.
+    let (finest_db, least_trials, most_trials) = match fades {
+        true => (2.0, 100, [100, 100, 300]),
+        false => (0.5, 10, [40, 40, 100]),
     };
-    let point = |index: usize| {
-        let (snr_db, mut tally) = (SNRS_DB.start + index as f64 * step_db, Tally::default());
-        let mut trial = link.trial();
-        let is_open = |tally: &Tally| metrics.iter().any(|&it| tally.of(it).rate().fract() > 0.0);
-        while tally.trials < least_trials || (tally.trials < most_trials && is_open(&tally)) {
-            trial(snr_db, &mut Rng::with_seed(tally.trials).fork(), &mut tally);
+    let rates = |tally: &Tally| metrics.map(|it| tally.of(it).rate());
+    let point = |snr_db: f64| {
+        let (mut tally, mut trial) = (Tally::default(), link.trial());
+        let is_open = |tally: &Tally| {
+            let mut each = rates(tally).into_iter().zip(most_trials);
+            each.any(|(rate, most)| rate.fract() > 0.0 && tally.trials < most)
+        };
+        while tally.trials < least_trials || is_open(&tally) {
+            trial(
+                snr_db,
+                &mut Rng::with_seed(draws::bits([tally.trials])),
+                &mut tally,
+            );
             tally.trials += 1;
         }
         (snr_db, tally)
     };
-    let mut points: Vec<(f64, Tally)> = Vec::new();
-    loop {
-        let next = points.len()..points.len() + POINTS_AT_ONCE;
-        points.par_extend(next.into_par_iter().map(point));
-        let last = &points[points.len() - 2..];
-        if last.iter().all(|it| it.1.of(metrics[2]).errors == 0) || last[1].0 >= SNRS_DB.end {
-            return points;
-        }
+    let (mut points, mut wanted) = (
+        Vec::new(),
+        Vec::from_iter(SNRS_DB.step_by(COARSE_STEP_DB).map(f64::from)),
+    );
+    while !wanted.is_empty() {
+        points.par_extend(wanted.par_drain(..).map(point));
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let is_coarse = |pair: &&[(f64, Tally)]| {
+            pair[1].0 - pair[0].0 > finest_db && rates(&pair[0].1) != rates(&pair[1].1)
+        };
+        wanted.extend(
+            points
+                .windows(2)
+                .filter(is_coarse)
+                .map(|pair| 0.5 * (pair[0].0 + pair[1].0)),
+        );
     }
+    points
 }
 
 #[test]

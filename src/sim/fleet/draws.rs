@@ -4,9 +4,13 @@ use std::f32::consts::TAU;
 
 use fastrand::Rng;
 
+use crate::dsp::mix_bits;
+
 /// 64 random bits that depend on all of `keys` and nothing else.
 pub(super) fn bits<const N: usize>(keys: [u64; N]) -> u64 {
-    (keys.into_iter()).fold(0, |bits, key| Rng::with_seed(bits ^ key).u64(..))
+    (keys.into_iter()).fold(0, |bits, key| {
+        mix_bits((bits ^ key).wrapping_add(0x9e37_79b9_7f4a_7c15))
+    })
 }
 
 /// From the top 24 bits; above 0 and below 1.

@@ -50,7 +50,7 @@ pub(super) fn add(
 
 #[test]
 fn five_subchannels_of_52_prbs_leak_the_worked_values() {
-    let nothing = f32::NEG_INFINITY;
+    let nothing = decibels(0.0).round();
     let by_victim = [
         [nothing, -27.0, -31.5, -32.2, -25.0],
         [-27.0, nothing, -27.0, -24.9, -29.1],

@@ -51,9 +51,10 @@ pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
         (120, 0.30),
         (150, 0.04),
     ];
-    // The last two keys turn off what pc5 does beyond the standard.
+    // The paper's 350 bytes have no headers; two DM-RS symbols leave room for ours, and mean nothing
+    // to a step. The last two keys turn off what pc5 does beyond the standard.
     let changes = "center_frequency_hz=5.9e9 scs_khz=15 carrier.prbs=52 sync= pool.psfch= \
-                   pscch.symbols=3 dmrs_patterns=[3] link.min_mcs=21 link.max_mcs=21 \
+                   pscch.symbols=3 dmrs_patterns=[2] link.min_mcs=21 link.max_mcs=21 \
                    link.max_subchannels=1 unacknowledged_transmissions=1 pool.power.max_dbm=16 \
                    mode2.rsrp_threshold_dbm=-126 mode2.selection_window_ms=100 \
                    mode2.keep_probability=0.4 mode2.reevaluation=false \

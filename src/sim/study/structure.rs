@@ -94,9 +94,9 @@ pub(super) fn dmrs_overhead() -> Result<Findings, String> {
         tables,
         remarks: vec![format!(
             "On 20 PRBs with a PSCCH of 3 symbols, the proposal's worst error in the code rate is \
-             smaller at {} MCS, the same at {} and larger at {}. So the counts hold, and the claim \
-             does not follow from them: the real rate includes the CRC and is mostly above its \
-             target already, and a larger block raises it further.",
+             smaller at {} MCS, the same at {} and larger at {}. So the counts hold, but the claim \
+             does not follow from them: the CRC and the rounding of the TBS lift the real rate, with \
+             four DM-RS symbols above its target, and the proposal's larger block lifts it further.",
             count(std::cmp::Ordering::Less),
             count(std::cmp::Ordering::Equal),
             count(std::cmp::Ordering::Greater)
@@ -145,8 +145,8 @@ pub(super) fn leftover_prbs() -> Findings {
 pub(super) fn sci2_start(means: Means) -> Result<Findings, String> {
     let mut needs = Table::new(
         "SNR for each loss of the second stage, dB",
-        ["10 %", "1 %"],
-        &[1],
+        ["10 %", "1 %", "loss at 24 dB"],
+        &[1, 1, 3],
     );
     let mut ends = Table::new("Last symbol of the second stage", ["short", "long"], &[0]);
     let mut curves = Vec::new();
@@ -167,7 +167,15 @@ pub(super) fn sci2_start(means: Means) -> Result<Findings, String> {
             let curve = means.sweep(&config(&changes)?, settings, label, -2..=24)?;
             needs.row(
                 &curve.label,
-                [0.1, 0.01].map(|rate| Figure::ours(crossing_db(&curve, Metric::Sci2, rate))),
+                [
+                    crossing_db(&curve, Metric::Sci2, 0.1),
+                    crossing_db(&curve, Metric::Sci2, 0.01),
+                    curve
+                        .points
+                        .last()
+                        .map(|it| it.tally.of(Metric::Sci2).rate()),
+                ]
+                .map(Figure::ours),
             );
             curves.push(series(&curve));
         }
@@ -181,8 +189,10 @@ pub(super) fn sci2_start(means: Means) -> Result<Findings, String> {
              have MCS 16 and the least offset; the long SCI has MCS 2 and the greatest. A lost first \
              stage counts as a lost second."
                 .into(),
-            "Here the standard's ends later whatever its length, since the PSCCH leaves half of the \
-             first three symbols free."
+            "Neither can be read before the first DM-RS, in symbol 4, so a short one is ready at the \
+             same time either way. We find more than a slight difference under fast fading: symbol 1 \
+             lies three before any DM-RS, and pc5's receiver must extrapolate the channel to it. A \
+             dash is a loss that no SNR reaches."
                 .into(),
         ],
         charts: vec![Chart::new(["SNR, dB", "Loss of the second stage"], curves).logarithmic()],

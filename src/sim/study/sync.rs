@@ -176,8 +176,8 @@ pub(super) fn ssb_combining(means: Means) -> Result<Findings, String> {
                 .into(),
             "pc5 combines only on a timing that it follows, where the 5 ppm have been taken out; its \
              blind search takes one block at a time. There it keeps only the blocks' own elements, so \
-             the buffer does not grow with M, and blocks far apart combine as well as near ones, or \
-             better for fading apart. The claim holds only for a receiver that has no timing yet, \
+             the buffer does not grow with M, and blocks far apart combine as well as near ones. \
+             The claim holds only for a receiver that has no timing yet, \
              which would need the samples of the whole group."
                 .into(),
         ],

@@ -23,7 +23,7 @@ mod tests;
 
 pub(crate) use bystander::Bystander;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -110,6 +110,8 @@ pub(crate) struct Layer2 {
     links: BTreeMap<Destination, Link>,
     /// By source, destination and LCID.
     listeners: BTreeMap<(Layer2Id, Destination, u8), Listener>,
+    /// Those that hold part of a packet, and so have a timer running.
+    waiting_listeners: BTreeSet<(Layer2Id, Destination, u8)>,
     listeners_ticked: Duration,
     /// The bytes that wait for destinations that are present, and for absent ones.
     queued_bytes: [usize; 2],
@@ -141,6 +143,7 @@ impl Layer2 {
             cx: Context::default(),
             links: BTreeMap::new(),
             listeners: BTreeMap::new(),
+            waiting_listeners: BTreeSet::new(),
             listeners_ticked: Duration::ZERO,
             queued_bytes: [0; 2],
             held_bytes: 0,
@@ -182,9 +185,12 @@ impl Layer2 {
         }
         if self.cx.now >= self.listeners_ticked + LISTENER_TICK {
             self.listeners_ticked = self.cx.now;
-            for listener in self.listeners.values_mut() {
-                listener.tick(&mut self.cx);
-            }
+            self.waiting_listeners.retain(|key| {
+                self.listeners.get_mut(key).is_some_and(|listener| {
+                    listener.tick(&mut self.cx);
+                    listener.held_bytes() > 0
+                })
+            });
         }
     }
 
@@ -359,6 +365,9 @@ impl Layer2 {
         let before = listener.held_bytes();
         listener.receive(pdu, up, &mut self.cx);
         self.held_bytes += listener.held_bytes().saturating_sub(before);
+        if listener.held_bytes() > 0 {
+            self.waiting_listeners.insert(key);
+        }
     }
 
     /// Evicts whoever holds most, until the received bytes are within their limit.

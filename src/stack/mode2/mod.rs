@@ -179,14 +179,8 @@ impl NrUe {
 
     fn reset_failed_links(&mut self) {
         let (rules, now) = (&self.plan.config.procedures.mac.link, self.conditions.now);
-        for peer in self
-            .sender
-            .peers
-            .iter_mut()
-            .filter(|peer| peer.has_failed(rules, now))
-        {
-            peer.link.silences = None;
-            self.layer2.reset_link(now, peer.id);
+        while let Some(peer) = self.sender.peers.poll_failure(rules, now) {
+            self.layer2.reset_link(now, peer);
         }
         while let Some((peer, cause)) = self.layer2.poll_failure() {
             self.sender.abandon_where(Reason::LinkFailure, |block| {

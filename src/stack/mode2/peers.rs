@@ -12,7 +12,6 @@ const MAX_PEERS: usize = 64;
 #[derive(Clone, Copy)]
 pub(super) struct Peer {
     pub(super) id: Layer2Id,
-    used_at: Duration,
     /// When a block of its was last decoded.
     pub(super) heard_at: Option<Duration>,
     pub(super) pairing: Pairing,
@@ -40,13 +39,9 @@ impl Peer {
         self.heard_at.is_some_and(|at| now < at + turns::MEMORY)
     }
 
-    pub(super) fn note_silence(&mut self, now: Duration) {
-        self.link.silences.get_or_insert((0, now)).0 += 1;
-    }
-
     /// Whether there have been too many silences (TS 38.321 5.22.1.3.3). A peer that is sending
     /// cannot answer, so it must also have been unheard for a while.
-    pub(super) fn has_failed(&self, rules: &Link, now: Duration) -> bool {
+    fn has_failed(&self, rules: &Link, now: Duration) -> bool {
         let Some((count, first)) = self.link.silences else {
             return false;
         };
@@ -66,6 +61,11 @@ pub(super) enum Audience<'a> {
 pub(super) struct Peers {
     own: Option<Layer2Id>,
     peers: Vec<Peer>,
+    /// The ID of each, and the µs at which it was last used. A search reads only these.
+    ids: Vec<Layer2Id>,
+    used_at_us: Vec<u64>,
+    /// Whether any may have met silence since it last answered.
+    has_silences: bool,
 }
 
 impl Peers {
@@ -73,31 +73,50 @@ impl Peers {
         Self {
             own,
             peers: Vec::with_capacity(MAX_PEERS),
+            ids: Vec::with_capacity(MAX_PEERS),
+            used_at_us: Vec::with_capacity(MAX_PEERS),
+            has_silences: false,
         }
     }
 
     /// A new peer takes the place of the one that has been idle longest.
     pub(super) fn entry(&mut self, id: Layer2Id, now: Duration) -> &mut Peer {
-        let peers = &mut self.peers;
-        let index = peers
-            .iter()
-            .position(|peer| peer.id == id)
-            .unwrap_or_else(|| {
-                if peers.len() == MAX_PEERS {
-                    let idlest = (0..MAX_PEERS).min_by_key(|&index| peers[index].used_at);
-                    peers.swap_remove(idlest.unwrap_or(0));
-                }
-                peers.push(Peer {
-                    id,
-                    used_at: now,
-                    heard_at: None,
-                    pairing: Pairing::new(self.own < Some(id)),
-                    link: PeerLink::default(),
-                });
-                peers.len() - 1
+        let index = self.ids.iter().position(|&it| it == id).unwrap_or_else(|| {
+            if self.peers.len() == MAX_PEERS {
+                let idlest = (0..MAX_PEERS)
+                    .min_by_key(|&index| self.used_at_us[index])
+                    .unwrap_or(0);
+                self.peers.swap_remove(idlest);
+                self.ids.swap_remove(idlest);
+                self.used_at_us.swap_remove(idlest);
+            }
+            self.peers.push(Peer {
+                id,
+                heard_at: None,
+                pairing: Pairing::new(self.own < Some(id)),
+                link: PeerLink::default(),
             });
-        peers[index].used_at = now;
-        &mut peers[index]
+            self.ids.push(id);
+            self.used_at_us.push(0);
+            self.peers.len() - 1
+        });
+        self.used_at_us[index] = now.as_micros() as u64;
+        &mut self.peers[index]
+    }
+
+    pub(super) fn note_silence(&mut self, id: Layer2Id, now: Duration) {
+        self.entry(id, now).link.silences.get_or_insert((0, now)).0 += 1;
+        self.has_silences = true;
+    }
+
+    /// A peer whose link has just failed.
+    pub(super) fn poll_failure(&mut self, rules: &Link, now: Duration) -> Option<Layer2Id> {
+        self.has_silences =
+            self.has_silences && self.peers.iter().any(|it| it.link.silences.is_some());
+        self.has_silences.then_some(())?;
+        let peer = self.peers.iter_mut().find(|it| it.has_failed(rules, now))?;
+        peer.link.silences = None;
+        Some(peer.id)
     }
 
     pub(super) fn audience(&mut self, destination: Destination, now: Duration) -> Audience<'_> {
@@ -120,9 +139,9 @@ impl Peers {
     /// The peer that an SCI's source ID stands for, if there is just one.
     pub(super) fn sole_with(&self, source_id: u8) -> Option<Layer2Id> {
         let mut ids = self
-            .peers
+            .ids
             .iter()
-            .map(|peer| peer.id)
+            .copied()
             .filter(|id| id.as_source() == source_id);
         ids.next().filter(|_| ids.next().is_none())
     }

@@ -269,6 +269,9 @@ impl Sender {
     /// Finds a resource for each block that is due again and has none, oldest first: either for
     /// those that are `deferred` until new data has its own, or for the others.
     pub(super) fn book_retransmissions(&mut self, now: &Moment, deferred: bool) {
+        if !self.may_have_blocks {
+            return;
+        }
         let (oldest, count) = (
             self.last_process.map_or(0, |last| last + 1),
             self.processes.len(),

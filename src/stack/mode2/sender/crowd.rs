@@ -9,6 +9,7 @@
 use std::time::Duration;
 
 use super::{Booking, Moment, Sender};
+use crate::dsp::mix_bits;
 use crate::stack::mode2::harq::Block;
 use crate::stack::mode2::turns::{self, Turns};
 use crate::stack::{Cast, Destination, Layer2Id};
@@ -69,12 +70,9 @@ impl Crowd {
     }
 }
 
-/// The finaliser of SplitMix64. It is one-to-one, so two radios never tie.
+/// Two radios never tie.
 fn ticket(id: Layer2Id, logical: usize) -> u64 {
-    let mut bits = u64::from(id.0) << 32 | logical as u64;
-    bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-    bits ^ bits >> 31
+    mix_bits(u64::from(id.0) << 32 | logical as u64)
 }
 
 impl Moment<'_> {

@@ -17,6 +17,7 @@ use crate::time::Slot;
 impl Sender {
     /// How many blocks are answered in `slot`, and the priority of the most urgent.
     pub(in crate::stack::mode2) fn awaited_in(&self, slot: Slot) -> Option<(u16, u8)> {
+        self.may_have_blocks.then_some(())?;
         let blocks = self
             .processes
             .iter()
@@ -48,6 +49,9 @@ impl Sender {
         (slot, now): (Slot, Duration),
         report: &SlotReport,
     ) {
+        if !self.may_have_blocks {
+            return;
+        }
         let selects = plan.config.proposals.psfch_mapping == PsfchMapping::ChannelSelection;
         // All are read before any block ends, since each answer is that of several.
         let unbundled: Option<[_; Harq::MAX_PROCESSES]> =
@@ -136,10 +140,10 @@ impl Sender {
         if !block.is_dialogue() {
             return;
         }
-        let peer = self.peers.entry(block.destination.id, now);
         let Some(snr_db) = feedback.snr_db else {
-            return peer.note_silence(now);
+            return self.peers.note_silence(block.destination.id, now);
         };
+        let peer = self.peers.entry(block.destination.id, now);
         peer.link.silences = None;
         peer.link.adaptation.hear(now, snr_db);
         if block.progress.sent == block.blind + 1 {

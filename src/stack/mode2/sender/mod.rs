@@ -171,6 +171,8 @@ pub(super) struct Sender {
     pub(super) journal: Journal,
     random: Rng,
     processes: Vec<Process>,
+    /// False only while every process is empty. Most slots of most radios find it so.
+    may_have_blocks: bool,
     /// The process that was taken last. Going round makes a missed NDI toggle rare.
     last_process: Option<usize>,
     /// For each destination, the last NDI of each process; the latest destination is last.
@@ -204,6 +206,7 @@ impl Sender {
             // Radios that are given one seed must not then choose the same resources.
             random: Rng::with_seed(seed ^ u64::from(addresses.own.map_or(0, |id| id.0)) << 24),
             processes: (0..Harq::MAX_PROCESSES).map(process).collect(),
+            may_have_blocks: false,
             last_process: None,
             toggles: Vec::with_capacity(transmit::MAX_DESTINATIONS),
             bookings: Vec::with_capacity(MAX_BOOKINGS),
@@ -231,7 +234,16 @@ impl Sender {
     ) {
         self.bookings
             .retain(|booking| booking.resource.slot >= now.slot);
-        self.end_holds(now);
+        self.may_have_blocks =
+            self.may_have_blocks && self.processes.iter().any(|it| it.block.is_some());
+        if self.may_have_blocks {
+            self.end_holds(now);
+            self.end_overdue_blocks(now);
+        }
+        self.serve(now, layer2, send);
+    }
+
+    fn end_overdue_blocks(&mut self, now: &Moment) {
         let time = now.time();
         for process in 0..self.processes.len() {
             let is_overdue = |it: &&Block| it.progress.awaited.is_none() && it.deadline < time;
@@ -246,6 +258,10 @@ impl Sender {
                 self.abandon(process, Reason::DelayBudget);
             }
         }
+    }
+
+    /// Books what is missing, and uses what is booked for this slot.
+    fn serve(&mut self, now: &Moment, layer2: &mut Layer2, send: impl FnMut(Transmission)) {
         self.demands.clear();
         self.demands.extend(layer2.demands().take(MAX_DEMANDS));
         if let Some(grant) = self.fixed {

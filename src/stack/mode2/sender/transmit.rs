@@ -208,7 +208,7 @@ impl Sender {
                 .began(now.plan, now.passage(pool, index, block.is_dialogue()));
         }
         self.processes[process].block = Some(block);
-        self.last_process = Some(process);
+        (self.last_process, self.may_have_blocks) = (Some(process), true);
         Some(process)
     }
 
