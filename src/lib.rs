@@ -1,9 +1,24 @@
 //! A software-defined sidelink transceiver: 5G NR V2X (Release 16) and LTE-V2X.
 //!
-//! The modules are layers. Each imports only from those before it in this order: `work`, `dsp`,
-//! `fec`, `time`, `event`, `config`, `formats`, `phy`, `nr` and `lte`, `stack`, `radio`, `runtime`,
-//! `sim`, `analysis`, `drive`, `control`, `cli`.
+//! | To | Call |
+//! |---|---|
+//! | Build the waveform of some slots | [`generate`] |
+//! | Decode samples in memory | [`decode`] |
+//! | Decode a stream of your own | [`listen`], with a [`Source`] |
+//! | Run the whole stack on a radio of your own | [`transceive`], with a [`Sink`] too |
+//! | Do what the `pc5` command does | [`cli::run`] |
+//!
+//! ```
+//! let config = pc5::Config::load("n47-20mhz")?;
+//! let slot = r#"{"type":"pssch","dfn":16,"slot":5,"sci2":{},"payload":"c0ffee"}"#;
+//! let samples = pc5::generate(&config, config.sample_rate_hz(), slot)?;
+//!
+//! let events = pc5::decode(&config, config.sample_rate_hz(), &samples)?;
+//! assert_eq!(events[0].payload().unwrap()[..3], [0xc0, 0xff, 0xee]);
+//! # Ok::<(), pc5::Error>(())
+//! ```
 
+// The modules are layers, in the order that docs/architecture.md gives.
 mod analysis;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
@@ -16,6 +31,10 @@ mod dsp;
 mod event;
 mod fec;
 mod formats;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
+mod library;
 mod lte;
 mod nr;
 mod phy;
@@ -25,3 +44,9 @@ mod sim;
 mod stack;
 mod time;
 mod work;
+
+pub use library::{
+    Application, Config, Error, Event, EventKind, Read, Sink, Source, decode, generate, listen,
+    transceive,
+};
+pub use num_complex::Complex32;

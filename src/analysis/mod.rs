@@ -4,6 +4,7 @@
 mod cause;
 mod channel;
 mod inquest;
+pub(crate) mod inspection;
 mod locator;
 mod neighbours;
 mod packets;

@@ -14,7 +14,7 @@ const OVERLAP_S: f64 = 1.2e-3;
 const PADDING_S: f64 = 0.15e-3;
 /// An excerpt is as loud as its loudest piece of this length.
 const PIECE_S: f64 = 60e-6;
-const MAX_EXCERPTS: usize = 64;
+pub(crate) const MAX_EXCERPTS: usize = 64;
 /// Of all excerpts and antennas together: 192 MB.
 const MAX_SAMPLES: usize = 24 << 20;
 /// Each technology looks at this many before the next one does, and then at the rest of these.
@@ -116,10 +116,10 @@ pub(crate) struct Listened {
     pub(crate) has_ended: bool,
 }
 
-/// Reads about `seconds` of `source`, or until `should_stop`.
+/// Reads about `seconds` of `source`, or until `should_stop`, and keeps 2 to `excerpts` excerpts.
 pub(crate) fn listen(
     source: &mut (impl Source + ?Sized),
-    seconds: f64,
+    (seconds, excerpts): (f64, usize),
     max_cfo_hz: f64,
     should_stop: &dyn Fn() -> bool,
 ) -> Result<Listened, RadioError> {
@@ -128,7 +128,7 @@ pub(crate) fn listen(
         .map(|s| (s * stream.sample_rate_hz).ceil() as usize);
     let mut gatherer = Gatherer {
         lens,
-        most: (MAX_SAMPLES / (lens[0] * stream.antennas)).clamp(2, MAX_EXCERPTS),
+        most: (MAX_SAMPLES / (lens[0] * stream.antennas)).clamp(2, excerpts),
         pending: vec![Vec::new(); stream.antennas],
         first: 0,
         kept: Vec::new(),

@@ -3,12 +3,11 @@
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 
 use jiff::Timestamp;
 
 use super::{Failure, tell, unusable};
-use crate::control;
 use crate::radio::air::{self, Propagation, Scene, ServerSettings};
 use crate::radio::file::Output;
 
@@ -85,8 +84,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
 
     let stop = Arc::new(AtomicBool::new(false));
     let stopper = Arc::clone(&stop);
-    let _signals = control::on_termination(move || stopper.store(true, Ordering::Relaxed))
-        .map_err(Failure::Failed)?;
+    let _signals = super::stop_on_signal_or_panic(&stopper)?;
     tell(format_args!("listening on {address}"));
     if !address.ip().is_loopback() {
         tracing::warn!("the air has no password: whoever reaches {address} can listen and jam");

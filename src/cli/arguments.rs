@@ -7,7 +7,7 @@ use std::str::FromStr;
 use super::{Failure, unusable};
 use crate::config::{self, Carrier, Config};
 use crate::radio::Stream;
-use crate::runtime::{Rates, Shape};
+use crate::runtime::{RateError, Rates, Shape};
 use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
 
 /// The search in frequency covers at least this, and at least a crystal's error at the carrier.
@@ -129,6 +129,17 @@ pub(super) fn usual_max_cfo_hz_at(frequency_hz: f64) -> f32 {
         .min(MAX_CFO_LIMIT_HZ) as f32
 }
 
+/// How a pipeline is laid out when no flag has a say: on one thread, with the usual search.
+pub(crate) fn plain_shape(carrier: Carrier, stream: Stream) -> Result<Shape, RateError> {
+    Ok(Shape {
+        rates: Rates::new(carrier, stream)?,
+        antennas: stream.antennas,
+        threads: 1,
+        max_cfo_hz: usual_max_cfo_hz(carrier),
+        lead_s: 0.0,
+    })
+}
+
 impl Reception {
     pub(super) fn start(&self, carrier: Carrier) -> Result<Option<Slot>, Failure> {
         self.start
@@ -151,14 +162,11 @@ impl Reception {
                 cores().min(MOST_THREADS_BY_DEFAULT)
             }
         };
+        let plain = plain_shape(carrier, stream).map_err(unusable)?;
         Ok(Shape {
-            rates: Rates::new(carrier, stream).map_err(unusable)?,
-            antennas: stream.antennas,
             threads: self.threads.map_or_else(usual_threads, usize::from),
-            max_cfo_hz: self
-                .max_cfo
-                .map_or(usual_max_cfo_hz(carrier), |hertz| hertz as f32),
-            lead_s: 0.0,
+            max_cfo_hz: self.max_cfo.map_or(plain.max_cfo_hz, |hertz| hertz as f32),
+            ..plain
         })
     }
 }

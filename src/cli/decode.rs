@@ -7,23 +7,27 @@ use std::sync::Arc;
 use super::arguments::{self, Reception};
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
+use super::second_look::{self, Trouble};
 use super::{Failure, physical_layer, scan, unusable};
-use crate::config::Config;
+use crate::config::{Config, Override};
 use crate::control::{ApiOptions, ControlPlane};
 use crate::drive::Annotations;
 use crate::formats::iq::SampleFormat;
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::{Source, Stream};
-use crate::runtime::{Panel, Pipeline, Timing};
+use crate::runtime::{Panel, Pipeline, RateError, Rates, Timing};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A SigMF recording, a file of raw samples, or - for standard input
+    /// A SigMF recording, a WAV file, a file of raw samples, or - for standard input
     recording: PathBuf,
     /// The sidelink configuration: a TOML file, or a built-in one such as n47-20mhz [default: what
     /// a scan infers]
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Override one of its keys, as in pscch.dmrs_scramble_id=7; may repeat
+    #[arg(long, value_name = "KEY=VALUE", requires = "config")]
+    set: Vec<Override>,
     #[command(flatten)]
     job: Job,
 }
@@ -43,6 +47,9 @@ pub(super) struct Job {
     /// The antennas whose samples alternate in a raw recording [default: 1]
     #[arg(long, value_name = "1|2", value_parser = arguments::antennas())]
     antennas: Option<usize>,
+    /// The recording has Q first, and so a mirrored spectrum
+    #[arg(long)]
+    swap_iq: bool,
     #[command(flatten)]
     pub(super) reception: Reception,
     /// Add a box for each transmission to the recording's SigMF metadata
@@ -85,6 +92,7 @@ impl Job {
             sample_rate_hz: self.sample_rate,
             frequency_hz: self.frequency,
             antennas: self.antennas,
+            swaps_iq: self.swap_iq,
         };
         FileSource::open(path, &options).map_err(unusable)
     }
@@ -145,7 +153,7 @@ impl Job {
         let panel = Panel::new(shape, Arc::default(), Arc::default());
         listener.prepare(&panel);
         let result = Pipeline::new(&config, &*phy, &panel, source, timing).run(&mut listener);
-        listener.conclude(result, source.warnings())
+        listener.conclude(result, source.warnings(), source.file())
     }
 }
 
@@ -153,13 +161,21 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let Arguments {
         recording,
         config,
+        set,
         job,
     } = arguments;
     let Some(path) = config else {
         return scan::then_decode(recording, job, Default::default(), out);
     };
-    let config = Config::load_with_text(path).map_err(unusable)?;
+    let config = Config::load_with(path, set).map_err(unusable)?;
     let mut source = job.open(recording)?;
+    if let Err(error @ RateError::TooSlow(..)) = Rates::new(config.0.carrier(), source.stream())
+        && let [flaw, ..] = &second_look::after_decode(&source, &config.0, Trouble::Unread)[..]
+    {
+        let error = error.to_string();
+        let problem = error.lines().next().unwrap_or_default();
+        return Err(unusable(format!("{problem}\n  help: {flaw}")));
+    }
     let mut recording = Recording::of(&source, job)?;
     recording.inputs.push(path.clone());
     job.decode(&mut source, recording, config, out)

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::second_look::Trouble;
 use crate::config::Config;
 use crate::dsp::decibels;
 use crate::event::{Event, Record};
@@ -254,7 +255,26 @@ impl Run<'_> {
         lines
     }
 
-    pub(super) fn warnings(&self) -> Vec<String> {
+    /// Whether the samples themselves are worth a look.
+    pub(super) fn trouble(&self) -> Option<Trouble> {
+        let Tally {
+            syncs,
+            controls,
+            blocks,
+            ..
+        } = self.tally;
+        match (syncs + controls, self.summary.levels.has_bursts()) {
+            (0, true) => Some(Trouble::Unread),
+            (0, false) => Some(Trouble::Steady),
+            _ => (4 * blocks <= 3 * controls).then_some(Trouble::Failures),
+        }
+    }
+
+    /// `flaws` of the samples take the place of guesses.
+    pub(super) fn warnings(&self, flaws: Vec<String>) -> Vec<String> {
+        if !flaws.is_empty() {
+            return flaws;
+        }
         let (summary, tally) = (&self.summary, &self.tally);
         let outside_pool = self.is_nr() && summary.sync.outside_pool > tally.controls / 50;
         let only_if = |condition: bool, count: u64| count * u64::from(condition);
@@ -265,8 +285,7 @@ impl Run<'_> {
         let counted = [
             (
                 summary.levels.damaged_samples,
-                "samples were NaN, infinite or absurdly large, and were taken as zero; \
-                 if that is many, the sample format is wrong",
+                "samples were NaN, infinite or absurdly large, and were taken as zero",
             ),
             (
                 tally.misplaced_syncs,
@@ -378,21 +397,17 @@ impl Run<'_> {
         {
             "the recording is shorter than one slot".into()
         } else if level_dbfs < SILENCE_DBFS {
-            "no energy: the samples are all zero or constant; suspect the radio's gain and \
-             the sample format"
-                .into()
+            "no energy: the samples are all zero or constant; suspect the radio's gain".into()
         } else if summary.levels.has_bursts() {
             format!(
                 "there is energy in bursts ({level_dbfs:.0} dBFS on average), but no {sync} and \
-                 no PSCCH; suspect the sample rate and format, \
-                 rat and [carrier], an offset beyond --max-cfo ({:.0} Hz), then {pscch_settings}",
+                 no PSCCH; suspect rat and [carrier], an offset beyond --max-cfo ({:.0} Hz), then {pscch_settings}",
                 self.max_cfo_hz
             )
         } else {
             format!(
                 "there is energy ({level_dbfs:.0} dBFS), but no {sync} and no PSCCH. \
-                 It is steady, as noise is; suspect the antenna, the gain, \
-                 the tuned frequency and the sample format"
+                 It is steady, as noise is; suspect the antenna, the gain and the tuned frequency"
             )
         })
     }

@@ -116,7 +116,6 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let rates = Rates::new(carrier, stream).map_err(unusable)?;
     let (phy, _) = physical_layer(&config, rates);
     let script = Script {
-        path: &arguments.script,
         name: &arguments.script,
         config: &config,
         phy: &*phy,
@@ -128,10 +127,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     };
     // A file can be read twice: first for errors and layers, before anything is written.
     if arguments.script.is_file() {
-        script.read(arguments.antennas.unwrap_or(2), |_, event, _| {
-            stream.antennas = stream.antennas.max(layers(&event.record));
-            Ok(())
-        })?;
+        script.read_file(
+            &arguments.script,
+            arguments.antennas.unwrap_or(2),
+            |_, event, _| {
+                stream.antennas = stream.antennas.max(layers(&event.record));
+                Ok(())
+            },
+        )?;
     }
 
     let format = (arguments
@@ -149,9 +152,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         written: 0,
         outside: 0,
     };
-    let mut warnings = script.read(stream.antennas, |slot, event, block| {
-        recording.add(slot, event, block)
-    })?;
+    let mut warnings =
+        script.read_file(&arguments.script, stream.antennas, |slot, event, block| {
+            recording.add(slot, event, block)
+        })?;
     let (slots, samples) = recording.finish()?;
 
     let start = recording.start.unwrap_or_default();

@@ -10,12 +10,13 @@ use super::diagnosis::{self, Tally};
 use super::notebook::{self, Notebook};
 use super::packets::PacketEvent;
 use super::table::Table;
-use super::{Failure, tell};
+use super::{Failure, second_look, tell};
 use crate::analysis::{Cause, Finding};
 use crate::config::Config;
 use crate::control::Events;
 use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
+use crate::radio::file::FileSource;
 use crate::runtime::{self, Moment, Notice, Observer, Panel, Rates, Shape, Summary};
 use crate::stack::Addresses;
 use crate::time::{Known, Slot, SlotNumber};
@@ -123,11 +124,13 @@ impl<'a> Listener<'a> {
         self.out.flush()
     }
 
-    /// Prints the summary, with the radio's `warnings` before those of the diagnosis.
+    /// Prints the summary, with the radio's `warnings` before those of the diagnosis. If little was
+    /// decoded, `file` is looked at again.
     pub(super) fn conclude(
         mut self,
         result: Result<Summary, runtime::Error>,
         warnings: Vec<String>,
+        file: Option<&FileSource>,
     ) -> Result<(), Failure> {
         if let Some(progress) = self.progress.take() {
             progress.finish_and_clear();
@@ -158,7 +161,9 @@ impl<'a> Listener<'a> {
                 causes.collect::<Vec<_>>().join(", ")
             ));
         }
-        for warning in warnings.into_iter().chain(run.warnings()) {
+        let look = |(file, trouble)| second_look::after_decode(file, self.config, trouble);
+        let flaws = file.zip(run.trouble()).map_or(Vec::new(), look);
+        for warning in warnings.into_iter().chain(run.warnings(flaws)) {
             tracing::warn!("{warning}");
         }
         closed

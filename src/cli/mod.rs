@@ -1,7 +1,7 @@
 //! The `pc5` command line: one file for each command.
 
 mod air;
-mod arguments;
+pub(crate) mod arguments;
 mod check;
 mod conformance;
 mod decode;
@@ -9,14 +9,17 @@ mod demo;
 mod diagnosis;
 mod generate;
 mod listener;
+mod manual;
 mod notebook;
 mod packets;
+mod panics;
 mod probe;
 mod report;
 mod rrc;
 mod run;
 mod scan;
-mod script;
+pub(crate) mod script;
+mod second_look;
 mod sim;
 mod study;
 mod table;
@@ -25,15 +28,16 @@ mod tests;
 
 use std::ffi::OsString;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::{Parser, Subcommand};
 
 use crate::config::Config;
+use crate::control;
 use crate::dsp::simd;
-
 use crate::lte::LtePhy;
 use crate::nr::{self, NrPhy};
 use crate::phy::Phy;
@@ -79,9 +83,13 @@ enum Command {
     Check(check::Arguments),
     /// Import or export an NR configuration as RRC ASN.1
     Rrc(rrc::Arguments),
+    /// Write the man pages
+    Man(manual::Pages),
+    /// Print a script with which a shell completes commands and flags
+    Completions(manual::Completions),
 }
 
-enum Failure {
+pub(crate) enum Failure {
     /// Unusable arguments, configuration or input.
     Unusable(String),
     /// The job was sound, but could not be finished.
@@ -127,7 +135,7 @@ fn tell(line: impl Display) {
 }
 
 /// The physical layer for `config`, and the plan that it shares with a stack.
-fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Plan) {
+pub(crate) fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Plan) {
     match config {
         Config::Nr(config) => {
             let plan = Arc::new(nr::Plan::new(config.clone(), rates.timing.fft_size));
@@ -141,6 +149,13 @@ fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Plan) {
     }
 }
 
+/// Sets `stopping` when the process is told to end, or any of its threads panics.
+fn stop_on_signal_or_panic(stopping: &Arc<AtomicBool>) -> Result<control::Guard, Failure> {
+    let stop = stopping.clone();
+    panics::raise_on_panic(stopping);
+    control::on_termination(move || stop.store(true, Ordering::SeqCst)).map_err(Failure::Failed)
+}
+
 fn check_environment() -> Result<(), Failure> {
     match std::env::var(simd::LIMIT_VARIABLE) {
         Ok(name) if !name.is_empty() && simd::Level::from_name(&name).is_none() => {
@@ -151,6 +166,20 @@ fn check_environment() -> Result<(), Failure> {
         }
         _ => Ok(()),
     }
+}
+
+/// The whole `pc5` program: [`run`] on the process's arguments and standard output.
+///
+/// It installs a panic hook, so that a panic in any thread stops the radio and gives status 1.
+pub fn main() -> ExitCode {
+    // A terminal shows each line at once; a file or a pipe takes large writes.
+    let capacity = if io::stdout().is_terminal() {
+        0
+    } else {
+        1 << 16
+    };
+    let mut out = BufWriter::with_capacity(capacity, io::stdout());
+    panics::supervise(|| run(std::env::args_os(), &mut out))
 }
 
 /// Runs the `pc5` command with `arguments`, of which the first is the program's name.
@@ -189,6 +218,8 @@ pub fn run(
         Command::Probe(arguments) => probe::run(&arguments, out),
         Command::Check(arguments) => check::run(&arguments, out),
         Command::Rrc(arguments) => rrc::run(&arguments, out),
+        Command::Man(arguments) => manual::write_pages(&arguments),
+        Command::Completions(arguments) => manual::write_completions(&arguments, out),
     });
     let (status, message) = match result.and_then(|()| Ok(out.flush()?)) {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,

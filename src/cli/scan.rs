@@ -8,11 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::arguments::usual_max_cfo_hz_at;
 use super::decode::{Job, Recording};
 use super::diagnosis::duration_text;
-use super::{Failure, tell, unusable};
+use super::{Failure, second_look, tell, unusable};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::profile::Profile;
 use crate::config::{Carrier, Config, Override};
-use crate::control;
 use crate::phy::survey::{Certainty, Inference};
 use crate::radio::file::Output;
 use crate::radio::rewind::Rewindable;
@@ -26,12 +25,12 @@ const FLAT_SHARE: f64 = 0.8;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A SigMF recording, a file of raw samples, or - for standard input
+    /// A SigMF recording, a WAV file, a file of raw samples, or - for standard input
     #[arg(required_unless_present = "radio")]
     recording: Option<PathBuf>,
     /// Listen on this hardware profile instead, at --frequency and --sample-rate
     #[arg(long, value_name = "PROFILE", conflicts_with = "recording", requires_all = ["frequency", "sample_rate"])]
-    #[arg(conflicts_with_all = ["format", "antennas", "annotate", "listen", "log", "pcap", "json", "start", "explain"])]
+    #[arg(conflicts_with_all = ["format", "antennas", "swap_iq", "annotate", "listen", "log", "pcap", "json", "start", "explain"])]
     radio: Option<PathBuf>,
     /// Override a key of that profile, as in serial=30AD2C5; may repeat
     #[arg(long = "set", value_name = "KEY=VALUE", requires = "radio")]
@@ -140,7 +139,7 @@ fn search<S: Source + ?Sized>(
         let should_stop = || stopping.load(Ordering::SeqCst);
         let listened = scan::listen(
             source,
-            seconds,
+            (seconds, scan::MAX_EXCERPTS),
             max_cfo_hz.unwrap_or(usual_hz.into()),
             &should_stop,
         )
@@ -154,11 +153,11 @@ fn search<S: Source + ?Sized>(
                 .warnings()
                 .iter()
                 .for_each(|warning| tracing::warn!("{warning}"));
+            let flaws = source.file().map_or(Vec::new(), second_look::after_scan);
             let advice = match listened.capture.excerpts.is_empty() {
-                true => "there is no energy at all; suspect the gain and the sample format",
-                false => {
-                    "a scan needs a PSCCH at 6 dB or more; suspect the sample rate, the sample format and the tuning"
-                }
+                _ if !flaws.is_empty() => &flaws.join("; "),
+                true => "there is no energy at all; suspect the gain",
+                false => "a scan needs a PSCCH at 6 dB or more; suspect the antenna and the tuning",
             };
             let duration = duration_text(samples as f64 / stream.sample_rate_hz);
             tracing::warn!("found no sidelink in {duration}, and so no configuration: {advice}");
@@ -261,9 +260,7 @@ fn on_radio(arguments: &Arguments, profile: &Path, out: &mut dyn Write) -> Resul
         prbs: prbs(numerology).clamp(1, Carrier::MAX_PRBS),
     };
     let stopping = Arc::new(AtomicBool::new(false));
-    let stop = stopping.clone();
-    let _signals = control::on_termination(move || stop.store(true, Ordering::SeqCst))
-        .map_err(Failure::Failed)?;
+    let _signals = crate::cli::stop_on_signal_or_panic(&stopping)?;
     let radio = super::run::open_live(
         &profile,
         Request {

@@ -44,31 +44,46 @@ fn filler(record: &Record, block: &mut [u8]) {
     fastrand::Rng::with_seed(seed).fill(block);
 }
 
-pub(super) struct Script<'a> {
+/// What is odd in a script that can be sent.
+pub(crate) struct Remarks {
+    pub(crate) ignored: Vec<String>,
+    overfull: Option<String>,
+}
+
+pub(crate) struct Script<'a> {
     /// What messages call it.
-    pub(super) name: &'a Path,
-    pub(super) path: &'a Path,
-    pub(super) config: &'a Config,
-    pub(super) phy: &'a dyn Phy,
-    pub(super) sample_rate_hz: f64,
-    pub(super) start: Option<Slot>,
+    pub(crate) name: &'a Path,
+    pub(crate) config: &'a Config,
+    pub(crate) phy: &'a dyn Phy,
+    pub(crate) sample_rate_hz: f64,
+    pub(crate) start: Option<Slot>,
 }
 
 impl Script<'_> {
-    /// Gives `take` each event in time order, with a payload of the right size.
-    /// Returns what the user should know about the script.
-    pub(super) fn read(
+    /// As [`Self::read`], from a file or from `-`. Returns what the user should know.
+    pub(super) fn read_file(
         &self,
+        path: &Path,
+        antennas: usize,
+        take: impl FnMut(Slot, &Scripted, &[u8]) -> Result<(), Failure>,
+    ) -> Result<Vec<String>, Failure> {
+        let refuse = |error| unusable(format!("{}: {error}", self.name.display()));
+        let input: Box<dyn BufRead> = match path == Path::new("-") {
+            true => Box::new(io::stdin().lock()),
+            false => Box::new(BufReader::new(File::open(path).map_err(refuse)?)),
+        };
+        let Remarks { ignored, overfull } = self.read(input, antennas, take)?;
+        Ok(ignored.into_iter().chain(overfull).collect())
+    }
+
+    /// Gives `take` each event in time order, with a payload of the right size.
+    pub(crate) fn read(
+        &self,
+        input: impl BufRead,
         antennas: usize,
         mut take: impl FnMut(Slot, &Scripted, &[u8]) -> Result<(), Failure>,
-    ) -> Result<Vec<String>, Failure> {
+    ) -> Result<Remarks, Failure> {
         let name = self.name.display();
-        let input: Box<dyn BufRead> = match self.path == Path::new("-") {
-            true => Box::new(io::stdin().lock()),
-            false => Box::new(BufReader::new(
-                File::open(self.path).map_err(|error| unusable(format!("{name}: {error}")))?,
-            )),
-        };
         let default_ssb = match self.config {
             Config::Nr(config) => DefaultSsb::Nr(Ssb {
                 slss_id: 0,
@@ -139,6 +154,9 @@ impl Script<'_> {
             .ignored
             .iter()
             .map(|what| format!("{name}: ignored {what}"));
-        Ok(ignored.chain(overfull).collect())
+        Ok(Remarks {
+            ignored: ignored.collect(),
+            overfull,
+        })
     }
 }

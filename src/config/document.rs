@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
 
+use toml_parser::lexer::TokenKind;
+
 use super::error::{ConfigError, nearest};
 use super::profile::Profile;
 use super::reader::{Notes, Result, Table, Text};
@@ -103,13 +105,7 @@ impl Config {
 
     /// Reads a file, or else the built-in configuration of that name.
     pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        Ok(Self::load_with_text(path_or_name)?.0)
-    }
-
-    /// As [`Self::load`], and gives its TOML too.
-    pub(crate) fn load_with_text(path_or_name: &Path) -> Result<(Self, String)> {
-        let file = Found::at(path_or_name, &[Kind::Config])?;
-        Ok((file.config(&Notes::default())?, file.body))
+        Found::at(path_or_name, &[Kind::Config])?.config(&Notes::default())
     }
 
     /// The built-in configuration of that name, whatever files there are.
@@ -144,17 +140,27 @@ pub(super) struct Found<'a> {
     folder: &'a Path,
 }
 
+/// TOML as people save and type it, made standard with every line in its place.
+pub(crate) fn tidy_toml(text: &str) -> String {
+    // Editors add the mark and the line ends; text copied from a web page has no-break spaces.
+    let text = text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace('\u{a0}', " ");
+    // Bare keys, `True` and `0X1F` are atoms. Strings and comments are not.
+    let (mut tidy, source) = (text.clone(), toml_parser::Source::new(&text));
+    for token in source.lex().filter(|it| it.kind() == TokenKind::Atom) {
+        tidy[token.span().start()..token.span().end()].make_ascii_lowercase();
+    }
+    tidy
+}
+
 impl<'a> Found<'a> {
     fn new(origin: String, body: &str, folder: &'a Path) -> Self {
-        // Editors add the mark and the line ends; text copied from a web page has no-break spaces.
-        let body = body
-            .trim_start_matches('\u{feff}')
-            .replace("\r\n", "\n")
-            .replace('\r', "\n")
-            .replace('\u{a0}', " ");
         Self {
             origin,
-            body,
+            body: tidy_toml(body),
             folder,
         }
     }

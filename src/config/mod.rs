@@ -19,7 +19,7 @@ mod tests;
 pub(crate) mod timing;
 mod write;
 
-pub(crate) use document::Document;
+pub(crate) use document::{Document, tidy_toml};
 pub(crate) use hertz::parse_hertz;
 pub(crate) use setup::{Override, Setup};
 pub(crate) use write::Rejection;

@@ -160,6 +160,14 @@ fn table<'a>(
     })
 }
 
+/// The technology whose proposal has this key.
+pub(super) fn rat_of(key: &str) -> Option<&'static str> {
+    let all = [("nr", NR_KEYS), ("lte", LTE_KEYS)];
+    all.into_iter()
+        .find(|it| it.1.contains(&key))
+        .map(|it| it.0)
+}
+
 impl Proposals {
     pub(crate) const WHOLE_PERIOD_FRAMES: usize = 16;
     pub(crate) const MAX_TIMING_REFERENCES: usize = 4;

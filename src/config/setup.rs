@@ -63,12 +63,12 @@ impl Profile {
 }
 
 impl Config {
-    /// Reads a file, or else the built-in configuration of that name.
-    pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<Self> {
+    /// Reads a file, or else the built-in configuration of that name, and gives its TOML too.
+    pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<(Self, String)> {
         let read: Trial = |file, notes| file.config(notes).map(drop);
         let mut drafts = [Draft::new(path_or_name, &[Kind::Config], read)?];
         distribute(overrides, &mut drafts)?;
-        Ok(drafts[0].finish(Found::config)?.0)
+        drafts[0].finish(Found::config)
     }
 
     /// The built-in configuration of that name, with each of `changes` as `--set` takes it.
@@ -302,6 +302,13 @@ fn unknown(change: &Override, keys: &[Key]) -> ConfigError {
     }
     let typed = change.names();
     let (table, leaf) = split(&typed);
+    let has_proposals = keys.iter().any(|key| key.path.starts_with("proposals."));
+    if let Some(rat) = super::proposals::rat_of(leaf)
+        .filter(|_| has_proposals && ["", "proposals"].contains(&table))
+    {
+        let problem = format!("`{leaf}` is a proposal for the other technology");
+        return change.error(problem, format!("use it with rat = \"{rat}\""));
+    }
     let all = || keys.iter().map(|key| key.path.as_str());
     let mut siblings: Vec<_> = all().filter(|path| split(path).0 == table).collect();
     siblings.dedup();

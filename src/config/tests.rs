@@ -275,7 +275,7 @@ fn assert_refusals(text: &str, cases: &[(&str, &str, usize, &str)]) {
 #[rustfmt::skip]
 fn a_wrong_key_or_value_is_explained() {
     assert_refusals(NR, &[
-        ("rat =", "RAT =", 1, "did you mean `rat`?"),
+        ("rat =", "rta =", 1, "did you mean `rat`?"),
         ("\"nr\"", "\"5g\"", 1, "use \"nr\" or \"lte\""),
         ("\"nr\"", "“nr”", 1, "straight quotes"),
         ("5_900_000_000", "5900", 3, "10 MHz to 100 GHz"),
@@ -592,4 +592,14 @@ fn a_zeromq_sender_binds_and_a_receiver_connects_unless_told() {
         let message = load(&[change]).unwrap_err();
         assert!(message.contains(words), "{message}");
     }
+}
+
+#[test]
+fn letter_case_matters_only_within_strings() {
+    for file in BUILT_IN.iter().filter(|file| file.kind == Kind::Config) {
+        let shouted = Config::parse(&file.text.to_uppercase(), "x");
+        assert_eq!(shouted.unwrap(), Config::built_in(file.name).unwrap());
+    }
+    let tidy = super::tidy_toml("RX = 'A.cs16' # B\r\nGNSS = True");
+    assert_eq!(tidy, "rx = 'A.cs16' # B\ngnss = true");
 }

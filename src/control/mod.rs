@@ -18,6 +18,8 @@ mod transceiver;
 pub(crate) use events::Events;
 pub(crate) use options::{ApiOptions, Options};
 pub(crate) use packets::Sender;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use packets::ethernet::parse as parse_ethernet_frame;
 pub(crate) use signals::{Guard, on_termination};
 pub(crate) use transceiver::{Applied, Fix, Metric, MetricKind, Refusal, Transceiver};
 

@@ -85,6 +85,11 @@ impl Options {
         if self.pqi.is_some() {
             return Err("LTE-V2X has no PQI\n  help: give the packets' priority, as in --set bearer.priority=2".into());
         }
+        if self.cast.is_some_and(|cast| cast != Cast::Broadcast) {
+            tracing::warn!(
+                "LTE-V2X has no links and no feedback, so --cast changes nothing; --to sets the destination ID"
+            );
+        }
         if !Content::LTE_FAMILIES.contains(&self.udp_family) {
             return Err(format!(
                 "LTE-V2X has no message family {}\n  help: give --udp-family a number from 1 to 4",

@@ -14,6 +14,12 @@ pub(crate) mod simd;
 
 pub(crate) use num_complex::Complex32;
 
+pub(crate) fn swap_iq(samples: &mut [Complex32]) {
+    for sample in samples {
+        *sample = Complex32::new(sample.im, sample.re);
+    }
+}
+
 /// The point on the unit circle at `turns` whole revolutions.
 pub(crate) fn phasor(turns: f64) -> Complex32 {
     let radians = (turns - turns.round()) * std::f64::consts::TAU;

@@ -76,6 +76,21 @@ impl SampleFormat {
         big_endian: false,
     };
 
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        let both_orders = |scalar| [false, true].map(|big_endian| Self { scalar, big_endian });
+        let all = Scalar::ALL.into_iter().flat_map(both_orders);
+        all.filter(|it| !it.big_endian || it.scalar.shape().1 > 1)
+    }
+
+    /// The bits after the binary point of a float's mantissa; `None` for an integer.
+    pub(super) fn mantissa_bits(self) -> Option<u32> {
+        match self.scalar {
+            Scalar::F64 => Some(f64::MANTISSA_DIGITS - 1),
+            Scalar::F32 => Some(f32::MANTISSA_DIGITS - 1),
+            _ => None,
+        }
+    }
+
     /// The format that a raw file's name gives, as in `drive.cs16`.
     pub(crate) fn from_extension(path: &Path) -> Option<Self> {
         path.extension()?.to_str()?.parse().ok()

@@ -4,6 +4,7 @@ pub(crate) mod ethernet;
 pub(crate) mod events;
 pub(crate) mod gpsd;
 pub(crate) mod iq;
+pub(crate) mod likeness;
 pub(crate) mod nmea;
 pub(crate) mod pcapng;
 pub(crate) mod rrc;
@@ -13,3 +14,14 @@ pub(crate) mod sigmf_edit;
 pub(crate) mod svg;
 pub(crate) mod table;
 pub(crate) mod timeline;
+pub(crate) mod wav;
+
+use std::io::{self, BufRead};
+
+pub(crate) fn skip_byte_order_mark<R: BufRead>(mut reader: R) -> io::Result<R> {
+    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+    if reader.fill_buf()?.starts_with(BYTE_ORDER_MARK) {
+        reader.consume(BYTE_ORDER_MARK.len());
+    }
+    Ok(reader)
+}

@@ -95,22 +95,41 @@ pub(crate) struct ScriptReader<R> {
 /// An event's keys; each is removed as it is read.
 struct Fields(Map<String, Value>);
 
-/// Turns 16.0 into 16, as tools that know only floats write it.
-fn whole_numbers(value: &mut Value) {
-    match value {
-        Value::Object(fields) => fields.values_mut().for_each(whole_numbers),
-        _ => {
-            if let Some(whole) = value.as_f64().filter(|number| number.fract() == 0.0) {
-                *value = (whole as i64).into();
-            }
-        }
+/// Reads 16.0, as tools that know only floats write it, and "0x10" as 16.
+fn whole_number(value: &Value) -> Option<i64> {
+    match value.as_str() {
+        Some(text) => i64::from_str_radix(hex_digits(text)?, 16).ok(),
+        None => (value.as_f64().filter(|number| number.fract() == 0.0)).map(|it| it as i64),
     }
+}
+
+fn hex_digits(text: &str) -> Option<&str> {
+    text.strip_prefix("0x").or(text.strip_prefix("0X"))
+}
+
+/// Gives keys in lower case, and whole numbers as such.
+fn tidied(fields: Map<String, Value>) -> Result<Map<String, Value>, String> {
+    let mut tidy = Map::new();
+    for (mut key, value) in fields {
+        key.make_ascii_lowercase();
+        if tidy.contains_key(&key) {
+            return Err(format!(
+                "{key:.40?} is given twice, in different letter case"
+            ));
+        }
+        let value = match value {
+            Value::Object(inner) => tidied(inner)?.into(),
+            _ if key == "payload" => value,
+            _ => whole_number(&value).map_or(value, Value::from),
+        };
+        tidy.insert(key, value);
+    }
+    Ok(tidy)
 }
 
 impl Fields {
     fn optional<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, String> {
-        let mut value = self.0.remove(key).filter(|value| !value.is_null());
-        value.iter_mut().for_each(whole_numbers);
+        let value = self.0.remove(key).filter(|value| !value.is_null());
         value
             .map(serde_path_to_error::deserialize)
             .transpose()
@@ -266,11 +285,7 @@ impl Sci2Fields {
 }
 
 fn parse_hex(text: &str) -> Result<Vec<u8>, String> {
-    let digits = text
-        .strip_prefix("0x")
-        .or(text.strip_prefix("0X"))
-        .unwrap_or(text);
-    hex::decode(digits)
+    hex::decode(hex_digits(text).unwrap_or(text))
         .map_err(|error| format!("payload: {error}; write two hex digits for each byte"))
 }
 
@@ -330,11 +345,12 @@ impl<R: BufRead> ScriptReader<R> {
         if text.is_empty() || text.starts_with(b"#") || text.starts_with(b"//") {
             return Ok(None);
         }
-        let mut fields = Fields(serde_json::from_slice(text).map_err(|error| {
+        let object = serde_json::from_slice(text).map_err(|error| {
             let (text, column) = (error.to_string(), error.column());
             let cause = text.split(" at line ").next().unwrap_or(&text);
             format!("{cause} at column {column}; a script has one whole JSON object on each line")
-        })?);
+        })?;
+        let mut fields = Fields(tidied(object)?);
         let type_name = fields.required::<String>("type")?.to_ascii_lowercase();
         let Some(record) = fields.record(&type_name, self.default_ssb)? else {
             if !OTHER_TYPES.contains(&type_name.as_str()) {

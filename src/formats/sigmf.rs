@@ -1,18 +1,25 @@
 //! SigMF metadata and archives, as far as they say how to read the samples.
 
+use std::cell::Cell;
+use std::fmt;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use serde::Deserialize;
+use serde::Deserializer as _;
+use serde::de::{self, IgnoredAny, MapAccess, Visitor};
 use serde_json::{Map, Value, json};
 
 use super::iq::SampleFormat;
+use super::skip_byte_order_mark;
+use crate::config::parse_hertz;
 
 pub(crate) const META_EXTENSION: &str = "sigmf-meta";
 pub(crate) const DATA_EXTENSION: &str = "sigmf-data";
 pub(crate) const ARCHIVE_EXTENSION: &str = "sigmf";
+/// Of `global` and `captures`, which are kept in memory: some 200,000 gaps.
+const MAX_KEPT_BYTES: u64 = 32 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SigmfError {
@@ -45,11 +52,51 @@ pub(crate) struct Capture {
 }
 
 /// A key is judged only when it is asked for, so that an option can stand in for a bad one.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default)]
 pub(crate) struct Metadata {
     global: Map<String, Value>,
-    #[serde(default)]
     captures: Option<Vec<Map<String, Value>>>,
+}
+
+/// Fails once it has given as many bytes as are left.
+struct Rationed<'a, R>(R, &'a Cell<u64>);
+
+impl<R: Read> Read for Rationed<'_, R> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.read(bytes)?;
+        let left = self.1.get().checked_sub(count as u64);
+        let too_long = || io::Error::other("without its annotations it is over 32 MiB long");
+        self.1.set(left.ok_or_else(too_long)?);
+        Ok(count)
+    }
+}
+
+/// Reads [`Metadata`]. What it skips does not count against the bytes that are left.
+struct KeptParts<'a>(&'a Cell<u64>);
+
+impl<'de> Visitor<'de> for KeptParts<'_> {
+    type Value = Metadata;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an object with `global` and `captures`")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Metadata, A::Error> {
+        let (mut global, mut captures) = (None, None);
+        while let Some(key) = map.next_key::<String>()? {
+            match key.to_ascii_lowercase().as_str() {
+                "global" => global = Some(map.next_value()?),
+                "captures" => captures = map.next_value()?,
+                _ => {
+                    let left = self.0.replace(u64::MAX);
+                    map.next_value::<IgnoredAny>()?;
+                    self.0.set(left);
+                }
+            }
+        }
+        let global = global.ok_or_else(|| de::Error::missing_field("global"))?;
+        Ok(Metadata { global, captures })
+    }
 }
 
 /// A key's value, where null counts as absent.
@@ -59,7 +106,8 @@ fn get<'a, T>(
     expected: &'static str,
     convert: impl FnOnce(&'a Value) -> Option<T>,
 ) -> Result<Option<T>, SigmfError> {
-    let given = object.get(key).filter(|value| !value.is_null());
+    let in_any_case = || Some(object.iter().find(|it| it.0.eq_ignore_ascii_case(key))?.1);
+    let given = (object.get(key).or_else(in_any_case)).filter(|value| !value.is_null());
     let refusal = |value: &Value| SigmfError::Value {
         key,
         value: value.to_string().chars().take(60).collect(),
@@ -78,7 +126,9 @@ fn as_number(value: &Value) -> Option<f64> {
 }
 
 fn number(object: &Map<String, Value>, key: &'static str) -> Result<Option<f64>, SigmfError> {
-    get(object, key, "a number", as_number)
+    get(object, key, "a number", |value| {
+        as_number(value).or_else(|| parse_hertz(value.as_str()?).ok())
+    })
 }
 
 fn count(object: &Map<String, Value>, key: &'static str) -> Result<Option<u64>, SigmfError> {
@@ -89,24 +139,27 @@ fn count(object: &Map<String, Value>, key: &'static str) -> Result<Option<u64>, 
     })
 }
 
-pub(super) fn skip_byte_order_mark<R: BufRead>(mut reader: R) -> Result<R, SigmfError> {
-    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-    if reader
-        .fill_buf()
-        .map_err(serde_json::Error::io)?
-        .starts_with(BYTE_ORDER_MARK)
-    {
-        reader.consume(BYTE_ORDER_MARK.len());
-    }
-    Ok(reader)
-}
-
 impl Metadata {
     /// Annotations are skipped as they stream by, however many there are.
     pub(crate) fn read(reader: impl Read) -> Result<Self, SigmfError> {
-        Ok(serde_json::from_reader(skip_byte_order_mark(
-            BufReader::new(reader),
-        )?)?)
+        let left = &Cell::new(MAX_KEPT_BYTES);
+        let reader = Rationed(
+            skip_byte_order_mark(BufReader::new(reader)).map_err(serde_json::Error::io)?,
+            left,
+        );
+        let mut json = serde_json::Deserializer::from_reader(reader);
+        let metadata = json.deserialize_map(KeptParts(left))?;
+        json.end()?;
+        Ok(metadata)
+    }
+
+    /// What the header of another container says.
+    pub(crate) fn stating(format: SampleFormat, sample_rate_hz: f64, channels: usize) -> Self {
+        let global = global(format, sample_rate_hz, channels);
+        Self {
+            global: global.as_object().cloned().unwrap_or_default(),
+            captures: None,
+        }
     }
 
     /// The time of the first sample, if the first capture has one that can be read.

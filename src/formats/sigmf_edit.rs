@@ -6,7 +6,7 @@ use std::io::{self, BufReader, Read, Write};
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-use super::sigmf::{SigmfError, skip_byte_order_mark};
+use super::sigmf::SigmfError;
 
 const ANNOTATIONS: &str = "annotations";
 
@@ -71,7 +71,8 @@ fn start_of(annotation: &Value) -> u64 {
 impl Editable {
     /// Leaves out the annotations whose `core:generator` is `generator`.
     pub(crate) fn read(reader: impl Read, generator: &str) -> Result<Self, SigmfError> {
-        let reader = skip_byte_order_mark(BufReader::new(reader))?;
+        let reader =
+            super::skip_byte_order_mark(BufReader::new(reader)).map_err(serde_json::Error::io)?;
         let all =
             Without(generator).deserialize(&mut serde_json::Deserializer::from_reader(reader))?;
         let offset = all["global"]["core:offset"].as_u64().unwrap_or(0);

@@ -31,6 +31,8 @@ pub(crate) mod tests;
 mod transport;
 
 pub(crate) use infer::infer;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use modulator::of_any_bits;
 pub(crate) use plan::Plan;
 pub(crate) use pool::is_transform_size;
 pub(crate) use pscch::BOOST_DB as PSCCH_BOOST_DB;

@@ -129,6 +129,23 @@ fn complete_assignment(pool: &Pool, pssch: &mut LtePssch) -> Result<(), String> 
     Ok(())
 }
 
+/// The transmission whose SCI is `word`, however illegal that is.
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) fn of_any_bits(plan: &Plan, subchannel: u8, word: u32) -> LtePssch {
+    let pool = &plan.config.pools[0];
+    let (subchannel, sci1) = (
+        usize::from(subchannel) % pool.subchannels,
+        sci::parse(word, pool.subchannels),
+    );
+    let format = Grant::new(pool, subchannel, &sci1).and_then(|grant| grant.format);
+    LtePssch {
+        subchannel: subchannel as u8,
+        sci1,
+        tbs: format.map(|format| format.payload_bits as u32),
+        ..LtePssch::default()
+    }
+}
+
 pub(super) struct LteModulator {
     pools: Vec<Pool>,
     canvas: Canvas,

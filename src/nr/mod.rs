@@ -36,6 +36,8 @@ pub(crate) use psfch::{Occasion, first_shifts};
 pub(crate) use pssch::{IdealReceiver, Truth};
 pub(crate) use sci::{Announced, first_friv, sci1_bits};
 pub(crate) use sendable::Fit;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use sendable::of_any_bits;
 pub(crate) use slots::{PoolSlots, ssb_allocation, ssb_fits_tdd, ssb_place};
 pub(crate) use ssb::dmrs_correlations;
 pub(crate) use tdd::{read_tdd_indication, tdd_indication};

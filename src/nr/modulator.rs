@@ -33,9 +33,6 @@ impl SlotModulator {
 
     fn add_pssch(&mut self, slot: Slot, record: &Pssch, payload: &[u8], gain: f32) {
         let plan = &*self.plan;
-        let (Ok(layout), Some(sci2)) = (sendable::layout(plan, slot, record), record.sci2) else {
-            unreachable!("the record was not completed for this slot");
-        };
         let pool = usize::from(record.pool);
         let control = Control {
             subchannel: record.subchannel.into(),
@@ -45,10 +42,13 @@ impl SlotModulator {
         let format = &plan.pools[pool].pscch;
         self.pscch
             .transmit(format, slot, control, gain, &mut self.grid);
-        self.pssch.encode(plan, &layout, &sci2, payload);
-        self.pssch
-            .map(plan, slot, &layout, &sci2, gain, &mut self.grid);
         self.to_copy = Some(format.symbols.start);
+        // A completed record has both. Without them, as in tests of illegal SCIs, there is no PSSCH.
+        if let (Ok(layout), Some(sci2)) = (sendable::layout(plan, slot, record), record.sci2) {
+            self.pssch.encode(plan, &layout, &sci2, payload);
+            self.pssch
+                .map(plan, slot, &layout, &sci2, gain, &mut self.grid);
+        }
     }
 }
 

@@ -204,6 +204,22 @@ impl Fit {
     }
 }
 
+/// The transmission whose two SCIs are the low bits of `words`, however illegal that is.
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) fn of_any_bits(plan: &Plan, subchannel: u8, words: [u64; 2]) -> Pssch {
+    let [first, second] = words.map(|word| u128::from(word) << sci::CRC_BITS);
+    let pool = &plan.config.pools[0];
+    let sci1 = sci::parse_sci1(pool, first);
+    let grant = super::Grant::new(&plan.config, pool, &sci1);
+    Pssch {
+        subchannel: subchannel % pool.subchannels as u8,
+        sci1,
+        sci2: Some(sci::parse_sci2(sci1.format, second)),
+        tbs: grant.ok().map(|grant| grant.tbs as u32),
+        ..Pssch::default()
+    }
+}
+
 fn complete_pssch(plan: &Plan, slot: Slot, record: &mut Pssch) -> Result<(), Unsendable> {
     let pool = pool_of(plan, record.pool)?;
     let (sci1, width) = (&mut record.sci1, usize::from(record.subchannels));

@@ -20,6 +20,7 @@ pub(crate) struct Excerpt {
 }
 
 /// The parts of a stream that are worth a look.
+#[derive(Clone)]
 pub(crate) struct Capture {
     pub(crate) sample_rate_hz: f64,
     pub(crate) tuned_hz: f64,

@@ -4,6 +4,7 @@ pub(crate) mod air;
 pub(crate) mod board;
 pub(crate) mod file;
 mod health;
+pub(crate) mod memory;
 pub(crate) mod rewind;
 #[cfg_attr(not(feature = "soapy"), path = "soapy/absent.rs")]
 pub(crate) mod soapy;
@@ -102,6 +103,11 @@ pub(crate) trait Source: Send {
 
     /// It is asked after every read, so it must not wait.
     fn clock(&self) -> Option<RadioClock> {
+        None
+    }
+
+    /// The recording that it reads, if it is one.
+    fn file(&self) -> Option<&file::FileSource> {
         None
     }
 

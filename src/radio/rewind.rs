@@ -92,6 +92,10 @@ impl<S: Source> Source for Rewindable<S> {
         Ok(Read::Samples(len))
     }
 
+    fn file(&self) -> Option<&super::file::FileSource> {
+        self.source.file()
+    }
+
     fn warnings(&self) -> Vec<String> {
         self.source.warnings()
     }

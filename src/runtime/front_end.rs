@@ -82,6 +82,7 @@ impl FrontEnd<'_> {
             };
             job.outlook = cut.number.certain().map(|slot| outlook(reference, slot));
             self.panel.show(Status {
+                slot_start: reference.start_of_number(cut.number.slot),
                 slot: Some(cut.number),
                 cfo_hz: cut.cfo_hz,
                 drift_ppm: reference.tracker.drift_ppm(),

@@ -52,7 +52,7 @@ pub(crate) use notice::Notice;
 pub(crate) use panel::{CellTiming, Panel, Shape, lock};
 pub(crate) use privileges::Privileges;
 pub(crate) use queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
-pub(crate) use rates::Rates;
+pub(crate) use rates::{RateError, Rates};
 pub(crate) use scope::Glimpse;
 pub(crate) use script::Cue;
 pub(crate) use sync::SyncSummary;

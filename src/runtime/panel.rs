@@ -13,7 +13,7 @@ use crate::radio::{Health, RadioClock};
 use crate::stack::Position;
 use crate::stack::sync::Choice;
 use crate::stack::ue::FixedGrant;
-use crate::time::SlotNumber;
+use crate::time::{Slot, SlotNumber};
 
 /// The shortest PSFCH gap, in slots.
 const LEAST_LEAD_SLOTS: i64 = 2;
@@ -101,6 +101,8 @@ pub(crate) struct Status {
     pub(crate) choice: Option<Choice>,
     /// The latest slot of the timing that we send on.
     pub(crate) slot: Option<SlotNumber>,
+    /// Where that begins, in the physical layer's samples.
+    pub(crate) slot_start: i64,
     pub(crate) cfo_hz: f32,
     pub(crate) drift_ppm: f32,
     /// How many are being decoded.
@@ -108,6 +110,18 @@ pub(crate) struct Status {
     /// In the whole bandwidth of the samples.
     pub(crate) noise_dbfs: Option<f32>,
     pub(crate) clock: Option<RadioClock>,
+}
+
+impl Status {
+    /// The slot that holds one of the radio's latest samples, and how much of it has then passed.
+    pub(crate) fn slot_at(&self, sample: i64, rates: Rates) -> Option<(Slot, f64)> {
+        let slot_len = rates.timing.numerology.mean_slot_len(rates.radio_hz);
+        let slots = (sample - rates.to_radio(self.slot_start)) as f64 / slot_len;
+        Some((
+            self.slot?.certain()?.after(slots.floor() as i64),
+            slots - slots.floor(),
+        ))
+    }
 }
 
 /// The stack's view.

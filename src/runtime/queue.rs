@@ -32,6 +32,10 @@ impl<T> QueueSender<T> {
         Ok(())
     }
 
+    pub(crate) fn has_room(&mut self) -> bool {
+        self.0.room() > 0
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.0.is_closed()
     }

@@ -20,6 +20,8 @@ pub(crate) mod ue;
 
 pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};
 pub(crate) use layer2::Bystander;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use layer2::Layer2;
 pub(crate) use layer2::lte::Receiver as LteReceiver;
 pub(crate) use packet::{Content, Packet};
 pub(crate) use position::Position;

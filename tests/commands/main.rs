@@ -10,6 +10,8 @@ mod drive;
 mod explain;
 mod fleet;
 mod lab;
+mod library;
+mod limits;
 mod live;
 mod lte;
 mod probe;
@@ -19,6 +21,7 @@ mod rrc;
 mod scan;
 mod signals;
 mod sim;
+mod strangers;
 mod transceiver;
 #[cfg(feature = "soapy")]
 mod virtual_soapy;

@@ -202,6 +202,11 @@ impl<'a> Join<'a> {
         let vehicle = &mut self.vehicles[index];
         if entry.is_first {
             vehicle.running = time_us..time_us;
+            // What was sent while it was not running is no loss.
+            vehicle
+                .heard
+                .values_mut()
+                .for_each(|heard| heard.packet = None);
         }
         vehicle.running.end = vehicle.running.end.max(next_us.unwrap_or(time_us));
         if let Some(position) = entry.position {
@@ -354,6 +359,7 @@ impl<'a> Join<'a> {
         let (sequence, time_us, there) = packet;
         let heard = self.vehicles[index].heard_mut(source, time_us);
         let before = heard.packet.replace(packet);
+        self.statistics.has_unlogged_senders = true;
         if before.is_some_and(|it| it.0 == sequence) {
             return;
         }

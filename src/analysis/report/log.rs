@@ -16,6 +16,11 @@ use crate::stack::Position;
 /// Six times the hex of the largest transport block, or a header with the largest configuration.
 const MAX_LINE_BYTES: u64 = 4 << 20;
 
+/// A file that begins with this many lines that are no events is no log.
+const MAX_FOREIGN_LINES: u64 = 1000;
+/// A restarted radio's clock may be this far behind where it was.
+const OVERLAP_US: i64 = 1_000_000;
+
 /// The fields that a report reads, of all types of event together.
 #[derive(Deserialize)]
 struct Line<'a> {
@@ -56,6 +61,7 @@ struct Line<'a> {
     detail: Option<String>,
     version: Option<u32>,
     run: Option<String>,
+    part: Option<u32>,
     l2_id: Option<&'a str>,
     sample_rate_hz: Option<f64>,
 }
@@ -183,11 +189,21 @@ struct Part {
     line: u64,
     /// From its header.
     run: Option<String>,
+    /// Its place among the files of that run.
+    number: Option<u32>,
     l2_id: Option<Sender>,
     sample_rate_hz: Option<f64>,
     /// How many lines could not be read, and the first of them.
     skipped: (u64, u64),
     was_stopped: bool,
+}
+
+fn no_log(path: &Path) -> String {
+    format!(
+        "{} is no event log: it has no header, and no event with `utc`\n  \
+         help: make one with `pc5 run --log DIR` or `pc5 decode --log DIR`",
+        path.display()
+    )
 }
 
 impl Part {
@@ -200,6 +216,7 @@ impl Part {
             text: Vec::new(),
             line: 0,
             run: None,
+            number: None,
             l2_id: None,
             sample_rate_hz: None,
             skipped: (0, 0),
@@ -236,6 +253,7 @@ impl Part {
                         ));
                     }
                     (self.l2_id, self.run) = (sender(header.l2_id), header.run);
+                    self.number = header.part;
                     self.sample_rate_hz = header.sample_rate_hz.filter(|&hz| hz >= 1.0);
                     continue;
                 }
@@ -249,6 +267,13 @@ impl Part {
             };
             match entry {
                 Some(entry) => return Ok(Some(entry)),
+                // A large file of another kind is not read to its end.
+                None if self.skipped.0 + 1 == self.line
+                    && (self.line == MAX_FOREIGN_LINES
+                        || self.text.len() as u64 == MAX_LINE_BYTES) =>
+                {
+                    return Err(no_log(&self.path));
+                }
                 None => {
                     self.skipped = (
                         self.skipped.0 + 1,
@@ -261,6 +286,17 @@ impl Part {
                 }
             }
         }
+    }
+
+    /// The first entry, unless the file has no header and nothing that a report reads.
+    fn first(&mut self) -> Result<Option<Entry>, String> {
+        let first = self.next()?;
+        let mut is_log = (first.as_ref())
+            .is_some_and(|it| self.sample_rate_hz.is_some() || !matches!(it.what, What::Other));
+        while !is_log && let Some(entry) = self.next()? {
+            is_log = !matches!(entry.what, What::Other);
+        }
+        Ok(first.filter(|_| is_log))
     }
 
     fn entry(line: Line, sample_rate_hz: Option<f64>) -> Option<Entry> {
@@ -307,7 +343,8 @@ struct Log {
     /// Those still to be read, the next one last.
     paths: Vec<PathBuf>,
     part: Option<Part>,
-    run: Option<Option<String>>,
+    /// Those of the latest entry's file.
+    run: Option<(Option<String>, Option<u32>)>,
     next: Option<Entry>,
 }
 
@@ -316,9 +353,31 @@ impl Log {
         let next = loop {
             if let Some(part) = &mut self.part {
                 if let Some(entry) = part.next()? {
-                    let is_first = self.run.as_ref() != Some(&part.run);
-                    if is_first {
-                        self.run = Some(part.run.clone());
+                    let before = self.run.as_ref().filter(|it| it.0 == part.run);
+                    let is_new_file = before.is_none_or(|it| it.1 != part.number);
+                    let numbers = before.and_then(|it| it.1.zip(part.number));
+                    let has_gap = numbers.is_some_and(|(last, this)| this.saturating_sub(last) > 1);
+                    let is_first = before.is_none() || has_gap;
+                    let name = part.path.display();
+                    if has_gap {
+                        warnings.push(format!(
+                            "the file before {name} is missing, and its time is not counted"
+                        ));
+                    }
+                    if is_first
+                        && self
+                            .next
+                            .as_ref()
+                            .is_some_and(|last| entry.time_us + OVERLAP_US < last.time_us)
+                    {
+                        return Err(format!(
+                            "{name} overlaps in time with another log of {}, so two radios had that ID\n  \
+                             help: give each vehicle its own --l2-id; report on each of these logs alone",
+                            self.name
+                        ));
+                    }
+                    if is_new_file {
+                        self.run = Some((part.run.clone(), part.number));
                     }
                     break Some(Entry { is_first, ..entry });
                 }
@@ -380,13 +439,16 @@ impl Logs {
                 continue;
             }
             let mut part = Part::open(&path)?;
-            match part.next()? {
+            match part.first()? {
                 Some(first) => {
-                    let stem = path
-                        .file_stem()
-                        .unwrap_or_default()
-                        .to_string_lossy()
-                        .into_owned();
+                    let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+                    // The files of a run have made-up names, and its folder has the user's.
+                    let is_made_up = part.run.as_ref().is_some_and(|run| stem.starts_with(run));
+                    let folder = path
+                        .parent()
+                        .and_then(Path::file_name)
+                        .filter(|_| is_made_up);
+                    let stem = folder.map_or(stem, |it| it.to_string_lossy()).into_owned();
                     let unnamed = part.l2_id.is_none().then(|| part.run.ok_or(path.clone()));
                     let name = part.l2_id.map_or(stem, |id| id.to_string());
                     let vehicle = vehicles
@@ -395,13 +457,9 @@ impl Logs {
                     vehicle.1.push((first.time_us, path.clone()));
                 }
                 None if part.sample_rate_hz.is_none() && part.skipped.0 > 1 => {
-                    return Err(format!(
-                        "{} is no event log: it has no header, and no event with `utc`\n  \
-                         help: make one with `pc5 run --log DIR` or `pc5 decode --log DIR`",
-                        path.display()
-                    ));
+                    return Err(no_log(&path));
                 }
-                None => warnings.push(format!("{} holds no events", path.display())),
+                None => warnings.push(format!("{} holds no events of a radio", path.display())),
             }
             paths.push(path);
         }

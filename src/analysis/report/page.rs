@@ -128,6 +128,9 @@ pub(crate) fn html(statistics: &Statistics) -> String {
         0 => {
             "Of the blocks that were heard or reserved. A sender that is out of range reserves nothing, so this is too high at the edge; --test-traffic gives the true ratio."
         }
+        _ if statistics.has_unlogged_senders => {
+            "A sender's log is missing, so its packets count only up to the last one heard. That is too high at the edge; add its log for the true ratio."
+        }
         _ => "Of the test packets sent while a receiver was running.",
     };
     let bins = statistics.binned(&reception.by_distance);
@@ -211,7 +214,13 @@ pub(crate) fn html(statistics: &Statistics) -> String {
             "Causes of loss",
             &format!("Of {unit}."),
             causes,
-            "Nothing was lost.",
+            &match statistics.blocks.all.causes.is_empty() {
+                true => "Nothing is known to be lost.".into(),
+                false => format!(
+                    "No packet is known to be lost, but blocks were: {}.",
+                    causes_text(&statistics.blocks.all)
+                ),
+            },
         ),
         section(
             "intervals",

@@ -154,6 +154,8 @@ pub(crate) struct Statistics {
     pub(super) packets: Reception,
     pub(super) blocks: Reception,
     pub(super) latency: Times,
+    /// Whether some losses are known only from gaps in the packets' numbers.
+    pub(super) has_unlogged_senders: bool,
     /// By distance: in dBm, and for radios that are not calibrated in dBFS.
     pub(super) levels: [BTreeMap<u32, Level>; 2],
     /// By source, name and clause: how many, and the details of the latest.
@@ -179,6 +181,7 @@ impl Statistics {
             packets: Reception::default(),
             blocks: Reception::default(),
             latency: Times::default(),
+            has_unlogged_senders: false,
             levels: Default::default(),
             faults: BTreeMap::new(),
             bin_m: None,

@@ -18,7 +18,7 @@ use crate::runtime::{
     self, Keeping, Moment, Notice, Observer, Panel, Pipeline, Ports, QueueReceiver, QueueSender,
     Rates, Shape, Stack, Timing, queue,
 };
-use crate::stack::sync::{BeaconSlots, Choice, Policy, Selector};
+use crate::stack::sync::{BeaconSlots, Choice, Policy};
 use crate::stack::ue::{Decision, Identity, Ue};
 use crate::stack::{Addresses, Cast, Content, Destination, Group, Layer2Id, Packet};
 use crate::time::Slot;
@@ -275,15 +275,7 @@ pub(super) fn drive(
         lead_s: 0.0,
     };
     let ((phy, plan), traffic) = (physical_layer(config, rates), Traffic::of(config));
-    let (rules, slots) = (config.timing_rules(), BeaconSlots::of(config));
-    let keeping = Keeping {
-        proposals: Default::default(),
-        selector: Selector::new(rules, Policy::Auto, slots, seed),
-        carrier_hz: carrier.center_frequency_hz,
-        start: None,
-        own_start: None,
-        sends_beacons: true,
-    };
+    let keeping = Keeping::new(config, Policy::Auto, seed);
     let addresses = Addresses {
         own: Some(Layer2Id(index as u32 + 1)),
         groups: vec![Group {

@@ -50,7 +50,7 @@ fn collisions(log: &Log, other: &Log) -> usize {
 pub(super) fn traffic(logs: &[Log], out: &mut dyn Write) -> io::Result<()> {
     writeln!(
         out,
-        "\nGroupcast  packets  PSSCH sent  collided  NACKs sent  delivered to the others"
+        "\nTraffic    packets  PSSCH sent  collided  NACKs sent  delivered to the others"
     )?;
     for (index, log) in logs.iter().enumerate() {
         let others = || {

@@ -7,13 +7,12 @@ mod session;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 
 use super::{Failure, tell, unusable};
 use crate::config::board::{DriverArgs, SoapyProfile, TxOffset};
 use crate::config::profile::Profile;
 use crate::config::{Carrier, Override, Setup};
-use crate::control;
 use crate::radio::board::{self, Tuning, mega};
 use crate::radio::{RadioError, Request, soapy};
 use loopback::{Echo, Loopback};
@@ -189,8 +188,7 @@ fn measure(
 ) -> Result<Findings, Failure> {
     let stop = Arc::new(AtomicBool::new(false));
     let stopper = stop.clone();
-    let _signals = control::on_termination(move || stopper.store(true, Ordering::Relaxed))
-        .map_err(Failure::Failed)?;
+    let _signals = super::stop_on_signal_or_panic(&stopper)?;
     for line in soapy::describe(profile)? {
         writeln!(out, "{line}")?;
     }

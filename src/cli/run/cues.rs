@@ -49,7 +49,7 @@ impl Cues {
         };
         let (mut outline, mut last, mut has_sync) =
             (Vec::<(Slot, Record)>::new(), Slot::default(), false);
-        let warnings = cues.script().read(1, |slot, event, _| {
+        let warnings = cues.script().read_file(cues.path(), 1, |slot, event, _| {
             if outline
                 .first()
                 .is_none_or(|(first, _)| slot.0 - first.0 < cues.slots_per_cycle())
@@ -100,10 +100,13 @@ impl Cues {
         self.config.carrier().numerology.slots_per_cycle() as i64
     }
 
+    fn path(&self) -> &Path {
+        self.copy.as_ref().map_or(&self.name, NamedTempFile::path)
+    }
+
     fn script(&self) -> Script<'_> {
         Script {
             name: &self.name,
-            path: self.copy.as_ref().map_or(&self.name, NamedTempFile::path),
             config: &self.config,
             phy: &*self.phy,
             sample_rate_hz: self.config.carrier().usual_sample_rate_hz(),
@@ -114,18 +117,19 @@ impl Cues {
     fn feed(&self, sender: &mut QueueSender<Cue>, repeat: bool) -> Result<(), Failure> {
         let mut shift = 0;
         loop {
-            self.script().read(1, |slot, event, block| {
-                // The file may have changed since its outline was taken.
-                let (slot, mut record) = (slot.after(shift), event.record);
-                self.phy.complete(slot, &mut record).map_err(unusable)?;
-                let cue = Cue {
-                    slot,
-                    record,
-                    payload: block.to_vec(),
-                    gain: event.gain(),
-                };
-                sender.send(cue).then_some(()).ok_or(Failure::OutputClosed)
-            })?;
+            self.script()
+                .read_file(self.path(), 1, |slot, event, block| {
+                    // The file may have changed since its outline was taken.
+                    let (slot, mut record) = (slot.after(shift), event.record);
+                    self.phy.complete(slot, &mut record).map_err(unusable)?;
+                    let cue = Cue {
+                        slot,
+                        record,
+                        payload: block.to_vec(),
+                        gain: event.gain(),
+                    };
+                    sender.send(cue).then_some(()).ok_or(Failure::OutputClosed)
+                })?;
             if !repeat {
                 return Ok(());
             }

@@ -38,7 +38,7 @@ use crate::radio::file::Tape;
 use crate::runtime::{
     Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing, queue,
 };
-use crate::stack::sync::{BeaconSlots, Policy, Selector};
+use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
 use crate::stack::{Addresses, Group, Layer2Id};
 use crate::time::Slot;
@@ -154,16 +154,13 @@ impl Arguments {
             None if cues.is_some() => Policy::Own,
             Some(SyncPolicy::Auto) | None => Policy::Auto,
         };
-        let (rules, slots) = (config.timing_rules(), BeaconSlots::of(config));
         Keeping {
-            proposals: config.proposals(),
-            selector: Selector::new(rules, policy, slots, seed),
-            carrier_hz: config.carrier().center_frequency_hz,
             start,
             own_start: cues.map(Cues::run_up),
             sends_beacons: transmits
                 && self.play.is_none()
                 && !cues.is_some_and(|cues| cues.has_sync),
+            ..Keeping::new(config, policy, seed)
         }
     }
 
@@ -231,9 +228,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let identity = arguments.identity(is_live);
     let bound = ControlPlane::bind(&arguments.control, identity.addresses.own).map_err(unusable)?;
     let stopping = Arc::new(AtomicBool::new(false));
-    let stop = stopping.clone();
-    let _signals = control::on_termination(move || stop.store(true, Ordering::SeqCst))
-        .map_err(Failure::Failed)?;
+    let _signals = super::stop_on_signal_or_panic(&stopping)?;
 
     // Each of these can refuse the run, so all come before a board is made to transmit.
     let mut inputs = vec![arguments.config.config.clone(), arguments.radio.clone()];

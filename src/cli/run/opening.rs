@@ -34,6 +34,7 @@ pub(in crate::cli) fn open_recording(rx: &Path, raw: &RawSettings) -> Result<Fil
         sample_rate_hz: raw.sample_rate_hz,
         frequency_hz: raw.frequency_hz,
         antennas: raw.antennas,
+        swaps_iq: false,
     };
     FileSource::open(rx, &options).map_err(unusable)
 }

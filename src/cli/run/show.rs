@@ -9,7 +9,7 @@ use super::watcher::Watcher;
 use crate::cli::Failure;
 use crate::cli::listener::Listener;
 use crate::config::Config;
-use crate::control::{self, Bound, Wiring};
+use crate::control::{Bound, Wiring};
 use crate::phy::Phy;
 use crate::radio::Source;
 use crate::runtime::{Panel, Pipeline, Timing, queue};
@@ -26,9 +26,7 @@ pub(in crate::cli) fn show(
     listener: Listener,
 ) -> Result<(), Failure> {
     let stopping = Arc::new(AtomicBool::new(false));
-    let stop = stopping.clone();
-    let _signals = control::on_termination(move || stop.store(true, Ordering::SeqCst))
-        .map_err(Failure::Failed)?;
+    let _signals = crate::cli::stop_on_signal_or_panic(&stopping)?;
     let panel = Panel::new(listener.shape, Arc::default(), stopping.clone());
     let mut cockpit = Cockpit::new(panel, config.clone(), None, false, false);
     cockpit.name = listener.notebook.name.clone();

@@ -172,7 +172,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
             .map(|&(count, _, help)| (meters.get(count), help))
             .filter(|&(count, _)| count > 0);
         warnings.extend(lost.map(|(count, help)| format!("{help}: {count}")));
-        self.listener.conclude(result, warnings)
+        self.listener.conclude(result, warnings, None)
     }
 
     fn moment(&self, slot: Option<Slot>, sample: i64) -> Moment {
@@ -185,13 +185,14 @@ impl<'a, 'out> Watcher<'a, 'out> {
     }
 
     fn now(&self) -> Moment {
-        let slot = self
-            .cockpit
-            .panel
-            .status()
-            .slot
-            .and_then(|number| number.certain());
-        self.moment(slot, self.cockpit.panel.samples() as i64)
+        let panel = &self.cockpit.panel;
+        self.moment_at(panel.samples() as i64)
+    }
+
+    fn moment_at(&self, sample: i64) -> Moment {
+        let panel = &self.cockpit.panel;
+        let slot = panel.status().slot_at(sample, panel.shape.rates);
+        self.moment(slot.map(|it| it.0), sample)
     }
 
     fn publish(
@@ -277,19 +278,17 @@ impl<'a, 'out> Watcher<'a, 'out> {
             }
         }
         // A radio without a timing sends nothing, and would only queue them.
-        let Some((traffic, number)) = self.traffic.as_mut().zip(status.slot) else {
+        let Some(traffic) = self.traffic.as_mut().filter(|_| status.slot.is_some()) else {
             return Ok(());
         };
-        let numerology = self.cockpit.panel.shape.rates.timing.numerology;
-        let end_us = |slot: Slot| {
-            (slot.after(1).in_cycle(numerology) * 1000 / numerology.slots_per_ms()) as i32
-        };
-        match traffic.poll(
-            now,
-            number.certain().map(end_us),
-            &self.listener.notebook.locator,
-        ) {
-            Some(made) => self.publish(self.now(), "test_packet", made),
+        let rates = self.cockpit.panel.shape.rates;
+        let numerology = rates.timing.numerology;
+        let cycle_us = status.slot_at(now, rates).map(|(slot, passed)| {
+            let slots = slot.in_cycle(numerology) as f64 + passed;
+            (slots * 1000.0 / numerology.slots_per_ms() as f64) as i32
+        });
+        match traffic.poll(now, cycle_us, &self.listener.notebook.locator) {
+            Some(made) => self.publish(self.moment_at(now), "test_packet", made),
             None => Ok(()),
         }
     }

@@ -46,7 +46,11 @@ fn describe(run: &Run) -> String {
         run.drops.len()
     );
     let Some(first) = rows.first() else {
-        return text + "  no packet has had a receiver within the range\n\n";
+        return text
+            + match done {
+                0 => "  no drop has been run\n\n",
+                _ => "  no packet has had a receiver within the range\n\n",
+            };
     };
     // A column that is empty or 0 throughout would only be in the way.
     let is_used = |&column: &usize| column < 4 || rows.iter().any(|row| row[column].1 > Some(0.0));
@@ -72,7 +76,18 @@ fn describe(run: &Run) -> String {
     text += &lines(&rows, &columns);
     let summary = run.summary();
     let all = Vec::from_iter(0..summary.len());
-    text + &lines(&[summary], &all)
+    text += &lines(&[summary], &all);
+    text += "  prr counts packets that came in time; decoded and lost_* count transmissions.\n";
+    let counters = run.total().counters;
+    let count = |name: &str| counters.get(name).copied().unwrap_or(0);
+    let dropped = count("layer2_dropped_expired") + count("layer2_dropped_queue_full");
+    if dropped > 0 {
+        text += &format!(
+            "  {dropped} of the {} packets that the radios took were never sent whole: they found no resource in time.\n",
+            count("layer2_packets_submitted")
+        );
+    }
+    text + "\n"
 }
 
 impl Document for Results {

@@ -86,7 +86,9 @@ struct Configuration {
 
 impl Configuration {
     fn load(&self) -> Result<Config, Failure> {
-        Config::load_with(&self.config, &self.set).map_err(unusable)
+        Ok(Config::load_with(&self.config, &self.set)
+            .map_err(unusable)?
+            .0)
     }
 
     /// `label` with the overrides, which are often all that tells two runs apart.

@@ -1,6 +1,6 @@
 //! Where a simulation's results go, and how they are read back.
 
-use std::io::Write;
+use std::io::{BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -76,9 +76,11 @@ fn unreadable(path: &Path, command: &str, cause: impl std::fmt::Display) -> Fail
 }
 
 fn read_json(path: &Path, command: &str) -> Result<Value, Failure> {
-    let text = std::fs::read_to_string(path).map_err(|error| unreadable(path, command, error))?;
-    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    serde_json::from_str(text).map_err(|error| unreadable(path, command, error))
+    // As a stream, so that a large file of another kind is refused at its first bytes.
+    let file = std::fs::File::open(path)
+        .and_then(|file| crate::formats::skip_byte_order_mark(BufReader::new(file)));
+    let file = file.map_err(|error| unreadable(path, command, error))?;
+    serde_json::from_reader(file).map_err(|error| unreadable(path, command, error))
 }
 
 pub(super) fn holds<T: Saved>(path: &Path) -> bool {

@@ -9,7 +9,7 @@ pub(super) fn mac_address(id: Layer2Id) -> [u8; 6] {
 }
 
 /// `None` for another EtherType. A frame for an address that names no radio goes to all.
-pub(super) fn parse(frame: &[u8]) -> Option<(Content, Destination, &[u8])> {
+pub(crate) fn parse(frame: &[u8]) -> Option<(Content, Destination, &[u8])> {
     let (&[a, b, c, d, e, f, .., high, low], payload) = frame.split_first_chunk::<14>()?;
     let family = ethernet::family(u16::from_be_bytes([high, low]))?;
     let destination = ethernet::layer2_id([a, b, c, d, e, f]).map_or(EVERYONE, |id| Destination {

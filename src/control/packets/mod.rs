@@ -3,7 +3,7 @@
 //! Each door has a task that reads it. One thread waits for the radio's packets and writes them.
 
 mod device;
-mod ethernet;
+pub(super) mod ethernet;
 mod neighbours;
 mod udp;
 

@@ -215,10 +215,12 @@ fn pool(slots: &Slots, fit: &PoolFit, table: &str, marks: &mut Marks) -> Pool {
         psfch.period = legal.copied().max().unwrap_or(psfch.period);
         let hoppings = feedback::hoppings(&fit.answers, timing, symbol);
         (psfch.cyclic_shift_pairs, psfch.hop_id) = hoppings.first().copied().unwrap_or((6, 0));
-        // More pairs always fit, since they only add shifts. The ID is judged with the fewest.
+        // More pairs always fit, since they only add shifts. The ID is judged with the fewest, unless
+        // the answers are so few that one of its group's 34 IDs could fit those by chance.
+        let chance = 34.0 * (psfch.cyclic_shift_pairs as f64 / 6.0).powi(fit.answers.len() as i32);
         let ids = hoppings
             .iter()
-            .filter(|it| it.0 == psfch.cyclic_shift_pairs);
+            .filter(|it| it.0 == psfch.cyclic_shift_pairs || chance > 0.01);
         set(
             "psfch.hop_id",
             Certainty::among(ids.map(|it| it.1), usize::MAX),

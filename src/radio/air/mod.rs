@@ -28,6 +28,9 @@ pub(crate) use client::connect;
 pub(crate) use scene::{Propagation, Scene};
 pub(crate) use server::{ServerSettings, serve};
 
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use wire::read_as_either_end;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 

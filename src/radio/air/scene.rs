@@ -167,7 +167,7 @@ impl Scene {
     }
 
     pub(super) fn add_links(&mut self, text: &str, path: &Path) -> Result<(), String> {
-        let origin = path.display();
+        let (origin, text) = (path.display(), &crate::config::tidy_toml(text));
         let tables: Tables = toml::from_str(text).map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start));
             format!(

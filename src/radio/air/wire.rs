@@ -247,7 +247,7 @@ impl Inbox {
     }
 
     /// Waits for more, when nothing whole is left to take. False if nothing came within [`POLL`].
-    pub(super) fn fill(&mut self, mut socket: &TcpStream) -> io::Result<bool> {
+    pub(super) fn fill(&mut self, mut socket: impl Read) -> io::Result<bool> {
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.buffer);
         bytes.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
@@ -317,4 +317,36 @@ impl Inbox {
         self.start += size_of_val(samples);
         samples
     }
+}
+
+/// Takes `bytes` as a server does and as a client does, arriving in pieces of `piece_len`.
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) fn read_as_either_end(bytes: &[u8], piece_len: usize) {
+    let read = |len: usize, parse: fn(&[u8]) -> Result<(), String>| -> Result<(), String> {
+        let (mut inbox, mut is_greeted, mut due, mut next) = (Inbox::new(), false, 0, 0);
+        for piece in bytes.chunks(piece_len) {
+            inbox.fill(piece).map_err(|error| error.to_string())?;
+            if !is_greeted {
+                is_greeted = inbox.take_greeting(len)?.map(parse).transpose()?.is_some();
+            }
+            if !is_greeted {
+                continue;
+            }
+            loop {
+                due -= inbox.take_samples(due).len();
+                let stretch = if due == 0 {
+                    inbox.take_stretch(next)?
+                } else {
+                    None
+                };
+                let Some(Stretch { first, count }) = stretch else {
+                    break;
+                };
+                (due, next) = (count as usize, first + u64::from(count));
+            }
+        }
+        Ok(())
+    };
+    let _ = read(Hello::LEN, |message| Hello::parse(message).map(drop));
+    let _ = read(Welcome::LEN, |message| Welcome::parse(message).map(drop));
 }

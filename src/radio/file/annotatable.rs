@@ -24,7 +24,11 @@ pub(crate) struct Annotatable {
 impl Annotatable {
     pub(super) fn refusal(path: &Path) -> RecordingError {
         let help = "annotate a SigMF pair or a file of raw samples; `tar xf` unpacks an archive";
-        RecordingError::new(path, "a pipe or an archive cannot be annotated", help)
+        RecordingError::new(
+            path,
+            "a pipe, an archive or a WAV file cannot be annotated",
+            help,
+        )
     }
 
     pub(super) fn described(

@@ -1,10 +1,12 @@
 //! What a recording holds, by the user's word or its own.
 
+use std::fs::File;
 use std::ops::RangeInclusive;
 
 use super::locate::Located;
 use super::{ReadOptions, RecordingError};
 use crate::formats::iq::SampleFormat;
+use crate::formats::likeness::Likeness;
 use crate::formats::sigmf::{Capture, Metadata, SigmfError};
 
 /// The lower limit catches a number of MS/s given as samples a second.
@@ -22,6 +24,19 @@ impl Description<'_> {
         RecordingError::new(&self.located.described_by, problem, help)
     }
 
+    /// How to name the format, with the one that the samples look like if they can be read twice.
+    fn format_help(&self) -> String {
+        let file = (self.located.data_bytes).and_then(|_| File::open(&self.located.data_path).ok());
+        let help = match file.and_then(|file| Likeness::of(file).plain()) {
+            Some(format) => format!("its bytes look like {format}, so give --format {format}"),
+            None => "give --format cf32, cs16, cs8 or cu8".into(),
+        };
+        match (&self.located.metadata, self.options.sample_rate_hz) {
+            (None, None) => help + ", and --sample-rate HZ",
+            _ => help,
+        }
+    }
+
     fn unknown(&self, what: &str, key: &str, help: &str) -> RecordingError {
         match self.located.metadata {
             Some(_) => self.error(format!("the {what} is unknown: there is no {key}"), help),
@@ -36,16 +51,17 @@ impl Description<'_> {
         if let Some(format) = self.options.format {
             return Ok(format);
         }
-        let help = match (&self.located.metadata, self.options.sample_rate_hz) {
-            (None, None) => "give --format cf32, cs16, cs8 or cu8, and --sample-rate HZ",
-            _ => "give --format cf32, cs16, cs8 or cu8",
-        };
-        match self.metadata.datatype().map_err(|e| self.error(e, help))? {
+        let help = || self.format_help();
+        match self
+            .metadata
+            .datatype()
+            .map_err(|e| self.error(e, &help()))?
+        {
             Some(name) => name
                 .parse()
-                .map_err(|error| self.error(format!("core:datatype {error}"), help)),
+                .map_err(|error| self.error(format!("core:datatype {error}"), &help())),
             None => SampleFormat::from_extension(&self.located.data_path)
-                .ok_or_else(|| self.unknown("sample format", "core:datatype", help)),
+                .ok_or_else(|| self.unknown("sample format", "core:datatype", &help())),
         }
     }
 

@@ -2,12 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, Read, Seek, SeekFrom};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::{PIPE, RecordingError, with_suffix};
 use crate::formats::sigmf::{
     self, ARCHIVE_EXTENSION, DATA_EXTENSION, META_EXTENSION, Metadata, has_extension,
 };
+use crate::formats::wav;
 
 /// Containers whose bytes would pass for samples, and then decode to nothing.
 const PACKED_EXTENSIONS: [&str; 7] = ["gz", "tgz", "xz", "bz2", "zst", "zip", "7z"];
@@ -24,6 +26,21 @@ pub(super) struct Located {
     pub(super) data_bytes: Option<u64>,
     pub(super) paths: Vec<PathBuf>,
     pub(super) warnings: Vec<String>,
+}
+
+impl Located {
+    /// Raw samples of an unknown length.
+    pub(super) fn stream(name: &Path, data: impl Read + Send + 'static) -> Self {
+        Self {
+            described_by: name.to_owned(),
+            metadata: None,
+            data_path: name.to_owned(),
+            data: Box::new(data),
+            data_bytes: None,
+            paths: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
 }
 
 pub(super) fn locate(path: &Path) -> Result<Located, RecordingError> {
@@ -55,7 +72,7 @@ pub(super) fn locate(path: &Path) -> Result<Located, RecordingError> {
         // A recording with core:dataset may be named by its samples too.
         let names_it = |located: &Located| located.data_path == path;
         let described = pair(&meta_path, None).ok().filter(names_it);
-        return described.map_or_else(|| raw(path), Ok);
+        return described.map_or_else(|| wav_or_raw(path), Ok);
     }
     // A shell completes the name of a pair only as far as `.sigmf-`.
     let unfinished = ["sigmf-", ARCHIVE_EXTENSION].map(|end| has_extension(path, end));
@@ -99,29 +116,36 @@ fn standard_input() -> Result<Located, RecordingError> {
         let help = "pipe samples into pc5, or name a recording in place of -";
         return Err(RecordingError::new(&name, "this is a terminal", help));
     }
-    Ok(Located {
-        described_by: name.clone(),
-        metadata: None,
-        data_path: name,
-        data: Box::new(io::stdin()),
-        data_bytes: None,
-        paths: Vec::new(),
-        warnings: Vec::new(),
-    })
+    Ok(Located::stream(&name, io::stdin()))
 }
 
 fn raw(path: &Path) -> Result<Located, RecordingError> {
     let file = open(path)?;
     let status = file.metadata().map_err(|error| unreadable(path, &error))?;
     Ok(Located {
-        described_by: path.to_owned(),
-        metadata: None,
-        data_path: path.to_owned(),
-        data: Box::new(file),
         data_bytes: status.is_file().then_some(status.len()),
         paths: vec![path.to_owned()],
-        warnings: Vec::new(),
+        ..Located::stream(path, file)
     })
+}
+
+/// A WAV file is known by its first bytes, whatever it is called.
+fn wav_or_raw(path: &Path) -> Result<Located, RecordingError> {
+    if !path.is_file() {
+        return raw(path);
+    }
+    let mut file = open(path)?;
+    let header = wav::read_header(&mut file).map_err(|error| {
+        let help = "save I and Q as two channels of 8, 16 or 32 bits, or of floats";
+        RecordingError::new(path, error, help)
+    })?;
+    match header {
+        None => raw(path),
+        Some(header) => {
+            let metadata = Metadata::stating(header.format, header.sample_rate_hz, header.antennas);
+            contained(path, file, metadata, header.bytes)
+        }
+    }
 }
 
 /// `data_path` is given when the user named the samples.
@@ -153,11 +177,21 @@ fn pair(meta_path: &Path, data_path: Option<&Path>) -> Result<Located, Recording
 }
 
 fn archive(path: &Path) -> Result<Located, RecordingError> {
-    let mut file = open(path)?;
+    let file = open(path)?;
     let (metadata, bytes) = sigmf::read_archive(&file).map_err(|error| {
         let help = "unpack it with `tar xf` and name one .sigmf-meta; if that fails, copy it again";
         RecordingError::new(path, error, help)
     })?;
+    contained(path, file, metadata, bytes)
+}
+
+/// Samples that are some `bytes` of a file, which may have been cut short.
+fn contained(
+    path: &Path,
+    mut file: File,
+    metadata: Metadata,
+    bytes: Range<u64>,
+) -> Result<Located, RecordingError> {
     let mut seek = |to| file.seek(to).map_err(|error| unreadable(path, &error));
     let end = bytes.end.min(seek(SeekFrom::End(0))?).max(bytes.start);
     seek(SeekFrom::Start(bytes.start))?;

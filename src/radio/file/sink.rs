@@ -44,6 +44,14 @@ pub(super) fn layout(path: &Path, format: SampleFormat) -> Result<Layout, Record
         let help = "add a file's name, such as waveform.sigmf-meta";
         return Err(RecordingError::new(path, "this names no file", help));
     }
+    if has_extension(path, "wav") {
+        let help = "write SigMF, or raw samples such as waveform.cs16";
+        return Err(RecordingError::new(
+            path,
+            "pc5 reads WAV, but does not write it",
+            help,
+        ));
+    }
     let named_format = SampleFormat::from_extension(path);
     if let Some(named) = named_format.filter(|&named| named != format) {
         let problem = format!("its name says {named}, but the samples would be {format}");

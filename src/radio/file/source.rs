@@ -8,11 +8,12 @@ use bytemuck::cast_slice_mut;
 
 use super::description::Description;
 use super::gaps::{self, Gap};
-use super::locate::{locate, unreadable};
+use super::locate::{Located, locate, unreadable};
 use super::{Annotatable, CHUNK_SAMPLES, RecordingError};
-use crate::dsp::Complex32;
 use crate::dsp::cs16::Cs16;
+use crate::dsp::{Complex32, swap_iq};
 use crate::formats::iq::SampleFormat;
+use crate::formats::likeness::{Likeness, is_constant};
 use crate::formats::sigmf::{Capture, Metadata};
 use crate::radio::{self, RadioError, Source, Stream};
 
@@ -23,11 +24,25 @@ pub(crate) struct ReadOptions {
     pub(crate) sample_rate_hz: Option<f64>,
     pub(crate) frequency_hz: Option<f64>,
     pub(crate) antennas: Option<usize>,
+    /// Whether each sample has Q first.
+    pub(crate) swaps_iq: bool,
+}
+
+/// What is kept of a pipe, in case it decodes to nothing: 17 ms of cf32 at 30.72 MS/s.
+const HEAD_BYTES: usize = 4 << 20;
+
+/// Where the samples can be had a second time.
+enum Origin {
+    Stored(PathBuf),
+    /// The first bytes after any silence.
+    Piped(Vec<u8>),
 }
 
 pub(crate) struct FileSource {
     stream: Stream,
-    format: SampleFormat,
+    pub(crate) format: SampleFormat,
+    pub(crate) options: ReadOptions,
+    origin: Origin,
     /// The time of sample 0, if the metadata has it.
     pub(crate) start_unix_ns: Option<i64>,
     /// Whether it has metadata, and if so, whether that gives a frequency.
@@ -67,7 +82,14 @@ impl FileSource {
     /// `path` is a `.sigmf-meta`, a `.sigmf-data`, their stem, a `.sigmf` archive, a file of raw
     /// samples, or `-` for standard input.
     pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Self, RecordingError> {
-        let mut located = locate(path)?;
+        Self::of(locate(path)?, path, options)
+    }
+
+    fn of(
+        mut located: Located,
+        path: &Path,
+        options: &ReadOptions,
+    ) -> Result<Self, RecordingError> {
         let no_metadata = Metadata::default();
         let description = Description {
             located: &located,
@@ -99,6 +121,11 @@ impl FileSource {
         Ok(Self {
             stream,
             format,
+            options: *options,
+            origin: match total_samples {
+                Some(_) => Origin::Stored(path.to_owned()),
+                None => Origin::Piped(Vec::with_capacity(HEAD_BYTES)),
+            },
             start_unix_ns: located.metadata.as_ref().and_then(Metadata::start_unix_ns),
             states_frequency: located.metadata.as_ref().map(|metadata| {
                 metadata
@@ -119,6 +146,31 @@ impl FileSource {
             bytes: vec![0; CHUNK_SAMPLES * frame_bytes],
             interleaved: vec![Complex32::ZERO; 2 * CHUNK_SAMPLES * (stream.antennas - 1)],
         })
+    }
+
+    /// The same bytes from their start, read as `format`. Of a pipe only the first few are left.
+    pub(crate) fn again(&self, format: SampleFormat) -> Option<Self> {
+        let options = &ReadOptions {
+            format: Some(format),
+            sample_rate_hz: Some(self.stream.sample_rate_hz),
+            frequency_hz: self.stream.frequency_hz,
+            antennas: Some(self.stream.antennas),
+            ..self.options
+        };
+        match &self.origin {
+            Origin::Stored(path) => Self::open(path, options).ok(),
+            Origin::Piped(head) => {
+                let located = Located::stream(&self.data_path, io::Cursor::new(head.clone()));
+                Self::of(located, &self.data_path, options).ok()
+            }
+        }
+    }
+
+    /// How well each format fits the bytes that are yet to be read.
+    pub(crate) fn likeness(mut self) -> Likeness {
+        // That skips a header. If it fails, so does the next read.
+        let _ = self.fetch(&mut []);
+        Likeness::of(self.data)
     }
 
     /// Samples of each antenna, with those lost in gaps; `None` for a pipe.
@@ -164,6 +216,11 @@ impl FileSource {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
+        }
+        if let Origin::Piped(head) = &mut self.origin
+            && !(head.is_empty() && is_constant(&bytes[..filled]))
+        {
+            head.extend(&bytes[..filled.min(HEAD_BYTES - head.len())]);
         }
         self.stray_bytes = filled % frame_bytes;
         self.samples_read += (filled / frame_bytes) as u64;
@@ -222,9 +279,17 @@ impl FileSource {
         if let [first, second] = antennas {
             let both = &mut self.interleaved[..2 * count];
             self.format.decode(bytes, both);
-            part(both, &mut first[wanted.clone()], &mut second[wanted]);
+            part(
+                both,
+                &mut first[wanted.clone()],
+                &mut second[wanted.clone()],
+            );
         } else {
-            self.format.decode(bytes, &mut antennas[0][wanted][..count]);
+            self.format
+                .decode(bytes, &mut antennas[0][wanted.clone()][..count]);
+        }
+        for samples in antennas.iter_mut().filter(|_| self.options.swaps_iq) {
+            swap_iq(&mut samples[wanted.start..][..count]);
         }
         Ok(count)
     }
@@ -258,12 +323,18 @@ impl Source for FileSource {
     }
 
     fn read_cs16(&mut self, antennas: &mut [Vec<Cs16>]) -> Option<Result<radio::Read, RadioError>> {
-        let is_native = self.format == SampleFormat::CS16 && cfg!(target_endian = "little");
+        let is_native = self.format == SampleFormat::CS16
+            && cfg!(target_endian = "little")
+            && !self.options.swaps_iq;
         is_native.then(|| self.read_with(antennas, Self::fill_cs16))
     }
 
     fn is_stored(&self) -> bool {
         self.total_samples.is_some()
+    }
+
+    fn file(&self) -> Option<&FileSource> {
+        Some(self)
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::timings::{MAX_TIMINGS, Timings};
+use crate::config::Config;
 use crate::config::proposals::Proposals;
 use crate::phy::{Acquisition, SlotReport};
 use crate::radio::RadioClock;
@@ -12,7 +13,9 @@ use crate::runtime::notice::Notice;
 use crate::runtime::panel::CellTiming;
 use crate::runtime::rates::Rates;
 use crate::runtime::tracker::Observation;
-use crate::stack::sync::{Announcer, Available, Choice, Selector, Source, since_dfn_zero_ns};
+use crate::stack::sync::{
+    Announcer, Available, BeaconSlots, Choice, Policy, Selector, Source, since_dfn_zero_ns,
+};
 use crate::time::{Known, Slot, SlotNumber};
 
 const MAX_NOTICES: usize = 16;
@@ -36,6 +39,20 @@ pub(crate) struct Keeping {
     /// Where our own clock starts. Otherwise that is just ahead of our first S-SSB.
     pub(crate) own_start: Option<Slot>,
     pub(crate) sends_beacons: bool,
+}
+
+impl Keeping {
+    /// For a radio that sends its own beacons, and is told nothing of the time.
+    pub(crate) fn new(config: &Config, policy: Policy, seed: u64) -> Self {
+        Self {
+            selector: Selector::new(config.timing_rules(), policy, BeaconSlots::of(config), seed),
+            proposals: config.proposals(),
+            carrier_hz: config.carrier().center_frequency_hz,
+            start: None,
+            own_start: None,
+            sends_beacons: true,
+        }
+    }
 }
 
 pub(super) struct Keeper {

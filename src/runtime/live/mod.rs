@@ -232,6 +232,7 @@ impl<'a> LiveFrontEnd<'a> {
         self.panel.show(Status {
             choice: Some(choice),
             slot: serving.map(|reference| reference.number_of(reference.next)),
+            slot_start: serving.map_or(0, |reference| reference.tracker.start_of(reference.next)),
             cfo_hz: serving.map_or(0.0, |reference| reference.tracker.cfo_hz()),
             drift_ppm: serving.map_or(0.0, |reference| reference.tracker.drift_ppm()),
             timings: self.keeper.timings.count(),

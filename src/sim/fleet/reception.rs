@@ -6,6 +6,7 @@ use fastrand::Rng;
 
 use super::burst::{Band, Burst, Part};
 use super::curves::Needs;
+use super::settings::Audience;
 use super::statistics::Fate;
 use super::world::{Arrival, World};
 use crate::dsp::decibels;
@@ -63,6 +64,7 @@ impl Receiver {
         world.measure_rssi(bursts[arrivals[0].burst].slot, &self.levels, report);
         let power = |it: &Arrival| it.snr * bursts[it.burst].parts[0].data.power;
         arrivals.sort_by(|a, b| power(b).total_cmp(&power(a)));
+        let reach_m = world.settings.reach_m();
         for arrival in arrivals {
             let (burst, power) = (&bursts[arrival.burst], power(arrival));
             let (part, needs) = (&burst.parts[0], world.curves[burst.curve].draw(random));
@@ -79,8 +81,13 @@ impl Receiver {
             }
             let sinr = power / self.disturbance(&part.data, arrival.snr);
             let has_second_stage = sinr >= needs.second_stage;
+            // Most of what is heard comes from too far away to count. It is sensed, answered and
+            // cancelled like the rest, but layer 2 is spared its bytes.
+            let is_wanted =
+                arrival.distance_m < reach_m || world.settings.cast == Audience::Unicast;
+            let bytes = if is_wanted { &burst.payload[..] } else { &[] };
             let payload = (has_second_stage && gathered.decodes(burst, sinr, needs))
-                .then(|| report.payloads.append(&burst.payload))
+                .then(|| report.payloads.append(bytes))
                 .flatten();
             let crc_ok = payload.is_some();
             let record = match part.record {

@@ -100,7 +100,7 @@ pub(crate) enum LinkModel {
 pub(crate) struct Settings {
     #[arg(long, value_enum, default_value = "highway-a", help_heading = "Road")]
     pub(crate) scenario: Scenario,
-    /// From west to east; its ends are joined [default: what --vehicles need, or else 2000, and
+    /// From west to east; its ends are joined. A town has whole blocks of 433 m [default: what --vehicles need, or else 2000, and
     /// 1299 in town]
     #[arg(long, value_name = "M", value_parser = within(20.0..=1e6), help_heading = "Road")]
     pub(crate) length_m: Option<f64>,
@@ -179,7 +179,7 @@ pub(crate) struct Settings {
     /// How long it runs before that
     #[arg(long, value_name = "S", default_value_t = 2.0, value_parser = within(0.0..=600.0), help_heading = "Measurement")]
     pub(crate) warm_up_s: f64,
-    /// The greatest distance that is counted
+    /// The greatest distance that is counted, rounded up to whole bins
     #[arg(long, value_name = "M", default_value_t = 500, value_parser = value_parser!(u16).range(1..=20_000), help_heading = "Measurement")]
     pub(crate) range_m: u16,
     /// The width of a bin of distance
@@ -207,6 +207,11 @@ impl Settings {
 
     pub(super) fn bin_of(&self, distance_m: f32) -> Option<usize> {
         Some((distance_m / f32::from(self.bin_m)) as usize).filter(|&bin| bin < self.bins())
+    }
+
+    /// No packet from further away can count, however its vehicles have moved since it was made.
+    pub(super) fn reach_m(&self) -> f32 {
+        self.bins() as f32 * f32::from(self.bin_m) + 50.0
     }
 
     pub(super) fn label(&self) -> String {

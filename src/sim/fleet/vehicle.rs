@@ -165,9 +165,7 @@ impl Vehicle {
         {
             if world.measured.contains(&made_at) {
                 statistics.packets += 1;
-                // Nobody has moved by this much since the packet was made.
-                let reach_m =
-                    f32::from(world.settings.range_m) + f32::from(world.settings.bin_m) + 50.0;
+                let reach_m = world.settings.reach_m();
                 let near = world.paths[self.index]
                     .iter()
                     .filter(|it| it.distance_m < reach_m);

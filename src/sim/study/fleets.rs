@@ -102,8 +102,11 @@ pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
 pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
     const ENDS_M: [u16; 4] = [100, 200, 300, 400];
     // Zone IDs repeat every 1,280 m, so on this road they also hold across the join.
-    let flags = "--length-m 2560 --traffic aperiodic-1 --cast groupcast --nack-range-m 300 \
-                 --range-m 400 --bin-m 50 --warm-up-s 0.5";
+    let flags = format!(
+        "--length-m 2560 --traffic aperiodic-1 --cast groupcast --nack-range-m 300 --range-m 400 \
+         --bin-m 50 --warm-up-s {}",
+        (5.0 * means.effort).clamp(0.1, 0.5)
+    );
     let columns = ENDS_M.map(|end_m| format!("{} to {end_m} m", end_m - 50));
     let mut ratios = Table::new("Packet reception ratio", columns, &[3]);
     let mut load = Table::new(
@@ -111,7 +114,7 @@ pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
         ["share of PSFCHs dropped", "transmissions of a block", "CBR"],
         &[3, 2],
     );
-    let mut curves = Vec::new();
+    let (mut curves, mut overall) = (Vec::new(), Vec::new());
     // The scenario's own traffic fills the channel, so it is also run with a sixth of the vehicles.
     for (density, more) in [("full", ""), ("light", "--vehicles 31")] {
         for most in [1, 2, 4] {
@@ -133,6 +136,8 @@ pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
                 &label,
                 ENDS_M.map(|end_m| Figure::ours(at(&run, "prr", end_m))),
             );
+            let within = run.by_distance("prr").into_iter().filter(|it| it.0 < 300.0);
+            overall.push(within.map(|it| it.1).sum::<f64>() / 6.0);
             let total = run.total();
             let count = |name: &str| total.counters.get(name).map_or(0.0, |&it| it as f64);
             let dropped = count("feedback_dropped")
@@ -145,6 +150,7 @@ pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
             curves.push(Series::new(&label, run.by_distance("prr")).dashed(!more.is_empty()));
         }
     }
+    let gains = [0, 3].map(|one| overall[one + 1] - overall[one]);
     Ok(Findings {
         claim: "for groupcast with NACK only, sending one PSFCH at a time is no worse than sending two.",
         tables: vec![ratios, load],
@@ -153,6 +159,13 @@ pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
              aperiodic-1, 20 MHz at 30 kHz, PSFCH in every fourth slot, a range of 300 m and up to 4 \
              transmissions. A NACK that one vehicle drops is often sent by another."
                 .into(),
+            format!(
+                "Within the range, a second PSFCH changes the mean ratio by {:+.3} on the full road and \
+                 {:+.3} on the light one. So the claim {} to within 0.01.",
+                gains[0],
+                gains[1],
+                if gains.iter().all(|&gain| gain < 0.01) { "holds" } else { "does not hold" }
+            ),
         ],
         charts: vec![Chart::new(CAPTIONS, curves)],
     })

@@ -187,6 +187,10 @@ pub(super) fn switching(means: Means) -> Findings {
             "Blocks fail at rates well below 0.932 too, where a lost symbol takes whole runs of the \
              turbo code's bits. The paper judges by the rate alone, and so misses those."
                 .into(),
+            "The reverse holds for MCS 18 under Release 14. Its rate is above 0.932 at most widths, but \
+             below 0.96, and without noise a turbo code still decodes many such blocks. The limit of \
+             0.932 is what a receiver may refuse, not what it cannot do."
+                .into(),
         ],
         charts: vec![Chart::new(["MCS", "Widths that fail without symbol 0"], curves)],
     }

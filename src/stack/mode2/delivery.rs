@@ -42,7 +42,9 @@ impl NrUe {
             }
             if !pssch.crc_ok || block.is_empty() {
                 // A block that failed has no full source ID, but its sender needs CSI the most.
-                if let Some(source) = self.sender.peers.sole_with(sci.source_id) {
+                if sci.format == CSI_REQUEST
+                    && let Some(source) = self.sender.peers.sole_with(sci.source_id)
+                {
                     self.answer_csi_request(source, pssch, sci, heard.measurements);
                 }
                 continue;

@@ -1,0 +1,175 @@
+//! What is wrong with the samples of a recording that gave little or nothing.
+//!
+//! Statistics propose another format, rate or order of I and Q, and a CRC has the last word.
+
+use super::scan;
+use crate::dsp::fft::Fft;
+use crate::dsp::{Complex32, swap_iq};
+use crate::formats::iq::SampleFormat;
+use crate::phy::survey::Capture;
+use crate::radio::file::FileSource;
+
+const EXCERPTS: usize = 3;
+const FORMATS_TRIED: usize = 3;
+/// A cyclic prefix gives up to 0.07, and noise alone 0.003.
+const LEAST_CORRELATION: f32 = 0.015;
+const CORRELATED_SAMPLES: usize = 1 << 17;
+/// The share of values at the rails from which a signal's own distortion is above -28 dB.
+const HEAVY_CLIPPING: f32 = 0.01;
+/// Fewer steps than this are a weak signal, whose few values all repeat.
+const LEAST_CLIPPED_STEPS: f32 = 32.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Flaw {
+    Format(SampleFormat),
+    RateHz(f64),
+    SwappedIq,
+    /// With the share of I and Q values, where the signal is loudest.
+    Clipped(f32),
+}
+
+/// Says whether some samples hold sidelink.
+pub(crate) struct Judge<'a> {
+    pub(crate) spacings_hz: &'a [u32],
+    /// No lower rate holds the signal.
+    pub(crate) least_rate_hz: f64,
+    pub(crate) rates_tried: usize,
+    pub(crate) passes_a_crc: &'a dyn Fn(&Capture) -> bool,
+}
+
+/// Those that boards and their tools offer.
+fn usual_rates_hz() -> impl Iterator<Item = f64> {
+    let cellular = (1..=256).map(|n| 0.96e6 * f64::from(n));
+    let round = (4..=250).map(|n| 0.5e6 * f64::from(n));
+    let divided = (1..=100).map(|n| 200e6 / f64::from(n));
+    cellular.chain(round).chain(divided)
+}
+
+fn loudest(capture: &Capture) -> &[Complex32] {
+    let first = capture.excerpts.first();
+    first.map_or(&[], |it| &it.antennas[0][it.held.clone()])
+}
+
+/// How alike the strongest stretch is to itself at each lag, from 0 to 1.
+fn autocorrelation(samples: &[Complex32]) -> Vec<f32> {
+    let energy = |piece: &[Complex32]| piece.iter().map(Complex32::norm_sqr).sum::<f32>();
+    let starts =
+        (0..=samples.len().saturating_sub(CORRELATED_SAMPLES)).step_by(CORRELATED_SAMPLES / 4);
+    let pieces = starts.map(|start| &samples[start..samples.len().min(start + CORRELATED_SAMPLES)]);
+    let piece = pieces
+        .map(|it| (energy(it), it))
+        .max_by(|a, b| a.0.total_cmp(&b.0));
+    let (total, piece) = piece.unwrap_or_default();
+    let (mut fft, scale) = (Fft::general(CORRELATED_SAMPLES), total.sqrt().recip());
+    fft.input().fill(Complex32::ZERO);
+    (fft.input().iter_mut().zip(piece)).for_each(|(input, sample)| *input = sample * scale);
+    let powers: Vec<_> = fft.run().iter().map(|it| it.norm_sqr().into()).collect();
+    fft.input().copy_from_slice(&powers);
+    let lags = fft.run()[..CORRELATED_SAMPLES / 4].iter();
+    lags.map(|it| it.norm_sqr().sqrt() / CORRELATED_SAMPLES as f32)
+        .collect()
+}
+
+/// The rates at which a symbol would be as long as the lag at which the prefixes repeat.
+fn likely_rates_hz(capture: &Capture, judge: &Judge) -> Vec<f64> {
+    let correlation = autocorrelation(loudest(capture));
+    let score = |rate_hz: f64| {
+        let lag = |spacing_hz: &u32| (rate_hz / f64::from(*spacing_hz)).round() as usize;
+        let scores = judge
+            .spacings_hz
+            .iter()
+            .filter_map(|it| correlation.get(lag(it)));
+        scores.fold(0.0, |best, &it| it.max(best))
+    };
+    let mut rates: Vec<_> = usual_rates_hz().chain([capture.sample_rate_hz]).collect();
+    rates.retain(|&hz| hz >= judge.least_rate_hz && score(hz) > LEAST_CORRELATION);
+    rates.sort_by(|a, b| score(*b).total_cmp(&score(*a)).then(a.total_cmp(b)));
+    rates.dedup();
+    // The stated one goes first if it is among them.
+    rates.sort_by_key(|&hz| hz != capture.sample_rate_hz);
+    rates.truncate(judge.rates_tried);
+    rates
+}
+
+/// What must change for `capture` to pass a CRC; `None` if nothing helps.
+fn remedy(capture: &Capture, judge: &Judge) -> Option<Vec<Flaw>> {
+    let rates_hz = likely_rates_hz(capture, judge);
+    let mut trial = rates_hz.first().map(|_| capture.clone())?;
+    for rate_hz in rates_hz {
+        trial.sample_rate_hz = rate_hz;
+        for is_swapped in [false, true] {
+            if (judge.passes_a_crc)(&trial) {
+                let rate = (rate_hz != capture.sample_rate_hz).then_some(Flaw::RateHz(rate_hz));
+                return Some(
+                    rate.into_iter()
+                        .chain(is_swapped.then_some(Flaw::SwappedIq))
+                        .collect(),
+                );
+            }
+            let antennas = trial.excerpts.iter_mut().flat_map(|it| &mut it.antennas);
+            antennas.for_each(|samples| swap_iq(samples));
+        }
+    }
+    None
+}
+
+fn clipping(capture: &Capture) -> Option<Flaw> {
+    let share_at_rails = |part: fn(&Complex32) -> f32| {
+        let values = || loudest(capture).iter().map(part);
+        let (least, most) = (values().fold(0.0, f32::min), values().fold(0.0, f32::max));
+        // Below the rails lie many other values, the nearest of them close by.
+        let below = values().filter(|&it| it < most).fold(least, f32::max);
+        if (most - below) * LEAST_CLIPPED_STEPS >= most - least {
+            return 0.0;
+        }
+        let share = |piece: &[Complex32]| {
+            let at_rails = piece
+                .iter()
+                .map(part)
+                .filter(|&it| it == least || it == most);
+            at_rails.count() as f32 / piece.len() as f32
+        };
+        loudest(capture)
+            .chunks_exact(4096)
+            .map(share)
+            .fold(0.0, f32::max)
+    };
+    let share = (share_at_rails(|it| it.re) + share_at_rails(|it| it.im)) / 2.0;
+    (share >= HEAVY_CLIPPING).then_some(Flaw::Clipped(share))
+}
+
+/// Looks through the first `seconds` of `file` again. Without a `judge`, because something was
+/// decoded, the rate and the order of I and Q are taken to be right.
+pub(crate) fn inspect(
+    file: &FileSource,
+    (seconds, max_cfo_hz): (f64, f64),
+    judge: Option<&Judge>,
+) -> Vec<Flaw> {
+    let capture_as = |format| {
+        let source = &mut file.again(format)?;
+        let listened = scan::listen(source, (seconds, EXCERPTS), max_cfo_hz, &|| false);
+        Some(listened.ok()?.capture)
+    };
+    let Some(likeness) = file.again(file.format).map(FileSource::likeness) else {
+        return Vec::new();
+    };
+    let plain = likeness.plainly_before(file.format);
+    let proven = |format| {
+        let others = remedy(&capture_as(format)?, judge?)?;
+        Some([vec![Flaw::Format(format)], others].concat())
+    };
+    let rivals = likeness
+        .better_than(file.format)
+        .filter(|_| judge.is_some());
+    let of_format = rivals.take(FORMATS_TRIED).find_map(proven);
+    let of_format = of_format.or(plain.map(|format| vec![Flaw::Format(format)]));
+    let of_samples = || {
+        let capture = capture_as(file.format)?;
+        let mut flaws = judge
+            .and_then(|judge| remedy(&capture, judge))
+            .unwrap_or_default();
+        flaws.extend(clipping(&capture));
+        Some(flaws)
+    };
+    of_format.or_else(of_samples).unwrap_or_default()
+}

@@ -1,0 +1,126 @@
+//! Names the flaw of a recording that gave little or nothing, and the flag that mends it.
+
+use std::io;
+use std::sync::Arc;
+
+use super::arguments::{plain_shape, usual_max_cfo_hz, usual_max_cfo_hz_at};
+use super::physical_layer;
+use crate::analysis::inspection::{Flaw, Judge, inspect};
+use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
+use crate::config::Config;
+use crate::event::{Event, Record};
+use crate::phy::survey::Capture;
+use crate::radio::file::FileSource;
+use crate::radio::memory::MemorySource;
+use crate::radio::{Source, Stream};
+use crate::runtime::{Notice, Observer, Panel, Pipeline, Timing};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Trouble {
+    /// Nothing was decoded, though there may be a signal anywhere.
+    Unread,
+    /// Nothing was decoded, and all of the recording is alike.
+    Steady,
+    /// A quarter of the blocks failed, or more.
+    Failures,
+}
+
+impl Trouble {
+    /// How far to look for the loudest samples.
+    fn seconds(self) -> f64 {
+        match self {
+            Self::Unread => 2.0,
+            Self::Steady => 0.02,
+            Self::Failures => 0.25,
+        }
+    }
+}
+
+struct Heard(bool);
+
+impl Observer for Heard {
+    fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
+        // A PSFCH has no CRC.
+        self.0 |= !matches!(event.record, Record::Psfch(_));
+        Ok(())
+    }
+
+    fn notice(&mut self, _: Notice) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn decodes(config: &Config, capture: &Capture) -> bool {
+    let stream = Stream {
+        sample_rate_hz: capture.sample_rate_hz,
+        antennas: 1,
+        frequency_hz: capture.knows_tuning.then_some(capture.tuned_hz),
+    };
+    let Ok(shape) = plain_shape(config.carrier(), stream) else {
+        return false;
+    };
+    let (phy, _) = physical_layer(config, shape.rates);
+    capture.excerpts.iter().any(|excerpt| {
+        let (samples, mut heard) = (&excerpt.antennas[0], Heard(false));
+        let source = &mut MemorySource { stream, samples };
+        let panel = Panel::new(shape, Arc::default(), Arc::default());
+        let pipeline = Pipeline::new(config, &*phy, &panel, source, Timing::Recorded(None));
+        pipeline.run(&mut heard).is_ok() && heard.0
+    })
+}
+
+fn describe(file: &FileSource, flaws: Vec<Flaw>) -> Vec<String> {
+    let describe = |flaw| match flaw {
+        Flaw::Format(format) => format!(
+            "the samples are {format}, not {}; give --format {format}",
+            file.format
+        ),
+        Flaw::RateHz(rate_hz) => format!(
+            "the sample rate is {0} MS/s, not {1}: at that rate a CRC passes; give --sample-rate {0}e6",
+            rate_hz / 1e6,
+            file.stream().sample_rate_hz / 1e6
+        ),
+        Flaw::SwappedIq => format!(
+            "I and Q are swapped, which mirrors the spectrum; {} --swap-iq",
+            if file.options.swaps_iq {
+                "leave out"
+            } else {
+                "give"
+            }
+        ),
+        Flaw::Clipped(share) => format!(
+            "the signal is clipped: where it is loudest, {:.0} % of the values are at full scale; \
+             record it with less gain",
+            100.0 * share
+        ),
+    };
+    flaws.into_iter().map(describe).collect()
+}
+
+pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble) -> Vec<String> {
+    let carrier = config.carrier();
+    let judge = Judge {
+        spacings_hz: &[carrier.numerology.spacing_hz()],
+        least_rate_hz: carrier.bandwidth_hz(),
+        rates_tried: 6,
+        passes_a_crc: &|capture| decodes(config, capture),
+    };
+    let extent = (trouble.seconds(), usual_max_cfo_hz(carrier).into());
+    let judge = (trouble != Trouble::Failures).then_some(&judge);
+    describe(file, inspect(file, extent, judge))
+}
+
+pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
+    let judge = Judge {
+        spacings_hz: &[15_000, 30_000],
+        least_rate_hz: 1.92e6,
+        rates_tried: 4,
+        passes_a_crc: &|capture| scan::infer(capture).is_some(),
+    };
+    let tuned_hz = file.stream().frequency_hz.unwrap_or(USUAL_FREQUENCY_HZ);
+    let extent = (
+        Trouble::Unread.seconds(),
+        usual_max_cfo_hz_at(tuned_hz).into(),
+    );
+    describe(file, inspect(file, extent, Some(&judge)))
+}

@@ -1,0 +1,303 @@
+//! A long night: three radios in a ring, with drift, overflows and changes of their pool.
+
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use crate::cli::arguments::plain_shape;
+use crate::cli::physical_layer;
+use crate::config::Config;
+use crate::dsp::Complex32;
+use crate::event::Event;
+use crate::radio::air::{Air, AirSettings, AirSink, AirSource, LinkSettings, NodeSettings};
+use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
+use crate::runtime::{
+    Count, Keeping, Notice, Observer, Panel, Pipeline, Ports, QueueReceiver, QueueSender, Stack,
+    Timing, lock, queue,
+};
+use crate::stack::sync::Policy;
+use crate::stack::ue::{Identity, Ue};
+use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
+
+const RADIOS: usize = 3;
+const RATE_HZ: f64 = 3.84e6;
+const PACKETS_A_SECOND: f64 = 10.0;
+/// No packet is made this near either end.
+const QUIET_S: f64 = 2.0;
+const OVERFLOW_PERIOD_S: f64 = 3.1;
+const CHANGE_PERIOD_S: f64 = 4.7;
+
+fn config(change: usize) -> Config {
+    let text = format!(
+        r#"rat = "nr"
+        carrier = {{ center_frequency_hz = 2.45e9, scs_khz = 15, prbs = 11 }}
+        sync = {{ ssb_start_prb = 0, ssbs_per_period = 1, offset_slots = 2, interval_slots = 0 }}
+        [[pool]]
+        start_prb = 0
+        subchannel_size = 10
+        subchannels = 1
+        time_bitmap = "1111111111"
+        max_reservations = 2
+        pscch = {{ symbols = 2, prbs = 10, dmrs_scramble_id = {change}, reserved_bits = 2 }}
+        pssch = {{ dmrs_patterns = [2], beta_offset_indices = [4, 7, 9, 12], scaling = 1.0 }}
+        [pool.psfch]
+        period = {}
+        min_time_gap = 2
+        rb_set = "1111111100"
+        cyclic_shift_pairs = 2
+        hop_id = 0
+        candidate_resources = "start-subchannel""#,
+        [1, 2, 4][change % 3]
+    );
+    Config::parse(&text, "night").unwrap()
+}
+
+/// Both halves of a radio need the sink, since the air goes on while samples are being lost.
+#[derive(Clone)]
+struct SharedSink(Arc<Mutex<AirSink>>);
+
+impl Sink for SharedSink {
+    fn send(
+        &mut self,
+        first_sample: u64,
+        antennas: &[&[Complex32]],
+    ) -> Result<Delivery, RadioError> {
+        lock(&self.0).send(first_sample, antennas)
+    }
+
+    fn commit(&mut self, sample: u64) {
+        lock(&self.0).commit(sample);
+    }
+
+    fn needs_commits(&self) -> bool {
+        true
+    }
+
+    fn finish(&mut self, samples: u64) -> Result<(), RadioError> {
+        lock(&self.0).finish(samples)
+    }
+}
+
+struct Overflowing {
+    source: AirSource,
+    sink: SharedSink,
+    random: fastrand::Rng,
+    samples: u64,
+    next_overflow: u64,
+}
+
+impl Source for Overflowing {
+    fn stream(&self) -> Stream {
+        self.source.stream()
+    }
+
+    fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<Read, RadioError> {
+        let (first, mut until) = (self.samples, self.samples);
+        if first >= self.next_overflow {
+            self.next_overflow += (OVERFLOW_PERIOD_S * RATE_HZ) as u64;
+            until += self.random.u64(1..200_000);
+        }
+        loop {
+            if until > first {
+                self.sink.commit(self.samples + 4000);
+            }
+            let count = self.source.read(antennas)?.count();
+            self.samples += count as u64;
+            match count {
+                0 => return Ok(Read::End),
+                _ if until == first => return Ok(Read::Samples(count)),
+                _ if self.samples >= until => return Ok(Read::Lost(self.samples - first)),
+                _ => {}
+            }
+        }
+    }
+}
+
+fn numbered(number: u32) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(number.into());
+    let bytes = (0..random.usize(..400)).map(|_| random.u8(..));
+    number.to_be_bytes().into_iter().chain(bytes).collect()
+}
+
+struct Driver {
+    peer: Layer2Id,
+    seconds: f64,
+    to_air: QueueSender<Packet>,
+    from_air: QueueReceiver<Packet>,
+    made: u32,
+    received: u32,
+    latest: Option<u32>,
+}
+
+impl Observer for Driver {
+    fn event(&mut self, _: &Event, _: &[u8]) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn notice(&mut self, _: Notice) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn caught_up(&mut self, samples: u64) -> io::Result<()> {
+        let now_s = (samples as f64 / RATE_HZ).min(self.seconds - QUIET_S);
+        if QUIET_S + f64::from(self.made) / PACKETS_A_SECOND < now_s {
+            let packet = Packet {
+                source: None,
+                destination: Destination {
+                    id: self.peer,
+                    cast: Cast::Unicast,
+                },
+                content: Content::ETSI_ITS,
+                pqi: None,
+                bytes: numbered(self.made),
+            };
+            self.made += u32::from(self.to_air.try_send(packet).is_ok());
+        }
+        while let Some(Packet { bytes, .. }) = self.from_air.try_receive() {
+            let number = u32::from_be_bytes(*bytes.first_chunk().unwrap());
+            assert!(bytes == numbered(number), "packet {number} is damaged");
+            assert!(
+                self.latest.replace(number) < Some(number),
+                "packet {number} is out of order"
+            );
+            self.received += 1;
+        }
+        Ok(())
+    }
+}
+
+/// Returns the packets that it made and received.
+fn run_radio(
+    index: usize,
+    (source, sink): (AirSource, AirSink),
+    panel: &Panel,
+    seconds: f64,
+) -> [u32; 2] {
+    let (config, seed) = (config(0), index as u64);
+    let (phy, plan) = physical_layer(&config, panel.shape.rates);
+    let mut sink = SharedSink(Arc::new(sink.into()));
+    let mut source = Overflowing {
+        source,
+        sink: sink.clone(),
+        random: fastrand::Rng::with_seed(seed),
+        samples: 0,
+        next_overflow: ((QUIET_S + index as f64) * RATE_HZ) as u64,
+    };
+    let addresses = Addresses {
+        own: Some(Layer2Id(index as u32 + 1)),
+        groups: Vec::new(),
+    };
+    let ((to_air, for_stack), (from_stack, from_air)) = (queue(64), queue(64));
+    let timing = Timing::Live(Box::new(Keeping::new(&config, Policy::Auto, seed)));
+    let pipeline = Pipeline {
+        sink: Some(&mut sink),
+        stack: Some(Stack {
+            ue: Ue::new(plan, Identity { addresses, seed }),
+            ports: Some(Ports {
+                to_air: for_stack,
+                from_air: from_stack,
+            }),
+        }),
+        ..Pipeline::new(&config, &*phy, panel, &mut source, timing)
+    };
+    let mut driver = Driver {
+        peer: Layer2Id((index as u32 + 1) % RADIOS as u32 + 1),
+        seconds,
+        to_air,
+        from_air,
+        made: 0,
+        received: 0,
+        latest: None,
+    };
+    pipeline.run(&mut driver).unwrap();
+    [driver.made, driver.received]
+}
+
+fn resident_kb() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let rest = status.split_once("VmRSS:").unwrap().1;
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// Returns the process's memory after each change of the pool.
+fn night(seconds: f64) -> Vec<u64> {
+    let carrier = config(0).carrier();
+    let settings = AirSettings {
+        sample_rate_hz: RATE_HZ,
+        center_frequency_hz: carrier.center_frequency_hz as f64,
+        bandwidth_hz: carrier.bandwidth_hz(),
+        noise_power: 1e-6,
+        duration_s: seconds,
+        seed: 1,
+    };
+    let nodes = [(0.0, 0.0), (2.0, 0.013), (-2.0, 0.029)]
+        .map(|(clock_ppm, start_s)| NodeSettings { clock_ppm, start_s });
+    let radios = Air::new(settings, &nodes, |_, _| LinkSettings {
+        loss_db: 20.0,
+        ..LinkSettings::default()
+    });
+    let shape = plain_shape(carrier, radios[0].0.stream()).unwrap();
+    let panels = [(); RADIOS].map(|()| Panel::new(shape, Arc::default(), Arc::default()));
+    let mut memory_kb = Vec::new();
+    let packets: Vec<_> = thread::scope(|scope| {
+        let spawn =
+            |((index, radio), panel)| scope.spawn(move || run_radio(index, radio, panel, seconds));
+        let threads: Vec<_> = radios
+            .into_iter()
+            .enumerate()
+            .zip(&panels)
+            .map(spawn)
+            .collect();
+        for change in 1..=((seconds - 2.0 * QUIET_S) / CHANGE_PERIOD_S) as usize {
+            let is_due = || panels[0].samples() as f64 >= change as f64 * CHANGE_PERIOD_S * RATE_HZ;
+            while !is_due() && !threads.iter().any(|it| it.is_finished()) {
+                thread::sleep(Duration::from_millis(10));
+            }
+            for panel in &panels {
+                let config = config(change);
+                let (phy, plan) = physical_layer(&config, shape.rates);
+                panel.reconfigure(&config, &*phy, plan, None).unwrap();
+            }
+            memory_kb.push(resident_kb());
+        }
+        threads.into_iter().map(|it| it.join().unwrap()).collect()
+    });
+    for (index, panel) in panels.iter().enumerate() {
+        let counters = &lock(&panel.stack).counters;
+        let dropped = counters
+            .iter()
+            .filter(|it| it.0.starts_with("layer2_dropped"));
+        let dropped: u64 = dropped.map(|it| it.2).sum();
+        let (made, received) = (packets[index][0], packets[(index + 1) % RADIOS][1]);
+        let lost = panel.meters.get(Count::SamplesLost);
+        println!(
+            "radio {index}: {made} packets made, {received} delivered, {dropped} counted as dropped; {lost} samples lost"
+        );
+        assert!(
+            lost > 0
+                && f64::from(received) >= 0.99 * (seconds - 2.0 * QUIET_S) * PACKETS_A_SECOND - 1.0
+        );
+        // One that was dropped for want of an acknowledgement may have arrived all the same.
+        assert!(u64::from(made - received) <= dropped);
+    }
+    memory_kb
+}
+
+#[test]
+fn every_packet_is_accounted_for_across_a_dfn_wrap() {
+    assert_eq!(night(14.0).len(), 2);
+}
+
+#[test]
+#[ignore = "takes many minutes, and must have the process to itself"]
+fn an_hour_leaves_memory_flat() {
+    let memory_kb = night(3600.0);
+    let quarters = memory_kb.chunks(memory_kb.len().div_ceil(4));
+    let peaks_kb: Vec<_> = quarters.map(|it| *it.iter().max().unwrap()).collect();
+    println!(
+        "{} changes; the most memory in each quarter, kB: {peaks_kb:?}",
+        memory_kb.len()
+    );
+    assert!(peaks_kb[3] < peaks_kb[0] + 1000);
+}

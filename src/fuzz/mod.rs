@@ -1,0 +1,22 @@
+//! What the fuzzer feeds to each parser. `.ci/fuzz/run` drives it, and the tests keep its finds.
+//!
+//! Any error is a sound outcome. What a parser accepts is taken a step further, to where it is used.
+
+mod air;
+mod files;
+#[cfg(test)]
+mod tests;
+
+/// Takes any bytes, and must neither panic nor hang.
+pub type Target = fn(&[u8]);
+
+pub const TARGETS: [(&str, Target); 8] = [
+    ("config", files::config),
+    ("script", files::script),
+    ("recording", files::recording),
+    ("rrc", files::rrc),
+    ("log", files::log),
+    ("peers", files::peers),
+    ("sci", air::sci),
+    ("layer2", air::layer2),
+];

@@ -1,0 +1,64 @@
+use super::air::Link;
+use super::*;
+use crate::config::Config;
+use crate::event::Record;
+use crate::nr::testing::random;
+use crate::time::Slot;
+
+#[test]
+fn each_target_takes_random_bytes() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for (_, target) in TARGETS {
+        for len in (0..300).step_by(5) {
+            target(&Vec::from_iter((0..len).map(|_| random.u8(..))));
+        }
+    }
+}
+
+/// Whether the first stage was heard as it was sent.
+fn is_heard(link: &Link, sent: Record) -> bool {
+    link.report
+        .heard
+        .iter()
+        .any(|heard| match (heard.record, sent) {
+            (Record::Pssch(a), Record::Pssch(b)) => {
+                (a.subchannel, a.sci1) == (b.subchannel, b.sci1)
+            }
+            _ => false,
+        })
+}
+
+#[test]
+fn every_allocation_with_every_mcs_is_reported_as_sent_and_decodes_only_if_legal() {
+    let config = Config::built_in("n47-20mhz").unwrap();
+    let plan = crate::nr::Plan::new(config.nr().unwrap().clone(), 1024);
+    let (mut link, mut random) = (Link::new(config), fastrand::Rng::with_seed(1));
+    let (mut open, mut decoded) = (vec![true; 5 * 16 * 32], 0);
+    while open.contains(&true) {
+        let (subchannel, words) = (random.u8(..5), [random.u64(..), random.u64(..)]);
+        let sci = crate::nr::of_any_bits(&plan, subchannel, words).sci1;
+        let (friv, mcs) = (usize::from(sci.frequency_assignment), usize::from(sci.mcs));
+        if std::mem::take(&mut open[(usize::from(subchannel) * 16 + friv) * 32 + mcs]) {
+            let sent = link.carry(Slot(random.i64(324..328)), subchannel, words, &[]);
+            assert!(is_heard(&link, sent), "{sent:?}");
+            // TS 38.214 8.1.5 for five sub-channels, and table 5.1.3.1-1.
+            let width = [5, 9, 12, 14, 15].iter().position(|&end| friv < end);
+            let is_legal =
+                mcs <= 28 && width.is_some_and(|less| usize::from(subchannel) + less < 5);
+            assert!(is_legal || link.report.payloads.is_empty(), "{sent:?}");
+            decoded += usize::from(!link.report.payloads.is_empty());
+        }
+    }
+    assert!(decoded > 300, "{decoded}");
+}
+
+#[test]
+fn any_sci_on_any_pool_passes_through_the_receiver_the_stack_and_the_analysis() {
+    for seed in 0..30 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let mut link = Link::new(Config::Nr(random::config(random).1));
+        for _ in 0..5 {
+            link.take(&Vec::from_iter((0..100).map(|_| random.u8(..))));
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The public API. Its types wrap the private ones, which stay free to change.
+
+#![warn(missing_docs)]
+
+mod event;
+mod radio;
+mod station;
+
+pub use event::{Event, EventKind};
+pub use radio::{Read, Sink, Source};
+pub use station::{Application, transceive};
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use self::radio::Plugged;
+use crate::Complex32;
+use crate::cli::arguments::plain_shape;
+use crate::cli::script::Script;
+use crate::cli::{Failure, physical_layer};
+use crate::radio::memory::{MemorySink, MemorySource};
+use crate::radio::{Sink as _, Stream};
+use crate::runtime::{BurstWriter, Notice, Observer, Panel, Pipeline, Rates, Timing};
+use crate::time::Slot;
+
+/// The longest waveform that [`generate`] makes: 2 GiB.
+const MAX_GENERATED_SAMPLES: i64 = 1 << 28;
+
+/// Something could not be done. Its text names the cause and the fix, and may change.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+fn error(cause: impl Display) -> Error {
+    Error(cause.to_string())
+}
+
+/// A sidelink configuration for NR or LTE that has been checked.
+#[derive(Clone, Debug)]
+pub struct Config(crate::config::Config);
+
+impl Config {
+    /// Reads a TOML file, or else the built-in configuration of that name, such as `n47-20mhz`.
+    pub fn load(path_or_name: impl AsRef<Path>) -> Result<Self, Error> {
+        let config = crate::config::Config::load(path_or_name.as_ref());
+        config.map(Self).map_err(error)
+    }
+
+    /// Reads the text of such a file.
+    pub fn from_toml(text: &str) -> Result<Self, Error> {
+        let config = crate::config::Config::parse(text, "the configuration");
+        config.map(Self).map_err(error)
+    }
+
+    /// The usual sample rate for its carrier. Most others cost resampling.
+    pub fn sample_rate_hz(&self) -> f64 {
+        self.0.carrier().usual_sample_rate_hz()
+    }
+
+    /// Where to tune a radio.
+    pub fn center_frequency_hz(&self) -> f64 {
+        self.0.carrier().center_frequency_hz as f64
+    }
+}
+
+fn one_antenna(sample_rate_hz: f64, frequency_hz: Option<f64>) -> Result<Stream, Error> {
+    if !(sample_rate_hz.is_finite() && frequency_hz.is_none_or(f64::is_finite)) {
+        return Err(error(
+            "the sample rate and the frequency must be finite numbers of hertz",
+        ));
+    }
+    Ok(Stream {
+        sample_rate_hz,
+        antennas: 1,
+        frequency_hz,
+    })
+}
+
+/// Builds the slots of a script, from that of its first event to that of its last, for one antenna.
+///
+/// `script` has one JSON event on each line, as `pc5 generate` takes and [`Event::to_json`] gives.
+/// A key that means nothing here is an error, and so is a waveform of more than 2^28 samples.
+pub fn generate(
+    config: &Config,
+    sample_rate_hz: f64,
+    script: &str,
+) -> Result<Vec<Complex32>, Error> {
+    let stream = one_antenna(sample_rate_hz, None)?;
+    let rates = Rates::new(config.0.carrier(), stream).map_err(error)?;
+    let (phy, _) = physical_layer(&config.0, rates);
+    let reader = Script {
+        name: Path::new("script"),
+        config: &config.0,
+        phy: &*phy,
+        sample_rate_hz,
+        start: None,
+    };
+    let mut events = Vec::new();
+    let read = reader.read(script.as_bytes(), 1, |slot, event, block| {
+        events.push((slot, event.record, block.to_vec(), event.gain()));
+        Ok(())
+    });
+    match read {
+        Err(Failure::Unusable(cause) | Failure::Failed(cause)) => return Err(Error(cause)),
+        Ok(remarks) if !remarks.ignored.is_empty() => {
+            return Err(error(remarks.ignored.join("\n")));
+        }
+        _ => {}
+    }
+    let Some((first, last)) = events.first().zip(events.last()) else {
+        return Err(error("the script has no event to send"));
+    };
+    let sample_of = |slot: Slot| rates.timing.slot_start(slot) - rates.timing.slot_start(first.0);
+    let len = rates.to_radio(sample_of(last.0.after(1)));
+    if len > MAX_GENERATED_SAMPLES {
+        return Err(error(format!(
+            "the script's waveform would have {len} samples, and the limit is 2^28; build it in parts"
+        )));
+    }
+    let (mut writer, mut sink) = (BurstWriter::new(&*phy, rates, 1), MemorySink::default());
+    for of_slot in events.chunk_by(|a, b| a.0 == b.0) {
+        for (slot, record, block, gain) in of_slot {
+            writer.add(*slot, record, block, *gain);
+        }
+        let slot = of_slot[0].0;
+        writer
+            .send(slot, sample_of(slot), 0.0, &mut sink)
+            .map_err(error)?;
+    }
+    sink.finish(len as u64).map_err(error)?;
+    Ok(sink.0)
+}
+
+struct Each<F>(F);
+
+impl<F: FnMut(Event)> Observer for Each<F> {
+    fn event(&mut self, event: &crate::event::Event, payload: &[u8]) -> io::Result<()> {
+        self.0(Event::new(event, payload));
+        Ok(())
+    }
+
+    fn notice(&mut self, _: Notice) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn receive(
+    config: &Config,
+    source: &mut dyn crate::radio::Source,
+    each: impl FnMut(Event),
+) -> Result<(), Error> {
+    let shape = plain_shape(config.0.carrier(), source.stream()).map_err(error)?;
+    let (phy, _) = physical_layer(&config.0, shape.rates);
+    let panel = Panel::new(shape, Arc::default(), Arc::default());
+    let pipeline = Pipeline::new(&config.0, &*phy, &panel, source, Timing::Recorded(None));
+    pipeline.run(&mut Each(each)).map(drop).map_err(error)
+}
+
+/// Finds and decodes every transmission in samples that are tuned to the carrier's centre.
+///
+/// It needs no timing, takes any scale, and works on the caller's thread.
+pub fn decode(
+    config: &Config,
+    sample_rate_hz: f64,
+    samples: &[Complex32],
+) -> Result<Vec<Event>, Error> {
+    let (stream, mut events) = (one_antenna(sample_rate_hz, None)?, Vec::new());
+    receive(config, &mut MemorySource { stream, samples }, |event| {
+        events.push(event)
+    })?;
+    Ok(events)
+}
+
+/// As [`decode`], for a stream of any length. `each` is given the events in time order, until the
+/// source ends.
+pub fn listen(
+    config: &Config,
+    source: &mut impl Source,
+    each: impl FnMut(Event),
+) -> Result<(), Error> {
+    let source = &mut Plugged::new(source)?;
+    // Nothing is sent, so there is no deadline to shed work for.
+    source.is_real_time = false;
+    receive(config, source, each)
+}
