@@ -41,6 +41,8 @@ pub(super) struct Tally {
     sent_blocks: u64,
     /// Transmissions that asked us for feedback before the DFN was known.
     pub(super) unanswered: u64,
+    /// LTE blocks whose own subframe number is not the one that the timing gives.
+    pub(super) misnumbered: u64,
     /// Those in LTE blocks.
     pub(super) packets: u64,
 }
@@ -291,6 +293,14 @@ impl Run<'_> {
                 tally.misplaced_syncs,
                 "S-SSB came in slots that [sync] does not name, so the pools' slots are \
                  probably counted wrongly; correct [sync]",
+            ),
+            (
+                only_if(
+                    !self.is_live && 2 * tally.misnumbered > tally.blocks,
+                    tally.misnumbered,
+                ),
+                "blocks carry another subframe number than the timing gives them, so their dfn \
+                 and slot are wrong; correct --start, or else pool.time_bitmap and [sync]",
             ),
             (
                 only_if(tally.blocks > 0, tally.strong_failures),

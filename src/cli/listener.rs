@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::control::Events;
 use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
+use crate::lte;
 use crate::radio::file::FileSource;
 use crate::runtime::{self, Moment, Notice, Observer, Panel, Rates, Shape, Summary};
 use crate::stack::Addresses;
@@ -49,6 +50,7 @@ struct Line<T> {
 pub(super) struct Listener<'a> {
     out: &'a mut dyn Write,
     config: &'a Config,
+    lte_plan: Option<lte::Plan>,
     style: Style,
     table: Table,
     writer: EventWriter,
@@ -86,6 +88,7 @@ impl<'a> Listener<'a> {
         Self {
             out,
             config,
+            lte_plan: lte_plan(config),
             style,
             table: Table::new(config, shape.rates.radio_hz),
             writer: EventWriter::default(),
@@ -178,6 +181,12 @@ impl<'a> Listener<'a> {
                 .and_then(|sci| self.addresses.member_id_to_answer(&sci))
                 .is_some();
             self.tally.unanswered += u64::from(asks_us);
+        }
+        if let (Some(plan), Record::LtePssch(pssch), Some(dfn), Some(slot)) =
+            (&self.lte_plan, &event.record, event.dfn, event.slot)
+        {
+            let slot = Slot::at(dfn, slot, self.rates.timing.numerology);
+            self.tally.misnumbered += u64::from(plan.is_misnumbered(slot, pssch));
         }
         self.tell_findings(event.sample)?;
         let contents = self.notebook.read(event, payload);
@@ -293,6 +302,7 @@ impl<'a> Listener<'a> {
 
     /// Other pools are in force.
     pub(super) fn reconfigure(&mut self, config: &Config) {
+        self.lte_plan = lte_plan(config);
         self.table.reconfigure(config);
         self.notebook.reconfigure(config);
     }
@@ -409,6 +419,13 @@ impl Observer for Listener<'_> {
             progress.set_position(samples);
         }
         Ok(())
+    }
+}
+
+fn lte_plan(config: &Config) -> Option<lte::Plan> {
+    match config {
+        Config::Lte(config) => Some(lte::Plan::new(config.clone())),
+        Config::Nr(_) => None,
     }
 }
 

@@ -206,7 +206,7 @@ fn packet(id: Layer2Id, cast: Cast, len: usize) -> Packet {
     }
 }
 
-fn sci_of(source: Layer2Id, destination: Destination) -> Sci2 {
+pub(crate) fn sci_of(source: Layer2Id, destination: Destination) -> Sci2 {
     let cast_type = match destination.cast {
         Cast::Unicast => CastType::Unicast,
         Cast::Groupcast => CastType::GroupcastNackOnly,

@@ -7,6 +7,9 @@ mod files;
 #[cfg(test)]
 mod tests;
 
+#[cfg(test)]
+pub(crate) use air::sci_of;
+
 /// Takes any bytes, and must neither panic nor hang.
 pub type Target = fn(&[u8]);
 

@@ -9,8 +9,7 @@ use crate::cli::arguments::plain_shape;
 use crate::cli::physical_layer;
 use crate::radio::Source as _;
 use crate::runtime::{
-    Keeping, Notice, Observer, Panel, Pipeline, Ports, QueueReceiver, QueueSender, Stack, Timing,
-    queue,
+    Keeping, Notice, Observer, Panel, Pipeline, QueueReceiver, QueueSender, Stack, Timing,
 };
 use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
@@ -128,22 +127,22 @@ pub fn transceive(
         own: Some(Layer2Id(layer2_id)),
         groups: Vec::new(),
     };
-    let ((to_air, for_stack), (from_stack, from_air)) =
-        (queue(TO_AIR_PACKETS), queue(FROM_AIR_PACKETS));
+    let ue = Ue::new(
+        plan,
+        Identity {
+            addresses: addresses.clone(),
+            seed,
+        },
+    );
+    let (stack, to_air, from_air) = Stack::with_ports(ue, [TO_AIR_PACKETS, FROM_AIR_PACKETS]);
     let (timing, sink) = (
         Timing::Live(Box::new(Keeping::new(config, Policy::Auto, seed))),
         &mut PluggedSink(sink),
     );
     let pipeline = Pipeline {
         sink: Some(sink),
-        addresses: addresses.clone(),
-        stack: Some(Stack {
-            ue: Ue::new(plan, Identity { addresses, seed }),
-            ports: Some(Ports {
-                to_air: for_stack,
-                from_air: from_stack,
-            }),
-        }),
+        addresses,
+        stack: Some(stack),
         ..Pipeline::new(config, &*phy, &panel, source, timing)
     };
     let mut above = Above {

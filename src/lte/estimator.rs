@@ -62,7 +62,10 @@ impl Estimate {
     /// Takes off the noise that our own FFTs add, which is this share of the signal. That is known
     /// only roughly, so at most three quarters go.
     pub(super) fn discount(&mut self, share: f64) {
-        self.noise_power -= (self.signal_power * share as f32).min(0.75 * self.noise_power);
+        // The DM-RS is a chirp, so part of its leak passes for channel and not for noise.
+        const SEEN_AS_NOISE: f64 = 0.6;
+        let added = self.signal_power * (SEEN_AS_NOISE * share) as f32;
+        self.noise_power -= added.min(0.75 * self.noise_power);
     }
 
     pub(super) fn measurements(&self, slot_start: usize) -> Measurements {

@@ -28,6 +28,15 @@ impl Plan {
         &self.subframes[pool]
     }
 
+    /// Whether a heard block was scrambled for another subframe than `slot`.
+    pub(crate) fn is_misnumbered(&self, slot: Slot, pssch: &LtePssch) -> bool {
+        let subframes = self.subframes(pssch.pool.into());
+        let expected = subframes
+            .index_in_pool(slot)
+            .map(|index| subframes.pssch_subframe(index));
+        pssch.crc_ok && pssch.pssch_subframe != expected
+    }
+
     /// The width of a PSSCH on that many sub-channels, if the pool has them.
     pub(crate) fn data_prbs(&self, pool: usize, subchannels: u8) -> Option<usize> {
         Some(pool::data_prbs(&self.config.pools[pool], 0, subchannels.into())?.len())

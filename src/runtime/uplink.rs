@@ -8,7 +8,7 @@ use super::job::{Job, Outlook};
 use super::meters::Count;
 use super::outbox::{Burst, Outbox};
 use super::panel::{Panel, lock};
-use super::queue::{QueueReceiver, QueueSender};
+use super::queue::{QueueReceiver, QueueSender, queue};
 use super::script::Script;
 use super::transmit::Order;
 use crate::stack::ue::{Conditions, Ue};
@@ -25,6 +25,18 @@ pub(crate) struct Stack {
     pub(crate) ue: Ue,
     /// Without them it only answers.
     pub(crate) ports: Option<Ports>,
+}
+
+impl Stack {
+    /// With queues of so many packets to the air and from it, and their user's ends.
+    pub(crate) fn with_ports(
+        ue: Ue,
+        [to_air, from_air]: [usize; 2],
+    ) -> (Self, QueueSender<Packet>, QueueReceiver<Packet>) {
+        let ((sender, to_air), (from_air, receiver)) = (queue(to_air), queue(from_air));
+        let ports = Some(Ports { to_air, from_air });
+        (Self { ue, ports }, sender, receiver)
+    }
 }
 
 pub(crate) struct Ports {

@@ -127,6 +127,23 @@ fn the_report_on_two_vehicles_agrees_with_the_record_of_the_air() {
     assert!(truth[&1].weak == 0 && truth[&4].weak > 150);
     assert!(truth.values().map(|it| it.half_duplex).sum::<u64>() > 20);
 
+    // A packet's latency runs from its making to the end of its slot, which lasts 1 ms.
+    let log = lines(&bench, &files(&bench, "a1", ".jsonl")[0]);
+    let ms = |utc: &Value| {
+        utc.as_str()
+            .unwrap()
+            .parse::<jiff::Timestamp>()
+            .unwrap()
+            .as_microsecond() as f64
+            / 1e3
+    };
+    let arrival = log.iter().find(|it| it["latency_ms"].is_number()).unwrap();
+    let expected_ms = ms(&arrival["utc"]) + 1.0 - ms(&arrival["sent_utc"]);
+    assert!(
+        (arrival["latency_ms"].as_f64().unwrap() - expected_ms).abs() < 0.1,
+        "{arrival}"
+    );
+
     let csv = fs::read_to_string(bench.path("r.csv")).unwrap();
     let packets = csv.lines().filter(|row| row.contains(",test_packet,"));
     assert_eq!(packets.count() as u64, count(&report["all"]["sent"]));
@@ -284,4 +301,33 @@ fn annotations_box_each_transmission_and_replace_only_their_own_kind() {
             .all(|(a, b)| (a - b).abs() < 10.0),
         "{values:?}"
     );
+}
+
+#[test]
+fn a_report_leaves_out_a_missing_file_and_refuses_two_radios_with_one_id() {
+    let bench = Bench::new();
+    // Each file has ten seconds, and a packet in each.
+    let write = |run: &str, part: u32| {
+        let header = json!({"type": "header", "version": 1, "run": run, "part": part, "l2_id": "000001", "sample_rate_hz": 1e6});
+        let packet = |second| {
+            let utc = format!("2026-03-01T12:00:{second}Z");
+            json!({"type": "test_packet", "direction": "rx", "source": "000002", "sequence": second, "utc": utc})
+        };
+        let events = [header]
+            .into_iter()
+            .chain((10 * part..10 * part + 10).map(packet));
+        let text: String = events.map(|it| format!("{it}\n")).collect();
+        bench.write(&format!("{run}{part}.jsonl"), text);
+    };
+    [("a", 1), ("a", 3), ("b", 1)]
+        .into_iter()
+        .for_each(|(run, part)| write(run, part));
+    let ran = bench.pc5("report a1.jsonl a3.jsonl --json");
+    let all = &ran
+        .says(0, &["the file before a3.jsonl is missing"])
+        .events()[0]["all"];
+    assert_eq!([&all["sent"], &all["received"]], [20, 20]);
+    bench
+        .pc5("report a1.jsonl b1.jsonl --json")
+        .says(2, &["two radios had that ID"]);
 }

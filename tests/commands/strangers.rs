@@ -279,10 +279,19 @@ fn lte_with_a_wrong_start_decodes_and_names_the_timing() {
     let bench = Bench::new();
     lte_recording(&bench, "--format ci16_le");
     let bytes = std::fs::read(bench.path("lte.sigmf-data")).unwrap();
+    let right = bench.pc5("decode lte --config lte-10mhz --start 5:2");
+    assert!(
+        !right.says(0, &["4 decoded"]).log.contains("WARN"),
+        "{}",
+        right.log
+    );
     // Sample 0 begins a subframe, but not that one.
     bench.pc5("decode lte --config lte-10mhz --start 5:7").says(
         0,
-        &["4 decoded", "--start does not fit the signal's timing"],
+        &[
+            "4 decoded",
+            "4 blocks carry another subframe number than the timing",
+        ],
     );
     bench.write("lte.sigmf-data", [&[0; 4 * 3000][..], &bytes].concat());
     bench.pc5("decode lte --config lte-10mhz --start 5:2").says(
@@ -339,13 +348,14 @@ fn ten_seconds_with_4_ppm_on_carrier_and_clock_end_as_well_as_they_begin() {
     let script = (0..1000).map(|dfn| format!("{}\n", pssch(dfn, 5, changes.clone())));
     bench.write("long.jsonl", script.collect::<String>());
     // The sender's crystal is 4 ppm fast: its carrier is 9.8 kHz high, and its slots are short.
-    let (made_hz, tuned_hz) = (RATE / (1.0 + 4e-6), 2_450_010_000.0 - 9800.0);
+    // Calling the recording's centre higher than it was moves the carrier up.
+    let (made_hz, tuned_hz) = (RATE / (1.0 + 4e-6), 2_450_010_000.0 + 9800.0);
     let generate = format!(
         "generate --config small.toml --script long.jsonl --output long.cs8 --sample-rate {made_hz}"
     );
     bench.pc5(&generate).says(0, &[]);
     let decode = format!(
-        "decode long.cs8 --config small.toml --json --sample-rate {RATE} --set center_frequency_hz={tuned_hz} --frequency 2450010000"
+        "decode long.cs8 --config small.toml --json --sample-rate {RATE} --frequency {tuned_hz}"
     );
     let ran = bench.pc5(&decode);
     let events = ran
@@ -403,4 +413,14 @@ fn man_pages_and_completions_know_the_flags() {
             .pc5(&format!("completions {shell}"))
             .says(0, &["swap-iq"]);
     }
+}
+
+#[test]
+fn decode_takes_a_key_from_the_command_line() {
+    let bench = Bench::new();
+    bench.write("x.cs16", cs16(&heard(&bench)));
+    let decode = "decode x.cs16 --sample-rate 30.72e6 --config n47-20mhz";
+    bench
+        .pc5(&format!("{decode} --set pool.pscch.dmrs_scramble_id=9"))
+        .says(0, &["0 PSSCH"]);
 }

@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use super::log::{Entry, What};
+use super::entry::{Entry, What};
 use super::statistics::{Outcome, Statistics, Unit};
 use super::timeline::Track;
 use crate::analysis::cause::{Cause, Sender, Trace};

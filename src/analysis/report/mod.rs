@@ -3,9 +3,11 @@
 //! The logs are read side by side in time order, with a few seconds of each in memory.
 
 mod charts;
+mod entry;
 mod join;
 mod log;
 mod page;
+mod part;
 mod statistics;
 mod tables;
 mod timeline;

@@ -15,8 +15,8 @@ use crate::event::{Event, LtePssch, Pssch, Record};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{
-    self, Keeping, Moment, Notice, Observer, Panel, Pipeline, Ports, QueueReceiver, QueueSender,
-    Rates, Shape, Stack, Timing, queue,
+    self, Keeping, Moment, Notice, Observer, Panel, Pipeline, QueueReceiver, QueueSender, Rates,
+    Shape, Stack, Timing,
 };
 use crate::stack::sync::{BeaconSlots, Choice, Policy};
 use crate::stack::ue::{Decision, Identity, Ue};
@@ -284,7 +284,8 @@ pub(super) fn drive(
             size: Some(COUNT as u16),
         }],
     };
-    let ((to_air, for_stack), (from_stack, from_air)) = (queue(64), queue(64));
+    let ue = Ue::new(plan, Identity { addresses, seed });
+    let (stack, to_air, from_air) = Stack::with_ports(ue, [64; 2]);
     let total_samples = (seconds * rates.radio_hz) as u64;
     let mut driver = Driver {
         log: Log::default(),
@@ -307,13 +308,7 @@ pub(super) fn drive(
     );
     let pipeline = Pipeline {
         sink: Some(&mut sink),
-        stack: Some(Stack {
-            ue: Ue::new(plan, Identity { addresses, seed }),
-            ports: Some(Ports {
-                to_air: for_stack,
-                from_air: from_stack,
-            }),
-        }),
+        stack: Some(stack),
         ..Pipeline::new(
             config,
             &*phy,

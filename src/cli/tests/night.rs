@@ -13,8 +13,8 @@ use crate::event::Event;
 use crate::radio::air::{Air, AirSettings, AirSink, AirSource, LinkSettings, NodeSettings};
 use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
 use crate::runtime::{
-    Count, Keeping, Notice, Observer, Panel, Pipeline, Ports, QueueReceiver, QueueSender, Stack,
-    Timing, lock, queue,
+    Count, Keeping, Notice, Observer, Panel, Pipeline, QueueReceiver, QueueSender, Stack, Timing,
+    lock,
 };
 use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
@@ -188,17 +188,12 @@ fn run_radio(
         own: Some(Layer2Id(index as u32 + 1)),
         groups: Vec::new(),
     };
-    let ((to_air, for_stack), (from_stack, from_air)) = (queue(64), queue(64));
+    let ue = Ue::new(plan, Identity { addresses, seed });
+    let (stack, to_air, from_air) = Stack::with_ports(ue, [64; 2]);
     let timing = Timing::Live(Box::new(Keeping::new(&config, Policy::Auto, seed)));
     let pipeline = Pipeline {
         sink: Some(&mut sink),
-        stack: Some(Stack {
-            ue: Ue::new(plan, Identity { addresses, seed }),
-            ports: Some(Ports {
-                to_air: for_stack,
-                from_air: from_stack,
-            }),
-        }),
+        stack: Some(stack),
         ..Pipeline::new(&config, &*phy, panel, &mut source, timing)
     };
     let mut driver = Driver {

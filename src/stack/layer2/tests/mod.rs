@@ -11,7 +11,7 @@ use std::ops::RangeInclusive;
 
 use super::*;
 use crate::config::Config;
-use crate::event::{CastType, Sci2Format};
+use crate::fuzz::sci_of as sci;
 use crate::stack::Content;
 
 const IDS: [Layer2Id; 2] = [Layer2Id(0xabcd12), Layer2Id(0x561234)];
@@ -48,25 +48,6 @@ fn radio(config: &Layer2Config, end: usize) -> Layer2 {
         size: None,
     };
     Layer2::new(config, IDS[end], &[group], 7)
-}
-
-fn sci(source: Layer2Id, destination: Destination) -> Sci2 {
-    Sci2 {
-        harq_id: 0,
-        ndi: 0,
-        rv: 0,
-        source_id: source.as_source(),
-        destination_id: destination.id.as_destination(),
-        feedback: false,
-        format: Sci2Format::A {
-            cast_type: match destination.cast {
-                Cast::Unicast => CastType::Unicast,
-                Cast::Groupcast => CastType::GroupcastNackOnly,
-                Cast::Broadcast => CastType::Broadcast,
-            },
-            csi_request: false,
-        },
-    }
 }
 
 /// How radio `from` addresses the other.
