@@ -1,0 +1,150 @@
+//! Reads one file of a log.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use super::entry::{Entry, Line, What, sender};
+use crate::analysis::cause::Sender;
+use crate::formats::events::LOG_VERSION;
+
+/// Six times the hex of the largest transport block, or a header with the largest configuration.
+const MAX_LINE_BYTES: u64 = 4 << 20;
+
+/// A file that begins with this many lines that are no events is no log.
+const MAX_FOREIGN_LINES: u64 = 1000;
+
+pub(super) struct Part {
+    pub(super) path: PathBuf,
+    input: BufReader<File>,
+    text: Vec<u8>,
+    line: u64,
+    /// From its header.
+    pub(super) run: Option<String>,
+    /// Its place among the files of that run.
+    pub(super) number: Option<u32>,
+    pub(super) l2_id: Option<Sender>,
+    pub(super) sample_rate_hz: Option<f64>,
+    /// How many lines could not be read, and the first of them.
+    pub(super) skipped: (u64, u64),
+    was_stopped: bool,
+}
+
+pub(super) fn no_log(path: &Path) -> String {
+    format!(
+        "{} is no event log: it has no header, and no event with `utc`\n  \
+         help: make one with `pc5 run --log DIR` or `pc5 decode --log DIR`",
+        path.display()
+    )
+}
+
+impl Part {
+    pub(super) fn open(path: &Path) -> Result<Self, String> {
+        let file =
+            File::open(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        Ok(Self {
+            path: path.to_owned(),
+            input: BufReader::with_capacity(1 << 18, file),
+            text: Vec::new(),
+            line: 0,
+            run: None,
+            number: None,
+            l2_id: None,
+            sample_rate_hz: None,
+            skipped: (0, 0),
+            was_stopped: false,
+        })
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Entry>, String> {
+        loop {
+            let name = self.path.display();
+            self.text.clear();
+            let read = (&mut self.input)
+                .take(MAX_LINE_BYTES)
+                .read_until(b'\n', &mut self.text);
+            if read.map_err(|error| format!("cannot read {name}: {error}"))? == 0 {
+                return Ok(None);
+            }
+            self.line += 1;
+            if self.line == 1
+                && (self.text.starts_with(b"\xff\xfe") || self.text.starts_with(b"\xfe\xff"))
+            {
+                return Err(format!("{name} is in UTF-16\n  help: save it as UTF-8"));
+            }
+            let text = self
+                .text
+                .strip_prefix("\u{feff}".as_bytes())
+                .unwrap_or(&self.text)
+                .trim_ascii();
+            let entry = match serde_json::from_slice::<Line>(text) {
+                Ok(header) if header.type_name == "header" => {
+                    if let Some(version) = header.version.filter(|&it| it > LOG_VERSION) {
+                        return Err(format!(
+                            "{name} is a log of version {version}\n  help: use a newer pc5"
+                        ));
+                    }
+                    (self.l2_id, self.run) = (sender(header.l2_id), header.run);
+                    self.number = header.part;
+                    self.sample_rate_hz = header.sample_rate_hz.filter(|&hz| hz >= 1.0);
+                    continue;
+                }
+                Ok(line) if line.type_name == "log_stopped" => {
+                    self.was_stopped = true;
+                    continue;
+                }
+                Ok(line) => line.entry(self.sample_rate_hz),
+                Err(_) if text.is_empty() => continue,
+                Err(_) => None,
+            };
+            match entry {
+                Some(entry) => return Ok(Some(entry)),
+                // A large file of another kind is not read to its end.
+                None if self.skipped.0 + 1 == self.line
+                    && (self.line == MAX_FOREIGN_LINES
+                        || self.text.len() as u64 == MAX_LINE_BYTES) =>
+                {
+                    return Err(no_log(&self.path));
+                }
+                None => {
+                    self.skipped = (
+                        self.skipped.0 + 1,
+                        if self.skipped.0 == 0 {
+                            self.line
+                        } else {
+                            self.skipped.1
+                        },
+                    )
+                }
+            }
+        }
+    }
+
+    /// The first entry, unless the file has no header and nothing that a report reads.
+    pub(super) fn first(&mut self) -> Result<Option<Entry>, String> {
+        let first = self.next()?;
+        let mut is_log = (first.as_ref())
+            .is_some_and(|it| self.sample_rate_hz.is_some() || !matches!(it.what, What::Other));
+        while !is_log && let Some(entry) = self.next()? {
+            is_log = !matches!(entry.what, What::Other);
+        }
+        Ok(first.filter(|_| is_log))
+    }
+
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        let (name, (count, first)) = (self.path.display(), self.skipped);
+        let skipped = match count {
+            0 => None,
+            1 if first == self.line => {
+                Some(format!("{name} ends within a line, as after a power cut"))
+            }
+            _ => Some(format!(
+                "{name}: {count} lines are no events with a time, the first at line {first}, and were skipped"
+            )),
+        };
+        skipped.into_iter().chain(
+            self.was_stopped
+                .then(|| format!("{name} ends early: the disk was nearly full")),
+        )
+    }
+}
