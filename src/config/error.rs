@@ -73,7 +73,10 @@ pub(super) fn nearest<'a>(
     candidates
         .into_iter()
         .map(|candidate| (strsim::jaro_winkler(&typed, candidate), candidate))
-        .filter(|&(likeness, _)| likeness > 0.8)
+        // Jaro's measure cannot see a swap within three letters.
+        .filter(|&(likeness, candidate)| {
+            likeness > 0.8 || strsim::osa_distance(&typed, candidate) == 1
+        })
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, candidate)| candidate)
 }

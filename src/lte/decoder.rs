@@ -191,8 +191,35 @@ impl LteDecoder {
             sci_word,
             guess.subframe,
             hint,
-            &mut self.soft_bits,
+            Some(&mut self.soft_bits),
         )
+    }
+
+    /// Corrects an estimate from the shared FFTs, whose leaks would pass for the sender's noise.
+    fn measure_alone(
+        &mut self,
+        samples: SlotSamples,
+        sci_word: u32,
+        reading: &Reading,
+        shared: Estimate,
+    ) -> Estimate {
+        let arrival = shared.arrival;
+        let alone = shared
+            .discounted(self.grid.self_interference(arrival))
+            .or_else(|| {
+                self.own_grid.tune(arrival);
+                self.own_grid.load(samples.antennas, &PILOT_SYMBOLS);
+                let Reading { grant, guess, .. } = reading;
+                self.pssch.receive(
+                    &self.own_grid,
+                    grant,
+                    sci_word,
+                    guess.subframe,
+                    Hint::near(arrival),
+                    None,
+                )
+            });
+        alone.unwrap_or(shared)
     }
 
     fn decode_data(
@@ -232,10 +259,11 @@ impl LteDecoder {
                 payload = block.and_then(|block| report.payloads.append(block));
                 if payload.is_some() || reading.guess.is_sure {
                     record.pssch_subframe = Some(reading.guess.subframe as u8);
-                    estimate = own;
-                    if !is_apart {
-                        estimate.discount(self.grid.self_interference(own.arrival));
-                    }
+                    estimate = if is_apart {
+                        own
+                    } else {
+                        self.measure_alone(samples, control.sci_word, reading, own)
+                    };
                 }
                 is_fading = own.is_fading;
                 if payload.is_some() {

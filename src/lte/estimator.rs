@@ -59,13 +59,14 @@ pub(super) struct Estimate {
 }
 
 impl Estimate {
-    /// Takes off the noise that our own FFTs add, which is this share of the signal. That is known
-    /// only roughly, so at most three quarters go.
-    pub(super) fn discount(&mut self, share: f64) {
-        // The DM-RS is a chirp, so part of its leak passes for channel and not for noise.
-        const SEEN_AS_NOISE: f64 = 0.6;
-        let added = self.signal_power * (SEEN_AS_NOISE * share) as f32;
-        self.noise_power -= added.min(0.75 * self.noise_power);
+    /// Without the noise that our own FFTs add, which is `share` of the signal. `None` if that is
+    /// too much of all noise: the DM-RS shows from 0.6 to 1.15 times as much, by its roots.
+    pub(super) fn discounted(self, share: f64) -> Option<Self> {
+        let added = self.signal_power * share as f32;
+        (added < 0.4 * self.noise_power).then_some(Self {
+            noise_power: self.noise_power - 0.9 * added,
+            ..self
+        })
     }
 
     pub(super) fn measurements(&self, slot_start: usize) -> Measurements {

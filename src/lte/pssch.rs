@@ -297,7 +297,8 @@ impl Receiver {
         Some(self.plans[self.latest_prbs].as_ref()?.1.latest_points())
     }
 
-    /// Fills the start of `soft_bits`; `None` if the grant has no format.
+    /// Fills the start of `soft_bits`, or without them only measures the DM-RS. `None` if the grant
+    /// has no format.
     pub(super) fn receive(
         &mut self,
         grid: &Grid,
@@ -305,7 +306,7 @@ impl Receiver {
         sci_word: u32,
         subframe: usize,
         hint: Hint,
-        soft_bits: &mut [i8],
+        soft_bits: Option<&mut [i8]>,
     ) -> Option<Estimate> {
         self.latest_prbs = grant.prbs.len();
         let (sequences, despreader) = self.plans[grant.prbs.len()].as_mut()?;
@@ -316,13 +317,16 @@ impl Receiver {
             layout.width,
             &mut self.reference,
         );
-        Some(despreader.receive(
-            grid,
-            &layout,
-            &self.reference,
-            hint,
-            &mut soft_bits[..layout.coded_bits()],
-        ))
+        Some(match soft_bits {
+            Some(bits) => despreader.receive(
+                grid,
+                &layout,
+                &self.reference,
+                hint,
+                &mut bits[..layout.coded_bits()],
+            ),
+            None => despreader.measure(grid, &layout, &self.reference, hint),
+        })
     }
 }
 

@@ -167,6 +167,17 @@ impl Despreader {
         WeightedPoints { re, im, weight }
     }
 
+    /// Needs only the DM-RS symbols in `grid`.
+    pub(super) fn measure(
+        &mut self,
+        grid: &Grid,
+        layout: &Layout,
+        reference: &[Complex32],
+        hint: Hint,
+    ) -> Estimate {
+        self.estimator.estimate(grid, layout, reference, hint)
+    }
+
     /// Fills `soft_bits` in the order of the coded bits, with zeros for a punctured symbol.
     pub(super) fn receive(
         &mut self,
@@ -176,7 +187,7 @@ impl Despreader {
         hint: Hint,
         soft_bits: &mut [i8],
     ) -> Estimate {
-        let estimate = self.estimator.estimate(grid, layout, reference, hint);
+        let estimate = self.measure(grid, layout, reference, hint);
         let (width, modulation) = (layout.width, layout.modulation);
         let deinterleave = match modulation {
             Modulation::Qpsk => deinterleave::<2>,

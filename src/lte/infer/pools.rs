@@ -156,8 +156,14 @@ impl Judge {
             let passed = guess.is_sure
                 && *blocks.entry(key).or_insert_with(|| {
                     let (hint, soft_bits) = (Hint::near(arrival), &mut self.soft_bits);
-                    self.pssch
-                        .receive(&self.grid, &grant, word, guess.subframe, hint, soft_bits);
+                    self.pssch.receive(
+                        &self.grid,
+                        &grant,
+                        word,
+                        guess.subframe,
+                        hint,
+                        Some(soft_bits),
+                    );
                     grant
                         .format
                         .is_some_and(|it| self.transport.decode(&[(&it, soft_bits)]).is_some())
