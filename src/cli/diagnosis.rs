@@ -164,13 +164,14 @@ pub(super) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String 
         Source::Own => "its own clock".into(),
         Source::Clock => "the radio's clock".into(),
         Source::Radio(heard) => format!(
-            "the {} of SLSS ID {}, {cfo_hz:+.0} Hz off",
+            "the {} of SLSS ID {}, {:+} Hz off",
             if config.nr().is_some() {
                 "S-SSB"
             } else {
                 "signal"
             },
-            heard.ssb.slss_id
+            heard.ssb.slss_id,
+            cfo_hz.round() as i32
         ),
     };
     let why = match choice.reason {

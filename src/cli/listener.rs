@@ -340,9 +340,10 @@ impl<'a> Listener<'a> {
                 cfo_hz,
             } => {
                 tracing::info!(
-                    "found {} timing: {}, {cfo_hz:+.0} Hz off",
+                    "found {} timing: {}, {:+} Hz off",
                     if self.is_live { "a" } else { "the" },
-                    self.describe(number, sample)
+                    self.describe(number, sample),
+                    cfo_hz.round() as i32
                 );
             }
             Notice::Moved {

@@ -22,6 +22,17 @@ use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 const SAMPLE_RATES_HZ: std::ops::RangeInclusive<f64> = 1.08e6..=500e6;
 /// The share of a live radio's sample rate that its filters leave flat.
 const FLAT_SHARE: f64 = 0.8;
+/// A carrier within this of the tuning is centred, and so the samples hold both its edges or neither.
+const CENTRED_HZ: f64 = 100e3;
+/// The keys that any one transmission settles.
+const IN_ONE_PSCCH: [&str; 6] = [
+    "rat",
+    "scs_khz",
+    "cyclic_prefix",
+    "pscch.symbols",
+    "pscch.prbs",
+    "dmrs_scramble_id",
+];
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -61,13 +72,7 @@ impl Found {
             blocks,
             ..
         } = inference;
-        let mark = |key: &str| {
-            inference
-                .marks
-                .get(key)
-                .unwrap_or(&Certainty::Unobservable)
-                .to_string()
-        };
+
         let (carrier, is_nr) = (inference.config.carrier(), inference.config.nr().is_some());
         let (technology, sync) = if is_nr {
             ("NR", "S-SSB")
@@ -76,6 +81,23 @@ impl Found {
         };
         let offset_hz =
             carrier.center_frequency_hz as f64 - stream.frequency_hz.unwrap_or(USUAL_FREQUENCY_HZ);
+        // A pool that is cut off by the band's edge passes for a smaller one with another SCI.
+        let room_hz = (stream.sample_rate_hz - carrier.bandwidth_hz()) / 2.0 - offset_hz.abs();
+        let may_be_cut = offset_hz.abs() > CENTRED_HZ && room_hz < inference.config.subchannel_hz();
+        if may_be_cut {
+            tracing::warn!(
+                "the carrier may go on beyond the edge of the samples' band, and then the pool is \
+                 larger than this one; tune nearer to the signal, or raise the sample rate"
+            );
+        }
+        let mark = |key: &str| match inference.marks.get(key) {
+            Some(Certainty::Confirmed)
+                if may_be_cut && !IN_ONE_PSCCH.iter().any(|it| key.ends_with(it)) =>
+            {
+                Certainty::Several(String::new()).to_string()
+            }
+            mark => mark.unwrap_or(&Certainty::Unobservable).to_string(),
+        };
         let headline = format!(
             "{technology} at {} kHz, {} PRBs ({:.2} MHz), centred {:+.3} MHz from the tuning; \
              {syncs} {sync}, {controls} PSCCH and {blocks} blocks passed their CRC",

@@ -55,6 +55,19 @@ impl Config {
         }
     }
 
+    /// That of the pool with the widest ones.
+    pub(crate) fn subchannel_hz(&self) -> f64 {
+        let prbs = match self {
+            Self::Nr(config) => config.pools.iter().map(|it| it.subchannel_size).max(),
+            Self::Lte(config) => config.pools.iter().map(|it| it.subchannel_size).max(),
+        };
+        Carrier {
+            prbs: prbs.unwrap_or(0),
+            ..self.carrier()
+        }
+        .bandwidth_hz()
+    }
+
     pub(crate) fn carrier(&self) -> Carrier {
         match self {
             Self::Nr(config) => config.carrier,

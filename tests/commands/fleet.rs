@@ -151,3 +151,16 @@ fn flags_that_contradict_are_named() {
             .says(2, &[words]);
     }
 }
+
+#[test]
+fn taking_turns_does_not_starve_a_throng_with_large_packets() {
+    let flags =
+        "--traffic aperiodic-1 --vehicles 30 --seconds 1 --warm-up-s 1 --range-m 200 --bin-m 200";
+    let [with, without] = [true, false].map(|turns| {
+        column(
+            &run(&format!("{flags} {STEP} --set link.take_turns={turns}")),
+            "prr",
+        )[0]
+    });
+    assert!(with > without - 0.05, "{with} {without}");
+}

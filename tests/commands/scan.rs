@@ -138,3 +138,18 @@ fn a_live_radio_is_scanned_with_only_its_rate_and_frequency() {
         ],
     );
 }
+
+#[test]
+fn a_pool_at_the_edge_of_the_band_is_not_confirmed() {
+    let bench = Bench::new();
+    let mut samples = bench.example();
+    shift(&mut samples, 5.4e6);
+    add_noise(&mut samples, 32.0, 1);
+    bench.write("air.cf32", bytemuck::cast_slice(&samples));
+    let ran = bench.pc5("scan air.cf32 --sample-rate 30.72e6 --frequency 5909.595e6");
+    ran.says(0, &["may go on beyond the edge"]);
+    let line = |key| ran.log.lines().find(|it| it.starts_with(key)).unwrap();
+    assert!(
+        line("subchannels").contains("one of several") && line("scs_khz").contains("confirmed")
+    );
+}

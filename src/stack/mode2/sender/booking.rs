@@ -113,7 +113,7 @@ impl Sender {
         }
         let sizes = self.sizes(now, route, width);
         let is_lone = sizes.iter().any(|&size| size >= demand.bytes);
-        if !is_lone && self.shares(now, demand.destination, (route.pool, width)) {
+        if !is_lone && self.shares(now, demand.destination) {
             self.crowd.note_backlog(now, route.pool);
         }
         let dialogue = (route.feedback && demand.destination.cast == Cast::Unicast).then_some(0);
@@ -128,7 +128,7 @@ impl Sender {
             earliest: now.slot,
             reach: Reach::Soon,
             deadline: now.slot_by(now.deadline(demand, route.pool, is_lone)),
-            turns: self.turns(now, demand.destination, (route.pool, width), dialogue),
+            turns: self.turns(now, demand.destination, dialogue),
             is_lone,
             periodic: None,
         };
@@ -412,7 +412,6 @@ impl Sender {
                 self.turns(
                     now,
                     flow.0,
-                    (pool, width),
                     (is_answered && flow.0.cast == Cast::Unicast).then_some(0),
                 )
             }

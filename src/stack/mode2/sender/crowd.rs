@@ -25,7 +25,7 @@ const INTRODUCTIONS: u8 = 16;
 const EARLY_TRANSMISSIONS: u8 = 3;
 /// The most extra transmissions of a block that is no part of a burst.
 const LONE_DOUBTS: u8 = 3;
-/// With more neighbours there are too few slots to give a narrow block one of its own.
+/// With more neighbours, a radio wins too few slots to send its packets in time.
 const THRONG: usize = 12;
 /// A block that waits for its slots lives this many times `late_budget_ms`.
 const PATIENCE: u32 = 4;
@@ -91,13 +91,12 @@ impl Sender {
         self.peers.neighbours(now.conditions.now).count()
     }
 
-    /// Whether these rules apply to a block on `width` sub-channels.
-    pub(super) fn shares(&self, now: &Moment, to: Destination, (pool, width): (usize, u8)) -> bool {
-        let is_narrow = 2 * usize::from(width) <= now.pool(pool).subchannels;
+    /// Whether these rules apply to a block.
+    pub(super) fn shares(&self, now: &Moment, to: Destination) -> bool {
         now.rules().link.take_turns
             && self.fixed.is_none()
             && to.cast != Cast::Unicast
-            && !(is_narrow && self.neighbours(now) > THRONG)
+            && self.neighbours(now) <= THRONG
     }
 
     /// Narrows the `turns` of a block that [`Self::shares`].
@@ -131,8 +130,7 @@ impl Sender {
 
     /// Prepares a new block for radios that may yet appear.
     pub(super) fn insure(&mut self, now: &Moment, booking: Booking, block: &mut Block) {
-        let size = (block.pool, block.format.width);
-        if booking.grant.is_some() || !self.shares(now, block.destination, size) {
+        if booking.grant.is_some() || !self.shares(now, block.destination) {
             return;
         }
         let is_wary = self.crowd.is_wary(now);

@@ -90,13 +90,12 @@ impl Moment<'_> {
 }
 
 impl Sender {
-    /// Where a transmission to `destination` may go. Its `size` is a pool and a width. A `dialogue`
-    /// is acknowledged unicast, with the silences that its block has met.
+    /// Where a transmission to `destination` may go. A `dialogue` is acknowledged unicast, with the
+    /// silences that its block has met.
     pub(super) fn turns(
         &mut self,
         now: &Moment,
         destination: Destination,
-        size: (usize, u8),
         dialogue: Option<u8>,
     ) -> Turns {
         if !now.rules().link.take_turns || self.fixed.is_some() {
@@ -111,7 +110,7 @@ impl Sender {
             (Audience::One(peer), Some(silences)) => peer.pairing.borrowing(now.slot, silences),
             (Audience::One(peer), None) => peer.pairing.keeping(now.slot, now.time()),
         };
-        match self.shares(now, destination, size) {
+        match self.shares(now, destination) {
             true => self.share(now, turns),
             false => turns,
         }
@@ -122,12 +121,7 @@ impl Sender {
         let dialogue = block
             .is_dialogue()
             .then_some(block.progress.silences.max(1));
-        let turns = self.turns(
-            now,
-            block.destination,
-            (block.pool, block.format.width),
-            dialogue,
-        );
+        let turns = self.turns(now, block.destination, dialogue);
         let must_be_sure =
             !block.is_acknowledged() && !block.progress.was_audible && turns.sure != 0;
         Turns {

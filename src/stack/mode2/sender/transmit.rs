@@ -309,12 +309,7 @@ impl Sender {
 
     /// Whether this transmission is as safe from half duplex as we can make it.
     fn is_audible(&mut self, now: &Moment, booking: Booking, block: &Block) -> bool {
-        let turns = self.turns(
-            now,
-            block.destination,
-            (block.pool, block.format.width),
-            None,
-        );
+        let turns = self.turns(now, block.destination, None);
         let is_sure = turns::holds(turns.sure, now.plan, block.pool, booking.resource.index);
         if is_sure
             && let Audience::One(peer) = self.peers.audience(block.destination, now.conditions.now)
