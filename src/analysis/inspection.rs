@@ -119,7 +119,11 @@ fn clipping(capture: &Capture) -> Option<Flaw> {
         let (least, most) = (values().fold(0.0, f32::min), values().fold(0.0, f32::max));
         // Below the rails lie many other values, the nearest of them close by.
         let below = values().filter(|&it| it < most).fold(least, f32::max);
-        if (most - below) * LEAST_CLIPPED_STEPS >= most - least {
+        // Both rails stand out from that, which they do not where a wrong format wraps about zero.
+        let count = |level: f32| values().filter(|&it| it == level).count();
+        if (most - below) * LEAST_CLIPPED_STEPS >= most - least
+            || count(least).min(count(most)) < 4 * count(below)
+        {
             return 0.0;
         }
         let share = |piece: &[Complex32]| {
@@ -134,7 +138,7 @@ fn clipping(capture: &Capture) -> Option<Flaw> {
             .map(share)
             .fold(0.0, f32::max)
     };
-    let share = (share_at_rails(|it| it.re) + share_at_rails(|it| it.im)) / 2.0;
+    let share = share_at_rails(|it| it.re).min(share_at_rails(|it| it.im));
     (share >= HEAVY_CLIPPING).then_some(Flaw::Clipped(share))
 }
 
@@ -162,13 +166,18 @@ pub(crate) fn inspect(
         .better_than(file.format)
         .filter(|_| judge.is_some());
     let of_format = rivals.take(FORMATS_TRIED).find_map(proven);
-    let of_format = of_format.or(plain.map(|format| vec![Flaw::Format(format)]));
+
     let of_samples = || {
         let capture = capture_as(file.format)?;
+        // Heavily clipped values are so spread out that other formats seem to fit them better.
+        let clipped = clipping(&capture);
+        if let (None, Some(format)) = (clipped, plain) {
+            return Some(vec![Flaw::Format(format)]);
+        }
         let mut flaws = judge
             .and_then(|judge| remedy(&capture, judge))
             .unwrap_or_default();
-        flaws.extend(clipping(&capture));
+        flaws.extend(clipped);
         Some(flaws)
     };
     of_format.or_else(of_samples).unwrap_or_default()

@@ -114,6 +114,7 @@ impl Job {
             .then(|| ControlPlane::bind_api(&self.api))
             .transpose()
             .map_err(unusable)?;
+        let inputs = [&recording.inputs[..], self.api.token_file.as_slice()].concat();
         let occasion = Occasion {
             name: recording
                 .inputs
@@ -127,7 +128,7 @@ impl Job {
             is_live: false,
             is_watched: serves,
             start_unix_ns: recording.start_unix_ns,
-            inputs: &recording.inputs,
+            inputs: &inputs,
         };
         let mut notebook = Notebook::open(&self.notes, occasion)?;
         notebook.annotations = recording.annotations;

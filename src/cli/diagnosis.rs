@@ -412,7 +412,8 @@ impl Run<'_> {
         } else if summary.levels.has_bursts() {
             format!(
                 "there is energy in bursts ({level_dbfs:.0} dBFS on average), but no {sync} and \
-                 no PSCCH; suspect rat and [carrier], an offset beyond --max-cfo ({:.0} Hz), then {pscch_settings}",
+                 no PSCCH; suspect rat and [carrier], a recording tuned elsewhere (--frequency), an offset \
+                 beyond --max-cfo ({:.0} Hz), then {pscch_settings}. `pc5 scan` infers them all",
                 self.max_cfo_hz
             )
         } else {

@@ -231,7 +231,10 @@ impl Notebook {
 
     /// Metadata is annotated only after a run that `went_well`.
     pub(super) fn close(self, went_well: bool) -> Result<(), Failure> {
-        let closed = [self.log.map(EventLog::finish), self.pcap.map(Pcap::finish)];
+        let closed = [
+            self.log.map(EventLog::finish),
+            self.pcap.map(|it| it.finish(went_well)),
+        ];
         closed
             .into_iter()
             .flatten()

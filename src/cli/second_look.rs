@@ -69,17 +69,34 @@ fn decodes(config: &Config, capture: &Capture) -> bool {
     })
 }
 
-fn describe(file: &FileSource, flaws: Vec<Flaw>) -> Vec<String> {
+fn describe(file: &FileSource, flaws: Vec<Flaw>, is_blind: bool) -> Vec<String> {
     let describe = |flaw| match flaw {
         Flaw::Format(format) => format!(
             "the samples are {format}, not {}; give --format {format}",
             file.format
         ),
-        Flaw::RateHz(rate_hz) => format!(
-            "the sample rate is {0} MS/s, not {1}: at that rate a CRC passes; give --sample-rate {0}e6",
-            rate_hz / 1e6,
-            file.stream().sample_rate_hz / 1e6
-        ),
+        Flaw::RateHz(rate_hz) => {
+            let Stream {
+                sample_rate_hz: stated_hz,
+                antennas,
+                ..
+            } = file.stream();
+            let other = if antennas == 1 && rate_hz == 2.0 * stated_hz {
+                ", or --antennas 2 if the samples of two alternate".into()
+            } else if is_blind {
+                format!(
+                    ", or {}e6 if it is NR at twice the subcarrier spacing",
+                    2.0 * rate_hz / 1e6
+                )
+            } else {
+                String::new()
+            };
+            format!(
+                "the sample rate is {0} MS/s, not {1}: at that rate a CRC passes; give --sample-rate {0}e6{other}",
+                rate_hz / 1e6,
+                stated_hz / 1e6
+            )
+        }
         Flaw::SwappedIq => format!(
             "I and Q are swapped, which mirrors the spectrum; {} --swap-iq",
             if file.options.swaps_iq {
@@ -107,7 +124,7 @@ pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble)
     };
     let extent = (trouble.seconds(), usual_max_cfo_hz(carrier).into());
     let judge = (trouble != Trouble::Failures).then_some(&judge);
-    describe(file, inspect(file, extent, judge))
+    describe(file, inspect(file, extent, judge), false)
 }
 
 pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
@@ -122,5 +139,5 @@ pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
         Trouble::Unread.seconds(),
         usual_max_cfo_hz_at(tuned_hz).into(),
     );
-    describe(file, inspect(file, extent, Some(&judge)))
+    describe(file, inspect(file, extent, Some(&judge)), true)
 }

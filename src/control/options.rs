@@ -19,7 +19,7 @@ pub(crate) struct ApiOptions {
     /// Ask clients for the bearer token in this file, not that in PC5_TOKEN. Without either, the
     /// API listens only on loopback
     #[arg(long, value_name = "FILE", requires = "listen", help_heading = API)]
-    pub(super) token_file: Option<PathBuf>,
+    pub(crate) token_file: Option<PathBuf>,
     /// Answer clients that call this machine by this name; may repeat
     #[arg(long, value_name = "NAME", requires = "listen", help_heading = API)]
     pub(super) allow_host: Vec<String>,
@@ -71,7 +71,7 @@ pub(crate) struct Options {
     pub(super) gpsd: Option<SocketAddr>,
     /// Take them from NMEA 0183 in a serial device, a FIFO or a file
     #[arg(long, value_name = "PATH", help_heading = GNSS)]
-    pub(super) nmea: Option<PathBuf>,
+    pub(crate) nmea: Option<PathBuf>,
 }
 
 impl Options {

@@ -19,6 +19,8 @@ const UNKNOWN_ETHER_TYPE: u16 = 0x88b5;
 pub(crate) struct Pcap {
     scribe: Scribe,
     record: Vec<u8>,
+    /// A recording's capture takes the place of an earlier one only when it is whole.
+    staged: Option<Output>,
 }
 
 /// `None` for IP that is not what its header says, which Wireshark would call malformed.
@@ -55,7 +57,14 @@ impl Pcap {
         protected: &[PathBuf],
         is_live: bool,
     ) -> Result<Self, String> {
-        let mut out = Output::stream(path, protected).map_err(|error| error.to_string())?;
+        let replaces_file = !is_live && path.is_file() && path != Path::new("-");
+        let staged = replaces_file.then(|| Output::create(path, protected));
+        let staged = staged.transpose().map_err(|error| error.to_string())?;
+        let mut out = match &staged {
+            Some(output) => output.second_handle(),
+            None => Output::stream(path, protected),
+        }
+        .map_err(|error| error.to_string())?;
         let write = move |bytes: &[u8], _| {
             out.write_all(bytes)
                 .and_then(|()| out.flush())
@@ -70,7 +79,11 @@ impl Pcap {
             &[(pcapng::UPPER_PDU, "blocks"), (pcapng::ETHERNET, "packets")],
         );
         scribe.add(&record);
-        Ok(Self { scribe, record })
+        Ok(Self {
+            scribe,
+            record,
+            staged,
+        })
     }
 
     pub(crate) fn add(&mut self, event: &Event, time: Utc, block: &[u8], contents: &Contents) {
@@ -123,7 +136,11 @@ impl Pcap {
         self.scribe.add(&self.record);
     }
 
-    pub(crate) fn finish(self) -> Result<(), String> {
-        self.scribe.finish()
+    pub(crate) fn finish(self, is_whole: bool) -> Result<(), String> {
+        self.scribe.finish()?;
+        let staged = self.staged.filter(|_| is_whole);
+        staged
+            .map_or(Ok(()), |it| it.finish(None))
+            .map_err(|error| error.to_string())
     }
 }

@@ -128,10 +128,10 @@ impl FromStr for SampleFormat {
         };
         // SoapySDR, UHD and GNU Radio each have their own names.
         let name = match name {
-            "fc32" | "cfile" => "cf32",
-            "fc64" => "cf64",
+            "fc32" | "cfile" | "float" => "cf32",
+            "fc64" | "double" => "cf64",
             "cs32" => "ci32",
-            "cs16" | "sc16" => "ci16",
+            "cs16" | "sc16" | "short" => "ci16",
             "cs8" | "sc8" => "ci8",
             name => name,
         };

@@ -11,6 +11,7 @@ pub(crate) mod rrc;
 pub(crate) mod script;
 pub(crate) mod sigmf;
 pub(crate) mod sigmf_edit;
+pub(crate) mod spelling;
 pub(crate) mod svg;
 pub(crate) mod table;
 pub(crate) mod timeline;

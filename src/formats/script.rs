@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use super::spelling::{hex_digits, tidied};
 use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, LteSsb, Psfch, Pssch, Record, Sci1,
     Sci2, Sci2Format, Ssb,
@@ -94,38 +95,6 @@ pub(crate) struct ScriptReader<R> {
 
 /// An event's keys; each is removed as it is read.
 struct Fields(Map<String, Value>);
-
-/// Reads 16.0, as tools that know only floats write it, and "0x10" as 16.
-fn whole_number(value: &Value) -> Option<i64> {
-    match value.as_str() {
-        Some(text) => i64::from_str_radix(hex_digits(text)?, 16).ok(),
-        None => (value.as_f64().filter(|number| number.fract() == 0.0)).map(|it| it as i64),
-    }
-}
-
-fn hex_digits(text: &str) -> Option<&str> {
-    text.strip_prefix("0x").or(text.strip_prefix("0X"))
-}
-
-/// Gives keys in lower case, and whole numbers as such.
-fn tidied(fields: Map<String, Value>) -> Result<Map<String, Value>, String> {
-    let mut tidy = Map::new();
-    for (mut key, value) in fields {
-        key.make_ascii_lowercase();
-        if tidy.contains_key(&key) {
-            return Err(format!(
-                "{key:.40?} is given twice, in different letter case"
-            ));
-        }
-        let value = match value {
-            Value::Object(inner) => tidied(inner)?.into(),
-            _ if key == "payload" => value,
-            _ => whole_number(&value).map_or(value, Value::from),
-        };
-        tidy.insert(key, value);
-    }
-    Ok(tidy)
-}
 
 impl Fields {
     fn optional<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, String> {

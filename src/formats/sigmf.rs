@@ -20,6 +20,7 @@ pub(crate) const DATA_EXTENSION: &str = "sigmf-data";
 pub(crate) const ARCHIVE_EXTENSION: &str = "sigmf";
 /// Of `global` and `captures`, which are kept in memory: some 200,000 gaps.
 const MAX_KEPT_BYTES: u64 = 32 << 20;
+const MAX_KEPT_MEMORY: u64 = 200 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SigmfError {
@@ -58,21 +59,34 @@ pub(crate) struct Metadata {
     captures: Option<Vec<Map<String, Value>>>,
 }
 
-/// Fails once it has given as many bytes as are left.
-struct Rationed<'a, R>(R, &'a Cell<u64>);
+/// What may yet be kept: bytes of text, and about how much memory their values take.
+type Ration = Cell<[u64; 2]>;
+
+/// Fails once it has given what is left.
+struct Rationed<'a, R>(R, &'a Ration);
 
 impl<R: Read> Read for Rationed<'_, R> {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
         let count = self.0.read(bytes)?;
-        let left = self.1.get().checked_sub(count as u64);
-        let too_long = || io::Error::other("without its annotations it is over 32 MiB long");
-        self.1.set(left.ok_or_else(too_long)?);
+        let cost = |byte: &u8| match byte {
+            b'{' => 640,
+            b'[' => 128,
+            b',' => 96,
+            _ => 0,
+        };
+        let [text, memory] = self.1.get();
+        let refusal = |why| io::Error::other(format!("without its annotations it {why}"));
+        self.1.set([
+            (text.checked_sub(count as u64)).ok_or_else(|| refusal("is over 32 MiB long"))?,
+            (memory.checked_sub(bytes[..count].iter().map(cost).sum()))
+                .ok_or_else(|| refusal("holds more values than 200,000 captures would"))?,
+        ]);
         Ok(count)
     }
 }
 
-/// Reads [`Metadata`]. What it skips does not count against the bytes that are left.
-struct KeptParts<'a>(&'a Cell<u64>);
+/// Reads [`Metadata`]. What it skips does not count against what is left.
+struct KeptParts<'a>(&'a Ration);
 
 impl<'de> Visitor<'de> for KeptParts<'_> {
     type Value = Metadata;
@@ -88,7 +102,7 @@ impl<'de> Visitor<'de> for KeptParts<'_> {
                 "global" => global = Some(map.next_value()?),
                 "captures" => captures = map.next_value()?,
                 _ => {
-                    let left = self.0.replace(u64::MAX);
+                    let left = self.0.replace([u64::MAX; 2]);
                     map.next_value::<IgnoredAny>()?;
                     self.0.set(left);
                 }
@@ -142,7 +156,7 @@ fn count(object: &Map<String, Value>, key: &'static str) -> Result<Option<u64>, 
 impl Metadata {
     /// Annotations are skipped as they stream by, however many there are.
     pub(crate) fn read(reader: impl Read) -> Result<Self, SigmfError> {
-        let left = &Cell::new(MAX_KEPT_BYTES);
+        let left = &Cell::new([MAX_KEPT_BYTES, MAX_KEPT_MEMORY]);
         let reader = Rationed(
             skip_byte_order_mark(BufReader::new(reader)).map_err(serde_json::Error::io)?,
             left,

@@ -70,6 +70,19 @@ fn sigmf_metadata_has_a_limit_and_its_annotations_have_none() {
             "over 32 MiB",
         ),
         (
+            format!(
+                r#"{{"global":{{{global}}},"captures":[{}{{}}]}}"#,
+                r#"{"a":0},"#.repeat(3 << 20)
+            ),
+            2,
+            "more values",
+        ),
+        (
+            format!(r#"{{"global":{{"x":[{}0]}}}}"#, "0,".repeat(15 << 20)),
+            2,
+            "more values",
+        ),
+        (
             format!(r#"{{"annotations":[{{"core:label":"{long}"}}],"global":{{{global}}}}}"#),
             0,
             "heard",

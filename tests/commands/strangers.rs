@@ -247,8 +247,16 @@ fn heavy_clipping_is_named_and_mere_noise_is_not() {
         bench.pc5("decode x.cs16 --sample-rate 30.72e6 --config n47-20mhz")
     };
     let mut samples = heard(&bench);
-    decode(&Vec::from_iter(samples.iter().map(|it| it * 20.0)))
-        .says(0, &["the signal is clipped", "less gain"]);
+    for gain in [20.0, 60.0, 400.0] {
+        let loud = Vec::from_iter(samples.iter().map(|it| it * gain));
+        bench.write("x.cs8", encoded(&loud, |it| [(it * 128.0) as i8 as u8]));
+        for ran in [
+            decode(&loud),
+            bench.pc5("decode x.cs8 --sample-rate 30.72e6 --config n47-20mhz"),
+        ] {
+            ran.says(0, &["the signal is clipped", "less gain"]);
+        }
+    }
     add_noise(&mut samples, 5.0, 2);
     for scale in [1.0, 2e-4] {
         let ran = decode(&Vec::from_iter(samples.iter().map(|it| it * scale)));
@@ -423,4 +431,78 @@ fn decode_takes_a_key_from_the_command_line() {
     bench
         .pc5(&format!("{decode} --set pool.pscch.dmrs_scramble_id=9"))
         .says(0, &["0 PSSCH"]);
+}
+
+#[test]
+fn a_log_in_other_spellings_gives_the_same_report() {
+    let bench = Bench::new();
+    let clean = r#"{"type":"header","version":1,"l2_id":"000001","sample_rate_hz":15360000}
+        {"type":"test_packet","direction":"rx","source":"00abcd","sequence":1,"sample":100}
+        {"type":"test_packet","direction":"rx","source":"00abcd","sequence":4,"sample":9000000}"#;
+    let report = |text: String| {
+        bench.write("x.jsonl", text);
+        bench.pc5("report x.jsonl --json").events()
+    };
+    let expected = report(clean.into());
+    assert_eq!(expected[0]["all"]["sent"], 4);
+    for odd in [
+        clean.to_uppercase(),
+        clean.replace("test_packet", "Test_Packet"),
+        clean
+            .replace(":1,", ":1.0,")
+            .replace("15360000", "\"15.36 MHz\""),
+        clean.replace("00abcd", "0x00ABCD"),
+        clean.replace("00abcd", "0xabcd"),
+    ] {
+        assert_eq!(report(odd), expected);
+    }
+}
+
+#[test]
+fn no_output_replaces_standard_input_a_side_input_or_another_output() {
+    let bench = Bench::new();
+    bench
+        .pc5(&format!(
+            "generate -c n47-20mhz --script {EXAMPLE_SCRIPT} -o h"
+        ))
+        .says(0, &[]);
+    let run = "run -c n47-20mhz --radio file --set rx=h.sigmf-meta";
+    for line in [
+        "decode - --format cs16 --sample-rate 30.72e6 -c n47-20mhz --pcap in.dat",
+        "scan - --format cs16 --sample-rate 30.72e6 --write-config in.dat",
+        "generate -c n47-20mhz --script - -o in.dat",
+        "decode h -c n47-20mhz --listen 127.0.0.1:0 --token-file side --pcap side",
+        &format!("{run} --nmea side --pcap side"),
+        &format!("{run} --set tx=z --record z"),
+    ] {
+        let names = ["in.dat", "side"];
+        names
+            .iter()
+            .for_each(|name| bench.write(name, "0123456789abcdef0123"));
+        let input = std::fs::File::open(bench.path("in.dat")).unwrap();
+        Ran::from(bench.command(line).stdin(input).output().unwrap()).says(2, &["would overwrite"]);
+        assert!(
+            names
+                .iter()
+                .all(|name| bench.path(name).metadata().unwrap().len() == 20)
+        );
+    }
+}
+
+#[test]
+fn a_packet_capture_replaces_an_earlier_one_only_when_it_is_whole() {
+    let bench = Bench::new();
+    bench.write("x.cs16", cs16(&heard(&bench)));
+    bench.write("x.pcapng", "earlier");
+    let line = "decode x.cs16 --sample-rate 30.72e6 -c n47-20mhz --pcap x.pcapng";
+    let mut shell = std::process::Command::new("sh");
+    let script = format!("trap '' XFSZ; ulimit -f 1; exec \"$0\" {line}");
+    shell
+        .args(["-c", &script, env!("CARGO_BIN_EXE_pc5")])
+        .current_dir(bench.path(""));
+    Ran::from(shell.output().unwrap()).says(1, &["packet capture"]);
+    let capture = || std::fs::read(bench.path("x.pcapng")).unwrap();
+    assert_eq!(capture(), b"earlier");
+    bench.pc5(line).says(0, &[]);
+    assert!(capture().starts_with(b"\n\r\r\n") && capture().len() > 5000);
 }

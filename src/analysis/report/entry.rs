@@ -4,8 +4,11 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 use serde::Deserialize;
+use serde_json::Value;
 
 use crate::analysis::cause::{Cause, Sender, Trace};
+use crate::config::parse_hertz;
+use crate::formats::spelling::tidied;
 use crate::stack::Position;
 
 /// The fields that a report reads, of all types of event together.
@@ -110,7 +113,39 @@ pub(super) fn sender(text: Option<&str>) -> Option<Sender> {
     text?.parse().ok()
 }
 
-impl Line<'_> {
+/// A line as `pc5` would have written it.
+fn respelled(text: &[u8]) -> Option<Vec<u8>> {
+    let mut fields = tidied(serde_json::from_slice(text).ok()?).ok()?;
+    for (key, value) in &mut fields {
+        match (key.as_str(), &*value) {
+            ("type" | "direction" | "kind" | "cause" | "counter", Value::String(word)) => {
+                *value = word.to_ascii_lowercase().into();
+            }
+
+            ("sample_rate_hz", Value::String(rate)) => *value = parse_hertz(rate).ok()?.into(),
+            _ => {}
+        }
+    }
+    serde_json::to_vec(&fields).ok()
+}
+
+impl<'a> Line<'a> {
+    /// `spare` holds a line that had to be respelled, which takes many times as long.
+    pub(super) fn parse(text: &'a [u8], spare: &'a mut Vec<u8>) -> Option<Self> {
+        // The T and the Z of a time follow digits.
+        let pairs = text.iter().zip(text.get(1..)?);
+        let has_capitals = pairs.fold(false, |seen, (before, byte)| {
+            seen | (byte.is_ascii_uppercase() & !before.is_ascii_digit())
+        });
+        let plain = (!has_capitals)
+            .then(|| serde_json::from_slice::<Self>(text).ok())
+            .flatten();
+        plain.or_else(|| {
+            *spare = respelled(text)?;
+            serde_json::from_slice(spare).ok()
+        })
+    }
+
     pub(super) fn entry(self, sample_rate_hz: Option<f64>) -> Option<Entry> {
         let by_sample =
             || Some((self.sample? as f64 / sample_rate_hz? * 1e6).clamp(-1e15, 1e15) as i64);

@@ -77,8 +77,9 @@ impl Part {
                 .strip_prefix("\u{feff}".as_bytes())
                 .unwrap_or(&self.text)
                 .trim_ascii();
-            let entry = match serde_json::from_slice::<Line>(text) {
-                Ok(header) if header.type_name == "header" => {
+            let mut spare = Vec::new();
+            let entry = match Line::parse(text, &mut spare) {
+                Some(header) if header.type_name == "header" => {
                     if let Some(version) = header.version.filter(|&it| it > LOG_VERSION) {
                         return Err(format!(
                             "{name} is a log of version {version}\n  help: use a newer pc5"
@@ -89,13 +90,13 @@ impl Part {
                     self.sample_rate_hz = header.sample_rate_hz.filter(|&hz| hz >= 1.0);
                     continue;
                 }
-                Ok(line) if line.type_name == "log_stopped" => {
+                Some(line) if line.type_name == "log_stopped" => {
                     self.was_stopped = true;
                     continue;
                 }
-                Ok(line) => line.entry(self.sample_rate_hz),
-                Err(_) if text.is_empty() => continue,
-                Err(_) => None,
+                Some(line) => line.entry(self.sample_rate_hz),
+                None if text.is_empty() => continue,
+                None => None,
             };
             match entry {
                 Some(entry) => return Ok(Some(entry)),

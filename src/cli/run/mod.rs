@@ -232,7 +232,13 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
 
     // Each of these can refuse the run, so all come before a board is made to transmit.
     let mut inputs = vec![arguments.config.config.clone(), arguments.radio.clone()];
-    inputs.extend(arguments.script.clone());
+    let control = &arguments.control;
+    inputs.extend(
+        [&arguments.script, &control.nmea, &control.api.token_file]
+            .into_iter()
+            .flatten()
+            .cloned(),
+    );
     let cues = arguments
         .script
         .as_deref()

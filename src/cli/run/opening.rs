@@ -144,7 +144,7 @@ impl Opened<'_> {
         Ok(())
     }
 
-    pub(super) fn sent_recording(&self) -> Option<PathBuf> {
-        self.sent.map(Path::to_owned)
+    pub(super) fn sent_recording(&self) -> Vec<PathBuf> {
+        self.sent.map_or(Vec::new(), FileSink::files_of)
     }
 }

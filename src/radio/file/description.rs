@@ -10,7 +10,7 @@ use crate::formats::likeness::Likeness;
 use crate::formats::sigmf::{Capture, Metadata, SigmfError};
 
 /// The lower limit catches a number of MS/s given as samples a second.
-const SAMPLE_RATES_HZ: RangeInclusive<f64> = 1e5..=1e10;
+const SAMPLE_RATES_HZ: RangeInclusive<f64> = 1e5..=2e9;
 
 /// Settles each property of a recording from the options, then the metadata.
 pub(super) struct Description<'a> {
@@ -74,7 +74,7 @@ impl Description<'_> {
                 .ok_or_else(|| self.unknown("sample rate", "core:sample_rate", help))?,
         };
         if !SAMPLE_RATES_HZ.contains(&rate_hz) {
-            let problem = format!("a sample rate of {rate_hz} Hz is outside 100 kHz to 10 GHz");
+            let problem = format!("a sample rate of {rate_hz} Hz is outside 100 kHz to 2 GHz");
             return Err(self.error(problem, help));
         }
         Ok(rate_hz)

@@ -56,7 +56,7 @@ pub(super) fn locate(path: &Path) -> Result<Located, RecordingError> {
         return pair(&meta_path, Some(path));
     }
     if is_there(path) {
-        if has_extension(path, ARCHIVE_EXTENSION) {
+        if has_extension(path, ARCHIVE_EXTENSION) || has_extension(path, "tar") {
             return archive(path);
         }
         if PACKED_EXTENSIONS

@@ -28,6 +28,11 @@ pub(super) fn is_special(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|status| !status.is_file() && !status.is_dir())
 }
 
+fn is_standard_input(path: &Path) -> bool {
+    let files = (rustix::fs::fstat(io::stdin()), rustix::fs::stat(path));
+    matches!(files, (Ok(a), Ok(b)) if (a.st_dev, a.st_ino) == (b.st_dev, b.st_ino))
+}
+
 pub(super) fn unwritable(path: &Path, error: &io::Error) -> RecordingError {
     let help = match error.kind() {
         ErrorKind::NotFound => "create its folder first",
@@ -58,12 +63,16 @@ impl Output {
 
     pub(crate) fn create(path: &Path, protected: &[PathBuf]) -> Result<Self, RecordingError> {
         // Resolving links keeps a link to the old file a link to the new one.
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        let is_target = |input: &PathBuf| fs::canonicalize(input).is_ok_and(|it| it == target);
+        let resolved = |path: &Path| {
+            let whole = fs::canonicalize(path).or_else(|_| std::path::absolute(path));
+            whole.unwrap_or_else(|_| path.to_owned())
+        };
+        let target = resolved(path);
+        let is_target = |input: &PathBuf| resolved(input) == target;
         let kind = if is_special(path) {
             let pipe = File::options().write(true).open(path);
             pipe.map(|pipe| Kind::Pipe(Box::new(pipe)))
-        } else if protected.iter().any(is_target) {
+        } else if protected.iter().any(is_target) || is_standard_input(path) {
             let problem = "writing it would overwrite an input of this run";
             return Err(RecordingError::new(path, problem, "choose another name"));
         } else {
@@ -112,6 +121,14 @@ impl Output {
             Kind::Staged { file, .. } => file.reopen(),
             Kind::Pipe(_) => Err(ErrorKind::NotSeekable.into()),
         }
+    }
+
+    /// Lets another thread write the file.
+    pub(crate) fn second_handle(&self) -> Result<Box<dyn Write + Send>, RecordingError> {
+        let file = self
+            .reopen()
+            .map_err(|error| unwritable(&self.name, &error))?;
+        Ok(Box::new(file))
     }
 
     /// Moves a file into place now, and gives it back to go on with.

@@ -162,6 +162,15 @@ impl Encoder {
 }
 
 impl FileSink {
+    /// The files that a recording of this name consists of.
+    pub(crate) fn files_of(path: &Path) -> Vec<PathBuf> {
+        let format = SampleFormat::from_extension(path).unwrap_or(SampleFormat::CF32);
+        match layout(path, format) {
+            Ok(Layout::Pair { meta, data }) => vec![meta, data],
+            _ => vec![path.to_owned()],
+        }
+    }
+
     /// `path` is `-` or a raw file for bare samples, `.sigmf` for an archive, and anything else
     /// for a SigMF pair. No file among `protected` is overwritten, and none at all before `finish`.
     pub(crate) fn create(
