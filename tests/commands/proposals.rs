@@ -17,8 +17,8 @@ fn with(base: &str, keys: &str) -> Bench {
 /// The manual gives each key with its default, and marks those that show on the air.
 #[test]
 fn check_warns_of_each_key_as_the_manual_says() {
-    let (_, rest) = MANUAL.split_once("[proposals]\n").unwrap();
-    let lines: Vec<_> = rest.split_once("```").unwrap().0.lines().collect();
+    let tables = MANUAL.split("[proposals]\n").skip(1);
+    let lines = Vec::from_iter(tables.flat_map(|it| it.split_once("```").unwrap().0.lines()));
     assert_eq!(lines.len(), 25);
     for line in lines {
         let (key, default) = line.split_once('#').unwrap().0.split_once(" = ").unwrap();
