@@ -155,6 +155,8 @@ def check_report(pc5: str, browser: Browser) -> None:
         browser.shows("body", logs[0].removesuffix(".jsonl"))
         browser.shows("body", "too weak")
         assert browser.evaluate("document.querySelectorAll('svg').length >= 6")
+        is_missing = "sender's log is missing" in str(browser.evaluate("document.body.textContent"))
+        assert is_missing == (len(logs) == 1)
         browser.look(name)
 
 

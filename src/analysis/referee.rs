@@ -173,10 +173,15 @@ impl Referee {
                 (_, false) => [-0.5 * MAX_FLIGHT_S, MAX_FLIGHT_S],
             };
             if !(flight_s[0] - MAX_EARLY_S..=flight_s[1] + MAX_EARLY_S).contains(&late_s) {
-                let side = if late_s > 0.0 { "after" } else { "before" };
+                let known_s = (flight_s[0] == flight_s[1]).then_some(flight_s[0]);
+                let error_s = late_s - known_s.unwrap_or(0.0);
+                let side = if error_s > 0.0 { "after" } else { "before" };
+                let less = known_s.map_or(String::new(), |s| {
+                    format!(", allowing {:.1} µs for its distance", s * 1e6)
+                });
                 add(
                     Offence::TimingError,
-                    format!("{:.1} µs {side} {measure}", late_s.abs() * 1e6),
+                    format!("{:.1} µs {side} {measure}{less}", error_s.abs() * 1e6),
                 );
             }
         }

@@ -333,6 +333,7 @@ impl<'a> Join<'a> {
                     heard.packet = None;
                     heard.losses.clear();
                 } else {
+                    self.statistics.has_unlogged_senders |= !has_log;
                     self.count_gap(index, source, (sequence, time_us, sent_from), latency_ms);
                 }
                 self.statistics
@@ -359,7 +360,6 @@ impl<'a> Join<'a> {
         let (sequence, time_us, there) = packet;
         let heard = self.vehicles[index].heard_mut(source, time_us);
         let before = heard.packet.replace(packet);
-        self.statistics.has_unlogged_senders = true;
         if before.is_some_and(|it| it.0 == sequence) {
             return;
         }
