@@ -38,7 +38,7 @@ pub(crate) struct Judge<'a> {
 }
 
 /// Those that boards and their tools offer.
-fn usual_rates_hz() -> impl Iterator<Item = f64> {
+pub(crate) fn usual_rates_hz() -> impl Iterator<Item = f64> {
     let cellular = (1..=256).map(|n| 0.96e6 * f64::from(n));
     let round = (4..=250).map(|n| 0.5e6 * f64::from(n));
     let divided = (1..=100).map(|n| 200e6 / f64::from(n));

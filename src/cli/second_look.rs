@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::arguments::{plain_shape, usual_max_cfo_hz, usual_max_cfo_hz_at};
 use super::physical_layer;
-use crate::analysis::inspection::{Flaw, Judge, inspect};
+use crate::analysis::inspection::{Flaw, Judge, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Event, Record};
@@ -36,12 +36,17 @@ impl Trouble {
     }
 }
 
-struct Heard(bool);
+#[derive(Default)]
+struct Heard {
+    anything: bool,
+    blocks: usize,
+}
 
 impl Observer for Heard {
-    fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
+    fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
         // A PSFCH has no CRC.
-        self.0 |= !matches!(event.record, Record::Psfch(_));
+        self.anything |= !matches!(event.record, Record::Psfch(_));
+        self.blocks += usize::from(!payload.is_empty());
         Ok(())
     }
 
@@ -50,23 +55,26 @@ impl Observer for Heard {
     }
 }
 
-fn decodes(config: &Config, capture: &Capture) -> bool {
+fn decode_at(config: &Config, capture: &Capture, sample_rate_hz: f64) -> Heard {
+    let mut heard = Heard::default();
     let stream = Stream {
-        sample_rate_hz: capture.sample_rate_hz,
+        sample_rate_hz,
         antennas: 1,
         frequency_hz: capture.knows_tuning.then_some(capture.tuned_hz),
     };
     let Ok(shape) = plain_shape(config.carrier(), stream) else {
-        return false;
+        return heard;
     };
     let (phy, _) = physical_layer(config, shape.rates);
-    capture.excerpts.iter().any(|excerpt| {
-        let (samples, mut heard) = (&excerpt.antennas[0], Heard(false));
+    for excerpt in &capture.excerpts {
+        let samples = &excerpt.antennas[0];
         let source = &mut MemorySource { stream, samples };
         let panel = Panel::new(shape, Arc::default(), Arc::default());
         let pipeline = Pipeline::new(config, &*phy, &panel, source, Timing::Recorded(None));
-        pipeline.run(&mut heard).is_ok() && heard.0
-    })
+        // What it heard before an error counts all the same.
+        let _ = pipeline.run(&mut heard);
+    }
+    heard
 }
 
 fn describe(file: &FileSource, flaws: Vec<Flaw>, is_blind: bool) -> Vec<String> {
@@ -115,15 +123,24 @@ fn describe(file: &FileSource, flaws: Vec<Flaw>, is_blind: bool) -> Vec<String> 
 }
 
 pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble) -> Vec<String> {
-    let carrier = config.carrier();
+    let (carrier, stated_hz) = (config.carrier(), file.stream().sample_rate_hz);
+    let does_better = |capture: &Capture| {
+        let heard = decode_at(config, capture, capture.sample_rate_hz);
+        match trouble {
+            Trouble::Failures => heard.blocks > decode_at(config, capture, stated_hz).blocks,
+            _ => heard.anything,
+        }
+    };
     let judge = Judge {
         spacings_hz: &[carrier.numerology.spacing_hz()],
         least_rate_hz: carrier.bandwidth_hz(),
         rates_tried: 6,
-        passes_a_crc: &|capture| decodes(config, capture),
+        passes_a_crc: &does_better,
     };
     let extent = (trouble.seconds(), usual_max_cfo_hz(carrier).into());
-    let judge = (trouble != Trouble::Failures).then_some(&judge);
+    // A rate that was rounded, as 30.72 to 30.7, still decodes in part.
+    let is_usual = usual_rates_hz().any(|hz| (hz / stated_hz - 1.0).abs() < 1e-4);
+    let judge = (trouble != Trouble::Failures || !is_usual).then_some(&judge);
     describe(file, inspect(file, extent, judge), false)
 }
 
