@@ -286,3 +286,6 @@ fn decode(bytes: &[u8], origin: &str) -> Result<String> {
     }
     Ok(body)
 }
+
+#[cfg(test)]
+mod tests;

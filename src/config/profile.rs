@@ -228,3 +228,6 @@ fn sample_rate_hz(field: Field) -> Result<f64> {
     let allowed = "100 kHz to 2 GHz, written like 30.72e6 or \"30.72 MHz\"";
     field.hertz(1e5..=2e9, allowed)
 }
+
+#[cfg(test)]
+mod tests;

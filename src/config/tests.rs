@@ -1,8 +1,5 @@
 use std::fs;
-use std::path::Path;
 
-use super::document::{BUILT_IN, Kind};
-use super::profile::{Profile, RawSettings, ZmqEndpoint, ZmqPattern};
 use super::*;
 
 /// Every NR key, each with a value that no neighbour has.
@@ -413,99 +410,6 @@ fn no_damage_to_a_file_causes_a_panic() {
     }
 }
 
-#[test]
-fn the_built_in_files_are_those_in_the_folders_and_load_by_name() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let files = |folder| {
-        fs::read_dir(root.join(folder))
-            .unwrap()
-            .map(|entry| entry.unwrap().path())
-    };
-    let files = files("firmware-config").chain(files("hw-profiles"));
-    let tomls = files.filter(|path| path.extension().is_some_and(|it| it == "toml"));
-    assert_eq!(tomls.count(), BUILT_IN.len());
-    for file in BUILT_IN {
-        let document = Document::load_all(&[file.name.as_ref()], &[])
-            .unwrap()
-            .remove(0);
-        assert_eq!(
-            matches!(document, Document::Config(_)),
-            file.kind == Kind::Config
-        );
-        if let Document::Config(Config::Nr(config)) = document {
-            // TS 38.101-1 5.4.2.1.
-            let hz = config.carrier.center_frequency_hz;
-            let off = hz
-                .checked_sub(3_000_000_000)
-                .map_or(hz % 5_000, |above| above % 15_000);
-            assert_eq!(off, 0, "{} is off the raster", file.name);
-        }
-    }
-    for name in ["N47-10MHz.toml", "./firmware-config/n47-10mhz"] {
-        assert_eq!(Config::load(name.as_ref()).unwrap().carrier().prbs, 24);
-    }
-}
-
-#[test]
-fn the_wrong_file_is_called_what_it_is() {
-    let folder = tempfile::tempdir().unwrap();
-    let [binary, large] = ["binary", "large"].map(|name| folder.path().join(name));
-    fs::write(&binary, [1, 0, 200]).unwrap();
-    fs::write(&large, "#".repeat((1 << 20) + 1)).unwrap();
-    for (path, words) in [
-        (Path::new("n47-20"), "did you mean `n47-20mhz`?"),
-        (
-            Path::new("elsewhere/n47-20mhz.toml"),
-            "n47-40mhz, lte-10mhz",
-        ),
-        (Path::new("file"), "this is a hardware profile"),
-        (folder.path(), "this is a folder"),
-        (&binary, "this is not text"),
-        (&large, "over 1 MiB"),
-    ] {
-        let message = Config::load(path).unwrap_err().to_string();
-        assert!(message.contains(words), "{message}");
-    }
-    let message = Profile::load_with("n47-20mhz".as_ref(), &[])
-        .unwrap_err()
-        .to_string();
-    assert!(
-        message.contains("this is a sidelink configuration"),
-        "{message}"
-    );
-}
-
-#[test]
-fn a_profile_counts_its_paths_from_its_own_folder() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("radio.toml");
-    let load = |text: &str| {
-        fs::write(&path, text).unwrap();
-        Profile::load_with(&path, &[]).map_err(|error| error.to_string())
-    };
-    let text =
-        "driver = 'File'\nrx = 'in/a.raw'\ntx = '-'\nformat = 'CS16'\nsample_rate_hz = '20M'";
-    let expected = Profile::File {
-        rx: folder.path().join("in/a.raw"),
-        tx: Some("-".into()),
-        raw: RawSettings {
-            format: Some("cs16"),
-            sample_rate_hz: Some(20e6),
-            ..RawSettings::default()
-        },
-    };
-    assert_eq!(load(text), Ok(expected));
-    for (text, words) in [
-        ("driver = 'air'\naddress = ''", "is not a TCP address"),
-        ("driver = 'file'", "rx is missing"),
-        ("drivr = 'file'", "did you mean `driver`?"),
-        ("driver = 'file'\nrx = \"C:\\Users\\a\"", "single quotes"),
-    ] {
-        let message = load(text).unwrap_err();
-        assert!(message.contains(words), "{message}");
-    }
-}
-
 /// `NR` with these further S-SSB allocations. Its first is in slots 9, 29, 49 and 69 of 640.
 fn with_allocations(further: &[(&str, [usize; 3])]) -> String {
     let table = |(name, [count, offset, interval]): &(&str, [usize; 3])| {
@@ -545,61 +449,4 @@ fn further_allocations_need_slots_of_their_own() {
         let message = refusal(&with_allocations(further));
         assert!(message.contains(words), "{message}");
     }
-}
-
-#[test]
-fn a_zeromq_sender_binds_and_a_receiver_connects_unless_told() {
-    let load = |changes: &[&str]| {
-        let overrides: Vec<_> = changes.iter().map(|text| text.parse().unwrap()).collect();
-        match Profile::load_with("zmq".as_ref(), &overrides) {
-            Ok(Profile::Zmq(profile)) => Ok(profile),
-            other => Err(other.unwrap_err().to_string()),
-        }
-    };
-    let endpoint = |address: &str, pattern, bind| ZmqEndpoint {
-        address: address.into(),
-        pattern,
-        bind,
-    };
-    let usual = load(&[]).unwrap();
-    assert_eq!(
-        usual.rx,
-        endpoint("127.0.0.1:2001", ZmqPattern::RequestReply, false)
-    );
-    assert_eq!(
-        usual.tx,
-        Some(endpoint("127.0.0.1:2000", ZmqPattern::RequestReply, true))
-    );
-    let other = load(&[
-        "rx_endpoint=tcp://*:5555",
-        "rx_bind=true",
-        "rx_socket=PULL",
-        "tx_endpoint=",
-        "format=sc16",
-    ])
-    .unwrap();
-    assert_eq!(
-        other.rx,
-        endpoint("0.0.0.0:5555", ZmqPattern::PushPull, true)
-    );
-    assert_eq!((other.tx, other.format), (None, "cs16"));
-    for (change, words) in [
-        ("rx_socket=pub", r#"use "req", "sub" or "pull""#),
-        ("rx_endpoint=tcp://*:5555", "set rx_bind = true"),
-        ("rx_endpoint=ipc:///tmp/a", "is not a TCP address"),
-        ("tx_endpoint=localhost:65536", "is not a TCP address"),
-    ] {
-        let message = load(&[change]).unwrap_err();
-        assert!(message.contains(words), "{message}");
-    }
-}
-
-#[test]
-fn letter_case_matters_only_within_strings() {
-    for file in BUILT_IN.iter().filter(|file| file.kind == Kind::Config) {
-        let shouted = Config::parse(&file.text.to_uppercase(), "x");
-        assert_eq!(shouted.unwrap(), Config::built_in(file.name).unwrap());
-    }
-    let tidy = super::tidy_toml("RX = 'A.cs16' # B\r\nGNSS = True");
-    assert_eq!(tidy, "rx = 'A.cs16' # B\ngnss = true");
 }
