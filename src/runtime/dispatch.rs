@@ -21,6 +21,14 @@ struct Pending {
     first_slot: Option<Slot>,
 }
 
+impl Pending {
+    /// The latest slot whose PSFCH may be settled once `heard` is decoded. A shorter lead must hold
+    /// from the new pools' first slot on, or silence would be promised where its answer is due.
+    fn last_feedback_slot(self, heard: Slot) -> Option<Slot> {
+        Some(self.first_slot?.max(heard.after(self.request.lead_slots)))
+    }
+}
+
 pub(super) struct Dispatcher<'a> {
     panel: &'a Panel,
     /// Jobs go to the decoders in turn, which lets the collector take them back in order.
@@ -90,15 +98,19 @@ impl<'a> Dispatcher<'a> {
         &self,
         intake: &Intake,
     ) -> impl FnOnce(Reference, Slot) -> Outlook + use<> {
-        let (lead_slots, quiet_from) = (self.lead_slots, self.pending.and_then(|it| it.first_slot));
+        let (lead_slots, pending) = (self.lead_slots, self.pending);
         let (rx_full_scale_dbm, arrived) = (intake.rx_full_scale_dbm(), intake.arrived);
-        move |reference, slot| Outlook {
-            reference,
-            feedback_slot: slot.after(lead_slots),
-            beacon: None,
-            quiet_from,
-            rx_full_scale_dbm,
-            arrived,
+        move |reference, slot| {
+            let usual = slot.after(lead_slots);
+            let last = pending.and_then(|it| it.last_feedback_slot(slot));
+            Outlook {
+                reference,
+                feedback_slot: last.map_or(usual, |last| last.min(usual)),
+                beacon: None,
+                quiet_from: pending.and_then(|it| it.first_slot),
+                rx_full_scale_dbm,
+                arrived,
+            }
         }
     }
 

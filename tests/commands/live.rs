@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::bench::Bench;
+use crate::bench::{Bench, pssch};
 use crate::lab::*;
 
 fn small_bench() -> Bench {
@@ -65,6 +65,36 @@ fn traffic_flows_through_a_hundred_pool_changes_with_clocks_4_ppm_apart() {
         ];
         assert_eq!(counters.map(|name| radio.counter(name)), [100, 0, 0, 0, 0]);
     }
+}
+
+#[test]
+fn the_first_slot_of_a_pool_with_a_shorter_gap_is_answered_in_time() {
+    let bench = small_bench();
+    let block = json!({"subchannel": 0, "subchannels": 1, "sci2": {"destination_id": 0xa1}});
+    let script: String = (3..162u16)
+        .map(|slot| pssch(slot / 10, (slot % 10) as u8, block.clone()).to_string() + "\n")
+        .collect();
+    bench.write("script.jsonl", script);
+    let air = Air::start(&bench, "");
+    // All but the S-SSB slots are in the pool, and each has a PSFCH.
+    let flags = format!(
+        "--config small.toml {} --set pool.time_bitmap=111111111111 --set pool.psfch.period=1",
+        air.radio()
+    );
+    let radio = Radio::start(&bench, "a1", &format!("{flags} --sync follow"));
+    let sender = format!("run {flags} --script script.jsonl --repeat");
+    let _sender = Process::start(&bench, "sender", &sender);
+
+    let mut pool = radio.get("/api/pools/0");
+    for gap in [3, 2].repeat(5) {
+        pool["psfch"]["min_time_gap"] = gap.into();
+        radio.put("/api/pools/0", &pool);
+        let before = radio.counter("acks_sent");
+        radio.process.until("answered", || {
+            (radio.counter("acks_sent") > before + 10).then_some(())
+        });
+    }
+    assert_eq!(radio.counter("transmissions_late"), 0);
 }
 
 #[test]
