@@ -1,6 +1,6 @@
-//! The header of a WAV or RF64 file whose channels are I and Q.
+//! WAV and RF64 files whose channels are I and Q.
 
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::io::{self, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::ops::Range;
 
 use super::iq::SampleFormat;
@@ -27,6 +27,8 @@ pub(crate) enum WavError {
 
 pub(crate) struct Header {
     pub(crate) format: SampleFormat,
+    /// Whether the values have 24 bits, so that only [`Widened`] gives them in `format`.
+    pub(crate) is_packed: bool,
     pub(crate) sample_rate_hz: f64,
     pub(crate) antennas: usize,
     /// Where the samples lie. That is past the end of a file that was cut short.
@@ -51,6 +53,7 @@ fn describe(chunk: &[u8; 32], bytes: Range<u64>) -> Result<Header, WavError> {
     };
     let name = match (tag, bits) {
         (PCM, 8) => "cu8".into(),
+        (PCM, 24) => "ci32".into(),
         (PCM, _) => format!("ci{bits}"),
         (FLOAT, _) => format!("cf{bits}"),
         _ => String::new(),
@@ -60,6 +63,7 @@ fn describe(chunk: &[u8; 32], bytes: Range<u64>) -> Result<Header, WavError> {
     }
     Ok(Header {
         format: name.parse().or(Err(WavError::Encoding { tag, bits }))?,
+        is_packed: bits == 24,
         sample_rate_hz: u32::from_le_bytes(chunk.as_chunks().0[1]).into(),
         antennas: usize::from(channels / 2),
         bytes,
@@ -101,4 +105,38 @@ pub(crate) fn read_header(file: &mut (impl Read + Seek)) -> Result<Option<Header
         position = start + u64::from(len).next_multiple_of(2);
     }
     Err(WavError::Missing("data"))
+}
+
+/// Reads values of 24 bits, for which SigMF has no datatype, as values of 32.
+pub(crate) struct Widened<R> {
+    packed: BufReader<R>,
+    value: [u8; 4],
+    /// How many bytes of `value` have been read.
+    given: usize,
+}
+
+impl<R: Read> Widened<R> {
+    pub(crate) fn new(packed: R) -> Self {
+        Self {
+            packed: BufReader::new(packed),
+            value: [0; 4],
+            given: 4,
+        }
+    }
+}
+
+impl<R: Read> Read for Widened<R> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        for (count, byte) in bytes.iter_mut().enumerate() {
+            if self.given == self.value.len() {
+                let Some([low, middle, high]) = next(&mut self.packed)? else {
+                    return Ok(count);
+                };
+                (self.value, self.given) = ([0, low, middle, high], 0);
+            }
+            *byte = self.value[self.given];
+            self.given += 1;
+        }
+        Ok(bytes.len())
+    }
 }

@@ -51,6 +51,10 @@ fn wav_files_decode_as_their_samples_do() {
     let expected = bench.decode(&samples, "").events();
     let (short, float) = (cs16(&samples), encoded(&samples, f32::to_le_bytes));
     let bytes = encoded(&samples, |it| [(it * 128.0 + 128.5) as u8]);
+    let packed = encoded(&samples, |it| {
+        let [low, middle, high, _] = ((it * 8_388_608.0) as i32).to_le_bytes();
+        [low, middle, high]
+    });
     let plain = wav((1, 2, 16), u32::MAX, &short);
     let long_len = (short.len() as u64).to_le_bytes();
     let rf64: [&[u8]; 5] = [
@@ -67,6 +71,7 @@ fn wav_files_decode_as_their_samples_do() {
         ]
         .concat(),
         wav((1, 2, 8), bytes.len() as u32, &bytes),
+        wav((1, 2, 24), packed.len() as u32, &packed),
         wav((3, 2, 32), 0, &float),
         rf64.concat(),
     ] {
@@ -88,7 +93,7 @@ fn wav_files_decode_as_their_samples_do() {
             2,
             "has 1 channels, and I and Q take 2",
         ),
-        (wav((1, 2, 24), 0, &short), 2, "samples of 24 bits"),
+        (wav((3, 2, 24), 0, &short), 2, "samples of 24 bits"),
         (plain[..40].to_vec(), 2, "no `data` chunk"),
     ] {
         bench.write("x.wav", file);

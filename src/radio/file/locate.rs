@@ -136,16 +136,19 @@ fn wav_or_raw(path: &Path) -> Result<Located, RecordingError> {
     }
     let mut file = open(path)?;
     let header = wav::read_header(&mut file).map_err(|error| {
-        let help = "save I and Q as two channels of 8, 16 or 32 bits, or of floats";
+        let help = "save I and Q as two channels of 8, 16, 24 or 32 bits, or of floats";
         RecordingError::new(path, error, help)
     })?;
-    match header {
-        None => raw(path),
-        Some(header) => {
-            let metadata = Metadata::stating(header.format, header.sample_rate_hz, header.antennas);
-            contained(path, file, metadata, header.bytes)
-        }
+    let Some(header) = header else {
+        return raw(path);
+    };
+    let metadata = Metadata::stating(header.format, header.sample_rate_hz, header.antennas);
+    let mut located = contained(path, file, metadata, header.bytes)?;
+    if header.is_packed {
+        located.data = Box::new(wav::Widened::new(located.data));
+        located.data_bytes = located.data_bytes.map(|bytes| bytes / 3 * 4);
     }
+    Ok(located)
 }
 
 /// `data_path` is given when the user named the samples.
