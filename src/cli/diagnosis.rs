@@ -148,6 +148,11 @@ pub(super) struct Run<'a> {
     pub(super) is_live: bool,
 }
 
+/// As in "1 slot" and "2 slots".
+pub(super) fn count_text(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 pub(super) fn duration_text(seconds: f64) -> String {
     if seconds < 1.0 {
         format!("{:.1} ms", seconds * 1e3)

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Start};
-use super::diagnosis::duration_text;
+use super::diagnosis::{count_text, duration_text};
 use super::script::{Script, layers};
 use super::{Failure, physical_layer, tell, unusable};
 use crate::formats::iq::SampleFormat;
@@ -160,8 +160,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
 
     let start = recording.start.unwrap_or_default();
     tell(format_args!(
-        "wrote {} events in {slots} slots from {}:{} to {}: {} at {} MS/s{}",
-        recording.written,
+        "wrote {} in {} from {}:{} to {}: {} at {} MS/s{}",
+        count_text(recording.written, "event"),
+        count_text(slots as u64, "slot"),
         start.dfn(numerology),
         start.in_frame(numerology),
         arguments.output.display(),

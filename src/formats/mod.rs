@@ -5,6 +5,7 @@ pub(crate) mod events;
 pub(crate) mod gpsd;
 pub(crate) mod iq;
 pub(crate) mod likeness;
+pub(crate) mod lines;
 pub(crate) mod nmea;
 pub(crate) mod pcapng;
 pub(crate) mod rrc;

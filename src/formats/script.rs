@@ -1,12 +1,13 @@
 //! Reading a script: events to send, as JSON Lines. Whatever `decode --json` prints is one.
 
 use std::collections::BTreeSet;
-use std::io::{BufRead, Read};
+use std::io::BufRead;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use super::lines::read_line;
 use super::spelling::{hex_digits, tidied};
 use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, LteSsb, Psfch, Pssch, Record, Sci1,
@@ -275,17 +276,12 @@ impl<R: BufRead> ScriptReader<R> {
             self.line += 1;
             let line = self.line;
             let error = |problem| ScriptError { line, problem };
-            self.text.clear();
-            let len = (self
-                .input
-                .by_ref()
-                .take(MAX_LINE_BYTES)
-                .read_until(b'\n', &mut self.text))
-            .map_err(|cause| error(format!("cannot be read: {cause}")))?;
-            if len == 0 {
+            read_line(&mut self.input, MAX_LINE_BYTES, &mut self.text)
+                .map_err(|cause| error(format!("cannot be read: {cause}")))?;
+            if self.text.is_empty() {
                 return Ok(None);
             }
-            if len as u64 == MAX_LINE_BYTES {
+            if self.text.len() as u64 == MAX_LINE_BYTES {
                 return Err(error(
                     "is longer than 1 MiB; a script has one JSON object on each line".into(),
                 ));

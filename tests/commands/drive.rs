@@ -239,7 +239,7 @@ fn a_report_keeps_text_as_text_and_names_what_it_cannot_read() {
         "\u{feff}{}\r\n\r\n{}\r\n{{\"type\":\"ps",
         events[0], events[1]
     );
-    bench.write("=1+<svg>,a.jsonl", text);
+    bench.write("=1+<svg>,a.jsonl", &text);
     bench
         .pc5("report =1+<svg>,a.jsonl -o r.html -o r.csv")
         .says(0, &["ends within a line"]);
@@ -248,6 +248,10 @@ fn a_report_keeps_text_as_text_and_names_what_it_cannot_read() {
         page.contains("=1+&lt;svg>") && page.contains("&lt;script>") && !page.contains("<script")
     );
     assert!(csv.contains(",0x0001e1,\"'=1+<svg>,a\","), "{csv}");
+
+    bench.write("=1+<svg>,a.jsonl", text.replace('\n', ""));
+    bench.pc5("report =1+<svg>,a.jsonl -o cr.csv").says(0, &[]);
+    assert_eq!(fs::read_to_string(bench.path("cr.csv")).unwrap(), csv);
 
     bench.write("new.jsonl", "{\"type\":\"header\",\"version\":2}\n");
     bench.write("prose.jsonl", "Dear\nreader\n");

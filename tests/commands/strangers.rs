@@ -405,13 +405,14 @@ fn a_script_in_other_spellings_gives_the_same_waveform() {
     let clean = bench.generate(&[pssch(16, 5, json!({"payload": "c0ffee"}))], "");
     let line = r#"{"Type":"PSSCH","DFN":16.0,"Slot":5,"subchannel":1,"subchannels":2,"SCI1":{"MCS":11,"beta_offset_index":3},
         "sci2":{"Source_ID":"0x12","destination_id":"0X1234","feedback":true,"cast_type":2},"payload":"0xC0FFEE"}"#;
-    bench.write(
-        "odd.jsonl",
-        format!("\u{feff}\r\n{}\r\n\r\n", line.replace('\n', "")),
-    );
     let generate = "generate --config n47-20mhz --script odd.jsonl --output odd.cf32";
-    assert!(!bench.pc5(generate).says(0, &[]).log.contains("WARN"));
-    assert!(bench.samples("odd.cf32") == clean);
+    for end in ["\r\n", "\r"] {
+        let lines = ["\u{feff}", "# One block", &line.replace('\n', ""), "", ""];
+        bench.write("odd.jsonl", lines.join(end));
+        let ran = bench.pc5(generate);
+        assert!(!ran.says(0, &["1 event in 1 slot "]).log.contains("WARN"));
+        assert!(bench.samples("odd.cf32") == clean);
+    }
     bench.write("odd.jsonl", r#"{"type":"ssb","dfn":16,"DFN":32}"#);
     bench.pc5(generate).says(2, &["\"dfn\" is given twice"]);
 }

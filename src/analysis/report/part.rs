@@ -1,12 +1,13 @@
 //! Reads one file of a log.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
 use super::entry::{Entry, Line, What, sender};
 use crate::analysis::cause::Sender;
 use crate::formats::events::LOG_VERSION;
+use crate::formats::lines::read_line;
 
 /// Six times the hex of the largest transport block, or a header with the largest configuration.
 const MAX_LINE_BYTES: u64 = 4 << 20;
@@ -59,11 +60,9 @@ impl Part {
     pub(super) fn next(&mut self) -> Result<Option<Entry>, String> {
         loop {
             let name = self.path.display();
-            self.text.clear();
-            let read = (&mut self.input)
-                .take(MAX_LINE_BYTES)
-                .read_until(b'\n', &mut self.text);
-            if read.map_err(|error| format!("cannot read {name}: {error}"))? == 0 {
+            read_line(&mut self.input, MAX_LINE_BYTES, &mut self.text)
+                .map_err(|error| format!("cannot read {name}: {error}"))?;
+            if self.text.is_empty() {
                 return Ok(None);
             }
             self.line += 1;
