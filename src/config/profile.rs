@@ -201,8 +201,12 @@ fn zmq(root: Table) -> Result<ZmqProfile> {
     })
 }
 
-/// A TCP address, with or without `tcp://` before it. The result is without.
+/// A TCP address, with or without `tcp://` before it, or a bare port on this machine. The result is
+/// `HOST:PORT`.
 fn host_and_port(field: Field, example: &str) -> Result<String> {
+    if let Ok(port) = field.integer(1..=u16::MAX.into()) {
+        return Ok(format!("127.0.0.1:{port}"));
+    }
     let allowed = format!("a host and a TCP port, such as {example}");
     let text = field.string(&allowed)?.trim();
     let address = text.strip_prefix("tcp://").unwrap_or(text);

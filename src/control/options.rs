@@ -1,9 +1,10 @@
 //! The control plane's flags.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use crate::formats::address::resolve;
 use crate::stack::{Cast, Content, Layer2Id};
 
 const API: &str = "API";
@@ -14,7 +15,7 @@ const GNSS: &str = "Time and position";
 #[group(id = "api")]
 pub(crate) struct ApiOptions {
     /// Serve the live page and the API here. Every ADDRESS is HOST:PORT, or a bare port on 127.0.0.1
-    #[arg(long, value_name = "ADDRESS", value_parser = address, help_heading = API)]
+    #[arg(long, value_name = "ADDRESS", value_parser = resolve, help_heading = API)]
     pub(super) listen: Option<SocketAddr>,
     /// Ask clients for the bearer token in this file, not that in PC5_TOKEN. Without either, the
     /// API listens only on loopback
@@ -38,7 +39,7 @@ pub(crate) struct Options {
     pub(crate) api: ApiOptions,
 
     /// Send each datagram that arrives here on the air
-    #[arg(long, value_name = "ADDRESS", value_parser = address, help_heading = PACKETS)]
+    #[arg(long, value_name = "ADDRESS", value_parser = resolve, help_heading = PACKETS)]
     pub(super) udp_in: Option<SocketAddr>,
     /// Send each non-IP packet from the air here, as one datagram
     #[arg(long, value_name = "ADDRESS", value_parser = peer_address, help_heading = PACKETS)]
@@ -47,10 +48,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "FAMILY", value_parser = family, help_heading = PACKETS)]
     #[arg(default_value = "etsi-its")]
     pub(super) udp_family: u8,
-    /// The layer-2 ID that packets go to
+    /// The layer-2 ID that packets go to; it needs --cast
     #[arg(long, value_name = "HEX", help_heading = PACKETS)]
     pub(super) to: Option<Layer2Id>,
-    /// How they go there: unicast, groupcast or broadcast [default: broadcast]
+    /// How they go there: unicast, groupcast or broadcast [default without --to: broadcast]
     #[arg(long, value_parser = cast, help_heading = PACKETS)]
     pub(super) cast: Option<Cast>,
     /// The PQI of the packets sent, which picks their bearer
@@ -87,7 +88,7 @@ impl Options {
         }
         if self.cast.is_some_and(|cast| cast != Cast::Broadcast) {
             tracing::warn!(
-                "LTE-V2X has no links and no feedback, so --cast changes nothing; --to sets the destination ID"
+                "LTE-V2X has no links and no feedback, so every cast is sent alike; --to sets the destination ID"
             );
         }
         if !Content::LTE_FAMILIES.contains(&self.udp_family) {
@@ -104,18 +105,8 @@ impl Options {
     }
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
-    // `localhost` may resolve to ::1 first, where the other program is seldom found.
-    if let Ok(port) = text.strip_prefix("localhost:").unwrap_or(text).parse() {
-        return Ok((Ipv4Addr::LOCALHOST, port).into());
-    }
-    let help = "write HOST:PORT or a port up to 65535, as in 127.0.0.1:8080, [::1]:8080 or 8080";
-    let found = (text.to_socket_addrs()).map_err(|error| format!("{error}\n  help: {help}"))?;
-    (found.min_by_key(SocketAddr::is_ipv6)).ok_or_else(|| help.to_owned())
-}
-
 fn peer_address(text: &str) -> Result<SocketAddr, String> {
-    let address = Some(address(text)?).filter(|address| address.port() != 0);
+    let address = Some(resolve(text)?).filter(|address| address.port() != 0);
     address.ok_or_else(|| "nothing listens on port 0; give the other program's port".into())
 }
 

@@ -1,5 +1,6 @@
 //! Files as they are stored and exchanged: samples, recordings, events and scripts.
 
+pub(crate) mod address;
 pub(crate) mod ethernet;
 pub(crate) mod events;
 pub(crate) mod gpsd;

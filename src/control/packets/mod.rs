@@ -56,14 +56,12 @@ fn destination(options: &Options, own: Option<Layer2Id>) -> Result<Option<Destin
             return Err(format!("--to {id} is this radio itself\n  help: {help}"));
         }
         (Some(id), Some(cast)) => (id, cast),
+        (Some(Layer2Id::BROADCAST), None) => return Ok(Some(EVERYONE)),
         (Some(id), None) => {
-            if id != Layer2Id::BROADCAST {
-                warn!(
-                    "--to {id} without --cast is a broadcast, which gets no feedback; add \
-                     --cast unicast if {id} is one radio"
-                );
-            }
-            (id, Cast::Broadcast)
+            return Err(format!(
+                "--to {id} needs --cast\n  help: add --cast unicast if {id} is one radio, --cast \
+                 groupcast if it is a group, or --cast broadcast to reach all under that ID"
+            ));
         }
     };
     Ok(Some(Destination { id, cast }))

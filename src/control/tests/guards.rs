@@ -113,6 +113,7 @@ fn unusable_flags_say_why() {
         ),
         ("--listen 70000", "HOST:PORT"),
         ("--udp-out 0", "port 0"),
+        ("--to 42", "--to 000042 needs --cast"),
         ("--cast unicast", "add --to"),
         ("--cast groupcast", "add --to"),
         ("--cast unicast --to 1234", "this radio itself"),

@@ -24,7 +24,8 @@ fn packet(id: u32, cast: Cast, content: Content, bytes: &[u8]) -> Packet {
 fn datagrams_go_where_the_flags_say() {
     for (flags, id, cast, family, pqi) in [
         ("", 0xff_ffff, Cast::Broadcast, 3, None),
-        ("--to 42", 0x42, Cast::Broadcast, 3, None),
+        ("--to ffffff", 0xff_ffff, Cast::Broadcast, 3, None),
+        ("--to 42 --cast broadcast", 0x42, Cast::Broadcast, 3, None),
         (
             "--to 42 --cast unicast --pqi 55",
             0x42,

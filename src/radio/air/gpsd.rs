@@ -1,7 +1,7 @@
 //! A gpsd for each moving node, which reports its place by the air's time.
 
 use std::io::{self, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 
 use jiff::Timestamp;
 use serde_json::json;
@@ -23,7 +23,7 @@ pub(super) struct Gpsd {
 }
 
 impl Gpsd {
-    pub(super) fn bind(address: &str, itinerary: Itinerary) -> io::Result<Self> {
+    pub(super) fn bind(address: SocketAddr, itinerary: Itinerary) -> io::Result<Self> {
         let door = TcpListener::bind(address)?;
         door.set_nonblocking(true)?;
         Ok(Self {

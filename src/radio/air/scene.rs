@@ -1,6 +1,7 @@
 //! What lies between the nodes of `pc5 air`: settings for all links, and for some by name.
 
 use std::io::{self, Read};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::Path;
 
@@ -13,6 +14,7 @@ use super::motion::{Itinerary, Motion};
 use super::station::Station;
 use super::wire::{CLOCK_PPM, Hello};
 use crate::dsp::channel::TdlProfile;
+use crate::formats::address;
 
 /// A full carrier, 15 dB below full scale, then has a UE's 23 dBm.
 pub(super) const TX_FULL_SCALE_DBM: f64 = 38.0;
@@ -117,7 +119,23 @@ struct NodeTable {
     clock_ppm: Option<f64>,
     route: Option<Itinerary>,
     /// Where the air serves its position.
-    gpsd: Option<String>,
+    gpsd: Option<Address>,
+}
+
+/// `HOST:PORT`, or a bare port with or without quotes.
+#[derive(Debug, Deserialize)]
+#[serde(try_from = "toml::Value")]
+struct Address(SocketAddr);
+
+impl TryFrom<toml::Value> for Address {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let text = value
+            .as_str()
+            .map_or_else(|| value.to_string(), str::to_owned);
+        address::resolve(&text).map(Self)
+    }
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -247,9 +265,9 @@ impl Scene {
     /// Each with its node's name.
     pub(super) fn open_gpsds(&self) -> io::Result<Vec<(&str, Gpsd)>> {
         let nodes = self.tables.node.iter();
-        let served =
-            nodes.filter_map(|node| Some((&*node.name, node.gpsd.as_ref()?, node.route.clone()?)));
-        let open = |(name, address, route): (_, &String, _)| match Gpsd::bind(address, route) {
+        let served = nodes
+            .filter_map(|node| Some((&*node.name, node.gpsd.as_ref()?.0, node.route.clone()?)));
+        let open = |(name, address, route)| match Gpsd::bind(address, route) {
             Ok(gpsd) => Ok((name, gpsd)),
             Err(error) => Err(io::Error::other(format!(
                 "the gpsd of {name} cannot listen on {address}: {error}\n  help: give a free port, as in 127.0.0.1:2948"
