@@ -1,6 +1,6 @@
 //! `pc5 air`: a simulated medium that several radios share.
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -8,17 +8,18 @@ use std::sync::atomic::AtomicBool;
 use jiff::Timestamp;
 
 use super::{Failure, tell, unusable};
+use crate::formats::address;
 use crate::radio::air::{self, Propagation, Scene, ServerSettings};
-use crate::radio::file::Output;
+use crate::radio::file::open_capture;
 
 /// The start of the year 2200, which leaves nanoseconds in 64 bits room to run.
 const LAST_EPOCH_S: i64 = 7_258_118_400;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// Where radios connect; with port 0 the system picks one
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7500")]
-    listen: String,
+    /// Where radios connect: HOST:PORT, or a bare port on 127.0.0.1; with port 0 the system picks one
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7500", value_parser = address::resolve)]
+    listen: SocketAddr,
     /// Run as fast as the radios can, not at the pace of the wall clock
     #[arg(long = "virtual", conflicts_with = "speed")]
     runs_free: bool,
@@ -67,7 +68,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     if let Some(path) = &arguments.links {
         scene.read_links(path).map_err(unusable)?;
     }
-    let door = TcpListener::bind(&arguments.listen).map_err(|error| {
+    let door = TcpListener::bind(arguments.listen).map_err(|error| {
         unusable(format!(
             "cannot listen on {}: {error}\n  \
              help: give a free port on this machine, as in --listen 127.0.0.1:7500",
@@ -77,7 +78,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let record = arguments
         .record
         .as_deref()
-        .map(|path| Output::stream(path, arguments.links.as_slice()));
+        .map(|path| open_capture(path, arguments.links.as_slice()));
     let record = record.transpose().map_err(unusable)?;
     let failed = |error| Failure::Failed(format!("cannot serve the air: {error}"));
     let address = door.local_addr().map_err(failed)?;

@@ -114,7 +114,8 @@ impl Job {
             .then(|| ControlPlane::bind_api(&self.api))
             .transpose()
             .map_err(unusable)?;
-        let inputs = [&recording.inputs[..], self.api.token_file.as_slice()].concat();
+        let mut inputs = [&recording.inputs[..], self.api.token_file.as_slice()].concat();
+        inputs.extend(recording.annotations.as_ref().map(Annotations::path));
         let occasion = Occasion {
             name: recording
                 .inputs
@@ -125,6 +126,7 @@ impl Job {
             config_text: &config_text,
             stream: recording.stream,
             own: None,
+            is_radio: false,
             is_live: false,
             is_watched: serves,
             start_unix_ns: recording.start_unix_ns,

@@ -171,7 +171,10 @@ fn check_environment() -> Result<(), Failure> {
 /// The whole `pc5` program: [`run`] on the process's arguments and standard output.
 ///
 /// It installs a panic hook, so that a panic in any thread stops the radio and gives status 1.
+/// It also catches SIGXFSZ, so that a file that reaches `ulimit -f` is an ordinary write error.
 pub fn main() -> ExitCode {
+    // A process that cannot handle signals can still do most jobs; those that need them say so.
+    let _ = control::survive_file_size_limit();
     // A terminal shows each line at once; a file or a pipe takes large writes.
     let capacity = if io::stdout().is_terminal() {
         0

@@ -2,7 +2,7 @@
 //! and the annotations.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::Serialize;
 use serde_json::json;
@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::drive::{Annotations, Bytes, EventLog, Limits, Pcap};
 use crate::event::{Event, Record};
 use crate::radio::Stream;
+use crate::radio::file::is_standard_output;
 use crate::stack::Layer2Id;
 
 pub(super) const HEADING: &str = "Drive logs";
@@ -53,10 +54,7 @@ impl Options {
 
     /// `usual` is the style without `--json`.
     pub(super) fn style(&self, json: bool, usual: Style) -> Result<Style, Failure> {
-        let takes_output = self
-            .pcap
-            .as_deref()
-            .is_some_and(|path| path == Path::new("-") || path == Path::new("/dev/stdout"));
+        let takes_output = self.pcap.as_deref().is_some_and(is_standard_output);
         match (json, takes_output) {
             (true, true) => Err(unusable(
                 "--json and --pcap - both want standard output\n  help: keep the events with --log DIR",
@@ -75,6 +73,8 @@ pub(super) struct Occasion<'a> {
     pub(super) config_text: &'a str,
     pub(super) stream: Stream,
     pub(super) own: Option<Layer2Id>,
+    /// Whether the command is `run`, on any kind of radio.
+    pub(super) is_radio: bool,
     pub(super) is_live: bool,
     /// Whether a page or test traffic needs what the events add up to.
     pub(super) is_watched: bool,
@@ -144,10 +144,10 @@ impl Notebook {
             .as_deref()
             .map(|folder| EventLog::create(folder, about, options.limits(), is_live));
         let log = log.transpose().map_err(unusable)?;
-        let pcap = options
-            .pcap
-            .as_deref()
-            .map(|path| Pcap::create(path, occasion.inputs, is_live));
+        let pcap = options.pcap.as_deref().map(|path| match occasion.is_radio {
+            true => Pcap::of_radio(path, occasion.inputs, is_live),
+            false => Pcap::of_recording(path, occasion.inputs),
+        });
         let explains = options.explain || occasion.is_watched || log.is_some();
         Ok(Self {
             name: occasion.name,

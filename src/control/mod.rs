@@ -20,7 +20,7 @@ pub(crate) use options::{ApiOptions, Options};
 pub(crate) use packets::Sender;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use packets::ethernet::parse as parse_ethernet_frame;
-pub(crate) use signals::{Guard, on_termination};
+pub(crate) use signals::{Guard, on_termination, survive_file_size_limit};
 pub(crate) use transceiver::{Applied, Fix, Metric, MetricKind, Refusal, Transceiver};
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -77,3 +77,12 @@ pub(crate) fn on_termination(stop: impl Fn() + Send + 'static) -> Result<Guard, 
     let thread = RuntimeThread::spawn("signals", runtime, async {})?;
     Ok(Guard { _thread: thread })
 }
+
+/// From now on a write beyond `ulimit -f` fails with an error, as on a full disk. SIGXFSZ would
+/// otherwise kill the process without a word.
+pub(crate) fn survive_file_size_limit() -> Result<(), String> {
+    let runtime = new_runtime()?;
+    let _context = runtime.enter();
+    // The handler stays installed when the stream is dropped.
+    catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw())).map(drop)
+}

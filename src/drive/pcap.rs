@@ -8,7 +8,8 @@ use crate::analysis::{Contents, Utc};
 use crate::event::{Event, Record};
 use crate::formats::ethernet;
 use crate::formats::pcapng::{self, Frame};
-use crate::radio::file::Output;
+use crate::formats::sigmf::has_extension;
+use crate::radio::file::{Output, is_standard_output, open_capture};
 use crate::stack::{Cast, Content, Packet};
 
 const BLOCKS: u32 = 0;
@@ -51,20 +52,32 @@ fn lte_context(event: &Event) -> Vec<u8> {
 }
 
 impl Pcap {
-    /// `-` is standard output. A FIFO waits here for its reader.
-    pub(crate) fn create(
+    /// A radio's capture, which takes the first free name. `-` is standard output, and a FIFO waits
+    /// here for its reader.
+    pub(crate) fn of_radio(
         path: &Path,
         protected: &[PathBuf],
         is_live: bool,
     ) -> Result<Self, String> {
-        let replaces_file = !is_live && path.is_file() && path != Path::new("-");
-        let staged = replaces_file.then(|| Output::create(path, protected));
-        let staged = staged.transpose().map_err(|error| error.to_string())?;
-        let mut out = match &staged {
-            Some(output) => output.second_handle(),
-            None => Output::stream(path, protected),
-        }
-        .map_err(|error| error.to_string())?;
+        let out = open_capture(path, protected).map_err(|error| error.to_string())?;
+        Ok(Self::start(out, None, is_live))
+    }
+
+    /// A recording's capture can be made again. It replaces an earlier one, and no other file.
+    pub(crate) fn of_recording(path: &Path, protected: &[PathBuf]) -> Result<Self, String> {
+        let is_capture = |head: &[u8]| {
+            pcapng::begins(head) || ["pcap", "pcapng"].iter().any(|it| has_extension(path, it))
+        };
+        let output = match is_standard_output(path) {
+            true => Output::create_or_standard(path, protected),
+            false => Output::create_over_same_kind(path, protected, "packet capture", is_capture),
+        };
+        let mut output = output.map_err(|error| error.to_string())?;
+        let out = output.writer().map_err(|error| error.to_string())?;
+        Ok(Self::start(out, Some(output), false))
+    }
+
+    fn start(mut out: Box<dyn Write + Send>, staged: Option<Output>, is_live: bool) -> Self {
         let write = move |bytes: &[u8], _| {
             out.write_all(bytes)
                 .and_then(|()| out.flush())
@@ -79,11 +92,11 @@ impl Pcap {
             &[(pcapng::UPPER_PDU, "blocks"), (pcapng::ETHERNET, "packets")],
         );
         scribe.add(&record);
-        Ok(Self {
+        Self {
             scribe,
             record,
             staged,
-        })
+        }
     }
 
     pub(crate) fn add(&mut self, event: &Event, time: Utc, block: &[u8], contents: &Contents) {

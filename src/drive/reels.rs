@@ -1,77 +1,92 @@
 //! A recording that is synced as it grows, rotates by size, and ends before the disk is full.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::disk::{Limits, SYNC_INTERVAL, Syncer, check_room, folder_of};
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
-use crate::formats::sigmf::{DATA_EXTENSION, META_EXTENSION, has_extension};
-use crate::radio::file::{Recorder, Tape};
+use crate::radio::file::{Recorder, Tape, first_free, tagged_recording};
 use crate::radio::{RadioError, Stream};
 
 pub(crate) struct Reels {
+    /// The name that was free, without a part's number.
     path: PathBuf,
     stream: Stream,
-    protected: Vec<PathBuf>,
+    usual_format: SampleFormat,
     limits: Limits,
     is_live: bool,
     /// `None` once a live radio's recording has stopped.
     recorder: Option<Recorder>,
     part: u32,
     syncer: Syncer,
-    /// When the free space was last looked at, and how large this part was then.
-    checked: Option<(Instant, u64)>,
+    /// When the free space was last looked at, and the bytes written since.
+    checked: (Instant, u64),
 }
 
 /// `drive.sigmf-meta` becomes `drive-0002.sigmf-meta`.
 fn part_of(path: &Path, part: u32) -> PathBuf {
-    let is_known = SampleFormat::from_extension(path).is_some()
-        || [META_EXTENSION, DATA_EXTENSION]
-            .iter()
-            .any(|it| has_extension(path, it));
-    let extension = path.extension().filter(|_| is_known);
-    let mut name = extension
-        .map_or(path.to_owned(), |_| path.with_extension(""))
-        .into_os_string();
-    name.push(format!("-{part:04}"));
-    name.extend(extension.into_iter().flat_map(|it| [".".as_ref(), it]));
-    name.into()
+    tagged_recording(path, &format!("-{part:04}"))
+}
+
+/// Whether any part of a recording of this name is there, in any format. Its first may be gone.
+fn has_parts(path: &Path) -> bool {
+    let marked = tagged_recording(path, "\0");
+    let name = marked.file_name().unwrap_or_default().to_string_lossy();
+    let stem = format!("{}-", name.split('\0').next().unwrap_or_default());
+    let is_part = |name: &str| {
+        let number = name.strip_prefix(&stem).and_then(|it| it.split('.').next());
+        number.is_some_and(|it| it.len() >= 4 && it.bytes().all(|byte| byte.is_ascii_digit()))
+    };
+    let mut entries = fs::read_dir(folder_of(path))
+        .into_iter()
+        .flatten()
+        .flatten();
+    entries.any(|entry| is_part(&entry.file_name().to_string_lossy()))
 }
 
 impl Reels {
-    /// No file among `protected` is overwritten.
+    /// Takes the first free name that `path` leads to. A name among `protected` is an error.
     pub(crate) fn create(
         path: &Path,
-        stream: Stream,
+        (stream, usual_format): (Stream, SampleFormat),
         protected: &[PathBuf],
         limits: Limits,
         is_live: bool,
     ) -> Result<Self, RadioError> {
-        let mut reels = Self {
-            path: path.to_owned(),
+        if is_live {
+            check_room(folder_of(path), limits.keep_free.0).map_err(|cause| {
+                RadioError(format!("cannot record {}: {cause}", path.display()))
+            })?;
+        }
+        let create = |name: &Path| Recorder::create(name, stream, usual_format, protected);
+        let (path, recorder) = first_free(path, tagged_recording, |name| match limits.rotate_at {
+            None => create(name),
+            Some(_) if has_parts(name) => Ok(None),
+            Some(_) => create(&part_of(name, 1)),
+        })?;
+        Ok(Self {
+            path,
             stream,
-            protected: protected.to_vec(),
+            usual_format,
             limits,
             is_live,
-            recorder: None,
-            part: 0,
+            recorder: Some(recorder),
+            part: 1,
             syncer: Syncer::start(),
-            checked: None,
-        };
-        reels.start_part()?;
-        Ok(reels)
+            checked: (Instant::now(), 0),
+        })
     }
 
-    fn start_part(&mut self) -> Result<(), RadioError> {
+    /// A number that something else has taken meanwhile is passed over.
+    fn start_next_part(&mut self) -> Result<(), RadioError> {
         self.recorder.take().map_or(Ok(()), Recorder::finish)?;
-        (self.part, self.checked) = (self.part + 1, None);
-        let path = self
-            .limits
-            .rotate_at
-            .map_or(self.path.clone(), |_| part_of(&self.path, self.part));
-        self.recorder = Some(Recorder::create(&path, self.stream, None, &self.protected)?);
+        while self.recorder.is_none() {
+            self.part += 1;
+            let path = part_of(&self.path, self.part);
+            self.recorder = Recorder::create(&path, self.stream, self.usual_format, &[])?;
+        }
         Ok(())
     }
 
@@ -81,30 +96,26 @@ impl Reels {
         unix_ns: Option<i64>,
         antennas: &[&[Complex32]],
     ) -> Result<(), RadioError> {
-        let bytes = |reels: &Self| reels.recorder.as_ref().map_or(0, Recorder::data_bytes);
-        if self
-            .limits
-            .rotate_at
-            .is_some_and(|most| bytes(self) >= most.0.max(1))
-        {
-            self.start_part()?;
-        }
-        let (before, folder) = (bytes(self), folder_of(&self.path));
+        let keep_free = self.limits.keep_free.0;
         // A radio in virtual time can write far more in a moment than the space that is kept free.
-        let is_due = |(at, bytes): (Instant, u64)| {
-            at.elapsed() >= SYNC_INTERVAL || before - bytes > self.limits.keep_free.0 / 8
-        };
-        if self.is_live && self.checked.is_none_or(is_due) {
-            check_room(folder, self.limits.keep_free.0).map_err(RadioError)?;
-            self.checked = Some((Instant::now(), before));
+        let is_due = self.checked.0.elapsed() >= SYNC_INTERVAL || self.checked.1 > keep_free / 8;
+        if self.is_live && is_due {
+            check_room(folder_of(&self.path), keep_free).map_err(RadioError)?;
+            self.checked = (Instant::now(), 0);
+        }
+        let bytes = self.recorder.as_ref().map_or(0, Recorder::data_bytes);
+        if (self.limits.rotate_at).is_some_and(|most| bytes >= most.0.max(1)) {
+            self.start_next_part()?;
         }
         let Some(recorder) = &mut self.recorder else {
             return Ok(());
         };
+        let before = recorder.data_bytes();
         recorder.write(first, unix_ns, antennas)?;
+        self.checked.1 += recorder.data_bytes() - before;
         if before == 0 && self.is_live {
-            self.syncer
-                .add(recorder.handles().chain(File::open(folder)));
+            let folder = File::open(folder_of(&self.path));
+            self.syncer.add(recorder.handles().chain(folder));
         }
         Ok(())
     }
@@ -129,7 +140,8 @@ impl Tape for Reels {
             Some(Err(error)) if self.is_live => {
                 tracing::warn!("the recording has stopped, and the radio runs on: {error}");
                 // What has been written opens even if this fails.
-                let _ = self.recorder.take().map(Recorder::finish);
+                let begun = self.recorder.take().filter(|it| it.data_bytes() > 0);
+                let _ = begun.map(Recorder::finish);
                 Ok(())
             }
             written => written.unwrap_or(Ok(())),
@@ -137,13 +149,67 @@ impl Tape for Reels {
     }
 }
 
-#[test]
-fn a_part_keeps_the_extension_that_says_its_format() {
-    for (path, part) in [
-        ("a/drive.sigmf-meta", "a/drive-0012.sigmf-meta"),
-        ("drive.cf32", "drive-0012.cf32"),
-        ("drive-5.9GHz", "drive-5.9GHz-0012"),
-    ] {
-        assert_eq!(part_of(Path::new(path), 12), Path::new(part));
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::drive::Bytes;
+
+    /// Each write fills a part.
+    fn reels(path: &Path) -> Reels {
+        let stream = Stream {
+            sample_rate_hz: 1e6,
+            antennas: 1,
+            frequency_hz: None,
+        };
+        let limits = Limits {
+            rotate_at: Some(Bytes(40)),
+            keep_free: Bytes(0),
+        };
+        Reels::create(path, (stream, SampleFormat::CS16), &[], limits, true).unwrap()
+    }
+
+    fn write(reels: &mut Reels, parts: u64) {
+        for part in 0..parts {
+            let samples = [Complex32::ONE * 0.5; 10];
+            reels.write(10 * part, None, &[&samples]).unwrap();
+        }
+    }
+
+    fn stems_in(folder: &Path) -> Vec<String> {
+        let names = fs::read_dir(folder).unwrap();
+        let names = names.map(|it| it.unwrap().file_name().into_string().unwrap());
+        let mut stems =
+            Vec::from_iter(names.filter_map(|it| Some(it.strip_suffix(".sigmf-data")?.to_owned())));
+        stems.sort();
+        stems
+    }
+
+    #[test]
+    fn the_parts_of_two_runs_never_mix() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("a");
+        let (mut first, mut second) = (reels(&path), reels(&path));
+        write(&mut first, 2);
+        write(&mut second, 1);
+        for extension in ["sigmf-meta", "sigmf-data"] {
+            fs::remove_file(part_of(&path, 1).with_extension(extension)).unwrap();
+        }
+        write(&mut reels(&path), 2);
+        let expected = ["a-0002", "a-2-0001", "a-3-0001", "a-3-0002"];
+        assert_eq!(stems_in(folder.path()), expected);
+    }
+
+    #[test]
+    fn a_recording_ends_whole_when_the_free_space_runs_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut reels = reels(&folder.path().join("a"));
+        write(&mut reels, 2);
+        reels.limits.keep_free = Bytes(u64::MAX);
+        reels.checked.0 -= SYNC_INTERVAL;
+        write(&mut reels, 2);
+        reels.finish().unwrap();
+        assert_eq!(stems_in(folder.path()), ["a-0001", "a-0002"]);
+        let last = fs::metadata(folder.path().join("a-0002.sigmf-data"));
+        assert_eq!(last.unwrap().len(), 40);
     }
 }

@@ -9,13 +9,12 @@ use super::disk::{Bytes, check_room, folder_of};
 use super::time_for_names;
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
-use crate::radio::file::{Recorder, Tape};
+use crate::radio::file::{Recorder, Tape, first_free, tagged_recording};
 use crate::radio::{RadioError, Stream};
 use crate::runtime::lock;
 
 /// A snapshot goes on this long past its trigger, which may run ahead of the samples.
 const AFTERMATH_S: f64 = 0.05;
-const FORMAT: SampleFormat = SampleFormat::CS16;
 
 #[derive(Default)]
 struct Requests {
@@ -29,6 +28,8 @@ struct Requests {
 /// Asks for snapshots, from any thread.
 pub(crate) struct Trigger {
     folder: PathBuf,
+    /// Tells this run's snapshots from those of another that shares the folder.
+    run: u16,
     requests: Mutex<Requests>,
 }
 
@@ -41,8 +42,9 @@ impl Trigger {
         }
         requests.count += 1;
         let name = format!(
-            "iq-{}-{:04}-{reason}.sigmf-meta",
+            "iq-{}-{:04x}-{:04}-{reason}.sigmf-meta",
             time_for_names(),
+            self.run,
             requests.count
         );
         let path = self.folder.join(name);
@@ -66,6 +68,7 @@ struct Chunk {
 pub(crate) struct Snapshots {
     pub(crate) trigger: Arc<Trigger>,
     stream: Stream,
+    format: SampleFormat,
     seconds: f64,
     keep_free: Bytes,
     chunks: VecDeque<Chunk>,
@@ -75,14 +78,21 @@ pub(crate) struct Snapshots {
 }
 
 impl Snapshots {
-    pub(crate) fn new(folder: &Path, stream: Stream, seconds: f64, keep_free: Bytes) -> Self {
+    pub(crate) fn new(
+        folder: &Path,
+        (stream, format): (Stream, SampleFormat),
+        seconds: f64,
+        keep_free: Bytes,
+    ) -> Self {
         let trigger = Trigger {
             folder: folder.to_owned(),
+            run: fastrand::u16(..),
             requests: Mutex::default(),
         };
         Self {
             trigger: Arc::new(trigger),
             stream,
+            format,
             seconds,
             keep_free,
             chunks: VecDeque::new(),
@@ -92,8 +102,8 @@ impl Snapshots {
     }
 
     /// What it holds at the most, apart from a snapshot that is being saved.
-    pub(crate) fn bytes(stream: Stream, seconds: f64) -> f64 {
-        seconds * stream.sample_rate_hz * (stream.antennas * FORMAT.sample_bytes()) as f64
+    pub(crate) fn bytes((stream, format): (Stream, SampleFormat), seconds: f64) -> f64 {
+        seconds * stream.sample_rate_hz * (stream.antennas * format.sample_bytes()) as f64
     }
 
     fn requested(&self) -> Option<PathBuf> {
@@ -109,11 +119,11 @@ impl Snapshots {
 
     fn start_saving(&mut self, path: PathBuf) {
         let (chunks, trigger) = (std::mem::take(&mut self.chunks), self.trigger.clone());
-        let (stream, keep_free) = (self.stream, self.keep_free);
+        let (samples, keep_free) = ((self.stream, self.format), self.keep_free);
         self.end = None;
         self.saver = Some(std::thread::spawn(move || {
-            match save(&path, stream, chunks, keep_free) {
-                Ok(()) => tracing::info!("saved the last seconds as {}", path.display()),
+            match save(&path, samples, chunks, keep_free) {
+                Ok(path) => tracing::info!("saved the last seconds as {}", path.display()),
                 Err(error) => tracing::warn!("cannot save the last seconds: {error}"),
             }
             lock(&trigger.requests).current = None;
@@ -128,23 +138,26 @@ impl Snapshots {
     }
 }
 
+/// Returns the name that it got.
 fn save(
     path: &Path,
-    stream: Stream,
+    (stream, format): (Stream, SampleFormat),
     chunks: VecDeque<Chunk>,
     keep_free: Bytes,
-) -> Result<(), RadioError> {
+) -> Result<PathBuf, RadioError> {
     let bytes: usize = chunks.iter().map(|chunk| chunk.bytes.len()).sum();
     check_room(folder_of(path), keep_free.0 + bytes as u64).map_err(RadioError)?;
-    let (mut recorder, mut samples) = (Recorder::create(path, stream, None, &[])?, Vec::new());
+    let create = |name: &Path| Recorder::create(name, stream, format, &[]);
+    let ((path, mut recorder), mut samples) =
+        (first_free(path, tagged_recording, create)?, Vec::new());
     for chunk in chunks {
-        samples.resize(chunk.bytes.len() / FORMAT.sample_bytes(), Complex32::ZERO);
-        FORMAT.decode(&chunk.bytes, &mut samples);
+        samples.resize(chunk.bytes.len() / format.sample_bytes(), Complex32::ZERO);
+        format.decode(&chunk.bytes, &mut samples);
         let antennas: Vec<_> = samples.chunks(samples.len() / stream.antennas).collect();
         recorder.write(chunk.first, chunk.unix_ns, &antennas)?;
     }
     recorder.handles().for_each(|file| drop(file.sync_data()));
-    recorder.finish()
+    recorder.finish().map(|()| path)
 }
 
 impl Tape for Snapshots {
@@ -155,7 +168,7 @@ impl Tape for Snapshots {
         antennas: &[&[Complex32]],
     ) -> Result<(), RadioError> {
         let samples_in = |seconds: f64| (seconds * self.stream.sample_rate_hz) as u64;
-        let (len, mut bytes) = (antennas[0].len() * FORMAT.sample_bytes(), Vec::new());
+        let (len, mut bytes) = (antennas[0].len() * self.format.sample_bytes(), Vec::new());
         if len == 0 {
             return Ok(());
         }
@@ -168,7 +181,7 @@ impl Tape for Snapshots {
         }
         bytes.resize(len * antennas.len(), 0);
         for (samples, bytes) in antennas.iter().zip(bytes.chunks_mut(len)) {
-            FORMAT.encode(samples, bytes);
+            self.format.encode(samples, bytes);
         }
         let aftermath = samples_in(AFTERMATH_S.min(0.25 * self.seconds));
         self.chunks.push_back(Chunk {

@@ -1,5 +1,7 @@
 //! The blocks of a pcapng file (IETF draft-ietf-opsawg-pcapng), in little-endian order.
 
+const SECTION_HEADER: u32 = 0x0a0d_0d0a;
+
 const COMMENT: u16 = 1;
 /// `if_name`, `epb_flags` and `shb_userappl`.
 const NAME: u16 = 2;
@@ -29,13 +31,18 @@ fn block(out: &mut Vec<u8>, kind: u32, body: &[&[u8]], options: &[(u16, &[u8])])
     out.extend(length);
 }
 
+/// Whether a file that begins so is pcapng.
+pub(crate) fn begins(head: &[u8]) -> bool {
+    head.starts_with(&SECTION_HEADER.to_le_bytes())
+}
+
 /// The start of a file, with each interface's link type and name. Times are in microseconds.
 pub(crate) fn header(out: &mut Vec<u8>, interfaces: &[(u16, &str)]) {
     let (magic, version, unknown_length) = (0x1a2b_3c4d_u32.to_le_bytes(), [1, 0, 0, 0], [0xff; 8]);
     let application = concat!("pc5 ", env!("CARGO_PKG_VERSION")).as_bytes();
     block(
         out,
-        0x0a0d_0d0a,
+        SECTION_HEADER,
         &[&magic, &version, &unknown_length],
         &[(APPLICATION, application)],
     );

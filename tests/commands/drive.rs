@@ -198,8 +198,9 @@ fn every_file_opens_after_a_kill_and_holds_all_but_the_last_second() {
     assert!(at == capture.len() && at > 20_000);
 }
 
+#[cfg(target_os = "linux")]
 #[test]
-fn iq_stops_before_the_disk_is_full_and_the_radio_and_its_rotating_log_go_on() {
+fn iq_stops_at_the_limit_of_a_file_and_the_radio_and_its_rotating_log_go_on() {
     let bench = Bench::new();
     bench.write("drive.toml", config());
     let air = Air::start(&bench, "");
@@ -209,11 +210,11 @@ fn iq_stops_before_the_disk_is_full_and_the_radio_and_its_rotating_log_go_on() {
         "-c drive.toml {} --set gnss=true --test-traffic --log log",
         air.radio()
     );
-    let keeping = format!("--record iq --rotate-size 5k --keep-free {}", free / 4 * 5);
+    let keeping = "--record iq --rotate-size 5k";
     let mut radio = Radio::start(&bench, "a1", &format!("{flags} {keeping}"));
-    radio
-        .process
-        .logs("the recording has stopped, and the radio runs on");
+    radio.process.limit_file_size(200_000);
+    let warning = "the recording has stopped, and the radio runs on";
+    assert!(radio.process.logs(warning).contains("file too large"));
     runs_for(&radio, 1.0);
     radio.process.ends_cleanly_on(Signal::TERM);
     let parts = files(&bench, "log", ".jsonl");
@@ -225,6 +226,94 @@ fn iq_stops_before_the_disk_is_full_and_the_radio_and_its_rotating_log_go_on() {
     bench
         .pc5(&format!("run {flags} --keep-free {}", 3 * free))
         .says(2, &["lower --keep-free"]);
+    bench
+        .pc5(&format!(
+            "run {flags} --record b --keep-free {}",
+            free / 2 * 3
+        ))
+        .says(2, &["cannot record b", "lower --keep-free"]);
+}
+
+#[test]
+fn a_capture_takes_the_next_free_name_and_no_command_replaces_one_that_is_being_written() {
+    let bench = Bench::new();
+    bench.write("drive.toml", config());
+    bench.write("air.jsonl", "earlier");
+    let air = Air::start(&bench, "--record air.jsonl");
+    let flags = format!("-c drive.toml {} --record iq --pcap a.pcapng", air.radio());
+    let mut radios = ["a1", "b2"].map(|name| Radio::start(&bench, name, &flags));
+    radios[1].process.logs("this run writes iq-2");
+    runs_for(&radios[1], 0.1);
+    for line in [
+        "decode iq -c drive.toml --pcap a.pcapng",
+        "generate -c drive.toml --script /dev/null --slots 1 -o iq",
+    ] {
+        bench.pc5(line).says(2, &["another program is writing it"]);
+    }
+    radios
+        .iter_mut()
+        .for_each(|it| it.process.ends_cleanly_on(Signal::TERM));
+    let sizes =
+        || ["iq.sigmf-data", "iq-2.sigmf-data"].map(|it| bench.path(it).metadata().unwrap().len());
+    let before = sizes();
+    bench
+        .pc5("run -c drive.toml --radio file --set rx=iq-2 --record iq-2 --pcap a.pcapng")
+        .says(2, &["would overwrite an input"]);
+    bench
+        .pc5("generate -c drive.toml --script /dev/null --slots 9 -o quiet")
+        .says(0, &[]);
+    bench
+        .pc5("run -c drive.toml --radio file --set rx=quiet --record iq --pcap a.pcapng")
+        .says(0, &["writes iq-3", "writes a-3.pcapng"]);
+    assert!(sizes() == before && before.iter().all(|&bytes| bytes > 1_000_000));
+    let captures = ["./a-2.pcapng", "./a-3.pcapng", "./a.pcapng"];
+    assert_eq!(files(&bench, ".", ".pcapng"), captures);
+    assert_eq!(fs::read(bench.path("air.jsonl")).unwrap(), b"earlier");
+    assert!(bench.path("air-2.jsonl").exists());
+
+    let line = "decode quiet -c drive.toml --pcap iq.sigmf-data";
+    bench.pc5(line).says(2, &["is no packet capture"]);
+    assert_eq!(sizes(), before);
+}
+
+#[test]
+fn a_simulated_radio_is_recorded_bit_for_bit() {
+    let bench = Bench::new();
+    // Sixteen bits would clip the first and zero the second.
+    let samples: Vec<f32> = [3.0, 1e-6].repeat(20_000);
+    bench.write("heard.cf32", bytemuck::cast_slice(&samples));
+    bench
+        .pc5("run -c n47-10mhz --radio file --set rx=heard.cf32 --set sample_rate_hz=15.36e6 --record kept")
+        .says(0, &[]);
+    assert!(bench.samples("kept.sigmf-data") == bench.samples("heard.cf32"));
+}
+
+#[test]
+fn merged_results_do_not_replace_one_of_their_parts() {
+    let bench = Bench::new();
+    bench
+        .pc5("sim link -c n47-10mhz --snr-db 30 --trials 1 -o a.json")
+        .says(0, &[]);
+    bench
+        .pc5("sim merge a.json -o ./a.json")
+        .says(2, &["which is an input"]);
+}
+
+#[test]
+fn every_address_may_be_a_bare_port() {
+    let bench = Bench::new();
+    bench.write("drive.toml", config());
+    bench.write(
+        "links.toml",
+        "[[node]]\nname = 'a'\nroute = [[0, 48, 11]]\ngpsd = 0\n",
+    );
+    let air = Process::start(&bench, "air", "air --listen 0 --links links.toml");
+    let port = air.logs("listening on 127.0.0.1:");
+    let gpsd = air.logs("the gpsd of a is at 127.0.0.1:");
+    let flags = format!("-c drive.toml --radio air --set address={port} --gpsd {gpsd}");
+    Radio::start(&bench, "a1", &flags)
+        .process
+        .logs("a GNSS fix comes from gpsd");
 }
 
 #[test]

@@ -503,7 +503,7 @@ fn a_packet_capture_replaces_an_earlier_one_only_when_it_is_whole() {
     bench.write("x.pcapng", "earlier");
     let line = "decode x.cs16 --sample-rate 30.72e6 -c n47-20mhz --pcap x.pcapng";
     let mut shell = std::process::Command::new("sh");
-    let script = format!("trap '' XFSZ; ulimit -f 1; exec \"$0\" {line}");
+    let script = format!("ulimit -f 1; exec \"$0\" {line}");
     shell
         .args(["-c", &script, env!("CARGO_BIN_EXE_pc5")])
         .current_dir(bench.path(""));

@@ -11,6 +11,7 @@ use crate::cli::notebook::{self, HEADING};
 use crate::cli::{Failure, arguments, unusable};
 use crate::control::Sender;
 use crate::drive::{Snapshots, Trigger};
+use crate::formats::iq::SampleFormat;
 use crate::radio::Stream;
 use crate::stack::{Cast, Content, Layer2Id};
 
@@ -51,12 +52,12 @@ impl Options {
     pub(super) fn snapshots(
         &self,
         notes: &notebook::Options,
-        stream: Stream,
+        samples: (Stream, SampleFormat),
     ) -> Result<Option<Snapshots>, Failure> {
         let Some(seconds) = self.snapshot_seconds else {
             return Ok(None);
         };
-        let bytes = Snapshots::bytes(stream, seconds);
+        let bytes = Snapshots::bytes(samples, seconds);
         if bytes > MAX_SNAPSHOT_BYTES {
             let (gigabytes, most_s) = (bytes / 1e9, (seconds * MAX_SNAPSHOT_BYTES / bytes).floor());
             return Err(unusable(format!(
@@ -66,7 +67,7 @@ impl Options {
         let folder = notes.log.as_deref().unwrap_or(Path::new("."));
         Ok(Some(Snapshots::new(
             folder,
-            stream,
+            samples,
             seconds,
             notes.limits().keep_free,
         )))

@@ -33,6 +33,7 @@ use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
 use crate::control::{self, ControlPlane, Wiring};
 use crate::drive::Reels;
+use crate::formats::iq::SampleFormat;
 use crate::radio::Sink;
 use crate::radio::file::Tape;
 use crate::runtime::{
@@ -78,7 +79,8 @@ pub(super) struct Arguments {
     seed: Option<u64>,
     #[command(flatten)]
     reception: Reception,
-    /// Write what is heard as SigMF: cs16, unless the name ends in .cf32, .cs8 or .cu8
+    /// Write what is heard as SigMF, under the first free name: cs16 from a board and cf32 from other
+    /// radios, unless the name ends in .cf32, .cs16, .cs8 or .cu8
     #[arg(long, value_name = "RECORDING")]
     record: Option<PathBuf>,
     /// Send these events, each in the slot that it names
@@ -260,11 +262,17 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     inputs.extend(opened.sent_recording());
     arguments.check(&config, &opened)?;
     arguments.notes.make_folder();
+    // Sixteen bits hold all that a board's converter gives. Other radios' samples are floats, which
+    // can pass full scale or lie below the last bit.
+    let samples = match profile {
+        Profile::Soapy(_) => (stream, SampleFormat::CS16),
+        _ => (stream, SampleFormat::CF32),
+    };
     let recorder = arguments
         .record
         .as_deref()
-        .map(|path| Reels::create(path, stream, &inputs, arguments.notes.limits(), is_live));
-    let snapshots = arguments.field.snapshots(&arguments.notes, stream)?;
+        .map(|path| Reels::create(path, samples, &inputs, arguments.notes.limits(), is_live));
+    let snapshots = arguments.field.snapshots(&arguments.notes, samples)?;
     let trigger = snapshots.as_ref().map(|it| it.trigger.clone());
     let mut tapes = (recorder.transpose().map_err(unusable)?, snapshots);
     let usual_style = if is_live && arguments.carries_packets() {
@@ -282,6 +290,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         config_text: &config_text,
         stream,
         own,
+        is_radio: true,
         is_live,
         is_watched: arguments.control.api.serves() || arguments.field.test_traffic,
         start_unix_ns: opened.start_unix_ns,

@@ -188,6 +188,7 @@ pub(super) fn progress_bar(len: usize, unit: &str) -> ProgressBar {
 fn merge<T: Saved>(arguments: &Merge, out: &mut dyn Write) -> Result<(), Failure> {
     let mut results = T::default();
     for path in &arguments.inputs {
+        arguments.output.spare(path)?;
         results.take_in(output::read(path)?);
     }
     arguments.output.save(&results)?;

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::cli::{Failure, unusable};
+use crate::radio::file;
 
 /// Results, in each form that they are given in.
 pub(in crate::cli) trait Document {
@@ -106,12 +107,12 @@ pub(super) fn read<T: Saved>(path: &Path) -> Result<T, Failure> {
 
 /// Replaces a file whole, if `text` is given, so that a command that is killed leaves its last state.
 fn replace(path: &Path, text: Option<&str>) -> Result<(), Failure> {
-    let mut partial = path.to_owned().into_os_string();
-    partial.push(".part");
-    let written = std::fs::write(&partial, text.unwrap_or_default());
-    let done = written.and_then(|()| text.map_or(Ok(()), |_| std::fs::rename(&partial, path)));
-    let _ = std::fs::remove_file(&partial);
-    done.map_err(|error| Failure::Failed(format!("cannot write {}: {error}", path.display())))
+    let written = file::Output::create(path, &[]).and_then(|mut output| {
+        let Some(text) = text else { return Ok(()) };
+        output.write_with(|file| file.write_all(text.as_bytes()))?;
+        output.finish(None)
+    });
+    written.map_err(|error| Failure::Failed(error.to_string()))
 }
 
 impl Output {

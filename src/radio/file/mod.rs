@@ -1,6 +1,7 @@
 //! A radio made of files: it hears one recording and writes another.
 
 mod annotatable;
+mod capture;
 mod description;
 mod gaps;
 mod locate;
@@ -15,9 +16,10 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 pub(crate) use annotatable::Annotatable;
+pub(crate) use capture::{first_free, open_capture, tagged_recording};
 pub(crate) use output::Output;
 pub(crate) use recorder::Recorder;
-pub(crate) use sink::FileSink;
+pub(crate) use sink::{FileSink, is_standard_output};
 pub(crate) use source::{FileSource, ReadOptions};
 
 use super::RadioError;

@@ -1,12 +1,16 @@
 //! A file that takes its name only once it is whole, or a pipe.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::{PIPE, RecordingError};
+use super::RecordingError;
+use super::sink::is_standard_output;
+
+/// How much of a file is read to tell what kind it is.
+const HEAD_BYTES: u64 = 4096;
 
 pub(crate) struct Output {
     /// What messages call it.
@@ -33,13 +37,36 @@ fn is_standard_input(path: &Path) -> bool {
     matches!(files, (Ok(a), Ok(b)) if (a.st_dev, a.st_ino) == (b.st_dev, b.st_ino))
 }
 
+/// Resolving links keeps a link to the old file a link to the new one.
+fn resolved(path: &Path) -> PathBuf {
+    let whole = fs::canonicalize(path).or_else(|_| std::path::absolute(path));
+    whole.unwrap_or_else(|_| path.to_owned())
+}
+
+/// Refuses an output that is one of `protected`, or standard input.
+pub(super) fn refuse_input(path: &Path, protected: &[PathBuf]) -> Result<(), RecordingError> {
+    let target = resolved(path);
+    if protected.iter().any(|input| resolved(input) == target) || is_standard_input(path) {
+        let problem = "writing it would overwrite an input of this run";
+        return Err(RecordingError::new(path, problem, "choose another name"));
+    }
+    Ok(())
+}
+
+/// Whether a live capture holds its lock on the file.
+fn is_being_captured(path: &Path) -> bool {
+    File::open(path)
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
 pub(super) fn unwritable(path: &Path, error: &io::Error) -> RecordingError {
     let help = match error.kind() {
         ErrorKind::NotFound => "create its folder first",
         ErrorKind::BrokenPipe => "the program that reads the pipe has ended; check that one",
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
             "free some space, or write fewer or smaller samples"
         }
+        ErrorKind::FileTooLarge => "raise the limit that `ulimit -f` shows, or write smaller files",
         _ => "choose a file in a folder that you may write to",
     };
     // The error's own text may name the temporary file, which means nothing to the user.
@@ -61,21 +88,19 @@ impl Output {
         Ok(Self { name, kind })
     }
 
+    /// It will replace a file of that name, unless that is among `protected`, is standard input, or
+    /// is being written by a running radio.
     pub(crate) fn create(path: &Path, protected: &[PathBuf]) -> Result<Self, RecordingError> {
-        // Resolving links keeps a link to the old file a link to the new one.
-        let resolved = |path: &Path| {
-            let whole = fs::canonicalize(path).or_else(|_| std::path::absolute(path));
-            whole.unwrap_or_else(|_| path.to_owned())
-        };
-        let target = resolved(path);
-        let is_target = |input: &PathBuf| resolved(input) == target;
         let kind = if is_special(path) {
             let pipe = File::options().write(true).open(path);
             pipe.map(|pipe| Kind::Pipe(Box::new(pipe)))
-        } else if protected.iter().any(is_target) || is_standard_input(path) {
-            let problem = "writing it would overwrite an input of this run";
-            return Err(RecordingError::new(path, problem, "choose another name"));
         } else {
+            refuse_input(path, protected)?;
+            if is_being_captured(path) {
+                let problem = "another program is writing it";
+                return Err(RecordingError::new(path, problem, "choose another name"));
+            }
+            let target = resolved(path);
             stage_beside(&target).map(|file| Kind::Staged { file, target })
         };
         Ok(Self {
@@ -84,23 +109,35 @@ impl Output {
         })
     }
 
-    /// A file that has its name from the start, a FIFO, or `-` for standard output.
-    pub(crate) fn stream(
+    /// As [`Self::create`], and `-` is standard output.
+    pub(crate) fn create_or_standard(
         path: &Path,
         protected: &[PathBuf],
-    ) -> Result<Box<dyn Write + Send>, RecordingError> {
-        let output = if path == Path::new(PIPE) {
-            Self::standard()
-        } else {
-            Self::create(path, protected)
-        };
-        match output? {
-            Self {
-                kind: Kind::Pipe(pipe),
-                ..
-            } => Ok(pipe),
-            file => Ok(Box::new(file.publish()?)),
+    ) -> Result<Self, RecordingError> {
+        match is_standard_output(path) {
+            true => Self::standard(),
+            false => Self::create(path, protected),
         }
+    }
+
+    /// As [`Self::create`], but a file with contents is replaced only if `is_that_kind` knows its
+    /// first bytes. `kind` completes "it is no".
+    pub(crate) fn create_over_same_kind(
+        path: &Path,
+        protected: &[PathBuf],
+        kind: &str,
+        is_that_kind: impl FnOnce(&[u8]) -> bool,
+    ) -> Result<Self, RecordingError> {
+        let (output, mut head) = (Self::create(path, protected)?, Vec::new());
+        if path.is_file() {
+            let read = File::open(path).and_then(|it| it.take(HEAD_BYTES).read_to_end(&mut head));
+            if !read.is_ok_and(|length| length == 0 || is_that_kind(&head)) {
+                let problem = format!("it exists and is no {kind}, so it is not replaced");
+                let help = "choose another name, or delete it first";
+                return Err(RecordingError::new(path, problem, help));
+            }
+        }
+        Ok(output)
     }
 
     /// Runs `action` on the open file or pipe, and explains its failure.
@@ -123,21 +160,15 @@ impl Output {
         }
     }
 
-    /// Lets another thread write the file.
-    pub(crate) fn second_handle(&self) -> Result<Box<dyn Write + Send>, RecordingError> {
-        let file = self
-            .reopen()
-            .map_err(|error| unwritable(&self.name, &error))?;
-        Ok(Box::new(file))
-    }
-
-    /// Moves a file into place now, and gives it back to go on with.
-    pub(super) fn publish(self) -> Result<File, RecordingError> {
-        let result = match self.kind {
-            Kind::Staged { file, target } => file.persist(target).map_err(|e| e.error),
-            Kind::Pipe(_) => Err(ErrorKind::NotSeekable.into()),
-        };
-        result.map_err(|error| unwritable(&self.name, &error))
+    /// Lets another thread write it. A pipe goes to that thread for good.
+    pub(crate) fn writer(&mut self) -> Result<Box<dyn Write + Send>, RecordingError> {
+        match &mut self.kind {
+            Kind::Pipe(pipe) => Ok(std::mem::replace(pipe, Box::new(io::sink()))),
+            Kind::Staged { file, .. } => match file.reopen() {
+                Ok(file) => Ok(Box::new(file)),
+                Err(error) => Err(unwritable(&self.name, &error)),
+            },
+        }
     }
 
     /// Cuts a file to `bytes` and moves it into place. What a pipe was given cannot be taken back.

@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::RecordingError;
-use super::output::{Output, is_special, unwritable};
+use super::capture::Reserved;
+use super::output::{is_special, refuse_input, unwritable};
 use super::sink::{Encoder, Layout, is_standard_output, layout};
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
@@ -20,23 +21,22 @@ const AFTER_ANNOTATIONS: &str = "\n]\n}\n";
 
 pub(crate) struct Recorder {
     stream: Stream,
-    global: Value,
     encoder: Encoder,
     meta_path: PathBuf,
     data_path: PathBuf,
-    /// The metadata and the data until the first samples come. Dropped, they change nothing.
-    staged: Option<(Output, Output)>,
-    files: Option<(GrowingJson, File)>,
+    /// Both files go again if no samples come.
+    meta: GrowingJson,
+    data: Reserved,
     /// A line for each gap. Only one list of the metadata can grow in place, so these wait.
     annotations: File,
     data_bytes: u64,
     /// The radio's count for the sample that would follow with no gap.
-    next_sample: u64,
+    next_sample: Option<u64>,
 }
 
 /// A JSON file whose open list grows by one write at a time, and is valid after each.
 struct GrowingJson {
-    file: File,
+    reserved: Reserved,
     /// Where `ending` begins.
     end: u64,
     ending: &'static str,
@@ -44,15 +44,17 @@ struct GrowingJson {
 
 impl GrowingJson {
     fn write_at_end(&mut self, text: &str) -> io::Result<()> {
-        self.file.seek(SeekFrom::Start(self.end))?;
-        self.file.write_all(text.as_bytes())
+        self.reserved.file.seek(SeekFrom::Start(self.end))?;
+        self.reserved.write_all(text.as_bytes())
     }
 
     fn append(&mut self, text: &str) -> io::Result<()> {
         if let Err(error) = self.write_at_end(&format!("{text}{}", self.ending)) {
             // Putting the old ending back takes no new space.
             self.write_at_end(self.ending)?;
-            self.file.set_len(self.end + self.ending.len() as u64)?;
+            self.reserved
+                .file
+                .set_len(self.end + self.ending.len() as u64)?;
             return Err(error);
         }
         self.end += text.len() as u64;
@@ -87,74 +89,76 @@ fn paths(path: &Path, format: SampleFormat) -> Result<(PathBuf, PathBuf, bool), 
     match layout(path, format)? {
         Layout::Pair { meta, data } => Ok((meta, data, false)),
         Layout::Archive => refusal("an archive cannot be opened until it is complete"),
-        Layout::Raw if path.with_extension(DATA_EXTENSION).exists() => {
-            refusal("its metadata would replace that of the .sigmf-data of the same name")
-        }
         Layout::Raw => Ok((path.with_extension(META_EXTENSION), path.to_owned(), true)),
     }
 }
 
 impl Recorder {
-    /// No file among `protected` is overwritten, and none at all before the first `write`.
-    ///
-    /// Without a `format` or an extension that names one, samples are cs16: that holds every bit
-    /// of a board's converter at half the size and disk speed of cf32.
+    /// `None` if another recording has that name, or any file of it. A name among `protected` is an
+    /// error. `usual_format` is for a name whose extension gives none.
     pub(crate) fn create(
         path: &Path,
         stream: Stream,
-        format: Option<SampleFormat>,
+        usual_format: SampleFormat,
         protected: &[PathBuf],
-    ) -> Result<Self, RecordingError> {
-        let format = format.or(SampleFormat::from_extension(path));
-        let format = format.unwrap_or(SampleFormat::CS16);
+    ) -> Result<Option<Self>, RecordingError> {
+        let format = SampleFormat::from_extension(path).unwrap_or(usual_format);
         let (meta_path, data_path, is_dataset) = paths(path, format)?;
+        refuse_input(&meta_path, protected)?;
+        refuse_input(&data_path, protected)?;
         let mut global = sigmf::global(format, stream.sample_rate_hz, stream.antennas);
         if is_dataset {
+            // Our metadata would pass for that of the .sigmf-data with the same stem.
+            if path.with_extension(DATA_EXTENSION).exists() {
+                return Ok(None);
+            }
             global["core:dataset"] = json!(path.file_name().unwrap_or_default().to_string_lossy());
         }
-        let staged = (
-            Output::create(&meta_path, protected)?,
-            Output::create(&data_path, protected)?,
-        );
+        let Some(data) = Reserved::take(&data_path)? else {
+            return Ok(None);
+        };
+        let Some(reserved) = Reserved::take(&meta_path)? else {
+            return Ok(None);
+        };
+        let mut meta = GrowingJson {
+            reserved,
+            end: 0,
+            ending: AFTER_CAPTURES,
+        };
+        meta.append(&format!("{{\n\"global\": {global:#},\n\"captures\": ["))
+            .map_err(|error| unwritable(&meta_path, &error))?;
         // The system's temporary folder may be held in memory.
         let folder = Path::new(".").join(meta_path.parent().unwrap_or(Path::new("")));
-        Ok(Self {
+        Ok(Some(Self {
             stream,
-            global,
             encoder: Encoder::new(format, stream.antennas),
-            staged: Some(staged),
-            files: None,
+            meta,
+            data,
             annotations: tempfile::tempfile_in(folder).map_err(|error| unwritable(path, &error))?,
             meta_path,
             data_path,
             data_bytes: 0,
-            next_sample: 0,
-        })
+            next_sample: None,
+        }))
     }
 
     pub(crate) fn data_bytes(&self) -> u64 {
         self.data_bytes
     }
 
-    /// Second handles on its files, once it has written to them.
+    /// Second handles on its files, which do not share its locks.
     pub(crate) fn handles(&self) -> impl Iterator<Item = File> {
-        let files = self
-            .files
-            .iter()
-            .flat_map(|(meta, data)| [&meta.file, data]);
-        files.filter_map(|file| file.try_clone().ok())
+        [&self.meta_path, &self.data_path]
+            .into_iter()
+            .filter_map(|path| File::open(path).ok())
     }
 
     fn samples_stored(&self) -> u64 {
         self.data_bytes / self.encoder.frame_bytes() as u64
     }
 
-    /// Starts a capture, and with the first one puts both files in place.
-    fn start_capture(
-        &mut self,
-        first_sample: u64,
-        unix_ns: Option<i64>,
-    ) -> Result<(), RecordingError> {
+    /// Every capture but the first follows a gap.
+    fn start_capture(&mut self, first_sample: u64, unix_ns: Option<i64>) -> io::Result<()> {
         let stored = self.samples_stored();
         let mut capture = sigmf::capture(stored, self.stream.frequency_hz);
         capture["core:global_index"] = json!(first_sample);
@@ -162,38 +166,24 @@ impl Recorder {
         {
             capture["core:datetime"] = json!(format!("{time:.9}"));
         }
-        if let Some((mut meta, data)) = self.staged.take() {
-            let start = format!(
-                "{{\n\"global\": {:#},\n\"captures\": [\n{capture}",
-                self.global
-            );
-            meta.write_with(|file| write!(file, "{start}{AFTER_CAPTURES}"))?;
-            let data = data.publish()?;
-            let meta = GrowingJson {
-                file: meta.publish()?,
-                end: start.len() as u64,
-                ending: AFTER_CAPTURES,
-            };
-            self.files = Some((meta, data));
-        } else if let Some((meta, _)) = &mut self.files {
-            let comment = match first_sample.checked_sub(self.next_sample) {
-                Some(lost) => format!("{lost} samples were lost before this one"),
-                None => "the radio's count of samples went back here".to_owned(),
-            };
-            let annotation = json!({
-                "core:sample_start": stored,
-                "core:sample_count": 0,
-                "core:label": "gap",
-                "core:comment": comment,
-            });
-            meta.append(&format!(",\n{capture}"))
-                .and_then(|()| {
-                    self.annotations
-                        .write_all(format!("{annotation}\n").as_bytes())
-                })
-                .map_err(|error| unwritable(&self.meta_path, &error))?;
-        }
-        Ok(())
+        let Some(next_sample) = self.next_sample else {
+            self.meta.append(&format!("\n{capture}"))?;
+            self.meta.reserved.keep();
+            self.data.keep();
+            return Ok(());
+        };
+        let comment = match first_sample.checked_sub(next_sample) {
+            Some(lost) => format!("{lost} samples were lost before this one"),
+            None => "the radio's count of samples went back here".to_owned(),
+        };
+        let annotation = json!({
+            "core:sample_start": stored,
+            "core:sample_count": 0,
+            "core:label": "gap",
+            "core:comment": comment,
+        });
+        self.meta.append(&format!(",\n{capture}"))?;
+        (self.annotations).write_all(format!("{annotation}\n").as_bytes())
     }
 
     /// Adds samples whose first was received at `unix_ns`. A jump in `first_sample` is a gap.
@@ -207,15 +197,14 @@ impl Recorder {
         if antennas.iter().all(|antenna| antenna.is_empty()) {
             return Ok(());
         }
-        if self.staged.is_some() || first_sample != self.next_sample {
-            self.start_capture(first_sample, unix_ns)?;
+        if Some(first_sample) != self.next_sample {
+            self.start_capture(first_sample, unix_ns)
+                .map_err(|error| unwritable(&self.meta_path, &error))?;
         }
-        let Some((_, data)) = &mut self.files else {
-            return Err(unwritable(&self.data_path, &io::ErrorKind::Other.into()).into());
-        };
+        let data = &mut self.data.file;
         match self.encoder.encode(antennas, |bytes| data.write_all(bytes)) {
             Ok(samples) => {
-                self.next_sample = first_sample + samples;
+                self.next_sample = Some(first_sample + samples);
                 self.data_bytes += samples * self.encoder.frame_bytes() as u64;
                 Ok(())
             }
@@ -224,25 +213,25 @@ impl Recorder {
                 let _ = data
                     .set_len(self.data_bytes)
                     .and_then(|()| data.seek(SeekFrom::End(0)));
-                self.next_sample = first_sample;
+                self.next_sample = Some(first_sample);
                 Err(unwritable(&self.data_path, &error).into())
             }
         }
     }
 
-    pub(crate) fn finish(self) -> Result<(), RadioError> {
+    pub(crate) fn finish(mut self) -> Result<(), RadioError> {
         let name = self.data_path.display();
-        let Some((mut meta, _)) = self.files else {
+        if self.next_sample.is_none() {
             tracing::warn!("no samples came, so {name} was not written");
             return Ok(());
-        };
+        }
         if let clipped @ 1.. = self.encoder.clipped_samples {
             tracing::warn!(
                 "{clipped} samples of {name} were beyond full scale and are clipped; lower the \
                  gain, or record as cf32"
             );
         }
-        let annotated = meta.annotate(&self.annotations);
+        let annotated = self.meta.annotate(&self.annotations);
         Ok(annotated.map_err(|error| unwritable(&self.meta_path, &error))?)
     }
 }

@@ -39,6 +39,13 @@ pub(super) enum Layout {
     Pair { meta: PathBuf, data: PathBuf },
 }
 
+/// Whether the extension says how samples are stored, and so is no part of the stem.
+pub(super) fn has_recording_extension(path: &Path) -> bool {
+    let mut known =
+        (RAW_EXTENSIONS.iter()).chain(&[META_EXTENSION, DATA_EXTENSION, ARCHIVE_EXTENSION, "wav"]);
+    SampleFormat::from_extension(path).is_some() || known.any(|it| has_extension(path, it))
+}
+
 pub(super) fn layout(path: &Path, format: SampleFormat) -> Result<Layout, RecordingError> {
     if path.file_name().is_none() || path.to_string_lossy().ends_with(is_separator) {
         let help = "add a file's name, such as waveform.sigmf-meta";
@@ -75,7 +82,7 @@ pub(super) fn layout(path: &Path, format: SampleFormat) -> Result<Layout, Record
     })
 }
 
-pub(super) fn is_standard_output(path: &Path) -> bool {
+pub(crate) fn is_standard_output(path: &Path) -> bool {
     path == Path::new(PIPE) || path == Path::new("/dev/stdout")
 }
 

@@ -311,6 +311,11 @@ fn metadata(path: &Path) -> serde_json::Value {
     serde_json::from_slice(&fs::read(path).unwrap()).unwrap()
 }
 
+/// `None` if the name is taken.
+fn recorder(path: &Path, stream: Stream) -> Option<Recorder> {
+    Recorder::create(path, stream, SampleFormat::CS16, &[]).unwrap()
+}
+
 #[test]
 fn a_live_recording_opens_at_any_moment_and_keeps_its_gaps() {
     let folder = tempfile::tempdir().unwrap();
@@ -320,7 +325,7 @@ fn a_live_recording_opens_at_any_moment_and_keeps_its_gaps() {
         ..STREAM
     };
     let [first, second] = [1, 2].map(|seed| random_samples(20, seed));
-    let mut recorder = Recorder::create(&path, stream, None, &[]).unwrap();
+    let mut recorder = recorder(&path, stream).unwrap();
     let noon_ns = 1_767_268_800_000_000_001;
     recorder
         .write(500, Some(noon_ns), &[&first, &second])
@@ -369,23 +374,30 @@ fn a_live_recording_opens_at_any_moment_and_keeps_its_gaps() {
 }
 
 #[test]
-fn a_recorder_spares_old_files_until_samples_come_and_inputs_always() {
+fn a_recorder_replaces_nothing_and_leaves_nothing_without_samples() {
     let folder = tempfile::tempdir().unwrap();
     let (path, old) = (folder.path().join("x"), random_samples(9, 3));
     write(&path, &old);
-    drop(Recorder::create(&path, STREAM, None, &[]).unwrap());
-    Recorder::create(&path, STREAM, None, &[])
-        .unwrap()
-        .finish()
-        .unwrap();
+    for name in ["x", "x.sigmf-data", "x.cf32"] {
+        assert!(recorder(&folder.path().join(name), STREAM).is_none());
+    }
+    let unused = recorder(&folder.path().join("y"), STREAM).unwrap();
+    assert!(recorder(&folder.path().join("y"), STREAM).is_none());
+    assert_eq!(open(&folder.path().join("y")).total_samples(), Some(0));
+    unused.finish().unwrap();
     let inputs = open(&path).paths();
     for (name, words) in [
         ("x", "overwrite an input"),
-        ("x.cf32", "would replace"),
+        ("x.cf32", "overwrite an input"),
         ("y.sigmf", "an archive"),
         ("none/y", "create its folder"),
     ] {
-        let refused = Recorder::create(&folder.path().join(name), STREAM, None, &inputs);
+        let refused = Recorder::create(
+            &folder.path().join(name),
+            STREAM,
+            SampleFormat::CS16,
+            &inputs,
+        );
         let message = refused.err().unwrap().to_string();
         assert!(message.contains(words), "{message}");
     }
@@ -397,7 +409,7 @@ fn a_recorder_spares_old_files_until_samples_come_and_inputs_always() {
 fn raw_samples_are_recorded_with_metadata_beside_them() {
     let folder = tempfile::tempdir().unwrap();
     let (path, samples) = (folder.path().join("x.cf32"), random_samples(5, 4));
-    let mut recorder = Recorder::create(&path, STREAM, None, &[]).unwrap();
+    let mut recorder = recorder(&path, STREAM).unwrap();
     recorder.write(0, None, &[&samples]).unwrap();
     recorder.write(8, None, &[&samples]).unwrap();
     recorder.finish().unwrap();
