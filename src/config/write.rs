@@ -162,6 +162,10 @@ impl<'a> Toml<'a> {
                 self.key("pscch_start_prb", start, "startRB-PSCCH-Pool");
             }
             self.key("time_bitmap", bitmap(&pool.time_bitmap), "sl-Subframe");
+            if !pool.rules.mode4.transmit {
+                self.table("[pool.mode4]", "v2x-CommTxPoolList");
+                self.key("transmit", false, "v2x-CommTxPoolList");
+            }
         }
     }
 
@@ -225,6 +229,10 @@ impl<'a> Toml<'a> {
         for pool in pools {
             self.pool(pool);
             self.channels(pool);
+            if !pool.rules.mode2.transmit {
+                self.table("[pool.mode2]", "sl-UE-SelectedConfigRP");
+                self.key("transmit", false, "sl-TxPoolSelectedNormal");
+            }
         }
         if let Some(csi_rs) = csi_rs {
             self.table("[csi_rs]", "sl-CSI-RS-Config");
