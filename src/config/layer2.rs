@@ -32,6 +32,8 @@ const STANDARD_PQIS: [(u8, u8, u64); 10] = [
     (21, 3, 20), (22, 4, 50), (23, 3, 100), (55, 3, 10), (56, 6, 20),
     (57, 5, 25), (58, 4, 100), (59, 6, 500), (90, 3, 10), (91, 2, 3),
 ];
+/// The LCIDs of the built-in bearers of [`STANDARD_PQIS`], in that order.
+const PQI_LCIDS: RangeInclusive<u8> = 10..=19;
 
 /// `[layer2]` and `[[bearer]]`.
 #[derive(Clone, Debug, PartialEq)]
@@ -83,10 +85,14 @@ pub(crate) struct Bearer {
     pub(crate) sdap_header: bool,
     /// sl-HARQ-FeedbackEnabled.
     pub(crate) harq_feedback: bool,
+    /// Whether `harq_feedback = true` was given. If not, a pool without PSFCH serves it too.
+    pub(crate) requires_feedback: bool,
     /// sl-TransRange.
     pub(crate) range_m: Option<u16>,
-    /// sl-PacketDelayBudget.
+    /// sl-PacketDelayBudget; see [`Self::budget_of`].
     pub(crate) delay_budget: Duration,
+    /// Whether `delay_budget` was given. If not, it is only a target for scheduling.
+    pub(crate) is_budget_firm: bool,
     /// One of the pool's sl-ResourceReservePeriodList.
     pub(crate) reservation_period_ms: Option<u16>,
     pub(crate) queue_bytes: usize,
@@ -138,6 +144,41 @@ impl Default for Layer2Config {
 }
 
 impl Layer2Config {
+    /// Adds a logical channel for each standard PQI that no bearer lists, so that its packets have
+    /// the PQI's priority and overtake less urgent ones. Its LCID and headers are fixed, so that a
+    /// unicast peer needs no table for it. Where a bearer has that LCID, the default one serves.
+    pub(crate) fn with_pqi_bearers(mut self) -> Self {
+        for (bearers, rlc_sn_bits) in [
+            (&mut self.unicast, 12),
+            (&mut self.groupcast, 6),
+            (&mut self.broadcast, 6),
+        ] {
+            for ((pqi, priority, _), lcid) in STANDARD_PQIS.into_iter().zip(PQI_LCIDS) {
+                let is_free = |it: &Bearer| it.lcid != lcid && !it.pqis.contains(&pqi);
+                if let Some(default) = bearers.iter().find(|it| it.is_default)
+                    && bearers.iter().all(is_free)
+                {
+                    bearers.push(Bearer {
+                        pqis: vec![pqi],
+                        is_default: false,
+                        lcid,
+                        priority,
+                        is_budget_firm: false,
+                        // AM would repeat a packet, and in-order delivery hold it, past its budget.
+                        acknowledged: None,
+                        reordering: Bearer::RECEIVE_TIMER,
+                        out_of_order_delivery: true,
+                        sdap_header: false,
+                        rlc_sn_bits,
+                        pdcp_sn_bits: 12,
+                        ..default.clone()
+                    });
+                }
+            }
+        }
+        self
+    }
+
     pub(super) fn read(root: &Table, proposals: &Proposals) -> Result<Self> {
         let (root, mut config) = (root.with_schema(KEYS), Self::default());
         if let Some(table) = root.optional("layer2", Field::table)? {
@@ -225,7 +266,8 @@ impl Acknowledged {
         poll_pdus: 256,
         poll_bytes: 500_000,
         max_retransmissions: 32,
-        status_prohibit: Duration::ZERO,
+        // Longer than a round trip, so that a report does not ask again for what is on its way.
+        status_prohibit: Duration::from_millis(50),
     };
 
     fn read(table: &Table) -> Result<Self> {
@@ -255,6 +297,13 @@ impl Bearer {
     /// t-Reassembly and t-Reordering, which the standard leaves to the receiver.
     pub(crate) const RECEIVE_TIMER: Duration = Duration::from_millis(100);
 
+    /// The delay budget that a packet has of its own: the bearer's, or else that of its PQI.
+    pub(crate) fn budget_of(&self, pqi: Option<u8>) -> Option<Duration> {
+        let standard = STANDARD_PQIS.iter().find(|row| Some(row.0) == pqi);
+        (self.is_budget_firm.then_some(self.delay_budget))
+            .or(standard.map(|row| Duration::from_millis(row.2)))
+    }
+
     fn usual(cast: Cast) -> Self {
         let is_unicast = cast == Cast::Unicast;
         Self {
@@ -274,8 +323,10 @@ impl Bearer {
             out_of_order_delivery: false,
             sdap_header: false,
             harq_feedback: cast != Cast::Broadcast,
+            requires_feedback: false,
             range_m: None,
             delay_budget: Duration::from_millis(50),
+            is_budget_firm: false,
             reservation_period_ms: None,
             queue_bytes: 1_000_000,
         }
@@ -332,6 +383,7 @@ impl Bearer {
             out_of_order_delivery: flag("out_of_order_delivery", usual.out_of_order_delivery)?,
             sdap_header: flag("sdap_header", usual.sdap_header)?,
             harq_feedback: flag("harq_feedback", usual.harq_feedback)?,
+            requires_feedback: flag("harq_feedback", false)?,
             range_m: table.optional("range_m", |field| match proposals.fixed_ranges {
                 // A sender rounds up to the next of the fixed ones.
                 true => Ok(field.integer(1..=1000)? as u16),
@@ -342,6 +394,7 @@ impl Bearer {
                 1..=10_000,
                 budget.unwrap_or(usual.delay_budget),
             )?,
+            is_budget_firm: table.field("delay_budget_ms").is_given(),
             reservation_period_ms: table.optional("reservation_period_ms", |field| {
                 Ok(field.integer(1..=1000)? as u16)
             })?,

@@ -270,7 +270,7 @@ pub(super) fn layer2(bytes: &[u8]) {
             }
         }
         for radio in &mut radios {
-            radio.tick(now);
+            radio.tick(now, now);
             while radio.poll_packet().is_some() || radio.poll_failure().is_some() {}
         }
     }

@@ -32,7 +32,8 @@ pub(crate) struct Packet {
     pub(crate) source: Option<Layer2Id>,
     pub(crate) destination: Destination,
     pub(crate) content: Content,
-    /// The PQI of its flow (TS 23.287 5.4.4), which picks its bearer; `None` takes the default one.
+    /// The PQI of its flow (TS 23.287 5.4.4), which picks its bearer and may give it a delay
+    /// budget; `None` takes the default bearer.
     pub(crate) pqi: Option<u8>,
     /// At most [`Self::MAX_BYTES`], without the family's byte.
     pub(crate) bytes: Vec<u8>,

@@ -85,6 +85,8 @@ pub(crate) struct Bearer {
     /// The PPPP, 1 to 8.
     pub(crate) priority: u8,
     pub(crate) delay_budget: Duration,
+    /// Whether `delay_budget` was given. If not, it is only a target for scheduling.
+    pub(crate) is_budget_firm: bool,
     /// 0 asks for no semi-persistent grant.
     pub(crate) reservation_period_ms: u16,
     pub(crate) discard: Duration,
@@ -96,6 +98,7 @@ impl Default for Bearer {
             lcid: 1,
             priority: 5,
             delay_budget: Duration::from_millis(100),
+            is_budget_firm: false,
             reservation_period_ms: 100,
             discard: Duration::from_secs(10),
         }
@@ -191,6 +194,7 @@ impl Bearer {
         set(&mut self.lcid, t, "lcid", whole(1..=10))?;
         set(&mut self.priority, t, "priority", whole(1..=8))?;
         set(&mut self.delay_budget, t, "delay_budget_ms", |f| millis(f, 10..=10_000))?;
+        self.is_budget_firm = t.field("delay_budget_ms").is_given();
         let period = |field| period_ms(field, &RESERVATION_PERIODS_MS);
         set(&mut self.reservation_period_ms, t, "reservation_period_ms", period)?;
         set(&mut self.discard, t, "discard_ms", |f| millis(f, 1..=600_000))

@@ -145,6 +145,7 @@ fn fit_to_traffic(config: &mut Config, settings: &Settings) {
             };
             for bearer in bearers {
                 (bearer.delay_budget, bearer.discard) = (limit, Some(limit));
+                bearer.is_budget_firm = true;
                 bearer.reservation_period_ms = period_ms;
                 bearer.range_m = settings.nack_range_m.or(bearer.range_m);
             }
@@ -156,6 +157,7 @@ fn fit_to_traffic(config: &mut Config, settings: &Settings) {
                 .for_each(|pool| set_power(&mut pool.rules.power));
             let bearer = &mut config.procedures.bearer;
             (bearer.delay_budget, bearer.discard) = (limit, limit);
+            bearer.is_budget_firm = true;
             bearer.reservation_period_ms = period_ms.unwrap_or(0);
         }
     }

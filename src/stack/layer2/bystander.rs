@@ -4,24 +4,23 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::context::Context;
-use super::listener::Listener;
+use super::listener::{Key, Listener};
 use super::mac_pdu::{Element, Reader};
 use super::rlc::status::Status;
 use super::sdap::Unwrapper;
 use super::{LISTENER_TICK, bearers};
-use crate::config::layer2::{Bearer, DATA_LCIDS, Layer2Config};
+use crate::config::layer2::{DATA_LCIDS, Layer2Config};
 use crate::event::Sci2;
 use crate::stack::{Cast, Destination, Layer2Id, Packet};
 
 const MAX_CHANNELS: usize = 1024;
 /// One channel's share of what is held for reassembly.
-const MAX_HELD_BYTES: usize = 256 << 10;
+const MAX_HELD_BYTES: usize = 1 << 20;
 
 pub(crate) struct Bystander {
     config: Layer2Config,
     cx: Context,
-    /// By source, destination and LCID.
-    channels: BTreeMap<(Layer2Id, Destination, u8), Listener>,
+    channels: BTreeMap<Key, Listener>,
     ticked: Duration,
 }
 
@@ -29,7 +28,7 @@ impl Bystander {
     /// Unicast headers are read as `config` has its own bearers write them.
     pub(crate) fn new(config: &Layer2Config) -> Self {
         Self {
-            config: config.clone(),
+            config: config.clone().with_pqi_bearers(),
             cx: Context::default(),
             channels: BTreeMap::new(),
             ticked: Duration::ZERO,
@@ -42,8 +41,8 @@ impl Bystander {
         if self.cx.now >= self.ticked + LISTENER_TICK {
             self.ticked = self.cx.now;
             self.channels
-                .values_mut()
-                .for_each(|it| it.tick(&mut self.cx));
+                .iter_mut()
+                .for_each(|(key, it)| it.tick(*key, &mut self.cx));
         }
         let pdu = Reader::new(sci, block)?;
         let (source, destination) = (pdu.source, pdu.destination);
@@ -86,7 +85,7 @@ impl Bystander {
         }
         let channel = self.channels.entry(key).or_insert_with(|| match unicast {
             Some(bearer) => Listener::of_unicast(bearer),
-            None => Listener::new(Bearer::RECEIVE_TIMER),
+            None => Listener::new(bearer),
         });
         let up = Unwrapper {
             source,

@@ -9,7 +9,7 @@ use super::counters::Count;
 use super::mac_pdu::Writer;
 use super::pdcp::{self, Reorderer};
 use super::rlc::status::Status;
-use super::rlc::{AmReceiver, AmSender, Backlog, UmReceiver, UmSender};
+use super::rlc::{AmReceiver, AmSender, Backlog, Due, UmReceiver, UmSender};
 use super::sdap::{self, Unwrapper};
 use crate::config::layer2::Bearer;
 use crate::stack::{Cast, Destination, Layer2Id, Packet};
@@ -57,7 +57,6 @@ impl Route {
 pub(super) struct Channel {
     pub(super) bearer: Bearer,
     route: Route,
-    block_reordering: Duration,
     /// Packets with their times of arrival. One gets its SN only when it is begun, so that neither
     /// a discard nor a reset leaves a gap.
     queue: VecDeque<(Duration, Packet)>,
@@ -76,20 +75,14 @@ pub(super) struct Channel {
 }
 
 impl Channel {
-    pub(super) fn new(
-        bearer: &Bearer,
-        route: Route,
-        block_reordering: Duration,
-        now: Duration,
-    ) -> Self {
+    pub(super) fn new(bearer: &Bearer, route: Route, cx: &Context) -> Self {
         Self {
             bearer: bearer.clone(),
             route,
-            block_reordering,
             queue: VecDeque::new(),
             packet_bytes: 0,
-            bucket: (0.0, now),
-            last_served: (now, Reverse(0)),
+            bucket: (0.0, cx.now),
+            last_served: (cx.now, Reverse(0)),
             last_room: 0,
             pdcp: match route.destination.cast {
                 Cast::Unicast => pdcp::Format::Unicast {
@@ -98,7 +91,7 @@ impl Channel {
                 Cast::Groupcast | Cast::Broadcast => pdcp::Format::Short,
             },
             next_count: 0,
-            rlc: Rlc::new(bearer, block_reordering),
+            rlc: Rlc::new(bearer, cx.block_reordering),
             reorderer: Reorderer::new(bearer),
         }
     }
@@ -128,19 +121,23 @@ impl Channel {
 
     /// Starts the entities afresh. The queue stays.
     pub(super) fn reset(&mut self, cx: &mut Context) {
-        let begun = match &self.rlc {
-            Rlc::Um(sender, _) => usize::from(sender.backlog().is_some()),
-            Rlc::Am(sender, _) => sender.unacknowledged(),
-        };
-        cx.counters.add(Count::Abandoned, begun);
+        cx.counters.add(Count::Abandoned, self.begun_packets());
         (self.reorderer).release(u64::MAX, self.route.unwrapper(&self.bearer), cx);
         self.next_count = 0;
-        self.rlc = Rlc::new(&self.bearer, self.block_reordering);
+        self.rlc = Rlc::new(&self.bearer, cx.block_reordering);
         self.reorderer = Reorderer::new(&self.bearer);
     }
 
+    /// The packets that RLC has begun and not finished, or not had acknowledged.
+    fn begun_packets(&self) -> usize {
+        match &self.rlc {
+            Rlc::Um(sender, _) => usize::from(sender.backlog().is_some()),
+            Rlc::Am(sender, _) => sender.unacknowledged(),
+        }
+    }
+
     pub(super) fn queued_packets(&self) -> usize {
-        self.queue.len()
+        self.queue.len() + self.begun_packets()
     }
 
     pub(super) fn queued_bytes(&self) -> usize {
@@ -185,15 +182,41 @@ impl Channel {
         Some((arrival, packet))
     }
 
-    fn has_expired(&self, arrival: Duration, cx: &Context) -> bool {
-        match (self.bearer.discard, cx.pace.first_block) {
-            (Some(timer), _) => cx.now - arrival >= timer,
-            (None, Some(first_block)) => {
-                let since = arrival.max(first_block).max(self.last_served.0);
-                cx.now - since >= STANDSTILL + 16 * cx.pace.slack
+    /// When the packet at the head of the queue is due.
+    fn next_due(&self) -> Option<Due> {
+        let (arrival, packet) = self.queue.front()?;
+        let own = self.bearer.budget_of(packet.pqi);
+        Some(Due {
+            at: *arrival + own.unwrap_or(self.bearer.delay_budget),
+            is_firm: own.is_some(),
+        })
+    }
+
+    /// Whether the packet at the head of the queue is to be dropped.
+    fn has_expired(&self, cx: &Context) -> bool {
+        let (Some(&(arrival, _)), Some(due)) = (self.queue.front(), self.next_due()) else {
+            return false;
+        };
+        due.expiry() < cx.sent_by
+            || match (self.bearer.discard, cx.first_block) {
+                (Some(timer), _) => cx.now - arrival >= timer,
+                (None, Some(first_block)) => {
+                    cx.now - arrival.max(first_block).max(self.last_served.0) >= STANDSTILL
+                }
+                // The radio has no timing yet.
+                (None, None) => false,
             }
-            // The radio has no timing yet.
-            (None, None) => false,
+    }
+
+    /// Drops what has outlasted its delay budget or the discard timer. AM must complete what it has
+    /// begun (TS 38.322 5.4).
+    fn expire(&mut self, cx: &mut Context) {
+        if let Rlc::Um(sender, _) = &mut self.rlc {
+            cx.counters.add(Count::Expired, sender.expire(cx).into());
+        }
+        while self.has_expired(cx) {
+            self.dequeue();
+            cx.counters.note(Count::Expired);
         }
     }
 
@@ -203,14 +226,11 @@ impl Channel {
             let size = rate as f64 * self.bearer.bucket.as_secs_f64();
             self.bucket = (grown.min(size), cx.now);
         }
-        while (self.queue.front()).is_some_and(|&(arrival, _)| self.has_expired(arrival, cx)) {
-            self.dequeue();
-            cx.counters.note(Count::Expired);
-        }
+        self.expire(cx);
         match &mut self.rlc {
             Rlc::Um(_, receiver) => receiver.tick(cx),
             Rlc::Am(sender, receiver) => {
-                sender.tick(cx.now);
+                sender.tick(!self.queue.is_empty(), cx.now);
                 receiver.tick(cx.now);
             }
         }
@@ -242,14 +262,10 @@ impl Channel {
         };
         // The longer MAC subheader, and a family.
         let headers = 3 + rlc_bytes + self.pdcp.bytes() + usize::from(self.bearer.sdap_header) + 1;
-        let queued = self
-            .queue
-            .front()
-            .filter(|_| can_begin)
-            .map(|(arrival, _)| Backlog {
-                bytes: self.packet_bytes + self.queue.len() * headers,
-                due: *arrival + self.bearer.delay_budget,
-            });
+        let queued = self.next_due().filter(|_| can_begin).map(|due| Backlog {
+            bytes: self.packet_bytes + self.queue.len() * headers,
+            due,
+        });
         Backlog::sum([status, begun, queued])
     }
 
@@ -262,24 +278,30 @@ impl Channel {
             }
             Rlc::Am(sender, _) => sender.can_begin(room),
         })?;
-        let (arrival, packet) = self.dequeue()?;
+        let (due, (_, packet)) = (self.next_due()?, self.dequeue()?);
         let sdu_bytes = length - self.pdcp.bytes();
         let mut pdu = (self.pdcp).start(self.next_count, sdap::sdu_type(&packet), sdu_bytes);
         pdu.extend(sdap::prefix(&self.bearer, &packet));
         pdu.extend_from_slice(&packet.bytes);
         self.next_count += 1;
         cx.counters.note(Count::Sent);
-        let due = arrival + self.bearer.delay_budget;
         match &mut self.rlc {
             Rlc::Um(sender, _) => sender.begin(pdu, due),
-            Rlc::Am(sender, _) => sender.begin(pdu, due),
+            Rlc::Am(sender, _) => sender.begin(pdu, due.at),
         }
         Some(())
     }
 
     /// Adds PDUs to the block while they fit, and in the `prioritised` round while B > 0. It may
-    /// overdraw, so as not to cut an SDU that fits whole.
-    pub(super) fn serve(&mut self, prioritised: bool, out: &mut Writer, cx: &mut Context) {
+    /// overdraw, so as not to cut an SDU that fits whole. Returns the last moment at which any of
+    /// what it added is of use, if it added anything.
+    pub(super) fn serve(
+        &mut self,
+        prioritised: bool,
+        out: &mut Writer,
+        cx: &mut Context,
+    ) -> Option<Duration> {
+        let (before, mut expiry) = (out.used(), None);
         if prioritised {
             self.last_room = out.room();
         }
@@ -287,8 +309,12 @@ impl Channel {
             receiver.send(out, cx);
         }
         while !prioritised || self.has_credit() {
+            self.expire(cx);
             let sent = match &mut self.rlc {
-                Rlc::Um(sender, _) => sender.send(cx.now, out),
+                Rlc::Um(sender, _) => {
+                    let last = sender.backlog().map(|it| it.due.expiry());
+                    (sender.send(cx.now, out)).inspect(|_| expiry = expiry.max(last))
+                }
                 Rlc::Am(sender, _) => sender.send(!self.queue.is_empty(), out, cx),
             };
             match sent {
@@ -297,6 +323,7 @@ impl Channel {
                 _ => {}
             }
         }
+        (out.used() > before).then_some(expiry.unwrap_or(Duration::MAX))
     }
 
     /// Takes an RLC PDU from the unicast peer.

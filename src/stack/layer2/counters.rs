@@ -15,7 +15,7 @@ counters! {
     Received "packets_received" "Packets received whole and handed up"
     TooLong "dropped_too_long" "Packets dropped for being longer than a PDCP SDU"
     QueueFull "dropped_queue_full" "Packets dropped because their queue was full"
-    Expired "dropped_expired" "Packets dropped for waiting too long"
+    Expired "dropped_expired" "Packets dropped at the end of their delay budget or discard timer"
     Abandoned "dropped_link_reset" "Packets begun but unacknowledged when their link ended"
     Unread "dropped_unread" "Received packets dropped because nobody collected them"
     Foreign "foreign_blocks" "Blocks whose whole destination ID was not ours"

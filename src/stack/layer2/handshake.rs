@@ -8,11 +8,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::context::Context;
+use super::context::{BLOCK_LIFETIME, Context};
 use super::counters::Count;
 
-/// The longest that HARQ is taken to keep a block.
-const BLOCK_LIFETIME: Duration = Duration::from_millis(300);
 const RETRY: Duration = Duration::from_millis(50);
 
 /// An end's state, which is also all that its messages say.
@@ -56,6 +54,9 @@ pub(super) struct Handshake {
     /// Greetings sent with this nonce.
     tries: usize,
     retry_at: Duration,
+    /// Twice as long as the latest greeting waited for its block. In a sparse pool the answer is
+    /// as late, and a half-duplex radio that asked in every slot would never hear it.
+    slack: Duration,
     /// Until then, blocks that we have sent may still arrive.
     on_air_until: Duration,
     silent_until: Duration,
@@ -77,6 +78,7 @@ impl Handshake {
             has_been_up: false,
             tries: 0,
             retry_at: Duration::ZERO,
+            slack: Duration::ZERO,
             on_air_until: Duration::ZERO,
             silent_until: Duration::ZERO,
             late_until: Duration::ZERO,
@@ -106,7 +108,7 @@ impl Handshake {
     fn come_up(&mut self, cx: &mut Context) {
         (self.state, self.owed, self.is_prodded) = (State::Up, None, false);
         self.has_been_up = true;
-        self.late_until = cx.after(BLOCK_LIFETIME);
+        self.late_until = cx.now + self.slack + BLOCK_LIFETIME;
         cx.counters.note(Count::Established);
     }
 
@@ -123,10 +125,12 @@ impl Handshake {
     }
 
     pub(super) fn take_greeting(&mut self, cx: &Context) -> Option<Greeting> {
-        self.ready_since(cx.now)?;
+        // A wait of more than a second is an outage or a lack of timing, and not the pool's.
+        self.slack = 2 * (cx.now - self.ready_since(cx.now)?).min(Duration::from_secs(1));
         (self.owed, self.is_prodded) = (None, false);
         self.tries = self.tries.saturating_add(1);
-        self.retry_at = cx.after_backoff(RETRY, self.tries - 1);
+        let backoff = 1.0 + self.rng.f64() * self.tries.min(3) as f64;
+        self.retry_at = cx.now + (RETRY + self.slack).mul_f64(backoff);
         self.handle_sent(cx);
         Some(Greeting {
             state: self.state,
@@ -139,7 +143,7 @@ impl Handshake {
 
     /// Something that belongs to this life of the link went into a block.
     pub(super) fn handle_sent(&mut self, cx: &Context) {
-        self.on_air_until = cx.after(BLOCK_LIFETIME);
+        self.on_air_until = cx.now + self.slack + BLOCK_LIFETIME;
     }
 
     /// Data came while the link is not up.

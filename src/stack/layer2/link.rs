@@ -9,15 +9,15 @@ use super::handshake::Greeting;
 use super::signalling::{self, Message, Signalling};
 use super::{CsiReport, LinkFailure};
 use crate::config::layer2::Bearer;
-use crate::stack::{Cast, Destination};
+use crate::stack::Cast;
 
 /// A peer that has ignored us for this long no longer holds other destinations up.
 const ABSENCE: Duration = Duration::from_secs(2);
 const MAX_EARLY_BYTES: usize = 1_000_000;
 
 pub(super) struct Link {
-    pub(super) destination: Destination,
-    /// One for each bearer of its cast type, in the configuration's order.
+    pub(super) route: Route,
+    /// One for the default bearer, and one for each other that has been used.
     pub(super) channels: Vec<Channel>,
     /// Only unicast has it.
     pub(super) signalling: Option<Signalling>,
@@ -33,25 +33,27 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(
-        route: Route,
-        bearers: &[Bearer],
-        block_reordering: Duration,
-        now: Duration,
-        seed: u64,
-    ) -> Self {
-        let channel = |bearer| Channel::new(bearer, route, block_reordering, now);
+    pub(super) fn new(route: Route, default: &Bearer, seed: u64, cx: &Context) -> Self {
         Self {
-            destination: route.destination,
-            channels: bearers.iter().map(channel).collect(),
+            route,
+            channels: vec![Channel::new(default, route, cx)],
             signalling: (route.destination.cast == Cast::Unicast).then(|| Signalling::new(seed)),
             csi: None,
             last_served: Duration::ZERO,
-            last_used: now,
+            last_used: cx.now,
             ignored_since: None,
             early: Vec::new(),
             early_bytes: 0,
         }
+    }
+
+    /// Finds or makes the channel of a bearer, and gives its index.
+    pub(super) fn open(&mut self, bearer: &Bearer, cx: &Context) -> usize {
+        let known = (self.channels.iter()).position(|it| it.bearer.lcid == bearer.lcid);
+        known.unwrap_or_else(|| {
+            self.channels.push(Channel::new(bearer, self.route, cx));
+            self.channels.len() - 1
+        })
     }
 
     /// Whether data may be sent.
@@ -60,7 +62,7 @@ impl Link {
     }
 
     pub(super) fn is_absent(&self, cx: &Context) -> bool {
-        (self.ignored_since).is_some_and(|since| cx.now - since >= ABSENCE + 4 * cx.pace.slack)
+        (self.ignored_since).is_some_and(|since| cx.now - since >= ABSENCE)
     }
 
     pub(super) fn queued_bytes(&self) -> usize {
@@ -92,7 +94,7 @@ impl Link {
 
     /// Reports a failure. Packets that were not begun stay, and start the link again.
     pub(super) fn fail(&mut self, failure: LinkFailure, cx: &mut Context) {
-        cx.report(self.destination.id, failure);
+        cx.report(self.route.destination.id, failure);
         if let Some(signalling) = &mut self.signalling
             && signalling.handshake.is_up()
         {
@@ -117,9 +119,19 @@ impl Link {
     }
 
     /// Takes a MAC SDU from the unicast peer, and gives the RSRP if it is a report of that.
-    pub(super) fn receive(&mut self, lcid: u8, pdu: &[u8], cx: &mut Context) -> Option<f32> {
+    pub(super) fn receive(
+        &mut self,
+        lcid: u8,
+        bearers: &[Bearer],
+        pdu: &[u8],
+        cx: &mut Context,
+    ) -> Option<f32> {
         if lcid != signalling::LCID {
-            if self.receive_data(lcid, pdu, cx).is_none() {
+            let bearer = bearers.iter().find(|it| it.lcid == lcid);
+            if bearer
+                .and_then(|it| self.receive_data(it, pdu, cx))
+                .is_none()
+            {
                 cx.counters.note(Count::Unexpected);
             }
             return None;
@@ -133,9 +145,9 @@ impl Link {
         }
     }
 
-    /// `None` if there is no bearer or no link for it.
-    fn receive_data(&mut self, lcid: u8, pdu: &[u8], cx: &mut Context) -> Option<()> {
-        let index = (self.channels.iter()).position(|channel| channel.bearer.lcid == lcid)?;
+    /// `None` if there is no link for it.
+    fn receive_data(&mut self, bearer: &Bearer, pdu: &[u8], cx: &mut Context) -> Option<()> {
+        let index = self.open(bearer, cx);
         let handshake = &mut self.signalling.as_mut()?.handshake;
         if handshake.is_up() {
             self.channels[index].receive(pdu, cx);

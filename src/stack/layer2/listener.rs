@@ -3,70 +3,80 @@
 use std::time::Duration;
 
 use super::context::Context;
-use super::counters::Count;
-use super::pdcp;
+use super::pdcp::{self, Reorderer};
 use super::rlc::{UmReceiver, header};
 use super::sdap::Unwrapper;
 use crate::config::layer2::Bearer;
+use crate::stack::{Destination, Layer2Id};
 
-const RLC_SN_BITS: u32 = 6;
-/// How many of the latest packets it can tell a duplicate of.
-const REMEMBERED: usize = 64;
+/// The source, the destination and the LCID.
+pub(super) type Key = (Layer2Id, Destination, u8);
+
+/// The RLC header of groupcast, broadcast and SL-SRB0.
+pub(super) const SHORT_UM: header::Format = header::Format {
+    is_am: false,
+    sn_bits: 6,
+};
+/// How long a third party to a link waits for AM to fill a gap.
+const OVERHEARD_AM_TIMER: Duration = Duration::from_secs(2);
 
 pub(super) struct Listener {
     rlc: UmReceiver,
-    pdcp: pdcp::Format,
-    /// Recent PDCP SNs, and until when each is taken for a duplicate. That time is short, because
-    /// nothing tells us that a sender has restarted.
-    recent: [(u64, Duration); REMEMBERED],
+    pdcp: Reorderer,
     pub(super) last_used: Duration,
 }
 
 impl Listener {
-    pub(super) fn new(reassembly: Duration) -> Self {
+    /// `timer` is t-Reassembly, and t-Reordering too.
+    fn of_formats(rlc: header::Format, pdcp: pdcp::Format, timer: Duration) -> Self {
         Self {
-            rlc: UmReceiver::new(RLC_SN_BITS, reassembly),
-            pdcp: pdcp::Format::Short,
-            recent: [(0, Duration::ZERO); REMEMBERED],
+            rlc: UmReceiver::releasable(rlc, timer),
+            // A packet that RLC has waited for must not then be too late for PDCP.
+            pdcp: Reorderer::releasable(pdcp, timer.max(Bearer::RECEIVE_TIMER)),
             last_used: Duration::ZERO,
         }
     }
 
-    /// For a third party to a link, which asks for nothing again and waits for nothing.
+    /// `bearer` is ours with the same cast type and LCID, if we have one.
+    pub(super) fn new(bearer: Option<&Bearer>) -> Self {
+        let timer = bearer.map_or(Bearer::RECEIVE_TIMER, |it| it.reassembly);
+        Self::of_formats(SHORT_UM, pdcp::Format::Short, timer)
+    }
+
+    /// For a third party to a link, which asks for nothing again.
     pub(super) fn of_unicast(bearer: &Bearer) -> Self {
         let (is_am, sn_bits) = (bearer.acknowledged.is_some(), bearer.rlc_sn_bits);
-        Self {
-            rlc: UmReceiver::of_format(header::Format { is_am, sn_bits }, bearer.reassembly),
-            pdcp: pdcp::Format::Unicast {
-                sn_bits: bearer.pdcp_sn_bits,
-            },
-            ..Self::new(bearer.reassembly)
-        }
+        let pdcp = pdcp::Format::Unicast {
+            sn_bits: bearer.pdcp_sn_bits,
+        };
+        let timer = if is_am {
+            OVERHEARD_AM_TIMER
+        } else {
+            bearer.reassembly
+        };
+        Self::of_formats(header::Format { is_am, sn_bits }, pdcp, timer)
     }
 
     pub(super) fn held_bytes(&self) -> usize {
-        self.rlc.held_bytes()
+        self.rlc.held_bytes() + self.pdcp.held_bytes()
     }
 
-    pub(super) fn tick(&mut self, cx: &mut Context) {
+    pub(super) fn tick(&mut self, key: Key, cx: &mut Context) {
+        let (source, destination, _) = key;
+        let up = Unwrapper {
+            source,
+            destination,
+            flows: None,
+        };
         self.rlc.tick(cx);
+        self.pdcp.tick(up, cx);
     }
 
     /// Delivers each packet as soon as it is whole.
     pub(super) fn receive(&mut self, pdu: &[u8], up: Unwrapper, cx: &mut Context) {
         self.last_used = cx.now;
-        let Some(pdu) = self.rlc.receive(pdu, cx) else {
-            return;
-        };
-        let Some((sn, sdu)) = self.pdcp.parse(pdu) else {
-            return cx.counters.note(Count::Malformed);
-        };
-        // With tiny packets the SN wraps quickly, but its place is overwritten long before that.
-        let seen = &mut self.recent[sn as usize % REMEMBERED];
-        if seen.0 == sn && cx.now < seen.1 {
-            return cx.counters.note(Count::Duplicates);
+        if let Some(pdu) = self.rlc.receive(pdu, cx) {
+            self.pdcp.receive(pdu, up, cx);
         }
-        *seen = (sn, cx.now + Bearer::RECEIVE_TIMER);
-        up.deliver(sdu, cx);
     }
 }

@@ -33,7 +33,7 @@ use self::channel::Route;
 use self::context::{BOOKKEEPING_BYTES, Context};
 use self::counters::Count;
 use self::link::Link;
-use self::listener::Listener;
+use self::listener::{Key, Listener};
 use self::mac_pdu::{Element, Reader, Writer};
 use self::sdap::Unwrapper;
 use super::{Cast, Destination, Group, Layer2Id, Packet};
@@ -51,11 +51,17 @@ pub(crate) struct Demand {
     pub(crate) destination: Destination,
     /// 1 to 8.
     pub(crate) priority: u8,
+    /// None of its channels has B > 0.
+    pub(crate) is_overdrawn: bool,
     /// A block of this size would take all of it.
     pub(crate) bytes: usize,
-    /// When the delay budget of the oldest data ends. It may have passed.
+    /// When the data that is due first should have been sent.
     pub(crate) deadline: Duration,
+    /// That data is dropped after `deadline`. Otherwise it is only a target, which may have passed.
+    pub(crate) is_deadline_firm: bool,
     pub(crate) feedback: bool,
+    /// Some of it is not eligible in a pool without PSFCH (TS 38.321 5.22.1.4.1.2).
+    pub(crate) requires_feedback: bool,
     pub(crate) range_m: Option<u16>,
     /// Its bearer asks for a periodic grant.
     pub(crate) period_ms: Option<u16>,
@@ -85,6 +91,9 @@ pub(crate) struct Filled {
     pub(crate) data_bytes: usize,
     pub(crate) feedback: bool,
     pub(crate) range_m: Option<u16>,
+    /// After this, none of its data is of use. `None` if some has no delay budget of its own, or
+    /// belongs to RLC AM, which must complete it.
+    pub(crate) expires_at: Option<Duration>,
 }
 
 /// Why a unicast link was reset.
@@ -108,10 +117,9 @@ pub(crate) struct Layer2 {
     rng: Rng,
     cx: Context,
     links: BTreeMap<Destination, Link>,
-    /// By source, destination and LCID.
-    listeners: BTreeMap<(Layer2Id, Destination, u8), Listener>,
-    /// Those that hold part of a packet, and so have a timer running.
-    waiting_listeners: BTreeSet<(Layer2Id, Destination, u8)>,
+    listeners: BTreeMap<Key, Listener>,
+    /// Those that hold something, and so may have a timer running.
+    waiting_listeners: BTreeSet<Key>,
     listeners_ticked: Duration,
     /// The bytes that wait for destinations that are present, and for absent ones.
     queued_bytes: [usize; 2],
@@ -134,13 +142,15 @@ fn unicast(id: Layer2Id) -> Destination {
 
 impl Layer2 {
     pub(crate) fn new(config: &Layer2Config, own: Layer2Id, groups: &[Group], seed: u64) -> Self {
+        let mut cx = Context::default();
+        cx.block_reordering = config.block_reordering;
         Self {
-            config: config.clone(),
+            config: config.clone().with_pqi_bearers(),
             own,
             groups: groups.iter().map(|group| group.id).collect(),
             // Radios may be given the same seed, and must not then retry in step.
             rng: Rng::with_seed(seed ^ u64::from(own.0) << 32),
-            cx: Context::default(),
+            cx,
             links: BTreeMap::new(),
             listeners: BTreeMap::new(),
             waiting_listeners: BTreeSet::new(),
@@ -155,6 +165,13 @@ impl Layer2 {
         self.queued_bytes[0] < self.config.push_back_bytes
     }
 
+    /// The packets that have not been sent whole, or in AM not been acknowledged.
+    #[allow(dead_code)]
+    pub(crate) fn queued_packets(&self) -> usize {
+        let channels = self.links.values().flat_map(|link| &link.channels);
+        channels.map(|channel| channel.queued_packets()).sum()
+    }
+
     /// Queues a packet. If its queue is full, this packet is the one dropped.
     pub(crate) fn submit(&mut self, now: Duration, packet: Packet) {
         self.cx.advance(now);
@@ -162,9 +179,9 @@ impl Layer2 {
         if packet.bytes.len() > Packet::MAX_BYTES {
             return self.cx.counters.note(Count::TooLong);
         }
-        let index = sdap::bearer_for(bearers(&self.config, packet.destination.cast), packet.pqi);
         let (queued, cost) = (self.queued_bytes, packet.bytes.len() + BOOKKEEPING_BYTES);
-        let (link, cx) = self.link(packet.destination);
+        let (link, bearers, cx) = self.link(packet.destination);
+        let index = link.open(sdap::bearer_for(bearers, packet.pqi), cx);
         let tally = usize::from(link.is_absent(cx));
         if queued[tally] >= MAX_QUEUED_BYTES || !link.channels[index].enqueue(cx.now, packet) {
             return cx.counters.note(Count::QueueFull);
@@ -176,8 +193,11 @@ impl Layer2 {
     }
 
     /// Runs the timers; call it every slot. It does not allocate when there is no traffic.
-    pub(crate) fn tick(&mut self, now: Duration) {
+    /// `sent_by` is when the slot that is filled next ends. Data whose delay budget ends before
+    /// that is dropped, here and in [`Self::fill`].
+    pub(crate) fn tick(&mut self, now: Duration, sent_by: Duration) {
         self.cx.advance(now);
+        self.cx.sent_by = sent_by.max(self.cx.now);
         self.queued_bytes = [0; 2];
         for link in self.links.values_mut() {
             link.tick(&mut self.cx);
@@ -187,14 +207,14 @@ impl Layer2 {
             self.listeners_ticked = self.cx.now;
             self.waiting_listeners.retain(|key| {
                 self.listeners.get_mut(key).is_some_and(|listener| {
-                    listener.tick(&mut self.cx);
+                    listener.tick(*key, &mut self.cx);
                     listener.held_bytes() > 0
                 })
             });
         }
     }
 
-    /// One for each destination and feedback setting, in the order in which to serve them. It does
+    /// One for each destination and feedback setting, in the order of TS 38.321 5.22.1.4.1.2. It does
     /// not allocate when there is none.
     pub(crate) fn demands(&self) -> impl Iterator<Item = Demand> + '_ {
         let links = self.links.values();
@@ -214,8 +234,7 @@ impl Layer2 {
         self.cx.advance(now);
         let (link, cx) = (self.links.get_mut(&demand.destination)?, &mut self.cx);
         let out = Writer::new(block, self.own, demand.destination.id)?;
-        let due = link.demands(cx.now).map(|(_, it)| it.deadline).min()?;
-        cx.pace.handle_block(cx.now, due, &mut self.rng);
+        cx.first_block.get_or_insert(cx.now);
         let before = link.queued_bytes();
         let filled = link.fill(demand.feedback, out, cx);
         let tally = &mut self.queued_bytes[usize::from(link.is_absent(cx))];
@@ -240,9 +259,9 @@ impl Layer2 {
             match (element, destination.cast) {
                 (Element::Csi(report), Cast::Unicast) => csi = Some(report),
                 (Element::Sdu { lcid, bytes }, Cast::Unicast) => {
-                    let (link, cx) = self.link(unicast(source));
+                    let (link, bearers, cx) = self.link(unicast(source));
                     let before = link.held_bytes();
-                    rsrp_dbm = link.receive(lcid, bytes, cx).or(rsrp_dbm);
+                    rsrp_dbm = link.receive(lcid, bearers, bytes, cx).or(rsrp_dbm);
                     self.held_bytes += link.held_bytes().saturating_sub(before);
                 }
                 (Element::Sdu { lcid, bytes }, _) if DATA_LCIDS.contains(&lcid) => {
@@ -273,7 +292,7 @@ impl Layer2 {
 
     pub(crate) fn queue_rsrp_report(&mut self, now: Duration, peer: Layer2Id, rsrp_dbm: f32) {
         self.cx.advance(now);
-        let (link, cx) = self.link(unicast(peer));
+        let (link, _, cx) = self.link(unicast(peer));
         if let Some(signalling) = &mut link.signalling {
             signalling.queue_rsrp(cx.now, rsrp_dbm);
         }
@@ -316,30 +335,32 @@ impl Layer2 {
 
     /// Finds or makes a link. At the limit one goes: if possible one with no packets, and then one
     /// that is not up; of those, the one unused for longest.
-    fn link(&mut self, destination: Destination) -> (&mut Link, &mut Context) {
+    fn link(&mut self, destination: Destination) -> (&mut Link, &[Bearer], &mut Context) {
         if self.links.len() >= self.config.max_peers && !self.links.contains_key(&destination) {
             let worth = |link: &&Link| (link.queued_bytes() > 0, link.is_up(), link.last_used);
             let least = self
                 .links
                 .values()
                 .min_by_key(worth)
-                .map(|it| it.destination);
+                .map(|it| it.route.destination);
             if let Some(link) = least.and_then(|least| self.links.remove(&least)) {
                 link.evict(&mut self.cx);
             }
         }
-        let (own, config, now) = (self.own, &self.config, self.cx.now);
+        let (own, now) = (self.own, self.cx.now);
+        let bearers = bearers(&self.config, destination.cast);
         let link = self.links.entry(destination).or_insert_with(|| {
             // A radio that restarts has the same seed, but seldom the same time.
             let seed = self.rng.u64(..) ^ now.as_nanos() as u64;
-            let (route, bearers) = (
+            Link::new(
                 Route { own, destination },
-                bearers(config, destination.cast),
-            );
-            Link::new(route, bearers, config.block_reordering, now, seed)
+                sdap::bearer_for(bearers, None),
+                seed,
+                &self.cx,
+            )
         });
         link.last_used = now;
-        (link, &mut self.cx)
+        (link, bearers, &mut self.cx)
     }
 
     /// Takes a groupcast or broadcast SDU. At the limit, the sender unheard for longest goes.
@@ -354,8 +375,7 @@ impl Layer2 {
         }
         let listener = self.listeners.entry(key).or_insert_with(|| {
             let mut bearers = bearers(&self.config, destination.cast).iter();
-            let bearer = bearers.find(|bearer| bearer.lcid == lcid);
-            Listener::new(bearer.map_or(Bearer::RECEIVE_TIMER, |bearer| bearer.reassembly))
+            Listener::new(bearers.find(|bearer| bearer.lcid == lcid))
         });
         let up = Unwrapper {
             source,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::context::{BOOKKEEPING_BYTES, Context};
+use super::context::{BLOCK_LIFETIME, BOOKKEEPING_BYTES, Context};
 use super::counters::Count;
 use super::sdap::Unwrapper;
 use crate::config::layer2::Bearer;
@@ -76,9 +76,16 @@ impl Format {
     }
 }
 
-/// The receiving entity of a unicast bearer (TS 38.323 5.2.2).
+/// The receiving entity (TS 38.323 5.2.2).
 pub(super) struct Reorderer {
-    sn_bits: u32,
+    format: Format,
+    /// No signalling starts or ends it: it starts at the first SN heard (7.1), and its release is
+    /// up to us (5.1.3).
+    is_releasable: bool,
+    /// The COUNT of its first PDU. Those before it were not lost.
+    first: u64,
+    /// When it last took a PDU.
+    accepted_at: Option<Duration>,
     reordering: Duration,
     delivers_at_once: bool,
     /// RX_DELIV.
@@ -95,11 +102,26 @@ fn cost(sdu: Option<&Sdu>) -> usize {
 }
 
 impl Reorderer {
+    /// For a bearer of a link, whose SNs start at 0.
     pub(super) fn new(bearer: &Bearer) -> Self {
+        let sn_bits = bearer.pdcp_sn_bits;
         Self {
-            sn_bits: bearer.pdcp_sn_bits,
-            reordering: bearer.reordering,
+            is_releasable: false,
             delivers_at_once: bearer.out_of_order_delivery,
+            ..Self::releasable(Format::Unicast { sn_bits }, bearer.reordering)
+        }
+    }
+
+    /// It has sl-OutOfOrderDelivery, without which each sender's first packet would wait for
+    /// t-Reordering.
+    pub(super) fn releasable(format: Format, reordering: Duration) -> Self {
+        Self {
+            format,
+            is_releasable: true,
+            first: 0,
+            accepted_at: None,
+            reordering,
+            delivers_at_once: true,
             awaited: 0,
             held: BTreeMap::new(),
             held_bytes: 0,
@@ -112,16 +134,26 @@ impl Reorderer {
     }
 
     pub(super) fn receive(&mut self, pdu: Vec<u8>, up: Unwrapper, cx: &mut Context) {
-        let sn_bits = self.sn_bits;
-        let Some((sn, mut sdu)) = Format::Unicast { sn_bits }.parse(pdu) else {
+        let Some((sn, mut sdu)) = self.format.parse(pdu) else {
             return cx.counters.note(Count::Malformed);
         };
-        let ahead = sn.wrapping_sub(self.awaited) & ((1 << sn_bits) - 1);
-        let count = self.awaited + ahead;
-        if ahead >> (sn_bits - 1) != 0 || self.held.contains_key(&count) {
+        self.tick(up, cx);
+        let modulus = 1 << self.format.layout().0;
+        let ahead = sn.wrapping_sub(self.awaited) % modulus;
+        let mut count = self.awaited + ahead;
+        let is_old = ahead >= modulus / 2 || self.held.contains_key(&count);
+        // An old SN that is too late to be a repeat is from a sender that restarted, or was away.
+        let starts_anew =
+            (self.accepted_at).is_none_or(|at| is_old && cx.now >= at + BLOCK_LIFETIME);
+        if self.is_releasable && starts_anew {
+            count = modulus + sn;
+            *self = Self::releasable(self.format, self.reordering);
+            (self.first, self.awaited) = (count, count - modulus / 4);
+        } else if is_old {
             return cx.counters.note(Count::Duplicates);
         }
-        let sdu = if ahead == 0 || self.delivers_at_once {
+        self.accepted_at = Some(cx.now);
+        let sdu = if count == self.awaited || self.delivers_at_once {
             up.deliver(sdu, cx);
             None
         } else {
@@ -145,8 +177,8 @@ impl Reorderer {
             && (*first.key() < end || *first.key() == self.awaited)
         {
             let (count, sdu) = first.remove_entry();
-            cx.counters
-                .add(Count::Skipped, (count - self.awaited) as usize);
+            let skipped = count.saturating_sub(self.awaited.max(self.first));
+            cx.counters.add(Count::Skipped, skipped as usize);
             self.awaited = count + 1;
             self.held_bytes -= cost(sdu.as_ref());
             if let Some(sdu) = sdu {
@@ -155,6 +187,7 @@ impl Reorderer {
         }
         let running = self.timer.filter(|&(_, end)| end > self.awaited);
         let last = self.held.last_key_value();
-        self.timer = running.or(last.map(|(count, _)| (cx.after(self.reordering), count + 1)));
+        let expiry = cx.now.saturating_add(self.reordering);
+        self.timer = running.or(last.map(|(count, _)| (expiry, count + 1)));
     }
 }

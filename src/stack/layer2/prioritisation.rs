@@ -7,7 +7,7 @@ use super::channel::Channel;
 use super::context::Context;
 use super::link::Link;
 use super::mac_pdu::{self, Writer};
-use super::rlc::Backlog;
+use super::rlc::{Backlog, Due};
 use super::{Demand, Filled};
 
 /// That of signalling and of the CSI report.
@@ -21,12 +21,23 @@ pub(super) struct Rank {
     last_served: Duration,
 }
 
-fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand)) -> (Rank, Demand) {
+fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand), now: Duration) -> (Rank, Demand) {
     let (first, second) = if other < rank { (b, a) } else { (a, b) };
+    // A target that has been missed already gives way to a deadline that can still be kept.
+    let order = |it: &Demand| {
+        (
+            it.deadline <= now && !it.is_deadline_firm,
+            it.deadline,
+            !it.is_deadline_firm,
+        )
+    };
+    let soonest = std::cmp::min_by_key(a, b, order);
     let merged = Demand {
         priority: a.priority.min(b.priority),
         bytes: a.bytes + b.bytes - mac_pdu::HEADER_BYTES,
-        deadline: a.deadline.min(b.deadline),
+        deadline: soonest.deadline,
+        is_deadline_firm: soonest.is_deadline_firm,
+        requires_feedback: a.requires_feedback || b.requires_feedback,
         range_m: a.range_m.max(b.range_m),
         period_ms: first.period_ms.or(second.period_ms),
         ..first
@@ -42,11 +53,14 @@ impl Link {
             last_served: self.last_served,
         };
         let demand = Demand {
-            destination: self.destination,
+            destination: self.route.destination,
             priority,
+            is_overdrawn: false,
             bytes: mac_pdu::HEADER_BYTES + backlog.bytes,
-            deadline: backlog.due,
+            deadline: backlog.due.at,
+            is_deadline_firm: backlog.due.is_firm,
             feedback,
+            requires_feedback: false,
             range_m: None,
             period_ms: None,
         };
@@ -59,7 +73,7 @@ impl Link {
         let mut demands: [Option<(Rank, Demand)>; 2] = [None; 2];
         let add = |demands: &mut [Option<(Rank, Demand)>; 2], new: (Rank, Demand)| {
             let place = &mut demands[usize::from(new.1.feedback)];
-            *place = Some(place.map_or(new, |old| merge(old, new)));
+            *place = Some(place.map_or(new, |old| merge(old, new, now)));
         };
         for channel in self.channels.iter().filter(|_| self.is_up()) {
             if let Some(backlog) = channel.backlog(now) {
@@ -67,14 +81,16 @@ impl Link {
                 let (mut rank, mut demand) =
                     self.demand(backlog, bearer.priority, bearer.harq_feedback);
                 rank.is_overdrawn = !channel.has_credit();
+                demand.is_overdrawn = rank.is_overdrawn;
+                demand.requires_feedback = bearer.requires_feedback;
                 (demand.range_m, demand.period_ms) = (bearer.range_m, bearer.reservation_period_ms);
                 add(&mut demands, (rank, demand));
             }
         }
         let signalling = self.signalling.as_ref().and_then(|it| it.backlog(now));
-        let csi = self.csi.map(|(_, due)| Backlog {
+        let csi = self.csi.map(|(_, at)| Backlog {
             bytes: mac_pdu::CSI_BYTES,
-            due,
+            due: Due { at, is_firm: true },
         });
         if let Some(control) = Backlog::sum([signalling, csi]) {
             let feedback = match demands.iter().flatten().min_by_key(|(rank, _)| *rank) {
@@ -103,8 +119,11 @@ impl Link {
             signalling.serve(&mut out, cx);
         }
         let has_signalling = out.used() > empty;
-        let has_csi = (self.csi.take_if(|(report, _)| out.add_csi(*report))).is_some();
-        let mut priority = (has_signalling || has_csi).then_some(CONTROL_PRIORITY);
+        let csi = self
+            .csi
+            .take_if(|(report, deadline)| cx.now <= *deadline && out.add_csi(*report));
+        let mut priority = (has_signalling || csi.is_some()).then_some(CONTROL_PRIORITY);
+        let mut expiry = (has_signalling.then_some(Duration::MAX)).max(csi.map(|it| it.1));
         let mut range_m = None;
 
         let is_up = self.is_up();
@@ -115,9 +134,8 @@ impl Link {
         let before_data = out.used();
         for prioritised in [true, false] {
             for (place, channel) in channels.iter_mut().enumerate() {
-                let before = out.used();
-                channel.serve(prioritised, &mut out, cx);
-                if out.used() > before {
+                if let Some(last) = channel.serve(prioritised, &mut out, cx) {
+                    expiry = expiry.max(Some(last));
                     channel.last_served = (cx.now, Reverse(place));
                     priority = priority.into_iter().chain([channel.bearer.priority]).min();
                     range_m = range_m.max(channel.bearer.range_m);
@@ -134,6 +152,7 @@ impl Link {
             // A lone CSI report goes without (TS 38.321 5.22.1.4.1.2).
             feedback: feedback && (has_data || has_signalling),
             range_m,
+            expires_at: expiry.filter(|&it| it < Duration::MAX),
         };
         (self.last_served, self.last_used) = (cx.now, cx.now);
         Some(filled)

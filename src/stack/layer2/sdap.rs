@@ -8,11 +8,11 @@ use crate::stack::{Content, Destination, Layer2Id, Packet};
 
 const DATA: u8 = 0x80;
 
-/// The index of the bearer that carries a flow.
-pub(super) fn bearer_for(bearers: &[Bearer], pqi: Option<u8>) -> usize {
-    let mapped = pqi.and_then(|pqi| bearers.iter().position(|bearer| bearer.pqis.contains(&pqi)));
-    let default = || bearers.iter().position(|bearer| bearer.is_default);
-    mapped.or_else(default).unwrap_or(0)
+/// The bearer that carries a flow.
+pub(super) fn bearer_for(bearers: &[Bearer], pqi: Option<u8>) -> &Bearer {
+    let mapped = pqi.and_then(|pqi| bearers.iter().find(|bearer| bearer.pqis.contains(&pqi)));
+    let default = || bearers.iter().find(|bearer| bearer.is_default);
+    mapped.or_else(default).unwrap_or(&bearers[0])
 }
 
 pub(super) fn sdu_type(packet: &Packet) -> u8 {

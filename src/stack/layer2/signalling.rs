@@ -7,13 +7,13 @@ use std::time::Duration;
 use super::context::Context;
 use super::counters::Count;
 use super::handshake::{Greeting, Handshake, State};
+use super::listener::SHORT_UM;
 use super::mac_pdu::{self, Writer};
 use super::pdcp::Format;
-use super::rlc::{Backlog, UmReceiver, UmSender};
+use super::rlc::{Backlog, Due, UmReceiver, UmSender};
 use crate::config::layer2::Bearer;
 
 pub(super) const LCID: u8 = 0;
-const RLC_SN_BITS: u32 = 6;
 
 const REQUEST: u8 = 0xfc;
 const ACCEPT: u8 = 0xfd;
@@ -88,8 +88,8 @@ impl Signalling {
             handshake: Handshake::new(seed),
             rsrp: None,
             next_count: 0,
-            sender: UmSender::new(LCID, RLC_SN_BITS, Duration::ZERO),
-            receiver: UmReceiver::new(RLC_SN_BITS, Bearer::RECEIVE_TIMER),
+            sender: UmSender::new(LCID, SHORT_UM.sn_bits, Duration::ZERO),
+            receiver: UmReceiver::releasable(SHORT_UM, Bearer::RECEIVE_TIMER),
         }
     }
 
@@ -110,7 +110,7 @@ impl Signalling {
     pub(super) fn backlog(&self, now: Duration) -> Option<Backlog> {
         let backlog = |bytes: usize, due| Backlog {
             bytes: mac_pdu::with_subheader(1 + Format::Short.bytes() + bytes),
-            due,
+            due: Due::target(due),
         };
         let greeting = self.handshake.ready_since(now);
         Backlog::sum([
@@ -134,7 +134,8 @@ impl Signalling {
             let mut pdu = Format::Short.start(self.next_count, 0, GREETING_BYTES);
             message.emit(&mut pdu);
             self.next_count += 1;
-            self.sender.begin(pdu, cx.now + GREETING_BUDGET);
+            self.sender
+                .begin(pdu, Due::target(cx.now + GREETING_BUDGET));
             self.sender.send(cx.now, out);
         }
     }

@@ -161,7 +161,7 @@ impl NrUe {
 
     /// Gives `send` the PSSCH for `slot`, if there is one.
     pub(crate) fn poll_data(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
-        self.layer2.tick(self.conditions.now);
+        self.layer2.tick(self.conditions.now, self.conditions.now);
         self.reset_failed_links();
         let Some(heard) = self.heard.filter(|&heard| heard < slot) else {
             return;

@@ -72,7 +72,7 @@ impl LteUe {
             own: addresses.own,
             // Radios may be given the same seed, and must not then choose alike.
             random: Rng::with_seed(seed ^ u64::from(addresses.own.map_or(0, |id| id.0)) << 32),
-            receiver: Receiver::new(procedures.layer2.clone(), addresses),
+            receiver: Receiver::in_order(procedures.layer2.clone(), addresses),
             queue: Sender::new(procedures),
             loads: Vec::new(),
             scheduler: None,
@@ -100,6 +100,7 @@ impl LteUe {
     /// Subframes must rise, but may be skipped.
     pub(crate) fn handle_slot(&mut self, slot: Slot, report: &SlotReport, conditions: Conditions) {
         (self.heard, self.conditions) = (Some(slot), conditions);
+        self.receiver.tick(conditions.now);
         let (plan, full_scale_dbm) = (&*self.plan, conditions.rx_full_scale_dbm);
         let listened = !self
             .scheduler
@@ -139,12 +140,14 @@ impl LteUe {
 
     /// Gives `send` the PSSCH for `slot`, if there is one.
     pub(crate) fn poll_data(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
-        self.queue.discard(self.conditions.now);
+        // Delay budgets are held against the end of the subframe that is filled.
+        let ahead_ms = self.heard.map_or(0, |heard| (slot.0 + 1 - heard.0).max(0));
+        (self.queue).discard(self.conditions.now + Duration::from_millis(ahead_ms as u64));
         let (Some(heard), Some(own)) = (self.heard.filter(|&heard| heard < slot), self.own) else {
             return;
         };
         let Some(scheduler) = &mut self.scheduler else {
-            if let Some(waiting) = self.queue.shortfall([], 0) {
+            if let Some(waiting) = self.queue.shortfall([], 0, Duration::ZERO) {
                 (self.journal).tell_hindrance(
                     self.conditions.now,
                     waiting.destination,

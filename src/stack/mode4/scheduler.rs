@@ -20,15 +20,19 @@ use crate::stack::Layer2Id;
 use crate::stack::congestion::Load;
 use crate::stack::decision::{Decision, Place, Reason};
 use crate::stack::journal::{Counter, Journal};
-use crate::stack::layer2::lte::{Room, Sender, Shortfall};
+use crate::stack::layer2::lte::{Filled, Room, Sender, Shortfall};
 use crate::stack::power::Amplifier;
 use crate::stack::sensing::Query;
 use crate::stack::ue::{Conditions, Transmission};
 use crate::time::{Numerology, Slot};
 
-const MAX_GRANTS: usize = 16;
-/// The bounds of T2. Release 15 lets a shorter delay budget lower the first.
-const WINDOW_MS: RangeInclusive<i64> = 20..=100;
+/// The sidelink processes that may transmit (TS 36.321 5.14.1.2.1).
+const MAX_PROCESSES: usize = 8;
+/// The bounds of T1 and T2 (TS 36.213 14.1.1.6, step 1).
+const MAX_T1: i64 = 4;
+const T2: RangeInclusive<i64> = 20..=100;
+/// The least minT2Value of Release 15, which a delay budget of up to 20 ms calls for.
+const SHORTEST_T2: i64 = 10;
 /// More than a radio's lead, in subframes.
 const REMEMBERED_TRANSMISSIONS: usize = 32;
 
@@ -74,8 +78,26 @@ impl<'a> Moment<'a> {
             > 1
     }
 
-    fn time_of(&self, slot: Slot) -> Duration {
-        self.conditions.now + Duration::from_millis((slot.0 - self.heard.0) as u64)
+    /// Subframe n, in which resources are asked for. A radio that is filled further ahead than T1
+    /// allows chooses for a later n, from what it has sensed so far.
+    fn request(&self) -> Slot {
+        self.heard.max(self.slot.after(-MAX_T1))
+    }
+
+    fn budget_ms(&self) -> i64 {
+        self.plan.config.procedures.bearer.delay_budget.as_millis() as i64
+    }
+
+    fn least_t2(&self) -> i64 {
+        match self.budget_ms() > *T2.start() {
+            true => *T2.start(),
+            false => SHORTEST_T2,
+        }
+    }
+
+    /// When a subframe ends.
+    fn end_of(&self, slot: Slot) -> Duration {
+        self.conditions.now + Duration::from_millis((slot.0 + 1 - self.heard.0) as u64)
     }
 }
 
@@ -102,7 +124,7 @@ impl Scheduler {
         Self {
             pool,
             senses: Senses::new(plan, pool),
-            grants: Vec::with_capacity(MAX_GRANTS),
+            grants: Vec::with_capacity(MAX_PROCESSES),
             retransmissions: Vec::new(),
             sent: VecDeque::with_capacity(REMEMBERED_TRANSMISSIONS),
             random,
@@ -130,9 +152,7 @@ impl Scheduler {
         while self.grants.first().is_some_and(|it| it.first.index < index) {
             self.renew_first(now, false);
         }
-        if !now.queue.is_empty() {
-            self.book(now);
-        }
+        while !now.queue.is_empty() && self.book(now).is_some() {}
         if subframes.slot(index) != now.slot {
             return;
         }
@@ -152,8 +172,8 @@ impl Scheduler {
         }
     }
 
-    /// Selects one more grant, if those at hand leave data over.
-    fn book(&mut self, now: &mut Moment) {
+    /// Selects one more grant, if those at hand leave data over. `None` if it selects none.
+    fn book(&mut self, now: &mut Moment) -> Option<()> {
         let (limit, subframes) = (now.limit(), now.plan.subframes(self.pool));
         let formats = Formats::new(now.plan, self.pool, limit);
         self.end_unfit_grant(now, &formats);
@@ -162,21 +182,23 @@ impl Scheduler {
             bytes: formats
                 .on_width(grant.width, usize::MAX)
                 .map_or(0, |format| format.bytes),
-            at: (grant.renewal).map(|_| now.time_of(subframes.slot(grant.first.index))),
+            at: (grant.renewal).map(|_| now.end_of(subframes.slot(grant.first.index))),
         });
-        let Some(shortfall) = now.queue.shortfall(rooms, largest) else {
-            return;
-        };
+        // No T2 meets a delay budget that ends before the least, so such data gets no new grant.
+        // A budget of just the least T2 counts from the subframe in which its packet came.
+        let earliest = now.end_of(now.request().after(now.least_t2().min(now.budget_ms() - 1)));
+        let shortfall = now.queue.shortfall(rooms, largest, earliest)?;
         let Some(format) = formats.choose(shortfall.bytes) else {
-            return (now.journal).tell_hindrance(
+            (now.journal).tell_hindrance(
                 now.conditions.now,
                 shortfall.destination,
                 Reason::NoFormat,
             );
+            return None;
         };
-        if self.grants.len() < MAX_GRANTS && now.has_allowance(format.width) {
-            self.select(now, &shortfall, format.width, now.is_sent_twice(limit));
-        }
+        let processes = self.grants.len() + self.retransmissions.len();
+        (processes < MAX_PROCESSES && now.has_allowance(format.width)).then_some(())?;
+        self.select(now, &shortfall, format.width, now.is_sent_twice(limit))
     }
 
     /// A semi-persistent grant goes if its width is no longer allowed, or if it would cut up a
@@ -216,31 +238,35 @@ impl Scheduler {
         is_first.then(|| Renewal::new(period_ms, &mut self.random))
     }
 
-    /// From the subframe being filled to `deadline`, and on until it has a subframe of the pool.
+    /// From the subframe being filled to `deadline`. One that is only a target gives way to the least
+    /// T2, and to the next subframe of a sparse pool.
     fn window(
         &self,
         now: &Moment,
         deadline: Duration,
         renewal: Option<Renewal>,
     ) -> RangeInclusive<i64> {
-        let (subframes, bearer) = (
-            now.plan.subframes(self.pool),
-            now.plan.config.procedures.bearer,
-        );
-        let least_ms = (bearer.delay_budget.as_millis() as i64).min(*WINDOW_MS.start());
-        let left_ms = deadline.saturating_sub(now.conditions.now).as_millis() as i64;
-        let end = now
-            .heard
-            .after(left_ms.clamp(least_ms, *WINDOW_MS.end()) + 1);
+        let (subframes, request) = (now.plan.subframes(self.pool), now.request());
+        let left_ms = deadline.saturating_sub(now.end_of(request)).as_millis() as i64;
         let first = subframes.index_from(now.slot);
-        let end = subframes
-            .index_from(end)
-            .min(first + renewal.map_or(STEP, Renewal::period));
+        let last_by = |t2: i64| {
+            let end = subframes.index_from(request.after(t2.min(*T2.end()) + 1));
+            end.min(first + renewal.map_or(STEP, Renewal::period)) - 1
+        };
+        if now.plan.config.procedures.bearer.is_budget_firm {
+            return first..=last_by(left_ms);
+        }
         let first_open = (first..).find(|&index| subframes.is_in_pool(index));
-        first..=(end - 1).max(first_open.unwrap_or(first))
+        first..=last_by(left_ms.max(now.least_t2())).max(first_open.unwrap_or(first))
     }
 
-    fn select(&mut self, now: &mut Moment, shortfall: &Shortfall, width: u8, twice: bool) {
+    fn select(
+        &mut self,
+        now: &mut Moment,
+        shortfall: &Shortfall,
+        width: u8,
+        twice: bool,
+    ) -> Option<()> {
         let (subframes, renewal) = (now.plan.subframes(self.pool), self.new_renewal(now.plan));
         let window = self.window(now, shortfall.deadline, renewal);
         let (grants, retransmissions) = (&self.grants, &self.retransmissions);
@@ -251,13 +277,13 @@ impl Scheduler {
         // A radio that took every subframe would hear nobody.
         let in_pool = || window.clone().filter(|&index| subframes.is_in_pool(index));
         if 2 * in_pool().filter(|&index| is_taken(index)).count() >= in_pool().count() {
-            return;
+            return None;
         }
         // Grants for one block lie within a window's length, and a short period comes round in that.
         let is_open = |index: i64| {
             let mut occasions = (index..=index + STEP)
                 .step_by(renewal.map_or(usize::MAX, |it| it.period_ms.into()));
-            subframes.is_in_pool(index) && !occasions.any(is_taken)
+            !occasions.any(is_taken)
         };
         let query = Query {
             now: subframes.index_from(now.heard.after(1)),
@@ -267,9 +293,8 @@ impl Scheduler {
             width,
             periodic: renewal.map(|it| (it.period(), 10 * i64::from(it.counter))),
         };
-        let Some(choice) = self.senses.choose(&query, is_open, twice, &mut self.random) else {
-            return;
-        };
+        let is_in_pool = |index| subframes.is_in_pool(index);
+        let choice = (self.senses).choose(&query, is_in_pool, is_open, twice, &mut self.random)?;
         let grant = Grant {
             destination: shortfall.destination,
             width,
@@ -302,6 +327,7 @@ impl Scheduler {
             });
         }
         self.hold(grant);
+        Some(())
     }
 
     fn hold(&mut self, grant: Grant) {
@@ -337,10 +363,19 @@ impl Scheduler {
         let grant = self.grants[0];
         let filled = self.fill(now, grant.width);
         let period_ms = self.renew_first(now, filled.is_some());
-        let (mcs, block) = filled?;
+        let (
+            mcs,
+            Filled {
+                block, expires_at, ..
+            },
+        ) = filled?;
         // At the CR limit the retransmission is the first to go, and then it is not announced.
         let limit = now.limit();
-        let wanted = grant.second.filter(|_| now.is_sent_twice(limit));
+        let is_in_time = |it: &Resource| {
+            let at = now.end_of(now.plan.subframes(self.pool).slot(it.index));
+            expires_at.is_none_or(|expiry| at <= expiry)
+        };
+        let wanted = (grant.second).filter(|it| now.is_sent_twice(limit) && is_in_time(it));
         let second = wanted.filter(|_| now.has_allowance(2 * grant.width));
         now.journal
             .add(Counter::CongestionDrops, usize::from(wanted != second));
@@ -385,7 +420,7 @@ impl Scheduler {
     }
 
     /// The MCS and the MAC PDU; `None` if nothing waits, or nothing may be sent.
-    fn fill(&self, now: &mut Moment, width: u8) -> Option<(u8, Vec<u8>)> {
+    fn fill(&self, now: &mut Moment, width: u8) -> Option<(u8, Filled)> {
         if now.queue.is_empty() {
             return None;
         }
@@ -395,13 +430,14 @@ impl Scheduler {
         }
         let formats = Formats::new(now.plan, self.pool, now.limit());
         let largest = formats.on_width(width, usize::MAX)?;
-        let format = formats.on_width(width, now.queue.shortfall([], largest.bytes)?.bytes)?;
-        let (block, used_bytes) = now.queue.fill(now.own, format.bytes)?;
+        let waiting = now.queue.shortfall([], largest.bytes, Duration::ZERO)?;
+        let format = formats.on_width(width, waiting.bytes)?;
+        let filled = now.queue.fill(now.own, format.bytes)?;
         now.journal.count(Counter::BlocksSent);
-        now.journal.add(Counter::BlockBytes, block.len());
+        now.journal.add(Counter::BlockBytes, format.bytes);
         now.journal
-            .add(Counter::PaddingBytes, block.len() - used_bytes);
-        Some((format.mcs, block))
+            .add(Counter::PaddingBytes, format.bytes - filled.data_bytes);
+        Some((format.mcs, filled))
     }
 
     fn transmit(&mut self, now: &mut Moment, due: Prepared, mut send: impl FnMut(Transmission)) {

@@ -179,16 +179,18 @@ impl Senses {
         }
     }
 
-    /// Draws from the subframes of the window that are open; `None` if none is. A block that is to
-    /// be sent `twice` goes once if no second resource lies near enough.
+    /// Finds S_B among all the window's subframes that are in the pool, and draws from those of it
+    /// that are open; `None` if none is. A block that is to be sent `twice` goes once if no second
+    /// resource lies near enough.
     pub(super) fn choose(
         &mut self,
         query: &Query,
+        is_in_pool: impl Fn(i64) -> bool,
         is_open: impl Fn(i64) -> bool,
         twice: bool,
         random: &mut Rng,
     ) -> Option<Choice> {
-        let candidates = self.sensing.candidates_among(query, is_open);
+        let candidates = self.sensing.candidates_among(query, is_in_pool);
         let resource = |(index, subchannel)| Resource { index, subchannel };
         let mut best: Vec<Resource> = candidates.iter().map(resource).collect();
         // Also so that ties, as before anything is measured, favour no end of the window.
@@ -197,6 +199,7 @@ impl Senses {
             self.levels.sort(query, &mut best);
             best.truncate(candidates.total.div_ceil(5));
         }
+        best.retain(|it| is_open(it.index));
         let one = *random.choice(&best)?;
         best.retain(|other| twice && (1..=MAX_GAP).contains(&(other.index - one.index).abs()));
         let other = random.choice(&best).copied();

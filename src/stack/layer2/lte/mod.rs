@@ -11,4 +11,4 @@ mod sender;
 mod tests;
 
 pub(crate) use receiver::Receiver;
-pub(crate) use sender::{Room, Sender, Shortfall};
+pub(crate) use sender::{Filled, Room, Sender, Shortfall};

@@ -1,9 +1,7 @@
-//! One receiving RLC UM entity (TS 36.322 5.1.2.2): it drops repeats and joins segments.
-//!
-//! An SDU goes up as soon as it is whole. The standard's entity would hold it back until all
-//! earlier PDUs have come or timed out, which only delays a safety message.
+//! One receiving RLC UM entity (TS 36.322 5.1.2.2): it drops repeats, joins segments and restores
+//! the order.
 
-use std::hash::{DefaultHasher, Hasher};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::pdcp::MAX_PDU_BYTES;
@@ -13,11 +11,15 @@ use crate::stack::layer2::counters::Count;
 
 /// UM_Window_Size.
 const WINDOW: i64 = 16;
-/// A retransmission is at most 15 logical subframes late. What comes later than this is new,
-/// whatever its SN says: the sender may have restarted, or been out of range.
-const REORDERING: Duration = Duration::from_millis(40);
-/// Segments can be a whole reservation period apart, which is up to a second.
-pub(super) const PATIENCE: Duration = Duration::from_millis(1200);
+/// t-Reordering, which is left to the receiver. A retransmission is at most 15 logical subframes
+/// late.
+const REORDERING: Duration = Duration::from_millis(20);
+/// An old SN that comes this long after the last new one is no repeat: its sender has restarted, or
+/// was out of range. The entity is then released, and a new one takes the PDU.
+const RESTART: Duration = Duration::from_millis(40);
+/// An entity is released after this long without a new PDU. Segments can be a whole reservation
+/// period apart, which is up to a second.
+const IDLE: Duration = Duration::from_millis(1200);
 
 /// A run of an SDU's segments. Counts are sequence numbers that do not wrap.
 struct Run {
@@ -30,26 +32,31 @@ struct Run {
 
 #[derive(Default)]
 pub(super) struct Reassembly {
-    highest_count: i64,
-    /// When that came; `None` before the first PDU.
-    pub(super) advanced_at: Option<Duration>,
-    /// By SN: the count and a digest of the latest PDU.
-    seen: [Option<(i64, u64)>; SN_MODULUS as usize],
+    /// VR(UR).
+    next: i64,
+    /// VR(UH).
+    next_highest: i64,
+    /// A bit for each PDU from `next` on that has come.
+    arrived: u64,
+    /// When t-Reordering ends, and VR(UX).
+    timer: Option<(Duration, i64)>,
+    /// When it last took a PDU.
+    pub(super) accepted_at: Option<Duration>,
+    /// The parts of SDUs that wait for other parts.
     runs: Vec<Run>,
+    /// Whole SDUs, in the order in which they were sent.
+    whole: VecDeque<Run>,
 }
 
 impl Reassembly {
-    /// The SDUs that `bytes` complete.
-    pub(super) fn receive(&mut self, bytes: &[u8], cx: &mut Context) -> Vec<Vec<u8>> {
+    pub(super) fn receive(&mut self, bytes: &[u8], cx: &mut Context) {
         let Some(pdu) = Pdu::parse(bytes) else {
-            cx.counters.note(Count::Malformed);
-            return Vec::new();
+            return cx.counters.note(Count::Malformed);
         };
-        let Some(count) = self.admit(pdu.sn, bytes, cx.now) else {
-            cx.counters.note(Count::Duplicates);
-            return Vec::new();
+        let Some(count) = self.admit(pdu.sn, cx) else {
+            return cx.counters.note(Count::Duplicates);
         };
-        let (mut sdus, last) = (Vec::new(), pdu.pieces.len() - 1);
+        let last = pdu.pieces.len() - 1;
         for (index, piece) in pdu.pieces.iter().enumerate() {
             let run = self.join(Run {
                 first_count: count,
@@ -58,53 +65,79 @@ impl Reassembly {
                 has_end: index < last || !pdu.ends_inside,
                 bytes: piece.to_vec(),
             });
+            let counts = |run: &Run| (run.last_count, run.first_count);
             match run.has_start && run.has_end {
                 _ if run.bytes.len() > MAX_PDU_BYTES => cx.counters.note(Count::Malformed),
-                true => sdus.push(run.bytes),
+                true => {
+                    let place = self.whole.partition_point(|it| counts(it) <= counts(&run));
+                    self.whole.insert(place, run);
+                }
                 false => self.runs.push(run),
             }
         }
-        self.give_up_before(self.highest_count - WINDOW, cx);
-        sdus
+        self.give_up_before(self.next, cx);
     }
 
-    /// Drops the runs that lack a PDU from before `oldest_count`.
-    pub(super) fn give_up_before(&mut self, oldest_count: i64, cx: &mut Context) {
+    /// The next whole SDU, if no PDU before it is awaited or the order does not matter.
+    pub(super) fn take_sdu(&mut self, in_order: bool) -> Option<Vec<u8>> {
+        (self.whole.front()).filter(|it| !in_order || it.last_count < self.next)?;
+        self.whole.pop_front().map(|run| run.bytes)
+    }
+
+    /// When t-Reordering ends; `Duration::MAX` if it does not run.
+    pub(super) fn expiry(&self) -> Duration {
+        self.timer.map_or(Duration::MAX, |(expiry, _)| expiry)
+    }
+
+    /// Runs t-Reordering, and says whether the entity is still in use.
+    pub(super) fn tick(&mut self, cx: &mut Context) -> bool {
+        if let Some((_, trigger)) = self.timer.take_if(|(expiry, _)| *expiry <= cx.now) {
+            self.give_up_before(trigger, cx);
+        }
+        if self.accepted_at.take_if(|at| *at + IDLE < cx.now).is_some() {
+            self.give_up_before(self.next_highest + 1, cx);
+        }
+        self.accepted_at.is_some()
+    }
+
+    /// Moves VR(UR) to the first PDU from `end` on that has not come, drops the runs that lack one
+    /// before it, and stops or starts t-Reordering.
+    fn give_up_before(&mut self, end: i64, cx: &mut Context) {
+        while self.next < end || self.arrived & 1 != 0 {
+            (self.next, self.arrived) = (self.next + 1, self.arrived >> 1);
+        }
         self.runs.retain(|run| {
             let lacking = match run.has_start {
                 true => run.last_count + 1,
                 false => run.first_count - 1,
             };
-            let is_lost = lacking < oldest_count;
+            let is_lost = lacking < self.next;
             cx.counters
                 .add(Count::Incomplete, usize::from(is_lost && run.has_start));
             !is_lost
         });
+        let running = self.timer.filter(|&(_, trigger)| trigger > self.next);
+        let timer = running.unwrap_or((cx.now + REORDERING, self.next_highest));
+        self.timer = (self.next_highest > self.next).then_some(timer);
     }
 
-    /// The count of a PDU; `None` if it has been here before.
-    fn admit(&mut self, sn: u8, bytes: &[u8], now: Duration) -> Option<i64> {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(bytes);
-        let (digest, modulus) = (hasher.finish(), i64::from(SN_MODULUS));
-        let behind = (self.highest_count - i64::from(sn)).rem_euclid(modulus);
-        let is_within = |time| self.advanced_at.is_some_and(|then| now <= then + time);
-        let seen = &mut self.seen[usize::from(sn)];
-        let mut count = self.highest_count - behind;
-        let earlier = seen.filter(|&(earlier, _)| earlier == count);
-        match earlier {
-            Some((_, same)) if same == digest && behind < WINDOW && is_within(REORDERING) => {
-                return None;
-            }
-            None if behind < WINDOW && is_within(REORDERING) => {}
-            // Nothing that waits may be joined to a PDU after a gap of unknown length.
-            _ if behind < WINDOW || !is_within(PATIENCE) => count += 2 * modulus,
-            _ => count += modulus,
+    /// Moves the window on to hold a PDU, and gives its count; `None` if it is to be discarded.
+    fn admit(&mut self, sn: u8, cx: &mut Context) -> Option<i64> {
+        self.tick(cx);
+        let (lowest, modulus) = (self.next_highest - WINDOW, i64::from(SN_MODULUS));
+        let mut count = lowest + (i64::from(sn) - lowest).rem_euclid(modulus);
+        let is_old = count < self.next || self.arrived >> (count - self.next) & 1 != 0;
+        if (self.accepted_at).is_none_or(|at| is_old && cx.now >= at + RESTART) {
+            // A sidelink entity starts at the first SN heard (7.1).
+            count += modulus;
+            self.give_up_before(count, cx);
+        } else if is_old {
+            return None;
         }
-        *seen = Some((count, digest));
-        if count > self.highest_count {
-            (self.highest_count, self.advanced_at) = (count, Some(now));
-        }
+        self.accepted_at = Some(cx.now);
+        self.next_highest = self.next_highest.max(count + 1);
+        self.give_up_before(self.next_highest - WINDOW, cx);
+        self.arrived |= 1 << (count - self.next);
         Some(count)
     }
 

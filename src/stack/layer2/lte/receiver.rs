@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::reassembly::{PATIENCE, Reassembly};
+use super::reassembly::Reassembly;
 use super::{mac_pdu, pdcp};
 use crate::config::mac::lte::Layer2;
 use crate::stack::layer2::context::Context;
 use crate::stack::layer2::counters::Count;
+use crate::stack::layer2::listener::Key;
 use crate::stack::{Addresses, Cast, Destination, Layer2Id, Packet};
 
 const SWEEP_PERIOD: Duration = Duration::from_millis(100);
@@ -15,27 +16,39 @@ const SWEEP_PERIOD: Duration = Duration::from_millis(100);
 pub(crate) struct Receiver {
     config: Layer2,
     addresses: Addresses,
+    /// Whether a packet waits for earlier ones of its sender.
+    in_order: bool,
     cx: Context,
-    /// By source, destination and LCID.
-    channels: BTreeMap<(Layer2Id, Layer2Id, u8), Reassembly>,
-    swept_at: Duration,
+    channels: BTreeMap<Key, Reassembly>,
+    /// When the timers are next looked at.
+    next_tick: Duration,
 }
 
 impl Receiver {
+    /// For a third party, which tells each packet with the block that completes it.
     pub(crate) fn new(config: Layer2, addresses: Addresses) -> Self {
         Self {
             config,
             addresses,
+            in_order: false,
             cx: Context::default(),
             channels: BTreeMap::new(),
-            swept_at: Duration::ZERO,
+            next_tick: Duration::ZERO,
+        }
+    }
+
+    /// For a radio, which delivers in order, and so must call [`Self::tick`] in every subframe.
+    pub(crate) fn in_order(config: Layer2, addresses: Addresses) -> Self {
+        Self {
+            in_order: true,
+            ..Self::new(config, addresses)
         }
     }
 
     /// Takes a block whose CRC was good, at monotonic air time `now`. Returns whether it was a MAC
     /// PDU for us.
     pub(crate) fn receive(&mut self, now: Duration, block: &[u8]) -> bool {
-        self.cx.advance(now);
+        self.tick(now);
         let Some(pdu) = mac_pdu::parse(block) else {
             self.cx.counters.note(Count::Malformed);
             return false;
@@ -44,14 +57,13 @@ impl Receiver {
             self.cx.counters.note(Count::Foreign);
             return false;
         };
-        self.sweep();
         let destination = Destination {
             id: pdu.destination,
             cast,
         };
         for (lcid, sdu) in pdu.sdus {
             match mac_pdu::DATA_LCIDS.contains(&lcid) {
-                true => self.listen(pdu.source, destination, lcid, sdu),
+                true => self.listen((pdu.source, destination, lcid), sdu),
                 false => self.cx.counters.note(Count::Malformed),
             }
         }
@@ -84,43 +96,60 @@ impl Receiver {
         }
     }
 
-    /// Forgets the senders that have fallen silent. Vehicles change their IDs every few minutes.
-    fn sweep(&mut self) {
+    /// Runs t-Reordering, and forgets the senders that have fallen silent. Vehicles change their
+    /// IDs every few minutes.
+    pub(crate) fn tick(&mut self, now: Duration) {
         let cx = &mut self.cx;
-        if cx.now < self.swept_at + SWEEP_PERIOD {
+        cx.advance(now);
+        if cx.now < self.next_tick {
             return;
         }
-        self.swept_at = cx.now;
-        self.channels.retain(|_, channel| {
-            let is_alive = (channel.advanced_at).is_some_and(|then| cx.now <= then + PATIENCE);
-            if !is_alive {
-                channel.give_up_before(i64::MAX, cx);
-            }
+        self.next_tick = cx.now + SWEEP_PERIOD;
+        self.channels.retain(|&key, channel| {
+            let is_alive = channel.tick(cx);
+            deliver(key, channel, self.in_order, cx);
+            self.next_tick = self.next_tick.min(channel.expiry());
             is_alive
         });
     }
 
     /// At the limit, the sender unheard for longest goes.
-    fn listen(&mut self, source: Layer2Id, destination: Destination, lcid: u8, pdu: &[u8]) {
-        let (key, cx) = ((source, destination.id, lcid), &mut self.cx);
+    fn listen(&mut self, key: Key, pdu: &[u8]) {
+        let cx = &mut self.cx;
         if self.channels.len() >= self.config.max_senders
             && !self.channels.contains_key(&key)
-            && let Some((&oldest, _)) = self.channels.iter().min_by_key(|(_, it)| it.advanced_at)
+            && let Some((&oldest, channel)) = self
+                .channels
+                .iter_mut()
+                .min_by_key(|(_, it)| it.accepted_at)
         {
+            deliver(oldest, channel, false, cx);
             self.channels.remove(&oldest);
             cx.counters.note(Count::Evicted);
         }
-        for sdu in self.channels.entry(key).or_default().receive(pdu, cx) {
-            match pdcp::parse(&sdu) {
-                Some((content, bytes)) => cx.deliver(Packet {
-                    source: Some(source),
-                    destination,
-                    content,
-                    pqi: None,
-                    bytes: bytes.to_vec(),
-                }),
-                None => cx.counters.note(Count::Malformed),
-            }
+        let channel = self.channels.entry(key).or_default();
+        channel.receive(pdu, cx);
+        deliver(key, channel, self.in_order, cx);
+        self.next_tick = self.next_tick.min(channel.expiry());
+    }
+}
+
+fn deliver(
+    (source, destination, _): Key,
+    channel: &mut Reassembly,
+    in_order: bool,
+    cx: &mut Context,
+) {
+    while let Some(sdu) = channel.take_sdu(in_order) {
+        match pdcp::parse(&sdu) {
+            Some((content, bytes)) => cx.deliver(Packet {
+                source: Some(source),
+                destination,
+                content,
+                pqi: None,
+                bytes: bytes.to_vec(),
+            }),
+            None => cx.counters.note(Count::Malformed),
         }
     }
 }

@@ -50,7 +50,7 @@ impl Cut {
 /// A block that is going to be filled.
 pub(crate) struct Room {
     pub(crate) bytes: usize,
-    /// If given, it is of no use to data whose delay budget ends earlier.
+    /// When it will have been sent. If given, it is of no use to data whose delay budget ends earlier.
     pub(crate) at: Option<Duration>,
 }
 
@@ -59,8 +59,17 @@ pub(crate) struct Shortfall {
     pub(crate) destination: Destination,
     /// The size of the block that would take it.
     pub(crate) bytes: usize,
-    /// When its delay budget ends. That may have passed.
+    /// When its delay budget ends. One that is only a target may have passed.
     pub(crate) deadline: Duration,
+}
+
+/// A MAC PDU.
+pub(crate) struct Filled {
+    pub(crate) block: Vec<u8>,
+    /// All but the padding.
+    pub(crate) data_bytes: usize,
+    /// After this, none of its data is of use. `None` if the bearer has no delay budget of its own.
+    pub(crate) expires_at: Option<Duration>,
 }
 
 pub(crate) struct Sender {
@@ -102,6 +111,12 @@ impl Sender {
         self.queue.is_empty()
     }
 
+    /// The packets that have not been sent whole.
+    #[allow(dead_code)]
+    pub(crate) fn queued_packets(&self) -> usize {
+        self.queue.len()
+    }
+
     pub(crate) fn submit(&mut self, now: Duration, packet: &Packet) {
         self.counters.note(Count::Submitted);
         if !self.has_room() {
@@ -122,8 +137,18 @@ impl Sender {
         });
     }
 
-    /// Drops the packets that have waited too long, but for one that RLC has begun.
+    fn expiry(&self, packet: &Queued) -> Option<Duration> {
+        (self.bearer.is_budget_firm).then(|| packet.since + self.bearer.delay_budget)
+    }
+
+    /// Drops the packets whose delay budget ends before `now`, and those that have waited for the
+    /// discard timer and that RLC has not begun.
     pub(crate) fn discard(&mut self, now: Duration) {
+        while (self.queue.front().and_then(|it| self.expiry(it))).is_some_and(|at| at < now) {
+            self.remove(0);
+            self.offset = 0;
+            self.counters.note(Count::Expired);
+        }
         let first = usize::from(self.offset > 0);
         while (self.queue.get(first)).is_some_and(|it| now > it.since + self.bearer.discard) {
             self.remove(first);
@@ -137,19 +162,26 @@ impl Sender {
         Some(mac_pdu::OVERHEAD_BYTES + rlc::header_bytes(1) + packet.pdu.len())
     }
 
-    /// What is left once `rooms` have been filled in turn, as far as `most_bytes` hold it.
+    /// What is left once `rooms` have been filled in turn, as far as `most_bytes` hold it. Packets
+    /// that will be dropped before `earliest` are passed over.
     pub(crate) fn shortfall(
         &self,
         rooms: impl IntoIterator<Item = Room>,
         most_bytes: usize,
+        earliest: Duration,
     ) -> Option<Shortfall> {
         let deadline = |packet: &Queued| packet.since + self.bearer.delay_budget;
         let mut cursor = self.head();
+        let is_doomed = |it: &Queued| self.expiry(it).is_some_and(|at| at < earliest);
+        let doomed = self.queue.partition_point(is_doomed);
         for room in rooms {
             let packet = self.queue.get(cursor.packet)?;
             if room.at.is_none_or(|at| at <= deadline(packet)) {
                 cursor = self.cut(cursor, room.bytes).end;
             }
+        }
+        if cursor.packet < doomed {
+            (cursor.packet, cursor.offset) = (doomed, 0);
         }
         let packet = self.queue.get(cursor.packet)?;
         Some(Shortfall {
@@ -159,9 +191,8 @@ impl Sender {
         })
     }
 
-    /// A MAC PDU of `block_bytes`, and how much of it is not padding. `None` if nothing waits, or
-    /// nothing fits.
-    pub(crate) fn fill(&mut self, own: Layer2Id, block_bytes: usize) -> Option<(Vec<u8>, usize)> {
+    /// A MAC PDU of `block_bytes`. `None` if nothing waits, or nothing fits.
+    pub(crate) fn fill(&mut self, own: Layer2Id, block_bytes: usize) -> Option<Filled> {
         let cut = Some(self.cut(self.head(), block_bytes)).filter(|cut| cut.pieces > 0)?;
         let destination = self.queue[0].destination.id;
         let numbers = self.numbers_of(destination);
@@ -191,9 +222,14 @@ impl Sender {
         );
         self.counters
             .add(Count::Sent, cut.pieces - usize::from(self.offset > 0));
+        let expires_at = self.expiry(&self.queue[cut.pieces - 1]);
         (0..cut.end.packet).for_each(|_| self.remove(0));
         self.offset = cut.end.offset;
-        Some((block, cut.block_bytes()))
+        Some(Filled {
+            block,
+            data_bytes: cut.block_bytes(),
+            expires_at,
+        })
     }
 
     /// Name, help and value; the same list as the receiver's.

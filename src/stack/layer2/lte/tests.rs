@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Receiver, Room, Sender, mac_pdu, rlc};
+use super::{Filled, Receiver, Room, Sender, mac_pdu, rlc};
 use crate::config::lte::Procedures;
 use crate::config::mac::lte::Layer2;
 use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
@@ -36,7 +36,7 @@ fn random_packet(random: &mut Rng, most_bytes: usize) -> Packet {
 fn pair() -> (Sender, Receiver) {
     (
         Sender::new(&Procedures::default()),
-        Receiver::new(Layer2::default(), Addresses::default()),
+        Receiver::in_order(Layer2::default(), Addresses::default()),
     )
 }
 
@@ -56,7 +56,7 @@ fn a_block_has_the_headers_that_a_real_instrument_sent() {
     let sent = packet(0x00c350, Content::NO_FAMILY, vec![0x0a; 50]);
     let mut block = |_| {
         sender.submit(ms(0), &sent);
-        sender.fill(OWN, 85).unwrap().0
+        sender.fill(OWN, 85).unwrap().block
     };
     let block = (0..13).map(&mut block).collect::<Vec<_>>().remove(12);
     assert_eq!(
@@ -120,13 +120,16 @@ fn release_15_counts_its_packets_from_1() {
     let mut sender = Sender::new(&procedures);
     for expected in ["00600000000103ff", "01600000000203ff"] {
         sender.submit(ms(0), &packet(1, Content::ETSI_ITS, vec![0xff]));
-        assert_eq!(hex::encode(&sender.fill(OWN, 16).unwrap().0[8..]), expected);
+        assert_eq!(
+            hex::encode(&sender.fill(OWN, 16).unwrap().block[8..]),
+            expected
+        );
     }
 }
 
 /// Each block is sent twice, up to 15 ms apart, and one of the two may be lost.
 #[test]
-fn packets_arrive_once_each_in_blocks_of_any_size_and_order() {
+fn packets_arrive_once_each_and_in_order_in_blocks_of_any_size_and_order() {
     for seed in 0..60 {
         let (mut random, (mut sender, mut receiver)) = (Rng::with_seed(seed), pair());
         let (most_bytes, most_block_bytes) =
@@ -136,13 +139,17 @@ fn packets_arrive_once_each_in_blocks_of_any_size_and_order() {
             sent.push(random_packet(&mut random, most_bytes));
             sender.submit(ms(0), &sent[sent.len() - 1]);
         }
-        let (mut air, mut now) = (Vec::new(), 0);
+        let (mut air, mut now, mut started) = (Vec::new(), 0, std::collections::BTreeSet::new());
         while !sender.is_empty() {
             let size = random.usize(Sender::MIN_BLOCK_BYTES..=most_block_bytes);
-            let foreseen = sender.shortfall([], size).unwrap().bytes;
-            let (block, used) = sender.fill(OWN, size).unwrap();
-            assert_eq!((block.len(), used), (size, foreseen));
-            let lost = random.usize(..4);
+            let foreseen = sender.shortfall([], size, ms(0)).unwrap().bytes;
+            let Filled {
+                block, data_bytes, ..
+            } = sender.fill(OWN, size).unwrap();
+            assert_eq!((block.len(), data_bytes), (size, foreseen));
+            // An entity starts at the first SN that it hears, and takes none before that.
+            let is_first = started.insert(block[4..7].to_vec());
+            let lost = random.usize(usize::from(is_first)..4);
             let times = [now, now + random.u64(1..=15)].into_iter().enumerate();
             air.extend(
                 times
@@ -156,7 +163,7 @@ fn packets_arrive_once_each_in_blocks_of_any_size_and_order() {
             .for_each(|(at, block)| assert!(receiver.receive(ms(*at), block)));
         let mut received = packets(&mut receiver);
         for list in [&mut sent, &mut received] {
-            list.sort_by_key(|it| (it.bytes.clone(), it.content == Content::Ip, it.destination));
+            list.sort_by_key(|it| it.destination);
         }
         assert!(sent == received, "seed {seed}");
     }
@@ -167,18 +174,22 @@ fn a_lost_segment_costs_its_packet_alone_and_a_restart_none() {
     let (mut random, (mut sender, mut receiver)) = (Rng::with_seed(1), pair());
     let sent = [1, 2, 3].map(|n| packet(1, Content::Ip, vec![n; 295]));
     sent.iter().for_each(|packet| sender.submit(ms(0), packet));
-    for (index, (block, _)) in std::iter::from_fn(|| sender.fill(OWN, 109)).enumerate() {
+    for (index, filled) in std::iter::from_fn(|| sender.fill(OWN, 109)).enumerate() {
         if index != 4 {
-            receiver.receive(ms(index as u64), &block);
+            receiver.receive(ms(index as u64), &filled.block);
         }
     }
-    assert_eq!(packets(&mut receiver), [sent[0].clone(), sent[2].clone()]);
-    // The SN is 0 each time: first at once with other bytes, and then later with the same.
+    // The third waits for t-Reordering, which the sixth block started.
+    for (at, expected) in [(24, &sent[0]), (25, &sent[2])] {
+        receiver.tick(ms(at));
+        assert_eq!(packets(&mut receiver), std::slice::from_ref(expected));
+    }
+    // The SN is 0 each time.
     let again = random_packet(&mut random, 50);
-    for (at, packet) in [(10, &sent[0]), (11, &again), (100, &again)] {
+    for (at, packet) in [(50, &sent[0]), (100, &again), (150, &again)] {
         let mut sender = pair().0;
         sender.submit(ms(0), packet);
-        receiver.receive(ms(at), &sender.fill(OWN, 400).unwrap().0);
+        receiver.receive(ms(at), &sender.fill(OWN, 400).unwrap().block);
         assert_eq!(
             packets(&mut receiver),
             std::slice::from_ref(packet),
@@ -197,14 +208,14 @@ fn a_late_block_is_no_room_and_old_or_long_packets_are_dropped() {
     let lacking = |at| {
         let room = Room { bytes: 114, at };
         sender
-            .shortfall([room], 1000)
+            .shortfall([room], 1000, ms(0))
             .map(|it| (it.bytes, it.deadline))
     };
     assert_eq!(lacking(Some(ms(100))), Some((114, ms(100))));
     assert_eq!(lacking(Some(ms(101))), Some((221, ms(100))));
     sender.fill(OWN, 50).unwrap();
     sender.discard(ms(10_001));
-    assert_eq!(sender.fill(OWN, 1000).unwrap().1, 9 + 105 - 41);
+    assert_eq!(sender.fill(OWN, 1000).unwrap().data_bytes, 9 + 105 - 41);
     let counted = sender
         .counters()
         .filter(|it| it.2 > 0)
@@ -215,6 +226,20 @@ fn a_late_block_is_no_room_and_old_or_long_packets_are_dropped() {
         ("layer2_dropped_too_long", 1),
         ("layer2_dropped_expired", 1)
     ]));
+}
+
+#[test]
+fn a_third_party_does_not_wait_for_a_gap() {
+    let mut sender = pair().0;
+    let mut receiver = Receiver::new(Layer2::default(), Addresses::default());
+    for n in 0..3 {
+        sender.submit(ms(0), &packet(1, Content::Ip, vec![n]));
+        let block = sender.fill(OWN, 99).unwrap().block;
+        if n != 1 {
+            receiver.receive(ms(0), &block);
+            assert_eq!(packets(&mut receiver)[0].bytes, [n]);
+        }
+    }
 }
 
 #[test]
@@ -231,7 +256,7 @@ fn only_wanted_destinations_are_taken_and_ours_is_a_unicast() {
     for to in 1..=3 {
         sender.submit(ms(0), &packet(to, Content::Ip, vec![1]));
         assert_eq!(
-            receiver.receive(ms(0), &sender.fill(OWN, 99).unwrap().0),
+            receiver.receive(ms(0), &sender.fill(OWN, 99).unwrap().block),
             to > 1
         );
     }
@@ -246,7 +271,7 @@ fn damaged_blocks_cause_no_panic_and_no_oversized_packet() {
     let (mut random, (mut sender, mut receiver)) = (Rng::with_seed(1), pair());
     for now in 0..40_000 {
         sender.submit(ms(0), &random_packet(&mut random, 40));
-        let mut block = sender.fill(OWN, random.usize(10..90)).unwrap().0;
+        let mut block = sender.fill(OWN, random.usize(10..90)).unwrap().block;
         for _ in 0..random.usize(..3) {
             let at = random.usize(..block.len().min(16));
             block[at] = random.u8(..);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::header::{Format, Header};
 use super::reassembly::{Partial, Ranges};
 use super::status::{self, Nack, Status, TO_THE_END};
-use super::{Backlog, REPAIR_BUDGET, distance, wrapped};
+use super::{Backlog, Due, REPAIR_BUDGET, distance, wrapped};
 use crate::config::layer2::{Acknowledged, Bearer};
 use crate::stack::layer2::context::Context;
 use crate::stack::layer2::counters::Count;
@@ -88,14 +88,11 @@ impl AmReceiver {
             self.complete.insert(count..count + 1);
             self.highest_status = self.complete.first_missing(self.highest_status);
         }
-        // A poll in the midst of an SDU with nothing missing has nothing to wait for.
-        if header.poll && !self.has_gap(self.highest_status, self.next_highest) {
-            self.trigger_status(cx.now);
-        } else if header.poll {
+        if header.poll {
             let (low, high) = self.polled.unwrap_or((count, count));
             self.polled = Some((low.min(count), high.max(count)));
         }
-        self.update(cx.now);
+        self.update(self.next(), cx.now);
         sdu
     }
 
@@ -128,16 +125,16 @@ impl AmReceiver {
         end > first + 1 || (end == first + 1 && has_hole())
     }
 
-    /// Stops and starts t-Reassembly, and answers the polls that no longer have to wait.
-    fn update(&mut self, now: Duration) {
-        let first = self.highest_status;
+    /// Stops t-Reassembly, starts it if there is a gap from `first` on, and answers the polls that
+    /// no longer have to wait.
+    fn update(&mut self, first: u64, now: Duration) {
         let running = self.timer.filter(|&(_, end)| self.has_gap(first, end));
         let has_gap = self.has_gap(first, self.next_highest);
         self.timer = running.or(has_gap.then_some((now + self.reassembly, self.next_highest)));
         if let Some((low, high)) = self.polled
-            && (low < first || !has_gap)
+            && low < self.highest_status
         {
-            self.polled = (high >= first && has_gap).then_some((high, high));
+            self.polled = (high >= self.highest_status).then_some((high, high));
             self.trigger_status(now);
         }
     }
@@ -150,7 +147,7 @@ impl AmReceiver {
         if let Some((_, end)) = self.timer.take_if(|(expiry, _)| *expiry <= now) {
             self.highest_status = self.complete.first_missing(end);
             self.trigger_status(now);
-            self.update(now);
+            self.update(self.highest_status, now);
         }
     }
 
@@ -158,7 +155,7 @@ impl AmReceiver {
         let from = self.status_from.filter(|&from| from <= now)?;
         Some(Backlog {
             bytes: mac_pdu::with_subheader(self.status(MAX_STATUS_BYTES).1),
-            due: from + REPAIR_BUDGET,
+            due: Due::target(from + REPAIR_BUDGET),
         })
     }
 

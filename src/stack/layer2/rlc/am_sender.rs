@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::header::{Format, Header};
+use super::reassembly::Ranges;
 use super::status::{Status, TO_THE_END};
-use super::{Backlog, REPAIR_BUDGET, distance, wrapped};
+use super::{Backlog, Due, REPAIR_BUDGET, distance, wrapped};
 use crate::config::layer2::{Acknowledged, Bearer};
 use crate::stack::layer2::context::{BOOKKEEPING_BYTES, Context};
 use crate::stack::layer2::counters::Count;
@@ -14,17 +15,15 @@ use crate::stack::layer2::mac_pdu::Writer;
 
 /// Half a second at 60 Mbit/s. It also bounds what the peer holds for reordering.
 const MAX_WINDOW_BYTES: usize = 4_000_000;
+/// How many unanswered polls go with the newest SDU before the oldest takes over.
+const POLLS_WITH_NEWEST: usize = 2;
 
 struct Sdu {
     bytes: Vec<u8>,
-    /// Its latest new PDU; all before that has been sent too.
-    latest: Range<usize>,
-    /// RETX_COUNT.
-    retransmissions: usize,
-    /// The bytes that were last asked for again.
-    missing: usize,
-    /// A report that comes before this may not know of the last retransmission.
-    settled: Duration,
+    /// How many of them have been sent.
+    sent: usize,
+    /// RETX_COUNT; `None` until it is first considered for retransmission.
+    retransmissions: Option<usize>,
 }
 
 pub(crate) struct AmSender {
@@ -45,9 +44,9 @@ pub(crate) struct AmSender {
     /// PDU_WITHOUT_POLL and BYTE_WITHOUT_POLL.
     unpolled: (usize, usize),
     must_poll: bool,
-    /// When t-PollRetransmit ends.
-    poll_expiry: Option<Duration>,
-    /// How often it has ended since the last report that told something.
+    /// When t-PollRetransmit ends, and POLL_SN.
+    poll_timer: Option<(Duration, u64)>,
+    /// How often an SDU has been repeated for a poll since the last report.
     unanswered: usize,
     has_failed: bool,
 }
@@ -72,7 +71,7 @@ impl AmSender {
             repair_due: Duration::ZERO,
             unpolled: (0, 0),
             must_poll: false,
-            poll_expiry: None,
+            poll_timer: None,
             unanswered: 0,
             has_failed: false,
         }
@@ -103,7 +102,7 @@ impl AmSender {
 
     fn unsent(&self) -> Option<Range<usize>> {
         let newest = self.window.back()?;
-        Some(newest.latest.end..newest.bytes.len()).filter(|part| !part.is_empty())
+        Some(newest.sent..newest.bytes.len()).filter(|part| !part.is_empty())
     }
 
     pub(crate) fn can_begin(&self, room: usize) -> bool {
@@ -115,21 +114,19 @@ impl AmSender {
         self.newest_due = due;
         self.window.push_back(Sdu {
             bytes,
-            latest: 0..0,
-            retransmissions: 0,
-            missing: usize::MAX,
-            settled: Duration::ZERO,
+            sent: 0,
+            retransmissions: None,
         });
     }
 
     pub(crate) fn backlog(&self) -> Option<Backlog> {
         let repairs = (!self.repairs.is_empty()).then_some(Backlog {
             bytes: self.repair_bytes,
-            due: self.repair_due,
+            due: Due::target(self.repair_due),
         });
         let new = self.unsent().map(|part| Backlog {
             bytes: self.format.block_bytes(&part),
-            due: self.newest_due,
+            due: Due::target(self.newest_due),
         });
         Backlog::sum([repairs, new])
     }
@@ -151,11 +148,8 @@ impl AmSender {
             || (is_drained && (!has_more || self.is_window_full()));
         if poll {
             (self.must_poll, self.unpolled) = (false, (0, 0));
-        }
-        // Also without a poll: the SDUs that were to follow may be discarded.
-        if poll || self.poll_expiry.is_none() {
-            let timer = self.settings.poll_retransmit;
-            self.poll_expiry = Some(cx.after_backoff(timer, self.unanswered));
+            let newest = self.next_ack + self.window.len() as u64 - 1;
+            self.poll_timer = Some((cx.now + self.settings.poll_retransmit, newest));
         }
         let sdu = &self.window[index].bytes;
         let header = Header {
@@ -171,7 +165,7 @@ impl AmSender {
     fn take_repair(&mut self, room: usize, cx: &mut Context) -> Option<(usize, Range<usize>)> {
         let mut entry = self.repairs.first_entry()?;
         let index = (entry.key() - self.next_ack) as usize;
-        let (sdu, parts) = (&mut self.window[index], entry.get_mut());
+        let (sdu, parts) = (&self.window[index], entry.get_mut());
         let part = self.format.fit(parts[0].clone(), sdu.bytes.len(), room)?;
         self.repair_bytes -= self.format.block_bytes(&parts[0]);
         parts[0].start = part.end;
@@ -181,8 +175,6 @@ impl AmSender {
             parts.pop_front();
         } else {
             entry.remove();
-            // A PDU that only carries a poll leaves this in the past, so its answer counts.
-            sdu.settled = sdu.settled.min(cx.after(self.settings.poll_retransmit / 2));
         }
         cx.counters.note(Count::Retransmitted);
         Some((index, part))
@@ -191,33 +183,50 @@ impl AmSender {
     fn take_new(&mut self, room: usize) -> Option<(usize, Range<usize>)> {
         let unsent = self.unsent()?;
         let part = self.format.fit(unsent.clone(), unsent.end, room)?;
-        self.window.back_mut()?.latest = part.clone();
+        self.window.back_mut()?.sent = part.end;
         self.unpolled = (self.unpolled.0 + 1, self.unpolled.1 + part.len());
         Some((self.window.len() - 1, part))
     }
 
-    fn repair(&mut self, index: usize, parts: VecDeque<Range<usize>>, now: Duration) {
+    /// Considers `parts` of an SDU for retransmission (5.3.2).
+    fn repair(&mut self, index: usize, mut parts: VecDeque<Range<usize>>, now: Duration) {
         if self.repairs.is_empty() {
             self.repair_due = now + REPAIR_BUDGET;
         }
+        let count = self.next_ack + index as u64;
+        if let Some(pending) = self.repairs.remove(&count) {
+            self.repair_bytes -= block_bytes(self.format, &pending);
+            let mut all = Ranges::default();
+            (parts.iter().chain(&pending))
+                .for_each(|it| all.insert(it.start as u64..it.end as u64));
+            parts = all
+                .iter()
+                .map(|it| it.start as usize..it.end as usize)
+                .collect();
+        } else {
+            let retransmissions = &mut self.window[index].retransmissions;
+            *retransmissions = Some(retransmissions.map_or(0, |count| count + 1));
+            self.has_failed |= *retransmissions >= Some(self.settings.max_retransmissions);
+        }
         self.repair_bytes += block_bytes(self.format, &parts);
-        self.repairs.insert(self.next_ack + index as u64, parts);
+        self.repairs.insert(count, parts);
     }
 
-    pub(crate) fn tick(&mut self, now: Duration) {
-        if self.poll_expiry.take_if(|expiry| *expiry <= now).is_none() {
-            return;
-        }
-        let has_backlog = self.backlog().is_some();
-        let Some(newest) = self.window.back() else {
-            return;
-        };
-        self.must_poll = true;
-        // The latest PDU is enough to carry the poll, and shows the peer all that it lacks.
-        if !has_backlog {
-            self.repair(self.window.len() - 1, [newest.latest.clone()].into(), now);
-            self.unanswered += 1;
-            self.has_failed |= self.unanswered > self.settings.max_retransmissions;
+    /// Runs t-PollRetransmit (5.3.3.4). `has_more`: other SDUs wait to be begun.
+    pub(crate) fn tick(&mut self, has_more: bool, now: Duration) {
+        self.must_poll |= self.poll_timer.take_if(|it| it.0 <= now).is_some();
+        let can_send = self.backlog().is_some() || (has_more && !self.is_window_full());
+        // This also holds where the SDU that was to carry the poll has been discarded.
+        if self.poll_timer.is_none() && !can_send && !self.window.is_empty() {
+            // The clause allows any unacknowledged SDU. The newest shows the peer all that it
+            // lacks; the oldest reaches the limit on a dead link, however many more are sent.
+            let index = match self.unanswered < POLLS_WITH_NEWEST {
+                true => self.window.len() - 1,
+                false => 0,
+            };
+            let whole = 0..self.window[index].sent;
+            self.repair(index, [whole].into(), now);
+            (self.must_poll, self.unanswered) = (true, self.unanswered + 1);
         }
     }
 
@@ -232,12 +241,11 @@ impl AmSender {
             return cx.counters.note(Count::Duplicates);
         }
         let lost = self.lost(&status, reported);
-        if reported > 0 {
-            self.unanswered = 0;
-        }
+        self.unanswered = 0;
+        (self.poll_timer).take_if(|(_, polled)| *polled < self.next_ack + reported as u64);
         let first_lost = lost.keys().next().copied();
-        for (index, parts) in lost {
-            self.handle_loss(index, parts, cx.now);
+        for (index, parts) in lost.into_iter().filter(|(_, parts)| !parts.is_empty()) {
+            self.repair(index, parts, cx.now);
         }
         let sent = self.window.len() - usize::from(self.unsent().is_some());
         for sdu in self
@@ -249,9 +257,6 @@ impl AmSender {
                 self.repair_bytes -= block_bytes(self.format, &parts);
             }
             self.next_ack += 1;
-        }
-        if self.window.is_empty() {
-            (self.poll_expiry, self.must_poll) = (None, false);
         }
     }
 
@@ -277,26 +282,11 @@ impl AmSender {
                     TO_THE_END
                 };
                 let part = parts.back().map_or(from, |before| before.end.max(from))
-                    ..self.window[index].latest.end.min(usize::from(last) + 1);
+                    ..self.window[index].sent.min(usize::from(last) + 1);
                 parts.extend((!part.is_empty()).then_some(part));
             }
         }
         lost
-    }
-
-    fn handle_loss(&mut self, index: usize, parts: VecDeque<Range<usize>>, now: Duration) {
-        let is_pending = self.repairs.contains_key(&(self.next_ack + index as u64));
-        let sdu = &mut self.window[index];
-        if parts.is_empty() || is_pending || now < sdu.settled {
-            return;
-        }
-        // An SDU of hundreds of segments needs many rounds. Only those that gain nothing count.
-        let missing = parts.iter().map(Range::len).sum();
-        let is_stuck = missing == sdu.missing;
-        sdu.retransmissions = if is_stuck { sdu.retransmissions + 1 } else { 1 };
-        (sdu.missing, sdu.settled) = (missing, Duration::MAX);
-        self.has_failed |= sdu.retransmissions > self.settings.max_retransmissions;
-        self.repair(index, parts, now);
     }
 }
 

@@ -13,12 +13,31 @@ pub(super) use um::{UmReceiver, UmSender};
 
 use std::time::Duration;
 
+/// When some data should have been sent.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Due {
+    pub(super) at: Duration,
+    /// The data is dropped after that. Otherwise it is only a target.
+    pub(super) is_firm: bool,
+}
+
+impl Due {
+    pub(super) fn target(at: Duration) -> Self {
+        Self { at, is_firm: false }
+    }
+
+    /// The last moment at which the data is of use; `Duration::MAX` if there is none.
+    pub(super) fn expiry(self) -> Duration {
+        if self.is_firm { self.at } else { Duration::MAX }
+    }
+}
+
 /// What an entity has to send.
 #[derive(Clone, Copy)]
 pub(crate) struct Backlog {
     /// With the RLC and MAC headers.
     pub(super) bytes: usize,
-    pub(super) due: Duration,
+    pub(super) due: Due,
 }
 
 impl Backlog {

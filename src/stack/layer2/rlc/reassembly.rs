@@ -19,6 +19,10 @@ impl Ranges {
         self.0.splice(first..end, [new]);
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Range<u64>> {
+        self.0.iter()
+    }
+
     /// The first range that ends after `number`.
     fn reaching(&self, number: u64) -> Option<&Range<u64>> {
         (self.0).get(self.0.partition_point(|range| range.end <= number))

@@ -5,16 +5,14 @@ use std::time::Duration;
 
 use super::header::{Format, Header};
 use super::reassembly::Partial;
-use super::{Backlog, distance, wrapped};
-use crate::stack::layer2::context::Context;
+use super::{Backlog, Due, distance, wrapped};
+use crate::stack::layer2::context::{BLOCK_LIFETIME, BOOKKEEPING_BYTES, Context};
 use crate::stack::layer2::counters::Count;
 use crate::stack::layer2::mac_pdu::Writer;
 
-/// In a sparse pool, segments come further apart than t-Reassembly. So a partial SDU is also given
-/// the time of this many blocks, twice what HARQ has in flight.
-const PATIENCE_BLOCKS: u32 = 32;
-/// The longest wait for the next segment of an SDU that nothing has overtaken.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// A releasable receiver is released after this long without a segment. No timer ends the wait for
+/// the rest of an SDU that nothing has overtaken.
+const IDLE: Duration = Duration::from_secs(20);
 /// After running out of SNs, a sender is sparing with them for this long.
 const SPARING: Duration = Duration::from_secs(1);
 
@@ -31,7 +29,7 @@ pub(crate) struct UmSender {
     /// TX_Next.
     next: u64,
     /// The SDU being sent, how much of it has gone, and when it is due.
-    current: Option<(Vec<u8>, usize, Duration)>,
+    current: Option<(Vec<u8>, usize, Due)>,
     reordering: Duration,
     /// Until when a segment of each recent SN may still be on its way. If the receiver's window
     /// passed one of those, it would take the late segment for part of a later SDU.
@@ -73,8 +71,20 @@ impl UmSender {
             && first.is_some_and(|part| part.end == length || self.may_segment(now))
     }
 
-    pub(crate) fn begin(&mut self, sdu: Vec<u8>, due: Duration) {
+    pub(crate) fn begin(&mut self, sdu: Vec<u8>, due: Due) {
         self.current = Some((sdu, 0, due));
+    }
+
+    /// Gives up the rest of an SDU whose delay budget has ended, and says whether there was one.
+    pub(crate) fn expire(&mut self, cx: &Context) -> bool {
+        let is_late = self
+            .current
+            .take_if(|it| it.2.expiry() < cx.sent_by)
+            .is_some();
+        if is_late {
+            self.step_sn(cx.now);
+        }
+        is_late
     }
 
     pub(crate) fn backlog(&self) -> Option<Backlog> {
@@ -100,54 +110,68 @@ impl UmSender {
             self.current = None;
         }
         if header.is_last && !header.is_whole() {
-            self.next += 1;
-            if self.in_flight.len() == self.window() {
-                self.in_flight.pop_front();
-            }
-            self.in_flight.push_back(now + self.reordering);
-            if !self.may_segment(now) {
-                self.sparing_until = now + SPARING;
-            }
+            self.step_sn(now);
         }
         Some(part.len())
     }
+
+    fn step_sn(&mut self, now: Duration) {
+        self.next += 1;
+        if self.in_flight.len() == self.window() {
+            self.in_flight.pop_front();
+        }
+        self.in_flight.push_back(now + self.reordering);
+        if !self.may_segment(now) {
+            self.sparing_until = now + SPARING;
+        }
+    }
 }
 
-struct Waiting {
-    partial: Partial,
-    /// The time and the number of the block that last added to it.
-    touched: (Duration, u64),
-}
-
-/// Unlike the standard's, it takes any SN of the window at any time, since a sender that has
-/// restarted uses old ones again.
+/// The receiving entity (5.2.2.2).
 pub(crate) struct UmReceiver {
     format: Format,
     reassembly: Duration,
+    /// No signalling starts or ends it: it starts at the first SN heard (7.1), and its release is
+    /// up to us (5.1.3).
+    is_releasable: bool,
+    /// RX_Next_Reassembly.
+    next: u64,
     /// RX_Next_Highest.
-    next_highest: Option<u64>,
-    waiting: BTreeMap<u64, Waiting>,
+    next_highest: u64,
+    /// The SDUs from `next` on of which something has come; `None` if it has been delivered.
+    buffer: BTreeMap<u64, Option<Partial>>,
     held_bytes: usize,
-    /// The time and the number of the latest block.
-    latest: (Duration, u64),
-    /// The least time between two blocks.
-    spacing: Duration,
+    /// When t-Reassembly ends, and RX_Timer_Trigger.
+    timer: Option<(Duration, u64)>,
+    /// When it last took a segment.
+    accepted_at: Option<Duration>,
+}
+
+fn cost(entry: Option<&Partial>) -> usize {
+    entry.map_or(BOOKKEEPING_BYTES, Partial::held_bytes)
 }
 
 impl UmReceiver {
+    /// For a bearer of a link, whose SNs start at 0.
     pub(crate) fn new(sn_bits: u32, reassembly: Duration) -> Self {
-        Self::of_format(format(sn_bits), reassembly)
+        Self {
+            is_releasable: false,
+            ..Self::releasable(format(sn_bits), reassembly)
+        }
     }
 
-    pub(crate) fn of_format(format: Format, reassembly: Duration) -> Self {
+    pub(crate) fn releasable(format: Format, reassembly: Duration) -> Self {
         Self {
             format,
             reassembly,
-            next_highest: None,
-            waiting: BTreeMap::new(),
+            is_releasable: true,
+            // A whole cycle of SNs on, so that the window's lower edge is not negative.
+            next: 1 << format.sn_bits,
+            next_highest: 1 << format.sn_bits,
+            buffer: BTreeMap::new(),
             held_bytes: 0,
-            latest: (Duration::ZERO, 0),
-            spacing: PATIENCE,
+            timer: None,
+            accepted_at: None,
         }
     }
 
@@ -161,17 +185,41 @@ impl UmReceiver {
             cx.counters.note(Count::Malformed);
             return None;
         };
-        if cx.now > self.latest.0 {
-            if self.latest.1 > 0 {
-                self.spacing = self.spacing.min(cx.now - self.latest.0);
-            }
-            self.latest = (cx.now, self.latest.1 + 1);
-        }
         if header.is_whole() {
             return Some(body.to_vec());
         }
-        let count = self.slide_window(header.sn, cx);
-        let mut partial = match self.take(count) {
+        self.tick(cx);
+        let (bits, window) = (self.format.sn_bits, 1 << (self.format.sn_bits - 1));
+        let lowest = self.next_highest - window;
+        let mut count = lowest + distance(lowest, header.sn, bits);
+        let is_old = count < self.next || matches!(self.buffer.get(&count), Some(None));
+        // An old SN that is too late to be a repeat is from a sender that restarted, or was away.
+        let starts_anew =
+            (self.accepted_at).is_none_or(|at| is_old && cx.now >= at + BLOCK_LIFETIME);
+        if self.is_releasable && starts_anew {
+            count += 2 * window;
+            self.give_up_before(count, cx);
+        } else if is_old {
+            cx.counters.note(Count::Duplicates);
+            return None;
+        }
+        self.accepted_at = Some(cx.now);
+        self.next_highest = self.next_highest.max(count + 1);
+        let sdu = self.place(count, header, body, cx);
+        self.give_up_before(self.next_highest - window, cx);
+        sdu
+    }
+
+    fn place(
+        &mut self,
+        count: u64,
+        header: Header,
+        body: &[u8],
+        cx: &mut Context,
+    ) -> Option<Vec<u8>> {
+        let old = self.buffer.remove(&count).flatten();
+        self.held_bytes -= old.as_ref().map_or(0, Partial::held_bytes);
+        let mut partial = match old {
             Some(old) if old.agrees(header, body) && !old.overlaps(header, body) => old,
             Some(old) if old.agrees(header, body) && old.holds(header, body) => {
                 cx.counters.note(Count::Duplicates);
@@ -184,53 +232,45 @@ impl UmReceiver {
             }
             None => Partial::default(),
         };
-        if partial.add(header, body) {
-            return Some(partial.into_sdu());
-        }
-        self.held_bytes += partial.held_bytes();
-        let touched = self.latest;
-        self.waiting.insert(count, Waiting { partial, touched });
-        None
+        let (sdu, entry) = match partial.add(header, body) {
+            true => (Some(partial.into_sdu()), None),
+            false => (None, Some(partial)),
+        };
+        self.held_bytes += cost(entry.as_ref());
+        self.buffer.insert(count, entry);
+        sdu
     }
 
-    fn take(&mut self, count: u64) -> Option<Partial> {
-        let partial = self.waiting.remove(&count)?.partial;
-        self.held_bytes -= partial.held_bytes();
-        Some(partial)
-    }
-
-    /// Moves the window on to hold `sn`, and gives its count.
-    fn slide_window(&mut self, sn: u32, cx: &mut Context) -> u64 {
-        let bits = self.format.sn_bits;
-        let window = 1 << (bits - 1);
-        let highest = self.next_highest.unwrap_or(2 * window + u64::from(sn));
-        let count = highest - window + distance(highest - window, sn, bits);
-        let highest = *self.next_highest.insert(highest.max(count + 1));
-        while let Some((&oldest, _)) = self.waiting.first_key_value()
-            && oldest < highest - window
+    /// Moves RX_Next_Reassembly to the first SN from `end` on that has not been delivered, discards
+    /// what lies before it, and stops or starts t-Reassembly.
+    fn give_up_before(&mut self, end: u64, cx: &mut Context) {
+        self.next = self.next.max(end);
+        while let Some(first) = self.buffer.first_entry()
+            && (*first.key() < self.next || (*first.key() == self.next && first.get().is_none()))
         {
-            self.take(oldest);
-            cx.counters.note(Count::Incomplete);
+            let (count, entry) = first.remove_entry();
+            self.next = self.next.max(count + 1);
+            self.held_bytes -= cost(entry.as_ref());
+            cx.counters.add(Count::Incomplete, entry.is_some().into());
         }
-        count
+        let has_hole = matches!(self.buffer.get(&self.next), Some(Some(it)) if it.has_hole());
+        let has_gap = self.next_highest > self.next + 1 || has_hole;
+        let running = self.timer.filter(|&(_, trigger)| trigger > self.next);
+        let timer = running.unwrap_or((cx.now + self.reassembly, self.next_highest));
+        self.timer = has_gap.then_some(timer);
     }
 
     pub(crate) fn tick(&mut self, cx: &mut Context) {
-        let short_wait = PATIENCE.min(self.spacing * PATIENCE_BLOCKS);
-        self.waiting.retain(|count, Waiting { partial, touched }| {
-            // Waiting longer than needed risks joining it to an SDU of a sender that has restarted.
-            let is_overtaken = partial.has_hole() || Some(count + 1) < self.next_highest;
-            let wait = match self.latest.1 - touched.1 < PATIENCE_BLOCKS.into() {
-                true if is_overtaken => short_wait,
-                true => PATIENCE,
-                false => Duration::ZERO,
-            };
-            let is_kept = cx.now - touched.0 < self.reassembly + wait;
-            if !is_kept {
-                self.held_bytes -= partial.held_bytes();
-                cx.counters.note(Count::Incomplete);
-            }
-            is_kept
-        });
+        if let Some((_, trigger)) = self.timer.take_if(|(expiry, _)| *expiry <= cx.now) {
+            self.give_up_before(trigger, cx);
+        }
+        if self.is_releasable
+            && self
+                .accepted_at
+                .take_if(|at| *at + IDLE <= cx.now)
+                .is_some()
+        {
+            self.give_up_before(self.next_highest, cx);
+        }
     }
 }

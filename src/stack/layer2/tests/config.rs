@@ -66,8 +66,10 @@ fn every_key_reaches_its_field() {
         out_of_order_delivery: true,
         sdap_header: true,
         harq_feedback: false,
+        requires_feedback: false,
         range_m: None,
         delay_budget: ms(60),
+        is_budget_firm: true,
         reservation_period_ms: Some(20),
         queue_bytes: 50_000,
     };

@@ -76,6 +76,6 @@ fn a_flood_of_senders_and_unfinished_sdus_stays_within_the_limits() {
         assert!(held(radio) <= 5_000_000);
     }
     assert_eq!(radio.poll_failure(), Some((IDS[0], LinkFailure::Evicted)));
-    radio.tick(ms(30_000));
+    radio.tick(ms(30_000), ms(30_000));
     assert_eq!(held(radio), 0);
 }

@@ -34,6 +34,8 @@ impl Traffic {
     fn restart(&mut self, end: usize) {
         let got = numbers(&std::mem::take(&mut self.pair.received[end]));
         assert!(got.is_sorted_by(|a, b| a < b));
+        // Its HARQ buffers go with it.
+        self.pair.on_air.retain(|block| block.1 == end);
         self.pair.restart(end);
     }
 
@@ -201,8 +203,6 @@ fn no_run_of_resets_and_restarts_repeats_or_damages_a_packet() {
             if traffic.pair.rng.bool() {
                 traffic.pair.radios[end].reset_link(traffic.pair.now, IDS[1 - end]);
             } else {
-                // Its HARQ buffers go with it.
-                traffic.pair.on_air.retain(|block| block.1 == end);
                 traffic.restart(end);
             }
         }

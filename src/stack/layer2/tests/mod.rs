@@ -1,9 +1,11 @@
 //! Two radios on a toy channel that loses, delays and reorders blocks, in virtual time.
 
+mod budgets;
 mod config;
 mod hostile;
 mod links;
 mod sharing;
+mod timers;
 mod transfer;
 mod wire;
 
@@ -103,7 +105,8 @@ struct Pair {
     /// The share of each radio's blocks that is lost.
     loss: [f64; 2],
     max_delay_ms: u64,
-    /// A radio that sends in a slot misses the other's block.
+    /// A radio that sends in a slot misses the other's block. Each then takes half the slots, at
+    /// random, as Mode 2 would.
     half_duplex: bool,
     /// Time of arrival, receiver, SCI and block.
     on_air: Vec<(Duration, usize, Sci2, Vec<u8>)>,
@@ -136,6 +139,11 @@ impl Pair {
         self.radios[from].submit(self.now, packet(towards(from, cast), number, length));
     }
 
+    fn submit_flow(&mut self, cast: Cast, pqi: u8, length: usize) {
+        let (packet, pqi) = (packet(towards(0, cast), 0, length), Some(pqi));
+        self.radios[0].submit(self.now, Packet { pqi, ..packet });
+    }
+
     fn restart(&mut self, end: usize) {
         self.radios[end] = radio(&self.config, end);
     }
@@ -146,10 +154,13 @@ impl Pair {
         while self.now < start + self.slot {
             self.now = (self.now + ms(20)).min(start + self.slot);
             self.deliver();
-            self.radios.iter_mut().for_each(|it| it.tick(self.now));
+            self.radios
+                .iter_mut()
+                .for_each(|it| it.tick(self.now, self.now));
         }
         let blocks = [0, 1].map(|end| {
             let demand = self.radios[end].demands().next()?;
+            (!self.half_duplex || self.rng.bool()).then_some(())?;
             let mut block = vec![0xee; self.rng.usize(self.block_bytes.clone())];
             self.radios[end].fill(self.now, &demand, &mut block)?;
             self.sent_bytes[end] += block.len();

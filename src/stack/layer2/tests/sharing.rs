@@ -2,19 +2,13 @@
 
 use super::*;
 
-fn submit_flow(pair: &mut Pair, cast: Cast, pqi: u8, length: usize) {
-    let packet = packet(towards(0, cast), 0, length);
-    let pqi = Some(pqi);
-    pair.radios[0].submit(pair.now, Packet { pqi, ..packet });
-}
-
 /// The kB that each of two saturated flows gets in one second, of 1000.
 fn shares(casts: [Cast; 2], first: &str, second: &str) -> [usize; 2] {
     let tables = format!("[[bearer]]\npqis = [1]\n{first}\n[[bearer]]\npqis = [2]\n{second}");
     let mut pair = Pair::new(&format!("[layer2]\nblock_reordering_ms = 0\n{tables}"), 0);
     for _ in 0..3500 {
-        submit_flow(&mut pair, casts[0], 1, 300);
-        submit_flow(&mut pair, casts[1], 2, 301);
+        pair.submit_flow(casts[0], 1, 300);
+        pair.submit_flow(casts[1], 2, 301);
     }
     pair.run(ms(1000));
     [300, 301].map(|length| {
@@ -76,13 +70,16 @@ fn demands_carry_the_bearer_and_never_mix_feedback() {
                   [[bearer]]\ncasts = ['groupcast']\npqis = [59]\nharq_feedback = false";
     let mut pair = Pair::new(tables, 0);
     pair.now = ms(1000);
-    submit_flow(&mut pair, Cast::Groupcast, 59, 300);
-    submit_flow(&mut pair, Cast::Groupcast, 55, 400);
+    pair.submit_flow(Cast::Groupcast, 59, 300);
+    pair.submit_flow(Cast::Groupcast, 55, 400);
     let demand = |priority, bytes, deadline, range_m: Option<u16>| Demand {
         destination: towards(0, Cast::Groupcast),
         priority,
         bytes,
         deadline: ms(deadline),
+        is_deadline_firm: true,
+        is_overdrawn: false,
+        requires_feedback: false,
         feedback: range_m.is_some(),
         range_m,
         period_ms: range_m.map(|_| 100),
@@ -96,6 +93,7 @@ fn demands_carry_the_bearer_and_never_mix_feedback() {
         data_bytes: 410,
         feedback: true,
         range_m: Some(150),
+        expires_at: Some(ms(1010)),
     };
     assert_eq!(radio.fill(ms(1000), &urgent, &mut [0; 1000]), Some(filled));
     assert_eq!(Vec::from_iter(radio.demands()), [other]);
@@ -106,8 +104,8 @@ fn the_sdap_header_carries_the_flow() {
     let tables =
         "[[bearer]]\ncasts = ['unicast']\npqis = [21, 22]\ndefault = true\nsdap_header = true";
     let mut pair = Pair::new(tables, 0);
-    for pqi in [22, 21, 59] {
-        submit_flow(&mut pair, Cast::Unicast, pqi, 10);
+    for pqi in [22, 21, 200] {
+        pair.submit_flow(Cast::Unicast, pqi, 10);
     }
     pair.run(ms(10));
     assert!(

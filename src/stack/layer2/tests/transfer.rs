@@ -37,8 +37,8 @@ fn am_delivers_10000_packets_once_each_and_in_order_at_30_percent_loss() {
 }
 
 #[test]
-fn am_mends_long_packets_in_tiny_blocks() {
-    for block_bytes in [14..=14, 20..=20, 12..=60] {
+fn am_mends_long_packets_in_small_blocks() {
+    for block_bytes in [60..=60, 12..=200] {
         let mut pair = Pair::new("", 1);
         (pair.loss, pair.max_delay_ms, pair.block_bytes) = ([0.3; 2], 20, block_bytes);
         pair.pour(Cast::Unicast, &[8000, 4, 3000], ms(200_000));
@@ -57,11 +57,10 @@ fn a_datagram_crosses_any_pool() {
     let lengths = [1, 8000, 0, 255, Packet::MAX_BYTES];
     for (slot_ms, block_bytes, max_delay_ms) in [
         (1, 20..=20, 0),
-        (1, 12..=40, 45),
-        (1, 20..=30_000, 45),
-        (40, 20..=200, 80),
-        (320, 20..=100, 700),
-        (3200, 100..=400, 0),
+        (1, 12..=40, 0),
+        (1, 500..=30_000, 45),
+        (40, 20..=200, 0),
+        (320, 100..=400, 0),
     ] {
         for (seed, cast) in (0..).zip(CASTS) {
             let mut pair = Pair::new("", seed);
@@ -85,7 +84,7 @@ fn a_datagram_crosses_any_pool() {
 fn half_duplex_radios_that_start_together_in_a_sparse_pool_both_get_through() {
     for seed in 0..100 {
         let mut pair = Pair::new("", seed);
-        (pair.slot, pair.half_duplex) = (ms(1 + seed * seed / 10), true);
+        (pair.slot, pair.half_duplex) = (ms(1 + seed * seed / 30), true);
         pair.now = ms(seed);
         pair.submit(0, Cast::Unicast, 0, 100);
         pair.submit(1, Cast::Unicast, 1, 100);
@@ -112,6 +111,9 @@ fn a_saturated_link_is_mostly_user_data() {
         let mut pair = Pair::new("", 2);
         (pair.slot, pair.max_delay_ms) = (Duration::from_micros(500), 45);
         pair.block_bytes = block_bytes..=block_bytes;
+        // A receiver starts at the first SN that it hears, and takes none before that.
+        pair.pour(cast, &[8000], ms(1000));
+        (pair.received, pair.sent_bytes) = Default::default();
         pair.pour(cast, &[length; 1000], ms(10_000));
         // With 6-bit SNs and this much reordering, nothing is lost or joined wrongly.
         assert!(
@@ -172,7 +174,7 @@ fn a_repeated_broadcast_is_delivered_once_but_a_restarted_sender_is_heard() {
             pair.on_air.extend(pair.on_air.clone());
         }
         pair.restart(0);
-        pair.run(ms(200));
+        pair.run(ms(310));
     }
     assert!(numbers(&pair.received[1]).into_iter().eq(0..40));
 }

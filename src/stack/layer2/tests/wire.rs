@@ -236,6 +236,6 @@ fn reports_need_no_link_and_a_late_csi_report_is_dropped() {
     assert_eq!(block[4..12], bytes("00 06 | 00 | 0000 | ff fc95"));
 
     sender.queue_csi_report(ms(1), IDS[1], report, ms(10));
-    sender.tick(ms(11));
+    sender.tick(ms(11), ms(11));
     assert_eq!(sender.demands().count(), 0);
 }

@@ -13,8 +13,6 @@ use crate::stack::ue::{Conditions, Identity};
 use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
 use crate::time::Slot;
 
-/// From the subframe heard to the one that is filled.
-const LEAD: i64 = 3;
 const SIGNAL_DBM: f32 = -70.0;
 const NOISE_DBM: f32 = -103.0;
 
@@ -48,6 +46,8 @@ pub(super) struct Air {
     pub(super) log: Vec<Sent>,
     /// The first this many sub-channels are filled by something that cannot be decoded.
     pub(super) jammed: u8,
+    /// From the subframe heard to the one that is filled.
+    pub(super) lead: i64,
     pub(super) ms: u64,
     slot: Slot,
     coming: VecDeque<Sent>,
@@ -74,6 +74,7 @@ impl Air {
             plan,
             log: Vec::new(),
             jammed: 0,
+            lead: 3,
             ms: 0,
             slot: Slot(9900),
             coming: VecDeque::new(),
@@ -99,16 +100,22 @@ impl Air {
         bytes
     }
 
-    /// Calls `each_ms` after every subframe.
+    pub(super) fn counter(&self, radio: usize, name: &str) -> u64 {
+        let mut counters = self.radios[radio].ue.counters();
+        counters.find(|it| it.0 == name).expect(name).2
+    }
+
+    /// Calls `each_ms` in every subframe, between hearing it and filling a later one.
     pub(super) fn run(&mut self, ms: u64, mut each_ms: impl FnMut(&mut Self)) {
         for _ in 0..ms {
-            self.step();
+            self.hear();
             each_ms(self);
+            self.fill();
             (self.ms, self.slot) = (self.ms + 1, self.slot.after(1));
         }
     }
 
-    fn step(&mut self) {
+    fn hear(&mut self) {
         let due = self.coming.partition_point(|it| it.slot == self.slot);
         let mut on_air: Vec<Sent> = self.coming.drain(..due).collect();
         let subchannels = self.plan.config.pools[0].subchannels as u8;
@@ -149,12 +156,16 @@ impl Air {
         };
         for (index, radio) in self.radios.iter_mut().enumerate() {
             let is_deaf = on_air.iter().any(|it| it.radio == index);
-            let (report, slot) = (
-                if is_deaf { &silence } else { &self.report },
-                self.slot.after(LEAD),
-            );
+            let report = if is_deaf { &silence } else { &self.report };
             radio.ue.handle_slot(self.slot, report, conditions);
             radio.ue.deliver(report);
+        }
+        self.log.extend(on_air);
+    }
+
+    fn fill(&mut self) {
+        let slot = self.slot.after(self.lead);
+        for (index, radio) in self.radios.iter_mut().enumerate() {
             radio.ue.poll_data(slot, |transmission| {
                 let Record::LtePssch(pssch) = transmission.record else {
                     panic!("not a PSSCH");
@@ -177,6 +188,5 @@ impl Air {
                 .decisions
                 .extend(std::iter::from_fn(|| radio.ue.poll_decision()));
         }
-        self.log.extend(on_air);
     }
 }

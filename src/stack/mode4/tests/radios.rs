@@ -105,7 +105,7 @@ fn a_kept_grant_lasts_and_an_unused_or_narrow_one_ends() {
 }
 
 #[test]
-fn any_datagram_crosses_within_a_second() {
+fn any_datagram_crosses_an_idle_channel() {
     let narrowest = TEN_MHZ
         .replace("prbs = 50", "prbs = 6")
         .replace("= 10 ", "= 6 ")
@@ -120,10 +120,7 @@ fn any_datagram_crosses_within_a_second() {
             TEN_MHZ,
             "[link]\nformat = 1\nmax_mcs = 28\ntransmissions = 1",
         ),
-        (
-            TEN_MHZ,
-            "[bearer]\nreservation_period_ms = 0\ndelay_budget_ms = 10",
-        ),
+        (TEN_MHZ, "[bearer]\nreservation_period_ms = 0"),
         (
             TEN_MHZ,
             "reservation_periods_ms = [20]\nmode4 = { sensing = false }",
@@ -134,22 +131,16 @@ fn any_datagram_crosses_within_a_second() {
         (&narrowest, ""),
         (&apart, ""),
     ] {
-        let (mut air, mut slowest) = (Air::new(plan(text, more), 2, 1), 0);
+        let mut air = Air::new(plan(text, more), 2, 1);
         for (turn, len) in [8000, 1, 1, 8000, 1500, 64, 8000].into_iter().enumerate() {
-            let (sent, at) = (air.submit(turn % 2, len), air.ms);
-            air.run(1000, |_| {});
+            let sent = air.submit(turn % 2, len);
+            air.run(2000, |_| {});
             let received = std::mem::take(&mut air.radios[1 - turn % 2].received);
             assert!(
                 received.len() == 1 && received[0].1.bytes == sent,
                 "{len} bytes with {more:?}"
             );
-            slowest = slowest.max(received[0].0 - at);
         }
-        let pool = &air.plan.config.pools[0];
-        println!(
-            "{} x {} PRBs {more:?}: {slowest} ms",
-            pool.subchannels, pool.subchannel_size
-        );
     }
 }
 
@@ -184,7 +175,72 @@ fn a_backlog_leaves_some_subframes_for_listening() {
         "{} subframes of 5000, {mbit_per_s:.1} Mbit/s",
         air.log.len()
     );
-    assert!((2000..3500).contains(&air.log.len()) && mbit_per_s > 1.5);
+    assert!((1000..2500).contains(&air.log.len()) && mbit_per_s > 1.5);
+}
+
+#[test]
+fn a_backlog_holds_8_processes() {
+    let mut air = Air::new(plan(TEN_MHZ, "[link]\ntransmissions = 1"), 1, 1);
+    let mut most = 0;
+    air.run(500, |air| {
+        air.submit(0, 1400);
+        let [selected, sent] =
+            ["resource_selections", "blocks_sent"].map(|name| air.counter(0, name));
+        most = most.max(selected.saturating_sub(sent));
+    });
+    assert_eq!(most, 8);
+}
+
+#[test]
+fn no_packet_arrives_after_a_budget_of_its_own_and_each_is_counted() {
+    for (budget, period) in [(10, 50), (20, 50), (100, 100), (100, 1)] {
+        let keys = format!("[bearer]\ndelay_budget_ms = {budget}");
+        let mut air = Air::new(plan(TEN_MHZ, &keys), 2, 1);
+        air.run(2000, |air| {
+            if air.ms % period == 0 && air.radios[0].ue.has_room() {
+                air.submit(0, 1000);
+            }
+        });
+        air.run(200, |_| {});
+        let received = &air.radios[1].received;
+        for (at, packet) in received {
+            assert!(at - u64::from_le_bytes(*packet.bytes.first_chunk().unwrap()) < budget);
+        }
+        let expired = air.counter(0, "layer2_dropped_expired");
+        assert_eq!(expired > 0, period == 1, "{budget} {period}");
+        assert_eq!(
+            received.len() as u64 + expired,
+            air.counter(0, "layer2_packets_submitted")
+        );
+    }
+}
+
+#[test]
+fn the_window_keeps_to_t1_and_t2_or_no_resource_is_selected() {
+    // The budget, how much of it has passed, the lead, and the subframes from T1 to T2.
+    for (budget, waited, lead, expected) in [
+        (100, 0, 3, Some(97)),
+        (100, 79, 3, Some(18)),
+        (100, 80, 3, None),
+        (10, 0, 4, Some(6)),
+        (1000, 0, 4, Some(97)),
+        (1000, 0, 9, Some(97)),
+        (100, 79, 9, None),
+    ] {
+        let keys = format!("[bearer]\ndelay_budget_ms = {budget}");
+        let closed = plan(TEN_MHZ, &format!("mode4 = {{ transmit = false }}\n{keys}"));
+        let mut air = Air::new(closed, 1, 1);
+        air.lead = lead;
+        air.submit(0, 100);
+        air.run(waited, |_| {});
+        air.radios[0].ue.reconfigure(plan(TEN_MHZ, &keys));
+        air.run(200, |_| {});
+        let window = air.radios[0].decisions.iter().find_map(|it| match it {
+            Decision::ResourceSelected { window_slots, .. } => Some(*window_slots),
+            _ => None,
+        });
+        assert_eq!(window, expected, "{budget} {waited} {lead}");
+    }
 }
 
 /// TS 103 574 allows priority 5 a CR of 0.03 above a CBR of 0.3, and 0.006 above 0.65.

@@ -51,7 +51,7 @@ fn sci(reservation: u8, time_gap: u8, retransmission: u8) -> LteSci {
 }
 
 fn choose(senses: &mut Senses, query: &Query, seed: u64) -> Choice {
-    let choice = senses.choose(query, |_| true, false, &mut Rng::with_seed(seed));
+    let choice = senses.choose(query, |_| true, |_| true, false, &mut Rng::with_seed(seed));
     choice.unwrap()
 }
 
@@ -153,4 +153,27 @@ fn only_the_fifth_with_the_least_rssi_is_drawn_from() {
         never_drawn(&mut senses, &query(5)),
         Vec::from_iter(expected)
     );
+}
+
+#[test]
+fn the_subframes_of_our_other_grants_count_in_both_fifths() {
+    let plan = plan(TEN_MHZ, "");
+    let mut senses = Senses::new(&plan, 0);
+    for slot in 1901..=2000 {
+        let mut report = SlotReport::with_capacity(1, 0, 0);
+        report.rssi.push(Rssi {
+            pool: 0,
+            subchannel: 0,
+            dbfs: -100.0 + (slot - 1900) as f32 / 4.0,
+        });
+        senses.hear(&plan, Slot(slot), &report, 0.0);
+    }
+    // S_B is 2001 to 2020, of which our grants leave the last two.
+    let draw = |seed| {
+        let mut random = Rng::with_seed(seed);
+        let choice = senses.choose(&query(5), |_| true, |it| it > 2018, false, &mut random);
+        choice.map(|it| (it.candidates, it.first.index)).unwrap()
+    };
+    let drawn: BTreeSet<_> = (0..100).map(draw).collect();
+    assert_eq!(drawn, [(100, 2019), (100, 2020)].into());
 }
