@@ -68,6 +68,15 @@ impl Config {
         .bandwidth_hz()
     }
 
+    pub(crate) fn has_transmit_pool(&self) -> bool {
+        match self {
+            Self::Nr(config) => {
+                (config.pools.iter()).any(|it| it.rules.mode2.transmit && !it.receive_in_all_slots)
+            }
+            Self::Lte(config) => config.pools.iter().any(|it| it.rules.mode4.transmit),
+        }
+    }
+
     pub(crate) fn carrier(&self) -> Carrier {
         match self {
             Self::Nr(config) => config.carrier,

@@ -6,7 +6,7 @@ use super::reader::{Field, Result, Schema, Table};
 const KEYS: Schema = &[("timing", &[
     "priority", "cell_as_reference", "offset_dfn_us", "ta_offset_tc", "cell_slss_id",
     "min_rsrp_dbm", "min_hysteresis_db", "hysteresis_db", "filter_coefficient",
-    "relay_below_dbm", "holdover_ms", "merge_timings",
+    "relay_below_dbm", "holdover_ms",
 ])];
 
 /// sl-SyncPriority.
@@ -48,8 +48,6 @@ pub(crate) struct TimingRules {
     pub(crate) relay_below_dbm: f32,
     /// How long a lost reference keeps its rank.
     pub(crate) holdover_ms: u32,
-    /// Whether, among radios with neither GNSS nor a cell, the lowest SLSS ID's timing wins.
-    pub(crate) merge_timings: bool,
 }
 
 impl Default for TimingRules {
@@ -67,7 +65,6 @@ impl Default for TimingRules {
             filter_coefficient: 4,
             relay_below_dbm: f32::INFINITY,
             holdover_ms: 800,
-            merge_timings: true,
         }
     }
 }
@@ -134,8 +131,6 @@ impl TimingRules {
                 .unwrap_or(usual.relay_below_dbm),
             holdover_ms: integer("holdover_ms", 400..=3_600_000)?
                 .map_or(usual.holdover_ms, |ms| ms as u32),
-            merge_timings: (table.optional("merge_timings", Field::boolean)?)
-                .unwrap_or(usual.merge_timings),
         })
     }
 }

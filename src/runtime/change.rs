@@ -63,6 +63,8 @@ pub(super) struct Changes {
     pub(super) plan: Swap<Plan>,
     pub(super) modulator: Swap<Box<dyn Modulator>>,
     pub(super) first_slot: Swap<Option<Slot>>,
+    /// Whether the pools that have come into force include one to send in.
+    pub(super) has_transmit_pool: Mailbox<bool>,
     /// The stages that have yet to trade.
     awaited: AtomicUsize,
     pub(super) has_ended: AtomicBool,
@@ -135,6 +137,7 @@ impl Panel {
             std::thread::sleep(POLL);
         }
         changes.stock(self, None, None);
+        changes.has_transmit_pool.post(config.has_transmit_pool());
         let mut first_slot = None;
         changes.first_slot.trade(&mut first_slot);
         Ok(first_slot)

@@ -44,8 +44,11 @@ pub(crate) struct Keeping {
 impl Keeping {
     /// For a radio that sends its own beacons, and is told nothing of the time.
     pub(crate) fn new(config: &Config, policy: Policy, seed: u64) -> Self {
+        let mut selector =
+            Selector::new(config.timing_rules(), policy, BeaconSlots::of(config), seed);
+        selector.has_transmit_pool = config.has_transmit_pool();
         Self {
-            selector: Selector::new(config.timing_rules(), policy, BeaconSlots::of(config), seed),
+            selector,
             proposals: config.proposals(),
             carrier_hz: config.carrier().center_frequency_hz,
             start: None,

@@ -78,6 +78,9 @@ impl Stage for LiveFrontEnd<'_> {
         {
             return Ok(step);
         }
+        if let Some(has_pool) = self.panel.changes.has_transmit_pool.take() {
+            self.keeper.keeping.selector.has_transmit_pool = has_pool;
+        }
         self.shed_what_is_too_old();
         if let Some(id) = self.complete_slot(true) {
             return Ok(self.cut(id));

@@ -18,7 +18,6 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use self::beacon::Beacon;
-use self::source::OTHER_RADIOS;
 use crate::config::timing::TimingRules;
 use crate::event::Ssb;
 use crate::time::Slot;
@@ -27,12 +26,6 @@ use crate::time::Slot;
 const PERIOD: Duration = Duration::from_millis(160);
 /// A radio that has been silent for three periods is no candidate.
 const FRESH: Duration = Duration::from_millis(500);
-/// For this long after taking its own clock, a radio has probably no follower to let down.
-const YOUNG: Duration = Duration::from_secs(1);
-/// By then our former followers have stopped relaying what we used to send.
-const ECHO: Duration = Duration::from_millis(1200);
-/// A young radio has given way before it has been heard in this many periods.
-const SETTLED_PERIODS: u32 = 4;
 /// A board whose clock has jumped needs a few pulses to know UTC again.
 const GNSS_RETURN: Duration = Duration::from_secs(6);
 const SENT_IN_A_ROW: RangeInclusive<u8> = 2..=6;
@@ -63,12 +56,13 @@ struct Candidate {
     /// Filtered (TS 38.331 5.5.3.2).
     rsrp_dbm: f32,
     heard_at: Duration,
-    /// The periods in which it has been heard, and when the latest of them was counted.
-    periods: u32,
-    counted_at: Duration,
+    /// When the filter last stepped.
+    filtered_at: Duration,
 }
 
 pub(crate) struct Selector {
+    /// Only a radio that may transmit data sends S-SSB (TS 38.331 5.8.5.2).
+    pub(crate) has_transmit_pool: bool,
     rules: TimingRules,
     policy: Policy,
     slots: BeaconSlots,
@@ -76,7 +70,6 @@ pub(crate) struct Selector {
     own_slss_id: u16,
     candidates: Vec<Candidate>,
     source: Source,
-    chosen_at: Duration,
     /// When the source last showed that it is there.
     alive_at: Duration,
     /// How long after that it counts as lost.
@@ -95,6 +88,7 @@ impl Selector {
         let mut random = fastrand::Rng::with_seed(seed);
         let first_id = rules.first_out_of_coverage_id();
         let mut selector = Self {
+            has_transmit_pool: true,
             rules,
             policy,
             slots,
@@ -102,7 +96,6 @@ impl Selector {
             random,
             candidates: Vec::with_capacity(MAX_CANDIDATES),
             source: Source::None,
-            chosen_at: Duration::ZERO,
             alive_at: Duration::ZERO,
             holdover: Duration::ZERO,
             in_holdover: false,
@@ -183,19 +176,18 @@ impl Selector {
                     announcer,
                     rsrp_dbm,
                     heard_at: now,
-                    periods: 1,
-                    counted_at: now,
+                    filtered_at: now,
                 });
             }
             return announcer;
         };
         if now > candidate.heard_at + FRESH {
-            (candidate.periods, candidate.rsrp_dbm) = (0, rsrp_dbm);
+            candidate.rsrp_dbm = rsrp_dbm;
         }
-        if now >= candidate.counted_at + PERIOD - PERIOD / 100 {
+        if now >= candidate.filtered_at + PERIOD - PERIOD / 100 {
             let weight = (-f32::from(self.rules.filter_coefficient) / 4.0).exp2();
             candidate.rsrp_dbm += weight * (rsrp_dbm - candidate.rsrp_dbm);
-            (candidate.periods, candidate.counted_at) = (candidate.periods + 1, now);
+            candidate.filtered_at = now;
         }
         candidate.heard_at = now;
         announcer
@@ -268,17 +260,10 @@ impl Selector {
         .chain(radios)
         .filter(|&(source, _)| source != self.source)
         .min_by(|a, b| group(a.0).cmp(&group(b.0)).then(b.1.total_cmp(&a.1)));
-        if let Some(rival) = self
-            .rival(now, timing)
-            .filter(|_| best.is_some_and(|best| group(best.0) == OTHER_RADIOS))
-        {
-            return Some(self.choose(now, Source::Radio(rival), Reason::Merged));
-        }
         if let Some((source, rsrp_dbm)) = best {
             let is_peer = group(source) == group(self.source);
-            let is_stronger = followed
-                .is_some_and(|radio| rsrp_dbm > radio.rsrp_dbm + self.rules.hysteresis_db)
-                && !matches!(source, Source::Radio(other) if self.contest(other).is_some());
+            let is_stronger =
+                followed.is_some_and(|radio| rsrp_dbm > radio.rsrp_dbm + self.rules.hysteresis_db);
             let reason = match () {
                 _ if self.source == Source::None => Some(Reason::Found),
                 _ if group(source) < group(self.source) => Some(Reason::BetterGroup),
@@ -326,30 +311,6 @@ impl Selector {
         candidates.find(|candidate| self.source == Source::Radio(candidate.announcer))
     }
 
-    /// Radios that relay each other need no leader, and by the standard two such clusters can stay
-    /// apart for good. If `other` belongs to such a second cluster: whether it wins.
-    fn contest(&self, other: Announcer) -> Option<bool> {
-        let Source::Radio(ours) = self.source else {
-            return None;
-        };
-        let is_plain = |radio| Source::Radio(radio).group(&self.rules) == Some(OTHER_RADIOS);
-        (self.rules.merge_timings
-            && ours.timing != other.timing
-            && is_plain(ours)
-            && is_plain(other))
-        .then_some(other.ssb.slss_id < ours.ssb.slss_id)
-    }
-
-    /// The cluster that we are to join. A newcomer's own clock does not last long enough to count.
-    fn rival(&self, now: Duration, timing: Option<u32>) -> Option<Announcer> {
-        let lasting = (self.candidates.iter())
-            .filter(|it| it.periods >= SETTLED_PERIODS && self.is_eligible(now, it, timing));
-        let winners = lasting
-            .map(|it| it.announcer)
-            .filter(|&other| self.contest(other) == Some(true));
-        winners.min_by_key(|other| other.ssb.slss_id)
-    }
-
     /// After a restart, the first radio that we hear may be a follower of ours. It gives us our
     /// timing back, but following it would leave the two of us without a leader.
     fn relays_us(
@@ -370,11 +331,9 @@ impl Selector {
     }
 
     fn sending(&self) -> Option<Beacon> {
-        // A relay that has lost its reference falls silent, or its followers would be all it hears.
-        let is_needless =
-            |radio: Candidate| self.in_holdover || radio.rsrp_dbm >= self.rules.relay_below_dbm;
+        let is_needless = |radio: Candidate| radio.rsrp_dbm >= self.rules.relay_below_dbm;
         self.identity()
-            .filter(|_| !self.followed().is_some_and(is_needless))
+            .filter(|_| self.has_transmit_pool && !self.followed().is_some_and(is_needless))
     }
 
     fn is_eligible(&self, now: Duration, candidate: &Candidate, timing: Option<u32>) -> bool {
@@ -383,34 +342,24 @@ impl Selector {
         let is_echo = |(echo, until): (Beacon, Duration)| {
             now < until && (echo.ssb, Some(echo.allocation)) == (ssb, announcer.allocation)
         };
-        if self.policy == Policy::Own
-            || now > candidate.heard_at + FRESH
-            || candidate.rsrp_dbm <= self.rules.min_rsrp_dbm + self.rules.min_hysteresis_db
-            || (is_aligned && (ssb.slss_id == self.own_slss_id || self.echo.is_some_and(is_echo)))
-        {
-            return false;
-        }
-        if self.source != Source::Own
-            || Source::Radio(announcer).group(&self.rules) != Some(OTHER_RADIOS)
-        {
-            return true;
-        }
-        // By the standard any radio beats our own clock, and two that hear each other at once
-        // would swap timings. So the younger gives way first, and then the higher ID.
-        let patience = match (now < self.chosen_at + YOUNG, ssb.slss_id < self.own_slss_id) {
-            (true, true) => 1,
-            (true, false) => 2,
-            (false, true) => SETTLED_PERIODS,
-            (false, false) => 2 * SETTLED_PERIODS,
-        };
-        candidate.periods >= patience
+        // By the standard, even a radio that relays us beats our own clock. No oscillator would then
+        // hold the time or the frequency of the two.
+        let is_follower =
+            is_aligned && (ssb.slss_id == self.own_slss_id || self.echo.is_some_and(is_echo));
+        self.policy != Policy::Own
+            && now <= candidate.heard_at + FRESH
+            && candidate.rsrp_dbm > self.rules.min_rsrp_dbm + self.rules.min_hysteresis_db
+            && !is_follower
     }
 
     fn distrust_followers(&mut self, now: Duration) {
         let relayed = self
             .identity()
             .map(|ours| Beacon::relaying(ours.ssb, Some(ours.allocation), &self.rules));
-        self.echo = relayed.map(|echo| (echo, now + ECHO));
+        // Our followers go on relaying what we used to send until their own holdover has ended.
+        let holdover = Duration::from_millis(self.rules.holdover_ms.into());
+        let running = self.echo.filter(|&(_, until)| now < until);
+        self.echo = running.or(relayed.map(|echo| (echo, now + holdover + 4 * PERIOD + FRESH)));
     }
 
     fn fall_back(&mut self, now: Duration, has_clock: bool, reason: Reason) -> Choice {
@@ -424,7 +373,7 @@ impl Selector {
     }
 
     fn choose(&mut self, now: Duration, source: Source, reason: Reason) -> Choice {
-        (self.source, self.chosen_at, self.alive_at) = (source, now, now);
+        (self.source, self.alive_at) = (source, now);
         // Radios that lose a reference together give up at different times, so that one leads and
         // the others follow. That also parts two that gave way to each other in the same instant.
         let spread = if let Source::Radio(_) = source {

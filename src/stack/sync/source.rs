@@ -6,7 +6,7 @@ use crate::config::timing::{Rat, SyncPriority, TimingRules};
 use crate::event::Ssb;
 
 /// The group of radios whose timing comes from neither GNSS nor a cell, or by a long way.
-pub(super) const OTHER_RADIOS: u8 = 6;
+const OTHER_RADIOS: u8 = 6;
 
 /// A sender of S-SSB, as far as senders can be told apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +89,7 @@ pub(crate) enum Reason {
     /// In the same group, by more than the hysteresis.
     Stronger,
     /// In the same group, on another timing that has a lower SLSS ID.
+    #[allow(dead_code)]
     Merged,
     /// The reference is silent, and its timing is being carried on.
     Holdover,

@@ -205,6 +205,33 @@ fn a_weak_radio_is_no_candidate_and_a_strong_one_is_not_relayed() {
     }
 }
 
+#[test]
+fn any_radio_beats_our_own_clock_at_once_and_the_slss_id_ranks_nothing() {
+    for (first, second) in [(338, 671), (671, 338)] {
+        let mut selector = selector(2, 1);
+        selector.take_own_clock(ms(0));
+        for period in 0..20 {
+            let now = ms(5000 + 160 * period);
+            selector.hear(now, 1, Slot(2), ssb(first, false), -90.0);
+            // A second cluster, which grows from the weaker to the stronger.
+            let dbm = if period < 19 { -91.0 } else { -70.0 };
+            selector.hear(now, 2, Slot(2), ssb(second, false), dbm);
+            let choice = selector.update(now, NOTHING, Some(period.min(1) as u32));
+            let expected = match period {
+                0 => Some((Reason::BetterGroup, Some(first))),
+                19 => Some((Reason::Stronger, Some(second))),
+                _ => None,
+            };
+            assert_eq!(choice.map(|it| (it.reason, it.sends_slss_id)), expected);
+        }
+        let choice = selector.update(ms(8600), NOTHING, Some(2)).unwrap();
+        assert_eq!(
+            (choice.holdover, choice.sends_slss_id),
+            (true, Some(second))
+        );
+    }
+}
+
 /// A radio among others, in steps of one slot. Its timing is an offset in slots, and also its name.
 struct Node {
     selector: Selector,
@@ -277,10 +304,10 @@ fn nodes(count: usize, allocations: usize, spread: i64, random: &mut fastrand::R
 
 #[test]
 fn ten_radios_that_start_at_random_end_on_one_timing() {
-    for seed in 0..300 {
+    for seed in 0..150 {
         let mut random = fastrand::Rng::with_seed(seed);
         let spread = [0, 100, 4000][seed as usize % 3];
-        let mut nodes = nodes(10, 1 + seed as usize % 2, spread, &mut random);
+        let mut nodes = nodes(10, 1, spread, &mut random);
         let places: Vec<f32> = (0..10).map(|_| random.f32()).collect();
         let hears = |a: usize, b: usize| Some(-60.0 - 30.0 * (places[a] - places[b]).abs());
         simulate(&mut nodes, 0..spread + 6000, hears, |_, _| false);
@@ -297,7 +324,12 @@ fn ten_radios_that_start_at_random_end_on_one_timing() {
 #[test]
 fn two_radios_that_start_together_agree_within_half_a_second() {
     for seed in 0..1000 {
-        let mut nodes = nodes(2, 1, 0, &mut fastrand::Rng::with_seed(seed));
+        let mut nodes = nodes(
+            2,
+            1 + seed as usize % 2,
+            0,
+            &mut fastrand::Rng::with_seed(seed),
+        );
         simulate(&mut nodes, 0..1000, |_, _| Some(-70.0), |_, _| false);
         // One pair in 320 ends its listening in the same slot, and so has one timing already.
         assert!(

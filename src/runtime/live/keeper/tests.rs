@@ -3,26 +3,28 @@
 use super::*;
 use crate::config::Config;
 use crate::event::Ssb;
-use crate::stack::sync::{BeaconSlots, Policy};
 
 const SLOT_LEN: i64 = 15360;
 
 fn keeper(changes: &[&str]) -> Keeper {
     let config = Config::built_in_with("n47-20mhz", changes).unwrap();
-    let keeping = Keeping {
-        selector: Selector::new(
-            config.timing_rules(),
-            Policy::Auto,
-            BeaconSlots::of(&config),
-            1,
-        ),
-        proposals: config.proposals(),
-        carrier_hz: config.carrier().center_frequency_hz,
-        start: None,
-        own_start: None,
-        sends_beacons: true,
-    };
+    let keeping = Keeping::new(&config, Policy::Auto, 1);
     Keeper::new(Rates::usual(config.carrier()), keeping)
+}
+
+#[test]
+fn a_radio_with_no_pool_to_send_in_sends_no_ssb() {
+    for (change, sends) in [
+        ("transmit=true", true),
+        ("transmit=false", false),
+        ("receive_in_all_slots=true", false),
+    ] {
+        let mut keeper = keeper(&[change]);
+        keeper.update(1000 * SLOT_LEN, None, 2);
+        let selector = &mut keeper.keeping.selector;
+        assert_eq!((0..320).any(|n| selector.beacon(Slot(n)).is_some()), sends);
+        assert_eq!(keeper.choice.sends_slss_id.is_some(), sends);
+    }
 }
 
 #[test]
