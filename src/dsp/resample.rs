@@ -83,6 +83,15 @@ impl Resampler {
     /// Keeps the band of `bandwidth_hz` around 0 Hz true, and free of images and aliases. When
     /// the band is over 97 % of the lower rate, only that much of it is.
     pub(crate) fn new(from_hz: f64, to_hz: f64, bandwidth_hz: f64) -> Self {
+        Self::design(from_hz, to_hz, bandwidth_hz, false)
+    }
+
+    /// As [`Self::new`], with phases fine enough for any instant that [`Self::retime`] asks for.
+    pub(crate) fn retimable(from_hz: f64, to_hz: f64, bandwidth_hz: f64) -> Self {
+        Self::design(from_hz, to_hz, bandwidth_hz, true)
+    }
+
+    fn design(from_hz: f64, to_hz: f64, bandwidth_hz: f64, is_retimable: bool) -> Self {
         assert!(
             from_hz > 0.0 && (1e-6..=1e6).contains(&(from_hz / to_hz)),
             "cannot resample from {from_hz} Hz to {to_hz} Hz"
@@ -102,7 +111,7 @@ impl Resampler {
             (PI * (1.0 - share) * width / (2.0 * PHASE_ERROR_RADIANS)).ceil() as usize;
         // A simple ratio visits only a few phases. Keeping just those makes them exact, and small.
         let phases = match denominator {
-            2.. if denominator < fine_enough as u128 => denominator as usize,
+            2.. if !is_retimable && denominator < fine_enough as u128 => denominator as usize,
             _ => fine_enough,
         };
 
@@ -129,6 +138,14 @@ impl Resampler {
     pub(crate) fn starting_at(mut self, sample: f64) -> Self {
         self.origin += (sample * 2_f64.powi(FRACTION_BITS as i32)) as Position;
         self
+    }
+
+    /// Takes `output` so many inputs later than until now, and each output after it by `per_output`
+    /// more than the one before.
+    pub(crate) fn retime(&mut self, output: i64, inputs: f64, per_output: f64) {
+        let fixed = |samples: f64| (samples * 2_f64.powi(FRACTION_BITS as i32)) as Position;
+        self.step += fixed(per_output);
+        self.origin += fixed(inputs) - Position::from(output) * fixed(per_output);
     }
 
     fn position(&self, output: i64) -> Position {

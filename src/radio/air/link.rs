@@ -16,6 +16,9 @@ const MIN_TRANSITION_HZ: f64 = 100e3;
 pub(super) const REACH_S: f64 = 75e-6;
 /// A delay this near to a whole number of samples is taken as whole.
 const WHOLE_WITHIN: f64 = 0.01;
+/// The time of flight changes by at most this share of a block within it, as at 3 km/s. Between
+/// nodes that move faster it makes up the rest in steps.
+const MAX_SLIDE: f64 = 1e-5;
 
 /// All that sets one direction between two nodes.
 #[derive(Clone, Debug)]
@@ -23,7 +26,7 @@ pub(super) struct Route {
     pub(super) settings: LinkSettings,
     /// On top of the offset between the two carriers.
     pub(super) cfo_hz: f64,
-    /// Its loss comes on top of that of the settings.
+    /// Its loss and its delay come on top of those of the settings.
     pub(super) motion: Option<Motion>,
     pub(super) seed: u64,
 }
@@ -35,9 +38,18 @@ enum Stage {
 }
 
 impl Stage {
-    fn resample(from_hz: f64, to_hz: f64, bandwidth_hz: f64, first_input: f64) -> Self {
+    fn resample(
+        [from_hz, to_hz]: [f64; 2],
+        bandwidth_hz: f64,
+        first_input: f64,
+        moves: bool,
+    ) -> Self {
         let bandwidth_hz = bandwidth_hz.min(from_hz.min(to_hz) - MIN_TRANSITION_HZ);
-        Self::Resample(Resampler::new(from_hz, to_hz, bandwidth_hz).starting_at(first_input))
+        let resampler = match moves {
+            true => Resampler::retimable(from_hz, to_hz, bandwidth_hz),
+            false => Resampler::new(from_hz, to_hz, bandwidth_hz),
+        };
+        Self::Resample(resampler.starting_at(first_input))
     }
 
     fn inputs_for(&self, outputs: Range<i64>) -> Range<i64> {
@@ -77,7 +89,21 @@ enum Mixer {
     Moving(Motion, Station, f64, f32),
 }
 
+/// The time of flight between moving nodes, as the last resampling stage applies it.
+#[derive(Default)]
+struct Flight {
+    /// The rate of that stage's input.
+    rate_hz: f64,
+    /// At the receiver's sample `first`, and its growth with each further one.
+    first: i64,
+    seconds: f64,
+    per_sample_s: f64,
+}
+
 pub(super) struct Link {
+    /// That of the settings.
+    delay_s: f64,
+    flight: Flight,
     /// The sender's index of the first stage's input 0.
     shift: i64,
     /// From the sender's samples to the receiver's. Equal clocks on a clear path need none.
@@ -116,19 +142,33 @@ impl Link {
 
         // At a lower rate than this, moving the signal would fold it into the receiver's band.
         let needed_hz = offset_hz.abs() + edges_hz;
-        let mut stages = Vec::new();
+        let (mut stages, mut rate_hz, moves) = (Vec::new(), from_hz, route.motion.is_some());
         if to_hz < needed_hz || to_hz < 0.99 * from_hz {
-            let mut rate_hz = from_hz;
             if rate_hz < needed_hz {
                 rate_hz = 2.0 * from_hz.max(to_hz);
-                stages.push(Stage::resample(from_hz, rate_hz, from.bandwidth_hz, 0.0));
+                stages.push(Stage::resample(
+                    [from_hz, rate_hz],
+                    from.bandwidth_hz,
+                    0.0,
+                    false,
+                ));
             }
             stages.push(Stage::Rotate(Rotation::new(offset_hz / rate_hz, 0.0)));
             let first = fraction * rate_hz / from_hz;
-            stages.push(Stage::resample(rate_hz, to_hz, to.bandwidth_hz, first));
+            stages.push(Stage::resample(
+                [rate_hz, to_hz],
+                to.bandwidth_hz,
+                first,
+                moves,
+            ));
             offset_hz = 0.0;
-        } else if from_hz != to_hz || fraction.abs() > WHOLE_WITHIN {
-            stages.push(Stage::resample(from_hz, to_hz, from.bandwidth_hz, fraction));
+        } else if moves || from_hz != to_hz || fraction.abs() > WHOLE_WITHIN {
+            stages.push(Stage::resample(
+                [from_hz, to_hz],
+                from.bandwidth_hz,
+                fraction,
+                moves,
+            ));
         }
 
         let mut rng = fastrand::Rng::with_seed(route.seed);
@@ -143,18 +183,56 @@ impl Link {
             _ => Mixer::Turning(Rotation::new(offset_hz / to_hz, turns), gain),
         };
 
-        // As the clocks slide, a stage now and then reads one sample more than for this block.
+        // As the clocks slide and the nodes move, a stage may read a little more than for this block.
         let lengths = stages.iter().rev().scan(block_len, |outputs, stage| {
-            *outputs = len(&stage.inputs_for(0..*outputs as i64)) + 1;
+            let inputs = len(&stage.inputs_for(0..*outputs as i64));
+            *outputs = inputs + 1 + (inputs as f64 * MAX_SLIDE).ceil() as usize;
             Some(*outputs)
         });
         let longest = lengths.fold(block_len, usize::max);
         Some(Self {
+            delay_s: settings.delay_s,
+            flight: Flight {
+                rate_hz,
+                ..Flight::default()
+            },
             shift: shift as i64,
             stages,
             mixer,
             buffers: std::array::from_fn(|_| vec![Complex32::ZERO; longest]),
         })
+    }
+
+    pub(super) fn delay_s(&self) -> f64 {
+        self.delay_s + self.flight.seconds
+    }
+
+    /// Sets the delay to the time of flight during the receiver's samples `heard`, if the nodes move.
+    pub(super) fn follow_motion(&mut self, heard: Range<i64>) {
+        let last_resampler = self.stages.iter_mut().rev().find_map(|stage| match stage {
+            Stage::Resample(resampler) => Some(resampler),
+            _ => None,
+        });
+        let (Mixer::Moving(motion, station, ..), Some(resampler)) = (&self.mixer, last_resampler)
+        else {
+            return;
+        };
+        let [start_s, end_s] = [heard.start, heard.end].map(|n| motion.flight_s(station.time_s(n)));
+        let most_s = MAX_SLIDE / station.sample_rate_hz;
+        let per_sample_s = ((end_s - start_s) / len(&heard).max(1) as f64).clamp(-most_s, most_s);
+        let old = &self.flight;
+        let applied_s = old.seconds + (heard.start - old.first) as f64 * old.per_sample_s;
+        resampler.retime(
+            heard.start,
+            (applied_s - start_s) * old.rate_hz,
+            (old.per_sample_s - per_sample_s) * old.rate_hz,
+        );
+        self.flight = Flight {
+            rate_hz: old.rate_hz,
+            first: heard.start,
+            seconds: start_s,
+            per_sample_s,
+        };
     }
 
     /// How far into `wanted` the receiver can hear, when the sender has settled up to `committed`.
@@ -214,6 +292,66 @@ vectorised! {
     pub(super) fn add_scaled(input: &[Complex32], gain: Complex32, sum: &mut [Complex32]) {
         for (sum, sample) in sum.iter_mut().zip(input) {
             *sum += sample * gain;
+        }
+    }
+}
+
+#[test]
+fn the_delay_between_moving_nodes_is_their_time_of_flight() {
+    use super::motion::Itinerary;
+    let station = |sample_rate_hz| Station {
+        id: 0,
+        name: String::new(),
+        start_s: 0.0,
+        sample_rate_hz,
+        carrier_hz: 5.9e9,
+        bandwidth_hz: 4e6,
+        full_duplex: false,
+    };
+    // 0.009 degrees of latitude are 1,000.8 m, which light takes 3.338 µs for.
+    let ends = [
+        vec![(0.0, 48.0, 11.0)],
+        vec![(0.0, 48.0, 11.0), (10.0, 48.009, 11.0), (20.0, 48.0, 11.0)],
+    ];
+    let route = Route {
+        settings: LinkSettings {
+            delay_s: 1e-6,
+            ..LinkSettings::default()
+        },
+        cfo_hz: 0.0,
+        motion: Some(Motion {
+            ends: ends.map(|it| Itinerary::try_from(it).unwrap()),
+            exponent: 2.0,
+            carrier_hz: 5.9e9,
+        }),
+        seed: 1,
+    };
+    for [from_hz, to_hz] in [[7.68e6, 7.68e6], [7.68e6, 15.36e6], [15.36e6, 7.68e6]] {
+        let mut link =
+            Link::new(route.clone(), [&station(from_hz), &station(to_hz)], 4096).unwrap();
+        for (time_s, flight_us) in [(0.0, 0.0), (5.0, 1.669), (10.0, 3.338), (17.5, 0.8345)] {
+            // A smooth pulse is sent 100 µs into the block, and its centre is found again.
+            let first = (time_s * to_hz) as i64;
+            link.follow_motion(first..first + 4096);
+            link.carry(first..first + 4096, |start, sent| {
+                for (n, sample) in (start..).zip(sent) {
+                    let us = (n as f64 / from_hz - time_s) * 1e6 - 100.0;
+                    *sample = Complex32::from((-us * us / 2.0).exp() as f32);
+                }
+                true
+            });
+            let mut heard = vec![Complex32::ZERO; 4096];
+            link.add_to(&mut heard, first);
+            let powers = || heard.iter().map(|it| f64::from(it.norm_sqr()));
+            let moment: f64 = powers()
+                .zip(0..)
+                .map(|(power, n)| power * f64::from(n))
+                .sum();
+            let late_us = moment / powers().sum::<f64>() / to_hz * 1e6 - 100.0;
+            assert!(
+                (late_us - 1.0 - flight_us).abs() < 0.002,
+                "{late_us} at {time_s}"
+            );
         }
     }
 }

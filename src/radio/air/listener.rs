@@ -15,7 +15,6 @@ pub(super) struct Listener {
     links: Vec<(usize, Link)>,
     /// Nodes with lower numbers have been given a link, or need none.
     met: usize,
-    longest_delay_s: f64,
     block_len: usize,
     next_sample: i64,
 }
@@ -28,7 +27,6 @@ impl Listener {
             station,
             links: Vec::new(),
             met: 0,
-            longest_delay_s: 0.0,
             block_len,
             next_sample: 0,
         };
@@ -55,7 +53,6 @@ impl Listener {
             self.met = from.id + 1;
             if from.id != self.station.id {
                 let route = self.medium.route(&from, &self.station);
-                self.longest_delay_s = self.longest_delay_s.max(route.settings.delay_s);
                 let link = Link::new(route, [&from, &self.station], self.block_len);
                 self.links.extend(link.map(|link| (from.id, link)));
             }
@@ -65,7 +62,8 @@ impl Listener {
     fn advance(&mut self, next_sample: i64) {
         self.next_sample = next_sample;
         let time_s = self.station.time_s(next_sample);
-        let wanted_s = time_s - self.longest_delay_s - REACH_S;
+        let delays_s = self.links.iter().map(|(_, link)| link.delay_s());
+        let wanted_s = time_s - delays_s.fold(0.0, f64::max) - REACH_S;
         self.medium.advance(self.station.id, time_s, wanted_s);
     }
 
@@ -88,6 +86,10 @@ impl Listener {
     /// left alone.
     pub(super) fn hear(&mut self, least: usize, heard: &mut [Complex32]) -> (usize, bool) {
         self.meet_newcomers();
+        let wanted = self.next_sample..self.next_sample + heard.len() as i64;
+        for (_, link) in &mut self.links {
+            link.follow_motion(wanted.clone());
+        }
         let block = self.settled(least, heard.len());
         let heard = &mut heard[..(block.end - block.start) as usize];
         let mut arrived = false;

@@ -10,6 +10,9 @@ const LIGHT_M_PER_S: f64 = 299_792_458.0;
 /// Antennas are never nearer.
 const LEAST_DISTANCE_M: f64 = 1.0;
 
+/// As long as `--delay-us` may be: 3,000 km. The air keeps each burst for its longest delay.
+const MAX_FLIGHT_S: f64 = 0.01;
+
 /// A second of the air's time, a latitude and a longitude.
 type Waypoint = (f64, f64, f64);
 
@@ -68,6 +71,10 @@ pub(super) struct Motion {
 impl Motion {
     pub(super) fn distance_m(&self, time_s: f64) -> f64 {
         self.ends[0].at(time_s).distance_m(self.ends[1].at(time_s))
+    }
+
+    pub(super) fn flight_s(&self, time_s: f64) -> f64 {
+        (self.distance_m(time_s) / LIGHT_M_PER_S).min(MAX_FLIGHT_S)
     }
 
     /// That of free space up to the first metre.

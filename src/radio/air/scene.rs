@@ -62,7 +62,8 @@ pub(crate) struct Propagation {
     /// The largest Doppler shift of the fading [default: 0, which keeps one draw]
     #[arg(long, value_name = "HZ", allow_negative_numbers = true)]
     doppler_hz: Option<f64>,
-    /// Propagation delay [default: 0]
+    /// Propagation delay. Between nodes that have a route it comes on top of their time of flight
+    /// [default: 0]
     #[arg(long, value_name = "US", allow_negative_numbers = true)]
     delay_us: Option<f64>,
     /// Carrier offset, on top of what the crystals cause [default: 0]
