@@ -24,8 +24,10 @@ pub(crate) struct Neighbour {
     pub(crate) position: Option<(i64, Position)>,
     /// Its transmissions of the latest second: sample, pool, sub-channels and priority.
     pub(super) used: VecDeque<(i64, u8, u8, u8)>,
-    /// How many answers in a row it has owed.
+    /// How many answers in a row it has owed while it was known to be on.
     pub(super) unanswered: u32,
+    /// Those that it has owed since it was last heard, with the sample at which that was.
+    pub(super) unanswered_since: Option<(i64, u32)>,
     /// When each kind of fault was last looked for or told.
     pub(super) judged_at: [Option<i64>; 3],
 }

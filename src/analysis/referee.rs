@@ -25,6 +25,10 @@ const LIGHT_M_PER_S: f64 = 299_792_458.0;
 const OCCUPANCY_SLACK: f32 = 1.25;
 /// An answer can fail to come for a good reason that a listener cannot see, but hardly so often.
 const UNANSWERED_IN_A_ROW: u32 = 4;
+/// A radio that is silent for longer may have been switched off and on again meanwhile.
+const RESTART_S: f64 = 0.25;
+/// One that is silent for longer than this is taken to have gone.
+const ABSENT_S: f64 = 2.0;
 /// A radio that is heard with less might have answered unheard.
 const PLAIN_SNR_DB: f32 = 10.0;
 
@@ -138,13 +142,16 @@ impl Referee {
         if let Some(detail) = over_limit(channel, it, cbr) {
             add(Offence::OccupancyOverLimit, detail);
         }
+        if let Some(detail) = missing_answers(channel, it) {
+            add(Offence::PsfchMissing, detail);
+        }
         if it.heard < LEAST_HEARD || !is_due(channel, &mut it.judged_at[0], now) {
             return faults;
         }
         let (cfo_hz, delay_samples) = (it.cfo_hz, it.delay_samples);
         let usual = |value: fn(&Neighbour) -> f32| {
             let is_known = |it: &&Neighbour| {
-                it.heard >= LEAST_HEARD / 2 && now - it.last_sample < channel.samples_in(2.0)
+                it.heard >= LEAST_HEARD / 2 && now - it.last_sample < channel.samples_in(ABSENT_S)
             };
             let mut values: Vec<_> = neighbours.0.values().filter(is_known).map(value).collect();
             values.sort_by(f32::total_cmp);
@@ -215,43 +222,38 @@ impl Referee {
             let is_on = |a: &Psfch, b: &Psfch| a.shares_resource_with(*b);
             let it = neighbours.entry(owing);
             if answers().any(|answer| is_on(&answer.1, &question.resource)) {
-                it.unanswered = 0;
+                (it.unanswered, it.unanswered_since) = (0, None);
                 continue;
             }
             // A radio hears nothing while it sends, and may listen for feedback instead of giving it.
             let is_excused = inquest.has_sent(channel, question.asked, owing)
                 || others().any(|other| other.asker.is_some_and(|asker| asker.may_be(owing)));
             let is_plain = it.latest.snr_db > PLAIN_SNR_DB
-                && now - it.last_sample < channel.samples_in(2.0)
+                && now - it.last_sample < channel.samples_in(ABSENT_S)
                 && !inquest.was_deaf(question.answered)
                 && answers().all(|answer| answer.2.is_some());
-            it.unanswered += u32::from(is_plain && !is_excused);
-            if it.unanswered < UNANSWERED_IN_A_ROW
-                || !is_plain
-                || is_excused
-                || !is_due(channel, &mut it.judged_at[1], now)
-            {
+            if !is_plain || is_excused {
                 continue;
             }
             let is_stray = |answer: &&(i64, Psfch, Option<f32>)| {
                 others()
                     .all(|other| other.addressee.is_some() && !is_on(&answer.1, &other.resource))
             };
-            let Psfch { prb, m0, .. } = question.resource;
-            let (fault, detail) = match answers().find(is_stray) {
-                Some((_, stray, _)) => (
-                    Offence::PsfchWrongResource,
-                    format!(
-                        "an answer came on PRB {} with m0 {}, not on PRB {prb} with m0 {m0}",
-                        stray.prb, stray.m0
-                    ),
-                ),
-                None => (
-                    Offence::PsfchMissing,
-                    format!("{} unicast blocks in a row got no answer", it.unanswered),
-                ),
+            let Some((_, stray, _)) = answers().find(is_stray) else {
+                // Silence is no fault of a radio that is off, so this waits until it is heard again.
+                it.unanswered_since.get_or_insert((it.last_sample, 0)).1 += 1;
+                continue;
             };
-            faults.push((question.answered, Fault::new(channel, owing, fault, detail)));
+            it.unanswered += 1;
+            if it.unanswered >= UNANSWERED_IN_A_ROW && is_due(channel, &mut it.judged_at[1], now) {
+                let Psfch { prb, m0, .. } = question.resource;
+                let detail = format!(
+                    "an answer came on PRB {} with m0 {}, not on PRB {prb} with m0 {m0}",
+                    stray.prb, stray.m0
+                );
+                let fault = Fault::new(channel, owing, Offence::PsfchWrongResource, detail);
+                faults.push((question.answered, fault));
+            }
         }
         while self
             .questions
@@ -265,6 +267,19 @@ impl Referee {
         }
         faults
     }
+}
+
+/// Judges the answers that a radio has left out, now that a transmission shows it to be still on.
+fn missing_answers(channel: &Channel, it: &mut Neighbour) -> Option<String> {
+    let ((since, count), now) = (it.unanswered_since.take()?, it.last_sample);
+    it.unanswered = match now - since {
+        silence if silence < channel.samples_in(RESTART_S) => it.unanswered + count,
+        // One restart explains any number of them, but not one in each of several silences.
+        silence if silence < channel.samples_in(ABSENT_S) => it.unanswered + 1,
+        _ => 0,
+    };
+    (it.unanswered >= UNANSWERED_IN_A_ROW && is_due(channel, &mut it.judged_at[1], now))
+        .then(|| format!("{} unicast blocks in a row got no answer", it.unanswered))
 }
 
 /// Judges the pool and the priority of a radio's latest transmission.
@@ -283,4 +298,22 @@ fn over_limit(channel: &Channel, it: &mut Neighbour, cbr: f32) -> Option<String>
         let priority = priority + 1;
         format!("a CR of {cr:.3} at priority {priority}, where a CBR of {cbr:.2} allows {limit}")
     })
+}
+
+#[test]
+fn one_long_silence_is_a_restart_and_several_are_a_fault() {
+    let config = crate::config::Config::load("n47-10mhz".as_ref()).unwrap();
+    let channel = Channel::new(&config, 15.36e6);
+    // Each is a silence in seconds, with the blocks that went unanswered in it.
+    let is_accused = |silences: &[(f64, u32)]| {
+        let mut it = Neighbour::default();
+        silences.iter().any(|&(seconds, count)| {
+            it.unanswered_since = Some((it.last_sample, count));
+            it.last_sample += channel.samples_in(seconds);
+            missing_answers(&channel, &mut it).is_some()
+        })
+    };
+    assert!(is_accused(&[(0.1, 4)]) && is_accused(&[(1.0, 9); 4]));
+    assert!(!is_accused(&[(0.1, 1), (1.5, 50), (0.1, 1)]));
+    assert!(!is_accused(&[(0.1, 3), (30.0, 50), (0.1, 3)]));
 }

@@ -176,6 +176,13 @@ fn a_radio_that_does_not_answer_or_answers_elsewhere_is_named() {
             &["source", "fault", "clause"],
         )
     };
+    // For all that can be heard so far, it has been switched off.
+    assert_eq!(faults(&script), json!([]));
+    script.push(pssch(
+        24,
+        1,
+        json!({"sci2": {"source_id": 0x34, "feedback": false, "cast_type": 0}}),
+    ));
     assert_eq!(
         faults(&script),
         json!([["34", "psfch_missing", "TS 38.213 16.3"]])
