@@ -12,6 +12,8 @@ use crate::stack::Position;
 const LEAST_UNIX_NS: i64 = 1_000_000_000_000_000_000;
 /// A fix comes up to a second late, so only a larger difference means that our clock is wrong.
 const MAX_FIX_LAG_US: i64 = 2_000_000;
+/// A smaller change of a clock is its reading's jitter, and no step.
+pub(super) const LEAST_STEP_US: i64 = 250_000;
 /// How far a position is carried on along the latest two fixes.
 const MAX_RECKONING_S: f64 = 2.0;
 
@@ -40,6 +42,10 @@ pub(crate) struct Locator {
     clock: Option<RadioClock>,
     /// What GNSS has shown an undisciplined clock to be off by.
     correction_us: i64,
+    /// Whether `clock` is the radio's own, and no longer the time at which the run began.
+    has_radio_clock: bool,
+    /// How far UTC has jumped against the samples since [`Self::take_step_us`].
+    step_us: i64,
     /// Each with its sample, the latest last.
     fixes: [Option<(i64, Position)>; 2],
 }
@@ -55,15 +61,36 @@ impl Locator {
                 disciplined: false,
             }),
             correction_us: 0,
+            has_radio_clock: false,
+            step_us: 0,
             fixes: [None; 2],
         }
     }
 
     pub(crate) fn set_clock(&mut self, clock: RadioClock) {
-        if clock.unix_ns >= LEAST_UNIX_NS {
-            self.clock = Some(clock);
-            self.correction_us *= i64::from(!clock.disciplined);
+        if clock.unix_ns < LEAST_UNIX_NS {
+            return;
         }
+        let is_first = !std::mem::replace(&mut self.has_radio_clock, true);
+        let before = self.utc(clock.sample as i64);
+        self.clock = Some(clock);
+        self.correction_us *= i64::from(!clock.disciplined);
+        let Some((Utc(before_us), Utc(after_us))) = before.zip(self.utc(clock.sample as i64))
+        else {
+            return;
+        };
+        if !is_first {
+            self.step_us += after_us - before_us;
+        } else if self.correction_us != 0 {
+            // A fix has set the time, and its correction was that of another clock.
+            let behind_us = self.correction_us + before_us - after_us;
+            self.correction_us = behind_us * i64::from(behind_us.abs() > MAX_FIX_LAG_US);
+        }
+    }
+
+    /// How far a fix or the radio's clock has made UTC jump since the last call, if it has.
+    pub(crate) fn take_step_us(&mut self) -> Option<i64> {
+        Some(std::mem::take(&mut self.step_us)).filter(|us| us.abs() >= LEAST_STEP_US)
     }
 
     /// Takes a fix that came at sample `now`. Returns the sample that it holds for.
@@ -80,6 +107,7 @@ impl Locator {
                 sample += (ahead_us as f64 * 1e-6 * self.sample_rate_hz) as i64;
             } else if !clock.disciplined {
                 self.correction_us += ahead_us;
+                self.step_us += ahead_us;
             }
         }
         self.fixes = [
@@ -137,4 +165,26 @@ fn a_position_runs_on_between_fixes_and_a_wrong_clock_is_set_right() {
     );
     locator.set_fix(2_000_000, None, None);
     assert_eq!(locator.position(2_000_000), None);
+}
+
+#[test]
+fn a_step_of_utc_is_told_once_and_the_radios_first_clock_is_none() {
+    const START_MS: i64 = 1_800_000_000_000;
+    let clock = |ms: i64| RadioClock {
+        sample: 0,
+        unix_ns: (START_MS + ms) * 1_000_000,
+        disciplined: false,
+    };
+    let mut locator = Locator::new(1e6, Some(clock(-60_000).unix_ns));
+    locator.set_fix(0, None, Some(START_MS));
+    assert_eq!(locator.take_step_us(), Some(60_000_000));
+    locator.set_clock(clock(10));
+    assert_eq!(locator.utc(0), Some(Utc((START_MS + 10) * 1000)));
+    locator.set_fix(1_000_000, None, Some(START_MS + 500));
+    assert_eq!(locator.take_step_us(), None);
+    locator.set_fix(2_000_000, None, Some(START_MS - 990));
+    assert_eq!(locator.take_step_us(), Some(-3_000_000));
+    locator.set_clock(clock(1010));
+    assert_eq!(locator.take_step_us(), Some(1_000_000));
+    assert_eq!(locator.take_step_us(), None);
 }

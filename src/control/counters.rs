@@ -61,6 +61,7 @@ pub(super) struct Counters {
     pub(super) packets_in: [Counter; 3],
     pub(super) packets_out: [Counter; 3],
     pub(super) packets_held: Counter,
+    pub(super) unknown_host: Counter,
     pub(super) empty: Counter,
     pub(super) too_large: Counter,
     pub(super) other_protocol: Counter,
@@ -81,6 +82,7 @@ impl Counters {
             (&self.gnss_reports, "gnss_reports", "Fixes from gpsd, NMEA or the board"),
             (&self.gnss_bad_lines, "gnss_bad_lines", "Their lines that could not be read"),
             (&self.packets_held, "packets_held", "Packets that waited for room in the radio"),
+            (&self.unknown_host, "packets_for_unknown_hosts", "IP packets for one host that were broadcast, since its radio is not known"),
         ];
         for (counter, name, help) in plain {
             counter.metric(name, help, &[], add);

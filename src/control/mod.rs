@@ -119,6 +119,13 @@ impl ControlPlane {
     pub(crate) fn events(&self) -> Events {
         self.events.clone()
     }
+
+    /// Ends it once the radio has ended. Returns how many packets the radio never took.
+    pub(crate) fn finish(self) -> u64 {
+        let sender = self.sender();
+        drop(self);
+        sender.count_leftovers()
+    }
 }
 
 impl Bound {
@@ -134,7 +141,7 @@ impl Bound {
         });
         tokio::spawn(self.hangups.reload(shared.clone(), wiring.reload.into()));
         self.receivers.start(&shared);
-        let delivery = (self.doors).start(wiring.to_air, wiring.from_air, &shared.counters)?;
+        let delivery = (self.doors).start(wiring.to_air, wiring.from_air, &shared)?;
         let server = self.server.map(|server| server.start(shared.clone()));
         let serves = server.is_some();
         let farewell = async move {

@@ -54,7 +54,7 @@ pub(crate) struct Options {
     /// How they go there: unicast, groupcast or broadcast [default without --to: broadcast]
     #[arg(long, value_parser = cast, help_heading = PACKETS)]
     pub(super) cast: Option<Cast>,
-    /// The PQI of the packets sent, which picks their bearer
+    /// The PQI of the packets sent, which sets their priority and delay budget
     #[arg(long, value_name = "N", help_heading = PACKETS)]
     pub(super) pqi: Option<u8>,
     /// Carry IP packets through a TUN device of this name

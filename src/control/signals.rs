@@ -25,14 +25,20 @@ impl Hangups {
     }
 
     pub(super) async fn reload(mut self, shared: Arc<Shared>, reload: Arc<Reload>) {
+        let mut loaded = shared.configuration.running().config.clone();
         while self.0.recv().await.is_some() {
             let reload = reload.clone();
-            let read = move |_: &Running| {
+            let read = move |running: &Running| {
                 let text = reload().map_err(Refusal::Invalid)?;
-                Ok::<_, Refusal>((Draft::Text(text), ()))
+                Ok::<_, Refusal>((Draft::Text(text), running.config.clone()))
             };
             match shared.configuration.change(None, read).await {
-                Ok(_) => {
+                Ok((_, before)) => {
+                    let read = shared.configuration.running().config.clone();
+                    if before != loaded && before != read {
+                        warn!("the reload has undone the changes that were made through the API");
+                    }
+                    loaded = read;
                     shared.counters.reloads.count();
                     info!("reloaded the configuration");
                 }

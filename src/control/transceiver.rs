@@ -27,6 +27,8 @@ pub(crate) trait Transceiver: Send + Sync + 'static {
     fn set_network_reference(&self, reference: Value) -> Result<(), Refusal>;
     /// `None`: the fix is lost.
     fn set_fix(&self, fix: Option<Fix>);
+    /// Counts packets to send that were dropped because the radio's queue was full.
+    fn count_dropped(&self, packets: u64);
     /// The sentences of the board's GPSDO since the last call.
     fn take_board_nmea(&self) -> Vec<String>;
 }

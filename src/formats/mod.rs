@@ -9,6 +9,7 @@ pub(crate) mod likeness;
 pub(crate) mod lines;
 pub(crate) mod nmea;
 pub(crate) mod pcapng;
+pub(crate) mod rollover;
 pub(crate) mod rrc;
 pub(crate) mod script;
 pub(crate) mod sigmf;

@@ -29,6 +29,8 @@ counts! {
     EventsShed "events_shed" "Events that the output was too slow for",
     RecordingShed "recorded_samples_shed" "Samples that the disk was too slow for",
     PacketsShed "received_packets_shed" "Packets from the air that the host was too slow for",
+    InputDropped "input_packets_dropped" "Packets to send that the kernel or pc5 dropped, since the radio's queue was full",
+    LeftAtExit "packets_left_at_exit" "Packets to send that were still waiting when the run ended",
     Bursts "bursts_sent" "Bursts handed to the radio",
     Late "transmissions_late" "Transmissions that were not sent, since their time had passed",
     PoolChanges "pool_changes" "Changes of the pools that took effect",

@@ -36,6 +36,11 @@ impl<T> QueueSender<T> {
         self.0.room() > 0
     }
 
+    /// How many items the receiver has not taken.
+    pub(crate) fn waiting(&self) -> usize {
+        self.0.waiting()
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.0.is_closed()
     }

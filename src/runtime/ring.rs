@@ -62,6 +62,10 @@ impl<T> Sender<T> {
         self.ring.vacant_len()
     }
 
+    pub(super) fn waiting(&self) -> usize {
+        self.ring.occupied_len()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.ring.is_empty()
     }

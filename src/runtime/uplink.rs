@@ -171,6 +171,13 @@ impl<'a> Uplink<'a> {
     }
 }
 
+impl Drop for Uplink<'_> {
+    fn drop(&mut self) {
+        let left = self.stack.as_ref().map_or(0, |it| it.ue.queued_packets());
+        self.panel.meters.add(Count::LeftAtExit, left as u64);
+    }
+}
+
 impl Outlook {
     fn may_plan(&self, slot: Slot) -> bool {
         self.quiet_from.is_none_or(|quiet| slot < quiet)

@@ -122,6 +122,11 @@ impl Ue {
         either!(self, ue => ue.has_room())
     }
 
+    /// Those that have not been sent whole, or that wait for their acknowledgement.
+    pub(crate) fn queued_packets(&self) -> usize {
+        either!(self, ue => ue.queued_packets())
+    }
+
     pub(crate) fn submit(&mut self, packet: Packet) {
         either!(self, ue => ue.submit(packet));
     }

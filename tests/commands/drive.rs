@@ -129,6 +129,8 @@ fn the_report_on_two_vehicles_agrees_with_the_record_of_the_air() {
 
     // A packet's latency runs from its making to the end of its slot, which lasts 1 ms.
     let log = lines(&bench, &files(&bench, "a1", ".jsonl")[0]);
+    // The two end 610 m apart, where the time of flight is beyond the referee's margin.
+    assert_eq!(of_type(&log, "fault"), Vec::<&Value>::new());
     let ms = |utc: &Value| {
         utc.as_str()
             .unwrap()
@@ -423,4 +425,41 @@ fn a_report_leaves_out_a_missing_file_and_refuses_two_radios_with_one_id() {
     bench
         .pc5("report a1.jsonl b1.jsonl --json")
         .says(2, &["two radios had that ID"]);
+}
+
+#[test]
+fn a_radio_corrects_a_week_rollover_and_reports_a_step_of_utc() {
+    let bench = Bench::new();
+    bench.write("drive.toml", config());
+    let air = Air::start(&bench, "--epoch 2026-03-01T08:15:00Z");
+    // 16 July 2006 is 1024 weeks before the air's date. The third fix is an hour back.
+    let sentences = ["081500", "081501", "071502"].map(|time| {
+        let body = format!("GPRMC,{time},A,4800.000,N,01130.000,E,0,0,160706,,,A");
+        format!(
+            "${body}*{:02X}\n",
+            body.bytes().fold(0, |sum, byte| sum ^ byte)
+        )
+    });
+    bench.write("drive.nmea", sentences.concat());
+    let flags = format!("-c drive.toml {} --nmea drive.nmea", air.radio());
+    let radio = Radio::start(&bench, "a1", &flags);
+    radio.process.logs("1024 weeks early");
+    let step = radio.process.until("told the step", || {
+        let events = radio.process.events();
+        let is_it = |it: &Value| {
+            it["step_s"]
+                .as_f64()
+                .is_some_and(|s| (s + 3600.0).abs() < 90.0)
+        };
+        events.into_iter().find(is_it)
+    });
+    assert_eq!(step["type"], "utc_step");
+    assert!(
+        step["utc"]
+            .as_str()
+            .unwrap()
+            .starts_with("2026-03-01T07:15:0"),
+        "{step}"
+    );
+    radio.process.logs("UTC has stepped by -3");
 }

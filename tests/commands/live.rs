@@ -323,3 +323,76 @@ fn a_reader_that_takes_no_events_does_not_stop_the_radio() {
     // As hex, twice over, these are ten times what a pipe holds.
     (0..20).for_each(|_| a.carries_to(&b, 8000));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn every_datagram_of_a_flood_is_counted_as_dropped_or_as_left_at_exit() {
+    const DATAGRAMS: u64 = 20_000;
+    let bench = Bench::new();
+    bench.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&bench, "");
+    // With nobody to follow, it never sends.
+    let flags = format!("-c small.toml {} --sync follow", air.radio());
+    let mut radio = Radio::start(&bench, "a1", &flags);
+    let (socket, to) = (
+        std::net::UdpSocket::bind("127.0.0.1:0").unwrap(),
+        radio.process.logs("taking datagrams on "),
+    );
+    for _ in 0..DATAGRAMS {
+        socket.send_to(&[0; 1000], &to).unwrap();
+    }
+    let has_counted = || (radio.counter("input_packets_dropped") > 0).then_some(());
+    radio.process.until("counted the drops", has_counted);
+    let metrics = radio.request("GET", "/metrics", "").1;
+    assert!(metrics.contains("\npc5_input_packets_dropped_total "));
+    radio.process.ends_cleanly_on(Signal::TERM);
+    let log = radio.process.log();
+    let [dropped, left] = ["queue was full: ", "when the run ended: "].map(|words| {
+        let count = log
+            .rsplit_once(words)
+            .and_then(|it| it.1.lines().next()?.parse::<u64>().ok());
+        count.unwrap_or_else(|| panic!("{log}"))
+    });
+    assert!(dropped + left == DATAGRAMS && left > 128, "{log}");
+}
+
+#[test]
+fn packets_in_layer_2_count_as_left_at_exit() {
+    let bench = Bench::new();
+    bench.write("small.toml", SMALL_CONFIG);
+    // At this speed, twenty large packets are most of a minute's work.
+    let air = Air::start(&bench, "--speed 0.02");
+    let flags = format!("-c small.toml {} --set gnss=true", air.radio());
+    let mut radio = Radio::start(&bench, "a1", &flags);
+    (0..20).for_each(|_| radio.send(&[0; 8000]));
+    let has_all = || (radio.counter("layer2_packets_submitted") == 20).then_some(());
+    radio.process.until("took them", has_all);
+    radio.process.ends_cleanly_on(Signal::TERM);
+    let left: u64 = radio.process.logs("when the run ended: ").parse().unwrap();
+    assert!((1..=20).contains(&left), "{left}");
+}
+
+#[test]
+fn a_reload_says_when_it_undoes_changes_made_through_the_api() {
+    let bench = Bench::new();
+    bench.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&bench, "");
+    let radio = Radio::start(&bench, "a1", &format!("-c small.toml {}", air.radio()));
+    let reload = |times: usize| {
+        radio.process.signal(Signal::HUP);
+        radio.process.until("reloaded", || {
+            let log = radio.process.log();
+            (log.matches("reloaded the").count() == times)
+                .then(|| log.matches("has undone").count())
+        })
+    };
+    bench.write(
+        "small.toml",
+        SMALL_CONFIG.replace("hop_id = 0", "hop_id = 1"),
+    );
+    assert_eq!(reload(1), 0);
+    let mut pool = radio.get("/api/pools/0");
+    pool["psfch"]["hop_id"] = 2.into();
+    radio.put("/api/pools/0", &pool);
+    assert_eq!([reload(2), reload(3)], [1, 1]);
+}

@@ -17,6 +17,7 @@ mod lte;
 mod probe;
 mod proposals;
 mod reception;
+mod report;
 mod rrc;
 mod scan;
 mod signals;

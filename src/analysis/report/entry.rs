@@ -44,6 +44,7 @@ pub(super) struct Line<'a> {
     cause: Option<Cause>,
     with: Option<&'a str>,
     counter: Option<&'a str>,
+    incident: Option<&'a str>,
     cbr: Option<f32>,
     share: Option<f32>,
     fault: Option<String>,
@@ -80,6 +81,7 @@ pub(super) enum What {
         source: Sender,
         sequence: u32,
         latency_ms: Option<f64>,
+        /// By the sender's clock.
         sent_us: Option<i64>,
         sent_from: Option<Position>,
     },
@@ -91,12 +93,17 @@ pub(super) enum What {
     },
     /// The radio's timing changed, or work was shed.
     Outage(Cause),
+    /// The radio was unplugged, or is back.
+    Connected(bool),
     Other,
 }
 
 pub(super) struct Entry {
     /// Since 1970, or else since the run began.
     pub(super) time_us: i64,
+    pub(super) has_utc: bool,
+    /// Since the run began, by the count of samples, which no clock can set.
+    pub(super) elapsed_us: Option<i64>,
     /// The DFN and the slot.
     pub(super) slot: Option<(u16, u8)>,
     pub(super) position: Option<Position>,
@@ -118,7 +125,10 @@ fn respelled(text: &[u8]) -> Option<Vec<u8>> {
     let mut fields = tidied(serde_json::from_slice(text).ok()?).ok()?;
     for (key, value) in &mut fields {
         match (key.as_str(), &*value) {
-            ("type" | "direction" | "kind" | "cause" | "counter", Value::String(word)) => {
+            (
+                "type" | "direction" | "kind" | "cause" | "counter" | "incident",
+                Value::String(word),
+            ) => {
                 *value = word.to_ascii_lowercase().into();
             }
 
@@ -155,6 +165,8 @@ impl<'a> Line<'a> {
             .and_then(|(a, b)| Position::on_earth(a, b));
         Some(Entry {
             time_us: self.utc.map_or_else(by_sample, microseconds)?,
+            has_utc: self.utc.is_some(),
+            elapsed_us: by_sample(),
             slot: self.dfn.zip(self.slot),
             position: place.map(|at| Position {
                 speed_m_per_s: self.speed_m_per_s,
@@ -217,6 +229,8 @@ impl<'a> Line<'a> {
             "shed" if matches!(self.counter, Some("samples_lost" | "slots_shed")) => {
                 What::Outage(Cause::Shed)
             }
+            "radio" if self.incident == Some("disconnected") => What::Connected(false),
+            "radio" if self.incident == Some("reconnected") => What::Connected(true),
             _ => What::Other,
         })
     }

@@ -4,17 +4,18 @@
 //! the receiver's log says what else those held. Otherwise, gaps in the numbers are the losses.
 
 use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
 
 use super::entry::{Entry, What};
-use super::statistics::{Outcome, Statistics, Unit};
+use super::gaps::Session;
+use super::numbers::{Arrival, Numbers, Place};
+use super::statistics::{MAX_LINKS, Outcome, Statistics, Unit};
 use super::timeline::Track;
+use super::{PATIENCE_US, SECOND_US};
 use crate::analysis::cause::{Cause, Sender, Trace};
 use crate::stack::Position;
 
-const SECOND_US: i64 = 1_000_000;
-/// How long a packet has to arrive, with the difference between the vehicles' clocks.
-const PATIENCE_US: i64 = 3 * SECOND_US;
-/// A packet from the last moments of either log had no chance to show in it.
+/// A packet from the last moments of either log may still have been on its way.
 const LAST_MOMENTS_US: i64 = SECOND_US / 2;
 /// A sender that was heard with less is on the edge of our range.
 const EDGE_SNR_DB: f32 = 10.0;
@@ -23,7 +24,8 @@ const MAX_RECKONING_US: i64 = 10 * SECOND_US;
 /// A greater jump in the numbers is a restart or damage: it would take over 1,000 packets a second.
 const LEAST_INTERVAL_US: i64 = 900;
 const MAX_SENDERS: usize = 4096;
-const MAX_REMEMBERED_LOSSES: usize = 1024;
+const MAX_REMEMBERED_LOSSES: usize = 4096;
+const MAX_REMEMBERED_RUNS: usize = 64;
 
 type SlotKey = (u16, u8);
 type Verdict = (Cause, Option<Sender>);
@@ -41,23 +43,21 @@ struct SlotLog {
 struct Heard {
     /// The latest block's time, SNR, and RSRP in dBFS and dBm.
     latest: Option<(i64, f32, Option<f32>, Option<f32>)>,
-    /// The latest test packet's number, time and origin.
-    packet: Option<(u32, i64, Option<Position>)>,
-    /// Since that packet.
+    /// Its lost blocks, since the last test packet that has been counted.
     losses: Vec<(i64, Verdict)>,
-    /// Those that wait for the sender's own record: number, time, latency and RSRP.
-    arrivals: VecDeque<(u32, i64, Option<f64>, Option<f32>)>,
     /// The times and SNRs of the latest seconds' blocks.
     levels: VecDeque<(i64, f32)>,
 }
 
 struct Vehicle {
     id: Option<Sender>,
-    /// The times that its present run is known to cover.
-    running: std::ops::Range<i64>,
+    /// The times at which it is known to have been on, each with its number, the latest first.
+    runs: VecDeque<(u32, Range<i64>)>,
+    is_unplugged: bool,
     track: Track,
     slots: HashMap<SlotKey, SlotLog>,
     heard: HashMap<Sender, Heard>,
+    numbers: HashMap<Sender, Numbers>,
     outages: VecDeque<(i64, Cause)>,
 }
 
@@ -75,11 +75,36 @@ pub(super) struct Join<'a> {
     sent: VecDeque<Sent>,
     statistics: Statistics,
     each: &'a mut dyn FnMut(&Outcome),
-    /// The greatest that a packet shows between two logged vehicles.
-    clock_error_us: i64,
+    /// The test packets that have arrived and not been counted: time, receiver, sender and place.
+    arrivals: VecDeque<(i64, usize, Sender, Place)>,
+    /// Those that arrived after they had been counted as lost.
+    late_packets: u64,
 }
 
 impl Vehicle {
+    /// Notes that it was on from `entry` until `next_us`, unless its radio is unplugged.
+    fn note_running(&mut self, entry: &Entry, next_us: Option<i64>) {
+        let is_back = self.is_unplugged && matches!(entry.what, What::Connected(true));
+        if entry.is_first || is_back {
+            let number = self.runs.front().map_or(0, |run| run.0 + 1);
+            self.runs.truncate(MAX_REMEMBERED_RUNS - 1);
+            self.runs.push_front((number, entry.time_us..entry.time_us));
+            self.is_unplugged = false;
+            // What was sent while it was off is no loss.
+            self.numbers.values_mut().for_each(Numbers::begin_series);
+        }
+        self.is_unplugged |= matches!(entry.what, What::Connected(false));
+        if let (Some((_, run)), false) = (self.runs.front_mut(), self.is_unplugged) {
+            run.end = run.end.max(next_us.unwrap_or(entry.time_us));
+        }
+    }
+
+    /// The latest that had begun at `time_us`, or else the oldest.
+    fn run_at(&self, time_us: i64) -> (u32, Range<i64>) {
+        let begun = self.runs.iter().find(|run| run.1.start <= time_us);
+        begun.or(self.runs.back()).cloned().unwrap_or_default()
+    }
+
     fn slot_mut(&mut self, key: SlotKey, time_us: i64) -> &mut SlotLog {
         let slot = self.slots.entry(key).or_default();
         if (time_us - std::mem::replace(&mut slot.time_us, time_us)).abs() > SECOND_US {
@@ -153,7 +178,9 @@ impl<'a> Join<'a> {
     ) -> Self {
         let vehicle = |&(_, id): &(String, Option<Sender>)| Vehicle {
             id,
-            running: 0..0,
+            runs: VecDeque::new(),
+            is_unplugged: false,
+            numbers: HashMap::new(),
             track: Track::default(),
             slots: HashMap::new(),
             heard: HashMap::new(),
@@ -164,7 +191,8 @@ impl<'a> Join<'a> {
             sent: VecDeque::new(),
             statistics: Statistics::new(names.into_iter().map(|it| it.0).collect()),
             each,
-            clock_error_us: 0,
+            arrivals: VecDeque::new(),
+            late_packets: 0,
         }
     }
 
@@ -180,11 +208,18 @@ impl<'a> Join<'a> {
         time_us: i64,
         sender: Option<Sender>,
     ) -> Outcome {
+        let logged =
+            (self.vehicles.iter()).find(|it| it.id.zip(sender).is_some_and(|(a, b)| a.may_be(b)));
         Outcome {
             unit,
             receiver,
             time_us,
+            arrival_us: time_us,
             sender,
+            session: Session::Runs(
+                self.vehicles[receiver].run_at(time_us).0,
+                logged.map(|it| it.run_at(time_us).0),
+            ),
             position: self.vehicles[receiver].track.at(time_us),
             distance_m: None,
             loss: None,
@@ -196,19 +231,9 @@ impl<'a> Join<'a> {
     /// `next_us` is the time of the vehicle's next entry in the same run.
     pub(super) fn take(&mut self, index: usize, entry: Entry, next_us: Option<i64>) {
         let Entry { time_us, slot, .. } = entry;
-        while let Some(sent) = pop_if(&mut self.sent, |it| it.time_us + PATIENCE_US < time_us) {
-            self.judge(&sent);
-        }
+        self.count_before(time_us);
         let vehicle = &mut self.vehicles[index];
-        if entry.is_first {
-            vehicle.running = time_us..time_us;
-            // What was sent while it was not running is no loss.
-            vehicle
-                .heard
-                .values_mut()
-                .for_each(|heard| heard.packet = None);
-        }
-        vehicle.running.end = vehicle.running.end.max(next_us.unwrap_or(time_us));
+        vehicle.note_running(&entry, next_us);
         if let Some(position) = entry.position {
             vehicle.track.add(time_us, position);
         }
@@ -311,33 +336,21 @@ impl<'a> Join<'a> {
                 sent_us,
                 sent_from,
             } => {
-                let is_logged = |it: &Vehicle| {
-                    it.id == Some(source) && it.running.contains(&sent_us.unwrap_or(time_us))
-                };
-                let has_log = self.vehicles.iter().any(|it| it.id == Some(source));
-                if let Some(sent_us) = sent_us.filter(|_| has_log) {
-                    let error_us = time_us
-                        - sent_us
-                        - (1e3 * latency_ms.unwrap_or(0.0).clamp(0.0, 1e4)) as i64;
-                    self.clock_error_us = self.clock_error_us.max(error_us.abs());
+                let latest = vehicle.heard.get(&source).and_then(|it| it.latest);
+                if vehicle.numbers.len() >= MAX_LINKS && !vehicle.numbers.contains_key(&source) {
+                    vehicle.numbers.retain(|_, it| !it.is_idle());
                 }
-                if self.vehicles.iter().any(is_logged) {
-                    let heard = self.vehicles[index].heard_mut(source, time_us);
-                    heard.arrivals.push_back((
-                        sequence,
-                        time_us,
-                        latency_ms,
-                        heard.latest.and_then(|it| it.3),
-                    ));
-                    pop_if(&mut heard.arrivals, |it| it.1 + 3 * PATIENCE_US < time_us);
-                    heard.packet = None;
-                    heard.losses.clear();
-                } else {
-                    self.statistics.has_unlogged_senders |= !has_log;
-                    self.count_gap(index, source, (sequence, time_us, sent_from), latency_ms);
-                }
-                self.statistics
-                    .add_arrival(Unit::Packet(sequence), index, source, time_us);
+                let place = vehicle.numbers.entry(source).or_default().add(Arrival {
+                    sequence,
+                    time_us,
+                    made_us: sent_us,
+                    origin: sent_from,
+                    latency_ms,
+                    snr_db: latest.map(|it| it.1),
+                    rsrp_dbm: latest.and_then(|it| it.3),
+                    is_matched: false,
+                });
+                (self.arrivals).extend(place.map(|place| (time_us, index, source, place)));
             }
             What::Load(cbr) => self.statistics.add_load(index, time_us, cbr),
             What::Fault { source, words } => self.statistics.add_fault(source, words),
@@ -345,28 +358,55 @@ impl<'a> Join<'a> {
                 vehicle.outages.truncate(63);
                 vehicle.outages.push_front((time_us, cause));
             }
-            What::Other => {}
+            What::Connected(_) | What::Other => {}
         }
     }
 
-    /// Takes a packet whose sender's log is missing, and those that it shows to have been lost.
-    fn count_gap(
-        &mut self,
-        index: usize,
-        source: Sender,
-        packet: (u32, i64, Option<Position>),
-        latency_ms: Option<f64>,
-    ) {
-        let (sequence, time_us, there) = packet;
-        let heard = self.vehicles[index].heard_mut(source, time_us);
-        let before = heard.packet.replace(packet);
-        if before.is_some_and(|it| it.0 == sequence) {
-            return;
+    /// Counts the test packets whose fate nothing from `now_us` on can change.
+    fn count_before(&mut self, now_us: i64) {
+        while let Some(sent) = pop_if(&mut self.sent, |it| it.time_us + PATIENCE_US < now_us) {
+            self.judge(&sent);
         }
-        let (losses, latest) = (std::mem::take(&mut heard.losses), heard.latest);
+        // By then the sender's log has had its say, if there is one.
+        let is_due = |it: &(i64, _, _, _)| it.0 + 2 * PATIENCE_US < now_us;
+        while let Some((_, index, source, place)) = pop_if(&mut self.arrivals, is_due) {
+            while let Some((series, before, packet)) = (self.vehicles[index].numbers)
+                .get_mut(&source)
+                .and_then(|it| it.pop_up_to(place))
+            {
+                if !packet.is_matched && self.was_logged(source, packet.time_us) {
+                    self.late_packets += 1;
+                } else if !packet.is_matched {
+                    let before = before.filter(|it| !it.is_matched);
+                    self.count_by_numbers((index, source, series), before, packet);
+                }
+                if let Some(heard) = self.vehicles[index].heard.get_mut(&source) {
+                    heard.losses.retain(|it| it.0 > packet.time_us);
+                }
+            }
+        }
+    }
+
+    /// Whether a sender's log covers all the time in which a packet that arrived then was made in time.
+    fn was_logged(&self, source: Sender, arrival_us: i64) -> bool {
+        let senders = self.vehicles.iter().filter(|it| it.id == Some(source));
+        (senders.map(|it| it.run_at(arrival_us).1))
+            .any(|run| run.start + PATIENCE_US <= arrival_us && arrival_us <= run.end)
+    }
+
+    /// Counts a packet that no sender's log has, and those that were lost since the one `before` it.
+    fn count_by_numbers(
+        &mut self,
+        (index, source, series): (usize, Sender, u32),
+        before: Option<Arrival>,
+        packet: Arrival,
+    ) {
+        self.statistics.has_unlogged_senders |=
+            self.vehicles.iter().all(|it| it.id != Some(source));
         let outcome = |join: &Self, sequence, time_us, there: Option<Position>| {
             let outcome = join.outcome(Unit::Packet(sequence), index, time_us, Some(source));
             Outcome {
+                session: Session::Series(series),
                 distance_m: outcome
                     .position
                     .zip(there)
@@ -374,19 +414,25 @@ impl<'a> Join<'a> {
                 ..outcome
             }
         };
-        let is_gap = |it: &(u32, i64, _)| {
-            it.0 < sequence
-                && i64::from(sequence - it.0 - 1) * LEAST_INTERVAL_US <= time_us - it.1 + SECOND_US
+        let span_us = |last: &Arrival| (packet.time_us - last.time_us).max(0);
+        let is_gap = |last: &Arrival| {
+            let skipped = packet.sequence.saturating_sub(last.sequence + 1);
+            i64::from(skipped) * LEAST_INTERVAL_US <= span_us(last) + SECOND_US
         };
-        if let Some((last, last_us, was_there)) = before.filter(is_gap) {
-            let (span_us, steps) = (time_us - last_us, f64::from(sequence - last));
-            let is_far = span_us > SECOND_US || latest.is_some_and(|it| it.1 < EDGE_SNR_DB);
-            for lost in last + 1..sequence {
-                let share = f64::from(lost - last) / steps;
-                let then_us = last_us + (share * span_us as f64) as i64;
-                let path = was_there.zip(there).filter(|_| span_us <= MAX_RECKONING_US);
+        if let Some(last) = before.filter(is_gap) {
+            let (span_us, steps) = (span_us(&last), f64::from(packet.sequence - last.sequence));
+            let is_far = span_us > SECOND_US || packet.snr_db.is_some_and(|db| db < EDGE_SNR_DB);
+            let path = (last.origin.zip(packet.origin)).filter(|_| span_us <= MAX_RECKONING_US);
+            for lost in last.sequence + 1..packet.sequence {
+                let share = f64::from(lost - last.sequence) / steps;
+                let then_us = last.time_us + (share * span_us as f64) as i64;
+                let vehicle = &self.vehicles[index];
+                let losses = vehicle
+                    .heard
+                    .get(&source)
+                    .into_iter()
+                    .flat_map(|it| &it.losses);
                 let near = losses
-                    .iter()
                     .filter(|it| ((it.0 - then_us) as f64).abs() < 0.6 * span_us as f64 / steps);
                 let told = near.map(|it| it.1).find(|it| it.0 != Cause::Unknown);
                 let otherwise = if is_far {
@@ -394,81 +440,75 @@ impl<'a> Join<'a> {
                 } else {
                     Cause::Unknown
                 };
-                let outage = self.vehicles[index].outage_near(then_us);
+                let outage = vehicle.outage_near(then_us);
                 self.tell(Outcome {
                     loss: told.or(Some((outage.unwrap_or(otherwise), None))),
                     ..outcome(self, lost, then_us, path.map(|(a, b)| a.towards(b, share)))
                 });
             }
         }
-        let rsrp_dbm = latest.and_then(|it| it.3);
         self.tell(Outcome {
-            latency_ms,
-            rsrp_dbm,
-            ..outcome(self, sequence, time_us, there)
+            latency_ms: packet.latency_ms,
+            rsrp_dbm: packet.rsrp_dbm,
+            ..outcome(self, packet.sequence, packet.time_us, packet.origin)
         });
     }
 
+    /// Counts a packet of a sender's log at each vehicle that received it, or should have.
     fn judge(&mut self, sent: &Sent) {
-        let covers = |it: &Vehicle| {
-            it.running.start <= sent.time_us && sent.time_us + LAST_MOMENTS_US <= it.running.end
-        };
         let sender = &self.vehicles[sent.vehicle];
-        let (Some(source), true, there) =
-            (sender.id, covers(sender), sender.track.at(sent.time_us))
-        else {
+        let (Some(source), there) = (sender.id, sender.track.at(sent.time_us)) else {
             return;
         };
+        let (sender_run, sending) = sender.run_at(sent.time_us);
         for index in (0..self.vehicles.len()).filter(|&index| index != sent.vehicle) {
+            let numbers = self.vehicles[index].numbers.get_mut(&source);
+            let arrival = numbers.and_then(|it| it.match_with(sent.sequence, sent.time_us));
             let receiver = &self.vehicles[index];
-            if !covers(receiver) || sent.unicast_to.is_some_and(|to| Some(to) != receiver.id) {
-                continue;
-            }
-            let mut arrivals = receiver
-                .heard
-                .get(&source)
-                .into_iter()
-                .flat_map(|it| &it.arrivals);
-            let arrival = arrivals
-                .find(|it| it.0 == sent.sequence && (it.1 - sent.time_us).abs() <= PATIENCE_US);
+            let (run, listening) = receiver.run_at(arrival.map_or(sent.time_us, |it| it.time_us));
             let mut outcome = self.outcome(
                 Unit::Packet(sent.sequence),
                 index,
                 sent.time_us,
                 Some(source),
             );
+            outcome.session = Session::Runs(run, Some(sender_run));
             outcome.distance_m = outcome
                 .position
                 .zip(there)
                 .map(|(here, there)| here.distance_m(there));
-            match arrival {
-                Some(&(_, _, latency_ms, rsrp_dbm)) => {
-                    (outcome.latency_ms, outcome.rsrp_dbm) = (latency_ms, rsrp_dbm)
+            if let Some(arrival) = arrival {
+                outcome.arrival_us = arrival.time_us;
+                (outcome.latency_ms, outcome.rsrp_dbm) = (arrival.latency_ms, arrival.rsrp_dbm);
+            } else {
+                let end_us = sending.end.min(listening.end);
+                let is_passed = |it: &Numbers| it.has_later(sent.sequence, sent.time_us..=end_us);
+                let had_its_chance = listening.start <= sent.time_us
+                    && (sent.time_us + LAST_MOMENTS_US <= end_us
+                        || receiver.numbers.get(&source).is_some_and(is_passed));
+                if !had_its_chance || sent.unicast_to.is_some_and(|to| Some(to) != receiver.id) {
+                    continue;
                 }
-                None => {
-                    // Our own transmission is to blame only if no other try was lost for another reason.
-                    let verdicts = sent
-                        .transmissions
-                        .iter()
-                        .map(|it| receiver.explain(sent, source, it));
-                    let rank =
-                        |it: &Verdict| (it.0 == Cause::Unknown, it.0 == Cause::OwnTransmission);
-                    outcome.loss = verdicts.min_by_key(rank).or(Some((Cause::NotSent, None)));
-                }
+                // Our own transmission is to blame only if no other try was lost for another reason.
+                let verdicts = sent
+                    .transmissions
+                    .iter()
+                    .map(|it| receiver.explain(sent, source, it));
+                let rank = |it: &Verdict| (it.0 == Cause::Unknown, it.0 == Cause::OwnTransmission);
+                outcome.loss = verdicts.min_by_key(rank).or(Some((Cause::NotSent, None)));
             }
             self.tell(outcome);
         }
     }
 
     pub(super) fn finish(mut self) -> Statistics {
-        while let Some(sent) = self.sent.pop_front() {
-            self.judge(&sent);
-        }
-        if self.clock_error_us > SECOND_US {
+        self.count_before(i64::MAX);
+        self.statistics.finish();
+        if self.late_packets > 0 {
             self.statistics.warnings.push(format!(
-                "the vehicles' clocks differ by up to {:.1} s, so packets may count as lost that were not; \
-                 give each radio --gpsd, or report on each log alone",
-                self.clock_error_us as f64 / 1e6
+                "{} test packets arrived more than {} s after they were made, and count as lost",
+                self.late_packets,
+                PATIENCE_US / SECOND_US
             ));
         }
         self.statistics

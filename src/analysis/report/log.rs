@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::clocks::{Clocks, Corrector};
 use super::entry::Entry;
 use super::part::{Part, no_log};
 use crate::analysis::cause::Sender;
@@ -11,59 +12,85 @@ use crate::analysis::cause::Sender;
 /// A restarted radio's clock may be this far behind where it was.
 const OVERLAP_US: i64 = 1_000_000;
 
+/// A file, with its number in its run and its first time.
+type File = (Option<u32>, i64, PathBuf);
+
+/// What is still to be read of one run.
+struct Run {
+    /// The next one last.
+    paths: Vec<PathBuf>,
+    corrector: Corrector,
+    /// That of the latest entry's file, once there is one.
+    number: Option<Option<u32>>,
+}
+
 /// The files of one vehicle.
 struct Log {
     name: String,
     id: Option<Sender>,
-    /// Those still to be read, the next one last.
-    paths: Vec<PathBuf>,
+    /// The one that is being read last.
+    runs: Vec<Run>,
     part: Option<Part>,
-    /// Those of the latest entry's file.
-    run: Option<(Option<String>, Option<u32>)>,
     next: Option<Entry>,
 }
 
 impl Log {
-    fn advance(&mut self, warnings: &mut Vec<String>) -> Result<Option<Entry>, String> {
-        let next = loop {
-            if let Some(part) = &mut self.part {
-                if let Some(entry) = part.next()? {
-                    let before = self.run.as_ref().filter(|it| it.0 == part.run);
-                    let is_new_file = before.is_none_or(|it| it.1 != part.number);
-                    let numbers = before.and_then(|it| it.1.zip(part.number));
-                    let has_gap = numbers.is_some_and(|(last, this)| this.saturating_sub(last) > 1);
-                    let is_first = before.is_none() || has_gap;
-                    let name = part.path.display();
-                    if has_gap {
-                        warnings.push(format!(
-                            "the file before {name} is missing, and its time is not counted"
-                        ));
-                    }
-                    if is_first
-                        && self
-                            .next
-                            .as_ref()
-                            .is_some_and(|last| entry.time_us + OVERLAP_US < last.time_us)
-                    {
-                        return Err(format!(
-                            "{name} overlaps in time with another log of {}, so two radios had that ID\n  \
-                             help: give each vehicle its own --l2-id; report on each of these logs alone",
-                            self.name
-                        ));
-                    }
-                    if is_new_file {
-                        self.run = Some((part.run.clone(), part.number));
-                    }
-                    break Some(Entry { is_first, ..entry });
+    fn read(&mut self, warnings: &mut Vec<String>) -> Result<Option<Entry>, String> {
+        while let Some(run) = self.runs.last_mut() {
+            let Some(part) = &mut self.part else {
+                match run.paths.pop() {
+                    Some(path) => self.part = Some(Part::open(&path)?),
+                    None => drop(self.runs.pop()),
                 }
+                continue;
+            };
+            let Some(entry) = part.next()? else {
                 warnings.extend(part.warnings());
+                self.part = None;
+                continue;
+            };
+            let before = run.number.replace(part.number);
+            let numbers = before.flatten().zip(part.number);
+            let has_gap = numbers.is_some_and(|(last, this)| this.saturating_sub(last) > 1);
+            let entry = Entry {
+                time_us: run.corrector.time_us(&entry),
+                is_first: before.is_none() || has_gap,
+                ..entry
+            };
+            let name = part.path.display();
+            if has_gap {
+                warnings.push(format!(
+                    "the file before {name} is missing, and its time is not counted"
+                ));
             }
-            self.part = self.paths.pop().as_deref().map(Part::open).transpose()?;
-            if self.part.is_none() {
-                break None;
+            let overlaps = |last: &Entry| entry.time_us + OVERLAP_US < last.time_us;
+            if entry.is_first && self.next.as_ref().is_some_and(overlaps) {
+                return Err(format!(
+                    "{name} overlaps in time with another log of {}, so two radios had that ID\n  \
+                     help: give each vehicle its own --l2-id; report on each of these logs alone",
+                    self.name
+                ));
             }
-        };
+            return Ok(Some(entry));
+        }
+        Ok(None)
+    }
+
+    fn advance(&mut self, warnings: &mut Vec<String>) -> Result<Option<Entry>, String> {
+        let next = self.read(warnings)?;
         Ok(std::mem::replace(&mut self.next, next))
+    }
+}
+
+/// Gives the entries of a run's files that show its clocks, beginning with each file's first.
+fn skim(files: &[File]) -> impl FnMut() -> Result<Option<Entry>, String> {
+    let (mut files, mut part) = (files.iter(), None::<Part>);
+    move || {
+        if let Some(entry) = part.as_mut().map(Part::skim).transpose()?.flatten() {
+            return Ok(Some(entry));
+        }
+        part = files.next().map(|file| Part::open(&file.2)).transpose()?;
+        Ok(part.as_mut().map(Part::next).transpose()?.flatten())
     }
 }
 
@@ -103,7 +130,7 @@ impl Logs {
     pub(crate) fn open(arguments: &[PathBuf]) -> Result<Self, String> {
         let (mut paths, mut warnings, mut known) =
             (Vec::new(), Vec::new(), std::collections::BTreeSet::new());
-        let mut vehicles = BTreeMap::<_, (String, Vec<_>)>::new();
+        let mut vehicles = BTreeMap::<_, (String, BTreeMap<_, Vec<File>>)>::new();
         for path in arguments
             .iter()
             .map(|path| files_of(path))
@@ -124,12 +151,14 @@ impl Logs {
                         .and_then(Path::file_name)
                         .filter(|_| is_made_up);
                     let stem = folder.map_or(stem, |it| it.to_string_lossy()).into_owned();
-                    let unnamed = part.l2_id.is_none().then(|| part.run.ok_or(path.clone()));
+                    let run = part.run.ok_or(path.clone());
+                    let unnamed = part.l2_id.is_none().then(|| run.clone());
                     let name = part.l2_id.map_or(stem, |id| id.to_string());
                     let vehicle = vehicles
                         .entry((part.l2_id, unnamed))
-                        .or_insert((name, Vec::new()));
-                    vehicle.1.push((first.time_us, path.clone()));
+                        .or_insert((name, BTreeMap::new()));
+                    let file = (part.number, first.time_us, path.clone());
+                    vehicle.1.entry(run).or_default().push(file);
                 }
                 None if part.sample_rate_hz.is_none() && part.skipped.0 > 1 => {
                     return Err(no_log(&path));
@@ -138,15 +167,35 @@ impl Logs {
             }
             paths.push(path);
         }
+        let ids = Vec::from_iter(vehicles.keys().map(|key| key.0));
+        let (mut clocks, mut skimmed) = (Clocks::default(), Vec::new());
+        for (index, (name, runs)) in vehicles.into_values().enumerate() {
+            let runs = runs.into_values().map(|mut files| {
+                files.sort();
+                let own = clocks.add_run((index, ids[index]), &ids, skim(&files))?;
+                Ok((own, files))
+            });
+            skimmed.push((name, runs.collect::<Result<Vec<_>, String>>()?));
+        }
+        clocks.align();
         let mut logs = Vec::new();
-        for ((id, _), (name, mut parts)) in vehicles {
-            parts.sort_by(|a, b| b.cmp(a));
+        for (index, (name, runs)) in skimmed.into_iter().enumerate() {
+            warnings.extend(clocks.warnings(index, &name));
+            let mut runs = Vec::from_iter(runs.into_iter().map(|(own, files)| {
+                let (corrector, start_us) = clocks.corrector(own);
+                let run = Run {
+                    paths: files.into_iter().rev().map(|file| file.2).collect(),
+                    corrector,
+                    number: None,
+                };
+                (start_us, run)
+            }));
+            runs.sort_by_key(|run| run.0);
             let mut log = Log {
                 name,
-                id,
-                paths: parts.into_iter().map(|part| part.1).collect(),
+                id: ids[index],
+                runs: runs.into_iter().rev().map(|run| run.1).collect(),
                 part: None,
-                run: None,
                 next: None,
             };
             log.advance(&mut warnings)?;

@@ -1,11 +1,15 @@
 //! From the logs of one or more vehicles to the results of a drive.
 //!
-//! The logs are read side by side in time order, with a few seconds of each in memory.
+//! The logs are first skimmed, to put their clocks on one time line. Then they are read side by side
+//! in time order, with a few seconds of each in memory.
 
 mod charts;
+mod clocks;
 mod entry;
+mod gaps;
 mod join;
 mod log;
+mod numbers;
 mod page;
 mod part;
 mod statistics;
@@ -18,6 +22,10 @@ pub(crate) use statistics::{Outcome, Statistics};
 pub(crate) use tables::{Csv, geojson, summary};
 
 use self::join::Join;
+
+const SECOND_US: i64 = 1_000_000;
+/// How long a packet has to arrive. A receiver can tell a latency of up to half a DFN cycle, 5.12 s.
+const PATIENCE_US: i64 = 6 * SECOND_US;
 
 /// `each` is given every test packet and block that a vehicle received or lost.
 pub(crate) fn analyse(

@@ -1,7 +1,7 @@
 //! A report as one HTML page, with no script and nothing to fetch.
 
 use super::charts;
-use super::statistics::{Fates, Statistics, Times};
+use super::statistics::{Basis, Fates, Statistics, Times};
 use crate::analysis::Utc;
 use crate::formats::svg::escaped;
 
@@ -89,17 +89,22 @@ fn heading(statistics: &Statistics) -> String {
     } else {
         format!("{:.0} min", seconds / 60.0)
     };
+    let bound = match statistics.basis() {
+        Basis::SenderLogs => "",
+        Basis::SequenceNumbers => ", counted by their numbers: an upper bound",
+        Basis::BlocksHeard => ", of those heard or reserved: an upper bound",
+    };
     let figures = [
         (
             percent(reception.all.ratio.share()),
-            format!("of {} {unit} received", reception.all.ratio.total),
+            format!("of {} {unit} received{bound}", reception.all.ratio.total),
         ),
         (
             ms_text(statistics.latency.quantile(0.5)),
             "median latency".into(),
         ),
         (
-            ms_text(reception.intervals.quantile(0.95)),
+            ms_text(reception.gaps.times.quantile(0.95)),
             "95 % of gaps between receptions".into(),
         ),
         (
@@ -124,14 +129,14 @@ fn heading(statistics: &Statistics) -> String {
 
 pub(crate) fn html(statistics: &Statistics) -> String {
     let (reception, unit) = statistics.main();
-    let counted = match statistics.packets.all.ratio.total {
-        0 => {
+    let counted = match statistics.basis() {
+        Basis::BlocksHeard => {
             "Of the blocks that were heard or reserved. A sender that is out of range reserves nothing, so this is too high at the edge; --test-traffic gives the true ratio."
         }
-        _ if statistics.has_unlogged_senders => {
+        Basis::SequenceNumbers => {
             "A sender's log is missing, so its packets count only up to the last one heard. That is too high at the edge; add its log for the true ratio."
         }
-        _ => "Of the test packets sent while a receiver was running.",
+        Basis::SenderLogs => "Of the test packets sent while a receiver was running.",
     };
     let bins = statistics.binned(&reception.by_distance);
     let by_distance = bins.iter().map(|(from_m, it)| {
@@ -187,6 +192,12 @@ pub(crate) fn html(statistics: &Statistics) -> String {
                 detail.clone(),
             ]
         });
+    let open_gaps = match reception.gaps.open {
+        0 => String::new(),
+        count => format!(
+            " Gaps with no reception at one end or both, which count as far as packets were lost: {count}."
+        ),
+    };
     let sections = [
         section(
             "reception",
@@ -225,9 +236,9 @@ pub(crate) fn html(statistics: &Statistics) -> String {
         section(
             "intervals",
             "Inter-reception time",
-            &quantiles(&reception.intervals),
+            &(quantiles(&reception.gaps.times) + &open_gaps),
             charts::distribution(
-                &reception.intervals,
+                &reception.gaps.times,
                 "From one reception to the next of the same sender, ms",
             ),
             "No sender was received twice.",

@@ -15,6 +15,10 @@ const MAX_LINE_BYTES: u64 = 4 << 20;
 /// A file that begins with this many lines that are no events is no log.
 const MAX_FOREIGN_LINES: u64 = 1000;
 
+/// A skim reads the events that follow a change of the clock or compare two, and one in so many others.
+const SKIMMED_TYPES: [&str; 5] = ["header", "position", "sync", "utc_step", "test_packet"];
+const SKIMMED_EVERY: u64 = 64;
+
 pub(super) struct Part {
     pub(super) path: PathBuf,
     input: BufReader<File>,
@@ -58,6 +62,26 @@ impl Part {
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Entry>, String> {
+        self.next_but(|_, _| false)
+    }
+
+    /// The next entry that shows what the clock was set to. Most lines need no parsing for that.
+    pub(super) fn skim(&mut self) -> Result<Option<Entry>, String> {
+        self.next_but(|line, text| {
+            let rest = text.strip_prefix(br#"{"type":""#);
+            let name = rest.and_then(|rest| rest.split(|&byte| byte == b'"').next());
+            let is_skimmed = |name: &[u8]| {
+                (SKIMMED_TYPES.iter()).any(|it| it.as_bytes().eq_ignore_ascii_case(name))
+            };
+            !line.is_multiple_of(SKIMMED_EVERY) && name.is_some_and(|name| !is_skimmed(name))
+        })
+    }
+
+    /// `is_passed_over` is given each line's number and text.
+    fn next_but(
+        &mut self,
+        is_passed_over: impl Fn(u64, &[u8]) -> bool,
+    ) -> Result<Option<Entry>, String> {
         loop {
             let name = self.path.display();
             read_line(&mut self.input, MAX_LINE_BYTES, &mut self.text)
@@ -76,6 +100,9 @@ impl Part {
                 .strip_prefix("\u{feff}".as_bytes())
                 .unwrap_or(&self.text)
                 .trim_ascii();
+            if is_passed_over(self.line, text) {
+                continue;
+            }
             let mut spare = Vec::new();
             let entry = match Line::parse(text, &mut spare) {
                 Some(header) if header.type_name == "header" => {

@@ -1,8 +1,11 @@
 //! The sums that a report is drawn from. None grows with the length of a drive.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
+use serde::Serialize;
+
+use super::gaps::{Gaps, Session};
 use super::timeline::{Stretch, Timeline};
 use crate::analysis::cause::{Cause, Sender};
 use crate::stack::Position;
@@ -12,10 +15,8 @@ const FINE_BIN_M: f64 = 5.0;
 const MAX_DISTANCE_M: f64 = 100e3;
 const MAX_BINS_SHOWN: f64 = 25.0;
 /// Vehicles change their IDs every few minutes. Links beyond these count as one, of no sender.
-const MAX_LINKS: usize = 20_000;
+pub(super) const MAX_LINKS: usize = 20_000;
 const MAX_FAULTS: usize = 1000;
-/// Blocks closer than this are taken for one message, or for its retransmissions.
-const SAME_MESSAGE_US: i64 = 16_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Unit {
@@ -31,7 +32,10 @@ pub(crate) struct Outcome {
     pub(super) unit: Unit,
     pub(super) receiver: usize,
     pub(super) time_us: i64,
+    /// If it was received. For a packet in its sender's log, `time_us` is when it was made.
+    pub(super) arrival_us: i64,
     pub(super) sender: Option<Sender>,
+    pub(super) session: Session,
     /// The receiver's.
     pub(super) position: Option<Position>,
     pub(super) distance_m: Option<f64>,
@@ -113,7 +117,7 @@ impl AddAssign<&Self> for Level {
 pub(super) struct Times(BTreeMap<i32, u64>);
 
 impl Times {
-    fn add(&mut self, ms: f64) {
+    pub(super) fn add(&mut self, ms: f64) {
         *self
             .0
             .entry((ms.clamp(0.01, 1e9).ln() * 100.0).round() as i32)
@@ -141,8 +145,16 @@ pub(super) struct Reception {
     pub(super) by_distance: BTreeMap<u32, Fates>,
     /// By receiver and sender.
     pub(super) links: BTreeMap<(usize, Option<Sender>), Fates>,
-    pub(super) intervals: Times,
-    last_arrivals: HashMap<(usize, Sender), i64>,
+    pub(super) gaps: Gaps,
+}
+
+/// Only the senders' logs show every loss. A ratio on another basis is an upper bound.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Basis {
+    SenderLogs,
+    SequenceNumbers,
+    BlocksHeard,
 }
 
 pub(crate) struct Statistics {
@@ -236,30 +248,18 @@ impl Statistics {
             .entry((receiver, outcome.sender.filter(|_| has_room)))
             .or_default()
             .add(cause);
-        if let (Unit::Block, None, Some(sender)) = (outcome.unit, cause, outcome.sender) {
-            self.add_arrival(Unit::Block, receiver, sender, outcome.time_us);
-        }
+        reception.gaps.add(outcome);
     }
 
-    pub(super) fn add_arrival(
-        &mut self,
-        unit: Unit,
-        receiver: usize,
-        sender: Sender,
-        time_us: i64,
-    ) {
-        let reception = self.reception(unit);
-        if reception.last_arrivals.len() >= MAX_LINKS {
-            reception.last_arrivals.clear();
-        }
-        let last_us = reception
-            .last_arrivals
-            .entry((receiver, sender))
-            .or_insert(time_us);
-        if time_us - *last_us > SAME_MESSAGE_US * i64::from(unit == Unit::Block) {
-            reception
-                .intervals
-                .add((time_us - std::mem::replace(last_us, time_us)) as f64 / 1e3);
+    pub(super) fn finish(&mut self) {
+        self.packets.gaps.finish();
+        self.blocks.gaps.finish();
+        if self.basis() == Basis::BlocksHeard && self.blocks.all.ratio.total > 0 {
+            self.warnings.push(
+                "there are no test packets, so the reception ratio counts only blocks that were \
+                 heard or reserved, and is an upper bound; --test-traffic gives the true one"
+                    .into(),
+            );
         }
     }
 
@@ -296,6 +296,15 @@ impl Statistics {
         match self.packets.all.ratio.total {
             0 => (&self.blocks, "blocks"),
             _ => (&self.packets, "test packets"),
+        }
+    }
+
+    /// What the reception ratio of [`Self::main`] is known from.
+    pub(super) fn basis(&self) -> Basis {
+        match self.packets.all.ratio.total {
+            0 => Basis::BlocksHeard,
+            _ if self.has_unlogged_senders => Basis::SequenceNumbers,
+            _ => Basis::SenderLogs,
         }
     }
 

@@ -90,6 +90,7 @@ pub(crate) fn geojson(statistics: &Statistics) -> Value {
                     "vehicle": name,
                     "utc": Utc(time_us),
                     "speed_m_per_s": ends[0].speed_m_per_s.map(|it| rounded(it, 2)),
+                    "basis": statistics.basis(),
                     "sent": ratio.total,
                     "received": ratio.received,
                     "reception_ratio": ratio.share().map(|it| rounded(it, 4)),
@@ -125,9 +126,11 @@ pub(crate) fn summary(statistics: &Statistics) -> Value {
         "vehicles": statistics.names,
         "events": statistics.events,
         "unit": unit.replace(' ', "_"),
+        "basis": statistics.basis(),
         "all": fates(&reception.all),
         "by_distance": Vec::from_iter(statistics.binned(&reception.by_distance).iter().map(bin)),
-        "inter_reception_ms": times(&reception.intervals),
+        "inter_reception_ms": times(&reception.gaps.times),
+        "open_gaps": reception.gaps.open,
         "latency_ms": times(&statistics.latency),
     })
 }

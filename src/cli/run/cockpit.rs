@@ -395,6 +395,10 @@ impl Transceiver for Cockpit {
         self.panel.position.post(fix.and_then(|fix| fix.position));
     }
 
+    fn count_dropped(&self, packets: u64) {
+        self.panel.meters.add(Count::InputDropped, packets);
+    }
+
     fn take_board_nmea(&self) -> Vec<String> {
         std::mem::take(&mut lock(&self.panel.health.nmea))
     }

@@ -37,7 +37,7 @@ use crate::formats::iq::SampleFormat;
 use crate::radio::Sink;
 use crate::radio::file::Tape;
 use crate::runtime::{
-    Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing, queue,
+    Count, Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing, queue,
 };
 use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
@@ -382,7 +382,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         if let Some(Err(error)) = tapes.0.map(Reels::finish) {
             result = result.and(Err(error.into()));
         }
-        drop(control_plane);
+        let left = control_plane.finish();
+        cockpit.panel.meters.add(Count::LeftAtExit, left);
         watcher.conclude(result, opened.source.warnings())
     };
     match is_live {

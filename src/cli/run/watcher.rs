@@ -29,7 +29,7 @@ const VIEW_INTERVAL: Duration = Duration::from_millis(200);
 /// What has been shed makes an event no more often than this.
 const SHED_INTERVAL: Duration = Duration::from_secs(1);
 /// The counts that mean that something was given up.
-const LOSSES: [Count; 11] = [
+const LOSSES: [Count; 13] = [
     Count::SamplesLost,
     Count::SalvageShed,
     Count::PayloadsShed,
@@ -40,6 +40,8 @@ const LOSSES: [Count; 11] = [
     Count::EventsShed,
     Count::RecordingShed,
     Count::PacketsShed,
+    Count::InputDropped,
+    Count::LeftAtExit,
     Count::Late,
 ];
 
@@ -98,6 +100,7 @@ pub(super) struct Watcher<'a, 'out> {
     losses: [(u64, Ration); LOSSES.len()],
     sync_lines: Ration,
     decision_lines: Ration,
+    step_lines: Ration,
     look_at: Instant,
     shed_at: Instant,
     /// The samples, and each stage's seconds of work, when the loads were last worked out.
@@ -146,6 +149,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
             losses: [(0, Ration::new()); _],
             sync_lines: Ration::new(),
             decision_lines: Ration::new(),
+            step_lines: Ration::new(),
             look_at: Instant::now(),
             shed_at: Instant::now(),
             work: Default::default(),
@@ -243,10 +247,14 @@ impl<'a, 'out> Watcher<'a, 'out> {
             let (_, name, help) = Count::ALL[loss as usize];
             let fields = json!({"counter": name, "count": count});
             self.publish(self.now(), "shed", fields)?;
-            // The rest is the pipeline's ordinary way of keeping its deadlines.
+            // The rest is the pipeline's ordinary way of keeping its deadlines, or in the summary.
             let is_grave = !matches!(
                 loss,
-                Count::SalvageShed | Count::PayloadsShed | Count::RssiShed | Count::SearchShed
+                Count::SalvageShed
+                    | Count::PayloadsShed
+                    | Count::RssiShed
+                    | Count::SearchShed
+                    | Count::LeftAtExit
             );
             if is_grave && self.losses[index].1.allows() {
                 self.warn(format_args!("{help}: {count} more"));
@@ -276,6 +284,15 @@ impl<'a, 'out> Watcher<'a, 'out> {
                     .for_each(|view| view.add_position(position));
                 self.publish(self.now(), "position", json!({}))?;
             }
+        }
+        if let Some(step_us) = self.listener.notebook.locator.take_step_us() {
+            let step_s = step_us as f64 / 1e6;
+            if self.step_lines.allows() {
+                self.warn(format_args!(
+                    "UTC has stepped by {step_s:+.1} s, to follow the GNSS receiver or the radio's clock"
+                ));
+            }
+            self.publish(self.moment_at(now), "utc_step", json!({"step_s": step_s}))?;
         }
         // A radio without a timing sends nothing, and would only queue them.
         let Some(traffic) = self.traffic.as_mut().filter(|_| status.slot.is_some()) else {

@@ -21,8 +21,8 @@ use tracing::{info, warn};
 
 use self::fixes::Source;
 use super::{Options, Shared};
-use crate::formats::gpsd;
 use crate::formats::nmea::{self, Report};
+use crate::formats::{gpsd, rollover};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// A gpsd that is silent for this long is dialled again, in case its machine has gone.
@@ -87,6 +87,7 @@ impl Receivers {
             source,
             shared: shared.clone(),
             decoder: nmea::Decoder::default(),
+            has_rolled_over: false,
         };
         tokio::spawn(feed(Source::Board).watch_board_and_age());
         if let Some(address) = self.gpsd {
@@ -126,6 +127,7 @@ struct Feed {
     source: Source,
     shared: Arc<Shared>,
     decoder: nmea::Decoder,
+    has_rolled_over: bool,
 }
 
 impl Feed {
@@ -144,8 +146,22 @@ impl Feed {
         })
     }
 
-    fn pass_on(&self, report: Option<Report>) {
-        if let Some(report) = report {
+    fn correct_rollover(&mut self, unix_ms: i64) -> i64 {
+        let host_ms = jiff::Timestamp::now().as_millisecond();
+        let correction_ms = rollover::correction_ms(unix_ms, host_ms);
+        if correction_ms != 0 && !std::mem::replace(&mut self.has_rolled_over, true) {
+            warn!(
+                "the date from {} is {} weeks early, as after a GPS week rollover, and is corrected",
+                self.source.name(),
+                correction_ms / rollover::WEEK_MS
+            );
+        }
+        unix_ms + correction_ms
+    }
+
+    fn pass_on(&mut self, report: Option<Report>) {
+        if let Some(mut report) = report {
+            report.unix_ms = report.unix_ms.map(|ms| self.correct_rollover(ms));
             self.shared.counters.gnss_reports.count();
             let now = std::time::Instant::now();
             self.shared.fixes.report(self.source, report, now);

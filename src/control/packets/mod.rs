@@ -4,23 +4,25 @@
 
 mod device;
 pub(super) mod ethernet;
+mod kernel;
 mod neighbours;
 mod udp;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tracing::{info, warn};
 use tun_rs::AsyncDevice;
 
-use self::neighbours::Neighbours;
+use self::neighbours::{Neighbours, Route};
 use super::counters::{Counters, Door};
-use super::{Options, lock, spawn_thread};
+use super::{Options, Shared, Transceiver, lock, spawn_thread};
 use crate::runtime::{QueueReceiver, QueueSender, ROOM_POLL};
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
@@ -30,12 +32,16 @@ const EVERYONE: Destination = Destination {
 };
 /// Holds any datagram or frame, so that one too large is seen whole and not cut short.
 const BUFFER_BYTES: usize = 1 << 17;
+/// How often the kernel is asked what it has dropped.
+const DROPS_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Doors {
     pub(super) udp_in: Option<UdpSocket>,
     udp_out: Option<udp::Output>,
     tun: Option<AsyncDevice>,
     tap: Option<AsyncDevice>,
+    /// The names of those two, where they are open.
+    device_names: [Option<String>; 2],
     /// Where every packet goes, if the user has said.
     destination: Option<Destination>,
     udp_family: u8,
@@ -84,6 +90,7 @@ impl Doors {
             udp_out: udp_out.transpose()?,
             tun: options.tun.as_deref().map(tun).transpose()?,
             tap: options.tap.as_deref().zip(own).map(tap).transpose()?,
+            device_names: [options.tun.clone(), options.tap.clone()],
             destination,
             udp_family: options.udp_family,
             pqi: options.pqi,
@@ -95,17 +102,22 @@ impl Doors {
         self,
         to_air: QueueSender<Packet>,
         from_air: QueueReceiver<Packet>,
-        counters: &Arc<Counters>,
+        shared: &Shared,
     ) -> Result<Delivery, String> {
         if let Some(Ok(address)) = self.udp_in.as_ref().map(UdpSocket::local_addr) {
             info!("taking datagrams on {address}");
         }
         let end = Arc::new(AtomicBool::new(false));
         let porter = Arc::new(Porter {
+            // A device that was made beforehand has a count already.
+            known_drops: Mutex::new(self.kernel_drops().map(|drops| drops.unwrap_or(0))),
             doors: self,
             to_air: Mutex::new(to_air),
-            counters: counters.clone(),
+            held: AtomicU64::new(0),
+            counters: shared.counters.clone(),
+            transceiver: shared.transceiver.clone(),
         });
+        tokio::spawn(porter.clone().watch_kernel_drops());
         for door in [Door::Udp, Door::Tun, Door::Tap] {
             tokio::spawn(porter.clone().take_from(door));
         }
@@ -119,6 +131,17 @@ impl Doors {
         })
     }
 
+    /// By [`Door`].
+    fn kernel_drops(&self) -> [Option<u64>; 3] {
+        let [tun, tap] =
+            (self.device_names.each_ref()).map(|name| kernel::device_drops(name.as_ref()?));
+        [
+            self.udp_in.as_ref().and_then(kernel::socket_drops),
+            tun,
+            tap,
+        ]
+    }
+
     /// `None` if there is no such door.
     async fn read(&self, door: Door, buffer: &mut [u8]) -> Option<io::Result<usize>> {
         Some(match door {
@@ -129,12 +152,15 @@ impl Doors {
     }
 
     /// `None` for a protocol that the door does not carry.
-    fn packet_in(&self, door: Door, bytes: &[u8]) -> Option<Packet> {
+    fn packet_in(&self, door: Door, bytes: &[u8], counters: &Counters) -> Option<Packet> {
         let (content, destination, bytes) = match door {
             Door::Udp => (Content::NonIp(self.udp_family), EVERYONE, bytes),
             Door::Tun => {
-                let destination = lock(&self.neighbours).route(bytes, Instant::now())?;
-                (Content::Ip, destination, bytes)
+                let route = lock(&self.neighbours).route(bytes, Instant::now())?;
+                if route == Route::UnknownHost && self.destination.is_none() {
+                    counters.unknown_host.count();
+                }
+                (Content::Ip, route.destination(), bytes)
             }
             Door::Tap => ethernet::parse(bytes)?,
         };
@@ -166,21 +192,42 @@ impl Doors {
 struct Porter {
     doors: Doors,
     to_air: Mutex<QueueSender<Packet>>,
+    /// Packets that have been read from a door, and wait for room in `to_air`.
+    held: AtomicU64,
+    /// The kernel's counts when it was last asked, by [`Door`].
+    known_drops: Mutex<[u64; 3]>,
     counters: Arc<Counters>,
+    transceiver: Arc<dyn Transceiver>,
 }
 
 impl Porter {
+    fn count_kernel_drops(&self) {
+        let mut known = lock(&self.known_drops);
+        for (known, drops) in known.iter_mut().zip(self.doors.kernel_drops()) {
+            let before = std::mem::replace(known, drops.unwrap_or(*known));
+            self.transceiver.count_dropped(known.saturating_sub(before));
+        }
+    }
+
+    async fn watch_kernel_drops(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(DROPS_INTERVAL).await;
+            self.count_kernel_drops();
+        }
+    }
+
     async fn take_from(self: Arc<Self>, door: Door) {
         let (name, counters) = (door.name(), &self.counters);
         let mut buffer = vec![0; BUFFER_BYTES];
-        while let Some(read) = self.doors.read(door, &mut buffer).await {
+        loop {
             // A flood must leave the other tasks their turns.
             tokio::task::consume_budget().await;
-            let length = match read {
-                Ok(length) => length,
-                Err(error) => return warn!("no more packets are taken from {name}: {error}"),
+            let length = match self.doors.read(door, &mut buffer).await {
+                Some(Ok(length)) => length,
+                Some(Err(error)) => return warn!("no more packets are taken from {name}: {error}"),
+                None => return,
             };
-            let Some(packet) = self.doors.packet_in(door, &buffer[..length]) else {
+            let Some(packet) = self.doors.packet_in(door, &buffer[..length], counters) else {
                 counters.other_protocol.count();
                 continue;
             };
@@ -207,8 +254,10 @@ impl Porter {
     /// Waits for room, and so leaves later packets in the kernel. False when the radio has ended.
     async fn submit(&self, mut packet: Packet) -> bool {
         let mut is_held = false;
+        self.held.fetch_add(1, SeqCst);
         loop {
             let Err(back) = lock(&self.to_air).try_send(packet) else {
+                self.held.fetch_sub(1, SeqCst);
                 return true;
             };
             if lock(&self.to_air).is_closed() {
@@ -260,17 +309,33 @@ impl Porter {
 pub(crate) struct Sender(Arc<Porter>);
 
 impl Sender {
-    /// Drops the packet if there is no room. Returns where it goes.
+    /// Drops and counts the packet if there is no room. Returns where it goes.
     pub(crate) fn try_send(&self, content: Content, bytes: Vec<u8>) -> Destination {
         let destination = self.0.doors.destination.unwrap_or(EVERYONE);
-        let _ = lock(&self.0.to_air).try_send(Packet {
+        let sent = lock(&self.0.to_air).try_send(Packet {
             source: None,
             destination,
             content,
             pqi: self.0.doors.pqi,
             bytes,
         });
+        self.0.transceiver.count_dropped(sent.is_err().into());
         destination
+    }
+
+    /// Call once the doors' tasks have ended. It counts the kernel's last drops, and returns how many
+    /// packets still wait: in the kernel, here, and in the radio's queue.
+    pub(super) fn count_leftovers(&self) -> u64 {
+        let (porter, doors, mut buffer) = (&self.0, &self.0.doors, vec![0; BUFFER_BYTES]);
+        let sources = [
+            doors.udp_in.as_ref().map(AsFd::as_fd),
+            doors.tun.as_ref().map(|it| it.as_fd()),
+            doors.tap.as_ref().map(|it| it.as_fd()),
+        ];
+        let sources = sources.into_iter().flatten();
+        let in_kernel: u64 = sources.map(|it| kernel::drain(it, &mut buffer)).sum();
+        porter.count_kernel_drops();
+        in_kernel + porter.held.load(SeqCst) + lock(&porter.to_air).waiting() as u64
     }
 }
 

@@ -11,6 +11,26 @@ const MAX_ENTRIES: usize = 1024;
 /// As long as an Ethernet bridge remembers an address.
 const LIFETIME: Duration = Duration::from_secs(300);
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Route {
+    Radio(Layer2Id),
+    /// One that has not been heard, or not lately. Its packets are broadcast, with no feedback.
+    UnknownHost,
+    Group,
+}
+
+impl Route {
+    pub(super) fn destination(self) -> Destination {
+        match self {
+            Self::Radio(id) => Destination {
+                id,
+                cast: Cast::Unicast,
+            },
+            Self::UnknownHost | Self::Group => EVERYONE,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Neighbours(HashMap<IpAddr, (Layer2Id, Instant)>);
 
@@ -51,13 +71,12 @@ impl Neighbours {
     }
 
     /// `None` if the packet is not IP.
-    pub(super) fn route(&self, packet: &[u8], now: Instant) -> Option<Destination> {
-        Some(match self.0.get(&addresses(packet)?.1) {
-            Some(&(id, heard)) if now - heard < LIFETIME => Destination {
-                id,
-                cast: Cast::Unicast,
-            },
-            _ => EVERYONE,
+    pub(super) fn route(&self, packet: &[u8], now: Instant) -> Option<Route> {
+        let (_, address) = addresses(packet)?;
+        Some(match self.0.get(&address) {
+            Some(&(id, heard)) if now - heard < LIFETIME => Route::Radio(id),
+            _ if is_one_host(address) => Route::UnknownHost,
+            _ => Route::Group,
         })
     }
 }
@@ -93,13 +112,16 @@ mod tests {
     fn a_host_is_unicast_from_its_first_packet_until_it_is_forgotten() {
         let (mut table, now) = (Neighbours::default(), Instant::now());
         for (us, peer) in [("10.5.0.1", "10.5.0.2"), ("fd05::1", "fd05::2")] {
-            assert_eq!(table.route(&ip(us, peer), now), Some(EVERYONE));
+            assert_eq!(table.route(&ip(us, peer), now), Some(Route::UnknownHost));
             for id in [7, 8] {
                 table.learn(&heard(id, ip(peer, us)), now);
-                let to = table.route(&ip(us, peer), now).unwrap();
+                let to = table.route(&ip(us, peer), now).unwrap().destination();
                 assert_eq!((to.id, to.cast), (Layer2Id(id), Cast::Unicast));
             }
-            assert_eq!(table.route(&ip(us, peer), now + LIFETIME), Some(EVERYONE));
+            assert_eq!(
+                table.route(&ip(us, peer), now + LIFETIME),
+                Some(Route::UnknownHost)
+            );
         }
     }
 
@@ -109,7 +131,7 @@ mod tests {
         for group in ["224.0.0.1", "255.255.255.255", "0.0.0.0", "ff02::1"] {
             let packet = ip(group, group);
             table.learn(&heard(7, packet.clone()), now);
-            assert_eq!(table.route(&packet, now), Some(EVERYONE));
+            assert_eq!(table.route(&packet, now), Some(Route::Group));
             assert!((0..packet.len()).all(|end| table.route(&packet[..end], now).is_none()));
         }
     }
@@ -122,7 +144,13 @@ mod tests {
             let now = start + Duration::from_millis(n as u64);
             table.learn(&heard(7, ip(&host(n), "fd05::1")), now);
         }
-        let cast = |n| table.route(&ip("fd05::1", &host(n)), start).unwrap().cast;
+        let cast = |n| {
+            table
+                .route(&ip("fd05::1", &host(n)), start)
+                .unwrap()
+                .destination()
+                .cast
+        };
         assert_eq!((cast(0), cast(1)), (Cast::Broadcast, Cast::Unicast));
         assert_eq!(table.0.len(), MAX_ENTRIES);
     }

@@ -105,6 +105,8 @@ impl Transceiver for Mock {
         lock(&self.fixes).push(fix);
     }
 
+    fn count_dropped(&self, _packets: u64) {}
+
     fn take_board_nmea(&self) -> Vec<String> {
         std::mem::take(&mut lock(&self.board_nmea))
     }

@@ -166,7 +166,6 @@ impl Layer2 {
     }
 
     /// The packets that have not been sent whole, or in AM not been acknowledged.
-    #[allow(dead_code)]
     pub(crate) fn queued_packets(&self) -> usize {
         let channels = self.links.values().flat_map(|link| &link.channels);
         channels.map(|channel| channel.queued_packets()).sum()

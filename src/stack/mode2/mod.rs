@@ -199,6 +199,11 @@ impl NrUe {
         self.layer2.has_room()
     }
 
+    /// Those that have not been sent whole, or that wait for their acknowledgement.
+    pub(crate) fn queued_packets(&self) -> usize {
+        self.layer2.queued_packets()
+    }
+
     pub(crate) fn submit(&mut self, packet: Packet) {
         let now = self.conditions.now;
         match self.addresses.own {

@@ -174,6 +174,11 @@ impl LteUe {
         self.queue.has_room()
     }
 
+    /// Those that have not been sent whole, or that wait for their acknowledgement.
+    pub(crate) fn queued_packets(&self) -> usize {
+        self.queue.queued_packets()
+    }
+
     pub(crate) fn submit(&mut self, packet: Packet) {
         let now = self.conditions.now;
         match self.own {

@@ -112,7 +112,6 @@ impl Sender {
     }
 
     /// The packets that have not been sent whole.
-    #[allow(dead_code)]
     pub(crate) fn queued_packets(&self) -> usize {
         self.queue.len()
     }
