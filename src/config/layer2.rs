@@ -278,8 +278,11 @@ impl Acknowledged {
                 Ok(or_infinite(field, range)?.map_or(usize::MAX, |count| count * unit))
             })
         };
+        let poll_retransmit = time("poll_retransmit_ms", 1..=4000, usual.poll_retransmit)?;
+        // A report that is held back must still come before the poll is repeated.
+        let status_prohibit = usual.status_prohibit.min(poll_retransmit / 2);
         Ok(Self {
-            poll_retransmit: time("poll_retransmit_ms", 1..=4000, usual.poll_retransmit)?,
+            poll_retransmit,
             poll_pdus: count("poll_pdus", 4..=65_536, 1, usual.poll_pdus)?,
             poll_bytes: count("poll_kbytes", 1..=40_000, 1000, usual.poll_bytes)?,
             max_retransmissions: or(
@@ -288,12 +291,14 @@ impl Acknowledged {
                 usual.max_retransmissions,
                 |f| f.one_of(&[1, 2, 3, 4, 6, 8, 16, 32]),
             )?,
-            status_prohibit: time("status_prohibit_ms", 0..=2400, usual.status_prohibit)?,
+            status_prohibit: time("status_prohibit_ms", 0..=2400, status_prohibit)?,
         })
     }
 }
 
 impl Bearer {
+    /// sl-PQFI has 6 bits, and one value is for all other flows.
+    pub(crate) const MAX_PQIS: usize = 62;
     /// t-Reassembly and t-Reordering, which the standard leaves to the receiver.
     pub(crate) const RECEIVE_TIMER: Duration = Duration::from_millis(100);
 
@@ -357,7 +362,11 @@ impl Bearer {
         };
         let pqis = or(table, "pqis", Vec::new(), |field| {
             let pqi = |item: Field| Ok(item.integer(0..=255)? as u8);
-            field.list(0..=62, "a list of up to 62 PQIs, such as [21, 55]", pqi)
+            field.list(
+                0..=Self::MAX_PQIS,
+                "a list of up to 62 PQIs, such as [21, 55]",
+                pqi,
+            )
         })?;
         let standard = || STANDARD_PQIS.iter().filter(|row| pqis.contains(&row.0));
         let priority = standard().map(|row| row.1).min();

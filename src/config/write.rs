@@ -1,4 +1,6 @@
-//! Writes what a configuration says of the channel as TOML, with a comment on each key.
+//! Writes what RRC can say of a configuration as TOML, with a comment on each key.
+
+mod procedures;
 
 use std::fmt::Display;
 
@@ -178,7 +180,7 @@ impl<'a> Toml<'a> {
             pools,
             csi_rs,
             proposals: _,
-            procedures: _,
+            procedures,
         } = config;
         self.text += "rat = \"nr\"\n";
         self.table("[carrier]", "sl-SCS-SpecificCarrierList");
@@ -229,10 +231,7 @@ impl<'a> Toml<'a> {
         for pool in pools {
             self.pool(pool);
             self.channels(pool);
-            if !pool.rules.mode2.transmit {
-                self.table("[pool.mode2]", "sl-UE-SelectedConfigRP");
-                self.key("transmit", false, "sl-TxPoolSelectedNormal");
-            }
+            self.pool_rules(&pool.rules);
         }
         if let Some(csi_rs) = csi_rs {
             self.table("[csi_rs]", "sl-CSI-RS-Config");
@@ -244,6 +243,7 @@ impl<'a> Toml<'a> {
             );
             self.key("symbol", csi_rs.symbol, "sl-CSI-RS-FirstSymbol");
         }
+        self.procedures(procedures);
     }
 
     fn allocation(&mut self, times: SsbAllocation) {

@@ -65,6 +65,24 @@ pub(super) enum Value {
     Unknown,
 }
 
+impl Value {
+    /// A sequence with the members of both.
+    pub(super) fn with(self, more: Self) -> Self {
+        let (Self::Members(members), Self::Members(more)) = (self, more) else {
+            panic!("only sequences are joined");
+        };
+        Self::Members([members, more].concat())
+    }
+
+    pub(super) fn unless_empty(self) -> Option<Self> {
+        match &self {
+            Self::List(items) if items.is_empty() => None,
+            Self::Members(members) if members.is_empty() => None,
+            _ => Some(self),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Member {
     pub(super) name: &'static str,

@@ -1,12 +1,14 @@
 //! From a configuration to the value of a message. It holds no field that the keys do not call for.
 
-use super::asn1::{Member, Value};
+use super::asn1::Value;
 use super::layout::{MAX_TX_POOLS, TDD_PERIODS_US};
+use super::limits::Tables;
 use super::raster::{Distances, Placement};
-use super::{CANDIDATE_RESOURCES, ExportError, MCS_TABLES};
+use super::{CANDIDATE_RESOURCES, ExportError, MCS_TABLES, bearers, rules};
 use crate::config::Carrier;
 use crate::config::nr::{
-    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SsbAllocation, SyncConfig, Tdd, TddPattern,
+    Bwp, NrConfig, Pool, Procedures, Pscch, Psfch, Pssch, Ptrs, SsbAllocation, SyncConfig, Tdd,
+    TddPattern,
 };
 use crate::time::{CyclicPrefix, Numerology};
 
@@ -14,20 +16,27 @@ use crate::time::{CyclicPrefix, Numerology};
 macro_rules! members {
     ($($name:literal: $value:expr),* $(,)?) => {{
         let fields = [$(($name, Option::<Value>::from($value))),*].into_iter();
-        let present = fields.filter_map(|(name, value)| Some(Member::new(name, value?, 0)));
+        let present = fields.filter_map(|(name, value)| Some(super::asn1::Member::new(name, value?, 0)));
         Value::Members(present.collect())
     }};
 }
+pub(super) use members;
 
-fn number(number: usize) -> Value {
+pub(super) fn number(number: usize) -> Value {
     Value::Number(number as i64)
+}
+
+/// The number of `table` that is nearest to `wanted`.
+pub(super) fn nearest(table: &[i64], wanted: i64) -> Value {
+    let nearest = table.iter().min_by_key(|number| number.abs_diff(wanted));
+    Value::Number(nearest.copied().unwrap_or(wanted))
 }
 
 fn numbers(numbers: &[usize]) -> Value {
     Value::List(numbers.iter().copied().map(number).collect())
 }
 
-fn flag(is_present: bool) -> Option<Value> {
+pub(super) fn flag(is_present: bool) -> Option<Value> {
     is_present.then_some(number(0))
 }
 
@@ -45,6 +54,12 @@ fn spacing(numerology: Numerology) -> Value {
 
 pub(super) fn message(config: &NrConfig) -> Result<Value, ExportError> {
     let placement = placement(config)?;
+    let Procedures {
+        timing,
+        mac,
+        layer2,
+    } = &config.procedures;
+    let limits = Tables::new(mac);
     let grid = members! {
         "offsetToCarrier": number(0),
         "subcarrierSpacing": spacing(config.carrier.numerology),
@@ -52,7 +67,7 @@ pub(super) fn message(config: &NrConfig) -> Result<Value, ExportError> {
     };
     let part = members! {
         "sl-BWP-Generic": bwp(config.bwp, config.carrier),
-        "sl-BWP-PoolConfigCommon": pools(&config.pools),
+        "sl-BWP-PoolConfigCommon": pools(&config.pools, &limits),
     };
     let frequency = members! {
         "sl-SCS-SpecificCarrierList": only(grid),
@@ -61,12 +76,19 @@ pub(super) fn message(config: &NrConfig) -> Result<Value, ExportError> {
         "frequencyShift7p5khzSL": flag(placement.half_subcarrier_shift),
         "valueN": Value::Number(placement.value_n),
         "sl-BWP-List": only(part),
-        "sl-SyncConfigList": config.sync.map(sync).map(only),
+        "sl-SyncConfigList": config.sync.map(|it| only(sync(it).with(rules::export_sync(timing)))),
     };
-    Ok(members! {
-        "sl-PreconfigFreqInfoList": only(frequency),
+    let reselection = sent(&config.pools)
+        .next()
+        .map(|pool| rules::export_reselection(&pool.rules.mode2));
+    let selected = reselection.into_iter().fold(limits.common(), Value::with);
+    let message = members! {
+        "sl-PreconfigFreqInfoList": only(frequency.with(rules::export_priorities(timing))),
+        "sl-OffsetDFN": (timing.offset_dfn_us > 0).then_some(number(timing.offset_dfn_us as usize)),
         "sl-PreconfigGeneral": config.tdd.map(general),
-    })
+        "sl-UE-SelectedPreConfig": selected.unless_empty(),
+    };
+    Ok(message.with(bearers::export(layer2)))
 }
 
 fn placement(config: &NrConfig) -> Result<Placement, ExportError> {
@@ -143,23 +165,29 @@ fn sync(sync: SyncConfig) -> Value {
         "sl-SSB-TimeAllocation1": times(sync.first),
         "sl-SSB-TimeAllocation2": sync.second.map(times),
         "sl-SSB-TimeAllocation3": sync.third.map(times),
-        "txParameters": Value::Members(Vec::new()),
     }
 }
 
-fn pools(pools: &[Pool]) -> Value {
-    let sent = (1..=MAX_TX_POOLS).zip(pools).map(|(id, sent)| {
-        members! { "sl-ResourcePoolID": number(id), "sl-ResourcePool": pool(sent) }
+/// The pools of sl-TxPoolSelectedNormal.
+fn sent(pools: &[Pool]) -> impl Iterator<Item = &Pool> {
+    let may_send = |pool: &&Pool| pool.rules.mode2.transmit && !pool.receive_in_all_slots;
+    pools.iter().filter(may_send).take(MAX_TX_POOLS)
+}
+
+fn pools(pools: &[Pool], limits: &Tables) -> Value {
+    let sent = (1..).zip(sent(pools)).map(|(id, sent)| {
+        members! { "sl-ResourcePoolID": number(id), "sl-ResourcePool": pool(sent, Some(limits)) }
     });
     members! {
-        "sl-RxPool": Value::List(pools.iter().map(pool).collect()),
-        "sl-TxPoolSelectedNormal": Value::List(sent.collect()),
+        "sl-RxPool": Value::List(pools.iter().map(|it| pool(it, None)).collect()),
+        "sl-TxPoolSelectedNormal": Value::List(sent.collect()).unless_empty(),
     }
 }
 
-fn pool(pool: &Pool) -> Value {
+/// Only an entry for sending has `limits`.
+fn pool(pool: &Pool, limits: Option<&Tables>) -> Value {
     let setup = |value: Value| members! { "setup": value };
-    members! {
+    let channel = members! {
         "sl-PSCCH-Config": setup(pscch(pool.pscch)),
         "sl-PSSCH-Config": setup(pssch(&pool.pssch)),
         "sl-PSFCH-Config": pool.psfch.as_ref().map(|it| setup(psfch(it, pool.prbs))),
@@ -168,20 +196,24 @@ fn pool(pool: &Pool) -> Value {
         "sl-NumSubchannel": number(pool.subchannels),
         "sl-Additional-MCS-Table": index_in(&MCS_TABLES, &&pool.additional_mcs_tables[..]),
         "sl-PTRS-Config": pool.ptrs.map(ptrs),
-        "sl-UE-SelectedConfigRP": selection(pool),
+        "sl-UE-SelectedConfigRP": selection(pool, limits).with(rules::export_sensing(&pool.rules.mode2)),
         "sl-RB-Number": number(pool.prbs),
         "sl-X-Overhead": (pool.x_overhead != 0).then_some(number(pool.x_overhead)),
         "sl-TimeResource": Value::Bits(pool.time_bitmap.clone()),
-    }
+    };
+    channel.with(rules::export_pool(&pool.rules))
 }
 
-fn selection(pool: &Pool) -> Value {
+fn selection(pool: &Pool, limits: Option<&Tables>) -> Value {
+    let congestion = pool.rules.congestion;
+    let limits = limits.filter(|_| congestion.limits);
     let periods = pool.reservation_periods_ms.iter().map(|&ms| match ms {
         1..=99 => members! { "sl-ResourceReservePeriod2": number(ms.into()) },
         _ => members! { "sl-ResourceReservePeriod1": number(ms.into()) },
     });
     let is_periodic = !pool.reservation_periods_ms.is_empty();
     members! {
+        "sl-CBR-PriorityTxConfigList": limits.and_then(|it| it.priority_list(congestion.default_cbr)),
         "sl-MultiReserveResource": flag(is_periodic),
         "sl-MaxNumPerReserve": number(pool.max_reservations),
         "sl-ResourceReservePeriodList": is_periodic.then(|| Value::List(periods.collect())),

@@ -1,11 +1,14 @@
 //! From a decoded message to the keys of a configuration. Rules between keys are left to `config`.
 
+use super::limits::{self, PoolLimits};
 use super::node::{Node, Result};
 use super::raster::{self, Placement, SSB_SUBCARRIER};
-use super::{CANDIDATE_RESOURCES, MCS_TABLES};
+use super::{CANDIDATE_RESOURCES, MCS_TABLES, bearers, rules};
 use crate::config::Carrier;
+use crate::config::mac::MacConfig;
 use crate::config::nr::{
-    Bwp, NrConfig, Pool, Pscch, Psfch, Pssch, Ptrs, SsbAllocation, SyncConfig, Tdd, TddPattern,
+    Bwp, NrConfig, Pool, Procedures, Pscch, Psfch, Pssch, Ptrs, SsbAllocation, SyncConfig, Tdd,
+    TddPattern,
 };
 use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 
@@ -18,15 +21,24 @@ pub(super) fn config(message: &Node, skipped: &mut Vec<String>) -> Result<NrConf
         Some(general) => tdd(&general)?,
         None => None,
     };
+    let mut mac = MacConfig::default();
+    let (lists, selected) = (
+        part.field("sl-BWP-PoolConfigCommon")?,
+        message.optional("sl-UE-SelectedPreConfig"),
+    );
     Ok(NrConfig {
         carrier,
         bwp,
         tdd,
         sync: sync(&frequency, carrier, bwp)?,
-        pools: pools(&part.field("sl-BWP-PoolConfigCommon")?, tdd, skipped)?,
+        pools: pools(&lists, selected.as_ref(), tdd, &mut mac, skipped)?,
         csi_rs: None,
         proposals: Default::default(),
-        procedures: Default::default(),
+        procedures: Procedures {
+            timing: rules::import_timing(message, &frequency)?,
+            mac,
+            layer2: bearers::import(message, skipped)?,
+        },
     })
 }
 
@@ -203,35 +215,59 @@ fn ssb_start_prb(frequency: &Node, carrier: Carrier, bwp: Bwp) -> Result<usize> 
     Err(ssb.error(problem, help))
 }
 
-fn pools(lists: &Node, tdd: Option<Tdd>, skipped: &mut Vec<String>) -> Result<Vec<Pool>> {
+/// `selected` is the message's SL-UE-SelectedConfig. The limits, which all pools share, go into `mac`.
+fn pools(
+    lists: &Node,
+    selected: Option<&Node>,
+    tdd: Option<Tdd>,
+    mac: &mut MacConfig,
+    skipped: &mut Vec<String>,
+) -> Result<Vec<Pool>> {
     let heard = lists.field("sl-RxPool")?.items();
-    let heard: Vec<Pool> = heard
+    let mut pools: Vec<Pool> = heard
         .iter()
         .map(|it| pool(it, tdd))
         .collect::<Result<_>>()?;
-    let mut sent = Vec::new();
-    for entry in lists
-        .optional("sl-TxPoolSelectedNormal")
-        .iter()
-        .flat_map(Node::items)
-    {
+    let mut sent = vec![None; pools.len()];
+    for (place, entry) in lists.list("sl-TxPoolSelectedNormal").iter().enumerate() {
         // The ID only names the pool in later signalling.
         entry.optional("sl-ResourcePoolID");
         let Some(node) = entry.optional("sl-ResourcePool") else {
             continue;
         };
         let pool = pool(&node, tdd)?;
-        if !heard.contains(&pool) {
+        if !pools.contains(&pool) {
             return Err(node.error(
                 "differs from every entry of sl-RxPool",
                 "pc5 sends and receives in the same pools; add this one to sl-RxPool",
             ));
         }
-        sent.push(pool);
+        match (pools.iter().zip(&mut sent)).find(|(it, sent)| **it == pool && sent.is_none()) {
+            Some((_, sent)) => *sent = Some(node),
+            None => skipped.push(format!("sl-TxPoolSelectedNormal[{place}]")),
+        }
     }
-    let silent = (0..heard.len()).filter(|&index| !sent.contains(&heard[index]));
-    skipped.extend(silent.map(|index| format!("that sl-RxPool[{index}] is for receiving only")));
-    Ok(heard)
+    let mut sending = Vec::new();
+    for ((Pool { rules, .. }, heard), sent) in pools.iter_mut().zip(&heard).zip(&sent) {
+        let mut limits = PoolLimits::default();
+        // Where the two entries of a pool differ, the one for sending holds.
+        for node in [heard].into_iter().chain(sent) {
+            rules::import_pool(rules, node, skipped)?;
+            limits.import(node, selected)?;
+        }
+        rules.mode2.transmit = sent.is_some();
+        if sent.is_some() {
+            selected.inspect(|selected| rules::import_reselection(&mut rules.mode2, selected));
+            rules.congestion.default_cbr = limits.default_cbr;
+            sending.push((rules, limits));
+        }
+    }
+    let lists: Vec<_> = sending.iter().map(|(_, limits)| limits).collect();
+    let has_limits = limits::import(mac, &lists, selected, skipped)?;
+    for ((rules, _), has_limits) in sending.into_iter().zip(has_limits) {
+        rules.congestion.limits = has_limits;
+    }
+    Ok(pools)
 }
 
 fn pool(pool: &Node, common_tdd: Option<Tdd>) -> Result<Pool> {

@@ -1,12 +1,12 @@
-//! The layout of `SidelinkPreconfigNR-r16` down to the fields that pc5 has keys for
+//! The layout of `SidelinkPreconfigNR-r16` down to the fields of the channel
 //! (TS 38.331 V16.4.1, 6.3.5 and 9.3).
 
 use super::asn1::Type::{
     self, Bits, Choice, Enumerated, Extensible, Integer, List, Numbered, Sequence,
 };
 use super::asn1::{BOOLEAN, FLAG, extensible, field, optional};
+use super::procedures;
 use super::raster::MAX_ARFCN;
-use super::skipped;
 
 pub(super) const ARFCN: Type = Integer(0, MAX_ARFCN);
 /// The last two are spare in Release 16.
@@ -23,19 +23,19 @@ pub(super) const PRECONFIGURATION: Type = extensible(&Sequence(&[
     ),
     optional(
         "sl-RadioBearerPreConfigList",
-        List(1, 512, &skipped::RADIO_BEARER),
+        List(1, 512, &procedures::RADIO_BEARER),
     ),
     optional(
         "sl-RLC-BearerPreConfigList",
-        List(1, 512, &skipped::RLC_BEARER),
+        List(1, 512, &procedures::RLC_BEARER),
     ),
-    optional("sl-MeasPreConfig", skipped::MEASUREMENTS),
+    optional("sl-MeasPreConfig", procedures::MEASUREMENTS),
     optional("sl-OffsetDFN", Integer(1, 1000)),
     optional("t400", Enumerated(8)),
-    optional("sl-MaxNumConsecutiveDTX", Enumerated(8)),
+    optional("sl-MaxNumConsecutiveDTX", procedures::ATTEMPTS),
     optional("sl-SSB-PriorityNR", Integer(1, 8)),
     optional("sl-PreconfigGeneral", GENERAL),
-    optional("sl-UE-SelectedPreConfig", skipped::UE_SELECTED),
+    optional("sl-UE-SelectedPreConfig", procedures::UE_SELECTED),
     optional("sl-CSI-Acquisition", FLAG),
     // Nine booleans, one for each profile.
     optional("sl-RoHC-Profiles", Bits(9, 9)),
@@ -91,14 +91,14 @@ const CARRIER: Type = Extensible(
 );
 
 const SYNC: Type = extensible(&Sequence(&[
-    optional("sl-SyncRefMinHyst", Enumerated(5)),
-    optional("sl-SyncRefDiffHyst", Enumerated(6)),
-    optional("sl-FilterCoefficient", skipped::FILTER_COEFFICIENT),
+    optional("sl-SyncRefMinHyst", Numbered(&[0, 3, 6, 9, 12])),
+    optional("sl-SyncRefDiffHyst", Numbered(procedures::HYSTERESIS_DB)),
+    optional("sl-FilterCoefficient", procedures::FILTER_COEFFICIENT),
     optional("sl-SSB-TimeAllocation1", SSB_TIMES),
     optional("sl-SSB-TimeAllocation2", SSB_TIMES),
     optional("sl-SSB-TimeAllocation3", SSB_TIMES),
     optional("sl-SSID", Integer(0, 671)),
-    field("txParameters", skipped::SYNC_THRESHOLDS),
+    field("txParameters", procedures::SYNC_THRESHOLDS),
     optional("gnss-Sync", FLAG),
 ]));
 
@@ -127,7 +127,7 @@ const BWP_GENERIC: Type = extensible(&Sequence(&[
     optional("sl-BWP", BWP_LOCATION),
     optional("sl-LengthSymbols", Numbered(&[7, 8, 9, 10, 11, 12, 13, 14])),
     optional("sl-StartSymbol", Enumerated(8)),
-    optional("sl-PSBCH-Config", releasable!(skipped::PSBCH_POWER)),
+    optional("sl-PSBCH-Config", releasable!(procedures::PSBCH_POWER)),
     optional("sl-TxDirectCurrentLocation", Integer(0, 3301)),
 ]));
 
@@ -169,16 +169,19 @@ const POOL: Type = Extensible(
         optional("sl-PTRS-Config", PTRS),
         optional("sl-UE-SelectedConfigRP", SELECTION),
         optional("sl-RxParametersNcell", NEIGHBOUR_CELL),
-        optional("sl-ZoneConfigMCR-List", List(16, 16, &skipped::ZONE)),
-        optional("sl-FilterCoefficient", skipped::FILTER_COEFFICIENT),
+        optional("sl-ZoneConfigMCR-List", List(16, 16, &procedures::ZONE)),
+        optional("sl-FilterCoefficient", procedures::FILTER_COEFFICIENT),
         optional("sl-RB-Number", Integer(10, 275)),
         optional("sl-PreemptionEnable", Enumerated(9)),
         optional("sl-PriorityThreshold-UL-URLLC", Integer(1, 9)),
         optional("sl-PriorityThreshold", Integer(1, 9)),
         optional("sl-X-Overhead", Numbered(&[0, 3, 6, 9])),
-        optional("sl-PowerControl", skipped::POWER_CONTROL),
-        optional("sl-TxPercentageList", List(8, 8, &skipped::TX_PERCENTAGE)),
-        optional("sl-MinMaxMCS-List", List(1, 3, &skipped::MCS_RANGE)),
+        optional("sl-PowerControl", procedures::POWER_CONTROL),
+        optional(
+            "sl-TxPercentageList",
+            List(8, 8, &procedures::TX_PERCENTAGE),
+        ),
+        optional("sl-MinMaxMCS-List", List(1, 3, &procedures::MCS_RANGE)),
     ]),
     &[&[optional("sl-TimeResource", Bits(10, 160))]],
 );
@@ -220,15 +223,15 @@ const PTRS: Type = extensible(&Sequence(&[
 const SELECTION: Type = extensible(&Sequence(&[
     optional(
         "sl-CBR-PriorityTxConfigList",
-        List(1, 8, &skipped::CONGESTION_INDICES),
+        List(1, 8, &procedures::CONGESTION_INDICES),
     ),
     optional("sl-Thres-RSRP-List", List(64, 64, &Integer(0, 66))),
     optional("sl-MultiReserveResource", FLAG),
     optional("sl-MaxNumPerReserve", Numbered(&[2, 3])),
-    optional("sl-SensingWindow", Enumerated(2)),
+    optional("sl-SensingWindow", Numbered(&[100, 1100])),
     optional(
         "sl-SelectionWindowList",
-        List(8, 8, &skipped::SELECTION_WINDOW),
+        List(8, 8, &procedures::SELECTION_WINDOW),
     ),
     optional(
         "sl-ResourceReservePeriodList",

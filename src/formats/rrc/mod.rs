@@ -1,24 +1,27 @@
 //! An NR pre-configuration as RRC has it: `SidelinkPreconfigNR-r16` of TS 38.331, in unaligned PER.
 //!
 //! One table of the layout drives both `decode` and `encode`, between bytes and a tree of values.
-//! `import` and `export` go between that tree and a configuration.
+//! `import` and `export` go between that tree and a configuration, and leave the procedures'
+//! settings to `rules`, `limits` and `bearers`.
 
 mod asn1;
+mod bearers;
 mod decode;
 mod encode;
 mod export;
 mod import;
 mod layout;
+mod limits;
 mod node;
+mod procedures;
 mod raster;
-mod skipped;
+mod rules;
 #[cfg(test)]
 mod tests;
 mod text;
 
-use crate::config::mac::PoolRules;
-use crate::config::nr::Procedures;
-use crate::config::nr::{CandidateResources, McsTable};
+use crate::config::mac::{Harq, Link, PoolCongestion};
+use crate::config::nr::{CandidateResources, McsTable, NrConfig};
 use crate::config::{Config, Rejection};
 
 const MESSAGE: &str = "SidelinkPreconfigNR";
@@ -100,6 +103,7 @@ pub(crate) fn import(file: &[u8]) -> Result<Imported, ImportError> {
     let message = decode::decode(layout::PRECONFIGURATION, &text::message_in(file)?)?;
     let mut skipped = Vec::new();
     let config = import::config(&node::Node::root(&message), &mut skipped)?;
+    skipped.dedup();
     node::unused(MESSAGE, &message, &mut skipped);
     Ok(Imported {
         toml: config.to_checked_toml()?,
@@ -126,37 +130,89 @@ pub(crate) fn export(config: &Config) -> Result<Exported, ExportError> {
     if config.csi_rs.is_some() {
         warnings.push("[csi_rs] is left out: RRC sets it for each unicast link, not ahead".into());
     }
-    let (procedures, usual) = (&config.procedures, Procedures::default());
-    let tables = [
-        (procedures.timing != usual.timing, "[timing]"),
-        (
-            procedures.mac != usual.mac,
-            "[harq], [link] and [congestion]",
-        ),
-        (procedures.layer2 != usual.layer2, "[layer2] and [[bearer]]"),
-        (config.proposals != Default::default(), "[proposals]"),
-    ];
-    for (_, names) in tables.into_iter().filter(|&(differs, _)| differs) {
-        warnings.push(format!(
-            "the settings of {names} are left out: the message does not carry them"
-        ));
-    }
-    for (index, pool) in config.pools.iter().enumerate() {
-        if pool.rules != PoolRules::default() {
-            warnings.push(format!(
-                "the mode2, power, congestion and zone settings of pool[{index}] are left out: \
-                 the message does not carry them"
-            ));
+    let bytes = encode::encode(layout::PRECONFIGURATION, &export::message(config)?);
+    match import(&bytes).map(|it| Config::parse(&it.toml, "")) {
+        Ok(Ok(Config::Nr(back))) => warnings.extend(losses(config, &back)),
+        _ => {
+            warnings.push("with its values rounded to RRC's, the message no longer imports".into())
         }
     }
-    if config.pools.len() > layout::MAX_TX_POOLS {
+    Ok(Exported { bytes, warnings })
+}
+
+/// Names the tables of `ours` that differ in `back`, which its message imports to.
+fn losses(ours: &NrConfig, back: &NrConfig) -> Vec<String> {
+    let (a, b) = (&ours.procedures, &back.procedures);
+    // The limits are compared by their effect, since one set of them has many spellings.
+    let (ranges, max_transmissions) = (b.mac.link.ranges, b.mac.harq.max_transmissions);
+    let mut tables = vec![
+        (a.timing == b.timing, "[timing]".to_owned()),
+        (
+            Harq {
+                max_transmissions,
+                ..a.mac.harq.clone()
+            } == b.mac.harq,
+            "[harq]".into(),
+        ),
+        (
+            Link {
+                ranges,
+                ..a.mac.link
+            } == b.mac.link,
+            "[link]".into(),
+        ),
+        (a.layer2 == b.layer2, "[layer2] and [[bearer]]".into()),
+        (ours.proposals == back.proposals, "[proposals]".into()),
+    ];
+    let mut warnings = Vec::new();
+    for (index, (pool, other)) in ours.pools.iter().zip(&back.pools).enumerate() {
+        let (rules, other) = (&pool.rules, &other.rules);
+        if !other.mode2.transmit {
+            let reason = match pool.receive_in_all_slots {
+                true => Some("its time_bitmap is made up, and RRC has no receive_in_all_slots"),
+                false => rules
+                    .mode2
+                    .transmit
+                    .then_some("RRC has 8 pools for sending"),
+            };
+            warnings.extend(reason.map(|it| format!("pool[{index}] is for receiving only: {it}")));
+            continue;
+        }
+        let PoolCongestion {
+            limits,
+            default_cbr,
+            ..
+        } = other.congestion;
+        let has_same_limits = limits::are_equivalent([
+            (
+                &a.mac,
+                rules.congestion.limits,
+                rules.congestion.default_cbr,
+            ),
+            (&b.mac, limits, default_cbr),
+        ]);
+        let congestion = PoolCongestion {
+            limits,
+            default_cbr,
+            ..rules.congestion
+        };
+        tables.extend([
+            (rules.mode2 == other.mode2, format!("pool[{index}].mode2")),
+            (rules.power == other.power, format!("pool[{index}].power")),
+            (
+                congestion == other.congestion,
+                format!("pool[{index}].congestion"),
+            ),
+            (
+                has_same_limits,
+                format!("[[congestion.limit]] in pool[{index}]"),
+            ),
+        ]);
+    }
+    for (_, name) in tables.into_iter().filter(|(is_same, _)| !is_same) {
         warnings.push(format!(
-            "pool[{0}] and those after it are for receiving only: RRC has {0} pools for sending",
-            layout::MAX_TX_POOLS
+            "RRC cannot express some settings of {name}, so they are rounded or left out"
         ));
     }
-    Ok(Exported {
-        bytes: encode::encode(layout::PRECONFIGURATION, &export::message(config)?),
-        warnings,
-    })
+    warnings
 }

@@ -39,8 +39,11 @@ impl<'a> Node<'a> {
             .is_some_and(|member| matches!(member.value, Value::Number(held) if held == number))
     }
 
+    /// A value from a later release counts as absent, and as skipped.
     pub(super) fn optional(&self, name: &str) -> Option<Self> {
-        let member = self.member(name)?;
+        let member = self
+            .member(name)
+            .filter(|it| !matches!(it.value, Value::Unknown))?;
         member.used.set(true);
         Some(Self {
             value: &member.value,
@@ -66,6 +69,12 @@ impl<'a> Node<'a> {
             bit: self.bit,
         };
         items.iter().enumerate().map(node).collect()
+    }
+
+    /// The items of a list that may be absent.
+    pub(super) fn list(&self, name: &str) -> Vec<Self> {
+        self.optional(name)
+            .map_or_else(Vec::new, |list| list.items())
     }
 
     /// Of a list whose layout has at least one item.

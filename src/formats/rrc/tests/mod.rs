@@ -1,3 +1,5 @@
+mod settings;
+
 use super::asn1::{Member, Value};
 use super::*;
 use crate::config::nr::{NrConfig, SsbAllocation};
@@ -66,8 +68,12 @@ fn nr(config: Config) -> NrConfig {
     config
 }
 
+/// Its procedures have their defaults.
 fn example() -> NrConfig {
-    nr(Config::built_in("n47-20mhz").unwrap())
+    NrConfig {
+        procedures: Default::default(),
+        ..nr(Config::built_in("n47-20mhz").unwrap())
+    }
 }
 
 /// Gives the field `name` of the first `parent` this value, or with `None` removes it.
@@ -135,7 +141,7 @@ fn skips_and_names_the_groups_of_later_releases() {
 fn skips_new_names_and_alternatives() {
     use asn1::{BOOLEAN, Type, extensible, field};
     const KIND: Type = Type::Sequence(&[
-        field("name", skipped::FILTER_COEFFICIENT),
+        field("name", procedures::FILTER_COEFFICIENT),
         field(
             "alternative",
             extensible(&Type::Choice(&[field("old", BOOLEAN)])),
@@ -257,15 +263,9 @@ fn what_would_change_the_air_interface_is_refused_by_its_rrc_name() {
 fn fields_without_keys_are_named() {
     let imported = import(&edited(&[
         ("", "t400", number(5)),
-        ("sl-RxPool", "sl-PreemptionEnable", number(4)),
-        ("sl-BWP-PoolConfigCommon", "sl-TxPoolSelectedNormal", None),
+        ("sl-RxPool", "sl-PriorityThreshold", number(4)),
     ]));
-    let names = [
-        "that sl-RxPool[0] is for receiving only",
-        "sl-RS-ForSensing",
-        "sl-PreemptionEnable",
-        "t400",
-    ];
+    let names = ["sl-RS-ForSensing", "sl-PriorityThreshold", "t400"];
     assert_eq!(imported.unwrap().skipped, names);
 }
 
@@ -335,10 +335,10 @@ fn a_frequency_off_the_raster_gets_the_nearest_on_it() {
 fn pools_past_the_eighth_are_exported_for_receiving() {
     let mut config = example();
     config.pools = vec![config.pools[0].clone(); NrConfig::MAX_POOLS];
-    let config = Config::Nr(config);
-    let exported = export(&config).unwrap();
+    let exported = export(&Config::Nr(config.clone())).unwrap();
     assert!(exported.warnings[0].starts_with("pool[8]"));
-    assert_eq!(config_in(&exported.bytes), config);
+    (config.pools[8..].iter_mut()).for_each(|pool| pool.rules.mode2.transmit = false);
+    assert_eq!(nr(config_in(&exported.bytes)), config);
 }
 
 fn once(offset_slots: usize) -> SsbAllocation {

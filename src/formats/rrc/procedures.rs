@@ -1,17 +1,55 @@
-//! The layout of what the import does not carry. PER gives most values no length, so the only way
-//! past one is to read it.
+//! The layout of the procedures' settings. That of fields which the import does not carry is here
+//! too: PER gives most values no length, so the only way past one is to read it.
 
-use super::asn1::Type::{self, Bits, Choice, Enumerated, Integer, List, Sequence};
+use super::asn1::Type::{self, Bits, Choice, Enumerated, Integer, List, Numbered, Sequence};
 use super::asn1::{BOOLEAN, FLAG, extensible, field, optional};
 use super::layout::{ARFCN, SPACING_KHZ};
 
+/// Stands for the name `infinity` in a table of numbers.
+pub(super) const INFINITE: i64 = i64::MAX;
+
+pub(super) const HYSTERESIS_DB: &[i64] = &[0, 3, 6, 9, 12, INFINITE];
+pub(super) const ALPHA_TENTHS: &[i64] = &[0, 4, 5, 6, 7, 8, 9, 10];
+pub(super) const SELECTION_WINDOWS_MS: &[i64] = &[1, 5, 10, 20];
+pub(super) const SPEEDS_KMPH: &[i64] = &[60, 80, 100, 120, 140, 160, 180, 200];
+pub(super) const BUCKETS_MS: &[i64] = &[5, 10, 20, 50, 100, 150, 300, 500, 1000];
+pub(super) const RANGES_M: &[i64] = &[
+    20, 50, 80, 100, 120, 150, 180, 200, 220, 250, 270, 300, 350, 370, 400, 420, 450, 480, 500,
+    550, 600, 700, 1000,
+];
+pub(super) const DISCARD_MS: &[i64] = &[
+    3, 10, 20, 25, 30, 40, 50, 60, 75, 100, 150, 200, 250, 300, 500, 750, 1500, INFINITE,
+];
+pub(super) const BIT_RATES_KBYTES: &[i64] = &[
+    0, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768, 65536, INFINITE,
+];
+pub(super) const POLL_RETRANSMIT_MS: &[i64] = &[
+    5, 10, 15, 20, 25, 30, 35, 40, 45, 50, 55, 60, 65, 70, 75, 80, 85, 90, 95, 100, 105, 110, 115,
+    120, 125, 130, 135, 140, 145, 150, 155, 160, 165, 170, 175, 180, 185, 190, 195, 200, 205, 210,
+    215, 220, 225, 230, 235, 240, 245, 250, 300, 350, 400, 450, 500, 800, 1000, 2000, 4000, 1, 2,
+    3, 4,
+];
+pub(super) const POLL_PDUS: &[i64] = &[
+    4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 6144, 8192, 12288, 16384, 20480, 24576,
+    28672, 32768, 40960, 49152, 57344, 65536, INFINITE,
+];
+pub(super) const POLL_KBYTES: &[i64] = &[
+    1, 2, 5, 8, 10, 15, 25, 50, 75, 100, 125, 250, 375, 500, 750, 1000, 1250, 1500, 2000, 3000,
+    4000, 4500, 5000, 5500, 6000, 6500, 7000, 7500, 8000, 9000, 10000, 11000, 12000, 13000, 14000,
+    15000, 16000, 17000, 18000, 20000, 25000, 30000, 40000, INFINITE,
+];
+
 const PRIORITY: Type = Integer(1, 8);
-const RANGE: Type = Enumerated(32);
-pub(super) const FILTER_COEFFICIENT: Type = extensible(&Enumerated(16));
+const RANGE: Type = Numbered(RANGES_M);
+/// sl-MaxRetxThreshold and sl-MaxNumConsecutiveDTX.
+pub(super) const ATTEMPTS: Type = Numbered(&[1, 2, 3, 4, 6, 8, 16, 32]);
+pub(super) const FILTER_COEFFICIENT: Type = extensible(&Numbered(&[
+    0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 17, 19,
+]));
 
 // Synchronisation and power.
 
-const ALPHA: Type = Enumerated(8);
+const ALPHA: Type = Numbered(ALPHA_TENTHS);
 const P0_DBM: Type = Integer(-16, 15);
 const POWER_DBM: Type = Integer(-30, 33);
 
@@ -44,16 +82,19 @@ pub(super) const ZONE: Type = extensible(&Sequence(&[
     optional("sl-ZoneConfig", ZONE_LENGTH),
 ]));
 
-const ZONE_LENGTH: Type = extensible(&Sequence(&[field("sl-ZoneLength", Enumerated(8))]));
+const ZONE_LENGTH: Type = extensible(&Sequence(&[field(
+    "sl-ZoneLength",
+    Numbered(&[5, 10, 20, 30, 40, 50]),
+)]));
 
 pub(super) const TX_PERCENTAGE: Type = Sequence(&[
     field("sl-Priority", PRIORITY),
-    field("sl-TxPercentage", Enumerated(3)),
+    field("sl-TxPercentage", Numbered(&[20, 35, 50])),
 ]);
 
 pub(super) const SELECTION_WINDOW: Type = Sequence(&[
     field("sl-Priority", PRIORITY),
-    field("sl-SelectionWindow", Enumerated(4)),
+    field("sl-SelectionWindow", Numbered(SELECTION_WINDOWS_MS)),
 ]);
 
 pub(super) const MCS_RANGE: Type = Sequence(&[
@@ -80,7 +121,7 @@ pub(super) const UE_SELECTED: Type = extensible(&Sequence(&[
 
 const LIMITS_BY_SPEED: Type = extensible(&Sequence(&[
     optional("sl-TypeTxSync", Enumerated(3)),
-    field("sl-ThresUE-Speed", Enumerated(8)),
+    field("sl-ThresUE-Speed", Numbered(SPEEDS_KMPH)),
     field("sl-ParametersAboveThres", TX_LIMITS),
     field("sl-ParametersBelowThres", TX_LIMITS),
 ]));
@@ -161,8 +202,8 @@ const OWN_PQI: Type = extensible(&Sequence(&[
 ]));
 
 const PDCP: Type = extensible(&Sequence(&[
-    optional("sl-DiscardTimer", Enumerated(18)),
-    optional("sl-PDCP-SN-Size", Enumerated(2)),
+    optional("sl-DiscardTimer", Numbered(DISCARD_MS)),
+    optional("sl-PDCP-SN-Size", Numbered(&[12, 18])),
     optional("sl-OutOfOrderDelivery", FLAG),
 ]));
 
@@ -179,19 +220,22 @@ const RLC: Type = extensible(&Choice(&[
 ]));
 
 const RLC_AM: Type = extensible(&Sequence(&[
-    optional("sl-SN-FieldLengthAM", Enumerated(2)),
-    field("sl-T-PollRetransmit", Enumerated(64)),
-    field("sl-PollPDU", Enumerated(32)),
-    field("sl-PollByte", Enumerated(64)),
-    field("sl-MaxRetxThreshold", Enumerated(8)),
+    optional("sl-SN-FieldLengthAM", Numbered(&[12, 18])),
+    field("sl-T-PollRetransmit", Numbered(POLL_RETRANSMIT_MS)),
+    field("sl-PollPDU", Numbered(POLL_PDUS)),
+    field("sl-PollByte", Numbered(POLL_KBYTES)),
+    field("sl-MaxRetxThreshold", ATTEMPTS),
 ]));
 
-const RLC_UM: Type = extensible(&Sequence(&[optional("sl-SN-FieldLengthUM", Enumerated(2))]));
+const RLC_UM: Type = extensible(&Sequence(&[optional(
+    "sl-SN-FieldLengthUM",
+    Numbered(&[6, 12]),
+)]));
 
 const LOGICAL_CHANNEL: Type = extensible(&Sequence(&[
     field("sl-Priority", PRIORITY),
-    field("sl-PrioritisedBitRate", Enumerated(16)),
-    field("sl-BucketSizeDuration", Enumerated(16)),
+    field("sl-PrioritisedBitRate", Numbered(BIT_RATES_KBYTES)),
+    field("sl-BucketSizeDuration", Numbered(BUCKETS_MS)),
     optional("sl-ConfiguredGrantType1Allowed", FLAG),
     optional("sl-HARQ-FeedbackEnabled", Enumerated(2)),
     optional("sl-AllowedCG-List", List(0, 7, &Integer(0, 7))),
