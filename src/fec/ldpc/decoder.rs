@@ -2,7 +2,7 @@
 
 use super::Reception;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
-use super::graph::{BaseGraph, Matrix};
+use super::graph::Matrix;
 use super::min_sum::MinSum;
 use super::packed::PackedCore;
 use super::recovery::Recovery;
@@ -20,14 +20,6 @@ const MAX_FAILED_IN_SAMPLE: u32 = 1;
 /// count of a short block wanders more, and its iterations cost less.
 fn patience(matrix: Matrix) -> usize {
     5 + 192 / matrix.lifting()
-}
-
-/// The rows whose parity a known encoder gets wrong. neoradium 0.5.3 has a misprint in row 6 of
-/// graph 1 for the lifting sizes 7 and 9 times a power of two, and wrong parity does more harm than
-/// none. So a block that fails by the standard's matrix is tried once more without that row.
-fn misprinted_rows(matrix: Matrix) -> u64 {
-    let odd_factor = matrix.lifting() >> matrix.lifting().trailing_zeros();
-    u64::from(matrix.graph() == BaseGraph::One && matches!(odd_factor, 7 | 9)) << 6
 }
 
 pub(crate) struct BlockDecoder {
@@ -93,7 +85,7 @@ impl BlockDecoder {
     #[cfg(any(test, feature = "bench"))]
     pub(crate) fn run_iterations(
         &mut self,
-        (graph, lifting): (BaseGraph, usize),
+        (graph, lifting): (super::graph::BaseGraph, usize),
         layers: usize,
         iterations: usize,
         soft: &[i8],
@@ -144,10 +136,7 @@ impl BlockDecoder {
         {
             return true;
         }
-
-        let doubtful = rows & misprinted_rows(format.matrix);
         self.iterate(format, rows, crc)
-            || (doubtful != 0 && self.iterate(format, rows & !doubtful, crc))
     }
 
     /// Decodes the recovered soft bits on `rows`, into `self.block`.

@@ -487,22 +487,3 @@ fn corrects_a_few_confident_errors() {
         }
     });
 }
-
-#[test]
-fn the_misprinted_parity_column_of_graph_1_does_not_spoil_a_block() {
-    // Z = 224 with 296 fillers, so column 28 begins 26 Z - 296 bits into redundancy version 0.
-    let (format, matching, symbols) = (BlockFormat::new(4608, 1666), matching(0, Qpsk), 2880);
-    let (mut decoder, mut rng) = (BlockDecoder::new(), Rng::with_seed(9));
-    for _ in 0..20 {
-        let payload = random_payload(format, &mut rng);
-        let mut planes = saturated(&encode(format, matching, &payload, symbols), Qpsk);
-        for soft in planes[26 * 224 - 296..][..224].iter_mut() {
-            *soft *= if rng.bool() { 1 } else { -1 };
-        }
-        (0..10).for_each(|_| planes[rng.usize(..4000)] *= -1);
-        assert_eq!(
-            decode(&mut decoder, format, matching, &planes),
-            Some(payload)
-        );
-    }
-}
