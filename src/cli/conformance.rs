@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::Failure;
 use super::sim::{Threads, progress_bar};
-use crate::sim::conformance::transmitter::{self, Figure};
-use crate::sim::conformance::{CASES, Case, Rigour};
+use crate::sim::conformance::{CASES, Case, Figure, Measured, Rigour, capacity, transmitter};
 use crate::sim::link::settings::within;
+use crate::sim::results::rounded;
 
 const TRANSMITTER: &str = "transmitter";
 
@@ -32,17 +32,13 @@ pub(super) struct Arguments {
 }
 
 fn case_names() -> PossibleValuesParser {
-    PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([TRANSMITTER]))
+    let names = CASES.iter().map(|case| case.name);
+    let capacities = capacity::CASES.iter().map(|case| case.name);
+    PossibleValuesParser::new(names.chain(capacities).chain([TRANSMITTER]))
 }
 
-fn verdict(passes: bool, is_confirmed: bool) -> String {
-    let word = if passes { "pass" } else { "FAIL" };
-    word.to_string()
-        + if is_confirmed {
-            ""
-        } else {
-            " (limit unconfirmed)"
-        }
+fn verdict(passes: bool) -> &'static str {
+    if passes { "pass" } else { "FAIL" }
 }
 
 fn cell(value: Option<f64>, digits: usize) -> String {
@@ -54,32 +50,37 @@ fn hundredths(value: f64) -> f64 {
 }
 
 /// Its line, and whether it passes.
-fn describe_case(case: &Case, measured_db: Option<f64>, as_json: bool) -> (String, bool) {
+fn describe_case(case: &Case, measured: Measured, as_json: bool) -> (String, bool) {
+    let (measured_db, false_rate) = (measured.snr_db, measured.false_rate);
     let margin_db = measured_db.map(|measured| case.limit_db - measured);
-    let (passes, channel) = (margin_db >= Some(0.0), case.channel().propagation());
+    let (passes, channel) = (case.is_met_by(measured), case.channel().propagation());
     let line = match as_json {
         true => json!({
             "case": case.name, "title": case.title, "channel": channel, "target": case.target,
             "limit_db": case.limit_db, "measured_db": measured_db.map(hundredths),
             "margin_db": margin_db.map(hundredths), "passed": passes,
-            "limit_confirmed": case.is_confirmed,
+            "false_rate": false_rate.map(rounded),
         })
         .to_string(),
         false => format!(
-            "{:<9} {:<16} {channel:<19} {:>4.0} % {:>6.1} {:>9} {:>7}  {}",
+            "{:<9} {:<16} {channel:<19} {:>4.0} % {:>6.1} {:>9} {:>7}  {}{}",
             case.name,
             case.title,
             100.0 * case.target,
             case.limit_db,
             cell(measured_db, 1),
             cell(margin_db, 1),
-            verdict(passes, case.is_confirmed)
+            verdict(passes),
+            false_rate.map_or(String::new(), |rate| format!(
+                ", {:.2} % false NACKs",
+                100.0 * rate
+            ))
         ),
     };
     (line, passes)
 }
 
-fn describe_figure(figure: &Figure, as_json: bool) -> (String, bool) {
+fn describe_figure(case: &str, figure: &Figure, as_json: bool) -> (String, bool) {
     let Figure {
         name, unit, limit, ..
     } = figure;
@@ -87,12 +88,16 @@ fn describe_figure(figure: &Figure, as_json: bool) -> (String, bool) {
     let measured = figure.measured.map(f64::from);
     let line = match as_json {
         true => json!({
-            "case": TRANSMITTER, "title": name, "unit": unit, "limit": limit,
-            "measured": measured.map(hundredths), "passed": passes, "limit_confirmed": false,
+            "case": case, "title": name, "unit": unit, "limit": limit,
+            "measured": measured.map(hundredths), "passed": passes,
         })
         .to_string(),
         false => {
-            let (measured, verdict) = (cell(measured, 2), verdict(passes, false));
+            let (measured, verdict) = (cell(measured, 2), verdict(passes));
+            let name = match case {
+                TRANSMITTER => name.clone(),
+                _ => format!("{case:<8} {name}"),
+            };
             format!("{name:<36} {unit:<4} {limit:>6.1} {measured:>9}  {verdict}")
         }
     };
@@ -128,27 +133,46 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let bar = progress_bar(cases.len(), "cases");
     for case in &cases {
         bar.set_message(case.title);
-        let measured_db = case.measure(rigour).map_err(Failure::Failed)?;
-        let (line, passes) = describe_case(case, measured_db, arguments.json);
+        let measured = case.measure(rigour).map_err(Failure::Failed)?;
+        let (line, passes) = describe_case(case, measured, arguments.json);
         bar.suspend(|| writeln!(out, "{line}").and_then(|()| out.flush()))?;
         bar.inc(1);
         failures += usize::from(!passes);
     }
     bar.finish_and_clear();
+    let (mut capacities, mut emissions) = (Vec::new(), Vec::new());
+    for case in capacity::CASES.iter().filter(|case| is_wanted(case.name)) {
+        capacities.push((
+            case.name,
+            case.measure(rigour.seed).map_err(Failure::Failed)?,
+        ));
+    }
     if is_wanted(TRANSMITTER) {
-        if !cases.is_empty() {
+        let figures = transmitter::measure().map_err(Failure::Failed)?;
+        emissions.extend(figures.into_iter().map(|figure| (TRANSMITTER, figure)));
+    }
+    let tables = [
+        (
+            "Receiver, TS 38.101-4: 40 MHz at 30 kHz, no noise.",
+            capacities,
+        ),
+        (
+            "Transmitter, TS 38.101-1: 12-bit samples alone, taken as 23 dBm.",
+            emissions,
+        ),
+    ];
+    let mut is_first = cases.is_empty();
+    for (title, figures) in tables.iter().filter(|table| !table.1.is_empty()) {
+        if !std::mem::take(&mut is_first) {
             heading(out, "")?;
         }
-        heading(
-            out,
-            "Transmitter, TS 38.101-1: 12-bit samples alone, taken as 23 dBm.",
-        )?;
+        heading(out, title)?;
         heading(
             out,
             "test                                 unit  limit  measured",
         )?;
-        for figure in transmitter::measure().map_err(Failure::Failed)? {
-            let (line, passes) = describe_figure(&figure, arguments.json);
+        for (case, figure) in figures {
+            let (line, passes) = describe_figure(case, figure, arguments.json);
             writeln!(out, "{line}")?;
             failures += usize::from(!passes);
         }

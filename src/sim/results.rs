@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::sweep::Stopping;
-use super::tally::{Metric, Tally, name_of};
+use super::tally::{Count, Metric, Tally, name_of};
 use crate::fec::crc::Crc;
 use crate::formats::table::csv_text;
 
@@ -31,6 +31,16 @@ pub(crate) struct Curve {
     pub(crate) points: Vec<Point>,
 }
 
+/// Where a curve falls through some rate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Crossing {
+    /// The points on either side.
+    pub(crate) between_db: [f64; 2],
+    /// Interpolated on a logarithmic scale. It is `None` beside a rate of 0 or 1, since the curve
+    /// may then fall anywhere between the two points.
+    pub(crate) at_db: Option<f64>,
+}
+
 impl Curve {
     pub(crate) fn is_finished(&self, point: &Point) -> bool {
         (self.stopping).is_reached(point.tally.trials, point.tally.of(self.metric))
@@ -40,18 +50,26 @@ impl Curve {
         self.points.iter().filter(|point| point.tally.trials > 0)
     }
 
-    /// The SNR at which the rate last falls through `target`, on a logarithmic scale.
-    pub(crate) fn crossing_db(&self, target: f64) -> Option<f64> {
-        let rates: Vec<_> = (self.measured())
-            .map(|point| {
-                let count = point.tally.of(self.metric);
-                // No error at all stands for half of one, which has a logarithm.
-                (point.snr_db, count.rate().max(0.5 / count.chances as f64))
-            })
+    /// Where the rate last falls through `target`.
+    pub(crate) fn crossing(&self, target: f64) -> Option<Crossing> {
+        let points: Vec<_> = (self.measured())
+            .map(|point| (point.snr_db, point.tally.of(self.metric)))
             .collect();
-        let last_above = rates.iter().rposition(|&(_, rate)| rate > target)?;
-        let ((snr, above), &(next_snr, below)) = (rates[last_above], rates.get(last_above + 1)?);
-        Some(snr + (next_snr - snr) * (above / target).ln() / (above / below).ln())
+        // No error at all stands for half of one, so that a few trials show no low rate.
+        let rate = |count: Count| count.rate().max(0.5 / count.chances as f64);
+        let last_above = points.iter().rposition(|it| rate(it.1) > target)?;
+        let ((from_db, above), &(to_db, below)) = (points[last_above], points.get(last_above + 1)?);
+        let share = (rate(above) / target).ln() / (rate(above) / rate(below)).ln();
+        let has_slope = (1..above.chances).contains(&above.errors) && below.errors > 0;
+        Some(Crossing {
+            between_db: [from_db, to_db],
+            at_db: has_slope.then_some(from_db + (to_db - from_db) * share),
+        })
+    }
+
+    /// The SNR of [`Self::crossing`], if the points tell it.
+    pub(crate) fn crossing_db(&self, target: f64) -> Option<f64> {
+        self.crossing(target)?.at_db
     }
 
     /// Whether both come from the same command.

@@ -13,8 +13,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-use super::results::{Curve, Results};
-use super::tally::{Count, Tally};
+use super::results::{Curve, Point, Results};
+use super::tally::{Count, Metric, Tally};
 
 /// Trials between two looks at whether a point is finished.
 const BATCH: u64 = 50;
@@ -188,4 +188,76 @@ pub(crate) fn run(
             }
         }
     });
+}
+
+/// Adds points where `metric` falls through `rate` too steeply for those that there are to say at
+/// which SNR.
+pub(crate) fn narrow(
+    curve: &mut Curve,
+    experiment: &dyn Experiment,
+    (metric, rate): (Metric, f64),
+    threads: usize,
+) {
+    const MOST_HALVINGS: usize = 3;
+    for _ in 0..MOST_HALVINGS {
+        let watched = Curve {
+            metric,
+            ..curve.clone()
+        };
+        let Some(crossing) = watched.crossing(rate).filter(|it| it.at_db.is_none()) else {
+            return;
+        };
+        let snr_db = 0.5 * (crossing.between_db[0] + crossing.between_db[1]);
+        let (place, tally) = (
+            curve.points.partition_point(|it| it.snr_db < snr_db),
+            Tally::default(),
+        );
+        curve.points.insert(place, Point { snr_db, tally });
+        let mut results = Results {
+            curves: vec![curve.clone()],
+        };
+        let go_on = &mut |_: &Results| ControlFlow::Continue(());
+        run(&mut results, &[experiment], Shard::WHOLE, threads, go_on);
+        *curve = results.curves.remove(0);
+    }
+}
+
+#[test]
+fn a_fall_from_all_to_none_has_only_a_bracket_until_it_is_narrowed() {
+    /// Its rate is a tenth at 1.5 dB, and falls tenfold in each dB until it ends at 3 dB.
+    struct Cliff;
+    impl Experiment for Cliff {
+        fn trial(&self) -> Trial<'_> {
+            Box::new(|snr_db, random, tally| {
+                let is_lost = snr_db < 3.0 && random.f64() < 10_f64.powf(0.5 - snr_db);
+                tally.count(Metric::Pssch, is_lost);
+            })
+        }
+    }
+    let point = |snr_db| Point {
+        snr_db,
+        tally: Tally::default(),
+    };
+    let curves = vec![Curve {
+        label: String::new(),
+        metric: Metric::Pssch,
+        seed: 1,
+        stopping: Stopping {
+            min_trials: 4000,
+            max_trials: 4000,
+            precision: 0.0,
+            floor: 0.0,
+        },
+        settings: Default::default(),
+        points: [0.0, 4.0].map(point).into(),
+    }];
+    let mut results = Results { curves };
+    run(&mut results, &[&Cliff], Shard::WHOLE, 1, &mut |_| {
+        ControlFlow::Continue(())
+    });
+    let curve = &mut results.curves[0];
+    let crossing = curve.crossing(0.1).unwrap();
+    assert_eq!((crossing.between_db, crossing.at_db), ([0.0, 4.0], None));
+    narrow(curve, &Cliff, (Metric::Pssch, 0.1), 1);
+    assert!((curve.crossing_db(0.1).unwrap() - 1.5).abs() < 0.1);
 }

@@ -169,13 +169,28 @@ fn awaited_feedback_has_one_percent_of_false_alarms_and_events_next_to_none() {
 
 #[test]
 fn conformance_has_margin() {
-    let line = "conformance 11.1.2-1 11.1.7 transmitter --precision 0.5 --json";
+    let line =
+        "conformance 11.1.2-1 11.1.5 11.1.7 11.1.8 11.1.9 transmitter --precision 0.5 --json";
     let lines = Bench::new().pc5(line).events();
-    assert_eq!(lines.len(), 11);
+    assert_eq!(lines.len(), 15);
     assert_within(&lines[0], "margin_db", 1.0, 6.0);
-    assert_within(&lines[1], "margin_db", 2.0, 6.0);
+    // An awaited answer is false on 1 % of the silent resources, and half of those say NACK.
+    assert_within(&lines[1], "false_rate", 0.003, 0.007);
+    assert_within(&lines[2], "margin_db", 2.0, 6.0);
+    assert_within(&lines[3], "measured", 0.0, 0.0);
+    assert_within(&lines[4], "measured", 0.0, 0.0);
     // The side lobes of 50 PRBs with no window sum to some -36 dB in the next channel.
-    assert_within(&lines[6], "measured", -40.0, -33.0);
+    assert_within(&lines[10], "measured", -40.0, -33.0);
+}
+
+#[test]
+fn points_that_lose_all_or_nothing_give_a_bracket_and_no_figure() {
+    let ran = Bench::new().pc5("sim link -c n47-10mhz --snr-db -10,5 --trials 60");
+    ran.says(
+        0,
+        &["10 % between -10 and 5 dB", " 1 % between -10 and 5 dB"],
+    );
+    assert!(!ran.out.contains("% at"), "{}", ran.out);
 }
 
 #[test]

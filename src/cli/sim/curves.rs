@@ -101,9 +101,14 @@ fn describe(curve: &Curve) -> Option<String> {
     );
     let mut text = format!("{}\n{}", curve.label, table::aligned(&lines));
     for percent in [10, 1] {
-        if let Some(snr_db) = curve.crossing_db(f64::from(percent) / 100.0) {
-            text += &format!("  {percent} % at {snr_db:.2} dB\n");
-        }
+        let Some(crossing) = curve.crossing(f64::from(percent) / 100.0) else {
+            continue;
+        };
+        let [from_db, to_db] = crossing.between_db;
+        text += &match crossing.at_db {
+            Some(snr_db) => format!("  {percent} % at {snr_db:.2} dB\n"),
+            None => format!("  {percent} % between {from_db} and {to_db} dB\n"),
+        };
     }
     if curve.measured().any(|p| !p.tally.readings.is_empty()) {
         text += "  Measurements are means: reported (applied).\n";

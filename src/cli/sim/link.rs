@@ -133,6 +133,7 @@ fn progress(results: &Results, shard: Shard) -> (u64, u64) {
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
     let (links, sweep, output) = (links(arguments)?, &arguments.sweep, &arguments.output);
     let parts = &arguments.parts;
+    output.spare(&arguments.configuration.config)?;
     let stopping = Stopping {
         min_trials: sweep.trials.unwrap_or(MIN_TRIALS),
         max_trials: sweep.trials.unwrap_or(sweep.max_trials),

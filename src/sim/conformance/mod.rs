@@ -1,23 +1,36 @@
 //! The demodulation requirements of TS 38.101-4 clause 11, and the SNR at which each is met.
 
+pub(crate) mod capacity;
+mod evm;
 pub(crate) mod transmitter;
 
 use std::ops::ControlFlow;
 
 use super::link::Link;
-use super::link::settings::{Channel, Place, Profile, Settings, Slots, Subject, Traffic};
+use super::link::settings::{Channel, Place, Profile, Settings, Special, Subject, Traffic};
 use super::results::{Curve, Results};
 use super::sweep::{self, Shard, Stopping};
 use super::tally::Metric;
 use crate::config::Config;
 use crate::config::nr::NrConfig;
 
-/// The PSCCH and PSSCH transmitter is this far off, and late by half a prefix less 12·64·Tc.
+/// Where a case has an offset, the transmitter is this far off, and late by half a prefix less 12·64·Tc.
 const CFO_HZ: f64 = 600.0;
 const DELAY_NS: f64 = 781.0;
 /// The search leaves the limit in steps of this, as many as it takes up to the most.
 const STRIDE_DB: f64 = 2.0;
 const MOST_STRIDES: usize = 12;
+/// The most HARQ processes that a receiver can claim (TS 38.306, harq-RxProcessSidelink).
+const PROCESSES: u8 = 64;
+
+/// A figure that must not exceed its limit.
+pub(crate) struct Figure {
+    pub(crate) name: String,
+    pub(crate) unit: &'static str,
+    pub(crate) limit: f32,
+    /// `None` if the waveform did not decode.
+    pub(crate) measured: Option<f32>,
+}
 
 /// A reference channel of annex A.6.2.2.
 #[derive(Clone, Copy)]
@@ -50,14 +63,14 @@ pub(crate) struct Case {
     reference: Reference,
     /// Of TDL-A30; `None` is AWGN.
     doppler_hz: Option<f64>,
-    transmissions: u8,
+    is_offset: bool,
+    psfch_period: usize,
+    special: Option<Special>,
     /// The SNR of a second link.
     neighbour_db: Option<f64>,
     /// The error rate that must not be exceeded at `limit_db`.
     pub(crate) target: f64,
     pub(crate) limit_db: f64,
-    /// Whether the limit has been checked against a source that quotes the standard.
-    pub(crate) is_confirmed: bool,
 }
 
 const FIRST: Case = Case {
@@ -67,16 +80,21 @@ const FIRST: Case = Case {
     metric: Metric::Pssch,
     reference: REFERENCES[0],
     doppler_hz: Some(2700.0),
-    transmissions: 1,
+    is_offset: true,
+    psfch_period: 4,
+    special: None,
     neighbour_db: None,
     target: 0.1,
     limit_db: 3.4,
-    is_confirmed: true,
 };
 const CONTROL: Case = Case {
     doppler_hz: Some(180.0),
     target: 0.01,
-    is_confirmed: false,
+    ..FIRST
+};
+const STATIC: Case = Case {
+    doppler_hz: None,
+    is_offset: false,
     ..FIRST
 };
 
@@ -86,17 +104,26 @@ pub(crate) const CASES: [Case; 8] = [
     Case { name: "11.1.2-2", title: "PSSCH, 16QAM", limit_db: 8.8, reference: REFERENCES[1], doppler_hz: Some(1400.0), ..FIRST },
     Case { name: "11.1.2-3", title: "PSSCH, 64QAM", limit_db: 14.8, reference: REFERENCES[2], doppler_hz: Some(180.0), ..FIRST },
     Case { name: "11.1.3", title: "PSCCH", limit_db: 4.7, subject: Subject::Pscch, metric: Metric::Pscch, doppler_hz: Some(1400.0), ..CONTROL },
-    Case { name: "11.1.4", title: "PSBCH", limit_db: 0.1, subject: Subject::Psbch, metric: Metric::Psbch, ..CONTROL },
-    Case { name: "11.1.5", title: "PSFCH", limit_db: 9.5, subject: Subject::Psfch, metric: Metric::Psfch, ..CONTROL },
-    Case { name: "11.1.6", title: "Power imbalance", limit_db: 4.8, reference: REFERENCES[3], doppler_hz: None, neighbour_db: Some(30.35), is_confirmed: false, ..FIRST },
-    Case { name: "11.1.7", title: "HARQ combining", limit_db: 10.9, reference: REFERENCES[4], doppler_hz: None, transmissions: 2, target: 0.05, ..FIRST },
+    Case { name: "11.1.4", title: "PSBCH", limit_db: 0.1, subject: Subject::Psbch, metric: Metric::Psbch, is_offset: false, ..CONTROL },
+    Case { name: "11.1.5", title: "PSFCH", limit_db: 9.5, subject: Subject::Psfch, metric: Metric::Psfch, psfch_period: 1, special: Some(Special::NackOnly), ..CONTROL },
+    Case { name: "11.1.6", title: "Power imbalance", limit_db: 4.8, reference: REFERENCES[3], neighbour_db: Some(30.35), special: Some(Special::InterfererAt(0)), ..STATIC },
+    Case { name: "11.1.7", title: "HARQ combining", limit_db: 10.9, reference: REFERENCES[4], psfch_period: 1, special: Some(Special::Processes(PROCESSES)), target: 0.05, ..STATIC },
 ];
 
-/// 20 MHz at 30 kHz, with sub-channels of 10 PRBs and PSFCH in every fourth slot.
-fn usual_config() -> NrConfig {
-    let Ok(Config::Nr(config)) = Config::built_in("n47-20mhz") else {
+/// The pool of clause 11.1 on a built-in carrier: sub-channels of 10 PRBs, no reservation periods,
+/// and PSFCH on all PRBs with one pair of cyclic shifts.
+fn test_config(carrier: &str, reference: Reference, psfch_period: usize) -> NrConfig {
+    let Ok(Config::Nr(mut config)) = Config::built_in(carrier) else {
         unreachable!("the built-in configuration is for NR");
     };
+    let pool = &mut config.pools[0];
+    pool.reservation_periods_ms.clear();
+    pool.pssch.dmrs_patterns = reference.dmrs_patterns.to_vec();
+    pool.pssch.beta_offset_indices[0] = reference.beta_row;
+    if let Some(psfch) = &mut pool.psfch {
+        (psfch.period, psfch.min_time_gap) = (psfch_period, 3);
+        (psfch.prbs, psfch.cyclic_shift_pairs) = ((0..pool.prbs).collect(), 1);
+    }
     config
 }
 
@@ -111,52 +138,56 @@ pub(crate) struct Rigour {
 
 impl Case {
     pub(crate) fn channel(&self) -> Channel {
-        let is_offset = self.subject.carries_data();
         Channel {
             fading: self.doppler_hz.map(|_| Profile::TdlA30),
             doppler_hz: self.doppler_hz.unwrap_or(0.0),
             antennas: 2,
-            cfo_hz: if is_offset { CFO_HZ } else { 0.0 },
-            delay_ns: if is_offset { DELAY_NS } else { 0.0 },
+            cfo_hz: if self.is_offset { CFO_HZ } else { 0.0 },
+            delay_ns: if self.is_offset { DELAY_NS } else { 0.0 },
             ..Channel::default()
         }
     }
 
-    fn link(&self, snr_db: f64) -> Result<Link, String> {
-        let (mut config, reference) = (usual_config(), self.reference);
-        let pool = &mut config.pools[0];
-        pool.pssch.dmrs_patterns = reference.dmrs_patterns.to_vec();
-        pool.pssch.beta_offset_indices[0] = reference.beta_row;
+    fn config(&self) -> NrConfig {
+        test_config("n47-20mhz", self.reference, self.psfch_period)
+    }
+
+    fn blocks_per_trial(&self) -> u8 {
+        match self.special {
+            Some(Special::Processes(count)) => count,
+            _ => 1,
+        }
+    }
+
+    fn settings(&self, snr_db: f64) -> Settings {
+        let reference = self.reference;
         let traffic = Traffic {
+            // Two empty sub-channels lie between the weaker link and the stronger.
+            subchannel: self.neighbour_db.map_or(0, |_| 3),
             subchannels: reference.subchannels,
             dmrs_psfch_slots: Some(reference.dmrs_patterns[0]),
-            // R.PSSCH.2-1.5 has a size for these alone.
-            slots: match self.transmissions {
-                1 => Slots::All,
-                _ => Slots::Psfch,
-            },
-            transmissions: self.transmissions,
+            transmissions: if self.blocks_per_trial() > 1 { 2 } else { 1 },
+            special: self.special,
             interferer: self.neighbour_db.map(|_| Place::Next),
             interferer_db: self.neighbour_db.map_or(0.0, |level| level - snr_db),
             ..Traffic::default()
         };
-        let settings = Settings {
+        Settings {
             exactly: None,
             subject: self.subject,
             mcs: reference.mcs,
             ideal: false,
             traffic,
             channel: self.channel(),
-        };
-        Link::new(&Config::Nr(config), settings)
+        }
     }
 
     fn point(&self, snr_db: f64, rigour: Rigour) -> Result<Curve, String> {
-        let link = self.link(snr_db)?;
-        let trials = (1.96 / rigour.precision).powi(2) * (1.0 - self.target) / self.target;
+        let link = Link::new(&Config::Nr(self.config()), self.settings(snr_db))?;
+        let blocks = (1.96 / rigour.precision).powi(2) * (1.0 - self.target) / self.target;
         let stopping = Stopping {
-            min_trials: 100,
-            max_trials: trials.ceil() as u64,
+            min_trials: 100 / u64::from(self.blocks_per_trial()),
+            max_trials: (blocks / f64::from(self.blocks_per_trial())).ceil() as u64,
             precision: rigour.precision,
             floor: 0.5 * self.target,
         };
@@ -171,11 +202,12 @@ impl Case {
         Ok(results.curves.remove(0))
     }
 
-    /// The SNR at which the error rate is the target; `None` if no SNR within reach has it.
-    pub(crate) fn measure(&self, rigour: Rigour) -> Result<Option<f64>, String> {
+    pub(crate) fn measure(&self, rigour: Rigour) -> Result<Measured, String> {
         // Without fading a curve is far steeper.
         let resolution_db = self.doppler_hz.map_or(0.3, |_| 1.1);
         let mut curve = self.point(self.limit_db, rigour)?;
+        let false_answers = curve.points[0].tally.counts.get(&Metric::PsfchFalse);
+        let false_rate = false_answers.map(|count| count.rate());
         let mut ends = [None; 2];
         for _ in 0..MOST_STRIDES + 3 {
             let Some(latest) = curve.points.last() else {
@@ -192,6 +224,64 @@ impl Case {
             curve.points.extend(self.point(next_db, rigour)?.points);
         }
         curve.points.sort_by(|a, b| a.snr_db.total_cmp(&b.snr_db));
-        Ok(curve.crossing_db(self.target))
+        // Where the points give no slope, the least SNR that was seen to be enough will do.
+        let snr_db = (curve.crossing(self.target)).map(|it| it.at_db.unwrap_or(it.between_db[1]));
+        Ok(Measured { snr_db, false_rate })
+    }
+
+    pub(crate) fn is_met_by(&self, measured: Measured) -> bool {
+        measured.snr_db.is_some_and(|db| db <= self.limit_db)
+            && measured.false_rate.is_none_or(|rate| rate <= self.target)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Measured {
+    /// At which the error rate is the target; `None` if no SNR within reach has it.
+    pub(crate) snr_db: Option<f64>,
+    /// In the PSFCH's case: the silent resources that were taken for a NACK, at the limit's SNR.
+    pub(crate) false_rate: Option<f64>,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::nr::{NrPhy, Plan, sci1_bits};
+    use crate::sim::link::data;
+
+    /// The first sub-channel and the block's size of each sender, in each kind of slot.
+    fn sent(case: &Case) -> Vec<(u8, u32)> {
+        let phy = NrPhy(Arc::new(Plan::new(case.config(), 1024)));
+        let formats = data::formats(&phy, &case.settings(0.0)).unwrap();
+        let templates = formats.iter().flat_map(|format| &format.templates);
+        templates
+            .map(|it| (it.subchannel, it.tbs.unwrap()))
+            .collect()
+    }
+
+    #[test]
+    fn the_cases_have_the_conditions_of_the_clauses() {
+        let [qpsk, qam16, qam64, pscch, _, _, imbalance, harq] = &CASES;
+        assert_eq!(sent(qpsk), [(0, 1128), (0, 704)]);
+        assert_eq!(sent(qam16), [(0, 2856), (0, 1800)]);
+        assert_eq!(sent(qam64), [(0, 1928), (0, 984)]);
+        assert_eq!(sent(imbalance), [(3, 432), (0, 432), (3, 208), (0, 208)]);
+        assert_eq!(sent(harq), [(0, 3496)]);
+        assert_eq!(sci1_bits(&pscch.config().pools[0]), 26);
+        let offsets = CASES.map(|case| case.channel().cfo_hz as u16);
+        assert_eq!(offsets, [600, 600, 600, 600, 0, 600, 0, 0]);
+    }
+
+    #[test]
+    fn too_many_false_nacks_fail_the_feedback_case() {
+        let passes = |rate| {
+            CASES[5].is_met_by(Measured {
+                snr_db: Some(3.0),
+                false_rate: Some(rate),
+            })
+        };
+        assert!(passes(0.009) && !passes(0.011));
     }
 }

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::usual_config;
-use crate::config::nr::McsTable;
+use super::evm::{Elements, Meter};
+use super::{Figure, REFERENCES, test_config};
+use crate::config::nr::{McsTable, NrConfig};
 use crate::dsp::channel::front_end;
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, decibels, phasor};
@@ -17,12 +18,15 @@ use crate::nr::{NrPhy, Plan};
 use crate::phy::{Phy, SlotSamples};
 use crate::sim::link::data;
 use crate::sim::link::settings::{Settings, Slots, Traffic};
-use crate::time::SlotNumber;
+use crate::time::{SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
 const SAMPLE_BITS: u8 = 12;
-const SLOTS: usize = 10;
+/// 10 ms, over which the EVM is averaged.
+const SLOTS: usize = 20;
 /// Wide enough, at 122.88 MS/s, for the adjacent channels and the whole mask.
 const WIDE_FFT_SIZE: usize = 4096;
+/// The standard lets 50 PRBs be 4.5 dB weaker. `pc5` takes no such reduction, and meets the mask
+/// without it.
 const POWER_DBM: f32 = 23.0;
 const HALF_CHANNEL_HZ: f64 = 10e6;
 const ACLR_BANDWIDTH_HZ: f64 = 19.095e6;
@@ -41,23 +45,42 @@ const MASK: [(f64, f64, f64, f32); 4] = [
     (20.0, 25.0, 1.0, -25.0),
 ];
 
-/// A figure that must not exceed its limit.
-pub(crate) struct Figure {
-    pub(crate) name: String,
-    pub(crate) unit: &'static str,
-    pub(crate) limit: f32,
-    /// `None` if the waveform did not decode.
-    pub(crate) measured: Option<f32>,
+fn config() -> NrConfig {
+    let mut config = test_config("n47-20mhz", REFERENCES[1], 4);
+    config.pools[0].additional_mcs_tables = vec![McsTable::Qam256];
+    config
 }
 
-/// Slots that fill the pool, as a converter would get them, each with its number.
+/// One slot after an FFT's length of silence, and the part of that which is not silent.
+fn modulate(
+    phy: &NrPhy,
+    slot: Slot,
+    record: &Record,
+    payload: &[u8],
+) -> ([Vec<Complex32>; 1], Range<usize>) {
+    let (mut modulator, timing) = (phy.modulator(1), phy.timing());
+    let mut antennas = [vec![Complex32::ZERO; timing.longest_slot_len()]];
+    modulator.add(slot, record, payload, 1.0);
+    let used = modulator.finish(slot, &mut antennas);
+    antennas[0].splice(..0, vec![Complex32::ZERO; timing.fft_size]);
+    (
+        antennas,
+        timing.fft_size + used.start..timing.fft_size + used.end,
+    )
+}
+
+fn convert(samples: &mut [Complex32]) {
+    front_end::convert(samples, 1.0, Some(SAMPLE_BITS));
+}
+
+/// Slots that fill the pool, each with its number.
 fn waveform(
     fft_size: usize,
     (mcs, mcs_table_index): (u8, u8),
+    impair: &dyn Fn(&mut [Complex32]),
     mut each: impl FnMut(&NrPhy, SlotSamples, Range<usize>),
 ) -> Result<(), String> {
-    let mut config = usual_config();
-    config.pools[0].additional_mcs_tables = vec![McsTable::Qam256];
+    let config = config();
     let traffic = Traffic {
         subchannels: config.pools[0].subchannels as u8,
         mcs_table_index,
@@ -72,45 +95,63 @@ fn waveform(
     };
     let phy = NrPhy(Arc::new(Plan::new(config, fft_size)));
     let format = data::formats(&phy, &settings)?.remove(0);
-    let (mut modulator, mut random) = (phy.modulator(1), Rng::with_seed(1));
+    let mut random = Rng::with_seed(1);
     let pssch = format.templates[0];
     let mut payload = vec![0; pssch.tbs.unwrap_or(0) as usize / 8];
     for &slot in &format.slots[..SLOTS] {
-        let mut antennas = [vec![Complex32::ZERO; phy.timing().longest_slot_len()]];
         random.fill(&mut payload);
-        modulator.add(slot, &Record::Pssch(pssch), &payload, 1.0);
-        let used = modulator.finish(slot, &mut antennas);
-        front_end::convert(&mut antennas[0], 1.0, Some(SAMPLE_BITS));
-        antennas[0].splice(..0, vec![Complex32::ZERO; fft_size]);
+        let (mut antennas, used) = modulate(&phy, slot, &Record::Pssch(pssch), &payload);
+        impair(&mut antennas[0]);
         let samples = SlotSamples {
             antennas: &antennas,
             start: fft_size,
             number: SlotNumber::exactly(slot),
             cfo_hz: 0.0,
         };
-        each(&phy, samples, fft_size + used.start..fft_size + used.end);
+        each(&phy, samples, used);
     }
     Ok(())
 }
 
-/// Of the worst slot, as the receiver reads it.
-fn evm_percent(mcs: (u8, u8)) -> Result<Option<f32>, String> {
-    let mut worst = Some(0.0_f32);
-    waveform(
-        usual_config().carrier.usual_fft_size(),
-        mcs,
-        |phy, samples, _| {
-            let mut report = phy.report();
-            phy.decoder(1).decode(samples, &mut report);
-            let evm_db = report
-                .heard
-                .iter()
-                .find_map(|heard| heard.measurements.evm_db);
-            worst =
-                (worst.zip(evm_db)).map(|(worst, db)| worst.max(100.0 * 10_f32.powf(db / 20.0)));
-        },
-    )?;
-    Ok(worst)
+/// Those of the PSCCH and of the PSSCH, without the guard and the copy for gain control.
+fn elements(config: &NrConfig) -> [Elements; 2] {
+    let pool = &config.pools[0];
+    let [control, all] = [pool.pscch.prbs, pool.prbs].map(|prbs| prbs * SUBCARRIERS_PER_PRB);
+    let (after_control, guard) = (1 + pool.pscch.symbols, config.bwp.length_symbols - 1);
+    let data = |k| (k, if k < control { after_control } else { 1 }..guard);
+    [
+        (0..control).map(|k| (k, 1..after_control)).collect(),
+        (0..all).map(data).collect(),
+    ]
+}
+
+/// Of the PSCCH and of the PSSCH; `None` if a slot did not decode.
+fn evm_percent(
+    mcs: (u8, u8),
+    impair: &dyn Fn(&mut [Complex32]),
+) -> Result<Option<[f32; 2]>, String> {
+    let (carrier, elements) = (config().carrier, elements(&config()));
+    let (mut meters, mut all_decoded) = ([Meter::default(), Meter::default()], true);
+    waveform(carrier.usual_fft_size(), mcs, impair, |phy, samples, _| {
+        let mut report = phy.report();
+        phy.decoder(1).decode(samples, &mut report);
+        let Some(heard) = report.heard.iter().find(|it| !it.payload.is_empty()) else {
+            return all_decoded = false;
+        };
+        let payload = &report.payloads[heard.payload.clone()];
+        let (antennas, _) = &modulate(phy, samples.number.slot, &heard.record, payload);
+        let both = [
+            samples,
+            SlotSamples {
+                antennas,
+                ..samples
+            },
+        ];
+        for (meter, elements) in meters.iter_mut().zip(&elements) {
+            meter.add(both, (phy.timing(), carrier.subcarriers()), elements);
+        }
+    })?;
+    Ok(all_decoded.then(|| meters.map(|meter| meter.percent())))
 }
 
 /// Power by frequency while the transmitter is on, the lowest first.
@@ -124,7 +165,7 @@ impl Spectrum {
     fn measure() -> Result<Self, String> {
         const LEN: usize = 2 * WIDE_FFT_SIZE;
         let (mut fft, mut powers, mut bin_hz) = (Fft::forward(LEN), vec![0.0; LEN], 0.0);
-        waveform(WIDE_FFT_SIZE, (11, 0), |phy, samples, used| {
+        waveform(WIDE_FFT_SIZE, (11, 0), &convert, |phy, samples, used| {
             bin_hz = phy.timing().sample_rate_hz() / LEN as f64;
             for segment in samples.antennas[0][used].windows(LEN).step_by(LEN / 4) {
                 for (n, (input, sample)) in fft.input().iter_mut().zip(segment).enumerate() {
@@ -154,13 +195,21 @@ impl Spectrum {
 
 pub(crate) fn measure() -> Result<Vec<Figure>, String> {
     let mut figures = Vec::new();
-    for (modulation, mcs, table, limit) in EVM_LIMITS {
-        figures.push(Figure {
-            name: format!("EVM, {modulation}"),
-            unit: "%",
-            limit,
-            measured: evm_percent((mcs, table))?,
-        });
+    for (index, (modulation, mcs, table, limit)) in EVM_LIMITS.into_iter().enumerate() {
+        let percents = evm_percent((mcs, table), &convert)?;
+        // The PSCCH is always QPSK, so it is reported once, beside the first.
+        for (channel, name) in ["PSCCH", modulation]
+            .into_iter()
+            .enumerate()
+            .skip(index.min(1))
+        {
+            figures.push(Figure {
+                name: format!("EVM, {name}"),
+                unit: "%",
+                limit,
+                measured: percents.map(|it| it[channel]),
+            });
+        }
     }
     let spectrum = Spectrum::measure()?;
     figures.push(Figure {
@@ -182,4 +231,25 @@ pub(crate) fn measure() -> Result<Vec<Figure>, String> {
         });
     }
     Ok(figures)
+}
+
+#[test]
+fn the_evm_is_that_of_the_noise_less_what_the_equaliser_absorbs() {
+    use crate::dsp::channel::Noise;
+    use crate::phy::FULL_CARRIER_AMPLITUDE;
+    // 20 dB in each element, which is 10 %. Fitted to M symbols, the equaliser leaves 1 - 1/M.
+    let power = FULL_CARRIER_AMPLITUDE.powi(2) * 1024.0 / 612.0 / 100.0;
+    let noisy = |samples: &mut [Complex32]| Noise::new(1).add(samples, power);
+    let [pscch, pssch] = evm_percent((4, 0), &noisy).unwrap().unwrap();
+    assert!((pscch - 7.07).abs() < 0.4, "{pscch}");
+    assert!((pssch - 9.56).abs() < 0.2, "{pssch}");
+
+    // An echo of half a prefix reaches the earlier FFT, though one in the middle would not see it.
+    let echoing = |samples: &mut [Complex32]| {
+        (36..samples.len())
+            .rev()
+            .for_each(|n| samples[n] += samples[n - 36] * 0.3);
+    };
+    let [_, pssch] = evm_percent((4, 0), &echoing).unwrap().unwrap();
+    assert!((3.0..7.0).contains(&pssch), "{pssch}");
 }

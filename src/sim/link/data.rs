@@ -3,12 +3,12 @@
 use fastrand::Rng;
 
 use super::medium::{Medium, Path};
-use super::settings::{Place, Settings, Slots};
+use super::settings::{Place, Settings, Slots, Special};
 use super::{Link, pick};
 use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, HarqProcess, Pssch, Record, Sci1, Sci2, Sci2Format,
 };
-use crate::nr::{IdealReceiver, NrPhy, Truth};
+use crate::nr::{Announced, IdealReceiver, NrPhy, Truth};
 use crate::phy::{Combiner, Heard, Phy, SlotDecoder, SlotReport};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
@@ -37,10 +37,13 @@ pub(in crate::sim) fn formats(phy: &NrPhy, settings: &Settings) -> Result<Vec<Fo
         if traffic.slots == other_kind || slots.is_empty() || is_unwanted {
             continue;
         }
-        let second = traffic.interferer.map(|place| match place {
-            Place::Same => traffic.subchannel,
-            Place::Next => traffic.subchannel + traffic.subchannels,
-        });
+        let second = traffic
+            .interferer
+            .map(|place| match (place, traffic.special) {
+                (_, Some(Special::InterfererAt(subchannel))) => subchannel,
+                (Place::Same, _) => traffic.subchannel,
+                (Place::Next, _) => traffic.subchannel + traffic.subchannels,
+            });
         let templates = ([traffic.subchannel].into_iter().chain(second))
             .map(|subchannel| template(phy, settings, (slots[0], has_psfch), subchannel))
             .collect::<Result<_, _>>()?;
@@ -155,6 +158,11 @@ impl Sender {
         }
     }
 
+    fn check(&mut self, report: &SlotReport) {
+        self.is_delivered |= (self.find(report))
+            .is_some_and(|(heard, _)| report.payloads[heard.payload.clone()] == self.payload);
+    }
+
     /// The report that has its first stage, and whether it has its second stage too.
     fn find<'a>(&self, report: &'a SlotReport) -> Option<(&'a Heard, bool)> {
         let sent = &self.record;
@@ -201,7 +209,15 @@ pub(super) fn trial<'a>(link: &'a Link, phy: &NrPhy, formats: &'a [Format]) -> T
         .collect();
     Box::new(move |snr_db, random, tally| {
         let (format, slot) = pick(&by_slot, random);
-        bench.run(format, slot, snr_db, random, tally);
+        // So long after the last trial that the combiner has forgotten it.
+        let rate_hz = link.phy.timing().sample_rate_hz() as i64;
+        bench.now += 2 * HarqProcess::LIFETIME_MS * rate_hz / 1000;
+        match link.settings.traffic.special {
+            Some(Special::Processes(count)) => {
+                bench.run_processes(format, count, snr_db, random, tally);
+            }
+            _ => bench.run(format, slot, snr_db, random, tally),
+        }
     })
 }
 
@@ -215,8 +231,6 @@ impl Bench<'_> {
         tally: &mut Tally,
     ) {
         let (traffic, timing) = (&self.link.settings.traffic, self.link.phy.timing());
-        // So long after the last trial that the combiner has forgotten it.
-        self.now += 2 * HarqProcess::LIFETIME_MS * timing.sample_rate_hz() as i64 / 1000;
         let levels = (0..).zip([0.0, traffic.interferer_db]);
         let mut senders: Vec<_> = (format.templates.iter().zip(levels))
             .map(|(&template, (index, gain_db))| {
@@ -233,11 +247,7 @@ impl Bench<'_> {
             }
             self.medium.receive(Some(&senders[0].path), snr_db, random);
             self.decode(&senders[0], slot);
-            for sender in &mut senders {
-                sender.is_delivered |= sender.find(&self.report).is_some_and(|(heard, _)| {
-                    self.report.payloads[heard.payload.clone()] == sender.payload
-                });
-            }
+            senders.iter_mut().for_each(|it| it.check(&self.report));
             self.count_transmission(&senders[0], tally);
             if transmission == 0 && traffic.transmissions > 1 {
                 tally.count(Metric::FirstTry, !senders[0].is_delivered);
@@ -261,6 +271,46 @@ impl Bench<'_> {
                 Metric::Either,
                 !(wanted.is_delivered && second.is_delivered),
             );
+        }
+    }
+
+    /// TS 38.101-4 11.1.7: the senders take a slot each, and repeat when all have had their turn.
+    /// An SCI reaches only 31 slots ahead, so further senders go on the next sub-channel.
+    fn run_processes(
+        &mut self,
+        format: &Format,
+        count: u8,
+        snr_db: f64,
+        random: &mut Rng,
+        tally: &mut Tally,
+    ) {
+        let (template, turns) = (format.templates[0], count.min(Announced::REACH as u8));
+        let sender = |index: u8| {
+            let subchannel = template.subchannel + index / turns * template.subchannels;
+            let template = Pssch {
+                subchannel,
+                ..template
+            };
+            Sender::new(template, index % 2, self.medium.path(0.0, random), random)
+        };
+        let mut senders: Vec<_> = (0..count).map(sender).collect();
+        let turns = usize::from(turns);
+        let len = turns * usize::from(self.link.settings.traffic.transmissions);
+        let slots = &format.slots[random.usize(..=format.slots.len() - len)..][..len];
+        for (index, &slot) in slots.iter().enumerate() {
+            self.medium.open_slot(slot.0 - slots[0].0);
+            let first = index % turns;
+            for sender in senders[first..].iter_mut().step_by(turns) {
+                sender.prepare(index / turns, random);
+                let record = Record::Pssch(sender.record);
+                (self.medium).send(&mut sender.path, slot, &record, &sender.payload);
+            }
+            (self.medium).receive(Some(&senders[first].path), snr_db, random);
+            self.decode(&senders[first], slot);
+            (senders[first..].iter_mut().step_by(turns)).for_each(|it| it.check(&self.report));
+        }
+        for sender in &senders {
+            tally.count(Metric::Pssch, !sender.is_delivered);
         }
     }
 

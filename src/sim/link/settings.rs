@@ -74,6 +74,17 @@ pub(crate) enum Place {
     Next,
 }
 
+/// Conditions that only a conformance case has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Special {
+    /// Every PSFCH is a NACK, and only a NACK counts as a false answer.
+    NackOnly,
+    /// The second transmitter starts on this sub-channel.
+    InterfererAt(u8),
+    /// A trial has this many senders, each with a block in a HARQ process of its own.
+    Processes(u8),
+}
+
 /// A parser for a number within `range`.
 pub(crate) fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
     move |text| {
@@ -121,6 +132,9 @@ pub(crate) struct Traffic {
     /// How much stronger that is; the SNR is the first one's
     #[arg(long, value_name = "DB", default_value_t = 0.0, requires = "interferer", value_parser = within(-60.0..=60.0))]
     pub(crate) interferer_db: f64,
+    #[arg(skip)]
+    #[serde(skip)]
+    pub(crate) special: Option<Special>,
 }
 
 #[derive(Args, Clone, Debug, Default, Serialize)]

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::settings::Special;
 use super::{Link, pick};
 use crate::config::Config;
 use crate::config::proposals::PsfchMapping;
@@ -149,12 +150,14 @@ pub(super) fn resources(phy: &NrPhy, pool: u8) -> Vec<Psfch> {
 fn count_false_feedback(
     report: &SlotReport,
     resources: &[Psfch],
-    sent: Option<Psfch>,
+    (sent, is_nack_only): (Option<Psfch>, bool),
     tally: &mut Tally,
 ) {
     let place = |psfch: &Psfch| (psfch.pool, psfch.prb, psfch.m0);
     let is_false = |psfch: &Psfch| {
-        psfch.pool == resources[0].pool && Some(place(psfch)) != sent.as_ref().map(place)
+        psfch.pool == resources[0].pool
+            && Some(place(psfch)) != sent.as_ref().map(place)
+            && !(is_nack_only && psfch.ack)
     };
     let silent = (resources.len() - usize::from(sent.is_some())) as u64;
     let count = |list: &[Heard]| {
@@ -176,9 +179,10 @@ pub(super) fn feedback<'a>(link: &'a Link, phy: &NrPhy, slots: &'a [Slot]) -> Tr
     let (mut medium, mut report) = (link.medium(), link.phy.report());
     let mut decoder = link.phy.decoder(link.antennas());
     let resources = resources(phy, link.settings.traffic.pool);
+    let is_nack_only = link.settings.traffic.special == Some(Special::NackOnly);
     Box::new(move |snr_db, random, tally| {
         let (slot, mut sent) = (pick(slots, random), pick(&resources, random));
-        sent.ack = random.bool();
+        sent.ack = random.bool() && !is_nack_only;
         let (mut path, record) = (medium.path(0.0, random), Record::Psfch(sent));
         medium.open_slot(0);
         medium.send(&mut path, slot, &record, &[]);
@@ -192,7 +196,7 @@ pub(super) fn feedback<'a>(link: &'a Link, phy: &NrPhy, slots: &'a [Slot]) -> Tr
             .any(|heard| heard.record == record);
         tally.count(Metric::Psfch, heard.is_none() && !is_faint);
         tally.count(Metric::PsfchEvent, heard.is_none());
-        count_false_feedback(&report, &resources, Some(sent), tally);
+        count_false_feedback(&report, &resources, (Some(sent), is_nack_only), tally);
         if let Some(heard) = heard {
             medium.compare(&path, heard.measurements, tally);
         }
@@ -226,7 +230,7 @@ pub(super) fn noise<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
                 .and_then(|phy| phy.0.has_psfch(pool.into(), slot))
                 == Some(true)
             {
-                count_false_feedback(&report, &resources, None, tally);
+                count_false_feedback(&report, &resources, (None, false), tally);
             }
         }
         tally.count(Metric::Phantom, is_fooled);

@@ -136,7 +136,15 @@ impl Means<'_> {
         sweep::run(&mut results, &[&link], Shard::WHOLE, threads, &mut |_| {
             ControlFlow::Continue(())
         });
-        Ok(results.curves.remove(0))
+        let mut curve = results.curves.remove(0);
+        for target in [
+            (curve.metric, 0.1),
+            (curve.metric, 0.01),
+            (Metric::Identity, 0.1),
+        ] {
+            sweep::narrow(&mut curve, &link, target, threads);
+        }
+        Ok(curve)
     }
 }
 
