@@ -30,7 +30,7 @@ const OTHER_TYPES: [&str; 8] = [
     "snapshot",
 ];
 /// What a receiver adds to an event, and a transmitter has no use for.
-const REPORTED_ONLY: [&str; 19] = [
+const REPORTED_ONLY: [&str; 20] = [
     "rsrp_dbm",
     "shed",
     "source",
@@ -44,6 +44,7 @@ const REPORTED_ONLY: [&str; 19] = [
     "tbs",
     "crc_ok",
     "combined",
+    "likely_repeat",
     "snr_db",
     "rsrp_dbfs",
     "cfo_hz",
@@ -160,7 +161,8 @@ impl Fields {
             subchannel: self.or_default("subchannel")?,
             subchannels: self.or_default("subchannels")?,
             cyclic_shift: self.or_default("cyclic_shift")?,
-            pscch_boost: self.or_default("pscch_boost")?,
+            // TS 36.213 14.2.1.3 always sends the PSCCH 3 dB above its PSSCH.
+            pscch_boost: self.optional("pscch_boost")?.unwrap_or(true),
             pssch_subframe: self.optional("pssch_subframe")?,
             sci1,
             ..LtePssch::default()
@@ -391,6 +393,22 @@ mod tests {
     }
 
     #[test]
+    fn quoted_values_and_padded_words_are_read_as_a_configuration_reads_them() {
+        let read = |line| reader(line).next_event().unwrap().unwrap();
+        assert_eq!(
+            read(
+                r#"{"type":" ssb ","dfn":"16","slot":" 2.0 ","slss_id":"337","in_coverage":"True","gain_db":"-1.5"}"#
+            ),
+            read(
+                r#"{"type":"ssb","dfn":16,"slot":2,"slss_id":337,"in_coverage":true,"gain_db":-1.5}"#
+            )
+        );
+        let pssch = read(r#"{"type":" pssch ","sci1":{"mcs":"11"},"sci2":{},"payload":" 0337 "}"#);
+        assert!(matches!(pssch.record, Record::Pssch(it) if it.sci1.mcs == 11));
+        assert_eq!(pssch.payload, Some(vec![0x03, 0x37]));
+    }
+
+    #[test]
     fn errors_name_the_line_and_the_key() {
         for (line, expected) in [
             (
@@ -404,6 +422,11 @@ mod tests {
             (
                 r#"{"type":"pssch","sci2":{},"payload":"abc"}"#,
                 "two hex digits",
+            ),
+            (r#"{"type":"ssb","slss_id":"3.5"}"#, "slss_id: invalid"),
+            (
+                r#"{"type":"ssb","slss_id":1,"gain_db":"nan"}"#,
+                "gain_db: invalid",
             ),
             (r#"{"type":"psfch","prb":3}"#, "`ack` is missing"),
             (r#"{"type":"ssb","#, "one whole JSON object on each line"),

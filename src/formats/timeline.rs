@@ -1,6 +1,6 @@
 //! Putting a script's events on one time line: DFNs wrap, may be missing, and may be out of order.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::BufRead;
 
 use super::script::{ScriptError, ScriptReader, Scripted};
@@ -9,6 +9,8 @@ use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
 
 /// An event may stand this many lines away from its place in time.
 const LOOKAHEAD: usize = 1024;
+/// The frame of events without a DFN is chosen to suit up to this many of them.
+const MAX_RUN: usize = 1 << 14;
 /// A step back by up to this much is disorder; a longer one is the DFN wrapping.
 const MAX_STEP_BACK_MS: usize = 1000;
 
@@ -17,6 +19,22 @@ const MAX_GAP_SLOTS: f64 = 1e7;
 
 /// Checks a record for a slot and fills in what it lacks, or says why it cannot be sent there.
 pub(crate) type Complete<'a> = &'a dyn Fn(Slot, &mut Record) -> Result<(), String>;
+
+/// What an event says of its time, beside its DFN.
+#[derive(Clone, Copy)]
+struct Stamp {
+    slot: Option<u8>,
+    sample: Option<i64>,
+}
+
+impl Stamp {
+    fn of(event: &Scripted) -> Self {
+        Self {
+            slot: event.slot,
+            sample: event.sample,
+        }
+    }
+}
 
 pub(crate) struct Timeline<'a, R> {
     pub(crate) reader: ScriptReader<R>,
@@ -27,6 +45,8 @@ pub(crate) struct Timeline<'a, R> {
     start: Option<Slot>,
     /// The slot and the `sample` of the event read last.
     previous: Option<(Slot, Option<i64>)>,
+    /// Events that were read ahead, and have no slot yet.
+    unplaced: VecDeque<Scripted>,
     waiting: BTreeMap<(Slot, usize), Scripted>,
     given_out: Option<Slot>,
 }
@@ -47,6 +67,7 @@ impl<'a, R: BufRead> Timeline<'a, R> {
             complete,
             start,
             previous: None,
+            unplaced: VecDeque::new(),
             waiting: BTreeMap::new(),
             given_out: None,
         }
@@ -60,7 +81,10 @@ impl<'a, R: BufRead> Timeline<'a, R> {
         while self.waiting.len() < LOOKAHEAD
             && let Some(event) = self.read()?
         {
-            self.enter(self.place(&event), event)?;
+            match self.fixed_slot(&event) {
+                Some(slot) => self.enter(slot, event)?,
+                None => self.enter_run(event)?,
+            }
         }
         let next = self
             .waiting
@@ -73,24 +97,21 @@ impl<'a, R: BufRead> Timeline<'a, R> {
     /// A decoded recording may begin before its DFN is known. Such events are counted back from
     /// the first that has one.
     fn begin(&mut self) -> Result<(), ScriptError> {
-        let mut leading = Vec::new();
-        while leading.len() < LOOKAHEAD
-            && leading
-                .last()
-                .is_none_or(|event: &Scripted| event.dfn.is_none())
+        let mut leading: Vec<Scripted> = Vec::new();
+        let most = |last: &Scripted| last.sample.map_or(LOOKAHEAD, |_| MAX_RUN);
+        while (leading.last()).is_none_or(|last| last.dfn.is_none() && leading.len() < most(last))
             && let Some(event) = self.read()?
         {
             leading.push(event);
         }
-        let Some(anchor) = leading.last().filter(|event| event.dfn.is_some()) else {
-            return leading
-                .into_iter()
-                .try_for_each(|event| self.enter(self.place(&event), event));
+        let Some(anchor) = leading.last().and_then(|event| self.fixed_slot(event)) else {
+            self.unplaced = leading.into();
+            return Ok(());
         };
-        let mut slots = vec![self.place(anchor); leading.len()];
+        let mut slots = vec![anchor; leading.len()];
         for index in (1..leading.len()).rev() {
             let (earlier, later) = (&leading[index - 1], &leading[index]);
-            let gap = self.gap((earlier.slot, earlier.sample), (later.slot, later.sample));
+            let gap = self.gap(Stamp::of(earlier), Stamp::of(later));
             slots[index - 1] = slots[index].after(-gap);
         }
         slots
@@ -100,6 +121,9 @@ impl<'a, R: BufRead> Timeline<'a, R> {
     }
 
     fn read(&mut self) -> Result<Option<Scripted>, ScriptError> {
+        if let Some(event) = self.unplaced.pop_front() {
+            return Ok(Some(event));
+        }
         let Some(event) = self.reader.next_event()? else {
             return Ok(None);
         };
@@ -121,63 +145,112 @@ impl<'a, R: BufRead> Timeline<'a, R> {
         })
     }
 
-    /// The slots between two events that have no DFN, from each one's `slot` and `sample`.
-    fn gap(&self, earlier: (Option<u8>, Option<i64>), later: (Option<u8>, Option<i64>)) -> i64 {
-        let frame = self.numerology.slots_per_frame() as i64;
-        let elapsed = earlier
-            .1
-            .zip(later.1)
-            .map(|(a, b)| (b as f64 - a as f64) / self.slot_len);
-        let by_sample = elapsed
-            .filter(|slots| {
-                (0.0..MAX_GAP_SLOTS).contains(slots) && (slots - slots.round()).abs() < 0.1
-            })
-            .map(|slots| slots.round() as i64);
-        let Some(by_number) = earlier
-            .0
-            .zip(later.0)
-            .map(|(a, b)| (i64::from(b) - i64::from(a)).rem_euclid(frame))
-        else {
-            return by_sample.unwrap_or(1);
-        };
-        // At another rate, `sample` can only tell that two events are not in one slot.
-        let frame_apart = by_number == 0 && elapsed.is_some_and(|slots| slots > 1.0);
-        by_sample
-            .filter(|slots| slots % frame == by_number)
-            .unwrap_or(if frame_apart { frame } else { by_number })
+    fn slots_elapsed(&self, earlier: Stamp, later: Stamp) -> Option<f64> {
+        Some((later.sample? as f64 - earlier.sample? as f64) / self.slot_len)
     }
 
-    fn place(&self, event: &Scripted) -> Slot {
-        let numerology = self.numerology;
-        let (frame, cycle) = (
-            numerology.slots_per_frame(),
-            numerology.slots_per_cycle() as i64,
-        );
-        let from = self.previous.map(|(slot, _)| slot).or(self.start);
-        let origin = from.unwrap_or_default();
-        if let (Some(dfn), Some(slot)) = (event.dfn, event.slot) {
-            let back = from.map_or(0, |_| MAX_STEP_BACK_MS * numerology.slots_per_ms()) as i64;
-            return origin.after(
-                (Slot::at(dfn, slot, numerology).0 - origin.0 + back).rem_euclid(cycle) - back,
-            );
-        }
-        let earliest = match (self.previous, event.slot) {
-            (None, None) => origin,
-            (previous, _) => {
-                let earlier = (
-                    Some(origin.in_frame(numerology)),
-                    previous.and_then(|(_, sample)| sample),
-                );
-                origin.after(self.gap(earlier, (event.slot, event.sample)))
-            }
+    /// The slots between two events, if their `sample` counts at our rate and so tells them.
+    fn distance(&self, earlier: Stamp, later: Stamp) -> Option<i64> {
+        let frame = self.numerology.slots_per_frame() as i64;
+        let elapsed = self.slots_elapsed(earlier, later)?;
+        let slots = elapsed.round() as i64;
+        let fits_numbers = (earlier.slot.zip(later.slot))
+            .is_none_or(|(a, b)| (i64::from(a) - i64::from(b) + slots % frame) % frame == 0);
+        // A receiver may report a transmission a few slots out of order.
+        let is_credible = (0.5 - frame as f64..MAX_GAP_SLOTS).contains(&elapsed)
+            && (slots >= 0 || later.slot.is_some())
+            && (elapsed - elapsed.round()).abs() < 0.1;
+        (is_credible && fits_numbers).then_some(slots)
+    }
+
+    /// Their distance, or else the least that their slot numbers allow.
+    fn gap(&self, earlier: Stamp, later: Stamp) -> i64 {
+        let frame = self.numerology.slots_per_frame() as i64;
+        let by_number = (earlier.slot.zip(later.slot))
+            .map_or(1, |(a, b)| (i64::from(b) - i64::from(a)).rem_euclid(frame));
+        // At another rate, `sample` can only tell that two events are not in one slot.
+        let elapsed = self.slots_elapsed(earlier, later);
+        let frame_apart = by_number == 0 && elapsed.is_some_and(|slots| slots > 1.0);
+        (self.distance(earlier, later)).unwrap_or(if frame_apart { frame } else { by_number })
+    }
+
+    /// The slot of the event before the next one, or else the start, with its stamp.
+    fn origin(&self) -> (Slot, Stamp) {
+        let (slot, sample) = (self.previous).unwrap_or((self.start.unwrap_or_default(), None));
+        let in_frame = Some(slot.in_frame(self.numerology));
+        (
+            slot,
+            Stamp {
+                slot: in_frame,
+                sample,
+            },
+        )
+    }
+
+    /// The slot that an event's DFN gives it, or its distance from the event before.
+    fn fixed_slot(&self, event: &Scripted) -> Option<Slot> {
+        let (numerology, (origin, stamp)) = (self.numerology, self.origin());
+        let (Some(dfn), Some(slot)) = (event.dfn, event.slot) else {
+            return Some(origin.after(self.distance(stamp, Stamp::of(event))?));
         };
-        // The frame is unknown, so take the first in which the event can be sent.
-        let mut slots = (0..cycle)
-            .step_by(event.slot.map_or(1, |_| frame))
-            .map(|n| earliest.after(n));
-        slots
-            .find(|&slot| (self.complete)(slot, &mut { event.record }).is_ok())
-            .unwrap_or(earliest)
+        let is_first = self.previous.is_none() && self.start.is_none();
+        let back = i64::from(!is_first) * (MAX_STEP_BACK_MS * numerology.slots_per_ms()) as i64;
+        let cycle = numerology.slots_per_cycle() as i64;
+        let ahead = Slot::at(dfn, slot, numerology).0 - origin.0;
+        Some(origin.after((ahead + back).rem_euclid(cycle) - back))
+    }
+
+    /// Enters an event whose frame is unknown, and those that follow it at known distances. They
+    /// move as one, to the first frame in which all of them can be sent.
+    fn enter_run(&mut self, first: Scripted) -> Result<(), ScriptError> {
+        let (origin, stamp) = self.origin();
+        let earliest = match (self.previous, first.slot) {
+            (None, None) => origin,
+            _ => origin.after(self.gap(stamp, Stamp::of(&first))),
+        };
+        let mut run = vec![(0, first)];
+        while run.len() < MAX_RUN
+            && let Some(next) = self.read()?
+        {
+            let (offset, last) = &run[run.len() - 1];
+            match self.distance(Stamp::of(last), Stamp::of(&next)) {
+                Some(slots) if next.dfn.is_none() => run.push((offset + slots, next)),
+                _ => {
+                    self.unplaced.push_front(next);
+                    break;
+                }
+            }
+        }
+        let start = self.first_start(earliest, &run)?;
+        (run.into_iter()).try_for_each(|(offset, event)| self.enter(start.after(offset), event))
+    }
+
+    /// Each event of `run` has its distance from the first.
+    fn first_start(&self, earliest: Slot, run: &[(i64, Scripted)]) -> Result<Slot, ScriptError> {
+        let numerology = self.numerology;
+        let problem = |start: Slot, (offset, event): &(i64, Scripted)| {
+            (self.complete)(start.after(*offset), &mut { event.record }).err()
+        };
+        let step = (run[0].1.slot).map_or(1, |_| numerology.slots_per_frame());
+        let starts = (0..numerology.slots_per_cycle() as i64).step_by(step);
+        let starts = starts.map(|slots| earliest.after(slots));
+        // The event that ruled out one start is the likeliest to rule out the next.
+        let mut obstacle = &run[0];
+        for start in starts.clone() {
+            let mut events = [obstacle].into_iter().chain(run);
+            match events.find(|event| problem(start, event).is_some()) {
+                Some(event) => obstacle = event,
+                None => return Ok(start),
+            }
+        }
+        let mut problems = starts.map(|start| problem(start, obstacle));
+        let mut problem = problems.clone().flatten().next().unwrap_or_default();
+        if problems.any(|it| it.is_none()) {
+            problem += "; no frame suits all events without `dfn` at the distances that `sample` \
+                        gives them";
+        }
+        let line = obstacle.1.line;
+        Err(ScriptError { line, problem })
     }
 
     fn enter(&mut self, slot: Slot, mut event: Scripted) -> Result<(), ScriptError> {
@@ -238,6 +311,22 @@ mod tests {
         assert_eq!(
             placed(&times),
             [(10231, 3), (10239, 1), (10240, 4), (10244, 2), (10252, 5)]
+        );
+    }
+
+    #[test]
+    fn events_without_a_dfn_move_together_to_a_frame_that_suits_all() {
+        // The third would fall on the closed slot if the second took the first frame that it can.
+        let times = [
+            r#""dfn":1023,"slot":1"#,
+            r#""slot":8,"sample":0"#,
+            r#""slot":2,"sample":4000"#,
+            r#""slot":1,"sample":3000"#,
+            r#""slot":2,"sample":34000"#,
+        ];
+        assert_eq!(
+            placed(&times),
+            [(10231, 1), (10248, 2), (10251, 4), (10252, 3), (10282, 5)]
         );
     }
 
