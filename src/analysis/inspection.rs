@@ -22,6 +22,8 @@ const LEAST_CLIPPED_STEPS: f32 = 32.0;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Flaw {
     Format(SampleFormat),
+    /// The bytes look like this format, but no CRC bears that out.
+    LikelyFormat(SampleFormat),
     RateHz(f64),
     SwappedIq,
     /// With the share of I and Q values, where the signal is loudest.
@@ -143,11 +145,13 @@ fn clipping(capture: &Capture) -> Option<Flaw> {
 }
 
 /// Looks through the first `seconds` of `file` again. Without a `judge`, because something was
-/// decoded, the rate and the order of I and Q are taken to be right.
+/// decoded, the rate and the order of I and Q are taken to be right. A wrong format can still
+/// give some blocks, so `count_blocks` says whether another gives more.
 pub(crate) fn inspect(
     file: &FileSource,
     (seconds, max_cfo_hz): (f64, f64),
     judge: Option<&Judge>,
+    count_blocks: &dyn Fn(&Capture) -> usize,
 ) -> Vec<Flaw> {
     let capture_as = |format| {
         let source = &mut file.again(format)?;
@@ -169,15 +173,18 @@ pub(crate) fn inspect(
 
     let of_samples = || {
         let capture = capture_as(file.format)?;
-        // Heavily clipped values are so spread out that other formats seem to fit them better.
-        let clipped = clipping(&capture);
-        if let (None, Some(format)) = (clipped, plain) {
-            return Some(vec![Flaw::Format(format)]);
-        }
         let mut flaws = judge
             .and_then(|judge| remedy(&capture, judge))
             .unwrap_or_default();
-        flaws.extend(clipped);
+        flaws.extend(clipping(&capture));
+        // Heavily clipped values are so spread out that other formats seem to fit them better.
+        if let Some(format) = plain.filter(|_| flaws.is_empty()) {
+            let blocks = capture_as(format).map_or(0, |other| count_blocks(&other));
+            flaws.push(match blocks > 0 && blocks > count_blocks(&capture) {
+                true => Flaw::Format(format),
+                false => Flaw::LikelyFormat(format),
+            });
+        }
         Some(flaws)
     };
     of_format.or_else(of_samples).unwrap_or_default()

@@ -83,6 +83,11 @@ fn describe(file: &FileSource, flaws: Vec<Flaw>, is_blind: bool) -> Vec<String> 
             "the samples are {format}, not {}; give --format {format}",
             file.format
         ),
+        Flaw::LikelyFormat(format) => format!(
+            "the bytes look more like {format} than {}, though no CRC confirms it; try --format \
+             {format}",
+            file.format
+        ),
         Flaw::RateHz(rate_hz) => {
             let Stream {
                 sample_rate_hz: stated_hz,
@@ -141,7 +146,8 @@ pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble)
     // A rate that was rounded, as 30.72 to 30.7, still decodes in part.
     let is_usual = usual_rates_hz().any(|hz| (hz / stated_hz - 1.0).abs() < 1e-4);
     let judge = (trouble != Trouble::Failures || !is_usual).then_some(&judge);
-    describe(file, inspect(file, extent, judge), false)
+    let count_blocks = |capture: &Capture| decode_at(config, capture, stated_hz).blocks;
+    describe(file, inspect(file, extent, judge, &count_blocks), false)
 }
 
 pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
@@ -156,5 +162,10 @@ pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
         Trouble::Unread.seconds(),
         usual_max_cfo_hz_at(tuned_hz).into(),
     );
-    describe(file, inspect(file, extent, Some(&judge)), true)
+    let count_blocks = |capture: &Capture| scan::infer(capture).map_or(0, |found| found.blocks);
+    describe(
+        file,
+        inspect(file, extent, Some(&judge), &count_blocks),
+        true,
+    )
 }

@@ -39,11 +39,22 @@ fn bits_of_block(format: SampleFormat, bytes: &[u8; BLOCK_BYTES]) -> f64 {
         let scale = steps.max(0.5);
         return values.len() as f64 * ((2.0 * scale).log2() + steps / scale * LOG2_E);
     };
-    let spread_bits = (2.0 * mean).log2() + f64::from(mantissa_bits);
+    // Floats that came from a converter's integers are multiples of one step. Their mantissas end
+    // in zeros, which would make integers of the other byte order seem to fit better.
+    let step_log2 = |value: &f32| {
+        let zeros = (value.to_bits() | 1 << 23).trailing_zeros();
+        (zeros < 23).then(|| f64::from((value.abs().to_bits() >> 23) + zeros) - 150.0)
+    };
+    let normal = || values.iter().filter(|value| value.is_normal());
+    let is_coarse = |value: &f32| value.to_bits().trailing_zeros() >= 8;
+    let least_step_log2 = (normal().filter_map(step_log2).reduce(f64::min))
+        .filter(|_| normal().all(is_coarse))
+        .unwrap_or(f64::MIN);
     let bits = |(value, word): (&f32, &[u8])| {
         if value.is_normal() {
             let exponent = f64::from(value.abs().to_bits() >> 23) - 127.0;
-            spread_bits - exponent + f64::from(value.abs()) / mean * LOG2_E
+            let step_log2 = (exponent - f64::from(mantissa_bits)).max(least_step_log2);
+            (2.0 * mean).log2() - step_log2 + f64::from(value.abs()) / mean * LOG2_E
         } else if word.iter().all(|&byte| byte == 0) {
             8.0
         } else {
@@ -116,6 +127,19 @@ mod tests {
                     likeness.0
                 );
             }
+        }
+    }
+
+    #[test]
+    fn floats_from_a_16_bit_converter_are_most_like_floats() {
+        for amplitude in [0.002f32, 0.02, 0.18] {
+            let mut samples = vec![Complex32::ZERO; 20_000];
+            Noise::new(1).add(&mut samples, amplitude.powi(2));
+            let values = bytemuck::cast_slice::<_, f32>(&samples).iter();
+            let rounded = values.map(|value| (value * 32768.0).round() / 32768.0);
+            let bytes: Vec<_> = rounded.flat_map(f32::to_le_bytes).collect();
+            let likeness = Likeness::of(&bytes[..]);
+            assert_eq!(likeness.0[0].0, SampleFormat::CF32, "{:?}", likeness.0);
         }
     }
 
