@@ -24,6 +24,36 @@ pub(crate) struct Event {
     pub(crate) full_scale_dbm: Option<f32>,
 }
 
+impl Event {
+    /// Such a transmission has no payload, and is neither a block received nor one lost.
+    pub(crate) fn is_likely_repeat(&self) -> bool {
+        self.measurements.is_some_and(|it| it.likely_repeat)
+    }
+
+    /// The event with its block, or as a failure if that block is all zeros.
+    pub(crate) fn without_zeros<'a>(&self, block: &'a [u8]) -> (Self, &'a [u8]) {
+        let mut event = *self;
+        if let Record::Pssch(Pssch {
+            crc_ok, combined, ..
+        })
+        | Record::LtePssch(LtePssch {
+            crc_ok, combined, ..
+        }) = &mut event.record
+            && !confirms_its_size(block)
+        {
+            (*crc_ok, *combined) = (false, None);
+            return (event, &[]);
+        }
+        (event, block)
+    }
+}
+
+/// Whether a block that passed its CRC was read at the size at which it was sent. Zeros have a CRC
+/// of zeros and a code word of zeros, so they pass at every size and code rate.
+pub(crate) fn confirms_its_size(block: &[u8]) -> bool {
+    block.iter().any(|&byte| byte != 0)
+}
+
 /// One transmission.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -264,8 +294,9 @@ pub(crate) struct LtePssch {
     pub(crate) subchannels: u8,
     /// Of the PSCCH DM-RS: 0, 3, 6 or 9.
     pub(crate) cyclic_shift: u8,
-    /// Whether the PSCCH is sent 3 dB above the PSSCH. A receiver does not report it.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    /// Whether the PSCCH is sent 3 dB above the PSSCH. A receiver does not measure it, so only
+    /// the event of a transmission that was sent has it.
+    #[serde(skip)]
     pub(crate) pscch_boost: bool,
     /// n_ssf of the scrambling, 0..=9; `None` when the DM-RS did not tell it.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -308,6 +339,9 @@ pub(crate) struct Measurements {
     pub(crate) evm_db: Option<f32>,
     /// Whether another NR transmission was heard on some of the same PRBs.
     pub(crate) collision: bool,
+    /// Whether its block failed, and its soft bits match one that has passed already. That is no
+    /// proof: a new block that differs in a few bytes matches too, if it is weak enough.
+    pub(crate) likely_repeat: bool,
     /// Whether the converter clipped in its slot. It is looked for only if a block failed there.
     pub(crate) is_clipped: bool,
 }

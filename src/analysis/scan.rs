@@ -1,5 +1,6 @@
 //! The blind scan: keeps the loudest stretches of a stream, and has each technology try them.
 
+use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::phy::survey::{Capture, Excerpt, Inference};
 use crate::radio::{RadioError, Read, Source};
@@ -168,6 +169,16 @@ pub(crate) fn listen(
 
 /// `None` if no control channel and no synchronisation block passes its CRC.
 pub(crate) fn infer(capture: &Capture) -> Option<Inference> {
+    let mut found = likeliest(capture)?;
+    // The pools' slots are made up, and a radio that sent by them would disturb the others.
+    match &mut found.config {
+        Config::Nr(it) => (it.pools.iter_mut()).for_each(|it| it.rules.mode2.transmit = false),
+        Config::Lte(it) => (it.pools.iter_mut()).for_each(|it| it.rules.mode4.transmit = false),
+    }
+    Some(found)
+}
+
+fn likeliest(capture: &Capture) -> Option<Inference> {
     let [few, many] = LEADS.map(|count| count.min(capture.excerpts.len()));
     let mut only_sync = None;
     for leads in [&capture.excerpts[..few], &capture.excerpts[few..many]] {

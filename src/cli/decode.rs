@@ -66,6 +66,8 @@ pub(super) struct Recording {
     pub(super) stream: Stream,
     /// The files that must not be overwritten.
     pub(super) inputs: Vec<PathBuf>,
+    /// Whether its configuration was inferred with no block to confirm the sizes.
+    pub(super) doubts_zeros: bool,
     total_samples: Option<u64>,
     start_unix_ns: Option<i64>,
     annotations: Option<Annotations>,
@@ -78,6 +80,7 @@ impl Recording {
         Ok(Self {
             stream: source.stream(),
             inputs: source.paths(),
+            doubts_zeros: false,
             total_samples: source.total_samples(),
             start_unix_ns: source.start_unix_ns,
             annotations: job.annotate.then(annotations).transpose()?,
@@ -142,6 +145,7 @@ impl Job {
             notebook,
             out,
         );
+        listener.doubts_zeros = recording.doubts_zeros;
         let (phy, _) = physical_layer(&config, shape.rates);
         if let Some(bound) = bound {
             return super::run::show(

@@ -25,7 +25,9 @@ pub(super) struct Tally {
     misplaced_syncs: u64,
     /// Blocks that should have decoded alone, and failed although their SNR was ample.
     strong_failures: u64,
+    /// PSSCHs that passed or failed, which leaves out the likely repeats.
     controls: u64,
+    likely_repeats: u64,
     /// NR transmissions whose second-stage SCI failed.
     without_sci2: u64,
     pub(super) blocks: u64,
@@ -49,7 +51,7 @@ pub(super) struct Tally {
 
 impl Tally {
     /// Each with its name and its meaning.
-    pub(super) fn counters(&self) -> [(&'static str, &'static str, u64); 10] {
+    pub(super) fn counters(&self) -> [(&'static str, &'static str, u64); 11] {
         [
             ("ssb_received", "Synchronisation blocks decoded", self.syncs),
             (
@@ -61,6 +63,11 @@ impl Tally {
                 "pssch_failed",
                 "Blocks whose SCI decoded and whose CRC failed",
                 self.controls - self.blocks,
+            ),
+            (
+                "pssch_likely_repeats",
+                "Transmissions that did not decode, and match a block that had passed",
+                self.likely_repeats,
             ),
             (
                 "pssch_combined",
@@ -98,6 +105,9 @@ impl Tally {
         };
         if event.shed {
             return;
+        }
+        if event.is_likely_repeat() {
+            return self.likely_repeats += 1;
         }
         if let (Config::Nr(config), Record::Ssb(_), Some(dfn), Some(slot)) =
             (config, event.record, event.dfn, event.slot)
@@ -186,7 +196,6 @@ pub(super) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String 
         Reason::Given | Reason::RadioRestarted => ", as given",
         Reason::BetterGroup => ", which ranks higher",
         Reason::Stronger => ", which is stronger",
-        Reason::Merged => ", so that two clusters become one",
         Reason::Returned => ", which is back",
         Reason::Lost => ", since the reference before is lost",
         Reason::Loop => ", since the radio that it followed was following it",
@@ -207,6 +216,7 @@ impl Run<'_> {
         let Tally {
             syncs,
             controls,
+            likely_repeats,
             blocks,
             combined,
             bytes,
@@ -216,13 +226,17 @@ impl Run<'_> {
         } = self.tally;
         let seconds = self.summary.samples as f64 / self.sample_rate_hz;
         let mut heard = format!(
-            "{syncs} {}, {controls} PSSCH: {blocks} decoded ({bytes} bytes",
-            self.sync_name()
+            "{syncs} {}, {} PSSCH: {blocks} decoded ({bytes} bytes",
+            self.sync_name(),
+            controls + likely_repeats
         );
         if combined > 0 {
             heard += &format!(", {combined} by soft combining");
         }
         heard += &format!("), {} failed", controls - blocks);
+        if likely_repeats > 0 {
+            heard += &format!(", {}", count_text(likely_repeats, "likely repeat"));
+        }
         if self.is_nr() {
             heard += &format!("; {feedback} PSFCH");
         } else {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Start};
 use super::diagnosis::{count_text, duration_text};
-use super::script::{Script, layers};
+use super::script::{Script, layers, with_open_pools};
 use super::{Failure, physical_layer, tell, unusable};
 use crate::formats::iq::SampleFormat;
 use crate::formats::script::Scripted;
@@ -104,7 +104,7 @@ impl Recording {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let config = arguments.config.load()?;
+    let config = with_open_pools(arguments.config.load()?);
     let (carrier, numerology) = (config.carrier(), config.carrier().numerology);
     let mut stream = Stream {
         sample_rate_hz: arguments

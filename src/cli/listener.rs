@@ -65,6 +65,8 @@ pub(super) struct Listener<'a> {
     /// Those that we answer.
     pub(super) addresses: Addresses,
     pub(super) is_live: bool,
+    /// Whether a block of zeros counts as failed, since the configuration's sizes are a guess.
+    pub(super) doubts_zeros: bool,
     pub(super) tally: Tally,
     notices: u64,
     /// `None` for a pipe or a live radio.
@@ -100,6 +102,7 @@ impl<'a> Listener<'a> {
             rates: shape.rates,
             addresses: Addresses::default(),
             is_live: false,
+            doubts_zeros: false,
             tally: Tally::default(),
             notices: 0,
             total_samples,
@@ -383,6 +386,10 @@ impl<'a> Listener<'a> {
 
 impl Observer for Listener<'_> {
     fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
+        if self.doubts_zeros {
+            let (event, payload) = event.without_zeros(payload);
+            return self.take(&event, payload);
+        }
         self.take(event, payload)
     }
 

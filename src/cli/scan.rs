@@ -12,6 +12,7 @@ use super::{Failure, second_look, tell, unusable};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::profile::Profile;
 use crate::config::{Carrier, Config, Override};
+use crate::fec::crc::Crc;
 use crate::phy::survey::{Certainty, Inference};
 use crate::radio::file::Output;
 use crate::radio::rewind::Rewindable;
@@ -24,6 +25,9 @@ const SAMPLE_RATES_HZ: std::ops::RangeInclusive<f64> = 1.08e6..=500e6;
 const FLAT_SHARE: f64 = 0.8;
 /// A carrier within this of the tuning is centred, and so the samples hold both its edges or neither.
 const CENTRED_HZ: f64 = 100e3;
+/// How a configuration that a scan wrote begins, and how its last line does.
+const TITLE: &str = "# Inferred by pc5 scan: ";
+const SIGNATURE: &str = "\n# Another scan replaces this file only while it is unedited: ";
 /// The keys that any one transmission settles.
 const IN_ONE_PSCCH: [&str; 6] = [
     "rat",
@@ -57,11 +61,30 @@ pub(super) struct Arguments {
     job: Job,
 }
 
+/// `text` with its checksum.
+fn signed(text: &str) -> String {
+    let checksum = Crc::Crc24A.of_bytes(text.as_bytes());
+    format!("{text}{SIGNATURE}{checksum:06x}\n")
+}
+
+/// The output of `--write-config`. It replaces nothing that a user has written or corrected.
+fn config_file(path: &Path, inputs: &[PathBuf]) -> Result<Output, Failure> {
+    let is_unedited = |head: &[u8]| {
+        head.starts_with(TITLE.as_bytes())
+            && std::fs::read_to_string(path).is_ok_and(|text| {
+                (text.rsplit_once(SIGNATURE)).is_some_and(|(body, _)| signed(body) == text)
+            })
+    };
+    Output::create_over_same_kind(path, inputs, "unedited result of a scan", is_unedited)
+        .map_err(unusable)
+}
+
 /// An inference as the user gets it.
 struct Found {
     config: Config,
     text: String,
     headline: String,
+    confirms_sizes: bool,
 }
 
 impl Found {
@@ -90,7 +113,16 @@ impl Found {
                  larger than this one; tune nearer to the signal, or raise the sample rate"
             );
         }
+        if *controls > 0 && !inference.confirms_sizes {
+            tracing::warn!(
+                "no block confirms a pool, so its sizes and MCS are only the likeliest; a block \
+                 of zeros, which passes its CRC at any size, is reported as failed"
+            );
+        }
         let mark = |key: &str| match inference.marks.get(key) {
+            _ if key.ends_with(".transmit") || key.ends_with(".receive_in_all_slots") => {
+                "to send, set the true slots and remove this".into()
+            }
             Some(Certainty::Confirmed)
                 if may_be_cut && !IN_ONE_PSCCH.iter().any(|it| key.ends_with(it)) =>
             {
@@ -106,10 +138,7 @@ impl Found {
             carrier.bandwidth_hz() / 1e6,
             offset_hz / 1e6
         );
-        let text = format!(
-            "# Inferred by pc5 scan: {headline}.\n{}",
-            inference.config.to_toml(&mark)
-        );
+        let text = format!("{TITLE}{headline}.\n{}", inference.config.to_toml(&mark));
         let config = Config::parse(&text, "the inferred configuration")
             .map_err(|error| Failure::Failed(error.to_string()))?;
         if stream.frequency_hz.is_none() {
@@ -127,6 +156,7 @@ impl Found {
             config,
             text,
             headline,
+            confirms_sizes: inference.confirms_sizes,
         })
     }
 
@@ -134,7 +164,7 @@ impl Found {
         let Some(mut output) = output else {
             return Ok(());
         };
-        let written = output.write_with(|file| file.write_all(self.text.as_bytes()));
+        let written = output.write_with(|file| file.write_all(signed(&self.text).as_bytes()));
         written
             .and_then(|()| output.finish(None))
             .map_err(|error| Failure::Failed(error.to_string()))
@@ -206,8 +236,8 @@ pub(super) fn then_decode(
     let mut recording = Recording::of(&source, job)?;
     let output = wishes
         .write_config
-        .map(|path| Output::create(path, &recording.inputs));
-    let output = output.transpose().map_err(unusable)?;
+        .map(|path| config_file(path, &recording.inputs));
+    let output = output.transpose()?;
     let (never, max_cfo_hz) = (AtomicBool::new(false), job.reception.max_cfo);
     let (found, mut source): (_, Box<dyn Source>) = if source.is_stored() {
         let found = search(
@@ -239,6 +269,7 @@ pub(super) fn then_decode(
         )),
     }
     found.save(output)?;
+    recording.doubts_zeros = !found.confirms_sizes;
     recording
         .stream
         .frequency_hz
@@ -263,8 +294,8 @@ fn on_radio(arguments: &Arguments, profile: &Path, out: &mut dyn Write) -> Resul
     let output = arguments
         .write_config
         .as_deref()
-        .map(|path| Output::create(path, &[profile.to_owned()]));
-    let output = output.transpose().map_err(unusable)?;
+        .map(|path| config_file(path, &[profile.to_owned()]));
+    let output = output.transpose()?;
     let profile = Profile::load_with(profile, &overrides).map_err(unusable)?;
     // A radio is opened for a carrier. This one is as wide as its filters allow.
     let prbs = |numerology: Numerology| {

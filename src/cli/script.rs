@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::{Failure, unusable};
 use crate::config::Config;
-use crate::event::{LteSsb, Record, Ssb};
+use crate::event::{LtePssch, LteSsb, Psfch, Pssch, Record, Ssb};
 use crate::formats::script::{DefaultSsb, ScriptError, ScriptReader, Scripted};
 use crate::formats::timeline::Timeline;
 use crate::nr;
@@ -42,6 +42,49 @@ fn filler(record: &Record, block: &mut [u8]) {
         _ => 0,
     };
     fastrand::Rng::with_seed(seed).fill(block);
+}
+
+/// Refuses what the configuration lets no radio send. `record` must name a pool that exists.
+fn check_permission(config: &Config, record: &Record) -> Result<(), String> {
+    let receive_only = |pool: u8, table| {
+        Err(format!(
+            "pool {pool} is for receiving only; to send in it, give it its true time_bitmap and \
+             remove {table}.transmit = false"
+        ))
+    };
+    match (config, *record) {
+        (
+            Config::Nr(config),
+            Record::Pssch(Pssch { pool, .. }) | Record::Psfch(Psfch { pool, .. }),
+        ) if config.pools[usize::from(pool)].receive_in_all_slots => Err(format!(
+            "the slots of pool {pool} are unknown; to send in it, give it its true \
+                 time_bitmap and remove receive_in_all_slots"
+        )),
+        (Config::Nr(config), Record::Pssch(Pssch { pool, .. }))
+            if !config.pools[usize::from(pool)].rules.mode2.transmit =>
+        {
+            receive_only(pool, "mode2")
+        }
+        (Config::Lte(config), Record::LtePssch(LtePssch { pool, .. }))
+            if !config.pools[usize::from(pool)].rules.mode4.transmit =>
+        {
+            receive_only(pool, "mode4")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The configuration for a waveform that only goes to a file, which may use every pool.
+pub(super) fn with_open_pools(mut config: Config) -> Config {
+    match &mut config {
+        Config::Nr(config) => config.pools.iter_mut().for_each(|pool| {
+            (pool.rules.mode2.transmit, pool.receive_in_all_slots) = (true, false);
+        }),
+        Config::Lte(config) => {
+            (config.pools.iter_mut()).for_each(|pool| pool.rules.mode4.transmit = true)
+        }
+    }
+    config
 }
 
 /// What is odd in a script that can be sent.
@@ -98,7 +141,8 @@ impl Script<'_> {
             }),
         };
         let complete = |slot, record: &mut Record| {
-            self.phy.complete(slot, record).map_err(|refusal| refusal.0)
+            (self.phy.complete(slot, record)).map_err(|refusal| refusal.0)?;
+            check_permission(self.config, record)
         };
         let mut timeline = Timeline::new(
             ScriptReader::new(input, default_ssb),

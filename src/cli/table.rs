@@ -40,7 +40,7 @@ impl Table {
         packets: &[Packet],
         out: &mut dyn Write,
     ) -> io::Result<()> {
-        let (channel, place, content) = self.describe(&event.record, payload);
+        let (channel, place, content) = self.describe_event(event, payload);
         let (channel, snr, cfo) = match event.measurements {
             Some(measured) => (
                 channel.into(),
@@ -48,11 +48,6 @@ impl Table {
                 format!("{:+}", measured.cfo_hz.round() as i32),
             ),
             None => (format!("{channel} tx"), String::new(), String::new()),
-        };
-        let content = if event.shed {
-            content.replace(FAILED, "not decoded, to save time")
-        } else {
-            content
         };
         let collided = event.measurements.is_some_and(|heard| heard.collision);
         let content = content + if collided { ", in a collision" } else { "" };
@@ -113,8 +108,8 @@ impl Table {
 
     /// The label and the comment of a transmission's box.
     pub(super) fn annotation(&self, event: &Event, payload: &[u8]) -> [String; 2] {
-        let (channel, _, content) = self.describe(&event.record, payload);
-        let has_failed = channel == "PSSCH" && payload.is_empty();
+        let (channel, _, content) = self.describe_event(event, payload);
+        let has_failed = channel == "PSSCH" && payload.is_empty() && !event.is_likely_repeat();
         let snr = event
             .measurements
             .map_or(String::new(), |it| format!(", SNR {:.1} dB", it.snr_db));
@@ -153,6 +148,17 @@ impl Table {
             &format!("{}:{:<2}", or_unknown(dfn), or_unknown(slot.map(u16::from))),
             cells,
         )
+    }
+
+    /// As [`Self::describe`], with the reason for a missing payload that is no failure.
+    fn describe_event(&self, event: &Event, payload: &[u8]) -> (&'static str, String, String) {
+        let (channel, place, mut content) = self.describe(&event.record, payload);
+        if event.shed {
+            content = content.replace(FAILED, "not decoded, to save time");
+        } else if event.is_likely_repeat() {
+            content = content.replace(FAILED, "likely a repeat of a decoded block");
+        }
+        (channel, place, content)
     }
 
     /// The channel, where it lies, and what it says.

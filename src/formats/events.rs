@@ -21,6 +21,10 @@ struct Line<'a> {
     direction: &'static str,
     #[serde(flatten)]
     record: &'a Record,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pscch_boost: Option<bool>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    likely_repeat: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     shed: bool,
     #[serde(flatten)]
@@ -59,6 +63,11 @@ impl<'a> Line<'a> {
                 "tx"
             },
             record: &event.record,
+            pscch_boost: match (event.record, event.measurements) {
+                (Record::LtePssch(sent), None) => Some(sent.pscch_boost),
+                _ => None,
+            },
+            likely_repeat: event.is_likely_repeat(),
             shed: event.shed,
             measurements: event.measurements.map(|exact| Rounded {
                 snr_db: tenths(exact.snr_db),
@@ -214,6 +223,8 @@ fn append_pssch(fields: &Line, pssch: Pssch, line: &mut Vec<u8>) {
         sample,
         direction,
         record: _,
+        pscch_boost: _,
+        likely_repeat,
         shed,
         measurements,
     } = fields;
@@ -240,6 +251,9 @@ fn append_pssch(fields: &Line, pssch: Pssch, line: &mut Vec<u8>) {
     members!(line if_some: tbs);
     members!(line: crc_ok);
     members!(line if_some: combined);
+    if likely_repeat {
+        members!(line: likely_repeat);
+    }
     if shed {
         members!(line: shed);
     }
@@ -417,6 +431,7 @@ fn a_pssch_event_has_the_bytes_that_serde_gives() {
                 delay_samples: float(r),
                 evm_db: r.bool().then(|| float(r)),
                 collision: r.bool(),
+                likely_repeat: r.bool(),
                 is_clipped: false,
             }),
             shed: r.bool(),

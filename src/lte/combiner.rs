@@ -1,4 +1,5 @@
-//! Recovers a retransmission that failed alone, with the help of the block's first transmission.
+//! A retransmission that failed alone is combined with a first transmission that failed too. If the
+//! first passed, the retransmission is only compared with it.
 
 use super::pssch::Grant;
 use super::{LtePhy, MAX_CODED_BITS_PER_PRB, transport};
@@ -45,6 +46,12 @@ impl First {
     }
 }
 
+enum Recovery {
+    /// With its payload's place in the report.
+    Passed(std::ops::Range<usize>),
+    LikelyRepeat,
+}
+
 pub(super) struct LteCombiner {
     pools: Vec<Pool>,
     subframe_len: i64,
@@ -68,7 +75,6 @@ impl LteCombiner {
         }
     }
 
-    /// Where the payload of a failed retransmission now lies in `report`.
     fn recover(
         &mut self,
         first_sample: i64,
@@ -76,7 +82,7 @@ impl LteCombiner {
         second: &LtePssch,
         grant: &Grant,
         report: &mut SlotReport,
-    ) -> Option<std::ops::Range<usize>> {
+    ) -> Option<Recovery> {
         let format = grant.format.as_ref()?;
         let soft_bits = &report.soft_bits[report.heard[index].soft_bits.clone()];
         if soft_bits.is_empty() {
@@ -88,14 +94,13 @@ impl LteCombiner {
             if !first.pairs_with(second, grant, subframes as usize) {
                 continue;
             }
-            let payload = if first.record.crc_ok {
-                is_consistent(self.encoder.encode(format, kept), soft_bits).then_some(kept)
-            } else {
+            if !first.record.crc_ok {
                 let earlier = (first.grant.format.as_ref()?, bytemuck::cast_slice(kept));
-                self.decoder.decode(&[earlier, (format, soft_bits)])
-            };
-            if let Some(payload) = payload {
-                return report.payloads.append(payload);
+                if let Some(payload) = self.decoder.decode(&[earlier, (format, soft_bits)]) {
+                    return report.payloads.append(payload).map(Recovery::Passed);
+                }
+            } else if is_consistent(self.encoder.encode(format, kept), soft_bits) {
+                return Some(Recovery::LikelyRepeat);
             }
         }
         None
@@ -156,15 +161,21 @@ impl Combiner for LteCombiner {
                         kept,
                     );
                 }
-            } else if let Some(payload) = self.recover(first_sample, index, &record, &grant, report)
-            {
-                let heard = &mut report.heard[index];
-                heard.record = Record::LtePssch(LtePssch {
-                    crc_ok: true,
-                    combined: Some(2),
-                    ..record
-                });
-                (heard.payload, heard.soft_bits) = (payload, 0..0);
+                continue;
+            }
+            let recovery = self.recover(first_sample, index, &record, &grant, report);
+            let heard = &mut report.heard[index];
+            match recovery {
+                Some(Recovery::Passed(payload)) => {
+                    heard.record = Record::LtePssch(LtePssch {
+                        crc_ok: true,
+                        combined: Some(2),
+                        ..record
+                    });
+                    (heard.payload, heard.soft_bits) = (payload, 0..0);
+                }
+                Some(Recovery::LikelyRepeat) => heard.measurements.likely_repeat = true,
+                None => {}
             }
         }
     }

@@ -72,7 +72,21 @@ impl LteDecoder {
     fn decode_sync(&mut self, samples: SlotSamples, report: &mut SlotReport) {
         for root in 0..2 {
             let finding = self.sync.receive(samples.antennas, &mut self.grid, root);
-            match finding.beacon {
+            // What the shared FFTs leak would pass for the sender's noise.
+            let measured_alone = finding.beacon.map(|mut beacon| {
+                let shared = beacon.estimate;
+                let alone = (shared.discounted(self.grid.self_interference(shared.arrival)))
+                    .or_else(|| {
+                        self.own_grid.tune(shared.arrival);
+                        let again = self
+                            .sync
+                            .receive(samples.antennas, &mut self.own_grid, root);
+                        Some(again.beacon?.estimate)
+                    });
+                beacon.estimate = alone.unwrap_or(shared);
+                beacon
+            });
+            match measured_alone {
                 Some(beacon) => report.heard.push(Heard {
                     announced_slot: Some(beacon.slot),
                     ..Heard::new(

@@ -1,6 +1,6 @@
 //! A channel estimate with one value for each PRB, which is all that PSCCH and PSBCH need.
 
-use std::f32::consts::TAU;
+use std::f32::consts::{PI, TAU};
 
 use crate::dsp::planar::{self, Split};
 use crate::dsp::{Complex32, decibels};
@@ -40,6 +40,12 @@ impl Arrival {
     pub(super) fn cfo_hz(&self, timing: FrameTiming) -> f32 {
         self.radians_per_symbol / TAU * timing.sample_rate_hz() as f32
             / timing.short_symbol_len() as f32
+    }
+
+    /// The share of its power that its carrier offset spreads between the view's subcarriers.
+    pub(super) fn leak(&self, timing: FrameTiming) -> f32 {
+        let offset = self.cfo_hz(timing) / timing.numerology.spacing_hz() as f32;
+        (PI * offset).powi(2) / 3.0
     }
 
     /// `samples` with this transmission on time and on frequency, and how far their start moved.

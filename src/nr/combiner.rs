@@ -26,6 +26,7 @@ struct Label {
     format: BlockFormat,
     matching: RateMatching,
     first_sample: i64,
+    likely_repeat: bool,
 }
 
 impl Label {
@@ -37,6 +38,7 @@ impl Label {
             format: grant.block_format(),
             matching: grant.rate_matching(sci.rv),
             first_sample,
+            likely_repeat: false,
         }
     }
 }
@@ -45,7 +47,7 @@ pub(super) struct HarqCombiner {
     plan: Arc<Plan>,
     /// Soft bits of transmissions that failed.
     failed: SoftStore<Label>,
-    /// Blocks that passed. A blind repeat of one often cannot be decoded alone.
+    /// Blocks that passed. A repeat of one often cannot be decoded alone, and is no loss.
     decoded: SoftStore<Label>,
     decoder: BlockDecoder,
     encoder: BlockEncoder,
@@ -70,26 +72,22 @@ impl HarqCombiner {
         }
     }
 
-    /// Leaves the block in `self.payload`, and returns how many transmissions it took.
+    /// Whether a failed transmission matches the block that its process passed last.
+    fn is_likely_repeat(&mut self, new: Label, planes: &[i8]) -> bool {
+        let Some((earlier, block)) = latest_of(&self.decoded, new.process) else {
+            return false;
+        };
+        let points = &mut self.points[..planes.len() / new.matching.modulation.bits()];
+        self.encoder
+            .encode(earlier.format, new.matching, block, points);
+        agree(points, planes)
+    }
+
+    /// Decodes a failed transmission together with the failed ones before it. Leaves the block in
+    /// `self.payload`, and returns how many transmissions it took.
     fn recover(&mut self, new: Label, planes: &[i8]) -> Option<usize> {
         let payload = &mut self.payload[..new.tbs / 8];
         let same_block = |(label, _): &(&Label, _)| label.process == new.process;
-        // Version 0 is mostly the data itself, and a new block whose NDI toggle was missed may differ
-        // from the last in just a counter. The other versions are mostly parity, which would show it.
-        if let Some((earlier, block)) = self
-            .decoded
-            .newest_first()
-            .find(same_block)
-            .filter(|_| new.matching.rv != 0)
-        {
-            let points = &mut self.points[..planes.len() / new.matching.modulation.bits()];
-            self.encoder
-                .encode(earlier.format, new.matching, block, points);
-            if agree(points, planes) {
-                payload.copy_from_slice(block);
-                return Some(2);
-            }
-        }
         let latest = Reception {
             matching: new.matching,
             planes,
@@ -111,11 +109,13 @@ impl HarqCombiner {
     }
 }
 
+fn latest_of(store: &SoftStore<Label>, process: HarqProcess) -> Option<(&Label, &[u8])> {
+    store.newest_first().find(|(old, _)| old.process == process)
+}
+
 /// Clears the process of `new`, unless its latest entry is of the same block and not too old.
 fn forget_other_blocks(store: &mut SoftStore<Label>, new: Label, oldest_sample: i64) {
-    let latest = store
-        .newest_first()
-        .find(|(old, _)| old.process == new.process);
+    let latest = latest_of(store, new.process);
     // A toggled NDI or another size means another block.
     let same_block = latest.is_some_and(|(old, _)| (old.ndi, old.tbs) == (new.ndi, new.tbs));
     store.retain(|old| {
@@ -159,20 +159,31 @@ impl Combiner for HarqCombiner {
             else {
                 continue;
             };
-            let new = Label::new(&sci2, &grant, first_sample);
+            let mut new = Label::new(&sci2, &grant, first_sample);
             let planes = &report.soft_bits[heard.soft_bits.clone()];
             if !pssch.crc_ok {
                 forget_other_blocks(&mut self.failed, new, oldest);
                 forget_other_blocks(&mut self.decoded, new, oldest);
-                let count = (!planes.is_empty())
-                    .then(|| self.recover(new, planes))
-                    .flatten();
-                if let Some(payload) =
-                    count.and_then(|_| report.payloads.append(&self.payload[..new.tbs / 8]))
-                {
-                    (heard.payload, pssch.crc_ok, pssch.combined) =
-                        (payload, true, count.map(|n| n as u8));
+            }
+            if !pssch.crc_ok && !planes.is_empty() {
+                new.likely_repeat = self.is_likely_repeat(new, planes);
+                if !new.likely_repeat {
+                    // This may be another block whose NDI toggle was missed. The soft bits of
+                    // the last block's repeats would then outvote its own.
+                    self.failed
+                        .retain(|old| old.process != new.process || !old.likely_repeat);
                 }
+                if let Some(count) = self.recover(new, planes) {
+                    let block = &self.payload[..new.tbs / 8];
+                    // Repeats alone can add up to the known block, whatever this one held.
+                    if latest_of(&self.decoded, new.process).is_some_and(|it| it.1 == block) {
+                        new.likely_repeat = true;
+                    } else if let Some(payload) = report.payloads.append(block) {
+                        (heard.payload, pssch.crc_ok, pssch.combined) =
+                            (payload, true, Some(count as u8));
+                    }
+                }
+                heard.measurements.likely_repeat = new.likely_repeat && !pssch.crc_ok;
             }
             if pssch.crc_ok {
                 self.failed.retain(|old| old.process != new.process);

@@ -103,12 +103,22 @@ impl Receivers {
                     }
                     break;
                 };
+                let mut measured = reading.arrival.measurements(samples, plan.timing);
+                // What its offset leaks between subcarriers would pass for the sender's noise.
+                if reading.arrival.leak(plan.timing) * reading.arrival.snr() > 0.05 {
+                    let own_view = &mut self.data.own_grid.open(SlotSamples {
+                        cfo_hz: measured.cfo_hz,
+                        ..samples
+                    });
+                    let alone = self
+                        .ssb
+                        .read(format, own_view, reading.ssb.slss_id, primary);
+                    measured.snr_db =
+                        alone.map_or(measured.snr_db, |it| decibels(it.arrival.snr()));
+                }
                 report.heard.push(Heard {
                     announced_slot: Some(reading.slot),
-                    ..Heard::new(
-                        Record::Ssb(reading.ssb),
-                        reading.arrival.measurements(samples, plan.timing),
-                    )
+                    ..Heard::new(Record::Ssb(reading.ssb), measured)
                 });
             }
         }
@@ -141,7 +151,7 @@ impl Receivers {
                     control,
                     arrival,
                     seems_shared: self.pscch.seems_shared(format, view.antennas(), &arrival),
-                    wants_payload: effort.wants_payload,
+                    effort,
                 };
                 let received = self.data.receive(&found, &mut kind, &mut view, report);
                 // Over hours noise does pass one CRC, but not two, nor one with a plain DM-RS.

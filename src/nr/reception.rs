@@ -1,6 +1,5 @@
 //! From a decoded PSCCH to all that the cheap steps make of its PSSCH.
 
-use std::f32::consts::PI;
 use std::ops::Range;
 
 use super::coarse::{Arrival, MAX_SNR, UNDISTURBED_SNR};
@@ -10,8 +9,8 @@ use super::pscch::Control;
 use super::pssch::{self, Layout, Outcome, Subject};
 use super::{Plan, sci};
 use crate::dsp::{decibels, planar};
-use crate::event::{Measurements, Pssch, Record, Sci1, Sci2};
-use crate::phy::{Heard, SlotReport, SlotSamples};
+use crate::event::{Measurements, Pssch, Record, Sci1};
+use crate::phy::{Effort, Heard, SlotReport, SlotSamples};
 use crate::time::FrameTiming;
 
 /// Whether a pool's slot has the shorter layout that makes room for PSFCH.
@@ -34,15 +33,32 @@ pub(super) struct Received {
     pub(super) seems_shared: bool,
 }
 
+/// Up to this share of a measured error, the leak of a carrier offset is subtracted from it. With
+/// more, what is left would be mostly the measurement's own scatter.
+const MAX_LEAK_SHARE: f32 = 0.5;
+
+/// The leak of a carrier offset comes from the receiver's FFT, and is no fault of the sender's.
 pub(super) fn measurements(
-    outcome: &Outcome,
+    (arrival, error_power): (Arrival, Option<f32>),
     samples: SlotSamples,
     timing: FrameTiming,
 ) -> Measurements {
+    let leak = arrival.leak(timing);
+    let own_db =
+        |power: f32| decibels((power - leak.min(MAX_LEAK_SHARE * power)).max(1.0 / MAX_SNR));
     Measurements {
-        evm_db: (outcome.error_power).map(|power| decibels(power.max(1.0 / MAX_SNR))),
-        ..outcome.arrival.measurements(samples, timing)
+        snr_db: -own_db(1.0 / arrival.snr()),
+        evm_db: error_power.map(own_db),
+        ..arrival.measurements(samples, timing)
     }
+}
+
+/// Whether only FFTs at the sender's own time and frequency can tell how clean it is.
+fn hides_its_quality((arrival, error_power): (Arrival, Option<f32>), timing: FrameTiming) -> bool {
+    let least_error = error_power.unwrap_or(f32::MAX).min(1.0 / arrival.snr());
+    let prefixes = arrival.delay_samples(timing) / timing.short_prefix_len() as f32;
+    arrival.leak(timing) > MAX_LEAK_SHARE * least_error.max(1.0 / MAX_SNR)
+        || !(-WINDOW_BACKOFF..1.0 - WINDOW_BACKOFF).contains(&prefixes)
 }
 
 /// Another sender adds noise that the PSCCH did not have, if it starts on a later sub-channel.
@@ -60,7 +76,7 @@ pub(super) struct Found<'a> {
     pub(super) arrival: Arrival,
     /// Whether another PSCCH seems to lie under it.
     pub(super) seems_shared: bool,
-    pub(super) wants_payload: &'a dyn Fn(&Sci2) -> bool,
+    pub(super) effort: Effort<'a>,
 }
 
 impl Found<'_> {
@@ -75,6 +91,15 @@ impl Found<'_> {
             kind == SlotKind::Psfch,
         )
         .ok()
+    }
+
+    /// How the PSCCH arrives in FFTs at its own time and frequency.
+    fn centred(&self) -> Arrival {
+        Arrival {
+            delay: 0.0,
+            radians_per_symbol: 0.0,
+            ..self.arrival
+        }
     }
 
     /// All that the first stage tells.
@@ -125,18 +150,16 @@ impl Found<'_> {
 
 /// Whether a sender is so far off the reference that the shared FFT has cost it signal.
 fn is_off_centre(arrival: &Arrival, timing: FrameTiming) -> bool {
-    let offset = arrival.cfo_hz(timing) / timing.numerology.spacing_hz() as f32;
-    let between_subcarriers = (PI * offset).powi(2) / 3.0;
     let prefixes = arrival.delay_samples(timing) / timing.short_prefix_len() as f32;
     let window = -0.7 * WINDOW_BACKOFF..0.7 * (1.0 - WINDOW_BACKOFF);
-    between_subcarriers * arrival.snr() > 0.1
+    arrival.leak(timing) * arrival.snr() > 0.1
         || (!window.contains(&prefixes) && arrival.snr() > 4.0)
 }
 
 pub(super) struct DataReceiver {
     pub(super) pssch: pssch::Receiver,
     /// For a second look at one sender, at its own time and frequency.
-    own_grid: ReceiveGrid,
+    pub(super) own_grid: ReceiveGrid,
 }
 
 impl DataReceiver {
@@ -145,6 +168,28 @@ impl DataReceiver {
             pssch: pssch::Receiver::new(plan, antennas),
             own_grid: ReceiveGrid::new(plan.config.carrier, plan.timing, antennas),
         }
+    }
+
+    /// Measures a block that has passed as a receiver that followed its sender would. `None` if
+    /// there is no time, or if the samples still hold what was cancelled in `view`.
+    fn measure_alone(
+        &mut self,
+        found: &Found,
+        view: &SlotView,
+        (layout, record): (&Layout, &Pssch),
+        arrival: Arrival,
+    ) -> Option<Measurements> {
+        if view.is_altered() || !(found.effort.has_time)() {
+            return None;
+        }
+        let (config, timing) = (&found.plan.config, found.plan.timing);
+        let (samples, moved) = arrival.centre(view.samples(), timing);
+        let csi_rs = pssch::csi_rs_of(config, &record.sci2?);
+        let own_view = &mut self.own_grid.open(samples);
+        let quality = (self.pssch).measure(own_view, layout, csi_rs, found.centred());
+        let mut measured = measurements(quality, samples, timing);
+        measured.delay_samples += moved;
+        Some(measured)
     }
 
     /// Decodes the PSSCH as far as it goes. A good block settles the slot's `kind`.
@@ -163,46 +208,57 @@ impl DataReceiver {
         let (mut kept_layout, mut is_confirmed, mut is_shared) = (None, false, false);
         let kinds = found.kinds(*kind, view, layout_of).into_iter().flatten();
         for (tried, layout) in kinds.filter_map(|kind| Some((kind, layout_of(kind)?))) {
-            let mut outcome =
-                self.pssch
-                    .decode(config, view, &layout, found.arrival, found.wants_payload);
-            let mut measured = measurements(&outcome, view.samples(), timing);
+            let mut outcome = self.pssch.decode(
+                config,
+                view,
+                &layout,
+                found.arrival,
+                found.effort.wants_payload,
+            );
+            let mut measured = measurements(outcome.quality(), view.samples(), timing);
             is_confirmed |= layout.has_plain_dmrs(outcome.arrival.snr(), view.antennas());
-            if outcome.sci2.is_some_and(|sci| !(found.wants_payload)(&sci)) {
+            if outcome
+                .sci2
+                .is_some_and(|sci| !(found.effort.wants_payload)(&sci))
+            {
                 (record.sci2, heard.measurements, heard.shed) = (outcome.sci2, measured, true);
                 break;
             }
             // A second look starts from the samples, in which nothing is cancelled.
-            if outcome.payload.is_none()
+            let looks_again = outcome.payload.is_none()
                 && is_off_centre(&outcome.arrival, timing)
-                && !view.is_altered()
-            {
+                && !view.is_altered();
+            if looks_again {
                 let (samples, moved) = outcome.arrival.centre(view.samples(), timing);
-                let centred = Arrival {
-                    delay: 0.0,
-                    radians_per_symbol: 0.0,
-                    ..found.arrival
-                };
                 outcome = self.pssch.decode(
                     config,
                     &mut self.own_grid.open(samples),
                     &layout,
-                    centred,
+                    found.centred(),
                     &|_| true,
                 );
-                measured = measurements(&outcome, samples, timing);
+                measured = measurements(outcome.quality(), samples, timing);
                 measured.delay_samples += moved;
             }
             let payload = (outcome.payload).and_then(|payload| report.payloads.append(payload));
             let is_further = payload.is_some() || (record.sci2.is_none() && outcome.sci2.is_some());
             if is_further || kept_layout.is_none() {
-                (kept_layout, is_shared) = (Some(layout), seems_shared(&outcome, &found.arrival));
+                (kept_layout, is_shared) =
+                    (Some(layout.clone()), seems_shared(&outcome, &found.arrival));
             }
             if is_further {
                 (record.sci2, heard.measurements) = (outcome.sci2, measured);
                 if let Some(payload) = payload {
                     (heard.payload, heard.soft_bits, record.crc_ok, *kind) =
                         (payload, 0..0, true, tried);
+                    let quality = outcome.quality();
+                    if !looks_again && hides_its_quality(quality, timing) {
+                        let alone = self.measure_alone(found, view, (&layout, &record), quality.0);
+                        heard.measurements = alone.unwrap_or(Measurements {
+                            evm_db: None,
+                            ..measured
+                        });
+                    }
                     break;
                 }
                 heard.soft_bits = (report.soft_bits.append(outcome.soft_bits)).unwrap_or_default();

@@ -185,7 +185,7 @@ impl Salvage {
             .and_then(|payload| report.payloads.append(payload))
         {
             (heard.payload, heard.soft_bits, record.crc_ok) = (payload, 0..0, true);
-            heard.measurements = measurements(&outcome, view.samples(), plan.timing);
+            heard.measurements = measurements(outcome.quality(), view.samples(), plan.timing);
         } else if heard.soft_bits.is_empty() {
             heard.soft_bits = report
                 .soft_bits
@@ -251,7 +251,7 @@ impl Salvage {
             control,
             arrival,
             seems_shared: site.pscch.seems_shared(format, view.antennas(), &arrival),
-            wants_payload: site.effort.wants_payload,
+            effort: site.effort,
         };
         let received = site.data.receive(&found, &mut kind, view, report);
         // What is left of a cancelled transmission may still decode, and so may one that an

@@ -1,9 +1,14 @@
-//! What the costly steps gain. Each test counts good slots without them and with them.
+//! What the costly steps gain, in good slots without them and with them, and what is measured.
 
+use super::NrPhy;
 use super::testing::air::{Air, Sender};
-use super::testing::example_config;
+use super::testing::{example_config, example_plan};
 use crate::config::nr::Ptrs;
 use crate::dsp::channel::TdlProfile;
+use crate::dsp::{Complex32, mixer};
+use crate::event::{Record, Ssb};
+use crate::phy::{Phy, SlotSamples};
+use crate::time::{Slot, SlotNumber};
 
 fn sender(mcs: u8, snr_db: f32) -> Sender {
     Sender {
@@ -138,4 +143,45 @@ fn the_error_vector_is_that_of_the_noise_after_combining() {
         let mean_db = (0..10).map(|_| measure()).sum::<f32>() / 10.0;
         assert!((mean_db - expected_db).abs() < 0.6, "{mean_db}");
     }
+}
+
+#[test]
+fn a_senders_frequency_offset_is_no_part_of_its_snr_and_evm() {
+    // The receiver stays on the nominal frequency, as a live one that follows GNSS does.
+    for snr_db in [22.0, 28.0, 45.0] {
+        let mut air = Air::new(1);
+        let mut means = [0.0; 2];
+        for _ in 0..20 {
+            air.successes(&[sender(11, snr_db)], 1);
+            let heard = air.report.heard[0].measurements;
+            let errors = [heard.snr_db - snr_db, heard.evm_db.unwrap() + snr_db];
+            assert!(errors.iter().all(|db| db.abs() < 2.0), "{heard:?}");
+            means = [0, 1].map(|n| means[n] + errors[n] / 20.0);
+        }
+        assert!(means.iter().all(|db| db.abs() < 0.5), "{snr_db}: {means:?}");
+    }
+}
+
+#[test]
+fn an_ssb_is_measured_without_its_frequency_offset() {
+    let (phy, slot) = (NrPhy(example_plan().into()), Slot(2));
+    let mut sent = [vec![Complex32::ZERO; phy.timing().longest_slot_len()]];
+    let mut modulator = phy.modulator(1);
+    modulator.add(slot, &Record::Ssb(Ssb::default()), &[], 1.0);
+    modulator.finish(slot, &mut sent);
+    sent[0].splice(..0, [Complex32::ZERO; 1024]);
+    mixer::shift(&mut sent[0], 0, 590.0 / phy.timing().sample_rate_hz());
+    let samples = SlotSamples {
+        antennas: &sent,
+        start: 1024,
+        number: SlotNumber::exactly(slot),
+        cfo_hz: 0.0,
+    };
+    let mut report = phy.report();
+    phy.decoder(1).decode(samples, &mut report);
+    let heard = report.heard[0].measurements;
+    assert!(
+        heard.snr_db > 50.0 && (heard.cfo_hz - 590.0).abs() < 5.0,
+        "{heard:?}"
+    );
 }

@@ -82,6 +82,8 @@ pub(crate) enum Certainty {
     /// With a description of all that fit, which may be empty.
     Several(String),
     Unobservable,
+    /// An LTE MIB announces this many PRBs, and that carrier does not fit the rest.
+    Contradicted(usize),
 }
 
 impl Certainty {
@@ -112,6 +114,12 @@ impl Display for Certainty {
             Self::Several(all) if all.is_empty() => write!(out, "one of several that fit"),
             Self::Several(all) => write!(out, "one of several that fit: {all}"),
             Self::Unobservable => write!(out, "not observable"),
+            Self::Contradicted(prbs) => {
+                write!(
+                    out,
+                    "the MIB announces {prbs}, which the samples do not fit"
+                )
+            }
         }
     }
 }
@@ -124,9 +132,12 @@ pub(crate) struct Inference {
     pub(crate) config: Config,
     pub(crate) marks: Marks,
     /// How many synchronisation blocks, control channels and transport blocks passed their CRC.
+    /// Blocks of zeros do not count.
     pub(crate) syncs: usize,
     pub(crate) controls: usize,
     pub(crate) blocks: usize,
+    /// Whether each pool has such a block. If not, the sizes and MCS that it gives are a guess.
+    pub(crate) confirms_sizes: bool,
 }
 
 #[test]

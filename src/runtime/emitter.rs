@@ -106,6 +106,7 @@ impl<'a> Emitter<'a> {
             matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_))
                 && heard.payload.is_empty()
                 && !heard.shed
+                && !heard.measurements.likely_repeat
         };
         let is_clipped = self.panel.scope.looks_for_clipping()
             && report.heard.iter().any(has_failed)

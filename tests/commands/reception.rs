@@ -283,10 +283,115 @@ fn an_earlier_block_is_never_passed_off_as_a_new_one() {
     ];
     let mut samples = bench.generate(&script, "");
     add_noise(&mut samples, 25.0, 5);
-    let events = bench.decode(&samples, "--start 16:3").events();
+    let ran = bench.decode(&samples, "--start 16:3");
+    let events = ran.events();
     assert_eq!(
         column(&events, "crc_ok"),
-        json!([true, true, true, false, true, false])
+        json!([true, false, true, false, true, false])
+    );
+    assert_eq!(events[1]["likely_repeat"], true);
+    assert!(events[1]["payload"].is_null() && events[3]["likely_repeat"].is_null());
+    ran.says(0, &["6 PSSCH: 3 decoded", "2 failed, 1 likely repeat"]);
+}
+
+#[test]
+fn a_weak_block_that_differs_in_one_byte_never_gets_the_payload_of_the_last() {
+    let bench = Bench::new();
+    let (old, new) = (hex::encode("speed=30"), hex::encode("speed=31"));
+    let mut script = Vec::new();
+    // Each HARQ process has another run of weak transmissions after its block that passes.
+    let runs: [&[(u8, &str)]; 4] = [
+        &[(3, &new)],
+        &[(0, &new), (3, &new)],
+        &[(1, &new)],
+        &[(2, &old), (3, &old), (1, &new)],
+    ];
+    for (harq_id, run) in runs.into_iter().enumerate() {
+        let block = |slot: usize, rv, gain_db, payload| {
+            let sci2 = json!({"harq_id": harq_id, "rv": rv});
+            let changes = json!({"sci2": sci2, "gain_db": gain_db, "payload": payload});
+            pssch(2 + harq_id as u16, slot as u8, changes)
+        };
+        script.push(block(3, 0, 20, &old[..]));
+        script.extend((run.iter().enumerate()).map(|(n, it)| block(5 + n, it.0, 0, it.1)));
+    }
+    let mut samples = bench.generate(&script, "");
+    add_noise(&mut samples, 1.0, 6);
+    let events = bench.decode(&samples, "--start 2:3").events();
+    assert_eq!(events.len(), script.len());
+    for (event, sent) in events.iter().zip(&script) {
+        let payload = event["payload"].as_str();
+        assert_eq!(event["crc_ok"], payload.is_some());
+        assert!(payload.is_some() || sent["gain_db"] == 0, "{event}");
+        assert!(
+            payload.is_none_or(|it| sent["payload"] == it[..16]),
+            "{event}"
+        );
+    }
+    assert_eq!(events[1]["likely_repeat"], true);
+}
+
+#[test]
+fn events_without_a_dfn_keep_their_distance() {
+    let bench = Bench::new();
+    let event = |slot, sample| json!({"type": "pssch", "dfn": null, "slot": slot, "sample": sample, "sci1": {"mcs": 5}, "sci2": {}});
+    // The second would fall on an S-SSB if the first were in frame 0.
+    bench.write("script", format!("{}\n{}\n", event(18, 0), event(3, 38400)));
+    bench
+        .pc5("generate -c n47-10mhz --script script -o made")
+        .says(0, &["in 6 slots"]);
+    let events = bench.pc5("decode made -c n47-10mhz --json").events();
+    assert_eq!(column(&events, "sample"), json!([0, 38400]));
+
+    // No frame has PSFCH in two slots that follow each other.
+    let answer = |slot, sample| json!({"type": "psfch", "slot": slot, "sample": sample, "prb": 0, "ack": true});
+    bench.write(
+        "script",
+        format!("{}\n{}\n", answer(8, 0), answer(9, 15360)),
+    );
+    let ran = bench.pc5("generate -c n47-20mhz --script script -o made");
+    ran.says(2, &["no frame suits all events"]);
+}
+
+#[test]
+fn generate_sends_an_lte_pscch_3_db_above_its_pssch() {
+    let bench = Bench::new();
+    let energy = |extra: &str| {
+        let line = format!(r#"{{"type":"pssch","dfn":5,"slot":1,"sci1":{{"mcs":4}}{extra}}}"#);
+        bench.write("script", line);
+        bench
+            .pc5("generate -c lte-10mhz --script script -o made.cf32")
+            .says(0, &[]);
+        bench
+            .samples("made.cf32")
+            .iter()
+            .map(Complex32::norm_sqr)
+            .sum::<f32>()
+    };
+    // Of the sub-channel's 10 PRBs, two are the PSCCH's.
+    let ratio = energy("") / energy(r#","pscch_boost":false"#);
+    assert!((ratio - 1.2).abs() < 0.01, "{ratio}");
+}
+
+#[test]
+fn mirrored_floats_from_a_16_bit_converter_are_told_to_swap() {
+    let bench = Bench::new();
+    let mut samples = bench.example();
+    add_noise(&mut samples, 30.0, 1);
+    let rounded = |value: f32| (value * 32768.0).round() / 32768.0;
+    (samples.iter_mut()).for_each(|it| *it = Complex32::new(rounded(it.im), rounded(it.re)));
+    let ran = bench.decode(&samples, "");
+    assert!(!ran.says(0, &["give --swap-iq"]).log.contains("--format"));
+    assert_eq!(bench.decode(&samples, "--swap-iq").events().len(), 6);
+
+    // With no signal in them, no CRC can confirm a format.
+    samples.fill(Complex32::ZERO);
+    add_noise(&mut samples, 10.0, 1);
+    let ran = bench.decode(&samples, "--format cf32_be");
+    assert!(
+        !ran.says(0, &["look more like cf32_le"])
+            .log
+            .contains("the samples are")
     );
 }
 

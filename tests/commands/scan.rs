@@ -4,7 +4,7 @@ use std::fs::{self, File};
 
 use serde_json::{Value, json};
 
-use crate::bench::{Bench, Ran, add_noise, column, of_type, shift};
+use crate::bench::{Bench, Ran, add_noise, column, of_type, pssch, shift};
 use crate::lab::{Air, Process, SMALL_CONFIG};
 
 const RAW: &str = "--sample-rate 30.72e6 --frequency 5914.995e6 --json";
@@ -152,4 +152,143 @@ fn a_pool_at_the_edge_of_the_band_is_not_confirmed() {
     assert!(
         line("subchannels").contains("one of several") && line("scs_khz").contains("confirmed")
     );
+}
+
+fn line_of<'a>(ran: &'a Ran, key: &str) -> &'a str {
+    let line = ran.log.lines().find(|it| it.starts_with(key));
+    line.unwrap_or_else(|| panic!("no {key} in\n{}", ran.log))
+}
+
+/// Makes the recording `air` of these events, and keeps `config` as `true.toml`.
+fn record(bench: &Bench, config: &str, events: &[Value], flags: &str) {
+    bench.write("true.toml", config);
+    bench.write(
+        "script",
+        String::from_iter(events.iter().map(|it| format!("{it}\n"))),
+    );
+    let line = format!("generate -c true.toml --script script -o air {flags}");
+    bench.pc5(&line).says(0, &[]);
+}
+
+fn lte_config(prbs: usize) -> String {
+    format!(
+        "rat = 'lte'\n[carrier]\ncenter_frequency_hz = 5.9e9\nprbs = {prbs}\n\
+         [[pool]]\nstart_prb = 0\nsubchannel_size = 5\nsubchannels = {}\n",
+        prbs / 5
+    )
+}
+
+#[test]
+fn lte_blocks_of_zeros_confirm_no_pool_and_no_mcs() {
+    let bench = Bench::new();
+    // MCS 28 cannot pass here, but with a bit less for the RIV the SCI reads as MCS 14.
+    let event = |slot| json!({"type": "pssch", "dfn": 3, "slot": slot, "subchannels": 5, "sci1": {"mcs": 28}, "payload": "00"});
+    record(&bench, &lte_config(50), &[1, 2, 3].map(event), "");
+    let ran = bench.pc5("decode air --json");
+    let events = ran.says(0, &["0 blocks passed", "0 decoded"]).events();
+    assert_eq!(events.len(), 3);
+    for event in events {
+        assert!(
+            event["sci1"]["mcs"] == 28 && event["crc_ok"] == false,
+            "{event}"
+        );
+    }
+}
+
+#[test]
+fn nr_blocks_of_zeros_confirm_no_size() {
+    let bench = Bench::new();
+    let config = include_str!("../../firmware-config/n47-20mhz.toml");
+    let config = config.replace("[[pool]]", "[[pool]]\nx_overhead = 9");
+    let event = |slot| pssch(3, slot, json!({"payload": "00"}));
+    record(&bench, &config, &[5, 6, 7].map(event), "");
+    let told = bench.pc5("decode air -c true.toml --json").events();
+    assert_eq!(column(&told, "crc_ok"), json!([true, true, true]));
+    let ran = bench.pc5("scan air --json");
+    ran.says(0, &["0 blocks passed", "no block confirms a pool"]);
+    assert!(line_of(&ran, "x_overhead").contains("not observable"));
+    assert_eq!(
+        column(&ran.events(), "crc_ok"),
+        json!([false, false, false])
+    );
+}
+
+#[test]
+fn an_lte_carrier_is_as_wide_as_its_mib_says() {
+    let bench = Bench::new();
+    let ssb = json!({"type": "ssb", "dfn": 0, "slot": 0, "slss_id": 168});
+    let block = json!({"type": "pssch", "dfn": 0, "slot": 4, "subchannels": 3, "sci1": {"mcs": 4}});
+    for (prbs, rate) in [
+        (15, "3.84e6"),
+        (25, "7.68e6"),
+        (25, "15.36e6"),
+        (50, "30.72e6"),
+        (75, "30.72e6"),
+    ] {
+        let events = [ssb.clone(), block.clone()];
+        record(
+            &bench,
+            &lte_config(prbs),
+            &events,
+            &format!("--sample-rate {rate}"),
+        );
+        let ran = bench.pc5("scan air");
+        let line = line_of(ran.says(0, &["1 decoded"]), "prbs");
+        assert!(line.starts_with(&format!("prbs = {prbs} ")) && line.ends_with("# confirmed"));
+    }
+    let mut wider = ssb;
+    wider["bandwidth_prbs"] = 100.into();
+    record(&bench, &lte_config(50), &[wider], "");
+    assert!(line_of(&bench.pc5("scan air"), "prbs").contains("# the MIB announces 100"));
+}
+
+#[test]
+fn a_scan_replaces_only_its_own_unedited_file() {
+    let bench = Bench::new();
+    bench.example();
+    let scan = || bench.pc5(&format!("scan made.cf32 {RAW} --write-config found.toml"));
+    let read = || fs::read_to_string(bench.path("found.toml")).unwrap();
+    scan().says(0, &[]);
+    scan().says(0, &[]);
+    for mine in [read().replace("transmit = false", ""), "rat = 'nr'".into()] {
+        bench.write("found.toml", &mine);
+        scan().says(2, &["found.toml", "not replaced"]);
+        assert_eq!(read(), mine);
+    }
+}
+
+#[test]
+fn a_radio_sends_no_script_with_the_slots_that_a_scan_made_up() {
+    let lte = json!({"type": "pssch", "dfn": 3, "slot": 5, "sci1": {"mcs": 4}});
+    for (config, event) in [
+        (
+            include_str!("../../firmware-config/n47-20mhz.toml"),
+            pssch(3, 5, json!({})),
+        ),
+        (&lte_config(50), lte),
+    ] {
+        let bench = Bench::new();
+        record(&bench, config, &[event], "");
+        bench
+            .pc5("scan air --write-config found.toml")
+            .says(0, &["transmit = false"]);
+        bench.write(
+            "radio.toml",
+            "driver = 'file'\nrx = 'air.sigmf-meta'\ntx = 'sent.cf32'",
+        );
+        let run = |config| {
+            bench.pc5(&format!(
+                "run -c {config} --radio radio.toml --script script --start 3:5"
+            ))
+        };
+        bench.write("script", bench.pc5("decode air -c found.toml --json").out);
+        run("found.toml").says(2, &["true time_bitmap"]);
+        let found = fs::read_to_string(bench.path("found.toml")).unwrap();
+        let lines = found.lines().filter(|it| !it.contains("remove this"));
+        bench.write("mended.toml", Vec::from_iter(lines).join("\n"));
+        run("mended.toml").says(0, &["sent   1 PSSCH"]);
+        // A waveform in a file disturbs nobody.
+        let ran = bench.pc5("generate -c found.toml --script script -o again");
+        ran.says(0, &["1 event"]);
+    }
 }

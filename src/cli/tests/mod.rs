@@ -230,6 +230,12 @@ impl Case {
                     .iter()
                     .all(|(key, value)| match key.as_str() {
                         "direction" => true,
+                        // A repeat of a block that has passed need not be decodable alone.
+                        "crc_ok" | "payload" if got["likely_repeat"] == true => {
+                            sent["sci2"]["rv"] != 0
+                                && got["crc_ok"] == false
+                                && got["payload"].is_null()
+                        }
                         "dfn" if lead > 0 && got[key].is_null() => true,
                         "sample" => {
                             (got[key].as_i64().unwrap() - lead - value.as_i64().unwrap()).abs()

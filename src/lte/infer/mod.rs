@@ -56,6 +56,13 @@ pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
             };
             let fits = pools::fit(&mut probe);
             let found = conclude(capture, &probe, &fits);
+            // The SLSS lies in the middle of every carrier, so it is found on the wrong PRBs too.
+            let is_for_odd =
+                |prbs| prbs % 2 > parity && carrier(centre_hz, prbs).bandwidth_hz() <= room_hz;
+            if probe.announced_prbs().is_some_and(is_for_odd) {
+                first = first.or(found);
+                continue;
+            }
             if found
                 .as_ref()
                 .is_some_and(|found| found.blocks + found.syncs > 0)
@@ -81,10 +88,7 @@ fn conclude(capture: &Capture, probe: &Probe, fits: &[PoolFit]) -> Option<Infere
     let mut widths = CARRIER_PRBS.to_vec();
     widths.retain(|&prbs| prbs <= widest.prbs && prbs % 2 == widest.prbs % 2);
     widths.retain(|&prbs| fits.iter().all(|fit| !within(fit, prbs).is_empty()));
-    let announced = probe
-        .syncs
-        .first()
-        .map(|sync| usize::from(sync.1.bandwidth_prbs));
+    let announced = probe.announced_prbs();
     if let Some(prbs) = announced.filter(|prbs| widths.contains(prbs)) {
         widths = vec![prbs];
     }
@@ -102,10 +106,11 @@ fn conclude(capture: &Capture, probe: &Probe, fits: &[PoolFit]) -> Option<Infere
     let prbs = widths.iter().copied().rev().min_by_key(oddness)?;
 
     let mut marks = Marks::new();
-    marks.insert(
-        "carrier.prbs".into(),
-        Certainty::among(&widths, CARRIER_PRBS.len()),
-    );
+    let width = match announced.filter(|&announced| announced != prbs) {
+        Some(announced) => Certainty::Contradicted(announced),
+        None => Certainty::among(&widths, CARRIER_PRBS.len()),
+    };
+    marks.insert("carrier.prbs".into(), width);
     if capture.knows_tuning {
         marks.insert("carrier.center_frequency_hz".into(), Certainty::Confirmed);
     }
@@ -149,5 +154,6 @@ fn conclude(capture: &Capture, probe: &Probe, fits: &[PoolFit]) -> Option<Infere
         syncs: probe.syncs.len(),
         controls: probe.sightings.len(),
         blocks: fits.iter().map(|fit| fit.blocks).sum(),
+        confirms_sizes: !fits.is_empty() && fits.iter().all(|fit| fit.blocks > 0),
     })
 }

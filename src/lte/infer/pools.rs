@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::probe::{Probe, Sighting};
 use crate::config::lte::{MAX_POOLS, MAX_SUBCHANNELS, Pool, SUBCHANNEL_SIZES};
+use crate::event::confirms_its_size;
 use crate::lte::estimator::Hint;
 use crate::lte::grid::Grid;
 use crate::lte::pool::{CONTROL_PRBS, control_prb};
@@ -164,9 +165,10 @@ impl Judge {
                         hint,
                         Some(soft_bits),
                     );
-                    grant
-                        .format
-                        .is_some_and(|it| self.transport.decode(&[(&it, soft_bits)]).is_some())
+                    grant.format.is_some_and(|it| {
+                        let block = self.transport.decode(&[(&it, soft_bits)]);
+                        block.is_some_and(confirms_its_size)
+                    })
                 });
             // Release 14 sends zeros after the last field.
             let is_tidy = sci::emit(&sci, layout.count) == word;

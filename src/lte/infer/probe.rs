@@ -106,6 +106,11 @@ impl<'a> Probe<'a> {
         Some(probe)
     }
 
+    /// The carrier's width according to a MIB.
+    pub(super) fn announced_prbs(&self) -> Option<usize> {
+        self.syncs.first().map(|sync| sync.1.bandwidth_prbs.into())
+    }
+
     /// Looks through all subframes of an excerpt, given one of them.
     fn add(&mut self, excerpt: Cow<'a, Excerpt>, known: Arrival) {
         let (timing, antennas) = (self.phy.timing, excerpt.antennas.len());

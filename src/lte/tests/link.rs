@@ -3,7 +3,7 @@
 use super::air::*;
 use crate::config::lte::Pool;
 use crate::dsp::{Complex32, decibels};
-use crate::event::{LtePssch, Record};
+use crate::event::{LtePssch, LteSsb, Record};
 use crate::lte::grid::Canvas;
 use crate::lte::{LtePhy, pscch};
 use crate::phy::Phy;
@@ -230,7 +230,7 @@ fn send_twice(
     snrs_db: [f32; 2],
     subframes: i64,
     same_block: bool,
-) -> [(bool, Option<u8>); 2] {
+) -> [(bool, Option<u8>, bool); 2] {
     let (mut combiner, mut payload) = (phy.combiner(), Vec::new());
     [0, 1].map(|retransmission| {
         let mut air = Air::new(phy, 1, retransmission.into());
@@ -261,14 +261,17 @@ fn send_twice(
             panic!("the SCI was lost");
         };
         assert_eq!(record.crc_ok, *received == payload);
-        (record.crc_ok, record.combined)
+        assert_eq!(record.crc_ok, !received.is_empty());
+        let likely_repeat = report.heard[0].measurements.likely_repeat;
+        (record.crc_ok, record.combined, likely_repeat)
     })
 }
 
 #[test]
 fn a_retransmission_is_combined_only_with_its_own_first_transmission() {
     let phy = phy(50, 768, &[pool(5, 10)]);
-    let (failed, alone, combined) = ((false, None), (true, None), (true, Some(2)));
+    let (failed, repeat) = ((false, None, false), (false, None, true));
+    let (alone, combined) = ((true, None, false), (true, Some(2), false));
     assert_eq!(send_twice(&phy, 5, [10.0, 10.0], 3, true), [alone, alone]);
     assert_eq!(send_twice(&phy, 8, [1.5, 1.5], 3, true), [failed, combined]);
     assert_eq!(
@@ -287,10 +290,7 @@ fn a_retransmission_is_combined_only_with_its_own_first_transmission() {
         send_twice(&phy, 26, [20.0, 20.0], 13, true),
         [failed, failed]
     );
-    assert_eq!(
-        send_twice(&phy, 16, [20.0, 5.0], 3, true),
-        [alone, combined]
-    );
+    assert_eq!(send_twice(&phy, 16, [20.0, 5.0], 3, true), [alone, repeat]);
     assert_eq!(send_twice(&phy, 16, [20.0, 5.0], 3, false), [alone, failed]);
 }
 
@@ -343,5 +343,27 @@ fn a_signal_whose_data_symbols_are_lost_is_counted() {
             (report.unreadable_controls, report.unreadable_syncs),
             counts
         );
+    }
+}
+
+#[test]
+fn a_senders_frequency_offset_is_no_part_of_its_snr() {
+    let phy = phy(50, 1024, &[pool(5, 10)]);
+    let path = || Path {
+        cfo_hz: 590.0,
+        ..Path::default()
+    };
+    let ssb = LteSsb {
+        slss_id: 1,
+        in_coverage: false,
+        bandwidth_prbs: 50,
+        tdd_config: 0,
+    };
+    for record in [Record::LteSsb(ssb), Record::LtePssch(pssch(0, 3, 0, 5))] {
+        let mut air = Air::new(&phy, 1, 1);
+        air.send(record, &[], path());
+        air.add_noise(35.0);
+        let heard = air.decode().heard[0].measurements;
+        assert!((heard.snr_db - 35.0).abs() < 1.5, "{record:?}: {heard:?}");
     }
 }

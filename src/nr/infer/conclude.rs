@@ -118,15 +118,15 @@ pub(super) fn conclude(capture: &Capture, census: &Census, fits: &[PoolFit]) -> 
             several(),
         );
     }
+    let blocks_of = |fit: &PoolFit| fit.blocks_with(&census.slots, &fit.guesses[0]);
+    let blocks: Vec<_> = fits.iter().map(blocks_of).collect();
     Some(Inference {
         config: Config::Nr(config),
         marks,
         syncs: census.syncs.len(),
         controls: fits.iter().map(|fit| fit.members.sightings.len()).sum(),
-        blocks: fits
-            .iter()
-            .map(|fit| fit.blocks_with(&census.slots, &fit.guesses[0]))
-            .sum(),
+        blocks: blocks.iter().sum(),
+        confirms_sizes: !blocks.is_empty() && !blocks.contains(&0),
     })
 }
 

@@ -11,7 +11,7 @@ use super::guess::{Guess, blank_config};
 use super::ptrs;
 use super::trial::{Progress, Trial};
 use crate::config::nr::{CsiRs, NrConfig, Ptrs};
-use crate::event::Record;
+use crate::event::confirms_its_size;
 use crate::nr::grant::Grant;
 use crate::nr::sci::{self, CRC_BITS};
 use crate::nr::{NrPhy, Plan, pssch};
@@ -178,7 +178,7 @@ impl<'a> PoolFit<'a> {
         });
     }
 
-    /// The blocks that the ordinary receiver decodes in some of the pool's slots.
+    /// The blocks that the ordinary receiver decodes in some of the pool's slots, but for zeros.
     pub(super) fn blocks_with(&self, slots: &Slots, guess: &Guess) -> usize {
         let timing = slots.frame.timing;
         let phy = NrPhy(Arc::new(Plan::new(self.config(guess), timing.fft_size)));
@@ -191,12 +191,8 @@ impl<'a> PoolFit<'a> {
             report.clear();
             decoder.decode(slots.samples(slot), &mut report);
             combiner.combine(timing.slot_start(slot), &mut report);
-            let passed = |record| matches!(record, Record::Pssch(pssch) if pssch.crc_ok);
-            blocks += report
-                .heard
-                .iter()
-                .filter(|heard| passed(heard.record))
-                .count();
+            let payloads = (report.heard.iter()).map(|it| &report.payloads[it.payload.clone()]);
+            blocks += payloads.filter(|block| confirms_its_size(block)).count();
         }
         blocks
     }

@@ -8,7 +8,7 @@ use super::footprint::{Elements, dmrs_mask};
 use super::guess::{BETA_ROWS, Guess};
 use super::ptrs::{self, PtrsSighting};
 use crate::config::nr::{CsiRs, NrConfig, Ptrs};
-use crate::event::{Sci1, Sci2};
+use crate::event::{Sci1, Sci2, confirms_its_size};
 use crate::nr::grant::{Grant, PSFCH_SYMBOLS};
 use crate::nr::ofdm::SlotView;
 use crate::nr::pssch::{self, Layout, csi_rs_of};
@@ -20,6 +20,7 @@ use crate::time::SUBCARRIERS_PER_PRB;
 pub(super) enum Progress {
     #[default]
     Nothing,
+    /// A block of zeros gets no further, since it passes with the wrong guesses too.
     SecondStage,
     Block,
 }
@@ -166,12 +167,14 @@ impl<'a, 'b> Trial<'a, 'b> {
             best = Progress::SecondStage;
             let key = (stage, grant.tbs, grant.modulation.bits(), grant.rate_x2048);
             let passed = self.blocks.get(&key).copied().unwrap_or_else(|| {
-                let csi_rs = self.block(&layout, &sci2);
-                if let Some(csi_rs) = csi_rs {
+                let block = self.block(&layout, &sci2);
+                // Even zeros show which elements hold data, since they are scrambled.
+                if let Some((csi_rs, _)) = block {
                     let ptrs = PtrsSighting::new(&plain, ptrs, sci.mcs);
                     self.proof.get_or_insert(Proof { ptrs, csi_rs });
                 }
-                *self.blocks.entry(key).or_insert(csi_rs.is_some())
+                let confirms = block.is_some_and(|(_, confirms)| confirms);
+                *self.blocks.entry(key).or_insert(confirms)
             });
             if passed {
                 return Progress::Block;
@@ -190,8 +193,9 @@ impl<'a, 'b> Trial<'a, 'b> {
         })
     }
 
-    /// If the block passes its CRC: the [`Proof::csi_rs`] with which it does.
-    fn block(&mut self, layout: &Layout, sci2: &Sci2) -> Option<Option<Option<CsiRs>>> {
+    /// If the block passes its CRC: the [`Proof::csi_rs`] with which it does, and whether it
+    /// confirms its size.
+    fn block(&mut self, layout: &Layout, sci2: &Sci2) -> Option<(Option<Option<CsiRs>>, bool)> {
         let any = CsiRs {
             ports: 1,
             first_subcarrier: 0,
@@ -207,19 +211,19 @@ impl<'a, 'b> Trial<'a, 'b> {
             .iter()
             .copied()
             .find(|&it| is_requested && layout.has_room_for(it));
-        let passing = likeliest
+        likeliest
             .map(Some)
             .into_iter()
             .chain([None])
-            .find(|&csi_rs| {
+            .find_map(|csi_rs| {
                 (self.config.csi_rs, self.cost) = (csi_rs, self.cost + 3);
                 let rough = self.sighting.arrival;
                 let outcome =
                     self.receiver
                         .decode(&self.config, &mut self.view, layout, rough, &|_| true);
-                outcome.payload.is_some()
-            });
-        passing.map(|csi_rs| is_requested.then_some(csi_rs))
+                let confirms = confirms_its_size(outcome.payload?);
+                Some((is_requested.then_some(csi_rs), confirms))
+            })
     }
 
     fn ranked_csi_rs(&self, layout: &Layout) -> Vec<CsiRs> {

@@ -3,7 +3,7 @@
 use super::cancel::Eraser;
 use super::equalise::{Equaliser, Layers, saturating_snr};
 use super::estimate::Estimator;
-use super::layout::{Layout, csi_rs_of};
+use super::layout::{Layout, Run, csi_rs_of};
 use super::rescue::Workshop;
 use super::second_stage::Sci2Reader;
 use super::{DataScrambling, max_points, soft};
@@ -28,6 +28,13 @@ pub(in crate::nr) struct Outcome<'a> {
     /// Whether the data has far more noise than the DM-RS between it. So it is when another radio
     /// sends the very same first-stage SCI, and therefore the same DM-RS.
     pub(in crate::nr) is_garbled: bool,
+}
+
+impl Outcome<'_> {
+    /// What a transmission's measurements are made from.
+    pub(in crate::nr) fn quality(&self) -> (Arrival, Option<f32>) {
+        (self.arrival, self.error_power)
+    }
 }
 
 pub(in crate::nr) struct Receiver {
@@ -126,6 +133,20 @@ impl Receiver {
         }
     }
 
+    /// The [`Outcome::quality`] of a transmission, without decoding it.
+    pub(in crate::nr) fn measure(
+        &mut self,
+        view: &mut SlotView,
+        layout: &Layout,
+        csi_rs: Option<CsiRs>,
+        rough: Arrival,
+    ) -> (Arrival, Option<f32>) {
+        view.load(layout.symbols.clone());
+        let arrival = self.estimator.estimate(view, layout, rough);
+        let runs = layout.data_runs(csi_rs);
+        (arrival, self.error_in(view, layout, runs, &arrival))
+    }
+
     /// Returns the number of soft bits, and the mean square error vector.
     fn demap(
         &mut self,
@@ -167,6 +188,16 @@ impl Receiver {
     ) -> Option<f32> {
         let runs =
             (layout.data_runs(None)).filter(|run| layout.dmrs_symbols().contains(&run.symbol));
+        self.error_in(view, layout, runs, arrival)
+    }
+
+    fn error_in(
+        &mut self,
+        view: &SlotView,
+        layout: &Layout,
+        runs: impl Iterator<Item = Run>,
+        arrival: &Arrival,
+    ) -> Option<f32> {
         let points = (self.equaliser).equalise(
             view,
             &self.estimator,

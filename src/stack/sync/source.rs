@@ -88,9 +88,6 @@ pub(crate) enum Reason {
     BetterGroup,
     /// In the same group, by more than the hysteresis.
     Stronger,
-    /// In the same group, on another timing that has a lower SLSS ID.
-    #[allow(dead_code)]
-    Merged,
     /// The reference is silent, and its timing is being carried on.
     Holdover,
     Returned,
