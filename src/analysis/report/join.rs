@@ -3,72 +3,24 @@
 //! If the sender's log is there, every packet is known with the slots in which it went out, and
 //! the receiver's log says what else those held. Otherwise, gaps in the numbers are the losses.
 
-use std::collections::{HashMap, VecDeque};
-use std::ops::Range;
+use std::collections::VecDeque;
 
 use super::entry::{Entry, What};
 use super::gaps::Session;
 use super::numbers::{Arrival, Numbers, Place};
 use super::statistics::{MAX_LINKS, Outcome, Statistics, Unit};
-use super::timeline::Track;
+use super::vehicle::{EDGE_SNR_DB, Sent, Vehicle, Verdict};
 use super::{PATIENCE_US, SECOND_US};
 use crate::analysis::cause::{Cause, Sender, Trace};
 use crate::stack::Position;
 
 /// A packet from the last moments of either log may still have been on its way.
 const LAST_MOMENTS_US: i64 = SECOND_US / 2;
-/// A sender that was heard with less is on the edge of our range.
-const EDGE_SNR_DB: f32 = 10.0;
 /// Across a longer silence, nobody knows where the sender was.
 const MAX_RECKONING_US: i64 = 10 * SECOND_US;
 /// A greater jump in the numbers is a restart or damage: it would take over 1,000 packets a second.
 const LEAST_INTERVAL_US: i64 = 900;
-const MAX_SENDERS: usize = 4096;
 const MAX_REMEMBERED_LOSSES: usize = 4096;
-const MAX_REMEMBERED_RUNS: usize = 64;
-
-type SlotKey = (u16, u8);
-type Verdict = (Cause, Option<Sender>);
-
-/// What a vehicle's log has in one slot.
-#[derive(Default)]
-struct SlotLog {
-    time_us: i64,
-    traces: Vec<Trace>,
-    failures: Vec<(Trace, Verdict)>,
-}
-
-/// What a vehicle has had from one sender.
-#[derive(Default)]
-struct Heard {
-    /// The latest block's time, SNR, and RSRP in dBFS and dBm.
-    latest: Option<(i64, f32, Option<f32>, Option<f32>)>,
-    /// Its lost blocks, since the last test packet that has been counted.
-    losses: Vec<(i64, Verdict)>,
-    /// The times and SNRs of the latest seconds' blocks.
-    levels: VecDeque<(i64, f32)>,
-}
-
-struct Vehicle {
-    id: Option<Sender>,
-    /// The times at which it is known to have been on, each with its number, the latest first.
-    runs: VecDeque<(u32, Range<i64>)>,
-    is_unplugged: bool,
-    track: Track,
-    slots: HashMap<SlotKey, SlotLog>,
-    heard: HashMap<Sender, Heard>,
-    numbers: HashMap<Sender, Numbers>,
-    outages: VecDeque<(i64, Cause)>,
-}
-
-/// A test packet in its sender's log.
-struct Sent {
-    vehicle: usize,
-    time_us: i64,
-    sequence: u32,
-    unicast_to: Option<Sender>,
-    transmissions: Vec<(SlotKey, Trace)>,
-}
 
 pub(super) struct Join<'a> {
     vehicles: Vec<Vehicle>,
@@ -81,113 +33,13 @@ pub(super) struct Join<'a> {
     late_packets: u64,
 }
 
-impl Vehicle {
-    /// Notes that it was on from `entry` until `next_us`, unless its radio is unplugged.
-    fn note_running(&mut self, entry: &Entry, next_us: Option<i64>) {
-        let is_back = self.is_unplugged && matches!(entry.what, What::Connected(true));
-        if entry.is_first || is_back {
-            let number = self.runs.front().map_or(0, |run| run.0 + 1);
-            self.runs.truncate(MAX_REMEMBERED_RUNS - 1);
-            self.runs.push_front((number, entry.time_us..entry.time_us));
-            self.is_unplugged = false;
-            // What was sent while it was off is no loss.
-            self.numbers.values_mut().for_each(Numbers::begin_series);
-        }
-        self.is_unplugged |= matches!(entry.what, What::Connected(false));
-        if let (Some((_, run)), false) = (self.runs.front_mut(), self.is_unplugged) {
-            run.end = run.end.max(next_us.unwrap_or(entry.time_us));
-        }
-    }
-
-    /// The latest that had begun at `time_us`, or else the oldest.
-    fn run_at(&self, time_us: i64) -> (u32, Range<i64>) {
-        let begun = self.runs.iter().find(|run| run.1.start <= time_us);
-        begun.or(self.runs.back()).cloned().unwrap_or_default()
-    }
-
-    fn slot_mut(&mut self, key: SlotKey, time_us: i64) -> &mut SlotLog {
-        let slot = self.slots.entry(key).or_default();
-        if (time_us - std::mem::replace(&mut slot.time_us, time_us)).abs() > SECOND_US {
-            slot.traces.clear();
-            slot.failures.clear();
-        }
-        slot
-    }
-
-    fn heard_mut(&mut self, source: Sender, now_us: i64) -> &mut Heard {
-        if self.heard.len() >= MAX_SENDERS && !self.heard.contains_key(&source) {
-            let time_of = |heard: &Heard| heard.latest.map_or(i64::MIN, |it| it.0);
-            let mut times: Vec<_> = self.heard.values().map(time_of).collect();
-            let median = *times.select_nth_unstable(MAX_SENDERS / 2).1;
-            self.heard
-                .retain(|_, heard| time_of(heard) > median.min(now_us));
-        }
-        self.heard.entry(source).or_default()
-    }
-
-    fn outage_near(&self, time_us: i64) -> Option<Cause> {
-        // What is shed is told up to a second later, and a new timing takes a moment to settle.
-        let is_near = |&&(then, cause): &&(i64, Cause)| match cause {
-            Cause::Shed => (0..=SECOND_US).contains(&(then - time_us)),
-            _ => (then - time_us).abs() < SECOND_US / 5,
-        };
-        self.outages.iter().find(is_near).map(|it| it.1)
-    }
-
-    /// Why this vehicle got nothing from one transmission.
-    fn explain(&self, sent: &Sent, source: Sender, (key, trace): &(SlotKey, Trace)) -> Verdict {
-        let heard = self.heard.get(&source);
-        let slot = self
-            .slots
-            .get(key)
-            .filter(|it| (it.time_us - sent.time_us).abs() < 5 * SECOND_US);
-        if let Some(slot) = slot {
-            let is_it = |it: &Trace| {
-                !it.is_own
-                    && (it.pool, &it.subchannels) == (trace.pool, &trace.subchannels)
-                    && it.source.is_none_or(|it| it.may_be(source))
-            };
-            if let Some((_, verdict)) = slot.failures.iter().find(|failure| is_it(&failure.0)) {
-                return *verdict;
-            }
-            let expected = Trace {
-                rsrp_dbfs: heard.and_then(|it| it.latest?.2),
-                ..trace.clone()
-            };
-            if let Some(verdict) = expected.blame(slot.traces.iter().filter(|it| !is_it(it))) {
-                return verdict;
-            }
-        }
-        let levels = heard.into_iter().flat_map(|it| &it.levels);
-        let nearest = levels.min_by_key(|it| (it.0 - sent.time_us).abs());
-        let is_plain = nearest
-            .is_some_and(|it| (it.0 - sent.time_us).abs() < SECOND_US && it.1 >= EDGE_SNR_DB);
-        let by_level = if is_plain {
-            Cause::Unknown
-        } else {
-            Cause::TooWeak
-        };
-        (self.outage_near(sent.time_us).unwrap_or(by_level), None)
-    }
-}
-
 impl<'a> Join<'a> {
     pub(super) fn new(
         names: Vec<(String, Option<Sender>)>,
         each: &'a mut dyn FnMut(&Outcome),
     ) -> Self {
-        let vehicle = |&(_, id): &(String, Option<Sender>)| Vehicle {
-            id,
-            runs: VecDeque::new(),
-            is_unplugged: false,
-            numbers: HashMap::new(),
-            track: Track::default(),
-            slots: HashMap::new(),
-            heard: HashMap::new(),
-            outages: VecDeque::new(),
-        };
         Self {
-            vehicles: names.iter().map(vehicle).collect(),
+            vehicles: names.iter().map(|it| Vehicle::new(it.1)).collect(),
             sent: VecDeque::new(),
             statistics: Statistics::new(names.into_iter().map(|it| it.0).collect()),
             each,

@@ -15,6 +15,7 @@ mod part;
 mod statistics;
 mod tables;
 mod timeline;
+mod vehicle;
 
 pub(crate) use log::Logs;
 pub(crate) use page::html;
