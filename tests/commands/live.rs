@@ -360,12 +360,12 @@ fn every_datagram_of_a_flood_is_counted_as_dropped_or_as_left_at_exit() {
 fn packets_in_layer_2_count_as_left_at_exit() {
     let bench = Bench::new();
     bench.write("small.toml", SMALL_CONFIG);
-    // At this speed, twenty large packets are most of a minute's work.
+    // At this speed, sending twenty large packets takes many seconds.
     let air = Air::start(&bench, "--speed 0.02");
     let flags = format!("-c small.toml {} --set gnss=true", air.radio());
     let mut radio = Radio::start(&bench, "a1", &flags);
     (0..20).for_each(|_| radio.send(&[0; 8000]));
-    let has_all = || (radio.counter("layer2_packets_submitted") == 20).then_some(());
+    let has_all = || (radio.status()["counters"]["layer2_packets_submitted"] == 20).then_some(());
     radio.process.until("took them", has_all);
     radio.process.ends_cleanly_on(Signal::TERM);
     let left: u64 = radio.process.logs("when the run ended: ").parse().unwrap();

@@ -134,7 +134,7 @@ fn errors_name_the_flag_and_the_way_out() {
         ("carrier=5", "carrier is a table"),
         ("rat.x=5", "rat has no keys"),
         ("scs_khz=", "is missing"),
-        ("address=7500", "is not a TCP address"),
+        ("address=nowhere", "is not a TCP address"),
         ("dmrs_patterns=9", "dmrs_patterns[0] = 9 is not allowed"),
     ] {
         let message = load("air", change).unwrap_err();
