@@ -218,8 +218,9 @@ impl Witness {
                 .extend(faults.into_iter().map(|it| (moment, Finding::Fault(it))));
         }
         let source = trace.source;
+        let is_lost = block.is_empty() && !event.is_likely_repeat();
         self.inquest
-            .take(&self.channel, event, trace, block.is_empty(), distance_m);
+            .take(&self.channel, event, trace, is_lost, distance_m);
         Remarks {
             source,
             distance_m,

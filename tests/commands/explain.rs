@@ -55,6 +55,25 @@ fn losses(bench: &Bench, samples: &[Complex32]) -> Value {
 }
 
 #[test]
+fn a_likely_repeat_is_neither_lost_nor_received() {
+    let bench = Bench::new();
+    // At this MCS, redundancy version 2 cannot be decoded alone.
+    let script = [(5, 0), (7, 2)].map(|(slot, rv)| {
+        let changes = json!({"sci1": {"mcs": 26}, "sci2": {"rv": rv}, "payload": "c0ffee"});
+        pssch(16, slot, changes)
+    });
+    let mut samples = wave(&bench, &script, 8);
+    add_noise(&mut samples, 25.0, 1);
+    let ran = bench.decode(&samples, &format!("{START} --log log"));
+    let events = ran.events();
+    assert_eq!(of_type(&events, "pssch")[1]["likely_repeat"], true);
+    assert!(of_type(&events, "loss").is_empty() && of_type(&events, "fault").is_empty());
+    assert!(!ran.log.contains("lost "), "{}", ran.log);
+    let all = &bench.pc5("report log --json").events()[0]["all"];
+    assert_eq!(all, &json!({"sent": 1, "received": 1, "causes": {}}));
+}
+
+#[test]
 fn a_weak_block_is_too_weak_and_a_good_one_is_no_loss() {
     let bench = Bench::new();
     let mut samples = wave(&bench, &[block(1, 1, 0, 4), block(3, 2, 2, 24)], 8);

@@ -348,6 +348,7 @@ impl Observer for Watcher<'_, '_> {
             (&mut self.alarm, event.record)
             && event.measurements.is_some()
             && !event.shed
+            && !event.is_likely_repeat()
         {
             alarm.count_block(event.sample, payload.is_empty());
         }
