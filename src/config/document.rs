@@ -100,12 +100,12 @@ pub(crate) enum Document {
 impl Config {
     /// `origin` is what errors call the text.
     pub(crate) fn parse(text: &str, origin: &str) -> Result<Self> {
-        Found::new(origin.to_owned(), text, Path::new("")).config(&Notes::default())
+        Found::new(origin.to_owned(), text, Path::new("")).accept(Found::config, Notes::default())
     }
 
     /// Reads a file, or else the built-in configuration of that name.
     pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        Found::at(path_or_name, &[Kind::Config])?.config(&Notes::default())
+        Found::at(path_or_name, &[Kind::Config])?.accept(Found::config, Notes::default())
     }
 
     /// The built-in configuration of that name, whatever files there are.
@@ -176,6 +176,17 @@ impl<'a> Found<'a> {
             notes,
         };
         read(Table::root(text, &text.parse()?))
+    }
+
+    /// Reads it for use, and so warns of what is out of date in it.
+    pub(super) fn accept<T>(
+        &self,
+        read: fn(&Self, &Notes) -> Result<T>,
+        notes: Notes,
+    ) -> Result<T> {
+        let value = read(self, &notes)?;
+        notes.retired.take().warn(&self.origin);
+        Ok(value)
     }
 
     pub(super) fn document(&self, notes: &Notes) -> Result<Document> {

@@ -7,6 +7,7 @@ mod hertz;
 pub(crate) mod layer2;
 pub(crate) mod lte;
 pub(crate) mod mac;
+mod migrations;
 pub(crate) mod nr;
 mod overrides;
 mod parse;

@@ -173,6 +173,34 @@ impl Pool {
     /// With those of proposal structure-7a.
     pub(crate) const PROPOSED_SIZES: [usize; 10] = [10, 12, 13, 15, 17, 20, 25, 50, 75, 100];
     pub(crate) const MAX_SUBCHANNELS: usize = 27;
+
+    /// Why no PSSCH may be sent in this pool, and what would change that.
+    pub(crate) fn send_hindrance(&self) -> Option<&'static str> {
+        if self.receive_in_all_slots {
+            Some("its slots are unknown; set the true ones, and remove receive_in_all_slots")
+        } else if !self.rules.mode2.transmit {
+            Some("it is for receiving only; set mode2.transmit = true to send in it")
+        } else if self.lacks_zero_period() {
+            Some("no SCI could say that it reserves nothing; add 0 to reservation_periods_ms")
+        } else {
+            None
+        }
+    }
+
+    /// TS 38.331 always has 0 ms in the list. Without it, every SCI would reserve a period.
+    pub(crate) fn lacks_zero_period(&self) -> bool {
+        !self.reservation_periods_ms.is_empty() && !self.reservation_periods_ms.contains(&0)
+    }
+
+    pub(crate) fn may_send(&self) -> bool {
+        self.send_hindrance().is_none()
+    }
+
+    /// Its longest reservation period that is no longer than `wanted_ms`.
+    pub(crate) fn period_up_to(&self, wanted_ms: u16) -> Option<u16> {
+        let periods = self.reservation_periods_ms.iter().copied();
+        periods.filter(|ms| (1..=wanted_ms).contains(ms)).max()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

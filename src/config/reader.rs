@@ -7,6 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ConfigError, Shape, either, nearest};
+use super::migrations::Retired;
 use super::parse_hertz;
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
@@ -29,6 +30,7 @@ pub(super) struct Notes {
     pub(super) overridden: Vec<String>,
     /// Each schema that reading has met. No one list has every key: each part keeps its own.
     pub(super) schemas: RefCell<Vec<Schema>>,
+    pub(super) retired: RefCell<Retired>,
 }
 
 impl<'a> Text<'a> {
@@ -123,7 +125,11 @@ impl<'a> Table<'a> {
         let known = schema.iter().find(|(name, _)| *name == self.name);
         let known = known.map_or(&[][..], |(_, keys)| keys);
         let unknown = self.entries.keys();
-        let unknown = unknown.filter(|key| !known.contains(&key.get_ref().as_ref()));
+        let is_retired = |key| self.text.notes.retired.borrow_mut().note(&self.name, key);
+        let unknown = unknown.filter(|key| {
+            let key = key.get_ref().as_ref();
+            !known.contains(&key) && !is_retired(key)
+        });
         let Some(key) = unknown.min_by_key(|key| key.span().start) else {
             return Ok(Self { schema, ..self });
         };

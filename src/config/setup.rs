@@ -7,6 +7,7 @@ use toml_edit::DocumentMut;
 use super::Config;
 use super::document::{Document, Found, Kind};
 use super::error::{ConfigError, Shape, either, nearest};
+use super::migrations::retired_in;
 pub(crate) use super::overrides::Override;
 use super::overrides::Step;
 use super::profile::Profile;
@@ -127,6 +128,7 @@ struct Key {
     path: String,
     draft: usize,
     is_given: bool,
+    is_retired: bool,
 }
 
 impl<'a> Draft<'a> {
@@ -164,7 +166,8 @@ impl<'a> Draft<'a> {
         schemas.sort_unstable();
         schemas.dedup();
         for (table, names) in schemas.into_iter().flatten() {
-            for path in names.iter().map(|name| dotted(table, name)) {
+            for name in names.iter().copied().chain(retired_in(table)) {
+                let path = dotted(table, name);
                 let item = path.split('.').try_fold(document.as_item(), |item, name| {
                     item.get(0).unwrap_or(item).get(name)
                 });
@@ -173,6 +176,7 @@ impl<'a> Draft<'a> {
                     path,
                     draft,
                     is_given,
+                    is_retired: !names.contains(&name),
                 });
             }
         }
@@ -183,20 +187,18 @@ impl<'a> Draft<'a> {
     fn finish<T>(&mut self, read: fn(&Found<'a>, &Notes) -> Result<T>) -> Result<(T, String)> {
         loop {
             let (file, _, notes) = self.edited()?;
-            let error = match read(&file, &notes) {
+            let overridden = notes.overridden.clone();
+            let error = match file.accept(read, notes) {
                 Ok(value) => return Ok((value, file.body)),
                 Err(error) => error,
             };
             let is_at_fault =
                 |key: &String| is_within(key, &error.key) || is_within(&error.key, key);
-            let Some(culprit) = notes.overridden.iter().rposition(is_at_fault) else {
+            let Some(culprit) = overridden.iter().rposition(is_at_fault) else {
                 return Err(self.blame_all(error));
             };
             let edit = &mut self.edits[culprit];
-            if edit.shape.is_some()
-                || error.wanted.is_none()
-                || notes.overridden[culprit] != error.key
-            {
+            if edit.shape.is_some() || error.wanted.is_none() || overridden[culprit] != error.key {
                 return Err(edit.change.error(error.problem, error.help));
             }
             // `serial=3100000` reads as a number until its key says otherwise.
@@ -309,7 +311,8 @@ fn unknown(change: &Override, keys: &[Key]) -> ConfigError {
         let problem = format!("`{leaf}` is a proposal for the other technology");
         return change.error(problem, format!("use it with rat = \"{rat}\""));
     }
-    let all = || keys.iter().map(|key| key.path.as_str());
+    let current = keys.iter().filter(|key| !key.is_retired);
+    let all = || current.clone().map(|key| key.path.as_str());
     let mut siblings: Vec<_> = all().filter(|path| split(path).0 == table).collect();
     siblings.dedup();
     // `gain` or `frequency` is a part of some names, and a slip for none.

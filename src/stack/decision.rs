@@ -54,9 +54,9 @@ macro_rules! reasons {
 reasons! {
     NewData: "new data",
     Retransmission: "a retransmission",
-    Reevaluation: "another radio has reserved it",
+    Reevaluation: "sensing no longer offers it",
     Preemption: "more urgent traffic has reserved it",
-    HalfDuplex: "the slot is needed for listening",
+    OwnGrant: "another of our grants has its slot",
     Counter: "its reselection counter ran out",
     Unused: "it was not used",
     LeftPool: "its next subframe is not one of the pool's",
@@ -67,7 +67,8 @@ reasons! {
     Congestion: "the channel occupancy is at its limit",
     LinkFailure: "its link failed",
     NoOwnId: "this radio has no layer-2 ID; give --l2-id",
-    NoPool: "no pool may be sent in; set mode2.transmit, or for LTE mode4.transmit, in one",
+    NoPool: "no pool may be sent in; `pc5 check` says why",
+    NoPsfch: "its bearer has harq_feedback = true, and no pool that may be sent in has PSFCH",
     NoFormat: "no PSSCH is legal in the pool; check the limits of [link], and for NR dmrs_patterns",
 }
 
@@ -84,10 +85,6 @@ pub(crate) enum Decision {
         candidates: u16,
         available: u16,
         threshold_raised_db: u16,
-    },
-    ResourceWidened {
-        destination: Destination,
-        resource: Place,
     },
     ResourceDropped {
         reason: Reason,
@@ -189,9 +186,6 @@ impl fmt::Display for Decision {
             }
             Self::ResourceDropped { reason, resource, .. } => {
                 write!(f, "gave up {resource}: {reason}")
-            }
-            Self::ResourceWidened { resource, .. } => {
-                write!(f, "widened a resource to {resource}: more data has come")
             }
             Self::FixedGrantEnded { reason } => write!(f, "ended the fixed grant: {reason}"),
             Self::GrantKept { destination, counter } => {

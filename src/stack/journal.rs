@@ -36,7 +36,7 @@ counters! {
     FeedbackLate "feedback_late" "Answers that were ready only after their slot"
     FeedbackDropped "feedback_dropped" "Answers that gave way to listening or to other answers"
     Selections "resource_selections" "Resources selected"
-    Reevaluations "reevaluations" "Resources given up because another radio reserved them"
+    Reevaluations "reevaluations" "Resources given up because they were no longer among the candidates"
     Preemptions "preemptions" "Announced resources given up to more urgent traffic"
     Reselections "grant_reselections" "Periodic grants that ended"
     CongestionDrops "congestion_drops" "Transmissions not made because of the CR limit"

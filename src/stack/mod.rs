@@ -23,5 +23,7 @@ pub(crate) use layer2::Bystander;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use layer2::Layer2;
 pub(crate) use layer2::lte::Receiver as LteReceiver;
+#[cfg(test)]
+pub(crate) use mode2::tests::checker;
 pub(crate) use packet::{Content, Packet};
 pub(crate) use position::Position;

@@ -7,8 +7,8 @@ use crate::config::mac::Power;
 use crate::phy::FULL_CARRIER_AMPLITUDE;
 use crate::time::SUBCARRIERS_PER_PRB;
 
-/// A full carrier at a gain of 1 is the most that is ever sent. On a radio without calibration it is
-/// taken for power class 3.
+/// The power of a full carrier at a gain of 1 is P_CMAX at any width, since it leaves the DAC its
+/// headroom. On a radio without calibration it is taken for power class 3.
 const UNCALIBRATED_DBM: f32 = 23.0;
 
 fn decibels(count: usize) -> f32 {
@@ -52,7 +52,7 @@ impl Amplifier {
         self.nominal_dbm(1) - decibels(SUBCARRIERS_PER_PRB) + 20.0 * gain.log10()
     }
 
-    /// `cap_dbm` is that of congestion control. A term that nobody configured is the nominal level.
+    /// `cap_dbm` is that of congestion control.
     pub(super) fn pssch_gain(
         self,
         rules: Power,
@@ -63,14 +63,19 @@ impl Amplifier {
         let bandwidth = decibels(self.carrier.numerology.slots_per_ms() * prbs);
         let open_loop = (rules.p0_dbm.zip(path_loss_db))
             .map(|(p0, path_loss)| p0 + bandwidth + rules.alpha * path_loss);
-        let wanted = rules.max_dbm.into_iter().chain(open_loop).reduce(f32::min);
-        let wanted = wanted.unwrap_or(self.nominal_dbm(prbs));
-        self.gain(cap_dbm.map_or(wanted, |cap| wanted.min(cap)), prbs)
+        let terms = [rules.max_dbm, cap_dbm, open_loop].into_iter().flatten();
+        self.gain(terms.fold(f32::INFINITY, f32::min), prbs)
     }
 
-    /// Of each of `count` PSFCH, which share the pool's power.
+    /// Of each of `count` PSFCH, which share the pool's power (TS 38.213 16.2.3).
     pub(super) fn psfch_gain(self, rules: Power, count: usize) -> f32 {
-        self.gain(rules.max_dbm.unwrap_or(self.nominal_dbm(count)), count)
+        self.pssch_gain(rules, count, None, None)
+    }
+
+    /// Of a synchronisation block (TS 38.213 16.2.0; TS 36.213 14.4). It belongs to no pool, and is
+    /// kept to the highest power that any of them allows.
+    pub(super) fn ssb_gain(self, pools: impl Iterator<Item = Power>, prbs: usize) -> f32 {
+        (pools.map(|rules| self.pssch_gain(rules, prbs, None, None))).fold(0.0, f32::max)
     }
 }
 
@@ -93,14 +98,26 @@ mod tests {
     }
 
     #[test]
-    fn gain_is_1_without_keys_and_never_beyond_a_full_carrier() {
+    fn the_whole_power_is_sent_at_any_width_and_never_more() {
+        // Its 51 PRBs have -5 dBm at a gain of 1.
         let amplifier = Amplifier::new(example_config().carrier, Some(10.0));
-        let mut rules = Power::default();
-        assert_eq!(amplifier.pssch_gain(rules, 10, None, Some(95.0)), 1.0);
-        assert_eq!(amplifier.psfch_gain(rules, 16), 1.0);
-        assert!(amplifier.pssch_gain(rules, 50, Some(-20.0), None) < 0.2);
-        rules.max_dbm = Some(33.0);
-        assert!((amplifier.pssch_gain(rules, 10, None, None).powi(2) - 5.1).abs() < 1e-3);
-        assert!((amplifier.psfch_gain(rules, 3).powi(2) - 17.0).abs() < 1e-3);
+        let total_dbm = |gain: f32, prbs: usize| amplifier.element_dbm(gain) + decibels(12 * prbs);
+        for (max_dbm, expected) in [(None, -5.0), (Some(33.0), -5.0), (Some(-20.0), -20.0)] {
+            let rules = Power {
+                max_dbm,
+                ..Power::default()
+            };
+            for (gain, prbs) in [
+                (amplifier.pssch_gain(rules, 10, None, Some(95.0)), 10),
+                (amplifier.pssch_gain(rules, 50, Some(0.0), None), 50),
+                (amplifier.psfch_gain(rules, 1), 1),
+                (amplifier.psfch_gain(rules, 16), 16),
+                (amplifier.ssb_gain([rules].into_iter(), 11), 11),
+            ] {
+                assert!((total_dbm(gain, prbs) - expected).abs() < 0.02, "{prbs}");
+            }
+            let capped = amplifier.pssch_gain(rules, 20, Some(-30.0), None);
+            assert!((total_dbm(capped, 20) + 30.0).abs() < 0.02);
+        }
     }
 }

@@ -32,8 +32,6 @@ pub(super) struct Reservation {
     pub(super) period: Period,
     pub(super) priority: u8,
     pub(super) rsrp_dbm: f32,
-    /// We would miss it by sending in its slot.
-    pub(super) for_us: bool,
 }
 
 impl Reservation {
@@ -91,22 +89,11 @@ impl Query {
     }
 }
 
-/// What reservations say of one resource.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Conflict {
-    /// The rises of the threshold that it takes to free it.
-    pub(super) steps: u8,
-    /// The same, counting only reservations that may pre-empt ours.
-    pub(super) urgent_steps: u8,
-    pub(super) incoming: bool,
-}
-
 #[derive(Clone, Copy, Default)]
 struct Row {
     /// It holds no candidates.
     closed: bool,
     unmonitored: bool,
-    incoming: bool,
 }
 
 pub(super) struct Sensing {
@@ -117,11 +104,11 @@ pub(super) struct Sensing {
     /// T0.
     memory: i64,
     reservations: Vec<Reservation>,
-    /// The slots in which we sent, rising.
+    /// The slots that we did not monitor, rising.
     unmonitored: VecDeque<i64>,
     rows: Vec<Row>,
-    /// [`Conflict::steps`] for each slot of the window and each sub-channel, and then for each
-    /// candidate that starts there.
+    /// How often the thresholds must rise to free each sub-channel of each slot of the window, and
+    /// then each candidate that starts there.
     steps: Vec<u8>,
 }
 
@@ -166,7 +153,7 @@ impl Sensing {
         }
     }
 
-    /// Notes a slot in which we send, and so hear nothing.
+    /// Notes a slot that we do not monitor. Slots must rise.
     pub(super) fn miss(&mut self, index: i64) {
         while (self.unmonitored.front()).is_some_and(|&old| old <= index - self.memory) {
             self.unmonitored.pop_front();
@@ -176,28 +163,9 @@ impl Sensing {
         }
     }
 
-    /// For the candidate of `query` in slot `index` from `subchannel` on.
-    pub(super) fn conflict(&self, query: &Query, index: i64, subchannel: u8) -> Conflict {
-        let query = Query {
-            window: index..=index,
-            ..*query
-        };
-        let urgent_below = query.priority.min(self.rules.preemption_below_priority);
-        let mut conflict = Conflict::default();
-        for r in &self.reservations {
-            query.project(r.heard, r.index, r.period, |_| {
-                conflict.incoming |= r.for_us;
-                if r.subchannels.start < subchannel + query.width && subchannel < r.subchannels.end
-                {
-                    let steps = r.steps(&self.rules, query.priority);
-                    conflict.steps = conflict.steps.max(steps);
-                    if r.priority < urgent_below {
-                        conflict.urgent_steps = conflict.urgent_steps.max(steps);
-                    }
-                }
-            });
-        }
-        conflict
+    /// The same for a run of slots, of any length.
+    pub(super) fn miss_all(&mut self, indices: Range<i64>) {
+        (indices.start.max(indices.end - self.memory)..indices.end).for_each(|it| self.miss(it));
     }
 
     /// Steps 4 to 7.
@@ -246,16 +214,11 @@ impl Sensing {
         for r in &self.reservations {
             query.project(r.heard, r.index, r.period, |y| {
                 let (y, needed) = ((y - first) as usize, r.steps(&self.rules, query.priority));
-                rows[y].incoming |= r.for_us;
                 for x in r.subchannels.clone() {
                     let cell = &mut steps[y * stride + usize::from(x)];
                     *cell = needed.max(*cell);
                 }
             });
-        }
-        // In a crowd every slot holds something for us, and listening to all would mean silence.
-        if !is_enough(count(rows, |row| !row.incoming), open) {
-            rows.iter_mut().for_each(|row| row.incoming = false);
         }
 
         let width = usize::from(query.width);
@@ -296,45 +259,65 @@ pub(super) struct Candidates<'a> {
 }
 
 impl Candidates<'_> {
-    pub(super) fn is_kept_for_listening(&self, index: i64) -> bool {
-        self.sensing.rows[(index - self.first) as usize].incoming
+    /// The first sub-channels of those in logical slot `index`, which must be one of the window's.
+    fn in_slot(&self, index: i64) -> impl Iterator<Item = u8> {
+        let (y, sensing) = ((index - self.first) as usize, self.sensing);
+        let is_kept = !sensing.rows[y].closed && !sensing.rows[y].unmonitored;
+        let cells = &sensing.steps[y * sensing.subchannels..][..self.places * usize::from(is_kept)];
+        (0..)
+            .zip(cells)
+            .filter(|it| *it.1 <= self.raised)
+            .map(|it| it.0)
+    }
+
+    fn window(&self) -> Range<i64> {
+        self.first..self.first + self.sensing.rows.len() as i64
+    }
+
+    /// The slots that hold any.
+    pub(super) fn slots(&self) -> impl Iterator<Item = i64> {
+        self.window()
+            .filter(|&index| self.in_slot(index).next().is_some())
     }
 
     /// The slot and the first sub-channel of each.
     pub(super) fn iter(&self) -> impl Iterator<Item = (i64, u8)> {
-        self.in_slots(|_, row| !row.unmonitored)
+        self.window()
+            .flat_map(|index| self.in_slot(index).map(move |x| (index, x)))
     }
 
-    fn in_slots(&self, is_wanted: impl Fn(usize, &Row) -> bool) -> impl Iterator<Item = (i64, u8)> {
-        let Sensing {
-            rows,
-            steps,
-            subchannels,
-            ..
-        } = self.sensing;
-        let slots = rows.iter().zip(steps.chunks(*subchannels)).enumerate();
-        slots
-            .filter(move |(y, (row, _))| !row.closed && is_wanted(*y, row))
-            .flat_map(move |(y, (_, cells))| {
-                let free = (0..self.places).filter(move |&x| cells[x] <= self.raised);
-                free.map(move |x| (self.first + y as i64, x as u8))
-            })
+    pub(super) fn contains(&self, (index, subchannel): (i64, u8)) -> bool {
+        self.window().contains(&index) && self.in_slot(index).any(|x| x == subchannel)
     }
 
-    /// A uniform draw of a slot and a sub-channel from the slots that are `usable`, which is
-    /// indexed from the window's start.
-    ///
-    /// A radio that sends in most slots has monitored few, and step 5 alone would halve its rate.
-    /// So unmonitored slots serve when no other is usable.
-    pub(super) fn draw(&self, random: &mut Rng, usable: &[bool]) -> Option<(i64, u8)> {
-        let of_kind = |unmonitored: bool| {
-            self.in_slots(move |y, row| {
-                usable[y] && !row.incoming && row.unmonitored == unmonitored
-            })
+    /// A uniform draw from those in the slots that are `usable`.
+    pub(super) fn draw(&self, random: &mut Rng, usable: impl Fn(i64) -> bool) -> Option<(i64, u8)> {
+        let among = || {
+            let slots = self.window().filter(|&index| usable(index));
+            slots.flat_map(|index| self.in_slot(index).map(move |x| (index, x)))
         };
-        [false, true].into_iter().find_map(|unmonitored| {
-            let count = of_kind(unmonitored).count();
-            of_kind(unmonitored).nth(random.usize(..count.max(1)))
+        among().nth(random.usize(..among().count().max(1)))
+    }
+
+    /// Whether step 6 excludes a resource at the final thresholds for an SCI whose priority may
+    /// pre-empt ours. `query` is the one that gave these candidates.
+    pub(super) fn is_preempted(&self, query: &Query, (index, subchannel): (i64, u8)) -> bool {
+        let query = Query {
+            window: index..=index,
+            ..*query
+        };
+        let rules = &self.sensing.rules;
+        let urgent_below = query.priority.min(rules.preemption_below_priority);
+        self.sensing.reservations.iter().any(|r| {
+            let mut meets = false;
+            if r.priority < urgent_below
+                && r.subchannels.start < subchannel + query.width
+                && subchannel < r.subchannels.end
+                && r.steps(rules, query.priority) > self.raised
+            {
+                query.project(r.heard, r.index, r.period, |_| meets = true);
+            }
+            meets
         })
     }
 }

@@ -106,14 +106,17 @@ impl Ue {
 
     /// The synchronisation block that announces `ssb` on this radio's carrier.
     pub(crate) fn beacon(&self, ssb: Ssb) -> Transmission<'static> {
-        let record = match self {
-            Self::Nr(_) => Record::Ssb(ssb),
-            Self::Lte(ue) => Record::LteSsb(LteSsb::announcing(ssb, ue.carrier().prbs)),
+        let (record, gain) = match self {
+            Self::Nr(ue) => (Record::Ssb(ssb), ue.ssb_gain()),
+            Self::Lte(ue) => {
+                let ssb = LteSsb::announcing(ssb, ue.carrier().prbs);
+                (Record::LteSsb(ssb), ue.ssb_gain())
+            }
         };
         Transmission {
             record,
             payload: &[],
-            gain: 1.0,
+            gain,
         }
     }
 

@@ -60,3 +60,47 @@ fn other_radios_fit_if_their_samples_hold_the_carrier() {
         .pc5("check air --set adress=a:1")
         .says(2, &["--set adress=a:1", "did you mean `address`?"]);
 }
+
+#[test]
+fn retired_keys_still_open_with_one_warning() {
+    let bench = Bench::new();
+    let stored = include_str!("../../firmware-config/n47-10mhz.toml").to_owned()
+        + "[pool.mode2]\nkeep_listening = true\nreevaluation = false\n[timing]\nmerge_timings = true\n\
+           [harq]\nlate_budget_ms = 0\npeer_answer_slots = 3\nreserved_retransmissions = 2\n\
+           [link]\nmin_silence_ms = 0\n";
+    bench.write("stored.toml", stored);
+    for line in [
+        "check stored.toml",
+        "sim fleet -c stored.toml --set take_turns=false --vehicles 2 --seconds 0.1 --link step --step-db 6",
+    ] {
+        let ran = bench.pc5(line);
+        ran.says(
+            0,
+            &[
+                "stored.toml",
+                "harq.late_budget_ms",
+                "pool.mode2.reevaluation",
+            ],
+        );
+        assert_eq!(ran.err.matches("retired").count(), 1, "{}", ran.err);
+        assert_eq!(ran.err.contains("link.take_turns"), line.contains("--set"));
+    }
+    let ran = bench.pc5("check n47-10mhz --set link.take_turn=false");
+    assert!(!ran.says(2, &["unknown key"]).err.contains("take_turns"));
+}
+
+#[test]
+fn a_pool_without_period_0_is_read_but_not_sent_in() {
+    let (bench, periods) = (
+        Bench::new(),
+        "n47-10mhz --set reservation_periods_ms=[50,100]",
+    );
+    bench
+        .pc5(&format!("check {periods}"))
+        .says(0, &["add 0 to reservation_periods_ms"]);
+    bench.write("x.cf32", [0; 80]);
+    let radio = "--radio file --set rx=x.cf32 --set tx=y --set sample_rate_hz=15.36e6 --l2-id 1";
+    bench
+        .pc5(&format!("run -c {periods} {radio} --test-traffic"))
+        .says(2, &["lacks 0"]);
+}

@@ -17,7 +17,7 @@ fn config() -> String {
     let pool = Vec::from_iter(lines.take_while(|&line| line != "[pool.psfch]")).join("\n");
     format!(
         "{pool}\nmode2 = {{ sensing = false }}\n[harq]\nunacknowledged_transmissions = 1\n\
-         [link]\nmin_mcs = 11\nmax_mcs = 11\nmin_subchannels = 2\ntake_turns = false\n"
+         [link]\nmin_mcs = 11\nmax_mcs = 11\nmin_subchannels = 2\n"
     )
 }
 

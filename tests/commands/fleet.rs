@@ -153,14 +153,20 @@ fn flags_that_contradict_are_named() {
 }
 
 #[test]
-fn taking_turns_does_not_starve_a_throng_with_large_packets() {
-    let flags =
-        "--traffic aperiodic-1 --vehicles 30 --seconds 1 --warm-up-s 1 --range-m 200 --bin-m 200";
-    let [with, without] = [true, false].map(|turns| {
-        column(
-            &run(&format!("{flags} {STEP} --set link.take_turns={turns}")),
-            "prr",
-        )[0]
-    });
-    assert!(with > without - 0.05, "{with} {without}");
+fn a_short_road_of_aperiodic_traffic_receives_nearly_all() {
+    let run = run(
+        "-c n47-10mhz --vehicles 10 --length-m 300 --range-m 200 --bin-m 100 --seconds 10 \
+         --traffic aperiodic-1",
+    );
+    assert!(
+        run["summary"]["prr"].as_f64() >= Some(0.98),
+        "{}",
+        run["summary"]
+    );
+    for row in run["figures"].as_array().unwrap() {
+        let columns = row.as_object().unwrap().iter();
+        let shares = columns.filter(|it| it.0 == "prr" || it.0.starts_with("lost_packets_"));
+        let sum: f64 = shares.map(|it| it.1.as_f64().unwrap()).sum();
+        assert!((sum - 1.0).abs() < 1e-3, "{row}");
+    }
 }

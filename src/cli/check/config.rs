@@ -170,6 +170,9 @@ fn describe_pool(plan: &Plan, index: usize, out: &mut dyn Write) -> io::Result<(
         pool.pscch.symbols,
         nr::sci1_bits(pool)
     )?;
+    if let Some(hindrance) = pool.send_hindrance() {
+        writeln!(out, "    sending    none: {hindrance}")?;
+    }
     let sizes =
         |subchannels, psfch_overhead| block_sizes(config, pool, subchannels, psfch_overhead);
     if let (Some(least), Some(most)) = (sizes(1, 0).min(), sizes(pool.subchannels, 0).max()) {

@@ -185,6 +185,16 @@ impl Arguments {
                 "--play takes the whole transmitter, so no packet could be sent",
             ));
         }
+        let mut pools = config.nr().into_iter().flat_map(|config| &config.pools);
+        if let Some(flag @ ("--udp-in" | "--test-traffic")) = sender
+            && let Some(index) =
+                pools.position(|it| it.rules.mode2.transmit && it.lacks_zero_period())
+        {
+            return Err(unusable(format!(
+                "{flag} cannot be sent in pool[{index}], whose reservation_periods_ms lacks 0\n  \
+                 help: add 0 to the list on all radios, or set mode2.transmit = false in that pool"
+            )));
+        }
         let has_address = self.l2_id.is_some() || !self.group.is_empty();
         match (sender, opened.why_silent) {
             (Some(flag @ ("--script" | "--play")), Some(why)) => {

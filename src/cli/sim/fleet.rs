@@ -73,21 +73,24 @@ fn describe(run: &Run) -> String {
             .map(|row| columns.iter().map(|&column| cell(row[column])).collect());
         table::aligned(&Vec::from_iter([heading].into_iter().chain(cells))) + "\n"
     };
-    text += &lines(&rows, &columns);
+    // Shares of packets and shares of transmissions have a table each, with the bins' edges in both.
+    let is_of_transmissions = |column: usize| {
+        let name = first[column].0;
+        name == "decoded" || name.starts_with("lost_") && !name.starts_with("lost_packets_")
+    };
+    for of_transmissions in [false, true] {
+        let belongs =
+            |&column: &usize| column < 2 || is_of_transmissions(column) == of_transmissions;
+        let columns: Vec<_> = columns.iter().copied().filter(belongs).collect();
+        if columns.len() > 2 {
+            text += &lines(&rows, &columns);
+        }
+    }
     let summary = run.summary();
     let all = Vec::from_iter(0..summary.len());
     text += &lines(&[summary], &all);
-    text += "  prr counts packets that came in time; decoded and lost_* count transmissions.\n";
-    let counters = run.total().counters;
-    let count = |name: &str| counters.get(name).copied().unwrap_or(0);
-    let dropped = count("layer2_dropped_expired") + count("layer2_dropped_queue_full");
-    if dropped > 0 {
-        text += &format!(
-            "  {dropped} of the {} packets that the radios took were never sent whole: they found no resource in time.\n",
-            count("layer2_packets_submitted")
-        );
-    }
-    text + "\n"
+    text + "  prr and lost_packets_* are shares of the packets, and add up to 1.\n  \
+            decoded and the other lost_* are shares of the transmissions.\n\n"
 }
 
 impl Document for Results {
@@ -140,6 +143,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         output,
         ..
     } = arguments;
+    output.spare(&configuration.config)?;
     let mut curves = Vec::new();
     for path in &arguments.curves {
         output.spare(path)?;

@@ -15,14 +15,12 @@ use super::reader::{Field, Result, Schema, Table};
 const KEYS: Schema = &[
     ("harq", &[
         "processes", "max_transmissions", "unacknowledged_transmissions",
-        "reserved_retransmissions", "redundancy_versions", "group_acks", "max_psfch_per_slot",
-        "preparation_slots", "peer_answer_slots", "late_budget_ms",
+        "redundancy_versions", "group_acks", "max_psfch_per_slot", "preparation_slots",
     ]),
     ("link", &[
         "adapt_mcs", "default_mcs", "mcs_table", "min_mcs", "max_mcs", "min_subchannels",
-        "max_subchannels", "margin_db", "target_bler", "dmrs_symbols", "take_turns",
-        "max_silences", "min_silence_ms", "csi_period_ms", "csi_latency_slots",
-        "rsrp_report_period_ms",
+        "max_subchannels", "margin_db", "target_bler", "dmrs_symbols", "max_silences",
+        "csi_period_ms", "csi_latency_slots", "rsrp_report_period_ms",
     ]),
     ("congestion", &["limit"]),
     ("congestion.limit", &[
@@ -45,10 +43,8 @@ pub(crate) struct Harq {
     pub(crate) processes: usize,
     /// sl-MaxTxTransNumPSSCH.
     pub(crate) max_transmissions: u8,
-    /// How often a block is sent for which no ACK will come.
+    /// How often a block is sent that asks for no feedback.
     pub(crate) unacknowledged_transmissions: u8,
-    /// How many resources are announced in case feedback calls for a retransmission.
-    pub(crate) reserved_retransmissions: u8,
     /// Starts with 0.
     pub(crate) redundancy_versions: Vec<u8>,
     /// Whether groupcast may use option 2.
@@ -57,10 +53,6 @@ pub(crate) struct Harq {
     pub(crate) max_psfch_per_slot: usize,
     /// The least b of the HARQ gap; the radio's lead may make it longer.
     pub(crate) preparation_slots: i64,
-    /// How long before its PSFCH a peer must hear a PSSCH. `None`: as long as this radio must.
-    pub(crate) peer_answer_slots: Option<i64>,
-    /// The budget of data that layer 2 still offers when its own budget has run out.
-    pub(crate) late_budget_ms: u64,
 }
 
 impl Harq {
@@ -75,13 +67,10 @@ impl Default for Harq {
             processes: Self::MAX_PROCESSES,
             max_transmissions: 8,
             unacknowledged_transmissions: 2,
-            reserved_retransmissions: 1,
             redundancy_versions: vec![0, 2, 3, 1],
             group_acks: true,
             max_psfch_per_slot: Self::MAX_PSFCH_PER_SLOT,
             preparation_slots: 0,
-            peer_answer_slots: None,
-            late_budget_ms: 100,
         }
     }
 }
@@ -113,10 +102,8 @@ pub(crate) struct Link {
     pub(crate) margin_db: f32,
     pub(crate) target_bler: f32,
     pub(crate) dmrs_symbols: usize,
-    pub(crate) take_turns: bool,
     /// sl-MaxNumConsecutiveDTX.
-    pub(crate) max_silences: u32,
-    pub(crate) min_silence_ms: u64,
+    pub(crate) max_consecutive_dtx: Option<u32>,
     /// 0 stands for no sl-CSI-Acquisition.
     pub(crate) csi_period_ms: u64,
     /// sl-LatencyBoundCSI-Report.
@@ -135,9 +122,7 @@ impl Default for Link {
             margin_db: 3.0,
             target_bler: 0.05,
             dmrs_symbols: 3,
-            take_turns: true,
-            max_silences: 32,
-            min_silence_ms: 200,
+            max_consecutive_dtx: None,
             csi_period_ms: 100,
             csi_latency_slots: 160,
             rsrp_report_period_ms: 240,
@@ -236,13 +221,10 @@ impl Harq {
         set(&mut self.max_transmissions, t, "max_transmissions", whole(1..=most))?;
         let unacknowledged = &mut self.unacknowledged_transmissions;
         set(unacknowledged, t, "unacknowledged_transmissions", whole(1..=most))?;
-        set(&mut self.reserved_retransmissions, t, "reserved_retransmissions", whole(0..=2))?;
         set(&mut self.redundancy_versions, t, "redundancy_versions", redundancy_versions)?;
         set(&mut self.group_acks, t, "group_acks", Field::boolean)?;
         set(&mut self.max_psfch_per_slot, t, "max_psfch_per_slot", |f| f.one_of(&[4, 8, 16]))?;
         set(&mut self.preparation_slots, t, "preparation_slots", whole(0..=64))?;
-        self.peer_answer_slots = t.optional("peer_answer_slots", whole(2..=64))?;
-        set(&mut self.late_budget_ms, t, "late_budget_ms", whole(0..=1000))?;
         // The default gives way to a lower limit, but two keys that contradict are a mistake.
         let (least, most) = (self.unacknowledged_transmissions, self.max_transmissions);
         let field = t.field("unacknowledged_transmissions");
@@ -309,9 +291,7 @@ impl Link {
         set(&mut self.margin_db, t, "margin_db", real(-10.0..=30.0))?;
         set(&mut self.target_bler, t, "target_bler", real(0.001..=0.5))?;
         set(&mut self.dmrs_symbols, t, "dmrs_symbols", whole(2..=4))?;
-        set(&mut self.take_turns, t, "take_turns", Field::boolean)?;
-        set(&mut self.max_silences, t, "max_silences", silences)?;
-        set(&mut self.min_silence_ms, t, "min_silence_ms", whole(0..=10_000))?;
+        self.max_consecutive_dtx = t.optional("max_silences", silences)?;
         set(&mut self.csi_period_ms, t, "csi_period_ms", whole(0..=10_000))?;
         set(&mut self.csi_latency_slots, t, "csi_latency_slots", whole(3..=160))?;
         set(&mut self.rsrp_report_period_ms, t, "rsrp_report_period_ms", whole(10..=60_000))

@@ -8,8 +8,8 @@ use crate::config::reader::{Field, Result, Schema, Table};
 const KEYS: Schema = &[
     ("pool.mode2", &[
         "transmit", "sensing", "sensing_window_ms", "selection_window_ms", "rsrp_threshold_dbm",
-        "min_candidates_percent", "keep_probability", "reselect_after", "reevaluation",
-        "preemption", "preemption_below_priority", "keep_listening",
+        "min_candidates_percent", "keep_probability", "reselect_after", "preemption",
+        "preemption_below_priority",
     ]),
     ("pool.power", &["max_dbm", "p0_dbm", "alpha", "filter_coefficient"]),
     ("pool.congestion", &[
@@ -46,9 +46,6 @@ pub(crate) struct Mode2 {
     pub(crate) keep_probability: f32,
     /// sl-ReselectAfter.
     pub(crate) reselect_after: Option<u8>,
-    pub(crate) reevaluation: bool,
-    /// Whether slots are avoided in which others have reserved something for us.
-    pub(crate) keep_listening: bool,
     /// sl-PreemptionEnable: only priority values below this pre-empt, so 1 turns it off.
     pub(crate) preemption_below_priority: u8,
 }
@@ -64,8 +61,6 @@ impl Default for Mode2 {
             min_candidates_percent: [20; 8],
             keep_probability: 0.0,
             reselect_after: None,
-            reevaluation: true,
-            keep_listening: true,
             preemption_below_priority: 1,
         }
     }
@@ -213,8 +208,6 @@ impl Mode2 {
         set(&mut self.min_candidates_percent, t, "min_candidates_percent", percentages)?;
         set(&mut self.keep_probability, t, "keep_probability", real(0.0..=0.8))?;
         self.reselect_after = t.optional("reselect_after", whole(1..=9))?;
-        set(&mut self.reevaluation, t, "reevaluation", Field::boolean)?;
-        set(&mut self.keep_listening, t, "keep_listening", Field::boolean)?;
         let level = t.optional("preemption_below_priority", whole(1..=8))?;
         self.preemption_below_priority = match t.optional("preemption", Field::boolean)? {
             Some(false) => 1,

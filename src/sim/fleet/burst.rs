@@ -4,6 +4,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
+use std::time::Duration;
 
 use super::settings::Emission;
 use super::{emission, linear};
@@ -39,6 +40,8 @@ pub(super) struct Burst {
     /// The same in each transmission of a block, and whether this is not its first.
     pub(super) block: u64,
     pub(super) is_repeat: bool,
+    /// When the packet that it carries was made, and which of that one's blocks it is.
+    pub(super) packet: Option<(Duration, u8)>,
     /// In each PRB of the carrier: the emission alone, and that with what is meant.
     pub(super) leak: Vec<f32>,
     pub(super) spectrum: Vec<f32>,
@@ -111,6 +114,7 @@ impl Burst {
             payload: payload.to_vec(),
             block: hasher.finish(),
             is_repeat: false,
+            packet: None,
             leak: vec![0.0; carrier_prbs],
             spectrum: vec![0.0; carrier_prbs],
             curve: 0,

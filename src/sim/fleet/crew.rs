@@ -1,6 +1,7 @@
 //! Some neighbouring vehicles, which one thread takes through a slot at a time.
 
 use super::burst::Burst;
+use super::ledger::{Entry, PacketId};
 use super::reception::Receiver;
 use super::settings::LinkModel;
 use super::statistics::{Fate, Statistics};
@@ -26,11 +27,17 @@ pub(super) struct Stretch {
     pub(super) silence: SlotReport,
 }
 
+/// What a crew's vehicles have counted, noted and sent.
+pub(super) struct Outputs {
+    pub(super) statistics: Statistics,
+    pub(super) entries: Vec<(PacketId, Entry)>,
+    pub(super) bursts: Vec<Burst>,
+}
+
 pub(super) struct Crew {
     /// Their indices follow each other.
     pub(super) vehicles: Vec<Vehicle>,
-    pub(super) statistics: Statistics,
-    pub(super) outbox: Vec<Burst>,
+    pub(super) outputs: Outputs,
     /// For each slot of a batch and each vehicle.
     inboxes: Vec<Vec<Inbox>>,
     receiver: Receiver,
@@ -42,8 +49,11 @@ impl Crew {
     pub(super) fn new(world: &World, vehicles: Vec<Vehicle>) -> Self {
         Self {
             vehicles,
-            statistics: Statistics::new(world.settings.bins()),
-            outbox: Vec::new(),
+            outputs: Outputs {
+                statistics: Statistics::new(world.settings.bins()),
+                entries: Vec::new(),
+                bursts: Vec::new(),
+            },
             inboxes: Vec::new(),
             receiver: Receiver::default(),
             modem: (world.settings.link == LinkModel::Waveforms).then(|| Modem::new(world)),
@@ -133,11 +143,30 @@ impl Crew {
                 }
             }
         }
-        if world.measured.contains(&world.start_of(stretch.slot)) {
-            for arrival in &*data {
-                if let Some(bin) = world.settings.bin_of(arrival.distance_m) {
-                    self.statistics.bins[bin].fates[arrival.fate as usize] += 1;
-                }
+        let (is_measured, end) = (
+            world.measured.contains(&world.start_of(stretch.slot)),
+            world.start_of(stretch.slot.after(1)),
+        );
+        let (reach_m, limit) = (
+            world.settings.reach_m(),
+            world.settings.traffic.latency_limit(),
+        );
+        for arrival in data.iter().filter(|it| it.distance_m < reach_m) {
+            let (&Burst { sender, packet, .. }, fate) = (&bursts[arrival.burst], arrival.fate);
+            if let Some(bin) = world
+                .settings
+                .bin_of(arrival.distance_m)
+                .filter(|_| is_measured)
+            {
+                self.outputs.statistics.bins[bin].fates[fate as usize] += 1;
+            }
+            if let Some((made_at, block)) = packet.filter(|it| end <= it.0 + limit) {
+                let entry = Entry::Arrived {
+                    to: vehicle.index,
+                    block,
+                    fate,
+                };
+                (self.outputs.entries).push((PacketId { sender, made_at }, entry));
             }
         }
         data.clear();
@@ -149,17 +178,11 @@ impl Crew {
             } else {
                 &*report
             },
-            self.outbox.len(),
+            self.outputs.bursts.len(),
         );
-        vehicle.drive(
-            world,
-            stretch.slot,
-            report,
-            &mut self.statistics,
-            &mut self.outbox,
-        );
+        vehicle.drive(world, stretch.slot, report, &mut self.outputs);
         if let Some(modem) = &mut self.modem {
-            for burst in &mut self.outbox[sent..] {
+            for burst in &mut self.outputs.bursts[sent..] {
                 modem.modulate(world, burst, &mut vehicle.random);
             }
         }

@@ -8,12 +8,15 @@ mod crew;
 mod curves;
 mod draws;
 mod emission;
+mod ledger;
 mod propagation;
 mod reception;
 pub(crate) mod results;
 mod road;
 pub(crate) mod settings;
 mod statistics;
+#[cfg(test)]
+mod tests;
 mod traffic;
 mod vehicle;
 mod waveforms;
@@ -29,6 +32,7 @@ use rayon::prelude::*;
 use self::burst::Burst;
 use self::crew::{Crew, Stretch};
 use self::curves::Curves;
+use self::ledger::{Entry, Ledger};
 use self::propagation::{Path, Propagation};
 use self::results::Run;
 use self::road::{Motion, Road};
@@ -298,8 +302,18 @@ impl Fleet {
         &mut self,
         seed: u64,
         number: usize,
-        mut goes_on: impl FnMut() -> bool,
+        goes_on: impl FnMut() -> bool,
     ) -> Result<Option<Statistics>, String> {
+        Ok(self.drive(seed, number, goes_on)?.map(|it| it.0))
+    }
+
+    /// The same, with the vehicles as they end.
+    fn drive(
+        &mut self,
+        seed: u64,
+        number: usize,
+        mut goes_on: impl FnMut() -> bool,
+    ) -> Result<Option<(Statistics, Vec<Crew>)>, String> {
         let seed = draws::bits([seed, number as u64]);
         let random = &mut Rng::with_seed(seed);
         let mut scene = Scene {
@@ -310,7 +324,7 @@ impl Fleet {
         self.update_paths(&mut scene, seed);
         let (mut crews, mut queue) = (self.crews(&scene, random), BTreeMap::new());
         let (mut total, measured) = (Statistics::new(self.settings.bins()), self.measured());
-        let mut counted_before = BTreeMap::new();
+        let (mut counted_before, mut ledger) = (BTreeMap::new(), Ledger::new(self.road.vehicles));
         for epoch in 0..self.epochs() {
             let start = EPOCH * epoch as u32;
             if start == measured.start {
@@ -322,6 +336,9 @@ impl Fleet {
             if !goes_on() {
                 return Ok(None);
             }
+            enter(&mut crews, &mut ledger);
+            // No latency limit is longer than an epoch.
+            ledger.settle(start, &mut total.bins);
             let mut fleet = scene.history[0].clone();
             (fleet.iter_mut()).for_each(|it| self.road.advance(it, EPOCH.as_secs_f64(), random));
             for vehicle in crews.iter_mut().flat_map(|crew| &mut crew.vehicles) {
@@ -336,13 +353,22 @@ impl Fleet {
             scene.history.push_front(fleet);
             scene.epoch += 1;
             self.update_paths(&mut scene, seed);
+            let (world, vehicles) = (
+                self.world(&scene),
+                crews
+                    .par_iter_mut()
+                    .flat_map_iter(|crew| &mut crew.vehicles),
+            );
+            vehicles.for_each(|vehicle| vehicle.follow_peers(&world, start + EPOCH));
         }
         total.counters.retain(|name, count| {
             *count = count.saturating_sub(counted_before.get(name).copied().unwrap_or(0));
             *count > 0
         });
-        crews.iter().for_each(|crew| total.add(&crew.statistics));
-        Ok(Some(total))
+        crews
+            .iter()
+            .for_each(|crew| total.add(&crew.outputs.statistics));
+        Ok(Some((total, crews)))
     }
 
     /// `queue` has what is yet to be sent.
@@ -373,7 +399,10 @@ impl Fleet {
             crews
                 .par_iter_mut()
                 .for_each(|crew| crew.run(&world, &batch));
-            for mut burst in crews.iter_mut().flat_map(|crew| crew.outbox.drain(..)) {
+            for mut burst in crews
+                .iter_mut()
+                .flat_map(|crew| crew.outputs.bursts.drain(..))
+            {
                 burst.curve =
                     (self.curves).find(&self.config, &self.plan, &self.settings, &burst)?;
                 queue.entry(burst.slot).or_default().push(burst);
@@ -381,6 +410,19 @@ impl Fleet {
         }
         Ok(())
     }
+}
+
+/// Moves an epoch's entries to the ledger, those that open an account first.
+fn enter(crews: &mut [Crew], ledger: &mut Ledger) {
+    for opens in [true, false] {
+        let entries = crews.iter().flat_map(|crew| &crew.outputs.entries);
+        for (packet, entry) in entries.filter(|it| matches!(it.1, Entry::Made(_)) == opens) {
+            ledger.enter(*packet, entry);
+        }
+    }
+    crews
+        .iter_mut()
+        .for_each(|crew| crew.outputs.entries.clear());
 }
 
 fn counters(crews: &[Crew]) -> BTreeMap<String, u64> {

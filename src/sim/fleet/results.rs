@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::statistics::{Bin, FATES, Histogram, Statistics, ratio};
+use super::statistics::{Bin, FATES, Histogram, PACKET_LOSSES, Statistics, ratio};
 use crate::formats::svg::{self, Chart, Series};
 use crate::formats::table::csv_text;
 use crate::sim::results::{is_same_in_a_file, rounded};
@@ -65,6 +65,8 @@ impl Run {
                     .into_iter()
                     .zip(bin.fates.map(|it| ratio(it, all).map(rounded))),
             );
+            let shares = (bin.all_packet_losses()).map(|it| ratio(it, bin.intended).map(rounded));
+            row.extend(PACKET_LOSSES.into_iter().zip(shares));
             row
         };
         let total = self.total();

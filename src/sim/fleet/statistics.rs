@@ -18,12 +18,45 @@ pub(super) enum Fate {
     Other,
 }
 
+impl Fate {
+    pub(super) const ALL: [Self; 5] = [
+        Self::Decoded,
+        Self::Sending,
+        Self::Weak,
+        Self::Interference,
+        Self::Other,
+    ];
+}
+
 pub(super) const FATES: [&str; 5] = [
     "decoded",
     "lost_sending",
     "lost_weak",
     "lost_interference",
     "lost_other",
+];
+
+/// Why a packet did not come whole and in time to a vehicle that it was meant for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum PacketLoss {
+    /// Its sender found no resources for all of it within the latency limit.
+    HeldBack,
+    /// One of its blocks was never decoded, and the last transmission of that had this [`Fate`].
+    Sending,
+    Weak,
+    Interference,
+    Other,
+    /// Nothing of it that was sent in time failed, but it came whole only after the limit, if at all.
+    Late,
+}
+
+pub(super) const PACKET_LOSSES: [&str; 6] = [
+    "lost_packets_held_back",
+    "lost_packets_sending",
+    "lost_packets_weak",
+    "lost_packets_interference",
+    "lost_packets_other",
+    "lost_packets_late",
 ];
 
 /// One bin of distance.
@@ -37,11 +70,22 @@ pub(crate) struct Bin {
     pub(super) gaps: u64,
     pub(super) gaps_us: u64,
     pub(super) fates: [u64; FATES.len()],
+    /// Stored results may lack these.
+    #[serde(default)]
+    pub(super) packet_losses: [u64; PACKET_LOSSES.len()],
 }
 
 impl Bin {
     pub(crate) fn reception_ratio(&self) -> Option<f64> {
         ratio(self.received, self.intended)
+    }
+
+    /// By [`PacketLoss`]. A loss that stored results give no cause for counts as another.
+    pub(super) fn all_packet_losses(&self) -> [u64; PACKET_LOSSES.len()] {
+        let mut losses = self.packet_losses;
+        let explained = losses.into_iter().fold(self.received, u64::saturating_add);
+        losses[PacketLoss::Other as usize] += self.intended.saturating_sub(explained);
+        losses
     }
 
     pub(super) fn add(&mut self, other: &Self) {
@@ -62,7 +106,13 @@ impl Bin {
         for (own, other) in own
             .into_iter()
             .chain(&mut self.fates)
-            .zip(others.into_iter().chain(other.fates))
+            .chain(&mut self.packet_losses)
+            .zip(
+                others
+                    .into_iter()
+                    .chain(other.fates)
+                    .chain(other.packet_losses),
+            )
         {
             *own = own.saturating_add(other);
         }

@@ -74,7 +74,7 @@ impl Source {
         }
     }
 
-    /// When the next packet was made and its parts, if that was by `now`.
+    /// When the next packet was made and its parts, if that was before `now`.
     pub(super) fn poll(
         &mut self,
         settings: &Settings,
@@ -82,7 +82,7 @@ impl Source {
         now: Duration,
     ) -> Option<(Duration, Vec<Vec<u8>>)> {
         let (made_at, traffic, random) = (self.due, settings.traffic, &mut self.random);
-        if made_at > now {
+        if made_at >= now {
             return None;
         }
         let extra = if traffic.is_periodic() {

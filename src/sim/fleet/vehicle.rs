@@ -6,9 +6,10 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::burst::Burst;
+use super::crew::Outputs;
+use super::ledger::{Entry, PacketId};
 use super::reception::Gathered;
 use super::settings::{Audience, LinkModel};
-use super::statistics::Statistics;
 use super::traffic::{Label, Source};
 use super::world::World;
 use crate::event::Record;
@@ -29,8 +30,18 @@ const BLOCKS_IN_FLIGHT: usize = 16;
 struct Peer {
     /// When its last few packets were made, and how many parts of each have come.
     parts: [(Duration, u8); 4],
-    /// When the last whole one came, and its bin.
+    /// When the last whole one came, and its bin, while the pair has stayed in that bin.
     last: Option<(Duration, usize)>,
+}
+
+/// The packet that a vehicle is sending. There is one at most, since the latency limit of each
+/// passes before the next is made.
+#[derive(Clone, Copy)]
+struct Outgoing {
+    made_at: Duration,
+    blocks: u8,
+    /// How many packets the stack had dropped unsent before it.
+    dropped_before: u64,
 }
 
 pub(super) struct Vehicle {
@@ -47,9 +58,12 @@ pub(super) struct Vehicle {
     destination: Option<Destination>,
     /// The one receiver of unicast.
     partner: Option<usize>,
-    /// The latest that it has sent, the newest first.
-    blocks: [u64; BLOCKS_IN_FLIGHT],
+    outgoing: Option<Outgoing>,
+    /// The latest that it has sent, the newest first, each with [`Burst::packet`].
+    blocks: [(u64, Option<(Duration, u8)>); BLOCKS_IN_FLIGHT],
     peers: HashMap<u16, Peer>,
+    #[cfg(test)]
+    pub(super) trace: crate::stack::checker::Trace,
 }
 
 impl Vehicle {
@@ -94,19 +108,21 @@ impl Vehicle {
             position: fleet[index].position(),
             destination: id.map(|id| Destination { id, cast }),
             partner,
-            blocks: [0; BLOCKS_IN_FLIGHT],
+            outgoing: None,
+            blocks: [(0, None); BLOCKS_IN_FLIGHT],
             peers: HashMap::new(),
+            #[cfg(test)]
+            trace: Default::default(),
         }
     }
 
-    /// Tells the stack of a slot, as a live radio does, and adds what it then sends to `outbox`.
+    /// Tells the stack of a slot, as a live radio does, and adds what it then does to `outputs`.
     pub(super) fn drive(
         &mut self,
         world: &World,
         slot: Slot,
         report: &SlotReport,
-        statistics: &mut Statistics,
-        outbox: &mut Vec<Burst>,
+        outputs: &mut Outputs,
     ) {
         let now = world.start_of(slot);
         let conditions = Conditions {
@@ -115,7 +131,11 @@ impl Vehicle {
             ..world.conditions
         };
         let index = self.index;
+        #[cfg(test)]
+        let trace = std::cell::RefCell::new(std::mem::take(&mut self.trace));
         let add = |burst: &mut Option<Burst>, slot, sent: Transmission| {
+            #[cfg(test)]
+            trace.borrow_mut().send(slot, &sent);
             let burst = burst
                 .get_or_insert_with(|| Burst::new(index, slot, world.carrier.prbs, sent.payload));
             burst.add(world.plan, world.settings.emission, sent.record, sent.gain);
@@ -127,24 +147,39 @@ impl Vehicle {
             add(&mut feedback, feedback_slot, sent)
         });
         self.ue.deliver(report);
-        self.submit(world, now, statistics);
+        // The stack learns of a slot when that has ended.
+        let end = world.start_of(slot.after(1));
+        self.submit(world, end, outputs);
         self.ue
             .poll_data(data_slot, |sent| add(&mut data, data_slot, sent));
         while let Some(packet) = self.ue.poll_packet() {
             if let Some(label) = Label::read(&packet.bytes) {
-                self.count(world, label, world.start_of(slot.after(1)), statistics);
+                self.count(world, label, end, outputs);
             }
         }
-        while self.ue.poll_decision().is_some() {}
+        let decisions = std::iter::from_fn(|| self.ue.poll_decision());
+        #[cfg(not(test))]
+        decisions.for_each(drop);
+        #[cfg(test)]
+        {
+            self.trace = trace.into_inner();
+            self.trace.hear(slot, report, conditions.rx_full_scale_dbm);
+            decisions.for_each(|decision| self.trace.decide(data_slot, decision));
+        }
 
         if let Some(burst) = feedback {
-            outbox.push(burst);
+            outputs.bursts.push(burst);
         }
         if let Some(mut burst) = data {
-            burst.is_repeat = self.blocks.contains(&burst.block);
+            let known = self.blocks.iter().find(|it| it.0 == burst.block);
+            (burst.is_repeat, burst.packet) = (known.is_some(), known.and_then(|it| it.1));
             if !burst.is_repeat {
+                burst.packet = self.outgoing.as_mut().map(|packet| {
+                    packet.blocks = packet.blocks.wrapping_add(1);
+                    (packet.made_at, packet.blocks)
+                });
                 self.blocks.rotate_right(1);
-                self.blocks[0] = burst.block;
+                self.blocks[0] = (burst.block, burst.packet);
             }
             if let (Plan::Nr(plan), Record::Pssch(pssch)) = (world.plan, &burst.parts[0].record)
                 && pssch.sci2.is_some_and(|sci| sci.feedback)
@@ -153,46 +188,78 @@ impl Vehicle {
                 self.awaited
                     .extend(Occasion::of(plan, data_slot, pssch, 0).map(|it| it.slot));
             }
-            outbox.push(burst);
+            outputs.bursts.push(burst);
         }
     }
 
-    fn submit(&mut self, world: &World, now: Duration, statistics: &mut Statistics) {
+    fn packets_dropped(&self) -> u64 {
+        let unsent = ["layer2_dropped_expired", "layer2_dropped_queue_full"];
+        let counters = self.ue.counters().filter(|it| unsent.contains(&it.0));
+        counters.map(|it| it.2).sum()
+    }
+
+    /// Gives the stack the packet that is made before `end`, if there is one.
+    fn submit(&mut self, world: &World, end: Duration, outputs: &mut Outputs) {
+        let (sender, limit) = (self.index, world.settings.traffic.latency_limit());
+        if let Some(packet) = self.outgoing.take_if(|it| it.made_at + limit <= end)
+            && self.packets_dropped() > packet.dropped_before
+        {
+            let made_at = packet.made_at;
+            (outputs.entries).push((PacketId { sender, made_at }, Entry::HeldBack));
+        }
         let Some(destination) = self.destination else {
             return;
         };
-        while let Some((made_at, parts)) = self.source.poll(world.settings, self.index as u16, now)
-        {
-            if world.measured.contains(&made_at) {
-                statistics.packets += 1;
-                let reach_m = world.settings.reach_m();
-                let near = world.paths[self.index]
-                    .iter()
-                    .filter(|it| it.distance_m < reach_m);
-                let intended = near
-                    .map(|it| it.to as usize)
-                    .filter(|&to| self.partner.is_none_or(|it| it == to));
-                for bin in intended.filter_map(|to| world.bin_at(made_at, [self.index, to])) {
-                    statistics.bins[bin].intended += 1;
-                }
+        let Some((made_at, parts)) = self.source.poll(world.settings, sender as u16, end) else {
+            return;
+        };
+        let id = PacketId { sender, made_at };
+        if world.measured.contains(&made_at) {
+            outputs.statistics.packets += 1;
+            let reach_m = world.settings.reach_m();
+            let near = world.paths[sender]
+                .iter()
+                .filter(|it| it.distance_m < reach_m);
+            let intended: Vec<_> = near
+                .map(|it| it.to as usize)
+                .filter(|&to| self.partner.is_none_or(|it| it == to))
+                .filter_map(|to| Some((to, world.bin_at(made_at, [sender, to])?)))
+                .collect();
+            (intended.iter()).for_each(|&(_, bin)| outputs.statistics.bins[bin].intended += 1);
+            outputs.entries.push((id, Entry::Made(intended)));
+        }
+        self.outgoing = Some(Outgoing {
+            made_at,
+            blocks: 0,
+            dropped_before: self.packets_dropped(),
+        });
+        for bytes in parts {
+            // As an application does with a full socket, it drops what the radio cannot take.
+            if !self.ue.has_room() {
+                return outputs.entries.push((id, Entry::HeldBack));
             }
-            for bytes in parts {
-                // As an application does with a full socket, it drops what the radio cannot take.
-                if self.ue.has_room() {
-                    self.ue.submit(Packet {
-                        source: None,
-                        destination,
-                        content: Content::ETSI_ITS,
-                        pqi: None,
-                        bytes,
-                    });
-                }
-            }
+            self.ue.submit(Packet {
+                source: None,
+                destination,
+                content: Content::ETSI_ITS,
+                pqi: None,
+                bytes,
+            });
+        }
+    }
+
+    /// Call when the vehicles have moved. An inter-reception time belongs to a bin only if the pair
+    /// was in it throughout: time that they spent at other distances is no loss at this one.
+    pub(super) fn follow_peers(&mut self, world: &World, now: Duration) {
+        for (&sender, peer) in &mut self.peers {
+            let pair = [sender.into(), self.index];
+            peer.last
+                .take_if(|it| world.bin_at(now, pair) != Some(it.1));
         }
     }
 
     /// TR 37.885 6.1.6.
-    fn count(&mut self, world: &World, label: Label, now: Duration, statistics: &mut Statistics) {
+    fn count(&mut self, world: &World, label: Label, now: Duration, outputs: &mut Outputs) {
         let latency = now.saturating_sub(label.made_at);
         let bin = world.bin_at(label.made_at, [label.sender.into(), self.index]);
         let Some(bin) = bin.filter(|_| latency <= world.settings.traffic.latency_limit()) else {
@@ -213,9 +280,16 @@ impl Vehicle {
         if *come != label.parts {
             return;
         }
-        let before = peer.last.replace((now, bin)).filter(|it| it.1 == bin);
-        if world.measured.contains(&label.made_at) {
-            statistics.count_reception(bin, latency, before.map(|it| now - it.0));
+        let (sender, made_at) = (label.sender.into(), label.made_at);
+        // The slot that brought it began in the present epoch.
+        let is_there =
+            world.bin_at(now - Duration::from_nanos(1), [sender, self.index]) == Some(bin);
+        let before = std::mem::replace(&mut peer.last, is_there.then_some((now, bin)));
+        if world.measured.contains(&made_at) {
+            let gap = before.filter(|it| it.1 == bin).map(|it| now - it.0);
+            outputs.statistics.count_reception(bin, latency, gap);
+            let entry = Entry::Received { to: self.index };
+            outputs.entries.push((PacketId { sender, made_at }, entry));
         }
     }
 }

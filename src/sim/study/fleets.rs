@@ -52,13 +52,12 @@ pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
         (150, 0.04),
     ];
     // The paper's 350 bytes have no headers; two DM-RS symbols leave room for ours, and mean nothing
-    // to a step. The last two keys turn off what pc5 does beyond the standard.
+    // to a step. The paper has no congestion control.
     let changes = "center_frequency_hz=5.9e9 scs_khz=15 carrier.prbs=52 sync= pool.psfch= \
                    pscch.symbols=3 dmrs_patterns=[2] link.min_mcs=21 link.max_mcs=21 \
                    link.max_subchannels=1 unacknowledged_transmissions=1 pool.power.max_dbm=16 \
                    mode2.rsrp_threshold_dbm=-126 mode2.selection_window_ms=100 \
-                   mode2.keep_probability=0.4 mode2.reevaluation=false \
-                   mode2.keep_listening=false link.take_turns=false";
+                   mode2.keep_probability=0.4 pool.congestion.limits=false";
     let flags = "--scenario highway-uniform --packet-bytes 350 --noise-figure-db 6 \
                  --path-loss winner-b1 --emission limit --link step --step-db 25.6 \
                  --range-m 150 --bin-m 10 --warm-up-s 5";
@@ -119,8 +118,7 @@ pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
     for (density, more) in [("full", ""), ("light", "--vehicles 31")] {
         for most in [1, 2, 4] {
             let changes = format!(
-                "simultaneous_psfch={most} harq.max_transmissions=4 unacknowledged_transmissions=1 \
-                 link.take_turns=false"
+                "simultaneous_psfch={most} harq.max_transmissions=4 pool.congestion.limits=false"
             );
             let (label, drops) = (
                 format!("{density} road, {most} at a time"),

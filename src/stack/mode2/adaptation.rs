@@ -6,8 +6,10 @@ use std::time::Duration;
 use super::formats::efficiency;
 use crate::config::mac::Link;
 use crate::config::nr::McsTable;
-use crate::event::{CastType, Sci2Format};
+use crate::event::{CastType, Measurements, Record, Sci2Format};
 use crate::nr;
+use crate::phy::SlotReport;
+use crate::stack::ue::Conditions;
 
 pub(super) const CSI_REQUEST: Sci2Format = Sci2Format::A {
     cast_type: CastType::Unicast,
@@ -16,8 +18,10 @@ pub(super) const CSI_REQUEST: Sci2Format = Sci2Format::A {
 
 /// After this long, a measurement says nothing about a moving radio.
 const LIFETIME: Duration = Duration::from_secs(2);
-/// The weight of a new SNR.
+/// The weight of a new measurement.
 const SMOOTHING: f32 = 0.125;
+/// A measurement with more noise than this above the usual has most likely met a collision.
+const NOISE_RISE_DB: f32 = 2.0;
 const NACK_STEP_DB: f32 = 0.5;
 const OFFSET_RANGE_DB: (f32, f32) = (-30.0, 3.0);
 const BEST_CQI: u8 = 15;
@@ -70,88 +74,170 @@ pub(super) fn highest_mcs(table: McsTable, snr_db: f32) -> u8 {
     borne.saturating_sub(1) as u8
 }
 
+/// Who sent in one slot.
+#[derive(Clone, Copy, PartialEq)]
+enum Senders {
+    Nobody,
+    /// With the source ID of its SCI.
+    One(u8),
+    Several,
+}
+
+/// Who sent in the latest slots that we monitored. A block that meets another radio's is lost at
+/// any MCS, so this says how many NACKs are no reason to lower it.
+pub(super) struct Contention {
+    slots: [Senders; 128],
+    next: usize,
+}
+
+impl Contention {
+    pub(super) fn new() -> Self {
+        Self {
+            slots: [Senders::Nobody; 128],
+            next: 0,
+        }
+    }
+
+    pub(super) fn monitor(&mut self, report: &SlotReport) {
+        let mut sources = report.heard.iter().filter_map(|heard| match heard.record {
+            Record::Pssch(pssch) => Some(pssch.sci2.map(|sci| sci.source_id)),
+            _ => None,
+        });
+        self.slots[self.next] = match (sources.next(), sources.next()) {
+            (None, _) => Senders::Nobody,
+            (Some(Some(source)), None) => Senders::One(source),
+            _ => Senders::Several,
+        };
+        self.next = (self.next + 1) % self.slots.len();
+    }
+
+    /// The share of the slots in which a radio other than `peer` sent. The peer's own
+    /// transmissions cause DTX, and no NACK.
+    pub(super) fn share_beside(&self, peer: u8) -> f32 {
+        let is_other = |it: &&Senders| ![Senders::Nobody, Senders::One(peer)].contains(it);
+        self.slots.iter().filter(is_other).count() as f32 / self.slots.len() as f32
+    }
+}
+
+/// SNRs here are those of a transmission at a gain of 1, since the gain changes with the width.
 #[derive(Clone, Copy)]
 struct Estimate {
     snr_db: f32,
     at: Duration,
 }
 
+#[derive(Clone, Copy)]
+struct Request {
+    at: Duration,
+    table: McsTable,
+    gain_db: f32,
+    is_answered: bool,
+}
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct Adaptation {
-    /// Of the reverse direction, which is the same channel.
-    heard: Option<Estimate>,
+    /// Of the reverse direction, which is the same channel, and the noise that it was heard in.
+    heard: Option<(Estimate, f32)>,
     /// With whether it was the highest CQI, which only bounds the SNR from below.
     reported: Option<(Estimate, bool)>,
     /// The outer loop's correction.
     offset_db: f32,
-    /// When the last request went out, with its MCS table, and whether it has been answered.
-    request: Option<(Duration, McsTable, bool)>,
+    /// The last request for CSI.
+    request: Option<Request>,
 }
 
 impl Adaptation {
-    pub(super) fn hear(&mut self, now: Duration, snr_db: f32) {
-        let old = self.heard.filter(|old| now < old.at + LIFETIME);
-        let snr_db = old.map_or(snr_db, |old| old.snr_db + SMOOTHING * (snr_db - old.snr_db));
-        self.heard = Some(Estimate { snr_db, at: now });
+    /// `gain_db` is that with which we would have sent the same transmission. Signal and noise are
+    /// followed apart, so that a change of path counts in full and a collision hardly does.
+    pub(super) fn hear(&mut self, conditions: Conditions, measured: Measurements, gain_db: f32) {
+        let rsrp_dbm = measured.rsrp_dbfs + conditions.rx_full_scale_dbm;
+        let (mut signal_dbm, mut noise_dbm) = (rsrp_dbm - gain_db, rsrp_dbm - measured.snr_db);
+        let at = conditions.now;
+        if let Some((old, old_noise_dbm)) = self.heard.filter(|(old, _)| at < old.at + LIFETIME) {
+            let old_signal_dbm = old_noise_dbm + old.snr_db;
+            signal_dbm = old_signal_dbm + SMOOTHING * (signal_dbm - old_signal_dbm);
+            noise_dbm = old_noise_dbm + SMOOTHING * (noise_dbm - old_noise_dbm).min(NOISE_RISE_DB);
+        }
+        let snr_db = signal_dbm - noise_dbm;
+        self.heard = Some((Estimate { snr_db, at }, noise_dbm));
     }
 
-    /// Whether an ordinary fade would leave the peer's PSFCH too weak to be an event.
-    pub(super) fn is_faint(&self, now: Duration) -> bool {
+    fn heard_snr_db(&self, now: Duration) -> Option<f32> {
+        let (heard, _) = self.heard?;
+        (now < heard.at + LIFETIME).then_some(heard.snr_db)
+    }
+
+    /// Whether an ordinary fade would leave a PSFCH of the peer's at `gain_db` too weak to be an event.
+    pub(super) fn is_faint(&self, now: Duration, gain_db: f32) -> bool {
         const FAINT_SNR_DB: f32 = 8.0;
-        (self.heard).is_some_and(|heard| now < heard.at + LIFETIME && heard.snr_db < FAINT_SNR_DB)
+        (self.heard_snr_db(now)).is_some_and(|snr_db| snr_db + gain_db < FAINT_SNR_DB)
     }
 
-    /// The answer to a first transmission. The steps balance at the target error rate.
-    pub(super) fn learn(&mut self, rules: &Link, ack: bool) {
-        let up = rules.target_bler / (1.0 - rules.target_bler);
-        let step = NACK_STEP_DB * if ack { up } else { -1.0 };
-        self.offset_db = (self.offset_db + step).clamp(OFFSET_RANGE_DB.0, OFFSET_RANGE_DB.1);
+    /// The answer to a first transmission. The steps balance at the target error rate. Below what
+    /// was measured, they balance at that plus the `contention`, which collisions explain.
+    pub(super) fn learn(&mut self, rules: &Link, ack: bool, contention: f32) {
+        let after_ack =
+            |error_rate: f32| self.offset_db + NACK_STEP_DB * error_rate / (1.0 - error_rate);
+        let contended = after_ack((rules.target_bler + contention).min(0.9)).min(0.0);
+        let offset_db = match ack {
+            true => after_ack(rules.target_bler).max(contended),
+            false => self.offset_db - NACK_STEP_DB,
+        };
+        self.offset_db = offset_db.clamp(OFFSET_RANGE_DB.0, OFFSET_RANGE_DB.1);
     }
 
     /// `latency` is the time for which an unanswered request bars the next.
     pub(super) fn wants_csi(&self, rules: &Link, now: Duration, latency: Duration) -> bool {
         let period = Duration::from_millis(rules.csi_period_ms);
-        let is_due = |(at, _, answered)| {
-            now >= at
-                + if answered {
-                    period
-                } else {
-                    period.max(latency)
-                }
+        let is_due = |request: Request| match request.is_answered {
+            true => now >= request.at + period,
+            false => now >= request.at + period.max(latency),
         };
         !period.is_zero() && self.request.is_none_or(is_due)
     }
 
-    pub(super) fn request_csi(&mut self, now: Duration, table: McsTable) {
-        self.request = Some((now, table, false));
+    pub(super) fn request_csi(&mut self, at: Duration, table: McsTable, gain_db: f32) {
+        self.request = Some(Request {
+            at,
+            table,
+            gain_db,
+            is_answered: false,
+        });
     }
 
     pub(super) fn report_csi(&mut self, now: Duration, cqi: u8) {
-        let Some((_, table, answered)) = &mut self.request else {
+        let Some(request) = &mut self.request else {
             return;
         };
-        *answered = true;
-        let rows = cqi_rows(*table);
+        request.is_answered = true;
+        let rows = cqi_rows(request.table);
         let snr_db = match cqi.min(BEST_CQI) {
             0 => cqi_snr_db(rows[0]) - 3.0,
             cqi => cqi_snr_db(rows[usize::from(cqi - 1)]),
-        };
+        } - request.gain_db;
+        // What the outer loop has learnt beside our own guess does not hold beside the peer's word.
+        if self.fresh_report(now).is_none() {
+            self.offset_db = 0.0;
+        }
         self.reported = Some((Estimate { snr_db, at: now }, cqi >= BEST_CQI));
     }
 
-    /// The SNR to choose an MCS by. The peer's own word counts before our guess.
-    pub(super) fn snr_db(&self, rules: &Link, now: Duration) -> Option<f32> {
-        let heard = self.heard.filter(|heard| now < heard.at + LIFETIME);
-        let heard = heard.map(|heard| heard.snr_db);
-        let fresh = LIFETIME.min(3 * Duration::from_millis(rules.csi_period_ms));
-        let snr_db = match self.reported.filter(|(report, _)| now < report.at + fresh) {
+    fn fresh_report(&self, now: Duration) -> Option<(Estimate, bool)> {
+        self.reported
+            .filter(|(report, _)| now < report.at + LIFETIME)
+    }
+
+    /// The SNR to choose an MCS by, at `gain_db`. The peer's own word counts before our guess.
+    pub(super) fn snr_db(&self, rules: &Link, now: Duration, gain_db: f32) -> Option<f32> {
+        let heard = self.heard_snr_db(now);
+        let snr_db = match self.fresh_report(now) {
             Some((report, true)) => report.snr_db.max(heard.unwrap_or(report.snr_db)),
             Some((report, false)) => report.snr_db,
             None => heard?,
         };
         // Beyond what the highest MCS needs, more SNR would only delay the outer loop.
         let useful_db = needed_snr_db(7.5);
-        Some((snr_db - rules.margin_db).min(useful_db) + self.offset_db)
+        Some((snr_db + gain_db - rules.margin_db).min(useful_db) + self.offset_db)
     }
 }
 
@@ -186,12 +272,17 @@ mod tests {
             ..Link::default()
         };
         let mut link = Adaptation::default();
-        link.hear(ms(0), 20.0);
-        link.request_csi(ms(0), McsTable::Qam64);
+        let measured = Measurements {
+            snr_db: 27.0,
+            ..Measurements::default()
+        };
+        link.hear(Conditions::default(), measured, 7.0);
+        assert_eq!(link.snr_db(&rules, ms(0), 2.0), Some(19.0));
+        link.request_csi(ms(0), McsTable::Qam64, 0.0);
         assert!(!link.wants_csi(&rules, ms(79), ms(80)) && link.wants_csi(&rules, ms(80), ms(80)));
         link.report_csi(ms(20), 7);
         assert!(link.wants_csi(&rules, ms(20), ms(80)));
-        assert!(link.snr_db(&rules, ms(30)).unwrap() < 2.0);
-        assert_eq!(link.snr_db(&rules, ms(60)), Some(17.0));
+        assert!(link.snr_db(&rules, ms(30), 0.0).unwrap() < 2.0);
+        assert_eq!(link.snr_db(&rules, ms(2020), 0.0), None);
     }
 }

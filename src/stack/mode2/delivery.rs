@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::adaptation::CSI_REQUEST;
-use super::sender::{Moment, slot_time};
+use super::sender::slot_time;
 use super::{NrUe, adaptation};
 use crate::event::{CastType, Measurements, Pssch, Record, Sci2};
 use crate::nr;
 use crate::phy::SlotReport;
 use crate::stack::journal::Counter;
 use crate::stack::layer2::{CsiReport, Received};
+use crate::stack::power::Amplifier;
 use crate::stack::{Layer2Id, power};
 
 /// Tells blocks apart. Each step is one-to-one, so a change within one word always shows.
@@ -38,6 +39,10 @@ impl NrUe {
             };
             let block = &report.payloads[heard.payload.clone()];
             if !self.addresses.may_want(sci) {
+                continue;
+            }
+            if heard.measurements.likely_repeat {
+                self.sender.journal.count(Counter::DuplicateBlocks);
                 continue;
             }
             if !pssch.crc_ok || block.is_empty() {
@@ -89,37 +94,16 @@ impl NrUe {
 
     fn meet(&mut self, received: Received, pssch: &Pssch, sci: &Sci2, measurements: Measurements) {
         let (plan, now, index) = (&*self.plan, self.conditions.now, usize::from(pssch.pool));
-        let (rules, is_unicast) = (
-            &plan.config.procedures.mac.link,
-            sci.cast_type() == CastType::Unicast,
-        );
-        let Some(pool) = plan.config.pools.get(index) else {
+        let rules = &plan.config.procedures.mac.link;
+        let is_unicast = sci.cast_type() == CastType::Unicast;
+        let Some(pool) = plan.config.pools.get(index).filter(|_| is_unicast) else {
             return;
         };
-        let peer = self.sender.peers.entry(received.source, now);
-        let is_new = !peer.is_neighbour(now);
-        peer.heard_at = Some(now);
-        peer.link.adaptation.hear(now, measurements.snr_db);
-        if let Some(heard) = self.heard {
-            let moment = Moment {
-                plan,
-                addresses: &self.addresses,
-                heard,
-                conditions: self.conditions,
-                slot: heard.after(self.lead + 1),
-                answers: false,
-            };
-            let borrows = is_unicast && sci.feedback;
-            let block = moment.passage(index, plan.pool_slots(index).index_from(heard), borrows);
-            peer.pairing.heard(plan, block, borrows);
-            if is_new {
-                self.sender.welcome(&moment, index);
-            }
-        }
-        if !is_unicast {
-            return;
-        }
         let link = &mut self.sender.peers.entry(received.source, now).link;
+        let amplifier = Amplifier::new(plan.config.carrier, self.conditions.tx_full_scale_dbm);
+        let prbs = usize::from(pssch.subchannels) * pool.subchannel_size;
+        let gain = amplifier.pssch_gain(pool.rules.power, prbs, None, link.path_loss_db);
+        (link.adaptation).hear(self.conditions, measurements, 20.0 * gain.log10());
         if let Some(report) = received.csi {
             link.adaptation.report_csi(now, report.cqi);
             self.sender.journal.count(Counter::CsiReports);

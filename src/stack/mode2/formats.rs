@@ -35,8 +35,10 @@ pub(super) struct Format {
     pub(super) sci1: Sci1,
     pub(super) width: u8,
     pub(super) bytes: usize,
-    /// The DM-RS pattern, in each kind of slot in which the block decodes alone.
+    /// The DM-RS pattern, in each kind of slot in which the block is legal.
     pub(super) patterns: [Option<u8>; 2],
+    /// Elsewhere it serves only to be combined with other transmissions.
+    pub(super) decodes_alone: [bool; 2],
     /// In the kind of slot that it was sized for.
     code_rate: f32,
 }
@@ -185,12 +187,13 @@ impl Format {
             let fits = [false, true].map(|kind| {
                 kinds[usize::from(kind)].then(|| best_pattern(config, pool, sci1, kind, rate))?
             });
-            let (_, fit) = fits[usize::from(psfch)]?;
+            let (_, fit) = fits[usize::from(psfch)].filter(|&(_, fit)| decodes_alone(fit))?;
             Some(Self {
                 sci1,
                 width,
                 bytes: fit.tbs / 8,
                 patterns: fits.map(|fit| fit.map(|(pattern, _)| pattern)),
+                decodes_alone: fits.map(|fit| fit.is_some_and(|(_, fit)| decodes_alone(fit))),
                 code_rate: fit.code_rate,
             })
         })
@@ -219,15 +222,17 @@ fn best_pattern(
                 dmrs_pattern_index: index,
                 ..sci1
             };
-            let fit =
-                Fit::of(config, pool, (0, &sci1), psfch, None).filter(|&fit| decodes_alone(fit))?;
-            let is_strained = fit.code_rate > tolerated(rate);
+            let fit = Fit::of(config, pool, (0, &sci1), psfch, None)?;
+            let is_strained = fit.code_rate > tolerated(rate) || !decodes_alone(fit);
             let distance = if is_strained {
                 0
             } else {
                 symbols.abs_diff(preferred)
             };
-            Some(((is_strained, distance, symbols), (index, fit)))
+            Some((
+                (!decodes_alone(fit), is_strained, distance, symbols),
+                (index, fit),
+            ))
         });
     fits.min_by_key(|&(order, _)| order).map(|(_, best)| best)
 }

@@ -12,8 +12,7 @@ mod recent;
 mod responder;
 mod sender;
 #[cfg(test)]
-mod tests;
-mod turns;
+pub(super) mod tests;
 mod zone;
 
 pub(crate) use sender::FixedGrant;
@@ -24,14 +23,14 @@ use std::time::Duration;
 use self::peers::PeerLink;
 use self::recent::Recent;
 use self::responder::{Responder, Rivals};
-use self::sender::{Moment, Sender};
+use self::sender::{Sender, SlotContext, slot_time};
 use super::congestion::LOAD_REPORT_PERIOD;
 use super::decision::{Decision, Reason};
 use super::journal::Counter;
 use super::layer2::Layer2;
 use super::power::Amplifier;
 use super::ue::{Conditions, Identity, Transmission};
-use super::{Addresses, Cast, Layer2Id, Packet};
+use super::{Addresses, Cast, Destination, Layer2Id, Packet};
 use crate::config::nr::Pool;
 use crate::event::Record;
 use crate::nr::Plan;
@@ -40,6 +39,8 @@ use crate::time::Slot;
 
 /// Reservations that have passed are swept out this often.
 const SWEEP_PERIOD: Duration = Duration::from_millis(8);
+
+const SSB_PRBS: usize = 11;
 
 pub(crate) struct NrUe {
     plan: Arc<Plan>,
@@ -79,6 +80,7 @@ impl NrUe {
 
     /// Slots must rise, but may be skipped.
     pub(crate) fn handle_slot(&mut self, slot: Slot, report: &SlotReport, conditions: Conditions) {
+        self.note_monitoring(slot, report);
         (self.heard, self.conditions) = (Some(slot), conditions);
         let (plan, sender) = (&*self.plan, &mut self.sender);
         for heard in report.heard.iter() {
@@ -88,14 +90,12 @@ impl NrUe {
             // A report from just before a change of pools may not fit the new ones.
             let end = usize::from(pssch.subchannel) + usize::from(pssch.subchannels);
             let pool = plan.config.pools.get(usize::from(pssch.pool));
-            let Some(pool) = pool.filter(|pool| end <= pool.subchannels) else {
+            if pool.is_none_or(|pool| end > pool.subchannels) {
                 continue;
-            };
+            }
             let rsrp_dbm = heard.measurements.rsrp_dbfs + conditions.rx_full_scale_dbm;
-            let for_us = pool.rules.mode2.keep_listening
-                && pssch.sci2.is_some_and(|sci| self.addresses.may_want(&sci));
             let sensing = &mut sender.pools[usize::from(pssch.pool)].sensing;
-            sensing.hear(plan, slot, pssch, rsrp_dbm, for_us);
+            sensing.hear(plan, slot, pssch, rsrp_dbm);
             let journal = &mut sender.journal;
             (self.responder).handle_pssch(
                 plan,
@@ -105,8 +105,25 @@ impl NrUe {
                 journal,
             );
         }
-        sender.handle_feedback(plan, (slot, conditions.now), report);
+        sender.handle_feedback(plan, (slot, conditions), report);
         self.measure(slot, report);
+    }
+
+    /// Tells sensing of the slots up to `slot` that were not monitored (TS 38.214 8.1.4, step 5):
+    /// those that were skipped, and this one if we sent in it.
+    fn note_monitoring(&mut self, slot: Slot, report: &SlotReport) {
+        let has_sent = self.sender.sent_in(slot).is_some();
+        let missed = self.heard.map_or(slot, |last| last.after(1))..slot.after(has_sent.into());
+        if !missed.is_empty() {
+            for (index, pool) in self.sender.pools.iter_mut().enumerate() {
+                let slots = self.plan.pool_slots(index);
+                (pool.sensing)
+                    .miss_all(slots.index_from(missed.start)..slots.index_from(missed.end));
+            }
+        }
+        if !has_sent {
+            self.sender.contention.monitor(report);
+        }
     }
 
     fn measure(&mut self, slot: Slot, report: &SlotReport) {
@@ -155,18 +172,19 @@ impl NrUe {
             &mut sender.journal,
             send,
         ) {
-            sender.deafen(slot);
+            sender.mark_half_duplex(slot);
         }
     }
 
     /// Gives `send` the PSSCH for `slot`, if there is one.
     pub(crate) fn poll_data(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
-        self.layer2.tick(self.conditions.now, self.conditions.now);
+        let heard = self.heard.filter(|&heard| heard < slot);
+        let slots_ahead = heard.map_or(0, |heard| slot.0 + 1 - heard.0) as u32;
+        let time = self.conditions.now;
+        (self.layer2).tick(time, time + slot_time(&self.plan) * slots_ahead);
         self.reset_failed_links();
-        let Some(heard) = self.heard.filter(|&heard| heard < slot) else {
-            return;
-        };
-        let now = Moment {
+        let Some(heard) = heard else { return };
+        let now = SlotContext {
             plan: &self.plan,
             addresses: &self.addresses,
             heard,
@@ -178,20 +196,26 @@ impl NrUe {
     }
 
     fn reset_failed_links(&mut self) {
-        let (rules, now) = (&self.plan.config.procedures.mac.link, self.conditions.now);
-        while let Some(peer) = self.sender.peers.poll_failure(rules, now) {
+        let now = self.conditions.now;
+        while let Some(peer) = self.sender.peers.poll_failure() {
             self.layer2.reset_link(now, peer);
         }
         while let Some((peer, cause)) = self.layer2.poll_failure() {
-            self.sender.abandon_where(Reason::LinkFailure, |block| {
-                block.destination.cast == Cast::Unicast && block.destination.id == peer
-            });
+            let (id, cast) = (peer, Cast::Unicast);
+            self.sender.abandon_link(Destination { id, cast });
             self.sender.peers.entry(peer, now).link = PeerLink::default();
             self.sender.journal.count(Counter::LinkFailures);
             self.sender
                 .journal
                 .note(Decision::LinkFailure { peer, cause });
         }
+    }
+
+    /// The gain of an S-SSB.
+    pub(crate) fn ssb_gain(&self) -> f32 {
+        let config = &self.plan.config;
+        let amplifier = Amplifier::new(config.carrier, self.conditions.tx_full_scale_dbm);
+        amplifier.ssb_gain(config.pools.iter().map(|pool| pool.rules.power), SSB_PRBS)
     }
 
     /// If not, the caller should leave packets where they are.
@@ -232,7 +256,6 @@ impl NrUe {
         };
         self.responder.forget(is_changed);
         self.sender.reconfigure(&self.plan, is_changed);
-        self.sender.check_fixed(&self.plan);
         old
     }
 
@@ -240,7 +263,7 @@ impl NrUe {
     pub(crate) fn retime(&mut self) {
         self.heard = None;
         self.responder.forget(|_| true);
-        self.sender.retime(&self.plan);
+        self.sender.retime();
     }
 
     /// `grant` must have passed [`FixedGrant::check`]. `None` returns to Mode 2.

@@ -44,7 +44,7 @@ impl Sensing {
         )
     }
 
-    pub(super) fn hear(&mut self, plan: &Plan, slot: Slot, pssch: &Pssch, dbm: f32, for_us: bool) {
+    pub(super) fn hear(&mut self, plan: &Plan, slot: Slot, pssch: &Pssch, dbm: f32) {
         if pssch.subchannels == 0 {
             return;
         }
@@ -64,7 +64,6 @@ impl Sensing {
                 period,
                 priority: pssch.sci1.priority + 1,
                 rsrp_dbm: dbm,
-                for_us,
             });
         }
     }

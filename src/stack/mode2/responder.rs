@@ -81,7 +81,11 @@ impl Responder {
         pssch: &Pssch,
         journal: &mut Journal,
     ) {
-        let Some(sci) = pssch.sci2 else { return };
+        // Where the pool's slots are a guess, so are those of its PSFCH.
+        let knows_slots = !plan.config.pools[usize::from(pssch.pool)].receive_in_all_slots;
+        let Some(sci) = pssch.sci2.filter(|_| knows_slots) else {
+            return;
+        };
         // A blind transmission counts too, should a later one of the same block ask for feedback.
         let asking = Sci2 {
             feedback: true,
@@ -194,10 +198,9 @@ impl Responder {
                 to_hear,
             });
         }
-        // One PRB each at the nominal level must not add up to more than a full carrier.
         let most = (proposals.simultaneous_psfch)
             .unwrap_or(plan.config.procedures.mac.harq.max_psfch_per_slot);
-        let sent = usize::from(sends) * count.min(most).min(plan.config.carrier.prbs);
+        let sent = usize::from(sends) * count.min(most);
         journal.add(Counter::FeedbackDropped, count - sent);
         for &Answer { psfch, is_ack, .. } in due.take(sent) {
             journal.count(if is_ack {

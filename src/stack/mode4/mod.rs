@@ -19,6 +19,7 @@ use super::congestion::{LOAD_REPORT_PERIOD, Load, Pools};
 use super::decision::{Decision, Reason};
 use super::journal::{Counter, Journal};
 use super::layer2::lte::{Receiver, Sender};
+use super::power::Amplifier;
 use super::ue::{Conditions, Identity, Transmission};
 use super::{Layer2Id, Packet};
 use crate::config::Carrier;
@@ -95,6 +96,12 @@ impl LteUe {
 
     pub(crate) fn carrier(&self) -> Carrier {
         self.plan.config.carrier
+    }
+
+    /// The gain of the SLSS and PSBCH, which take six PRBs.
+    pub(crate) fn ssb_gain(&self) -> f32 {
+        let powers = self.plan.config.pools.iter().map(|pool| pool.rules.power);
+        Amplifier::new(self.carrier(), self.conditions.tx_full_scale_dbm).ssb_gain(powers, 6)
     }
 
     /// Subframes must rise, but may be skipped.

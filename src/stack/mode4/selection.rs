@@ -174,7 +174,6 @@ impl Senses {
                 period,
                 priority: pssch.sci1.priority + 1,
                 rsrp_dbm,
-                for_us: false,
             });
         }
     }

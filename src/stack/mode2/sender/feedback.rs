@@ -1,7 +1,5 @@
 //! What the sender does with the feedback that it hears, or cannot hear.
 
-use std::time::Duration;
-
 use super::Sender;
 use crate::config::mac::Harq;
 use crate::config::proposals::PsfchMapping;
@@ -12,63 +10,69 @@ use crate::stack::decision::Reason;
 use crate::stack::journal::Counter;
 use crate::stack::mode2::bundle::{self, MAX_RANKS};
 use crate::stack::mode2::harq::{Awaited, Block, Feedback, find_psfch};
+use crate::stack::power::Amplifier;
+use crate::stack::ue::Conditions;
 use crate::time::Slot;
 
 impl Sender {
     /// How many blocks are answered in `slot`, and the priority of the most urgent.
     pub(in crate::stack::mode2) fn awaited_in(&self, slot: Slot) -> Option<(u16, u8)> {
-        self.may_have_blocks.then_some(())?;
-        let blocks = self
-            .processes
-            .iter()
-            .filter_map(|process| process.block.as_ref());
-        let due = blocks.filter(|block| {
-            block
-                .progress
-                .awaited
-                .is_some_and(|it| it.answered_in == slot)
-        });
+        let is_due = |block: &&Block| block.awaited.is_some_and(|it| it.answered_in == slot);
+        let due = self.blocks().filter(is_due);
         due.map(|block| (1, block.priority))
             .reduce(|(count, most), (_, priority)| (count + 1, priority.min(most)))
     }
 
+    /// The blocks whose feedback is due in `slot`, or was due before it.
+    fn awaited_by(&self, slot: Slot) -> impl Iterator<Item = &Block> {
+        (self.blocks()).filter(move |block| block.awaited.is_some_and(|it| it.answered_in <= slot))
+    }
+
     /// We send PSFCH in `slot`, and so will hear none.
-    pub(in crate::stack::mode2) fn deafen(&mut self, slot: Slot) {
+    pub(in crate::stack::mode2) fn mark_half_duplex(&mut self, slot: Slot) {
         let blocks = self
             .processes
             .iter_mut()
             .filter_map(|process| process.block.as_mut());
-        for awaited in blocks.filter_map(|block| block.progress.awaited.as_mut()) {
-            awaited.is_deaf |= awaited.answered_in == slot;
+        for awaited in blocks.filter_map(|block| block.awaited.as_mut()) {
+            awaited.is_half_duplex |= awaited.answered_in == slot;
         }
     }
 
     pub(in crate::stack::mode2) fn handle_feedback(
         &mut self,
         plan: &Plan,
-        (slot, now): (Slot, Duration),
+        (slot, conditions): (Slot, Conditions),
         report: &SlotReport,
     ) {
-        if !self.may_have_blocks {
+        if self.awaited_by(slot).next().is_none() {
             return;
         }
+        let amplifier = Amplifier::new(plan.config.carrier, conditions.tx_full_scale_dbm);
+        // A peer shares its power among its PSFCHs, of which we know those that answer us.
+        let gains_db: [_; Harq::MAX_PROCESSES] = std::array::from_fn(|process| {
+            let block = self.processes[process].block.as_ref()?;
+            let count = (self.awaited_by(slot)).filter(|it| it.destination == block.destination);
+            let rules = plan.config.pools[block.pool].rules.power;
+            Some(20.0 * amplifier.psfch_gain(rules, count.count().max(1)).log10())
+        });
         let selects = plan.config.proposals.psfch_mapping == PsfchMapping::ChannelSelection;
         // All are read before any block ends, since each answer is that of several.
         let unbundled: Option<[_; Harq::MAX_PROCESSES]> =
             selects.then(|| std::array::from_fn(|it| self.unbundle(plan, slot, it, report)));
-        for process in 0..self.processes.len() {
-            let Some(block) = &mut self.processes[process].block else {
+        for (process, gain_db) in gains_db.into_iter().enumerate() {
+            let (Some(block), Some(gain_db)) = (&mut self.processes[process].block, gain_db) else {
                 continue;
             };
             let is_due = |awaited: &Awaited| awaited.answered_in <= slot;
-            let Some(awaited) = block.progress.awaited.filter(is_due) else {
+            let Some(awaited) = block.awaited.filter(is_due) else {
                 continue;
             };
             // A false ACK loses a block, and hides that a peer has gone. So a faint answer counts
             // only from a peer that is known to be faint.
-            let is_credible = !block.is_dialogue() || {
-                let peer = self.peers.entry(block.destination.id, now);
-                peer.link.adaptation.is_faint(now)
+            let is_credible = !block.is_unicast_harq() || {
+                let peer = self.peers.entry(block.destination.id, conditions.now);
+                peer.link.adaptation.is_faint(conditions.now, gain_db)
             };
             let faint: &[_] = if is_credible {
                 &report.faint_feedback
@@ -77,7 +81,7 @@ impl Sender {
             };
             let heard = match &unbundled {
                 Some(answers)
-                    if block.is_dialogue() && bundle::period(plan, block.pool).is_some() =>
+                    if block.is_unicast_harq() && bundle::period(plan, block.pool).is_some() =>
                 {
                     [answers[process].as_slice(), &[]]
                 }
@@ -88,7 +92,7 @@ impl Sender {
                 block.handle_occasion(plan, (awaited.answered_in == slot).then_some(heard));
             let block = *block;
             match feedback {
-                Some(feedback) => self.learn(plan, now, &block, feedback),
+                Some(feedback) => self.learn(plan, (conditions, gain_db), &block, feedback),
                 None => self.journal.count(Counter::FeedbackUnheard),
             }
             self.settle(process);
@@ -104,13 +108,13 @@ impl Sender {
         report: &SlotReport,
     ) -> Option<Heard> {
         let occasion = |block: &Block| {
-            let awaited = block.progress.awaited.filter(|it| it.answered_in == slot)?;
+            let awaited = block.awaited.filter(|it| it.answered_in == slot)?;
             Occasion::of(plan, awaited.sent_in, &awaited.record, 0)
         };
         let block = self.processes[process].block.as_ref()?;
         let (own, period) = (occasion(block)?, bundle::period(plan, block.pool)?);
         let mut resources = [None; MAX_RANKS];
-        for other in self.processes.iter().filter_map(|it| it.block.as_ref()) {
+        for other in self.blocks() {
             if (other.destination, other.pool) == (block.destination, block.pool)
                 && let Some(occasion) = occasion(other)
             {
@@ -133,39 +137,42 @@ impl Sender {
         ))
     }
 
-    fn learn(&mut self, plan: &Plan, now: Duration, block: &Block, feedback: Feedback) {
+    /// `gain_db` is that with which the peer is taken to have sent its PSFCH.
+    fn learn(
+        &mut self,
+        plan: &Plan,
+        (conditions, gain_db): (Conditions, f32),
+        block: &Block,
+        feedback: Feedback,
+    ) {
         self.journal.add(Counter::AcksHeard, feedback.acks);
         self.journal.add(Counter::NacksHeard, feedback.nacks);
-        self.journal.add(Counter::Silences, feedback.silences);
-        if !block.is_dialogue() {
+        self.journal.add(Counter::Silences, feedback.dtx_count);
+        if !block.is_unicast_harq() {
             return;
         }
-        let Some(snr_db) = feedback.snr_db else {
-            return self.peers.note_silence(block.destination.id, now);
+        let (rules, id) = (&plan.config.procedures.mac.link, block.destination.id);
+        let Some(measurements) = feedback.measurements else {
+            return self.peers.count_dtx(rules, id, conditions.now);
         };
-        let peer = self.peers.entry(block.destination.id, now);
-        peer.link.silences = None;
-        peer.link.adaptation.hear(now, snr_db);
-        if block.progress.sent == block.blind + 1 {
-            let rules = &plan.config.procedures.mac.link;
-            peer.link.adaptation.learn(rules, feedback.acks > 0);
+        let link = &mut self.peers.entry(id, conditions.now).link;
+        link.dtx_count = 0;
+        link.adaptation.hear(conditions, measurements, gain_db);
+        if block.sent == block.blind + 1 {
+            let contention = self.contention.share_beside(id.as_source());
+            link.adaptation.learn(rules, feedback.acks > 0, contention);
         }
     }
 
-    /// Ends a block that needs, or may have, no more transmissions.
+    /// Flushes a block that needs, or may have, no more transmissions.
     pub(super) fn settle(&mut self, process: usize) {
         let Some(block) = self.processes[process].block else {
             return;
         };
         if block.is_done() {
-            if block.progress.is_held {
-                return;
-            }
-            self.journal
-                .add(Counter::BlocksAcknowledged, block.is_acknowledged().into());
-            self.release(process);
-        } else if block.progress.awaited.is_none() && block.progress.sent >= block.max_transmissions
-        {
+            (self.journal).add(Counter::BlocksAcknowledged, block.is_acknowledged().into());
+            self.processes[process].block = None;
+        } else if block.awaited.is_none() && block.sent >= block.max_transmissions {
             self.abandon(process, Reason::MaxTransmissions);
         }
     }

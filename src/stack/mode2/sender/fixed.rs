@@ -2,16 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::grant::{Resource, SelectedGrant, State};
 use super::route::Route;
-use super::{Booking, Moment, Purpose, Resource, Sender, flow_of};
+use super::{Sender, SlotContext, flow_of};
 use crate::config::mac::Harq;
 use crate::event::Sci1;
-use crate::nr::{self, Announced, Plan};
-use crate::stack::Cast;
+use crate::nr::{self, Plan};
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::layer2::Demand;
 use crate::stack::mode2::formats::{Bounds, Format};
-use crate::stack::mode2::harq::Block;
 use crate::time::Slot;
 
 fn one() -> u8 {
@@ -40,8 +39,19 @@ pub(crate) struct FixedGrant {
 }
 
 impl FixedGrant {
-    fn has(&self, plan: &Plan, slot: Slot) -> bool {
-        slot.in_cycle(plan.timing.numerology) as u32 % self.period_slots == self.offset_slots
+    /// Its physical slots in one DFN cycle from `from` on.
+    fn slots_from(&self, plan: &Plan, from: Slot) -> impl Iterator<Item = Slot> + use<> {
+        let numerology = plan.timing.numerology;
+        let (cycle, within) = (
+            numerology.slots_per_cycle() as i64,
+            from.in_cycle(numerology) as i64,
+        );
+        let (period, offset) = (i64::from(self.period_slots), i64::from(self.offset_slots));
+        let this_cycle = within + (offset - within).rem_euclid(period)..cycle;
+        let next_cycle = cycle + offset..cycle + within;
+        ([this_cycle, next_cycle].into_iter())
+            .flat_map(move |slots| slots.step_by(period as usize))
+            .map(move |slot| from.after(slot - within))
     }
 
     /// Whether anything can be sent on it. The error names the field and the fix.
@@ -60,6 +70,11 @@ impl FixedGrant {
             &config.pools[index],
             plan.timing.numerology.slots_per_cycle(),
         );
+        if let Some(hindrance) = pool.send_hindrance() {
+            return Err(format!(
+                "pool = {index} may not be sent in\n  help: {hindrance}"
+            ));
+        }
         within("period_slots", self.period_slots, 1, cycle)?;
         within(
             "offset_slots",
@@ -87,9 +102,9 @@ impl FixedGrant {
             Harq::MAX_TRANSMISSIONS.into(),
         )?;
 
-        let slots = (self.offset_slots..cycle as u32).step_by(self.period_slots as usize);
         let mut kinds = [false; 2];
-        for psfch in slots.filter_map(|slot| plan.has_psfch(index, Slot(slot.into()))) {
+        let slots = self.slots_from(plan, Slot(0));
+        for psfch in slots.filter_map(|slot| plan.has_psfch(index, slot)) {
             kinds[usize::from(psfch)] = true;
         }
         if kinds == [false; 2] {
@@ -118,20 +133,9 @@ impl FixedGrant {
         Ok(())
     }
 
-    fn resource(&self, now: &Moment, index: i64) -> Resource {
-        Resource {
-            pool: self.pool.into(),
-            index,
-            slot: now.slots(self.pool.into()).slot_at(index),
-            subchannel: self.subchannel,
-            width: self.subchannels,
-        }
-    }
-
-    pub(super) fn route(&self, now: &Moment, demand: &Demand) -> Route {
+    pub(super) fn route(&self, now: &SlotContext, demand: &Demand) -> Route {
         let pool = now.pool(self.pool.into());
-        let feedback =
-            demand.feedback && pool.psfch.is_some() && demand.destination.cast != Cast::Broadcast;
+        let feedback = pool.psfch.is_some() && now.needs_feedback(demand);
         let zone = now.zone(demand, pool);
         Route {
             pool: self.pool.into(),
@@ -144,80 +148,63 @@ impl FixedGrant {
             },
             feedback,
             zone,
-            max_transmissions: self.transmissions,
+            transmissions: self.transmissions,
+            snr_db: None,
         }
     }
 }
 
 impl Sender {
-    /// Gives this slot, if it is the grant's, to the oldest block that is due again, or to new data.
-    pub(super) fn book_fixed(&mut self, now: &Moment, grant: FixedGrant) {
-        let Some(psfch) = now.plan.has_psfch(grant.pool.into(), now.slot) else {
+    /// If this slot is the fixed grant's and no retransmission has it, begins a grant for new data
+    /// with it. The retransmissions take the next free slots that keep the minimum time gap.
+    pub(super) fn apply_fixed(&mut self, now: &SlotContext, fixed: FixedGrant) {
+        let (Some(&demand), Some(process)) = (self.demands.first(), self.free_process(now)) else {
             return;
         };
-        if !grant.has(now.plan, now.slot)
-            || self.bookings.iter().any(|it| it.resource.slot == now.slot)
-        {
+        let (pool, route) = (usize::from(fixed.pool), fixed.route(now, &demand));
+        let kinds = self
+            .formats(now, &route, demand.bytes)
+            .map(|it| it.is_some());
+        let is_free = |slot: &Slot| {
+            (now.plan.has_psfch(pool, *slot)).is_some_and(|psfch| kinds[usize::from(psfch)])
+                && !self.grants().any(|grant| grant.holds(now, *slot))
+        };
+        let (mut resources, mut slot) = (Vec::<Resource>::new(), now.slot);
+        if fixed.slots_from(now.plan, slot).next().filter(is_free) != Some(slot) {
             return;
         }
-        let resource = grant.resource(now, now.slots(grant.pool.into()).index_from(now.slot));
-        let due = (0..self.processes.len()).filter_map(|process| {
-            let block = self.processes[process].block?;
-            let is_due = block.progress.awaited.is_none()
-                && block.progress.not_before <= now.slot
-                && block.format.patterns[usize::from(psfch)].is_some()
-                && self
-                    .bookings
-                    .iter()
-                    .all(|it| it.purpose != Purpose::Repeat(process));
-            is_due.then_some((block.progress.not_before, process, block.priority))
-        });
-        if let Some((_, process, priority)) = due.min() {
-            self.book_repeat(process, priority, (resource, false));
-        } else if let Some(&demand) = self.demands.first() {
-            self.book(Booking {
-                resource,
-                purpose: Purpose::New {
-                    flow: flow_of(&demand),
-                    bytes: 0,
-                },
-                priority: demand.priority,
-                is_announced: false,
-                keeps_turns: false,
-                grant: None,
-                period_index: None,
-            });
+        while resources.len() < fixed.transmissions.into() {
+            let index = now.slots(pool).index_from(slot);
+            if (resources.last()).is_none_or(|last| now.keeps_gap(pool, last.index, index)) {
+                resources.push(Resource {
+                    state: State::Selected,
+                    ..Resource::new(now, pool, (index, fixed.subchannel))
+                });
+            }
+            match fixed.slots_from(now.plan, slot.after(1)).find(is_free) {
+                Some(next) => slot = next,
+                None => break,
+            }
         }
-    }
-
-    /// Books the grant's next slot for a repeat that is sure to come, so that it can be announced.
-    pub(super) fn book_fixed_repeat(
-        &mut self,
-        now: &Moment,
-        grant: FixedGrant,
-        process: usize,
-        block: &Block,
-        current: Resource,
-    ) {
-        let earliest = now.after_gap(block, current, block.progress.sent - 1);
-        let mut later =
-            (1..=Announced::REACH).map(|offset| grant.resource(now, current.index + offset));
-        let next = later.find(|it| {
-            it.slot >= earliest
-                && grant.has(now.plan, it.slot)
-                && block.format.patterns[usize::from(now.has_psfch(it.pool, it.index))].is_some()
-                && self
-                    .bookings
-                    .iter()
-                    .all(|booking| booking.resource.slot != it.slot)
-        });
-        if let Some(next) = next.filter(|_| block.progress.sent < block.owed()) {
-            self.book_repeat(process, block.priority, (next, false));
-        }
+        let grant = SelectedGrant {
+            pool,
+            width: fixed.subchannels,
+            priority: demand.priority,
+            flow: flow_of(&demand),
+            bytes: 0,
+            certain: 1,
+            kinds,
+            window_slots: 0,
+            last_index: i64::MAX,
+            periodic: None,
+            resources,
+            passed: 0,
+        };
+        self.store_grant(process, grant);
     }
 
     /// Ends a fixed grant that a new configuration has no room for.
-    pub(in crate::stack::mode2) fn check_fixed(&mut self, plan: &Plan) {
+    pub(super) fn check_fixed(&mut self, plan: &Plan) {
         if self
             .fixed
             .take_if(|grant| grant.check(plan).is_err())

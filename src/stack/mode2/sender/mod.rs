@@ -1,107 +1,44 @@
 //! The sending side of the MAC (TS 38.321 5.22.1).
 //!
-//! Data that waits in layer 2 gets a [`Booking`]: a resource, chosen a few slots ahead. When its
-//! slot comes it is checked once more, and only then is a block made, from all that waits by then.
-//! The block's later resources are booked as it is sent, so that its SCI can announce them.
+//! Data that waits in layer 2 gets a [`SelectedGrant`]: resources for a block's first transmission
+//! and for its retransmissions, all drawn from one S_A. Each resource is re-evaluated before an SCI
+//! first signals it. The block is made only when the first one is due, for the destination that is
+//! then the most urgent.
 
-mod booking;
-mod crowd;
+mod context;
 mod feedback;
 mod fixed;
+mod grant;
 mod periodic;
+mod reevaluation;
 mod route;
 mod select;
 mod transmit;
 
+pub(super) use context::{SlotContext, slot_time};
 pub(crate) use fixed::FixedGrant;
-
-use std::time::Duration;
 
 use fastrand::Rng;
 
-use self::crowd::Crowd;
-use self::periodic::PeriodicGrant;
+use self::grant::SelectedGrant;
+use super::Transmission;
+use super::adaptation::Contention;
 use super::formats::Formats;
-use super::harq::{Block, Receipt};
+use super::harq::{Block, FeedbackMode};
 use super::peers::Peers;
-use super::{Conditions, Transmission};
-use crate::config::mac::{Harq, MacConfig};
-use crate::config::nr::Pool;
-use crate::nr::{Plan, PoolSlots};
+use crate::config::mac::Harq;
+use crate::event::CastType;
+use crate::nr::Plan;
 use crate::stack::congestion::Load;
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::{Counter, Journal};
 use crate::stack::layer2::{Demand, Layer2};
-use crate::stack::sensing::Sensing;
+use crate::stack::sensing::{MAX_WINDOW, Sensing};
 use crate::stack::{Addresses, Destination};
 use crate::time::Slot;
 
-const MAX_BOOKINGS: usize = 128;
 /// Demands further down the order of priority wait until these are served.
 const MAX_DEMANDS: usize = 16;
-const MAX_PERIODIC_GRANTS: usize = 4;
-
-/// The slot that is being filled, and what is known at the time.
-#[derive(Clone, Copy)]
-pub(super) struct Moment<'a> {
-    pub(super) plan: &'a Plan,
-    pub(super) addresses: &'a Addresses,
-    /// The last slot that was heard, and the conditions then.
-    pub(super) heard: Slot,
-    pub(super) conditions: Conditions,
-    pub(super) slot: Slot,
-    /// Whether we are to send PSFCH in `slot`.
-    pub(super) answers: bool,
-}
-
-impl<'a> Moment<'a> {
-    fn rules(&self) -> &'a MacConfig {
-        &self.plan.config.procedures.mac
-    }
-
-    fn pool(&self, pool: usize) -> &'a Pool {
-        &self.plan.config.pools[pool]
-    }
-
-    fn slots(&self, pool: usize) -> &'a PoolSlots {
-        self.plan.pool_slots(pool)
-    }
-
-    /// The slots that pass between hearing something and the earliest answer to it.
-    fn lead(&self) -> i64 {
-        self.slot.0 - self.heard.0 - 1
-    }
-
-    fn time_of(&self, slot: Slot) -> Duration {
-        self.conditions.now + slot_time(self.plan) * (slot.0 - self.heard.0).max(0) as u32
-    }
-
-    fn time(&self) -> Duration {
-        self.time_of(self.slot)
-    }
-
-    /// The last slot that starts by `time`, but no more than a minute ahead.
-    fn slot_by(&self, time: Duration) -> Slot {
-        let ahead = time
-            .saturating_sub(self.conditions.now)
-            .min(Duration::from_secs(60));
-        (self.heard).after((ahead.as_nanos() / slot_time(self.plan).as_nanos()) as i64)
-    }
-
-    fn has_psfch(&self, pool: usize, index: i64) -> bool {
-        let psfch = self.pool(pool).psfch.as_ref();
-        psfch.is_some_and(|psfch| {
-            self.slots(pool)
-                .wrapped(index)
-                .0
-                .is_multiple_of(psfch.period)
-        })
-    }
-}
-
-pub(super) fn slot_time(plan: &Plan) -> Duration {
-    Duration::from_millis(1) / plan.timing.numerology.slots_per_ms() as u32
-}
 
 /// What layer 2 keeps apart: data for one destination, with feedback or without.
 type Flow = (Destination, bool);
@@ -110,41 +47,9 @@ fn flow_of(demand: &Demand) -> Flow {
     (demand.destination, demand.feedback)
 }
 
-/// Sub-channels in one of a pool's slots.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Resource {
-    pool: usize,
-    /// The logical slot, never wrapped.
-    index: i64,
-    slot: Slot,
-    subchannel: u8,
-    width: u8,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Purpose {
-    /// A first transmission, which can take this many bytes.
-    New { flow: Flow, bytes: usize },
-    /// A further transmission of a process's block.
-    Repeat(usize),
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Booking {
-    resource: Resource,
-    purpose: Purpose,
-    priority: u8,
-    /// Whether an SCI has told others of it.
-    is_announced: bool,
-    /// Whether it must lie in one of our turns.
-    keeps_turns: bool,
-    /// The periodic grant that it is part of.
-    grant: Option<usize>,
-    /// The SCI's `reservation_period_index`, if it reserves the next period.
-    period_index: Option<u8>,
-}
-
+/// A sidelink process (TS 38.321 5.22.1.3.1). It has a block only while it has a grant.
 struct Process {
+    grant: Option<SelectedGrant>,
     block: Option<Block>,
     payload: Vec<u8>,
 }
@@ -153,6 +58,8 @@ pub(super) struct PoolState {
     pub(super) sensing: Sensing,
     pub(super) load: Load,
     formats: Formats,
+    /// The logical slot of our latest PSSCH, and a bit for it and each before it in which we sent.
+    recent: (i64, u32),
 }
 
 impl PoolState {
@@ -161,33 +68,39 @@ impl PoolState {
             sensing: Sensing::of_nr_pool(plan, pool),
             load: Load::new(plan, pool),
             formats: Formats::new(plan, pool),
+            recent: (0, 0),
         }
+    }
+
+    /// A bit for logical slot `index` and for each of the 31 before it in which we sent.
+    fn sent_up_to(&self, index: i64) -> u32 {
+        let (latest, bits) = self.recent;
+        let shift = u32::try_from(index - latest).ok();
+        shift.and_then(|shift| bits.checked_shl(shift)).unwrap_or(0)
     }
 }
 
 pub(super) struct Sender {
     pub(super) pools: Vec<PoolState>,
     pub(super) peers: Peers,
+    pub(super) contention: Contention,
     pub(super) journal: Journal,
     random: Rng,
     processes: Vec<Process>,
-    /// False only while every process is empty. Most slots of most radios find it so.
-    may_have_blocks: bool,
-    /// The process that was taken last. Going round makes a missed NDI toggle rare.
-    last_process: Option<usize>,
-    /// For each destination, the last NDI of each process; the latest destination is last.
-    toggles: Vec<(Destination, u16)>,
-    bookings: Vec<Booking>,
-    grants: [Option<PeriodicGrant>; MAX_PERIODIC_GRANTS],
+    /// No process from this one on has a grant. The lowest free one is always taken, so most slots
+    /// of most radios have few to look at, or none.
+    processes_in_use: usize,
+    /// HARQ IDs are given out in turn, which makes a missed NDI toggle rare.
+    last_harq_id: Option<u8>,
+    /// For each destination ID and cast type of an SCI, the last NDI of each HARQ ID. The one that
+    /// was used last is last.
+    toggles: Vec<((u16, CastType), u16)>,
     fixed: Option<FixedGrant>,
     demands: Vec<Demand>,
-    /// Scratch: which slots of a selection window are open to the transmission.
-    usable: Vec<bool>,
+    /// Scratch: which slots of a selection window our other grants leave free.
+    free_slots: Vec<bool>,
     /// Our latest PSSCH, with its pool, in each of a ring of slots.
     sent: [Option<(Slot, usize)>; 256],
-    /// How many transmissions have followed each other closely, and the time of the last.
-    streak: (u8, Duration),
-    crowd: Crowd,
 }
 
 impl Sender {
@@ -195,28 +108,26 @@ impl Sender {
         // One layer of 256QAM in 12 symbols.
         let most_bytes = 12 * plan.config.carrier.subcarriers();
         let process = |_| Process {
+            grant: None,
             block: None,
             payload: vec![0; most_bytes],
         };
         let pools = 0..plan.config.pools.len();
         Self {
             pools: pools.map(|pool| PoolState::new(plan, pool)).collect(),
-            peers: Peers::new(addresses.own),
+            peers: Peers::new(),
+            contention: Contention::new(),
             journal: Journal::new(),
             // Radios that are given one seed must not then choose the same resources.
             random: Rng::with_seed(seed ^ u64::from(addresses.own.map_or(0, |id| id.0)) << 24),
             processes: (0..Harq::MAX_PROCESSES).map(process).collect(),
-            may_have_blocks: false,
-            last_process: None,
+            processes_in_use: 0,
+            last_harq_id: None,
             toggles: Vec::with_capacity(transmit::MAX_DESTINATIONS),
-            bookings: Vec::with_capacity(MAX_BOOKINGS),
-            grants: Default::default(),
             fixed: None,
             demands: Vec::with_capacity(MAX_DEMANDS),
-            usable: Vec::with_capacity(crate::stack::sensing::MAX_WINDOW as usize),
+            free_slots: Vec::with_capacity(MAX_WINDOW as usize),
             sent: [None; 256],
-            streak: (0, Duration::ZERO),
-            crowd: Crowd::default(),
         }
     }
 
@@ -226,124 +137,119 @@ impl Sender {
         (then == slot).then_some(pool)
     }
 
+    fn grants(&self) -> impl Iterator<Item = &SelectedGrant> {
+        let processes = self.processes[..self.processes_in_use].iter();
+        processes.filter_map(|process| process.grant.as_ref())
+    }
+
+    fn blocks(&self) -> impl Iterator<Item = &Block> {
+        let processes = self.processes[..self.processes_in_use].iter();
+        processes.filter_map(|process| process.block.as_ref())
+    }
+
+    fn free_process(&self, now: &SlotContext) -> Option<usize> {
+        (0..now.rules().harq.processes).find(|&process| self.processes[process].grant.is_none())
+    }
+
+    fn store_grant(&mut self, process: usize, grant: SelectedGrant) {
+        self.processes[process].grant = Some(grant);
+        self.processes_in_use = self.processes_in_use.max(process + 1);
+    }
+
+    /// Selects the grants that are missing, and uses the resource of this slot.
     pub(super) fn poll(
         &mut self,
-        now: &Moment,
+        now: &SlotContext,
         layer2: &mut Layer2,
         send: impl FnMut(Transmission),
     ) {
-        self.bookings
-            .retain(|booking| booking.resource.slot >= now.slot);
-        self.may_have_blocks =
-            self.may_have_blocks && self.processes.iter().any(|it| it.block.is_some());
-        if self.may_have_blocks {
-            self.end_holds(now);
-            self.end_overdue_blocks(now);
-        }
-        self.serve(now, layer2, send);
-    }
-
-    fn end_overdue_blocks(&mut self, now: &Moment) {
-        let time = now.time();
-        for process in 0..self.processes.len() {
-            let is_overdue = |it: &&Block| it.progress.awaited.is_none() && it.deadline < time;
-            let Some(block) = self.processes[process].block.as_ref().filter(is_overdue) else {
-                continue;
-            };
-            let is_sent = block.receipt == Receipt::Blind && block.progress.sent >= block.least;
-            if is_sent || block.is_done() {
-                // At most the extra transmissions are missing.
-                self.release(process);
-            } else {
-                self.abandon(process, Reason::DelayBudget);
-            }
-        }
-    }
-
-    /// Books what is missing, and uses what is booked for this slot.
-    fn serve(&mut self, now: &Moment, layer2: &mut Layer2, send: impl FnMut(Transmission)) {
+        (0..self.processes_in_use).for_each(|process| self.advance(now, process));
+        let in_use = &self.processes[..self.processes_in_use];
+        self.processes_in_use =
+            (in_use.iter().rposition(|it| it.grant.is_some())).map_or(0, |last| last + 1);
         self.demands.clear();
         self.demands.extend(layer2.demands().take(MAX_DEMANDS));
-        if let Some(grant) = self.fixed {
-            self.book_fixed(now, grant);
+        if let Some(fixed) = self.fixed {
+            self.apply_fixed(now, fixed);
         } else {
-            self.renew_grants(now);
-            self.review(now);
-            self.book_retransmissions(now, false);
-            for index in 0..self.demands.len() {
-                self.book_demand(now, self.demands[index]);
+            (0..self.processes_in_use).for_each(|process| self.reevaluate(now, process));
+            (0..self.demands.len()).for_each(|index| self.select_for(now, self.demands[index]));
+        }
+        // Periodic grants can meet in one slot, and a radio sends only one PSSCH in it.
+        let due = (0..self.processes_in_use).filter_map(|process| {
+            let grant = self.processes[process].grant.as_ref()?;
+            let resource = grant.due_in(now.slot)?;
+            Some((grant.priority, std::cmp::Reverse(resource.state), process))
+        });
+        if let Some((.., process)) = due.min() {
+            self.transmit(now, process, layer2, send);
+        }
+    }
+
+    /// Moves a process past the resources that are over. A block ends with its last resource, and
+    /// a grant's period with its block.
+    fn advance(&mut self, now: &SlotContext, process: usize) {
+        let Process { grant, block, .. } = &mut self.processes[process];
+        let Some(grant) = grant else { return };
+        grant.pass_to(now.slot);
+        if let Some(held) = *block {
+            let next = grant.remaining().first();
+            if held.awaited.is_some() || next.is_some_and(|it| now.is_in_time(&held, it.slot)) {
+                return;
             }
-            self.book_retransmissions(now, true);
+            let is_out_of_time =
+                next.is_some() || held.expires_at.is_some() && grant.is_cut_short();
+            match (held.feedback_mode, is_out_of_time) {
+                // Nothing says that it has not arrived.
+                (FeedbackMode::Disabled, _) => *block = None,
+                (_, true) => self.abandon(process, Reason::DelayBudget),
+                (_, false) => self.abandon(process, Reason::MaxTransmissions),
+            }
+        } else if !grant.has_begun() {
+            return;
         }
-        // Two periodic grants can meet in one slot.
-        let due = self
-            .bookings
-            .iter()
-            .filter(|booking| booking.resource.slot == now.slot);
-        if let Some(&booking) = due.min_by_key(|booking| (booking.priority, !booking.is_announced))
-        {
-            self.bookings
-                .retain(|other| other.resource.slot != now.slot);
-            self.transmit(now, booking, layer2, send);
-        }
-    }
-
-    fn book(&mut self, booking: Booking) {
-        if self.bookings.len() < MAX_BOOKINGS {
-            self.bookings.push(booking);
-        }
-    }
-
-    fn demand(&self, flow: Flow) -> Option<Demand> {
-        self.demands
-            .iter()
-            .copied()
-            .find(|demand| flow_of(demand) == flow)
-    }
-
-    /// Flushes a block, and frees the resources that it no longer needs.
-    fn release(&mut self, process: usize) -> Option<Block> {
-        self.bookings
-            .retain(|booking| booking.purpose != Purpose::Repeat(process));
-        self.processes[process].block.take()
+        self.end_period(now, process);
     }
 
     fn abandon(&mut self, process: usize, reason: Reason) {
-        if let Some(block) = self.release(process) {
+        if let Some(block) = self.processes[process].block.take() {
             self.journal.count(Counter::BlocksAbandoned);
             self.journal.note(Decision::BlockAbandoned {
                 reason,
                 destination: block.destination,
                 harq_id: block.sci2.harq_id,
-                transmissions: block.progress.sent,
+                transmissions: block.sent,
             });
         }
     }
 
-    pub(super) fn abandon_where(&mut self, reason: Reason, is_lost: impl Fn(&Block) -> bool) {
-        for process in 0..self.processes.len() {
-            if self.processes[process].block.as_ref().is_some_and(&is_lost) {
-                self.abandon(process, reason);
+    /// Gives up the blocks for a unicast peer whose link has failed.
+    pub(super) fn abandon_link(&mut self, peer: Destination) {
+        for process in 0..self.processes_in_use {
+            if (self.processes[process].block).is_some_and(|block| block.destination == peer) {
+                self.abandon(process, Reason::LinkFailure);
             }
         }
     }
 
-    fn drop_resources(&mut self) {
-        self.bookings.clear();
-        (0..MAX_PERIODIC_GRANTS).for_each(|grant| self.end_grant(grant, Reason::Reconfigured));
+    /// Clears the grants in the pools for which `is_gone` holds, and with them their blocks.
+    fn clear_grants(&mut self, is_gone: impl Fn(usize) -> bool) {
+        for process in 0..self.processes_in_use {
+            if (self.processes[process].grant.as_ref()).is_some_and(|grant| is_gone(grant.pool)) {
+                self.abandon(process, Reason::Reconfigured);
+                self.clear_grant(process, Reason::Reconfigured);
+            }
+        }
     }
 
-    pub(super) fn set_grant(&mut self, grant: Option<FixedGrant>) {
-        self.drop_resources();
-        // Their widths may not be the grant's.
-        self.abandon_where(Reason::Reconfigured, |_| grant.is_some());
-        self.fixed = grant;
+    pub(super) fn set_grant(&mut self, fixed: Option<FixedGrant>) {
+        self.clear_grants(|_| true);
+        self.fixed = fixed;
     }
 
     /// `is_changed` says which pools of the old plan are gone, or have other slots or formats.
     pub(super) fn reconfigure(&mut self, plan: &Plan, is_changed: impl Fn(usize) -> bool) {
-        self.drop_resources();
-        self.abandon_where(Reason::Reconfigured, |block| is_changed(block.pool));
+        self.clear_grants(&is_changed);
         self.pools.truncate(plan.config.pools.len());
         for pool in 0..plan.config.pools.len() {
             match self.pools.get_mut(pool) {
@@ -352,24 +258,15 @@ impl Sender {
                 Some(state) => state.formats = Formats::new(plan, pool),
             }
         }
+        self.check_fixed(plan);
     }
 
-    /// Blocks stay, and are sent again if they were waiting for feedback.
-    pub(super) fn retime(&mut self, plan: &Plan) {
-        self.drop_resources();
+    pub(super) fn retime(&mut self) {
+        self.clear_grants(|_| true);
         self.sent.fill(None);
-        self.crowd = Crowd::default();
-        self.peers.iter_mut().for_each(|peer| peer.pairing.retime());
         for pool in &mut self.pools {
             pool.sensing.clear();
             pool.load.clear();
-        }
-        for process in 0..self.processes.len() {
-            if let Some(block) = &mut self.processes[process].block {
-                block.handle_occasion(plan, None);
-                block.progress.not_before = Slot(i64::MIN);
-                self.settle(process);
-            }
         }
     }
 }

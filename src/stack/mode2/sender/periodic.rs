@@ -1,55 +1,27 @@
-//! Grants that repeat, with their reselection counters (TS 38.321 5.22.1.1, 5.22.1.2).
+//! Grants for multiple MAC PDUs, with their reselection counters (TS 38.321 5.22.1.1, 5.22.1.2).
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::select::{Need, Reach};
-use super::{Booking, Flow, Moment, Purpose, Resource, Sender, flow_of};
-use crate::config::nr::Pool;
-use crate::nr::Announced;
+use super::grant::{SelectedGrant, State};
+use super::{Sender, SlotContext, flow_of};
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::Counter;
 use crate::stack::layer2::Demand;
-use crate::stack::mode2::harq::Block;
-use crate::stack::mode2::turns::Turns;
 
-/// A grant on which nothing was sent for this long is dropped.
+/// TS 38.321 5.22.1.3.1.
+const MAX_PERIODIC_GRANTS: usize = 4;
+/// A grant on which nothing was sent for this long is cleared.
 const IDLE: Duration = Duration::from_secs(1);
-/// Retransmissions beyond these are booked one by one.
-const MAX_LATER: usize = 7;
 
 #[derive(Clone, Copy)]
-pub(super) struct PeriodicGrant {
-    flow: Flow,
-    priority: u8,
-    /// The first resource of the coming period, and the block that it holds in each kind of slot.
-    first: Resource,
-    sizes: [usize; 2],
-    /// The others: logical slots after the first, and the sub-channel.
-    later: [Option<(i64, u8)>; MAX_LATER],
-    period_ms: u16,
-    period_index: u8,
-    counter: u8,
-    /// Whether the period of `first` has had its block.
-    is_used: bool,
+pub(super) struct Periodic {
+    pub(super) period_ms: u16,
+    /// SL_RESOURCE_RESELECTION_COUNTER. At 0 the grant ends with this period.
+    pub(super) counter: u8,
+    /// The periods since the last block, the present one included.
     unused_periods: u8,
     used_at: Duration,
-}
-
-/// The pool's longest period that is no longer than the wanted one, with its index.
-pub(super) fn period_for(pool: &Pool, wanted_ms: u16) -> Option<(u8, u16)> {
-    let periods = (0..).zip(pool.reservation_periods_ms.iter().copied());
-    periods
-        .filter(|&(_, ms)| (1..=wanted_ms).contains(&ms))
-        .max_by_key(|&(_, ms)| ms)
-}
-
-/// The index that reserves nothing. A list without 0 has none, and its longest period does least harm.
-pub(super) fn no_period(pool: &Pool) -> u8 {
-    let periods = (0..).zip(&pool.reservation_periods_ms);
-    periods
-        .max_by_key(|&(_, ms)| ms.wrapping_sub(1))
-        .map_or(0, |(index, _)| index)
 }
 
 fn counter_range(period_ms: u16) -> RangeInclusive<u8> {
@@ -58,204 +30,123 @@ fn counter_range(period_ms: u16) -> RangeInclusive<u8> {
 }
 
 impl Sender {
-    /// Makes a grant if `demand` asks for one, has none, and there is room. `need` is that of a
-    /// single transmission.
-    pub(super) fn begin_grant(
+    /// Gives a period to a grant that is about to be drawn, if `demand` asks for one, has none, and
+    /// one of the pool's will do.
+    pub(super) fn make_periodic(
         &mut self,
-        now: &Moment,
+        now: &SlotContext,
         demand: &Demand,
-        need: &Need,
-        sizes: [usize; 2],
-    ) -> bool {
-        let period = demand
-            .period_ms
-            .and_then(|ms| period_for(now.pool(need.pool), ms));
-        let has_one = self
-            .grants
-            .iter()
-            .flatten()
-            .any(|grant| grant.flow == flow_of(demand));
-        let free = self
-            .grants
-            .iter()
-            .position(Option::is_none)
-            .filter(|_| !has_one);
-        let (Some((period_index, period_ms)), Some(free)) = (period, free) else {
-            return false;
-        };
-        let counter = self.random.u8(counter_range(period_ms));
-        // A long window makes clashes rare. Half the budget is left for retransmissions and drift.
-        let slots = now.slots(need.pool);
-        let first = slots.index_from(now.slot);
-        let half = (slots.index_from(need.deadline) - first) / 2;
-        let last = (first + half).max(now.soon(need.pool, need.priority, now.slot));
-        let need = Need {
-            reach: Reach::Until(last.min(first + slots.period(period_ms) - 1)),
-            turns: Turns::FREE,
-            periodic: Some((period_ms, counter)),
-            ..*need
-        };
-        let Some((first, _)) = self.select(now, &need) else {
-            return false;
-        };
-        let grant = PeriodicGrant {
-            flow: flow_of(demand),
-            priority: demand.priority,
-            first,
-            sizes,
-            later: [None; MAX_LATER],
-            period_ms,
-            period_index,
-            counter,
-            is_used: false,
-            unused_periods: 0,
-            used_at: now.time(),
-        };
-        self.grants[free] = Some(grant);
-        self.book_period(now, free, grant, false);
-        true
-    }
-
-    fn book_period(
-        &mut self,
-        now: &Moment,
-        index: usize,
-        grant: PeriodicGrant,
-        is_announced: bool,
+        grant: &mut SelectedGrant,
     ) {
-        let kind = now.has_psfch(grant.first.pool, grant.first.index);
-        self.book(Booking {
-            resource: grant.first,
-            purpose: Purpose::New {
-                flow: grant.flow,
-                bytes: grant.sizes[usize::from(kind)],
-            },
-            priority: grant.priority,
-            is_announced,
-            keeps_turns: false,
-            grant: Some(index),
-            period_index: None,
+        let pool = now.pool(grant.pool);
+        let Some(period_ms) = demand.period_ms.and_then(|ms| pool.period_up_to(ms)) else {
+            return;
+        };
+        let periodic = || self.grants().filter(|it| it.periodic.is_some());
+        let serves_it =
+            |it: &SelectedGrant| it.flow == flow_of(demand) && it.reservation().is_some();
+        // NOTE 3A: the period must exceed the remaining delay budget. Data that has no budget of
+        // its own is given the period for one, but not less than T2min.
+        let period_end = now.conditions.now + Duration::from_millis(period_ms.into());
+        let is_too_short = match demand.is_deadline_firm {
+            true => demand.deadline > period_end,
+            false => {
+                let least_ms = pool.rules.mode2.selection_window_ms;
+                usize::from(period_ms) <= least_ms[usize::from(demand.priority - 1)]
+            }
+        };
+        if is_too_short || periodic().count() == MAX_PERIODIC_GRANTS || periodic().any(serves_it) {
+            return;
+        }
+        grant.last_index = (grant.last_index).min(now.last_index_by(grant.pool, period_end));
+        // A long window makes clashes rare. Half the budget is left for the drift between the
+        // traffic's period and the grant's, which counts in logical slots.
+        let first = now.slots(grant.pool).index_from(now.slot);
+        let budget = now.last_index_by(grant.pool, demand.deadline) + 1 - first;
+        grant.window_slots = grant.window_slots.max(budget / 2);
+        grant.periodic = Some(Periodic {
+            period_ms,
+            counter: self.random.u8(counter_range(period_ms)),
+            unused_periods: 1,
+            used_at: now.conditions.now,
         });
     }
 
-    /// Moves each grant whose resource has passed on to its next period.
-    pub(super) fn renew_grants(&mut self, now: &Moment) {
-        for index in 0..self.grants.len() {
-            let Some(grant) = self.grants[index]
-                .as_mut()
-                .filter(|it| it.first.slot < now.slot)
-            else {
-                continue;
-            };
-            let (slots, was_used) = (
-                now.slots(grant.first.pool),
-                std::mem::take(&mut grant.is_used),
-            );
-            let period = slots.period(grant.period_ms);
-            let periods = (slots.index_from(now.slot) - grant.first.index + period - 1) / period;
-            grant.first.index += periods * period;
-            grant.first.slot = slots.slot_at(grant.first.index);
-            grant.unused_periods = if was_used {
-                0
-            } else {
-                grant.unused_periods.saturating_add(1)
-            };
-            let most_unused = now.pool(grant.first.pool).rules.mode2.reselect_after;
-            if now.time() > grant.used_at + IDLE
-                || most_unused.is_some_and(|most| grant.unused_periods >= most)
-            {
-                self.end_grant(index, Reason::Unused);
-            } else {
-                let grant = *grant;
-                self.book_period(now, index, grant, was_used && periods == 1);
-            }
+    /// Counts a block that is made for a periodic grant. The counter steps now, so that the SCIs of
+    /// the grant's last block can say that it ends.
+    pub(super) fn count_block(&mut self, now: &SlotContext, grant: &mut SelectedGrant) {
+        let Some(periodic) = &mut grant.periodic else {
+            return;
+        };
+        (periodic.unused_periods, periodic.used_at) = (0, now.conditions.now);
+        periodic.counter -= 1;
+        let keep_probability = now.pool(grant.pool).rules.mode2.keep_probability;
+        if periodic.counter == 0 && self.random.f32() < keep_probability {
+            periodic.counter = self.random.u8(counter_range(periodic.period_ms));
+            self.journal.note(Decision::GrantKept {
+                destination: grant.flow.0,
+                counter: periodic.counter,
+            });
         }
     }
 
-    pub(super) fn end_grant(&mut self, index: usize, reason: Reason) {
-        if let Some(grant) = self.grants[index].take() {
-            self.bookings.retain(|booking| booking.grant != Some(index));
+    /// The TX resource (re-)selection check, for a grant whose block is over or was never made. It
+    /// moves on to its next period, or is cleared.
+    pub(super) fn end_period(&mut self, now: &SlotContext, process: usize) {
+        let Some(mut grant) = self.processes[process].grant.take() else {
+            return;
+        };
+        let Some(periodic) = &mut grant.periodic else {
+            return;
+        };
+        let most_unused = now.pool(grant.pool).rules.mode2.reselect_after;
+        let widths = self
+            .limit(now, grant.pool, grant.priority)
+            .ranges
+            .subchannels;
+        let reason = if periodic.counter == 0 {
+            Some(Reason::Counter)
+        } else if grant.resources.is_empty() {
+            Some(Reason::Reevaluation)
+        } else if now.conditions.now > periodic.used_at + IDLE
+            || most_unused.is_some_and(|most| periodic.unused_periods >= most)
+        {
+            Some(Reason::Unused)
+        } else {
+            (grant.width > widths.1).then_some(Reason::Congestion)
+        };
+        if reason.is_none() {
+            periodic.unused_periods = periodic.unused_periods.saturating_add(1);
+            let slots = now.slots(grant.pool);
+            let period = slots.period(periodic.period_ms);
+            let behind = slots.index_from(now.slot) - grant.resources[0].index;
+            let shift = (behind + period - 1) / period * period;
+            for (place, resource) in grant.resources.iter_mut().enumerate() {
+                resource.index += shift;
+                resource.slot = slots.slot_at(resource.index);
+                resource.state = match std::mem::take(&mut resource.is_reserved_again) {
+                    true if shift == period => State::Announced,
+                    _ if place == 0 => State::Selected,
+                    _ => State::Spare,
+                };
+            }
+            (grant.last_index, grant.passed) = (grant.last_index + shift, 0);
+        }
+        self.processes[process].grant = Some(grant);
+        reason
+            .into_iter()
+            .for_each(|it| self.clear_grant(process, it));
+    }
+
+    pub(super) fn clear_grant(&mut self, process: usize, reason: Reason) {
+        let grant = self.processes[process].grant.take();
+        if let Some(grant) = grant.filter(|it| it.periodic.is_some()) {
             self.journal.count(Counter::Reselections);
-            let destination = grant.flow.0;
             self.journal.note(Decision::GrantEnded {
                 reason,
-                destination,
+                destination: grant.flow.0,
             });
         }
-    }
-
-    /// Counts a block that has its first transmission on a grant, and books its other resources of
-    /// this period. Returns the period that its SCIs announce.
-    pub(super) fn use_grant(
-        &mut self,
-        now: &Moment,
-        index: usize,
-        process: usize,
-        block: &Block,
-    ) -> Option<u8> {
-        let mut grant = self.grants[index]?;
-        let was_announced = grant.unused_periods == 0;
-        (grant.is_used, grant.used_at) = (true, now.time());
-        grant.counter -= 1;
-        let keep_probability = now.pool(block.pool).rules.mode2.keep_probability;
-        if grant.counter == 0 && self.random.f32() < keep_probability {
-            grant.counter = self.random.u8(counter_range(grant.period_ms));
-            self.journal.note(Decision::GrantKept {
-                destination: block.destination,
-                counter: grant.counter,
-            });
-        }
-        let period_index = (grant.counter > 0).then_some(grant.period_index);
-
-        let (slots, mut last) = (now.slots(block.pool), grant.first);
-        for (earlier, later) in (1..Self::planned(now, block)).zip(&mut grant.later) {
-            let need = Need {
-                earliest: now.after_gap(block, last, earlier - 1),
-                reach: Reach::Until(last.index + Announced::REACH),
-                turns: Turns::FREE,
-                periodic: period_index.map(|_| (grant.period_ms, grant.counter)),
-                ..self.need_to_repeat(now, block, earlier)
-            };
-            let is_announced = was_announced && later.is_some();
-            if later.is_none() {
-                let choice = self.select(now, &need);
-                *later = choice.map(|(it, _)| (it.index - grant.first.index, it.subchannel));
-            }
-            let Some((offset, subchannel)) = *later else {
-                break;
-            };
-            let index = grant.first.index + offset;
-            let slot = slots.slot_at(index);
-            // The gap and the kind of slot change from period to period.
-            if (need.earliest..=need.deadline).contains(&slot)
-                && need.kinds[usize::from(now.has_psfch(block.pool, index))]
-                && self
-                    .bookings
-                    .iter()
-                    .all(|booking| booking.resource.slot != slot)
-            {
-                last = Resource {
-                    index,
-                    slot,
-                    subchannel,
-                    ..last
-                };
-                self.book(Booking {
-                    resource: last,
-                    purpose: Purpose::Repeat(process),
-                    priority: block.priority,
-                    is_announced,
-                    keeps_turns: false,
-                    grant: None,
-                    period_index,
-                });
-            }
-        }
-        self.grants[index] = Some(grant);
-        if grant.counter == 0 {
-            self.end_grant(index, Reason::Counter);
-        }
-        period_index
     }
 }
 

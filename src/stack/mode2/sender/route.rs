@@ -1,9 +1,9 @@
 //! How waiting data is to be sent: in which pool, with what feedback, and within which limits.
 
 use std::cmp::Reverse;
-use std::time::Duration;
 
-use super::{Moment, Sender};
+use super::grant::SelectedGrant;
+use super::{Sender, SlotContext};
 use crate::config::mac::Limit;
 use crate::config::nr::{McsTable, Pool};
 use crate::event::Sci2Format;
@@ -11,8 +11,9 @@ use crate::nr::{self, Occasion};
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::layer2::Demand;
 use crate::stack::mode2::formats::{self, Bounds, Format};
-use crate::stack::mode2::harq::{MAX_MEMBERS, Receipt};
+use crate::stack::mode2::harq::{FeedbackMode, MAX_MEMBERS};
 use crate::stack::mode2::{adaptation, zone};
+use crate::stack::power::Amplifier;
 use crate::stack::{Cast, Packet};
 
 /// The highest MCS on an unknown channel: 16QAM at a rate of 0.37, which needs about 4 dB. On a
@@ -22,6 +23,8 @@ const CAUTIOUS_MCS: u8 = 11;
 const HURRIED_MCS: u8 = 22;
 /// A pool is too slow if a quarter of its slots in this time cannot carry a packet.
 const HURRY_MS: u16 = 100;
+/// A link gets no more sub-channels than leave it this SNR, which the SCI needs.
+const LEAST_SNR_DB: f32 = 0.0;
 
 #[derive(Clone, Debug)]
 pub(super) struct Route {
@@ -31,14 +34,10 @@ pub(super) struct Route {
     pub(super) feedback: bool,
     /// The fields of SCI 2-B, if there is a range to keep to.
     pub(super) zone: Option<Sci2Format>,
-    pub(super) max_transmissions: u8,
-}
-
-/// Whether a peer that needs `lead` slots can answer a PSSCH in this logical slot.
-pub(super) fn is_answerable(pool: &Pool, logical: usize, lead: i64) -> bool {
-    pool.psfch.as_ref().is_some_and(|psfch| {
-        ((logical + psfch.min_time_gap).next_multiple_of(psfch.period) - logical) as i64 >= lead
-    })
+    /// The transmissions of a block without feedback, or the most of one with it.
+    pub(super) transmissions: u8,
+    /// What the MCS was chosen by, where the link has been measured.
+    pub(super) snr_db: Option<f32>,
 }
 
 fn intersect((low, high): (u8, u8), (other_low, other_high): (u8, u8), most: u8) -> (u8, u8) {
@@ -47,32 +46,15 @@ fn intersect((low, high): (u8, u8), (other_low, other_high): (u8, u8), most: u8)
     (low.max(other_low).min(high), high)
 }
 
-impl Moment<'_> {
-    pub(super) fn peer_lead(&self) -> i64 {
-        self.rules().harq.peer_answer_slots.unwrap_or(self.lead())
-    }
-
-    /// How many of four slots in a row are of one of `kinds`, and answerable if there is `feedback`.
-    pub(super) fn usable_of_four(&self, pool: usize, kinds: [bool; 2], feedback: bool) -> usize {
-        let is_usable = |&logical: &usize| {
-            kinds[usize::from(self.has_psfch(pool, logical as i64))]
-                && (!feedback || is_answerable(self.pool(pool), logical, self.peer_lead()))
-        };
-        (0..4).filter(is_usable).count()
-    }
-
-    /// When a block of this data is no longer worth sending. Layer 2 decides what is too old, so
-    /// what it offers late, or nearly late behind a backlog, is given time of its own.
-    pub(super) fn deadline(&self, demand: &Demand, pool: usize, is_lone: bool) -> Duration {
-        let slots = self.slots(pool);
-        let earliest = self.time_of(slots.slot_at(slots.index_from(self.slot)));
-        let budget = Duration::from_millis(self.rules().harq.late_budget_ms);
-        let margin = if is_lone { Duration::ZERO } else { budget / 4 };
-        if demand.deadline < earliest + margin {
-            earliest + budget
-        } else {
-            demand.deadline
-        }
+impl SlotContext<'_> {
+    /// Whether `demand` is eligible only in a pool with PSFCH (TS 38.321 5.22.1.4.1.2). A bearer
+    /// that leaves `harq_feedback` out has feedback if any pool offers it, and a grant elsewhere
+    /// only if no such pool has a legal PSSCH for it.
+    pub(super) fn needs_feedback(&self, demand: &Demand) -> bool {
+        let offers_feedback = |pool: &Pool| pool.may_send() && pool.psfch.is_some();
+        demand.feedback
+            && demand.destination.cast != Cast::Broadcast
+            && (demand.requires_feedback || self.plan.config.pools.iter().any(offers_feedback))
     }
 
     /// The fields of SCI 2-B, for groupcast with feedback and a range.
@@ -87,12 +69,12 @@ impl Moment<'_> {
     }
 
     /// Option 2 needs the group's size, and a PSFCH resource for each member.
-    pub(super) fn receipt(&self, demand: &Demand, route: &Route, width: u8) -> Receipt {
+    pub(super) fn feedback_mode(&self, demand: &Demand, route: &Route, width: u8) -> FeedbackMode {
         if !route.feedback {
-            return Receipt::Blind;
+            return FeedbackMode::Disabled;
         }
         if demand.destination.cast == Cast::Unicast {
-            return Receipt::Acks(1);
+            return FeedbackMode::AckNack(1);
         }
         let room = Occasion::count(self.pool(route.pool), width.into()).min(MAX_MEMBERS.into());
         let group = (self.addresses.groups.iter()).find(|group| group.id == demand.destination.id);
@@ -105,7 +87,7 @@ impl Moment<'_> {
         let is_allowed = self.rules().harq.group_acks && route.zone.is_none();
         others
             .filter(|_| is_allowed)
-            .map_or(Receipt::NackOnly, Receipt::Acks)
+            .map_or(FeedbackMode::NackOnly, FeedbackMode::AckNack)
     }
 }
 
@@ -113,7 +95,7 @@ impl Sender {
     /// The format of a first transmission in each kind of slot.
     pub(super) fn formats(
         &mut self,
-        now: &Moment,
+        now: &SlotContext,
         route: &Route,
         bytes: usize,
     ) -> [Option<Format>; 2] {
@@ -121,19 +103,43 @@ impl Sender {
         [false, true].map(|psfch| formats.choose(now.plan, &route.bounds, psfch, bytes))
     }
 
-    /// The best of the pools that may be sent in: first one with the feedback that is wanted, then
-    /// one with reservation periods if those are, then the one with the most room.
-    pub(super) fn route(&mut self, now: &Moment, demand: &Demand) -> Result<Route, Reason> {
+    /// The format of a block on the resources of `grant`. The first transmission decodes alone. So
+    /// does each blind one, since a receiver may have missed those before it.
+    pub(super) fn format_on(
+        &mut self,
+        now: &SlotContext,
+        route: &Route,
+        grant: &SelectedGrant,
+        bytes: usize,
+    ) -> Option<Format> {
+        let resources = grant.resources.iter().take(route.transmissions.into());
+        let kinds = resources.map(|it| usize::from(now.has_psfch(grant.pool, it.index)));
+        let (formats, first) = (self.formats(now, route, bytes), kinds.clone().next()?);
+        let serves = |format: &Format| {
+            format.decodes_alone[first]
+                && kinds.clone().all(|kind| match route.feedback {
+                    true => format.patterns[kind].is_some(),
+                    false => format.decodes_alone[kind],
+                })
+        };
+        let mut choices = [formats[first], formats[1 - first]].into_iter().flatten();
+        choices.find(serves).or(formats[first])
+    }
+
+    /// The best of the pools in which `demand` may be sent: one with the feedback and then with the
+    /// reservation period that it asks for, and then the one with the most room.
+    pub(super) fn route(&mut self, now: &SlotContext, demand: &Demand) -> Result<Route, Reason> {
         let pools = now.plan.config.pools.iter().enumerate();
-        let mut open = pools
-            .filter(|(_, pool)| pool.rules.mode2.transmit)
-            .peekable();
-        open.peek().ok_or(Reason::NoPool)?;
-        let ranked = open.filter_map(|(index, pool)| {
-            let route = self.route_in(now, demand, index)?;
+        let open = pools.filter(|(_, pool)| pool.may_send());
+        open.clone().next().ok_or(Reason::NoPool)?;
+        let eligible = open.filter(|(_, pool)| pool.psfch.is_some() || !demand.requires_feedback);
+        eligible.clone().next().ok_or(Reason::NoPsfch)?;
+        let ranked = eligible.filter_map(|(index, pool)| {
+            let route = self.route_in(now, demand, index, None)?;
             let has_period = demand
                 .period_ms
-                .is_some_and(|ms| super::periodic::period_for(pool, ms).is_some());
+                .and_then(|ms| pool.period_up_to(ms))
+                .is_some();
             let room = now.slots(index).per_cycle() * pool.subchannels * pool.subchannel_size;
             Some(((route.feedback, has_period, room, Reverse(index)), route))
         });
@@ -141,22 +147,40 @@ impl Sender {
         best.map(|(_, route)| route).ok_or(Reason::NoFormat)
     }
 
-    /// `None` if no PSSCH is legal there.
+    /// `width` is that of a grant which has been selected already. `None` if no PSSCH is legal.
     pub(super) fn route_in(
         &mut self,
-        now: &Moment,
+        now: &SlotContext,
         demand: &Demand,
         index: usize,
+        width: Option<u8>,
     ) -> Option<Route> {
-        let (pool, link) = (now.pool(index), &now.rules().link);
+        let (pool, link, time) = (now.pool(index), &now.rules().link, now.conditions.now);
         let limit = self.limit(now, index, demand.priority);
-        let peer = (link.adapt_mcs && demand.destination.cast == Cast::Unicast).then(|| {
-            self.peers
-                .entry(demand.destination.id, now.conditions.now)
-                .link
-                .adaptation
-        });
-        let snr_db = peer.and_then(|peer| peer.snr_db(link, now.conditions.now));
+        let most_width = pool.subchannels as u8;
+        let allowed = intersect(
+            link.ranges.subchannels,
+            limit.ranges.subchannels,
+            most_width,
+        );
+        let (narrowest, mut widest) = width.map_or(allowed, |width| (width, width));
+        let peer = (link.adapt_mcs && demand.destination.cast == Cast::Unicast)
+            .then(|| self.peers.entry(demand.destination.id, time).link);
+        // The power is spread over the sub-channels, so the SNR falls as they grow in number.
+        let amplifier = Amplifier::new(now.plan.config.carrier, now.conditions.tx_full_scale_dbm);
+        let snr_at = |width: u8| {
+            let (peer, prbs) = (peer.as_ref()?, usize::from(width) * pool.subchannel_size);
+            let cap_dbm = limit.max_power_dbm;
+            let gain = amplifier.pssch_gain(pool.rules.power, prbs, cap_dbm, peer.path_loss_db);
+            peer.adaptation.snr_db(link, time, 20.0 * gain.log10())
+        };
+        while widest > narrowest
+            && snr_at(widest).is_some_and(|snr_db| snr_db < LEAST_SNR_DB)
+            && snr_at(widest - 1) > snr_at(widest).map(|snr_db| snr_db + 0.01)
+        {
+            widest -= 1;
+        }
+        let snr_db = snr_at(widest);
         let wanted = link.mcs_table.or(snr_db.map(|_| McsTable::Qam256));
         let table_index = wanted
             .and_then(|table| formats::table_index(pool, table))
@@ -164,15 +188,19 @@ impl Sender {
         let table = nr::mcs_table(pool, table_index)?;
         let last_mcs = nr::mcs_rows(table).len() as u8 - 1;
         let (least, most) = intersect(link.ranges.mcs, limit.ranges.mcs, last_mcs);
-        let widths = intersect(
-            link.ranges.subchannels,
-            limit.ranges.subchannels,
-            pool.subchannels as u8,
-        );
         let measured = snr_db.map(|snr_db| adaptation::highest_mcs(table, snr_db));
         let ceiling = measured.or(link.default_mcs).unwrap_or(CAUTIOUS_MCS);
 
-        let wants_feedback = demand.feedback && demand.destination.cast != Cast::Broadcast;
+        let (harq, feedback) = (
+            &now.rules().harq,
+            pool.psfch.is_some() && now.needs_feedback(demand),
+        );
+        let wanted = match feedback {
+            true => harq.max_transmissions,
+            false => harq
+                .unacknowledged_transmissions
+                .min(harq.max_transmissions),
+        };
         let zone = now.zone(demand, pool);
         let mut route = Route {
             pool: index,
@@ -181,15 +209,12 @@ impl Sender {
                 sci2_format: zone.is_some().into(),
                 mcs: least..=most,
                 ceiling: ceiling.clamp(least, most),
-                widths: widths.0..=widths.1,
+                widths: narrowest..=widest,
             },
-            feedback: false,
+            feedback,
             zone,
-            max_transmissions: now
-                .rules()
-                .harq
-                .max_transmissions
-                .min(limit.max_transmissions),
+            transmissions: wanted.min(limit.max_transmissions),
+            snr_db,
         };
         let mut formats = self.formats(now, &route, demand.bytes);
         if measured.or(link.default_mcs).is_none() {
@@ -204,31 +229,31 @@ impl Sender {
                 formats = self.formats(now, &route, demand.bytes);
             }
         }
-        let kinds = formats.map(|format| format.is_some());
-        route.feedback = wants_feedback && now.usable_of_four(index, kinds, true) > 0;
-        kinds.contains(&true).then_some(route)
+        formats.iter().any(Option::is_some).then_some(route)
     }
 
     /// Tells of a change in what the link to a peer bears.
-    pub(super) fn note_mcs(&mut self, now: &Moment, demand: &Demand, bounds: &Bounds) {
-        let (rules, time) = (&now.rules().link, now.conditions.now);
-        if demand.destination.cast != Cast::Unicast || !rules.adapt_mcs {
+    pub(super) fn note_mcs(&mut self, now: &SlotContext, demand: &Demand, route: &Route) {
+        let (Some(snr_db), mcs) = (route.snr_db, route.bounds.ceiling) else {
             return;
-        }
-        let link = &mut self.peers.entry(demand.destination.id, time).link;
-        if let Some(snr_db) = link.adaptation.snr_db(rules, time)
-            && link.mcs.replace(bounds.ceiling) != Some(bounds.ceiling)
-        {
+        };
+        let peer = self.peers.entry(demand.destination.id, now.conditions.now);
+        if peer.link.mcs.replace(mcs) != Some(mcs) {
             self.journal.note(Decision::McsChanged {
                 peer: demand.destination.id,
-                mcs: bounds.ceiling,
-                mcs_table_index: bounds.table,
+                mcs,
+                mcs_table_index: route.bounds.table,
                 snr_db,
             });
         }
     }
 
-    pub(super) fn limit<'a>(&mut self, now: &Moment<'a>, pool: usize, priority: u8) -> &'a Limit {
+    pub(super) fn limit<'a>(
+        &mut self,
+        now: &SlotContext<'a>,
+        pool: usize,
+        priority: u8,
+    ) -> &'a Limit {
         let load = &mut self.pools[pool].load;
         load.follow_limit(
             now.plan,
@@ -238,15 +263,16 @@ impl Sender {
         )
     }
 
-    /// Whether `subchannels` more keep within the limits on CR.
+    /// Whether `subchannels` more keep within the limits on CR, which a fixed grant ignores.
     pub(super) fn has_allowance(
         &mut self,
-        now: &Moment,
+        now: &SlotContext,
         pool: usize,
         priority: u8,
         subchannels: u32,
     ) -> bool {
         let (load, at) = (&mut self.pools[pool].load, (now.slot, now.conditions));
-        load.has_allowance(now.plan, at, (priority, subchannels), &mut self.journal)
+        self.fixed.is_some()
+            || load.has_allowance(now.plan, at, (priority, subchannels), &mut self.journal)
     }
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::checker::Trace;
 use crate::event::{Measurements, Pssch, Record};
 use crate::nr::{self, NrPhy, Plan};
 use crate::phy::{Heard, Phy, Rssi, SlotReport};
@@ -34,6 +35,7 @@ pub(super) struct Radio {
     pub(super) position: Option<Position>,
     pub(super) received: Vec<(Duration, Packet)>,
     pub(super) decisions: Vec<Decision>,
+    pub(super) trace: Trace,
     /// For each source and process: the block, and the SINR that it has gathered.
     soft: HashMap<(usize, u8), (Vec<u8>, f32)>,
 }
@@ -108,6 +110,7 @@ impl Air {
             position: None,
             received: Vec::new(),
             decisions: Vec::new(),
+            trace: Trace::default(),
             soft: HashMap::new(),
         }
     }
@@ -170,10 +173,14 @@ impl Air {
                 phy.complete(slot, &mut record).unwrap();
                 assert_eq!(record, sent.record);
                 let code_rate = phy.code_rate(slot, &record).unwrap_or(0.0);
+                // A first transmission decodes alone, and so does a blind one.
+                let may_need_combining = matches!(record, Record::Pssch(Pssch { sci2: Some(sci), .. })
+                    if sci.feedback && radio.trace.has_sent(sent.payload));
                 assert!(
-                    code_rate <= 0.935,
+                    code_rate <= 0.935 || may_need_combining,
                     "{record:?} has a code rate of {code_rate}"
                 );
+                radio.trace.send(slot, &sent);
                 if let Record::Pssch(pssch) = record {
                     assert_eq!(pssch.tbs, Some(8 * sent.payload.len() as u32));
                 }
@@ -201,9 +208,11 @@ impl Air {
             while let Some(packet) = radio.ue.poll_packet() {
                 radio.received.push((self.now, packet));
             }
-            radio
-                .decisions
-                .extend(std::iter::from_fn(|| radio.ue.poll_decision()));
+            radio.trace.hear(self.slot, &self.report, 0.0);
+            while let Some(decision) = radio.ue.poll_decision() {
+                radio.decisions.push(decision);
+                radio.trace.decide(data, decision);
+            }
         }
         self.log.extend(on_air.into_iter().map(|sent| Sent {
             payload: Vec::new(),
@@ -315,13 +324,15 @@ impl Air {
             .soft
             .entry((sent.radio, sci.harq_id))
             .or_default();
-        if *block != sent.payload {
+        let is_alone = *block != sent.payload;
+        if is_alone {
             if sci.rv != 0 {
                 return false;
             }
             (*block, *gathered) = (sent.payload.clone(), 0.0);
         }
         *gathered += sinr;
-        *gathered >= linear(needed_snr_db(rate * grant.modulation.bits() as f32) + 1.0)
+        !(is_alone && rate > 0.95)
+            && *gathered >= linear(needed_snr_db(rate * grant.modulation.bits() as f32) + 1.0)
     }
 }

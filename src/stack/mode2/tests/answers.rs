@@ -35,7 +35,7 @@ pub(super) fn report(psschs: impl IntoIterator<Item = Pssch>) -> SlotReport {
 pub(super) fn poll(ue: &mut NrUe, slot: i64) -> Vec<(u16, bool)> {
     let mut answers = Vec::new();
     ue.poll_feedback(Slot(slot), |sent| match sent.record {
-        Record::Psfch(psfch) if sent.gain == 1.0 => answers.push((psfch.prb, psfch.ack)),
+        Record::Psfch(psfch) => answers.push((psfch.prb, psfch.ack)),
         other => panic!("{other:?}"),
     });
     answers

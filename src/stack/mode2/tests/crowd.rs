@@ -76,7 +76,7 @@ fn north(metres: f64) -> Option<Position> {
 #[test]
 fn a_nack_only_receiver_beyond_the_range_stays_silent() {
     for (metres, is_within) in [(150.0, true), (260.0, false)] {
-        let more = "[harq]\nunacknowledged_transmissions = 1\n[link]\ntake_turns = false\n[[bearer]]\ncasts = [\"groupcast\"]\nrange_m = 200";
+        let more = "[link]\nmin_mcs = 11\nmin_subchannels = 5\n[[bearer]]\ncasts = [\"groupcast\"]\nrange_m = 200";
         let mut air = Air::new(plan(more), 2, true, 10);
         (air.radios[0].position, air.radios[1].position) = (north(0.0), north(metres));
         // Enough for the SCI, but not for one transmission of the block.

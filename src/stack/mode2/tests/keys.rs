@@ -1,6 +1,6 @@
 //! The keys of the configuration.
 
-use super::{N47_20MHZ, plan};
+use super::{plan, unlimited};
 use crate::config::Config;
 
 /// The manual gives every key with its default.
@@ -67,7 +67,7 @@ fn a_wrong_key_is_named_with_its_fix() {
             "a list of 1",
         ),
     ] {
-        let error = Config::parse(&format!("{N47_20MHZ}\n{more}"), "test")
+        let error = Config::parse(&format!("{}\n{more}", unlimited()), "test")
             .unwrap_err()
             .to_string();
         assert!(error.contains(problem) && error.contains(help), "{error}");

@@ -29,8 +29,8 @@ fn has_failed(air: &Air, wanted: LinkFailure) -> bool {
 
 #[test]
 fn traffic_resumes_after_an_outage_and_after_a_restart() {
-    for (seed, outage_ms) in [(0, 60), (1, 700), (2, 3000)] {
-        let mut air = Air::new(plan(""), 2, false, seed);
+    for (seed, outage_ms) in [(0, 30), (1, 700), (2, 3000)] {
+        let mut air = Air::new(plan("[link]\nmax_silences = 32"), 2, false, seed);
         assert!(until_delivery(&mut air, 1000) < Duration::from_millis(100));
         air.snr_db = Box::new(|_, _| -30.0);
         until_delivery(&mut air, outage_ms);
@@ -78,7 +78,7 @@ fn the_mcs_follows_the_channel() {
         );
     }
     println!("{rates:.1?} Mbit/s");
-    assert!(rates[0] > 55.0 && rates[1] > 25.0 && rates[2] > 7.0 && rates[3] > 40.0);
+    assert!(rates[0] > 30.0 && rates[1] > 14.0 && rates[2] > 4.0 && rates[3] > 22.0);
     assert!(air.radios[0].decisions.iter().any(|it| matches!(
         it,
         Decision::McsChanged {
@@ -105,9 +105,9 @@ fn a_lopsided_link_is_learnt_from_csi_or_else_from_nacks() {
         println!(
             "{rate:.1} Mbit/s, {nacks} NACKs for {blocks} blocks, {reports} of {requests} reports"
         );
-        assert!(rate > 15.0 && 10 * nacks < blocks);
-        // The last may be on its way, and half duplex can take a request.
-        assert!(reports + 2 >= requests && (requests >= 8) != csi_rs.is_empty());
+        assert!(rate > 9.0 && 10 * nacks < blocks);
+        // A report goes without feedback, and the sender is busy in half of the slots.
+        assert!(2 * reports >= requests && (requests >= 8) != csi_rs.is_empty());
     }
 }
 

@@ -2,7 +2,8 @@
 
 mod air;
 mod answers;
-mod bursts;
+pub(crate) mod checker;
+mod compliance;
 mod crowd;
 mod keys;
 mod links;
@@ -29,9 +30,18 @@ fn plan_of(text: &str) -> Plan {
     }
 }
 
-/// The built-in 20 MHz configuration, with more tables.
+/// The built-in 20 MHz configuration without its congestion limits.
+fn unlimited() -> String {
+    let [start, end] = ["[congestion]", "[[pool]]"].map(|table| N47_20MHZ.find(table).unwrap());
+    [&N47_20MHZ[..start], &N47_20MHZ[end..]].concat()
+}
+
+/// The built-in 20 MHz configuration, with more tables. Limits among them replace its own.
 pub(super) fn plan(more: &str) -> Plan {
-    plan_of(&format!("{N47_20MHZ}\n{more}"))
+    match more.contains("[[congestion.limit]]\n") {
+        true => plan_of(&format!("{}\n{more}", unlimited())),
+        false => plan_of(&format!("{N47_20MHZ}\n{more}")),
+    }
 }
 
 /// The same with two sub-channels.

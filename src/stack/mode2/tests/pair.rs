@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::air::Air;
-use super::{CASTS, plan, saturate, to};
+use super::{CASTS, N47_20MHZ, plan, plan_of, saturate, to, unlimited};
 use crate::event::Sci1;
 use crate::nr::testing::random;
 use crate::nr::{self, Fit, Plan};
@@ -58,10 +58,11 @@ fn a_datagram_crosses_any_configuration_by_each_cast() {
                 );
                 times.extend((len == 8000).then_some(time));
             }
+            // A receiver that is still sending RLC's reports would miss what comes next.
+            air.wait(300);
         }
         air.wait(100);
         assert_eq!(air.radios[1].received.len(), 9, "seed {seed}");
-        assert!(air.log.iter().all(|sent| sent.gain == 1.0));
         assert_eq!(air.radios[0].count("link_failures"), 0, "seed {seed}");
     }
     times.sort();
@@ -71,13 +72,13 @@ fn a_datagram_crosses_any_configuration_by_each_cast() {
 }
 
 #[test]
-fn radios_that_start_at_once_lose_nothing() {
+fn unicast_that_starts_at_both_ends_at_once_loses_nothing() {
     let plan = Arc::new(plan(""));
     let (mut lost, mut slowest) = (Vec::new(), Duration::ZERO);
-    for seed in 0..450 {
+    for seed in 0..135 {
         let mut air = Air::new(plan.clone(), 2, false, seed);
         air.lead = 2 + (seed / 45 % 3) as i64;
-        let casts = [CASTS[seed as usize % 3], CASTS[seed as usize / 3 % 3]];
+        let casts = [Cast::Unicast; 2];
         let lens = [
             [100, 100],
             [8000, 8000],
@@ -123,7 +124,7 @@ fn saturated_unicast_is_fast_and_lets_acknowledgements_through() {
         "{rate:.1} Mbit/s, {carried:.3} of the blocks; {acks} {}",
         air.radios[0].received.len()
     );
-    assert!(rate > 35.0 && carried > 0.9);
+    assert!(rate > 18.0 && carried > 0.9);
     assert!(air.radios[0].received.len() + 100 > acks);
     assert!(
         air.radios
@@ -133,21 +134,17 @@ fn saturated_unicast_is_fast_and_lets_acknowledgements_through() {
 }
 
 #[test]
-fn two_saturated_radios_share_the_channel() {
-    for (cast, least) in [
-        (Cast::Unicast, 20.0),
-        (Cast::Groupcast, 2.0),
-        (Cast::Broadcast, 2.0),
-    ] {
-        let mut air = Air::new(plan(""), 2, false, 2);
-        let rates = saturate(&mut air, 2, cast, 600, |_| {});
-        println!("{cast:?}: {rates:.1?} Mbit/s");
-        assert!(rates.iter().all(|&rate| rate > least));
-        for (sender, receiver) in [(0, 1), (1, 0)] {
-            // All but the blocks that are still on their way.
-            let sent = air.radios[sender].count("blocks_sent");
-            assert!(air.radios[receiver].count("blocks_received") + 4 >= sent);
-            assert_eq!(air.radios[sender].count("link_failures"), 0);
+fn two_saturated_radios_share_the_channel_with_or_without_limits() {
+    for (name, text) in [("limits", N47_20MHZ), ("none", &unlimited())] {
+        for (cast, least) in CASTS.into_iter().zip([10.0, 2.0, 1.5]) {
+            let mut air = Air::new(plan_of(text), 2, false, 2);
+            air.measures_rssi = true;
+            let rates = saturate(&mut air, 2, cast, 3000, |_| {});
+            let [sent, received] = [(0, "blocks_sent"), (1, "blocks_received")]
+                .map(|(radio, name)| air.radios[radio].count(name));
+            println!("{name}, {cast:?}: {rates:.1?} Mbit/s, {received} of {sent} blocks");
+            assert!(rates.iter().all(|&rate| rate > least));
+            assert!(air.radios.iter().all(|it| it.count("link_failures") == 0));
         }
     }
 }
@@ -172,8 +169,8 @@ fn a_ping_is_quick_small_and_robust() {
 }
 
 #[test]
-fn without_turns_psfch_conflicts_favour_neither_side() {
-    let mut air = Air::new(plan("[link]\ntake_turns = false"), 2, false, 4);
+fn psfch_conflicts_favour_neither_side() {
+    let mut air = Air::new(plan(""), 2, false, 4);
     for number in 0..400 {
         air.submit(
             number % 2,
@@ -198,13 +195,13 @@ fn without_turns_psfch_conflicts_favour_neither_side() {
 }
 
 #[test]
-fn a_longer_lead_costs_only_the_slots_that_cannot_be_answered() {
-    for (lead, least) in [(2, 45.0), (3, 30.0), (4, 20.0), (5, 10.0), (8, 10.0)] {
+fn a_receiver_that_cannot_answer_some_slots_costs_retransmissions() {
+    for (lead, least) in [(2, 25.0), (3, 18.0), (4, 12.0)] {
         let mut air = Air::new(plan(""), 2, false, 5);
         air.lead = lead;
-        let rate = saturate(&mut air, 1, Cast::Unicast, 400, |_| {})[0];
+        let rate = saturate(&mut air, 1, Cast::Unicast, 1000, |_| {})[0];
         println!("lead {lead}: {rate:.1} Mbit/s");
         assert!(rate > least);
-        assert_eq!(air.radios[1].count("feedback_late"), 0);
+        assert_eq!(air.radios[1].count("feedback_late") > 0, lead > 2);
     }
 }

@@ -34,7 +34,7 @@ fn hear(sensing: &mut Sensing, plan: &Plan, index: i64, dbm: f32) {
         ..example.sci1
     };
     let slot = plan.pool_slots(0).slot_at(index);
-    sensing.hear(plan, slot, &Pssch { sci1, ..example }, dbm, false);
+    sensing.hear(plan, slot, &Pssch { sci1, ..example }, dbm);
 }
 
 /// The candidates that many draws never give, as slots after [`NOW`] and sub-channels.
@@ -42,7 +42,7 @@ fn excluded(sensing: &mut Sensing, query: &Query) -> Vec<(i64, u8)> {
     let mut rest: BTreeSet<_> = (5..=44).flat_map(|y| (0..4).map(move |x| (y, x))).collect();
     let (candidates, mut random) = (sensing.candidates(query), fastrand::Rng::with_seed(1));
     for _ in 0..2000 {
-        let (index, subchannel) = candidates.draw(&mut random, &[true; 40]).unwrap();
+        let (index, subchannel) = candidates.draw(&mut random, |_| true).unwrap();
         rest.remove(&(index - NOW, subchannel));
     }
     assert_eq!((candidates.total, candidates.kept), (160, 160 - rest.len()));
@@ -123,9 +123,7 @@ fn repeats_are_announced_and_keep_their_size() {
             "max_reservations = 2",
             &format!("max_reservations = {most}"),
         );
-        let plan = plan_of(
-            &(text + "[harq]\nunacknowledged_transmissions = 3\n[link]\ntake_turns = false"),
-        );
+        let plan = plan_of(&(text + "[harq]\nunacknowledged_transmissions = 3"));
         let mut air = Air::new(plan, 2, false, 4);
         for number in 0..10 {
             air.submit(0, to(1, Cast::Broadcast), 300, number);
@@ -158,12 +156,7 @@ fn repeats_are_announced_and_keep_their_size() {
 #[test]
 fn harq_8b_no_retransmission_before_feedback() {
     // With b = 4, a PSSCH at 16:5 is answered at 16:8, and the next is at 16:13 or later.
-    let mut air = Air::new(
-        plan("[harq]\npreparation_slots = 4\n[link]\ntake_turns = false"),
-        1,
-        false,
-        5,
-    );
+    let mut air = Air::new(plan("[harq]\npreparation_slots = 4"), 1, false, 5);
     air.submit(0, to(1, Cast::Unicast), 100, 0);
     air.wait(3000);
     let sent: Vec<_> = air.psschs().collect();
@@ -273,7 +266,6 @@ fn urgent_traffic_preempts_an_announced_resource() {
             slots.slot_at(next - offset),
             &Pssch { sci1, ..ours },
             -80.0,
-            false,
         );
         for number in 1..3 {
             air.submit(0, to(1, Cast::Broadcast), 200, number);
@@ -285,7 +277,7 @@ fn urgent_traffic_preempts_an_announced_resource() {
             })
         };
         assert_eq!(air.radios[0].count("preemptions"), u64::from(is_preempted));
-        assert_eq!([is_in(next), is_in(next + 199)], [!is_preempted, true]);
+        assert_eq!([is_in(next), is_in(next + 199)], [!is_preempted; 2]);
         assert_eq!(air.radios[1].received.len(), 3);
     }
 }

@@ -1,6 +1,6 @@
 //! The simulated channel judges a transmission by its code rate. Here the real receiver does.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::air::Air;
 use super::to;
@@ -26,10 +26,13 @@ fn each_kind_of_transmission_decodes_alone() {
         let phy = NrPhy(air.plan.clone());
         let (mut modulator, mut decoder) = (phy.modulator(1), phy.decoder(1));
         let (mut report, mut seen) = (phy.report(), BTreeSet::new());
+        let mut ndis = BTreeMap::new();
         for (sent, pssch) in air.psschs() {
             let psfch = air.plan.has_psfch(pssch.pool.into(), sent.slot);
-            let is_first = pssch.sci2.unwrap().rv == 0;
-            if !is_first || !seen.insert((pssch.tbs, pssch.sci1.mcs, psfch)) {
+            // A retransmission that feedback called for may need the earlier ones.
+            let sci = pssch.sci2.unwrap();
+            let is_first = ndis.insert((sent.radio, sci.harq_id), sci.ndi) != Some(sci.ndi);
+            if (sci.feedback && !is_first) || !seen.insert((pssch.tbs, pssch.sci1.mcs, psfch)) {
                 continue;
             }
             let payload: Vec<u8> = (0..pssch.tbs.unwrap() / 8).map(|_| random.u8(..)).collect();
