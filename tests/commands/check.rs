@@ -82,11 +82,11 @@ fn retired_keys_still_open_with_one_warning() {
                 "pool.mode2.reevaluation",
             ],
         );
-        assert_eq!(ran.err.matches("retired").count(), 1, "{}", ran.err);
-        assert_eq!(ran.err.contains("link.take_turns"), line.contains("--set"));
+        assert_eq!(ran.log.matches("retired").count(), 1, "{}", ran.log);
+        assert_eq!(ran.log.contains("link.take_turns"), line.contains("--set"));
     }
     let ran = bench.pc5("check n47-10mhz --set link.take_turn=false");
-    assert!(!ran.says(2, &["unknown key"]).err.contains("take_turns"));
+    assert!(!ran.says(2, &["unknown key"]).log.contains("take_turns"));
 }
 
 #[test]
