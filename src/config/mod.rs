@@ -71,9 +71,7 @@ impl Config {
 
     pub(crate) fn has_transmit_pool(&self) -> bool {
         match self {
-            Self::Nr(config) => {
-                (config.pools.iter()).any(|it| it.rules.mode2.transmit && !it.receive_in_all_slots)
-            }
+            Self::Nr(config) => config.pools.iter().any(nr::Pool::may_send),
             Self::Lte(config) => config.pools.iter().any(|it| it.rules.mode4.transmit),
         }
     }

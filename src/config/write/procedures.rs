@@ -142,7 +142,8 @@ impl Toml<'_> {
         let most = changed(mac.harq.max_transmissions, usual.harq.max_transmissions);
         let harq = [("max_transmissions", most, "sl-MaxTxTransNumPSSCH")];
         self.section("[harq]", "sl-PSSCH-TxConfigList", &harq);
-        let link = ranges(mac.link.ranges);
+        let mut link = Vec::from(ranges(mac.link.ranges));
+        link.push(("max_silences", given(mac.link.max_consecutive_dtx), "sl-MaxNumConsecutiveDTX"));
         self.section("[link]", "sl-PSSCH-TxConfigList", &link);
         for limit in &mac.limits {
             let most = changed(limit.max_transmissions, none.max_transmissions);

@@ -85,6 +85,7 @@ pub(super) fn message(config: &NrConfig) -> Result<Value, ExportError> {
     let message = members! {
         "sl-PreconfigFreqInfoList": only(frequency.with(rules::export_priorities(timing))),
         "sl-OffsetDFN": (timing.offset_dfn_us > 0).then_some(number(timing.offset_dfn_us as usize)),
+        "sl-MaxNumConsecutiveDTX": mac.link.max_consecutive_dtx.map(|count| number(count as usize)),
         "sl-PreconfigGeneral": config.tdd.map(general),
         "sl-UE-SelectedPreConfig": selected.unless_empty(),
     };

@@ -22,6 +22,8 @@ pub(super) fn config(message: &Node, skipped: &mut Vec<String>) -> Result<NrConf
         None => None,
     };
     let mut mac = MacConfig::default();
+    let silences = message.optional("sl-MaxNumConsecutiveDTX");
+    mac.link.max_consecutive_dtx = silences.map(|count| count.number() as u32);
     let (lists, selected) = (
         part.field("sl-BWP-PoolConfigCommon")?,
         message.optional("sl-UE-SelectedPreConfig"),

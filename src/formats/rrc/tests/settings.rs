@@ -39,6 +39,7 @@ max_transmissions = 5
 min_mcs = 2
 max_mcs = 25
 max_subchannels = 2
+max_silences = 6
 [congestion]
 limit = [
   { up_to_priority = 3, up_to_cbr = 0.65 },

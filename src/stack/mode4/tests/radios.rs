@@ -293,6 +293,28 @@ fn the_us_profile_keeps_to_its_mcs_and_shares_23_dbm_with_a_boosted_pscch() {
 }
 
 #[test]
+fn any_width_has_the_whole_power_and_a_receive_only_pool_carries_nothing() {
+    let second = "[[pool]]\nstart_prb = 0\nsubchannel_size = 10\nsubchannels = 5\nadjacent = true";
+    let keys = format!(
+        "time_bitmap = '1010101010'\nmode4 = {{ transmit = false }}\n{second}\ntime_bitmap = '0101010101'"
+    );
+    let mut air = Air::new(plan(TEN_MHZ, &keys), 1, 1);
+    for bytes in [20, 300, 1000] {
+        air.submit(0, bytes);
+        air.run(200, |_| {});
+    }
+    let mut widths: Vec<_> = air.log.iter().map(|it| it.pssch.subchannels).collect();
+    widths.dedup();
+    assert_eq!(widths, [1, 2, 5]);
+    for Sent { pssch, gain, .. } in &air.log {
+        // The carrier's 50 PRBs at a gain of 1 are the whole power.
+        let prbs = air.plan.data_prbs(1, pssch.subchannels).unwrap() as f32 + 2.0 * 10f32.powf(0.3);
+        assert!((gain * gain * prbs - 50.0).abs() < 0.1, "{gain} on {prbs}");
+        assert_eq!(pssch.pool, 1);
+    }
+}
+
+#[test]
 fn packets_outlast_a_change_of_timing_or_of_pools_and_no_pool_is_told() {
     let mut air = Air::new(plan(TEN_MHZ, "mode4 = { transmit = false }"), 2, 1);
     let sent = air.submit(0, 100);
