@@ -26,7 +26,6 @@ pub mod bench;
 pub mod cli;
 mod config;
 mod control;
-mod drive;
 mod dsp;
 mod event;
 mod fec;
@@ -35,6 +34,7 @@ mod formats;
 #[doc(hidden)]
 pub mod fuzz;
 mod library;
+mod logging;
 mod lte;
 mod nr;
 mod phy;

@@ -1,26 +1,26 @@
 //! What can be learnt beyond single transmissions: the configuration, why a block was lost, who
 //! breaks the standard, and how a drive went.
 
+mod analyser;
 mod cause;
 mod channel;
-mod inquest;
+mod compliance_monitor;
 pub(crate) mod inspection;
 mod locator;
+mod loss_classifier;
 mod neighbours;
 mod packets;
-mod referee;
 pub(crate) mod report;
 pub(crate) mod scan;
 mod test_packet;
-mod witness;
 
+pub(crate) use analyser::{EventAnalyser, Finding};
 pub(crate) use cause::{Cause, Sender};
 pub(crate) use channel::Channel;
-pub(crate) use inquest::LossKind;
 pub(crate) use locator::{Locator, Utc};
+pub(crate) use loss_classifier::LossKind;
 pub(crate) use packets::{Contents, PacketReader};
 pub(crate) use test_packet::TestPacket;
-pub(crate) use witness::{Finding, Witness};
 
 /// A number with no more digits than mean something.
 pub(crate) fn rounded(value: impl Into<f64>, decimals: i32) -> f64 {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::config::Config;
 use crate::config::mac::lte::Layer2;
 use crate::event::{Event, Record};
-use crate::stack::{Addresses, Bystander, Layer2Id, LteReceiver, Packet};
+use crate::stack::{Addresses, Layer2Id, LteReceiver, Packet, PassiveReceiver};
 
 /// What layer 2 makes of one block.
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub(crate) struct Contents {
 }
 
 pub(crate) struct PacketReader {
-    nr: Option<Bystander>,
+    nr: Option<PassiveReceiver>,
     lte: LteReceiver,
     sample_rate_hz: f64,
 }
@@ -27,7 +27,7 @@ impl PacketReader {
         Self {
             nr: config
                 .nr()
-                .map(|config| Bystander::new(&config.procedures.layer2)),
+                .map(|config| PassiveReceiver::new(&config.procedures.layer2)),
             lte: LteReceiver::new(Layer2::default(), Addresses::default()),
             sample_rate_hz,
         }

@@ -14,7 +14,8 @@ use crate::nr::{NrPhy, Plan};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy};
 use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
 use crate::runtime::{
-    Count, Keeping, Notice, Observer, Panel, Pipeline, Privileges, Rates, Shape, Stack, Timing,
+    Count, Notice, Observer, Pipeline, PipelineParams, PipelineShared, Privileges, Rates, Stack,
+    SyncSetup, Timing,
 };
 use crate::stack::sync::{BeaconSlots, Policy, Selector};
 use crate::stack::ue::{Identity, Ue};
@@ -223,15 +224,15 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
         latencies_us,
     };
 
-    let shape = Shape {
+    let params = PipelineParams {
         rates,
         antennas: 1,
         threads: 1,
         max_cfo_hz: 30e3,
         lead_s: LEAD_S,
     };
-    let panel = Panel::new(shape, Arc::default(), Arc::default());
-    let keeping = Keeping {
+    let shared = PipelineShared::new(params, Arc::default(), Arc::default());
+    let sync_setup = SyncSetup {
         proposals: Default::default(),
         selector: Selector::new(nr.procedures.timing, Policy::Own, BeaconSlots::new(nr), 1),
         carrier_hz: carrier.center_frequency_hz,
@@ -255,9 +256,9 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
         ..Pipeline::new(
             &config,
             &phy,
-            &panel,
+            &shared,
             &mut board,
-            Timing::Live(Box::new(keeping)),
+            Timing::Live(Box::new(sync_setup)),
         )
     };
     let mut answers = Answers::default();
@@ -292,7 +293,7 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
     )?;
     row(out, "an idle thread's late waking", jitter_us)?;
     let [nacks, acks] = answers.0;
-    let [lost, shed] = [Count::SamplesLost, Count::SlotsShed].map(|count| panel.meters.get(count));
+    let [lost, shed] = [Count::SamplesLost, Count::SlotsShed].map(|count| shared.meters.get(count));
     writeln!(
         out,
         "\n{acks} ACK and {nacks} NACK were sent; {lost} samples were lost and {shed} slots shed."

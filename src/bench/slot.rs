@@ -10,7 +10,7 @@ use crate::dsp::channel::Noise;
 use crate::dsp::fft::{BandFft, Fft};
 use crate::dsp::planar::Planar;
 use crate::nr::{Decoder, NrPhy};
-use crate::phy::{Phy, Quest};
+use crate::phy::{Phy, SearchFilter};
 use crate::time::Slot;
 
 /// Different slots in turn, so that no branch predictor learns one.
@@ -73,7 +73,7 @@ fn search(phy: &NrPhy, sync_only: bool) -> Figure {
     let (mut searcher, mut noise) = (phy.searcher(1, 30e3), Noise::new(2));
     let mut windows = vec![[vec![Complex32::ZERO; searcher.span().len()]]; 16];
     (windows.iter_mut()).for_each(|[window]| noise.add(window, 1e-3));
-    let quest = Quest {
+    let filter = SearchFilter {
         sync_only,
         is_new: &|_| true,
     };
@@ -81,7 +81,7 @@ fn search(phy: &NrPhy, sync_only: bool) -> Figure {
     let slots = (windows.len() * searcher.span().hop) as f64 / phy.timing().mean_slot_len();
     let all = time(|_| {
         for window in &windows {
-            assert!(searcher.search_further(&mut &window[..], quest).is_none());
+            assert!(searcher.search_further(&mut &window[..], filter).is_none());
         }
     });
     of_a_slot(Figure {

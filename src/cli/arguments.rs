@@ -7,7 +7,7 @@ use std::str::FromStr;
 use super::{Failure, unusable};
 use crate::config::{self, Carrier, Config};
 use crate::radio::Stream;
-use crate::runtime::{RateError, Rates, Shape};
+use crate::runtime::{PipelineParams, RateError, Rates};
 use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
 
 /// The search in frequency covers at least this, and at least a crystal's error at the carrier.
@@ -130,8 +130,8 @@ pub(super) fn usual_max_cfo_hz_at(frequency_hz: f64) -> f32 {
 }
 
 /// How a pipeline is laid out when no flag has a say: on one thread, with the usual search.
-pub(crate) fn plain_shape(carrier: Carrier, stream: Stream) -> Result<Shape, RateError> {
-    Ok(Shape {
+pub(crate) fn plain_params(carrier: Carrier, stream: Stream) -> Result<PipelineParams, RateError> {
+    Ok(PipelineParams {
         rates: Rates::new(carrier, stream)?,
         antennas: stream.antennas,
         threads: 1,
@@ -147,12 +147,12 @@ impl Reception {
             .transpose()
     }
 
-    pub(super) fn shape(
+    pub(super) fn params(
         &self,
         carrier: Carrier,
         stream: Stream,
         is_live: bool,
-    ) -> Result<Shape, Failure> {
+    ) -> Result<PipelineParams, Failure> {
         // A live radio gains little from more threads, and every hop between two delays feedback.
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let usual_threads = || {
@@ -162,8 +162,8 @@ impl Reception {
                 cores().min(MOST_THREADS_BY_DEFAULT)
             }
         };
-        let plain = plain_shape(carrier, stream).map_err(unusable)?;
-        Ok(Shape {
+        let plain = plain_params(carrier, stream).map_err(unusable)?;
+        Ok(PipelineParams {
             threads: self.threads.map_or_else(usual_threads, usize::from),
             max_cfo_hz: self.max_cfo.map_or(plain.max_cfo_hz, |hertz| hertz as f32),
             ..plain

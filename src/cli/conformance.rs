@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Failure;
 use super::sim::{Threads, progress_bar};
-use crate::sim::conformance::{CASES, Case, Figure, Measured, Rigour, capacity, transmitter};
+use crate::sim::conformance::{CASES, Case, Figure, Measured, Precision, capacity, transmitter};
 use crate::sim::link::settings::within;
 use crate::sim::results::rounded;
 
@@ -113,7 +113,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
             writeln!(out, "{text}")
         }
     };
-    let rigour = Rigour {
+    let precision = Precision {
         precision: arguments.precision,
         seed: arguments.seed,
         threads: arguments.threads.count(),
@@ -133,7 +133,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let bar = progress_bar(cases.len(), "cases");
     for case in &cases {
         bar.set_message(case.title);
-        let measured = case.measure(rigour).map_err(Failure::Failed)?;
+        let measured = case.measure(precision).map_err(Failure::Failed)?;
         let (line, passes) = describe_case(case, measured, arguments.json);
         bar.suspend(|| writeln!(out, "{line}").and_then(|()| out.flush()))?;
         bar.inc(1);
@@ -144,7 +144,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     for case in capacity::CASES.iter().filter(|case| is_wanted(case.name)) {
         capacities.push((
             case.name,
-            case.measure(rigour.seed).map_err(Failure::Failed)?,
+            case.measure(precision.seed).map_err(Failure::Failed)?,
         ));
     }
     if is_wanted(TRANSMITTER) {

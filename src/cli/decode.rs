@@ -11,11 +11,11 @@ use super::second_look::{self, Trouble};
 use super::{Failure, physical_layer, scan, unusable};
 use crate::config::{Config, Override};
 use crate::control::{ApiOptions, ControlPlane};
-use crate::drive::Annotations;
 use crate::formats::iq::SampleFormat;
+use crate::logging::Annotations;
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::{Source, Stream};
-use crate::runtime::{Panel, Pipeline, RateError, Rates, Timing};
+use crate::runtime::{Pipeline, PipelineShared, RateError, Rates, Timing};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -110,7 +110,7 @@ impl Job {
     ) -> Result<(), Failure> {
         let (reception, carrier, serves) = (&self.reception, config.carrier(), self.api.serves());
         // A recording that is watched goes no faster than the air did.
-        let shape = reception.shape(carrier, recording.stream, serves)?;
+        let params = reception.params(carrier, recording.stream, serves)?;
         let timing = Timing::Recorded(reception.start(carrier)?);
         let style = self.notes.style(reception.json, Style::Table)?;
         let bound = serves
@@ -139,14 +139,14 @@ impl Job {
         notebook.annotations = recording.annotations;
         let mut listener = Listener::new(
             &config,
-            shape,
+            params,
             style,
             recording.total_samples,
             notebook,
             out,
         );
         listener.doubts_zeros = recording.doubts_zeros;
-        let (phy, _) = physical_layer(&config, shape.rates);
+        let (phy, _) = physical_layer(&config, params.rates);
         if let Some(bound) = bound {
             return super::run::show(
                 bound,
@@ -157,9 +157,9 @@ impl Job {
                 listener,
             );
         }
-        let panel = Panel::new(shape, Arc::default(), Arc::default());
-        listener.prepare(&panel);
-        let result = Pipeline::new(&config, &*phy, &panel, source, timing).run(&mut listener);
+        let shared = PipelineShared::new(params, Arc::default(), Arc::default());
+        listener.prepare(&shared);
+        let result = Pipeline::new(&config, &*phy, &shared, source, timing).run(&mut listener);
         listener.conclude(result, source.warnings(), source.file())
     }
 }

@@ -18,7 +18,9 @@ use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
 use crate::lte;
 use crate::radio::file::FileSource;
-use crate::runtime::{self, Moment, Notice, Observer, Panel, Rates, Shape, Summary};
+use crate::runtime::{
+    self, Moment, Notice, Observer, PipelineParams, PipelineShared, Rates, Summary,
+};
 use crate::stack::Addresses;
 use crate::time::{Known, Slot, SlotNumber};
 
@@ -60,7 +62,7 @@ pub(super) struct Listener<'a> {
     pub(super) events: Option<Events>,
     /// Those since the page last took them; `None` without a page.
     pub(super) findings: Option<Vec<(Moment, Finding)>>,
-    pub(super) shape: Shape,
+    pub(super) params: PipelineParams,
     rates: Rates,
     /// Those that we answer.
     pub(super) addresses: Addresses,
@@ -80,7 +82,7 @@ pub(super) struct Listener<'a> {
 impl<'a> Listener<'a> {
     pub(super) fn new(
         config: &'a Config,
-        shape: Shape,
+        params: PipelineParams,
         style: Style,
         total_samples: Option<u64>,
         notebook: Notebook,
@@ -92,14 +94,14 @@ impl<'a> Listener<'a> {
             config,
             lte_plan: lte_plan(config),
             style,
-            table: Table::new(config, shape.rates.radio_hz),
+            table: Table::new(config, params.rates.radio_hz),
             writer: EventWriter::default(),
             line: Vec::new(),
             notebook,
             events: None,
             findings: None,
-            shape,
-            rates: shape.rates,
+            params,
+            rates: params.rates,
             addresses: Addresses::default(),
             is_live: false,
             doubts_zeros: false,
@@ -114,18 +116,18 @@ impl<'a> Listener<'a> {
     }
 
     /// Asks the stages for what the notebook needs of them.
-    pub(super) fn prepare(&self, panel: &Panel) {
-        if self.notebook.witness.is_some() {
-            panel.scope.look_for_clipping();
+    pub(super) fn prepare(&self, shared: &PipelineShared) {
+        if self.notebook.analyser.is_some() {
+            shared.scope.look_for_clipping();
         }
     }
 
     /// Tells the findings that are left at the end of `samples`.
     pub(super) fn finish(&mut self, samples: u64) -> io::Result<()> {
         self.notebook
-            .witness
+            .analyser
             .iter_mut()
-            .for_each(|witness| witness.finish(samples as i64));
+            .for_each(|analyser| analyser.finish(samples as i64));
         self.tell_findings(i64::MIN)?;
         self.out.flush()
     }
@@ -142,7 +144,11 @@ impl<'a> Listener<'a> {
             progress.finish_and_clear();
         }
         let flushed = self.finish(result.as_ref().map_or(0, |summary| summary.samples));
-        let losses = self.notebook.witness.take().map(|witness| witness.losses);
+        let losses = self
+            .notebook
+            .analyser
+            .take()
+            .map(|analyser| analyser.losses);
         let closed = self.notebook.close(result.is_ok());
         let summary = result?;
         flushed?;
@@ -151,8 +157,8 @@ impl<'a> Listener<'a> {
             summary,
             tally: self.tally,
             sample_rate_hz: self.rates.radio_hz,
-            antennas: self.shape.antennas,
-            max_cfo_hz: self.shape.max_cfo_hz,
+            antennas: self.params.antennas,
+            max_cfo_hz: self.params.max_cfo_hz,
             is_live: self.is_live,
         };
         run.summary_lines(self.started.elapsed())
@@ -202,11 +208,11 @@ impl<'a> Listener<'a> {
         };
         self.tally.packets += packets.len() as u64;
         let Notebook {
-            witness, locator, ..
+            analyser, locator, ..
         } = &mut self.notebook;
-        let remarks = witness
+        let remarks = analyser
             .as_mut()
-            .map(|witness| witness.take(event, payload, &contents, locator));
+            .map(|analyser| analyser.take(event, payload, &contents, locator));
         self.notebook
             .annotate(self.config, event, || self.table.annotation(event, payload))?;
         if self.style == Style::Table {
@@ -230,7 +236,7 @@ impl<'a> Listener<'a> {
     /// Tells what is known once all slots before `now` have been taken.
     fn tell_findings(&mut self, now: i64) -> io::Result<()> {
         while let Some((moment, finding)) =
-            self.notebook.witness.as_mut().and_then(|it| it.poll(now))
+            self.notebook.analyser.as_mut().and_then(|it| it.poll(now))
         {
             if self.style == Style::Table {
                 self.print(|listener| {
@@ -394,9 +400,10 @@ impl Observer for Listener<'_> {
     }
 
     fn notice(&mut self, notice: Notice) -> io::Result<()> {
-        if let (Notice::Moved { sample, .. }, Some(witness)) = (notice, &mut self.notebook.witness)
+        if let (Notice::Moved { sample, .. }, Some(analyser)) =
+            (notice, &mut self.notebook.analyser)
         {
-            witness.note_outage(self.rates.to_radio(sample), Cause::Timing);
+            analyser.note_outage(self.rates.to_radio(sample), Cause::Timing);
         }
         self.notices += 1;
         if self.notices <= MAX_NOTICES {

@@ -9,10 +9,10 @@ use serde_json::json;
 
 use super::listener::Style;
 use super::{Failure, tell, unusable};
-use crate::analysis::{Channel, Contents, Locator, PacketReader, Utc, Witness, rounded};
+use crate::analysis::{Channel, Contents, EventAnalyser, Locator, PacketReader, Utc, rounded};
 use crate::config::Config;
-use crate::drive::{Annotations, Bytes, EventLog, Limits, Pcap};
 use crate::event::{Event, Record};
+use crate::logging::{Annotations, Bytes, EventLog, Limits, Pcap};
 use crate::radio::Stream;
 use crate::radio::file::is_standard_output;
 use crate::stack::Layer2Id;
@@ -114,7 +114,7 @@ pub(super) struct Notebook {
     /// What the page calls the run.
     pub(super) name: String,
     pub(super) locator: Locator,
-    pub(super) witness: Option<Witness>,
+    pub(super) analyser: Option<EventAnalyser>,
     pub(super) log: Option<EventLog>,
     pub(super) annotations: Option<Annotations>,
     pcap: Option<Pcap>,
@@ -152,7 +152,8 @@ impl Notebook {
         Ok(Self {
             name: occasion.name,
             locator: Locator::new(stream.sample_rate_hz, occasion.start_unix_ns),
-            witness: explains.then(|| Witness::new(Channel::new(config, stream.sample_rate_hz))),
+            analyser: explains
+                .then(|| EventAnalyser::new(Channel::new(config, stream.sample_rate_hz))),
             stamps: is_live || explains,
             log,
             annotations: None,
@@ -171,7 +172,7 @@ impl Notebook {
     /// LTE's packets are events, and so are always read.
     pub(super) fn read(&mut self, event: &Event, block: &[u8]) -> Contents {
         let is_event = matches!(event.record, Record::LtePssch(_)) && event.measurements.is_some();
-        if !(is_event || self.witness.is_some() || self.pcap.is_some()) {
+        if !(is_event || self.analyser.is_some() || self.pcap.is_some()) {
             return Contents::default();
         }
         let contents = self.packets.read(event, block);
@@ -206,9 +207,9 @@ impl Notebook {
 
     pub(super) fn reconfigure(&mut self, config: &Config) {
         let channel = Channel::new(config, self.sample_rate_hz);
-        self.witness
+        self.analyser
             .iter_mut()
-            .for_each(|witness| witness.reconfigure(channel.clone()));
+            .for_each(|analyser| analyser.reconfigure(channel.clone()));
         self.channel = Some(channel);
     }
 

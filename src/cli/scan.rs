@@ -220,7 +220,7 @@ fn search<S: Source + ?Sized>(
 
 /// What `scan` does beyond `decode` without a configuration.
 #[derive(Default)]
-pub(super) struct Wishes<'a> {
+pub(super) struct ScanOptions<'a> {
     shows_config: bool,
     write_config: Option<&'a Path>,
     seconds: Option<f64>,
@@ -229,12 +229,12 @@ pub(super) struct Wishes<'a> {
 pub(super) fn then_decode(
     path: &Path,
     job: &Job,
-    wishes: Wishes,
+    options: ScanOptions,
     out: &mut dyn Write,
 ) -> Result<(), Failure> {
     let mut source = job.open(path)?;
     let mut recording = Recording::of(&source, job)?;
-    let output = wishes
+    let output = options
         .write_config
         .map(|path| config_file(path, &recording.inputs));
     let output = output.transpose()?;
@@ -242,7 +242,7 @@ pub(super) fn then_decode(
     let (found, mut source): (_, Box<dyn Source>) = if source.is_stored() {
         let found = search(
             &mut source,
-            (wishes.seconds.unwrap_or(5.0), max_cfo_hz),
+            (options.seconds.unwrap_or(5.0), max_cfo_hz),
             &never,
             |_| Ok(true),
         )?;
@@ -253,7 +253,7 @@ pub(super) fn then_decode(
         let forget = |pipe: &mut Rewindable<_>| pipe.forget().map(|()| true);
         let found = search(
             &mut pipe,
-            (wishes.seconds.unwrap_or(1.0), max_cfo_hz),
+            (options.seconds.unwrap_or(1.0), max_cfo_hz),
             &never,
             forget,
         )?;
@@ -261,7 +261,7 @@ pub(super) fn then_decode(
         (found, Box::new(pipe))
     };
     let Some(found) = found else { return Ok(()) };
-    match wishes.shows_config {
+    match options.shows_config {
         true => tell(&found.text),
         false => tell(format_args!(
             "scan   {}; `pc5 scan` shows the configuration",
@@ -276,7 +276,7 @@ pub(super) fn then_decode(
         .get_or_insert(USUAL_FREQUENCY_HZ);
     recording
         .inputs
-        .extend(wishes.write_config.map(Path::to_owned));
+        .extend(options.write_config.map(Path::to_owned));
     job.decode(&mut *source, recording, (found.config, found.text), out)
 }
 
@@ -334,13 +334,13 @@ fn on_radio(arguments: &Arguments, profile: &Path, out: &mut dyn Write) -> Resul
 }
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
-    let wishes = Wishes {
+    let options = ScanOptions {
         shows_config: true,
         write_config: arguments.write_config.as_deref(),
         seconds: arguments.seconds,
     };
     match (&arguments.recording, &arguments.radio) {
-        (Some(path), _) => then_decode(path, &arguments.job, wishes, out),
+        (Some(path), _) => then_decode(path, &arguments.job, options, out),
         (None, profile) => on_radio(arguments, profile.as_deref().unwrap_or(Path::new("")), out),
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::arguments::{plain_shape, usual_max_cfo_hz, usual_max_cfo_hz_at};
+use super::arguments::{plain_params, usual_max_cfo_hz, usual_max_cfo_hz_at};
 use super::physical_layer;
 use crate::analysis::inspection::{Flaw, Judge, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
@@ -13,7 +13,7 @@ use crate::phy::survey::Capture;
 use crate::radio::file::FileSource;
 use crate::radio::memory::MemorySource;
 use crate::radio::{Source, Stream};
-use crate::runtime::{Notice, Observer, Panel, Pipeline, Timing};
+use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Timing};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Trouble {
@@ -62,15 +62,15 @@ fn decode_at(config: &Config, capture: &Capture, sample_rate_hz: f64) -> Heard {
         antennas: 1,
         frequency_hz: capture.knows_tuning.then_some(capture.tuned_hz),
     };
-    let Ok(shape) = plain_shape(config.carrier(), stream) else {
+    let Ok(params) = plain_params(config.carrier(), stream) else {
         return heard;
     };
-    let (phy, _) = physical_layer(config, shape.rates);
+    let (phy, _) = physical_layer(config, params.rates);
     for excerpt in &capture.excerpts {
         let samples = &excerpt.antennas[0];
         let source = &mut MemorySource { stream, samples };
-        let panel = Panel::new(shape, Arc::default(), Arc::default());
-        let pipeline = Pipeline::new(config, &*phy, &panel, source, Timing::Recorded(None));
+        let shared = PipelineShared::new(params, Arc::default(), Arc::default());
+        let pipeline = Pipeline::new(config, &*phy, &shared, source, Timing::Recorded(None));
         // What it heard before an error counts all the same.
         let _ = pipeline.run(&mut heard);
     }

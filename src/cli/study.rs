@@ -9,7 +9,7 @@ use super::{Failure, tell, unusable};
 use crate::formats::svg;
 use crate::formats::table::csv_text;
 use crate::sim::link::settings::within;
-use crate::sim::study::{Figure, Findings, Means, Study};
+use crate::sim::study::{Figure, Findings, Study, StudyOptions};
 
 #[derive(clap::Args)]
 #[command(arg_required_else_help = true)]
@@ -70,12 +70,12 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     }
     output.check()?;
     let spinner = spinner();
-    let means = Means {
+    let options = StudyOptions {
         seed: arguments.seed,
         effort: arguments.effort,
         announce: &|case| spinner.set_message(case.to_owned()),
     };
-    let findings = arguments.threads.pool()?.install(|| study.run(means));
+    let findings = arguments.threads.pool()?.install(|| study.run(options));
     spinner.finish_and_clear();
     let findings = findings.map_err(Failure::Failed)?;
     output.save(&findings)?;

@@ -91,7 +91,6 @@ impl BuiltIn {
 
 /// Either kind of file.
 #[derive(Clone, Debug, PartialEq)]
-#[expect(clippy::large_enum_variant, reason = "a run has one or two")]
 pub(crate) enum Document {
     Config(Config),
     Profile(Profile),

@@ -60,10 +60,10 @@ pub(crate) struct Metadata {
 }
 
 /// What may yet be kept: bytes of text, and about how much memory their values take.
-type Ration = Cell<[u64; 2]>;
+type RateLimiter = Cell<[u64; 2]>;
 
 /// Fails once it has given what is left.
-struct Rationed<'a, R>(R, &'a Ration);
+struct Rationed<'a, R>(R, &'a RateLimiter);
 
 impl<R: Read> Read for Rationed<'_, R> {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
@@ -86,7 +86,7 @@ impl<R: Read> Read for Rationed<'_, R> {
 }
 
 /// Reads [`Metadata`]. What it skips does not count against what is left.
-struct KeptParts<'a>(&'a Ration);
+struct KeptParts<'a>(&'a RateLimiter);
 
 impl<'de> Visitor<'de> for KeptParts<'_> {
     type Value = Metadata;

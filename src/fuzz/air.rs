@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use crate::analysis::{Channel, Locator, PacketReader, Witness};
+use crate::analysis::{Channel, EventAnalyser, Locator, PacketReader};
 use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::dsp::Complex32;
@@ -13,7 +13,8 @@ use crate::phy::{Combiner, Modulator, Phy, SlotDecoder, SlotReport, SlotSamples}
 use crate::runtime::Rates;
 use crate::stack::ue::{Conditions, Identity, Plan, Ue};
 use crate::stack::{
-    Addresses, Bystander, Cast, Content, Destination, Group, Layer2, Layer2Id, LteReceiver, Packet,
+    Addresses, Cast, Content, Destination, Group, Layer2, Layer2Id, LteReceiver, Packet,
+    PassiveReceiver,
 };
 use crate::time::{Slot, SlotNumber};
 use crate::{lte, nr};
@@ -134,7 +135,10 @@ impl Link {
     pub(super) fn take(&mut self, bytes: &[u8]) {
         let (mut input, timing, mut slot) = (Input(bytes), self.phy.timing(), Slot(330));
         let (numerology, rate_hz) = (timing.numerology, timing.sample_rate_hz());
-        let (mut ue, mut witness) = (radio(self.plan.clone()), Witness::new(self.channel.clone()));
+        let (mut ue, mut analyser) = (
+            radio(self.plan.clone()),
+            EventAnalyser::new(self.channel.clone()),
+        );
         let (mut reader, locator) = (
             PacketReader::new(&self.config, rate_hz),
             Locator::new(rate_hz, None),
@@ -165,7 +169,7 @@ impl Link {
                     full_scale_dbm: None,
                 };
                 let block = &self.report.payloads[heard.payload.clone()];
-                witness.take(&event, block, &reader.read(&event, block), &locator);
+                analyser.take(&event, block, &reader.read(&event, block), &locator);
                 EventWriter::default()
                     .write(&event, block, &mut std::io::sink())
                     .unwrap();
@@ -174,7 +178,7 @@ impl Link {
                 break;
             }
         }
-        witness.finish(timing.slot_start(slot.after(4000)));
+        analyser.finish(timing.slot_start(slot.after(4000)));
     }
 }
 
@@ -238,8 +242,8 @@ pub(super) fn layer2(bytes: &[u8]) {
     });
     let config = &CONFIG.nr().unwrap().procedures.layer2;
     let mut radios = IDS.map(|id| Layer2::new(config, id, &[GROUP], 0));
-    let (mut bystander, mut lte) = (
-        Bystander::new(config),
+    let (mut passive_receiver, mut lte) = (
+        PassiveReceiver::new(config),
         LteReceiver::new(Default::default(), Addresses::default()),
     );
     let (mut input, mut now) = (Input(bytes), Duration::ZERO);
@@ -264,7 +268,7 @@ pub(super) fn layer2(bytes: &[u8]) {
                 (block[at..].iter_mut().zip(damage)).for_each(|(byte, new)| *byte = *new);
                 let sci = sci_of(IDS[from], destination);
                 radios[1 - from].receive(now, &sci, &block);
-                bystander.receive(now, &sci, &block);
+                passive_receiver.receive(now, &sci, &block);
                 lte.receive(now, &[&[0x30, 0, 0, 1, 0xff, 0xff, 0xff], damage].concat());
                 lte.receive(now, damage);
             }

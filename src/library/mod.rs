@@ -17,12 +17,12 @@ use std::sync::Arc;
 
 use self::radio::Plugged;
 use crate::Complex32;
-use crate::cli::arguments::plain_shape;
+use crate::cli::arguments::plain_params;
 use crate::cli::script::Script;
 use crate::cli::{Failure, physical_layer};
 use crate::radio::memory::{MemorySink, MemorySource};
 use crate::radio::{Sink as _, Stream};
-use crate::runtime::{BurstWriter, Notice, Observer, Panel, Pipeline, Rates, Timing};
+use crate::runtime::{BurstWriter, Notice, Observer, Pipeline, PipelineShared, Rates, Timing};
 use crate::time::Slot;
 
 /// The longest waveform that [`generate`] makes: 2 GiB.
@@ -151,10 +151,10 @@ fn receive(
     source: &mut dyn crate::radio::Source,
     each: impl FnMut(Event),
 ) -> Result<(), Error> {
-    let shape = plain_shape(config.0.carrier(), source.stream()).map_err(error)?;
-    let (phy, _) = physical_layer(&config.0, shape.rates);
-    let panel = Panel::new(shape, Arc::default(), Arc::default());
-    let pipeline = Pipeline::new(&config.0, &*phy, &panel, source, Timing::Recorded(None));
+    let params = plain_params(config.0.carrier(), source.stream()).map_err(error)?;
+    let (phy, _) = physical_layer(&config.0, params.rates);
+    let shared = PipelineShared::new(params, Arc::default(), Arc::default());
+    let pipeline = Pipeline::new(&config.0, &*phy, &shared, source, Timing::Recorded(None));
     pipeline.run(&mut Each(each)).map(drop).map_err(error)
 }
 

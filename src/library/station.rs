@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::radio::{Plugged, PluggedSink};
 use super::{Config, Error, Event, Sink, Source, error};
-use crate::cli::arguments::plain_shape;
+use crate::cli::arguments::plain_params;
 use crate::cli::physical_layer;
 use crate::radio::Source as _;
 use crate::runtime::{
-    Keeping, Notice, Observer, Panel, Pipeline, QueueReceiver, QueueSender, Stack, Timing,
+    Notice, Observer, Pipeline, PipelineShared, QueueReceiver, QueueSender, Stack, SyncSetup,
+    Timing,
 };
 use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
@@ -116,13 +117,13 @@ pub fn transceive(
         )));
     }
     let (config, source, seed) = (&config.0, &mut Plugged::new(source)?, layer2_id.into());
-    let mut shape = plain_shape(config.carrier(), source.stream()).map_err(error)?;
-    shape.lead_s = sink.lead_s();
-    if !(0.0..=0.02).contains(&shape.lead_s) {
+    let mut params = plain_params(config.carrier(), source.stream()).map_err(error)?;
+    params.lead_s = sink.lead_s();
+    if !(0.0..=0.02).contains(&params.lead_s) {
         return Err(error("a sink's lead must be from 0 to 0.02 s"));
     }
-    let (phy, plan) = physical_layer(config, shape.rates);
-    let panel = Panel::new(shape, Arc::default(), Arc::default());
+    let (phy, plan) = physical_layer(config, params.rates);
+    let shared = PipelineShared::new(params, Arc::default(), Arc::default());
     let addresses = Addresses {
         own: Some(Layer2Id(layer2_id)),
         groups: Vec::new(),
@@ -136,14 +137,14 @@ pub fn transceive(
     );
     let (stack, to_air, from_air) = Stack::with_ports(ue, [TO_AIR_PACKETS, FROM_AIR_PACKETS]);
     let (timing, sink) = (
-        Timing::Live(Box::new(Keeping::new(config, Policy::Auto, seed))),
+        Timing::Live(Box::new(SyncSetup::new(config, Policy::Auto, seed))),
         &mut PluggedSink(sink),
     );
     let pipeline = Pipeline {
         sink: Some(sink),
         addresses,
         stack: Some(stack),
-        ..Pipeline::new(config, &*phy, &panel, source, timing)
+        ..Pipeline::new(config, &*phy, &shared, source, timing)
     };
     let mut above = Above {
         application,

@@ -6,7 +6,7 @@ use super::{LtePhy, MAX_CODED_BITS_PER_PRB, transport};
 use crate::config::lte::Pool;
 use crate::dsp::modulation::SOFT_UNITS_PER_NAT;
 use crate::event::{LtePssch, Record};
-use crate::phy::{Combiner, Heard, SlotReport, SoftStore};
+use crate::phy::{Combiner, Detection, SlotReport, SoftStore};
 use crate::time::Slot;
 
 /// The largest `time_gap`.
@@ -131,7 +131,7 @@ impl Combiner for LteCombiner {
         self.store
             .retain(|first| (0..memory).contains(&(first_sample - first.first_sample)));
         for index in 0..report.heard.len() {
-            let Heard {
+            let Detection {
                 record: Record::LtePssch(record),
                 payload,
                 soft_bits,

@@ -14,7 +14,7 @@ use super::{
 use crate::config::lte::Pool;
 use crate::dsp::{Complex32, decibels};
 use crate::event::{LtePssch, Record};
-use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
+use crate::phy::{DecodeOptions, Detection, Rssi, SlotDecoder, SlotReport, SlotSamples};
 use crate::time::SUBCARRIERS_PER_PRB;
 
 /// A sender gets FFTs of its own when the shared ones would raise the noise that its MCS can bear
@@ -87,9 +87,9 @@ impl LteDecoder {
                 beacon
             });
             match measured_alone {
-                Some(beacon) => report.heard.push(Heard {
+                Some(beacon) => report.heard.push(Detection {
                     announced_slot: Some(beacon.slot),
-                    ..Heard::new(
+                    ..Detection::new(
                         Record::LteSsb(beacon.ssb),
                         beacon.estimate.measurements(samples.start),
                     )
@@ -292,10 +292,10 @@ impl LteDecoder {
             }
         }
         record.crc_ok = payload.is_some();
-        report.heard.push(Heard {
+        report.heard.push(Detection {
             payload: payload.unwrap_or_default(),
             soft_bits: kept.unwrap_or_default(),
-            ..Heard::new(
+            ..Detection::new(
                 Record::LtePssch(record),
                 estimate.measurements(samples.start),
             )
@@ -329,9 +329,14 @@ impl SlotDecoder for LteDecoder {
     }
 
     /// No block is shed: only the block itself says whom it is for.
-    fn decode_with(&mut self, samples: SlotSamples, effort: Effort, report: &mut SlotReport) {
+    fn decode_with(
+        &mut self,
+        samples: SlotSamples,
+        options: DecodeOptions,
+        report: &mut SlotReport,
+    ) {
         self.decode(samples, report);
-        if effort.measures_rssi {
+        if options.measures_rssi {
             self.measure_rssi(samples, report);
         }
     }

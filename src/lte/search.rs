@@ -8,7 +8,7 @@ use super::scan::{Candidate, Pattern, Scanner};
 use super::scfdma::PILOT_SYMBOLS;
 use super::{LtePhy, pool, pscch, sync};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples, Window};
+use crate::phy::{Acquisition, SearchFilter, SearchSpan, Searcher, SlotSamples, Window};
 use crate::time::{SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
 /// What a pattern of the scanner stands for.
@@ -153,20 +153,24 @@ impl Searcher for LteSearcher {
     }
 
     fn search(&mut self, mut window: &[Vec<Complex32>]) -> Option<Acquisition> {
-        self.search_further(&mut window, Quest::ANYTHING)
+        self.search_further(&mut window, SearchFilter::ANYTHING)
     }
 
-    fn search_further(&mut self, window: &mut dyn Window, quest: Quest) -> Option<Acquisition> {
+    fn search_further(
+        &mut self,
+        window: &mut dyn Window,
+        filter: SearchFilter,
+    ) -> Option<Acquisition> {
         let window = window.with(0..self.span.len());
         let is_sync = |target: &&Target| matches!(target, Target::Sync { .. });
-        let patterns = match quest.sync_only {
+        let patterns = match filter.sync_only {
             true => self.targets.iter().take_while(is_sync).count(),
             false => self.targets.len(),
         };
         let candidates = self.scanner.scan(window, self.span.before, patterns);
         candidates.iter().find_map(|candidate| {
             let target = self.targets[candidate.pattern];
-            (self.prover.prove(window, target, candidate)).filter(quest.is_new)
+            (self.prover.prove(window, target, candidate)).filter(filter.is_new)
         })
     }
 

@@ -9,7 +9,7 @@ use super::salvage::{Salvage, Site, mark_collisions};
 use super::{Plan, pscch, psfch, ssb, subchannel_prb};
 use crate::dsp::{Complex32, decibels, planar};
 use crate::event::Record;
-use crate::phy::{Effort, Heard, Rssi, SlotDecoder, SlotReport, SlotSamples};
+use crate::phy::{DecodeOptions, Detection, Rssi, SlotDecoder, SlotReport, SlotSamples};
 use crate::time::SUBCARRIERS_PER_PRB;
 
 pub(crate) struct Decoder {
@@ -59,7 +59,7 @@ impl Decoder {
     }
 }
 
-const EVERYTHING: Effort = Effort {
+const EVERYTHING: DecodeOptions = DecodeOptions {
     measures_rssi: false,
     awaits_feedback: true,
     wants_payload: &|_| true,
@@ -71,9 +71,14 @@ impl SlotDecoder for Decoder {
         self.decode_with(samples, EVERYTHING, report);
     }
 
-    fn decode_with(&mut self, samples: SlotSamples, effort: Effort, report: &mut SlotReport) {
+    fn decode_with(
+        &mut self,
+        samples: SlotSamples,
+        options: DecodeOptions,
+        report: &mut SlotReport,
+    ) {
         self.receivers
-            .decode(self.grid.open(samples), effort, report);
+            .decode(self.grid.open(samples), options, report);
     }
 
     fn show_points(&self, points: &mut Vec<Complex32>) {
@@ -82,7 +87,7 @@ impl SlotDecoder for Decoder {
 }
 
 impl Receivers {
-    fn decode(&mut self, mut view: SlotView, effort: Effort, report: &mut SlotReport) {
+    fn decode(&mut self, mut view: SlotView, options: DecodeOptions, report: &mut SlotReport) {
         let (plan, samples) = (&*self.plan, view.samples());
         // In every slot, not only the S-SSB slots: it costs little, and corrects a wrong DFN.
         if let Some(format) = &plan.ssb {
@@ -116,9 +121,9 @@ impl Receivers {
                     measured.snr_db =
                         alone.map_or(measured.snr_db, |it| decibels(it.arrival.snr()));
                 }
-                report.heard.push(Heard {
+                report.heard.push(Detection {
                     announced_slot: Some(reading.slot),
-                    ..Heard::new(Record::Ssb(reading.ssb), measured)
+                    ..Detection::new(Record::Ssb(reading.ssb), measured)
                 });
             }
         }
@@ -151,7 +156,7 @@ impl Receivers {
                     control,
                     arrival,
                     seems_shared: self.pscch.seems_shared(format, view.antennas(), &arrival),
-                    effort,
+                    options,
                 };
                 let received = self.data.receive(&found, &mut kind, &mut view, report);
                 // Over hours noise does pass one CRC, but not two, nor one with a plain DM-RS.
@@ -161,7 +166,7 @@ impl Receivers {
                     self.salvage.note(place, received, kind);
                 }
             }
-            if effort.measures_rssi {
+            if options.measures_rssi {
                 measure_rssi(plan, index, kind, &mut view, report);
             }
             psfch_pools |= u32::from(kind != SlotKind::Ordinary) << index;
@@ -171,7 +176,7 @@ impl Receivers {
             pscch: &mut self.pscch,
             data: &mut self.data,
             view: &mut view,
-            effort,
+            options,
             report,
         });
         mark_collisions(plan, &mut report.heard);
@@ -180,7 +185,7 @@ impl Receivers {
                 plan,
                 index,
                 &mut view,
-                effort.awaits_feedback,
+                options.awaits_feedback,
                 |heard, is_faint| {
                     if is_faint {
                         report.faint_feedback.push(heard);
@@ -245,7 +250,7 @@ fn measure_rssi(
 
 /// Pools may overlap, and then one transmission can pass as that of either. It is reported once,
 /// for the pool in which it decodes furthest, or else the first. Returns the place that it got.
-fn report_once(plan: &Plan, heard: Heard, report: &mut SlotReport) -> Option<usize> {
+fn report_once(plan: &Plan, heard: Detection, report: &mut SlotReport) -> Option<usize> {
     // Where and how it was sent, and how much of it was decoded.
     let describe = |record: &Record| {
         let first_prb = |pool: u8, subchannel: u8| {

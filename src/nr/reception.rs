@@ -10,7 +10,7 @@ use super::pssch::{self, Layout, Outcome, Subject};
 use super::{Plan, sci};
 use crate::dsp::{decibels, planar};
 use crate::event::{Measurements, Pssch, Record, Sci1};
-use crate::phy::{Effort, Heard, SlotReport, SlotSamples};
+use crate::phy::{DecodeOptions, Detection, SlotReport, SlotSamples};
 use crate::time::FrameTiming;
 
 /// Whether a pool's slot has the shorter layout that makes room for PSFCH.
@@ -24,7 +24,7 @@ pub(super) enum SlotKind {
 
 /// A transmission as far as it has been decoded.
 pub(super) struct Received {
-    pub(super) heard: Heard,
+    pub(super) heard: Detection,
     /// `None` if the SCI describes no PSSCH.
     pub(super) subject: Option<Subject>,
     /// Whether the PSSCH bears out the PSCCH, by its second stage or by its DM-RS.
@@ -76,7 +76,7 @@ pub(super) struct Found<'a> {
     pub(super) arrival: Arrival,
     /// Whether another PSCCH seems to lie under it.
     pub(super) seems_shared: bool,
-    pub(super) effort: Effort<'a>,
+    pub(super) options: DecodeOptions<'a>,
 }
 
 impl Found<'_> {
@@ -179,7 +179,7 @@ impl DataReceiver {
         (layout, record): (&Layout, &Pssch),
         arrival: Arrival,
     ) -> Option<Measurements> {
-        if view.is_altered() || !(found.effort.has_time)() {
+        if view.is_altered() || !(found.options.has_time)() {
             return None;
         }
         let (config, timing) = (&found.plan.config, found.plan.timing);
@@ -202,7 +202,7 @@ impl DataReceiver {
     ) -> Received {
         let (config, timing) = (&found.plan.config, found.plan.timing);
         let (mut record, grant) = found.record();
-        let mut heard = Heard::new(Record::Pssch(record), Measurements::default());
+        let mut heard = Detection::new(Record::Pssch(record), Measurements::default());
         let sci1 = record.sci1;
         let layout_of = |kind| found.layout(&sci1, grant, kind);
         let (mut kept_layout, mut is_confirmed, mut is_shared) = (None, false, false);
@@ -213,13 +213,13 @@ impl DataReceiver {
                 view,
                 &layout,
                 found.arrival,
-                found.effort.wants_payload,
+                found.options.wants_payload,
             );
             let mut measured = measurements(outcome.quality(), view.samples(), timing);
             is_confirmed |= layout.has_plain_dmrs(outcome.arrival.snr(), view.antennas());
             if outcome
                 .sci2
-                .is_some_and(|sci| !(found.effort.wants_payload)(&sci))
+                .is_some_and(|sci| !(found.options.wants_payload)(&sci))
             {
                 (record.sci2, heard.measurements, heard.shed) = (outcome.sci2, measured, true);
                 break;

@@ -9,7 +9,7 @@ use super::pscch;
 use super::pssch::Subject;
 use super::reception::{DataReceiver, Found, Received, SlotKind, measurements};
 use crate::event::{Pssch, Record};
-use crate::phy::{Effort, Heard, SlotReport};
+use crate::phy::{DecodeOptions, Detection, SlotReport};
 use crate::work::Work;
 
 /// A neighbour that is this much stronger may leak into the next sub-channel enough to matter.
@@ -39,14 +39,14 @@ impl Entry {
     }
 }
 
-fn pssch_of(heard: &Heard) -> Pssch {
+fn pssch_of(heard: &Detection) -> Pssch {
     match heard.record {
         Record::Pssch(pssch) => pssch,
         _ => Pssch::default(),
     }
 }
 
-fn has_failed(heard: &Heard) -> bool {
+fn has_failed(heard: &Detection) -> bool {
     heard.payload.is_empty() && !heard.shed
 }
 
@@ -61,7 +61,7 @@ pub(super) struct Site<'a, 'b> {
     pub(super) pscch: &'a mut pscch::Receiver,
     pub(super) data: &'a mut DataReceiver,
     pub(super) view: &'a mut SlotView<'b>,
-    pub(super) effort: Effort<'a>,
+    pub(super) options: DecodeOptions<'a>,
     pub(super) report: &'a mut SlotReport,
 }
 
@@ -116,7 +116,7 @@ impl Salvage {
         }
         loop {
             let heard = &site.report.heard[..];
-            let strongest = |wanted: &dyn Fn(&Entry, &Heard) -> bool| {
+            let strongest = |wanted: &dyn Fn(&Entry, &Detection) -> bool| {
                 let power = |entry: &Entry| heard[entry.index].measurements.rsrp_dbfs;
                 let entries = self.entries.iter().enumerate().filter(|(_, entry)| {
                     !entry.is_cancelled
@@ -135,7 +135,7 @@ impl Salvage {
             let Some(next) = decoded.or(failed).or_else(beyond_help) else {
                 return;
             };
-            if !(site.effort.has_time)() {
+            if !(site.options.has_time)() {
                 return;
             }
             if decoded.is_none() && failed.is_some() {
@@ -147,7 +147,7 @@ impl Salvage {
     }
 
     /// Whether there is reason to think that something else would decode without it.
-    fn hides(&self, entry: &Entry, heard: &[Heard]) -> bool {
+    fn hides(&self, entry: &Entry, heard: &[Detection]) -> bool {
         let own = &heard[entry.index].measurements;
         let hides_block = |other: &Entry| {
             let theirs = &heard[other.index];
@@ -171,7 +171,7 @@ impl Salvage {
             plan,
             view,
             report,
-            effort,
+            options,
             ..
         } = site;
         let entry = &mut self.entries[n];
@@ -179,7 +179,7 @@ impl Salvage {
         let heard = &mut report.heard[entry.index];
         let mut record = pssch_of(heard);
         let outcome =
-            (site.data.pssch).rescue(plan, view, &entry.subject, record.sci2, effort.has_time);
+            (site.data.pssch).rescue(plan, view, &entry.subject, record.sci2, options.has_time);
         if let Some(payload) = outcome
             .payload
             .and_then(|payload| report.payloads.append(payload))
@@ -251,7 +251,7 @@ impl Salvage {
             control,
             arrival,
             seems_shared: site.pscch.seems_shared(format, view.antennas(), &arrival),
-            effort: site.effort,
+            options: site.options,
         };
         let received = site.data.receive(&found, &mut kind, view, report);
         // What is left of a cancelled transmission may still decode, and so may one that an
@@ -286,8 +286,8 @@ fn first_prb(plan: &Plan, pssch: &Pssch) -> usize {
 }
 
 /// Marks the transmissions that share a PRB with another.
-pub(super) fn mark_collisions(plan: &Plan, heard: &mut [Heard]) {
-    let prbs = |heard: &Heard| match &heard.record {
+pub(super) fn mark_collisions(plan: &Plan, heard: &mut [Detection]) {
+    let prbs = |heard: &Detection| match &heard.record {
         Record::Pssch(pssch) => {
             let pool = &plan.config.pools[usize::from(pssch.pool)];
             super::pssch_prbs(

@@ -7,7 +7,7 @@ mod report;
 mod soft_store;
 pub(crate) mod survey;
 
-pub(crate) use report::{Heard, Rssi, SlotReport};
+pub(crate) use report::{Detection, Rssi, SlotReport};
 pub(crate) use soft_store::SoftStore;
 
 use std::ops::Range;
@@ -93,13 +93,13 @@ pub(crate) struct Acquisition {
 
 /// What a search is after.
 #[derive(Clone, Copy)]
-pub(crate) struct Quest<'a> {
+pub(crate) struct SearchFilter<'a> {
     /// Control channels may be passed over: the window holds many that are on a known timing.
     pub(crate) sync_only: bool,
     pub(crate) is_new: &'a dyn Fn(&Acquisition) -> bool,
 }
 
-impl Quest<'_> {
+impl SearchFilter<'_> {
     pub(crate) const ANYTHING: Self = Self {
         sync_only: false,
         is_new: &|_| true,
@@ -128,7 +128,7 @@ impl Window for &[Vec<Complex32>] {
 
 /// What a decoder is to do with a slot beside finding its transmissions.
 #[derive(Clone, Copy)]
-pub(crate) struct Effort<'a> {
+pub(crate) struct DecodeOptions<'a> {
     pub(crate) measures_rssi: bool,
     /// Only then is it worth looking for a PSFCH that is too faint to make an event.
     pub(crate) awaits_feedback: bool,
@@ -147,9 +147,13 @@ pub(crate) trait Searcher: Send {
     fn search(&mut self, window: &[Vec<Complex32>]) -> Option<Acquisition>;
 
     /// As [`Self::search`], on a stream, and for a radio that may have some timings already.
-    fn search_further(&mut self, window: &mut dyn Window, quest: Quest) -> Option<Acquisition> {
+    fn search_further(
+        &mut self,
+        window: &mut dyn Window,
+        filter: SearchFilter,
+    ) -> Option<Acquisition> {
         let all = 0..self.span().len();
-        self.search(window.with(all)).filter(quest.is_new)
+        self.search(window.with(all)).filter(filter.is_new)
     }
 
     /// The slot's full number, if it holds a synchronisation block. This is asked of every slot
@@ -163,7 +167,12 @@ pub(crate) trait SlotDecoder: Send {
     fn decode(&mut self, samples: SlotSamples, report: &mut SlotReport);
 
     /// As [`Self::decode`], for a live radio.
-    fn decode_with(&mut self, samples: SlotSamples, _effort: Effort, report: &mut SlotReport) {
+    fn decode_with(
+        &mut self,
+        samples: SlotSamples,
+        _effort: DecodeOptions,
+        report: &mut SlotReport,
+    ) {
         self.decode(samples, report);
     }
 

@@ -8,7 +8,7 @@ use crate::time::Slot;
 
 /// One received transmission.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Heard {
+pub(crate) struct Detection {
     pub(crate) record: Record,
     pub(crate) measurements: Measurements,
     /// The time that a synchronisation block announces.
@@ -21,7 +21,7 @@ pub(crate) struct Heard {
     pub(crate) shed: bool,
 }
 
-impl Heard {
+impl Detection {
     pub(crate) fn new(record: Record, measurements: Measurements) -> Self {
         Self {
             record,
@@ -83,10 +83,10 @@ pub(crate) struct Rssi {
 pub(crate) struct SlotReport {
     /// Empty unless the decoder was asked to measure.
     pub(crate) rssi: Bounded<Rssi>,
-    pub(crate) heard: Bounded<Heard>,
+    pub(crate) heard: Bounded<Detection>,
     /// PSFCH too weak to be an event. Noise puts one here for up to 1 % of the silent resources,
     /// so it means something only where an answer is awaited.
-    pub(crate) faint_feedback: Bounded<Heard>,
+    pub(crate) faint_feedback: Bounded<Detection>,
     pub(crate) payloads: Bounded<u8>,
     pub(crate) soft_bits: Bounded<i8>,
     /// Control channels whose DM-RS was plainly there, but whose CRC failed.

@@ -8,8 +8,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use super::panel::{Mailbox, Panel, lock};
 use super::ring::Bell;
+use super::shared::{Mailbox, PipelineShared, lock};
 use crate::config::Config;
 use crate::phy::{Combiner, Modulator, Phy, Searcher, SlotDecoder};
 use crate::stack::ue::Plan;
@@ -84,8 +84,8 @@ impl Changes {
         self.awaited.fetch_sub(1, SeqCst);
     }
 
-    fn stock(&self, panel: &Panel, phy: Option<&dyn Phy>, plan: Option<Plan>) {
-        let (antennas, max_cfo_hz) = (panel.shape.antennas, panel.shape.max_cfo_hz);
+    fn stock(&self, shared: &PipelineShared, phy: Option<&dyn Phy>, plan: Option<Plan>) {
+        let (antennas, max_cfo_hz) = (shared.params.antennas, shared.params.max_cfo_hz);
         self.searcher
             .set(phy.map(|phy| phy.searcher(antennas, max_cfo_hz)));
         for decoder in &self.decoders {
@@ -101,7 +101,7 @@ impl Changes {
 #[error("the radio is shutting down")]
 pub(crate) struct Ended;
 
-impl Panel {
+impl PipelineShared {
     /// Waits until `phy`, which is for `config` on the same carrier, is in force. Returns its first
     /// slot, if there is a timing.
     pub(crate) fn reconfigure(
@@ -120,7 +120,7 @@ impl Panel {
         changes.first_slot.set(Some(None));
         changes.is_urgent.store(false, SeqCst);
         changes.awaited.store(changes.decoders.len() + 2, SeqCst);
-        let lead_slots = self.shape.lead_slots(config);
+        let lead_slots = self.params.lead_slots(config);
         changes.request.post(Request { at, lead_slots });
 
         let mut progress = (self.samples(), Instant::now());

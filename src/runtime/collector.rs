@@ -4,10 +4,10 @@ use super::Error;
 use super::emitter::Emitter;
 use super::job::Job;
 use super::notice::Notice;
-use super::panel::Panel;
 use super::ring::{Receiver, Sender};
 use super::schedule::{Stage, Step};
-use super::uplink::Uplink;
+use super::shared::PipelineShared;
+use super::stack_driver::StackDriver;
 use crate::phy::Combiner;
 
 /// What the job in hand waits for. The stage gives way between them, so that on a shared thread
@@ -19,7 +19,7 @@ pub(super) enum Phase {
 }
 
 pub(super) struct Collector<'a> {
-    pub(super) panel: &'a Panel,
+    pub(super) shared: &'a PipelineShared,
     pub(super) combiner: Box<dyn Combiner>,
     pub(super) generation: u32,
     pub(super) decoders: Vec<Receiver<Job>>,
@@ -28,7 +28,7 @@ pub(super) struct Collector<'a> {
     /// From a block that corrects the DFN until the front end has gone back to it.
     pub(super) discarding: bool,
     pub(super) returned: Sender<Job>,
-    pub(super) uplink: Uplink<'a>,
+    pub(super) stack_driver: StackDriver<'a>,
     pub(super) emitter: Emitter<'a>,
 }
 
@@ -38,8 +38,8 @@ impl Stage for Collector<'_> {
             return Ok(self.take_job());
         };
         let is_done = match phase {
-            Phase::Data => self.uplink.send_script(&job),
-            Phase::Events => self.emitter.emit(&job, &mut self.uplink),
+            Phase::Data => self.stack_driver.send_script(&job),
+            Phase::Events => self.emitter.emit(&job, &mut self.stack_driver),
         };
         match phase {
             _ if !is_done => {
@@ -47,7 +47,7 @@ impl Stage for Collector<'_> {
                 return Ok(Step::Idle);
             }
             Phase::Data => {
-                self.uplink.carry_data(&job);
+                self.stack_driver.carry_data(&job);
                 self.current = Some((job, Phase::Events));
             }
             Phase::Events => self.returned.send(job),
@@ -58,23 +58,23 @@ impl Stage for Collector<'_> {
 
 impl Collector<'_> {
     fn take_job(&mut self) -> Step {
-        if !self.uplink.is_ready() {
+        if !self.stack_driver.is_ready() {
             return Step::Idle;
         }
         let Some(mut job) = self.decoders[self.turn].receive() else {
             let has_ended = self.decoders[self.turn].is_finished();
-            return Step::idle_or_done(has_ended && self.emitter.finish(&mut self.uplink));
+            return Step::idle_or_done(has_ended && self.emitter.finish(&mut self.stack_driver));
         };
         self.turn = (self.turn + 1) % self.decoders.len();
         if std::mem::replace(&mut self.generation, job.generation) != job.generation {
-            self.panel.changes.combiner.trade(&mut self.combiner);
-            self.uplink.reconfigure();
+            self.shared.changes.combiner.trade(&mut self.combiner);
+            self.stack_driver.reconfigure();
         }
         self.discarding &= matches!(job.notice, None | Some(Notice::Reconfigured { .. }));
         if self.discarding {
             job.report.clear();
         } else if let Some(cut) = job.cut {
-            let timing = self.panel.shape.rates.timing;
+            let timing = self.shared.params.rates.timing;
             self.emitter.now = cut.start + timing.longest_slot_len() as i64 / 2;
             self.discarding = cut.correction(&job.report, timing.numerology).is_some();
             self.combiner.combine(cut.start, &mut job.report);
@@ -82,7 +82,7 @@ impl Collector<'_> {
         if self.discarding {
             self.current = Some((job, Phase::Events));
         } else {
-            self.uplink.answer(&job);
+            self.stack_driver.answer(&job);
             self.current = Some((job, Phase::Data));
         }
         Step::Worked

@@ -7,10 +7,10 @@ use super::intake::Intake;
 use super::job::{Job, Outlook};
 use super::meters::Count;
 use super::notice::Notice;
-use super::panel::Panel;
 use super::reference::Reference;
 use super::ring::{Receiver, Sender};
 use super::schedule::Step;
+use super::shared::PipelineShared;
 use crate::phy::Searcher;
 use crate::time::Slot;
 
@@ -30,7 +30,7 @@ impl Pending {
 }
 
 pub(super) struct Dispatcher<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     /// Jobs go to the decoders in turn, which lets the collector take them back in order.
     decoders: Vec<Sender<Job>>,
     turn: usize,
@@ -38,7 +38,7 @@ pub(super) struct Dispatcher<'a> {
     /// A stack, so that the buffers used last, still in the cache, are used again.
     spare: Vec<Job>,
     jobs: usize,
-    /// See [`Shape::lead_slots`](super::Shape::lead_slots).
+    /// See [`PipelineParams::lead_slots`](super::Shape::lead_slots).
     pub(super) lead_slots: i64,
     generation: u32,
     pending: Option<Pending>,
@@ -49,14 +49,14 @@ pub(super) struct Dispatcher<'a> {
 
 impl<'a> Dispatcher<'a> {
     pub(super) fn new(
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         decoders: Vec<Sender<Job>>,
         returned: Receiver<Job>,
         spare: Vec<Job>,
         lead_slots: i64,
     ) -> Self {
         Self {
-            panel,
+            shared,
             decoders,
             turn: 0,
             returned,
@@ -89,7 +89,10 @@ impl<'a> Dispatcher<'a> {
         fill(&mut job);
         self.decoders[self.turn].send(job);
         self.turn = (self.turn + 1) % self.decoders.len();
-        self.panel.meters.slot_ring.set(self.in_flight(), self.jobs);
+        self.shared
+            .meters
+            .slot_ring
+            .set(self.in_flight(), self.jobs);
         Step::Worked
     }
 
@@ -137,7 +140,7 @@ impl<'a> Dispatcher<'a> {
             }
             return Some(step);
         }
-        let changes = &self.panel.changes;
+        let changes = &self.shared.changes;
         if let Some(request) = changes.request.take() {
             self.pending = Some(Pending {
                 request,
@@ -151,7 +154,7 @@ impl<'a> Dispatcher<'a> {
         let slot = next.and_then(|reference| reference.number_of(reference.next).certain());
         if let Some(slot) = slot.filter(|_| !changes.is_urgent.load(SeqCst)) {
             let unplanned = slot.after(self.lead_slots + 1);
-            let cycle = self.panel.shape.rates.timing.numerology.slots_per_cycle() as i64;
+            let cycle = self.shared.params.rates.timing.numerology.slots_per_cycle() as i64;
             let wait = request
                 .at
                 .map_or(0, |at| (at.0 - unplanned.0).rem_euclid(cycle));
@@ -167,7 +170,7 @@ impl<'a> Dispatcher<'a> {
         self.generation = self.generation.wrapping_add(1);
         changes.searcher.trade(searcher);
         changes.first_slot.trade_with(|_| slot);
-        self.panel.meters.add(Count::PoolChanges, 1);
+        self.shared.meters.add(Count::PoolChanges, 1);
         changes.confirm();
         Some(Step::Worked)
     }

@@ -7,13 +7,13 @@ use super::cut::Cut;
 use super::job::Job;
 use super::meters::Count;
 use super::notice::Notice;
-use super::panel::Panel;
 use super::ring::MessageSender;
 use super::scope;
+use super::shared::PipelineShared;
+use super::stack_driver::StackDriver;
 use super::sync::HISTORY_SLOTS;
-use super::uplink::Uplink;
 use crate::event::{Event, Measurements, Record};
-use crate::phy::Heard;
+use crate::phy::Detection;
 use crate::stack::ue::Decision;
 use crate::time::{Known, SlotNumber};
 
@@ -54,7 +54,7 @@ pub(super) enum Message {
 }
 
 pub(super) struct Emitter<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     messages: MessageSender<Message>,
     /// The middle of the latest slot.
     pub(super) now: i64,
@@ -67,7 +67,7 @@ pub(super) struct Emitter<'a> {
 
 impl<'a> Emitter<'a> {
     pub(super) fn new(
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         messages: MessageSender<Message>,
         is_live: bool,
         is_real_time: bool,
@@ -75,7 +75,7 @@ impl<'a> Emitter<'a> {
     ) -> Self {
         let recent = is_live.then(|| VecDeque::with_capacity(RECENT));
         Self {
-            panel,
+            shared,
             messages,
             now: 0,
             recent,
@@ -85,13 +85,13 @@ impl<'a> Emitter<'a> {
     }
 
     /// Returns whether the job is done with. If not, call again once the output has made room.
-    pub(super) fn emit(&mut self, job: &Job, uplink: &mut Uplink) -> bool {
+    pub(super) fn emit(&mut self, job: &Job, stack_driver: &mut StackDriver) -> bool {
         // What we sent comes out in its place among what we heard. After a recording's silent slots
         // that must wait, since a search may yet go back and hear something earlier.
-        let (report, timing) = (&job.report, self.panel.shape.rates.timing);
+        let (report, timing) = (&job.report, self.shared.params.rates.timing);
         let is_undecided = report.heard.is_empty() && self.recent.is_none();
         let undecided = usize::from(is_undecided) * HISTORY_SLOTS * timing.longest_slot_len();
-        if !(self.emit_sent(self.now - undecided as i64, uplink)
+        if !(self.emit_sent(self.now - undecided as i64, stack_driver)
             && self.may_send(report.heard.len() + 1, report.payloads.len()))
         {
             return false;
@@ -102,13 +102,13 @@ impl<'a> Emitter<'a> {
         let Some(cut) = job.cut else { return true };
         self.unreadable.controls += u64::from(report.unreadable_controls);
         self.unreadable.syncs += u64::from(report.unreadable_syncs);
-        let has_failed = |heard: &Heard| {
+        let has_failed = |heard: &Detection| {
             matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_))
                 && heard.payload.is_empty()
                 && !heard.shed
                 && !heard.measurements.likely_repeat
         };
-        let is_clipped = self.panel.scope.looks_for_clipping()
+        let is_clipped = self.shared.scope.looks_for_clipping()
             && report.heard.iter().any(has_failed)
             && job
                 .antennas
@@ -133,7 +133,7 @@ impl<'a> Emitter<'a> {
             }
         }
         while self.may_send(1, 0)
-            && let Some(decision) = uplink
+            && let Some(decision) = stack_driver
                 .stack
                 .as_mut()
                 .and_then(|stack| stack.ue.poll_decision())
@@ -147,12 +147,12 @@ impl<'a> Emitter<'a> {
     }
 
     /// As [`Self::emit`], at the end of the samples.
-    pub(super) fn finish(&mut self, uplink: &mut Uplink) -> bool {
-        uplink
+    pub(super) fn finish(&mut self, stack_driver: &mut StackDriver) -> bool {
+        stack_driver
             .stack
             .iter()
-            .for_each(|stack| stack.show_readings(self.panel));
-        self.emit_sent(self.now, uplink)
+            .for_each(|stack| stack.show_readings(self.shared));
+        self.emit_sent(self.now, stack_driver)
     }
 
     fn may_send(&self, messages: usize, bytes: usize) -> bool {
@@ -162,17 +162,17 @@ impl<'a> Emitter<'a> {
     fn send(&mut self, message: Message, bytes: &[u8]) {
         if self.messages.has_room(1, bytes.len()) {
             self.messages.send(message, bytes);
-            self.messages.show_fill(&self.panel.meters.event_ring);
+            self.messages.show_fill(&self.shared.meters.event_ring);
         } else {
-            self.panel.meters.add(Count::EventsShed, 1);
+            self.shared.meters.add(Count::EventsShed, 1);
         }
     }
 
-    fn is_repeat(&mut self, cut: Cut, heard: &Heard) -> bool {
+    fn is_repeat(&mut self, cut: Cut, heard: &Detection) -> bool {
         let Some(recent) = &mut self.recent else {
             return false;
         };
-        let symbol_len = self.panel.shape.rates.timing.short_symbol_len() as i64;
+        let symbol_len = self.shared.params.rates.timing.short_symbol_len() as i64;
         let is_repeat = recent.iter().any(|&(timing, start, record)| {
             timing != cut.timing && (start - cut.start).abs() < symbol_len && record == heard.record
         });
@@ -183,8 +183,8 @@ impl<'a> Emitter<'a> {
 
     fn moment(&self, number: SlotNumber, start: i64) -> Moment {
         let (rates, numerology) = (
-            self.panel.shape.rates,
-            self.panel.shape.rates.timing.numerology,
+            self.shared.params.rates,
+            self.shared.params.rates.timing.numerology,
         );
         Moment {
             dfn: number.certain().map(|slot| slot.dfn(numerology)),
@@ -207,17 +207,17 @@ impl<'a> Emitter<'a> {
             sample,
             record,
             measurements: measurements.map(|measurements| Measurements {
-                delay_samples: measurements.delay_samples * self.panel.shape.rates.ratio() as f32,
+                delay_samples: measurements.delay_samples * self.shared.params.rates.ratio() as f32,
                 ..measurements
             }),
             shed: false,
-            full_scale_dbm: self.panel.health.rx_full_scale_dbm.get(),
+            full_scale_dbm: self.shared.health.rx_full_scale_dbm.get(),
         }
     }
 
     /// Emits what was sent in slots that begin before `sample`. Returns whether all of it had room.
-    fn emit_sent(&mut self, sample: i64, uplink: &mut Uplink) -> bool {
-        let Some(outbox) = &mut uplink.outbox else {
+    fn emit_sent(&mut self, sample: i64, stack_driver: &mut StackDriver) -> bool {
+        let Some(outbox) = &mut stack_driver.outbox else {
             return true;
         };
         while let Some((sent, payload)) = outbox.oldest_sent(sample) {

@@ -7,13 +7,13 @@ use super::condition::Levels;
 use super::cut::Verdict;
 use super::dispatch::Dispatcher;
 use super::intake::{Intake, Taken};
-use super::panel::{Panel, Status};
 use super::schedule::{Stage, Step};
+use super::shared::{PipelineShared, Status};
 use super::sync::{Need, SyncSummary, Synchroniser};
 use crate::work::Work;
 
 pub(super) struct FrontEnd<'a> {
-    pub(super) panel: &'a Panel,
+    pub(super) shared: &'a PipelineShared,
     pub(super) intake: Intake<'a>,
     pub(super) sync: Synchroniser,
     pub(super) dispatcher: Dispatcher<'a>,
@@ -24,7 +24,7 @@ pub(super) struct FrontEnd<'a> {
 
 impl Stage for FrontEnd<'_> {
     fn step(&mut self) -> Result<Step, Error> {
-        let numerology = self.panel.shape.rates.timing.numerology;
+        let numerology = self.shared.params.rates.timing.numerology;
         let (history, sync) = (&mut self.intake.history, &mut self.sync);
         while let Some(job) = self.dispatcher.take_back() {
             if let Some(verdict) = job
@@ -81,7 +81,7 @@ impl FrontEnd<'_> {
                 return;
             };
             job.outlook = cut.number.certain().map(|slot| outlook(reference, slot));
-            self.panel.show(Status {
+            self.shared.show(Status {
                 slot_start: reference.start_of_number(cut.number.slot),
                 slot: Some(cut.number),
                 cfo_hz: cut.cfo_hz,

@@ -10,9 +10,9 @@ use std::time::Instant;
 use super::condition::Conditioner;
 use super::history::History;
 use super::job::Block;
-use super::panel::{Panel, Status};
 use super::record::Tap;
 use super::ring::{Receiver, Sender};
+use super::shared::{PipelineShared, Status};
 use super::sync::HISTORY_SLOTS;
 use crate::dsp::{cs16, decibels};
 use crate::radio::RadioClock;
@@ -37,7 +37,7 @@ pub(super) enum Taken {
 }
 
 pub(super) struct Intake<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     pub(super) conditioner: Conditioner,
     pub(super) history: History,
     full: Receiver<Block>,
@@ -57,15 +57,15 @@ pub(super) struct Intake<'a> {
 
 impl<'a> Intake<'a> {
     pub(super) fn new(
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         block_len: usize,
         may_be_narrow: bool,
         full: Receiver<Block>,
         empty: Sender<Block>,
     ) -> Self {
-        let (rates, antennas) = (panel.shape.rates, panel.shape.antennas);
+        let (rates, antennas) = (shared.params.rates, shared.params.antennas);
         Self {
-            panel,
+            shared,
             conditioner: Conditioner::new(rates, antennas, block_len),
             history: History::new(
                 antennas,
@@ -106,7 +106,7 @@ impl<'a> Intake<'a> {
                 None => return Taken::Nothing,
             },
         };
-        let len = silence.min(self.panel.shape.rates.radio_slot_len() as u64);
+        let len = silence.min(self.shared.params.rates.radio_slot_len() as u64);
         let taken = if len > 0 {
             let all = position..position + len as i64;
             self.conditioner
@@ -129,16 +129,16 @@ impl<'a> Intake<'a> {
 
     fn push(&mut self, mut block: Block) {
         let _mark = Work::Levels.mark();
-        self.panel.scope.radio.offer(|glimpse| {
-            let len = block.len.min(glimpse.samples.capacity());
-            glimpse.samples.resize(len, Default::default());
+        self.shared.scope.radio.offer(|snapshot| {
+            let len = block.len.min(snapshot.samples.capacity());
+            snapshot.samples.resize(len, Default::default());
             match block.is_narrow {
                 true => cs16::widen(
                     &block.narrow[0][..len],
                     Default::default(),
-                    &mut glimpse.samples,
+                    &mut snapshot.samples,
                 ),
-                false => glimpse.samples.copy_from_slice(&block.antennas[0][..len]),
+                false => snapshot.samples.copy_from_slice(&block.antennas[0][..len]),
             }
         });
         let first = block.first as i64;
@@ -176,12 +176,13 @@ impl<'a> Intake<'a> {
     /// What turns dBFS into dBm. An uncalibrated radio is taken to have a usual noise figure, so
     /// that thresholds count from its noise floor.
     pub(super) fn rx_full_scale_dbm(&self) -> f32 {
-        self.panel
+        self.shared
             .health
             .rx_full_scale_dbm
             .get()
             .unwrap_or_else(|| {
-                let noise_dbm = NOISE_DBM_PER_HZ + decibels(self.panel.shape.rates.radio_hz as f32);
+                let noise_dbm =
+                    NOISE_DBM_PER_HZ + decibels(self.shared.params.rates.radio_hz as f32);
                 noise_dbm
                     - self
                         .noise_dbfs()

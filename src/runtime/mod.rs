@@ -25,7 +25,6 @@ mod meters;
 mod notice;
 mod outbox;
 mod outlet;
-mod panel;
 mod play;
 mod privileges;
 mod queue;
@@ -38,33 +37,34 @@ mod schedule;
 mod scope;
 mod script;
 mod share;
+mod shared;
+mod stack_driver;
 mod sync;
 mod tracker;
 mod transmit;
-mod uplink;
 mod wiring;
 
 pub(crate) use condition::Levels;
 pub(crate) use emitter::Moment;
-pub(crate) use live::Keeping;
+pub(crate) use live::SyncSetup;
 pub(crate) use meters::{Count, Histogram, StageKind};
 pub(crate) use notice::Notice;
-pub(crate) use panel::{CellTiming, Panel, Shape, lock};
 pub(crate) use privileges::Privileges;
 pub(crate) use queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
 pub(crate) use rates::{RateError, Rates};
-pub(crate) use scope::Glimpse;
-pub(crate) use script::Cue;
+pub(crate) use scope::ScopeSnapshot;
+pub(crate) use script::ScriptedTx;
+pub(crate) use shared::{CellTiming, PipelineParams, PipelineShared, lock};
+pub(crate) use stack_driver::{Ports, Stack};
 pub(crate) use sync::SyncSummary;
 pub(crate) use transmit::BurstWriter;
-pub(crate) use uplink::{Ports, Stack};
 
 use std::io;
 
 use crate::config::Config;
 use crate::event::Event;
 use crate::phy::Phy;
-use crate::radio::file::Tape;
+use crate::radio::file::IqSink;
 use crate::radio::{RadioError, Sink, Source};
 use crate::stack::Addresses;
 use crate::stack::ue::Decision;
@@ -103,12 +103,12 @@ pub(crate) trait Observer {
 pub(crate) enum Timing {
     /// From whatever a recording holds. Its sample 0 may be known to begin a slot.
     Recorded(Option<Slot>),
-    Live(Box<Keeping>),
+    Live(Box<SyncSetup>),
 }
 
 /// What is sent beside the stack's own transmissions, or in place of them.
-pub(crate) enum Programme<'a> {
-    Script(QueueReceiver<Cue>),
+pub(crate) enum TestSignal<'a> {
+    Script(QueueReceiver<ScriptedTx>),
     Samples(play::Samples<'a>),
 }
 
@@ -116,7 +116,7 @@ pub(crate) struct Pipeline<'a> {
     pub(crate) config: &'a Config,
     /// Set up for that configuration and the panel's rates.
     pub(crate) phy: &'a dyn Phy,
-    pub(crate) panel: &'a Panel,
+    pub(crate) shared: &'a PipelineShared,
     pub(crate) source: &'a mut dyn Source,
     pub(crate) timing: Timing,
     /// With one antenna.
@@ -124,8 +124,8 @@ pub(crate) struct Pipeline<'a> {
     pub(crate) stack: Option<Stack>,
     /// Whose blocks are never shed.
     pub(crate) addresses: Addresses,
-    pub(crate) programme: Option<Programme<'a>>,
-    pub(crate) recorder: Option<&'a mut dyn Tape>,
+    pub(crate) test_signal: Option<TestSignal<'a>>,
+    pub(crate) recorder: Option<&'a mut dyn IqSink>,
     pub(crate) privileges: Privileges,
     /// Whether the stages' time is counted.
     pub(crate) is_timed: bool,
@@ -136,20 +136,20 @@ impl<'a> Pipeline<'a> {
     pub(crate) fn new(
         config: &'a Config,
         phy: &'a dyn Phy,
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         source: &'a mut dyn Source,
         timing: Timing,
     ) -> Self {
         Self {
             config,
             phy,
-            panel,
+            shared,
             source,
             timing,
             sink: None,
             stack: None,
             addresses: Addresses::default(),
-            programme: None,
+            test_signal: None,
             recorder: None,
             privileges: Privileges::default(),
             is_timed: false,

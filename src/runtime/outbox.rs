@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::meters::Count;
-use super::panel::Panel;
 use super::reference::Reference;
 use super::ring::{MessageSender, Receiver};
+use super::shared::PipelineShared;
 use super::sync::HISTORY_SLOTS;
 use super::transmit::Order;
 use crate::event::{LtePssch, Pssch, Record};
@@ -48,7 +48,7 @@ pub(super) struct Sent {
 }
 
 pub(super) struct Outbox<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     orders: MessageSender<Order>,
     /// The bursts that the radio would not take.
     refused: Receiver<Burst>,
@@ -66,14 +66,14 @@ impl<'a> Outbox<'a> {
     pub(super) const MAX_ORDERS: usize = Ue::MAX_TRANSMISSIONS + 6;
 
     pub(super) fn new(
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         orders: MessageSender<Order>,
         refused: Receiver<Burst>,
         max_bytes: usize,
     ) -> Self {
         let slots = HISTORY_SLOTS + 8;
         Self {
-            panel,
+            shared,
             orders,
             refused,
             open: None,
@@ -92,8 +92,8 @@ impl<'a> Outbox<'a> {
     fn symbol_start(&self, burst: Burst, symbol: usize) -> i64 {
         burst.start
             + self
-                .panel
-                .shape
+                .shared
+                .params
                 .rates
                 .timing
                 .symbol_start(burst.slot, symbol) as i64
@@ -118,7 +118,7 @@ impl<'a> Outbox<'a> {
             self.close();
         }
         if self.has_passed(burst) {
-            return self.panel.meters.add(Count::Late, 1);
+            return self.shared.meters.add(Count::Late, 1);
         }
         // Its event has the payload, which says as much.
         if let Record::Pssch(Pssch { crc_ok, .. }) | Record::LtePssch(LtePssch { crc_ok, .. }) =
@@ -147,10 +147,10 @@ impl<'a> Outbox<'a> {
     /// Sends the burst that was being added to.
     pub(super) fn close(&mut self) {
         if let Some(burst) = self.open.take() {
-            let guard = self.panel.shape.rates.timing.symbols_per_slot() - 1;
+            let guard = self.shared.params.rates.timing.symbols_per_slot() - 1;
             self.horizon = self.symbol_start(burst, burst.answers.map_or(1, |_| guard));
             self.order(Order::Send(burst));
-            self.orders.show_fill(&self.panel.meters.transmit_ring);
+            self.orders.show_fill(&self.shared.meters.transmit_ring);
         }
     }
 

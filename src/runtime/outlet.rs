@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use super::meters::Count;
-use super::panel::Panel;
 use super::ring::Sender;
+use super::shared::PipelineShared;
 use crate::dsp::Complex32;
 use crate::radio::{Delivery, RadioError, Sink};
 
 pub(super) struct Outlet<'a> {
     pub(super) sink: &'a mut dyn Sink,
-    pub(super) panel: &'a Panel,
+    pub(super) shared: &'a PipelineShared,
     /// A live radio hears itself, so what it hears meanwhile is blanked.
     pub(super) blanks: Option<Sender<Range<i64>>>,
     /// Those in the next burst.
@@ -26,19 +26,21 @@ impl Outlet<'_> {
         len: usize,
         send: impl FnOnce(&mut dyn Sink) -> Result<Delivery, RadioError>,
     ) -> Result<Delivery, RadioError> {
-        let (shape, first) = (self.panel.shape, first as i64);
-        let ahead = first - self.panel.samples() as i64;
-        self.margin_s = ahead as f64 / shape.rates.radio_hz - shape.lead_s;
+        let (params, first) = (self.shared.params, first as i64);
+        let ahead = first - self.shared.samples() as i64;
+        self.margin_s = ahead as f64 / params.rates.radio_hz - params.lead_s;
         let transmissions = std::mem::take(&mut self.transmissions).max(1);
         let delivery = send(self.sink)?;
         if delivery == Delivery::Late {
-            self.panel.meters.add(Count::Late, transmissions);
+            self.shared.meters.add(Count::Late, transmissions);
             return Ok(delivery);
         }
-        self.panel.meters.add(Count::Bursts, 1);
+        self.shared.meters.add(Count::Bursts, 1);
         if let Some(blanks) = self.blanks.as_mut().filter(|blanks| blanks.room() > 0) {
             // A third of the guard symbol on either side allows for the board's filters.
-            let margin = shape.rates.to_radio(shape.rates.timing.fft_size as i64 / 3);
+            let margin = params
+                .rates
+                .to_radio(params.rates.timing.fft_size as i64 / 3);
             blanks.send(first - margin..first + len as i64 + margin);
         }
         Ok(delivery)

@@ -37,14 +37,14 @@ impl<'a> Play<'a> {
         ticks: Receiver<()>,
         is_live: bool,
     ) -> Self {
-        let shape = outlet.panel.shape;
-        let slot_len = shape.rates.radio_slot_len();
-        let board_s = if shape.lead_s > 0.0 {
-            shape.lead_s + BOARD_AHEAD_S
+        let params = outlet.shared.params;
+        let slot_len = params.rates.radio_slot_len();
+        let board_s = if params.lead_s > 0.0 {
+            params.lead_s + BOARD_AHEAD_S
         } else {
             0.0
         };
-        let ahead = (3 * slot_len) as u64 + (board_s * shape.rates.radio_hz) as u64;
+        let ahead = (3 * slot_len) as u64 + (board_s * params.rates.radio_hz) as u64;
         Self {
             samples: Some(samples),
             outlet,
@@ -94,7 +94,7 @@ impl<'a> Play<'a> {
 impl Stage for Play<'_> {
     fn step(&mut self) -> Result<Step, Error> {
         while self.ticks.receive().is_some() {}
-        let (has_ended, received) = (self.ticks.is_finished(), self.outlet.panel.samples());
+        let (has_ended, received) = (self.ticks.is_finished(), self.outlet.shared.samples());
         if self.is_live && self.position < received {
             self.position = received + self.ahead;
         }

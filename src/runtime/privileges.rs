@@ -8,7 +8,7 @@ use thread_priority::{
     thread_schedule_policy_param,
 };
 
-use super::panel::lock;
+use super::shared::lock;
 
 /// Below the kernel's interrupt threads, at 50, which bring the samples.
 const RECEIVE_PRIORITY: u8 = 45;

@@ -6,9 +6,9 @@ use std::time::Instant;
 use super::Error;
 use super::job::{Block, buffers};
 use super::meters::Count;
-use super::panel::Panel;
 use super::ring::{Receiver, Sender};
 use super::schedule::{Stage, Step};
+use super::shared::PipelineShared;
 use crate::dsp::Complex32;
 use crate::radio::{Read, Source};
 use crate::work::Work;
@@ -18,7 +18,7 @@ const BACKLOG_S: f64 = 0.032;
 
 pub(super) struct Receive<'a> {
     source: &'a mut dyn Source,
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     empty: Receiver<Block>,
     /// A stack, so that the blocks used last, still in the cache, are used again.
     spare: Vec<Block>,
@@ -34,9 +34,9 @@ pub(super) struct Receive<'a> {
 
 impl<'a> Receive<'a> {
     /// How many blocks go round, and the samples that each can hold.
-    pub(super) fn blocks(source: &dyn Source, panel: &Panel) -> (usize, usize) {
-        let (rates, slot_len) = (panel.shape.rates, panel.shape.rates.radio_slot_len());
-        match (source.is_real_time(), panel.shape.threads) {
+    pub(super) fn blocks(source: &dyn Source, shared: &PipelineShared) -> (usize, usize) {
+        let (rates, slot_len) = (shared.params.rates, shared.params.rates.radio_slot_len());
+        match (source.is_real_time(), shared.params.threads) {
             (true, _) => (
                 (BACKLOG_S * rates.radio_hz) as usize / slot_len + 4,
                 2 * slot_len,
@@ -48,18 +48,18 @@ impl<'a> Receive<'a> {
 
     pub(super) fn new(
         source: &'a mut dyn Source,
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         empty: Receiver<Block>,
         full: Sender<Block>,
     ) -> Self {
-        let ((count, len), antennas) = (Self::blocks(source, panel), panel.shape.antennas);
+        let ((count, len), antennas) = (Self::blocks(source, shared), shared.params.antennas);
         Self {
             scratch: source.is_real_time().then(|| buffers(antennas, len / 2)),
             spare: (0..count)
                 .map(|_| Block::new(antennas, len, !source.is_real_time()))
                 .collect(),
             source,
-            panel,
+            shared,
             empty,
             full,
             gathering: None,
@@ -80,7 +80,7 @@ impl<'a> Receive<'a> {
         if let Some(mut block) = block {
             (block.clock, block.arrived) = (self.source.clock(), Instant::now());
             self.full.send(block);
-            self.full.show_fill(&self.panel.meters.sample_ring);
+            self.full.show_fill(&self.shared.meters.sample_ring);
         }
     }
 
@@ -91,7 +91,7 @@ impl<'a> Receive<'a> {
 
     fn advance(&mut self, samples: u64) {
         self.position += samples;
-        self.panel.received.store(self.position, Ordering::Release);
+        self.shared.received.store(self.position, Ordering::Release);
     }
 
     fn take(&mut self, len: usize) {
@@ -99,13 +99,13 @@ impl<'a> Receive<'a> {
         self.advance(len as u64);
         match (&mut block, &self.scratch) {
             (None, _) => {
-                self.panel.meters.add(Count::SamplesLost, len as u64);
-                self.panel.meters.add(Count::SamplesShed, len as u64);
+                self.shared.meters.add(Count::SamplesLost, len as u64);
+                self.shared.meters.add(Count::SamplesShed, len as u64);
             }
             (Some(block), None) => block.len = len,
             (Some(gathered), Some(scratch)) => {
                 gathered.append(scratch, len);
-                let due = self.panel.due.load(Ordering::Relaxed);
+                let due = self.shared.due.load(Ordering::Relaxed);
                 let ends_a_slot = gathered.first < due && due <= gathered.end();
                 // Blocks that only queue up are filled further, so that the queue holds more.
                 let enough = scratch[0].len() / if self.full.is_empty() { 2 } else { 1 };
@@ -129,7 +129,7 @@ impl Stage for Receive<'_> {
             self.spare.push(block);
         }
         let read = match (&mut self.scratch, self.spare.last_mut()) {
-            _ if self.panel.is_stopping() => Read::End,
+            _ if self.shared.is_stopping() => Read::End,
             (Some(scratch), _) => self.source.read(scratch)?,
             (None, Some(block)) => {
                 let narrow = self.source.read_cs16(&mut block.narrow);
@@ -143,7 +143,7 @@ impl Stage for Receive<'_> {
             Read::Lost(samples) | Read::Restarted(samples) => {
                 self.flush();
                 self.advance(samples);
-                self.panel.meters.add(Count::SamplesLost, samples);
+                self.shared.meters.add(Count::SamplesLost, samples);
                 self.restarted |= matches!(read, Read::Restarted(_));
             }
             Read::Pending => self.flush(),

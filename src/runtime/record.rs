@@ -3,12 +3,12 @@
 use super::Error;
 use super::job::Block;
 use super::meters::Count;
-use super::panel::Panel;
 use super::ring::{Bell, Receiver, Sender, ring};
 use super::schedule::{Stage, Step};
+use super::shared::PipelineShared;
 use crate::dsp::Complex32;
 use crate::phy::MAX_ANTENNAS;
-use crate::radio::file::Tape;
+use crate::radio::file::IqSink;
 
 /// How long the disk may stall behind a board.
 const BACKLOG_S: f64 = 0.25;
@@ -16,7 +16,7 @@ const BLOCK_LEN: usize = 1 << 16;
 
 /// The front end's side.
 pub(super) struct Tap<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     is_real_time: bool,
     gathering: Option<Block>,
     spare: Vec<Block>,
@@ -25,7 +25,7 @@ pub(super) struct Tap<'a> {
 }
 
 pub(super) struct Record<'a> {
-    recorder: &'a mut dyn Tape,
+    recorder: &'a mut dyn IqSink,
     sample_rate_hz: f64,
     full: Receiver<Block>,
     empty: Sender<Block>,
@@ -33,22 +33,22 @@ pub(super) struct Record<'a> {
 
 /// `block_len` is that of the blocks that will be copied, and `bells` are the two stages'.
 pub(super) fn connect<'a>(
-    recorder: &'a mut dyn Tape,
-    panel: &'a Panel,
+    recorder: &'a mut dyn IqSink,
+    shared: &'a PipelineShared,
     is_real_time: bool,
     block_len: usize,
     bells: [&Bell; 2],
 ) -> (Tap<'a>, Record<'a>) {
-    let (len, sample_rate_hz) = (BLOCK_LEN.max(2 * block_len), panel.shape.rates.radio_hz);
+    let (len, sample_rate_hz) = (BLOCK_LEN.max(2 * block_len), shared.params.rates.radio_hz);
     let count = 3 + usize::from(is_real_time) * (BACKLOG_S * sample_rate_hz) as usize / len;
     let (to_disk, full) = ring(count, bells[0], bells[1]);
     let (empty, from_disk) = ring(count, bells[1], bells[0]);
     let tap = Tap {
-        panel,
+        shared,
         is_real_time,
         gathering: None,
         spare: (0..count)
-            .map(|_| Block::new(panel.shape.antennas, len, false))
+            .map(|_| Block::new(shared.params.antennas, len, false))
             .collect(),
         empty: from_disk,
         full: to_disk,
@@ -87,7 +87,7 @@ impl Tap<'_> {
         match &mut self.gathering {
             Some(block) => block.append(&heard.antennas, heard.len),
             None => self
-                .panel
+                .shared
                 .meters
                 .add(Count::RecordingShed, heard.len as u64),
         }
@@ -96,7 +96,7 @@ impl Tap<'_> {
     pub(super) fn flush(&mut self) {
         if let Some(block) = self.gathering.take() {
             self.full.send(block);
-            self.full.show_fill(&self.panel.meters.record_ring);
+            self.full.show_fill(&self.shared.meters.record_ring);
         }
     }
 }

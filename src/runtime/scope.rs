@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::panel::lock;
+use super::shared::lock;
 use crate::dsp::Complex32;
 use crate::event::{Measurements, Record};
 
@@ -12,7 +12,7 @@ const MAX_POINTS: usize = 1200;
 
 /// Its vectors never grow past the room that they were given.
 #[derive(Default)]
-pub(crate) struct Glimpse {
+pub(crate) struct ScopeSnapshot {
     /// Of the first antenna.
     pub(crate) samples: Vec<Complex32>,
     /// The last PSSCH of a slot, and some of its equalised points.
@@ -23,28 +23,28 @@ pub(crate) struct Glimpse {
 #[derive(Default)]
 pub(crate) struct Peephole {
     is_wanted: AtomicBool,
-    glimpse: Mutex<Glimpse>,
+    snapshot: Mutex<ScopeSnapshot>,
 }
 
 impl Peephole {
     /// `fill` is given an empty glimpse, if one is wanted.
-    pub(super) fn offer(&self, fill: impl FnOnce(&mut Glimpse)) {
+    pub(super) fn offer(&self, fill: impl FnOnce(&mut ScopeSnapshot)) {
         if self.is_wanted.load(Relaxed)
-            && let Ok(mut glimpse) = self.glimpse.try_lock()
+            && let Ok(mut snapshot) = self.snapshot.try_lock()
             && self.is_wanted.swap(false, Relaxed)
         {
-            fill(&mut glimpse);
+            fill(&mut snapshot);
         }
     }
 
     /// Shows `look` the glimpse that has come since the last call, if any, and asks for another.
-    pub(crate) fn take<T>(&self, look: impl FnOnce(&Glimpse) -> T) -> Option<T> {
-        let mut glimpse = lock(&self.glimpse);
-        let seen = (!glimpse.samples.is_empty()).then(|| look(&glimpse));
-        glimpse.samples.clear();
-        glimpse.samples.reserve_exact(MAX_SAMPLES);
-        glimpse.points.clear();
-        glimpse.points.reserve_exact(MAX_POINTS);
+    pub(crate) fn take<T>(&self, look: impl FnOnce(&ScopeSnapshot) -> T) -> Option<T> {
+        let mut snapshot = lock(&self.snapshot);
+        let seen = (!snapshot.samples.is_empty()).then(|| look(&snapshot));
+        snapshot.samples.clear();
+        snapshot.samples.reserve_exact(MAX_SAMPLES);
+        snapshot.points.clear();
+        snapshot.points.reserve_exact(MAX_POINTS);
         self.is_wanted.store(true, Relaxed);
         seen
     }

@@ -11,7 +11,7 @@ use crate::time::{Numerology, Slot};
 const MAX_HEAD_START_MS: usize = 1000;
 
 /// An event that is complete and legal for its slot. They come in time order.
-pub(crate) struct Cue {
+pub(crate) struct ScriptedTx {
     pub(crate) slot: Slot,
     pub(crate) record: Record,
     pub(crate) payload: Vec<u8>,
@@ -19,8 +19,8 @@ pub(crate) struct Cue {
 }
 
 pub(super) struct Script {
-    cues: QueueReceiver<Cue>,
-    next: Option<Cue>,
+    cues: QueueReceiver<ScriptedTx>,
+    next: Option<ScriptedTx>,
     numerology: Numerology,
     /// Whole DFN cycles, from the script's slots to those of our timing.
     offset: Option<i64>,
@@ -32,7 +32,7 @@ pub(super) struct Script {
 
 impl Script {
     pub(super) fn new(
-        cues: QueueReceiver<Cue>,
+        cues: QueueReceiver<ScriptedTx>,
         numerology: Numerology,
         is_live: bool,
         is_real_time: bool,
@@ -71,7 +71,7 @@ impl Script {
                 self.next = Some(cue);
                 return slot > until;
             }
-            let Cue {
+            let ScriptedTx {
                 record,
                 payload,
                 gain,

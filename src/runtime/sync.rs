@@ -10,7 +10,7 @@ use super::notice::Notice;
 use super::reference::Reference;
 use super::tracker::Tracker;
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Phy, Quest, SearchSpan, Searcher};
+use crate::phy::{Acquisition, Phy, SearchFilter, SearchSpan, Searcher};
 use crate::time::{FrameTiming, Known, Slot, SlotNumber};
 use crate::work::Work;
 
@@ -177,7 +177,7 @@ impl Synchroniser {
         let first = self.search_at - self.span.before as i64;
         self.search_at += self.span.hop as i64;
         let window = &mut history.window(first, &mut self.window);
-        let found = self.searcher.search_further(window, Quest::ANYTHING);
+        let found = self.searcher.search_further(window, SearchFilter::ANYTHING);
         self.candidate = found.map(|found| Acquisition {
             start: found.start + first as f64,
             ..found

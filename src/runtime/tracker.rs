@@ -1,7 +1,7 @@
 //! Following a timing reference: where its slots begin, how they drift, and its carrier offset.
 
 use crate::event::Record;
-use crate::phy::Heard;
+use crate::phy::Detection;
 use crate::time::{FrameTiming, Slot};
 
 /// Data that arrives within this range, in prefixes, is late for its distance and not for drift.
@@ -46,7 +46,7 @@ pub(super) struct Observation {
 
 impl Observation {
     /// A synchronisation block speaks alone; without one, all senders of data are averaged.
-    pub(super) fn of(heard: &[Heard], slot_start: i64) -> Option<Self> {
+    pub(super) fn of(heard: &[Detection], slot_start: i64) -> Option<Self> {
         let from_sync = heard.iter().any(|heard| heard.announced_slot.is_some());
         let counted = heard.iter().filter(|heard| match heard.record {
             Record::Ssb(_) | Record::LteSsb(_) => true,

@@ -106,7 +106,7 @@ impl Stage for Transmit<'_> {
         let Some((order, payload)) = self.orders.receive() else {
             return Ok(Step::idle_or_done(self.orders.is_finished()));
         };
-        let panel = self.outlet.panel;
+        let shared = self.outlet.shared;
         match order {
             Order::Add { slot, record, gain } => {
                 self.outlet.transmissions += 1;
@@ -120,11 +120,11 @@ impl Stage for Transmit<'_> {
                     self.refused.send(burst);
                 }
                 if let Some(arrived) = burst.answers {
-                    panel
+                    shared
                         .meters
                         .feedback_latency
                         .add(arrived.elapsed().as_micros() as i64);
-                    panel
+                    shared
                         .meters
                         .feedback_margin
                         .add((self.outlet.margin_s * 1e6) as i64);
@@ -134,8 +134,8 @@ impl Stage for Transmit<'_> {
                 .outlet
                 .commit(self.writer.rates.to_radio(sample) as u64),
             Order::Reconfigure => {
-                panel.changes.modulator.trade(&mut self.writer.modulator);
-                panel.changes.confirm();
+                shared.changes.modulator.trade(&mut self.writer.modulator);
+                shared.changes.confirm();
             }
         }
         Ok(Step::Worked)

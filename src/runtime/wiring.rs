@@ -21,10 +21,10 @@ use super::ring::{Bell, MessageReceiver, Receiver, Sender, message_ring, ring};
 use super::schedule::{self, Group, Stage, Step, Task};
 use super::script::Script;
 use super::share::share_out;
+use super::stack_driver::StackDriver;
 use super::sync::{SLOTS_IN_FLIGHT, Synchroniser};
 use super::transmit::{BurstWriter, Transmit};
-use super::uplink::Uplink;
-use super::{Error, Observer, Panel, Pipeline, Programme, Summary, Timing, record};
+use super::{Error, Observer, Pipeline, PipelineShared, Summary, TestSignal, Timing, record};
 use crate::phy::{Phy, SlotReport};
 use crate::radio::Sink;
 use crate::stack::Addresses;
@@ -42,7 +42,7 @@ const LISTENING_PATIENCE_S: f64 = 6e-3;
 struct Output<'a> {
     messages: MessageReceiver<Message>,
     observer: &'a mut dyn Observer,
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
 }
 
 impl Stage for Output<'_> {
@@ -55,7 +55,7 @@ impl Stage for Output<'_> {
                 Message::Decision(moment, decision) => self.observer.decision(moment, &decision)?,
             }
         }
-        self.observer.caught_up(self.panel.samples())?;
+        self.observer.caught_up(self.shared.samples())?;
         Ok(Step::idle_or_done(self.messages.is_finished()))
     }
 }
@@ -63,7 +63,7 @@ impl Stage for Output<'_> {
 /// The stages built so far, and what all of them need.
 struct Builder<'a> {
     phy: &'a dyn Phy,
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     is_live: bool,
     has_stack: bool,
     is_real_time: bool,
@@ -91,7 +91,7 @@ impl<'a> Builder<'a> {
         addresses: &'a Addresses,
         transmits: bool,
     ) -> (Vec<Sender<Job>>, Vec<Receiver<Job>>) {
-        let (shape, timing) = (self.panel.shape, self.panel.shape.rates.timing);
+        let (params, timing) = (self.shared.params, self.shared.params.rates.timing);
         let patience_s = if transmits {
             TRANSMITTING_PATIENCE_S
         } else {
@@ -103,10 +103,10 @@ impl<'a> Builder<'a> {
             let (sender, input) = ring(SLOTS_IN_FLIGHT, &self.front_end_bell, &bell);
             let (output, receiver) = ring(SLOTS_IN_FLIGHT, &bell, &self.collector_bell);
             let decode = Decode {
-                decoder: self.phy.decoder(shape.antennas),
+                decoder: self.phy.decoder(params.antennas),
                 index,
                 generation: 0,
-                panel: self.panel,
+                shared: self.shared,
                 addresses,
                 patience: self.is_real_time.then_some(patience),
                 measures_rssi: self.is_live,
@@ -117,7 +117,7 @@ impl<'a> Builder<'a> {
             self.add(StageKind::Decoder, &bell, decode);
             (sender, receiver)
         };
-        (0..shape.threads).map(add).unzip()
+        (0..params.threads).map(add).unzip()
     }
 
     /// Returns it with the ring that tells the front end what to blank.
@@ -130,7 +130,7 @@ impl<'a> Builder<'a> {
         (
             Outlet {
                 sink,
-                panel: self.panel,
+                shared: self.shared,
                 blanks,
                 transmissions: 0,
                 margin_s: 0.0,
@@ -148,7 +148,7 @@ impl<'a> Builder<'a> {
             &bell,
         );
         let (refused, refusals) = ring(Outbox::MAX_ORDERS, &Bell::default(), &Bell::default());
-        let writer = BurstWriter::new(self.phy, self.panel.shape.rates, 1);
+        let writer = BurstWriter::new(self.phy, self.shared.params.rates, 1);
         self.add(
             StageKind::Transmit,
             &bell,
@@ -159,7 +159,7 @@ impl<'a> Builder<'a> {
                 refused,
             },
         );
-        Outbox::new(self.panel, sender, refusals, max_bytes)
+        Outbox::new(self.shared, sender, refusals, max_bytes)
     }
 
     fn run(
@@ -168,8 +168,8 @@ impl<'a> Builder<'a> {
         output: &mut Output,
         output_bell: &Bell,
     ) -> Result<(), Error> {
-        let meters = threading.is_timed.then_some(&self.panel.meters);
-        let is_shared = self.panel.shape.threads == 1;
+        let meters = threading.is_timed.then_some(&self.shared.meters);
+        let is_shared = self.shared.params.threads == 1;
         self.tasks.sort_by_key(|task| task.kind as usize);
         if is_shared && !self.is_real_time {
             return schedule::in_turn(
@@ -215,17 +215,17 @@ struct Threading<'a> {
 impl Pipeline<'_> {
     /// Runs until the source ends or the panel is told to stop, and ends the sink at that sample.
     pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
-        let (phy, panel, shape) = (self.phy, self.panel, self.panel.shape);
+        let (phy, shared, params) = (self.phy, self.shared, self.shared.params);
         let (mut front_end_summary, mut unreadable) = Default::default();
         let [receive_bell, record_bell, play_bell, output_bell]: [Bell; 4] = Default::default();
         let (is_live, is_real_time) = (
             matches!(self.timing, Timing::Live(_)),
             self.source.is_real_time(),
         );
-        let (front_end_bell, collector_bell) = (panel.changes.front_end.clone(), Bell::default());
+        let (front_end_bell, collector_bell) = (shared.changes.front_end.clone(), Bell::default());
         let mut builder = Builder {
             phy,
-            panel,
+            shared,
             is_live,
             has_stack: self.stack.is_some(),
             is_real_time,
@@ -236,25 +236,25 @@ impl Pipeline<'_> {
 
         let never_blocks = self.source.is_stored()
             && !(is_live || self.is_timed || self.sink.is_some() || self.recorder.is_some());
-        let (blocks, block_len) = Receive::blocks(self.source, panel);
+        let (blocks, block_len) = Receive::blocks(self.source, shared);
         let (full, full_blocks) = ring(blocks, &receive_bell, &front_end_bell);
         let (empty_blocks, empty) = ring(blocks, &front_end_bell, &receive_bell);
-        let mut receive = Receive::new(self.source, panel, empty, full);
-        let mut intake = Intake::new(panel, block_len, !is_real_time, full_blocks, empty_blocks);
+        let mut receive = Receive::new(self.source, shared, empty, full);
+        let mut intake = Intake::new(shared, block_len, !is_real_time, full_blocks, empty_blocks);
         if let Some(recorder) = self.recorder {
             let bells = [&front_end_bell, &record_bell];
-            let (tap, record) = record::connect(recorder, panel, is_real_time, block_len, bells);
+            let (tap, record) = record::connect(recorder, shared, is_real_time, block_len, bells);
             intake.tap = Some(tap);
             builder.add(StageKind::Record, &record_bell, record);
         }
 
-        let plays = matches!(self.programme, Some(Programme::Samples(_)));
+        let plays = matches!(self.test_signal, Some(TestSignal::Samples(_)));
         let needs_commits = !plays && self.sink.as_ref().is_some_and(|sink| sink.needs_commits());
         let (mut outbox, mut script) = (None, None);
         if let Some(sink) = &mut self.sink {
             let (outlet, bursts) = builder.outlet(&mut **sink);
             intake.bursts = bursts;
-            if let Some(Programme::Samples(samples)) = self.programme {
+            if let Some(TestSignal::Samples(samples)) = self.test_signal {
                 let (sender, ticks) = ring(1, &receive_bell, &play_bell);
                 receive.ticks = Some(sender);
                 builder.add(
@@ -263,10 +263,10 @@ impl Pipeline<'_> {
                     Play::new(samples, outlet, ticks, is_live),
                 );
             } else {
-                if let Some(Programme::Script(cues)) = self.programme {
+                if let Some(TestSignal::Script(cues)) = self.test_signal {
                     script = Some(Script::new(
                         cues,
-                        shape.rates.timing.numerology,
+                        params.rates.timing.numerology,
                         is_live,
                         is_real_time,
                     ));
@@ -278,19 +278,19 @@ impl Pipeline<'_> {
 
         let (to_decoders, from_decoders) = builder.add_decoders(&self.addresses, outbox.is_some());
         let (to_front_end, returned) = ring(SLOTS_IN_FLIGHT, &collector_bell, &front_end_bell);
-        let job = |_| Job::new(shape.rates.timing, shape.antennas, builder.report());
+        let job = |_| Job::new(params.rates.timing, params.antennas, builder.report());
         let (jobs, lead_slots) = (
             (0..SLOTS_IN_FLIGHT).map(job).collect(),
-            shape.lead_slots(self.config),
+            params.lead_slots(self.config),
         );
-        let dispatcher = Dispatcher::new(panel, to_decoders, returned, jobs, lead_slots);
+        let dispatcher = Dispatcher::new(shared, to_decoders, returned, jobs, lead_slots);
         let summary = &mut front_end_summary;
         match self.timing {
             Timing::Recorded(start) => {
                 let front_end = FrontEnd {
-                    panel,
+                    shared,
                     intake,
-                    sync: Synchroniser::new(phy, shape.antennas, start, shape.max_cfo_hz),
+                    sync: Synchroniser::new(phy, params.antennas, start, params.max_cfo_hz),
                     dispatcher,
                     verdicts: VecDeque::with_capacity(SLOTS_IN_FLIGHT),
                     ended: false,
@@ -298,10 +298,10 @@ impl Pipeline<'_> {
                 };
                 builder.add(StageKind::FrontEnd, &front_end_bell, front_end);
             }
-            Timing::Live(keeping) => {
-                let searcher = phy.searcher(shape.antennas, shape.max_cfo_hz);
+            Timing::Live(sync_setup) => {
+                let searcher = phy.searcher(params.antennas, params.max_cfo_hz);
                 let mut front_end =
-                    LiveFrontEnd::new(panel, intake, dispatcher, *keeping, searcher, summary);
+                    LiveFrontEnd::new(shared, intake, dispatcher, *sync_setup, searcher, summary);
                 front_end.is_real_time = is_real_time;
                 if self.privileges.real_time {
                     front_end.ration_time();
@@ -322,7 +322,7 @@ impl Pipeline<'_> {
             &output_bell,
         );
         let collector = Collector {
-            panel,
+            shared,
             combiner: phy.combiner(),
             generation: 0,
             decoders: from_decoders,
@@ -330,8 +330,8 @@ impl Pipeline<'_> {
             current: None,
             discarding: false,
             returned: to_front_end,
-            uplink: Uplink::new(panel, self.stack, outbox, script),
-            emitter: Emitter::new(panel, to_output, is_live, is_real_time, &mut unreadable),
+            stack_driver: StackDriver::new(shared, self.stack, outbox, script),
+            emitter: Emitter::new(shared, to_output, is_live, is_real_time, &mut unreadable),
         };
         builder.add(StageKind::Collector, &collector_bell, collector);
 
@@ -346,12 +346,12 @@ impl Pipeline<'_> {
             &mut Output {
                 messages,
                 observer,
-                panel,
+                shared,
             },
             &output_bell,
         );
-        panel.changes.has_ended.store(true, Ordering::SeqCst);
-        let samples = panel.samples();
+        shared.changes.has_ended.store(true, Ordering::SeqCst);
+        let samples = shared.samples();
         // After a failure a board must still end its burst, and a file must not take its name.
         let sink = self.sink.filter(|_| result.is_ok() || is_live);
         result.and(sink.map_or(Ok(()), |sink| Ok(sink.finish(samples)?)))?;
@@ -361,8 +361,8 @@ impl Pipeline<'_> {
             levels,
             sync,
             unreadable,
-            bursts: panel.meters.get(Count::Bursts),
-            too_late: panel.meters.get(Count::Late),
+            bursts: shared.meters.get(Count::Bursts),
+            too_late: shared.meters.get(Count::Late),
         })
     }
 }

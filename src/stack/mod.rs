@@ -19,9 +19,9 @@ pub(crate) mod sync;
 pub(crate) mod ue;
 
 pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};
-pub(crate) use layer2::Bystander;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use layer2::Layer2;
+pub(crate) use layer2::PassiveReceiver;
 pub(crate) use layer2::lte::Receiver as LteReceiver;
 #[cfg(test)]
 pub(crate) use mode2::tests::checker;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 use crate::lab::Air;
 
 const TIME_OUT: Duration = Duration::from_secs(60);
@@ -53,10 +53,10 @@ fn word(message: &[u8], offset: usize) -> u64 {
 
 #[test]
 fn a_sample_crosses_with_the_loss_and_delay_of_the_flags_and_the_file() {
-    let bench = Bench::new();
-    bench.write("links.toml", "[[link]]\nfrom = 'a'\nto = 'b'\nloss_db = 83");
+    let harness = Harness::new();
+    harness.write("links.toml", "[[link]]\nfrom = 'a'\nto = 'b'\nloss_db = 83");
     let flags = "--virtual --epoch 2024-01-01T00:00:00Z --delay-us 25 --links links.toml";
-    let air = Air::start(&bench, flags);
+    let air = Air::start(&harness, flags);
     let [(mut a, a_welcome), (mut b, b_welcome)] =
         ["a", "b"].map(|name| air.greet(&hello(name, 1.92e6)));
     air.process.logs("(b) joined");
@@ -90,8 +90,8 @@ fn a_sample_crosses_with_the_loss_and_delay_of_the_flags_and_the_file() {
 
 #[test]
 fn a_peer_that_breaks_the_protocol_is_dropped_with_the_reason() {
-    let bench = Bench::new();
-    let air = Air::start(&bench, "");
+    let harness = Harness::new();
+    let air = Air::start(&harness, "");
     for (greeting, reason) in [
         (
             b"GET / HTTP/1.1\r\n\r\n".to_vec(),
@@ -126,8 +126,8 @@ fn a_peer_that_breaks_the_protocol_is_dropped_with_the_reason() {
 #[test]
 fn a_signal_ends_it_cleanly_with_nodes_on_the_air() {
     for signal in [Signal::INT, Signal::TERM] {
-        let bench = Bench::new();
-        let mut air = Air::start(&bench, "");
+        let harness = Harness::new();
+        let mut air = Air::start(&harness, "");
         let mut node = air.greet(&hello("a", 1.92e6)).0;
         node.write_all(&stretch(1 << 40, &[])).unwrap();
         air.process.ends_cleanly_on(signal);
@@ -137,10 +137,10 @@ fn a_signal_ends_it_cleanly_with_nodes_on_the_air() {
 
 #[test]
 fn bad_flags_and_links_are_refused_by_name() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let air = |flags: &str| {
-        bench.pc5(&format!(
+        harness.pc5(&format!(
             "air --listen {} {flags}",
             taken.local_addr().unwrap()
         ))
@@ -161,7 +161,7 @@ fn bad_flags_and_links_are_refused_by_name() {
         ),
         ("[[node]]\nname = 'a'\nclock_ppm = 1e4", "node[0].clock_ppm"),
     ] {
-        bench.write("links.toml", text);
+        harness.write("links.toml", text);
         air("--links links.toml").says(2, &[phrase]);
     }
 }
@@ -170,8 +170,8 @@ fn bad_flags_and_links_are_refused_by_name() {
 #[cfg(feature = "soapy")]
 #[test]
 fn the_virtual_device_has_the_manners_of_both_drivers() {
-    let bench = Bench::new();
-    let air = Air::start(&bench, "");
+    let harness = Harness::new();
+    let air = Air::start(&harness, "");
     let script = r#""$0/build.sh" modules &&
         c++ -std=c++17 -Wall -Wextra -Werror -pthread "$0/check.cpp" -o check \
             $(pkg-config --cflags --libs SoapySDR) &&
@@ -179,5 +179,5 @@ fn the_virtual_device_has_the_manners_of_both_drivers() {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tools/virtual-soapy");
     let mut shell = std::process::Command::new("sh");
     shell.args(["-c", script, folder, &air.address]);
-    crate::bench::Ran::from(shell.current_dir(bench.path("")).output().unwrap()).says(0, &[]);
+    crate::harness::Ran::from(shell.current_dir(harness.path("")).output().unwrap()).says(0, &[]);
 }

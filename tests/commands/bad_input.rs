@@ -3,12 +3,12 @@
 use num_complex::Complex32;
 use serde_json::json;
 
-use crate::bench::*;
+use crate::harness::*;
 
 const CONFIG_TEXT: &str = include_str!("../../firmware-config/n47-20mhz.toml");
 
 /// The configuration with one key's value replaced, wherever the key stands.
-fn config_with(bench: &Bench, key: &str, line: &str) -> &'static str {
+fn config_with(harness: &Harness, key: &str, line: &str) -> &'static str {
     assert!(CONFIG_TEXT.contains(&format!("\n{key} = ")));
     let lines = CONFIG_TEXT.lines().map(|old| {
         if old.starts_with(&format!("{key} = ")) {
@@ -17,13 +17,13 @@ fn config_with(bench: &Bench, key: &str, line: &str) -> &'static str {
             old
         }
     });
-    bench.write("changed.toml", lines.collect::<Vec<_>>().join("\n"));
+    harness.write("changed.toml", lines.collect::<Vec<_>>().join("\n"));
     "--config changed.toml"
 }
 
 #[test]
 fn silence_noise_and_tones_give_a_reason_and_no_event() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let zeros = vec![Complex32::ZERO; 200 * SLOT_LEN];
     let (mut noise, mut tone) = (zeros.clone(), vec![Complex32::ONE; zeros.len()]);
     add_noise(&mut noise, 0.0, 1);
@@ -35,15 +35,15 @@ fn silence_noise_and_tones_give_a_reason_and_no_event() {
             (&tone, "there is energy"),
             (&[], "no samples"),
         ] {
-            assert_eq!(bench.decode(samples, flags).says(0, &[reason]).out, "");
+            assert_eq!(harness.decode(samples, flags).says(0, &[reason]).out, "");
         }
     }
 }
 
 #[test]
 fn nans_cost_only_the_samples_that_they_replace() {
-    let bench = Bench::new();
-    let mut samples = bench.example();
+    let harness = Harness::new();
+    let mut samples = harness.example();
     for (index, value) in [
         (3000, f32::NAN),
         (SLOT_LEN + 9000, f32::INFINITY),
@@ -51,7 +51,7 @@ fn nans_cost_only_the_samples_that_they_replace() {
     ] {
         samples[index].im = value;
     }
-    let events = bench
+    let events = harness
         .decode(&samples, "")
         .says(0, &["3 samples were NaN"])
         .events();
@@ -61,7 +61,7 @@ fn nans_cost_only_the_samples_that_they_replace() {
     );
     samples.fill(Complex32::new(f32::NAN, f32::NAN));
     assert_eq!(
-        bench
+        harness
             .decode(&samples, "--start 16:2")
             .says(0, &["samples were NaN"])
             .out,
@@ -71,14 +71,14 @@ fn nans_cost_only_the_samples_that_they_replace() {
 
 #[test]
 fn any_scale_of_float_samples_decodes() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for scale in [1e-6, 32768.0] {
-        let samples: Vec<_> = bench
+        let samples: Vec<_> = harness
             .example()
             .iter()
             .map(|sample| sample * scale)
             .collect();
-        bench
+        harness
             .decode(&samples, "")
             .says(0, &["1 S-SSB, 4 PSSCH: 4 decoded", "1 PSFCH"]);
     }
@@ -86,10 +86,10 @@ fn any_scale_of_float_samples_decodes() {
 
 #[test]
 fn a_recording_cut_anywhere_gives_what_came_before() {
-    let bench = Bench::new();
-    let samples = bench.example();
+    let harness = Harness::new();
+    let samples = harness.example();
     for len in (1..4 * SLOT_LEN).step_by(2477) {
-        let events = bench.decode(&samples[..len], "").events();
+        let events = harness.decode(&samples[..len], "").events();
         let whole_slots = [1, 2, 4]
             .iter()
             .filter(|&&slots| slots * SLOT_LEN <= len)
@@ -100,8 +100,8 @@ fn a_recording_cut_anywhere_gives_what_came_before() {
         );
     }
     let bytes: &[u8] = bytemuck::cast_slice(&samples);
-    bench.write("cut.cf32", &bytes[..8 * (7 * SLOT_LEN + 7000) + 3]);
-    let ran = bench.pc5("decode cut.cf32 --config n47-20mhz --sample-rate 30.72e6");
+    harness.write("cut.cf32", &bytes[..8 * (7 * SLOT_LEN + 7000) + 3]);
+    let ran = harness.pc5("decode cut.cf32 --config n47-20mhz --sample-rate 30.72e6");
     ran.says(
         0,
         &[
@@ -114,8 +114,8 @@ fn a_recording_cut_anywhere_gives_what_came_before() {
 
 #[test]
 fn each_wrong_setting_is_among_the_suspects() {
-    let bench = Bench::new();
-    let samples = bench.example();
+    let harness = Harness::new();
+    let samples = harness.example();
     for (key, line, seen, suspect) in [
         (
             "dmrs_scramble_id",
@@ -150,24 +150,24 @@ fn each_wrong_setting_is_among_the_suspects() {
     ] {
         let without_feedback =
             [&samples[..6 * SLOT_LEN], &vec![Complex32::ZERO; SLOT_LEN]].concat();
-        bench
-            .decode(&without_feedback, config_with(&bench, key, line))
+        harness
+            .decode(&without_feedback, config_with(&harness, key, line))
             .says(0, &[seen, suspect]);
     }
-    bench
+    harness
         .decode(&samples, "--config n47-10mhz")
         .says(0, &["energy in bursts", "no S-SSB and no PSCCH"]);
 }
 
 #[test]
 fn a_wrong_configuration_names_the_file_the_line_and_the_fix() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let line = 1 + CONFIG_TEXT
         .lines()
         .position(|line| line.starts_with("subchannel_size"))
         .unwrap();
-    config_with(&bench, "subchannel_size", "subchannel_size = 11");
-    bench.pc5("check changed.toml").says(
+    config_with(&harness, "subchannel_size", "subchannel_size = 11");
+    harness.pc5("check changed.toml").says(
         2,
         &[
             &format!("changed.toml:{line}"),
@@ -175,8 +175,8 @@ fn a_wrong_configuration_names_the_file_the_line_and_the_fix() {
             "10, 12, 15",
         ],
     );
-    config_with(&bench, "subchannel_size", "subchanel_size = 10");
-    bench.pc5("check changed.toml").says(
+    config_with(&harness, "subchannel_size", "subchanel_size = 10");
+    harness.pc5("check changed.toml").says(
         2,
         &[
             &format!("changed.toml:{line}"),
@@ -188,8 +188,8 @@ fn a_wrong_configuration_names_the_file_the_line_and_the_fix() {
 
 #[test]
 fn unusable_arguments_end_with_status_2() {
-    let bench = Bench::new();
-    bench.write("raw.bin", [0; 64]);
+    let harness = Harness::new();
+    harness.write("raw.bin", [0; 64]);
     for (flags, phrase) in [
         ("missing", "no such recording"),
         ("raw.bin --format cs16", "--sample-rate"),
@@ -207,7 +207,7 @@ fn unusable_arguments_end_with_status_2() {
         ),
         ("raw.bin --start 1024:0", "0 to 1023"),
     ] {
-        bench
+        harness
             .pc5(&format!("decode --config n47-20mhz {flags}"))
             .says(2, &[phrase]);
     }
@@ -215,8 +215,8 @@ fn unusable_arguments_end_with_status_2() {
 
 #[test]
 fn an_illegal_script_names_its_line_and_leaves_the_old_recording() {
-    let bench = Bench::new();
-    bench.write("old.cf32", "precious");
+    let harness = Harness::new();
+    harness.write("old.cf32", "precious");
     for (event, phrase) in [
         (pssch(16, 2, json!({})), "the next one is dfn 16, slot 3"),
         (
@@ -253,35 +253,38 @@ fn an_illegal_script_names_its_line_and_leaves_the_old_recording() {
             "not in the pool's rb_set",
         ),
     ] {
-        bench.write("bad.jsonl", format!("\n{event}\n"));
-        bench
+        harness.write("bad.jsonl", format!("\n{event}\n"));
+        harness
             .pc5("generate --config n47-20mhz --script bad.jsonl --output old.cf32")
             .says(2, &["bad.jsonl:2: ", phrase]);
     }
-    assert_eq!(std::fs::read(bench.path("old.cf32")).unwrap(), b"precious");
+    assert_eq!(
+        std::fs::read(harness.path("old.cf32")).unwrap(),
+        b"precious"
+    );
 }
 
 #[test]
 fn blocks_that_fail_for_no_want_of_signal_are_pointed_out() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script = [
         pssch(16, 3, json!({})),
         pssch(16, 4, json!({"sci1": {"mcs": 27}})),
     ];
-    let samples = bench.generate(&script, "");
-    bench
+    let samples = harness.generate(&script, "");
+    harness
         .pc5("generate --config n47-20mhz --script script.jsonl --output x")
         .says(0, &["script.jsonl:2: a code rate above", "psfch_overhead"]);
-    bench
+    harness
         .decode(&samples, "")
         .says(0, &["1 blocks failed at an SNR above 35 dB"]);
-    bench
+    harness
         .decode(
-            &bench.example(),
-            config_with(&bench, "offset_slots", "offset_slots = 1"),
+            &harness.example(),
+            config_with(&harness, "offset_slots", "offset_slots = 1"),
         )
         .says(0, &["slots that [sync] does not name"]);
-    bench
+    harness
         .decode(&samples[..SLOT_LEN + 3000], "")
         .says(0, &["ends in the middle of a transmission"]);
 }

@@ -2,14 +2,14 @@
 
 use serde_json::json;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 use crate::lab::*;
 
 /// A board does not wait, so its clock is slowed until a busy machine keeps up.
 const AIR: &str = "--speed 0.2";
 
 fn board(
-    bench: &Bench,
+    harness: &Harness,
     air: &Air,
     manner: &str,
     name: &str,
@@ -21,7 +21,7 @@ fn board(
          --set device_args=driver=pc5virt,manner={manner},air={},faults={name}.fault,{device_args} {flags}",
         air.address
     );
-    Radio::start_on_board(bench, name, &flags)
+    Radio::start_on_board(harness, name, &flags)
 }
 
 /// Both hear the other's data, and the other's ACK for their own.
@@ -36,9 +36,9 @@ fn exchange_with_feedback(a: &Radio, b: &Radio) {
 }
 
 fn carry_traffic_and_survive_every_fault(manner: &str) {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
-    let air = Air::start(&bench, AIR);
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&harness, AIR);
     let [a, b] = unicast_pair(|name, cast| {
         let device_args = if name == "a1" {
             "ppm=2"
@@ -46,7 +46,7 @@ fn carry_traffic_and_survive_every_fault(manner: &str) {
             "ppm=-2,chunk=random,late_reports=no"
         };
         board(
-            &bench,
+            &harness,
             &air,
             manner,
             name,
@@ -75,10 +75,10 @@ fn carry_traffic_and_survive_every_fault(manner: &str) {
                 .iter()
                 .map(|incident| radio.counter(incident))
                 .collect();
-            bench.write("next.fault", fault);
+            harness.write("next.fault", fault);
             std::fs::rename(
-                bench.path("next.fault"),
-                bench.path(&format!("{name}.fault")),
+                harness.path("next.fault"),
+                harness.path(&format!("{name}.fault")),
             )
             .unwrap();
             for (incident, before) in incidents.iter().zip(before) {
@@ -106,7 +106,7 @@ fn carry_traffic_and_survive_every_fault(manner: &str) {
                 .iter()
                 .any(|event| event["direction"] == "rx" && event["sci2"]["source_id"] == is_own)
         );
-        let meta = std::fs::read_to_string(bench.path(&format!("{name}.sigmf-meta"))).unwrap();
+        let meta = std::fs::read_to_string(harness.path(&format!("{name}.sigmf-meta"))).unwrap();
         assert!(meta.matches("core:global_index").count() > 2, "{meta}");
     }
 }
@@ -123,11 +123,11 @@ fn two_limes_carry_traffic_and_survive_every_fault() {
 
 #[test]
 fn without_transmit_a_board_only_listens() {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
-    let air = Air::start(&bench, AIR);
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&harness, AIR);
     let sender = Radio::start(
-        &bench,
+        &harness,
         "a1",
         &format!("--config small.toml {}", air.radio()),
     );
@@ -136,7 +136,7 @@ fn without_transmit_a_board_only_listens() {
          --set device_args=driver=pc5virt,manner=uhd,air={},ppm=3",
         air.address
     );
-    let listener = Radio::start_on_board(&bench, "b2", &flags);
+    let listener = Radio::start_on_board(&harness, "b2", &flags);
     listener.process.logs("only with --transmit");
     listener.takes_time_from("ue");
     listener.send(b"never");

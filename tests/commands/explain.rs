@@ -3,7 +3,7 @@
 use num_complex::Complex32;
 use serde_json::{Value, json};
 
-use crate::bench::{Bench, CONFIG, SLOT_LEN, add_noise, of_type, pssch, shift};
+use crate::harness::{CONFIG, Harness, SLOT_LEN, add_noise, of_type, pssch, shift};
 
 const START: &str = "--start 16:4";
 
@@ -24,8 +24,8 @@ fn with_gain(mut event: Value, gain_db: i32) -> Value {
     event
 }
 
-fn wave(bench: &Bench, events: &[Value], slots: usize) -> Vec<Complex32> {
-    bench.generate(events, &format!("{START} --slots {slots}"))
+fn wave(harness: &Harness, events: &[Value], slots: usize) -> Vec<Complex32> {
+    harness.generate(events, &format!("{START} --slots {slots}"))
 }
 
 fn add(sum: &mut [Complex32], other: &[Complex32]) {
@@ -40,15 +40,15 @@ fn found(events: &[Value], kind: &str, keys: &[&str]) -> Value {
     all.into()
 }
 
-fn explain(bench: &Bench, samples: &[Complex32]) -> Vec<Value> {
-    bench
+fn explain(harness: &Harness, samples: &[Complex32]) -> Vec<Value> {
+    harness
         .decode(samples, &format!("{START} --explain"))
         .events()
 }
 
-fn losses(bench: &Bench, samples: &[Complex32]) -> Value {
+fn losses(harness: &Harness, samples: &[Complex32]) -> Value {
     found(
-        &explain(bench, samples),
+        &explain(harness, samples),
         "loss",
         &["kind", "source", "cause", "with"],
     )
@@ -56,60 +56,60 @@ fn losses(bench: &Bench, samples: &[Complex32]) -> Value {
 
 #[test]
 fn a_likely_repeat_is_neither_lost_nor_received() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     // At this MCS, redundancy version 2 cannot be decoded alone.
     let script = [(5, 0), (7, 2)].map(|(slot, rv)| {
         let changes = json!({"sci1": {"mcs": 26}, "sci2": {"rv": rv}, "payload": "c0ffee"});
         pssch(16, slot, changes)
     });
-    let mut samples = wave(&bench, &script, 8);
+    let mut samples = wave(&harness, &script, 8);
     add_noise(&mut samples, 25.0, 1);
-    let ran = bench.decode(&samples, &format!("{START} --log log"));
+    let ran = harness.decode(&samples, &format!("{START} --log log"));
     let events = ran.events();
     assert_eq!(of_type(&events, "pssch")[1]["likely_repeat"], true);
     assert!(of_type(&events, "loss").is_empty() && of_type(&events, "fault").is_empty());
     assert!(!ran.log.contains("lost "), "{}", ran.log);
-    let all = &bench.pc5("report log --json").events()[0]["all"];
+    let all = &harness.pc5("report log --json").events()[0]["all"];
     assert_eq!(all, &json!({"sent": 1, "received": 1, "causes": {}}));
 }
 
 #[test]
 fn a_weak_block_is_too_weak_and_a_good_one_is_no_loss() {
-    let bench = Bench::new();
-    let mut samples = wave(&bench, &[block(1, 1, 0, 4), block(3, 2, 2, 24)], 8);
+    let harness = Harness::new();
+    let mut samples = wave(&harness, &[block(1, 1, 0, 4), block(3, 2, 2, 24)], 8);
     add_noise(&mut samples, 8.0, 1);
     assert_eq!(
-        losses(&bench, &samples),
+        losses(&harness, &samples),
         json!([["failed", "02", "too_weak", null]])
     );
-    let plain = bench.decode(&samples, START).events();
+    let plain = harness.decode(&samples, START).events();
     assert!(of_type(&plain, "loss").is_empty());
 }
 
 #[test]
 fn a_collision_names_the_other_sender() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     // The wide one's PSCCH lies clear of the other, so both SCIs are read.
     let mut wide = block(1, 1, 0, 26);
     wide["subchannels"] = 2.into();
-    let mut samples = wave(&bench, &[wide], 6);
+    let mut samples = wave(&harness, &[wide], 6);
     add(
         &mut samples,
-        &wave(&bench, &[with_gain(block(1, 2, 1, 26), 6)], 6),
+        &wave(&harness, &[with_gain(block(1, 2, 1, 26), 6)], 6),
     );
     add_noise(&mut samples, 35.0, 1);
     let expected = [
         ["failed", "01", "collision", "02"],
         ["failed", "02", "collision", "01"],
     ];
-    assert_eq!(losses(&bench, &samples), json!(expected));
+    assert_eq!(losses(&harness, &samples), json!(expected));
 }
 
 #[test]
 fn a_strong_neighbour_and_clipping_are_told_from_weakness() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let mut samples = wave(
-        &bench,
+        &harness,
         &[with_gain(block(1, 1, 0, 26), -36), block(1, 2, 1, 4)],
         6,
     );
@@ -117,11 +117,11 @@ fn a_strong_neighbour_and_clipping_are_told_from_weakness() {
     add_noise(&mut samples[SLOT_LEN..2 * SLOT_LEN], 48.0, 1);
     add_noise(&mut samples, 70.0, 2);
     assert_eq!(
-        losses(&bench, &samples),
+        losses(&harness, &samples),
         json!([["failed", "01", "strong_neighbour", "02"]])
     );
 
-    let mut samples = wave(&bench, &[block(1, 1, 0, 28)], 6);
+    let mut samples = wave(&harness, &[block(1, 1, 0, 28)], 6);
     add_noise(&mut samples, 45.0, 1);
     for it in &mut samples {
         *it = Complex32::new(
@@ -130,14 +130,14 @@ fn a_strong_neighbour_and_clipping_are_told_from_weakness() {
         );
     }
     assert_eq!(
-        losses(&bench, &samples),
+        losses(&harness, &samples),
         json!([["failed", "01", "clipping", null]])
     );
 }
 
 #[test]
 fn a_reserved_block_that_never_comes_is_missed() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let reserving = |slot| {
         let mut event = block(slot, 1, 0, 4);
         event["sci1"]["reservation_period_index"] = 1.into();
@@ -149,12 +149,12 @@ fn a_reserved_block_that_never_comes_is_missed() {
         .as_integer()
         .unwrap() as usize;
     let mut samples = wave(
-        &bench,
+        &harness,
         &[reserving(1), reserving(1 + period)],
         2 * period + 12,
     );
     add_noise(&mut samples, 30.0, 1);
-    let events = explain(&bench, &samples);
+    let events = explain(&harness, &samples);
     assert_eq!(
         found(&events, "loss", &["kind", "source", "cause"]),
         json!([["missed", "01", "unknown"]])
@@ -165,32 +165,38 @@ fn a_reserved_block_that_never_comes_is_missed() {
 
 #[test]
 fn a_sender_that_is_off_in_frequency_or_time_is_named_with_the_clause() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let sender = |source: u8| {
         let events = (0..14).map(|slot| block(slot, source, source - 1, 4));
-        wave(&bench, &Vec::from_iter(events), 16)
+        wave(&harness, &Vec::from_iter(events), 16)
     };
     let (mut samples, mut off) = (sender(1), sender(5));
     (2..=3).for_each(|source| add(&mut samples, &sender(source)));
     add_noise(&mut samples, 30.0, 1);
     let keys = ["source", "fault", "clause"];
-    assert_eq!(found(&explain(&bench, &samples), "fault", &keys), json!([]));
+    assert_eq!(
+        found(&explain(&harness, &samples), "fault", &keys),
+        json!([])
+    );
     shift(&mut off, 3600.0);
     add(&mut samples, &off);
     let expected = json!([["05", "frequency_error", "TS 38.101-1 6.4E.1"]]);
-    assert_eq!(found(&explain(&bench, &samples), "fault", &keys), expected);
+    assert_eq!(
+        found(&explain(&harness, &samples), "fault", &keys),
+        expected
+    );
 }
 
 #[test]
 fn a_radio_that_does_not_answer_or_answers_elsewhere_is_named() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let mut script = vec![block(0, 0x34, 4, 4)];
     script.extend((1..8).map(|n| pssch(16 + n, 5, json!({}))));
     let faults = |script: &[Value]| {
-        let mut samples = wave(&bench, script, 170);
+        let mut samples = wave(&harness, script, 170);
         add_noise(&mut samples, 30.0, 1);
         found(
-            &explain(&bench, &samples),
+            &explain(&harness, &samples),
             "fault",
             &["source", "fault", "clause"],
         )
@@ -208,11 +214,11 @@ fn a_radio_that_does_not_answer_or_answers_elsewhere_is_named() {
     );
 
     // The right answers are those that a radio with that address gives.
-    bench.write(
+    harness.write(
         "radio.toml",
         "driver = 'file'\nrx = 'air.cf32'\ntx = 'sent.cf32'\nsample_rate_hz = 30.72e6",
     );
-    let ran = bench.pc5(&format!(
+    let ran = harness.pc5(&format!(
         "run -c {CONFIG} --radio radio.toml --l2-id 1234 --json {START}"
     ));
     let answers: Vec<_> = of_type(&ran.events(), "psfch")
@@ -236,19 +242,19 @@ fn a_radio_that_does_not_answer_or_answers_elsewhere_is_named() {
 
 #[test]
 fn a_sender_over_its_occupancy_limit_is_named() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let faults = |subframes: std::iter::StepBy<std::ops::Range<u32>>| {
         let event = |n: u32| {
             let event = json!({"type": "pssch", "dfn": n / 10, "slot": n % 10, "subchannels": 5,
                 "sci1": {"mcs": 3, "priority": 6}, "payload": "300000a1aaaaaa1f"});
             format!("{event}\n")
         };
-        bench.write("script", String::from_iter(subframes.map(event)));
-        bench
+        harness.write("script", String::from_iter(subframes.map(event)));
+        harness
             .pc5("generate -c lte-eu-en303613 --script script -o air.cs16")
             .says(0, &[]);
-        let ran =
-            bench.pc5("decode air.cs16 --sample-rate 15.36e6 -c lte-eu-en303613 --json --explain");
+        let ran = harness
+            .pc5("decode air.cs16 --sample-rate 15.36e6 -c lte-eu-en303613 --json --explain");
         found(&ran.events(), "fault", &["source", "fault"])
     };
     // Half of the channel is a CBR at which the profile allows a CR of 0.02.

@@ -4,12 +4,12 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 const STEP: &str = "--link step --step-db 6";
 
 fn run(flags: &str) -> Value {
-    let ran = Bench::new().pc5(&format!("sim fleet {flags} --json"));
+    let ran = Harness::new().pc5(&format!("sim fleet {flags} --json"));
     let results: Value = serde_json::from_str(&ran.says(0, &[]).out).unwrap();
     results["runs"][0].clone()
 }
@@ -23,21 +23,21 @@ fn column(run: &Value, key: &str) -> Vec<f64> {
 
 #[test]
 fn threads_and_shards_leave_a_fleet_as_it_is() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let fleet = format!(
         "sim fleet --scenario urban-a --vehicles 30 --seconds 0.5 --warm-up-s 0.2 --drops 3 {STEP} --label =1<2"
     );
-    let run = |flags: &str| bench.pc5(&format!("{fleet} {flags}"));
-    let read = |name: &str| fs::read_to_string(bench.path(name)).unwrap();
+    let run = |flags: &str| harness.pc5(&format!("{fleet} {flags}"));
+    let read = |name: &str| fs::read_to_string(harness.path(name)).unwrap();
     run("--threads 1 -o all.json -o all.csv -o all.svg").says(0, &["30 vehicles", "prr_std_error"]);
     assert!(read("all.csv").contains("\n\"'=1<2\",") && read("all.svg").contains(">=1&lt;2<"));
 
     run("--threads 3 --shard 1/2 -o a.json").says(0, &["2 of 3 drops"]);
     run("--threads 2 --shard 2/2 -o b.json").says(0, &[]);
-    bench
+    harness
         .pc5("sim merge a.json")
         .says(1, &["1 drops are not finished"]);
-    bench
+    harness
         .pc5("sim merge b.json a.json -o m.json -o m.csv -o m.svg")
         .says(0, &[]);
     run("--resume -o a.json").says(0, &["3 of 3 drops"]);
@@ -117,20 +117,20 @@ fn waveforms_and_curves_agree() {
 
 #[test]
 fn curves_can_come_from_a_file() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let fleet = "sim fleet -c lte-10mhz --vehicles 6 --seconds 0.5 --warm-up-s 0 --packet-bytes 50 \
                  --set link.min_mcs=7 --curves c.json";
     let link = "sim link -c lte-10mhz --subchannels 1 --snr-db -9,9 --trials 20 -o c.json --mcs";
-    bench.pc5(&format!("{link} 3")).says(0, &[]);
-    bench.pc5(fleet).says(2, &["--mcs 7 --subchannels 1"]);
-    bench.pc5(&format!("{link} 7")).says(0, &[]);
-    bench
+    harness.pc5(&format!("{link} 3")).says(0, &[]);
+    harness.pc5(fleet).says(2, &["--mcs 7 --subchannels 1"]);
+    harness.pc5(&format!("{link} 7")).says(0, &[]);
+    harness
         .pc5(&format!("{fleet} -o f.json"))
         .says(0, &["6 vehicles"]);
-    bench
+    harness
         .pc5(&format!("{fleet} -o c.json"))
         .says(2, &["which is an input"]);
-    bench
+    harness
         .pc5("sim merge f.json c.json")
         .says(2, &["c.json", "sim fleet --output"]);
 }
@@ -146,7 +146,7 @@ fn flags_that_contradict_are_named() {
         ("--range-m 3000", "--horizon-m"),
         ("--set simultaneous_psfch=0", "1 to 16"),
     ] {
-        Bench::new()
+        Harness::new()
             .pc5(&format!("sim fleet {flags}"))
             .says(2, &[words]);
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 /// Far beyond what anything takes, however busy the machine.
 const TIME_OUT: Duration = Duration::from_secs(90);
@@ -46,18 +46,18 @@ pub struct Process {
 
 impl Process {
     /// Its output goes to files in the bench, under `name`.
-    pub fn start(bench: &Bench, name: &str, line: &str) -> Self {
-        Self::start_with(bench, name, line, |_| {})
+    pub fn start(harness: &Harness, name: &str, line: &str) -> Self {
+        Self::start_with(harness, name, line, |_| {})
     }
 
     pub fn start_with(
-        bench: &Bench,
+        harness: &Harness,
         name: &str,
         line: &str,
         prepare: impl FnOnce(&mut Command),
     ) -> Self {
-        let mut command = bench.command(line);
-        let [log, out] = ["log", "out"].map(|kind| bench.path(&format!("{name}.{kind}")));
+        let mut command = harness.command(line);
+        let [log, out] = ["log", "out"].map(|kind| harness.path(&format!("{name}.{kind}")));
         command
             .stderr(File::create(&log).unwrap())
             .stdout(File::create(&out).unwrap());
@@ -146,8 +146,8 @@ pub struct Air {
 }
 
 impl Air {
-    pub fn start(bench: &Bench, flags: &str) -> Self {
-        let process = Process::start(bench, "air", &format!("air --listen 127.0.0.1:0 {flags}"));
+    pub fn start(harness: &Harness, flags: &str) -> Self {
+        let process = Process::start(harness, "air", &format!("air --listen 127.0.0.1:0 {flags}"));
         Self {
             address: process.logs("listening on "),
             process,
@@ -171,18 +171,18 @@ pub struct Radio {
 impl Radio {
     /// One that finds the virtual SoapySDR device.
     #[cfg(feature = "soapy")]
-    pub fn start_on_board(bench: &Bench, name: &str, flags: &str) -> Self {
-        Self::start_with(bench, name, flags, |command| {
+    pub fn start_on_board(harness: &Harness, name: &str, flags: &str) -> Self {
+        Self::start_with(harness, name, flags, |command| {
             command.env("SOAPY_SDR_PLUGIN_PATH", &*crate::virtual_soapy::MODULES);
         })
     }
 
-    pub fn start(bench: &Bench, name: &str, flags: &str) -> Self {
-        Self::start_with(bench, name, flags, |_| {})
+    pub fn start(harness: &Harness, name: &str, flags: &str) -> Self {
+        Self::start_with(harness, name, flags, |_| {})
     }
 
     pub fn start_with(
-        bench: &Bench,
+        harness: &Harness,
         name: &str,
         flags: &str,
         prepare: impl FnOnce(&mut Command),
@@ -193,7 +193,7 @@ impl Radio {
             "run --json --listen 127.0.0.1:0 --udp-in 127.0.0.1:0 --udp-out {} --l2-id {name} {flags}",
             socket.local_addr().unwrap()
         );
-        let process = Process::start_with(bench, name, &line, prepare);
+        let process = Process::start_with(harness, name, &line, prepare);
         Self {
             api: process.logs("serving the API on http://"),
             process,

@@ -5,20 +5,20 @@ use std::io;
 use pc5::{Application, Complex32, Config, Event, EventKind, Read, Sink, Source};
 use serde_json::{Value, json};
 
-use crate::bench::*;
+use crate::harness::*;
 
 #[test]
 fn generate_and_decode_give_what_the_commands_give() {
-    let (bench, config) = (Bench::new(), Config::load(CONFIG).unwrap());
+    let (harness, config) = (Harness::new(), Config::load(CONFIG).unwrap());
     let script = std::fs::read_to_string(EXAMPLE_SCRIPT).unwrap();
     let samples = pc5::generate(&config, RATE_HZ, &script).unwrap();
-    assert!(samples == bench.example());
+    assert!(samples == harness.example());
 
     let events = pc5::decode(&config, RATE_HZ, &samples).unwrap();
     let as_json = |event: &Event| serde_json::from_str::<Value>(&event.to_json()).unwrap();
     assert_eq!(
         Vec::from_iter(events.iter().map(as_json)),
-        bench.decode(&samples, "").events()
+        harness.decode(&samples, "").events()
     );
     let hello = &events[1];
     assert_eq!(

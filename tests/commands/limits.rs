@@ -3,15 +3,15 @@
 use std::fs::File;
 use std::process::Command;
 
-use crate::bench::{Bench, Ran};
+use crate::harness::{Harness, Ran};
 
 const CAP_KB: u64 = 300_000;
 
-fn capped(bench: &Bench, line: &str) -> Ran {
+fn capped(harness: &Harness, line: &str) -> Ran {
     let mut shell = Command::new("sh");
     let script = format!("ulimit -d {CAP_KB} && exec \"$0\" {line}");
     shell.args(["-c", &script, env!("CARGO_BIN_EXE_pc5")]);
-    shell.current_dir(bench.path("")).output().unwrap().into()
+    shell.current_dir(harness.path("")).output().unwrap().into()
 }
 
 /// Each takes a text file that has the name beside it.
@@ -31,34 +31,34 @@ const READERS: [(&str, &str); 8] = [
 
 #[test]
 fn a_terabyte_in_place_of_a_text_file_is_refused_by_name() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for (name, line) in READERS {
-        File::create(bench.path(name))
+        File::create(harness.path(name))
             .unwrap()
             .set_len(1 << 40)
             .unwrap();
-        capped(&bench, line).says(2, &[name]);
+        capped(&harness, line).says(2, &[name]);
     }
 }
 
 #[test]
 fn deep_nesting_is_refused_by_name() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for (name, line) in READERS {
         let start = if name.ends_with("toml") {
             "a = "
         } else {
             r#"{"global":{"a":"#
         };
-        bench.write(name, format!("{start}{}\n", "[".repeat(100_000)).repeat(2));
-        capped(&bench, line).says(2, &[name]);
+        harness.write(name, format!("{start}{}\n", "[".repeat(100_000)).repeat(2));
+        capped(&harness, line).says(2, &[name]);
     }
 }
 
 #[test]
 fn sigmf_metadata_has_a_limit_and_its_annotations_have_none() {
-    let bench = Bench::new();
-    bench.write("x.sigmf-data", [0; 64]);
+    let harness = Harness::new();
+    harness.write("x.sigmf-data", [0; 64]);
     let (global, long) = (
         r#""core:datatype":"ci8","core:sample_rate":30720000"#,
         "a".repeat(33 << 20),
@@ -88,7 +88,7 @@ fn sigmf_metadata_has_a_limit_and_its_annotations_have_none() {
             "heard",
         ),
     ] {
-        bench.write("x.sigmf-meta", text);
-        capped(&bench, "decode x --config n47-20mhz --threads 1").says(status, &[phrase]);
+        harness.write("x.sigmf-meta", text);
+        capped(&harness, "decode x --config n47-20mhz --threads 1").says(status, &[phrase]);
     }
 }

@@ -3,23 +3,23 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::bench::{Bench, pssch};
+use crate::harness::{Harness, pssch};
 use crate::lab::*;
 
-fn small_bench() -> Bench {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
-    bench
+fn small_bench() -> Harness {
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    harness
 }
 
 #[test]
 fn traffic_flows_through_a_hundred_pool_changes_with_clocks_4_ppm_apart() {
-    let bench = small_bench();
-    let air = Air::start(&bench, "");
+    let harness = small_bench();
+    let air = Air::start(&harness, "");
     let [a, b] = unicast_pair(|name, cast| {
         let ppm = if name == "a1" { 2 } else { -2 };
         Radio::start(
-            &bench,
+            &harness,
             name,
             &format!(
                 "--config small.toml {} --set clock_ppm={ppm} {cast}",
@@ -69,21 +69,21 @@ fn traffic_flows_through_a_hundred_pool_changes_with_clocks_4_ppm_apart() {
 
 #[test]
 fn the_first_slot_of_a_pool_with_a_shorter_gap_is_answered_in_time() {
-    let bench = small_bench();
+    let harness = small_bench();
     let block = json!({"subchannel": 0, "subchannels": 1, "sci2": {"destination_id": 0xa1}});
     let script: String = (3..162u16)
         .map(|slot| pssch(slot / 10, (slot % 10) as u8, block.clone()).to_string() + "\n")
         .collect();
-    bench.write("script.jsonl", script);
-    let air = Air::start(&bench, "");
+    harness.write("script.jsonl", script);
+    let air = Air::start(&harness, "");
     // All but the S-SSB slots are in the pool, and each has a PSFCH.
     let flags = format!(
         "--config small.toml {} --set pool.time_bitmap=111111111111 --set pool.psfch.period=1",
         air.radio()
     );
-    let radio = Radio::start(&bench, "a1", &format!("{flags} --sync follow"));
+    let radio = Radio::start(&harness, "a1", &format!("{flags} --sync follow"));
     let sender = format!("run {flags} --script script.jsonl --repeat");
-    let _sender = Process::start(&bench, "sender", &sender);
+    let _sender = Process::start(&harness, "sender", &sender);
 
     let mut pool = radio.get("/api/pools/0");
     for gap in [3, 2].repeat(5) {
@@ -99,7 +99,7 @@ fn the_first_slot_of_a_pool_with_a_shorter_gap_is_answered_in_time() {
 
 #[test]
 fn radios_that_start_together_find_each_other_on_unlike_configurations() {
-    let bench = small_bench();
+    let harness = small_bench();
     let tdd = "--set carrier.scs_khz=30 --set tdd.reference_scs_khz=30 --set sync.offset_slots=9 \
                --set tdd.pattern1={period_ms=5,uplink_slots=3}";
     let fr2 = "--set carrier.scs_khz=120 --set carrier.prbs=11 --set sync.ssb_start_prb=0 \
@@ -111,9 +111,9 @@ fn radios_that_start_together_find_each_other_on_unlike_configurations() {
         (fr2, None),
         ("--set sync=", Some("clock")),
     ] {
-        let air = Air::start(&bench, "");
+        let air = Air::start(&harness, "");
         let flags = format!("--config small.toml {} {changes}", air.radio());
-        let [a, b] = ["a1", "b2"].map(|name| Radio::start(&bench, name, &flags));
+        let [a, b] = ["a1", "b2"].map(|name| Radio::start(&harness, name, &flags));
         match source {
             None => a.finds(&b),
             Some(source) => [&a, &b]
@@ -129,21 +129,21 @@ fn radios_that_start_together_find_each_other_on_unlike_configurations() {
 
 #[test]
 fn gnss_timing_is_relayed_over_two_hops_and_gives_the_dfn_of_utc() {
-    let bench = small_bench();
-    bench.write(
+    let harness = small_bench();
+    harness.write(
         "links.toml",
         "[[link]]\nbetween = ['a1', 'c3']\nloss_db = 200",
     );
     // 2024-01-01 began with DFN 0, and the air is never ahead of the wall clock.
     let began = std::time::Instant::now();
     let air = Air::start(
-        &bench,
+        &harness,
         "--links links.toml --epoch 2024-01-01T00:00:00Z --drift-ppm 2",
     );
     let second = "--set sync.second={ssbs_per_period=1,offset_slots=80,interval_slots=0}";
     let start = |name, more: &str| {
         Radio::start(
-            &bench,
+            &harness,
             name,
             &format!(
                 "--config small.toml {} {second} --set name={name} {more}",
@@ -177,11 +177,11 @@ fn gnss_timing_is_relayed_over_two_hops_and_gives_the_dfn_of_utc() {
 
 #[test]
 fn a_cluster_on_another_timing_is_heard_without_being_followed() {
-    let bench = small_bench();
-    let air = Air::start(&bench, "");
+    let harness = small_bench();
+    let air = Air::start(&harness, "");
     let start = |(name, ppm)| {
         Radio::start(
-            &bench,
+            &harness,
             name,
             &format!(
                 "--config small.toml {} --sync own --set clock_ppm={ppm}",
@@ -206,11 +206,11 @@ fn a_cluster_on_another_timing_is_heard_without_being_followed() {
 
 #[test]
 fn traffic_resumes_after_either_radio_restarts() {
-    let bench = small_bench();
-    let air = Air::start(&bench, "");
+    let harness = small_bench();
+    let air = Air::start(&harness, "");
     let start = |name: &str, cast: &str| {
         Radio::start(
-            &bench,
+            &harness,
             name,
             &format!("--config small.toml {} {cast}", air.radio()),
         )
@@ -234,13 +234,13 @@ fn traffic_resumes_after_either_radio_restarts() {
 
 #[test]
 fn the_api_changes_pools_at_a_named_slot_and_refuses_what_cannot_change() {
-    let bench = small_bench();
-    let air = Air::start(&bench, "");
+    let harness = small_bench();
+    let air = Air::start(&harness, "");
     let flags = format!(
         "--config small.toml {} --start 0:0 --set timing.cell_as_reference=true",
         air.radio()
     );
-    let mut radio = Radio::start(&bench, "a1", &flags);
+    let mut radio = Radio::start(&harness, "a1", &flags);
     radio.takes_time_from("own");
     let pool = radio.get("/api/pools/0");
     let dfn = (radio.status()["dfn"].as_u64().unwrap() + 30) % 1024;
@@ -264,7 +264,7 @@ fn the_api_changes_pools_at_a_named_slot_and_refuses_what_cannot_change() {
         "{answer}"
     );
 
-    bench.write(
+    harness.write(
         "small.toml",
         SMALL_CONFIG.replace("hop_id = 0", "hop_id = 77"),
     );
@@ -311,12 +311,12 @@ fn the_api_changes_pools_at_a_named_slot_and_refuses_what_cannot_change() {
 
 #[test]
 fn a_reader_that_takes_no_events_does_not_stop_the_radio() {
-    let bench = small_bench();
-    let air = Air::start(&bench, "");
+    let harness = small_bench();
+    let air = Air::start(&harness, "");
     let flags = format!("--config small.toml {}", air.radio());
-    let a = Radio::start(&bench, "a1", &flags);
+    let a = Radio::start(&harness, "a1", &flags);
     let (_unread, pipe) = std::io::pipe().unwrap();
-    let b = Radio::start_with(&bench, "b2", &flags, |command| {
+    let b = Radio::start_with(&harness, "b2", &flags, |command| {
         command.stdout(pipe);
     });
     a.finds(&b);
@@ -328,12 +328,12 @@ fn a_reader_that_takes_no_events_does_not_stop_the_radio() {
 #[test]
 fn every_datagram_of_a_flood_is_counted_as_dropped_or_as_left_at_exit() {
     const DATAGRAMS: u64 = 20_000;
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
-    let air = Air::start(&bench, "");
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&harness, "");
     // With nobody to follow, it never sends.
     let flags = format!("-c small.toml {} --sync follow", air.radio());
-    let mut radio = Radio::start(&bench, "a1", &flags);
+    let mut radio = Radio::start(&harness, "a1", &flags);
     let (socket, to) = (
         std::net::UdpSocket::bind("127.0.0.1:0").unwrap(),
         radio.process.logs("taking datagrams on "),
@@ -358,12 +358,12 @@ fn every_datagram_of_a_flood_is_counted_as_dropped_or_as_left_at_exit() {
 
 #[test]
 fn packets_in_layer_2_count_as_left_at_exit() {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
     // At this speed, sending twenty large packets takes many seconds.
-    let air = Air::start(&bench, "--speed 0.02");
+    let air = Air::start(&harness, "--speed 0.02");
     let flags = format!("-c small.toml {} --set gnss=true", air.radio());
-    let mut radio = Radio::start(&bench, "a1", &flags);
+    let mut radio = Radio::start(&harness, "a1", &flags);
     (0..20).for_each(|_| radio.send(&[0; 8000]));
     let has_all = || (radio.status()["counters"]["layer2_packets_submitted"] == 20).then_some(());
     radio.process.until("took them", has_all);
@@ -374,10 +374,10 @@ fn packets_in_layer_2_count_as_left_at_exit() {
 
 #[test]
 fn a_reload_says_when_it_undoes_changes_made_through_the_api() {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
-    let air = Air::start(&bench, "");
-    let radio = Radio::start(&bench, "a1", &format!("-c small.toml {}", air.radio()));
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&harness, "");
+    let radio = Radio::start(&harness, "a1", &format!("-c small.toml {}", air.radio()));
     let reload = |times: usize| {
         radio.process.signal(Signal::HUP);
         radio.process.until("reloaded", || {
@@ -386,7 +386,7 @@ fn a_reload_says_when_it_undoes_changes_made_through_the_api() {
                 .then(|| log.matches("has undone").count())
         })
     };
-    bench.write(
+    harness.write(
         "small.toml",
         SMALL_CONFIG.replace("hop_id = 0", "hop_id = 1"),
     );

@@ -2,22 +2,22 @@
 
 use serde_json::{Value, json};
 
-use crate::bench::{Bench, of_type};
+use crate::harness::{Harness, of_type};
 use crate::lab::{Air, Radio};
 
 /// 5 MHz, which is cheap to simulate.
 const SMALL_CONFIG: &str = "rat = 'lte'\ncarrier = { center_frequency_hz = 5900e6, prbs = 25 }\n\
                             [[pool]]\nstart_prb = 0\nsubchannel_size = 5\nsubchannels = 5\n";
 
-fn small_bench() -> Bench {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
-    bench
+fn small_bench() -> Harness {
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    harness
 }
 
 #[test]
 fn decode_joins_segments_and_reports_each_packet_once() {
-    let bench = small_bench();
+    let harness = small_bench();
     // An ETSI packet in two segments, of which the first is repeated, and then an IP packet.
     let (first, second) = (
         "30000001aaaaaa21091f46600000000003c0ff",
@@ -29,11 +29,11 @@ fn decode_joins_segments_and_reports_each_packet_once() {
             json!({"type": "pssch", "dfn": 0, "slot": slot, "sci1": {"mcs": 7}, "payload": payload})
         )
     });
-    bench.write("script", script.concat());
-    bench
+    harness.write("script", script.concat());
+    harness
         .pc5("generate -c small.toml --script script --output air")
         .says(0, &[]);
-    let decoded = bench.pc5("decode air -c small.toml --json");
+    let decoded = harness.pc5("decode air -c small.toml --json");
     decoded.says(0, &["2 packets"]);
     let events = decoded.events();
     let fields = |it: &Value| {
@@ -47,24 +47,24 @@ fn decode_joins_segments_and_reports_each_packet_once() {
         ]
     );
     assert_eq!(events[3]["sample"], events[2]["sample"]);
-    let table = bench.pc5("decode air -c small.toml");
+    let table = harness.pc5("decode air -c small.toml");
     table.says(0, &["000001 > aaaaaa, ETSI ITS, 3 B: c0ffee"]);
 }
 
 #[test]
 fn two_radios_exchange_datagrams_in_mode_4_on_gnss_or_by_slss() {
-    let bench = small_bench();
+    let harness = small_bench();
     let release_15 = "--set link.format=1 --set link.min_mcs=22 --set link.max_mcs=24";
     for (first, second, source) in [
         ("--set gnss=true", "--set gnss=true", Some("gnss")),
         ("", release_15, Some("clock")),
         ("--set clock_ppm=1", "--set clock_ppm=-1", None),
     ] {
-        let air = Air::start(&bench, "");
+        let air = Air::start(&harness, "");
         let sync = source.map_or("--set sync.offset_subframes=[0,80]", |_| "");
         let [a, b] = [("a1", first), ("b2", second)].map(|(name, flags)| {
             Radio::start(
-                &bench,
+                &harness,
                 name,
                 &format!("--config small.toml {} {sync} {flags}", air.radio()),
             )
@@ -109,27 +109,27 @@ fn two_radios_exchange_datagrams_in_mode_4_on_gnss_or_by_slss() {
 
 #[test]
 fn flags_that_only_nr_has_are_refused() {
-    let bench = small_bench();
-    let air = Air::start(&bench, "");
+    let harness = small_bench();
+    let air = Air::start(&harness, "");
     for (flags, phrase) in [
         ("--pqi 55", "bearer.priority"),
         ("--udp-family 9", "1 to 4"),
     ] {
         let line = format!("run -c small.toml {} --udp-in 0 {flags}", air.radio());
-        bench.pc5(&line).says(2, &[phrase]);
+        harness.pc5(&line).says(2, &[phrase]);
     }
-    bench
+    harness
         .pc5("sim link -c small.toml --ideal")
         .says(2, &["--ideal is for NR"]);
-    bench
+    harness
         .pc5("sim link --format 1")
         .says(2, &["--mcs-table-index"]);
 }
 
 #[test]
 fn the_demo_runs_on_gnss_and_with_relayed_slss() {
-    let bench = small_bench();
-    bench.write(
+    let harness = small_bench();
+    harness.write(
         "slss.toml",
         format!("{SMALL_CONFIG}[sync]\noffset_subframes = [0, 80]"),
     );
@@ -137,7 +137,7 @@ fn the_demo_runs_on_gnss_and_with_relayed_slss() {
         ("small", "car 4 is synchronised to GNSS"),
         ("slss", "SLSS ID 0"),
     ] {
-        let ran = bench.pc5(&format!("demo -c {config}.toml --seconds 1.2 --snr-db 20"));
+        let ran = harness.pc5(&format!("demo -c {config}.toml --seconds 1.2 --snr-db 20"));
         ran.says(0, &["25 PRBs of LTE", phrase]);
         // A car sends 7 or 8 packets. Two that choose alike collide until one of them reselects.
         let rows = ran.out.lines().filter(|line| line.starts_with("from car"));

@@ -2,13 +2,14 @@
 
 mod air;
 mod bad_input;
-mod bench;
 #[cfg(feature = "soapy")]
 mod boards;
 mod check;
 mod drive;
 mod explain;
 mod fleet;
+mod foreign_recordings;
+mod harness;
 mod lab;
 mod library;
 mod limits;
@@ -22,7 +23,6 @@ mod rrc;
 mod scan;
 mod signals;
 mod sim;
-mod strangers;
 mod transceiver;
 #[cfg(feature = "soapy")]
 mod virtual_soapy;

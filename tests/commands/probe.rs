@@ -1,10 +1,10 @@
 //! `pc5 probe`, on the virtual SoapySDR device.
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 #[test]
 fn what_cannot_be_measured_is_refused_before_any_board_is_opened() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let virt = "--radio virtual-lime --set device_args=driver=absent";
     for (flags, phrase) in [
         ("--radio air", "not a board's profile"),
@@ -15,7 +15,7 @@ fn what_cannot_be_measured_is_refused_before_any_board_is_opened() {
         (&format!("{virt} --seconds nan"), "give a number"),
         (&format!("{virt} --write no/such.toml"), "create its folder"),
     ] {
-        bench.pc5(&format!("probe {flags}")).says(2, &[phrase]);
+        harness.pc5(&format!("probe {flags}")).says(2, &[phrase]);
     }
 }
 
@@ -23,7 +23,7 @@ fn what_cannot_be_measured_is_refused_before_any_board_is_opened() {
 #[test]
 fn a_build_without_boards_says_how_to_get_them() {
     for line in ["probe", "probe --radio b210"] {
-        Bench::new().pc5(line).says(2, &["--features soapy"]);
+        Harness::new().pc5(line).says(2, &["--features soapy"]);
     }
 }
 
@@ -35,7 +35,7 @@ mod on_the_air {
 
     use rustix::process::{Pid, Signal, kill_process};
 
-    use crate::bench::{Bench, Ran};
+    use crate::harness::{Harness, Ran};
     use crate::lab::Air;
     use crate::virtual_soapy::MODULES;
 
@@ -44,19 +44,19 @@ mod on_the_air {
 
     struct Lab {
         air: Air,
-        bench: Bench,
+        harness: Harness,
     }
 
     impl Lab {
         fn new() -> Self {
-            let bench = Bench::new();
-            bench.write("narrow.toml", NARROW);
-            let air = Air::start(&bench, "--speed 0.2");
-            Self { air, bench }
+            let harness = Harness::new();
+            harness.write("narrow.toml", NARROW);
+            let air = Air::start(&harness, "--speed 0.2");
+            Self { air, harness }
         }
 
         fn command(&self, flags: &str) -> Command {
-            let mut command = self.bench.command(&format!("probe {flags}"));
+            let mut command = self.harness.command(&format!("probe {flags}"));
             command.env("SOAPY_SDR_PLUGIN_PATH", &*MODULES);
             command
         }
@@ -83,7 +83,7 @@ mod on_the_air {
         }
 
         fn saved(&self, key: &str) -> toml::Value {
-            let text = fs::read_to_string(self.bench.path("mine.toml")).unwrap();
+            let text = fs::read_to_string(self.harness.path("mine.toml")).unwrap();
             text.parse::<toml::Table>().unwrap()[key].clone()
         }
 
@@ -121,10 +121,10 @@ mod on_the_air {
             assert_eq!(lab.level("tx_offset_samples"), 77.0);
             assert!(lab.saved("tx_lead_us").as_integer().unwrap() > 900);
             assert_eq!(lab.saved("serial").as_str(), Some("3100000"));
-            let text = fs::read_to_string(lab.bench.path("mine.toml")).unwrap();
+            let text = fs::read_to_string(lab.harness.path("mine.toml")).unwrap();
             assert!(text.contains("# Nothing is sent without --transmit."));
             let check = lab
-                .bench
+                .harness
                 .pc5("check --config narrow.toml --radio mine.toml");
             check.says(0, &["stamped 77 samples early"]);
         }
@@ -136,7 +136,7 @@ mod on_the_air {
         let board = lab.board("uhd", "leak_db=30");
         lab.probe(&format!("{board} --rx-level -40 --write mine.toml"))
             .says(1, &["too near the noise"]);
-        assert!(!lab.bench.path("mine.toml").exists());
+        assert!(!lab.harness.path("mine.toml").exists());
 
         // On this air a full carrier leaves at 23 dBm and loses 75 dB, and full scale at the
         // input is -25 dBm.

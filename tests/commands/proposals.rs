@@ -2,16 +2,16 @@
 
 use serde_json::{Value, json};
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 const NR: &str = include_str!("../../firmware-config/n47-20mhz.toml");
 const LTE: &str = include_str!("../../firmware-config/lte-10mhz.toml");
 const MANUAL: &str = include_str!("../../docs/proposals.md");
 
-fn with(base: &str, keys: &str) -> Bench {
-    let bench = Bench::new();
-    bench.write("p.toml", format!("{base}\n[proposals]\n{keys}\n"));
-    bench
+fn with(base: &str, keys: &str) -> Harness {
+    let harness = Harness::new();
+    harness.write("p.toml", format!("{base}\n[proposals]\n{keys}\n"));
+    harness
 }
 
 /// The manual gives each key with its default, and marks those that show on the air.
@@ -73,14 +73,14 @@ fn a_recording_made_with_a_proposal_decodes_with_it_and_not_without() {
             &lte,
         ),
     ] {
-        let bench = with(base, keys);
-        bench.write("standard.toml", base);
-        bench.write("script.jsonl", event.to_string());
-        bench
+        let harness = with(base, keys);
+        harness.write("standard.toml", base);
+        harness.write("script.jsonl", event.to_string());
+        harness
             .pc5("generate -c p.toml --script script.jsonl -o air")
             .says(0, &[]);
         let decodes = |config| {
-            let out = bench.pc5(&format!("decode air -c {config} --json")).out;
+            let out = harness.pc5(&format!("decode air -c {config} --json")).out;
             out.contains("\"payload\":\"c0ffee")
         };
         assert_eq!(
@@ -94,31 +94,33 @@ fn a_recording_made_with_a_proposal_decodes_with_it_and_not_without() {
 #[test]
 fn feedback_and_the_tdd_indication_come_back_as_proposed() {
     let tdd = "[tdd]\nreference_scs_khz = 30\npattern1 = { period_ms = 5, uplink_slots = 8 }";
-    let bench = with(
+    let harness = with(
         &format!("{NR}\n{tdd}"),
         "psfch_mapping = \"modulo\"\ntdd_reference_scs = true",
     );
     let script = |group: &str| {
         let psfch = format!(r#"{{"type":"psfch","dfn":0,"slot":4,"prb":5,"ack":true{group}}}"#);
-        bench.write(
+        harness.write(
             "script.jsonl",
             format!(
                 "{}\n{psfch}",
                 json!({"type": "ssb", "dfn": 0, "slot": 2, "slss_id": 9})
             ),
         );
-        bench.pc5("generate -c p.toml --script script.jsonl -o air")
+        harness.pc5("generate -c p.toml --script script.jsonl -o air")
     };
     script("").says(2, &["sequence_group"]);
     script(r#","sequence_group":17"#).says(0, &[]);
-    bench.pc5("decode air -c p.toml").says(
+    harness.pc5("decode air -c p.toml").says(
         0,
         &["TDD 0x3a0, 8 uplink slots in 5 ms", "ACK, m0 0, group 17"],
     );
 }
 
 fn study(flags: &str) -> Vec<Value> {
-    Bench::new().pc5(&format!("study {flags} --json")).events()
+    Harness::new()
+        .pc5(&format!("study {flags} --json"))
+        .events()
 }
 
 fn ours(figures: &[Value], case: &str) -> f64 {
@@ -183,17 +185,17 @@ fn the_highway_has_the_published_curve() {
 
 #[test]
 fn studies_with_curves_print_the_claim_and_write_a_plot() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for name in ["sci2-start", "ssb-combining"] {
-        let ran = bench.pc5(&format!("study {name} --effort 0.01 -o plot.svg"));
+        let ran = harness.pc5(&format!("study {name} --effort 0.01 -o plot.svg"));
         ran.says(0, &["Claim: ", "no figure published"]);
         assert!(
-            std::fs::read_to_string(bench.path("plot.svg"))
+            std::fs::read_to_string(harness.path("plot.svg"))
                 .unwrap()
                 .contains("<circle")
         );
     }
-    bench
+    harness
         .pc5("study tdd-states -o plot.svg")
         .says(2, &["no curve"]);
 }

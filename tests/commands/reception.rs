@@ -5,16 +5,16 @@ use std::process::Stdio;
 use num_complex::Complex32;
 use serde_json::{Value, json};
 
-use crate::bench::*;
+use crate::harness::*;
 
 #[test]
 fn the_readme_loopback_prints_a_table_and_a_summary() {
-    let bench = Bench::new();
-    bench.write("example.jsonl", std::fs::read(EXAMPLE_SCRIPT).unwrap());
-    bench
+    let harness = Harness::new();
+    harness.write("example.jsonl", std::fs::read(EXAMPLE_SCRIPT).unwrap());
+    harness
         .pc5("generate --config n47-20mhz --script example.jsonl --output hello")
         .says(0, &["6 events in 8 slots from 16:2"]);
-    bench.pc5("decode hello --config n47-20mhz").says(
+    harness.pc5("decode hello --config n47-20mhz").says(
         0,
         &[
             "SLSS ID 337",
@@ -29,31 +29,31 @@ fn the_readme_loopback_prints_a_table_and_a_summary() {
 
 #[test]
 fn decoded_events_are_a_script_for_the_same_waveform() {
-    let bench = Bench::new();
-    let first = bench.generate(
+    let harness = Harness::new();
+    let first = harness.generate(
         &[
             json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 5}),
             pssch(16, 5, json!({"pscch_occ": 2})),
         ],
         "",
     );
-    let events = bench.decode(&first, "").events();
-    assert!(bench.generate(&events, "") == first);
+    let events = harness.decode(&first, "").events();
+    assert!(harness.generate(&events, "") == first);
 }
 
 #[test]
 fn samples_cross_a_pipe_off_centre_at_an_odd_rate() {
-    let bench = Bench::new();
-    bench.write("example.jsonl", std::fs::read(EXAMPLE_SCRIPT).unwrap());
+    let harness = Harness::new();
+    harness.write("example.jsonl", std::fs::read(EXAMPLE_SCRIPT).unwrap());
     let common = "--config n47-20mhz --format cs16 --sample-rate 25e6";
-    let mut generate = bench
+    let mut generate = harness
         .command(&format!(
             "generate --script example.jsonl --output - {common}"
         ))
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let decode = bench
+    let decode = harness
         .command(&format!("decode - --json {common}"))
         .stdin(generate.stdout.take().unwrap())
         .output();
@@ -64,11 +64,11 @@ fn samples_cross_a_pipe_off_centre_at_an_odd_rate() {
         json!([0, 12500, 37500, 50000, 75000, 87500])
     );
 
-    let mut samples = bench.example();
+    let mut samples = harness.example();
     shift(&mut samples, 2e6);
     assert_eq!(
         column(
-            &bench.decode(&samples, "--frequency 5912.995e6").events(),
+            &harness.decode(&samples, "--frequency 5912.995e6").events(),
             "payload"
         ),
         column(&events, "payload")
@@ -77,8 +77,8 @@ fn samples_cross_a_pipe_off_centre_at_an_odd_rate() {
 
 #[test]
 fn a_large_offset_is_found_with_or_without_start_and_within_max_cfo_only() {
-    let bench = Bench::new();
-    let mut samples = bench.generate(
+    let harness = Harness::new();
+    let mut samples = harness.generate(
         &[
             pssch(16, 5, json!({"sci1": {"mcs": 27}})),
             pssch(16, 6, json!({})),
@@ -88,7 +88,7 @@ fn a_large_offset_is_found_with_or_without_start_and_within_max_cfo_only() {
     shift(&mut samples, -29e3);
     add_noise(&mut samples, 28.0, 1);
     for (flags, dfn) in [("--start 16:3", json!(16)), ("", Value::Null)] {
-        let events = bench.decode(&samples, flags).events();
+        let events = harness.decode(&samples, flags).events();
         assert_eq!(column(&events, "crc_ok"), json!([true, true]));
         assert_eq!(
             column(&events, "sample"),
@@ -99,7 +99,7 @@ fn a_large_offset_is_found_with_or_without_start_and_within_max_cfo_only() {
         assert!((events[0]["snr_db"].as_f64().unwrap() - 28.0).abs() < 1.0);
     }
     assert_eq!(
-        bench
+        harness
             .decode(&samples, "--max-cfo 10e3")
             .says(0, &["--max-cfo (10000 Hz)"])
             .out,
@@ -109,19 +109,19 @@ fn a_large_offset_is_found_with_or_without_start_and_within_max_cfo_only() {
 
 #[test]
 fn each_sender_in_a_slot_has_its_own_delay_offset_and_power() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let senders = [
         (0, 0.0, 0, -300.0),
         (2, -8.0, 58, 2500.0),
         (4, 3.0, 20, 500.0),
     ];
-    let mut air = bench.generate(
+    let mut air = harness.generate(
         &[json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0})],
         "--slots 4",
     );
     for (subchannel, gain_db, delay, cfo_hz) in senders {
         let changes = json!({"subchannel": subchannel, "subchannels": 1, "gain_db": gain_db, "sci1": {"mcs": 22}});
-        let mut own = bench.generate(&[pssch(16, 5, changes)], "--start 16:2");
+        let mut own = harness.generate(&[pssch(16, 5, changes)], "--start 16:2");
         shift(&mut own, cfo_hz);
         air[delay..]
             .iter_mut()
@@ -129,7 +129,7 @@ fn each_sender_in_a_slot_has_its_own_delay_offset_and_power() {
             .for_each(|(sum, sample)| *sum += sample);
     }
     add_noise(&mut air, 32.0, 2);
-    let events = bench.decode(&air, "").events();
+    let events = harness.decode(&air, "").events();
     assert_eq!(events.len(), 4);
     for (event, (_, gain_db, delay, cfo_hz)) in events[1..].iter().zip(senders) {
         let off = |key: &str, value: f64| (event[key].as_f64().unwrap() - value).abs();
@@ -145,7 +145,7 @@ fn each_sender_in_a_slot_has_its_own_delay_offset_and_power() {
 
 #[test]
 fn weak_transmissions_are_combined_until_the_ndi_toggles() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let block = |slot, rv, ndi| {
         pssch(
             16,
@@ -153,7 +153,7 @@ fn weak_transmissions_are_combined_until_the_ndi_toggles() {
             json!({"sci1": {"mcs": 22}, "sci2": {"rv": rv, "ndi": ndi}}),
         )
     };
-    let mut samples = bench.generate(
+    let mut samples = harness.generate(
         &[
             block(3, 0, 0),
             block(5, 2, 0),
@@ -163,7 +163,7 @@ fn weak_transmissions_are_combined_until_the_ndi_toggles() {
         "",
     );
     add_noise(&mut samples, 11.0, 3);
-    let events = bench.decode(&samples, "--start 16:3").events();
+    let events = harness.decode(&samples, "--start 16:3").events();
     assert_eq!(
         column(&events, "crc_ok"),
         json!([false, true, false, false])
@@ -173,18 +173,18 @@ fn weak_transmissions_are_combined_until_the_ndi_toggles() {
 
 #[test]
 fn a_drifting_clock_is_followed_far_past_a_prefix() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script: Vec<_> = (2..16)
         .flat_map(|dfn| [3, 9, 15].map(|slot| pssch(dfn, slot, json!({"sci1": {"mcs": 20}}))))
         .collect();
     // Made at a rate 40 ppm above the one that it is read at.
-    let mut samples = bench.generate(
+    let mut samples = harness.generate(
         &script,
         &format!("--sample-rate {}", RATE_HZ * (1.0 + 40e-6)),
     );
     add_noise(&mut samples, 25.0, 4);
     for flags in ["--start 2:3", ""] {
-        let ran = bench.decode(&samples, flags);
+        let ran = harness.decode(&samples, flags);
         let events = ran.events();
         assert_eq!(
             column(&events, "crc_ok"),
@@ -206,11 +206,11 @@ fn a_drifting_clock_is_followed_far_past_a_prefix() {
 
 #[test]
 fn timing_is_found_again_after_samples_are_lost() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script: Vec<_> = (4..16).map(|slot| pssch(3, slot, json!({}))).collect();
-    let mut samples = bench.generate(&script, "");
+    let mut samples = harness.generate(&script, "");
     samples.drain(5 * SLOT_LEN..5 * SLOT_LEN + 5000);
-    let ran = bench.decode(&samples, "--start 3:4");
+    let ran = harness.decode(&samples, "--start 3:4");
     let events = ran.says(0, &["the timing moved by -5000 samples"]).events();
     assert_eq!(
         column(&events, "slot"),
@@ -224,9 +224,9 @@ fn timing_is_found_again_after_samples_are_lost() {
 
 #[test]
 fn a_wrong_start_gives_way_to_the_signal() {
-    let bench = Bench::new();
-    let samples = [vec![Complex32::ZERO; 4000], bench.example()].concat();
-    let events = bench
+    let harness = Harness::new();
+    let samples = [vec![Complex32::ZERO; 4000], harness.example()].concat();
+    let events = harness
         .decode(&samples, "--start 0:0")
         .says(
             0,
@@ -238,16 +238,16 @@ fn a_wrong_start_gives_way_to_the_signal() {
 
 #[test]
 fn lte_goes_through_the_same_commands() {
-    let bench = Bench::new();
-    bench.write(
+    let harness = Harness::new();
+    harness.write(
         "lte.jsonl",
         r#"{"type":"ssb","dfn":272,"slot":0,"slss_id":169}
            {"type":"pssch","dfn":272,"slot":3,"subchannel":1,"subchannels":4,"sci1":{"mcs":15},"payload":"c0ffee"}"#,
     );
-    bench
+    harness
         .pc5("generate --config lte-10mhz --script lte.jsonl --output lte --sample-rate 20e6")
         .says(0, &[]);
-    let events = bench.pc5("decode lte --config lte-10mhz --json").events();
+    let events = harness.pc5("decode lte --config lte-10mhz --json").events();
     assert_eq!(column(&events, "sample"), json!([0, 60000]));
     assert_eq!(
         (&events[0]["bandwidth_prbs"], &events[1]["dfn"]),
@@ -263,7 +263,7 @@ fn lte_goes_through_the_same_commands() {
 
 #[test]
 fn an_earlier_block_is_never_passed_off_as_a_new_one() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let block = |slot, ndi, rv, gain_db, payload| {
         pssch(
             16,
@@ -281,9 +281,9 @@ fn an_earlier_block_is_never_passed_off_as_a_new_one() {
         // The block that toggled the NDI in between was missed.
         block(10, 1, 0, -10, "05c0ffee"),
     ];
-    let mut samples = bench.generate(&script, "");
+    let mut samples = harness.generate(&script, "");
     add_noise(&mut samples, 25.0, 5);
-    let ran = bench.decode(&samples, "--start 16:3");
+    let ran = harness.decode(&samples, "--start 16:3");
     let events = ran.events();
     assert_eq!(
         column(&events, "crc_ok"),
@@ -296,7 +296,7 @@ fn an_earlier_block_is_never_passed_off_as_a_new_one() {
 
 #[test]
 fn a_weak_block_that_differs_in_one_byte_never_gets_the_payload_of_the_last() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let (old, new) = (hex::encode("speed=30"), hex::encode("speed=31"));
     let mut script = Vec::new();
     // Each HARQ process has another run of weak transmissions after its block that passes.
@@ -315,9 +315,9 @@ fn a_weak_block_that_differs_in_one_byte_never_gets_the_payload_of_the_last() {
         script.push(block(3, 0, 20, &old[..]));
         script.extend((run.iter().enumerate()).map(|(n, it)| block(5 + n, it.0, 0, it.1)));
     }
-    let mut samples = bench.generate(&script, "");
+    let mut samples = harness.generate(&script, "");
     add_noise(&mut samples, 1.0, 6);
-    let events = bench.decode(&samples, "--start 2:3").events();
+    let events = harness.decode(&samples, "--start 2:3").events();
     assert_eq!(events.len(), script.len());
     for (event, sent) in events.iter().zip(&script) {
         let payload = event["payload"].as_str();
@@ -333,36 +333,36 @@ fn a_weak_block_that_differs_in_one_byte_never_gets_the_payload_of_the_last() {
 
 #[test]
 fn events_without_a_dfn_keep_their_distance() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let event = |slot, sample| json!({"type": "pssch", "dfn": null, "slot": slot, "sample": sample, "sci1": {"mcs": 5}, "sci2": {}});
     // The second would fall on an S-SSB if the first were in frame 0.
-    bench.write("script", format!("{}\n{}\n", event(18, 0), event(3, 38400)));
-    bench
+    harness.write("script", format!("{}\n{}\n", event(18, 0), event(3, 38400)));
+    harness
         .pc5("generate -c n47-10mhz --script script -o made")
         .says(0, &["in 6 slots"]);
-    let events = bench.pc5("decode made -c n47-10mhz --json").events();
+    let events = harness.pc5("decode made -c n47-10mhz --json").events();
     assert_eq!(column(&events, "sample"), json!([0, 38400]));
 
     // No frame has PSFCH in two slots that follow each other.
     let answer = |slot, sample| json!({"type": "psfch", "slot": slot, "sample": sample, "prb": 0, "ack": true});
-    bench.write(
+    harness.write(
         "script",
         format!("{}\n{}\n", answer(8, 0), answer(9, 15360)),
     );
-    let ran = bench.pc5("generate -c n47-20mhz --script script -o made");
+    let ran = harness.pc5("generate -c n47-20mhz --script script -o made");
     ran.says(2, &["no frame suits all events"]);
 }
 
 #[test]
 fn generate_sends_an_lte_pscch_3_db_above_its_pssch() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let energy = |extra: &str| {
         let line = format!(r#"{{"type":"pssch","dfn":5,"slot":1,"sci1":{{"mcs":4}}{extra}}}"#);
-        bench.write("script", line);
-        bench
+        harness.write("script", line);
+        harness
             .pc5("generate -c lte-10mhz --script script -o made.cf32")
             .says(0, &[]);
-        bench
+        harness
             .samples("made.cf32")
             .iter()
             .map(Complex32::norm_sqr)
@@ -375,19 +375,19 @@ fn generate_sends_an_lte_pscch_3_db_above_its_pssch() {
 
 #[test]
 fn mirrored_floats_from_a_16_bit_converter_are_told_to_swap() {
-    let bench = Bench::new();
-    let mut samples = bench.example();
+    let harness = Harness::new();
+    let mut samples = harness.example();
     add_noise(&mut samples, 30.0, 1);
     let rounded = |value: f32| (value * 32768.0).round() / 32768.0;
     (samples.iter_mut()).for_each(|it| *it = Complex32::new(rounded(it.im), rounded(it.re)));
-    let ran = bench.decode(&samples, "");
+    let ran = harness.decode(&samples, "");
     assert!(!ran.says(0, &["give --swap-iq"]).log.contains("--format"));
-    assert_eq!(bench.decode(&samples, "--swap-iq").events().len(), 6);
+    assert_eq!(harness.decode(&samples, "--swap-iq").events().len(), 6);
 
     // With no signal in them, no CRC can confirm a format.
     samples.fill(Complex32::ZERO);
     add_noise(&mut samples, 10.0, 1);
-    let ran = bench.decode(&samples, "--format cf32_be");
+    let ran = harness.decode(&samples, "--format cf32_be");
     assert!(
         !ran.says(0, &["look more like cf32_le"])
             .log
@@ -397,29 +397,29 @@ fn mirrored_floats_from_a_16_bit_converter_are_told_to_swap() {
 
 #[test]
 fn a_stray_sender_does_not_cost_the_dfn() {
-    let bench = Bench::new();
-    let mut air = bench.generate(
+    let harness = Harness::new();
+    let mut air = harness.generate(
         &[pssch(2, 5, json!({})), pssch(6, 5, json!({}))],
         "--start 2:0",
     );
-    let stray = bench.generate(&[pssch(9, 11, json!({}))], "");
+    let stray = harness.generate(&[pssch(9, 11, json!({}))], "");
     air[40 * SLOT_LEN + 4000..][..SLOT_LEN].copy_from_slice(&stray);
     assert_eq!(
-        column(&bench.decode(&air, "--start 2:0").events(), "dfn"),
+        column(&harness.decode(&air, "--start 2:0").events(), "dfn"),
         json!([2, null, 6])
     );
 }
 
 #[test]
 fn an_ssb_corrects_a_given_dfn_at_once() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script = [
         pssch(15, 15, json!({})),
         json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0}),
         pssch(16, 3, json!({})),
         pssch(16, 4, json!({})),
     ];
-    let ran = bench.decode(&bench.generate(&script, ""), "--start 31:15");
+    let ran = harness.decode(&harness.generate(&script, ""), "--start 31:15");
     assert_eq!(
         column(&ran.says(0, &["slot 32:2 is 16:2"]).events(), "dfn"),
         json!([31, 16, 16, 16])
@@ -428,9 +428,9 @@ fn an_ssb_corrects_a_given_dfn_at_once() {
 
 #[test]
 fn overlapping_pools_report_a_transmission_once() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let config = include_str!("../../firmware-config/n47-20mhz.toml");
-    bench.write(
+    harness.write(
         "twice.toml",
         format!(
             "{config}\n{}",
@@ -438,7 +438,7 @@ fn overlapping_pools_report_a_transmission_once() {
         ),
     );
     let psfch = json!({"type": "psfch", "dfn": 16, "slot": 8, "prb": 12, "ack": true});
-    let samples = bench.generate(
+    let samples = harness.generate(
         &[
             pssch(16, 5, json!({"sci2": {"rv": 1}, "sci1": {"mcs": 27}})),
             psfch,
@@ -447,7 +447,7 @@ fn overlapping_pools_report_a_transmission_once() {
     );
     assert_eq!(
         column(
-            &bench
+            &harness
                 .decode(&samples, "--config twice.toml --start 16:5")
                 .events(),
             "pool"
@@ -458,10 +458,10 @@ fn overlapping_pools_report_a_transmission_once() {
 
 #[test]
 fn a_looped_recording_loses_nothing() {
-    let bench = Bench::new();
-    let example = bench.example();
+    let harness = Harness::new();
+    let example = harness.example();
     for threads in ["--threads 1", "--threads 4"] {
-        bench.decode(&example.repeat(5), threads).says(
+        harness.decode(&example.repeat(5), threads).says(
             0,
             &[
                 "5 S-SSB, 20 PSSCH: 20 decoded",
@@ -474,8 +474,8 @@ fn a_looped_recording_loses_nothing() {
 
 #[test]
 fn recordings_spliced_at_random_decode_in_order_and_alike_on_any_number_of_threads() {
-    let bench = Bench::new();
-    let example = bench.example();
+    let harness = Harness::new();
+    let example = harness.example();
     for seed in 0..25 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut samples = Vec::new();
@@ -491,7 +491,7 @@ fn recordings_spliced_at_random_decode_in_order_and_alike_on_any_number_of_threa
         }
         let start = if seed % 2 == 0 { "--start 16:2" } else { "" };
         let [one, four] = [1, 4].map(|threads| {
-            bench
+            harness
                 .decode(&samples, &format!("{start} --threads {threads}"))
                 .events()
         });
@@ -507,27 +507,27 @@ fn recordings_spliced_at_random_decode_in_order_and_alike_on_any_number_of_threa
 
 #[test]
 fn two_layers_are_parted_on_a_channel_that_hardly_tells_them_apart() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script =
         [3, 5, 6].map(|slot| pssch(16, slot, json!({"sci1": {"dmrs_ports": 2, "mcs": 8}})));
-    let mut samples = bench.generate(&script, "");
+    let mut samples = harness.generate(&script, "");
     for pair in samples.chunks_mut(2) {
         (pair[0], pair[1]) = (pair[0] + pair[1], pair[0] + pair[1] * 0.9);
     }
     add_noise(&mut samples, 36.0, 6);
     assert_eq!(
-        column(&bench.decode(&samples, "--antennas 2").events(), "crc_ok"),
+        column(&harness.decode(&samples, "--antennas 2").events(), "crc_ok"),
         json!([true, true, true])
     );
 }
 
 #[test]
 fn a_reference_is_heard_through_a_stronger_follower_in_its_slot() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let block = |slss_id, gain_db| {
         let event =
             json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": slss_id, "gain_db": gain_db});
-        bench.generate(&[event], "--slots 2")
+        harness.generate(&[event], "--slots 2")
     };
     let (reference, follower) = (block(0, -4), block(336, 0));
     let both: Vec<_> = reference
@@ -535,6 +535,6 @@ fn a_reference_is_heard_through_a_stronger_follower_in_its_slot() {
         .zip(&follower)
         .map(|(a, b)| a * Complex32::cis(2.0) + b)
         .collect();
-    let events = bench.decode(&both, "--start 16:2").events();
+    let events = harness.decode(&both, "--start 16:2").events();
     assert_eq!(column(&events, "slss_id"), json!([336, 0]));
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 /// 2026-03-01T12:00:00Z.
 const START_MS: i64 = 1_772_366_400_000;
@@ -62,9 +62,9 @@ impl Run {
     }
 
     /// In files of a hundred events, in a folder named after its ID.
-    fn write(&mut self, bench: &Bench) {
+    fn write(&mut self, harness: &Harness) {
         let (id, run) = (self.id, format!("run{}", self.on.start));
-        std::fs::create_dir_all(bench.path(&id.to_string())).unwrap();
+        std::fs::create_dir_all(harness.path(&id.to_string())).unwrap();
         self.events.sort_by_key(|it| it.0);
         for (events, part) in self.events.chunks(100).zip(1..) {
             let header = json!({"type": "header", "version": 1, "run": run, "part": part, "l2_id": format!("{id:06x}"), "sample_rate_hz": 1e6});
@@ -75,19 +75,19 @@ impl Run {
                 (event["latitude_deg"], event["longitude_deg"]) = (48.into(), 11.into());
                 text += &format!("{event}\n");
             }
-            bench.write(&format!("{id}/{run}-{part}.jsonl"), text);
+            harness.write(&format!("{id}/{run}-{part}.jsonl"), text);
         }
     }
 }
 
-fn bench_with<'a>(runs: impl IntoIterator<Item = &'a mut Run>) -> Bench {
-    let bench = Bench::new();
-    runs.into_iter().for_each(|run| run.write(&bench));
-    bench
+fn bench_with<'a>(runs: impl IntoIterator<Item = &'a mut Run>) -> Harness {
+    let harness = Harness::new();
+    runs.into_iter().for_each(|run| run.write(&harness));
+    harness
 }
 
-fn report(bench: &Bench, logs: &str, phrases: &[&str]) -> Value {
-    let ran = bench.pc5(&format!("report {logs} --json -o r.csv -o r.html"));
+fn report(harness: &Harness, logs: &str, phrases: &[&str]) -> Value {
+    let ran = harness.pc5(&format!("report {logs} --json -o r.csv -o r.html"));
     ran.says(0, phrases).events().remove(0)
 }
 
@@ -116,14 +116,14 @@ fn packets_that_overtake_each_other_or_come_twice_are_counted_once() {
     });
     let (ms, twin) = receiver[0].events[50].clone();
     receiver[0].events.push((ms + 300, twin));
-    let bench = bench_with(receiver.iter_mut().chain([&mut sender]));
+    let harness = bench_with(receiver.iter_mut().chain([&mut sender]));
     for (logs, basis) in [("2", "sequence_numbers"), ("1 2", "sender_logs")] {
-        let report = report(&bench, logs, &[]);
+        let report = report(&harness, logs, &[]);
         assert_eq!(
             (counts(&report), &report["basis"]),
             ([297, 300], &json!(basis))
         );
-        let csv = std::fs::read_to_string(bench.path("r.csv")).unwrap();
+        let csv = std::fs::read_to_string(harness.path("r.csv")).unwrap();
         let sequences = csv
             .lines()
             .skip(1)
@@ -148,13 +148,13 @@ fn no_step_rollover_or_offset_of_a_clock_changes_the_counts_or_the_gaps() {
         b[0].errors = errors;
         a[0].sends_to(&mut b, |sequence| (sequence != 120).then_some(20));
         b[0].sends_to(&mut a, |_| Some(30));
-        let bench = bench_with(a.iter_mut().chain(&mut b));
+        let harness = bench_with(a.iter_mut().chain(&mut b));
         for (logs, expected) in [("1", [200, 200]), ("2", [199, 200]), ("1 2", [399, 400])] {
-            let report = report(&bench, logs, &[if logs == "1 2" { phrase } else { "" }]);
+            let report = report(&harness, logs, &[if logs == "1 2" { phrase } else { "" }]);
             assert_eq!(counts(&report), expected, "{logs}: {phrase}");
             assert_longest_gap(&report, if logs == "1" { 100.0 } else { 200.0 });
         }
-        let csv = std::fs::read_to_string(bench.path("r.csv")).unwrap();
+        let csv = std::fs::read_to_string(harness.path("r.csv")).unwrap();
         assert!(
             csv.lines()
                 .skip(1)
@@ -184,9 +184,9 @@ fn time_in_which_either_radio_was_off_is_no_gap_and_no_loss() {
             .chain(&mut receiver)
             .chain(&mut receivers))
         .chain([&mut sender, &mut other, &mut unplugged[0]]);
-        let bench = bench_with(runs);
+        let harness = bench_with(runs);
         for logs in ["2", "1 2", "4", "3 4", "6", "5 6"] {
-            let report = report(&bench, logs, &[]);
+            let report = report(&harness, logs, &[]);
             assert_eq!(counts(&report), [100, 100], "{logs}");
             assert_longest_gap(&report, 100.0);
         }
@@ -217,7 +217,7 @@ fn a_link_that_delivers_nothing_or_stops_has_a_gap_as_long_as_its_losses() {
 
 #[test]
 fn a_ratio_of_blocks_is_called_an_upper_bound_and_retired_names_are_passed_over() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let block = |sample: u32, crc_ok: bool| json!({"type": "pssch", "sample": sample, "pool": 0, "subchannel": 0, "subchannels": 1, "crc_ok": crc_ok});
     let mut repeat = block(2000, false);
     repeat["likely_repeat"] = true.into();
@@ -228,10 +228,10 @@ fn a_ratio_of_blocks_is_called_an_upper_bound_and_retired_names_are_passed_over(
         json!({"type": "turns", "sample": 3000, "kind": "lottery", "cause": "crowd"}),
         json!({"type": "shed", "sample": 4000, "counter": "no_longer_counted", "count": 1}),
     ];
-    bench.write("a.jsonl", events.map(|it| format!("{it}\n")).concat());
-    let report = report(&bench, "a.jsonl", &["is an upper bound"]);
+    harness.write("a.jsonl", events.map(|it| format!("{it}\n")).concat());
+    let report = report(&harness, "a.jsonl", &["is an upper bound"]);
     assert_eq!((counts(&report), &report["events"]), ([1, 1], &json!(4)));
     assert_eq!(report["basis"], "blocks_heard");
-    let page = std::fs::read_to_string(bench.path("r.html")).unwrap();
+    let page = std::fs::read_to_string(harness.path("r.html")).unwrap();
     assert!(page.contains("of those heard or reserved: an upper bound"));
 }

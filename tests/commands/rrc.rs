@@ -2,39 +2,39 @@
 
 use std::fs;
 
-use crate::bench::{Bench, CONFIG};
+use crate::harness::{CONFIG, Harness};
 
-fn files_in(bench: &Bench) -> usize {
-    fs::read_dir(bench.path("")).unwrap().count()
+fn files_in(harness: &Harness) -> usize {
+    fs::read_dir(harness.path("")).unwrap().count()
 }
 
 #[test]
 fn built_in_configurations_go_out_and_come_back_as_binary_and_hex() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for name in ["n47-10mhz", "n47-20mhz", "n47-40mhz"] {
-        bench
+        harness
             .pc5(&format!("rrc export {name} --output a.uper"))
             .says(0, &[]);
-        let text = bench.pc5(&format!("rrc export {name}")).out;
+        let text = harness.pc5(&format!("rrc export {name}")).out;
         assert_eq!(
             text.trim(),
-            hex::encode(fs::read(bench.path("a.uper")).unwrap())
+            hex::encode(fs::read(harness.path("a.uper")).unwrap())
         );
-        bench.write("a.hex", text);
+        harness.write("a.hex", text);
 
-        let imported = bench.pc5("rrc import a.uper --output a.toml");
+        let imported = harness.pc5("rrc import a.uper --output a.toml");
         assert_eq!(
             imported.says(0, &["sl-RS-ForSensing"]).log.lines().count(),
             1
         );
-        let toml = fs::read_to_string(bench.path("a.toml")).unwrap();
-        assert_eq!(bench.pc5("rrc import a.hex").out, toml);
-        let mut piped = bench.command("rrc import -");
-        piped.stdin(fs::File::open(bench.path("a.uper")).unwrap());
+        let toml = fs::read_to_string(harness.path("a.toml")).unwrap();
+        assert_eq!(harness.pc5("rrc import a.hex").out, toml);
+        let mut piped = harness.command("rrc import -");
+        piped.stdin(fs::File::open(harness.path("a.uper")).unwrap());
         assert_eq!(piped.output().unwrap().stdout, toml.as_bytes());
 
         let implied = |file: &str| {
-            bench
+            harness
                 .pc5(&format!("check {file}"))
                 .says(0, &[])
                 .out
@@ -42,20 +42,20 @@ fn built_in_configurations_go_out_and_come_back_as_binary_and_hex() {
         };
         assert_eq!(implied("a.toml"), implied(name));
     }
-    assert_eq!(files_in(&bench), 3);
+    assert_eq!(files_in(&harness), 3);
 }
 
 #[test]
 fn unusable_input_leaves_the_output_as_it_was() {
-    let bench = Bench::new();
-    bench.write(
+    let harness = Harness::new();
+    harness.write(
         "cut.hex",
-        &bench.pc5(&format!("rrc export {CONFIG}")).out[..16],
+        &harness.pc5(&format!("rrc export {CONFIG}")).out[..16],
     );
-    bench.write("large.uper", vec![0x40; 1 << 20]);
+    harness.write("large.uper", vec![0x40; 1 << 20]);
     let road = include_str!("../../firmware-config/n47-20mhz.toml");
-    bench.write("road.toml", road.replace("5_914_995_000", "5_914_996_000"));
-    bench.write("kept", "as it was");
+    harness.write("road.toml", road.replace("5_914_995_000", "5_914_996_000"));
+    harness.write("kept", "as it was");
     for (line, phrases) in [
         (
             "import cut.hex",
@@ -70,34 +70,36 @@ fn unusable_input_leaves_the_output_as_it_was() {
             &["carrier.center_frequency_hz", "5914995000"],
         ),
     ] {
-        bench
+        harness
             .pc5(&format!("rrc {line} --output kept"))
             .says(2, phrases);
     }
-    assert_eq!(fs::read(bench.path("kept")).unwrap(), b"as it was");
-    assert_eq!(files_in(&bench), 4);
+    assert_eq!(fs::read(harness.path("kept")).unwrap(), b"as it was");
+    assert_eq!(files_in(&harness), 4);
 }
 
 #[test]
 fn neither_direction_overwrites_its_input() {
-    let bench = Bench::new();
-    bench
+    let harness = Harness::new();
+    harness
         .pc5(&format!("rrc export {CONFIG} --output a.uper"))
         .says(0, &[]);
-    bench.pc5("rrc import a.uper --output a.toml").says(0, &[]);
+    harness
+        .pc5("rrc import a.uper --output a.toml")
+        .says(0, &[]);
     for (direction, file) in [("import", "a.uper"), ("export", "a.toml")] {
-        let before = fs::read(bench.path(file)).unwrap();
+        let before = fs::read(harness.path(file)).unwrap();
         let line = format!("rrc {direction} {file} --output");
-        bench
+        harness
             .pc5(&format!("{line} ./{file}"))
             .says(2, &["overwrite an input"]);
-        bench
+        harness
             .pc5(&format!("{line} absent/b"))
             .says(2, &["cannot write it"]);
-        bench
+        harness
             .pc5(&format!("{line} ."))
             .says(2, &["cannot write it"]);
-        assert_eq!(fs::read(bench.path(file)).unwrap(), before);
+        assert_eq!(fs::read(harness.path(file)).unwrap(), before);
     }
-    assert_eq!(files_in(&bench), 2);
+    assert_eq!(files_in(&harness), 2);
 }

@@ -4,20 +4,20 @@ use num_complex::Complex32;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::bench::*;
+use crate::harness::*;
 use crate::lab::{Air, Process, SMALL_CONFIG};
 
 /// What a file radio sends while it hears `slots` of silence.
-fn sent(bench: &Bench, slots: usize, flags: &str) -> Vec<Complex32> {
-    bench.write("heard.cf32", vec![0; 8 * slots * SLOT_LEN]);
-    bench.write(
+fn sent(harness: &Harness, slots: usize, flags: &str) -> Vec<Complex32> {
+    harness.write("heard.cf32", vec![0; 8 * slots * SLOT_LEN]);
+    harness.write(
         "radio.toml",
         "driver = 'file'\nrx = 'heard.cf32'\ntx = 'sent.cf32'\nsample_rate_hz = 30.72e6",
     );
-    bench
+    harness
         .pc5(&format!("run --config {CONFIG} --radio radio.toml {flags}"))
         .says(0, &[]);
-    bench.samples("sent.cf32")
+    harness.samples("sent.cf32")
 }
 
 fn assert_alike(sent: &[Complex32], expected: &[Complex32]) {
@@ -31,19 +31,19 @@ fn assert_alike(sent: &[Complex32], expected: &[Complex32]) {
 
 #[test]
 fn a_script_is_sent_as_generate_writes_it_and_repeats_where_it_fits() {
-    let bench = Bench::new();
-    let once = bench.example();
+    let harness = Harness::new();
+    let once = harness.example();
     for threads in [1, 2] {
         assert_alike(
             &sent(
-                &bench,
+                &harness,
                 8,
                 &format!("--script script.jsonl --start 16:2 --threads {threads}"),
             ),
             &once,
         );
     }
-    let ran = bench.pc5(&format!(
+    let ran = harness.pc5(&format!(
         "run --config {CONFIG} --radio radio.toml --script script.jsonl --start 16:2 --json"
     ));
     assert_eq!(
@@ -52,8 +52,8 @@ fn a_script_is_sent_as_generate_writes_it_and_repeats_where_it_fits() {
     );
 
     // 160 ms on, the PSFCH slots are others; 320 ms on they are the same again.
-    let repeated = sent(&bench, 650, "--script script.jsonl --start 16:2 --repeat");
-    let events = bench.decode(&repeated, "--start 16:2").events();
+    let repeated = sent(&harness, 650, "--script script.jsonl --start 16:2 --repeat");
+    let events = harness.decode(&repeated, "--start 16:2").events();
     assert_eq!(
         column(&events, "dfn"),
         json!([16, 16, 16, 16, 16, 16, 48, 48, 48, 48, 48, 48])
@@ -65,35 +65,35 @@ fn a_script_is_sent_as_generate_writes_it_and_repeats_where_it_fits() {
 
 #[test]
 fn a_recording_is_played_sample_for_sample_or_resampled() {
-    let bench = Bench::new();
-    let once = bench.example();
+    let harness = Harness::new();
+    let once = harness.example();
     let silence = vec![Complex32::ZERO; once.len()];
     assert_alike(
-        &sent(&bench, 16, "--play made.cf32"),
+        &sent(&harness, 16, "--play made.cf32"),
         &[&once[..], &silence].concat(),
     );
     assert_alike(
-        &sent(&bench, 20, "--play made.cf32 --repeat --threads 2"),
+        &sent(&harness, 20, "--play made.cf32 --repeat --threads 2"),
         &once.repeat(3)[..20 * SLOT_LEN],
     );
 
-    bench
+    harness
         .pc5(&format!(
             "generate --config {CONFIG} --script script.jsonl --output slow --sample-rate 25e6"
         ))
         .says(0, &[]);
-    let resampled = sent(&bench, 8, "--play slow");
+    let resampled = sent(&harness, 8, "--play slow");
     let [ours, expected] =
-        [resampled, once].map(|samples| column(&bench.decode(&samples, "").events(), "payload"));
+        [resampled, once].map(|samples| column(&harness.decode(&samples, "").events(), "payload"));
     assert_eq!(ours, expected);
 }
 
 #[test]
 fn a_listener_on_the_air_hears_a_script_and_then_its_own_recording_played() {
-    let bench = Bench::new();
-    bench.write("small.toml", SMALL_CONFIG);
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
     let block = pssch(40, 5, json!({"subchannel": 0, "payload": "c0ffee"}));
-    bench.write("script.jsonl", block.to_string());
+    harness.write("script.jsonl", block.to_string());
     let is_block = |event: &&Value| {
         event["direction"] == "rx"
             && event["payload"]
@@ -101,10 +101,10 @@ fn a_listener_on_the_air_hears_a_script_and_then_its_own_recording_played() {
                 .is_some_and(|hex| hex.starts_with("c0ffee"))
     };
     let listen = |signal: &str, recording: &str| {
-        let air = Air::start(&bench, "");
+        let air = Air::start(&harness, "");
         let run = |name, flags: &str| {
             Process::start(
-                &bench,
+                &harness,
                 name,
                 &format!("run --config small.toml {} --json {flags}", air.radio()),
             )
@@ -120,7 +120,7 @@ fn a_listener_on_the_air_hears_a_script_and_then_its_own_recording_played() {
     };
     let live = listen("--script script.jsonl", "first");
     assert_eq!((&live["dfn"], &live["slot"]), (&json!(40), &json!(5)));
-    let decoded = bench
+    let decoded = harness
         .pc5("decode first --config small.toml --json")
         .events();
     let recorded = decoded.iter().find(is_block).unwrap();
@@ -135,7 +135,7 @@ fn a_listener_on_the_air_hears_a_script_and_then_its_own_recording_played() {
 
 #[test]
 fn a_gap_in_a_recording_moves_the_clock_and_does_not_shift_it() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for (lost, flags) in [
         (5000, ""),
         (3 * SLOT_LEN + 77, "--threads 3"),
@@ -151,17 +151,17 @@ fn a_gap_in_a_recording_moves_the_clock_and_does_not_shift_it() {
                 json!({}),
             ),
         ];
-        let mut samples = bench.generate(&script, "");
-        let whole = bench.decode(&samples, "").events();
+        let mut samples = harness.generate(&script, "");
+        let whole = harness.decode(&samples, "").events();
         let gap = 6 * SLOT_LEN + 100;
         samples.drain(gap..gap + lost);
-        bench.write("gap.sigmf-data", bytemuck::cast_slice(&samples));
+        harness.write("gap.sigmf-data", bytemuck::cast_slice(&samples));
         let meta = json!({
             "global": {"core:datatype": "cf32_le", "core:version": "1.2.5", "core:sample_rate": RATE_HZ},
             "captures": [{"core:sample_start": 0, "core:global_index": 0}, {"core:sample_start": gap, "core:global_index": gap + lost}],
         });
-        bench.write("gap.sigmf-meta", meta.to_string());
-        let events = bench
+        harness.write("gap.sigmf-meta", meta.to_string());
+        let events = harness
             .pc5(&format!("decode gap --config {CONFIG} --json {flags}"))
             .events();
         assert_eq!(events.len(), 3);

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 /// Each curve's points, as their figures.
 fn figures(flags: &str) -> Vec<Vec<Value>> {
-    let ran = Bench::new().pc5(&format!("sim link {flags} --json"));
+    let ran = Harness::new().pc5(&format!("sim link {flags} --json"));
     let results: Value = serde_json::from_str(&ran.says(0, &[]).out).unwrap();
     let points = |curve: &Value| {
         let points = curve["points"].as_array().unwrap().iter();
@@ -31,21 +31,21 @@ fn assert_within(figures: &Value, key: &str, low: f64, high: f64) {
 
 #[test]
 fn threads_shards_and_a_kill_leave_the_results_as_they_are() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let sweep = "sim link -c n47-10mhz --subchannels 1 --fading tdl-a30 --doppler-hz 500 \
                  --transmissions 2 --snr-db -4,-1,9 --precision 0.3 --max-trials 220";
-    let run = |flags: &str| bench.pc5(&format!("{sweep} {flags}"));
-    let read = |name: &str| fs::read_to_string(bench.path(name)).unwrap();
+    let run = |flags: &str| harness.pc5(&format!("{sweep} {flags}"));
+    let read = |name: &str| fs::read_to_string(harness.path(name)).unwrap();
     run("--threads 1 -o all.json -o all.csv -o all.svg").says(0, &["first_try"]);
     assert!(read("all.csv").contains(",-4,100,true,") && read("all.csv").contains(",9,220,true,"));
     assert!(read("all.svg").contains("TDL-A30 at 500 Hz"));
 
     run("--threads 5 --shard 1/2 -o a.json").says(0, &[]);
     run("--threads 2 --shard 2/2 -o b.json").says(0, &[]);
-    bench
+    harness
         .pc5("sim merge a.json")
         .says(1, &["1 points are not finished"]);
-    bench
+    harness
         .pc5("sim merge b.json a.json b.json -o m.json -o m.csv -o m.svg")
         .says(0, &[]);
     for kind in ["json", "csv", "svg"] {
@@ -53,15 +53,15 @@ fn threads_shards_and_a_kill_leave_the_results_as_they_are() {
     }
 
     let resume = format!("{sweep} --threads 1 --resume -o a.json");
-    let mut stopped = bench.command(&resume).spawn().unwrap();
+    let mut stopped = harness.command(&resume).spawn().unwrap();
     let (before, began) = (
-        fs::metadata(bench.path("a.json"))
+        fs::metadata(harness.path("a.json"))
             .unwrap()
             .modified()
             .unwrap(),
         Instant::now(),
     );
-    while fs::metadata(bench.path("a.json"))
+    while fs::metadata(harness.path("a.json"))
         .unwrap()
         .modified()
         .unwrap()
@@ -73,27 +73,27 @@ fn threads_shards_and_a_kill_leave_the_results_as_they_are() {
     }
     stopped.kill().unwrap();
     stopped.wait().unwrap();
-    bench.pc5(&resume).says(0, &[]);
+    harness.pc5(&resume).says(0, &[]);
     assert_eq!(read("a.json"), read("all.json"));
     run("--seed 2 --resume -o a.json").says(2, &["holds another sweep"]);
 }
 
 #[test]
 fn a_point_goes_on_from_its_last_batch() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let sweep = "sim link psfch -c n47-10mhz --snr-db -5";
-    bench
+    harness
         .pc5(&format!("{sweep} --trials 150 -o whole.json"))
         .says(0, &[]);
-    bench
+    harness
         .pc5(&format!("{sweep} --trials 50 -o part.json"))
         .says(0, &[]);
-    let read = |name: &str| fs::read_to_string(bench.path(name)).unwrap();
-    bench.write(
+    let read = |name: &str| fs::read_to_string(harness.path(name)).unwrap();
+    harness.write(
         "part.json",
         read("part.json").replace("_trials\": 50", "_trials\": 150"),
     );
-    bench
+    harness
         .pc5(&format!("{sweep} --trials 150 --resume -o part.json"))
         .says(0, &[]);
     assert_eq!(read("part.json"), read("whole.json"));
@@ -171,7 +171,7 @@ fn awaited_feedback_has_one_percent_of_false_alarms_and_events_next_to_none() {
 fn conformance_has_margin() {
     let line =
         "conformance 11.1.2-1 11.1.5 11.1.7 11.1.8 11.1.9 transmitter --precision 0.5 --json";
-    let lines = Bench::new().pc5(line).events();
+    let lines = Harness::new().pc5(line).events();
     assert_eq!(lines.len(), 15);
     assert_within(&lines[0], "margin_db", 1.0, 6.0);
     // An awaited answer is false on 1 % of the silent resources, and half of those say NACK.
@@ -185,7 +185,7 @@ fn conformance_has_margin() {
 
 #[test]
 fn points_that_lose_all_or_nothing_give_a_bracket_and_no_figure() {
-    let ran = Bench::new().pc5("sim link -c n47-10mhz --snr-db -10,5 --trials 60");
+    let ran = Harness::new().pc5("sim link -c n47-10mhz --snr-db -10,5 --trials 60");
     ran.says(
         0,
         &["10 % between -10 and 5 dB", " 1 % between -10 and 5 dB"],
@@ -195,8 +195,8 @@ fn points_that_lose_all_or_nothing_give_a_bracket_and_no_figure() {
 
 #[test]
 fn bad_requests_are_told_their_fix() {
-    let bench = Bench::new();
-    bench.write("other.json", "{}");
+    let harness = Harness::new();
+    harness.write("other.json", "{}");
     for (line, phrase) in [
         ("link --snr-db 5:1", "rising range"),
         ("link --snr-db nan", "from -100 to 100"),
@@ -214,9 +214,9 @@ fn bad_requests_are_told_their_fix() {
         ("merge other.json", "\"format\""),
         ("merge absent.json", "cannot read"),
     ] {
-        bench.pc5(&format!("sim {line}")).says(2, &[phrase]);
+        harness.pc5(&format!("sim {line}")).says(2, &[phrase]);
     }
-    bench
+    harness
         .pc5("sim link -o absent/curve.csv")
         .says(1, &["cannot write"]);
 }

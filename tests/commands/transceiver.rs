@@ -3,23 +3,23 @@
 use num_complex::Complex32;
 use serde_json::{Value, json};
 
-use crate::bench::*;
+use crate::harness::*;
 
 const PROFILE: &str =
     "driver = \"file\"\nrx = \"heard.cf32\"\ntx = \"sent.cf32\"\nsample_rate_hz = 30.72e6\n";
 
-fn run(bench: &Bench, heard: &[Complex32], flags: &str) -> (Ran, Vec<Complex32>) {
-    bench.write("heard.cf32", bytemuck::cast_slice(heard));
-    bench.write("radio.toml", PROFILE);
-    let ran = bench.pc5(&format!(
+fn run(harness: &Harness, heard: &[Complex32], flags: &str) -> (Ran, Vec<Complex32>) {
+    harness.write("heard.cf32", bytemuck::cast_slice(heard));
+    harness.write("radio.toml", PROFILE);
+    let ran = harness.pc5(&format!(
         "run --config {CONFIG} --radio radio.toml --json --l2-id ab1234 --group 00beef:1 {flags}"
     ));
-    (ran, bench.samples("sent.cf32"))
+    (ran, harness.samples("sent.cf32"))
 }
 
 #[test]
 fn run_answers_what_is_addressed_to_it_at_the_right_sample() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     // Redundancy version 2 cannot be decoded alone at this rate.
     let to = |slot, destination_id, cast_type, rv| {
         let sci2 = json!({"destination_id": destination_id, "cast_type": cast_type, "rv": rv, "harq_id": slot});
@@ -34,14 +34,14 @@ fn run_answers_what_is_addressed_to_it_at_the_right_sample() {
         to(7, 0xbeef, 3, 0),
         to(9, 0xbeef, 3, 2),
     ];
-    let heard = bench.generate(&script, "--start 16:1 --slots 14");
+    let heard = harness.generate(&script, "--start 16:1 --slots 14");
     // By TS 38.213 16.3: two PRBs for each slot of a period, from PRB 8 for sub-channel 1.
     let answers = [(8, 8, false), (8, 12, true), (8, 15, true), (12, 12, false)]
         .map(|(slot, prb, ack)| json!({"type": "psfch", "dfn": 16, "slot": slot, "prb": prb, "m0": 3, "ack": ack}));
-    let expected = bench.generate(&answers, "--start 16:1 --slots 14");
+    let expected = harness.generate(&answers, "--start 16:1 --slots 14");
 
     for flags in ["--start 16:1 --threads 1", "--threads 3"] {
-        let (ran, sent) = run(&bench, &heard, flags);
+        let (ran, sent) = run(&harness, &heard, flags);
         let events = ran.says(0, &["4 PSFCH: 2 ACK, 2 NACK"]).events();
         let samples: Vec<_> = events
             .iter()
@@ -66,8 +66,8 @@ fn run_answers_what_is_addressed_to_it_at_the_right_sample() {
 
 #[test]
 fn run_answers_on_the_frequency_of_its_reference() {
-    let bench = Bench::new();
-    let mut heard = bench.generate(
+    let harness = Harness::new();
+    let mut heard = harness.generate(
         &[
             json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0}),
             pssch(16, 5, json!({})),
@@ -75,19 +75,19 @@ fn run_answers_on_the_frequency_of_its_reference() {
         "--slots 8",
     );
     shift(&mut heard, 17e3);
-    let (_, mut sent) = run(&bench, &heard, "");
+    let (_, mut sent) = run(&harness, &heard, "");
     shift(&mut sent, -17e3);
-    let events = bench.decode(&sent, "--start 16:2").events();
+    let events = harness.decode(&sent, "--start 16:2").events();
     assert_eq!(column(&events, "ack"), json!([true]));
     assert!(events[0]["cfo_hz"].as_f64().unwrap().abs() < 5.0);
 }
 
 #[test]
 fn run_says_why_it_cannot_answer_without_the_dfn() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let (ran, sent) = run(
-        &bench,
-        &bench.generate(&[pssch(16, 5, json!({}))], "--slots 8"),
+        &harness,
+        &harness.generate(&[pssch(16, 5, json!({}))], "--slots 8"),
         "",
     );
     ran.says(0, &["1 transmissions were not answered", "--start"]);
@@ -96,7 +96,7 @@ fn run_says_why_it_cannot_answer_without_the_dfn() {
 
 #[test]
 fn the_demo_replaces_a_lost_reference_and_delivers_everything() {
-    let ran = Bench::new().pc5("demo");
+    let ran = Harness::new().pc5("demo");
     let story = [
         "car 1 is synchronised to GNSS",
         "car 1 is in holdover, having lost GNSS",
@@ -130,7 +130,7 @@ fn the_demo_replaces_a_lost_reference_and_delivers_everything() {
 #[test]
 fn the_demo_repeats_itself() {
     let report = || {
-        let out = Bench::new()
+        let out = Harness::new()
             .pc5("demo --seconds 0.5")
             .says(0, &["from car 4"])
             .out
@@ -142,7 +142,7 @@ fn the_demo_repeats_itself() {
 
 #[test]
 fn check_says_what_a_configuration_implies() {
-    Bench::new().pc5("check n47-20mhz lte-10mhz file").says(
+    Harness::new().pc5("check n47-20mhz lte-10mhz file").says(
         0,
         &[
             "in slots 0:2 1:3 16:2",
@@ -157,7 +157,7 @@ fn check_says_what_a_configuration_implies() {
 
 #[test]
 fn run_goes_on_answering_in_order_after_a_slip_in_time() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script: Vec<_> = (0..56)
         .map(|n| {
             pssch(
@@ -167,9 +167,9 @@ fn run_goes_on_answering_in_order_after_a_slip_in_time() {
             )
         })
         .collect();
-    let mut heard = bench.generate(&script, "--slots 64");
+    let mut heard = harness.generate(&script, "--slots 64");
     heard.drain(20 * SLOT_LEN - 300..20 * SLOT_LEN - 200);
-    let (ran, _) = run(&bench, &heard, "--start 2:0");
+    let (ran, _) = run(&harness, &heard, "--start 2:0");
     let events = ran.says(0, &["56 decoded"]).events();
     assert!(
         events
@@ -195,21 +195,21 @@ fn run_goes_on_answering_in_order_after_a_slip_in_time() {
 
 #[test]
 fn run_finishes_its_recording_when_nobody_reads_the_events() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let script: Vec<_> = (0..100)
         .map(|n| pssch(2 + n / 20, (n % 20) as u8, json!({})))
         .collect();
-    bench.write(
+    harness.write(
         "heard.cf32",
-        bytemuck::cast_slice(&bench.generate(&script, "")),
+        bytemuck::cast_slice(&harness.generate(&script, "")),
     );
-    bench.write("radio.toml", PROFILE);
+    harness.write("radio.toml", PROFILE);
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
-    let ran = bench
+    let ran = harness
         .command("run --config n47-20mhz --radio radio.toml --json --l2-id 1234")
         .stdout(writer)
         .output();
     Ran::from(ran.unwrap()).says(0, &["100 decoded"]);
-    assert_eq!(bench.samples("sent.cf32").len(), 100 * SLOT_LEN);
+    assert_eq!(harness.samples("sent.cf32").len(), 100 * SLOT_LEN);
 }

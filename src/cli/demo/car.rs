@@ -15,8 +15,8 @@ use crate::event::{Event, LtePssch, Pssch, Record};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{
-    self, Keeping, Moment, Notice, Observer, Panel, Pipeline, QueueReceiver, QueueSender, Rates,
-    Shape, Stack, Timing,
+    self, Moment, Notice, Observer, Pipeline, PipelineParams, PipelineShared, QueueReceiver,
+    QueueSender, Rates, Stack, SyncSetup, Timing,
 };
 use crate::stack::sync::{BeaconSlots, Choice, Policy};
 use crate::stack::ue::{Decision, Identity, Ue};
@@ -267,7 +267,7 @@ pub(super) fn drive(
         Rates::usual(carrier),
         seed.wrapping_mul(16).wrapping_add(index as u64),
     );
-    let shape = Shape {
+    let params = PipelineParams {
         rates,
         antennas: 1,
         threads: 1,
@@ -275,7 +275,7 @@ pub(super) fn drive(
         lead_s: 0.0,
     };
     let ((phy, plan), traffic) = (physical_layer(config, rates), Traffic::of(config));
-    let keeping = Keeping::new(config, Policy::Auto, seed);
+    let sync_setup = SyncSetup::new(config, Policy::Auto, seed);
     let addresses = Addresses {
         own: Some(Layer2Id(index as u32 + 1)),
         groups: vec![Group {
@@ -298,8 +298,8 @@ pub(super) fn drive(
         progress: (index == 0)
             .then(|| progress_bar(Some(total_samples)).with_message("on the air")),
     };
-    let (panel, mut source) = (
-        Panel::new(shape, Arc::default(), Arc::default()),
+    let (shared, mut source) = (
+        PipelineShared::new(params, Arc::default(), Arc::default()),
         WithGnss {
             source,
             car,
@@ -312,9 +312,9 @@ pub(super) fn drive(
         ..Pipeline::new(
             config,
             &*phy,
-            &panel,
+            &shared,
             &mut source,
-            Timing::Live(Box::new(keeping)),
+            Timing::Live(Box::new(sync_setup)),
         )
     };
     pipeline.run(&mut driver)?;

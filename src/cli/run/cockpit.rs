@@ -11,10 +11,10 @@ use crate::cli::diagnosis::Tally;
 use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::control::{Applied, Fix, Metric, Refusal, Transceiver};
-use crate::drive::Trigger;
+use crate::logging::Trigger;
 use crate::nr::Plan;
 use crate::radio::Incident;
-use crate::runtime::{CellTiming, Count, Panel, StageKind, lock};
+use crate::runtime::{CellTiming, Count, PipelineShared, StageKind, lock};
 use crate::stack::Layer2Id;
 use crate::stack::sync::{Choice, Source};
 use crate::stack::ue::{self, FixedGrant};
@@ -50,7 +50,7 @@ struct NetworkReference {
 }
 
 pub(super) struct Cockpit {
-    pub(super) panel: Panel,
+    pub(super) shared: PipelineShared,
     pub(super) config: Mutex<Config>,
     /// Held through a change, so that a grant and the pools are checked against each other.
     grant: Mutex<Option<FixedGrant>>,
@@ -71,14 +71,14 @@ pub(super) struct Cockpit {
 
 impl Cockpit {
     pub(super) fn new(
-        panel: Panel,
+        shared: PipelineShared,
         config: Config,
         own: Option<Layer2Id>,
         transmits: bool,
         has_script: bool,
     ) -> Self {
         Self {
-            panel,
+            shared,
             config: Mutex::new(config),
             grant: Mutex::default(),
             shown_grant: Mutex::default(),
@@ -97,11 +97,11 @@ impl Cockpit {
 
     /// Each with its name and its meaning. The radio's incidents are apart.
     pub(super) fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
-        let meters = &self.panel.meters;
+        let meters = &self.shared.meters;
         let mut all = vec![(
             "samples",
             "The radio's samples, lost ones included",
-            self.panel.samples(),
+            self.shared.samples(),
         )];
         all.extend(
             Count::ALL
@@ -109,7 +109,7 @@ impl Cockpit {
                 .map(|&(count, name, help)| (name, help, meters.get(count))),
         );
         all.extend(lock(&self.tally).counters());
-        all.extend(&lock(&self.panel.stack).counters);
+        all.extend(&lock(&self.shared.stack).counters);
         all
     }
 
@@ -136,7 +136,7 @@ impl Cockpit {
         // Without calibration the stack's dBm only count from the noise floor.
         let rsrp_dbm = choice
             .rsrp_dbm
-            .filter(|_| self.panel.health.rx_full_scale_dbm.get().is_some());
+            .filter(|_| self.shared.health.rx_full_scale_dbm.get().is_some());
         add("rsrp_dbm", rsrp_dbm.map(|dbm| rounded(dbm, 1)).into());
         add("sends_slss_id", choice.sends_slss_id.into());
         add("cfo_hz", rounded(cfo_hz, 0).into());
@@ -149,17 +149,17 @@ impl Cockpit {
 
     fn plan(&self) -> Option<Plan> {
         let config = lock(&self.config).nr().cloned();
-        config.map(|config| Plan::new(config, self.panel.shape.rates.timing.fft_size))
+        config.map(|config| Plan::new(config, self.shared.params.rates.timing.fft_size))
     }
 
     fn locate(&self, reference: NetworkReference) -> Result<CellTiming, Refusal> {
         let invalid = |text: &str| Err(Refusal::Invalid(text.into()));
-        let (shape, clock) = (self.panel.shape, self.panel.status().clock);
+        let (params, clock) = (self.shared.params, self.shared.status().clock);
         let sample = match (reference.sample, reference.unix_ns, clock) {
             (Some(sample), None, _) => sample as f64,
             (None, Some(ns), Some(clock)) => {
                 clock.sample as f64
-                    + ns.saturating_sub(clock.unix_ns) as f64 * 1e-9 * shape.rates.radio_hz
+                    + ns.saturating_sub(clock.unix_ns) as f64 * 1e-9 * params.rates.radio_hz
             }
             (None, Some(_), None) => {
                 return invalid("this radio has no clock for `unix_ns`; give `sample`");
@@ -169,10 +169,10 @@ impl Cockpit {
         if usize::from(reference.sfn) >= FRAMES_PER_CYCLE {
             return invalid("`sfn` must be from 0 to 1023");
         }
-        if reference.cfo_hz.abs() > shape.max_cfo_hz {
+        if reference.cfo_hz.abs() > params.max_cfo_hz {
             return invalid("`cfo_hz` is beyond --max-cfo");
         }
-        if (sample - self.panel.samples() as f64).abs() > 86_400.0 * shape.rates.radio_hz {
+        if (sample - self.shared.samples() as f64).abs() > 86_400.0 * params.rates.radio_hz {
             return invalid("that frame is over a day away; `unix_ns` counts nanoseconds");
         }
         if reference.timing_advance_tc > Some(MAX_TIMING_ADVANCE_TC) {
@@ -208,8 +208,8 @@ fn differ_in_pools_alone(running: &Config, new: &Config) -> bool {
 
 impl Transceiver for Cockpit {
     fn status(&self) -> Value {
-        let (status, health) = (self.panel.status(), &self.panel.health);
-        let (rates, fix) = (self.panel.shape.rates, *lock(&self.fix));
+        let (status, health) = (self.shared.status(), &self.shared.health);
+        let (rates, fix) = (self.shared.params.rates, *lock(&self.fix));
         let numerology = rates.timing.numerology;
         let sync = status.choice.map(|choice| {
             let mut sync = self.describe(choice, status.cfo_hz);
@@ -224,7 +224,7 @@ impl Transceiver for Cockpit {
         let incidents = Incident::ALL.map(|incident| (incident.name(), health.count(incident)));
         let (pools, busy_ratios) = (
             lock(&self.config).pool_count(),
-            lock(&self.panel.stack).busy_ratios,
+            lock(&self.shared.stack).busy_ratios,
         );
         let busy_ratios: Vec<_> = busy_ratios[..pools]
             .iter()
@@ -285,7 +285,7 @@ impl Transceiver for Cockpit {
 
     fn reconfigure(&self, config: Config, at: Option<(u16, u8)>) -> Result<Applied, Refusal> {
         let conflict = |text: String| Err(Refusal::Conflict(text));
-        let (grant, rates) = (lock(&self.grant), self.panel.shape.rates);
+        let (grant, rates) = (lock(&self.grant), self.shared.params.rates);
         let numerology = rates.timing.numerology;
         if !differ_in_pools_alone(&lock(&self.config), &config) {
             return conflict(
@@ -308,7 +308,7 @@ impl Transceiver for Cockpit {
         }
         if at.is_some()
             && self
-                .panel
+                .shared
                 .status()
                 .slot
                 .and_then(|number| number.certain())
@@ -327,7 +327,7 @@ impl Transceiver for Cockpit {
             ));
         }
         let at = at.map(|(dfn, slot)| Slot::at(dfn, slot, numerology));
-        let first = self.panel.reconfigure(&config, &*phy, plan, at);
+        let first = self.shared.reconfigure(&config, &*phy, plan, at);
         let first = first.map_err(|ended| Refusal::Unavailable(ended.to_string()))?;
         *lock(&self.config) = config;
         Ok(Applied {
@@ -350,7 +350,7 @@ impl Transceiver for Cockpit {
         }
         *lock(&self.shown_grant) = json!(new);
         current.clone_from(&new);
-        self.panel.grant.post(new);
+        self.shared.grant.post(new);
         Ok(())
     }
 
@@ -368,7 +368,7 @@ impl Transceiver for Cockpit {
                     .into(),
             ));
         }
-        self.panel
+        self.shared
             .cell
             .post(new.map(|new| self.locate(new)).transpose()?);
         *current = new;
@@ -378,7 +378,7 @@ impl Transceiver for Cockpit {
     fn set_fix(&self, fix: Option<Fix>) {
         let had_one = std::mem::replace(&mut *lock(&self.fix), fix).is_some();
         let has_pulse = self
-            .panel
+            .shared
             .status()
             .clock
             .is_some_and(|clock| clock.disciplined);
@@ -392,14 +392,14 @@ impl Transceiver for Cockpit {
                  reference, and slot timing comes from S-SSB or SLSS"
             );
         }
-        self.panel.position.post(fix.and_then(|fix| fix.position));
+        self.shared.position.post(fix.and_then(|fix| fix.position));
     }
 
     fn count_dropped(&self, packets: u64) {
-        self.panel.meters.add(Count::InputDropped, packets);
+        self.shared.meters.add(Count::InputDropped, packets);
     }
 
     fn take_board_nmea(&self) -> Vec<String> {
-        std::mem::take(&mut lock(&self.panel.health.nmea))
+        std::mem::take(&mut lock(&self.shared.health.nmea))
     }
 }

@@ -11,7 +11,7 @@ use crate::cli::{Failure, physical_layer, unusable};
 use crate::config::Config;
 use crate::event::Record;
 use crate::phy::Phy;
-use crate::runtime::{Cue, QueueReceiver, QueueSender, Rates, queue};
+use crate::runtime::{QueueReceiver, QueueSender, Rates, ScriptedTx, queue};
 use crate::time::Slot;
 
 const QUEUE: usize = 1024;
@@ -74,7 +74,7 @@ impl Cues {
         self.outline[0].0.after(-self.slots_in(RUN_UP_MS))
     }
 
-    pub(super) fn start(self, repeat: bool) -> Result<QueueReceiver<Cue>, Failure> {
+    pub(super) fn start(self, repeat: bool) -> Result<QueueReceiver<ScriptedTx>, Failure> {
         let (mut sender, receiver) = queue(QUEUE);
         let (first, numerology) = (self.outline[0].0, self.config.carrier().numerology);
         let (dfn, slot) = (first.dfn(numerology), first.in_frame(numerology));
@@ -114,7 +114,7 @@ impl Cues {
         }
     }
 
-    fn feed(&self, sender: &mut QueueSender<Cue>, repeat: bool) -> Result<(), Failure> {
+    fn feed(&self, sender: &mut QueueSender<ScriptedTx>, repeat: bool) -> Result<(), Failure> {
         let mut shift = 0;
         loop {
             self.script()
@@ -122,7 +122,7 @@ impl Cues {
                     // The file may have changed since its outline was taken.
                     let (slot, mut record) = (slot.after(shift), event.record);
                     self.phy.complete(slot, &mut record).map_err(unusable)?;
-                    let cue = Cue {
+                    let cue = ScriptedTx {
                         slot,
                         record,
                         payload: block.to_vec(),

@@ -10,8 +10,8 @@ use crate::analysis::{Locator, TestPacket};
 use crate::cli::notebook::{self, HEADING};
 use crate::cli::{Failure, arguments, unusable};
 use crate::control::Sender;
-use crate::drive::{Snapshots, Trigger};
 use crate::formats::iq::SampleFormat;
+use crate::logging::{Snapshots, Trigger};
 use crate::radio::Stream;
 use crate::stack::{Cast, Content, Layer2Id};
 

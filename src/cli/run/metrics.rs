@@ -66,13 +66,13 @@ impl Sheet<'_> {
 
 pub(super) fn list(cockpit: &Cockpit, add: &mut dyn FnMut(Metric)) {
     use MetricKind::{Counter, Gauge};
-    let (mut sheet, panel) = (Sheet(add), &cockpit.panel);
-    let (meters, status) = (&panel.meters, panel.status());
+    let (mut sheet, shared) = (Sheet(add), &cockpit.shared);
+    let (meters, status) = (&shared.meters, shared.status());
     for (name, help, value) in cockpit.counters() {
         sheet.add(Counter, name, help, &[], value as f64);
     }
     for incident in Incident::ALL {
-        let (labels, count) = ([("kind", incident.name())], panel.health.count(incident));
+        let (labels, count) = ([("kind", incident.name())], shared.health.count(incident));
         sheet.add(
             Counter,
             "radio_incidents",
@@ -144,9 +144,9 @@ pub(super) fn list(cockpit: &Cockpit, add: &mut dyn FnMut(Metric)) {
     sheet.gauge(
         "rx_gain_db",
         "The board's receive gain",
-        panel.health.rx_gain_db.get(),
+        shared.health.rx_gain_db.get(),
     );
-    let ratios = lock(&panel.stack).busy_ratios;
+    let ratios = lock(&shared.stack).busy_ratios;
     for (pool, ratio) in ratios
         .into_iter()
         .enumerate()

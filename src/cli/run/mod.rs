@@ -32,12 +32,13 @@ use super::{Failure, physical_layer, unusable};
 use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
 use crate::control::{self, ControlPlane, Wiring};
-use crate::drive::Reels;
 use crate::formats::iq::SampleFormat;
+use crate::logging::RotatingRecorder;
 use crate::radio::Sink;
-use crate::radio::file::Tape;
+use crate::radio::file::IqSink;
 use crate::runtime::{
-    Count, Keeping, Panel, Pipeline, Ports, Privileges, Programme, Shape, Stack, Timing, queue,
+    Count, Pipeline, PipelineParams, PipelineShared, Ports, Privileges, Stack, SyncSetup,
+    TestSignal, Timing, queue,
 };
 use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
@@ -141,14 +142,14 @@ impl Arguments {
         }
     }
 
-    fn keeping(
+    fn sync_setup(
         &self,
         config: &Config,
         seed: u64,
         transmits: bool,
         start: Option<Slot>,
         cues: Option<&Cues>,
-    ) -> Keeping {
+    ) -> SyncSetup {
         let policy = match self.sync {
             _ if !transmits || self.play.is_some() => Policy::Follow,
             Some(SyncPolicy::Follow) => Policy::Follow,
@@ -156,13 +157,13 @@ impl Arguments {
             None if cues.is_some() => Policy::Own,
             Some(SyncPolicy::Auto) | None => Policy::Auto,
         };
-        Keeping {
+        SyncSetup {
             start,
             own_start: cues.map(Cues::run_up),
             sends_beacons: transmits
                 && self.play.is_none()
                 && !cues.is_some_and(|cues| cues.has_sync),
-            ..Keeping::new(config, policy, seed)
+            ..SyncSetup::new(config, policy, seed)
         }
     }
 
@@ -267,7 +268,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         .map(|path| Player::open(path, stream, carrier, arguments.repeat));
     let mut player = player.transpose()?;
     inputs.extend(player.iter().flat_map(Player::paths));
-    let mut shape: Shape = arguments.reception.shape(carrier, stream, is_live)?;
+    let mut params: PipelineParams = arguments.reception.params(carrier, stream, is_live)?;
     opened.create_sent_recording(carrier, &inputs)?;
     inputs.extend(opened.sent_recording());
     arguments.check(&config, &opened)?;
@@ -278,10 +279,9 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         Profile::Soapy(_) => (stream, SampleFormat::CS16),
         _ => (stream, SampleFormat::CF32),
     };
-    let recorder = arguments
-        .record
-        .as_deref()
-        .map(|path| Reels::create(path, samples, &inputs, arguments.notes.limits(), is_live));
+    let recorder = arguments.record.as_deref().map(|path| {
+        RotatingRecorder::create(path, samples, &inputs, arguments.notes.limits(), is_live)
+    });
     let snapshots = arguments.field.snapshots(&arguments.notes, samples)?;
     let trigger = snapshots.as_ref().map(|it| it.trigger.clone());
     let mut tapes = (recorder.transpose().map_err(unusable)?, snapshots);
@@ -309,10 +309,10 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let notebook = Notebook::open(&arguments.notes, occasion)?;
 
     let transmits = opened.sink.is_some();
-    shape.lead_s = opened.sink.as_ref().map_or(0.0, |sink| sink.lead_s());
-    let (phy, plan) = physical_layer(&config, shape.rates);
-    let panel = Panel::new(shape, opened.health.clone(), stopping);
-    let mut cockpit = Cockpit::new(panel, config.clone(), own, transmits, cues.is_some());
+    params.lead_s = opened.sink.as_ref().map_or(0.0, |sink| sink.lead_s());
+    let (phy, plan) = physical_layer(&config, params.rates);
+    let shared = PipelineShared::new(params, opened.health.clone(), stopping);
+    let mut cockpit = Cockpit::new(shared, config.clone(), own, transmits, cues.is_some());
     (cockpit.name, cockpit.trigger) = (notebook.name.clone(), trigger.clone());
     let cockpit = Arc::new(cockpit);
     trigger
@@ -332,7 +332,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let control_plane = bound.start(wiring).map_err(Failure::Failed)?;
 
     let timing = match is_live {
-        true => Timing::Live(Box::new(arguments.keeping(
+        true => Timing::Live(Box::new(arguments.sync_setup(
             &config,
             identity.seed,
             transmits,
@@ -343,7 +343,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     };
     let work = |out: &mut dyn Write| {
         let mut listener =
-            Listener::new(&config, shape, style, opened.total_samples, notebook, out);
+            Listener::new(&config, params, style, opened.total_samples, notebook, out);
         listener.is_live = is_live;
         if transmits {
             listener.addresses = identity.addresses.clone();
@@ -373,31 +373,31 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
                 ue: Ue::new(plan, identity),
                 ports,
             }),
-            programme: match (cues, &mut samples) {
-                (Some(cues), _) => Some(Programme::Script(cues.start(arguments.repeat)?)),
-                (None, Some(samples)) => Some(Programme::Samples(samples)),
+            test_signal: match (cues, &mut samples) {
+                (Some(cues), _) => Some(TestSignal::Script(cues.start(arguments.repeat)?)),
+                (None, Some(samples)) => Some(TestSignal::Samples(samples)),
                 (None, None) => None,
             },
             recorder: (tapes.0.is_some() || tapes.1.is_some())
-                .then_some(&mut tapes as &mut dyn Tape),
+                .then_some(&mut tapes as &mut dyn IqSink),
             privileges: Privileges::new(
                 is_real_time && !arguments.no_real_time,
                 arguments.pin.clone(),
             ),
             is_timed: true,
-            ..Pipeline::new(&config, &*phy, &cockpit.panel, &mut *opened.source, timing)
+            ..Pipeline::new(&config, &*phy, &cockpit.shared, &mut *opened.source, timing)
         };
         let mut result = pipeline.run(&mut watcher);
         tapes.1.into_iter().for_each(|snapshots| snapshots.finish());
-        if let Some(Err(error)) = tapes.0.map(Reels::finish) {
+        if let Some(Err(error)) = tapes.0.map(RotatingRecorder::finish) {
             result = result.and(Err(error.into()));
         }
         let left = control_plane.finish();
-        cockpit.panel.meters.add(Count::LeftAtExit, left);
+        cockpit.shared.meters.add(Count::LeftAtExit, left);
         watcher.conclude(result, opened.source.warnings())
     };
     match is_live {
-        true => spool::run(&cockpit.panel, out, work),
+        true => spool::run(&cockpit.shared, out, work),
         // The recording that is being sent matters more than whoever reads the events.
         false if transmits => work(&mut spool::IgnoreClosed(out)),
         false => work(out),

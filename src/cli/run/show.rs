@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::control::{Bound, Wiring};
 use crate::phy::Phy;
 use crate::radio::Source;
-use crate::runtime::{Panel, Pipeline, Timing, queue};
+use crate::runtime::{Pipeline, PipelineShared, Timing, queue};
 
 const STOP_POLL: Duration = Duration::from_millis(20);
 
@@ -27,8 +27,8 @@ pub(in crate::cli) fn show(
 ) -> Result<(), Failure> {
     let stopping = Arc::new(AtomicBool::new(false));
     let _signals = crate::cli::stop_on_signal_or_panic(&stopping)?;
-    let panel = Panel::new(listener.shape, Arc::default(), stopping.clone());
-    let mut cockpit = Cockpit::new(panel, config.clone(), None, false, false);
+    let shared = PipelineShared::new(listener.params, Arc::default(), stopping.clone());
+    let mut cockpit = Cockpit::new(shared, config.clone(), None, false, false);
     cockpit.name = listener.notebook.name.clone();
     let cockpit = Arc::new(cockpit);
     let wiring = Wiring {
@@ -43,7 +43,7 @@ pub(in crate::cli) fn show(
     watcher.keeps_pace = true;
     let pipeline = Pipeline {
         is_timed: true,
-        ..Pipeline::new(config, phy, &cockpit.panel, source, timing)
+        ..Pipeline::new(config, phy, &cockpit.shared, source, timing)
     };
     let result = pipeline.run(&mut watcher);
     watcher.conclude(result, source.warnings())?;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender, TrySendError, bounded};
 
 use crate::cli::{Failure, tell};
-use crate::runtime::{self, Count, Panel};
+use crate::runtime::{self, Count, PipelineShared};
 
 const CHUNK_BYTES: usize = 1 << 16;
 const CHUNKS: usize = 256;
@@ -41,7 +41,7 @@ impl Write for IgnoreClosed<'_> {
 
 /// Never waits. It is flushed only between lines, so lines are lost whole.
 struct Spool<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     gathered: Vec<u8>,
     chunks: Sender<Vec<u8>>,
     flushed_at: Instant,
@@ -73,7 +73,7 @@ impl Write for Spool<'_> {
                 .drain(..)
                 .filter(|&byte| byte == b'\n')
                 .count();
-            self.panel.meters.add(Count::EventsShed, lines as u64);
+            self.shared.meters.add(Count::EventsShed, lines as u64);
         }
         Ok(())
     }
@@ -81,7 +81,7 @@ impl Write for Spool<'_> {
 
 /// Runs `work` on a thread of its own, and copies what it writes to `out` on this one.
 pub(super) fn run(
-    panel: &Panel,
+    shared: &PipelineShared,
     out: &mut dyn Write,
     work: impl FnOnce(&mut dyn Write) -> Result<(), Failure> + Send,
 ) -> Result<(), Failure> {
@@ -90,7 +90,7 @@ pub(super) fn run(
     thread::scope(|scope| {
         let radio = move || {
             let mut spool = Spool {
-                panel,
+                shared,
                 gathered: Vec::new(),
                 chunks,
                 flushed_at: Instant::now(),

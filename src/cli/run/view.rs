@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 use serde_json::{Value, json};
 
 use super::cockpit::Cockpit;
-use crate::analysis::{Finding, Locator, Witness, rounded};
+use crate::analysis::{EventAnalyser, Finding, Locator, rounded};
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, decibels};
 use crate::event::Record;
-use crate::runtime::{Count, Glimpse, Panel, lock};
+use crate::runtime::{Count, PipelineShared, ScopeSnapshot, lock};
 use crate::stack::Position;
 
 const BINS: usize = 256;
@@ -43,8 +43,8 @@ pub(super) struct View {
 }
 
 impl View {
-    pub(super) fn new(panel: &Panel, total_samples: Option<u64>) -> Self {
-        let usual = (ROW_S * panel.shape.rates.radio_hz) as u64;
+    pub(super) fn new(shared: &PipelineShared, total_samples: Option<u64>) -> Self {
+        let usual = (ROW_S * shared.params.rates.radio_hz) as u64;
         let mut view = Self {
             fft: Fft::forward(BINS),
             rows: VecDeque::new(),
@@ -57,7 +57,7 @@ impl View {
             track_step_m: 1.0,
             margins: (0, 0.0, None),
         };
-        view.look(panel, 0);
+        view.look(shared, 0);
         view
     }
 
@@ -81,26 +81,29 @@ impl View {
 
     /// Adds a row to the waterfall, if one is due. A glimpse at random would seldom catch a sparse
     /// transmission, so a slot that held one is laid over it.
-    pub(super) fn look(&mut self, panel: &Panel, now: i64) {
+    pub(super) fn look(&mut self, shared: &PipelineShared, now: i64) {
         if now < self.next_row {
             return;
         }
-        let Some(mut powers) = panel
+        let Some(mut powers) = shared
             .scope
             .radio
-            .take(|glimpse| self.spectrum(&glimpse.samples))
+            .take(|snapshot| self.spectrum(&snapshot.samples))
         else {
             // The first call asks for both.
             if self.rows.is_empty() {
-                panel.scope.slot.take(|glimpse| self.show_points(glimpse));
+                shared
+                    .scope
+                    .slot
+                    .take(|snapshot| self.show_points(snapshot));
             }
             return;
         };
         self.next_row = now + self.row_interval;
-        let rates = panel.shape.rates;
-        panel.scope.slot.take(|glimpse| {
-            self.show_points(glimpse);
-            let slot = self.spectrum(&glimpse.samples);
+        let rates = shared.params.rates;
+        shared.scope.slot.take(|snapshot| {
+            self.show_points(snapshot);
+            let slot = self.spectrum(&snapshot.samples);
             for (bin, power) in powers.iter_mut().enumerate() {
                 let hz =
                     (bin as f64 / BINS as f64 - 0.5) * rates.radio_hz - rates.carrier_offset_hz;
@@ -114,13 +117,13 @@ impl View {
         self.rows.drain(..self.rows.len().saturating_sub(ROWS));
     }
 
-    fn show_points(&mut self, glimpse: &Glimpse) {
-        let (mcs, crc_ok, snr_db) = match glimpse.heard {
+    fn show_points(&mut self, snapshot: &ScopeSnapshot) {
+        let (mcs, crc_ok, snr_db) = match snapshot.heard {
             Some((Record::Pssch(it), heard)) => (it.sci1.mcs, it.crc_ok, heard.snr_db),
             Some((Record::LtePssch(it), heard)) => (it.sci1.mcs, it.crc_ok, heard.snr_db),
             _ => return,
         };
-        let points: Vec<_> = glimpse
+        let points: Vec<_> = snapshot
             .points
             .iter()
             .map(|it| [rounded(it.re, 3), rounded(it.im, 3)])
@@ -166,8 +169,8 @@ impl View {
     }
 
     /// The mean of how much later the PSFCH since the last call could have been handed over.
-    fn margin_us(&mut self, panel: &Panel) -> Option<f64> {
-        let histogram = &panel.meters.feedback_margin;
+    fn margin_us(&mut self, shared: &PipelineShared) -> Option<f64> {
+        let histogram = &shared.meters.feedback_margin;
         let (count, sum_s) = (
             histogram.buckets().last().map_or(0, |it| it.1),
             histogram.sum_s(),
@@ -183,17 +186,21 @@ impl View {
     pub(super) fn describe(
         &mut self,
         cockpit: &Cockpit,
-        witness: &Witness,
+        analyser: &EventAnalyser,
         locator: &Locator,
         has_ended: bool,
     ) -> Value {
-        let (panel, channel) = (&cockpit.panel, &witness.channel);
+        let (shared, channel) = (&cockpit.shared, &analyser.channel);
         let (now, rate_hz, slot_len) = (
-            panel.samples() as i64,
+            shared.samples() as i64,
             channel.sample_rate_hz,
             channel.slot_len(),
         );
-        let latest = witness.inquest.recent().next_back().map(|it| it.sample);
+        let latest = analyser
+            .loss_classifier
+            .recent()
+            .next_back()
+            .map(|it| it.sample);
         let end = latest
             .filter(|&it| has_ended || now - it < channel.samples_in(GRID_S))
             .unwrap_or(now);
@@ -201,7 +208,7 @@ impl View {
             .round()
             .max(9.0)
             + 1.0;
-        let cells = witness.inquest.recent().rev().map_while(|it| {
+        let cells = analyser.loss_classifier.recent().rev().map_while(|it| {
             let slot = slots - 1.0 - ((end - it.sample) as f64 / slot_len).round();
             let trace = &it.trace;
             (slot >= 0.0).then(|| json!({
@@ -209,10 +216,10 @@ impl View {
                 "subchannels": trace.subchannels.len(), "source": trace.source, "own": trace.is_own, "lost": it.is_lost,
             }))
         });
-        let (here, full_scale_dbm) = (locator.position(now), panel.health.rx_full_scale_dbm.get());
+        let (here, full_scale_dbm) = (locator.position(now), shared.health.rx_full_scale_dbm.get());
         let is_recent =
             |sample: i64| has_ended || now - sample < channel.samples_in(NEIGHBOUR_AGE_S);
-        let neighbours = witness
+        let neighbours = analyser
             .neighbours()
             .filter(|it| is_recent(it.1.last_sample));
         let mut neighbours: Vec<_> = neighbours.collect();
@@ -227,7 +234,7 @@ impl View {
                 "snr_db": rounded(it.latest.snr_db, 1),
                 "bler": rounded(it.loss_ratio, 3),
                 "heard": it.heard,
-                "distance_m": witness.distance_m(it, now, here),
+                "distance_m": analyser.distance_m(it, now, here),
                 "position": it.position.map(|it| it.1),
                 "age_s": rounded((now - it.last_sample) as f64 / rate_hz, 1),
             })
@@ -241,7 +248,7 @@ impl View {
             "rat": if channel.is_nr() { "nr" } else { "lte" },
             "carrier": {"center_frequency_hz": centre_hz, "bandwidth_hz": channel.carrier.bandwidth_hz()},
             "waterfall": {
-                "center_frequency_hz": centre_hz - panel.shape.rates.carrier_offset_hz,
+                "center_frequency_hz": centre_hz - shared.params.rates.carrier_offset_hz,
                 "span_hz": rate_hz,
                 "floor_dbfs": FLOOR_DBFS,
                 "rows": Vec::from_iter(self.rows.iter().map(hex::encode)),
@@ -254,13 +261,13 @@ impl View {
                 "cells": Vec::from_iter(cells.take(MAX_CELLS)),
             },
             "neighbours": Vec::from_iter(neighbours),
-            "cbr": Vec::from_iter((0..pools.len()).map(|pool| witness.cbr(pool as u8).map(|it| rounded(it, 3)))),
+            "cbr": Vec::from_iter((0..pools.len()).map(|pool| analyser.cbr(pool as u8).map(|it| rounded(it, 3)))),
             "deadline": {
-                "feedback_margin_us": self.margin_us(panel),
-                "late": panel.meters.get(Count::Late),
+                "feedback_margin_us": self.margin_us(shared),
+                "late": shared.meters.get(Count::Late),
                 "load": rounded(lock(&cockpit.loads).iter().sum::<f64>(), 3),
             },
-            "losses": witness.losses,
+            "losses": analyser.losses,
             "notes": self.notes,
             "position": here,
             "track": Vec::from_iter(self.track.iter().map(|it| [it.latitude_deg, it.longitude_deg].map(|deg| rounded(deg, 6)))),

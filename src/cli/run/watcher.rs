@@ -47,12 +47,12 @@ const LOSSES: [Count; 13] = [
 
 /// Lets a burst of log lines through, and then one now and then. Events are never held back.
 #[derive(Clone, Copy)]
-struct Ration {
+struct RateLimiter {
     lines: f32,
     since: Instant,
 }
 
-impl Ration {
+impl RateLimiter {
     const BURST: f32 = 10.0;
     const INTERVAL_S: f32 = 20.0;
 
@@ -96,11 +96,11 @@ pub(super) struct Watcher<'a, 'out> {
     fix: Option<Fix>,
     view_at: Instant,
     /// What has been reported so far.
-    incidents: [(u64, Ration); Incident::ALL.len()],
-    losses: [(u64, Ration); LOSSES.len()],
-    sync_lines: Ration,
-    decision_lines: Ration,
-    step_lines: Ration,
+    incidents: [(u64, RateLimiter); Incident::ALL.len()],
+    losses: [(u64, RateLimiter); LOSSES.len()],
+    sync_lines: RateLimiter,
+    decision_lines: RateLimiter,
+    step_lines: RateLimiter,
     look_at: Instant,
     shed_at: Instant,
     /// The samples, and each stage's seconds of work, when the loads were last worked out.
@@ -132,11 +132,11 @@ impl<'a, 'out> Watcher<'a, 'out> {
         control_plane: &ControlPlane,
     ) -> Self {
         let has_page = control_plane.serves();
-        listener.prepare(&cockpit.panel);
+        listener.prepare(&cockpit.shared);
         listener.events = has_page.then(|| control_plane.events());
         listener.findings = has_page.then(Vec::new);
         Self {
-            view: has_page.then(|| View::new(&cockpit.panel, listener.total_samples)),
+            view: has_page.then(|| View::new(&cockpit.shared, listener.total_samples)),
             listener,
             cockpit,
             traffic: None,
@@ -145,11 +145,11 @@ impl<'a, 'out> Watcher<'a, 'out> {
             started: Instant::now(),
             fix: None,
             view_at: Instant::now(),
-            incidents: [(0, Ration::new()); _],
-            losses: [(0, Ration::new()); _],
-            sync_lines: Ration::new(),
-            decision_lines: Ration::new(),
-            step_lines: Ration::new(),
+            incidents: [(0, RateLimiter::new()); _],
+            losses: [(0, RateLimiter::new()); _],
+            sync_lines: RateLimiter::new(),
+            decision_lines: RateLimiter::new(),
+            step_lines: RateLimiter::new(),
             look_at: Instant::now(),
             shed_at: Instant::now(),
             work: Default::default(),
@@ -166,9 +166,9 @@ impl<'a, 'out> Watcher<'a, 'out> {
         self.report_incidents()?;
         self.report_losses()?;
         // The listener meets the same error again, and says what it means.
-        let _ = self.listener.finish(self.cockpit.panel.samples());
+        let _ = self.listener.finish(self.cockpit.shared.samples());
         self.show(true);
-        let meters = &self.cockpit.panel.meters;
+        let meters = &self.cockpit.shared.meters;
         let lost = Count::ALL
             .iter()
             .filter(|(count, ..)| LOSSES.contains(count) && *count != Count::Late);
@@ -180,7 +180,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
     }
 
     fn moment(&self, slot: Option<Slot>, sample: i64) -> Moment {
-        let numerology = self.cockpit.panel.shape.rates.timing.numerology;
+        let numerology = self.cockpit.shared.params.rates.timing.numerology;
         Moment {
             dfn: slot.map(|slot| slot.dfn(numerology)),
             slot: slot.map(|slot| slot.in_frame(numerology)),
@@ -189,13 +189,13 @@ impl<'a, 'out> Watcher<'a, 'out> {
     }
 
     fn now(&self) -> Moment {
-        let panel = &self.cockpit.panel;
-        self.moment_at(panel.samples() as i64)
+        let shared = &self.cockpit.shared;
+        self.moment_at(shared.samples() as i64)
     }
 
     fn moment_at(&self, sample: i64) -> Moment {
-        let panel = &self.cockpit.panel;
-        let slot = panel.status().slot_at(sample, panel.shape.rates);
+        let shared = &self.cockpit.shared;
+        let slot = shared.status().slot_at(sample, shared.params.rates);
         self.moment(slot.map(|it| it.0), sample)
     }
 
@@ -218,7 +218,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
 
     fn report_incidents(&mut self) -> io::Result<()> {
         for (index, incident) in Incident::ALL.into_iter().enumerate() {
-            let total = self.cockpit.panel.health.count(incident);
+            let total = self.cockpit.shared.health.count(incident);
             let count = total - std::mem::replace(&mut self.incidents[index].0, total);
             if count == 0 {
                 continue;
@@ -236,7 +236,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
 
     fn report_losses(&mut self) -> io::Result<()> {
         for (index, loss) in LOSSES.into_iter().enumerate() {
-            let total = self.cockpit.panel.meters.get(loss);
+            let total = self.cockpit.shared.meters.get(loss);
             let count = total - std::mem::replace(&mut self.losses[index].0, total);
             if count == 0 || !self.listener.is_live {
                 continue;
@@ -264,12 +264,12 @@ impl<'a, 'out> Watcher<'a, 'out> {
     }
 
     fn note_outage(&mut self, sample: i64, cause: Cause) {
-        (self.listener.notebook.witness.iter_mut()).for_each(|it| it.note_outage(sample, cause));
+        (self.listener.notebook.analyser.iter_mut()).for_each(|it| it.note_outage(sample, cause));
     }
 
     /// Follows the radio's clock and the fixes, and makes the test packets that are due.
     fn keep_time_and_place(&mut self, now: i64) -> io::Result<()> {
-        let (status, fix) = (self.cockpit.panel.status(), self.cockpit.fix());
+        let (status, fix) = (self.cockpit.shared.status(), self.cockpit.fix());
         let locator = &mut self.listener.notebook.locator;
         status
             .clock
@@ -298,7 +298,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
         let Some(traffic) = self.traffic.as_mut().filter(|_| status.slot.is_some()) else {
             return Ok(());
         };
-        let rates = self.cockpit.panel.shape.rates;
+        let rates = self.cockpit.shared.params.rates;
         let numerology = rates.timing.numerology;
         let cycle_us = status.slot_at(now, rates).map(|(slot, passed)| {
             let slots = slot.in_cycle(numerology) as f64 + passed;
@@ -314,26 +314,29 @@ impl<'a, 'out> Watcher<'a, 'out> {
         let Listener {
             notebook, findings, ..
         } = &mut self.listener;
-        let (Some(view), Some(witness)) = (&mut self.view, &notebook.witness) else {
+        let (Some(view), Some(analyser)) = (&mut self.view, &notebook.analyser) else {
             return;
         };
-        let panel = &self.cockpit.panel;
-        view.look(panel, panel.samples() as i64);
+        let shared = &self.cockpit.shared;
+        view.look(shared, shared.samples() as i64);
         for (moment, finding) in findings.iter_mut().flat_map(|all| all.drain(..)) {
-            view.note(moment.sample as f64 / panel.shape.rates.radio_hz, &finding);
+            view.note(
+                moment.sample as f64 / shared.params.rates.radio_hz,
+                &finding,
+            );
         }
         if has_ended || Instant::now() >= self.view_at {
             self.view_at = Instant::now() + VIEW_INTERVAL;
-            let described = view.describe(self.cockpit, witness, &notebook.locator, has_ended);
+            let described = view.describe(self.cockpit, analyser, &notebook.locator, has_ended);
             *lock(&self.cockpit.view) = described;
         }
     }
 
     fn work_out_loads(&mut self, samples: u64) {
-        let panel = &self.cockpit.panel;
-        let seconds = (samples - self.work.0) as f64 / panel.shape.rates.radio_hz;
+        let shared = &self.cockpit.shared;
+        let seconds = (samples - self.work.0) as f64 / shared.params.rates.radio_hz;
         if seconds >= 1.0 {
-            let busy_s = StageKind::TIMED.map(|stage| panel.meters.busy_s(stage));
+            let busy_s = StageKind::TIMED.map(|stage| shared.meters.busy_s(stage));
             *lock(&self.cockpit.loads) =
                 std::array::from_fn(|n| (busy_s[n] - self.work.1[n]) / seconds);
             self.work = (samples, busy_s);
@@ -357,7 +360,7 @@ impl Observer for Watcher<'_, '_> {
     }
 
     fn notice(&mut self, notice: Notice) -> io::Result<()> {
-        let rates = self.cockpit.panel.shape.rates;
+        let rates = self.cockpit.shared.params.rates;
         match notice {
             Notice::Synchronised {
                 sample,
@@ -372,7 +375,7 @@ impl Observer for Watcher<'_, '_> {
                 let at = rates.to_radio(sample);
                 self.note_outage(at, Cause::Timing);
                 let has_gnss = choice.source == Source::Gnss && !choice.holdover;
-                (self.listener.notebook.witness.iter_mut())
+                (self.listener.notebook.analyser.iter_mut())
                     .for_each(|it| it.set_gnss_timing(has_gnss));
                 if let (Some(alarm), Reason::Holdover | Reason::Lost) =
                     (&mut self.alarm, choice.reason)
@@ -395,10 +398,10 @@ impl Observer for Watcher<'_, '_> {
         if !decision.is_routine() && self.decision_lines.allows() {
             self.warn(decision);
         }
-        if let (&Decision::ChannelLoad { pool, cbr, .. }, Some(witness)) =
-            (decision, &mut self.listener.notebook.witness)
+        if let (&Decision::ChannelLoad { pool, cbr, .. }, Some(analyser)) =
+            (decision, &mut self.listener.notebook.analyser)
         {
-            witness.set_cbr(pool, cbr);
+            analyser.set_cbr(pool, cbr);
         }
         self.listener.publish(moment, decision)
     }
@@ -433,7 +436,7 @@ impl Observer for Watcher<'_, '_> {
         self.show(false);
         if self.keeps_pace {
             let air_time =
-                Duration::from_secs_f64(samples as f64 / self.cockpit.panel.shape.rates.radio_hz);
+                Duration::from_secs_f64(samples as f64 / self.cockpit.shared.params.rates.radio_hz);
             std::thread::sleep(
                 air_time
                     .saturating_sub(self.started.elapsed())

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use crate::cli::arguments::plain_shape;
+use crate::cli::arguments::plain_params;
 use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::dsp::Complex32;
@@ -13,8 +13,8 @@ use crate::event::Event;
 use crate::radio::air::{Air, AirSettings, AirSink, AirSource, LinkSettings, NodeSettings};
 use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
 use crate::runtime::{
-    Count, Keeping, Notice, Observer, Panel, Pipeline, QueueReceiver, QueueSender, Stack, Timing,
-    lock,
+    Count, Notice, Observer, Pipeline, PipelineShared, QueueReceiver, QueueSender, Stack,
+    SyncSetup, Timing, lock,
 };
 use crate::stack::sync::Policy;
 use crate::stack::ue::{Identity, Ue};
@@ -171,11 +171,11 @@ impl Observer for Driver {
 fn run_radio(
     index: usize,
     (source, sink): (AirSource, AirSink),
-    panel: &Panel,
+    shared: &PipelineShared,
     seconds: f64,
 ) -> [u32; 2] {
     let (config, seed) = (config(0), index as u64);
-    let (phy, plan) = physical_layer(&config, panel.shape.rates);
+    let (phy, plan) = physical_layer(&config, shared.params.rates);
     let mut sink = SharedSink(Arc::new(sink.into()));
     let mut source = Overflowing {
         source,
@@ -190,11 +190,11 @@ fn run_radio(
     };
     let ue = Ue::new(plan, Identity { addresses, seed });
     let (stack, to_air, from_air) = Stack::with_ports(ue, [64; 2]);
-    let timing = Timing::Live(Box::new(Keeping::new(&config, Policy::Auto, seed)));
+    let timing = Timing::Live(Box::new(SyncSetup::new(&config, Policy::Auto, seed)));
     let pipeline = Pipeline {
         sink: Some(&mut sink),
         stack: Some(stack),
-        ..Pipeline::new(&config, &*phy, panel, &mut source, timing)
+        ..Pipeline::new(&config, &*phy, shared, &mut source, timing)
     };
     let mut driver = Driver {
         peer: Layer2Id((index as u32 + 1) % RADIOS as u32 + 1),
@@ -232,12 +232,13 @@ fn night(seconds: f64) -> Vec<u64> {
         loss_db: 20.0,
         ..LinkSettings::default()
     });
-    let shape = plain_shape(carrier, radios[0].0.stream()).unwrap();
-    let panels = [(); RADIOS].map(|()| Panel::new(shape, Arc::default(), Arc::default()));
+    let params = plain_params(carrier, radios[0].0.stream()).unwrap();
+    let panels = [(); RADIOS].map(|()| PipelineShared::new(params, Arc::default(), Arc::default()));
     let mut memory_kb = Vec::new();
     let packets: Vec<_> = thread::scope(|scope| {
-        let spawn =
-            |((index, radio), panel)| scope.spawn(move || run_radio(index, radio, panel, seconds));
+        let spawn = |((index, radio), shared)| {
+            scope.spawn(move || run_radio(index, radio, shared, seconds))
+        };
         let threads: Vec<_> = radios
             .into_iter()
             .enumerate()
@@ -249,23 +250,23 @@ fn night(seconds: f64) -> Vec<u64> {
             while !is_due() && !threads.iter().any(|it| it.is_finished()) {
                 thread::sleep(Duration::from_millis(10));
             }
-            for panel in &panels {
+            for shared in &panels {
                 let config = config(change);
-                let (phy, plan) = physical_layer(&config, shape.rates);
-                panel.reconfigure(&config, &*phy, plan, None).unwrap();
+                let (phy, plan) = physical_layer(&config, params.rates);
+                shared.reconfigure(&config, &*phy, plan, None).unwrap();
             }
             memory_kb.push(resident_kb());
         }
         threads.into_iter().map(|it| it.join().unwrap()).collect()
     });
-    for (index, panel) in panels.iter().enumerate() {
-        let counters = &lock(&panel.stack).counters;
+    for (index, shared) in panels.iter().enumerate() {
+        let counters = &lock(&shared.stack).counters;
         let dropped = counters
             .iter()
             .filter(|it| it.0.starts_with("layer2_dropped"));
         let dropped: u64 = dropped.map(|it| it.2).sum();
         let (made, received) = (packets[index][0], packets[(index + 1) % RADIOS][1]);
-        let lost = panel.meters.get(Count::SamplesLost);
+        let lost = shared.meters.get(Count::SamplesLost);
         println!(
             "radio {index}: {made} packets made, {received} delivered, {dropped} counted as dropped; {lost} samples lost"
         );

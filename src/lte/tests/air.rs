@@ -111,7 +111,7 @@ pub(super) struct Sent {
 }
 
 pub(super) fn heard(report: &SlotReport) -> Vec<Sent> {
-    let sent = |heard: &crate::phy::Heard| Sent {
+    let sent = |heard: &crate::phy::Detection| Sent {
         record: heard.record,
         payload: report.payloads[heard.payload.clone()].to_vec(),
     };

@@ -6,7 +6,7 @@ use crate::dsp::{Complex32, decibels, phasor};
 use crate::event::{LtePssch, LteSci, Record};
 use crate::lte::grid::body_start;
 use crate::lte::{kernels, transport};
-use crate::phy::{Effort, FULL_CARRIER_AMPLITUDE, Phy};
+use crate::phy::{DecodeOptions, FULL_CARRIER_AMPLITUDE, Phy};
 use crate::time::Slot;
 
 #[test]
@@ -86,7 +86,7 @@ fn a_boosted_pscch_is_3_db_up_and_the_rssi_is_the_whole_power_of_a_sub_channel()
     };
     let sent = air.send_pssch(boosted, Path::default());
     air.add_noise(20.0);
-    let effort = Effort {
+    let options = DecodeOptions {
         measures_rssi: true,
         awaits_feedback: false,
         wants_payload: &|_| true,
@@ -94,7 +94,7 @@ fn a_boosted_pscch_is_3_db_up_and_the_rssi_is_the_whole_power_of_a_sub_channel()
     };
     let mut report = phy.report();
     phy.decoder(2)
-        .decode_with(air.samples(), effort, &mut report);
+        .decode_with(air.samples(), options, &mut report);
     assert_eq!(heard(&report)[0].payload, sent.payload);
     let element_dbfs = decibels(element_power(&phy));
     assert!((report.heard[0].measurements.rsrp_dbfs - element_dbfs).abs() < 0.2);

@@ -11,7 +11,7 @@ use crate::event::{Psfch, Record};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
 use crate::nr::{Plan, subchannel_prb};
-use crate::phy::{Heard, MAX_ANTENNAS};
+use crate::phy::{Detection, MAX_ANTENNAS};
 
 /// A tone's energy over the noise of one element, for one antenna and for two. A PSFCH has no CRC,
 /// and noise passes this on less than one resource in a million.
@@ -105,7 +105,7 @@ impl Receiver {
         pool_index: usize,
         view: &mut SlotView,
         is_awaited: bool,
-        mut found: impl FnMut(Heard, bool),
+        mut found: impl FnMut(Detection, bool),
     ) {
         let pool = &plan.config.pools[pool_index];
         let Some(config) = &pool.psfch else { return };
@@ -187,7 +187,7 @@ impl Receiver {
                     sequence_group,
                 };
                 let measurements = arrival.measurements(view.samples(), plan.timing);
-                Heard::new(Record::Psfch(psfch), measurements)
+                Detection::new(Record::Psfch(psfch), measurements)
             };
 
             // Data on another timing can put its repeated symbol here, but it fills the guard too.

@@ -15,7 +15,7 @@ use crate::fec::polar::{PolarCode, PolarDecoder, RecentCodes};
 use crate::nr::ofdm::{ReceiveGrid, SlotView};
 use crate::nr::scrambling::{self, Sequence};
 use crate::nr::{Plan, sci, sendable};
-use crate::phy::{Heard, SlotReport, SlotSamples};
+use crate::phy::{Detection, SlotReport, SlotSamples};
 use crate::time::SUBCARRIERS_PER_PRB;
 
 /// What only a simulation knows.
@@ -101,7 +101,7 @@ impl IdealReceiver {
         }
         let mut record = *sent;
         record.sci2 = sent.sci2.filter(|_| self.decodes_sci2(&combined, &layout));
-        let mut heard = Heard::new(Record::Pssch(record), Measurements::default());
+        let mut heard = Detection::new(Record::Pssch(record), Measurements::default());
         if let Some(sci2) = record.sci2 {
             let points = combined.along(layout.data_runs(csi_rs_of(&self.plan.config, &sci2)));
             let planes = &self.demap(&points, &layout);

@@ -15,7 +15,7 @@ use self::repetition::{Repetitions, STEPS_PER_SYMBOL, Target, lag};
 use self::verify::{Guesses, Verifier};
 use super::{Plan, ofdm};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Quest, SearchSpan, Searcher, SlotSamples, Window};
+use crate::phy::{Acquisition, SearchFilter, SearchSpan, Searcher, SlotSamples, Window};
 use crate::time::{MAX_SYMBOLS_PER_SLOT, Slot};
 
 pub(super) struct BlindSearcher {
@@ -83,11 +83,15 @@ impl Searcher for BlindSearcher {
     }
 
     fn search(&mut self, mut window: &[Vec<Complex32>]) -> Option<Acquisition> {
-        self.search_further(&mut window, Quest::ANYTHING)
+        self.search_further(&mut window, SearchFilter::ANYTHING)
     }
 
-    fn search_further(&mut self, window: &mut dyn Window, quest: Quest) -> Option<Acquisition> {
-        let bands = match quest.sync_only {
+    fn search_further(
+        &mut self,
+        window: &mut dyn Window,
+        filter: SearchFilter,
+    ) -> Option<Acquisition> {
+        let bands = match filter.sync_only {
             true => usize::from(self.plan.ssb.is_some()),
             false => self.repetitions.bands.len(),
         };
@@ -116,7 +120,7 @@ impl Searcher for BlindSearcher {
                         self.verifier.pscch(&self.plan, pool, subchannel, guesses)
                     }
                 };
-                if found.as_ref().is_some_and(quest.is_new) {
+                if found.as_ref().is_some_and(filter.is_new) {
                     return found;
                 }
             }

@@ -13,7 +13,7 @@ use crate::dsp::planar::{self, Planar, Split};
 use crate::event::{Record, Ssb};
 use crate::nr::ofdm::SlotView;
 use crate::nr::{Plan, sci};
-use crate::phy::{Heard, MAX_ANTENNAS, SlotReport, SlotSamples};
+use crate::phy::{Detection, MAX_ANTENNAS, SlotReport, SlotSamples};
 use crate::time::{MAX_SYMBOLS_PER_SLOT, Slot, SlotNumber};
 
 /// The elements of one block on every antenna.
@@ -169,9 +169,9 @@ impl GroupCombiner {
             arrival = Some(measured);
         }
         let (ssb, slot) = receiver.read_mib(format, identity, sum)?;
-        report.heard.push(Heard {
+        report.heard.push(Detection {
             announced_slot: Some(slot),
-            ..Heard::new(
+            ..Detection::new(
                 Record::Ssb(ssb),
                 arrival?.measurements(samples, plan.timing),
             )

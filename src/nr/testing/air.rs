@@ -11,7 +11,8 @@ use crate::dsp::{Complex32, mixer, phasor};
 use crate::event::{Pssch, Record, Sci1};
 use crate::nr::{NrPhy, Plan, first_friv};
 use crate::phy::{
-    Effort, FULL_CARRIER_AMPLITUDE, Heard, Modulator, Phy, SlotDecoder, SlotReport, SlotSamples,
+    DecodeOptions, Detection, FULL_CARRIER_AMPLITUDE, Modulator, Phy, SlotDecoder, SlotReport,
+    SlotSamples,
 };
 use crate::time::{Slot, SlotNumber};
 
@@ -148,14 +149,14 @@ impl Air {
             number: SlotNumber::exactly(SLOT),
             cfo_hz: 0.0,
         };
-        let effort = Effort {
+        let options = DecodeOptions {
             measures_rssi: false,
             awaits_feedback: true,
             wants_payload: &|_| true,
             has_time: &|| has_time,
         };
         self.report.clear();
-        self.decoder.decode_with(samples, effort, &mut self.report);
+        self.decoder.decode_with(samples, options, &mut self.report);
         assert!(
             self.report.heard.len() <= self.sent.len(),
             "{:?}",
@@ -164,7 +165,7 @@ impl Air {
     }
 
     /// Each block that was sent, if it arrived.
-    pub(crate) fn blocks(&self) -> impl Iterator<Item = Option<&Heard>> {
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Option<&Detection>> {
         self.sent.iter().map(|(pssch, payload)| {
             self.report.heard.iter().find(|heard| {
                 matches!(heard.record, Record::Pssch(got) if got.sci2 == pssch.sci2)

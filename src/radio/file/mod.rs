@@ -31,7 +31,7 @@ const PIPE: &str = "-";
 const CHUNK_SAMPLES: usize = 16384;
 
 /// Takes all that a radio hears.
-pub(crate) trait Tape: Send {
+pub(crate) trait IqSink: Send {
     /// As [`Recorder::write`].
     fn write(
         &mut self,
@@ -41,7 +41,7 @@ pub(crate) trait Tape: Send {
     ) -> Result<(), RadioError>;
 }
 
-impl<A: Tape, B: Tape> Tape for (Option<A>, Option<B>) {
+impl<A: IqSink, B: IqSink> IqSink for (Option<A>, Option<B>) {
     fn write(
         &mut self,
         first_sample: u64,

@@ -10,8 +10,8 @@ use crate::phy::{Acquisition, SlotReport};
 use crate::radio::RadioClock;
 use crate::runtime::cut::Cut;
 use crate::runtime::notice::Notice;
-use crate::runtime::panel::CellTiming;
 use crate::runtime::rates::Rates;
+use crate::runtime::shared::CellTiming;
 use crate::runtime::tracker::Observation;
 use crate::stack::sync::{
     Announcer, Available, BeaconSlots, Choice, Policy, Selector, Source, since_dfn_zero_ns,
@@ -30,7 +30,7 @@ const LOOP_PPM: f32 = 20.0;
 const BASIC_TIME_UNIT_S: f64 = 1.0 / (480e3 * 4096.0);
 
 /// How a live radio comes by its timing.
-pub(crate) struct Keeping {
+pub(crate) struct SyncSetup {
     pub(crate) selector: Selector,
     pub(crate) proposals: Proposals,
     pub(crate) carrier_hz: u64,
@@ -41,7 +41,7 @@ pub(crate) struct Keeping {
     pub(crate) sends_beacons: bool,
 }
 
-impl Keeping {
+impl SyncSetup {
     /// For a radio that sends its own beacons, and is told nothing of the time.
     pub(crate) fn new(config: &Config, policy: Policy, seed: u64) -> Self {
         let mut selector =
@@ -60,7 +60,7 @@ impl Keeping {
 
 pub(super) struct Keeper {
     rates: Rates,
-    pub(super) keeping: Keeping,
+    pub(super) sync_setup: SyncSetup,
     pub(super) timings: Timings,
     pub(super) choice: Choice,
     pub(super) cell: Option<CellTiming>,
@@ -71,20 +71,20 @@ pub(super) struct Keeper {
 }
 
 impl Keeper {
-    pub(super) fn new(rates: Rates, keeping: Keeping) -> Self {
+    pub(super) fn new(rates: Rates, sync_setup: SyncSetup) -> Self {
         let mut keeper = Self {
             rates,
-            timings: Timings::new(rates.timing, keeping.carrier_hz as f32),
-            keeping,
+            timings: Timings::new(rates.timing, sync_setup.carrier_hz as f32),
+            sync_setup,
             choice: Choice::default(),
             cell: None,
             placed: (None, None),
             sightings: VecDeque::with_capacity(MAX_SIGHTINGS),
             notices: VecDeque::with_capacity(MAX_NOTICES),
         };
-        if let Some(slot) = keeper.keeping.start {
+        if let Some(slot) = keeper.sync_setup.start {
             keeper.place(Self::nominal(slot, 0.0));
-            let choice = keeper.keeping.selector.take_own_clock(Duration::ZERO);
+            let choice = keeper.sync_setup.selector.take_own_clock(Duration::ZERO);
             keeper.announce(choice, 0);
         }
         keeper
@@ -118,7 +118,7 @@ impl Keeper {
 
     /// Whether that many timings leave no room for another, by proposal sync-10.
     fn is_at_limit(&self, timings: usize) -> bool {
-        let most = self.keeping.proposals.max_timing_references;
+        let most = self.sync_setup.proposals.max_timing_references;
         most < MAX_TIMINGS && timings >= most
     }
 
@@ -128,7 +128,7 @@ impl Keeper {
         if !self.is_at_limit(self.timings.count() - 1) {
             return false;
         }
-        let (selector, serving) = (&self.keeping.selector, self.timings.serving_id());
+        let (selector, serving) = (&self.sync_setup.selector, self.timings.serving_id());
         let rank = |id| (Some(id) != serving, selector.rank_of(id), id);
         let better = self.timings.iter().filter(|it| rank(it.id) < rank(id));
         let is_outranked = self.is_at_limit(better.count());
@@ -159,7 +159,7 @@ impl Keeper {
         let (id, dropped) = self.timings.add(found);
         dropped
             .into_iter()
-            .for_each(|id| self.keeping.selector.forget(id));
+            .for_each(|id| self.sync_setup.selector.forget(id));
         id
     }
 
@@ -194,7 +194,7 @@ impl Keeper {
             let announcer = heard.record.announcement().map(|ssb| {
                 let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
                 let now = self.rates.duration(cut.start);
-                (self.keeping.selector).hear(now, cut.timing, announced, ssb, rsrp_dbm)
+                (self.sync_setup.selector).hear(now, cut.timing, announced, ssb, rsrp_dbm)
             });
             if announcer.map(Source::Radio) == Some(self.choice.source) {
                 guides = std::slice::from_ref(heard);
@@ -217,7 +217,7 @@ impl Keeper {
     pub(super) fn update(&mut self, now: i64, clock: Option<RadioClock>, lead_slots: i64) {
         let silent_since = now - (SILENCE_S * self.rates.timing.sample_rate_hz()) as i64;
         while let Some(id) = self.timings.retire(silent_since) {
-            self.keeping.selector.forget(id);
+            self.sync_setup.selector.forget(id);
         }
         let available = Available {
             gnss: clock.is_some_and(|clock| clock.disciplined),
@@ -226,9 +226,9 @@ impl Keeper {
         };
         let (time, was) = (self.rates.duration(now), self.choice.source);
         let choice = match self.break_loop() {
-            true => Some(self.keeping.selector.break_loop(time)),
+            true => Some(self.sync_setup.selector.break_loop(time)),
             false => self
-                .keeping
+                .sync_setup
                 .selector
                 .update(time, available, self.timings.serving_id()),
         };
@@ -244,10 +244,10 @@ impl Keeper {
             (Source::None, ..) => self.timings.serve(None),
             (Source::Radio(announcer), ..) => self.place_by_radio(announcer),
             (Source::Own, ..) if self.timings.serving().is_none() => {
-                let beacon = self.keeping.selector.slots().first_own();
+                let beacon = self.sync_setup.selector.slots().first_own();
                 let ahead_of_beacon = beacon.map(|slot| slot.after(-lead_slots - 3));
                 let slot = self
-                    .keeping
+                    .sync_setup
                     .own_start
                     .or(ahead_of_beacon)
                     .unwrap_or_default();
@@ -265,17 +265,19 @@ impl Keeper {
         self.sightings.clear();
         // A cell's frames were given in samples, which mean something else now.
         self.cell = None;
-        let choice = self.keeping.selector.restart(self.rates.duration(now));
+        let choice = self.sync_setup.selector.restart(self.rates.duration(now));
         self.announce(choice, now);
     }
 
     /// The choice, with levels that are up to date.
     pub(super) fn current_choice(&self) -> Choice {
-        self.keeping.selector.choice(self.choice.reason)
+        self.sync_setup.selector.choice(self.choice.reason)
     }
 
     fn announce(&mut self, mut choice: Choice, now: i64) {
-        choice.sends_slss_id = choice.sends_slss_id.filter(|_| self.keeping.sends_beacons);
+        choice.sends_slss_id = choice
+            .sends_slss_id
+            .filter(|_| self.sync_setup.sends_beacons);
         self.choice = choice;
         let upcoming = self.timings.serving().map(|reference| reference.upcoming());
         self.notify(Notice::Synchronised {
@@ -329,7 +331,7 @@ impl Keeper {
     }
 
     fn place_by_clock(&mut self, clock: RadioClock, now: i64) {
-        let offset_us = self.keeping.selector.rules().offset_dfn_us;
+        let offset_us = self.sync_setup.selector.rules().offset_dfn_us;
         let elapsed_s = since_dfn_zero_ns(clock.unix_ns, offset_us) as f64 * 1e-9;
         let start = clock.sample as f64 / self.rates.ratio()
             - elapsed_s * self.rates.timing.sample_rate_hz();
@@ -339,7 +341,7 @@ impl Keeper {
     /// Sidelink frames begin N_TA,offset ahead of the cell's (TS 38.211 8.5). Proposal sync-8 adds
     /// the timing advance, and sync-13 moves an eNB's frames onto those of the gNBs.
     fn place_by_cell(&mut self, cell: CellTiming, now: i64) {
-        let (rules, proposals) = (self.keeping.selector.rules(), self.keeping.proposals);
+        let (rules, proposals) = (self.sync_setup.selector.rules(), self.sync_setup.proposals);
         let advance_tc =
             rules.ta_offset_tc + u32::from(proposals.uplink_timing) * cell.timing_advance_tc;
         let delay_us = i32::from(cell.is_enb) * proposals.enb_gnb_offset_us;

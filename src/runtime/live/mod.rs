@@ -8,7 +8,7 @@ mod allowance;
 mod keeper;
 mod timings;
 
-pub(crate) use keeper::Keeping;
+pub(crate) use keeper::SyncSetup;
 
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -21,11 +21,11 @@ use super::dispatch::Dispatcher;
 use super::intake::{Intake, Taken};
 use super::job::{Outlook, buffers};
 use super::meters::{Count, StageKind};
-use super::panel::{Panel, Status};
 use super::schedule::{Stage, Step};
+use super::shared::{PipelineShared, Status};
 use super::sync::{HISTORY_SLOTS, SLOTS_IN_FLIGHT, SyncSummary};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Quest, SearchSpan, Searcher};
+use crate::phy::{Acquisition, SearchFilter, SearchSpan, Searcher};
 use crate::time::FrameTiming;
 
 /// Work that lies further back than this is about to leave the history, and is shed.
@@ -43,7 +43,7 @@ const SHARERS: [StageKind; 4] = [
 ];
 
 pub(super) struct LiveFrontEnd<'a> {
-    panel: &'a Panel,
+    shared: &'a PipelineShared,
     timing: FrameTiming,
     intake: Intake<'a>,
     dispatcher: Dispatcher<'a>,
@@ -78,8 +78,8 @@ impl Stage for LiveFrontEnd<'_> {
         {
             return Ok(step);
         }
-        if let Some(has_pool) = self.panel.changes.has_transmit_pool.take() {
-            self.keeper.keeping.selector.has_transmit_pool = has_pool;
+        if let Some(has_pool) = self.shared.changes.has_transmit_pool.take() {
+            self.keeper.sync_setup.selector.has_transmit_pool = has_pool;
         }
         self.shed_what_is_too_old();
         if let Some(id) = self.complete_slot(true) {
@@ -119,24 +119,24 @@ impl Stage for LiveFrontEnd<'_> {
 
 impl<'a> LiveFrontEnd<'a> {
     pub(super) fn new(
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         mut intake: Intake<'a>,
         dispatcher: Dispatcher<'a>,
-        keeping: Keeping,
+        sync_setup: SyncSetup,
         searcher: Box<dyn Searcher>,
         summary: &'a mut (Levels, SyncSummary),
     ) -> Self {
-        let (rates, span) = (panel.shape.rates, searcher.span());
+        let (rates, span) = (shared.params.rates, searcher.span());
         intake.max_silence = 2 * rates.radio_slot_len() as u64;
         Self {
-            panel,
+            shared,
             timing: rates.timing,
             intake,
             dispatcher,
-            keeper: Keeper::new(rates, keeping),
+            keeper: Keeper::new(rates, sync_setup),
             searcher,
             span,
-            window: buffers(panel.shape.antennas, span.len()),
+            window: buffers(shared.params.antennas, span.len()),
             search_at: -(rates.timing.fft_size as i64),
             busy_until: i64::MIN,
             is_real_time: false,
@@ -189,18 +189,18 @@ impl<'a> LiveFrontEnd<'a> {
             }
         }
         if let Some(allowance) = &mut self.allowance {
-            let sharers = if self.panel.shape.threads == 1 {
+            let sharers = if self.shared.params.threads == 1 {
                 &SHARERS[..]
             } else {
                 &SHARERS[..1]
             };
             let busy_s = sharers
                 .iter()
-                .map(|&stage| self.panel.meters.busy_s(stage))
+                .map(|&stage| self.shared.meters.busy_s(stage))
                 .sum();
             allowance.update(Instant::now(), busy_s);
         }
-        if let Some(cell) = self.panel.cell.take() {
+        if let Some(cell) = self.shared.cell.take() {
             self.keeper.cell = cell;
         }
         // What comes after a gap may yet void every timing.
@@ -211,7 +211,7 @@ impl<'a> LiveFrontEnd<'a> {
         let timings = &self.keeper.timings;
         if std::mem::replace(&mut self.serving, timings.serving_id()) != self.serving {
             self.dispatcher.retime();
-            self.panel
+            self.shared
                 .meters
                 .add(Count::TimingChanges, self.serving.is_some().into());
         }
@@ -231,8 +231,8 @@ impl<'a> LiveFrontEnd<'a> {
         let mut choice = self.keeper.current_choice();
         choice.sends_slss_id = choice
             .sends_slss_id
-            .filter(|_| self.keeper.keeping.sends_beacons);
-        self.panel.show(Status {
+            .filter(|_| self.keeper.sync_setup.sends_beacons);
+        self.shared.show(Status {
             choice: Some(choice),
             slot: serving.map(|reference| reference.number_of(reference.next)),
             slot_start: serving.map_or(0, |reference| reference.tracker.start_of(reference.next)),
@@ -248,7 +248,7 @@ impl<'a> LiveFrontEnd<'a> {
             self.intake.history.end(),
             self.timing.longest_slot_len() as i64,
         );
-        let (oldest, meters) = (now - OLDEST_SLOTS as i64 * slot_len, &self.panel.meters);
+        let (oldest, meters) = (now - OLDEST_SLOTS as i64 * slot_len, &self.shared.meters);
         if self.search_at < oldest {
             meters.add(
                 Count::SearchShed,
@@ -258,7 +258,7 @@ impl<'a> LiveFrontEnd<'a> {
         }
         let max_lag = (MAX_LAG_S * self.timing.sample_rate_hz()) as i64;
         let is_hopeless =
-            self.is_real_time && !self.intake.is_in_gap() && self.panel.lag(now) > max_lag;
+            self.is_real_time && !self.intake.is_in_gap() && self.shared.lag(now) > max_lag;
         for followed in self.keeper.timings.iter_mut() {
             let (count, from) = match Some(followed.id) == self.serving {
                 true if is_hopeless => (Count::SlotsShed, now),
@@ -281,7 +281,7 @@ impl<'a> LiveFrontEnd<'a> {
             .map(|it| (it.reference.end_of_next(self.timing), it.id))
             .min()?;
         if ours {
-            self.panel
+            self.shared
                 .due
                 .store(self.intake.conditioner.samples_for(end), Ordering::Relaxed);
         }
@@ -294,7 +294,9 @@ impl<'a> LiveFrontEnd<'a> {
         }
         let outlook = self.dispatcher.outlook(&self.intake);
         let Keeper {
-            timings, keeping, ..
+            timings,
+            sync_setup,
+            ..
         } = &mut self.keeper;
         let is_ours = timings.serving_id() == Some(id);
         let Some(reference) = timings.get_mut(id).map(|followed| &mut followed.reference) else {
@@ -311,10 +313,10 @@ impl<'a> LiveFrontEnd<'a> {
             }
             let outlook = outlook(*reference, cut.number.slot);
             let data_slot = outlook.feedback_slot.after(1);
-            let beacon = keeping
+            let beacon = sync_setup
                 .selector
                 .beacon(data_slot)
-                .filter(|_| keeping.sends_beacons);
+                .filter(|_| sync_setup.sends_beacons);
             job.outlook = Some(Outlook { beacon, ..outlook });
             if let Some(committed) = &mut self.committed {
                 // The next burst is that slot's PSFCH, which lies well within it.
@@ -330,12 +332,12 @@ impl<'a> LiveFrontEnd<'a> {
             start: found.start + first as f64,
             ..*found
         };
-        let quest = Quest {
+        let filter = SearchFilter {
             sync_only: self.busy_until > self.search_at,
             is_new: &|found| self.keeper.is_new(&in_stream(found)),
         };
         let window = &mut self.intake.history.window(first, &mut self.window);
-        if let Some(found) = self.searcher.search_further(window, quest) {
+        if let Some(found) = self.searcher.search_further(window, filter) {
             self.keeper.follow(in_stream(&found));
         }
         self.search_at += self.span.hop as i64;

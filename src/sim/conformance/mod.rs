@@ -129,7 +129,7 @@ fn test_config(carrier: &str, reference: Reference, psfch_period: usize) -> NrCo
 
 /// How hard to look.
 #[derive(Clone, Copy)]
-pub(crate) struct Rigour {
+pub(crate) struct Precision {
     /// Half the 95 % interval of a rate near the target, as a share of it.
     pub(crate) precision: f64,
     pub(crate) seed: u64,
@@ -182,30 +182,36 @@ impl Case {
         }
     }
 
-    fn point(&self, snr_db: f64, rigour: Rigour) -> Result<Curve, String> {
+    fn point(&self, snr_db: f64, precision: Precision) -> Result<Curve, String> {
         let link = Link::new(&Config::Nr(self.config()), self.settings(snr_db))?;
-        let blocks = (1.96 / rigour.precision).powi(2) * (1.0 - self.target) / self.target;
+        let blocks = (1.96 / precision.precision).powi(2) * (1.0 - self.target) / self.target;
         let stopping = Stopping {
             min_trials: 100 / u64::from(self.blocks_per_trial()),
             max_trials: (blocks / f64::from(self.blocks_per_trial())).ceil() as u64,
-            precision: rigour.precision,
+            precision: precision.precision,
             floor: 0.5 * self.target,
         };
         let mut results = Results {
             curves: vec![Curve {
                 metric: self.metric,
-                ..link.curve(&[snr_db], rigour.seed, stopping)
+                ..link.curve(&[snr_db], precision.seed, stopping)
             }],
         };
         let go_on = &mut |_: &Results| ControlFlow::Continue(());
-        sweep::run(&mut results, &[&link], Shard::WHOLE, rigour.threads, go_on);
+        sweep::run(
+            &mut results,
+            &[&link],
+            Shard::WHOLE,
+            precision.threads,
+            go_on,
+        );
         Ok(results.curves.remove(0))
     }
 
-    pub(crate) fn measure(&self, rigour: Rigour) -> Result<Measured, String> {
+    pub(crate) fn measure(&self, precision: Precision) -> Result<Measured, String> {
         // Without fading a curve is far steeper.
         let resolution_db = self.doppler_hz.map_or(0.3, |_| 1.1);
-        let mut curve = self.point(self.limit_db, rigour)?;
+        let mut curve = self.point(self.limit_db, precision)?;
         let false_answers = curve.points[0].tally.counts.get(&Metric::PsfchFalse);
         let false_rate = false_answers.map(|count| count.rate());
         let mut ends = [None; 2];
@@ -221,7 +227,7 @@ impl Case {
                 _ if is_met => latest.snr_db - STRIDE_DB,
                 _ => latest.snr_db + STRIDE_DB,
             };
-            curve.points.extend(self.point(next_db, rigour)?.points);
+            curve.points.extend(self.point(next_db, precision)?.points);
         }
         curve.points.sort_by(|a, b| a.snr_db.total_cmp(&b.snr_db));
         // Where the points give no slope, the least SNR that was seen to be enough will do.

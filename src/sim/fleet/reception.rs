@@ -11,7 +11,7 @@ use super::statistics::Fate;
 use super::world::{Arrival, World};
 use crate::dsp::decibels;
 use crate::event::{LtePssch, Measurements, Psfch, Pssch, Record};
-use crate::phy::{Heard, SlotReport};
+use crate::phy::{Detection, SlotReport};
 
 /// What cancelling leaves of a transmission's power.
 const RESIDUE: f32 = 1e-3;
@@ -103,9 +103,9 @@ impl Receiver {
                 }),
                 other => other,
             };
-            report.heard.push(Heard {
+            report.heard.push(Detection {
                 payload: payload.unwrap_or_default(),
-                ..Heard::new(record, measured(world, power, sinr))
+                ..Detection::new(record, measured(world, power, sinr))
             });
             if crc_ok {
                 arrival.fate = Fate::Decoded;
@@ -159,7 +159,7 @@ impl Receiver {
                 .sum();
             let sinr = power / (self.levels[prb] - harmless).max(1.0);
             if sinr >= world.curves[curve].draw(random).control {
-                report.heard.push(Heard::new(
+                report.heard.push(Detection::new(
                     Record::Psfch(psfch),
                     measured(world, power, sinr),
                 ));

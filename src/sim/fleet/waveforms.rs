@@ -9,7 +9,7 @@ use super::world::{Arrival, World};
 use crate::dsp::Complex32;
 use crate::dsp::channel::{Fading, Noise, Rotation};
 use crate::dsp::fft::Fft;
-use crate::phy::{Combiner, Effort, Modulator, SlotDecoder, SlotReport, SlotSamples};
+use crate::phy::{Combiner, DecodeOptions, Modulator, SlotDecoder, SlotReport, SlotSamples};
 use crate::time::{SUBCARRIERS_PER_PRB, Slot, SlotNumber};
 
 const LIGHT_M_PER_S: f64 = 299_792_458.0;
@@ -123,7 +123,7 @@ impl Modem {
             number: SlotNumber::exactly(slot),
             cfo_hz: 0.0,
         };
-        let effort = Effort {
+        let effort = DecodeOptions {
             measures_rssi: true,
             awaits_feedback: !feedback.is_empty(),
             wants_payload: &|_| true,

@@ -9,7 +9,7 @@ use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, HarqProcess, Pssch, Record, Sci1, Sci2, Sci2Format,
 };
 use crate::nr::{Announced, IdealReceiver, NrPhy, Truth};
-use crate::phy::{Combiner, Heard, Phy, SlotDecoder, SlotReport};
+use crate::phy::{Combiner, Detection, Phy, SlotDecoder, SlotReport};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
 use crate::time::Slot;
@@ -164,7 +164,7 @@ impl Sender {
     }
 
     /// The report that has its first stage, and whether it has its second stage too.
-    fn find<'a>(&self, report: &'a SlotReport) -> Option<(&'a Heard, bool)> {
+    fn find<'a>(&self, report: &'a SlotReport) -> Option<(&'a Detection, bool)> {
         let sent = &self.record;
         let matches = report.heard.iter().filter_map(|heard| match heard.record {
             Record::Pssch(p) if (p.subchannel, p.sci1) == (sent.subchannel, sent.sci1) => {

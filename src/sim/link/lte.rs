@@ -7,7 +7,7 @@ use super::settings::{Place, Settings, Slots, Subject};
 use super::{Link, pick};
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, Record};
 use crate::lte::LtePhy;
-use crate::phy::{Combiner, Heard, SlotDecoder, SlotReport};
+use crate::phy::{Combiner, Detection, SlotDecoder, SlotReport};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
 use crate::time::Slot;
@@ -120,7 +120,7 @@ struct Sender {
 }
 
 impl Sender {
-    fn find<'a>(&self, report: &'a SlotReport) -> Option<&'a Heard> {
+    fn find<'a>(&self, report: &'a SlotReport) -> Option<&'a Detection> {
         report.heard.iter().find(|heard| {
             matches!(heard.record, Record::LtePssch(it)
                 if (it.subchannel, it.sci1) == (self.template.subchannel, self.sci))

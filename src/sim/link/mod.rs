@@ -22,7 +22,7 @@ use crate::phy::Phy;
 use crate::time::Slot;
 
 /// What a trial draws its transmission from.
-enum Repertoire {
+enum TrialSet {
     Data(NrPhy, Vec<data::Format>),
     LteData(lte::Format),
     Feedback(NrPhy, Vec<Slot>),
@@ -36,7 +36,7 @@ pub(crate) struct Link {
     /// The same again if it is NR, which has more to simulate.
     nr: Option<NrPhy>,
     settings: Settings,
-    repertoire: Repertoire,
+    repertoire: TrialSet,
 }
 
 fn pick<T: Copy>(choices: &[T], random: &mut Rng) -> T {
@@ -91,11 +91,11 @@ fn some_slots(
         .ok_or_else(problem)
 }
 
-fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<Repertoire, String> {
+fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<TrialSet, String> {
     let (config, pool) = (&phy.0.config, usize::from(settings.traffic.pool));
     Ok(match settings.subject {
         Subject::Pssch | Subject::Sci2 | Subject::Pscch => {
-            Repertoire::Data(NrPhy(phy.0.clone()), data::formats(phy, settings)?)
+            TrialSet::Data(NrPhy(phy.0.clone()), data::formats(phy, settings)?)
         }
         Subject::Psbch | Subject::Ssb => {
             // A trial of the PSBCH begins a quasi-co-located group.
@@ -108,22 +108,22 @@ fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<Repertoire, String>
             let suit = |slot| {
                 nr::ssb_place(config, slot).is_some_and(is_first) && nr::ssb_fits_tdd(config, slot)
             };
-            Repertoire::Slots(some_slots(phy, suit, "sync")?)
+            TrialSet::Slots(some_slots(phy, suit, "sync")?)
         }
         Subject::Psfch => {
             let suit = |slot| phy.0.has_psfch(pool, slot) == Some(true);
-            Repertoire::Feedback(NrPhy(phy.0.clone()), some_slots(phy, suit, "pool.psfch")?)
+            TrialSet::Feedback(NrPhy(phy.0.clone()), some_slots(phy, suit, "pool.psfch")?)
         }
-        Subject::Noise => Repertoire::Slots(slots(phy, |_| true)),
+        Subject::Noise => TrialSet::Slots(slots(phy, |_| true)),
     })
 }
 
-fn lte_repertoire(phy: &LtePhy, settings: &Settings) -> Result<Repertoire, String> {
+fn lte_repertoire(phy: &LtePhy, settings: &Settings) -> Result<TrialSet, String> {
     lte::check(settings)?;
     Ok(match settings.subject.carries_data() {
-        true => Repertoire::LteData(lte::Format::new(phy, settings)?),
+        true => TrialSet::LteData(lte::Format::new(phy, settings)?),
         // An SLSS is looked for in every subframe, so it needs no [sync].
-        false => Repertoire::Slots(slots(phy, |_| true)),
+        false => TrialSet::Slots(slots(phy, |_| true)),
     })
 }
 
@@ -199,12 +199,12 @@ impl Link {
 impl Experiment for Link {
     fn trial(&self) -> Trial<'_> {
         match (&self.repertoire, self.settings.subject) {
-            (Repertoire::Data(phy, formats), _) => data::trial(self, phy, formats),
-            (Repertoire::LteData(format), _) => lte::trial(self, format),
-            (Repertoire::Slots(slots), Subject::Psbch) => signals::psbch(self, slots),
-            (Repertoire::Slots(slots), Subject::Ssb) => signals::search(self, slots),
-            (Repertoire::Feedback(phy, slots), _) => signals::feedback(self, phy, slots),
-            (Repertoire::Slots(slots), _) => signals::noise(self, slots),
+            (TrialSet::Data(phy, formats), _) => data::trial(self, phy, formats),
+            (TrialSet::LteData(format), _) => lte::trial(self, format),
+            (TrialSet::Slots(slots), Subject::Psbch) => signals::psbch(self, slots),
+            (TrialSet::Slots(slots), Subject::Ssb) => signals::search(self, slots),
+            (TrialSet::Feedback(phy, slots), _) => signals::feedback(self, phy, slots),
+            (TrialSet::Slots(slots), _) => signals::noise(self, slots),
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::config::proposals::PsfchMapping;
 use crate::event::{LteSsb, Psfch, Record, Ssb};
 use crate::nr::{self, NrPhy};
-use crate::phy::{Heard, SlotReport, SlotSamples};
+use crate::phy::{Detection, SlotReport, SlotSamples};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
 use crate::time::{Slot, SlotNumber};
@@ -160,7 +160,7 @@ fn count_false_feedback(
             && !(is_nack_only && psfch.ack)
     };
     let silent = (resources.len() - usize::from(sent.is_some())) as u64;
-    let count = |list: &[Heard]| {
+    let count = |list: &[Detection]| {
         let records = list.iter().map(|heard| &heard.record);
         records
             .filter(|record| matches!(record, Record::Psfch(psfch) if is_false(psfch)))

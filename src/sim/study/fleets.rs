@@ -1,7 +1,7 @@
 //! Studies that drive a fleet.
 
 use super::findings::{Figure, Findings, Table};
-use super::{Means, config};
+use super::{StudyOptions, config};
 use crate::formats::svg::{Chart, Series};
 use crate::sim::fleet::Fleet;
 use crate::sim::fleet::results::Run;
@@ -11,20 +11,20 @@ const CAPTIONS: [&str; 2] = ["Distance, m", "Packet reception ratio"];
 
 /// `changes` are as `--set` takes them, and `flags` those of `sim fleet`.
 fn drive(
-    means: Means,
+    options: StudyOptions,
     label: &str,
     [changes, flags]: [&str; 2],
     (seconds, drops): (f64, usize),
 ) -> Result<Run, String> {
     // Less effort takes fewer drops first, and then shorter ones.
-    let count = (drops as f64 * means.effort).ceil();
-    let seconds = (seconds * drops as f64 * means.effort / count).clamp(0.1, 3600.0);
+    let count = (drops as f64 * options.effort).ceil();
+    let seconds = (seconds * drops as f64 * options.effort / count).clamp(0.1, 3600.0);
     let settings = Settings::from_flags(&format!("{flags} --seconds {seconds}"))?;
     let mut fleet = Fleet::new(config(changes)?, settings, Vec::new())?;
-    let mut run = fleet.blank_run(means.seed, count as usize);
+    let mut run = fleet.blank_run(options.seed, count as usize);
     for (number, drop) in run.drops.iter_mut().enumerate() {
-        (means.announce)(&format!("{label}, drop {} of {count}", number + 1));
-        *drop = fleet.run_drop(means.seed, number, || true)?;
+        (options.announce)(&format!("{label}, drop {} of {count}", number + 1));
+        *drop = fleet.run_drop(options.seed, number, || true)?;
     }
     Ok(Run {
         label: label.into(),
@@ -41,7 +41,7 @@ fn at(run: &Run, name: &str, end_m: u16) -> Option<f64> {
         .map(|it| it.1)
 }
 
-pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
+pub(super) fn highway_prr(options: StudyOptions) -> Result<Findings, String> {
     /// Figure 7 of IEEE Access 9 (2021), at 15 kHz with in-band emission.
     const PUBLISHED: [(u16, f64); 6] = [
         (10, 0.98),
@@ -61,7 +61,7 @@ pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
     let flags = "--scenario highway-uniform --packet-bytes 350 --noise-figure-db 6 \
                  --path-loss winner-b1 --emission limit --link step --step-db 25.6 \
                  --range-m 150 --bin-m 10 --warm-up-s 5";
-    let run = drive(means, "pc5", [changes, flags], (10.0, 8))?;
+    let run = drive(options, "pc5", [changes, flags], (10.0, 8))?;
     let mut table = Table::new(
         "Reception in the 10 m bin ending at",
         ["ratio", "standard error"],
@@ -98,13 +98,13 @@ pub(super) fn highway_prr(means: Means) -> Result<Findings, String> {
     })
 }
 
-pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
+pub(super) fn psfch_count(options: StudyOptions) -> Result<Findings, String> {
     const ENDS_M: [u16; 4] = [100, 200, 300, 400];
     // Zone IDs repeat every 1,280 m, so on this road they also hold across the join.
     let flags = format!(
         "--length-m 2560 --traffic aperiodic-1 --cast groupcast --nack-range-m 300 --range-m 400 \
          --bin-m 50 --warm-up-s {}",
-        (5.0 * means.effort).clamp(0.1, 0.5)
+        (5.0 * options.effort).clamp(0.1, 0.5)
     );
     let columns = ENDS_M.map(|end_m| format!("{} to {end_m} m", end_m - 50));
     let mut ratios = Table::new("Packet reception ratio", columns, &[3]);
@@ -125,7 +125,7 @@ pub(super) fn psfch_count(means: Means) -> Result<Findings, String> {
                 if more.is_empty() { 1 } else { 6 },
             );
             let run = drive(
-                means,
+                options,
                 &label,
                 [&changes, &format!("{flags} {more}")],
                 (5.0, drops),

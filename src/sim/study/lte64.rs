@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::Means;
+use super::StudyOptions;
 use super::findings::{Figure, Findings, Table};
 use crate::config::Carrier;
 use crate::config::lte::{LteConfig, Pool};
@@ -114,7 +114,7 @@ fn outcomes(format: u8, proposals: LteProposals, prbs: usize, seed: u64) -> Vec<
     MCS.filter_map(outcome).collect()
 }
 
-pub(super) fn switching(means: Means) -> Findings {
+pub(super) fn switching(options: StudyOptions) -> Findings {
     let proposed = LteProposals {
         switches_early: true,
         scaling: TbsScaling::PerMcs,
@@ -125,9 +125,9 @@ pub(super) fn switching(means: Means) -> Findings {
         ("Release 15", 1, LteProposals::default()),
         ("Proposed", 1, proposed),
     ] {
-        (means.announce)(name);
+        (options.announce)(name);
         let by_width: Vec<_> = (widths.par_iter())
-            .map(|&prbs| outcomes(format, proposals, prbs, means.seed))
+            .map(|&prbs| outcomes(format, proposals, prbs, options.seed))
             .collect();
         let columns = [
             "highest rate",

@@ -47,7 +47,7 @@ pub(crate) enum Study {
 
 /// What a study runs with.
 #[derive(Clone, Copy)]
-pub(crate) struct Means<'a> {
+pub(crate) struct StudyOptions<'a> {
     pub(crate) seed: u64,
     /// Scales its trials and its simulated time.
     pub(crate) effort: f64,
@@ -61,17 +61,17 @@ impl Study {
     }
 
     /// On the present thread pool.
-    pub(crate) fn run(self, means: Means) -> Result<Findings, String> {
+    pub(crate) fn run(self, options: StudyOptions) -> Result<Findings, String> {
         match self {
-            Self::HighwayPrr => fleets::highway_prr(means),
+            Self::HighwayPrr => fleets::highway_prr(options),
             Self::DmrsOverhead => structure::dmrs_overhead(),
             Self::LeftoverPrbs => Ok(structure::leftover_prbs()),
-            Self::Sci2Start => structure::sci2_start(means),
+            Self::Sci2Start => structure::sci2_start(options),
             Self::TddStates => sync::tdd_states(),
-            Self::SsbCombining => sync::ssb_combining(means),
-            Self::PsbchDmrs => sync::psbch_dmrs(means),
-            Self::PsfchCount => fleets::psfch_count(means),
-            Self::Lte64Switching => Ok(lte64::switching(means)),
+            Self::SsbCombining => sync::ssb_combining(options),
+            Self::PsbchDmrs => sync::psbch_dmrs(options),
+            Self::PsfchCount => fleets::psfch_count(options),
+            Self::Lte64Switching => Ok(lte64::switching(options)),
             Self::Lte64Tables => Ok(lte64::tables()),
         }
     }
@@ -101,7 +101,7 @@ fn channels() -> [Channel; 3] {
     })
 }
 
-impl Means<'_> {
+impl StudyOptions<'_> {
     /// One curve of `sim link`: in steps of 1 dB on white noise, and of 2 dB with fading.
     fn sweep(
         self,

@@ -1,7 +1,7 @@
 //! Studies of the slot's structure.
 
 use super::findings::{Figure, Findings, Table};
-use super::{Means, channels, config, crossing_db, nr_config, series};
+use super::{StudyOptions, channels, config, crossing_db, nr_config, series};
 use crate::config::nr::{McsTable, NrConfig, Pool};
 use crate::event::Sci1;
 use crate::formats::svg::{Chart, Series};
@@ -142,7 +142,7 @@ pub(super) fn leftover_prbs() -> Findings {
     }
 }
 
-pub(super) fn sci2_start(means: Means) -> Result<Findings, String> {
+pub(super) fn sci2_start(options: StudyOptions) -> Result<Findings, String> {
     let mut needs = Table::new(
         "SNR for each loss of the second stage, dB",
         ["10 %", "1 %", "loss at 24 dB"],
@@ -164,7 +164,7 @@ pub(super) fn sci2_start(means: Means) -> Result<Findings, String> {
                 ..Settings::default()
             };
             (settings.traffic.subchannels, settings.traffic.dmrs) = (2, Some(2));
-            let curve = means.sweep(&config(&changes)?, settings, label, -2..=24)?;
+            let curve = options.sweep(&config(&changes)?, settings, label, -2..=24)?;
             needs.row(
                 &curve.label,
                 [

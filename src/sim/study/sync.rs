@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::findings::{Figure, Findings, Table};
-use super::{Means, channels, config, crossing_db, nr_config, series};
+use super::{StudyOptions, channels, config, crossing_db, nr_config, series};
 use crate::config::nr::{NrConfig, Tdd, TddPattern};
 use crate::dsp::Complex32;
 use crate::event::{Record, Ssb};
@@ -96,7 +96,7 @@ fn psbch(channel: &Channel) -> Settings {
     }
 }
 
-pub(super) fn ssb_combining(means: Means) -> Result<Findings, String> {
+pub(super) fn ssb_combining(options: StudyOptions) -> Result<Findings, String> {
     let columns = ["90 % detection", "1 % PSBCH loss"];
     let mut needs = Table::new(
         "SNR for a group of R blocks within M frames, dB",
@@ -144,7 +144,7 @@ pub(super) fn ssb_combining(means: Means) -> Result<Findings, String> {
         for (group, frames) in cases.into_iter().filter(|it| fades || it.1 == 16) {
             let label = format!("{propagation}, {}", name(group, frames));
             let snrs_db = if fades { -18..=10 } else { -19..=-7 };
-            let curve = means.sweep(&with(group, frames)?, psbch(&channel), label, snrs_db)?;
+            let curve = options.sweep(&with(group, frames)?, psbch(&channel), label, snrs_db)?;
             let targets = [(Metric::Identity, 0.1), (Metric::Psbch, 0.01)];
             needs.row(
                 &curve.label,
@@ -158,7 +158,7 @@ pub(super) fn ssb_combining(means: Means) -> Result<Findings, String> {
             ..psbch(&channel)
         };
         search.channel.random_cfo_hz = 29_500.0;
-        let curve = means.sweep(
+        let curve = options.sweep(
             &with(1, 16)?,
             search,
             propagation,
@@ -227,7 +227,7 @@ fn time_to_follow(config: NrConfig) -> [f64; 4] {
     })
 }
 
-pub(super) fn psbch_dmrs(means: Means) -> Result<Findings, String> {
+pub(super) fn psbch_dmrs(options: StudyOptions) -> Result<Findings, String> {
     let mut needs = Table::new("SNR for each PSBCH loss, dB", ["10 %", "1 %"], &[1]);
     let mut likeness = Table::new(
         "Cross-correlation of the DM-RS",
@@ -252,7 +252,7 @@ pub(super) fn psbch_dmrs(means: Means) -> Result<Findings, String> {
                     ""
                 };
                 let label = format!("{init}, {}{second}", channel.propagation());
-                let curve = means.sweep(
+                let curve = options.sweep(
                     &config(&changes)?,
                     settings,
                     label,

@@ -4,7 +4,6 @@
 //! [`Listener`] receives one channel of one groupcast or broadcast sender. Every `now` is
 //! monotonic air time. LTE has other PDUs and no links; its layer 2 is in `lte`.
 
-mod bystander;
 mod channel;
 mod context;
 mod counters;
@@ -13,6 +12,7 @@ mod link;
 mod listener;
 pub(super) mod lte;
 mod mac_pdu;
+mod passive_receiver;
 mod pdcp;
 mod prioritisation;
 mod rlc;
@@ -21,7 +21,7 @@ mod signalling;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use bystander::Bystander;
+pub(crate) use passive_receiver::PassiveReceiver;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;

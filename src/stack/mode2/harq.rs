@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::formats::Format;
 use crate::event::{CastType, Measurements, Psfch, Pssch, Record, Sci2};
 use crate::nr::{self, Occasion, Plan};
-use crate::phy::Heard;
+use crate::phy::Detection;
 use crate::stack::Destination;
 use crate::time::Slot;
 
@@ -67,7 +67,11 @@ pub(super) struct Block {
 }
 
 /// Where pools overlap, the decoder may report a PSFCH for either.
-pub(super) fn find_psfch<'a>(plan: &Plan, heard: &'a [Heard], due: Psfch) -> Option<&'a Heard> {
+pub(super) fn find_psfch<'a>(
+    plan: &Plan,
+    heard: &'a [Detection],
+    due: Psfch,
+) -> Option<&'a Detection> {
     let place = |psfch: Psfch| {
         let pool = plan.config.pools.get(usize::from(psfch.pool))?;
         let prb = nr::subchannel_prb(&plan.config, pool, 0) + usize::from(psfch.prb);
@@ -112,7 +116,7 @@ impl Block {
     pub(super) fn handle_occasion(
         &mut self,
         plan: &Plan,
-        heard: Option<[&[Heard]; 2]>,
+        heard: Option<[&[Detection]; 2]>,
     ) -> Option<Feedback> {
         let awaited = self.awaited.take()?;
         let feedback = (heard.filter(|_| !awaited.is_half_duplex))
@@ -129,7 +133,7 @@ impl Block {
         feedback
     }
 
-    fn read(&mut self, plan: &Plan, awaited: &Awaited, heard: [&[Heard]; 2]) -> Feedback {
+    fn read(&mut self, plan: &Plan, awaited: &Awaited, heard: [&[Detection]; 2]) -> Feedback {
         let find = |member_id, ack| {
             let due = Occasion::of(plan, awaited.sent_in, &awaited.record, member_id)?.answer(ack);
             let found = heard

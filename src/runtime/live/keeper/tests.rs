@@ -8,8 +8,8 @@ const SLOT_LEN: i64 = 15360;
 
 fn keeper(changes: &[&str]) -> Keeper {
     let config = Config::built_in_with("n47-20mhz", changes).unwrap();
-    let keeping = Keeping::new(&config, Policy::Auto, 1);
-    Keeper::new(Rates::usual(config.carrier()), keeping)
+    let sync_setup = SyncSetup::new(&config, Policy::Auto, 1);
+    Keeper::new(Rates::usual(config.carrier()), sync_setup)
 }
 
 #[test]
@@ -21,7 +21,7 @@ fn a_radio_with_no_pool_to_send_in_sends_no_ssb() {
     ] {
         let mut keeper = keeper(&[change]);
         keeper.update(1000 * SLOT_LEN, None, 2);
-        let selector = &mut keeper.keeping.selector;
+        let selector = &mut keeper.sync_setup.selector;
         assert_eq!((0..320).any(|n| selector.beacon(Slot(n)).is_some()), sends);
         assert_eq!(keeper.choice.sends_slss_id.is_some(), sends);
     }
@@ -75,7 +75,7 @@ fn sync_10_timings_beyond_the_limit_are_heard_only_in_their_ssb_slots() {
                 slss_id,
                 ..Ssb::default()
             };
-            (keeper.keeping.selector).hear(Duration::ZERO, id, Slot(2), ssb, dbm);
+            (keeper.sync_setup.selector).hear(Duration::ZERO, id, Slot(2), ssb, dbm);
             id
         });
         let decoded = ids.map(|id| {

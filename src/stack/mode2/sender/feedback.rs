@@ -5,7 +5,7 @@ use crate::config::mac::Harq;
 use crate::config::proposals::PsfchMapping;
 use crate::event::Record;
 use crate::nr::{Occasion, Plan};
-use crate::phy::{Heard, SlotReport};
+use crate::phy::{Detection, SlotReport};
 use crate::stack::decision::Reason;
 use crate::stack::journal::Counter;
 use crate::stack::mode2::bundle::{self, MAX_RANKS};
@@ -106,7 +106,7 @@ impl Sender {
         slot: Slot,
         process: usize,
         report: &SlotReport,
-    ) -> Option<Heard> {
+    ) -> Option<Detection> {
         let occasion = |block: &Block| {
             let awaited = block.awaited.filter(|it| it.answered_in == slot)?;
             Occasion::of(plan, awaited.sent_in, &awaited.record, 0)
@@ -131,7 +131,7 @@ impl Sender {
         let is_sent = resources.map(|it| it.is_some());
         let acks = bundle::read(period, is_sent, |rank, bits| find(rank, bits).is_some())?;
         let heard = (0..period).find_map(|rank| (0..4).find_map(|bits| find(rank, bits)))?;
-        Some(Heard::new(
+        Some(Detection::new(
             Record::Psfch(own.answer(acks[own.rank])),
             heard.measurements,
         ))

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::checker::Trace;
 use crate::event::{Measurements, Pssch, Record};
 use crate::nr::{self, NrPhy, Plan};
-use crate::phy::{Heard, Phy, Rssi, SlotReport};
+use crate::phy::{Detection, Phy, Rssi, SlotReport};
 use crate::stack::mode2::NrUe;
 use crate::stack::mode2::adaptation::needed_snr_db;
 use crate::stack::mode2::sender::slot_time;
@@ -279,7 +279,7 @@ impl Air {
                 {
                     self.report
                         .heard
-                        .push(Heard::new(sent.record, measured(power)));
+                        .push(Detection::new(sent.record, measured(power)));
                 }
                 continue;
             };
@@ -292,7 +292,7 @@ impl Air {
                 continue;
             }
             pssch.crc_ok = self.decodes(to, sent, &pssch, sinr);
-            let mut heard = Heard::new(Record::Pssch(pssch), measured(sinr));
+            let mut heard = Detection::new(Record::Pssch(pssch), measured(sinr));
             if pssch.crc_ok {
                 heard.payload = self.report.payloads.append(&sent.payload).unwrap();
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::plan;
 use crate::event::{CastType, Measurements, Pssch, Record, Sci2, Sci2Format};
 use crate::nr::testing::example_pssch;
-use crate::phy::{Heard, Rssi, SlotReport};
+use crate::phy::{Detection, Rssi, SlotReport};
 use crate::stack::Addresses;
 use crate::stack::mode2::NrUe;
 use crate::stack::ue::{Conditions, Decision, Identity};
@@ -26,7 +26,10 @@ fn count(ue: &NrUe, name: &str) -> u64 {
 pub(super) fn report(psschs: impl IntoIterator<Item = Pssch>) -> SlotReport {
     let mut report = SlotReport::with_capacity(32, 1024, 0);
     for pssch in psschs {
-        (report.heard).push(Heard::new(Record::Pssch(pssch), Measurements::default()));
+        (report.heard).push(Detection::new(
+            Record::Pssch(pssch),
+            Measurements::default(),
+        ));
     }
     report
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::event::{LtePssch, Measurements, Record};
 use crate::lte::Plan;
-use crate::phy::{Heard, Rssi, SlotReport};
+use crate::phy::{Detection, Rssi, SlotReport};
 use crate::stack::decision::Decision;
 use crate::stack::mode4::LteUe;
 use crate::stack::ue::{Conditions, Identity};
@@ -135,9 +135,9 @@ impl Air {
                     ..Measurements::default()
                 };
                 let payload = self.report.payloads.append(&sent.block).unwrap();
-                self.report.heard.push(Heard {
+                self.report.heard.push(Detection {
                     payload,
-                    ..Heard::new(record, measurements)
+                    ..Detection::new(record, measurements)
                 });
             }
         }

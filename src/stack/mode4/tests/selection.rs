@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::{TEN_MHZ, plan};
 use crate::event::{LtePssch, LteSci, Measurements, Record};
 use crate::lte::Plan;
-use crate::phy::{Heard, Rssi, SlotReport};
+use crate::phy::{Detection, Rssi, SlotReport};
 use crate::stack::mode4::selection::{Choice, Senses};
 use crate::stack::sensing::Query;
 use crate::time::Slot;
@@ -37,7 +37,7 @@ fn hear(senses: &mut Senses, plan: &Plan, (slot, subchannel): (i64, u8), sci: Lt
     let mut report = SlotReport::with_capacity(1, 0, 0);
     report
         .heard
-        .push(Heard::new(record, Measurements::default()));
+        .push(Detection::new(record, Measurements::default()));
     senses.hear(plan, Slot(slot), &report, dbm);
 }
 

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use serde_json::{Value, json};
 
+use super::background_writer::BackgroundWriter;
 use super::disk::{Limits, SYNC_INTERVAL, check_room};
-use super::scribe::Scribe;
 use super::time_for_names;
 use crate::formats::events::LOG_VERSION;
 
@@ -65,7 +65,7 @@ impl Parts {
     }
 }
 
-pub(crate) struct EventLog(Scribe);
+pub(crate) struct EventLog(BackgroundWriter);
 
 impl EventLog {
     /// `about` is an object with at least one field. No file is ever overwritten.
@@ -97,7 +97,7 @@ impl EventLog {
             bytes: 0,
             synced_at: Instant::now(),
         };
-        Ok(Self(Scribe::start(
+        Ok(Self(BackgroundWriter::start(
             "the event log",
             is_live,
             move |lines, is_last| {

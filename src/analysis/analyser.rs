@@ -7,11 +7,11 @@ use serde::Serialize;
 
 use super::cause::{Cause, Sender, Trace};
 use super::channel::Channel;
-use super::inquest::{Inquest, Loss};
+use super::compliance_monitor::{ComplianceMonitor, Fault};
 use super::locator::{Locator, Utc};
+use super::loss_classifier::{Loss, LossClassifier};
 use super::neighbours::{Neighbour, Neighbours, geonetworking_position};
 use super::packets::Contents;
-use super::referee::{Fault, Referee};
 use super::rounded;
 use super::test_packet::TestPacket;
 use crate::event::{Event, Record};
@@ -65,11 +65,11 @@ pub(crate) struct Remarks {
     test_sequences: Vec<u32>,
 }
 
-pub(crate) struct Witness {
+pub(crate) struct EventAnalyser {
     pub(crate) channel: Channel,
-    pub(crate) inquest: Inquest,
+    pub(crate) loss_classifier: LossClassifier,
     neighbours: Neighbours,
-    referee: Referee,
+    compliance_monitor: ComplianceMonitor,
     /// By pool, if the radio measures it.
     measured_cbr: BTreeMap<u8, f32>,
     /// By pool: the sub-channels heard in this period, and their share in the last.
@@ -80,14 +80,14 @@ pub(crate) struct Witness {
     pub(crate) losses: BTreeMap<Cause, u64>,
 }
 
-impl Witness {
+impl EventAnalyser {
     pub(crate) fn new(channel: Channel) -> Self {
         Self {
             period_end: channel.samples_in(LOAD_PERIOD_S),
             channel,
             neighbours: Neighbours::default(),
-            referee: Referee::default(),
-            inquest: Inquest::new(),
+            compliance_monitor: ComplianceMonitor::default(),
+            loss_classifier: LossClassifier::new(),
             measured_cbr: BTreeMap::new(),
             occupancy: BTreeMap::new(),
             now: i64::MIN,
@@ -117,13 +117,13 @@ impl Witness {
     }
 
     pub(crate) fn set_gnss_timing(&mut self, has_it: bool) {
-        self.referee.has_gnss_timing = has_it;
+        self.compliance_monitor.has_gnss_timing = has_it;
     }
 
     /// Other pools are in force, in which earlier reservations mean nothing.
     pub(crate) fn reconfigure(&mut self, channel: Channel) {
         self.channel = channel;
-        self.inquest.forget_reservations_from(i64::MIN);
+        self.loss_classifier.forget_reservations_from(i64::MIN);
     }
 
     /// The distance to where a neighbour has lately said that it is.
@@ -142,7 +142,7 @@ impl Witness {
     pub(crate) fn note_outage(&mut self, sample: i64, cause: Cause) {
         // What is shed is told once a second.
         let seconds = if cause == Cause::Shed { 1.0 } else { 0.2 };
-        self.inquest
+        self.loss_classifier
             .note_outage(sample - self.channel.samples_in(seconds)..sample, cause);
     }
 
@@ -170,7 +170,7 @@ impl Witness {
                 None,
             ),
             _ => {
-                self.referee.take(&self.channel, event, None);
+                self.compliance_monitor.take(&self.channel, event, None);
                 return Remarks::default();
             }
         };
@@ -182,12 +182,14 @@ impl Witness {
             rsrp_dbfs: event.measurements.map(|it| it.rsrp_dbfs),
         };
         trace.source = trace.source.or_else(|| {
-            self.inquest
+            self.loss_classifier
                 .reserver_of(&self.channel, event.sample, &trace)
         });
-        self.referee.take(&self.channel, event, trace.source);
+        self.compliance_monitor
+            .take(&self.channel, event, trace.source);
         let Some(measurements) = event.measurements else {
-            self.inquest.take(&self.channel, event, trace, false, None);
+            self.loss_classifier
+                .take(&self.channel, event, trace, false, None);
             return Remarks {
                 test_sequences: TestPacket::sequences_in(block),
                 ..Remarks::default()
@@ -210,16 +212,19 @@ impl Witness {
                 locator.position(event.sample),
             );
             let setting = (self.cbr(pool).unwrap_or(0.0), distance_m);
-            let faults =
-                self.referee
-                    .judge_sender(&self.channel, &mut self.neighbours, source, setting);
+            let faults = self.compliance_monitor.judge_sender(
+                &self.channel,
+                &mut self.neighbours,
+                source,
+                setting,
+            );
             let moment = Moment::of(event);
             self.findings
                 .extend(faults.into_iter().map(|it| (moment, Finding::Fault(it))));
         }
         let source = trace.source;
         let is_lost = block.is_empty() && !event.is_likely_repeat();
-        self.inquest
+        self.loss_classifier
             .take(&self.channel, event, trace, is_lost, distance_m);
         Remarks {
             source,
@@ -277,7 +282,7 @@ impl Witness {
             return;
         }
         self.now = now;
-        while let Some((moment, loss)) = self.inquest.poll(&self.channel, now) {
+        while let Some((moment, loss)) = self.loss_classifier.poll(&self.channel, now) {
             *self.losses.entry(loss.cause).or_default() += 1;
             if let Some(it) = loss
                 .source
@@ -287,10 +292,12 @@ impl Witness {
             }
             self.findings.push_back((moment, Finding::Loss(loss)));
         }
-        for (sample, fault) in
-            self.referee
-                .judge_answers(&self.channel, &mut self.neighbours, &self.inquest, now)
-        {
+        for (sample, fault) in self.compliance_monitor.judge_answers(
+            &self.channel,
+            &mut self.neighbours,
+            &self.loss_classifier,
+            now,
+        ) {
             self.findings
                 .push_back((Moment::at(sample), Finding::Fault(fault)));
         }
@@ -302,9 +309,10 @@ impl Witness {
     /// Judges what failed in the last slot. Reservations past the end have not been missed.
     pub(crate) fn finish(&mut self, samples: i64) {
         let slot_len = self.channel.slot_len() as i64;
-        self.inquest.forget_reservations_from(samples - slot_len);
+        self.loss_classifier
+            .forget_reservations_from(samples - slot_len);
         self.period_end = i64::MAX;
-        self.referee = Referee::default();
+        self.compliance_monitor = ComplianceMonitor::default();
         self.advance(samples.max(self.now) + 8 * slot_len);
     }
 

@@ -7,10 +7,10 @@ use std::time::Instant;
 use super::disk::{Limits, SYNC_INTERVAL, Syncer, check_room, folder_of};
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
-use crate::radio::file::{Recorder, Tape, first_free, tagged_recording};
+use crate::radio::file::{IqSink, Recorder, first_free, tagged_recording};
 use crate::radio::{RadioError, Stream};
 
-pub(crate) struct Reels {
+pub(crate) struct RotatingRecorder {
     /// The name that was free, without a part's number.
     path: PathBuf,
     stream: Stream,
@@ -46,7 +46,7 @@ fn has_parts(path: &Path) -> bool {
     entries.any(|entry| is_part(&entry.file_name().to_string_lossy()))
 }
 
-impl Reels {
+impl RotatingRecorder {
     /// Takes the first free name that `path` leads to. A name among `protected` is an error.
     pub(crate) fn create(
         path: &Path,
@@ -125,7 +125,7 @@ impl Reels {
     }
 }
 
-impl Tape for Reels {
+impl IqSink for RotatingRecorder {
     fn write(
         &mut self,
         first: u64,
@@ -152,10 +152,10 @@ impl Tape for Reels {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::drive::Bytes;
+    use crate::logging::Bytes;
 
     /// Each write fills a part.
-    fn reels(path: &Path) -> Reels {
+    fn rotating_recorder(path: &Path) -> RotatingRecorder {
         let stream = Stream {
             sample_rate_hz: 1e6,
             antennas: 1,
@@ -165,13 +165,15 @@ mod tests {
             rotate_at: Some(Bytes(40)),
             keep_free: Bytes(0),
         };
-        Reels::create(path, (stream, SampleFormat::CS16), &[], limits, true).unwrap()
+        RotatingRecorder::create(path, (stream, SampleFormat::CS16), &[], limits, true).unwrap()
     }
 
-    fn write(reels: &mut Reels, parts: u64) {
+    fn write(rotating_recorder: &mut RotatingRecorder, parts: u64) {
         for part in 0..parts {
             let samples = [Complex32::ONE * 0.5; 10];
-            reels.write(10 * part, None, &[&samples]).unwrap();
+            rotating_recorder
+                .write(10 * part, None, &[&samples])
+                .unwrap();
         }
     }
 
@@ -188,13 +190,13 @@ mod tests {
     fn the_parts_of_two_runs_never_mix() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("a");
-        let (mut first, mut second) = (reels(&path), reels(&path));
+        let (mut first, mut second) = (rotating_recorder(&path), rotating_recorder(&path));
         write(&mut first, 2);
         write(&mut second, 1);
         for extension in ["sigmf-meta", "sigmf-data"] {
             fs::remove_file(part_of(&path, 1).with_extension(extension)).unwrap();
         }
-        write(&mut reels(&path), 2);
+        write(&mut rotating_recorder(&path), 2);
         let expected = ["a-0002", "a-2-0001", "a-3-0001", "a-3-0002"];
         assert_eq!(stems_in(folder.path()), expected);
     }
@@ -202,12 +204,12 @@ mod tests {
     #[test]
     fn a_recording_ends_whole_when_the_free_space_runs_out() {
         let folder = tempfile::tempdir().unwrap();
-        let mut reels = reels(&folder.path().join("a"));
-        write(&mut reels, 2);
-        reels.limits.keep_free = Bytes(u64::MAX);
-        reels.checked.0 -= SYNC_INTERVAL;
-        write(&mut reels, 2);
-        reels.finish().unwrap();
+        let mut rotating_recorder = rotating_recorder(&folder.path().join("a"));
+        write(&mut rotating_recorder, 2);
+        rotating_recorder.limits.keep_free = Bytes(u64::MAX);
+        rotating_recorder.checked.0 -= SYNC_INTERVAL;
+        write(&mut rotating_recorder, 2);
+        rotating_recorder.finish().unwrap();
         assert_eq!(stems_in(folder.path()), ["a-0001", "a-0002"]);
         let last = fs::metadata(folder.path().join("a-0002.sigmf-data"));
         assert_eq!(last.unwrap().len(), 40);

@@ -17,7 +17,7 @@ struct Tray {
     is_closed: bool,
 }
 
-pub(super) struct Scribe {
+pub(super) struct BackgroundWriter {
     what: &'static str,
     is_live: bool,
     tray: Arc<Mutex<Tray>>,
@@ -26,7 +26,7 @@ pub(super) struct Scribe {
     dropped: u64,
 }
 
-impl Scribe {
+impl BackgroundWriter {
     /// `write` is called some ten times a second with whole records, perhaps none, and with whether
     /// they are the last. Its first error ends the writing.
     pub(super) fn start(

@@ -13,7 +13,7 @@ pub const SLOT_LEN: usize = 15360;
 pub const EXAMPLE_SCRIPT: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/firmware-config/example.jsonl");
 
-pub struct Bench(tempfile::TempDir);
+pub struct Harness(tempfile::TempDir);
 
 pub struct Ran {
     pub status: i32,
@@ -55,7 +55,7 @@ impl From<Output> for Ran {
     }
 }
 
-impl Bench {
+impl Harness {
     pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }

@@ -4,18 +4,18 @@
 //! something, and the radio nothing.
 
 mod annotations;
+mod background_writer;
 mod disk;
 mod event_log;
 mod pcap;
-mod reels;
-mod scribe;
+mod rotating_recorder;
 mod snapshots;
 
 pub(crate) use annotations::Annotations;
 pub(crate) use disk::{Bytes, Limits};
 pub(crate) use event_log::EventLog;
 pub(crate) use pcap::Pcap;
-pub(crate) use reels::Reels;
+pub(crate) use rotating_recorder::RotatingRecorder;
 pub(crate) use snapshots::{Snapshots, Trigger};
 
 /// The present UTC as a file's name may have it.

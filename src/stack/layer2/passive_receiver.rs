@@ -17,14 +17,14 @@ const MAX_CHANNELS: usize = 1024;
 /// One channel's share of what is held for reassembly.
 const MAX_HELD_BYTES: usize = 1 << 20;
 
-pub(crate) struct Bystander {
+pub(crate) struct PassiveReceiver {
     config: Layer2Config,
     cx: Context,
     channels: BTreeMap<Key, Listener>,
     ticked: Duration,
 }
 
-impl Bystander {
+impl PassiveReceiver {
     /// Unicast headers are read as `config` has its own bearers write them.
     pub(crate) fn new(config: &Layer2Config) -> Self {
         Self {

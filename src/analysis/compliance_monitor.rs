@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::cause::Sender;
 use super::channel::Channel;
-use super::inquest::Inquest;
+use super::loss_classifier::LossClassifier;
 use super::neighbours::{Neighbour, Neighbours};
 use crate::event::{CastType, Event, Psfch, Record};
 
@@ -34,7 +34,7 @@ const PLAIN_SNR_DB: f32 = 10.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Offence {
+pub(crate) enum Violation {
     TimingError,
     FrequencyError,
     OccupancyOverLimit,
@@ -45,18 +45,18 @@ pub(crate) enum Offence {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct Fault {
     pub(crate) source: Sender,
-    pub(crate) fault: Offence,
+    pub(crate) fault: Violation,
     pub(crate) clause: &'static str,
     pub(crate) detail: String,
 }
 
 impl Fault {
-    fn new(channel: &Channel, source: Sender, fault: Offence, detail: String) -> Self {
+    fn new(channel: &Channel, source: Sender, fault: Violation, detail: String) -> Self {
         let [nr, lte] = match fault {
-            Offence::TimingError => ["TS 38.133 12.2", "TS 36.133 13.2"],
-            Offence::FrequencyError => ["TS 38.101-1 6.4E.1", "TS 36.101 6.5.1G"],
-            Offence::OccupancyOverLimit => ["TS 38.214 8.1.6", "TS 36.213 14.1.1.4B"],
-            Offence::PsfchMissing | Offence::PsfchWrongResource => ["TS 38.213 16.3"; 2],
+            Violation::TimingError => ["TS 38.133 12.2", "TS 36.133 13.2"],
+            Violation::FrequencyError => ["TS 38.101-1 6.4E.1", "TS 36.101 6.5.1G"],
+            Violation::OccupancyOverLimit => ["TS 38.214 8.1.6", "TS 36.213 14.1.1.4B"],
+            Violation::PsfchMissing | Violation::PsfchWrongResource => ["TS 38.213 16.3"; 2],
         };
         Self {
             source,
@@ -80,7 +80,7 @@ struct Question {
 }
 
 #[derive(Default)]
-pub(super) struct Referee {
+pub(super) struct ComplianceMonitor {
     /// If so, our own timing and frequency are the measure. Otherwise those of most others are.
     pub(super) has_gnss_timing: bool,
     questions: VecDeque<Question>,
@@ -95,7 +95,7 @@ fn is_due(channel: &Channel, judged_at: &mut Option<i64>, now: i64) -> bool {
     is_due
 }
 
-impl Referee {
+impl ComplianceMonitor {
     pub(super) fn take(&mut self, channel: &Channel, event: &Event, source: Option<Sender>) {
         if let Record::Psfch(psfch) = event.record {
             self.answers.push_back((
@@ -140,10 +140,10 @@ impl Referee {
         let mut faults = Vec::new();
         let mut add = |fault, detail| faults.push(Fault::new(channel, source, fault, detail));
         if let Some(detail) = over_limit(channel, it, cbr) {
-            add(Offence::OccupancyOverLimit, detail);
+            add(Violation::OccupancyOverLimit, detail);
         }
         if let Some(detail) = missing_answers(channel, it) {
-            add(Offence::PsfchMissing, detail);
+            add(Violation::PsfchMissing, detail);
         }
         if it.heard < LEAST_HEARD || !is_due(channel, &mut it.judged_at[0], now) {
             return faults;
@@ -167,7 +167,7 @@ impl Referee {
             if error.abs() > MAX_FREQUENCY_ERROR {
                 let (hz, ppm) = (cfo_hz - usual_hz, error * 1e6);
                 add(
-                    Offence::FrequencyError,
+                    Violation::FrequencyError,
                     format!("{hz:+.0} Hz, or {ppm:+.2} ppm, from {measure}"),
                 );
             }
@@ -187,7 +187,7 @@ impl Referee {
                     format!(", allowing {:.1} µs for its distance", s * 1e6)
                 });
                 add(
-                    Offence::TimingError,
+                    Violation::TimingError,
                     format!("{:.1} µs {side} {measure}{less}", error_s.abs() * 1e6),
                 );
             }
@@ -200,7 +200,7 @@ impl Referee {
         &mut self,
         channel: &Channel,
         neighbours: &mut Neighbours,
-        inquest: &Inquest,
+        loss_classifier: &LossClassifier,
         now: i64,
     ) -> Vec<(i64, Fault)> {
         let (half, mut faults) = (channel.slot_len() as i64 / 2, Vec::new());
@@ -226,11 +226,11 @@ impl Referee {
                 continue;
             }
             // A radio hears nothing while it sends, and may listen for feedback instead of giving it.
-            let is_excused = inquest.has_sent(channel, question.asked, owing)
+            let is_excused = loss_classifier.has_sent(channel, question.asked, owing)
                 || others().any(|other| other.asker.is_some_and(|asker| asker.may_be(owing)));
             let is_plain = it.latest.snr_db > PLAIN_SNR_DB
                 && now - it.last_sample < channel.samples_in(ABSENT_S)
-                && !inquest.was_deaf(question.answered)
+                && !loss_classifier.was_deaf(question.answered)
                 && answers().all(|answer| answer.2.is_some());
             if !is_plain || is_excused {
                 continue;
@@ -251,7 +251,7 @@ impl Referee {
                     "an answer came on PRB {} with m0 {}, not on PRB {prb} with m0 {m0}",
                     stray.prb, stray.m0
                 );
-                let fault = Fault::new(channel, owing, Offence::PsfchWrongResource, detail);
+                let fault = Fault::new(channel, owing, Violation::PsfchWrongResource, detail);
                 faults.push((question.answered, fault));
             }
         }

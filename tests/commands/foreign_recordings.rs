@@ -6,13 +6,13 @@ use std::process::Stdio;
 use num_complex::Complex32;
 use serde_json::{Value, json};
 
-use crate::bench::*;
+use crate::harness::*;
 
 const ALL_DECODED: &str = "1 S-SSB, 4 PSSCH: 4 decoded";
 
 /// The example's waveform amid a little noise, as a radio would hear it.
-fn heard(bench: &Bench) -> Vec<Complex32> {
-    let mut samples = [vec![Complex32::ZERO; 5000], bench.example()].concat();
+fn heard(harness: &Harness) -> Vec<Complex32> {
+    let mut samples = [vec![Complex32::ZERO; 5000], harness.example()].concat();
     add_noise(&mut samples, 35.0, 1);
     samples
 }
@@ -46,9 +46,9 @@ fn wav((tag, channels, bits): (u16, u16, u16), data_len: u32, data: &[u8]) -> Ve
 
 #[test]
 fn wav_files_decode_as_their_samples_do() {
-    let bench = Bench::new();
-    let samples = heard(&bench);
-    let expected = bench.decode(&samples, "").events();
+    let harness = Harness::new();
+    let samples = heard(&harness);
+    let expected = harness.decode(&samples, "").events();
     let (short, float) = (cs16(&samples), encoded(&samples, f32::to_le_bytes));
     let bytes = encoded(&samples, |it| [(it * 128.0 + 128.5) as u8]);
     let packed = encoded(&samples, |it| {
@@ -75,8 +75,8 @@ fn wav_files_decode_as_their_samples_do() {
         wav((3, 2, 32), 0, &float),
         rf64.concat(),
     ] {
-        bench.write("x.WAV", file);
-        let ran = bench.pc5("decode x.WAV --config n47-20mhz --json");
+        harness.write("x.WAV", file);
+        let ran = harness.pc5("decode x.WAV --config n47-20mhz --json");
         assert!(!ran.log.contains("WARN"), "{}", ran.log);
         for key in ["payload", "sample"] {
             assert_eq!(column(&ran.events(), key), column(&expected, key));
@@ -96,8 +96,8 @@ fn wav_files_decode_as_their_samples_do() {
         (wav((3, 2, 24), 0, &short), 2, "samples of 24 bits"),
         (plain[..40].to_vec(), 2, "no `data` chunk"),
     ] {
-        bench.write("x.wav", file);
-        bench
+        harness.write("x.wav", file);
+        harness
             .pc5("decode x.wav --config n47-20mhz")
             .says(status, &[phrase]);
     }
@@ -105,8 +105,8 @@ fn wav_files_decode_as_their_samples_do() {
 
 #[test]
 fn a_wrong_format_is_named_and_its_advice_works() {
-    let bench = Bench::new();
-    let samples = heard(&bench);
+    let harness = Harness::new();
+    let samples = heard(&harness);
     for (bytes, right, wrongs) in [
         (
             cs16(&samples),
@@ -129,22 +129,22 @@ fn a_wrong_format_is_named_and_its_advice_works() {
             &["cs8", "cf32"],
         ),
     ] {
-        bench.write("usrp_samples.dat", bytes);
+        harness.write("usrp_samples.dat", bytes);
         let decode = "decode usrp_samples.dat --sample-rate 30.72e6";
         let advice = format!("give --format {right}");
-        bench.pc5(decode).says(2, &[&advice]);
-        bench
+        harness.pc5(decode).says(2, &[&advice]);
+        harness
             .pc5(&format!("{decode} --format {}", wrongs[0]))
             .says(0, &[&advice]);
         for wrong in wrongs {
-            let ran = bench.pc5(&format!("{decode} --config n47-20mhz --format {wrong}"));
+            let ran = harness.pc5(&format!("{decode} --config n47-20mhz --format {wrong}"));
             assert!(
                 !ran.says(0, &[&advice]).log.contains("suspect"),
                 "{}",
                 ran.log
             );
         }
-        bench
+        harness
             .pc5(&format!("{decode} --config n47-20mhz --format {right}"))
             .says(0, &[ALL_DECODED]);
     }
@@ -152,27 +152,27 @@ fn a_wrong_format_is_named_and_its_advice_works() {
 
 #[test]
 fn cf32_samples_labelled_cf64_are_named() {
-    let bench = Bench::new();
-    bench.write("x.sigmf-data", encoded(&heard(&bench), f32::to_le_bytes));
+    let harness = Harness::new();
+    harness.write("x.sigmf-data", encoded(&heard(&harness), f32::to_le_bytes));
     let global = json!({"core:datatype": "cf64_le", "core:sample_rate": "30.72 MHz"});
-    bench.write("x.sigmf-meta", json!({"global": global}).to_string());
-    bench
+    harness.write("x.sigmf-meta", json!({"global": global}).to_string());
+    harness
         .pc5("decode x --config n47-20mhz")
         .says(0, &["the samples are cf32_le, not cf64_le"]);
-    bench
+    harness
         .pc5("decode x --config n47-20mhz --format cf32_le")
         .says(0, &[ALL_DECODED]);
 }
 
-fn lte_recording(bench: &Bench, flags: &str) {
+fn lte_recording(harness: &Harness, flags: &str) {
     let event = |slot| json!({"type": "pssch", "dfn": 5, "slot": slot, "subchannels": 2, "sci1": {"mcs": 12}});
-    bench.write(
+    harness.write(
         "lte.jsonl",
         [2, 3, 4, 7]
             .map(|slot| format!("{}\n", event(slot)))
             .concat(),
     );
-    bench
+    harness
         .pc5(&format!(
             "generate --config lte-10mhz --script lte.jsonl --output lte {flags}"
         ))
@@ -181,7 +181,7 @@ fn lte_recording(bench: &Bench, flags: &str) {
 
 #[test]
 fn a_wrong_sample_rate_is_named() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     for (right, wrong, status) in [
         ("30.72", "23.04", 0),
         ("25", "30.72", 0),
@@ -191,10 +191,10 @@ fn a_wrong_sample_rate_is_named() {
     ] {
         let generate =
             format!("generate --config n47-20mhz --script {EXAMPLE_SCRIPT} --output x.cs16");
-        bench
+        harness
             .pc5(&format!("{generate} --sample-rate {right}e6"))
             .says(0, &[]);
-        bench
+        harness
             .pc5(&format!(
                 "decode x.cs16 --config n47-20mhz --sample-rate {wrong}e6"
             ))
@@ -203,9 +203,9 @@ fn a_wrong_sample_rate_is_named() {
                 &[&format!("the sample rate is {right} MS/s, not {wrong}")],
             );
     }
-    lte_recording(&bench, "--sample-rate 20e6");
+    lte_recording(&harness, "--sample-rate 20e6");
     for config in ["--config lte-10mhz", ""] {
-        bench
+        harness
             .pc5(&format!("decode lte {config} --sample-rate 15.36e6"))
             .says(0, &["give --sample-rate 20e6"]);
     }
@@ -213,24 +213,26 @@ fn a_wrong_sample_rate_is_named() {
 
 #[test]
 fn swapped_i_and_q_are_named_in_a_file_and_in_a_pipe() {
-    let bench = Bench::new();
-    let swapped: Vec<_> = heard(&bench)
+    let harness = Harness::new();
+    let swapped: Vec<_> = heard(&harness)
         .iter()
         .map(|it| Complex32::new(it.im, it.re))
         .collect();
-    bench.write("x.cs16", cs16(&swapped));
+    harness.write("x.cs16", cs16(&swapped));
     let (decode, advice) = (
         "decode x.cs16 --sample-rate 30.72e6",
         "I and Q are swapped, which mirrors the spectrum; give --swap-iq",
     );
     for config in ["--config n47-20mhz", ""] {
-        bench.pc5(&format!("{decode} {config}")).says(0, &[advice]);
-        bench
+        harness
+            .pc5(&format!("{decode} {config}"))
+            .says(0, &[advice]);
+        harness
             .pc5(&format!("{decode} {config} --swap-iq"))
             .says(0, &[ALL_DECODED]);
     }
     let mut command =
-        bench.command("decode - --format cs16 --sample-rate 30.72e6 --config n47-20mhz");
+        harness.command("decode - --format cs16 --sample-rate 30.72e6 --config n47-20mhz");
     let mut child = command
         .stdin(Stdio::piped())
         .stderr(Stdio::piped())
@@ -247,18 +249,18 @@ fn swapped_i_and_q_are_named_in_a_file_and_in_a_pipe() {
 
 #[test]
 fn heavy_clipping_is_named_and_mere_noise_is_not() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let decode = |samples: &[Complex32]| {
-        bench.write("x.cs16", cs16(samples));
-        bench.pc5("decode x.cs16 --sample-rate 30.72e6 --config n47-20mhz")
+        harness.write("x.cs16", cs16(samples));
+        harness.pc5("decode x.cs16 --sample-rate 30.72e6 --config n47-20mhz")
     };
-    let mut samples = heard(&bench);
+    let mut samples = heard(&harness);
     for gain in [20.0, 60.0, 400.0] {
         let loud = Vec::from_iter(samples.iter().map(|it| it * gain));
-        bench.write("x.cs8", encoded(&loud, |it| [(it * 128.0) as i8 as u8]));
+        harness.write("x.cs8", encoded(&loud, |it| [(it * 128.0) as i8 as u8]));
         for ran in [
             decode(&loud),
-            bench.pc5("decode x.cs8 --sample-rate 30.72e6 --config n47-20mhz"),
+            harness.pc5("decode x.cs8 --sample-rate 30.72e6 --config n47-20mhz"),
         ] {
             ran.says(0, &["the signal is clipped", "less gain"]);
         }
@@ -277,12 +279,12 @@ fn heavy_clipping_is_named_and_mere_noise_is_not() {
 
 #[test]
 fn an_lte_recording_at_20_ms_per_s_may_start_in_mid_subframe() {
-    let bench = Bench::new();
-    lte_recording(&bench, "--sample-rate 20e6 --format ci16_le");
-    let whole = bench.pc5("decode lte --config lte-10mhz --json").events();
-    let bytes = std::fs::read(bench.path("lte.sigmf-data")).unwrap();
-    bench.write("lte.sigmf-data", &bytes[4 * 11_111..]);
-    let events = bench.pc5("decode lte --config lte-10mhz --json").events();
+    let harness = Harness::new();
+    lte_recording(&harness, "--sample-rate 20e6 --format ci16_le");
+    let whole = harness.pc5("decode lte --config lte-10mhz --json").events();
+    let bytes = std::fs::read(harness.path("lte.sigmf-data")).unwrap();
+    harness.write("lte.sigmf-data", &bytes[4 * 11_111..]);
+    let events = harness.pc5("decode lte --config lte-10mhz --json").events();
     assert_eq!(column(&events, "sample"), json!([8889, 28_889, 88_889]));
     assert_eq!(column(&events, "crc_ok"), json!([true, true, true]));
     assert_eq!(column(&events, "payload"), column(&whole[1..], "payload"));
@@ -290,42 +292,46 @@ fn an_lte_recording_at_20_ms_per_s_may_start_in_mid_subframe() {
 
 #[test]
 fn lte_with_a_wrong_start_decodes_and_names_the_timing() {
-    let bench = Bench::new();
-    lte_recording(&bench, "--format ci16_le");
-    let bytes = std::fs::read(bench.path("lte.sigmf-data")).unwrap();
-    let right = bench.pc5("decode lte --config lte-10mhz --start 5:2");
+    let harness = Harness::new();
+    lte_recording(&harness, "--format ci16_le");
+    let bytes = std::fs::read(harness.path("lte.sigmf-data")).unwrap();
+    let right = harness.pc5("decode lte --config lte-10mhz --start 5:2");
     assert!(
         !right.says(0, &["4 decoded"]).log.contains("WARN"),
         "{}",
         right.log
     );
     // Sample 0 begins a subframe, but not that one.
-    bench.pc5("decode lte --config lte-10mhz --start 5:7").says(
-        0,
-        &[
-            "4 decoded",
-            "4 blocks carry another subframe number than the timing",
-        ],
-    );
-    bench.write("lte.sigmf-data", [&[0; 4 * 3000][..], &bytes].concat());
-    bench.pc5("decode lte --config lte-10mhz --start 5:2").says(
-        0,
-        &["4 decoded", "--start does not fit the signal's timing"],
-    );
+    harness
+        .pc5("decode lte --config lte-10mhz --start 5:7")
+        .says(
+            0,
+            &[
+                "4 decoded",
+                "4 blocks carry another subframe number than the timing",
+            ],
+        );
+    harness.write("lte.sigmf-data", [&[0; 4 * 3000][..], &bytes].concat());
+    harness
+        .pc5("decode lte --config lte-10mhz --start 5:2")
+        .says(
+            0,
+            &["4 decoded", "--start does not fit the signal's timing"],
+        );
 }
 
 #[test]
 fn a_recording_made_across_5000_dropped_samples_decodes_to_the_live_events() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let ssb = json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0});
     let script: Vec<_> = [ssb]
         .into_iter()
         .chain((3..20).map(|slot| pssch(16, slot, json!({}))))
         .collect();
-    let (mut samples, gap) = (bench.generate(&script, ""), 6 * SLOT_LEN + 777);
+    let (mut samples, gap) = (harness.generate(&script, ""), 6 * SLOT_LEN + 777);
     add_noise(&mut samples, 25.0, 1);
     samples.drain(gap..gap + 5000);
-    bench.write("board.sigmf-data", cs16(&samples));
+    harness.write("board.sigmf-data", cs16(&samples));
     let meta = json!({
         "global": {"core:datatype": "ci16_le", "core:sample_rate": RATE_HZ},
         "captures": [
@@ -333,8 +339,8 @@ fn a_recording_made_across_5000_dropped_samples_decodes_to_the_live_events() {
             {"core:sample_start": gap, "core:global_index": gap + 5000},
         ],
     });
-    bench.write("board.sigmf-meta", meta.to_string());
-    bench.write("radio.toml", "driver = 'file'\nrx = 'board.sigmf-meta'");
+    harness.write("board.sigmf-meta", meta.to_string());
+    harness.write("radio.toml", "driver = 'file'\nrx = 'board.sigmf-meta'");
     let outline = |ran: Ran| -> Vec<Value> {
         let events = ran.events();
         let keys = ["dfn", "slot", "sample", "payload"];
@@ -343,12 +349,13 @@ fn a_recording_made_across_5000_dropped_samples_decodes_to_the_live_events() {
             .map(|it| keys.map(|key| it[key].clone()).into())
             .collect()
     };
-    let live = outline(bench.pc5("run --config n47-20mhz --radio radio.toml --record kept --json"));
+    let live =
+        outline(harness.pc5("run --config n47-20mhz --radio radio.toml --record kept --json"));
     let last = live.last().unwrap().as_array().unwrap();
     assert_eq!(last[..3], [json!(16), json!(19), json!(17 * SLOT_LEN)]);
     assert_eq!(live.iter().filter(|it| it[3].is_string()).count(), 16);
     assert_eq!(
-        outline(bench.pc5("decode kept --config n47-20mhz --json")),
+        outline(harness.pc5("decode kept --config n47-20mhz --json")),
         live
     );
 }
@@ -356,22 +363,22 @@ fn a_recording_made_across_5000_dropped_samples_decodes_to_the_live_events() {
 #[test]
 fn ten_seconds_with_4_ppm_on_carrier_and_clock_end_as_well_as_they_begin() {
     const RATE: f64 = 7.68e6;
-    let bench = Bench::new();
-    bench.write("small.toml", crate::lab::SMALL_CONFIG);
+    let harness = Harness::new();
+    harness.write("small.toml", crate::lab::SMALL_CONFIG);
     let changes = json!({"subchannel": 0, "sci1": {"mcs": 20}});
     let script = (0..1000).map(|dfn| format!("{}\n", pssch(dfn, 5, changes.clone())));
-    bench.write("long.jsonl", script.collect::<String>());
+    harness.write("long.jsonl", script.collect::<String>());
     // The sender's crystal is 4 ppm fast: its carrier is 9.8 kHz high, and its slots are short.
     // Calling the recording's centre higher than it was moves the carrier up.
     let (made_hz, tuned_hz) = (RATE / (1.0 + 4e-6), 2_450_010_000.0 + 9800.0);
     let generate = format!(
         "generate --config small.toml --script long.jsonl --output long.cs8 --sample-rate {made_hz}"
     );
-    bench.pc5(&generate).says(0, &[]);
+    harness.pc5(&generate).says(0, &[]);
     let decode = format!(
         "decode long.cs8 --config small.toml --json --sample-rate {RATE} --frequency {tuned_hz}"
     );
-    let ran = bench.pc5(&decode);
+    let ran = harness.pc5(&decode);
     let events = ran
         .says(0, &["1000 decoded", "ppm in sample clock"])
         .events();
@@ -401,30 +408,30 @@ fn ten_seconds_with_4_ppm_on_carrier_and_clock_end_as_well_as_they_begin() {
 
 #[test]
 fn a_script_in_other_spellings_gives_the_same_waveform() {
-    let bench = Bench::new();
-    let clean = bench.generate(&[pssch(16, 5, json!({"payload": "c0ffee"}))], "");
+    let harness = Harness::new();
+    let clean = harness.generate(&[pssch(16, 5, json!({"payload": "c0ffee"}))], "");
     let line = r#"{"Type":"PSSCH","DFN":16.0,"Slot":5,"subchannel":1,"subchannels":2,"SCI1":{"MCS":11,"beta_offset_index":3},
         "sci2":{"Source_ID":"0x12","destination_id":"0X1234","feedback":true,"cast_type":2},"payload":"0xC0FFEE"}"#;
     let generate = "generate --config n47-20mhz --script odd.jsonl --output odd.cf32";
     for end in ["\r\n", "\r"] {
         let lines = ["\u{feff}", "# One block", &line.replace('\n', ""), "", ""];
-        bench.write("odd.jsonl", lines.join(end));
-        let ran = bench.pc5(generate);
+        harness.write("odd.jsonl", lines.join(end));
+        let ran = harness.pc5(generate);
         assert!(!ran.says(0, &["1 event in 1 slot "]).log.contains("WARN"));
-        assert!(bench.samples("odd.cf32") == clean);
+        assert!(harness.samples("odd.cf32") == clean);
     }
-    bench.write("odd.jsonl", r#"{"type":"ssb","dfn":16,"DFN":32}"#);
-    bench.pc5(generate).says(2, &["\"dfn\" is given twice"]);
+    harness.write("odd.jsonl", r#"{"type":"ssb","dfn":16,"DFN":32}"#);
+    harness.pc5(generate).says(2, &["\"dfn\" is given twice"]);
 }
 
 #[test]
 fn man_pages_and_completions_know_the_flags() {
-    let bench = Bench::new();
-    bench.pc5("man pages").says(0, &[]);
-    let page = std::fs::read_to_string(bench.path("pages/pc5-decode.1")).unwrap();
+    let harness = Harness::new();
+    harness.pc5("man pages").says(0, &[]);
+    let page = std::fs::read_to_string(harness.path("pages/pc5-decode.1")).unwrap();
     assert!(page.contains(r"\-\-swap\-iq"));
     for shell in ["bash", "zsh", "fish"] {
-        bench
+        harness
             .pc5(&format!("completions {shell}"))
             .says(0, &["swap-iq"]);
     }
@@ -432,23 +439,23 @@ fn man_pages_and_completions_know_the_flags() {
 
 #[test]
 fn decode_takes_a_key_from_the_command_line() {
-    let bench = Bench::new();
-    bench.write("x.cs16", cs16(&heard(&bench)));
+    let harness = Harness::new();
+    harness.write("x.cs16", cs16(&heard(&harness)));
     let decode = "decode x.cs16 --sample-rate 30.72e6 --config n47-20mhz";
-    bench
+    harness
         .pc5(&format!("{decode} --set pool.pscch.dmrs_scramble_id=9"))
         .says(0, &["0 PSSCH"]);
 }
 
 #[test]
 fn a_log_in_other_spellings_gives_the_same_report() {
-    let bench = Bench::new();
+    let harness = Harness::new();
     let clean = r#"{"type":"header","version":1,"l2_id":"000001","sample_rate_hz":15360000}
         {"type":"test_packet","direction":"rx","source":"00abcd","sequence":1,"sample":100}
         {"type":"test_packet","direction":"rx","source":"00abcd","sequence":4,"sample":9000000}"#;
     let report = |text: String| {
-        bench.write("x.jsonl", text);
-        bench.pc5("report x.jsonl --json").events()
+        harness.write("x.jsonl", text);
+        harness.pc5("report x.jsonl --json").events()
     };
     let expected = report(clean.into());
     assert_eq!(expected[0]["all"]["sent"], 4);
@@ -467,8 +474,8 @@ fn a_log_in_other_spellings_gives_the_same_report() {
 
 #[test]
 fn no_output_replaces_standard_input_a_side_input_or_another_output() {
-    let bench = Bench::new();
-    bench
+    let harness = Harness::new();
+    harness
         .pc5(&format!(
             "generate -c n47-20mhz --script {EXAMPLE_SCRIPT} -o h"
         ))
@@ -485,31 +492,32 @@ fn no_output_replaces_standard_input_a_side_input_or_another_output() {
         let names = ["in.dat", "side"];
         names
             .iter()
-            .for_each(|name| bench.write(name, "0123456789abcdef0123"));
-        let input = std::fs::File::open(bench.path("in.dat")).unwrap();
-        Ran::from(bench.command(line).stdin(input).output().unwrap()).says(2, &["would overwrite"]);
+            .for_each(|name| harness.write(name, "0123456789abcdef0123"));
+        let input = std::fs::File::open(harness.path("in.dat")).unwrap();
+        Ran::from(harness.command(line).stdin(input).output().unwrap())
+            .says(2, &["would overwrite"]);
         assert!(
             names
                 .iter()
-                .all(|name| bench.path(name).metadata().unwrap().len() == 20)
+                .all(|name| harness.path(name).metadata().unwrap().len() == 20)
         );
     }
 }
 
 #[test]
 fn a_packet_capture_replaces_an_earlier_one_only_when_it_is_whole() {
-    let bench = Bench::new();
-    bench.write("x.cs16", cs16(&heard(&bench)));
-    bench.write("x.pcapng", "earlier");
+    let harness = Harness::new();
+    harness.write("x.cs16", cs16(&heard(&harness)));
+    harness.write("x.pcapng", "earlier");
     let line = "decode x.cs16 --sample-rate 30.72e6 -c n47-20mhz --pcap x.pcapng";
     let mut shell = std::process::Command::new("sh");
     let script = format!("ulimit -f 1; exec \"$0\" {line}");
     shell
         .args(["-c", &script, env!("CARGO_BIN_EXE_pc5")])
-        .current_dir(bench.path(""));
+        .current_dir(harness.path(""));
     Ran::from(shell.output().unwrap()).says(1, &["packet capture"]);
-    let capture = || std::fs::read(bench.path("x.pcapng")).unwrap();
+    let capture = || std::fs::read(harness.path("x.pcapng")).unwrap();
     assert_eq!(capture(), b"earlier");
-    bench.pc5(line).says(0, &[]);
+    harness.pc5(line).says(0, &[]);
     assert!(capture().starts_with(b"\n\r\r\n") && capture().len() > 5000);
 }

@@ -59,7 +59,7 @@ impl<T> Mailbox<T> {
 
 /// What stays the same for a whole run.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Shape {
+pub(crate) struct PipelineParams {
     pub(crate) rates: Rates,
     pub(crate) antennas: usize,
     /// Of decoders. With 1, the stages take turns on one thread, but for a board's receive stage.
@@ -69,7 +69,7 @@ pub(crate) struct Shape {
     pub(crate) lead_s: f64,
 }
 
-impl Shape {
+impl PipelineParams {
     /// Once slot n is decoded, the PSFCH of slot n + this is sent, and then the PSSCH of the slot
     /// after. So bursts reach the radio in time order, each as early as it can be known.
     pub(crate) fn lead_slots(&self, config: &Config) -> i64 {
@@ -144,8 +144,8 @@ pub(crate) struct CellTiming {
     pub(crate) timing_advance_tc: u32,
 }
 
-pub(crate) struct Panel {
-    pub(crate) shape: Shape,
+pub(crate) struct PipelineShared {
+    pub(crate) params: PipelineParams,
     pub(crate) health: Arc<Health>,
     pub(crate) meters: Meters,
     pub(crate) scope: Scope,
@@ -162,12 +162,16 @@ pub(crate) struct Panel {
     stopping: Arc<AtomicBool>,
 }
 
-impl Panel {
+impl PipelineShared {
     /// Setting `stopping` ends the run as the end of a recording would.
-    pub(crate) fn new(mut shape: Shape, health: Arc<Health>, stopping: Arc<AtomicBool>) -> Self {
-        shape.threads = shape.threads.clamp(1, super::MAX_THREADS);
+    pub(crate) fn new(
+        mut params: PipelineParams,
+        health: Arc<Health>,
+        stopping: Arc<AtomicBool>,
+    ) -> Self {
+        params.threads = params.threads.clamp(1, super::MAX_THREADS);
         Self {
-            shape,
+            params,
             health,
             meters: Meters::default(),
             scope: Scope::default(),
@@ -176,7 +180,7 @@ impl Panel {
             position: Mailbox::default(),
             grant: Mailbox::default(),
             cell: Mailbox::default(),
-            changes: Changes::new(shape.threads),
+            changes: Changes::new(params.threads),
             received: AtomicU64::new(0),
             due: AtomicU64::new(0),
             stopping,
@@ -194,7 +198,7 @@ impl Panel {
 
     /// By how many of the physical layer's samples the radio is past `sample`.
     pub(super) fn lag(&self, sample: i64) -> i64 {
-        (self.samples() as f64 / self.shape.rates.ratio()) as i64 - sample
+        (self.samples() as f64 / self.params.rates.ratio()) as i64 - sample
     }
 
     /// A radio that is away has no timing, though the front end learns that only on its return.
@@ -223,13 +227,13 @@ fn the_lead_is_the_psfch_gap_unless_the_board_needs_longer() {
         ("lte-10mhz", 2e-3, 3),
     ] {
         let config = Config::built_in(name).unwrap();
-        let shape = Shape {
+        let params = PipelineParams {
             rates: Rates::usual(config.carrier()),
             antennas: 1,
             threads: 1,
             max_cfo_hz: 0.0,
             lead_s,
         };
-        assert_eq!(shape.lead_slots(&config), slots, "{name} {lead_s}");
+        assert_eq!(params.lead_slots(&config), slots, "{name} {lead_s}");
     }
 }

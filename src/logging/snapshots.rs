@@ -9,7 +9,7 @@ use super::disk::{Bytes, check_room, folder_of};
 use super::time_for_names;
 use crate::dsp::Complex32;
 use crate::formats::iq::SampleFormat;
-use crate::radio::file::{Recorder, Tape, first_free, tagged_recording};
+use crate::radio::file::{IqSink, Recorder, first_free, tagged_recording};
 use crate::radio::{RadioError, Stream};
 use crate::runtime::lock;
 
@@ -160,7 +160,7 @@ fn save(
     recorder.finish().map(|()| path)
 }
 
-impl Tape for Snapshots {
+impl IqSink for Snapshots {
     fn write(
         &mut self,
         first: u64,

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::job::{Job, Outlook};
 use super::meters::Count;
 use super::outbox::{Burst, Outbox};
-use super::panel::{Panel, lock};
 use super::queue::{QueueReceiver, QueueSender, queue};
 use super::script::Script;
+use super::shared::{PipelineShared, lock};
 use super::transmit::Order;
 use crate::stack::ue::{Conditions, Ue};
 use crate::stack::{Packet, Position};
@@ -44,8 +44,8 @@ pub(crate) struct Ports {
     pub(crate) from_air: QueueSender<Packet>,
 }
 
-pub(super) struct Uplink<'a> {
-    panel: &'a Panel,
+pub(super) struct StackDriver<'a> {
+    shared: &'a PipelineShared,
     pub(super) stack: Option<Stack>,
     /// `None` if the radio only listens, or plays samples.
     pub(super) outbox: Option<Outbox<'a>>,
@@ -56,17 +56,17 @@ pub(super) struct Uplink<'a> {
     next_readings: Duration,
 }
 
-impl<'a> Uplink<'a> {
+impl<'a> StackDriver<'a> {
     pub(super) fn new(
-        panel: &'a Panel,
+        shared: &'a PipelineShared,
         stack: Option<Stack>,
         outbox: Option<Outbox<'a>>,
         script: Option<Script>,
     ) -> Self {
         // The room for them is made here, off the real-time threads.
-        lock(&panel.stack).counters = stack.iter().flat_map(|stack| stack.ue.counters()).collect();
+        lock(&shared.stack).counters = stack.iter().flat_map(|stack| stack.ue.counters()).collect();
         Self {
-            panel,
+            shared,
             stack,
             outbox,
             script,
@@ -81,7 +81,7 @@ impl<'a> Uplink<'a> {
     }
 
     pub(super) fn reconfigure(&mut self) {
-        let changes = &self.panel.changes;
+        let changes = &self.shared.changes;
         if let Some(stack) = &mut self.stack {
             changes.plan.trade_with(|plan| stack.ue.reconfigure(plan));
         }
@@ -104,11 +104,11 @@ impl<'a> Uplink<'a> {
         let Some(Stack { ue, .. }) = &mut self.stack else {
             return;
         };
-        self.position = self.panel.position.take().unwrap_or(self.position);
+        self.position = self.shared.position.take().unwrap_or(self.position);
         let conditions = Conditions {
-            now: self.panel.shape.rates.duration(cut.start),
+            now: self.shared.params.rates.duration(cut.start),
             rx_full_scale_dbm: outlook.rx_full_scale_dbm,
-            tx_full_scale_dbm: self.panel.health.tx_full_scale_dbm.get(),
+            tx_full_scale_dbm: self.shared.health.tx_full_scale_dbm.get(),
             position: self.position,
         };
         ue.handle_slot(slot, &job.report, conditions);
@@ -139,11 +139,11 @@ impl<'a> Uplink<'a> {
 
     pub(super) fn carry_data(&mut self, job: &Job) {
         if let (Some(stack), Some(cut)) = (&mut self.stack, job.cut) {
-            stack.exchange_packets(job, self.panel);
-            let now = self.panel.shape.rates.duration(cut.start);
+            stack.exchange_packets(job, self.shared);
+            let now = self.shared.params.rates.duration(cut.start);
             if now >= self.next_readings {
                 self.next_readings = now + READINGS_INTERVAL;
-                stack.show_readings(self.panel);
+                stack.show_readings(self.shared);
             }
         }
         let Some(outbox) = &mut self.outbox else {
@@ -171,10 +171,10 @@ impl<'a> Uplink<'a> {
     }
 }
 
-impl Drop for Uplink<'_> {
+impl Drop for StackDriver<'_> {
     fn drop(&mut self) {
         let left = self.stack.as_ref().map_or(0, |it| it.ue.queued_packets());
-        self.panel.meters.add(Count::LeftAtExit, left as u64);
+        self.shared.meters.add(Count::LeftAtExit, left as u64);
     }
 }
 
@@ -185,17 +185,17 @@ impl Outlook {
 }
 
 impl Stack {
-    fn exchange_packets(&mut self, job: &Job, panel: &Panel) {
+    fn exchange_packets(&mut self, job: &Job, shared: &PipelineShared) {
         let Some(Ports { to_air, from_air }) = &mut self.ports else {
             return;
         };
-        if let Some(grant) = panel.grant.take() {
+        if let Some(grant) = shared.grant.take() {
             self.ue.set_grant(grant);
         }
         self.ue.deliver(&job.report);
         while let Some(packet) = self.ue.poll_packet() {
             let is_full = from_air.try_send(packet).is_err();
-            panel.meters.add(Count::PacketsShed, is_full.into());
+            shared.meters.add(Count::PacketsShed, is_full.into());
         }
         // Without a timing of our own, packets wait in their queue.
         if job.outlook.is_none() {
@@ -209,8 +209,8 @@ impl Stack {
         }
     }
 
-    pub(super) fn show_readings(&self, panel: &Panel) {
-        let Ok(mut readings) = panel.stack.try_lock() else {
+    pub(super) fn show_readings(&self, shared: &PipelineShared) {
+        let Ok(mut readings) = shared.stack.try_lock() else {
             return;
         };
         for (shown, counter) in readings.counters.iter_mut().zip(self.ue.counters()) {

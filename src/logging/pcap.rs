@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::scribe::Scribe;
+use super::background_writer::BackgroundWriter;
 use crate::analysis::{Contents, Utc};
 use crate::event::{Event, Record};
 use crate::formats::ethernet;
@@ -18,7 +18,7 @@ const PACKETS: u32 = 1;
 const UNKNOWN_ETHER_TYPE: u16 = 0x88b5;
 
 pub(crate) struct Pcap {
-    scribe: Scribe,
+    background_writer: BackgroundWriter,
     record: Vec<u8>,
     /// A recording's capture takes the place of an earlier one only when it is whole.
     staged: Option<Output>,
@@ -83,17 +83,17 @@ impl Pcap {
                 .and_then(|()| out.flush())
                 .map_err(|error| error.to_string())
         };
-        let (mut scribe, mut record) = (
-            Scribe::start("the packet capture", is_live, write),
+        let (mut background_writer, mut record) = (
+            BackgroundWriter::start("the packet capture", is_live, write),
             Vec::new(),
         );
         pcapng::header(
             &mut record,
             &[(pcapng::UPPER_PDU, "blocks"), (pcapng::ETHERNET, "packets")],
         );
-        scribe.add(&record);
+        background_writer.add(&record);
         Self {
-            scribe,
+            background_writer,
             record,
             staged,
         }
@@ -146,11 +146,11 @@ impl Pcap {
             let head = ethernet::header(to, packet.source.map_or(0, |id| id.0), ether_type);
             frame(PACKETS).write(&mut self.record, &head, &packet.bytes);
         }
-        self.scribe.add(&self.record);
+        self.background_writer.add(&self.record);
     }
 
     pub(crate) fn finish(self, is_whole: bool) -> Result<(), String> {
-        self.scribe.finish()?;
+        self.background_writer.finish()?;
         let staged = self.staged.filter(|_| is_whole);
         staged
             .map_or(Ok(()), |it| it.finish(None))

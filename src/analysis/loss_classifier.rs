@@ -68,7 +68,7 @@ struct Case {
     distance_m: Option<f64>,
 }
 
-pub(crate) struct Inquest {
+pub(crate) struct LossClassifier {
     /// In time order.
     recent: VecDeque<Seen>,
     /// By the sample from which each can be judged, and then by what tells it from others.
@@ -78,7 +78,7 @@ pub(crate) struct Inquest {
     floor_dbfs: f32,
 }
 
-impl Inquest {
+impl LossClassifier {
     pub(super) fn new() -> Self {
         Self {
             recent: VecDeque::new(),
