@@ -36,6 +36,7 @@ pub mod fuzz;
 mod library;
 mod logging;
 mod lte;
+mod node;
 mod nr;
 mod phy;
 mod radio;

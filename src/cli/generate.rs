@@ -4,17 +4,13 @@ use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Start};
 use super::diagnosis::{count_text, duration_text};
-use super::script::{Script, layers, with_open_pools};
 use super::{Failure, physical_layer, tell, unusable};
 use crate::formats::iq::SampleFormat;
-use crate::formats::script::Scripted;
+use crate::node::script::{InvalidScript, Script, layers, with_open_pools};
+use crate::node::waveform::{self, MAX_SLOTS, WaveformError};
+use crate::radio::Stream;
 use crate::radio::file::FileSink;
-use crate::radio::{Sink, Stream};
-use crate::runtime::{BurstWriter, Rates};
-use crate::time::Slot;
-
-/// More than a month of slots; the limit keeps sample indices far from overflow.
-const MAX_SLOTS: i64 = 1 << 35;
+use crate::runtime::Rates;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -43,63 +39,18 @@ pub(super) struct Arguments {
     antennas: Option<usize>,
 }
 
-/// The recording as it grows, one slot behind the script.
-struct Recording {
-    rates: Rates,
-    writer: BurstWriter,
-    sink: FileSink,
-    start: Option<Slot>,
-    slots: Option<i64>,
-    open_slot: Option<Slot>,
-    written: u64,
-    outside: u64,
+impl From<WaveformError> for Failure {
+    fn from(error: WaveformError) -> Self {
+        match error {
+            WaveformError::Sink(error) => error.into(),
+            _ => unusable(error),
+        }
+    }
 }
 
-impl Recording {
-    fn sample_of(&self, slot: Slot) -> i64 {
-        self.rates.timing.slot_start(slot)
-            - self.rates.timing.slot_start(self.start.unwrap_or_default())
-    }
-
-    fn add(&mut self, slot: Slot, event: &Scripted, block: &[u8]) -> Result<(), Failure> {
-        let start = *self.start.get_or_insert(slot);
-        if !(0..self.slots.unwrap_or(MAX_SLOTS)).contains(&(slot.0 - start.0)) {
-            self.outside += 1;
-            return Ok(());
-        }
-        if self.open_slot != Some(slot) {
-            self.close_slot()?;
-        }
-        self.open_slot = Some(slot);
-        self.written += 1;
-        self.writer.add(slot, &event.record, block, event.gain());
-        Ok(())
-    }
-
-    fn close_slot(&mut self) -> Result<(), Failure> {
-        if let Some(slot) = self.open_slot {
-            self.writer
-                .send(slot, self.sample_of(slot), 0.0, &mut self.sink)?;
-        }
-        Ok(())
-    }
-
-    /// Returns the number of slots and of samples.
-    fn finish(&mut self) -> Result<(i64, u64), Failure> {
-        self.close_slot()?;
-        let start = self.start.unwrap_or_default();
-        let slots = (self
-            .slots
-            .or(self.open_slot.map(|last| last.0 + 1 - start.0)))
-        .ok_or_else(|| {
-            unusable(
-                "the script has no event to send, from --start on; for a silent recording \
-                 give --slots",
-            )
-        })?;
-        let samples = self.rates.to_radio(self.sample_of(start.after(slots))) as u64;
-        self.sink.finish(samples)?;
-        Ok((slots, samples))
+impl From<InvalidScript> for Failure {
+    fn from(error: InvalidScript) -> Self {
+        unusable(error)
     }
 }
 
@@ -127,8 +78,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     };
     // A file can be read twice: first for errors and layers, before anything is written.
     if arguments.script.is_file() {
-        script.read_file(
-            &arguments.script,
+        script.read::<Failure>(
+            script.open(&arguments.script)?,
             arguments.antennas.unwrap_or(2),
             |_, event, _| {
                 stream.antennas = stream.antennas.max(layers(&event.record));
@@ -142,31 +93,26 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         .or(SampleFormat::from_extension(&arguments.output)))
     .unwrap_or(SampleFormat::CF32);
     let inputs = [arguments.script.clone(), arguments.config.config.clone()];
-    let mut recording = Recording {
+    let mut sink =
+        FileSink::create(&arguments.output, stream, format, &inputs).map_err(unusable)?;
+    let input = script.open(&arguments.script)?;
+    let written = waveform::write(
+        &script,
+        input,
         rates,
-        writer: BurstWriter::new(&*phy, rates, stream.antennas),
-        sink: FileSink::create(&arguments.output, stream, format, &inputs).map_err(unusable)?,
-        start: script.start,
-        slots: arguments.slots,
-        open_slot: None,
-        written: 0,
-        outside: 0,
-    };
-    let mut warnings =
-        script.read_file(&arguments.script, stream.antennas, |slot, event, block| {
-            recording.add(slot, event, block)
-        })?;
-    let (slots, samples) = recording.finish()?;
+        stream.antennas,
+        arguments.slots,
+        &mut sink,
+    )?;
 
-    let start = recording.start.unwrap_or_default();
     tell(format_args!(
         "wrote {} in {} from {}:{} to {}: {} at {} MS/s{}",
-        count_text(recording.written, "event"),
-        count_text(slots as u64, "slot"),
-        start.dfn(numerology),
-        start.in_frame(numerology),
+        count_text(written.events, "event"),
+        count_text(written.slots as u64, "slot"),
+        written.start.dfn(numerology),
+        written.start.in_frame(numerology),
         arguments.output.display(),
-        duration_text(samples as f64 / stream.sample_rate_hz),
+        duration_text(written.samples as f64 / stream.sample_rate_hz),
         stream.sample_rate_hz / 1e6,
         if stream.antennas == 2 {
             ", two channels"
@@ -174,19 +120,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
             ""
         },
     ));
-    if recording.outside > 0 {
-        warnings.push(format!(
-            "{} events lie before --start or after --slots, and were left out",
-            recording.outside
-        ));
+    written.remarks.warn();
+    if let outside @ 1.. = written.events_outside {
+        tracing::warn!("{outside} events lie before --start or after --slots, and were left out");
     }
-    if let clipped @ 1.. = recording.sink.clipped_samples() {
-        warnings.push(format!(
-            "{clipped} samples were clipped; lower gain_db or write cf32"
-        ));
+    if let clipped @ 1.. = sink.clipped_samples() {
+        tracing::warn!("{clipped} samples were clipped; lower gain_db or write cf32");
     }
-    warnings
-        .iter()
-        .for_each(|warning| tracing::warn!("{warning}"));
     Ok(())
 }

@@ -18,7 +18,6 @@ mod report;
 mod rrc;
 mod run;
 mod scan;
-pub(crate) mod script;
 mod second_look;
 mod sim;
 mod study;

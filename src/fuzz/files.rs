@@ -7,11 +7,11 @@ use tempfile::TempDir;
 
 use crate::analysis::report;
 use crate::cli::physical_layer;
-use crate::cli::script::Script;
 use crate::config::{Config, Document};
 use crate::dsp::Complex32;
 use crate::formats::sigmf_edit::Editable;
 use crate::formats::{gpsd, nmea, rrc};
+use crate::node::script::{InvalidScript, Script};
 use crate::phy::Phy;
 use crate::radio::Source;
 use crate::radio::air::{Scene, read_as_either_end};
@@ -61,7 +61,7 @@ pub(super) fn script(bytes: &[u8]) {
             start: None,
         };
         let mut last = None;
-        let read = script.read(bytes, 2, |slot, event, block| {
+        let read = script.read::<InvalidScript>(bytes, 2, |slot, event, block| {
             last = Some((slot, event.record, block.to_vec(), event.gain()));
             Ok(())
         });

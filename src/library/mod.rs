@@ -18,12 +18,12 @@ use std::sync::Arc;
 use self::radio::Plugged;
 use crate::Complex32;
 use crate::cli::arguments::plain_params;
-use crate::cli::script::Script;
-use crate::cli::{Failure, physical_layer};
+use crate::cli::physical_layer;
+use crate::node::script::{InvalidScript, Script};
+use crate::node::waveform;
+use crate::radio::Stream;
 use crate::radio::memory::{MemorySink, MemorySource};
-use crate::radio::{Sink as _, Stream};
-use crate::runtime::{BurstWriter, Notice, Observer, Pipeline, PipelineShared, Rates, Timing};
-use crate::time::Slot;
+use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Rates, Timing};
 
 /// The longest waveform that [`generate`] makes: 2 GiB.
 const MAX_GENERATED_SAMPLES: i64 = 1 << 28;
@@ -97,39 +97,24 @@ pub fn generate(
         sample_rate_hz,
         start: None,
     };
-    let mut events = Vec::new();
-    let read = reader.read(script.as_bytes(), 1, |slot, event, block| {
-        events.push((slot, event.record, block.to_vec(), event.gain()));
+    let mut extent = None;
+    let read = reader.read::<InvalidScript>(script.as_bytes(), 1, |slot, _, _| {
+        extent.get_or_insert((slot, slot)).1 = slot;
         Ok(())
     });
-    match read {
-        Err(Failure::Unusable(cause) | Failure::Failed(cause)) => return Err(Error(cause)),
-        Ok(remarks) if !remarks.ignored.is_empty() => {
-            return Err(error(remarks.ignored.join("\n")));
-        }
-        _ => {}
+    let ignored = read.map_err(error)?.ignored;
+    if !ignored.is_empty() {
+        return Err(error(ignored.join("\n")));
     }
-    let Some((first, last)) = events.first().zip(events.last()) else {
-        return Err(error("the script has no event to send"));
-    };
-    let sample_of = |slot: Slot| rates.timing.slot_start(slot) - rates.timing.slot_start(first.0);
-    let len = rates.to_radio(sample_of(last.0.after(1)));
+    let (first, last) = extent.ok_or_else(|| error("the script has no event to send"))?;
+    let len = waveform::samples_between(rates, first, last.after(1));
     if len > MAX_GENERATED_SAMPLES {
         return Err(error(format!(
             "the script's waveform would have {len} samples, and the limit is 2^28; build it in parts"
         )));
     }
-    let (mut writer, mut sink) = (BurstWriter::new(&*phy, rates, 1), MemorySink::default());
-    for of_slot in events.chunk_by(|a, b| a.0 == b.0) {
-        for (slot, record, block, gain) in of_slot {
-            writer.add(*slot, record, block, *gain);
-        }
-        let slot = of_slot[0].0;
-        writer
-            .send(slot, sample_of(slot), 0.0, &mut sink)
-            .map_err(error)?;
-    }
-    sink.finish(len as u64).map_err(error)?;
+    let mut sink = MemorySink::default();
+    waveform::write(&reader, script.as_bytes(), rates, 1, None, &mut sink).map_err(error)?;
     Ok(sink.0)
 }
 

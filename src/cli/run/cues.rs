@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use crate::cli::script::Script;
 use crate::cli::{Failure, physical_layer, unusable};
 use crate::config::Config;
 use crate::event::Record;
+use crate::node::script::Script;
 use crate::phy::Phy;
 use crate::runtime::{QueueReceiver, QueueSender, Rates, ScriptedTx, queue};
 use crate::time::Slot;
@@ -49,7 +49,8 @@ impl Cues {
         };
         let (mut outline, mut last, mut has_sync) =
             (Vec::<(Slot, Record)>::new(), Slot::default(), false);
-        let warnings = cues.script().read_file(cues.path(), 1, |slot, event, _| {
+        let script = cues.script();
+        let remarks = script.read::<Failure>(script.open(cues.path())?, 1, |slot, event, _| {
             if outline
                 .first()
                 .is_none_or(|(first, _)| slot.0 - first.0 < cues.slots_per_cycle())
@@ -60,9 +61,7 @@ impl Cues {
             has_sync |= matches!(event.record, Record::Ssb(_) | Record::LteSsb(_));
             Ok(())
         })?;
-        warnings
-            .iter()
-            .for_each(|warning| tracing::warn!("{warning}"));
+        remarks.warn();
         if outline.is_empty() {
             return Err(unusable(format!("{} has no event to send", path.display())));
         }
@@ -117,19 +116,19 @@ impl Cues {
     fn feed(&self, sender: &mut QueueSender<ScriptedTx>, repeat: bool) -> Result<(), Failure> {
         let mut shift = 0;
         loop {
-            self.script()
-                .read_file(self.path(), 1, |slot, event, block| {
-                    // The file may have changed since its outline was taken.
-                    let (slot, mut record) = (slot.after(shift), event.record);
-                    self.phy.complete(slot, &mut record).map_err(unusable)?;
-                    let cue = ScriptedTx {
-                        slot,
-                        record,
-                        payload: block.to_vec(),
-                        gain: event.gain(),
-                    };
-                    sender.send(cue).then_some(()).ok_or(Failure::OutputClosed)
-                })?;
+            let script = self.script();
+            script.read(script.open(self.path())?, 1, |slot, event, block| {
+                // The file may have changed since its outline was taken.
+                let (slot, mut record) = (slot.after(shift), event.record);
+                self.phy.complete(slot, &mut record).map_err(unusable)?;
+                let cue = ScriptedTx {
+                    slot,
+                    record,
+                    payload: block.to_vec(),
+                    gain: event.gain(),
+                };
+                sender.send(cue).then_some(()).ok_or(Failure::OutputClosed)
+            })?;
             if !repeat {
                 return Ok(());
             }

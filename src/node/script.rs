@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader};
 use std::path::Path;
 
-use super::{Failure, unusable};
 use crate::config::Config;
 use crate::event::{LtePssch, LteSsb, Psfch, Pssch, Record, Ssb};
 use crate::formats::script::{DefaultSsb, ScriptError, ScriptReader, Scripted};
@@ -16,7 +15,7 @@ use crate::time::Slot;
 /// A receiver need not decode a transmission above this rate (TS 38.214 5.1.3).
 const MAX_CODE_RATE: f32 = 0.95;
 
-pub(super) fn layers(record: &Record) -> usize {
+pub(crate) fn layers(record: &Record) -> usize {
     match record {
         Record::Pssch(pssch) => pssch.sci1.dmrs_ports.into(),
         _ => 1,
@@ -75,7 +74,7 @@ fn check_permission(config: &Config, record: &Record) -> Result<(), String> {
 }
 
 /// The configuration for a waveform that only goes to a file, which may use every pool.
-pub(super) fn with_open_pools(mut config: Config) -> Config {
+pub(crate) fn with_open_pools(mut config: Config) -> Config {
     match &mut config {
         Config::Nr(config) => config.pools.iter_mut().for_each(|pool| {
             (pool.rules.mode2.transmit, pool.receive_in_all_slots) = (true, false);
@@ -87,14 +86,28 @@ pub(super) fn with_open_pools(mut config: Config) -> Config {
     config
 }
 
+/// Why a script cannot be sent, with its name and the line.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct InvalidScript(String);
+
 /// What is odd in a script that can be sent.
 pub(crate) struct Remarks {
     pub(crate) ignored: Vec<String>,
     overfull: Option<String>,
 }
 
+impl Remarks {
+    pub(crate) fn warn(&self) {
+        for remark in self.ignored.iter().chain(&self.overfull) {
+            tracing::warn!("{remark}");
+        }
+    }
+}
+
+/// Reads scripts, and checks their events against one configuration.
 pub(crate) struct Script<'a> {
-    /// What messages call it.
+    /// The name by which messages refer to the script.
     pub(crate) name: &'a Path,
     pub(crate) config: &'a Config,
     pub(crate) phy: &'a dyn Phy,
@@ -103,29 +116,22 @@ pub(crate) struct Script<'a> {
 }
 
 impl Script<'_> {
-    /// As [`Self::read`], from a file or from `-`. Returns what the user should know.
-    pub(super) fn read_file(
-        &self,
-        path: &Path,
-        antennas: usize,
-        take: impl FnMut(Slot, &Scripted, &[u8]) -> Result<(), Failure>,
-    ) -> Result<Vec<String>, Failure> {
-        let refuse = |error| unusable(format!("{}: {error}", self.name.display()));
-        let input: Box<dyn BufRead> = match path == Path::new("-") {
+    /// Opens a script's file, or standard input for `-`.
+    pub(crate) fn open(&self, path: &Path) -> Result<Box<dyn BufRead>, InvalidScript> {
+        let refuse = |error| InvalidScript(format!("{}: {error}", self.name.display()));
+        Ok(match path == Path::new("-") {
             true => Box::new(io::stdin().lock()),
             false => Box::new(BufReader::new(File::open(path).map_err(refuse)?)),
-        };
-        let Remarks { ignored, overfull } = self.read(input, antennas, take)?;
-        Ok(ignored.into_iter().chain(overfull).collect())
+        })
     }
 
     /// Gives `take` each event in time order, with a payload of the right size.
-    pub(crate) fn read(
+    pub(crate) fn read<E: From<InvalidScript>>(
         &self,
         input: impl BufRead,
         antennas: usize,
-        mut take: impl FnMut(Slot, &Scripted, &[u8]) -> Result<(), Failure>,
-    ) -> Result<Remarks, Failure> {
+        mut take: impl FnMut(Slot, &Scripted, &[u8]) -> Result<(), E>,
+    ) -> Result<Remarks, E> {
         let name = self.name.display();
         let default_ssb = match self.config {
             Config::Nr(config) => DefaultSsb::Nr(Ssb {
@@ -151,7 +157,9 @@ impl Script<'_> {
             self.start,
             &complete,
         );
-        let refuse = |ScriptError { line, problem }| unusable(format!("{name}:{line}: {problem}"));
+        let refuse = |ScriptError { line, problem }| {
+            E::from(InvalidScript(format!("{name}:{line}: {problem}")))
+        };
         let (mut block, mut overfull, mut first_overfull) = (Vec::new(), 0, None);
         while let Some((slot, event)) = timeline.next_event().map_err(refuse)? {
             let (line, bytes) = (event.line, block_bytes(&event.record));
