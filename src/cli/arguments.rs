@@ -6,14 +6,11 @@ use std::str::FromStr;
 
 use super::{Failure, unusable};
 use crate::config::{self, Carrier, Config};
+use crate::phy::{MAX_CFO_LIMIT_HZ, usual_max_cfo_hz};
 use crate::radio::Stream;
 use crate::runtime::{PipelineParams, RateError, Rates};
 use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
 
-/// The search in frequency covers at least this, and at least a crystal's error at the carrier.
-const USUAL_MAX_CFO_HZ: f64 = 30e3;
-const CRYSTAL_ERROR: f64 = 5e-6;
-const MAX_CFO_LIMIT_HZ: f64 = 500e3;
 /// Beyond this the front end, not the decoders, sets the pace.
 const MOST_THREADS_BY_DEFAULT: usize = 4;
 
@@ -117,16 +114,6 @@ pub(super) struct Reception {
     /// else the cores, up to 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
-}
-
-pub(super) fn usual_max_cfo_hz(carrier: Carrier) -> f32 {
-    usual_max_cfo_hz_at(carrier.center_frequency_hz as f64)
-}
-
-pub(super) fn usual_max_cfo_hz_at(frequency_hz: f64) -> f32 {
-    USUAL_MAX_CFO_HZ
-        .max(CRYSTAL_ERROR * frequency_hz)
-        .min(MAX_CFO_LIMIT_HZ) as f32
 }
 
 /// How a pipeline is laid out when no flag has a say: on one thread, with the usual search.

@@ -8,7 +8,7 @@ use super::arguments::{self, Reception};
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
 use super::second_look::{self, Trouble};
-use super::{Failure, physical_layer, scan, unusable};
+use super::{Failure, scan, unusable};
 use crate::config::{Config, Override};
 use crate::control::{ApiOptions, ControlPlane};
 use crate::formats::iq::SampleFormat;
@@ -16,6 +16,7 @@ use crate::logging::Annotations;
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::{Source, Stream};
 use crate::runtime::{Pipeline, PipelineShared, RateError, Rates, Timing};
+use crate::stack::ue::physical_layer;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -146,7 +147,7 @@ impl Job {
             out,
         );
         listener.doubts_zeros = recording.doubts_zeros;
-        let (phy, _) = physical_layer(&config, params.rates);
+        let (phy, _) = physical_layer(&config, params.rates.timing.fft_size);
         if let Some(bound) = bound {
             return super::run::show(
                 bound,

@@ -4,13 +4,14 @@ use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Start};
 use super::diagnosis::{count_text, duration_text};
-use super::{Failure, physical_layer, tell, unusable};
+use super::{Failure, tell, unusable};
 use crate::formats::iq::SampleFormat;
 use crate::node::script::{InvalidScript, Script, layers, with_open_pools};
 use crate::node::waveform::{self, MAX_SLOTS, WaveformError};
 use crate::radio::Stream;
 use crate::radio::file::FileSink;
 use crate::runtime::Rates;
+use crate::stack::ue::physical_layer;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -65,7 +66,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
         frequency_hz: Some(carrier.center_frequency_hz as f64),
     };
     let rates = Rates::new(carrier, stream).map_err(unusable)?;
-    let (phy, _) = physical_layer(&config, rates);
+    let (phy, _) = physical_layer(&config, rates.timing.fft_size);
     let script = Script {
         name: &arguments.script,
         config: &config,

@@ -34,15 +34,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::{Parser, Subcommand};
 
-use crate::config::Config;
 use crate::control;
 use crate::dsp::simd;
-use crate::lte::LtePhy;
-use crate::nr::{self, NrPhy};
-use crate::phy::Phy;
 use crate::radio::RadioError;
-use crate::runtime::{self, Rates};
-use crate::stack::ue::Plan;
+use crate::runtime;
 
 /// A software-defined sidelink transceiver for 5G NR V2X and LTE-V2X.
 ///
@@ -131,21 +126,6 @@ impl From<io::Error> for Failure {
 /// Writes a line to standard error. If that is closed, there is nobody to tell.
 fn tell(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
-}
-
-/// The physical layer for `config`, and the plan that it shares with a stack.
-pub(crate) fn physical_layer(config: &Config, rates: Rates) -> (Box<dyn Phy>, Plan) {
-    match config {
-        Config::Nr(config) => {
-            let plan = Arc::new(nr::Plan::new(config.clone(), rates.timing.fft_size));
-            (Box::new(NrPhy(plan.clone())), Plan::Nr(plan))
-        }
-        Config::Lte(config) => {
-            let phy = LtePhy::new(config.clone(), rates.timing.fft_size);
-            let plan = Plan::Lte(phy.plan.clone());
-            (Box::new(phy), plan)
-        }
-    }
 }
 
 /// Sets `stopping` when the process is told to end, or any of its threads panics.

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::arguments::usual_max_cfo_hz_at;
 use super::decode::{Job, Recording};
 use super::diagnosis::duration_text;
 use super::{Failure, second_look, tell, unusable};
@@ -14,6 +13,7 @@ use crate::config::profile::Profile;
 use crate::config::{Carrier, Config, Override};
 use crate::fec::crc::Crc;
 use crate::phy::survey::{Certainty, Inference};
+use crate::phy::usual_max_cfo_hz_at;
 use crate::radio::file::Output;
 use crate::radio::rewind::Rewindable;
 use crate::radio::{RadioError, Request, Source, Stream};

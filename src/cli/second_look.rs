@@ -3,17 +3,18 @@
 use std::io;
 use std::sync::Arc;
 
-use super::arguments::{plain_params, usual_max_cfo_hz, usual_max_cfo_hz_at};
-use super::physical_layer;
+use super::arguments::plain_params;
 use crate::analysis::inspection::{Flaw, Judge, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Event, Record};
 use crate::phy::survey::Capture;
+use crate::phy::{usual_max_cfo_hz, usual_max_cfo_hz_at};
 use crate::radio::file::FileSource;
 use crate::radio::memory::MemorySource;
 use crate::radio::{Source, Stream};
 use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Timing};
+use crate::stack::ue::physical_layer;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Trouble {
@@ -65,7 +66,7 @@ fn decode_at(config: &Config, capture: &Capture, sample_rate_hz: f64) -> Heard {
     let Ok(params) = plain_params(config.carrier(), stream) else {
         return heard;
     };
-    let (phy, _) = physical_layer(config, params.rates);
+    let (phy, _) = physical_layer(config, params.rates.timing.fft_size);
     for excerpt in &capture.excerpts {
         let samples = &excerpt.antennas[0];
         let source = &mut MemorySource { stream, samples };

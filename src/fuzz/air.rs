@@ -4,13 +4,13 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use crate::analysis::{Channel, EventAnalyser, Locator, PacketReader};
-use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::event::{CastType, Event, Record, Sci2, Sci2Format};
 use crate::formats::events::EventWriter;
 use crate::phy::{Combiner, Modulator, Phy, SlotDecoder, SlotReport, SlotSamples};
 use crate::runtime::Rates;
+use crate::stack::ue::physical_layer;
 use crate::stack::ue::{Conditions, Identity, Plan, Ue};
 use crate::stack::{
     Addresses, Cast, Content, Destination, Group, Layer2, Layer2Id, LteReceiver, Packet,
@@ -70,7 +70,7 @@ pub(super) struct Link {
 impl Link {
     pub(super) fn new(config: Config) -> Self {
         let rates = Rates::usual(config.carrier());
-        let (phy, plan) = physical_layer(&config, rates);
+        let (phy, plan) = physical_layer(&config, rates.timing.fft_size);
         // It asks for CSI wherever it likes, and sends no CSI-RS.
         let mut careless = config.clone();
         if let Config::Nr(config) = &mut careless {
@@ -78,7 +78,9 @@ impl Link {
         }
         Self {
             channel: Channel::new(&config, rates.radio_hz),
-            modulator: physical_layer(&careless, rates).0.modulator(2),
+            modulator: physical_layer(&careless, rates.timing.fft_size)
+                .0
+                .modulator(2),
             decoder: phy.decoder(2),
             combiner: phy.combiner(),
             report: phy.report(),

@@ -6,7 +6,6 @@ use std::sync::LazyLock;
 use tempfile::TempDir;
 
 use crate::analysis::report;
-use crate::cli::physical_layer;
 use crate::config::{Config, Document};
 use crate::dsp::Complex32;
 use crate::formats::sigmf_edit::Editable;
@@ -18,6 +17,7 @@ use crate::radio::air::{Scene, read_as_either_end};
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::memory::MemorySink;
 use crate::runtime::{BurstWriter, Rates};
+use crate::stack::ue::physical_layer;
 
 fn file(name: &str, bytes: &[u8]) -> PathBuf {
     thread_local!(static FOLDER: TempDir = tempfile::tempdir().unwrap());
@@ -34,7 +34,7 @@ pub(super) fn config(bytes: &[u8]) {
         .filter_map(|line| line.strip_prefix("#set ")?.parse().ok());
     let documents = Document::load_all(&[&path], &Vec::from_iter(overrides.take(3)));
     if let Ok([Document::Config(config)]) = documents.as_deref() {
-        let (_, plan) = physical_layer(config, Rates::usual(config.carrier()));
+        let (_, plan) = physical_layer(config, config.carrier().usual_fft_size());
         drop(super::air::radio(plan));
         let _ = rrc::export(config);
     }
@@ -47,7 +47,7 @@ pub(super) fn script(bytes: &[u8]) {
     static CARRIERS: LazyLock<[(Config, Box<dyn Phy>); 2]> = LazyLock::new(|| {
         ["n47-20mhz", "lte-slss-10mhz"].map(|name| {
             let config = Config::built_in(name).unwrap();
-            let (phy, _) = physical_layer(&config, Rates::usual(config.carrier()));
+            let (phy, _) = physical_layer(&config, config.carrier().usual_fft_size());
             (config, phy)
         })
     });

@@ -18,12 +18,12 @@ use std::sync::Arc;
 use self::radio::Plugged;
 use crate::Complex32;
 use crate::cli::arguments::plain_params;
-use crate::cli::physical_layer;
 use crate::node::script::{InvalidScript, Script};
 use crate::node::waveform;
 use crate::radio::Stream;
 use crate::radio::memory::{MemorySink, MemorySource};
 use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Rates, Timing};
+use crate::stack::ue::physical_layer;
 
 /// The longest waveform that [`generate`] makes: 2 GiB.
 const MAX_GENERATED_SAMPLES: i64 = 1 << 28;
@@ -89,7 +89,7 @@ pub fn generate(
 ) -> Result<Vec<Complex32>, Error> {
     let stream = one_antenna(sample_rate_hz, None)?;
     let rates = Rates::new(config.0.carrier(), stream).map_err(error)?;
-    let (phy, _) = physical_layer(&config.0, rates);
+    let (phy, _) = physical_layer(&config.0, rates.timing.fft_size);
     let reader = Script {
         name: Path::new("script"),
         config: &config.0,
@@ -137,7 +137,7 @@ fn receive(
     each: impl FnMut(Event),
 ) -> Result<(), Error> {
     let params = plain_params(config.0.carrier(), source.stream()).map_err(error)?;
-    let (phy, _) = physical_layer(&config.0, params.rates);
+    let (phy, _) = physical_layer(&config.0, params.rates.timing.fft_size);
     let shared = PipelineShared::new(params, Arc::default(), Arc::default());
     let pipeline = Pipeline::new(&config.0, &*phy, &shared, source, Timing::Recorded(None));
     pipeline.run(&mut Each(each)).map(drop).map_err(error)

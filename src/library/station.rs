@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::radio::{Plugged, PluggedSink};
 use super::{Config, Error, Event, Sink, Source, error};
 use crate::cli::arguments::plain_params;
-use crate::cli::physical_layer;
 use crate::radio::Source as _;
 use crate::runtime::{
     Notice, Observer, Pipeline, PipelineShared, QueueReceiver, QueueSender, Stack, SyncSetup,
     Timing,
 };
 use crate::stack::sync::Policy;
+use crate::stack::ue::physical_layer;
 use crate::stack::ue::{Identity, Ue};
 use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
 
@@ -122,7 +122,7 @@ pub fn transceive(
     if !(0.0..=0.02).contains(&params.lead_s) {
         return Err(error("a sink's lead must be from 0 to 0.02 s"));
     }
-    let (phy, plan) = physical_layer(config, params.rates);
+    let (phy, plan) = physical_layer(config, params.rates.timing.fft_size);
     let shared = PipelineShared::new(params, Arc::default(), Arc::default());
     let addresses = Addresses {
         own: Some(Layer2Id(layer2_id)),

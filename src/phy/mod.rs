@@ -3,10 +3,12 @@
 //! A [`Phy`] is the plan. The workers that it makes own all their scratch memory: their methods
 //! run on real-time threads, so they neither allocate, lock nor log, and no input makes them panic.
 
+mod cfo;
 mod report;
 mod soft_store;
 pub(crate) mod survey;
 
+pub(crate) use cfo::{MAX_CFO_LIMIT_HZ, usual_max_cfo_hz, usual_max_cfo_hz_at};
 pub(crate) use report::{Detection, Rssi, SlotReport};
 pub(crate) use soft_store::SoftStore;
 

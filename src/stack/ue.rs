@@ -13,9 +13,10 @@ use std::time::Duration;
 use super::mode2::NrUe;
 use super::mode4::LteUe;
 use super::{Addresses, Packet, Position};
+use crate::config::Config;
 use crate::config::mac::Harq;
 use crate::event::{LteSsb, Record, Ssb};
-use crate::phy::SlotReport;
+use crate::phy::{Phy, SlotReport};
 use crate::time::Slot;
 use crate::{lte, nr};
 
@@ -51,6 +52,22 @@ pub(crate) enum Plan {
     Lte(Arc<lte::Plan>),
 }
 
+/// The physical layer for `config`, and the plan that it shares with a stack. This is where NR and
+/// LTE are told apart: the pipeline and the simulators see only a [`Phy`] and a [`Ue`].
+pub(crate) fn physical_layer(config: &Config, fft_size: usize) -> (Box<dyn Phy>, Plan) {
+    match config {
+        Config::Nr(config) => {
+            let plan = Arc::new(nr::Plan::new(config.clone(), fft_size));
+            (Box::new(nr::NrPhy(plan.clone())), Plan::Nr(plan))
+        }
+        Config::Lte(config) => {
+            let phy = lte::LtePhy::new(config.clone(), fft_size);
+            let plan = Plan::Lte(phy.plan.clone());
+            (Box::new(phy), plan)
+        }
+    }
+}
+
 impl From<Arc<nr::Plan>> for Plan {
     fn from(plan: Arc<nr::Plan>) -> Self {
         Self::Nr(plan)
@@ -72,7 +89,7 @@ macro_rules! either {
 }
 
 impl Ue {
-    /// The most that it sends in one slot.
+    /// The most transmissions that a UE makes in one slot.
     pub(crate) const MAX_TRANSMISSIONS: usize = Harq::MAX_PSFCH_PER_SLOT + 1;
 
     pub(crate) fn new(plan: impl Into<Plan>, identity: Identity) -> Self {
@@ -94,7 +111,8 @@ impl Ue {
         }
     }
 
-    /// Also for slots that were heard on another timing, and so got no [`Self::handle_slot`].
+    /// Passes decoded blocks to layer 2, also those of slots that were heard on another timing and so
+    /// got no [`Self::handle_slot`].
     pub(crate) fn deliver(&mut self, report: &SlotReport) {
         either!(self, ue => ue.deliver(report));
     }
@@ -120,12 +138,12 @@ impl Ue {
         }
     }
 
-    /// If not, the caller should leave packets where they are.
+    /// Whether layer 2 takes another packet. If not, the caller should leave packets where they are.
     pub(crate) fn has_room(&self) -> bool {
         either!(self, ue => ue.has_room())
     }
 
-    /// Those that have not been sent whole, or that wait for their acknowledgement.
+    /// The packets that have not been sent whole, or that wait for their acknowledgement.
     pub(crate) fn queued_packets(&self) -> usize {
         either!(self, ue => ue.queued_packets())
     }
@@ -164,7 +182,7 @@ impl Ue {
         }
     }
 
-    /// Name, help and value; always the same list.
+    /// The name, meaning and value of each counter. The list is always the same.
     pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
         let (nr, lte) = match self {
             Self::Nr(ue) => (Some(ue.counters()), None),

@@ -6,12 +6,11 @@ use std::sync::Arc;
 
 use indicatif::ProgressBar;
 
-use crate::cli::arguments::usual_max_cfo_hz;
 use crate::cli::listener::progress_bar;
-use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::event::{Event, LtePssch, Pssch, Record};
+use crate::phy::usual_max_cfo_hz;
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{
@@ -19,6 +18,7 @@ use crate::runtime::{
     QueueSender, Rates, Stack, SyncSetup, Timing,
 };
 use crate::stack::sync::{BeaconSlots, Choice, Policy};
+use crate::stack::ue::physical_layer;
 use crate::stack::ue::{Decision, Identity, Ue};
 use crate::stack::{Addresses, Cast, Content, Destination, Group, Layer2Id, Packet};
 use crate::time::Slot;
@@ -274,7 +274,10 @@ pub(super) fn drive(
         max_cfo_hz: usual_max_cfo_hz(carrier),
         lead_s: 0.0,
     };
-    let ((phy, plan), traffic) = (physical_layer(config, rates), Traffic::of(config));
+    let ((phy, plan), traffic) = (
+        physical_layer(config, rates.timing.fft_size),
+        Traffic::of(config),
+    );
     let sync_setup = SyncSetup::new(config, Policy::Auto, seed);
     let addresses = Addresses {
         own: Some(Layer2Id(index as u32 + 1)),

@@ -8,7 +8,6 @@ use serde_json::{Map, Value, json};
 use super::metrics;
 use crate::analysis::rounded;
 use crate::cli::diagnosis::Tally;
-use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::control::{Applied, Fix, Metric, Refusal, Transceiver};
 use crate::logging::Trigger;
@@ -17,6 +16,7 @@ use crate::radio::Incident;
 use crate::runtime::{CellTiming, Count, PipelineShared, StageKind, lock};
 use crate::stack::Layer2Id;
 use crate::stack::sync::{Choice, Source};
+use crate::stack::ue::physical_layer;
 use crate::stack::ue::{self, FixedGrant};
 use crate::time::{FRAMES_PER_CYCLE, Slot};
 
@@ -318,7 +318,7 @@ impl Transceiver for Cockpit {
                 "`at` names a slot, but the radio has no DFN yet".into(),
             ));
         }
-        let (phy, plan) = physical_layer(&config, rates);
+        let (phy, plan) = physical_layer(&config, rates.timing.fft_size);
         if let (Some(grant), ue::Plan::Nr(plan)) = (&*grant, &plan)
             && let Err(problem) = grant.check(plan)
         {

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use crate::cli::{Failure, physical_layer, unusable};
+use crate::cli::{Failure, unusable};
 use crate::config::Config;
 use crate::event::Record;
 use crate::node::script::Script;
 use crate::phy::Phy;
-use crate::runtime::{QueueReceiver, QueueSender, Rates, ScriptedTx, queue};
+use crate::runtime::{QueueReceiver, QueueSender, ScriptedTx, queue};
+use crate::stack::ue::physical_layer;
 use crate::time::Slot;
 
 const QUEUE: usize = 1024;
@@ -41,7 +42,7 @@ impl Cues {
             name: path.to_owned(),
             copy: copy.map_err(|error| unusable(format!("{}: {error}", path.display())))?,
             config: config.clone(),
-            phy: physical_layer(config, Rates::usual(config.carrier())).0,
+            phy: physical_layer(config, config.carrier().usual_fft_size()).0,
             start,
             outline: Vec::new(),
             last: Slot::default(),

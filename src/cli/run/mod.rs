@@ -28,7 +28,7 @@ use self::watcher::Watcher;
 use super::arguments::{ConfigFile, Reception};
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
-use super::{Failure, physical_layer, unusable};
+use super::{Failure, unusable};
 use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
 use crate::control::{self, ControlPlane, Wiring};
@@ -41,6 +41,7 @@ use crate::runtime::{
     TestSignal, Timing, queue,
 };
 use crate::stack::sync::Policy;
+use crate::stack::ue::physical_layer;
 use crate::stack::ue::{Identity, Ue};
 use crate::stack::{Addresses, Group, Layer2Id};
 use crate::time::Slot;
@@ -310,7 +311,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
 
     let transmits = opened.sink.is_some();
     params.lead_s = opened.sink.as_ref().map_or(0.0, |sink| sink.lead_s());
-    let (phy, plan) = physical_layer(&config, params.rates);
+    let (phy, plan) = physical_layer(&config, params.rates.timing.fft_size);
     let shared = PipelineShared::new(params, opened.health.clone(), stopping);
     let mut cockpit = Cockpit::new(shared, config.clone(), own, transmits, cues.is_some());
     (cockpit.name, cockpit.trigger) = (notebook.name.clone(), trigger.clone());

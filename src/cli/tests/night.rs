@@ -6,7 +6,6 @@ use std::thread;
 use std::time::Duration;
 
 use crate::cli::arguments::plain_params;
-use crate::cli::physical_layer;
 use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::event::Event;
@@ -17,6 +16,7 @@ use crate::runtime::{
     SyncSetup, Timing, lock,
 };
 use crate::stack::sync::Policy;
+use crate::stack::ue::physical_layer;
 use crate::stack::ue::{Identity, Ue};
 use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
 
@@ -175,7 +175,7 @@ fn run_radio(
     seconds: f64,
 ) -> [u32; 2] {
     let (config, seed) = (config(0), index as u64);
-    let (phy, plan) = physical_layer(&config, shared.params.rates);
+    let (phy, plan) = physical_layer(&config, shared.params.rates.timing.fft_size);
     let mut sink = SharedSink(Arc::new(sink.into()));
     let mut source = Overflowing {
         source,
@@ -252,7 +252,7 @@ fn night(seconds: f64) -> Vec<u64> {
             }
             for shared in &panels {
                 let config = config(change);
-                let (phy, plan) = physical_layer(&config, params.rates);
+                let (phy, plan) = physical_layer(&config, params.rates.timing.fft_size);
                 shared.reconfigure(&config, &*phy, plan, None).unwrap();
             }
             memory_kb.push(resident_kb());
