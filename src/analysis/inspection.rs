@@ -19,6 +19,28 @@ const HEAVY_CLIPPING: f32 = 0.01;
 /// Fewer steps than this are a weak signal, whose few values all repeat.
 const LEAST_CLIPPED_STEPS: f32 = 32.0;
 
+/// Why the samples of a recording are worth inspecting.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Trouble {
+    /// Nothing was decoded, though there may be a signal anywhere.
+    Unread,
+    /// Nothing was decoded, and all of the recording is alike.
+    Steady,
+    /// A quarter of the blocks failed, or more.
+    Failures,
+}
+
+impl Trouble {
+    /// How far to look for the loudest samples.
+    pub(crate) fn seconds(self) -> f64 {
+        match self {
+            Self::Unread => 2.0,
+            Self::Steady => 0.02,
+            Self::Failures => 0.25,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Flaw {
     Format(SampleFormat),

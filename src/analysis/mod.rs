@@ -5,6 +5,7 @@ mod analyser;
 mod cause;
 mod channel;
 mod compliance_monitor;
+mod diagnosis;
 pub(crate) mod inspection;
 mod locator;
 mod loss_classifier;
@@ -12,14 +13,17 @@ mod neighbours;
 mod packets;
 pub(crate) mod report;
 pub(crate) mod scan;
+mod tally;
 mod test_packet;
 
 pub(crate) use analyser::{EventAnalyser, Finding};
 pub(crate) use cause::{Cause, Sender};
 pub(crate) use channel::Channel;
+pub(crate) use diagnosis::{Diagnosis, sync_text};
 pub(crate) use locator::{Locator, Utc};
 pub(crate) use loss_classifier::LossKind;
 pub(crate) use packets::{Contents, PacketReader};
+pub(crate) use tally::Tally;
 pub(crate) use test_packet::TestPacket;
 
 /// A number with no more digits than mean something.

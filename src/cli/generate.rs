@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use super::arguments::{self, ConfigFile, Start};
-use super::diagnosis::{count_text, duration_text};
 use super::{Failure, tell, unusable};
 use crate::formats::iq::SampleFormat;
+use crate::formats::units::{count_text, duration_text};
 use crate::node::script::{InvalidScript, Script, layers, with_open_pools};
 use crate::node::waveform::{self, MAX_SLOTS, WaveformError};
 use crate::radio::Stream;

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use super::diagnosis::{self, Tally};
 use super::notebook::{self, Notebook};
 use super::packets::PacketEvent;
 use super::table::Table;
 use super::{Failure, second_look, tell};
 use crate::analysis::{Cause, Finding};
+use crate::analysis::{Diagnosis, Tally};
 use crate::config::Config;
 use crate::control::Events;
 use crate::event::{Event, Record};
@@ -152,7 +152,7 @@ impl<'a> Listener<'a> {
         let closed = self.notebook.close(result.is_ok());
         let summary = result?;
         flushed?;
-        let run = diagnosis::Run {
+        let run = Diagnosis {
             config: self.config,
             summary,
             tally: self.tally,

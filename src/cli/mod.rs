@@ -6,7 +6,6 @@ mod check;
 mod conformance;
 mod decode;
 mod demo;
-mod diagnosis;
 mod generate;
 mod listener;
 mod manual;

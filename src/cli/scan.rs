@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::decode::{Job, Recording};
-use super::diagnosis::duration_text;
 use super::{Failure, second_look, tell, unusable};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::profile::Profile;
 use crate::config::{Carrier, Config, Override};
 use crate::fec::crc::Crc;
+use crate::formats::units::duration_text;
 use crate::phy::survey::{Certainty, Inference};
 use crate::phy::usual_max_cfo_hz_at;
 use crate::radio::file::Output;

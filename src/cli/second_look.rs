@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::arguments::plain_params;
-use crate::analysis::inspection::{Flaw, Judge, inspect, usual_rates_hz};
+use crate::analysis::inspection::{Flaw, Judge, Trouble, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Event, Record};
@@ -15,27 +15,6 @@ use crate::radio::memory::MemorySource;
 use crate::radio::{Source, Stream};
 use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Timing};
 use crate::stack::ue::physical_layer;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Trouble {
-    /// Nothing was decoded, though there may be a signal anywhere.
-    Unread,
-    /// Nothing was decoded, and all of the recording is alike.
-    Steady,
-    /// A quarter of the blocks failed, or more.
-    Failures,
-}
-
-impl Trouble {
-    /// How far to look for the loudest samples.
-    fn seconds(self) -> f64 {
-        match self {
-            Self::Unread => 2.0,
-            Self::Steady => 0.02,
-            Self::Failures => 0.25,
-        }
-    }
-}
 
 #[derive(Default)]
 struct Heard {

@@ -18,6 +18,7 @@ pub(crate) mod spelling;
 pub(crate) mod svg;
 pub(crate) mod table;
 pub(crate) mod timeline;
+pub(crate) mod units;
 pub(crate) mod wav;
 
 use std::io::{self, BufRead};

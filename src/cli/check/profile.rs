@@ -4,10 +4,10 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use crate::cli::Failure;
-use crate::cli::diagnosis::duration_text;
 use crate::cli::run::open_recording;
 use crate::config::board::{Chain, SoapyProfile};
 use crate::config::profile::{AirProfile, Profile, RawSettings, ZmqEndpoint, ZmqProfile};
+use crate::formats::units::duration_text;
 use crate::radio::board::mega;
 use crate::radio::{Source, Stream};
 

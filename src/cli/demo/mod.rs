@@ -9,10 +9,10 @@ use std::thread;
 use std::time::Instant;
 
 use self::car::Traffic;
-use super::diagnosis::duration_text;
 use super::{Failure, unusable};
 use crate::config::Config;
 use crate::dsp::channel::TdlProfile;
+use crate::formats::units::duration_text;
 use crate::phy::FULL_CARRIER_AMPLITUDE;
 use crate::radio::air::{Air, AirSettings, LinkSettings};
 use crate::runtime;

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::car::{Log, platoon};
-use crate::cli::diagnosis::sync_text;
+use crate::analysis::sync_text;
 use crate::config::Config;
 
 pub(super) fn timing(

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::metrics;
+use crate::analysis::Tally;
 use crate::analysis::rounded;
-use crate::cli::diagnosis::Tally;
 use crate::config::Config;
 use crate::control::{Applied, Fix, Metric, Refusal, Transceiver};
 use crate::logging::Trigger;

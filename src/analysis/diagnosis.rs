@@ -2,176 +2,29 @@
 
 use std::time::Duration;
 
-use super::second_look::Trouble;
+use super::inspection::Trouble;
+use super::tally::{AMPLE_SNR_DB, Tally};
 use crate::config::Config;
 use crate::dsp::decibels;
-use crate::event::{Event, Record};
-use crate::nr;
+use crate::formats::units::{count_text, duration_text};
 use crate::runtime::Summary;
 use crate::stack::sync::{Choice, Reason, Source};
-use crate::time::Slot;
 
 /// Below this a recording is taken for silence: less than one step of a 24-bit sample.
 const SILENCE_DBFS: f32 = -140.0;
 
-/// Enough for every MCS, with room for fading.
-const AMPLE_SNR_DB: f32 = 35.0;
-
-/// Counts of the events.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Tally {
-    syncs: u64,
-    /// S-SSBs in other slots than the configuration has for them.
-    misplaced_syncs: u64,
-    /// Blocks that should have decoded alone, and failed although their SNR was ample.
-    strong_failures: u64,
-    /// PSSCHs that passed or failed, which leaves out the likely repeats.
-    controls: u64,
-    likely_repeats: u64,
-    /// NR transmissions whose second-stage SCI failed.
-    without_sci2: u64,
-    pub(super) blocks: u64,
-    combined: u64,
-    bytes: u64,
-    two_layer_failures: u64,
-    best_failed_snr_db: Option<f32>,
-    feedback: u64,
-    /// NACK and ACK.
-    sent: [u64; 2],
-    heard_acks: u64,
-    sent_syncs: u64,
-    sent_blocks: u64,
-    /// Transmissions that asked us for feedback before the DFN was known.
-    pub(super) unanswered: u64,
-    /// LTE blocks whose own subframe number is not the one that the timing gives.
-    pub(super) misnumbered: u64,
-    /// Those in LTE blocks.
-    pub(super) packets: u64,
+/// What a finished run gave, from which its summary and its warnings are made.
+pub(crate) struct Diagnosis<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) summary: Summary,
+    pub(crate) tally: Tally,
+    pub(crate) sample_rate_hz: f64,
+    pub(crate) antennas: usize,
+    pub(crate) max_cfo_hz: f32,
+    pub(crate) is_live: bool,
 }
 
-impl Tally {
-    /// Each with its name and its meaning.
-    pub(super) fn counters(&self) -> [(&'static str, &'static str, u64); 11] {
-        [
-            ("ssb_received", "Synchronisation blocks decoded", self.syncs),
-            (
-                "pssch_received",
-                "Blocks that passed their CRC, whoever they were for",
-                self.blocks,
-            ),
-            (
-                "pssch_failed",
-                "Blocks whose SCI decoded and whose CRC failed",
-                self.controls - self.blocks,
-            ),
-            (
-                "pssch_likely_repeats",
-                "Transmissions that did not decode, and match a block that had passed",
-                self.likely_repeats,
-            ),
-            (
-                "pssch_combined",
-                "Blocks that passed only by soft combining",
-                self.combined,
-            ),
-            (
-                "psfch_ack_received",
-                "ACKs heard, whoever they were for",
-                self.heard_acks,
-            ),
-            (
-                "psfch_nack_received",
-                "NACKs heard, whoever they were for",
-                self.feedback - self.heard_acks,
-            ),
-            ("ssb_sent", "Synchronisation blocks sent", self.sent_syncs),
-            (
-                "pssch_sent",
-                "Blocks sent, repeats included",
-                self.sent_blocks,
-            ),
-            ("psfch_ack_sent", "ACKs sent", self.sent[1]),
-            ("psfch_nack_sent", "NACKs sent", self.sent[0]),
-        ]
-    }
-
-    pub(super) fn add(&mut self, config: &Config, event: &Event, payload: &[u8]) {
-        let Some(measurements) = event.measurements else {
-            return match event.record {
-                Record::Psfch(psfch) => self.sent[usize::from(psfch.ack)] += 1,
-                Record::Ssb(_) | Record::LteSsb(_) => self.sent_syncs += 1,
-                Record::Pssch(_) | Record::LtePssch(_) => self.sent_blocks += 1,
-            };
-        };
-        if event.shed {
-            return;
-        }
-        if event.is_likely_repeat() {
-            return self.likely_repeats += 1;
-        }
-        if let (Config::Nr(config), Record::Ssb(_), Some(dfn), Some(slot)) =
-            (config, event.record, event.dfn, event.slot)
-        {
-            self.misplaced_syncs += u64::from(
-                nr::ssb_allocation(config, Slot::at(dfn, slot, config.carrier.numerology))
-                    .is_none(),
-            );
-        }
-        let (crc_ok, combined) = match event.record {
-            Record::Ssb(_) | Record::LteSsb(_) => return self.syncs += 1,
-            Record::Psfch(psfch) => {
-                self.heard_acks += u64::from(psfch.ack);
-                return self.feedback += 1;
-            }
-            Record::LtePssch(pssch) => (pssch.crc_ok, pssch.combined),
-            Record::Pssch(pssch) => {
-                self.without_sci2 += u64::from(pssch.sci2.is_none());
-                let stands_alone =
-                    pssch.sci1.dmrs_ports == 1 && pssch.sci2.is_none_or(|sci| sci.rv == 0);
-                self.strong_failures +=
-                    u64::from(!pssch.crc_ok && stands_alone && measurements.snr_db > AMPLE_SNR_DB);
-                self.two_layer_failures += u64::from(!pssch.crc_ok && pssch.sci1.dmrs_ports == 2);
-                (pssch.crc_ok, pssch.combined)
-            }
-        };
-        self.controls += 1;
-        self.blocks += u64::from(crc_ok);
-        self.combined += u64::from(combined.is_some());
-        self.bytes += payload.len() as u64;
-        if !crc_ok {
-            self.best_failed_snr_db = Some(
-                measurements
-                    .snr_db
-                    .max(self.best_failed_snr_db.unwrap_or(f32::MIN)),
-            );
-        }
-    }
-}
-
-pub(super) struct Run<'a> {
-    pub(super) config: &'a Config,
-    pub(super) summary: Summary,
-    pub(super) tally: Tally,
-    pub(super) sample_rate_hz: f64,
-    pub(super) antennas: usize,
-    pub(super) max_cfo_hz: f32,
-    pub(super) is_live: bool,
-}
-
-/// As in "1 slot" and "2 slots".
-pub(super) fn count_text(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-pub(super) fn duration_text(seconds: f64) -> String {
-    if seconds < 1.0 {
-        format!("{:.1} ms", seconds * 1e3)
-    } else {
-        format!("{seconds:.2} s")
-    }
-}
-
-pub(super) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String {
+pub(crate) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String {
     let source = match choice.source {
         Source::None => return "without a timing reference; searching".into(),
         Source::Gnss => "GNSS".into(),
@@ -203,7 +56,7 @@ pub(super) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String 
     format!("synchronised to {source}{why}")
 }
 
-impl Run<'_> {
+impl Diagnosis<'_> {
     fn is_nr(&self) -> bool {
         matches!(self.config, Config::Nr(_))
     }
@@ -212,7 +65,7 @@ impl Run<'_> {
         if self.is_nr() { "S-SSB" } else { "SLSS" }
     }
 
-    pub(super) fn summary_lines(&self, elapsed: Duration) -> Vec<String> {
+    pub(crate) fn summary_lines(&self, elapsed: Duration) -> Vec<String> {
         let Tally {
             syncs,
             controls,
@@ -278,7 +131,7 @@ impl Run<'_> {
     }
 
     /// Whether the samples themselves are worth a look.
-    pub(super) fn trouble(&self) -> Option<Trouble> {
+    pub(crate) fn trouble(&self) -> Option<Trouble> {
         let Tally {
             syncs,
             controls,
@@ -293,7 +146,7 @@ impl Run<'_> {
     }
 
     /// `flaws` of the samples take the place of guesses.
-    pub(super) fn warnings(&self, flaws: Vec<String>) -> Vec<String> {
+    pub(crate) fn warnings(&self, flaws: Vec<String>) -> Vec<String> {
         if !flaws.is_empty() {
             return flaws;
         }
