@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use super::cut::Cut;
 use super::notice::Notice;
-use super::reference::Reference;
+use super::timing::reference::TimingReference;
+use super::timing::window::SlotWindow;
 use crate::dsp::Complex32;
 use crate::dsp::cs16::{self, Cs16};
 use crate::event::Ssb;
@@ -18,7 +18,7 @@ pub(super) fn buffers<T: bytemuck::Zeroable>(antennas: usize, len: usize) -> Vec
 }
 
 /// Samples as the radio gave them: receive stage, front end, and back.
-pub(super) struct Block {
+pub(super) struct SampleBlock {
     pub(super) antennas: Vec<Vec<Complex32>>,
     /// The samples are here instead if `is_narrow`.
     pub(super) narrow: Vec<Vec<Cs16>>,
@@ -31,7 +31,7 @@ pub(super) struct Block {
     pub(super) arrived: Instant,
 }
 
-impl Block {
+impl SampleBlock {
     pub(super) fn new(antennas: usize, capacity: usize, may_be_narrow: bool) -> Self {
         Self {
             antennas: buffers(antennas, capacity),
@@ -72,9 +72,9 @@ impl Block {
 
 /// What comes with a slot of the timing that we send on.
 #[derive(Clone, Copy)]
-pub(super) struct Outlook {
+pub(super) struct TxContext {
     /// Where the next slots will lie.
-    pub(super) reference: Reference,
+    pub(super) reference: TimingReference,
     /// The slot whose PSFCH is now to be sent; the PSSCH of the next one follows.
     pub(super) feedback_slot: Slot,
     /// For the slot of that PSSCH.
@@ -89,13 +89,13 @@ pub(super) struct Outlook {
 /// One slot on its way: front end, a decoder, collector, and back.
 pub(super) struct Job {
     /// `None` in a job that only brings a notice, or says that time has passed.
-    pub(super) cut: Option<Cut>,
+    pub(super) cut: Option<SlotWindow>,
     pub(super) antennas: Vec<Vec<Complex32>>,
     /// The samples before the slot, for senders that are early.
     pub(super) lead: usize,
     pub(super) report: SlotReport,
     pub(super) notice: Option<Notice>,
-    pub(super) outlook: Option<Outlook>,
+    pub(super) tx_context: Option<TxContext>,
     /// For a radio that needs to know: no later job is meant to lead to a burst before this sample.
     pub(super) commit: Option<i64>,
     /// How many times the pools had changed when it was cut.
@@ -111,7 +111,7 @@ impl Job {
             lead,
             report,
             notice: None,
-            outlook: None,
+            tx_context: None,
             commit: None,
             generation: 0,
         }

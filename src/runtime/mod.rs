@@ -9,55 +9,30 @@
 //! With a recording or a simulated radio, time is virtual: a stage waits for its neighbours, and
 //! nothing is dropped. A board is never made to wait: work is shed, and counted.
 
-mod change;
-mod collector;
-mod condition;
-mod cut;
-mod decode;
-mod dispatch;
-mod emitter;
-mod front_end;
-mod history;
-mod intake;
+mod exec;
 mod job;
-mod live;
-mod meters;
 mod notice;
-mod outbox;
-mod outlet;
-mod play;
-mod privileges;
-mod queue;
 mod rates;
-mod receive;
-mod record;
-mod reference;
-mod ring;
-mod schedule;
-mod scope;
-mod script;
-mod share;
+mod rx;
 mod shared;
-mod stack_driver;
-mod sync;
-mod tracker;
-mod transmit;
+mod timing;
+mod tx;
 mod wiring;
 
-pub(crate) use condition::Levels;
-pub(crate) use emitter::Moment;
-pub(crate) use live::SyncSetup;
-pub(crate) use meters::{Count, Histogram, StageKind};
+pub(crate) use exec::privileges::Privileges;
+pub(crate) use exec::queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
 pub(crate) use notice::Notice;
-pub(crate) use privileges::Privileges;
-pub(crate) use queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
 pub(crate) use rates::{RateError, Rates};
-pub(crate) use scope::ScopeSnapshot;
-pub(crate) use script::ScriptedTx;
+pub(crate) use rx::condition::Levels;
+pub(crate) use rx::emitter::Moment;
+pub(crate) use shared::meters::{Count, Histogram, StageKind};
+pub(crate) use shared::scope::ScopeSnapshot;
 pub(crate) use shared::{CellTiming, PipelineParams, PipelineShared, lock};
-pub(crate) use stack_driver::{Ports, Stack};
-pub(crate) use sync::SyncSummary;
-pub(crate) use transmit::BurstWriter;
+pub(crate) use timing::controller::SyncSetup;
+pub(crate) use timing::follower::SyncSummary;
+pub(crate) use tx::script::ScriptedTx;
+pub(crate) use tx::stack_driver::{Ports, Stack};
+pub(crate) use tx::transmit::BurstWriter;
 
 use std::io;
 
@@ -71,7 +46,7 @@ use crate::stack::ue::Decision;
 use crate::time::Slot;
 
 /// More decoders than slots in flight would only wait.
-const MAX_THREADS: usize = sync::SLOTS_IN_FLIGHT;
+const MAX_THREADS: usize = timing::follower::SLOTS_IN_FLIGHT;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -109,7 +84,7 @@ pub(crate) enum Timing {
 /// What is sent beside the stack's own transmissions, or in place of them.
 pub(crate) enum TestSignal<'a> {
     Script(QueueReceiver<ScriptedTx>),
-    Samples(play::Samples<'a>),
+    Samples(tx::play::Samples<'a>),
 }
 
 pub(crate) struct Pipeline<'a> {

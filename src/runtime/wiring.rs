@@ -4,27 +4,28 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::collector::Collector;
-use super::decode::Decode;
-use super::dispatch::Dispatcher;
-use super::emitter::{Emitter, Message};
-use super::front_end::FrontEnd;
-use super::intake::{Intake, MAX_BLANKS};
+use super::exec::ring::{MessageReceiver, RingReceiver, RingSender, Waker, message_ring, ring};
+use super::exec::threads::{self, Stage, StageGroup, Step, Task};
+use super::exec::work_pool::share_out;
 use super::job::Job;
-use super::live::LiveFrontEnd;
-use super::meters::{Count, StageKind};
-use super::outbox::Outbox;
-use super::outlet::Outlet;
-use super::play::Play;
-use super::receive::Receive;
-use super::ring::{Bell, MessageReceiver, Receiver, Sender, message_ring, ring};
-use super::schedule::{self, Group, Stage, Step, Task};
-use super::script::Script;
-use super::share::share_out;
-use super::stack_driver::StackDriver;
-use super::sync::{SLOTS_IN_FLIGHT, Synchroniser};
-use super::transmit::{BurstWriter, Transmit};
-use super::{Error, Observer, Pipeline, PipelineShared, Summary, TestSignal, Timing, record};
+use super::rx::collector::Collector;
+use super::rx::decode::DecodeStage;
+use super::rx::dispatch::Dispatcher;
+use super::rx::emitter::{Emitter, Message};
+use super::rx::front_end::live::LiveFrontEnd;
+use super::rx::front_end::recorded::RecordedFrontEnd;
+use super::rx::intake::{Intake, MAX_BLANKS};
+use super::rx::receive::ReceiveStage;
+use super::rx::record;
+use super::shared::meters::{Count, StageKind};
+use super::timing::follower::{SLOTS_IN_FLIGHT, TimingFollower};
+use super::tx::play::PlayStage;
+use super::tx::port::TxPort;
+use super::tx::queue::TxQueue;
+use super::tx::script::ScriptPlayer;
+use super::tx::stack_driver::StackDriver;
+use super::tx::transmit::{BurstWriter, TransmitStage};
+use super::{Error, Observer, Pipeline, PipelineShared, Summary, TestSignal, Timing};
 use crate::phy::{Phy, SlotReport};
 use crate::radio::Sink;
 use crate::stack::Addresses;
@@ -67,16 +68,16 @@ struct Builder<'a> {
     is_live: bool,
     has_stack: bool,
     is_real_time: bool,
-    front_end_bell: Bell,
-    collector_bell: Bell,
+    front_end_waker: Waker,
+    collector_waker: Waker,
     tasks: Vec<Task<'a>>,
 }
 
 impl<'a> Builder<'a> {
-    fn add(&mut self, kind: StageKind, bell: &Bell, stage: impl Stage + Send + 'a) {
+    fn add(&mut self, kind: StageKind, waker: &Waker, stage: impl Stage + Send + 'a) {
         self.tasks.push(Task {
             kind,
-            bell: bell.clone(),
+            waker: waker.clone(),
             stage: Box::new(stage),
         });
     }
@@ -90,45 +91,45 @@ impl<'a> Builder<'a> {
         &mut self,
         addresses: &'a Addresses,
         transmits: bool,
-    ) -> (Vec<Sender<Job>>, Vec<Receiver<Job>>) {
+    ) -> (Vec<RingSender<Job>>, Vec<RingReceiver<Job>>) {
         let (params, timing) = (self.shared.params, self.shared.params.rates.timing);
         let patience_s = if transmits {
             TRANSMITTING_PATIENCE_S
         } else {
             LISTENING_PATIENCE_S
         };
-        let patience = (patience_s * timing.sample_rate_hz()).max(timing.mean_slot_len()) as i64;
+        let max_lag = (patience_s * timing.sample_rate_hz()).max(timing.mean_slot_len()) as i64;
         let add = |index| {
-            let bell = Bell::default();
-            let (sender, input) = ring(SLOTS_IN_FLIGHT, &self.front_end_bell, &bell);
-            let (output, receiver) = ring(SLOTS_IN_FLIGHT, &bell, &self.collector_bell);
-            let decode = Decode {
+            let waker = Waker::default();
+            let (sender, input) = ring(SLOTS_IN_FLIGHT, &self.front_end_waker, &waker);
+            let (output, receiver) = ring(SLOTS_IN_FLIGHT, &waker, &self.collector_waker);
+            let decode = DecodeStage {
                 decoder: self.phy.decoder(params.antennas),
                 index,
                 generation: 0,
                 shared: self.shared,
                 addresses,
-                patience: self.is_real_time.then_some(patience),
+                max_lag: self.is_real_time.then_some(max_lag),
                 measures_rssi: self.is_live,
                 awaits_feedback: self.has_stack,
                 input,
                 output,
             };
-            self.add(StageKind::Decoder, &bell, decode);
+            self.add(StageKind::Decoder, &waker, decode);
             (sender, receiver)
         };
         (0..params.threads).map(add).unzip()
     }
 
     /// Returns it with the ring that tells the front end what to blank.
-    fn outlet(&self, sink: &'a mut dyn Sink) -> (Outlet<'a>, Option<Receiver<Range<i64>>>) {
-        let unheard = Bell::default();
+    fn port(&self, sink: &'a mut dyn Sink) -> (TxPort<'a>, Option<RingReceiver<Range<i64>>>) {
+        let unheard = Waker::default();
         let (blanks, bursts) = self
             .is_live
             .then(|| ring(MAX_BLANKS, &unheard, &unheard))
             .unzip();
         (
-            Outlet {
+            TxPort {
                 sink,
                 shared: self.shared,
                 blanks,
@@ -139,41 +140,41 @@ impl<'a> Builder<'a> {
         )
     }
 
-    fn add_transmitter(&mut self, outlet: Outlet<'a>) -> Outbox<'a> {
-        let (bell, max_bytes) = (Bell::default(), self.phy.report().payloads.capacity());
-        let (sender, orders) = message_ring(
-            8 * Outbox::MAX_ORDERS,
+    fn add_transmitter(&mut self, port: TxPort<'a>) -> TxQueue<'a> {
+        let (waker, max_bytes) = (Waker::default(), self.phy.report().payloads.capacity());
+        let (sender, commands) = message_ring(
+            8 * TxQueue::MAX_COMMANDS,
             4 * max_bytes,
-            &self.collector_bell,
-            &bell,
+            &self.collector_waker,
+            &waker,
         );
-        let (refused, refusals) = ring(Outbox::MAX_ORDERS, &Bell::default(), &Bell::default());
+        let (refused, refusals) = ring(TxQueue::MAX_COMMANDS, &Waker::default(), &Waker::default());
         let writer = BurstWriter::new(self.phy, self.shared.params.rates, 1);
         self.add(
             StageKind::Transmit,
-            &bell,
-            Transmit {
+            &waker,
+            TransmitStage {
                 writer,
-                outlet,
-                orders,
+                port,
+                commands,
                 refused,
             },
         );
-        Outbox::new(self.shared, sender, refusals, max_bytes)
+        TxQueue::new(self.shared, sender, refusals, max_bytes)
     }
 
     fn run(
         mut self,
         threading: Threading,
         output: &mut Output,
-        output_bell: &Bell,
+        output_waker: &Waker,
     ) -> Result<(), Error> {
         let meters = threading.is_timed.then_some(&self.shared.meters);
         let is_shared = self.shared.params.threads == 1;
         self.tasks.sort_by_key(|task| task.kind as usize);
         if is_shared && !self.is_real_time {
-            return schedule::in_turn(
-                Group {
+            return threads::in_turn(
+                StageGroup {
                     tasks: self.tasks,
                     meters,
                     is_real_time: false,
@@ -182,9 +183,9 @@ impl<'a> Builder<'a> {
             );
         }
         if threading.never_blocks {
-            return share_out(self.tasks, output, output_bell);
+            return share_out(self.tasks, output, output_waker);
         }
-        let mut groups: Vec<Group> = Vec::new();
+        let mut groups: Vec<StageGroup> = Vec::new();
         for task in self.tasks {
             let uses_files = task.kind == StageKind::Record
                 || (task.kind == StageKind::Transmit && threading.plays);
@@ -192,14 +193,14 @@ impl<'a> Builder<'a> {
                 !uses_files && !matches!(task.kind, StageKind::Receive | StageKind::FrontEnd);
             match groups.last_mut().filter(|_| is_shared && is_worker) {
                 Some(worker) => worker.tasks.push(task),
-                None => groups.push(Group {
+                None => groups.push(StageGroup {
                     tasks: vec![task],
                     meters,
                     is_real_time: !uses_files,
                 }),
             }
         }
-        schedule::in_parallel(groups, threading.privileges, output, output_bell)
+        threads::in_parallel(groups, threading.privileges, output, output_waker)
     }
 }
 
@@ -217,67 +218,70 @@ impl Pipeline<'_> {
     pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
         let (phy, shared, params) = (self.phy, self.shared, self.shared.params);
         let (mut front_end_summary, mut unreadable) = Default::default();
-        let [receive_bell, record_bell, play_bell, output_bell]: [Bell; 4] = Default::default();
+        let [receive_waker, record_waker, play_waker, output_waker]: [Waker; 4] =
+            Default::default();
         let (is_live, is_real_time) = (
             matches!(self.timing, Timing::Live(_)),
             self.source.is_real_time(),
         );
-        let (front_end_bell, collector_bell) = (shared.changes.front_end.clone(), Bell::default());
+        let (front_end_waker, collector_waker) =
+            (shared.changes.front_end.clone(), Waker::default());
         let mut builder = Builder {
             phy,
             shared,
             is_live,
             has_stack: self.stack.is_some(),
             is_real_time,
-            front_end_bell: front_end_bell.clone(),
-            collector_bell: collector_bell.clone(),
+            front_end_waker: front_end_waker.clone(),
+            collector_waker: collector_waker.clone(),
             tasks: Vec::new(),
         };
 
         let never_blocks = self.source.is_stored()
             && !(is_live || self.is_timed || self.sink.is_some() || self.recorder.is_some());
-        let (blocks, block_len) = Receive::blocks(self.source, shared);
-        let (full, full_blocks) = ring(blocks, &receive_bell, &front_end_bell);
-        let (empty_blocks, empty) = ring(blocks, &front_end_bell, &receive_bell);
-        let mut receive = Receive::new(self.source, shared, empty, full);
+        let (blocks, block_len) = ReceiveStage::blocks(self.source, shared);
+        let (full, full_blocks) = ring(blocks, &receive_waker, &front_end_waker);
+        let (empty_blocks, empty) = ring(blocks, &front_end_waker, &receive_waker);
+        let mut receive = ReceiveStage::new(self.source, shared, empty, full);
         let mut intake = Intake::new(shared, block_len, !is_real_time, full_blocks, empty_blocks);
         if let Some(recorder) = self.recorder {
-            let bells = [&front_end_bell, &record_bell];
-            let (tap, record) = record::connect(recorder, shared, is_real_time, block_len, bells);
+            let wakers = [&front_end_waker, &record_waker];
+            let (tap, record) = record::connect(recorder, shared, is_real_time, block_len, wakers);
             intake.tap = Some(tap);
-            builder.add(StageKind::Record, &record_bell, record);
+            builder.add(StageKind::Record, &record_waker, record);
         }
 
         let plays = matches!(self.test_signal, Some(TestSignal::Samples(_)));
         let needs_commits = !plays && self.sink.as_ref().is_some_and(|sink| sink.needs_commits());
-        let (mut outbox, mut script) = (None, None);
+        let (mut tx_queue, mut script) = (None, None);
         if let Some(sink) = &mut self.sink {
-            let (outlet, bursts) = builder.outlet(&mut **sink);
+            let (port, bursts) = builder.port(&mut **sink);
             intake.bursts = bursts;
             if let Some(TestSignal::Samples(samples)) = self.test_signal {
-                let (sender, ticks) = ring(1, &receive_bell, &play_bell);
+                let (sender, ticks) = ring(1, &receive_waker, &play_waker);
                 receive.ticks = Some(sender);
                 builder.add(
                     StageKind::Transmit,
-                    &play_bell,
-                    Play::new(samples, outlet, ticks, is_live),
+                    &play_waker,
+                    PlayStage::new(samples, port, ticks, is_live),
                 );
             } else {
-                if let Some(TestSignal::Script(cues)) = self.test_signal {
-                    script = Some(Script::new(
-                        cues,
+                if let Some(TestSignal::Script(entries)) = self.test_signal {
+                    script = Some(ScriptPlayer::new(
+                        entries,
                         params.rates.timing.numerology,
                         is_live,
                         is_real_time,
                     ));
                 }
-                outbox = Some(builder.add_transmitter(outlet));
+                tx_queue = Some(builder.add_transmitter(port));
             }
         }
-        builder.add(StageKind::Receive, &receive_bell, receive);
+        builder.add(StageKind::Receive, &receive_waker, receive);
 
-        let (to_decoders, from_decoders) = builder.add_decoders(&self.addresses, outbox.is_some());
-        let (to_front_end, returned) = ring(SLOTS_IN_FLIGHT, &collector_bell, &front_end_bell);
+        let (to_decoders, from_decoders) =
+            builder.add_decoders(&self.addresses, tx_queue.is_some());
+        let (to_front_end, returned) = ring(SLOTS_IN_FLIGHT, &collector_waker, &front_end_waker);
         let job = |_| Job::new(params.rates.timing, params.antennas, builder.report());
         let (jobs, lead_slots) = (
             (0..SLOTS_IN_FLIGHT).map(job).collect(),
@@ -287,16 +291,16 @@ impl Pipeline<'_> {
         let summary = &mut front_end_summary;
         match self.timing {
             Timing::Recorded(start) => {
-                let front_end = FrontEnd {
+                let front_end = RecordedFrontEnd {
                     shared,
                     intake,
-                    sync: Synchroniser::new(phy, params.antennas, start, params.max_cfo_hz),
+                    sync: TimingFollower::new(phy, params.antennas, start, params.max_cfo_hz),
                     dispatcher,
-                    verdicts: VecDeque::with_capacity(SLOTS_IN_FLIGHT),
+                    feedback: VecDeque::with_capacity(SLOTS_IN_FLIGHT),
                     ended: false,
                     summary,
                 };
-                builder.add(StageKind::FrontEnd, &front_end_bell, front_end);
+                builder.add(StageKind::FrontEnd, &front_end_waker, front_end);
             }
             Timing::Live(sync_setup) => {
                 let searcher = phy.searcher(params.antennas, params.max_cfo_hz);
@@ -307,7 +311,7 @@ impl Pipeline<'_> {
                     front_end.ration_time();
                 }
                 front_end.committed = needs_commits.then_some(0);
-                builder.add(StageKind::FrontEnd, &front_end_bell, front_end);
+                builder.add(StageKind::FrontEnd, &front_end_waker, front_end);
             }
         }
 
@@ -318,8 +322,8 @@ impl Pipeline<'_> {
         let (to_output, messages) = message_ring(
             slots.min(4) * (report.heard.capacity() + 1),
             slots * report.payloads.capacity(),
-            &collector_bell,
-            &output_bell,
+            &collector_waker,
+            &output_waker,
         );
         let collector = Collector {
             shared,
@@ -330,10 +334,10 @@ impl Pipeline<'_> {
             current: None,
             discarding: false,
             returned: to_front_end,
-            stack_driver: StackDriver::new(shared, self.stack, outbox, script),
+            stack_driver: StackDriver::new(shared, self.stack, tx_queue, script),
             emitter: Emitter::new(shared, to_output, is_live, is_real_time, &mut unreadable),
         };
-        builder.add(StageKind::Collector, &collector_bell, collector);
+        builder.add(StageKind::Collector, &collector_waker, collector);
 
         let threading = Threading {
             privileges: &self.privileges,
@@ -348,7 +352,7 @@ impl Pipeline<'_> {
                 observer,
                 shared,
             },
-            &output_bell,
+            &output_waker,
         );
         shared.changes.has_ended.store(true, Ordering::SeqCst);
         let samples = shared.samples();

@@ -1,0 +1,92 @@
+//! The stage that decodes slots, and sheds work when it falls behind a board.
+
+use std::cell::Cell;
+
+use crate::event::Record;
+use crate::phy::{DecodeOptions, Detection, SlotDecoder};
+use crate::runtime::Error;
+use crate::runtime::exec::ring::{RingReceiver, RingSender};
+use crate::runtime::exec::threads::{Stage, Step};
+use crate::runtime::job::Job;
+use crate::runtime::shared::PipelineShared;
+use crate::runtime::shared::meters::Count;
+use crate::stack::Addresses;
+
+pub(crate) struct DecodeStage<'a> {
+    pub(crate) decoder: Box<dyn SlotDecoder>,
+    pub(crate) index: usize,
+    pub(crate) generation: u32,
+    pub(crate) shared: &'a PipelineShared,
+    /// Their blocks are never shed.
+    pub(crate) addresses: &'a Addresses,
+    /// The samples by which it may be behind a board before it sheds others' blocks. At twice that
+    /// it stops measuring the channel's load too. At half of it, it spends no more on blocks that
+    /// failed or collided.
+    pub(crate) max_lag: Option<i64>,
+    pub(crate) measures_rssi: bool,
+    pub(crate) awaits_feedback: bool,
+    pub(crate) input: RingReceiver<Job>,
+    pub(crate) output: RingSender<Job>,
+}
+
+impl Stage for DecodeStage<'_> {
+    fn step(&mut self) -> Result<Step, Error> {
+        let Some(mut job) = self.input.receive() else {
+            return Ok(Step::idle_or_done(self.input.is_finished()));
+        };
+        let PipelineShared {
+            changes,
+            meters,
+            params,
+            ..
+        } = self.shared;
+        if std::mem::replace(&mut self.generation, job.generation) != job.generation {
+            changes.decoders[self.index].trade(&mut self.decoder);
+            changes.confirm();
+        }
+        job.report.clear();
+        if let Some(cut) = job.cut {
+            let end = cut.start + params.rates.timing.longest_slot_len() as i64;
+            let behind = self
+                .max_lag
+                .map_or(0, |max_lag| self.shared.lag(end) / max_lag);
+            let wants_rssi = self.measures_rssi && job.tx_context.is_some();
+            let was_rushed = Cell::new(false);
+            let has_time = || {
+                let is_behind = |max_lag| 2 * self.shared.lag(end) >= max_lag;
+                was_rushed.set(was_rushed.get() || self.max_lag.is_some_and(is_behind));
+                !was_rushed.get()
+            };
+            let options = DecodeOptions {
+                has_time: &has_time,
+                measures_rssi: wants_rssi && behind < 2,
+                awaits_feedback: self.awaits_feedback,
+                wants_payload: &|sci| behind < 1 || self.addresses.may_want(sci),
+            };
+            let samples = cut.samples(&job.antennas, job.lead);
+            self.decoder.decode_with(samples, options, &mut job.report);
+            let is_data =
+                |heard: &&Detection| matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_));
+            if let Some(heard) = job.report.heard.iter().rfind(is_data) {
+                self.shared.scope.slot.offer(|snapshot| {
+                    let slot = &job.antennas[0][job.lead..];
+                    snapshot
+                        .samples
+                        .extend(slot.iter().take(snapshot.samples.capacity()));
+                    snapshot.heard = Some((heard.record, heard.measurements));
+                    self.decoder.show_points(&mut snapshot.points);
+                });
+            }
+            let shed = job.report.heard.iter().filter(|heard| heard.shed);
+            meters.add(Count::PayloadsShed, shed.count() as u64);
+            meters.add(
+                Count::RssiShed,
+                (wants_rssi && !options.measures_rssi).into(),
+            );
+            meters.add(Count::SalvageShed, was_rushed.get().into());
+            meters.add(Count::Slots, 1);
+        }
+        self.output.send(job);
+        Ok(Step::Worked)
+    }
+}

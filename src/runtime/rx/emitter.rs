@@ -1,0 +1,236 @@
+//! What leaves the real-time threads: events in time order, notices and the stack's decisions.
+
+use std::collections::VecDeque;
+
+use crate::event::{Event, Measurements, Record};
+use crate::phy::Detection;
+use crate::runtime::Unreadable;
+use crate::runtime::exec::ring::MessageSender;
+use crate::runtime::job::Job;
+use crate::runtime::notice::Notice;
+use crate::runtime::shared::PipelineShared;
+use crate::runtime::shared::meters::Count;
+use crate::runtime::shared::scope;
+use crate::runtime::timing::follower::HISTORY_SLOTS;
+use crate::runtime::timing::window::SlotWindow;
+use crate::runtime::tx::stack_driver::StackDriver;
+use crate::stack::ue::Decision;
+use crate::time::{Known, SlotNumber};
+
+/// The transmissions that are remembered, in case another timing's decoder finds them too.
+const RECENT: usize = 64;
+
+/// A slot, and its first sample as the radio counts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Moment {
+    pub(crate) dfn: Option<u16>,
+    pub(crate) slot: Option<u8>,
+    pub(crate) sample: i64,
+}
+
+impl Moment {
+    /// One of which only the sample is known.
+    pub(crate) fn at(sample: i64) -> Self {
+        Self {
+            dfn: None,
+            slot: None,
+            sample,
+        }
+    }
+
+    pub(crate) fn of(
+        &Event {
+            dfn, slot, sample, ..
+        }: &Event,
+    ) -> Self {
+        Self { dfn, slot, sample }
+    }
+}
+
+pub(crate) enum Message {
+    Event(Event),
+    Notice(Notice),
+    Decision(Moment, Decision),
+}
+
+pub(crate) struct Emitter<'a> {
+    shared: &'a PipelineShared,
+    messages: MessageSender<Message>,
+    /// The middle of the latest slot.
+    pub(crate) now: i64,
+    /// On a live radio: the timing, the slot's start and the content of what was heard last.
+    recent: Option<VecDeque<(u32, i64, Record)>>,
+    /// If so, what finds no room is dropped.
+    is_real_time: bool,
+    unreadable: &'a mut Unreadable,
+}
+
+impl<'a> Emitter<'a> {
+    pub(crate) fn new(
+        shared: &'a PipelineShared,
+        messages: MessageSender<Message>,
+        is_live: bool,
+        is_real_time: bool,
+        unreadable: &'a mut Unreadable,
+    ) -> Self {
+        let recent = is_live.then(|| VecDeque::with_capacity(RECENT));
+        Self {
+            shared,
+            messages,
+            now: 0,
+            recent,
+            is_real_time,
+            unreadable,
+        }
+    }
+
+    /// Returns whether the job is done with. If not, call again once the output has made room.
+    pub(crate) fn emit(&mut self, job: &Job, stack_driver: &mut StackDriver) -> bool {
+        // What we sent comes out in its place among what we heard. After a recording's silent slots
+        // that must wait, since a search may yet go back and hear something earlier.
+        let (report, timing) = (&job.report, self.shared.params.rates.timing);
+        let is_undecided = report.heard.is_empty() && self.recent.is_none();
+        let undecided = usize::from(is_undecided) * HISTORY_SLOTS * timing.longest_slot_len();
+        if !(self.emit_sent(self.now - undecided as i64, stack_driver)
+            && self.may_send(report.heard.len() + 1, report.payloads.len()))
+        {
+            return false;
+        }
+        if let Some(notice) = job.notice {
+            self.send(Message::Notice(notice), &[]);
+        }
+        let Some(cut) = job.cut else { return true };
+        self.unreadable.controls += u64::from(report.unreadable_controls);
+        self.unreadable.syncs += u64::from(report.unreadable_syncs);
+        let has_failed = |heard: &Detection| {
+            matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_))
+                && heard.payload.is_empty()
+                && !heard.shed
+                && !heard.measurements.likely_repeat
+        };
+        let is_clipped = self.shared.scope.looks_for_clipping()
+            && report.heard.iter().any(has_failed)
+            && job
+                .antennas
+                .iter()
+                .any(|samples| scope::is_clipped(samples));
+        for heard in report.heard.iter() {
+            if !self.is_repeat(cut, heard) {
+                let number = heard.announced_slot.map_or(cut.number, SlotNumber::exactly);
+                let measurements = Measurements {
+                    is_clipped,
+                    ..heard.measurements
+                };
+                let event = self.event(number, cut.start, heard.record, Some(measurements));
+                let event = Event {
+                    shed: heard.shed,
+                    ..event
+                };
+                self.send(
+                    Message::Event(event),
+                    &report.payloads[heard.payload.clone()],
+                );
+            }
+        }
+        while self.may_send(1, 0)
+            && let Some(decision) = stack_driver
+                .stack
+                .as_mut()
+                .and_then(|stack| stack.ue.poll_decision())
+        {
+            self.send(
+                Message::Decision(self.moment(cut.number, cut.start), decision),
+                &[],
+            );
+        }
+        true
+    }
+
+    /// As [`Self::emit`], at the end of the samples.
+    pub(crate) fn finish(&mut self, stack_driver: &mut StackDriver) -> bool {
+        stack_driver
+            .stack
+            .iter()
+            .for_each(|stack| stack.show_readings(self.shared));
+        self.emit_sent(self.now, stack_driver)
+    }
+
+    fn may_send(&self, messages: usize, bytes: usize) -> bool {
+        self.is_real_time || self.messages.has_room(messages, bytes)
+    }
+
+    fn send(&mut self, message: Message, bytes: &[u8]) {
+        if self.messages.has_room(1, bytes.len()) {
+            self.messages.send(message, bytes);
+            self.messages.show_fill(&self.shared.meters.event_ring);
+        } else {
+            self.shared.meters.add(Count::EventsShed, 1);
+        }
+    }
+
+    fn is_repeat(&mut self, cut: SlotWindow, heard: &Detection) -> bool {
+        let Some(recent) = &mut self.recent else {
+            return false;
+        };
+        let symbol_len = self.shared.params.rates.timing.short_symbol_len() as i64;
+        let is_repeat = recent.iter().any(|&(timing, start, record)| {
+            timing != cut.timing && (start - cut.start).abs() < symbol_len && record == heard.record
+        });
+        recent.truncate(RECENT - 1);
+        recent.push_front((cut.timing, cut.start, heard.record));
+        is_repeat
+    }
+
+    fn moment(&self, number: SlotNumber, start: i64) -> Moment {
+        let (rates, numerology) = (
+            self.shared.params.rates,
+            self.shared.params.rates.timing.numerology,
+        );
+        Moment {
+            dfn: number.certain().map(|slot| slot.dfn(numerology)),
+            slot: (number.known > Known::Edges).then(|| number.slot.in_frame(numerology)),
+            sample: rates.to_radio(start),
+        }
+    }
+
+    fn event(
+        &self,
+        number: SlotNumber,
+        start: i64,
+        record: Record,
+        measurements: Option<Measurements>,
+    ) -> Event {
+        let Moment { dfn, slot, sample } = self.moment(number, start);
+        Event {
+            dfn,
+            slot,
+            sample,
+            record,
+            measurements: measurements.map(|measurements| Measurements {
+                delay_samples: measurements.delay_samples * self.shared.params.rates.ratio() as f32,
+                ..measurements
+            }),
+            shed: false,
+            full_scale_dbm: self.shared.health.rx_full_scale_dbm.get(),
+        }
+    }
+
+    /// Emits what was sent in slots that begin before `sample`. Returns whether all of it had room.
+    fn emit_sent(&mut self, sample: i64, stack_driver: &mut StackDriver) -> bool {
+        let Some(tx_queue) = &mut stack_driver.tx_queue else {
+            return true;
+        };
+        while let Some((sent, payload)) = tx_queue.oldest_sent(sample) {
+            if !self.may_send(1, payload.len()) {
+                return false;
+            }
+            let number = SlotNumber::exactly(sent.burst.slot);
+            self.send(
+                Message::Event(self.event(number, sent.burst.start, sent.record, None)),
+                payload,
+            );
+            tx_queue.forget_oldest_sent();
+        }
+        true
+    }
+}

@@ -1,0 +1,157 @@
+//! The stage that reads the radio. It makes a recording wait, and a board never.
+
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use crate::dsp::Complex32;
+use crate::radio::{Read, Source};
+use crate::runtime::Error;
+use crate::runtime::exec::ring::{RingReceiver, RingSender};
+use crate::runtime::exec::threads::{Stage, Step};
+use crate::runtime::job::{SampleBlock, buffers};
+use crate::runtime::shared::PipelineShared;
+use crate::runtime::shared::meters::Count;
+use crate::work::Work;
+
+/// A board's samples can wait this long for the front end.
+const BACKLOG_S: f64 = 0.032;
+
+pub(crate) struct ReceiveStage<'a> {
+    source: &'a mut dyn Source,
+    shared: &'a PipelineShared,
+    empty: RingReceiver<SampleBlock>,
+    /// A stack, so that the blocks used last, still in the cache, are used again.
+    spare: Vec<SampleBlock>,
+    full: RingSender<SampleBlock>,
+    /// A board's reads can be of a few samples, so they land here and are gathered.
+    scratch: Option<Vec<Vec<Complex32>>>,
+    gathering: Option<SampleBlock>,
+    position: u64,
+    restarted: bool,
+    /// Wakes a stage that is paced by the radio.
+    pub(crate) ticks: Option<RingSender<()>>,
+}
+
+impl<'a> ReceiveStage<'a> {
+    /// How many blocks go round, and the samples that each can hold.
+    pub(crate) fn blocks(source: &dyn Source, shared: &PipelineShared) -> (usize, usize) {
+        let (rates, slot_len) = (shared.params.rates, shared.params.rates.radio_slot_len());
+        match (source.is_real_time(), shared.params.threads) {
+            (true, _) => (
+                (BACKLOG_S * rates.radio_hz) as usize / slot_len + 4,
+                2 * slot_len,
+            ),
+            (false, 1) => (1, slot_len),
+            (false, _) => (4, slot_len),
+        }
+    }
+
+    pub(crate) fn new(
+        source: &'a mut dyn Source,
+        shared: &'a PipelineShared,
+        empty: RingReceiver<SampleBlock>,
+        full: RingSender<SampleBlock>,
+    ) -> Self {
+        let ((count, len), antennas) = (Self::blocks(source, shared), shared.params.antennas);
+        Self {
+            scratch: source.is_real_time().then(|| buffers(antennas, len / 2)),
+            spare: (0..count)
+                .map(|_| SampleBlock::new(antennas, len, !source.is_real_time()))
+                .collect(),
+            source,
+            shared,
+            empty,
+            full,
+            gathering: None,
+            position: 0,
+            restarted: false,
+            ticks: None,
+        }
+    }
+
+    fn begin_block(&mut self) -> Option<SampleBlock> {
+        let mut block = self.spare.pop()?;
+        (block.first, block.len) = (self.position, 0);
+        block.restarted = std::mem::take(&mut self.restarted);
+        Some(block)
+    }
+
+    fn send(&mut self, block: Option<SampleBlock>) {
+        if let Some(mut block) = block {
+            (block.clock, block.arrived) = (self.source.clock(), Instant::now());
+            self.full.send(block);
+            self.full.show_fill(&self.shared.meters.sample_ring);
+        }
+    }
+
+    fn flush(&mut self) {
+        let block = self.gathering.take();
+        self.send(block);
+    }
+
+    fn advance(&mut self, samples: u64) {
+        self.position += samples;
+        self.shared.received.store(self.position, Ordering::Release);
+    }
+
+    fn take(&mut self, len: usize) {
+        let mut block = self.gathering.take().or_else(|| self.begin_block());
+        self.advance(len as u64);
+        match (&mut block, &self.scratch) {
+            (None, _) => {
+                self.shared.meters.add(Count::SamplesLost, len as u64);
+                self.shared.meters.add(Count::SamplesShed, len as u64);
+            }
+            (Some(block), None) => block.len = len,
+            (Some(gathered), Some(scratch)) => {
+                gathered.append(scratch, len);
+                let due = self.shared.due.load(Ordering::Relaxed);
+                let ends_a_slot = gathered.first < due && due <= gathered.end();
+                // Blocks that only queue up are filled further, so that the queue holds more.
+                let enough = scratch[0].len() / if self.full.is_empty() { 2 } else { 1 };
+                if !ends_a_slot && gathered.len < enough {
+                    self.gathering = block;
+                    return;
+                }
+            }
+        }
+        self.send(block);
+        if let Some(ticks) = self.ticks.as_mut().filter(|ticks| ticks.room() > 0) {
+            ticks.send(());
+        }
+    }
+}
+
+impl Stage for ReceiveStage<'_> {
+    fn step(&mut self) -> Result<Step, Error> {
+        let _mark = Work::Read.mark();
+        while let Some(block) = self.empty.receive() {
+            self.spare.push(block);
+        }
+        let read = match (&mut self.scratch, self.spare.last_mut()) {
+            _ if self.shared.is_stopping() => Read::End,
+            (Some(scratch), _) => self.source.read(scratch)?,
+            (None, Some(block)) => {
+                let narrow = self.source.read_cs16(&mut block.narrow);
+                block.is_narrow = narrow.is_some();
+                narrow.unwrap_or_else(|| self.source.read(&mut block.antennas))?
+            }
+            (None, None) => return Ok(Step::Idle),
+        };
+        match read {
+            Read::Samples(len) => self.take(len),
+            Read::Lost(samples) | Read::Restarted(samples) => {
+                self.flush();
+                self.advance(samples);
+                self.shared.meters.add(Count::SamplesLost, samples);
+                self.restarted |= matches!(read, Read::Restarted(_));
+            }
+            Read::Pending => self.flush(),
+            Read::End => {
+                self.flush();
+                return Ok(Step::Done);
+            }
+        }
+        Ok(Step::Worked)
+    }
+}

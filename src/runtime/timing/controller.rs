@@ -1,0 +1,378 @@
+//! Carrying out the stack's choice of a timing reference, in samples.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::set::{MAX_TIMINGS, TimingSet};
+use super::tracker::Observation;
+use super::window::SlotWindow;
+use crate::config::Config;
+use crate::config::proposals::Proposals;
+use crate::phy::{Acquisition, SlotReport};
+use crate::radio::RadioClock;
+use crate::runtime::notice::Notice;
+use crate::runtime::rates::Rates;
+use crate::runtime::shared::CellTiming;
+use crate::stack::sync::{
+    Announcer, Available, BeaconSlots, Choice, Policy, Selector, Source, since_dfn_zero_ns,
+};
+use crate::time::{Known, Slot, SlotNumber};
+
+const MAX_NOTICES: usize = 16;
+/// The latest synchronisation blocks are remembered, so that a search does not find them again.
+const MAX_RECENT_SSBS: usize = 8;
+/// A timing that we do not send on is dropped after this much silence.
+const SILENCE_S: f64 = 1.0;
+/// Radios that follow each other each add the way between them, so their slots stretch ever more
+/// while their carriers stay. No crystal does that.
+const LOOP_PPM: f32 = 20.0;
+/// T_c of TS 38.211 4.1.
+const BASIC_TIME_UNIT_S: f64 = 1.0 / (480e3 * 4096.0);
+
+/// How a live radio comes by its timing.
+pub(crate) struct SyncSetup {
+    pub(crate) selector: Selector,
+    pub(crate) proposals: Proposals,
+    pub(crate) carrier_hz: u64,
+    /// The slot that sample 0 begins, if the user knows.
+    pub(crate) start: Option<Slot>,
+    /// Where our own clock starts. Otherwise that is just ahead of our first S-SSB.
+    pub(crate) own_start: Option<Slot>,
+    pub(crate) sends_beacons: bool,
+}
+
+impl SyncSetup {
+    /// For a radio that sends its own beacons, and is told nothing of the time.
+    pub(crate) fn new(config: &Config, policy: Policy, seed: u64) -> Self {
+        let mut selector =
+            Selector::new(config.timing_rules(), policy, BeaconSlots::of(config), seed);
+        selector.has_transmit_pool = config.has_transmit_pool();
+        Self {
+            selector,
+            proposals: config.proposals(),
+            carrier_hz: config.carrier().center_frequency_hz,
+            start: None,
+            own_start: None,
+            sends_beacons: true,
+        }
+    }
+}
+
+pub(crate) struct TimingController {
+    rates: Rates,
+    pub(crate) sync_setup: SyncSetup,
+    pub(crate) timings: TimingSet,
+    pub(crate) choice: Choice,
+    pub(crate) cell: Option<CellTiming>,
+    /// What our timing was last set from.
+    placed: (Option<RadioClock>, Option<CellTiming>),
+    recent_ssbs: VecDeque<(Option<Announcer>, Acquisition)>,
+    pub(crate) notices: VecDeque<Notice>,
+}
+
+impl TimingController {
+    pub(crate) fn new(rates: Rates, sync_setup: SyncSetup) -> Self {
+        let mut controller = Self {
+            rates,
+            timings: TimingSet::new(rates.timing, sync_setup.carrier_hz as f32),
+            sync_setup,
+            choice: Choice::default(),
+            cell: None,
+            placed: (None, None),
+            recent_ssbs: VecDeque::with_capacity(MAX_RECENT_SSBS),
+            notices: VecDeque::with_capacity(MAX_NOTICES),
+        };
+        if let Some(slot) = controller.sync_setup.start {
+            controller.place(Self::nominal(slot, 0.0));
+            let choice = controller
+                .sync_setup
+                .selector
+                .take_own_clock(Duration::ZERO);
+            controller.announce(choice, 0);
+        }
+        controller
+    }
+
+    fn nominal(slot: Slot, start: f64) -> Acquisition {
+        Acquisition {
+            start,
+            number: SlotNumber::exactly(slot),
+            cfo_hz: 0.0,
+        }
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        if self.notices.len() < MAX_NOTICES {
+            self.notices.push_back(notice);
+        }
+    }
+
+    /// Whether a search has found what no decoder does.
+    pub(crate) fn is_new(&self, found: &Acquisition) -> bool {
+        let symbol_len = self.rates.timing.short_symbol_len() as f64;
+        let is_same = |(_, seen): &(_, Acquisition)| {
+            seen.number == found.number && (seen.start - found.start).abs() < symbol_len
+        };
+        // Beyond the limit, a timing is worth having only for its S-SSBs.
+        let is_of_use =
+            !self.is_at_limit(self.timings.count()) || found.number.known == Known::Frame;
+        is_of_use && self.timings.holding(*found).is_none() && !self.recent_ssbs.iter().any(is_same)
+    }
+
+    /// Whether that many timings leave no room for another, by proposal sync-10.
+    fn is_at_limit(&self, timings: usize) -> bool {
+        let most = self.sync_setup.proposals.max_timing_references;
+        most < MAX_TIMINGS && timings >= most
+    }
+
+    /// Moves a timing past its next slot, unless that is to be decoded. Of those that rank below
+    /// the limit only the S-SSBs are, so that they can rise.
+    pub(crate) fn passes_over(&mut self, id: u32) -> bool {
+        if !self.is_at_limit(self.timings.count() - 1) {
+            return false;
+        }
+        let (selector, serving) = (&self.sync_setup.selector, self.timings.serving_id());
+        let rank = |id| (Some(id) != serving, selector.rank_of(id), id);
+        let better = self.timings.iter().filter(|it| rank(it.id) < rank(id));
+        let is_outranked = self.is_at_limit(better.count());
+        let Some(reference) = self.timings.get_mut(id).map(|it| &mut it.reference) else {
+            return false;
+        };
+        let slot = reference.number_of(reference.next).certain();
+        let passes = is_outranked && !slot.is_some_and(|slot| selector.slots().holds(slot));
+        reference.next = reference.next.after(passes.into());
+        passes
+    }
+
+    pub(crate) fn follow(&mut self, found: Acquisition) {
+        self.add(found);
+        let Acquisition {
+            start,
+            number,
+            cfo_hz,
+        } = found;
+        self.notify(Notice::Acquired {
+            sample: start.round() as i64,
+            number,
+            cfo_hz,
+        });
+    }
+
+    fn add(&mut self, found: Acquisition) -> u32 {
+        let (id, dropped) = self.timings.add(found);
+        dropped
+            .into_iter()
+            .for_each(|id| self.sync_setup.selector.forget(id));
+        id
+    }
+
+    /// Learns what a decoded slot has to teach.
+    pub(crate) fn judge(&mut self, cut: SlotWindow, report: &SlotReport, rx_full_scale_dbm: f32) {
+        let is_serving = self.timings.serving_id() == Some(cut.timing);
+        let Some(followed) = self
+            .timings
+            .get_mut(cut.timing)
+            .filter(|_| !report.heard.is_empty())
+        else {
+            return;
+        };
+        followed.heard_at = cut.start;
+        let (reference, numerology) = (&mut followed.reference, self.rates.timing.numerology);
+        // Our own timing follows its reference alone; any other follows whatever is heard on it.
+        let mut guides = if is_serving { &[] } else { &report.heard[..] };
+        for heard in report.heard.iter() {
+            let Some(announced) = heard.announced_slot else {
+                continue;
+            };
+            let counted = reference.number_of(cut.tracked).certain();
+            if counted
+                .is_none_or(|slot| slot.in_cycle(numerology) != announced.in_cycle(numerology))
+            {
+                if is_serving {
+                    // Its slots happen to begin with ours. The search will give it a timing.
+                    continue;
+                }
+                reference.renumber(cut.tracked, announced);
+            }
+            let announcer = heard.record.announcement().map(|ssb| {
+                let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
+                let now = self.rates.duration(cut.start);
+                (self.sync_setup.selector).hear(now, cut.timing, announced, ssb, rsrp_dbm)
+            });
+            if announcer.map(Source::Radio) == Some(self.choice.source) {
+                guides = std::slice::from_ref(heard);
+            }
+            let ssb_arrival = Acquisition {
+                start: cut.start as f64 + f64::from(heard.measurements.delay_samples),
+                number: SlotNumber::exactly(announced),
+                cfo_hz: heard.measurements.cfo_hz,
+            };
+            self.recent_ssbs.truncate(MAX_RECENT_SSBS - 1);
+            self.recent_ssbs.push_front((announcer, ssb_arrival));
+        }
+        if let Some(observation) = Observation::of(guides, cut.start) {
+            reference.tracker.observe(cut.tracked, observation);
+        }
+    }
+
+    /// Lets the stack choose, with the radio at sample `now`. Our first burst can lie `lead_slots`
+    /// ahead.
+    pub(crate) fn update(&mut self, now: i64, clock: Option<RadioClock>, lead_slots: i64) {
+        let silent_since = now - (SILENCE_S * self.rates.timing.sample_rate_hz()) as i64;
+        while let Some(id) = self.timings.retire(silent_since) {
+            self.sync_setup.selector.forget(id);
+        }
+        let available = Available {
+            gnss: clock.is_some_and(|clock| clock.disciplined),
+            cell: self.cell.is_some(),
+            clock: clock.is_some(),
+        };
+        let (time, was) = (self.rates.duration(now), self.choice.source);
+        let choice = match self.break_loop() {
+            true => Some(self.sync_setup.selector.break_loop(time)),
+            false => self
+                .sync_setup
+                .selector
+                .update(time, available, self.timings.serving_id()),
+        };
+        let source = choice.map_or(was, |choice| choice.source);
+        let is_stale =
+            std::mem::replace(&mut self.placed, (clock, self.cell)) != (clock, self.cell);
+        match (source, clock, self.cell) {
+            _ if source == was && !is_stale => {}
+            (Source::Gnss, Some(clock), _) if clock.disciplined => self.place_by_clock(clock, now),
+            (Source::Clock, Some(clock), _) => self.place_by_clock(clock, now),
+            (Source::Cell, _, Some(cell)) => self.place_by_cell(cell, now),
+            _ if source == was => {}
+            (Source::None, ..) => self.timings.serve(None),
+            (Source::Radio(announcer), ..) => self.place_by_radio(announcer),
+            (Source::Own, ..) if self.timings.serving().is_none() => {
+                let beacon = self.sync_setup.selector.slots().first_own();
+                let ahead_of_beacon = beacon.map(|slot| slot.after(-lead_slots - 3));
+                let slot = self
+                    .sync_setup
+                    .own_start
+                    .or(ahead_of_beacon)
+                    .unwrap_or_default();
+                self.place(Self::nominal(slot, now as f64));
+            }
+            _ => {}
+        }
+        if let Some(choice) = choice {
+            self.announce(choice, now);
+        }
+    }
+
+    pub(crate) fn restart(&mut self, now: i64) {
+        self.timings.clear();
+        self.recent_ssbs.clear();
+        // A cell's frames were given in samples, which mean something else now.
+        self.cell = None;
+        let choice = self.sync_setup.selector.restart(self.rates.duration(now));
+        self.announce(choice, now);
+    }
+
+    /// The choice, with levels that are up to date.
+    pub(crate) fn current_choice(&self) -> Choice {
+        self.sync_setup.selector.choice(self.choice.reason)
+    }
+
+    fn announce(&mut self, mut choice: Choice, now: i64) {
+        choice.sends_slss_id = choice
+            .sends_slss_id
+            .filter(|_| self.sync_setup.sends_beacons);
+        self.choice = choice;
+        let upcoming = self.timings.serving().map(|reference| reference.upcoming());
+        self.notify(Notice::Synchronised {
+            sample: upcoming.map_or(now, |slot| slot.start as i64),
+            slot: upcoming.map(|slot| slot.number.slot),
+            choice,
+            cfo_hz: upcoming.map_or(0.0, |slot| slot.cfo_hz),
+        });
+    }
+
+    /// Whether we were caught in a timing loop, whose drift is then undone.
+    fn break_loop(&mut self) -> bool {
+        let (Source::Radio(announcer), Some(reference)) =
+            (self.choice.source, self.timings.serving())
+        else {
+            return false;
+        };
+        let expected_ppm = self.timings.drift_ppm_at(reference.tracker.cfo_hz());
+        let is_loop = reference.tracker.drift_ppm() - expected_ppm > LOOP_PPM;
+        if is_loop {
+            self.timings.align(announcer.timing, reference.upcoming());
+        }
+        is_loop
+    }
+
+    /// Sends on the timing of `found` from now on.
+    fn place(&mut self, found: Acquisition) {
+        let id = self
+            .timings
+            .holding(found)
+            .unwrap_or_else(|| self.add(found));
+        self.timings.align(id, found);
+        self.timings.serve(Some(id));
+    }
+
+    /// `origin` is any slot of the timing, however long ago.
+    fn place_from(&mut self, origin: Acquisition, now: i64) {
+        let timing = self.rates.timing;
+        let stretch = 1.0 + f64::from(self.timings.drift_ppm_at(origin.cfo_hz)) * 1e-6;
+        let slots = ((now as f64 - origin.start) / (timing.mean_slot_len() * stretch)).ceil();
+        let slot = origin.number.slot.after(slots as i64);
+        let elapsed = timing.slot_start(slot) - timing.slot_start(origin.number.slot);
+        self.place(Acquisition {
+            start: origin.start + elapsed as f64 * stretch,
+            number: SlotNumber {
+                slot: Slot(slot.in_cycle(timing.numerology) as i64),
+                known: Known::Frame,
+            },
+            ..origin
+        });
+    }
+
+    fn place_by_clock(&mut self, clock: RadioClock, now: i64) {
+        let offset_us = self.sync_setup.selector.rules().offset_dfn_us;
+        let elapsed_s = since_dfn_zero_ns(clock.unix_ns, offset_us) as f64 * 1e-9;
+        let start = clock.sample as f64 / self.rates.ratio()
+            - elapsed_s * self.rates.timing.sample_rate_hz();
+        self.place_from(Self::nominal(Slot(0), start), now);
+    }
+
+    /// Sidelink frames begin N_TA,offset ahead of the cell's (TS 38.211 8.5). Proposal sync-8 adds
+    /// the timing advance, and sync-13 moves an eNB's frames onto those of the gNBs.
+    fn place_by_cell(&mut self, cell: CellTiming, now: i64) {
+        let (rules, proposals) = (self.sync_setup.selector.rules(), self.sync_setup.proposals);
+        let advance_tc =
+            rules.ta_offset_tc + u32::from(proposals.uplink_timing) * cell.timing_advance_tc;
+        let delay_us = i32::from(cell.is_enb) * proposals.enb_gnb_offset_us;
+        let advance_s = f64::from(advance_tc) * BASIC_TIME_UNIT_S - f64::from(delay_us) * 1e-6;
+        let start =
+            cell.sample / self.rates.ratio() - advance_s * self.rates.timing.sample_rate_hz();
+        let slot = Slot::at(cell.frame, 0, self.rates.timing.numerology);
+        self.place_from(
+            Acquisition {
+                cfo_hz: cell.cfo_hz,
+                ..Self::nominal(slot, start)
+            },
+            now,
+        );
+    }
+
+    fn place_by_radio(&mut self, announcer: Announcer) {
+        // The timing has followed others too, or nobody, and may lie beside this radio's.
+        let ssb_arrival = self
+            .recent_ssbs
+            .iter()
+            .find(|(who, _)| *who == Some(announcer));
+        if let Some(&(_, ssb_arrival)) = ssb_arrival {
+            self.timings.align(announcer.timing, ssb_arrival);
+        }
+        self.timings.serve(Some(announcer.timing));
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,101 @@
+//! A timing reference: tracked slot edges, and the numbers that they have on the air.
+
+use super::tracker::Tracker;
+use super::window::SlotWindow;
+use crate::phy::Acquisition;
+use crate::time::{FrameTiming, Known, Numerology, Slot, SlotNumber};
+
+#[derive(Clone, Copy)]
+pub(crate) struct TimingReference {
+    pub(crate) tracker: Tracker,
+    pub(crate) next: Slot,
+    /// What to add to the tracker's count for the number on the air.
+    renumbering: i64,
+    pub(crate) known: Known,
+    /// Whether anything has been received with it. Until then its frequency is a guess.
+    pub(crate) confirmed: bool,
+}
+
+impl TimingReference {
+    pub(crate) fn new(tracker: Tracker, number: SlotNumber, confirmed: bool) -> Self {
+        Self {
+            tracker,
+            next: number.slot,
+            renumbering: 0,
+            known: number.known,
+            confirmed,
+        }
+    }
+
+    pub(crate) fn number_of(&self, tracked: Slot) -> SlotNumber {
+        SlotNumber {
+            slot: tracked.after(self.renumbering),
+            known: self.known,
+        }
+    }
+
+    /// Where the slot begins that has this number on the air.
+    pub(crate) fn start_of_number(&self, slot: Slot) -> i64 {
+        self.tracker.start_of(slot.after(-self.renumbering))
+    }
+
+    /// The next slot, as a search would find it.
+    pub(crate) fn upcoming(&self) -> Acquisition {
+        Acquisition {
+            start: self.tracker.exact_start(self.next),
+            number: self.number_of(self.next),
+            cfo_hz: self.tracker.cfo_hz(),
+        }
+    }
+
+    pub(crate) fn end_of_next(&self, timing: FrameTiming) -> i64 {
+        self.tracker.start_of(self.next) + timing.slot_len(self.next) as i64
+    }
+
+    /// Moves on past the next slot.
+    pub(crate) fn cut(&mut self, timing: u32, follows_the_air: bool) -> SlotWindow {
+        let tracked = self.next;
+        self.next = tracked.after(1);
+        SlotWindow {
+            timing,
+            tracked,
+            number: self.number_of(tracked),
+            follows_the_air,
+            start: self.tracker.start_of(tracked),
+            cfo_hz: self.tracker.cfo_hz(),
+        }
+    }
+
+    /// The first slot that does not begin before `sample`.
+    pub(crate) fn first_from(&self, sample: i64) -> Slot {
+        let (slot, sample_is_later) = self.tracker.nearest(sample as f64);
+        slot.after(i64::from(sample_is_later > 0.0))
+    }
+
+    /// Leaves out the slots that begin before `sample`, and returns how many they are.
+    pub(crate) fn skip_to(&mut self, sample: i64) -> u64 {
+        let first = self.first_from(sample).max(self.next);
+        first.0.abs_diff(std::mem::replace(&mut self.next, first).0)
+    }
+
+    /// Its number for the slot that a search found, and how late that is, unless the numbers differ.
+    pub(crate) fn compare(
+        &self,
+        found: Acquisition,
+        numerology: Numerology,
+    ) -> (Option<SlotNumber>, f64) {
+        let (tracked, late) = self.tracker.nearest(found.start);
+        let (counted, slot) = (self.number_of(tracked), found.number.slot);
+        let agrees = match counted.known.min(found.number.known) {
+            Known::Edges => true,
+            Known::SlotInFrame => counted.slot.in_frame(numerology) == slot.in_frame(numerology),
+            Known::Frame => counted.slot.in_cycle(numerology) == slot.in_cycle(numerology),
+        };
+        (agrees.then_some(counted), late)
+    }
+
+    /// Takes the time that a synchronisation block announces for a slot.
+    pub(crate) fn renumber(&mut self, tracked: Slot, announced: Slot) {
+        (self.renumbering, self.known) = (announced.0 - tracked.0, Known::Frame);
+    }
+}

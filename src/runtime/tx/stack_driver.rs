@@ -1,0 +1,223 @@
+//! The stack's place in the pipeline: told each slot, and asked what to send a few slots later.
+//!
+//! Feedback comes first, and is on its way before layer 2 gets its turn.
+
+use std::time::Duration;
+
+use super::queue::{Burst, TxQueue};
+use super::script::ScriptPlayer;
+use super::transmit::TxCommand;
+use crate::runtime::exec::queue::{QueueReceiver, QueueSender, queue};
+use crate::runtime::job::{Job, TxContext};
+use crate::runtime::shared::meters::Count;
+use crate::runtime::shared::{PipelineShared, lock};
+use crate::stack::ue::{Conditions, Ue};
+use crate::stack::{Packet, Position};
+use crate::time::Slot;
+
+/// How often the stack's counters are shown.
+const READINGS_INTERVAL: Duration = Duration::from_millis(5);
+/// More would delay the slot's PSSCH.
+const MAX_PACKETS_PER_SLOT: usize = 64;
+
+/// A stack, and the queues between it and its users.
+pub(crate) struct Stack {
+    pub(crate) ue: Ue,
+    /// Without them it only answers.
+    pub(crate) ports: Option<Ports>,
+}
+
+impl Stack {
+    /// With queues of so many packets to the air and from it, and their user's ends.
+    pub(crate) fn with_ports(
+        ue: Ue,
+        [to_air, from_air]: [usize; 2],
+    ) -> (Self, QueueSender<Packet>, QueueReceiver<Packet>) {
+        let ((sender, to_air), (from_air, receiver)) = (queue(to_air), queue(from_air));
+        let ports = Some(Ports { to_air, from_air });
+        (Self { ue, ports }, sender, receiver)
+    }
+}
+
+pub(crate) struct Ports {
+    pub(crate) to_air: QueueReceiver<Packet>,
+    pub(crate) from_air: QueueSender<Packet>,
+}
+
+pub(crate) struct StackDriver<'a> {
+    shared: &'a PipelineShared,
+    pub(crate) stack: Option<Stack>,
+    /// `None` if the radio only listens, or plays samples.
+    pub(crate) tx_queue: Option<TxQueue<'a>>,
+    script: Option<ScriptPlayer>,
+    /// The latest slot that the stack was told of, and its timing.
+    latest: Option<(u32, Slot)>,
+    position: Option<Position>,
+    next_readings: Duration,
+}
+
+impl<'a> StackDriver<'a> {
+    pub(crate) fn new(
+        shared: &'a PipelineShared,
+        stack: Option<Stack>,
+        tx_queue: Option<TxQueue<'a>>,
+        script: Option<ScriptPlayer>,
+    ) -> Self {
+        // The room for them is made here, off the real-time threads.
+        lock(&shared.stack).counters = stack.iter().flat_map(|stack| stack.ue.counters()).collect();
+        Self {
+            shared,
+            stack,
+            tx_queue,
+            script,
+            latest: None,
+            position: None,
+            next_readings: Duration::ZERO,
+        }
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        self.tx_queue.as_ref().is_none_or(TxQueue::is_ready)
+    }
+
+    pub(crate) fn reconfigure(&mut self) {
+        let changes = &self.shared.changes;
+        if let Some(stack) = &mut self.stack {
+            changes.plan.trade_with(|plan| stack.ue.reconfigure(plan));
+        }
+        match &mut self.tx_queue {
+            Some(tx_queue) => tx_queue.order(TxCommand::Reconfigure),
+            None => changes.confirm(),
+        }
+    }
+
+    pub(crate) fn answer(&mut self, job: &Job) {
+        let (Some(cut), Some(tx_context)) = (job.cut, job.tx_context) else {
+            return;
+        };
+        let slot = cut.number.slot;
+        let before = self.latest.replace((cut.timing, slot));
+        if before.is_some_and(|(timing, earlier)| timing != cut.timing || earlier >= slot) {
+            self.stack.iter_mut().for_each(|stack| stack.ue.retime());
+            self.script.iter_mut().for_each(ScriptPlayer::retime);
+        }
+        let Some(Stack { ue, .. }) = &mut self.stack else {
+            return;
+        };
+        self.position = self.shared.position.take().unwrap_or(self.position);
+        let conditions = Conditions {
+            now: self.shared.params.rates.duration(cut.start),
+            rx_full_scale_dbm: tx_context.rx_full_scale_dbm,
+            tx_full_scale_dbm: self.shared.health.tx_full_scale_dbm.get(),
+            position: self.position,
+        };
+        ue.handle_slot(slot, &job.report, conditions);
+        if let Some(tx_queue) = self
+            .tx_queue
+            .as_mut()
+            .filter(|_| tx_context.may_plan(tx_context.feedback_slot))
+        {
+            let burst = Burst {
+                answers: Some(tx_context.arrived),
+                ..Burst::data(&tx_context.reference, tx_context.feedback_slot)
+            };
+            ue.poll_feedback(burst.slot, |transmission| tx_queue.add(burst, transmission));
+            tx_queue.close();
+        }
+    }
+
+    /// Returns whether it has finished. If not, call again once the transmit stage has made room.
+    pub(crate) fn send_script(&mut self, job: &Job) -> bool {
+        let is_done = match (&mut self.script, &mut self.tx_queue, job.tx_context) {
+            (Some(script), Some(tx_queue), Some(tx_context)) => script.send(
+                tx_context.feedback_slot.after(1),
+                &tx_context.reference,
+                tx_queue,
+            ),
+            _ => true,
+        };
+        is_done && self.is_ready()
+    }
+
+    pub(crate) fn carry_data(&mut self, job: &Job) {
+        if let (Some(stack), Some(cut)) = (&mut self.stack, job.cut) {
+            stack.exchange_packets(job, self.shared);
+            let now = self.shared.params.rates.duration(cut.start);
+            if now >= self.next_readings {
+                self.next_readings = now + READINGS_INTERVAL;
+                stack.show_readings(self.shared);
+            }
+        }
+        let Some(tx_queue) = &mut self.tx_queue else {
+            return;
+        };
+        if let Some(tx_context) = job.tx_context {
+            let burst = Burst::data(&tx_context.reference, tx_context.feedback_slot.after(1));
+            let is_scripted = self
+                .script
+                .as_ref()
+                .is_some_and(|script| script.latest == Some(burst.slot));
+            match (tx_context.beacon, &mut self.stack) {
+                _ if is_scripted || tx_queue.has_passed(burst) => {}
+                (Some(ssb), Some(stack)) => tx_queue.add(burst, stack.ue.beacon(ssb)),
+                (None, Some(Stack { ue, ports: Some(_) })) if tx_context.may_plan(burst.slot) => {
+                    ue.poll_data(burst.slot, |transmission| tx_queue.add(burst, transmission));
+                }
+                _ => {}
+            }
+            tx_queue.close();
+        }
+        job.commit
+            .into_iter()
+            .for_each(|sample| tx_queue.commit(sample));
+    }
+}
+
+impl Drop for StackDriver<'_> {
+    fn drop(&mut self) {
+        let left = self.stack.as_ref().map_or(0, |it| it.ue.queued_packets());
+        self.shared.meters.add(Count::LeftAtExit, left as u64);
+    }
+}
+
+impl TxContext {
+    fn may_plan(&self, slot: Slot) -> bool {
+        self.quiet_from.is_none_or(|quiet| slot < quiet)
+    }
+}
+
+impl Stack {
+    fn exchange_packets(&mut self, job: &Job, shared: &PipelineShared) {
+        let Some(Ports { to_air, from_air }) = &mut self.ports else {
+            return;
+        };
+        if let Some(grant) = shared.grant.take() {
+            self.ue.set_grant(grant);
+        }
+        self.ue.deliver(&job.report);
+        while let Some(packet) = self.ue.poll_packet() {
+            let is_full = from_air.try_send(packet).is_err();
+            shared.meters.add(Count::PacketsShed, is_full.into());
+        }
+        // Without a timing of our own, packets wait in their queue.
+        if job.tx_context.is_none() {
+            return;
+        }
+        for _ in 0..MAX_PACKETS_PER_SLOT {
+            match self.ue.has_room().then(|| to_air.try_receive()) {
+                Some(Some(packet)) => self.ue.submit(packet),
+                _ => break,
+            }
+        }
+    }
+
+    pub(crate) fn show_readings(&self, shared: &PipelineShared) {
+        let Ok(mut readings) = shared.stack.try_lock() else {
+            return;
+        };
+        for (shown, counter) in readings.counters.iter_mut().zip(self.ue.counters()) {
+            *shown = counter;
+        }
+        readings.busy_ratios = std::array::from_fn(|pool| self.ue.channel_busy_ratio(pool));
+    }
+}
