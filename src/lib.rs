@@ -43,6 +43,7 @@ mod radio;
 mod runtime;
 mod sim;
 mod stack;
+mod text;
 mod time;
 mod work;
 

@@ -282,15 +282,7 @@ fn decode(bytes: &[u8], origin: &str) -> Result<String> {
         let problem = "this file is over 1 MiB, too large for a configuration or a profile";
         return Err(ConfigError::of_file(origin, problem, help));
     }
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units)
-    };
-    let body = match bytes {
-        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
+    let body = crate::text::decode(bytes);
     if body.contains('\0') {
         return Err(ConfigError::of_file(origin, "this is not text", help));
     }

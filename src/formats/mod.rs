@@ -20,13 +20,3 @@ pub(crate) mod table;
 pub(crate) mod timeline;
 pub(crate) mod units;
 pub(crate) mod wav;
-
-use std::io::{self, BufRead};
-
-pub(crate) fn skip_byte_order_mark<R: BufRead>(mut reader: R) -> io::Result<R> {
-    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-    if reader.fill_buf()?.starts_with(BYTE_ORDER_MARK) {
-        reader.consume(BYTE_ORDER_MARK.len());
-    }
-    Ok(reader)
-}

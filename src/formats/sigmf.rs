@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::fs::File;
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -12,7 +12,6 @@ use serde::de::{self, IgnoredAny, MapAccess, Visitor};
 use serde_json::{Map, Value, json};
 
 use super::iq::SampleFormat;
-use super::skip_byte_order_mark;
 use crate::config::parse_hertz;
 
 pub(crate) const META_EXTENSION: &str = "sigmf-meta";
@@ -157,10 +156,7 @@ impl Metadata {
     /// Annotations are skipped as they stream by, however many there are.
     pub(crate) fn read(reader: impl Read) -> Result<Self, SigmfError> {
         let left = &Cell::new([MAX_KEPT_BYTES, MAX_KEPT_MEMORY]);
-        let reader = Rationed(
-            skip_byte_order_mark(BufReader::new(reader)).map_err(serde_json::Error::io)?,
-            left,
-        );
+        let reader = Rationed(crate::text::reader(reader), left);
         let mut json = serde_json::Deserializer::from_reader(reader);
         let metadata = json.deserialize_map(KeptParts(left))?;
         json.end()?;

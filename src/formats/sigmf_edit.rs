@@ -1,7 +1,7 @@
 //! Rewrites SigMF metadata with other annotations, and keeps all else that it has.
 
 use std::fmt;
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
@@ -71,8 +71,7 @@ fn start_of(annotation: &Value) -> u64 {
 impl Editable {
     /// Leaves out the annotations whose `core:generator` is `generator`.
     pub(crate) fn read(reader: impl Read, generator: &str) -> Result<Self, SigmfError> {
-        let reader =
-            super::skip_byte_order_mark(BufReader::new(reader)).map_err(serde_json::Error::io)?;
+        let reader = crate::text::reader(reader);
         let all =
             Without(generator).deserialize(&mut serde_json::Deserializer::from_reader(reader))?;
         let offset = all["global"]["core:offset"].as_u64().unwrap_or(0);

@@ -1,6 +1,6 @@
 //! Where a simulation's results go, and how they are read back.
 
-use std::io::{BufReader, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -78,8 +78,7 @@ fn unreadable(path: &Path, command: &str, cause: impl std::fmt::Display) -> Fail
 
 fn read_json(path: &Path, command: &str) -> Result<Value, Failure> {
     // As a stream, so that a large file of another kind is refused at its first bytes.
-    let file = std::fs::File::open(path)
-        .and_then(|file| crate::formats::skip_byte_order_mark(BufReader::new(file)));
+    let file = std::fs::File::open(path).map(crate::text::reader);
     let file = file.map_err(|error| unreadable(path, command, error))?;
     serde_json::from_reader(file).map_err(|error| unreadable(path, command, error))
 }

@@ -178,7 +178,7 @@ pub(super) async fn put_toml(
     At(at): At,
     body: Bytes,
 ) -> Result<Json<Applied>> {
-    let draft = Draft::Text(String::from_utf8_lossy(&body).into_owned());
+    let draft = Draft::Text(crate::text::decode(&body));
     let edit = |_: &Running| Ok::<_, Refusal>((draft, ()));
     Ok(Json(shared.configuration.change(at, edit).await?.0))
 }

@@ -8,12 +8,7 @@ const MIN_TEXT_BYTES: usize = 8;
 
 /// Hex may be grouped by white space, colons or commas, and any group may start with `0x`.
 pub(super) fn message_in(file: &[u8]) -> Result<Vec<u8>, ImportError> {
-    let characters: Vec<u8> = match file {
-        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
-        // PowerShell redirects output as UTF-16.
-        [0xff, 0xfe, rest @ ..] => rest.iter().copied().filter(|&byte| byte != 0).collect(),
-        _ => file.to_vec(),
-    };
+    let characters = crate::text::decode(file).into_bytes();
     let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     if !characters.iter().all(is_text) {
         return Ok(file.to_vec());
