@@ -6,9 +6,9 @@ use clap::builder::PossibleValuesParser;
 use serde_json::json;
 
 use super::Failure;
+use super::flags::within;
 use super::sim::{Threads, progress_bar};
 use crate::sim::conformance::{CASES, Case, Figure, Measured, Precision, capacity, transmitter};
-use crate::sim::link::settings::within;
 use crate::sim::results::rounded;
 
 const TRANSMITTER: &str = "transmitter";

@@ -6,6 +6,7 @@ mod check;
 mod conformance;
 mod decode;
 mod demo;
+mod flags;
 mod generate;
 mod listener;
 mod manual;

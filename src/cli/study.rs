@@ -4,11 +4,11 @@ use std::io::Write;
 
 use serde_json::json;
 
+use super::flags::within;
 use super::sim::{Document, Output, Threads, spinner};
 use super::{Failure, tell, unusable};
 use crate::formats::svg;
 use crate::formats::table::csv_text;
-use crate::sim::link::settings::within;
 use crate::sim::study::{Figure, Findings, Study, StudyOptions};
 
 #[derive(clap::Args)]

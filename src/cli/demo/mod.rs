@@ -9,6 +9,7 @@ use std::thread;
 use std::time::Instant;
 
 use self::car::Traffic;
+use super::flags::within;
 use super::{Failure, unusable};
 use crate::config::Config;
 use crate::dsp::channel::TdlProfile;
@@ -29,47 +30,20 @@ pub(super) struct Arguments {
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
     /// How long the radios are on the air
-    #[arg(long, default_value_t = 3.7, value_parser = within(0.5, 3600.0))]
+    #[arg(long, default_value_t = 3.7, value_parser = within(0.5..=3600.0))]
     seconds: f64,
     /// The mean SNR of a resource element, between the first car and the last
-    #[arg(long, default_value_t = 14.0, allow_negative_numbers = true, value_parser = within(-30.0, 60.0))]
+    #[arg(long, default_value_t = 14.0, allow_negative_numbers = true, value_parser = within(-30.0..=60.0))]
     snr_db: f64,
     /// The fading profile, from TS 38.101-4
-    #[arg(long, value_enum, ignore_case = true, default_value_t = Channel::TdlA30)]
-    channel: Channel,
+    #[arg(long, value_enum, ignore_case = true, default_value_t = TdlProfile::A30)]
+    channel: TdlProfile,
     /// The largest Doppler shift; 550 Hz is 100 km/h
-    #[arg(long, default_value_t = 300.0, value_parser = within(0.0, 5000.0))]
+    #[arg(long, default_value_t = 300.0, value_parser = within(0.0..=5000.0))]
     doppler_hz: f64,
     /// Seeds the fading and the noise
     #[arg(long, default_value_t = 1)]
     seed: u64,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Channel {
-    TdlA30,
-    TdlB100,
-    TdlC300,
-}
-
-impl Channel {
-    fn profile(self) -> (TdlProfile, &'static str) {
-        match self {
-            Self::TdlA30 => (TdlProfile::A30, "TDL-A30"),
-            Self::TdlB100 => (TdlProfile::B100, "TDL-B100"),
-            Self::TdlC300 => (TdlProfile::C300, "TDL-C300"),
-        }
-    }
-}
-
-fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
-    move |text| {
-        (text
-            .parse()
-            .ok()
-            .filter(|value| (least..=most).contains(value)))
-        .ok_or(format!("give a number from {least} to {most}"))
-    }
 }
 
 pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
@@ -88,10 +62,9 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         seed,
         ..
     } = *arguments;
-    let (profile, profile_name) = channel.profile();
     writeln!(
         out,
-        "A platoon of {} cars, {SPACING_M} m apart, on {} PRBs of {} sidelink, through {profile_name} \
+        "A platoon of {} cars, {SPACING_M} m apart, on {} PRBs of {} sidelink, through {channel} \
          fading at {doppler_hz} Hz.\nEach sends {} bytes to the others every {} ms, and chooses \
          its own resources.",
         cars.len(),
@@ -117,7 +90,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         LinkSettings {
             loss_db: LOSS_DB + 20.0 * (gaps / (cars.len() - 1) as f64).log10() as f32,
             delay_s: gaps * SPACING_M / LIGHT_M_PER_S,
-            fading: Some((profile, doppler_hz)),
+            fading: Some((channel, doppler_hz)),
         }
     };
     let started = Instant::now();

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::flags::within;
 use super::{Failure, tell, unusable};
 use crate::config::board::{DriverArgs, SoapyProfile, TxOffset};
 use crate::config::profile::Profile;
@@ -44,7 +45,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "KEY=VALUE", requires = "radio")]
     set: Vec<Override>,
     /// How long to measure the rate and the level, or to send the tone
-    #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = within(0.01, 3600.0))]
+    #[arg(long, value_name = "SECONDS", default_value = "3", value_parser = within(0.01..=3600.0))]
     seconds: f64,
     /// Transmit, to measure the round trip and the TX-to-RX offset. Join TX to RX through at
     /// least 30 dB of attenuation first
@@ -57,10 +58,10 @@ pub(super) struct Arguments {
         requires = "radio",
         conflicts_with = "transmit"
     )]
-    #[arg(allow_negative_numbers = true, value_parser = within(-120.0, 20.0))]
+    #[arg(allow_negative_numbers = true, value_parser = within(-120.0..=20.0))]
     rx_level: Option<f64>,
     /// Calibrate the transmitter from the calibrated receiver: the loopback cable loses this much
-    #[arg(long, value_name = "DB", requires = "transmit", value_parser = within(0.0, 120.0))]
+    #[arg(long, value_name = "DB", requires = "transmit", value_parser = within(0.0..=120.0))]
     cable_loss: Option<f64>,
     /// Send a steady tone for a power meter, and measure nothing
     #[arg(long, requires = "transmit", conflicts_with = "cable_loss")]
@@ -72,7 +73,7 @@ pub(super) struct Arguments {
         requires = "radio",
         conflicts_with = "cable_loss"
     )]
-    #[arg(allow_negative_numbers = true, value_parser = within(-120.0, 60.0))]
+    #[arg(allow_negative_numbers = true, value_parser = within(-120.0..=60.0))]
     tx_level: Option<f64>,
     /// Save the results in this profile. If it does not exist, it starts as a copy of --radio
     #[arg(long, value_name = "FILE", requires = "radio")]
@@ -84,13 +85,6 @@ fn search(text: &str) -> Result<DriverArgs, String> {
     match args.get("driver") {
         None | Some("") => Err("start with a driver's name, as in uhd,addr=192.168.40.2".into()),
         Some(_) => Ok(args),
-    }
-}
-
-fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
-    move |text| {
-        let number = text.parse().ok().filter(|n| (least..=most).contains(n));
-        number.ok_or_else(|| format!("give a number from {least} to {most}"))
     }
 }
 

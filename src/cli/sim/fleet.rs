@@ -7,11 +7,15 @@ use clap::value_parser;
 
 use super::output::{self, Document, Output, Saved};
 use super::{Configuration, Parts, Stop, progress_bar};
+use crate::cli::flags::{flags, within};
 use crate::cli::{Failure, unusable};
+use crate::dsp::channel::TdlProfile;
 use crate::formats::table;
 use crate::sim::fleet::Fleet;
 use crate::sim::fleet::results::{FORMAT, Figures, Results, Run};
-use crate::sim::fleet::settings::Settings;
+use crate::sim::fleet::settings::{
+    Audience, Emission, LinkModel, MAX_VEHICLES, PathLoss, Scenario, Settings, Traffic,
+};
 use crate::sim::results as link;
 
 #[derive(clap::Args)]
@@ -19,7 +23,7 @@ pub(super) struct Arguments {
     #[command(flatten)]
     configuration: Configuration,
     #[command(flatten)]
-    settings: Settings,
+    flags: FleetFlags,
     /// Take the error curves from this file of `pc5 sim link`; may repeat [default: measure them]
     #[arg(long, value_name = "FILE", help_heading = "Channel")]
     curves: Vec<PathBuf>,
@@ -33,6 +37,90 @@ pub(super) struct Arguments {
     parts: Parts,
     #[command(flatten)]
     output: Output,
+}
+
+const DEFAULT: Settings = Settings::DEFAULT;
+
+flags! {
+    struct FleetFlags for Settings {
+        #[arg(long, value_enum, default_value_t = DEFAULT.scenario, help_heading = "Road")]
+        scenario: Scenario,
+        /// From west to east; its ends are joined. A town has whole blocks of 433 m [default: what --vehicles need, or else 2000, and
+        /// 1299 in town]
+        #[arg(long, value_name = "M", value_parser = within(20.0..=1e6), help_heading = "Road")]
+        length_m: Option<f64>,
+        /// [default: as many as the scenario puts on the road]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=MAX_VEHICLES as i64), help_heading = "Road")]
+        vehicles: Option<u32>,
+        /// In place of the scenario's speeds; the gaps follow it
+        #[arg(long, value_name = "KMPH", value_parser = within(0.0..=500.0), help_heading = "Road")]
+        speed_kmph: Option<f64>,
+
+        #[arg(long, value_enum, default_value_t = DEFAULT.traffic, help_heading = "Traffic")]
+        traffic: Traffic,
+        /// In place of the model's sizes
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(12..=60_000), help_heading = "Traffic")]
+        packet_bytes: Option<u32>,
+        #[arg(long, value_enum, default_value_t = DEFAULT.cast, help_heading = "Traffic")]
+        cast: Audience,
+        /// Groupcast receivers beyond this send no NACK
+        #[arg(long, value_name = "M", value_parser = value_parser!(u16).range(1..=1000), help_heading = "Traffic")]
+        nack_range_m: Option<u16>,
+        /// Select anew for each packet, even if the traffic is periodic
+        #[arg(long, help_heading = "Traffic")]
+        one_off: bool,
+
+        /// Of a transmission of any width, unless the pool's power.max_dbm is lower
+        #[arg(long, value_name = "DBM", default_value_t = DEFAULT.power_dbm, value_parser = within(-30.0..=33.0), help_heading = "Radio")]
+        power_dbm: f64,
+        /// At each end
+        #[arg(long, value_name = "DBI", default_value_t = DEFAULT.antenna_gain_dbi, value_parser = within(-30.0..=30.0), help_heading = "Radio")]
+        antenna_gain_dbi: f64,
+        #[arg(long, value_name = "DB", default_value_t = DEFAULT.noise_figure_db, value_parser = within(0.0..=40.0), help_heading = "Radio")]
+        noise_figure_db: f64,
+        /// Receive antennas
+        #[arg(long, value_name = "N", default_value_t = DEFAULT.antennas, value_parser = value_parser!(u8).range(1..=2), help_heading = "Radio")]
+        antennas: u8,
+        /// What a transmitter leaks into the PRBs that it does not use
+        #[arg(long, value_enum, default_value_t = DEFAULT.emission, help_heading = "Radio")]
+        emission: Emission,
+        /// Do not subtract a decoded transmission to get at weaker ones
+        #[arg(long, help_heading = "Radio")]
+        no_cancellation: bool,
+
+        #[arg(long, value_enum, default_value_t = DEFAULT.path_loss, help_heading = "Channel")]
+        path_loss: PathLoss,
+        /// Vehicles further apart than this neither hear nor disturb each other
+        #[arg(long, value_name = "M", default_value_t = DEFAULT.horizon_m, value_parser = within(20.0..=20e3), help_heading = "Channel")]
+        horizon_m: f64,
+        /// Fast fading, drawn anew for each transmission [default: none]
+        #[arg(long, value_enum, value_name = "PROFILE", help_heading = "Channel")]
+        fading: Option<TdlProfile>,
+        /// Its largest Doppler shift
+        #[arg(long, value_name = "HZ", default_value_t = DEFAULT.doppler_hz, requires = "fading", value_parser = within(0.0..=20e3), help_heading = "Channel")]
+        doppler_hz: f64,
+        /// What decides whether a transmission is received
+        #[arg(long, value_enum, default_value_t = DEFAULT.link, help_heading = "Channel")]
+        link: LinkModel,
+        /// The SINR that a block needs with --link step
+        #[arg(long, value_name = "DB", required_if_eq("link", "step"), value_parser = within(-30.0..=60.0), help_heading = "Channel")]
+        step_db: Option<f64>,
+        #[arg(long, value_name = "DB", default_value_t = DEFAULT.control_step_db, requires = "step_db", value_parser = within(-30.0..=60.0), help_heading = "Channel")]
+        control_step_db: f64,
+
+        /// How long each drop is measured
+        #[arg(long, value_name = "S", default_value_t = DEFAULT.seconds, value_parser = within(0.1..=3600.0), help_heading = "Measurement")]
+        seconds: f64,
+        /// How long it runs before that
+        #[arg(long, value_name = "S", default_value_t = DEFAULT.warm_up_s, value_parser = within(0.0..=600.0), help_heading = "Measurement")]
+        warm_up_s: f64,
+        /// The greatest distance that is counted, rounded up to whole bins
+        #[arg(long, value_name = "M", default_value_t = DEFAULT.range_m, value_parser = value_parser!(u16).range(1..=20_000), help_heading = "Measurement")]
+        range_m: u16,
+        /// The width of a bin of distance
+        #[arg(long, value_name = "M", default_value_t = DEFAULT.bin_m, value_parser = value_parser!(u16).range(1..=20_000), help_heading = "Measurement")]
+        bin_m: u16,
+    }
 }
 
 fn describe(run: &Run) -> String {
@@ -150,7 +238,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         curves.extend(output::read::<link::Results>(path)?.curves);
     }
     let mut fleet =
-        Fleet::new(configuration.load()?, arguments.settings.clone(), curves).map_err(unusable)?;
+        Fleet::new(configuration.load()?, arguments.flags.settings(), curves).map_err(unusable)?;
     let mut run = fleet.blank_run(parts.seed, arguments.drops.into());
     run.label = (arguments.label.clone()).unwrap_or_else(|| configuration.label(run.label.clone()));
     let mut results = Results { runs: vec![run] };

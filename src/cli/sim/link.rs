@@ -8,9 +8,11 @@ use clap::value_parser;
 
 use super::output::Output;
 use super::{Configuration, Parts, Stop, progress_bar};
+use crate::cli::flags::{flags, within};
 use crate::cli::{Failure, unusable};
+use crate::dsp::channel::TdlProfile;
 use crate::sim::link::Link;
-use crate::sim::link::settings::{Channel, Settings, Subject, Traffic, within};
+use crate::sim::link::settings::{Channel, Place, Settings, Slots, Subject, Traffic};
 use crate::sim::results::{Curve, Results};
 use crate::sim::sweep::{self, Experiment, Shard, Stopping};
 
@@ -35,15 +37,103 @@ pub(super) struct Arguments {
     #[arg(long)]
     ideal: bool,
     #[command(flatten)]
-    traffic: Traffic,
+    traffic: TrafficFlags,
     #[command(flatten)]
-    channel: Channel,
+    channel: ChannelFlags,
     #[command(flatten)]
     sweep: Sweep,
     #[command(flatten)]
     parts: Parts,
     #[command(flatten)]
     output: Output,
+}
+
+flags! {
+    #[command(next_help_heading = "Transmission")]
+    struct TrafficFlags for Traffic {
+        /// The pool to send in
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        pool: u8,
+        /// The first sub-channel
+        #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(..27))]
+        subchannel: u8,
+        /// The width in sub-channels
+        #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u8).range(1..=27))]
+        subchannels: u8,
+        /// 0 is the 64QAM table; 1 and 2 are the pool's additional_mcs_tables
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        mcs_table_index: u8,
+        /// LTE's transmission format: 1 is Release 15, with rate matching and 64QAM
+        #[arg(long, value_name = "0|1", default_value_t = 0, value_parser = value_parser!(u8).range(..=1))]
+        format: u8,
+        /// DM-RS symbols in a slot [default: the most that the pool has]
+        #[arg(long, value_name = "N")]
+        dmrs: Option<usize>,
+        /// DM-RS symbols in a slot with PSFCH [default: as many as fit, up to --dmrs]
+        #[arg(long, value_name = "N")]
+        dmrs_psfch_slots: Option<usize>,
+        /// Which of the pool's four offsets codes the second-stage SCI
+        #[arg(long, value_name = "N", default_value_t = 2)]
+        beta_offset_index: u8,
+        /// Which of the pool's slots to send in
+        #[arg(long, value_enum, default_value_t)]
+        slots: Slots,
+        /// Transmissions of a block at most, with redundancy versions 0, 2, 3, 1. LTE has up to 2
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=32))]
+        transmissions: u8,
+        /// Add a second transmitter, with its own payload, cover, fading and offsets
+        #[arg(long, value_enum, value_name = "WHERE")]
+        interferer: Option<Place>,
+        /// How much stronger that is; the SNR is the first one's
+        #[arg(long, value_name = "DB", default_value_t = 0.0, requires = "interferer", value_parser = within(-60.0..=60.0))]
+        interferer_db: f64,
+        ..Traffic::default()
+    }
+}
+
+flags! {
+    #[command(next_help_heading = "Channel")]
+    struct ChannelFlags for Channel {
+        /// A fading profile of TS 38.101-4 [default: white noise alone]
+        #[arg(long, value_enum, value_name = "PROFILE")]
+        fading: Option<TdlProfile>,
+        /// Its largest Doppler shift
+        #[arg(long, value_name = "HZ", default_value_t = 0.0, requires = "fading", value_parser = within(0.0..=20e3))]
+        doppler_hz: f64,
+        /// Receive antennas; they fade independently
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=2))]
+        antennas: u8,
+        /// The transmitter's carrier offset
+        #[arg(long, value_name = "HZ", default_value_t = 0.0, value_parser = within(-400e3..=400e3))]
+        cfo_hz: f64,
+        /// Add a random offset of up to this, either way, for each transmitter
+        #[arg(long, value_name = "HZ", default_value_t = 0.0, value_parser = within(0.0..=50e3))]
+        random_cfo_hz: f64,
+        /// How late the transmitter is; it is rounded to samples
+        #[arg(long, value_name = "NS", default_value_t = 0.0, value_parser = within(-20e3..=20e3))]
+        delay_ns: f64,
+        /// Add a random delay of up to this, either way, for each transmitter
+        #[arg(long, value_name = "NS", default_value_t = 0.0, value_parser = within(0.0..=20e3))]
+        random_delay_ns: f64,
+        /// How fast the transmitter's sample clock runs
+        #[arg(long, value_name = "PPM", default_value_t = 0.0, value_parser = within(-200.0..=200.0))]
+        drift_ppm: f64,
+        /// A DC offset that reaches the decoder, relative to the whole wanted signal
+        #[arg(long, value_name = "DB", value_parser = within(-100.0..=20.0))]
+        dc_dbc: Option<f64>,
+        /// The image that the receiver's IQ imbalance makes
+        #[arg(long, value_name = "DB", value_parser = within(-100.0..=0.0))]
+        iq_image_dbc: Option<f64>,
+        /// Phase noise 100 kHz from the carrier, falling 20 dB a decade
+        #[arg(long, value_name = "DB", value_parser = within(-160.0..=-60.0))]
+        phase_noise_dbc_hz: Option<f64>,
+        /// Clip I and Q this far above the r.m.s. magnitude [default: 15 with --sample-bits]
+        #[arg(long, value_name = "DB", value_parser = within(-20.0..=80.0))]
+        clip_db: Option<f64>,
+        /// Round I and Q to this many bits, such as 8 or 12
+        #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(2..=16))]
+        sample_bits: Option<u8>,
+    }
 }
 
 #[derive(clap::Args)]
@@ -63,7 +153,7 @@ struct Sweep {
     trials: Option<u64>,
 }
 
-/// Rising, and each once.
+/// The SNRs of a sweep, in rising order and without repeats.
 #[derive(Clone)]
 struct Snrs(Vec<f64>);
 
@@ -108,8 +198,8 @@ fn links(arguments: &Arguments) -> Result<Vec<Link>, Failure> {
                 mcs,
                 ideal,
                 exactly: None,
-                traffic: arguments.traffic.clone(),
-                channel: arguments.channel.clone(),
+                traffic: arguments.traffic.settings(),
+                channel: arguments.channel.settings(),
             };
             links.push(Link::new(&config, settings).map_err(unusable)?);
         }

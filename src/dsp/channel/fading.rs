@@ -3,6 +3,9 @@
 use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 
+use serde::Serialize;
+use strum::{EnumMessage, IntoStaticStr, VariantArray};
+
 use super::rotation::{Rotation, cos_sin};
 use crate::dsp::Complex32;
 use crate::dsp::resample::windowed_sinc;
@@ -22,11 +25,21 @@ const MAX_SEGMENT_LEN: usize = 512;
 const LANES: usize = 16;
 
 /// The number in a name is the r.m.s. delay spread in nanoseconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, EnumMessage, IntoStaticStr, VariantArray,
+)]
+#[serde(into = "&str")]
+#[strum(serialize_all = "lowercase", prefix = "tdl-")]
 pub(crate) enum TdlProfile {
     A30,
     B100,
     C300,
+}
+
+impl std::fmt::Display for TdlProfile {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "TDL-{self:?}")
+    }
 }
 
 impl TdlProfile {

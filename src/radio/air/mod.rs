@@ -25,7 +25,7 @@ mod tests;
 mod wire;
 
 pub(crate) use client::connect;
-pub(crate) use scene::{Propagation, Scene};
+pub(crate) use scene::{FadingOrNone, Propagation, Scene};
 pub(crate) use server::{ServerSettings, serve};
 
 #[cfg(any(test, feature = "fuzz"))]

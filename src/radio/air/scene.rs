@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use serde::Deserialize;
+use strum::VariantArray;
 
 use super::LinkSettings;
 use super::gpsd::Gpsd;
@@ -30,45 +31,49 @@ pub(super) fn noise_power(sample_rate_hz: f64) -> f64 {
     sample_rate_hz * 10_f64.powf((NOISE_DBM_PER_HZ - RX_FULL_SCALE_DBM) / 10.0)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum FadingName {
-    None,
-    TdlA30,
-    TdlB100,
-    TdlC300,
+/// A fading profile, or `none`, with which a link overrides the profile of all links.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct FadingOrNone(Option<TdlProfile>);
+
+impl FadingOrNone {
+    pub(crate) fn names() -> impl Iterator<Item = &'static str> {
+        ["none"]
+            .into_iter()
+            .chain(TdlProfile::VARIANTS.iter().map(Into::into))
+    }
 }
 
-/// The flags of `pc5 air` for all links, and the keys of a `[[link]]` table.
-#[derive(Clone, Debug, Default, Deserialize, clap::Args)]
+impl TryFrom<String> for FadingOrNone {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        let profile = TdlProfile::VARIANTS
+            .iter()
+            .find(|&it| name == <&str>::from(it));
+        if profile.is_none() && name != "none" {
+            let names = Vec::from_iter(Self::names()).join("`, `");
+            return Err(format!(
+                "unknown variant `{name}`, expected one of `{names}`"
+            ));
+        }
+        Ok(Self(profile.copied()))
+    }
+}
+
+/// The keys of a `[[link]]` table. The flags of `pc5 air` give the same for all links.
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Propagation {
-    #[arg(skip)]
-    from: Option<String>,
-    #[arg(skip)]
-    to: Option<String>,
-    #[arg(skip)]
-    between: Option<[String; 2]>,
-    /// Path loss; radios send 23 dBm, and 20 MHz of noise is -92 dBm. Between nodes that have a route
-    /// it comes on top of that of their distance [default: 75, or for those 0]
-    #[arg(long, value_name = "DB", allow_negative_numbers = true)]
-    loss_db: Option<f64>,
-    /// Between nodes that have a route, the loss grows with this power of the distance [default: 2]
-    #[arg(long, value_name = "N")]
-    path_loss_exponent: Option<f64>,
-    /// Multipath, as in TS 38.101-4 [default: none]
-    #[arg(long, value_name = "PROFILE")]
-    fading: Option<FadingName>,
-    /// The largest Doppler shift of the fading [default: 0, which keeps one draw]
-    #[arg(long, value_name = "HZ", allow_negative_numbers = true)]
-    doppler_hz: Option<f64>,
-    /// Propagation delay. Between nodes that have a route it comes on top of their time of flight
-    /// [default: 0]
-    #[arg(long, value_name = "US", allow_negative_numbers = true)]
-    delay_us: Option<f64>,
-    /// Carrier offset, on top of what the crystals cause [default: 0]
-    #[arg(long, value_name = "HZ", allow_negative_numbers = true)]
-    cfo_hz: Option<f64>,
+    pub(crate) from: Option<String>,
+    pub(crate) to: Option<String>,
+    pub(crate) between: Option<[String; 2]>,
+    pub(crate) loss_db: Option<f64>,
+    pub(crate) path_loss_exponent: Option<f64>,
+    pub(crate) fading: Option<FadingOrNone>,
+    pub(crate) doppler_hz: Option<f64>,
+    pub(crate) delay_us: Option<f64>,
+    pub(crate) cfo_hz: Option<f64>,
 }
 
 fn within(key: &str, value: Option<f64>, range: RangeInclusive<f64>) -> Result<(), String> {
@@ -284,12 +289,9 @@ impl Scene {
 
     pub(super) fn route(&self, from: &Station, to: &Station) -> Route {
         let number = |key: fn(&Propagation) -> Option<f64>| self.last([from, to], key);
-        let profile = match self.last([from, to], |link| link.fading) {
-            None | Some(FadingName::None) => None,
-            Some(FadingName::TdlA30) => Some(TdlProfile::A30),
-            Some(FadingName::TdlB100) => Some(TdlProfile::B100),
-            Some(FadingName::TdlC300) => Some(TdlProfile::C300),
-        };
+        let profile = self
+            .last([from, to], |link| link.fading)
+            .and_then(|it| it.0);
         let route_of = |end: &Station| {
             self.nodes_named(&end.name)
                 .find_map(|node| node.route.clone())

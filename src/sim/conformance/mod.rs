@@ -7,12 +7,13 @@ pub(crate) mod transmitter;
 use std::ops::ControlFlow;
 
 use super::link::Link;
-use super::link::settings::{Channel, Place, Profile, Settings, Special, Subject, Traffic};
+use super::link::settings::{Channel, Place, Settings, Special, Subject, Traffic};
 use super::results::{Curve, Results};
 use super::sweep::{self, Shard, Stopping};
 use super::tally::Metric;
 use crate::config::Config;
 use crate::config::nr::NrConfig;
+use crate::dsp::channel::TdlProfile;
 
 /// Where a case has an offset, the transmitter is this far off, and late by half a prefix less 12·64·Tc.
 const CFO_HZ: f64 = 600.0;
@@ -139,7 +140,7 @@ pub(crate) struct Precision {
 impl Case {
     pub(crate) fn channel(&self) -> Channel {
         Channel {
-            fading: self.doppler_hz.map(|_| Profile::TdlA30),
+            fading: self.doppler_hz.map(|_| TdlProfile::A30),
             doppler_hz: self.doppler_hz.unwrap_or(0.0),
             antennas: 2,
             cfo_hz: if self.is_offset { CFO_HZ } else { 0.0 },

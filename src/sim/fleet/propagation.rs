@@ -219,7 +219,10 @@ mod tests {
 
     #[test]
     fn paths_are_mutual_reach_round_the_join_and_keep_their_shadows_for_25_m() {
-        let settings = Settings::from_flags("--horizon-m 400").unwrap();
+        let settings = Settings {
+            horizon_m: 400.0,
+            ..Settings::DEFAULT
+        };
         let (road, random) = (
             &Road::new(&settings).unwrap(),
             &mut fastrand::Rng::with_seed(1),

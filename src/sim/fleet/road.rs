@@ -267,26 +267,33 @@ impl Road {
 mod tests {
     use super::*;
 
-    fn road(flags: &str) -> Road {
-        Road::new(&Settings::from_flags(flags).unwrap()).unwrap()
+    fn road(change: impl FnOnce(&mut Settings)) -> Road {
+        let mut settings = Settings::DEFAULT;
+        change(&mut settings);
+        Road::new(&settings).unwrap()
     }
 
     #[test]
     fn densities_are_those_of_the_report() {
-        for (flags, vehicles) in [
-            ("", 72),
-            ("--speed-kmph 70", 137),
-            ("--scenario highway-uniform", 100),
+        for (scenario, speed_kmph, vehicles) in [
+            (Scenario::HighwayA, None, 72),
+            (Scenario::HighwayA, Some(70.0), 137),
+            (Scenario::HighwayUniform, None, 100),
         ] {
-            let road = road(&format!("--length-m 1000 {flags}"));
+            let road = road(|it| {
+                (it.scenario, it.speed_kmph, it.length_m) = (scenario, speed_kmph, Some(1000.0))
+            });
             assert_eq!(road.drop(&mut Rng::with_seed(1)).len(), vehicles);
         }
-        assert_eq!(road("--vehicles 1000").size_m[0].round(), 13_801.0);
+        assert_eq!(
+            road(|it| it.vehicles = Some(1000)).size_m[0].round(),
+            13_801.0
+        );
     }
 
     #[test]
     fn trucks_keep_to_platoons_of_six() {
-        let road = road("--scenario highway-c --length-m 20000");
+        let road = road(|it| (it.scenario, it.length_m) = (Scenario::HighwayC, Some(20_000.0)));
         let fleet = road.drop(&mut Rng::with_seed(1));
         let lane: Vec<_> = fleet.iter().filter(|it| it.lane == fleet[0].lane).collect();
         let is_close = |pair: &&[&Motion]| (road.distance_m(pair[0], pair[1]) - 15.0).abs() < 1.0;
@@ -296,7 +303,10 @@ mod tests {
 
     #[test]
     fn in_town_half_turn_at_each_crossing_and_houses_part_the_streets() {
-        let (road, random) = (road("--scenario urban-a"), &mut Rng::with_seed(1));
+        let (road, random) = (
+            road(|it| it.scenario = Scenario::UrbanA),
+            &mut Rng::with_seed(1),
+        );
         let mut fleet = road.drop(random);
         let mut turns = 0;
         for motion in &mut fleet {

@@ -2,44 +2,71 @@
 
 use super::Fleet;
 use super::crew::Crew;
-use super::settings::Settings;
+use super::settings::{Audience, LinkModel, Settings, Traffic};
 use super::statistics::{PacketLoss, Statistics};
 use super::vehicle::LEAD_SLOTS;
 use crate::config::Config;
 use crate::stack::checker::Checker;
 use crate::stack::ue::Plan;
 
-fn drive(config: &str, changes: &[&str], flags: &str) -> (Fleet, Statistics, Vec<Crew>) {
-    let settings = Settings::from_flags(&format!("{flags} --link step --step-db 6")).unwrap();
+const STEP: Settings = Settings {
+    link: LinkModel::Step,
+    step_db: Some(6.0),
+    ..Settings::DEFAULT
+};
+
+fn with(traffic: Traffic, cast: Audience) -> Settings {
+    Settings {
+        traffic,
+        cast,
+        ..STEP
+    }
+}
+
+fn drive(config: &str, changes: &[&str], settings: &Settings) -> (Fleet, Statistics, Vec<Crew>) {
     let config = Config::built_in_with(config, changes).unwrap();
-    let mut fleet = Fleet::new(config, settings, Vec::new()).unwrap();
+    let mut fleet = Fleet::new(config, settings.clone(), Vec::new()).unwrap();
     let (statistics, crews) = fleet.drive(3, 0, || true).unwrap().unwrap();
     (fleet, statistics, crews)
 }
 
 #[test]
 fn every_transmission_of_a_fleet_keeps_the_clauses() {
-    for (config, changes, flags) in [
-        ("n47-10mhz", &[][..], "--vehicles 12 --traffic aperiodic-1"),
-        ("n47-10mhz", &["keep_probability=0.4"], "--vehicles 40"),
+    for (config, changes, vehicles, settings) in [
+        (
+            "n47-10mhz",
+            &[][..],
+            12,
+            with(Traffic::Aperiodic1, Audience::Broadcast),
+        ),
+        ("n47-10mhz", &["keep_probability=0.4"], 40, STEP),
         (
             "n47-20mhz",
             &[],
-            "--vehicles 12 --cast groupcast --traffic aperiodic-1",
+            12,
+            with(Traffic::Aperiodic1, Audience::Groupcast),
         ),
         (
             "n47-20mhz",
             &["max_reservations=3"],
-            "--vehicles 20 --cast unicast",
+            20,
+            with(Traffic::Periodic1, Audience::Unicast),
         ),
         (
             "n47-20mhz",
             &["reservation_periods_ms=[0,10,100]"],
-            "--vehicles 6 --traffic periodic-2",
+            6,
+            with(Traffic::Periodic2, Audience::Broadcast),
         ),
     ] {
-        let flags = format!("{flags} --length-m 1000 --seconds 1.2 --warm-up-s 0");
-        let (fleet, _, crews) = drive(config, changes, &flags);
+        let settings = Settings {
+            vehicles: Some(vehicles),
+            length_m: Some(1000.0),
+            seconds: 1.2,
+            warm_up_s: 0.0,
+            ..settings
+        };
+        let (fleet, _, crews) = drive(config, changes, &settings);
         let Plan::Nr(plan) = &fleet.plan else {
             panic!()
         };
@@ -54,48 +81,65 @@ fn every_transmission_of_a_fleet_keeps_the_clauses() {
             .check()
         });
         let (sent, repeats) = checked.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        assert!(sent > 250 && repeats > 5, "{flags}: {sent} {repeats}");
+        assert!(sent > 250 && repeats > 5, "{settings:?}: {sent} {repeats}");
     }
 }
 
 #[test]
 fn every_lost_packet_has_a_cause() {
     let limited = ["congestion.limit=[{cr_limit=0.001}]"];
-    for (config, changes, flags, cause) in [
+    for (config, changes, settings, cause) in [
         (
             "n47-10mhz",
             &["selection_window_ms=100"][..],
-            "--one-off",
+            Settings {
+                one_off: true,
+                ..STEP
+            },
             PacketLoss::Interference,
         ),
-        ("n47-10mhz", &limited, "", PacketLoss::HeldBack),
-        ("n47-10mhz", &[], "--power-dbm 0", PacketLoss::Weak),
+        ("n47-10mhz", &limited, STEP, PacketLoss::HeldBack),
+        (
+            "n47-10mhz",
+            &[],
+            Settings {
+                power_dbm: 0.0,
+                ..STEP
+            },
+            PacketLoss::Weak,
+        ),
         (
             "n47-20mhz",
             &[],
-            "--cast unicast --traffic aperiodic-2",
+            with(Traffic::Aperiodic2, Audience::Unicast),
             PacketLoss::HeldBack,
         ),
         (
             "lte-10mhz",
             &[],
-            "--traffic aperiodic-1",
+            with(Traffic::Aperiodic1, Audience::Broadcast),
             PacketLoss::Sending,
         ),
         (
             "lte-10mhz",
             &limited,
-            "--traffic aperiodic-1",
+            with(Traffic::Aperiodic1, Audience::Broadcast),
             PacketLoss::HeldBack,
         ),
     ] {
-        let flags = format!("{flags} --vehicles 40 --seconds 1 --warm-up-s 0.3 --bin-m 100");
-        let bins = drive(config, changes, &flags).1.bins;
+        let settings = Settings {
+            vehicles: Some(40),
+            seconds: 1.0,
+            warm_up_s: 0.3,
+            bin_m: 100,
+            ..settings
+        };
+        let bins = drive(config, changes, &settings).1.bins;
         for bin in &bins {
             assert_eq!(
                 bin.received + bin.packet_losses.iter().sum::<u64>(),
                 bin.intended,
-                "{flags}"
+                "{settings:?}"
             );
         }
         let lost = |cause: PacketLoss| {
@@ -103,11 +147,13 @@ fn every_lost_packet_has_a_cause() {
                 .map(|it| it.packet_losses[cause as usize])
                 .sum::<u64>()
         };
-        assert!(lost(cause) > 0, "{flags}: {bins:?}");
+        assert!(lost(cause) > 0, "{settings:?}: {bins:?}");
         // NR sends nothing after its delay budget, and holds no broadcast packet back for another.
         assert!(
-            config == "lte-10mhz" || flags.contains("unicast") || lost(PacketLoss::Late) == 0,
-            "{flags}: {bins:?}"
+            config == "lte-10mhz"
+                || settings.cast == Audience::Unicast
+                || lost(PacketLoss::Late) == 0,
+            "{settings:?}: {bins:?}"
         );
     }
 }
@@ -118,7 +164,14 @@ fn time_spent_out_of_a_bin_is_not_between_two_receptions() {
     let bins = drive(
         "n47-40mhz",
         &[],
-        "--vehicles 20 --length-m 1090 --seconds 4 --bin-m 100 --power-dbm 33",
+        &Settings {
+            vehicles: Some(20),
+            length_m: Some(1090.0),
+            seconds: 4.0,
+            bin_m: 100,
+            power_dbm: 33.0,
+            ..STEP
+        },
     )
     .1
     .bins;

@@ -113,14 +113,17 @@ impl Source {
 
 #[test]
 fn each_model_has_its_mean_size_and_rate() {
-    for (name, bytes, per_s) in [
-        ("periodic-1", 212.0, 10.0),
-        ("periodic-2", 880.0, 100.0),
-        ("periodic-3", 45_000.0, 33.33),
-        ("aperiodic-1", 1100.0, 10.0),
-        ("aperiodic-2", 20_000.0, 50.0),
+    for (traffic, bytes, per_s) in [
+        (Traffic::Periodic1, 212.0, 10.0),
+        (Traffic::Periodic2, 880.0, 100.0),
+        (Traffic::Periodic3, 45_000.0, 33.33),
+        (Traffic::Aperiodic1, 1100.0, 10.0),
+        (Traffic::Aperiodic2, 20_000.0, 50.0),
     ] {
-        let settings = Settings::from_flags(&format!("--traffic {name}")).unwrap();
+        let settings = Settings {
+            traffic,
+            ..Settings::DEFAULT
+        };
         let mut source = Source::new(settings.traffic, Rng::with_seed(1));
         let (mut count, mut total) = (0.0, 0.0);
         while let Some((made_at, parts)) = source.poll(&settings, 7, Duration::from_secs(200)) {
@@ -136,7 +139,7 @@ fn each_model_has_its_mean_size_and_rate() {
             );
             (count, total) = (count + 1.0, total + parts.concat().len() as f64);
         }
-        assert!((total / count / bytes - 1.0).abs() < 0.03, "{name}");
-        assert!((count / 200.0 / per_s - 1.0f64).abs() < 0.03, "{name}");
+        assert!((total / count / bytes - 1.0).abs() < 0.03, "{traffic:?}");
+        assert!((count / 200.0 / per_s - 1.0f64).abs() < 0.03, "{traffic:?}");
     }
 }

@@ -82,12 +82,7 @@ impl Modem {
             self.faded.clear();
             self.faded.extend_from_slice(&sent[..len]);
             if let Some(profile) = settings.fading {
-                let mut fading = Fading::new(
-                    profile.taps().0,
-                    settings.doppler_hz,
-                    rate_hz,
-                    random.u64(..),
-                );
+                let mut fading = Fading::new(profile, settings.doppler_hz, rate_hz, random.u64(..));
                 fading.process(sent, 0, &mut self.faded, 0);
             }
             let rotation = Rotation::new(cfo_hz / rate_hz, random.f64());

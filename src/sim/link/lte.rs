@@ -6,8 +6,8 @@ use super::medium::{Medium, Path};
 use super::settings::{Place, Settings, Slots, Subject};
 use super::{Link, pick};
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, Record};
-use crate::lte::LtePhy;
-use crate::phy::{Combiner, Detection, SlotDecoder, SlotReport};
+use crate::lte::Plan;
+use crate::phy::{Combiner, Detection, Phy, SlotDecoder, SlotReport};
 use crate::sim::sweep::Trial;
 use crate::sim::tally::{Metric, Tally};
 use crate::time::Slot;
@@ -48,9 +48,9 @@ pub(super) struct Format {
 }
 
 impl Format {
-    pub(super) fn new(phy: &LtePhy, settings: &Settings) -> Result<Self, String> {
+    pub(super) fn new(phy: &dyn Phy, plan: &Plan, settings: &Settings) -> Result<Self, String> {
         let traffic = &settings.traffic;
-        let subframes = phy.plan.subframes(traffic.pool.into());
+        let subframes = plan.subframes(traffic.pool.into());
         let occasion = |slot| {
             let index = subframes.index_in_pool(slot)?;
             let gap = match traffic.transmissions {
@@ -94,7 +94,7 @@ impl Format {
                     settings.mcs, traffic.subchannels
                 )
             };
-            let checked = phy.plan.complete(slot, &mut { template });
+            let checked = plan.complete(slot, &mut { template });
             checked.map(|()| template).map_err(refuse)
         };
         let second = traffic.interferer.map(|place| match place {

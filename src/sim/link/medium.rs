@@ -88,7 +88,7 @@ impl<'a> Medium<'a> {
         let antenna = |_| {
             let (turns, seed) = (random.f64(), random.u64(..));
             let fading = (channel.fading)
-                .map(|profile| Fading::new(profile.taps().0, channel.doppler_hz, rate_hz, seed));
+                .map(|profile| Fading::new(profile, channel.doppler_hz, rate_hz, seed));
             (turns, fading)
         };
         Path {

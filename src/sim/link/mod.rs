@@ -6,8 +6,6 @@ mod medium;
 pub(crate) mod settings;
 mod signals;
 
-use std::sync::Arc;
-
 use fastrand::Rng;
 
 use self::medium::Medium;
@@ -16,9 +14,9 @@ use super::results::{Curve, Point, fingerprint};
 use super::sweep::{Experiment, Stopping, Trial};
 use super::tally::{Metric, Tally};
 use crate::config::Config;
-use crate::lte::LtePhy;
-use crate::nr::{self, NrPhy, Plan};
+use crate::nr::{self, NrPhy};
 use crate::phy::Phy;
+use crate::stack::ue::{Plan, physical_layer};
 use crate::time::Slot;
 
 /// What a trial draws its transmission from.
@@ -33,17 +31,17 @@ enum TrialSet {
 pub(crate) struct Link {
     config: Config,
     phy: Box<dyn Phy>,
-    /// The same again if it is NR, which has more to simulate.
+    /// The same physical layer if it is NR's, of which more can be simulated.
     nr: Option<NrPhy>,
     settings: Settings,
-    repertoire: TrialSet,
+    trials: TrialSet,
 }
 
 fn pick<T: Copy>(choices: &[T], random: &mut Rng) -> T {
     choices[random.u32(..choices.len() as u32) as usize]
 }
 
-/// Those of a whole cycle of frame numbers that `suit`.
+/// The slots of a whole DFN cycle that `suit`.
 fn slots(phy: &dyn Phy, suit: impl Fn(Slot) -> bool) -> Vec<Slot> {
     let cycle = phy.timing().numerology.slots_per_cycle() as i64;
     (0..cycle).map(Slot).filter(|&slot| suit(slot)).collect()
@@ -91,7 +89,7 @@ fn some_slots(
         .ok_or_else(problem)
 }
 
-fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<TrialSet, String> {
+fn nr_trials(phy: &NrPhy, settings: &Settings) -> Result<TrialSet, String> {
     let (config, pool) = (&phy.0.config, usize::from(settings.traffic.pool));
     Ok(match settings.subject {
         Subject::Pssch | Subject::Sci2 | Subject::Pscch => {
@@ -118,10 +116,14 @@ fn nr_repertoire(phy: &NrPhy, settings: &Settings) -> Result<TrialSet, String> {
     })
 }
 
-fn lte_repertoire(phy: &LtePhy, settings: &Settings) -> Result<TrialSet, String> {
+fn lte_trials(
+    phy: &dyn Phy,
+    plan: &crate::lte::Plan,
+    settings: &Settings,
+) -> Result<TrialSet, String> {
     lte::check(settings)?;
     Ok(match settings.subject.carries_data() {
-        true => TrialSet::LteData(lte::Format::new(phy, settings)?),
+        true => TrialSet::LteData(lte::Format::new(phy, plan, settings)?),
         // An SLSS is looked for in every subframe, so it needs no [sync].
         false => TrialSet::Slots(slots(phy, |_| true)),
     })
@@ -131,24 +133,20 @@ impl Link {
     /// The error names the flag to change.
     pub(crate) fn new(config: &Config, settings: Settings) -> Result<Self, String> {
         check(config, &settings)?;
-        let fft_size = config.carrier().usual_fft_size();
-        let (repertoire, nr, phy): (_, _, Box<dyn Phy>) = match config {
-            Config::Nr(config) => {
-                let phy = NrPhy(Arc::new(Plan::new(config.clone(), fft_size)));
-                let same = NrPhy(phy.0.clone());
-                (nr_repertoire(&phy, &settings)?, Some(same), Box::new(phy))
-            }
-            Config::Lte(config) => {
-                let phy = LtePhy::new(config.clone(), fft_size);
-                (lte_repertoire(&phy, &settings)?, None, Box::new(phy))
-            }
+        let (phy, plan) = physical_layer(config, config.carrier().usual_fft_size());
+        let (trials, nr) = match plan {
+            Plan::Nr(plan) => (
+                nr_trials(&NrPhy(plan.clone()), &settings)?,
+                Some(NrPhy(plan)),
+            ),
+            Plan::Lte(plan) => (lte_trials(&*phy, &plan, &settings)?, None),
         };
         Ok(Self {
             config: config.clone(),
             phy,
             nr,
             settings,
-            repertoire,
+            trials,
         })
     }
 
@@ -198,7 +196,7 @@ impl Link {
 
 impl Experiment for Link {
     fn trial(&self) -> Trial<'_> {
-        match (&self.repertoire, self.settings.subject) {
+        match (&self.trials, self.settings.subject) {
             (TrialSet::Data(phy, formats), _) => data::trial(self, phy, formats),
             (TrialSet::LteData(format), _) => lte::trial(self, format),
             (TrialSet::Slots(slots), Subject::Psbch) => signals::psbch(self, slots),

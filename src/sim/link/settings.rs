@@ -1,16 +1,18 @@
-//! What a link simulation can be asked for. The fields are the flags of `pc5 sim link`.
+//! What a link simulation can be asked for. Each field is described by the flag of
+//! `pc5 sim link` that has its name, and is stored under that name with the results.
 
-use std::ops::RangeInclusive;
-
-use clap::{Args, ValueEnum, value_parser};
 use serde::Serialize;
+use strum::{EnumMessage, IntoStaticStr, VariantArray};
 
 use crate::dsp::channel::TdlProfile;
 use crate::event::Pssch;
 
 /// What is sent, and which failure is counted first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, EnumMessage, IntoStaticStr, VariantArray,
+)]
+#[serde(into = "&str")]
+#[strum(serialize_all = "kebab-case")]
 pub(crate) enum Subject {
     /// Transport blocks, with both control stages
     #[default]
@@ -35,26 +37,11 @@ impl Subject {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Profile {
-    TdlA30,
-    TdlB100,
-    TdlC300,
-}
-
-impl Profile {
-    pub(in crate::sim) fn taps(self) -> (TdlProfile, &'static str) {
-        match self {
-            Self::TdlA30 => (TdlProfile::A30, "TDL-A30"),
-            Self::TdlB100 => (TdlProfile::B100, "TDL-B100"),
-            Self::TdlC300 => (TdlProfile::C300, "TDL-C300"),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, EnumMessage, IntoStaticStr, VariantArray,
+)]
+#[serde(into = "&str")]
+#[strum(serialize_all = "kebab-case")]
 pub(crate) enum Slots {
     #[default]
     All,
@@ -65,8 +52,11 @@ pub(crate) enum Slots {
 }
 
 /// Where a second transmitter sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, EnumMessage, IntoStaticStr, VariantArray,
+)]
+#[serde(into = "&str")]
+#[strum(serialize_all = "kebab-case")]
 pub(crate) enum Place {
     /// On the same sub-channels
     Same,
@@ -85,99 +75,40 @@ pub(crate) enum Special {
     Processes(u8),
 }
 
-/// A parser for a number within `range`.
-pub(crate) fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
-    move |text| {
-        let number = text.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("give a number from {} to {}", range.start(), range.end()))
-    }
-}
-
-#[derive(Args, Clone, Debug, Default, Serialize)]
-#[command(next_help_heading = "Transmission")]
+/// What is sent, and where in the pool.
+#[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Traffic {
-    /// The pool to send in
-    #[arg(long, value_name = "N", default_value_t = 0)]
     pub(crate) pool: u8,
-    /// The first sub-channel
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(..27))]
     pub(crate) subchannel: u8,
-    /// The width in sub-channels
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u8).range(1..=27))]
     pub(crate) subchannels: u8,
-    /// 0 is the 64QAM table; 1 and 2 are the pool's additional_mcs_tables
-    #[arg(long, value_name = "N", default_value_t = 0)]
     pub(crate) mcs_table_index: u8,
-    /// LTE's transmission format: 1 is Release 15, with rate matching and 64QAM
-    #[arg(long, value_name = "0|1", default_value_t = 0, value_parser = value_parser!(u8).range(..=1))]
     pub(crate) format: u8,
-    /// DM-RS symbols in a slot [default: the most that the pool has]
-    #[arg(long, value_name = "N")]
     pub(crate) dmrs: Option<usize>,
-    /// DM-RS symbols in a slot with PSFCH [default: as many as fit, up to --dmrs]
-    #[arg(long, value_name = "N")]
     pub(crate) dmrs_psfch_slots: Option<usize>,
-    /// Which of the pool's four offsets codes the second-stage SCI
-    #[arg(long, value_name = "N", default_value_t = 2)]
     pub(crate) beta_offset_index: u8,
-    /// Which of the pool's slots to send in
-    #[arg(long, value_enum, default_value_t)]
     pub(crate) slots: Slots,
-    /// Transmissions of a block at most, with redundancy versions 0, 2, 3, 1. LTE has up to 2
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=32))]
     pub(crate) transmissions: u8,
-    /// Add a second transmitter, with its own payload, cover, fading and offsets
-    #[arg(long, value_enum, value_name = "WHERE")]
     pub(crate) interferer: Option<Place>,
-    /// How much stronger that is; the SNR is the first one's
-    #[arg(long, value_name = "DB", default_value_t = 0.0, requires = "interferer", value_parser = within(-60.0..=60.0))]
     pub(crate) interferer_db: f64,
-    #[arg(skip)]
     #[serde(skip)]
     pub(crate) special: Option<Special>,
 }
 
-#[derive(Args, Clone, Debug, Default, Serialize)]
-#[command(next_help_heading = "Channel")]
+/// The propagation, and the impairments of the two radios.
+#[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Channel {
-    /// A fading profile of TS 38.101-4 [default: white noise alone]
-    #[arg(long, value_enum, value_name = "PROFILE")]
-    pub(crate) fading: Option<Profile>,
-    /// Its largest Doppler shift
-    #[arg(long, value_name = "HZ", default_value_t = 0.0, requires = "fading", value_parser = within(0.0..=20e3))]
+    pub(crate) fading: Option<TdlProfile>,
     pub(crate) doppler_hz: f64,
-    /// Receive antennas; they fade independently
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=2))]
     pub(crate) antennas: u8,
-    /// The transmitter's carrier offset
-    #[arg(long, value_name = "HZ", default_value_t = 0.0, value_parser = within(-400e3..=400e3))]
     pub(crate) cfo_hz: f64,
-    /// Add a random offset of up to this, either way, for each transmitter
-    #[arg(long, value_name = "HZ", default_value_t = 0.0, value_parser = within(0.0..=50e3))]
     pub(crate) random_cfo_hz: f64,
-    /// How late the transmitter is; it is rounded to samples
-    #[arg(long, value_name = "NS", default_value_t = 0.0, value_parser = within(-20e3..=20e3))]
     pub(crate) delay_ns: f64,
-    /// Add a random delay of up to this, either way, for each transmitter
-    #[arg(long, value_name = "NS", default_value_t = 0.0, value_parser = within(0.0..=20e3))]
     pub(crate) random_delay_ns: f64,
-    /// How fast the transmitter's sample clock runs
-    #[arg(long, value_name = "PPM", default_value_t = 0.0, value_parser = within(-200.0..=200.0))]
     pub(crate) drift_ppm: f64,
-    /// A DC offset that reaches the decoder, relative to the whole wanted signal
-    #[arg(long, value_name = "DB", value_parser = within(-100.0..=20.0))]
     pub(crate) dc_dbc: Option<f64>,
-    /// The image that the receiver's IQ imbalance makes
-    #[arg(long, value_name = "DB", value_parser = within(-100.0..=0.0))]
     pub(crate) iq_image_dbc: Option<f64>,
-    /// Phase noise 100 kHz from the carrier, falling 20 dB a decade
-    #[arg(long, value_name = "DB", value_parser = within(-160.0..=-60.0))]
     pub(crate) phase_noise_dbc_hz: Option<f64>,
-    /// Clip I and Q this far above the r.m.s. magnitude [default: 15 with --sample-bits]
-    #[arg(long, value_name = "DB", value_parser = within(-20.0..=80.0))]
     pub(crate) clip_db: Option<f64>,
-    /// Round I and Q to this many bits, such as 8 or 12
-    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(2..=16))]
     pub(crate) sample_bits: Option<u8>,
 }
 
@@ -201,7 +132,7 @@ pub(crate) struct Settings {
 impl Channel {
     pub(crate) fn propagation(&self) -> String {
         self.fading.map_or("AWGN".into(), |profile| {
-            format!("{} at {} Hz", profile.taps().1, self.doppler_hz)
+            format!("{profile} at {} Hz", self.doppler_hz)
         })
     }
 }

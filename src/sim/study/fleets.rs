@@ -5,21 +5,24 @@ use super::{StudyOptions, config};
 use crate::formats::svg::{Chart, Series};
 use crate::sim::fleet::Fleet;
 use crate::sim::fleet::results::Run;
-use crate::sim::fleet::settings::Settings;
+use crate::sim::fleet::settings::{
+    Audience, Emission, LinkModel, PathLoss, Scenario, Settings, Traffic,
+};
 
 const CAPTIONS: [&str; 2] = ["Distance, m", "Packet reception ratio"];
 
-/// `changes` are as `--set` takes them, and `flags` those of `sim fleet`.
+/// Runs `drops` drops of `settings.seconds` each, with `changes` as `--set` takes them.
 fn drive(
     options: StudyOptions,
     label: &str,
-    [changes, flags]: [&str; 2],
-    (seconds, drops): (f64, usize),
+    changes: &str,
+    mut settings: Settings,
+    drops: usize,
 ) -> Result<Run, String> {
     // Less effort takes fewer drops first, and then shorter ones.
     let count = (drops as f64 * options.effort).ceil();
-    let seconds = (seconds * drops as f64 * options.effort / count).clamp(0.1, 3600.0);
-    let settings = Settings::from_flags(&format!("{flags} --seconds {seconds}"))?;
+    settings.seconds =
+        (settings.seconds * drops as f64 * options.effort / count).clamp(0.1, 3600.0);
     let mut fleet = Fleet::new(config(changes)?, settings, Vec::new())?;
     let mut run = fleet.blank_run(options.seed, count as usize);
     for (number, drop) in run.drops.iter_mut().enumerate() {
@@ -58,10 +61,21 @@ pub(super) fn highway_prr(options: StudyOptions) -> Result<Findings, String> {
                    link.max_subchannels=1 unacknowledged_transmissions=1 pool.power.max_dbm=16 \
                    mode2.rsrp_threshold_dbm=-126 mode2.selection_window_ms=100 \
                    mode2.keep_probability=0.4 pool.congestion.limits=false";
-    let flags = "--scenario highway-uniform --packet-bytes 350 --noise-figure-db 6 \
-                 --path-loss winner-b1 --emission limit --link step --step-db 25.6 \
-                 --range-m 150 --bin-m 10 --warm-up-s 5";
-    let run = drive(options, "pc5", [changes, flags], (10.0, 8))?;
+    let settings = Settings {
+        scenario: Scenario::HighwayUniform,
+        packet_bytes: Some(350),
+        noise_figure_db: 6.0,
+        path_loss: PathLoss::WinnerB1,
+        emission: Emission::Limit,
+        link: LinkModel::Step,
+        step_db: Some(25.6),
+        seconds: 10.0,
+        warm_up_s: 5.0,
+        range_m: 150,
+        bin_m: 10,
+        ..Settings::DEFAULT
+    };
+    let run = drive(options, "pc5", changes, settings, 8)?;
     let mut table = Table::new(
         "Reception in the 10 m bin ending at",
         ["ratio", "standard error"],
@@ -101,11 +115,18 @@ pub(super) fn highway_prr(options: StudyOptions) -> Result<Findings, String> {
 pub(super) fn psfch_count(options: StudyOptions) -> Result<Findings, String> {
     const ENDS_M: [u16; 4] = [100, 200, 300, 400];
     // Zone IDs repeat every 1,280 m, so on this road they also hold across the join.
-    let flags = format!(
-        "--length-m 2560 --traffic aperiodic-1 --cast groupcast --nack-range-m 300 --range-m 400 \
-         --bin-m 50 --warm-up-s {}",
-        (5.0 * options.effort).clamp(0.1, 0.5)
-    );
+    let settings = |vehicles| Settings {
+        length_m: Some(2560.0),
+        vehicles,
+        traffic: Traffic::Aperiodic1,
+        cast: Audience::Groupcast,
+        nack_range_m: Some(300),
+        seconds: 5.0,
+        warm_up_s: (5.0 * options.effort).clamp(0.1, 0.5),
+        range_m: 400,
+        bin_m: 50,
+        ..Settings::DEFAULT
+    };
     let columns = ENDS_M.map(|end_m| format!("{} to {end_m} m", end_m - 50));
     let mut ratios = Table::new("Packet reception ratio", columns, &[3]);
     let mut load = Table::new(
@@ -115,21 +136,16 @@ pub(super) fn psfch_count(options: StudyOptions) -> Result<Findings, String> {
     );
     let (mut curves, mut overall) = (Vec::new(), Vec::new());
     // The scenario's own traffic fills the channel, so it is also run with a sixth of the vehicles.
-    for (density, more) in [("full", ""), ("light", "--vehicles 31")] {
+    for (density, vehicles) in [("full", None), ("light", Some(31))] {
         for most in [1, 2, 4] {
             let changes = format!(
                 "simultaneous_psfch={most} harq.max_transmissions=4 pool.congestion.limits=false"
             );
             let (label, drops) = (
                 format!("{density} road, {most} at a time"),
-                if more.is_empty() { 1 } else { 6 },
+                if vehicles.is_none() { 1 } else { 6 },
             );
-            let run = drive(
-                options,
-                &label,
-                [&changes, &format!("{flags} {more}")],
-                (5.0, drops),
-            )?;
+            let run = drive(options, &label, &changes, settings(vehicles), drops)?;
             ratios.row(
                 &label,
                 ENDS_M.map(|end_m| Figure::ours(at(&run, "prr", end_m))),
@@ -145,7 +161,7 @@ pub(super) fn psfch_count(options: StudyOptions) -> Result<Findings, String> {
                 &label,
                 [Some(dropped), Some(transmissions), total.mean_cbr()].map(Figure::ours),
             );
-            curves.push(Series::new(&label, run.by_distance("prr")).dashed(!more.is_empty()));
+            curves.push(Series::new(&label, run.by_distance("prr")).dashed(vehicles.is_some()));
         }
     }
     let gains = [0, 3].map(|one| overall[one + 1] - overall[one]);

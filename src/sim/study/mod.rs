@@ -10,18 +10,20 @@ pub(crate) use findings::{Figure, Findings};
 
 use std::ops::{ControlFlow, RangeInclusive};
 
-use clap::ValueEnum;
+use strum::{EnumMessage, IntoStaticStr, VariantArray};
 
 use super::link::Link;
-use super::link::settings::{Channel, Profile, Settings};
+use super::link::settings::{Channel, Settings};
 use super::results::{Curve, Results};
 use super::sweep::{self, Shard, Stopping};
 use super::tally::Metric;
 use crate::config::Config;
 use crate::config::nr::NrConfig;
+use crate::dsp::channel::TdlProfile;
 use crate::formats::svg::Series;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumMessage, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "kebab-case")]
 pub(crate) enum Study {
     /// Reception against distance on a highway, as Todisco and others published it
     HighwayPrr,
@@ -93,7 +95,7 @@ fn nr_config(changes: &str) -> Result<NrConfig, String> {
 /// White noise, and TDL-A30 at 180 and at 1,400 Hz, with radios each within 0.1 ppm.
 fn channels() -> [Channel; 3] {
     [None, Some(180.0), Some(1400.0)].map(|doppler_hz| Channel {
-        fading: doppler_hz.map(|_| Profile::TdlA30),
+        fading: doppler_hz.map(|_| TdlProfile::A30),
         doppler_hz: doppler_hz.unwrap_or(0.0),
         antennas: 1,
         random_cfo_hz: 600.0,
