@@ -10,16 +10,14 @@ use crate::dsp::channel::Noise;
 use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, Event, Pssch, Record, Sci1, Sci2, Sci2Format,
 };
+use crate::node::{NodeBuilder, NodeOptions};
 use crate::nr::{NrPhy, Plan};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy};
 use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
-use crate::runtime::{
-    Count, Notice, Observer, Pipeline, PipelineParams, PipelineShared, Privileges, Rates, Stack,
-    SyncSetup, Timing,
-};
-use crate::stack::sync::{BeaconSlots, Policy, Selector};
-use crate::stack::ue::{Identity, Ue};
-use crate::stack::{Addresses, Layer2Id};
+use crate::runtime::{Count, Notice, Observer, Privileges};
+use crate::stack::Layer2Id;
+use crate::stack::sync::Policy;
+use crate::stack::ue::Identity;
 use crate::time::Slot;
 
 const CONFIG: &str = "n47-20mhz";
@@ -207,9 +205,8 @@ fn row(out: &mut dyn Write, name: &str, mut times_us: Vec<f64>) -> io::Result<()
 /// Prints the distribution of the time to answer, beside that of an idle thread's waking.
 pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
     let config = Config::built_in(CONFIG).map_err(io::Error::other)?;
-    let (carrier, rates) = (config.carrier(), Rates::usual(config.carrier()));
     let nr = config.nr().expect("the configuration is for NR");
-    let plan = Arc::new(Plan::new(nr.clone(), rates.timing.fft_size));
+    let plan = Arc::new(Plan::new(nr.clone(), nr.carrier.usual_fft_size()));
     let (phy, began) = (NrPhy(plan.clone()), OnceLock::new());
     let mut board = Board {
         plan: &plan,
@@ -224,45 +221,20 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
         latencies_us,
     };
 
-    let params = PipelineParams {
-        rates,
-        antennas: 1,
-        threads: 1,
-        max_cfo_hz: 30e3,
-        lead_s: LEAD_S,
-    };
-    let shared = PipelineShared::new(params, Arc::default(), Arc::default());
-    let sync_setup = SyncSetup {
-        proposals: Default::default(),
-        selector: Selector::new(nr.procedures.timing, Policy::Own, BeaconSlots::new(nr), 1),
-        carrier_hz: carrier.center_frequency_hz,
+    let options = NodeOptions {
+        identity: Some(Identity::new(OWN, 1)),
+        sync_policy: Some(Policy::Own),
+        omits_ssb: true,
         start: Some(Slot(0)),
-        own_start: None,
-        sends_beacons: false,
-    };
-    let addresses = Addresses {
-        own: Some(OWN),
-        groups: Vec::new(),
-    };
-    let pipeline = Pipeline {
-        sink: Some(&mut stopwatch),
-        addresses: addresses.clone(),
-        stack: Some(Stack {
-            ue: Ue::new(plan.clone(), Identity { addresses, seed: 1 }),
-            ports: None,
-        }),
         privileges: Privileges::new(true, Vec::new()),
         is_timed: true,
-        ..Pipeline::new(
-            &config,
-            &phy,
-            &shared,
-            &mut board,
-            Timing::Live(Box::new(sync_setup)),
-        )
+        ..NodeOptions::default()
     };
+    let builder = NodeBuilder::live(&config, &mut board, &mut stopwatch);
+    let node = builder.options(options).build().map_err(io::Error::other)?;
+    let handle = node.handle();
     let mut answers = Answers::default();
-    pipeline.run(&mut answers).map_err(io::Error::other)?;
+    node.run_with(&mut answers).map_err(io::Error::other)?;
 
     let idle = |is_real_time| {
         let (began, interval) = (Instant::now(), Duration::from_millis(2));
@@ -293,7 +265,8 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
     )?;
     row(out, "an idle thread's late waking", jitter_us)?;
     let [nacks, acks] = answers.0;
-    let [lost, shed] = [Count::SamplesLost, Count::SlotsShed].map(|count| shared.meters.get(count));
+    let [lost, shed] =
+        [Count::SamplesLost, Count::SlotsShed].map(|count| handle.shared.meters.get(count));
     writeln!(
         out,
         "\n{acks} ACK and {nacks} NACK were sent; {lost} samples were lost and {shed} slots shed."

@@ -12,21 +12,30 @@ mod table;
 
 pub use feedback::feedback;
 
+use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::path::Path;
+use std::process::ExitCode;
 
 use self::table::Table;
 
-/// Runs the benchmarks that `arguments` choose, or else all, and prints a table. `program` is `pc5`.
+/// The `pc5` command: as a file to time, and as a function whose stages can be sampled.
+#[derive(Clone, Copy)]
+pub struct Program<'a> {
+    pub path: &'a Path,
+    pub main: fn(&[&OsStr], &mut dyn Write) -> ExitCode,
+}
+
+/// Runs the benchmarks that `arguments` choose, or else all, and prints a table.
 pub fn run(
     arguments: impl Iterator<Item = String>,
-    program: &Path,
+    program: Program,
     out: &mut dyn Write,
 ) -> io::Result<()> {
     let table = &mut Table::new(arguments, out)?;
     process::rows(table, program)?;
     slot::rows(table)?;
-    lte::rows(table, program)?;
+    lte::rows(table, program.path)?;
     ldpc::rows(table)?;
     polar::rows(table)?;
     table.finish()

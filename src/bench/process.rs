@@ -2,11 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::Program;
 use super::load::{self, Air, CONFIG, Load, SLOT_US};
 use super::table::{Column, Figure, Table};
 use crate::formats::iq::SampleFormat;
@@ -22,13 +23,13 @@ const LOOK_INTERVAL: Duration = Duration::from_micros(20);
 
 /// A recording, with all that it takes to decode it.
 struct Case<'a> {
-    program: &'a Path,
+    program: Program<'a>,
     folder: tempfile::TempDir,
     blocks: usize,
 }
 
 impl<'a> Case<'a> {
-    fn new(program: &'a Path, mut air: Air, slots: i64) -> io::Result<Self> {
+    fn new(program: Program<'a>, mut air: Air, slots: i64) -> io::Result<Self> {
         let mut case = Self {
             program,
             folder: tempfile::tempdir()?,
@@ -62,7 +63,7 @@ impl<'a> Case<'a> {
                     .into_iter()
                     .chain(command.get_args());
                 let arguments: Vec<_> = arguments.collect();
-                let decoding = scope.spawn(|| crate::cli::run(arguments, &mut events));
+                let decoding = scope.spawn(move || (self.program.main)(&arguments, &mut events));
                 while !decoding.is_finished() {
                     thread::sleep(LOOK_INTERVAL);
                     counts[current()] += 1;
@@ -86,7 +87,7 @@ impl<'a> Case<'a> {
     }
 
     fn command(&self, threads: usize) -> Command {
-        let mut command = Command::new(self.program);
+        let mut command = Command::new(self.program.path);
         command.arg("decode").arg(self.path("load.cs16"));
         command.arg("--config").arg(self.path("config.toml"));
         command.args([
@@ -156,7 +157,7 @@ fn of_a_slot(time: Duration, remark: String) -> Figure {
 
 fn load_rows(
     table: &mut Table,
-    program: &Path,
+    program: Program,
     phy: &NrPhy,
     load: Load,
     stages: &mut Vec<Column>,
@@ -190,7 +191,7 @@ fn least(mut run: impl FnMut() -> io::Result<Duration>) -> io::Result<Duration> 
     (0..RUNS).try_fold(Duration::MAX, |least, _| Ok(least.min(run()?)))
 }
 
-pub(super) fn rows(table: &mut Table, program: &Path) -> io::Result<()> {
+pub(super) fn rows(table: &mut Table, program: Program) -> io::Result<()> {
     let phy = &load::phy(CONFIG);
     table.heading("The whole decode process, for each slot of 40 MHz");
     let mut stages = Vec::new();

@@ -6,9 +6,8 @@ use std::str::FromStr;
 
 use super::{Failure, unusable};
 use crate::config::{self, Carrier, Config};
-use crate::phy::{MAX_CFO_LIMIT_HZ, usual_max_cfo_hz};
-use crate::radio::Stream;
-use crate::runtime::{PipelineParams, RateError, Rates};
+use crate::node::NodeOptions;
+use crate::phy::MAX_CFO_LIMIT_HZ;
 use crate::time::{FRAMES_PER_CYCLE, Numerology, Slot};
 
 /// Beyond this the front end, not the decoders, sets the pace.
@@ -116,44 +115,18 @@ pub(super) struct Reception {
     threads: Option<NonZeroUsize>,
 }
 
-/// How a pipeline is laid out when no flag has a say: on one thread, with the usual search.
-pub(crate) fn plain_params(carrier: Carrier, stream: Stream) -> Result<PipelineParams, RateError> {
-    Ok(PipelineParams {
-        rates: Rates::new(carrier, stream)?,
-        antennas: stream.antennas,
-        threads: 1,
-        max_cfo_hz: usual_max_cfo_hz(carrier),
-        lead_s: 0.0,
-    })
-}
-
 impl Reception {
-    pub(super) fn start(&self, carrier: Carrier) -> Result<Option<Slot>, Failure> {
-        self.start
-            .map(|start| start.slot(carrier.numerology))
-            .transpose()
-    }
-
-    pub(super) fn params(
-        &self,
-        carrier: Carrier,
-        stream: Stream,
-        is_live: bool,
-    ) -> Result<PipelineParams, Failure> {
+    /// The options that these flags set, for a source that is read as it comes or else at full speed.
+    pub(super) fn options(&self, carrier: Carrier, is_live: bool) -> Result<NodeOptions, Failure> {
         // A live radio gains little from more threads, and every hop between two delays feedback.
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let usual_threads = || {
-            if is_live {
-                1
-            } else {
-                cores().min(MOST_THREADS_BY_DEFAULT)
-            }
-        };
-        let plain = plain_params(carrier, stream).map_err(unusable)?;
-        Ok(PipelineParams {
-            threads: self.threads.map_or_else(usual_threads, usize::from),
-            max_cfo_hz: self.max_cfo.map_or(plain.max_cfo_hz, |hertz| hertz as f32),
-            ..plain
+        let usual_threads = || (!is_live).then(|| cores().min(MOST_THREADS_BY_DEFAULT));
+        let start = self.start.map(|start| start.slot(carrier.numerology));
+        Ok(NodeOptions {
+            start: start.transpose()?,
+            threads: self.threads.map(usize::from).or_else(usual_threads),
+            max_cfo_hz: self.max_cfo.map(|hertz| hertz as f32),
+            ..NodeOptions::default()
         })
     }
 }

@@ -3,10 +3,13 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use super::arguments::{self, Reception};
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
+use super::run::Watcher;
 use super::second_look;
 use super::{Failure, scan, unusable};
 use crate::analysis::inspection::Trouble;
@@ -14,10 +17,12 @@ use crate::config::{Config, Override};
 use crate::control::{ApiOptions, ControlPlane};
 use crate::formats::iq::SampleFormat;
 use crate::logging::Annotations;
+use crate::node::{NodeBuilder, NodeOptions};
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::{Source, Stream};
-use crate::runtime::{Pipeline, PipelineShared, RateError, Rates, Timing};
-use crate::stack::ue::physical_layer;
+use crate::runtime::{RateError, Rates};
+
+const STOP_POLL: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -112,8 +117,19 @@ impl Job {
     ) -> Result<(), Failure> {
         let (reception, carrier, serves) = (&self.reception, config.carrier(), self.api.serves());
         // A recording that is watched goes no faster than the air did.
-        let params = reception.params(carrier, recording.stream, serves)?;
-        let timing = Timing::Recorded(reception.start(carrier)?);
+        let options = reception.options(carrier, serves)?;
+        let name = (recording.inputs.first())
+            .and_then(|path| path.file_name())
+            .map_or("standard input".into(), |it| it.to_string_lossy().into());
+        let options = NodeOptions {
+            name,
+            is_timed: serves,
+            ..options
+        };
+        let stopping = Arc::<AtomicBool>::default();
+        let builder = NodeBuilder::new(&config, source).options(options);
+        let node = builder.stop_flag(stopping.clone()).build()?;
+        let handle = node.handle();
         let style = self.notes.style(reception.json, Style::Table)?;
         let bound = serves
             .then(|| ControlPlane::bind_api(&self.api))
@@ -122,11 +138,6 @@ impl Job {
         let mut inputs = [&recording.inputs[..], self.api.token_file.as_slice()].concat();
         inputs.extend(recording.annotations.as_ref().map(Annotations::path));
         let occasion = Occasion {
-            name: recording
-                .inputs
-                .first()
-                .and_then(|path| path.file_name())
-                .map_or("standard input".into(), |it| it.to_string_lossy().into()),
             config: &config,
             config_text: &config_text,
             stream: recording.stream,
@@ -141,28 +152,33 @@ impl Job {
         notebook.annotations = recording.annotations;
         let mut listener = Listener::new(
             &config,
-            params,
+            handle.shared.params,
             style,
             recording.total_samples,
             notebook,
             out,
         );
         listener.doubts_zeros = recording.doubts_zeros;
-        let (phy, _) = physical_layer(&config, params.rates.timing.fft_size);
-        if let Some(bound) = bound {
-            return super::run::show(
-                bound,
-                (&config, config_text),
-                &*phy,
-                source,
-                timing,
-                listener,
-            );
+        let Some(bound) = bound else {
+            listener.prepare(&handle.shared);
+            let result = node.run_with(&mut listener);
+            return listener.conclude(result, source.warnings(), source.file());
+        };
+        let _signals = super::stop_on_signal_or_panic(&stopping)?;
+        let reload = || Err("decode reads its configuration once".into());
+        let control_plane = bound.start(handle.clone(), config_text, Arc::new(reload));
+        let control_plane = control_plane.map_err(Failure::Failed)?;
+        let mut watcher = Watcher::new(listener, &handle, &control_plane);
+        watcher.keeps_pace = true;
+        let result = node.run_with(&mut watcher);
+        watcher.conclude(result, source.warnings())?;
+        if !stopping.load(Ordering::SeqCst) {
+            tracing::info!("the recording has ended; the page stays until Ctrl-C");
         }
-        let shared = PipelineShared::new(params, Arc::default(), Arc::default());
-        listener.prepare(&shared);
-        let result = Pipeline::new(&config, &*phy, &shared, source, timing).run(&mut listener);
-        listener.conclude(result, source.warnings(), source.file())
+        while !stopping.load(Ordering::SeqCst) {
+            std::thread::sleep(STOP_POLL);
+        }
+        Ok(())
     }
 }
 

@@ -34,10 +34,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::{Parser, Subcommand};
 
-use crate::control;
 use crate::dsp::simd;
 use crate::radio::RadioError;
 use crate::runtime;
+use crate::{control, node};
 
 /// A software-defined sidelink transceiver for 5G NR V2X and LTE-V2X.
 ///
@@ -102,6 +102,12 @@ impl From<runtime::Error> for Failure {
             runtime::Error::Output(error) => error.into(),
             _ => Self::Failed(error.to_string()),
         }
+    }
+}
+
+impl From<node::Error> for Failure {
+    fn from(error: node::Error) -> Self {
+        unusable(error)
     }
 }
 

@@ -68,7 +68,6 @@ impl Options {
 
 /// What is known of a run as it starts.
 pub(super) struct Occasion<'a> {
-    pub(super) name: String,
     pub(super) config: &'a Config,
     pub(super) config_text: &'a str,
     pub(super) stream: Stream,
@@ -111,8 +110,6 @@ pub(super) fn extend(line: &mut Vec<u8>, more: &impl Serialize) {
 }
 
 pub(super) struct Notebook {
-    /// What the page calls the run.
-    pub(super) name: String,
     pub(super) locator: Locator,
     pub(super) analyser: Option<EventAnalyser>,
     pub(super) log: Option<EventLog>,
@@ -150,7 +147,6 @@ impl Notebook {
         });
         let explains = options.explain || occasion.is_watched || log.is_some();
         Ok(Self {
-            name: occasion.name,
             locator: Locator::new(stream.sample_rate_hz, occasion.start_unix_ns),
             analyser: explains
                 .then(|| EventAnalyser::new(Channel::new(config, stream.sample_rate_hz))),

@@ -314,7 +314,7 @@ fn on_radio(arguments: &Arguments, profile: &Path, out: &mut dyn Write) -> Resul
     };
     let stopping = Arc::new(AtomicBool::new(false));
     let _signals = crate::cli::stop_on_signal_or_panic(&stopping)?;
-    let radio = super::run::open_live(
+    let radio = crate::node::open_live(
         &profile,
         Request {
             carrier,

@@ -1,20 +1,18 @@
 //! Names the flaw of a recording that gave little or nothing, and the flag that mends it.
 
 use std::io;
-use std::sync::Arc;
 
-use super::arguments::plain_params;
 use crate::analysis::inspection::{Flaw, Judge, Trouble, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Event, Record};
+use crate::node::NodeBuilder;
 use crate::phy::survey::Capture;
 use crate::phy::{usual_max_cfo_hz, usual_max_cfo_hz_at};
 use crate::radio::file::FileSource;
 use crate::radio::memory::MemorySource;
 use crate::radio::{Source, Stream};
-use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Timing};
-use crate::stack::ue::physical_layer;
+use crate::runtime::{Notice, Observer};
 
 #[derive(Default)]
 struct Heard {
@@ -42,17 +40,13 @@ fn decode_at(config: &Config, capture: &Capture, sample_rate_hz: f64) -> Heard {
         antennas: 1,
         frequency_hz: capture.knows_tuning.then_some(capture.tuned_hz),
     };
-    let Ok(params) = plain_params(config.carrier(), stream) else {
-        return heard;
-    };
-    let (phy, _) = physical_layer(config, params.rates.timing.fft_size);
     for excerpt in &capture.excerpts {
         let samples = &excerpt.antennas[0];
         let source = &mut MemorySource { stream, samples };
-        let shared = PipelineShared::new(params, Arc::default(), Arc::default());
-        let pipeline = Pipeline::new(config, &*phy, &shared, source, Timing::Recorded(None));
-        // What it heard before an error counts all the same.
-        let _ = pipeline.run(&mut heard);
+        if let Ok(node) = NodeBuilder::new(config, source).build() {
+            // What it heard before an error counts all the same.
+            let _ = node.run_with(&mut heard);
+        }
     }
     heard
 }

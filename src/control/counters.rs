@@ -2,8 +2,6 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Metric, MetricKind};
-
 #[derive(Default)]
 pub(super) struct Counter(AtomicU64);
 
@@ -17,27 +15,22 @@ impl Counter {
         self.0.fetch_add(count, Relaxed) == 0
     }
 
-    fn metric(&self, name: &str, help: &str, labels: &[(&str, &str)], add: &mut dyn FnMut(Metric)) {
-        add(Metric {
-            name: &format!("pc5_control_{name}_total"),
-            help,
-            kind: MetricKind::Counter,
-            suffix: "",
-            labels,
-            value: self.0.load(Relaxed) as f64,
-        });
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
     }
 }
 
 /// Where packets come in and go out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Door {
+pub(super) enum Interface {
     Udp,
     Tun,
     Tap,
 }
 
-impl Door {
+impl Interface {
+    pub(super) const ALL: [Self; 3] = [Self::Udp, Self::Tun, Self::Tap];
+
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Udp => "udp",
@@ -57,7 +50,7 @@ pub(super) struct Counters {
     pub(super) reloads_refused: Counter,
     pub(super) gnss_reports: Counter,
     pub(super) gnss_bad_lines: Counter,
-    /// By [`Door`].
+    /// By [`Interface`].
     pub(super) packets_in: [Counter; 3],
     pub(super) packets_out: [Counter; 3],
     pub(super) packets_held: Counter,
@@ -65,12 +58,13 @@ pub(super) struct Counters {
     pub(super) empty: Counter,
     pub(super) too_large: Counter,
     pub(super) other_protocol: Counter,
-    pub(super) no_door: Counter,
+    pub(super) no_interface: Counter,
     pub(super) write_failed: Counter,
 }
 
 impl Counters {
-    pub(super) fn metrics(&self, add: &mut dyn FnMut(Metric)) {
+    /// The name, meaning and value of each counter that has no label.
+    pub(super) fn plain(&self) -> [(&'static str, &'static str, u64); 10] {
         #[rustfmt::skip]
         let plain = [
             (&self.requests, "requests", "HTTP requests"),
@@ -84,30 +78,23 @@ impl Counters {
             (&self.packets_held, "packets_held", "Packets that waited for room in the radio"),
             (&self.unknown_host, "packets_for_unknown_hosts", "IP packets for one host that were broadcast, since its radio is not known"),
         ];
-        for (counter, name, help) in plain {
-            counter.metric(name, help, &[], add);
-        }
-        for (counters, name, help) in [
-            (&self.packets_in, "packets_in", "Packets given to the radio"),
-            (
-                &self.packets_out,
-                "packets_out",
-                "Packets passed on from it",
-            ),
-        ] {
-            for door in [Door::Udp, Door::Tun, Door::Tap] {
-                counters[door as usize].metric(name, help, &[("door", door.name())], add);
-            }
-        }
-        for (counter, reason) in [
-            (&self.empty, "empty"),
-            (&self.too_large, "too_large"),
-            (&self.other_protocol, "other_protocol"),
-            (&self.no_door, "no_door"),
-            (&self.write_failed, "write_failed"),
-        ] {
-            let help = "Packets dropped on their way to or from the radio";
-            counter.metric("packets_dropped", help, &[("reason", reason)], add);
-        }
+        plain.map(|(counter, name, help)| (name, help, counter.get()))
+    }
+
+    /// The packets that each interface gave to the radio, and those that it took from it.
+    pub(super) fn by_interface(&self) -> [[(&'static str, u64); 3]; 2] {
+        [&self.packets_in, &self.packets_out]
+            .map(|counters| Interface::ALL.map(|it| (it.name(), counters[it as usize].get())))
+    }
+
+    /// The packets that were dropped, by reason.
+    pub(super) fn drops(&self) -> [(&'static str, u64); 5] {
+        [
+            ("empty", self.empty.get()),
+            ("too_large", self.too_large.get()),
+            ("other_protocol", self.other_protocol.get()),
+            ("no_door", self.no_interface.get()),
+            ("write_failed", self.write_failed.get()),
+        ]
     }
 }

@@ -1,7 +1,7 @@
 //! The control plane of `pc5 run`: the HTTP API, signals, packets, and time and position.
 //!
-//! It runs on one tokio thread, and reaches the radio only through [`Transceiver`] and two bounded
-//! queues of packets. Nothing here can make the radio wait.
+//! It runs on one tokio thread, and reaches the radio only through its
+//! [`NodeHandle`](crate::node::NodeHandle). Nothing here can make the radio wait.
 
 mod api;
 mod configuration;
@@ -17,13 +17,11 @@ mod transceiver;
 
 pub(crate) use events::Events;
 pub(crate) use options::{ApiOptions, Options};
-pub(crate) use packets::Sender;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use packets::ethernet::parse as parse_ethernet_frame;
 pub(crate) use signals::{Guard, on_termination, survive_file_size_limit};
-pub(crate) use transceiver::{Applied, Fix, Metric, MetricKind, Refusal, Transceiver};
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -34,26 +32,16 @@ use self::configuration::Configuration;
 use self::counters::Counters;
 use self::gnss::Fixes;
 use self::signals::Hangups;
-use crate::runtime::{QueueReceiver, QueueSender};
-use crate::stack::{Layer2Id, Packet};
+use self::transceiver::Transceiver;
+use crate::node::{Applied, Fix, Refusal};
+use crate::runtime::lock;
+use crate::stack::{Destination, Layer2Id};
 
 /// How long clients get to take their last answers and events.
-const FAREWELL: Duration = Duration::from_millis(500);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Gives the configuration's TOML, read again.
 type Reload = dyn Fn() -> Result<String, String> + Send + Sync;
-
-/// What ties the control plane to a running radio.
-pub(crate) struct Wiring {
-    pub(crate) transceiver: Arc<dyn Transceiver>,
-    /// The TOML of the configuration in force.
-    pub(crate) config_text: String,
-    /// For SIGHUP.
-    pub(crate) reload: Box<Reload>,
-    /// Bounded. While it is full, packets wait in their socket or device.
-    pub(crate) to_air: QueueSender<Packet>,
-    pub(crate) from_air: QueueReceiver<Packet>,
-}
 
 /// What the tasks share.
 struct Shared {
@@ -67,7 +55,7 @@ struct Shared {
 /// Every socket and device, open but not yet served.
 pub(crate) struct Bound {
     server: Option<api::Server>,
-    doors: packets::Doors,
+    interfaces: packets::Interfaces,
     receivers: gnss::Receivers,
     hangups: Hangups,
     runtime: Runtime,
@@ -89,14 +77,14 @@ impl ControlPlane {
         let _context = runtime.enter();
         Ok(Bound {
             hangups: Hangups::catch()?,
-            doors: packets::Doors::open(options, own)?,
+            interfaces: packets::Interfaces::open(options, own)?,
             receivers: gnss::Receivers::open(options)?,
             server: api::Server::bind(&options.api)?,
             runtime,
         })
     }
 
-    /// One that only serves the page and the API.
+    /// Binds a control plane that only serves the page and the API.
     pub(crate) fn bind_api(api: &ApiOptions) -> Result<Bound, String> {
         let api = api.clone();
         Self::bind(
@@ -112,49 +100,56 @@ impl ControlPlane {
         self.serves
     }
 
-    pub(crate) fn sender(&self) -> Sender {
-        self.delivery.sender.clone()
+    /// Where the flags send packets, and with which PQI.
+    pub(crate) fn route(&self) -> (Destination, Option<u8>) {
+        self.delivery.forwarder.route()
     }
 
     pub(crate) fn events(&self) -> Events {
         self.events.clone()
     }
 
-    /// Ends it once the radio has ended. Returns how many packets the radio never took.
+    /// Ends the control plane once the radio has ended. Returns how many packets the radio never took.
     pub(crate) fn finish(self) -> u64 {
-        let sender = self.sender();
+        let forwarder = self.delivery.forwarder.clone();
         drop(self);
-        sender.count_leftovers()
+        forwarder.count_leftovers()
     }
 }
 
 impl Bound {
-    pub(crate) fn start(self, wiring: Wiring) -> Result<ControlPlane, String> {
+    /// `config_text` is the TOML of the configuration in force, and `reload` serves SIGHUP.
+    pub(crate) fn start(
+        self,
+        transceiver: Arc<dyn Transceiver>,
+        config_text: String,
+        reload: Arc<Reload>,
+    ) -> Result<ControlPlane, String> {
         let _context = self.runtime.enter();
-        let (transceiver, events) = (wiring.transceiver, Events::new());
+        let events = Events::new();
         let shared = Arc::new(Shared {
-            configuration: Configuration::new(wiring.config_text, transceiver.clone())?,
+            configuration: Configuration::new(config_text, transceiver.clone())?,
             fixes: Fixes::new(transceiver.clone()),
             transceiver,
             events: events.clone(),
             counters: Arc::default(),
         });
-        tokio::spawn(self.hangups.reload(shared.clone(), wiring.reload.into()));
+        tokio::spawn(self.hangups.reload(shared.clone(), reload));
         self.receivers.start(&shared);
-        let delivery = (self.doors).start(wiring.to_air, wiring.from_air, &shared)?;
+        let delivery = self.interfaces.start(&shared)?;
         let server = self.server.map(|server| server.start(shared.clone()));
         let serves = server.is_some();
-        let farewell = async move {
+        let drain = async move {
             shared.events.close();
             if let Some(server) = server {
-                let _ = tokio::time::timeout(FAREWELL, server.finish()).await;
+                let _ = tokio::time::timeout(DRAIN_TIMEOUT, server.finish()).await;
             }
         };
         Ok(ControlPlane {
             events,
             serves,
             delivery,
-            _runtime: RuntimeThread::spawn("control", self.runtime, farewell)?,
+            _runtime: RuntimeThread::spawn("control", self.runtime, drain)?,
         })
     }
 }
@@ -182,7 +177,7 @@ impl RuntimeThread {
                 last.await;
             });
             // A change may still wait for a slot that will never come.
-            runtime.shutdown_timeout(FAREWELL);
+            runtime.shutdown_timeout(DRAIN_TIMEOUT);
         })?;
         Ok(Self(Some((end, thread))))
     }
@@ -200,9 +195,4 @@ impl Drop for RuntimeThread {
 fn spawn_thread(name: &str, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, String> {
     let thread = thread::Builder::new().name(name.to_owned()).spawn(run);
     thread.map_err(|error| format!("cannot start the {name} thread: {error}"))
-}
-
-/// No lock here guards a value that a panic could leave half-made.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

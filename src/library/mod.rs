@@ -6,36 +6,26 @@ mod event;
 mod radio;
 mod station;
 
+pub use crate::node::Error;
 pub use event::{Event, EventKind};
 pub use radio::{Read, Sink, Source};
 pub use station::{Application, transceive};
 
-use std::fmt::Display;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 
 use self::radio::Plugged;
 use crate::Complex32;
-use crate::cli::arguments::plain_params;
 use crate::node::script::{InvalidScript, Script};
 use crate::node::waveform;
+use crate::node::{NodeBuilder, error};
 use crate::radio::Stream;
 use crate::radio::memory::{MemorySink, MemorySource};
-use crate::runtime::{Notice, Observer, Pipeline, PipelineShared, Rates, Timing};
+use crate::runtime::{Notice, Observer, Rates};
 use crate::stack::ue::physical_layer;
 
 /// The longest waveform that [`generate`] makes: 2 GiB.
 const MAX_GENERATED_SAMPLES: i64 = 1 << 28;
-
-/// Something could not be done. Its text names the cause and the fix, and may change.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
-
-fn error(cause: impl Display) -> Error {
-    Error(cause.to_string())
-}
 
 /// A sidelink configuration for NR or LTE that has been checked.
 #[derive(Clone, Debug)]
@@ -136,11 +126,8 @@ fn receive(
     source: &mut dyn crate::radio::Source,
     each: impl FnMut(Event),
 ) -> Result<(), Error> {
-    let params = plain_params(config.0.carrier(), source.stream()).map_err(error)?;
-    let (phy, _) = physical_layer(&config.0, params.rates.timing.fft_size);
-    let shared = PipelineShared::new(params, Arc::default(), Arc::default());
-    let pipeline = Pipeline::new(&config.0, &*phy, &shared, source, Timing::Recorded(None));
-    pipeline.run(&mut Each(each)).map(drop).map_err(error)
+    let node = NodeBuilder::new(&config.0, source).build()?;
+    node.run_with(&mut Each(each)).map(drop).map_err(error)
 }
 
 /// Finds and decodes every transmission in samples that are tuned to the carrier's centre.

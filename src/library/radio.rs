@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{Error, one_antenna};
+use super::{Error, error, one_antenna};
 use crate::Complex32;
 use crate::radio::{self, Delivery, RadioError, Stream};
 
@@ -94,7 +94,16 @@ impl radio::Source for Plugged<'_> {
 }
 
 /// A user's sink, as the pipeline takes it.
-pub(super) struct PluggedSink<'a>(pub(super) &'a mut dyn Sink);
+pub(super) struct PluggedSink<'a>(&'a mut dyn Sink);
+
+impl<'a> PluggedSink<'a> {
+    pub(super) fn new(sink: &'a mut dyn Sink) -> Result<Self, Error> {
+        match (0.0..=0.02).contains(&sink.lead_s()) {
+            true => Ok(Self(sink)),
+            false => Err(error("a sink's lead must be from 0 to 0.02 s")),
+        }
+    }
+}
 
 impl radio::Sink for PluggedSink<'_> {
     fn send(

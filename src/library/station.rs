@@ -5,19 +5,12 @@ use std::sync::Arc;
 
 use super::radio::{Plugged, PluggedSink};
 use super::{Config, Error, Event, Sink, Source, error};
-use crate::cli::arguments::plain_params;
-use crate::radio::Source as _;
-use crate::runtime::{
-    Notice, Observer, Pipeline, PipelineShared, QueueReceiver, QueueSender, Stack, SyncSetup,
-    Timing,
-};
-use crate::stack::sync::Policy;
-use crate::stack::ue::physical_layer;
-use crate::stack::ue::{Identity, Ue};
-use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
+use crate::node::{NodeBuilder, NodeHandle, NodeOptions};
+use crate::runtime::{Notice, Observer, lock};
+use crate::stack::ue::Identity;
+use crate::stack::{Cast, Destination, Layer2Id, Packet};
 
 const TO_AIR_PACKETS: usize = 16;
-const FROM_AIR_PACKETS: usize = 4096;
 /// LTE's PDCP takes no more, and NR's little more.
 const MAX_PACKET_BYTES: usize = 8000;
 
@@ -45,14 +38,13 @@ pub trait Application {
 struct Above<'a> {
     application: &'a mut dyn Application,
     has_timing: bool,
-    to_air: QueueSender<Packet>,
-    from_air: QueueReceiver<Packet>,
+    node: Arc<NodeHandle>,
     refusal: Option<Error>,
 }
 
 impl Above<'_> {
     fn deliver(&mut self) {
-        while let Some(Packet { source, bytes, .. }) = self.from_air.try_receive() {
+        while let Some(Packet { source, bytes, .. }) = self.node.try_receive() {
             self.application.packet(source.map_or(0, |id| id.0), bytes);
         }
     }
@@ -74,7 +66,7 @@ impl Observer for Above<'_> {
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
         self.deliver();
         while self.has_timing
-            && self.to_air.has_room()
+            && { lock(&self.node.to_air).has_room() }
             && let Some(bytes) = self.application.next_broadcast(samples)
         {
             if bytes.len() > MAX_PACKET_BYTES {
@@ -82,19 +74,14 @@ impl Observer for Above<'_> {
                     "a packet has {} bytes, and the limit is {MAX_PACKET_BYTES}",
                     bytes.len()
                 );
-                self.refusal = Some(Error(cause));
+                self.refusal = Some(error(cause));
                 return Err(io::ErrorKind::InvalidInput.into());
             }
-            self.to_air.send(Packet {
-                source: None,
-                destination: Destination {
-                    id: Layer2Id::BROADCAST,
-                    cast: Cast::Broadcast,
-                },
-                content: Content::ETSI_ITS,
-                pqi: None,
-                bytes,
-            });
+            let destination = Destination {
+                id: Layer2Id::BROADCAST,
+                cast: Cast::Broadcast,
+            };
+            self.node.send_or_drop(Packet::new(destination, bytes));
         }
         Ok(())
     }
@@ -111,49 +98,19 @@ pub fn transceive(
     sink: &mut impl Sink,
     application: &mut impl Application,
 ) -> Result<(), Error> {
-    if layer2_id > Layer2Id::BROADCAST.0 {
-        return Err(error(format!(
-            "a layer-2 ID has 24 bits, and {layer2_id:#x} has more"
-        )));
-    }
-    let (config, source, seed) = (&config.0, &mut Plugged::new(source)?, layer2_id.into());
-    let mut params = plain_params(config.carrier(), source.stream()).map_err(error)?;
-    params.lead_s = sink.lead_s();
-    if !(0.0..=0.02).contains(&params.lead_s) {
-        return Err(error("a sink's lead must be from 0 to 0.02 s"));
-    }
-    let (phy, plan) = physical_layer(config, params.rates.timing.fft_size);
-    let shared = PipelineShared::new(params, Arc::default(), Arc::default());
-    let addresses = Addresses {
-        own: Some(Layer2Id(layer2_id)),
-        groups: Vec::new(),
-    };
-    let ue = Ue::new(
-        plan,
-        Identity {
-            addresses: addresses.clone(),
-            seed,
-        },
-    );
-    let (stack, to_air, from_air) = Stack::with_ports(ue, [TO_AIR_PACKETS, FROM_AIR_PACKETS]);
-    let (timing, sink) = (
-        Timing::Live(Box::new(SyncSetup::new(config, Policy::Auto, seed))),
-        &mut PluggedSink(sink),
-    );
-    let pipeline = Pipeline {
-        sink: Some(sink),
-        addresses,
-        stack: Some(stack),
-        ..Pipeline::new(config, &*phy, &shared, source, timing)
-    };
+    let (source, sink) = (&mut Plugged::new(source)?, &mut PluggedSink::new(sink)?);
+    let identity = Identity::new(Layer2Id(layer2_id), layer2_id.into());
+    let options = NodeOptions::transceiver(identity, TO_AIR_PACKETS);
+    let node = NodeBuilder::live(&config.0, source, sink)
+        .options(options)
+        .build()?;
     let mut above = Above {
         application,
         has_timing: false,
-        to_air,
-        from_air,
+        node: node.handle(),
         refusal: None,
     };
-    let result = pipeline.run(&mut above);
+    let result = node.run_with(&mut above);
     above.deliver();
     result
         .map(drop)

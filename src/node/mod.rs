@@ -1,4 +1,42 @@
-//! The product as a library.
+//! The product as a library: a [`Node`] is built from a configuration and a radio, is steered through
+//! its [`NodeHandle`], and gives one stream of events.
+//!
+//! Every command that decodes or transmits, the HTTP API, the benchmarks and the public API go
+//! through [`NodeBuilder`], so `builder.rs` is the place to see how the layers below fit together.
 
+mod builder;
+mod handle;
+mod player;
+mod radio;
 pub(crate) mod script;
+mod script_feed;
+mod status;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;
 pub(crate) mod waveform;
+
+pub(crate) use builder::NodeOptions;
+pub use builder::{Node, NodeBuilder};
+pub use handle::{Applied, NodeHandle, Refusal};
+pub(crate) use handle::{Fix, check_position};
+pub(crate) use player::Player;
+pub use radio::OpenedRadio;
+pub(crate) use radio::{BoardPermissions, open_live, open_recording};
+pub(crate) use script_feed::ScriptFeed;
+
+/// Something could not be done. Its text names the cause and the fix, and may change.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+pub(crate) fn error(cause: impl std::fmt::Display) -> Error {
+    Error(cause.to_string())
+}
+
+impl From<script::InvalidScript> for Error {
+    fn from(invalid: script::InvalidScript) -> Self {
+        error(invalid)
+    }
+}

@@ -42,4 +42,15 @@ pub(crate) struct Packet {
 impl Packet {
     /// A PDCP SDU holds 9000 bytes (TS 38.323 4.3.1), less the SDAP header and the family.
     pub(crate) const MAX_BYTES: usize = 8998;
+
+    /// An ETSI ITS message for the default bearer. Set `content` or `pqi` for anything else.
+    pub fn new(destination: Destination, bytes: impl Into<Vec<u8>>) -> Self {
+        Self {
+            source: None,
+            destination,
+            content: Content::ETSI_ITS,
+            pqi: None,
+            bytes: bytes.into(),
+        }
+    }
 }

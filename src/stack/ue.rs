@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::mode2::NrUe;
 use super::mode4::LteUe;
-use super::{Addresses, Packet, Position};
+use super::{Addresses, Layer2Id, Packet, Position};
 use crate::config::Config;
 use crate::config::mac::Harq;
 use crate::event::{LteSsb, Record, Ssb};
@@ -20,11 +20,22 @@ use crate::phy::{Phy, SlotReport};
 use crate::time::Slot;
 use crate::{lte, nr};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Identity {
     /// Without an ID of its own, a radio answers its groups but sends no data.
     pub(crate) addresses: Addresses,
     pub(crate) seed: u64,
+}
+
+impl Identity {
+    /// A radio that belongs to no group.
+    pub(crate) fn new(own: Layer2Id, seed: u64) -> Self {
+        let addresses = Addresses {
+            own: Some(own),
+            groups: Vec::new(),
+        };
+        Self { addresses, seed }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,11 +3,10 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use crate::cli::Failure;
-use crate::cli::run::open_recording;
 use crate::config::board::{Chain, SoapyProfile};
 use crate::config::profile::{AirProfile, Profile, RawSettings, ZmqEndpoint, ZmqProfile};
 use crate::formats::units::duration_text;
+use crate::node::open_recording;
 use crate::radio::board::mega;
 use crate::radio::{Source, Stream};
 
@@ -46,7 +45,7 @@ fn file(
                 "            {length} at {rate} MS/s, {antennas} antenna(s)"
             )?;
         }
-        Some(Err(Failure::Unusable(cause))) => tracing::warn!("`rx` cannot be read yet: {cause}"),
+        Some(Err(cause)) => tracing::warn!("`rx` cannot be read yet: {cause}"),
         _ => {}
     }
     match tx {

@@ -6,21 +6,18 @@ use std::sync::Arc;
 
 use indicatif::ProgressBar;
 
+use crate::cli::Failure;
 use crate::cli::listener::progress_bar;
 use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::event::{Event, LtePssch, Pssch, Record};
-use crate::phy::usual_max_cfo_hz;
+use crate::node::{NodeBuilder, NodeHandle, NodeOptions};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
-use crate::runtime::{
-    self, Moment, Notice, Observer, Pipeline, PipelineParams, PipelineShared, QueueReceiver,
-    QueueSender, Rates, Stack, SyncSetup, Timing,
-};
-use crate::stack::sync::{BeaconSlots, Choice, Policy};
-use crate::stack::ue::physical_layer;
-use crate::stack::ue::{Decision, Identity, Ue};
-use crate::stack::{Addresses, Cast, Content, Destination, Group, Layer2Id, Packet};
+use crate::runtime::{Moment, Notice, Observer, Rates};
+use crate::stack::sync::{BeaconSlots, Choice};
+use crate::stack::ue::{Decision, Identity};
+use crate::stack::{Addresses, Cast, Destination, Group, Layer2Id, Packet};
 use crate::time::Slot;
 
 const COUNT: usize = 4;
@@ -148,8 +145,7 @@ struct Driver {
     rates: Rates,
     interval_s: f64,
     last_packet_s: f64,
-    to_air: QueueSender<Packet>,
-    from_air: QueueReceiver<Packet>,
+    node: Arc<NodeHandle>,
     progress: Option<ProgressBar>,
 }
 
@@ -224,23 +220,18 @@ impl Observer for Driver {
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
         let due_s = WARM_UP_S + self.start_s + f64::from(self.log.packets) * self.interval_s;
         if due_s <= self.time_s(samples as i64).min(self.last_packet_s) {
-            // One that finds the queue full is lost, and counted as such.
-            let _ = self.to_air.try_send(Packet {
-                source: None,
-                destination: Destination {
-                    id: PLATOON,
-                    cast: Cast::Groupcast,
-                },
-                content: Content::ETSI_ITS,
-                pqi: None,
-                bytes: numbered_packet(self.log.packets),
-            });
+            let destination = Destination {
+                id: PLATOON,
+                cast: Cast::Groupcast,
+            };
+            // A packet that finds the queue full is lost, and counted as such.
+            (self.node).send_or_drop(Packet::new(destination, numbered_packet(self.log.packets)));
             self.log.packets += 1;
             self.progress
                 .iter()
                 .for_each(|progress| progress.set_position(samples));
         }
-        while let Some(Packet { source, bytes, .. }) = self.from_air.try_receive() {
+        while let Some(Packet { source, bytes, .. }) = self.node.try_receive() {
             let number = bytes
                 .first_chunk()
                 .map_or(0, |bytes| u32::from_be_bytes(*bytes));
@@ -261,24 +252,9 @@ pub(super) fn drive(
     (source, mut sink): (AirSource, AirSink),
     seconds: f64,
     seed: u64,
-) -> Result<Log, runtime::Error> {
-    let (car, carrier) = (&platoon(config)[index], config.carrier());
-    let (rates, seed) = (
-        Rates::usual(carrier),
-        seed.wrapping_mul(16).wrapping_add(index as u64),
-    );
-    let params = PipelineParams {
-        rates,
-        antennas: 1,
-        threads: 1,
-        max_cfo_hz: usual_max_cfo_hz(carrier),
-        lead_s: 0.0,
-    };
-    let ((phy, plan), traffic) = (
-        physical_layer(config, rates.timing.fft_size),
-        Traffic::of(config),
-    );
-    let sync_setup = SyncSetup::new(config, Policy::Auto, seed);
+) -> Result<Log, Failure> {
+    let (car, traffic) = (&platoon(config)[index], Traffic::of(config));
+    let seed = seed.wrapping_mul(16).wrapping_add(index as u64);
     let addresses = Addresses {
         own: Some(Layer2Id(index as u32 + 1)),
         groups: vec![Group {
@@ -287,8 +263,15 @@ pub(super) fn drive(
             size: Some(COUNT as u16),
         }],
     };
-    let ue = Ue::new(plan, Identity { addresses, seed });
-    let (stack, to_air, from_air) = Stack::with_ports(ue, [64; 2]);
+    let mut source = WithGnss {
+        source,
+        car,
+        samples: 0,
+    };
+    let options = NodeOptions::transceiver(Identity { addresses, seed }, 64);
+    let builder = NodeBuilder::live(config, &mut source, &mut sink);
+    let node = builder.options(options).build()?;
+    let rates = node.handle().shared.params.rates;
     let total_samples = (seconds * rates.radio_hz) as u64;
     let mut driver = Driver {
         log: Log::default(),
@@ -296,31 +279,11 @@ pub(super) fn drive(
         rates,
         interval_s: traffic.interval_s,
         last_packet_s: seconds - traffic.wind_down_s,
-        to_air,
-        from_air,
+        node: node.handle(),
         progress: (index == 0)
             .then(|| progress_bar(Some(total_samples)).with_message("on the air")),
     };
-    let (shared, mut source) = (
-        PipelineShared::new(params, Arc::default(), Arc::default()),
-        WithGnss {
-            source,
-            car,
-            samples: 0,
-        },
-    );
-    let pipeline = Pipeline {
-        sink: Some(&mut sink),
-        stack: Some(stack),
-        ..Pipeline::new(
-            config,
-            &*phy,
-            &shared,
-            &mut source,
-            Timing::Live(Box::new(sync_setup)),
-        )
-    };
-    pipeline.run(&mut driver)?;
+    node.run_with(&mut driver)?;
     driver
         .progress
         .iter()

@@ -99,9 +99,11 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         let spawn =
             |(index, radio)| scope.spawn(move || car::drive(config, index, radio, seconds, seed));
         let threads: Vec<_> = radios.into_iter().enumerate().map(spawn).collect();
-        let logs = threads
-            .into_iter()
-            .map(|thread| thread.join().unwrap_or(Err(runtime::Error::Panicked)));
+        let logs = threads.into_iter().map(|thread| {
+            thread
+                .join()
+                .unwrap_or(Err(runtime::Error::Panicked.into()))
+        });
         logs.collect::<Result<_, _>>()
     })?;
     let elapsed_s = started.elapsed().as_secs_f64();

@@ -9,11 +9,11 @@ use serde::Serialize;
 use crate::analysis::{Locator, TestPacket};
 use crate::cli::notebook::{self, HEADING};
 use crate::cli::{Failure, arguments, unusable};
-use crate::control::Sender;
 use crate::formats::iq::SampleFormat;
 use crate::logging::{Snapshots, Trigger};
+use crate::node::NodeHandle;
 use crate::radio::Stream;
-use crate::stack::{Cast, Content, Layer2Id};
+use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
 const MAX_SNAPSHOT_BYTES: f64 = 4e9;
 /// This many failed blocks within a tenth of a second, and more than decoded, are a burst.
@@ -75,7 +75,7 @@ impl Options {
 
     pub(super) fn traffic(
         &self,
-        sender: Sender,
+        sender: (Arc<NodeHandle>, (Destination, Option<u8>)),
         own: Option<Layer2Id>,
         stream: Stream,
     ) -> Option<Traffic> {
@@ -159,7 +159,7 @@ pub(super) struct Made {
 
 /// Makes test packets by the radio's clock, which on a simulated air is not the wall's.
 pub(super) struct Traffic {
-    sender: Sender,
+    sender: (Arc<NodeHandle>, (Destination, Option<u8>)),
     own: Layer2Id,
     /// In samples.
     interval: f64,
@@ -191,9 +191,12 @@ impl Traffic {
             position: locator.position(now),
         };
         self.sequence = self.sequence.wrapping_add(1);
-        let destination = self
-            .sender
-            .try_send(Content::Ip, test.emit(self.own, self.bytes));
+        let (handle, (destination, pqi)) = &self.sender;
+        handle.send_or_drop(Packet {
+            content: Content::Ip,
+            pqi: *pqi,
+            ..Packet::new(*destination, test.emit(self.own, self.bytes))
+        });
         Some(Made {
             direction: "tx",
             source: self.own,

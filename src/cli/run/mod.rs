@@ -1,54 +1,36 @@
 //! `pc5 run`: the transceiver on a radio, with its control plane.
 
-mod cockpit;
-mod cues;
 mod field;
-mod metrics;
-mod opening;
-mod player;
-mod show;
 mod spool;
 mod view;
 mod watcher;
 
-pub(super) use opening::{open_live, open_recording};
-pub(super) use show::show;
+pub(super) use watcher::Watcher;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use self::cockpit::Cockpit;
-use self::cues::Cues;
 use self::field::Alarm;
-use self::opening::Opened;
-use self::player::Player;
-use self::watcher::Watcher;
 use super::arguments::{ConfigFile, Reception};
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
 use super::{Failure, unusable};
 use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
-use crate::control::{self, ControlPlane, Wiring};
+use crate::control::{self, ControlPlane};
 use crate::formats::iq::SampleFormat;
 use crate::logging::RotatingRecorder;
-use crate::radio::Sink;
-use crate::radio::file::IqSink;
-use crate::runtime::{
-    Count, Pipeline, PipelineParams, PipelineShared, Ports, Privileges, Stack, SyncSetup,
-    TestSignal, Timing, queue,
-};
+use crate::node::{BoardPermissions, NodeBuilder, NodeOptions, OpenedRadio, Player, ScriptFeed};
+use crate::radio::file::FileSource;
+use crate::runtime::{Count, Privileges, Rates, lock};
 use crate::stack::sync::Policy;
-use crate::stack::ue::physical_layer;
-use crate::stack::ue::{Identity, Ue};
+use crate::stack::ue::Identity;
 use crate::stack::{Addresses, Group, Layer2Id};
-use crate::time::Slot;
 
 /// Packets that wait for the stack. Beyond these they wait in their socket.
 const TO_AIR_PACKETS: usize = 128;
-const FROM_AIR_PACKETS: usize = 4096;
 
 const SIGNALS: &str = "Test signals";
 const SCHEDULING: &str = "Scheduling on a board";
@@ -118,6 +100,20 @@ enum SyncPolicy {
     Follow,
 }
 
+impl From<SyncPolicy> for Policy {
+    fn from(policy: SyncPolicy) -> Self {
+        match policy {
+            SyncPolicy::Auto => Self::Auto,
+            SyncPolicy::Own => Self::Own,
+            SyncPolicy::Follow => Self::Follow,
+        }
+    }
+}
+
+fn is_live(profile: &Profile) -> bool {
+    !matches!(profile, Profile::File { .. })
+}
+
 impl Arguments {
     fn carries_packets(&self) -> bool {
         self.control.carries_packets() || self.field.test_traffic
@@ -143,33 +139,54 @@ impl Arguments {
         }
     }
 
-    fn sync_setup(
+    /// Opens all that the node reads and writes. Any step can refuse the run, so all of them come
+    /// before a board is made to transmit. `inputs` gathers the files that must not be overwritten.
+    fn open(
         &self,
-        config: &Config,
-        seed: u64,
-        transmits: bool,
-        start: Option<Slot>,
-        cues: Option<&Cues>,
-    ) -> SyncSetup {
-        let policy = match self.sync {
-            _ if !transmits || self.play.is_some() => Policy::Follow,
-            Some(SyncPolicy::Follow) => Policy::Follow,
-            Some(SyncPolicy::Own) => Policy::Own,
-            None if cues.is_some() => Policy::Own,
-            Some(SyncPolicy::Auto) | None => Policy::Auto,
+        Setup {
+            config, profile, ..
+        }: &Setup,
+        options: &mut NodeOptions,
+        inputs: &mut Vec<PathBuf>,
+        stopping: &AtomicBool,
+    ) -> Result<OpenedRadio<'static>, Failure> {
+        let (carrier, is_live) = (config.carrier(), is_live(profile));
+        let script_start = options.start.filter(|_| !is_live);
+        let read = |path| ScriptFeed::read(path, config, script_start, self.repeat);
+        options.script = self.script.as_deref().map(read).transpose()?;
+        let permissions = BoardPermissions {
+            transmit: self.transmit,
+            real_time_priority: !self.no_real_time,
         };
-        SyncSetup {
-            start,
-            own_start: cues.map(Cues::run_up),
-            sends_beacons: transmits
-                && self.play.is_none()
-                && !cues.is_some_and(|cues| cues.has_sync),
-            ..SyncSetup::new(config, policy, seed)
-        }
+        let mut radio = OpenedRadio::from_profile(profile, config, permissions, stopping)?;
+        inputs.extend(radio.source.file().into_iter().flat_map(FileSource::paths));
+        let stream = radio.source.stream();
+        let open = |path| Player::open(path, stream, carrier, self.repeat);
+        options.player = self.play.as_deref().map(open).transpose()?;
+        inputs.extend(options.player.iter().flat_map(Player::paths));
+        Rates::new(carrier, stream).map_err(unusable)?;
+        let sent = radio.create_sent_recording(carrier, inputs)?;
+        inputs.extend(sent);
+        self.check(config, &radio)?;
+        self.notes.make_folder();
+        // Sixteen bits hold all that a board's converter gives. Other radios' samples are floats,
+        // which can pass full scale or lie below the last bit.
+        let samples = match profile {
+            Profile::Soapy(_) => (stream, SampleFormat::CS16),
+            _ => (stream, SampleFormat::CF32),
+        };
+        let limits = self.notes.limits();
+        let create = |path| RotatingRecorder::create(path, samples, inputs, limits, is_live);
+        let recorder = self.record.as_deref().map(create);
+        options.snapshots = self.field.snapshots(&self.notes, samples)?;
+        options.recorder = recorder.transpose().map_err(unusable)?;
+        let is_real_time = radio.source.is_real_time() && !self.no_real_time;
+        options.privileges = Privileges::new(is_real_time, self.pin.clone());
+        Ok(radio)
     }
 
     /// Refuses flags that this run could not honour.
-    fn check(&self, config: &Config, opened: &Opened) -> Result<(), Failure> {
+    fn check(&self, config: &Config, radio: &OpenedRadio) -> Result<(), Failure> {
         let sender = [
             ("--script", self.script.is_some()),
             ("--play", self.play.is_some()),
@@ -198,15 +215,15 @@ impl Arguments {
             )));
         }
         let has_address = self.l2_id.is_some() || !self.group.is_empty();
-        match (sender, opened.why_silent) {
+        match (sender, radio.why_silent) {
             (Some(flag @ ("--script" | "--play")), Some(why)) => {
                 return Err(unusable(format!("{flag} cannot be sent: {why}")));
             }
             (Some(_), Some(why)) => tracing::warn!("no packet will be sent: {why}"),
-            (None, Some(why)) if opened.is_live || has_address => {
+            (None, Some(why)) if radio.is_live || has_address => {
                 tracing::warn!("this radio only listens: {why}")
             }
-            (None, None) if !opened.is_live && !has_address => tracing::warn!(
+            (None, None) if !radio.is_live && !has_address => tracing::warn!(
                 "with no --l2-id and no --group, nothing is addressed to this radio and it stays \
                  silent"
             ),
@@ -231,61 +248,34 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         &arguments.radio,
         &arguments.overrides,
     );
-    let Setup {
-        config,
-        config_text,
-        profile,
-        ..
-    } = setup.map_err(unusable)?;
-    let (carrier, is_live) = (config.carrier(), !matches!(profile, Profile::File { .. }));
-    let start = arguments.reception.start(carrier)?;
+    let setup = setup.map_err(unusable)?;
+    let (config, is_live) = (&setup.config, is_live(&setup.profile));
+    let reception = arguments.reception.options(config.carrier(), is_live)?;
     let identity = arguments.identity(is_live);
-    let bound = ControlPlane::bind(&arguments.control, identity.addresses.own).map_err(unusable)?;
+    let own = identity.addresses.own;
+    let mut options = NodeOptions {
+        name: own.map_or("a radio that listens".into(), |id| format!("radio {id}")),
+        identity: Some(identity),
+        packet_queue: (is_live || arguments.carries_packets()).then_some(TO_AIR_PACKETS),
+        sync_policy: arguments.sync.map(Policy::from),
+        is_timed: true,
+        ..reception
+    };
+    let control = &arguments.control;
+    let bound = ControlPlane::bind(control, own).map_err(unusable)?;
     let stopping = Arc::new(AtomicBool::new(false));
     let _signals = super::stop_on_signal_or_panic(&stopping)?;
 
-    // Each of these can refuse the run, so all come before a board is made to transmit.
     let mut inputs = vec![arguments.config.config.clone(), arguments.radio.clone()];
-    let control = &arguments.control;
-    inputs.extend(
-        [&arguments.script, &control.nmea, &control.api.token_file]
-            .into_iter()
-            .flatten()
-            .cloned(),
-    );
-    let cues = arguments
-        .script
-        .as_deref()
-        .map(|path| Cues::read(path, &config, start.filter(|_| !is_live)));
-    let cues = cues.transpose()?;
-    let mut opened = match opening::open(&profile, &config, arguments, &mut inputs, &stopping) {
+    let more = [&arguments.script, &control.nmea, &control.api.token_file];
+    inputs.extend(more.into_iter().flatten().cloned());
+    let mut radio = match arguments.open(&setup, &mut options, &mut inputs, &stopping) {
+        // The user has given up waiting for the radio.
         Err(_) if stopping.load(Ordering::SeqCst) => return Ok(()),
-        opened => opened?,
+        radio => radio?,
     };
-    let stream = opened.source.stream();
-    let player = arguments
-        .play
-        .as_deref()
-        .map(|path| Player::open(path, stream, carrier, arguments.repeat));
-    let mut player = player.transpose()?;
-    inputs.extend(player.iter().flat_map(Player::paths));
-    let mut params: PipelineParams = arguments.reception.params(carrier, stream, is_live)?;
-    opened.create_sent_recording(carrier, &inputs)?;
-    inputs.extend(opened.sent_recording());
-    arguments.check(&config, &opened)?;
-    arguments.notes.make_folder();
-    // Sixteen bits hold all that a board's converter gives. Other radios' samples are floats, which
-    // can pass full scale or lie below the last bit.
-    let samples = match profile {
-        Profile::Soapy(_) => (stream, SampleFormat::CS16),
-        _ => (stream, SampleFormat::CF32),
-    };
-    let recorder = arguments.record.as_deref().map(|path| {
-        RotatingRecorder::create(path, samples, &inputs, arguments.notes.limits(), is_live)
-    });
-    let snapshots = arguments.field.snapshots(&arguments.notes, samples)?;
-    let trigger = snapshots.as_ref().map(|it| it.trigger.clone());
-    let mut tapes = (recorder.transpose().map_err(unusable)?, snapshots);
+    let (stream, transmits) = (radio.source.stream(), radio.sink.is_some());
+    let total_samples = radio.source.file().and_then(FileSource::total_samples);
     let usual_style = if is_live && arguments.carries_packets() {
         Style::Quiet
     } else {
@@ -294,111 +284,48 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let style = arguments
         .notes
         .style(arguments.reception.json, usual_style)?;
-    let own = identity.addresses.own;
     let occasion = Occasion {
-        name: own.map_or("a radio that listens".into(), |id| format!("radio {id}")),
-        config: &config,
-        config_text: &config_text,
+        config,
+        config_text: &setup.config_text,
         stream,
         own,
         is_radio: true,
         is_live,
         is_watched: arguments.control.api.serves() || arguments.field.test_traffic,
-        start_unix_ns: opened.start_unix_ns,
+        start_unix_ns: radio.start_unix_ns,
         inputs: &inputs,
     };
     let notebook = Notebook::open(&arguments.notes, occasion)?;
 
-    let transmits = opened.sink.is_some();
-    params.lead_s = opened.sink.as_ref().map_or(0.0, |sink| sink.lead_s());
-    let (phy, plan) = physical_layer(&config, params.rates.timing.fft_size);
-    let shared = PipelineShared::new(params, opened.health.clone(), stopping);
-    let mut cockpit = Cockpit::new(shared, config.clone(), own, transmits, cues.is_some());
-    (cockpit.name, cockpit.trigger) = (notebook.name.clone(), trigger.clone());
-    let cockpit = Arc::new(cockpit);
-    trigger
-        .clone()
-        .filter(|_| is_live)
-        .into_iter()
-        .for_each(field::listen_to_keys);
-    let (to_air, for_stack) = queue(TO_AIR_PACKETS);
-    let (from_stack, from_air) = queue(FROM_AIR_PACKETS);
-    let wiring = Wiring {
-        transceiver: cockpit.clone(),
-        config_text,
-        reload: Box::new(arguments.reload()),
-        to_air,
-        from_air,
-    };
-    let control_plane = bound.start(wiring).map_err(Failure::Failed)?;
+    let builder = NodeBuilder::on(config, &mut radio).options(options);
+    let node = builder.stop_flag(stopping).build()?;
+    let handle = node.handle();
+    let trigger = handle.info.trigger.clone();
+    if let Some(trigger) = trigger.clone().filter(|_| is_live) {
+        field::listen_to_keys(trigger);
+    }
+    let (config_text, reload) = (setup.config_text.clone(), Arc::new(arguments.reload()));
+    let control_plane = bound.start(handle.clone(), config_text, reload);
+    let control_plane = control_plane.map_err(Failure::Failed)?;
 
-    let timing = match is_live {
-        true => Timing::Live(Box::new(arguments.sync_setup(
-            &config,
-            identity.seed,
-            transmits,
-            start,
-            cues.as_ref(),
-        ))),
-        false => Timing::Recorded(start),
-    };
     let work = |out: &mut dyn Write| {
-        let mut listener =
-            Listener::new(&config, params, style, opened.total_samples, notebook, out);
+        let params = handle.shared.params;
+        let mut listener = Listener::new(config, params, style, total_samples, notebook, out);
         listener.is_live = is_live;
         if transmits {
-            listener.addresses = identity.addresses.clone();
+            listener.addresses = handle.info.addresses.clone();
         }
-        let mut watcher = Watcher::new(listener, &cockpit, &control_plane);
-        watcher.traffic =
-            arguments
-                .field
-                .traffic(control_plane.sender(), own.filter(|_| transmits), stream);
+        let mut watcher = Watcher::new(listener, &handle, &control_plane);
+        let sender = (handle.clone(), control_plane.route());
+        watcher.traffic = (arguments.field).traffic(sender, own.filter(|_| transmits), stream);
         watcher.alarm = trigger.map(|trigger| Alarm::new(trigger, stream));
-        let has_ports = is_live || arguments.carries_packets();
-        let ports = has_ports.then_some(Ports {
-            to_air: for_stack,
-            from_air: from_stack,
-        });
-        let mut samples = player
-            .as_mut()
-            .map(|player| |buffer: &mut _| player.fill(buffer));
-        let is_real_time = opened.source.is_real_time();
-        let pipeline = Pipeline {
-            sink: opened
-                .sink
-                .as_mut()
-                .map(|sink| &mut **sink as &mut dyn Sink),
-            addresses: identity.addresses.clone(),
-            stack: Some(Stack {
-                ue: Ue::new(plan, identity),
-                ports,
-            }),
-            test_signal: match (cues, &mut samples) {
-                (Some(cues), _) => Some(TestSignal::Script(cues.start(arguments.repeat)?)),
-                (None, Some(samples)) => Some(TestSignal::Samples(samples)),
-                (None, None) => None,
-            },
-            recorder: (tapes.0.is_some() || tapes.1.is_some())
-                .then_some(&mut tapes as &mut dyn IqSink),
-            privileges: Privileges::new(
-                is_real_time && !arguments.no_real_time,
-                arguments.pin.clone(),
-            ),
-            is_timed: true,
-            ..Pipeline::new(&config, &*phy, &cockpit.shared, &mut *opened.source, timing)
-        };
-        let mut result = pipeline.run(&mut watcher);
-        tapes.1.into_iter().for_each(|snapshots| snapshots.finish());
-        if let Some(Err(error)) = tapes.0.map(RotatingRecorder::finish) {
-            result = result.and(Err(error.into()));
-        }
+        let result = node.run_with(&mut watcher);
         let left = control_plane.finish();
-        cockpit.shared.meters.add(Count::LeftAtExit, left);
-        watcher.conclude(result, opened.source.warnings())
+        handle.shared.meters.add(Count::LeftAtExit, left);
+        watcher.conclude(result, lock(&handle.source_warnings).clone())
     };
     match is_live {
-        true => spool::run(&cockpit.shared, out, work),
+        true => spool::run(&handle.shared, out, work),
         // The recording that is being sent matters more than whoever reads the events.
         false if transmits => work(&mut spool::IgnoreClosed(out)),
         false => work(out),

@@ -15,13 +15,13 @@ const CHUNKS: usize = 256;
 const MAX_GATHERED_BYTES: usize = 1 << 22;
 const FLUSH_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a reader gets for the last events.
-const FAREWELL: Duration = Duration::from_secs(3);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Discards what is written once the reader has gone.
 pub(super) struct IgnoreClosed<'a>(pub(super) &'a mut dyn Write);
 
 impl IgnoreClosed<'_> {
-    fn forgive<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
+    fn ignore_closed<T>(result: io::Result<T>, instead: T) -> io::Result<T> {
         match result {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(instead),
             result => result,
@@ -31,15 +31,15 @@ impl IgnoreClosed<'_> {
 
 impl Write for IgnoreClosed<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        Self::forgive(self.0.write(bytes), bytes.len())
+        Self::ignore_closed(self.0.write(bytes), bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        Self::forgive(self.0.flush(), ())
+        Self::ignore_closed(self.0.flush(), ())
     }
 }
 
-/// Never waits. It is flushed only between lines, so lines are lost whole.
+/// A buffer that never waits. It is flushed only between lines, so lines are lost whole.
 struct Spool<'a> {
     shared: &'a PipelineShared,
     gathered: Vec<u8>,
@@ -99,9 +99,9 @@ pub(super) fn run(
             let Spool {
                 gathered, chunks, ..
             } = spool;
-            let _ = chunks.send_timeout(gathered, FAREWELL);
+            let _ = chunks.send_timeout(gathered, DRAIN_TIMEOUT);
             drop(chunks);
-            if printing.recv_timeout(FAREWELL) == Err(RecvTimeoutError::Timeout) {
+            if printing.recv_timeout(DRAIN_TIMEOUT) == Err(RecvTimeoutError::Timeout) {
                 // The caller's thread is stuck in a write, and only the end of the process frees it.
                 tell("the last events are lost: nothing reads standard output");
                 std::process::exit(result.is_err().into());

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 
 use serde_json::{Value, json};
 
-use super::cockpit::Cockpit;
 use crate::analysis::{EventAnalyser, Finding, Locator, rounded};
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, decibels};
 use crate::event::Record;
+use crate::node::NodeHandle;
 use crate::runtime::{Count, PipelineShared, ScopeSnapshot, lock};
 use crate::stack::Position;
 
@@ -185,12 +185,12 @@ impl View {
     /// `docs/page.md` describes it. Once a recording `has_ended`, its last transmissions stay.
     pub(super) fn describe(
         &mut self,
-        cockpit: &Cockpit,
+        handle: &NodeHandle,
         analyser: &EventAnalyser,
         locator: &Locator,
         has_ended: bool,
     ) -> Value {
-        let (shared, channel) = (&cockpit.shared, &analyser.channel);
+        let (shared, channel) = (&handle.shared, &analyser.channel);
         let (now, rate_hz, slot_len) = (
             shared.samples() as i64,
             channel.sample_rate_hz,
@@ -242,7 +242,7 @@ impl View {
         let pools = channel.pools();
         let centre_hz = channel.carrier.center_frequency_hz as f64;
         json!({
-            "name": cockpit.name,
+            "name": handle.info.name,
             "ended": has_ended,
             "seconds": rounded(now as f64 / rate_hz, 3),
             "rat": if channel.is_nr() { "nr" } else { "lte" },
@@ -265,13 +265,13 @@ impl View {
             "deadline": {
                 "feedback_margin_us": self.margin_us(shared),
                 "late": shared.meters.get(Count::Late),
-                "load": rounded(lock(&cockpit.loads).iter().sum::<f64>(), 3),
+                "load": rounded(lock(&handle.loads).iter().sum::<f64>(), 3),
             },
             "losses": analyser.losses,
             "notes": self.notes,
             "position": here,
             "track": Vec::from_iter(self.track.iter().map(|it| [it.latitude_deg, it.longitude_deg].map(|deg| rounded(deg, 6)))),
-            "takes_snapshots": cockpit.trigger.is_some(),
+            "takes_snapshots": handle.info.trigger.is_some(),
         })
     }
 }

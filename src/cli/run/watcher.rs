@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde_json::json;
 
-use super::cockpit::Cockpit;
 use super::field::{Alarm, Traffic};
 use super::view::View;
 use crate::analysis::Cause;
@@ -15,8 +14,10 @@ use crate::analysis::sync_text;
 use crate::cli::Failure;
 use crate::cli::listener::Listener;
 use crate::config::Config;
-use crate::control::{ControlPlane, Fix};
+use crate::control::ControlPlane;
 use crate::event::{Event, Record};
+use crate::node::Fix;
+use crate::node::NodeHandle;
 use crate::radio::Incident;
 use crate::runtime::{self, Count, Moment, Notice, Observer, StageKind, Summary, lock};
 use crate::stack::sync::{Reason, Source};
@@ -83,15 +84,15 @@ struct Typed<T> {
     fields: T,
 }
 
-pub(super) struct Watcher<'a, 'out> {
+pub(in crate::cli) struct Watcher<'a, 'out> {
     listener: Listener<'out>,
-    cockpit: &'a Cockpit,
+    handle: &'a NodeHandle,
     /// `None` without a page.
     view: Option<View>,
     pub(super) traffic: Option<Traffic>,
     pub(super) alarm: Option<Alarm>,
     /// Whether a recording is held to the wall clock.
-    pub(super) keeps_pace: bool,
+    pub(in crate::cli) keeps_pace: bool,
     started: Instant,
     fix: Option<Fix>,
     view_at: Instant,
@@ -126,19 +127,19 @@ fn explanation(incident: Incident) -> &'static str {
 }
 
 impl<'a, 'out> Watcher<'a, 'out> {
-    pub(super) fn new(
+    pub(in crate::cli) fn new(
         mut listener: Listener<'out>,
-        cockpit: &'a Cockpit,
+        handle: &'a NodeHandle,
         control_plane: &ControlPlane,
     ) -> Self {
         let has_page = control_plane.serves();
-        listener.prepare(&cockpit.shared);
+        listener.prepare(&handle.shared);
         listener.events = has_page.then(|| control_plane.events());
         listener.findings = has_page.then(Vec::new);
         Self {
-            view: has_page.then(|| View::new(&cockpit.shared, listener.total_samples)),
+            view: has_page.then(|| View::new(&handle.shared, listener.total_samples)),
             listener,
-            cockpit,
+            handle,
             traffic: None,
             alarm: None,
             keeps_pace: false,
@@ -153,12 +154,12 @@ impl<'a, 'out> Watcher<'a, 'out> {
             look_at: Instant::now(),
             shed_at: Instant::now(),
             work: Default::default(),
-            config: lock(&cockpit.config).clone(),
+            config: lock(&handle.config).clone(),
             is_stale: false,
         }
     }
 
-    pub(super) fn conclude(
+    pub(in crate::cli) fn conclude(
         mut self,
         result: Result<Summary, runtime::Error>,
         mut warnings: Vec<String>,
@@ -166,9 +167,9 @@ impl<'a, 'out> Watcher<'a, 'out> {
         self.report_incidents()?;
         self.report_losses()?;
         // The listener meets the same error again, and says what it means.
-        let _ = self.listener.finish(self.cockpit.shared.samples());
+        let _ = self.listener.finish(self.handle.shared.samples());
         self.show(true);
-        let meters = &self.cockpit.shared.meters;
+        let meters = &self.handle.shared.meters;
         let lost = Count::ALL
             .iter()
             .filter(|(count, ..)| LOSSES.contains(count) && *count != Count::Late);
@@ -180,7 +181,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
     }
 
     fn moment(&self, slot: Option<Slot>, sample: i64) -> Moment {
-        let numerology = self.cockpit.shared.params.rates.timing.numerology;
+        let numerology = self.handle.shared.params.rates.timing.numerology;
         Moment {
             dfn: slot.map(|slot| slot.dfn(numerology)),
             slot: slot.map(|slot| slot.in_frame(numerology)),
@@ -189,12 +190,12 @@ impl<'a, 'out> Watcher<'a, 'out> {
     }
 
     fn now(&self) -> Moment {
-        let shared = &self.cockpit.shared;
+        let shared = &self.handle.shared;
         self.moment_at(shared.samples() as i64)
     }
 
     fn moment_at(&self, sample: i64) -> Moment {
-        let shared = &self.cockpit.shared;
+        let shared = &self.handle.shared;
         let slot = shared.status().slot_at(sample, shared.params.rates);
         self.moment(slot.map(|it| it.0), sample)
     }
@@ -218,7 +219,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
 
     fn report_incidents(&mut self) -> io::Result<()> {
         for (index, incident) in Incident::ALL.into_iter().enumerate() {
-            let total = self.cockpit.shared.health.count(incident);
+            let total = self.handle.shared.health.count(incident);
             let count = total - std::mem::replace(&mut self.incidents[index].0, total);
             if count == 0 {
                 continue;
@@ -236,7 +237,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
 
     fn report_losses(&mut self) -> io::Result<()> {
         for (index, loss) in LOSSES.into_iter().enumerate() {
-            let total = self.cockpit.shared.meters.get(loss);
+            let total = self.handle.shared.meters.get(loss);
             let count = total - std::mem::replace(&mut self.losses[index].0, total);
             if count == 0 || !self.listener.is_live {
                 continue;
@@ -269,7 +270,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
 
     /// Follows the radio's clock and the fixes, and makes the test packets that are due.
     fn keep_time_and_place(&mut self, now: i64) -> io::Result<()> {
-        let (status, fix) = (self.cockpit.shared.status(), self.cockpit.fix());
+        let (status, fix) = (self.handle.shared.status(), self.handle.fix());
         let locator = &mut self.listener.notebook.locator;
         status
             .clock
@@ -298,7 +299,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
         let Some(traffic) = self.traffic.as_mut().filter(|_| status.slot.is_some()) else {
             return Ok(());
         };
-        let rates = self.cockpit.shared.params.rates;
+        let rates = self.handle.shared.params.rates;
         let numerology = rates.timing.numerology;
         let cycle_us = status.slot_at(now, rates).map(|(slot, passed)| {
             let slots = slot.in_cycle(numerology) as f64 + passed;
@@ -317,7 +318,7 @@ impl<'a, 'out> Watcher<'a, 'out> {
         let (Some(view), Some(analyser)) = (&mut self.view, &notebook.analyser) else {
             return;
         };
-        let shared = &self.cockpit.shared;
+        let shared = &self.handle.shared;
         view.look(shared, shared.samples() as i64);
         for (moment, finding) in findings.iter_mut().flat_map(|all| all.drain(..)) {
             view.note(
@@ -327,17 +328,17 @@ impl<'a, 'out> Watcher<'a, 'out> {
         }
         if has_ended || Instant::now() >= self.view_at {
             self.view_at = Instant::now() + VIEW_INTERVAL;
-            let described = view.describe(self.cockpit, analyser, &notebook.locator, has_ended);
-            *lock(&self.cockpit.view) = described;
+            let described = view.describe(self.handle, analyser, &notebook.locator, has_ended);
+            *lock(&self.handle.view) = described;
         }
     }
 
     fn work_out_loads(&mut self, samples: u64) {
-        let shared = &self.cockpit.shared;
+        let shared = &self.handle.shared;
         let seconds = (samples - self.work.0) as f64 / shared.params.rates.radio_hz;
         if seconds >= 1.0 {
             let busy_s = StageKind::TIMED.map(|stage| shared.meters.busy_s(stage));
-            *lock(&self.cockpit.loads) =
+            *lock(&self.handle.loads) =
                 std::array::from_fn(|n| (busy_s[n] - self.work.1[n]) / seconds);
             self.work = (samples, busy_s);
         }
@@ -355,12 +356,12 @@ impl Observer for Watcher<'_, '_> {
         {
             alarm.count_block(event.sample, payload.is_empty());
         }
-        *lock(&self.cockpit.tally) = self.listener.tally;
+        *lock(&self.handle.tally) = self.listener.tally;
         Ok(())
     }
 
     fn notice(&mut self, notice: Notice) -> io::Result<()> {
-        let rates = self.cockpit.shared.params.rates;
+        let rates = self.handle.shared.params.rates;
         match notice {
             Notice::Synchronised {
                 sample,
@@ -369,7 +370,7 @@ impl Observer for Watcher<'_, '_> {
                 cfo_hz,
             } => {
                 if self.sync_lines.allows() {
-                    let text = sync_text(&lock(&self.cockpit.config), choice, cfo_hz);
+                    let text = sync_text(&lock(&self.handle.config), choice, cfo_hz);
                     self.inform(text);
                 }
                 let at = rates.to_radio(sample);
@@ -382,7 +383,7 @@ impl Observer for Watcher<'_, '_> {
                 {
                     alarm.ring(at, "sync_lost");
                 }
-                let fields = self.cockpit.describe(choice, cfo_hz);
+                let fields = self.handle.describe(choice, cfo_hz);
                 self.publish(self.moment(slot, rates.to_radio(sample)), "sync", fields)
             }
             Notice::Reconfigured { sample, slot } => {
@@ -412,9 +413,9 @@ impl Observer for Watcher<'_, '_> {
             self.look_at = now + LOOK_INTERVAL;
             self.report_incidents()?;
             self.work_out_loads(samples);
-            // The cockpit learns of a change a moment after the slots do.
-            if self.is_stale && *lock(&self.cockpit.config) != self.config {
-                self.config = lock(&self.cockpit.config).clone();
+            // The handle learns of a change a moment after the slots do.
+            if self.is_stale && *lock(&self.handle.config) != self.config {
+                self.config = lock(&self.handle.config).clone();
                 self.listener.reconfigure(&self.config);
             }
             if let Some((reason, path)) = self.alarm.as_ref().and_then(|it| it.trigger.take_news())
@@ -436,7 +437,7 @@ impl Observer for Watcher<'_, '_> {
         self.show(false);
         if self.keeps_pace {
             let air_time =
-                Duration::from_secs_f64(samples as f64 / self.cockpit.shared.params.rates.radio_hz);
+                Duration::from_secs_f64(samples as f64 / self.handle.shared.params.rates.radio_hz);
             std::thread::sleep(
                 air_time
                     .saturating_sub(self.started.elapsed())

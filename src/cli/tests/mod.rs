@@ -1,6 +1,5 @@
 //! Random configurations and traffic, from `generate` through `decode`.
 
-mod night;
 mod scan;
 
 use std::fs;

@@ -10,13 +10,15 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post, put};
 use axum::{Json, Router};
 use futures_util::{StreamExt, stream};
-use serde_json::Value;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 
 use super::clients::{Client, MAX_EVENT_STREAMS};
 use super::error::{Error, Result};
-use super::metrics::{self, Exposition};
-use super::{page, pools};
-use crate::control::{Refusal, Shared, Transceiver};
+use super::{metrics, page, pools};
+use crate::control::{Shared, Transceiver, lock};
+use crate::node::{NodeHandle, Refusal, check_position};
 use crate::stack::Position;
 
 pub(super) type Plane = State<Arc<Shared>>;
@@ -40,16 +42,16 @@ fn routes() -> Vec<(&'static str, Route)> {
         ("/metrics", get(metrics)),
         ("/api/openapi.json", get(async || Json(&*OPENAPI))),
         ("/api/status", get(status)),
-        ("/api/view", get(async |State(shared): Plane| Json(shared.transceiver.view()))),
+        ("/api/view", get(async |State(shared): Plane| Json(lock(&shared.transceiver.node().view).clone()))),
         ("/api/snapshot", post(snapshot)),
         ("/api/events", get(events)),
         ("/api/pools", get(pools::list).post(pools::add)),
         ("/api/pools/{index}", get(pools::get).put(pools::replace).delete(pools::remove)),
         ("/api/config", get(pools::get_toml).put(pools::put_toml)),
         ("/api/config/rrc", get(pools::get_rrc).put(pools::put_rrc)),
-        ("/api/grant", setting(Transceiver::grant, Transceiver::set_grant)),
+        ("/api/grant", setting(NodeHandle::grant, NodeHandle::set_grant)),
         ("/api/network-reference",
-            setting(Transceiver::network_reference, Transceiver::set_network_reference)),
+            setting(NodeHandle::network_reference, NodeHandle::set_network_reference)),
         ("/api/position", put(put_position).delete(delete_position)),
     ]
 }
@@ -103,25 +105,17 @@ async fn index(headers: HeaderMap) -> Response {
 
 async fn snapshot(State(shared): Plane, query: RawQuery) -> Result<(StatusCode, Json<Value>)> {
     refuse_query(query)?;
-    let file = shared.transceiver.take_snapshot()?;
-    Ok((
-        StatusCode::ACCEPTED,
-        Json(serde_json::json!({ "file": file })),
-    ))
+    let file = shared.transceiver.node().take_snapshot()?;
+    Ok((StatusCode::ACCEPTED, Json(json!({ "file": file }))))
 }
 
 async fn status(State(shared): Plane) -> Json<Value> {
-    Json(shared.transceiver.status())
+    Json(json!(shared.transceiver.node().status()))
 }
 
 async fn metrics(State(shared): Plane) -> impl IntoResponse {
-    let mut exposition = Exposition::default();
-    shared.transceiver.metrics(&mut |one| exposition.add(one));
-    shared.counters.metrics(&mut |one| exposition.add(one));
-    (
-        [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],
-        exposition.text,
-    )
+    let text = metrics::text(shared.transceiver.node(), &shared.counters);
+    ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text)
 }
 
 async fn events(
@@ -144,18 +138,21 @@ async fn events(
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], body))
 }
 
-/// GET, PUT and DELETE of a value that only the transceiver understands.
-fn setting(
-    read: fn(&dyn Transceiver) -> Value,
-    write: fn(&dyn Transceiver, Value) -> std::result::Result<(), Refusal>,
+/// GET, PUT and DELETE of a value that a node may have or lack.
+fn setting<T: Serialize + DeserializeOwned + Send + 'static>(
+    read: fn(&NodeHandle) -> Option<T>,
+    write: fn(&NodeHandle, Option<T>) -> std::result::Result<(), Refusal>,
 ) -> Route {
     let set = move |shared: Arc<Shared>, query, value: Result<Value>| async move {
         refuse_query(query)?;
-        let value = value?;
-        let work = move |radio: &dyn Transceiver| write(radio, value).map(|()| read(radio));
+        let value = serde_path_to_error::deserialize(value?);
+        let value = value.map_err(|error| Refusal::Invalid(error.to_string()))?;
+        let work = move |radio: &dyn Transceiver| {
+            write(radio.node(), value).map(|()| json!(read(radio.node())))
+        };
         Ok::<_, Error>(Json(shared.configuration.in_turn(work).await??))
     };
-    get(move |State(shared): Plane| async move { Json(read(&*shared.transceiver)) })
+    get(move |State(shared): Plane| async move { Json(json!(read(shared.transceiver.node()))) })
         .put(move |State(shared), query: RawQuery, body: Bytes| {
             set(shared, query, parse_json(&body))
         })
@@ -171,20 +168,7 @@ async fn put_position(
     let help = "send latitude_deg and longitude_deg, and perhaps speed_m_per_s";
     let position: Position = serde_path_to_error::deserialize(parse_json(&body)?)
         .map_err(|error| Error::invalid(error.to_string(), help))?;
-    let speed = f64::from(position.speed_m_per_s.unwrap_or(0.0));
-    for (key, value, range) in [
-        ("latitude_deg", position.latitude_deg, -90.0..=90.0),
-        ("longitude_deg", position.longitude_deg, -180.0..=180.0),
-        ("speed_m_per_s", speed, 0.0..=1000.0),
-    ] {
-        if !range.contains(&value) {
-            let help = format!("use {} to {}", range.start(), range.end());
-            return Err(Error::invalid(
-                format!("{key} = {value} is out of range"),
-                help,
-            ));
-        }
-    }
+    check_position(position)?;
     shared.fixes.set_by_hand(Some(position));
     Ok(Json(position))
 }

@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
 use self::fixes::Source;
-use super::{Options, Shared};
+use super::{Options, Shared, lock};
 use crate::formats::nmea::{self, Report};
 use crate::formats::{gpsd, rollover};
 
@@ -176,7 +176,9 @@ impl Feed {
     async fn watch_board_and_age(mut self) {
         for round in 0_u64.. {
             if round % ROUNDS_PER_BOARD_POLL == 0 {
-                for sentence in self.shared.transceiver.take_board_nmea() {
+                let health = &self.shared.transceiver.node().shared.health;
+                let sentences = std::mem::take(&mut *lock(&health.nmea));
+                for sentence in sentences {
                     self.take(&sentence);
                 }
             }

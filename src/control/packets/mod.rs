@@ -1,6 +1,6 @@
-//! The doors by which packets enter and leave the radio: UDP, TUN and TAP.
+//! The interfaces by which packets enter and leave the radio: UDP, TUN and TAP.
 //!
-//! Each door has a task that reads it. One thread waits for the radio's packets and writes them.
+//! Each interface has a task that reads it. One thread waits for the radio's packets and writes them.
 
 mod device;
 pub(super) mod ethernet;
@@ -21,9 +21,9 @@ use tracing::{info, warn};
 use tun_rs::AsyncDevice;
 
 use self::neighbours::{Neighbours, Route};
-use super::counters::{Counters, Door};
+use super::counters::{Counters, Interface};
 use super::{Options, Shared, Transceiver, lock, spawn_thread};
-use crate::runtime::{QueueReceiver, QueueSender, ROOM_POLL};
+use crate::runtime::{Count, ROOM_POLL};
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
 const EVERYONE: Destination = Destination {
@@ -35,7 +35,7 @@ const BUFFER_BYTES: usize = 1 << 17;
 /// How often the kernel is asked what it has dropped.
 const DROPS_INTERVAL: Duration = Duration::from_millis(200);
 
-pub(super) struct Doors {
+pub(super) struct Interfaces {
     pub(super) udp_in: Option<UdpSocket>,
     udp_out: Option<udp::Output>,
     tun: Option<AsyncDevice>,
@@ -73,7 +73,7 @@ fn destination(options: &Options, own: Option<Layer2Id>) -> Result<Option<Destin
     Ok(Some(Destination { id, cast }))
 }
 
-impl Doors {
+impl Interfaces {
     pub(super) fn open(options: &Options, own: Option<Layer2Id>) -> Result<Self, String> {
         if options.sends_packets() && own.is_none() {
             return Err(
@@ -98,40 +98,32 @@ impl Doors {
         })
     }
 
-    pub(super) fn start(
-        self,
-        to_air: QueueSender<Packet>,
-        from_air: QueueReceiver<Packet>,
-        shared: &Shared,
-    ) -> Result<Delivery, String> {
+    pub(super) fn start(self, shared: &Shared) -> Result<Delivery, String> {
         if let Some(Ok(address)) = self.udp_in.as_ref().map(UdpSocket::local_addr) {
             info!("taking datagrams on {address}");
         }
         let end = Arc::new(AtomicBool::new(false));
-        let porter = Arc::new(Porter {
+        let forwarder = Arc::new(Forwarder {
             // A device that was made beforehand has a count already.
             known_drops: Mutex::new(self.kernel_drops().map(|drops| drops.unwrap_or(0))),
-            doors: self,
-            to_air: Mutex::new(to_air),
+            interfaces: self,
             held: AtomicU64::new(0),
             counters: shared.counters.clone(),
             transceiver: shared.transceiver.clone(),
         });
-        tokio::spawn(porter.clone().watch_kernel_drops());
-        for door in [Door::Udp, Door::Tun, Door::Tap] {
-            tokio::spawn(porter.clone().take_from(door));
+        tokio::spawn(forwarder.clone().watch_kernel_drops());
+        for interface in Interface::ALL {
+            tokio::spawn(forwarder.clone().take_from(interface));
         }
-        let (runtime, has_ended, sender) = (Handle::current(), end.clone(), Sender(porter.clone()));
-        let thread = spawn_thread("packets", move || {
-            porter.deliver_all(from_air, &has_ended, &runtime)
-        })?;
+        let (runtime, has_ended, writer) = (Handle::current(), end.clone(), forwarder.clone());
+        let thread = spawn_thread("packets", move || writer.deliver_all(&has_ended, &runtime))?;
         Ok(Delivery {
-            sender,
+            forwarder: forwarder,
             thread: Some((end, thread)),
         })
     }
 
-    /// By [`Door`].
+    /// By [`Interface`].
     fn kernel_drops(&self) -> [Option<u64>; 3] {
         let [tun, tap] =
             (self.device_names.each_ref()).map(|name| kernel::device_drops(name.as_ref()?));
@@ -142,27 +134,27 @@ impl Doors {
         ]
     }
 
-    /// `None` if there is no such door.
-    async fn read(&self, door: Door, buffer: &mut [u8]) -> Option<io::Result<usize>> {
-        Some(match door {
-            Door::Udp => self.udp_in.as_ref()?.recv(buffer).await,
-            Door::Tun => self.tun.as_ref()?.recv(buffer).await,
-            Door::Tap => self.tap.as_ref()?.recv(buffer).await,
+    /// `None` if there is no such interface.
+    async fn read(&self, interface: Interface, buffer: &mut [u8]) -> Option<io::Result<usize>> {
+        Some(match interface {
+            Interface::Udp => self.udp_in.as_ref()?.recv(buffer).await,
+            Interface::Tun => self.tun.as_ref()?.recv(buffer).await,
+            Interface::Tap => self.tap.as_ref()?.recv(buffer).await,
         })
     }
 
-    /// `None` for a protocol that the door does not carry.
-    fn packet_in(&self, door: Door, bytes: &[u8], counters: &Counters) -> Option<Packet> {
-        let (content, destination, bytes) = match door {
-            Door::Udp => (Content::NonIp(self.udp_family), EVERYONE, bytes),
-            Door::Tun => {
+    /// `None` for a protocol that the interface does not carry.
+    fn packet_in(&self, interface: Interface, bytes: &[u8], counters: &Counters) -> Option<Packet> {
+        let (content, destination, bytes) = match interface {
+            Interface::Udp => (Content::NonIp(self.udp_family), EVERYONE, bytes),
+            Interface::Tun => {
                 let route = lock(&self.neighbours).route(bytes, Instant::now())?;
                 if route == Route::UnknownHost && self.destination.is_none() {
                     counters.unknown_host.count();
                 }
                 (Content::Ip, route.destination(), bytes)
             }
-            Door::Tap => ethernet::parse(bytes)?,
+            Interface::Tap => ethernet::parse(bytes)?,
         };
         Some(Packet {
             source: None,
@@ -173,39 +165,46 @@ impl Doors {
         })
     }
 
-    /// `None` if there is no such door, or it is not for such packets.
-    fn write(&self, door: Door, packet: &Packet, runtime: &Handle) -> Option<io::Result<usize>> {
-        Some(match (door, packet.content) {
-            (Door::Udp, Content::NonIp(_)) => self.udp_out.as_ref()?.send(&packet.bytes),
-            (Door::Tun, Content::Ip) => {
+    /// `None` if there is no such interface, or it is not for such packets.
+    fn write(
+        &self,
+        interface: Interface,
+        packet: &Packet,
+        runtime: &Handle,
+    ) -> Option<io::Result<usize>> {
+        Some(match (interface, packet.content) {
+            (Interface::Udp, Content::NonIp(_)) => self.udp_out.as_ref()?.send(&packet.bytes),
+            (Interface::Tun, Content::Ip) => {
                 let tun = self.tun.as_ref()?;
                 lock(&self.neighbours).learn(packet, Instant::now());
                 runtime.block_on(tun.send(&packet.bytes))
             }
-            (Door::Tap, _) => runtime.block_on(self.tap.as_ref()?.send(&ethernet::emit(packet)?)),
+            (Interface::Tap, _) => {
+                runtime.block_on(self.tap.as_ref()?.send(&ethernet::emit(packet)?))
+            }
             _ => return None,
         })
     }
 }
 
-/// Carries packets between the doors and the radio.
-struct Porter {
-    doors: Doors,
-    to_air: Mutex<QueueSender<Packet>>,
-    /// Packets that have been read from a door, and wait for room in `to_air`.
+/// Carries packets between the interfaces and the radio.
+pub(super) struct Forwarder {
+    interfaces: Interfaces,
+    /// Packets that have been read from an interface, and wait for room in the node's queue.
     held: AtomicU64,
-    /// The kernel's counts when it was last asked, by [`Door`].
+    /// The kernel's counts when it was last asked, by [`Interface`].
     known_drops: Mutex<[u64; 3]>,
     counters: Arc<Counters>,
     transceiver: Arc<dyn Transceiver>,
 }
 
-impl Porter {
+impl Forwarder {
     fn count_kernel_drops(&self) {
         let mut known = lock(&self.known_drops);
-        for (known, drops) in known.iter_mut().zip(self.doors.kernel_drops()) {
+        let meters = &self.transceiver.node().shared.meters;
+        for (known, drops) in known.iter_mut().zip(self.interfaces.kernel_drops()) {
             let before = std::mem::replace(known, drops.unwrap_or(*known));
-            self.transceiver.count_dropped(known.saturating_sub(before));
+            meters.add(Count::InputDropped, known.saturating_sub(before));
         }
     }
 
@@ -216,18 +215,21 @@ impl Porter {
         }
     }
 
-    async fn take_from(self: Arc<Self>, door: Door) {
-        let (name, counters) = (door.name(), &self.counters);
+    async fn take_from(self: Arc<Self>, interface: Interface) {
+        let (name, counters) = (interface.name(), &self.counters);
         let mut buffer = vec![0; BUFFER_BYTES];
         loop {
             // A flood must leave the other tasks their turns.
             tokio::task::consume_budget().await;
-            let length = match self.doors.read(door, &mut buffer).await {
+            let length = match self.interfaces.read(interface, &mut buffer).await {
                 Some(Ok(length)) => length,
                 Some(Err(error)) => return warn!("no more packets are taken from {name}: {error}"),
                 None => return,
             };
-            let Some(packet) = self.doors.packet_in(door, &buffer[..length], counters) else {
+            let Some(packet) = self
+                .interfaces
+                .packet_in(interface, &buffer[..length], counters)
+            else {
                 counters.other_protocol.count();
                 continue;
             };
@@ -244,7 +246,7 @@ impl Porter {
                     );
                 }
             } else if self.submit(packet).await {
-                counters.packets_in[door as usize].count();
+                counters.packets_in[interface as usize].count();
             } else {
                 return;
             }
@@ -253,14 +255,14 @@ impl Porter {
 
     /// Waits for room, and so leaves later packets in the kernel. False when the radio has ended.
     async fn submit(&self, mut packet: Packet) -> bool {
-        let mut is_held = false;
+        let (node, mut is_held) = (self.transceiver.node(), false);
         self.held.fetch_add(1, SeqCst);
         loop {
-            let Err(back) = lock(&self.to_air).try_send(packet) else {
+            let Err(back) = node.try_send(packet) else {
                 self.held.fetch_sub(1, SeqCst);
                 return true;
             };
-            if lock(&self.to_air).is_closed() {
+            if lock(&node.to_air).is_closed() {
                 return false;
             }
             if !std::mem::replace(&mut is_held, true) {
@@ -271,77 +273,61 @@ impl Porter {
         }
     }
 
-    fn deliver_all(
-        &self,
-        mut from_air: QueueReceiver<Packet>,
-        has_ended: &AtomicBool,
-        runtime: &Handle,
-    ) {
+    fn deliver_all(&self, has_ended: &AtomicBool, runtime: &Handle) {
+        let mut from_air = lock(&self.transceiver.node().from_air);
         while let Some(packet) = from_air.receive_until(|| has_ended.load(SeqCst)) {
             self.deliver(&packet, runtime);
         }
     }
 
     fn deliver(&self, packet: &Packet, runtime: &Handle) {
-        let mut has_door = false;
-        for door in [Door::Udp, Door::Tun, Door::Tap] {
-            let Some(written) = self.doors.write(door, packet, runtime) else {
+        let mut has_interface = false;
+        for interface in Interface::ALL {
+            let Some(written) = self.interfaces.write(interface, packet, runtime) else {
                 continue;
             };
-            has_door = true;
+            has_interface = true;
             if let Err(error) = written {
                 if self.counters.write_failed.count() {
-                    let name = door.name();
+                    let name = interface.name();
                     warn!("cannot pass a packet to {name}: {error}. Further ones are only counted");
                 }
             } else {
-                self.counters.packets_out[door as usize].count();
+                self.counters.packets_out[interface as usize].count();
             }
         }
-        if !has_door {
-            self.counters.no_door.count();
+        if !has_interface {
+            self.counters.no_interface.count();
         }
     }
-}
 
-/// A door for the packets that pc5 makes itself.
-#[derive(Clone)]
-pub(crate) struct Sender(Arc<Porter>);
-
-impl Sender {
-    /// Drops and counts the packet if there is no room. Returns where it goes.
-    pub(crate) fn try_send(&self, content: Content, bytes: Vec<u8>) -> Destination {
-        let destination = self.0.doors.destination.unwrap_or(EVERYONE);
-        let sent = lock(&self.0.to_air).try_send(Packet {
-            source: None,
-            destination,
-            content,
-            pqi: self.0.doors.pqi,
-            bytes,
-        });
-        self.0.transceiver.count_dropped(sent.is_err().into());
-        destination
+    pub(super) fn route(&self) -> (Destination, Option<u8>) {
+        (
+            self.interfaces.destination.unwrap_or(EVERYONE),
+            self.interfaces.pqi,
+        )
     }
 
-    /// Call once the doors' tasks have ended. It counts the kernel's last drops, and returns how many
+    /// Call once the interfaces' tasks have ended. It counts the kernel's last drops, and returns how many
     /// packets still wait: in the kernel, here, and in the radio's queue.
     pub(super) fn count_leftovers(&self) -> u64 {
-        let (porter, doors, mut buffer) = (&self.0, &self.0.doors, vec![0; BUFFER_BYTES]);
+        let (interfaces, mut buffer) = (&self.interfaces, vec![0; BUFFER_BYTES]);
         let sources = [
-            doors.udp_in.as_ref().map(AsFd::as_fd),
-            doors.tun.as_ref().map(|it| it.as_fd()),
-            doors.tap.as_ref().map(|it| it.as_fd()),
+            interfaces.udp_in.as_ref().map(AsFd::as_fd),
+            interfaces.tun.as_ref().map(|it| it.as_fd()),
+            interfaces.tap.as_ref().map(|it| it.as_fd()),
         ];
         let sources = sources.into_iter().flatten();
         let in_kernel: u64 = sources.map(|it| kernel::drain(it, &mut buffer)).sum();
-        porter.count_kernel_drops();
-        in_kernel + porter.held.load(SeqCst) + lock(&porter.to_air).waiting() as u64
+        self.count_kernel_drops();
+        let queued = lock(&self.transceiver.node().to_air).waiting();
+        in_kernel + self.held.load(SeqCst) + queued as u64
     }
 }
 
 /// Dropping it delivers the packets that the radio has left, and ends the thread.
 pub(super) struct Delivery {
-    pub(super) sender: Sender,
+    pub(super) forwarder: Arc<Forwarder>,
     thread: Option<(Arc<AtomicBool>, JoinHandle<()>)>,
 }
 

@@ -24,7 +24,7 @@ fn assert_agreed(rig: &Rig) {
 #[test]
 fn a_pool_reads_as_written_and_changes_as_a_file_would() {
     let rig = rig();
-    assert_eq!(rig.get("/api/status").ok()["synchronized"], true);
+    assert_eq!(rig.get("/api/status").ok()["synchronized"], false);
     assert_eq!(rig.get("/api/config").text(), NR);
     let pool = rig.get("/api/pools/0").ok();
     assert_eq!(pool["pssch"]["dmrs_patterns"], json!([2, 3, 4]));
@@ -207,20 +207,31 @@ fn an_rrc_import_replaces_the_pools_and_keeps_the_rest() {
 
 #[test]
 fn settings_pass_through() {
-    let rig = rig();
-    let radio = &rig.radio;
-    for (path, held) in [
-        ("/api/grant", &radio.grant),
-        ("/api/network-reference", &radio.reference),
+    let rig = Rig::with_config("--listen 0", &format!("{NR}\n[timing]\npriority = 'cell'"));
+    let grant = json!({
+        "pool": 0, "period_slots": 20, "offset_slots": 5, "subchannel": 1, "subchannels": 2,
+        "mcs": 9, "mcs_table_index": 0, "transmissions": 1,
+    });
+    let reference = json!({ "sfn": 3, "sample": 100, "cfo_hz": 0.0 });
+    for (path, value, key, refusal) in [
+        (
+            "/api/grant",
+            grant,
+            "pool",
+            r#"{"error":"pool = 7 is out of range","help":"use 0 to 0"}"#,
+        ),
+        (
+            "/api/network-reference",
+            reference,
+            "unix_ns",
+            r#"{"error":"give one of `sample` and `unix_ns`: where the frame begins"}"#,
+        ),
     ] {
-        let (put, value) = (format!("PUT {path}"), json!({ "key": 1 }));
+        let (put, mut wrong) = (format!("PUT {path}"), value.clone());
         assert_eq!(rig.call(&put, value.to_string()).ok(), value);
-        *lock(&radio.refusal) = Some(Refusal::Invalid("key\n  help: fix".into()));
-        assert_eq!(
-            rig.call(&put, "{}").text(),
-            r#"{"error":"key","help":"fix"}"#
-        );
-        assert_eq!([&rig.get(path).ok(), &lock(held)], [&value; 2]);
+        wrong[key] = 7.into();
+        assert_eq!(rig.call(&put, wrong.to_string()).text(), refusal);
+        assert_eq!(rig.get(path).ok(), value);
         rig.call(&format!("DELETE {path}"), "").ok();
         assert_eq!(rig.get(path).ok(), Value::Null);
     }
@@ -228,14 +239,16 @@ fn settings_pass_through() {
 
 #[test]
 fn metrics_are_prometheus_text() {
-    let expected = "# HELP wait_seconds A \\\\ and a\\nbreak\n\
-        # TYPE wait_seconds histogram\n\
-        wait_seconds_bucket{stage=\"a\\\"b\",le=\"+Inf\"} 3\n\
-        wait_seconds_sum +Inf\n\
-        # HELP pc5_control_requests_total HTTP requests\n\
-        # TYPE pc5_control_requests_total counter\n\
-        pc5_control_requests_total 1\n";
-    assert_eq!(&rig().get("/metrics").text()[..expected.len()], expected);
+    let text = rig().get("/metrics").text();
+    for expected in [
+        "# TYPE pc5_psfch_margin_seconds histogram\n",
+        "pc5_psfch_margin_seconds_bucket{le=\"+Inf\"} 0\n",
+        "# HELP pc5_control_requests_total HTTP requests\n\
+         # TYPE pc5_control_requests_total counter\n\
+         pc5_control_requests_total 1\n",
+    ] {
+        assert!(text.contains(expected), "{text}");
+    }
 }
 
 #[test]

@@ -74,7 +74,7 @@ fn a_fifo_outlives_its_writers() {
 #[test]
 fn the_board_gives_a_fix_and_a_position_set_by_hand_overrides_it() {
     let rig = Rig::new("--listen 0");
-    *lock(&rig.radio.board_nmea) = sentences(7).lines().map(str::to_owned).collect();
+    *lock(&rig.radio.node.shared.health.nmea) = sentences(7).lines().map(str::to_owned).collect();
     wait_until(|| whole_fix(&rig).is_some_and(|(fix, at)| (fix.source, at) == ("board", 7)));
     let put = |body: &str| rig.call("PUT /api/position", body);
     put(r#"{"latitude_deg":91,"longitude_deg":0}"#).refused(422, "latitude_deg = 91");

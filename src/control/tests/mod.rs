@@ -8,6 +8,7 @@ mod signals;
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use clap::Parser;
@@ -15,7 +16,9 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::config::Config;
-use crate::runtime::queue;
+use crate::node::NodeHandle;
+use crate::runtime::{QueueReceiver, QueueSender};
+use crate::stack::Packet;
 
 const NR: &str = include_str!("../../../firmware-config/n47-20mhz.toml");
 const LTE: &str = include_str!("../../../firmware-config/lte-10mhz.toml");
@@ -23,17 +26,15 @@ const OWN: Layer2Id = Layer2Id(0x00_1234);
 const PATIENCE: Duration = Duration::from_secs(60);
 const QUEUE_PACKETS: usize = 4;
 
-#[derive(Default)]
 struct Mock {
+    /// The handle of a node that never runs.
+    node: NodeHandle,
     /// Every configuration that it was given, from the moment that it was.
     configs: Mutex<Vec<Config>>,
     /// A change is not finished while a test holds this.
     hold: Mutex<()>,
     refusal: Mutex<Option<Refusal>>,
-    grant: Mutex<Value>,
-    reference: Mutex<Value>,
     fixes: Mutex<Vec<Option<Fix>>>,
-    board_nmea: Mutex<Vec<String>>,
 }
 
 impl Mock {
@@ -47,34 +48,8 @@ impl Mock {
 }
 
 impl Transceiver for Mock {
-    fn status(&self) -> Value {
-        json!({ "synchronized": true })
-    }
-
-    fn view(&self) -> Value {
-        json!({ "neighbours": [] })
-    }
-
-    fn take_snapshot(&self) -> Result<String, Refusal> {
-        self.consent().map(|()| "iq.sigmf-meta".into())
-    }
-
-    fn metrics(&self, add: &mut dyn FnMut(Metric)) {
-        let wait = Metric {
-            name: "wait_seconds",
-            help: "A \\ and a\nbreak",
-            kind: MetricKind::Histogram,
-            suffix: "_bucket",
-            labels: &[("stage", "a\"b"), ("le", "+Inf")],
-            value: 3.0,
-        };
-        add(wait);
-        add(Metric {
-            suffix: "_sum",
-            labels: &[],
-            value: f64::INFINITY,
-            ..wait
-        });
+    fn node(&self) -> &NodeHandle {
+        &self.node
     }
 
     fn reconfigure(&self, config: Config, at: Option<(u16, u8)>) -> Result<Applied, Refusal> {
@@ -85,30 +60,8 @@ impl Transceiver for Mock {
         Ok(Applied { dfn, slot })
     }
 
-    fn grant(&self) -> Value {
-        lock(&self.grant).clone()
-    }
-
-    fn set_grant(&self, grant: Value) -> Result<(), Refusal> {
-        self.consent().map(|()| *lock(&self.grant) = grant)
-    }
-
-    fn network_reference(&self) -> Value {
-        lock(&self.reference).clone()
-    }
-
-    fn set_network_reference(&self, reference: Value) -> Result<(), Refusal> {
-        self.consent().map(|()| *lock(&self.reference) = reference)
-    }
-
     fn set_fix(&self, fix: Option<Fix>) {
         lock(&self.fixes).push(fix);
-    }
-
-    fn count_dropped(&self, _packets: u64) {}
-
-    fn take_board_nmea(&self) -> Vec<String> {
-        std::mem::take(&mut lock(&self.board_nmea))
     }
 }
 
@@ -149,25 +102,27 @@ impl Rig {
     fn with_config(flags: &str, config_text: &str) -> Self {
         let bound = bind(flags).unwrap();
         let api = bound.server.as_ref().map(|server| server.address);
-        let udp_in = (bound.doors.udp_in.as_ref()).map(|socket| socket.local_addr().unwrap());
-        let (to_air, sent) = queue(QUEUE_PACKETS);
-        let (heard, from_air) = queue(64);
-        let (radio, file) = (Arc::<Mock>::default(), Arc::<Mutex<String>>::default());
-        let reread = file.clone();
-        let plane = bound.start(Wiring {
-            transceiver: radio.clone(),
-            config_text: config_text.into(),
-            reload: Box::new(move || Ok(lock(&reread).clone())),
-            to_air,
-            from_air,
+        let udp_in = (bound.interfaces.udp_in.as_ref()).map(|socket| socket.local_addr().unwrap());
+        let config = Config::parse(config_text, "the rig's").unwrap();
+        let (node, ports) = NodeHandle::idle(config, QUEUE_PACKETS);
+        let radio = Arc::new(Mock {
+            node,
+            configs: Mutex::default(),
+            hold: Mutex::default(),
+            refusal: Mutex::default(),
+            fixes: Mutex::default(),
         });
+        let file = Arc::<Mutex<String>>::default();
+        let reread = file.clone();
+        let reload = Arc::new(move || Ok(lock(&reread).clone()));
+        let plane = bound.start(radio.clone(), config_text.into(), reload);
         Self {
             plane: plane.unwrap(),
             radio,
             api,
             udp_in,
-            sent: Mutex::new(sent),
-            heard: Mutex::new(heard),
+            sent: Mutex::new(ports.to_air),
+            heard: Mutex::new(ports.from_air),
             file,
         }
     }

@@ -5,20 +5,15 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use crate::cli::arguments::plain_params;
+use super::{Node, NodeBuilder, NodeHandle, NodeOptions};
 use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::event::Event;
 use crate::radio::air::{Air, AirSettings, AirSink, AirSource, LinkSettings, NodeSettings};
 use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
-use crate::runtime::{
-    Count, Notice, Observer, Pipeline, PipelineShared, QueueReceiver, QueueSender, Stack,
-    SyncSetup, Timing, lock,
-};
-use crate::stack::sync::Policy;
-use crate::stack::ue::physical_layer;
-use crate::stack::ue::{Identity, Ue};
-use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
+use crate::runtime::{Count, Notice, Observer, lock};
+use crate::stack::ue::Identity;
+use crate::stack::{Cast, Destination, Layer2Id, Packet};
 
 const RADIOS: usize = 3;
 const RATE_HZ: f64 = 3.84e6;
@@ -123,8 +118,7 @@ fn numbered(number: u32) -> Vec<u8> {
 struct Driver {
     peer: Layer2Id,
     seconds: f64,
-    to_air: QueueSender<Packet>,
-    from_air: QueueReceiver<Packet>,
+    node: Arc<NodeHandle>,
     made: u32,
     received: u32,
     latest: Option<u32>,
@@ -142,19 +136,14 @@ impl Observer for Driver {
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
         let now_s = (samples as f64 / RATE_HZ).min(self.seconds - QUIET_S);
         if QUIET_S + f64::from(self.made) / PACKETS_A_SECOND < now_s {
-            let packet = Packet {
-                source: None,
-                destination: Destination {
-                    id: self.peer,
-                    cast: Cast::Unicast,
-                },
-                content: Content::ETSI_ITS,
-                pqi: None,
-                bytes: numbered(self.made),
+            let destination = Destination {
+                id: self.peer,
+                cast: Cast::Unicast,
             };
-            self.made += u32::from(self.to_air.try_send(packet).is_ok());
+            let packet = Packet::new(destination, numbered(self.made));
+            self.made += u32::from(self.node.try_send(packet).is_ok());
         }
-        while let Some(Packet { bytes, .. }) = self.from_air.try_receive() {
+        while let Some(Packet { bytes, .. }) = self.node.try_receive() {
             let number = u32::from_be_bytes(*bytes.first_chunk().unwrap());
             assert!(bytes == numbered(number), "packet {number} is damaged");
             assert!(
@@ -167,45 +156,29 @@ impl Observer for Driver {
     }
 }
 
-/// Returns the packets that it made and received.
-fn run_radio(
-    index: usize,
-    (source, sink): (AirSource, AirSink),
-    shared: &PipelineShared,
-    seconds: f64,
-) -> [u32; 2] {
-    let (config, seed) = (config(0), index as u64);
-    let (phy, plan) = physical_layer(&config, shared.params.rates.timing.fft_size);
-    let mut sink = SharedSink(Arc::new(sink.into()));
-    let mut source = Overflowing {
+fn overflowing(index: usize, (source, sink): (AirSource, AirSink)) -> (Overflowing, SharedSink) {
+    let sink = SharedSink(Arc::new(sink.into()));
+    let source = Overflowing {
         source,
         sink: sink.clone(),
-        random: fastrand::Rng::with_seed(seed),
+        random: fastrand::Rng::with_seed(index as u64),
         samples: 0,
         next_overflow: ((QUIET_S + index as f64) * RATE_HZ) as u64,
     };
-    let addresses = Addresses {
-        own: Some(Layer2Id(index as u32 + 1)),
-        groups: Vec::new(),
-    };
-    let ue = Ue::new(plan, Identity { addresses, seed });
-    let (stack, to_air, from_air) = Stack::with_ports(ue, [64; 2]);
-    let timing = Timing::Live(Box::new(SyncSetup::new(&config, Policy::Auto, seed)));
-    let pipeline = Pipeline {
-        sink: Some(&mut sink),
-        stack: Some(stack),
-        ..Pipeline::new(&config, &*phy, shared, &mut source, timing)
-    };
+    (source, sink)
+}
+
+/// Returns the packets that the node made and received.
+fn run_radio(index: usize, node: Node, seconds: f64) -> [u32; 2] {
     let mut driver = Driver {
         peer: Layer2Id((index as u32 + 1) % RADIOS as u32 + 1),
         seconds,
-        to_air,
-        from_air,
+        node: node.handle(),
         made: 0,
         received: 0,
         latest: None,
     };
-    pipeline.run(&mut driver).unwrap();
+    node.run_with(&mut driver).unwrap();
     [driver.made, driver.received]
 }
 
@@ -232,34 +205,34 @@ fn night(seconds: f64) -> Vec<u64> {
         loss_db: 20.0,
         ..LinkSettings::default()
     });
-    let params = plain_params(carrier, radios[0].0.stream()).unwrap();
-    let panels = [(); RADIOS].map(|()| PipelineShared::new(params, Arc::default(), Arc::default()));
+    let radios = radios.into_iter().enumerate();
+    let mut radios: Vec<_> = radios.map(|(n, radio)| overflowing(n, radio)).collect();
+    let nodes = (0..).zip(&mut radios).map(|(index, (source, sink))| {
+        let identity = Identity::new(Layer2Id(index + 1), index.into());
+        let builder = NodeBuilder::live(&config(0), source, sink);
+        let options = NodeOptions::transceiver(identity, 64);
+        builder.options(options).build().unwrap()
+    });
+    let nodes: Vec<_> = nodes.collect();
+    let handles: Vec<_> = nodes.iter().map(Node::handle).collect();
     let mut memory_kb = Vec::new();
     let packets: Vec<_> = thread::scope(|scope| {
-        let spawn = |((index, radio), shared)| {
-            scope.spawn(move || run_radio(index, radio, shared, seconds))
-        };
-        let threads: Vec<_> = radios
-            .into_iter()
-            .enumerate()
-            .zip(&panels)
-            .map(spawn)
-            .collect();
+        let spawn = |(index, node)| scope.spawn(move || run_radio(index, node, seconds));
+        let threads: Vec<_> = nodes.into_iter().enumerate().map(spawn).collect();
         for change in 1..=((seconds - 2.0 * QUIET_S) / CHANGE_PERIOD_S) as usize {
-            let is_due = || panels[0].samples() as f64 >= change as f64 * CHANGE_PERIOD_S * RATE_HZ;
+            let is_due =
+                || handles[0].shared.samples() as f64 >= change as f64 * CHANGE_PERIOD_S * RATE_HZ;
             while !is_due() && !threads.iter().any(|it| it.is_finished()) {
                 thread::sleep(Duration::from_millis(10));
             }
-            for shared in &panels {
-                let config = config(change);
-                let (phy, plan) = physical_layer(&config, params.rates.timing.fft_size);
-                shared.reconfigure(&config, &*phy, plan, None).unwrap();
+            for handle in &handles {
+                handle.reconfigure(config(change), None).unwrap();
             }
             memory_kb.push(resident_kb());
         }
         threads.into_iter().map(|it| it.join().unwrap()).collect()
     });
-    for (index, shared) in panels.iter().enumerate() {
+    for (index, shared) in handles.iter().map(|it| &it.shared).enumerate() {
         let counters = &lock(&shared.stack).counters;
         let dropped = counters
             .iter()
@@ -267,12 +240,10 @@ fn night(seconds: f64) -> Vec<u64> {
         let dropped: u64 = dropped.map(|it| it.2).sum();
         let (made, received) = (packets[index][0], packets[(index + 1) % RADIOS][1]);
         let lost = shared.meters.get(Count::SamplesLost);
-        println!(
-            "radio {index}: {made} packets made, {received} delivered, {dropped} counted as dropped; {lost} samples lost"
-        );
         assert!(
             lost > 0
-                && f64::from(received) >= 0.99 * (seconds - 2.0 * QUIET_S) * PACKETS_A_SECOND - 1.0
+                && f64::from(received) >= 0.99 * (seconds - 2.0 * QUIET_S) * PACKETS_A_SECOND - 1.0,
+            "radio {index}: {made} packets made, {received} delivered, {lost} samples lost"
         );
         // One that was dropped for want of an acknowledgement may have arrived all the same.
         assert!(u64::from(made - received) <= dropped);

@@ -1,8 +1,8 @@
-//! `--play`: a recording's samples, at the radio's rate.
+//! Reads a recording that is to be sent, and brings it to the radio's rate and frequency.
 
 use std::path::{Path, PathBuf};
 
-use crate::cli::{Failure, unusable};
+use super::{Error, error};
 use crate::config::Carrier;
 use crate::dsp::resample::Resampler;
 use crate::dsp::{Complex32, mixer};
@@ -11,7 +11,7 @@ use crate::radio::{RadioError, Read, Source, Stream};
 
 const READ_LEN: usize = 8192;
 
-pub(super) struct Player {
+pub(crate) struct Player {
     path: PathBuf,
     options: ReadOptions,
     source: FileSource,
@@ -19,7 +19,7 @@ pub(super) struct Player {
     resampler: Option<Resampler>,
     /// The radio's samples for each of the recording's.
     ratio: f64,
-    /// What puts the recording at the frequency that it was made at, for each of the radio's samples.
+    /// The turns per radio sample that put the recording at the frequency that it was made at.
     turns: f64,
     read: Vec<Vec<Complex32>>,
     /// What is left of a gap in the recording.
@@ -28,28 +28,28 @@ pub(super) struct Player {
     backlog: Vec<Complex32>,
     first: i64,
     has_ended: bool,
-    /// Of the radio's samples.
+    /// How many of the radio's samples have been given.
     position: i64,
 }
 
 impl Player {
-    pub(super) fn open(
+    pub(crate) fn open(
         path: &Path,
         radio: Stream,
         carrier: Carrier,
         repeat: bool,
-    ) -> Result<Self, Failure> {
+    ) -> Result<Self, Error> {
         let (name, mut options) = (path.display(), ReadOptions::default());
         // Raw samples do not say their rate, and are taken to have the radio's.
-        let source = FileSource::open(path, &options).or_else(|error| {
+        let source = FileSource::open(path, &options).or_else(|first_error| {
             options.sample_rate_hz = Some(radio.sample_rate_hz);
-            FileSource::open(path, &options).map_err(|_| unusable(error))
+            FileSource::open(path, &options).map_err(|_| error(first_error))
         })?;
         let stream = source.stream();
         match source.total_samples() {
-            Some(0) => return Err(unusable(format!("{name} holds no samples to play"))),
+            Some(0) => return Err(error(format!("{name} holds no samples to play"))),
             None if repeat => {
-                return Err(unusable(format!(
+                return Err(error(format!(
                     "{name} is a pipe, which --repeat cannot read again"
                 )));
             }
@@ -75,7 +75,7 @@ impl Player {
         let ratio = radio.sample_rate_hz / stream.sample_rate_hz;
         if !(0.01..=100.0).contains(&ratio) {
             let (theirs, ours) = (stream.sample_rate_hz / 1e6, radio.sample_rate_hz / 1e6);
-            return Err(unusable(format!(
+            return Err(error(format!(
                 "{name} has {theirs} MS/s, too far from the radio's {ours} to resample"
             )));
         }
@@ -103,7 +103,7 @@ impl Player {
         })
     }
 
-    pub(super) fn paths(&self) -> Vec<PathBuf> {
+    pub(crate) fn paths(&self) -> Vec<PathBuf> {
         self.source.paths()
     }
 
@@ -122,14 +122,14 @@ impl Player {
         match self.source.read(&mut self.read)? {
             Read::Samples(len) => {
                 // Nothing that is not a number may reach a converter.
-                let sound = |sample: &Complex32| {
+                let finite = |sample: &Complex32| {
                     if sample.is_finite() {
                         *sample
                     } else {
                         Complex32::ZERO
                     }
                 };
-                self.backlog.extend(self.read[0][..len].iter().map(sound));
+                self.backlog.extend(self.read[0][..len].iter().map(finite));
             }
             Read::Lost(len) | Read::Restarted(len) => self.silence = len,
             Read::Pending => {}

@@ -1,4 +1,4 @@
-//! `--script`: reads the events ahead of the radio, on a thread of its own.
+//! Reads a script's events ahead of the radio that sends them, on a thread of its own.
 
 use std::fs::File;
 use std::io;
@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use crate::cli::{Failure, unusable};
+use super::script::Script;
+use super::{Error, error};
 use crate::config::Config;
 use crate::event::Record;
-use crate::node::script::Script;
 use crate::phy::Phy;
+use crate::radio::RadioError;
 use crate::runtime::{QueueReceiver, QueueSender, ScriptedTx, queue};
 use crate::stack::ue::physical_layer;
 use crate::time::Slot;
@@ -19,9 +20,9 @@ const QUEUE: usize = 1024;
 /// Each repeat is moved by whole S-SSB periods, so that it keeps its slots within the frame.
 const STEP_MS: usize = 160;
 /// Our own clock starts this long before the first event, so that one S-SSB goes ahead of it.
-const RUN_UP_MS: usize = 200;
+const HEAD_START_MS: usize = 200;
 
-pub(super) struct Cues {
+pub(crate) struct ScriptFeed {
     name: PathBuf,
     /// A pipe's events, which can then be read more than once.
     copy: Option<NamedTempFile>,
@@ -31,64 +32,70 @@ pub(super) struct Cues {
     /// The events of the first DFN cycle, without their payloads.
     outline: Vec<(Slot, Record)>,
     last: Slot,
-    pub(super) has_sync: bool,
+    repeats: bool,
+    pub(super) has_ssb: bool,
 }
 
-impl Cues {
+impl ScriptFeed {
     /// Reads the whole script once, for its errors. A recording begins with slot `start`.
-    pub(super) fn read(path: &Path, config: &Config, start: Option<Slot>) -> Result<Self, Failure> {
+    pub(crate) fn read(
+        path: &Path,
+        config: &Config,
+        start: Option<Slot>,
+        repeats: bool,
+    ) -> Result<Self, Error> {
         let copy = (!path.is_file()).then(|| copy_of(path)).transpose();
-        let mut cues = Self {
+        let mut feed = Self {
             name: path.to_owned(),
-            copy: copy.map_err(|error| unusable(format!("{}: {error}", path.display())))?,
+            copy: copy.map_err(|cause| error(format!("{}: {cause}", path.display())))?,
             config: config.clone(),
             phy: physical_layer(config, config.carrier().usual_fft_size()).0,
             start,
             outline: Vec::new(),
             last: Slot::default(),
-            has_sync: false,
+            repeats,
+            has_ssb: false,
         };
-        let (mut outline, mut last, mut has_sync) =
+        let (mut outline, mut last, mut has_ssb) =
             (Vec::<(Slot, Record)>::new(), Slot::default(), false);
-        let script = cues.script();
-        let remarks = script.read::<Failure>(script.open(cues.path())?, 1, |slot, event, _| {
+        let script = feed.script();
+        let remarks = script.read::<Error>(script.open(feed.path())?, 1, |slot, event, _| {
             if outline
                 .first()
-                .is_none_or(|(first, _)| slot.0 - first.0 < cues.slots_per_cycle())
+                .is_none_or(|(first, _)| slot.0 - first.0 < feed.slots_per_cycle())
             {
                 outline.push((slot, event.record));
             }
             last = slot;
-            has_sync |= matches!(event.record, Record::Ssb(_) | Record::LteSsb(_));
+            has_ssb |= matches!(event.record, Record::Ssb(_) | Record::LteSsb(_));
             Ok(())
         })?;
         remarks.warn();
         if outline.is_empty() {
-            return Err(unusable(format!("{} has no event to send", path.display())));
+            return Err(error(format!("{} has no event to send", path.display())));
         }
-        (cues.outline, cues.last, cues.has_sync) = (outline, last, has_sync);
-        Ok(cues)
+        (feed.outline, feed.last, feed.has_ssb) = (outline, last, has_ssb);
+        Ok(feed)
     }
 
-    pub(super) fn run_up(&self) -> Slot {
-        self.outline[0].0.after(-self.slots_in(RUN_UP_MS))
+    /// Where a radio that keeps its own time starts its clock.
+    pub(super) fn clock_start(&self) -> Slot {
+        self.outline[0].0.after(-self.slots_in(HEAD_START_MS))
     }
 
-    pub(super) fn start(self, repeat: bool) -> Result<QueueReceiver<ScriptedTx>, Failure> {
+    pub(super) fn start(self) -> Result<QueueReceiver<ScriptedTx>, RadioError> {
         let (mut sender, receiver) = queue(QUEUE);
         let (first, numerology) = (self.outline[0].0, self.config.carrier().numerology);
         let (dfn, slot) = (first.dfn(numerology), first.in_frame(numerology));
         tracing::info!("the script begins when slot {dfn}:{slot} next comes round");
-        let feed = move || match self.feed(&mut sender, repeat) {
-            Ok(()) | Err(Failure::OutputClosed) => {}
-            Err(Failure::Unusable(cause) | Failure::Failed(cause)) => {
-                tracing::error!("the script ends early: {cause}")
-            }
+        let feed = move || match self.feed(&mut sender) {
+            Err(cause) if !sender.is_closed() => tracing::error!("the script ends early: {cause}"),
+            _ => {}
         };
         let thread = std::thread::Builder::new()
             .name("pc5-script".into())
             .spawn(feed);
-        thread.map_err(|error| Failure::Failed(format!("cannot start a thread: {error}")))?;
+        thread.map_err(|error| RadioError(format!("cannot start a thread: {error}")))?;
         Ok(receiver)
     }
 
@@ -114,23 +121,26 @@ impl Cues {
         }
     }
 
-    fn feed(&self, sender: &mut QueueSender<ScriptedTx>, repeat: bool) -> Result<(), Failure> {
+    fn feed(&self, sender: &mut QueueSender<ScriptedTx>) -> Result<(), Error> {
         let mut shift = 0;
         loop {
             let script = self.script();
             script.read(script.open(self.path())?, 1, |slot, event, block| {
                 // The file may have changed since its outline was taken.
                 let (slot, mut record) = (slot.after(shift), event.record);
-                self.phy.complete(slot, &mut record).map_err(unusable)?;
-                let cue = ScriptedTx {
+                self.phy.complete(slot, &mut record).map_err(error)?;
+                let scripted = ScriptedTx {
                     slot,
                     record,
                     payload: block.to_vec(),
                     gain: event.gain(),
                 };
-                sender.send(cue).then_some(()).ok_or(Failure::OutputClosed)
+                sender
+                    .send(scripted)
+                    .then_some(())
+                    .ok_or_else(|| error("the radio has ended"))
             })?;
-            if !repeat {
+            if !self.repeats {
                 return Ok(());
             }
             shift = self.next_shift(shift);

@@ -1,0 +1,267 @@
+//! The one place where a radio, a physical layer, a stack and a pipeline are put together.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::handle::{NodeHandle, NodeInfo};
+use super::player::Player;
+use super::radio::OpenedRadio;
+use super::script_feed::ScriptFeed;
+use super::{Error, error};
+use crate::config::Config;
+use crate::logging::{RotatingRecorder, Snapshots};
+use crate::phy::usual_max_cfo_hz;
+use crate::radio::file::IqSink;
+use crate::radio::{Health, Sink, Source};
+use crate::runtime::{
+    self, Observer, Pipeline, PipelineParams, PipelineShared, Ports, Privileges, Rates, Stack,
+    Summary, SyncSetup, TestSignal, Timing, lock,
+};
+use crate::stack::sync::Policy;
+use crate::stack::ue::{Identity, Ue, physical_layer};
+use crate::stack::{Group, Layer2Id};
+use crate::time::Slot;
+
+/// The settings of a [`Node`] that is yet to be built.
+#[must_use]
+pub struct NodeBuilder<'a> {
+    config: Config,
+    source: &'a mut dyn Source,
+    sink: Option<&'a mut dyn Sink>,
+    health: Arc<Health>,
+    stopping: Arc<AtomicBool>,
+    /// A live radio chooses its timing reference, and a recording follows what it holds.
+    is_live: bool,
+    options: NodeOptions,
+}
+
+/// What a node does beyond decoding on one thread, which is the default.
+#[derive(Default)]
+pub(crate) struct NodeOptions {
+    /// What the page calls the node.
+    pub(crate) name: String,
+    /// With an identity the node has a stack, and answers what is addressed to it.
+    pub(crate) identity: Option<Identity>,
+    /// How many packets may wait for the stack. With `None` it carries no packets.
+    pub(crate) packet_queue: Option<usize>,
+    /// The default is its own clock under a script, and otherwise the best reference there is.
+    pub(crate) sync_policy: Option<Policy>,
+    /// Keeps a radio that transmits from sending S-SSB.
+    pub(crate) omits_ssb: bool,
+    /// The slot that sample 0 begins, if the user knows it.
+    pub(crate) start: Option<Slot>,
+    /// Decoding threads; the default is 1.
+    pub(crate) threads: Option<usize>,
+    pub(crate) max_cfo_hz: Option<f32>,
+    pub(crate) script: Option<ScriptFeed>,
+    /// Samples that are sent in place of all else.
+    pub(crate) player: Option<Player>,
+    pub(crate) recorder: Option<RotatingRecorder>,
+    pub(crate) snapshots: Option<Snapshots>,
+    pub(crate) privileges: Privileges,
+    /// Whether the stages' time is counted, for the metrics.
+    pub(crate) is_timed: bool,
+}
+
+impl NodeOptions {
+    /// The options of a whole radio, which carries packets.
+    pub(crate) fn transceiver(identity: Identity, packet_queue: usize) -> Self {
+        Self {
+            identity: Some(identity),
+            packet_queue: Some(packet_queue),
+            ..Self::default()
+        }
+    }
+}
+
+impl<'a> NodeBuilder<'a> {
+    /// A node that decodes a recording.
+    pub(crate) fn new(config: &Config, source: &'a mut dyn Source) -> Self {
+        Self {
+            config: config.clone(),
+            source,
+            sink: None,
+            health: Arc::default(),
+            stopping: Arc::default(),
+            is_live: false,
+            options: NodeOptions::default(),
+        }
+    }
+
+    /// A node on the two halves of a live radio.
+    pub(crate) fn live(
+        config: &Config,
+        source: &'a mut dyn Source,
+        sink: &'a mut dyn Sink,
+    ) -> Self {
+        Self {
+            sink: Some(sink),
+            is_live: true,
+            ..Self::new(config, source)
+        }
+    }
+
+    /// A node on a radio of any kind.
+    pub(crate) fn on(config: &Config, radio: &'a mut OpenedRadio) -> Self {
+        Self {
+            sink: radio.sink.as_mut().map(|sink| &mut **sink as &mut dyn Sink),
+            health: radio.health.clone(),
+            is_live: radio.is_live,
+            ..Self::new(config, &mut *radio.source)
+        }
+    }
+
+    pub(crate) fn options(self, options: NodeOptions) -> Self {
+        Self { options, ..self }
+    }
+
+    /// Setting this flag ends the run, as [`NodeHandle::stop`] does.
+    pub(crate) fn stop_flag(self, stopping: Arc<AtomicBool>) -> Self {
+        Self { stopping, ..self }
+    }
+
+    /// Joins a group, whose groupcast the node then takes and answers.
+    pub fn group(mut self, group: Group) -> Self {
+        let identity = self.options.identity.get_or_insert_default();
+        identity.addresses.groups.push(group);
+        self
+    }
+
+    /// Seeds the node's random choices, in place of its layer-2 ID.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.options.identity.get_or_insert_default().seed = seed;
+        self
+    }
+
+    /// Decodes on this many threads. With 1, the default, the stages take turns on one.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.options.threads = Some(threads);
+        self
+    }
+
+    /// Fails if the radio's rate cannot hold the carrier, or a layer-2 ID has over 24 bits.
+    pub fn build(self) -> Result<Node<'a>, Error> {
+        let (options, carrier) = (&self.options, self.config.carrier());
+        let addresses = options.identity.as_ref().map(|it| it.addresses.clone());
+        let addresses = addresses.unwrap_or_default();
+        let groups = addresses.groups.iter().map(|group| group.id);
+        groups.chain(addresses.own).try_for_each(check_id)?;
+        let stream = self.source.stream();
+        let params = PipelineParams {
+            rates: Rates::new(carrier, stream).map_err(error)?,
+            antennas: stream.antennas,
+            threads: options.threads.unwrap_or(1),
+            max_cfo_hz: options.max_cfo_hz.unwrap_or(usual_max_cfo_hz(carrier)),
+            lead_s: self.sink.as_ref().map_or(0.0, |sink| sink.lead_s()),
+        };
+        let shared = PipelineShared::new(params, self.health.clone(), self.stopping.clone());
+        let info = NodeInfo {
+            name: options.name.clone(),
+            addresses,
+            transmits: self.sink.is_some(),
+            has_script: options.script.is_some(),
+            trigger: options.snapshots.as_ref().map(|it| it.trigger.clone()),
+            stopping: self.stopping.clone(),
+        };
+        let packet_queue = options.packet_queue;
+        let (handle, ports) = NodeHandle::new(shared, self.config.clone(), info, packet_queue);
+        Ok(Node {
+            handle: Arc::new(handle),
+            ports,
+            parts: self,
+        })
+    }
+
+    fn timing(&self) -> Timing {
+        let options = &self.options;
+        if !self.is_live {
+            return Timing::Recorded(options.start);
+        }
+        let script = options.script.as_ref();
+        let may_send_ssb = self.sink.is_some() && options.player.is_none();
+        let policy = match options.sync_policy {
+            // Nobody could follow the timing of a radio that never announces it.
+            _ if !may_send_ssb => Policy::Follow,
+            Some(policy) => policy,
+            None if script.is_some() => Policy::Own,
+            None => Policy::Auto,
+        };
+        let seed = options.identity.as_ref().map_or(0, |it| it.seed);
+        Timing::Live(Box::new(SyncSetup {
+            start: options.start,
+            own_start: script.map(ScriptFeed::clock_start),
+            sends_beacons: may_send_ssb
+                && !options.omits_ssb
+                && !script.is_some_and(|script| script.has_ssb),
+            ..SyncSetup::new(&self.config, policy, seed)
+        }))
+    }
+}
+
+fn check_id(Layer2Id(id): Layer2Id) -> Result<(), Error> {
+    match id <= Layer2Id::BROADCAST.0 {
+        true => Ok(()),
+        false => Err(Error(format!(
+            "a layer-2 ID has 24 bits, and {id:#x} has more"
+        ))),
+    }
+}
+
+/// A receiver or a whole sidelink radio, NR or LTE, that is ready to run.
+pub struct Node<'a> {
+    pub(super) handle: Arc<NodeHandle>,
+    pub(super) ports: Option<Ports>,
+    parts: NodeBuilder<'a>,
+}
+
+impl Node<'_> {
+    /// The way to this node from any thread, before, during and after its run.
+    pub fn handle(&self) -> Arc<NodeHandle> {
+        self.handle.clone()
+    }
+
+    /// Runs until the source ends or the node is stopped. `observer` is called on this thread.
+    pub(crate) fn run_with(self, observer: &mut dyn Observer) -> Result<Summary, runtime::Error> {
+        let (shared, timing) = (&self.handle.shared, self.parts.timing());
+        let NodeBuilder {
+            config,
+            source,
+            sink,
+            options,
+            ..
+        } = self.parts;
+        let (phy, plan) = physical_layer(&config, shared.params.rates.timing.fft_size);
+        let stack = options.identity.map(|identity| Stack {
+            ue: Ue::new(plan, identity),
+            ports: self.ports,
+        });
+        let mut samples =
+            (options.player).map(|mut player| move |buffer: &mut _| player.fill(buffer));
+        let test_signal = match (options.script, &mut samples) {
+            (Some(script), _) => Some(TestSignal::Script(script.start()?)),
+            (None, Some(samples)) => Some(TestSignal::Samples(samples)),
+            (None, None) => None,
+        };
+        let mut iq_sinks = (options.recorder, options.snapshots);
+        let keeps_iq = iq_sinks.0.is_some() || iq_sinks.1.is_some();
+        let pipeline = Pipeline {
+            config: &config,
+            phy: &*phy,
+            shared,
+            source: &mut *source,
+            timing,
+            sink: sink.map(|sink| sink as &mut dyn Sink),
+            stack,
+            addresses: self.handle.info.addresses.clone(),
+            test_signal,
+            recorder: keeps_iq.then_some(&mut iq_sinks as &mut dyn IqSink),
+            privileges: options.privileges,
+            is_timed: options.is_timed,
+        };
+        let result = pipeline.run(observer);
+        *lock(&self.handle.source_warnings) = source.warnings();
+        iq_sinks.1.into_iter().for_each(Snapshots::finish);
+        let recorded = iq_sinks.0.map(RotatingRecorder::finish).transpose();
+        result.and_then(|summary| Ok(recorded.map(|_| summary)?))
+    }
+}

@@ -1,0 +1,207 @@
+//! What a node reports of itself.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::handle::NodeHandle;
+use crate::analysis::rounded;
+use crate::radio::Incident;
+use crate::runtime::{Count, lock};
+use crate::stack::sync::{Choice, Reason, Source};
+use crate::stack::{Layer2Id, Position};
+
+/// A node's timing, levels and counters at one moment.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Whether the node has slot timing.
+    pub synchronized: bool,
+    /// Where the timing comes from.
+    pub sync_source: &'static str,
+    /// The direct frame number, once it is known.
+    pub dfn: Option<u16>,
+    /// The slot within its frame, or LTE's subframe.
+    pub slot: Option<u8>,
+    /// The timing reference of a live radio.
+    pub sync: Option<SyncStatus>,
+    /// The node's own layer-2 ID.
+    pub l2_id: Option<Layer2Id>,
+    /// Whether the radio has a transmitter that it may use.
+    pub transmits: bool,
+    /// The radio's sample rate.
+    pub sample_rate_hz: f64,
+    /// The receiver's noise floor and gain.
+    pub levels: LevelStatus,
+    /// Time and position from outside the sidelink.
+    pub gnss: GnssStatus,
+    /// The CBR of each pool (TS 38.215 5.1.27), while it is measured.
+    pub channel_busy_ratio: Vec<Option<f64>>,
+    /// Every count since the start, by name.
+    pub counters: BTreeMap<&'static str, u64>,
+}
+
+/// How a live radio follows its timing reference.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SyncStatus {
+    /// The reference in use.
+    #[serde(flatten)]
+    pub reference: SyncReference,
+    /// How much faster this radio's clock runs than the reference's.
+    pub drift_ppm: f64,
+    /// How many timings are being decoded.
+    pub timings: usize,
+}
+
+/// The timing reference that was selected (TS 38.331 5.8.6.2).
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SyncReference {
+    /// Which of the S-SSB time allocations a SyncRef UE uses, from 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allocation: Option<u8>,
+    /// The reference's carrier, from ours.
+    pub cfo_hz: f64,
+    /// Whether the reference is silent, and its timing is being carried on.
+    pub holdover: bool,
+    /// The inCoverage bit of a SyncRef UE.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub in_coverage: Option<bool>,
+    /// The reference's priority group; 0 is the best.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub priority_group: Option<u8>,
+    /// Why it was selected.
+    pub(crate) reason: Reason,
+    /// The PSBCH-RSRP of a SyncRef UE, on a calibrated radio.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rsrp_dbm: Option<f64>,
+    /// The SLSS ID of this radio's own S-SSB, if it sends any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sends_slss_id: Option<u16>,
+    /// The SLSS ID of a SyncRef UE.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slss_id: Option<u16>,
+    /// The kind of reference, named as in `sync_source`.
+    pub source: &'static str,
+}
+
+/// The receiver's noise floor, over the whole sample rate, and its gain.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LevelStatus {
+    /// Whether the profile says what full scale is in dBm.
+    pub calibrated: bool,
+    /// The noise floor, against full scale.
+    pub noise_dbfs: Option<f64>,
+    /// The noise floor of a calibrated radio.
+    pub noise_dbm: Option<f64>,
+    /// A board's receive gain.
+    pub rx_gain_db: Option<f64>,
+}
+
+/// The latest fix. Its fields are empty while there is none.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct GnssStatus {
+    /// Whether a GNSS receiver's pulse holds the radio's clock.
+    pub gives_timing: bool,
+    /// `api`, `gpsd`, `nmea` or `board`.
+    pub source: Option<&'static str>,
+    /// Where the radio is.
+    pub position: Option<Position>,
+    /// UTC, in milliseconds since 1970.
+    pub unix_ms: Option<i64>,
+    /// GPS time less UTC.
+    pub leap_seconds: Option<i32>,
+}
+
+impl NodeHandle {
+    /// The node's timing, levels and counters. Asking never makes the radio wait.
+    pub fn status(&self) -> Status {
+        let (status, health) = (self.shared.status(), &self.shared.health);
+        let (rates, fix) = (self.shared.params.rates, self.fix());
+        let numerology = rates.timing.numerology;
+        let counters = self.counters().into_iter();
+        let counters = counters.map(|(name, _, value)| (name, value));
+        let incidents = Incident::ALL.map(|incident| (incident.name(), health.count(incident)));
+        let pools = lock(&self.config).pool_count();
+        let busy_ratios = lock(&self.shared.stack).busy_ratios;
+        let decibels = |db: Option<f32>| db.map(|db| rounded(db, 1));
+        let full_scale_dbm = health.rx_full_scale_dbm.get();
+        let numbered_slot = status.slot.and_then(|number| number.certain());
+        Status {
+            synchronized: status.slot.is_some(),
+            sync_source: match (status.choice, status.slot) {
+                (Some(choice), _) => choice.source.name(),
+                (None, Some(_)) => "recording",
+                (None, None) => "none",
+            },
+            dfn: numbered_slot.map(|slot| slot.dfn(numerology)),
+            slot: status.slot.map(|number| number.slot.in_frame(numerology)),
+            sync: status.choice.map(|choice| SyncStatus {
+                reference: self.describe(choice, status.cfo_hz),
+                drift_ppm: rounded(status.drift_ppm, 2),
+                timings: status.timings,
+            }),
+            l2_id: self.info.addresses.own,
+            transmits: self.info.transmits,
+            sample_rate_hz: rates.radio_hz,
+            levels: LevelStatus {
+                calibrated: full_scale_dbm.is_some(),
+                noise_dbfs: decibels(status.noise_dbfs),
+                noise_dbm: decibels(status.noise_dbfs.zip(full_scale_dbm).map(|(a, b)| a + b)),
+                rx_gain_db: decibels(health.rx_gain_db.get()),
+            },
+            gnss: GnssStatus {
+                gives_timing: status.clock.is_some_and(|clock| clock.disciplined),
+                source: fix.map(|fix| fix.source),
+                position: fix.and_then(|fix| fix.position),
+                unix_ms: fix.and_then(|fix| fix.unix_ms),
+                leap_seconds: fix.and_then(|fix| fix.leap_seconds),
+            },
+            channel_busy_ratio: (busy_ratios[..pools].iter())
+                .map(|ratio| ratio.map(|it| rounded(it, 3)))
+                .collect(),
+            counters: counters.chain(incidents).collect(),
+        }
+    }
+
+    /// The name, meaning and value of each counter but for the radio's incidents.
+    pub(crate) fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
+        let (meters, samples) = (&self.shared.meters, self.shared.samples());
+        let help = "The radio's samples, lost ones included";
+        let mut all = vec![("samples", help, samples)];
+        all.extend(
+            Count::ALL
+                .iter()
+                .map(|&(count, name, help)| (name, help, meters.get(count))),
+        );
+        all.extend(lock(&self.tally).counters());
+        all.extend(&lock(&self.shared.stack).counters);
+        all
+    }
+
+    /// What a `sync` event and the status say of the reference.
+    pub(crate) fn describe(&self, choice: Choice, cfo_hz: f32) -> SyncReference {
+        let ue = match choice.source {
+            Source::Radio(ue) => Some(ue),
+            _ => None,
+        };
+        // Without calibration the stack's dBm only count from the noise floor.
+        let is_calibrated = self.shared.health.rx_full_scale_dbm.get().is_some();
+        let rsrp_dbm = choice.rsrp_dbm.filter(|_| is_calibrated);
+        SyncReference {
+            allocation: ue.and_then(|ue| ue.allocation).map(|index| index + 1),
+            cfo_hz: rounded(cfo_hz, 0),
+            holdover: choice.holdover,
+            in_coverage: ue.map(|ue| ue.ssb.in_coverage),
+            priority_group: choice.group,
+            reason: choice.reason,
+            rsrp_dbm: rsrp_dbm.map(|dbm| rounded(dbm, 1)),
+            sends_slss_id: choice.sends_slss_id,
+            slss_id: ue.map(|ue| ue.ssb.slss_id),
+            source: choice.source.name(),
+        }
+    }
+}
