@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::arguments::{self, Reception};
+use super::control_flags::ApiFlags;
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
 use super::run::Watcher;
@@ -14,7 +15,7 @@ use super::second_look;
 use super::{Failure, scan, unusable};
 use crate::analysis::inspection::Trouble;
 use crate::config::{Config, Override};
-use crate::control::{ApiOptions, ControlPlane};
+use crate::control::ControlPlane;
 use crate::formats::iq::SampleFormat;
 use crate::logging::Annotations;
 use crate::node::{NodeBuilder, NodeOptions};
@@ -65,7 +66,7 @@ pub(super) struct Job {
     #[command(flatten)]
     notes: notebook::Options,
     #[command(flatten)]
-    api: ApiOptions,
+    api: ApiFlags,
 }
 
 /// What is known of a recording before it is read.
@@ -115,7 +116,11 @@ impl Job {
         (config, config_text): (Config, String),
         out: &mut dyn Write,
     ) -> Result<(), Failure> {
-        let (reception, carrier, serves) = (&self.reception, config.carrier(), self.api.serves());
+        let (reception, carrier, serves) = (
+            &self.reception,
+            config.carrier(),
+            self.api.options().serves(),
+        );
         // A recording that is watched goes no faster than the air did.
         let options = reception.options(carrier, serves)?;
         let name = (recording.inputs.first())
@@ -132,7 +137,7 @@ impl Job {
         let handle = node.handle();
         let style = self.notes.style(reception.json, Style::Table)?;
         let bound = serves
-            .then(|| ControlPlane::bind_api(&self.api))
+            .then(|| ControlPlane::bind_api(self.api.options()))
             .transpose()
             .map_err(unusable)?;
         let mut inputs = [&recording.inputs[..], self.api.token_file.as_slice()].concat();

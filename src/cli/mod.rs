@@ -4,6 +4,7 @@ mod air;
 pub(crate) mod arguments;
 mod check;
 mod conformance;
+mod control_flags;
 mod decode;
 mod demo;
 mod flags;

@@ -16,7 +16,7 @@ mod tests;
 mod transceiver;
 
 pub(crate) use events::Events;
-pub(crate) use options::{ApiOptions, Options};
+pub(crate) use options::{ApiOptions, Cidr, ControlOptions};
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use packets::ethernet::parse as parse_ethernet_frame;
 pub(crate) use signals::{Guard, on_termination, survive_file_size_limit};
@@ -72,7 +72,7 @@ pub(crate) struct ControlPlane {
 
 impl ControlPlane {
     /// Call before the radio is opened, so that a mistake in the options shows at once.
-    pub(crate) fn bind(options: &Options, own: Option<Layer2Id>) -> Result<Bound, String> {
+    pub(crate) fn bind(options: &ControlOptions, own: Option<Layer2Id>) -> Result<Bound, String> {
         let runtime = new_runtime()?;
         let _context = runtime.enter();
         Ok(Bound {
@@ -85,12 +85,11 @@ impl ControlPlane {
     }
 
     /// Binds a control plane that only serves the page and the API.
-    pub(crate) fn bind_api(api: &ApiOptions) -> Result<Bound, String> {
-        let api = api.clone();
+    pub(crate) fn bind_api(api: ApiOptions) -> Result<Bound, String> {
         Self::bind(
-            &Options {
+            &ControlOptions {
                 api,
-                ..Options::default()
+                ..ControlOptions::default()
             },
             None,
         )

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::Tally;
@@ -38,7 +39,7 @@ pub enum Refusal {
 }
 
 /// The first slot under a new configuration. Both fields are empty if the radio had no timing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Applied {
     /// The direct frame number.
     pub dfn: Option<u16>,
@@ -58,7 +59,7 @@ pub(crate) struct Fix {
     pub(crate) source: &'static str,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum CellKind {
     Gnb,
@@ -66,11 +67,13 @@ enum CellKind {
 }
 
 /// Where a frame of a cell begins: in the radio's samples, or by its calendar.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(extend("oneOf" = [{ "required": ["sample"] }, { "required": ["unix_ns"] }]))]
 pub(crate) struct NetworkReference {
     /// The system frame number of that frame.
     #[serde(default)]
+    #[schemars(range(max = 1023))]
     sfn: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     sample: Option<i64>,
@@ -80,6 +83,7 @@ pub(crate) struct NetworkReference {
     kind: Option<CellKind>,
     /// N_TA of the radio's own uplink (TS 38.213 4.2).
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(max = MAX_TIMING_ADVANCE_TC), extend("default" = 0))]
     timing_advance_tc: Option<u32>,
     /// The cell's carrier, from the radio's.
     #[serde(default)]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::handle::NodeHandle;
@@ -12,12 +13,13 @@ use crate::stack::sync::{Choice, Reason, Source};
 use crate::stack::{Layer2Id, Position};
 
 /// A node's timing, levels and counters at one moment.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Status {
     /// Whether the node has slot timing.
     pub synchronized: bool,
     /// Where the timing comes from.
+    #[schemars(extend("enum" = ["none", "gnss", "network", "ue", "own", "clock", "recording"]))]
     pub sync_source: &'static str,
     /// The direct frame number, once it is known.
     pub dfn: Option<u16>,
@@ -26,6 +28,7 @@ pub struct Status {
     /// The timing reference of a live radio.
     pub sync: Option<SyncStatus>,
     /// The node's own layer-2 ID.
+    #[schemars(with = "Option<String>")]
     pub l2_id: Option<Layer2Id>,
     /// Whether the radio has a transmitter that it may use.
     pub transmits: bool,
@@ -42,7 +45,7 @@ pub struct Status {
 }
 
 /// How a live radio follows its timing reference.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct SyncStatus {
     /// The reference in use.
@@ -55,7 +58,7 @@ pub struct SyncStatus {
 }
 
 /// The timing reference that was selected (TS 38.331 5.8.6.2).
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct SyncReference {
     /// Which of the S-SSB time allocations a SyncRef UE uses, from 1.
@@ -72,6 +75,7 @@ pub struct SyncReference {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub priority_group: Option<u8>,
     /// Why it was selected.
+    #[schemars(with = "String")]
     pub(crate) reason: Reason,
     /// The PSBCH-RSRP of a SyncRef UE, on a calibrated radio.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -87,7 +91,7 @@ pub struct SyncReference {
 }
 
 /// The receiver's noise floor, over the whole sample rate, and its gain.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct LevelStatus {
     /// Whether the profile says what full scale is in dBm.
@@ -101,7 +105,7 @@ pub struct LevelStatus {
 }
 
 /// The latest fix. Its fields are empty while there is none.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct GnssStatus {
     /// Whether a GNSS receiver's pulse holds the radio's clock.

@@ -14,12 +14,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::field::Alarm;
 use super::arguments::{ConfigFile, Reception};
+use super::control_flags::ControlFlags;
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
 use super::{Failure, unusable};
 use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
-use crate::control::{self, ControlPlane};
+use crate::control::ControlPlane;
 use crate::formats::iq::SampleFormat;
 use crate::logging::RotatingRecorder;
 use crate::node::{BoardPermissions, NodeBuilder, NodeOptions, OpenedRadio, Player, ScriptFeed};
@@ -77,7 +78,7 @@ pub(super) struct Arguments {
     #[arg(long, requires = "signal", help_heading = SIGNALS)]
     repeat: bool,
     #[command(flatten)]
-    control: control::Options,
+    control: ControlFlags,
     #[command(flatten)]
     notes: notebook::Options,
     #[command(flatten)]
@@ -116,7 +117,7 @@ fn is_live(profile: &Profile) -> bool {
 
 impl Arguments {
     fn carries_packets(&self) -> bool {
-        self.control.carries_packets() || self.field.test_traffic
+        self.control.options().carries_packets() || self.field.test_traffic
     }
 
     fn identity(&self, is_live: bool) -> Identity {
@@ -187,19 +188,20 @@ impl Arguments {
 
     /// Refuses flags that this run could not honour.
     fn check(&self, config: &Config, radio: &OpenedRadio) -> Result<(), Failure> {
+        let control = self.control.options();
         let sender = [
             ("--script", self.script.is_some()),
             ("--play", self.play.is_some()),
-            ("--udp-in", self.control.sends_packets()),
+            ("--udp-in", control.sends_packets()),
             ("--test-traffic", self.field.test_traffic),
         ];
         let sender = sender
             .into_iter()
             .find_map(|(flag, is_given)| is_given.then_some(flag));
         if let Config::Lte(_) = config {
-            self.control.check_for_lte().map_err(unusable)?;
+            control.check_for_lte().map_err(unusable)?;
         }
-        if self.play.is_some() && (self.control.sends_packets() || self.field.test_traffic) {
+        if self.play.is_some() && (control.sends_packets() || self.field.test_traffic) {
             return Err(unusable(
                 "--play takes the whole transmitter, so no packet could be sent",
             ));
@@ -261,7 +263,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         is_timed: true,
         ..reception
     };
-    let control = &arguments.control;
+    let control = &arguments.control.options();
     let bound = ControlPlane::bind(control, own).map_err(unusable)?;
     let stopping = Arc::new(AtomicBool::new(false));
     let _signals = super::stop_on_signal_or_panic(&stopping)?;
@@ -291,7 +293,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         own,
         is_radio: true,
         is_live,
-        is_watched: arguments.control.api.serves() || arguments.field.test_traffic,
+        is_watched: control.api.serves() || arguments.field.test_traffic,
         start_unix_ns: radio.start_unix_ns,
         inputs: &inputs,
     };

@@ -3,7 +3,9 @@
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Value;
 
 use crate::control::Refusal;
 
@@ -13,6 +15,24 @@ pub(super) struct Error {
     status: StatusCode,
     /// The problem, then perhaps a line of help.
     message: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Error")]
+pub(super) struct ErrorBody<'a> {
+    /// What is wrong.
+    error: &'a str,
+    /// What would work.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    help: Option<&'a str>,
+}
+
+/// Ignores the Content-Type, since `curl -d` calls JSON a form. The guards stop real forms.
+pub(super) fn parse_json(body: &[u8]) -> Result<Value> {
+    serde_json::from_slice(body).map_err(|error| {
+        let help = "send one JSON object; with curl, -d @FILE sends a file";
+        Error::malformed(format!("the body is not JSON: {error}"), help)
+    })
 }
 
 impl Error {
@@ -26,7 +46,7 @@ impl Error {
         Self::new(StatusCode::BAD_REQUEST, problem, help)
     }
 
-    /// It can be read, and breaks a rule.
+    /// The request can be read, and breaks a rule.
     pub(super) fn invalid(problem: impl AsRef<str>, help: impl AsRef<str>) -> Self {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, problem, help)
     }
@@ -45,10 +65,9 @@ impl From<Refusal> for Error {
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        let body = match self.message.split_once("\n  help: ") {
-            Some((problem, help)) => json!({ "error": problem, "help": help }),
-            None => json!({ "error": self.message }),
-        };
+        let (error, help) = self.message.split_once("\n  help: ").unzip();
+        let error = error.unwrap_or(&self.message);
+        let body = ErrorBody { error, help };
         let mut response = (self.status, Json(body)).into_response();
         if self.status == StatusCode::UNAUTHORIZED {
             let scheme = HeaderValue::from_static("Bearer");

@@ -4,6 +4,7 @@ mod clients;
 mod error;
 mod guard;
 mod metrics;
+mod openapi;
 mod page;
 mod pools;
 mod routes;
@@ -20,6 +21,9 @@ use self::clients::{Client, Clients};
 use self::guard::Guard;
 use super::options::bind_error;
 use super::{ApiOptions, Shared};
+
+/// What axum hands to a handler.
+type AppState = axum::extract::State<Arc<Shared>>;
 
 pub(super) struct Server {
     listener: TcpListener,

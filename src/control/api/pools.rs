@@ -1,21 +1,53 @@
 //! The routes that read and change the configuration: as pools in JSON, as TOML, and as RRC.
 
+use std::borrow::Cow;
+use std::sync::Arc;
+
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{AppendHeaders, IntoResponse};
-use serde::Deserialize;
-use serde_json::{Value, json};
-use std::sync::Arc;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::error::{Error, Result};
-use super::routes::{Plane, parse_json};
+use super::AppState;
+use super::error::{Error, Result, parse_json};
 use crate::control::configuration::{Draft, Running};
 use crate::control::{Applied, Refusal, Shared};
 use crate::formats::rrc;
 use crate::time::FRAMES_PER_CYCLE;
+
+/// A pool travels as the table that was written, so no type of the handlers has its keys.
+pub(super) struct Pool;
+
+impl JsonSchema for Pool {
+    fn schema_name() -> Cow<'static, str> {
+        "Pool".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        serde_json::from_str(include_str!("pool.schema.json")).expect("a test reads it")
+    }
+}
+
+/// A pool's index, and the first slot of its change; that is null if the radio had no timing.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct PoolChange {
+    dfn: Option<u16>,
+    pool: usize,
+    slot: Option<u8>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(super) struct Import {
+    #[serde(flatten)]
+    applied: Applied,
+    /// What the import skipped, and what it left as it was.
+    warnings: Vec<String>,
+}
 
 /// The DFN and slot of `?at=`, if it is given.
 pub(super) struct At(Option<(u16, u8)>);
@@ -102,16 +134,16 @@ fn parse_pool(body: &[u8], index: usize) -> Result<toml::Value> {
     }
 }
 
-fn changed((Applied { dfn, slot }, pool): (Applied, usize)) -> Json<Value> {
-    Json(json!({ "pool": pool, "dfn": dfn, "slot": slot }))
+fn changed((Applied { dfn, slot }, pool): (Applied, usize)) -> Json<PoolChange> {
+    Json(PoolChange { dfn, pool, slot })
 }
 
-pub(super) async fn list(State(shared): Plane) -> Json<Vec<toml::Value>> {
+pub(super) async fn list(State(shared): AppState) -> Json<Vec<toml::Value>> {
     Json(shared.configuration.running().pools.clone())
 }
 
 pub(super) async fn get(
-    State(shared): Plane,
+    State(shared): AppState,
     Path(name): Path<String>,
 ) -> Result<Json<toml::Value>> {
     let running = shared.configuration.running();
@@ -119,7 +151,7 @@ pub(super) async fn get(
 }
 
 pub(super) async fn add(
-    State(shared): Plane,
+    State(shared): AppState,
     At(at): At,
     body: Bytes,
 ) -> Result<impl IntoResponse> {
@@ -134,11 +166,11 @@ pub(super) async fn add(
 }
 
 pub(super) async fn replace(
-    State(shared): Plane,
+    State(shared): AppState,
     Path(name): Path<String>,
     At(at): At,
     body: Bytes,
-) -> Result<Json<Value>> {
+) -> Result<Json<PoolChange>> {
     let edit = move |running: &Running| {
         let (mut pools, index) = (running.pools.clone(), find(running, &name)?);
         pools[index] = parse_pool(&body, index)?;
@@ -148,10 +180,10 @@ pub(super) async fn replace(
 }
 
 pub(super) async fn remove(
-    State(shared): Plane,
+    State(shared): AppState,
     Path(name): Path<String>,
     At(at): At,
-) -> Result<Json<Value>> {
+) -> Result<Json<PoolChange>> {
     let edit = move |running: &Running| {
         let (mut pools, index) = (running.pools.clone(), find(running, &name)?);
         pools.remove(index);
@@ -168,13 +200,13 @@ pub(super) async fn remove(
     shared.configuration.change(at, edit).await.map(changed)
 }
 
-pub(super) async fn get_toml(State(shared): Plane) -> impl IntoResponse {
+pub(super) async fn get_toml(State(shared): AppState) -> impl IntoResponse {
     let text = shared.configuration.running().text.clone();
     ([(header::CONTENT_TYPE, "application/toml")], text)
 }
 
 pub(super) async fn put_toml(
-    State(shared): Plane,
+    State(shared): AppState,
     At(at): At,
     body: Bytes,
 ) -> Result<Json<Applied>> {
@@ -183,7 +215,7 @@ pub(super) async fn put_toml(
     Ok(Json(shared.configuration.change(at, edit).await?.0))
 }
 
-pub(super) async fn get_rrc(State(shared): Plane) -> Result<impl IntoResponse> {
+pub(super) async fn get_rrc(State(shared): AppState) -> Result<impl IntoResponse> {
     let exported = rrc::export(&shared.configuration.running().config)
         .map_err(|error| Refusal::Conflict(error.to_string()))?;
     let warnings = exported.warnings.into_iter();
@@ -191,10 +223,12 @@ pub(super) async fn get_rrc(State(shared): Plane) -> Result<impl IntoResponse> {
     Ok((AppendHeaders(warnings), exported.bytes))
 }
 
-pub(super) async fn put_rrc(State(shared): Plane, At(at): At, body: Bytes) -> Result<Json<Value>> {
+pub(super) async fn put_rrc(
+    State(shared): AppState,
+    At(at): At,
+    body: Bytes,
+) -> Result<Json<Import>> {
     let import = move |running: &Running| running.import(&body);
-    let (Applied { dfn, slot }, warnings) = shared.configuration.change(at, import).await?;
-    Ok(Json(
-        json!({ "dfn": dfn, "slot": slot, "warnings": warnings }),
-    ))
+    let (applied, warnings) = shared.configuration.change(at, import).await?;
+    Ok(Json(Import { applied, warnings }))
 }

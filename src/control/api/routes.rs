@@ -1,64 +1,155 @@
-//! The table of routes, and those that do not touch the configuration.
+//! The table of operations, and the handlers of those that do not touch the configuration.
 
 use std::convert::Infallible;
+use std::future::ready;
 use std::sync::{Arc, LazyLock};
 
 use axum::body::{Body, Bytes};
 use axum::extract::{ConnectInfo, RawQuery, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{MethodRouter, get, post, put};
 use axum::{Json, Router};
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::clients::{Client, MAX_EVENT_STREAMS};
-use super::error::{Error, Result};
-use super::{metrics, page, pools};
+use super::error::{Error, Result, parse_json};
+use super::openapi::Content::Media;
+use super::openapi::{self, Content, Operation};
+use super::pools::{self, Import, Pool, PoolChange};
+use super::{AppState, metrics, page};
 use crate::control::{Shared, Transceiver, lock};
-use crate::node::{NodeHandle, Refusal, check_position};
+use crate::node::{Applied, NodeHandle, Refusal, Status, check_position};
 use crate::stack::Position;
-
-pub(super) type Plane = State<Arc<Shared>>;
-type Route = MethodRouter<Arc<Shared>>;
 
 const SEE_INDEX: &str = "GET / lists the routes";
 
-static OPENAPI: LazyLock<Value> = LazyLock::new(|| {
-    let mut description: Value =
-        serde_json::from_str(include_str!("openapi.json")).expect("a test reads it");
-    description["info"]["version"] = env!("CARGO_PKG_VERSION").into();
-    description
-});
+/// The statuses with which a node refuses a change.
+const CHANGE: &[u16] = &[400, 409, 422, 503];
+const TOML: Content = Media(&["application/toml"]);
+const BYTES: &str = "application/octet-stream";
 
-#[rustfmt::skip]
-fn routes() -> Vec<(&'static str, Route)> {
-    vec![
-        ("/", get(index)),
-        ("/page.js", get(page::script)),
-        ("/page.css", get(page::style)),
-        ("/metrics", get(metrics)),
-        ("/api/openapi.json", get(async || Json(&*OPENAPI))),
-        ("/api/status", get(status)),
-        ("/api/view", get(async |State(shared): Plane| Json(lock(&shared.transceiver.node().view).clone()))),
-        ("/api/snapshot", post(snapshot)),
-        ("/api/events", get(events)),
-        ("/api/pools", get(pools::list).post(pools::add)),
-        ("/api/pools/{index}", get(pools::get).put(pools::replace).delete(pools::remove)),
-        ("/api/config", get(pools::get_toml).put(pools::put_toml)),
-        ("/api/config/rrc", get(pools::get_rrc).put(pools::put_rrc)),
-        ("/api/grant", setting(NodeHandle::grant, NodeHandle::set_grant)),
-        ("/api/network-reference",
-            setting(NodeHandle::network_reference, NodeHandle::set_network_reference)),
-        ("/api/position", put(put_position).delete(delete_position)),
+static OPENAPI: LazyLock<Value> = LazyLock::new(|| openapi::document(operations()));
+
+fn operations() -> Vec<Operation> {
+    let mut all = Vec::from(readings());
+    all.extend(configuration());
+    let grant = ("/api/grant", "Grant", "fixed grant");
+    all.extend(setting(grant, NodeHandle::grant, NodeHandle::set_grant));
+    all.extend(setting(
+        (
+            "/api/network-reference",
+            "NetworkReference",
+            "network's timing reference",
+        ),
+        NodeHandle::network_reference,
+        NodeHandle::set_network_reference,
+    ));
+    all.extend([
+        Operation::new(Method::POST, "/api/snapshot", snapshot)
+            .named("takeSnapshot", "Save the last seconds of IQ")
+            .gives(202, Content::json::<Snapshot>(), "It is being written.")
+            .refuses(&[400, 409, 503]),
+        Operation::new(Method::PUT, "/api/position", put_position)
+            .named("putPosition", "Set the position by hand")
+            .takes(Content::json::<Position>())
+            .gives(200, Content::json::<Position>(), "It holds until removed.")
+            .refuses(&[400, 422]),
+        Operation::new(Method::DELETE, "/api/position", delete_position)
+            .named("deletePosition", "Go back to the GNSS receiver's position")
+            .gives(200, Content::json::<()>(), "None is set now.")
+            .refuses(&[400]),
+    ]);
+    all
+}
+
+fn readings() -> [Operation; 8] {
+    let routes = "A line for each route, unless Accept names text/html.";
+    let shown = "Spectrum, grid, neighbours, losses and track; null in the first moments.";
+    let stream = "One JSON event in each data line. A client that lags loses the oldest events, \
+                  and gets an event of type events_lost with their count.";
+    let object = Content::json::<Map<String, Value>>();
+    [
+        Operation::new(Method::GET, "/", index)
+            .named("listRoutes", "This list, or for a browser the live page")
+            .gives(200, Media(&["text/plain", "text/html"]), routes),
+        Operation::new(Method::GET, "/page.js", page::script)
+            .named("getPageScript", "The live page's script")
+            .gives(200, Media(&["text/javascript"]), "It needs no token."),
+        Operation::new(Method::GET, "/page.css", page::style)
+            .named("getPageStyle", "The live page's style")
+            .gives(200, Media(&["text/css"]), "It needs no token."),
+        Operation::new(Method::GET, "/metrics", metrics)
+            .named("getMetrics", "Prometheus metrics")
+            .gives(200, Media(&["text/plain"]), "Text format 0.0.4."),
+        Operation::new(Method::GET, "/api/openapi.json", async || Json(&*OPENAPI))
+            .named("getDescription", "The OpenAPI description")
+            .gives(200, object, "This document."),
+        Operation::new(Method::GET, "/api/status", status)
+            .named("getStatus", "Timing and counters")
+            .gives(200, Content::json::<Status>(), "The radio's state."),
+        Operation::new(Method::GET, "/api/view", view)
+            .named("getView", "What the live page shows")
+            .gives(200, Content::json::<Option<Map<String, Value>>>(), shown),
+        Operation::new(Method::GET, "/api/events", events)
+            .named("getEvents", "The events, as server-sent events")
+            .gives(200, Media(&["text/event-stream"]), stream)
+            .refuses(&[503]),
+    ]
+}
+
+fn configuration() -> [Operation; 9] {
+    let (pool, changed) = (Content::json::<Pool>(), Content::json::<PoolChange>());
+    let change = |operation: Operation| operation.takes_at().refuses(CHANGE);
+    let (one, rrc) = ("/api/pools/{index}", "/api/config/rrc");
+    let imported = "The pools of the message, given as bytes or as hex digits, are in force.";
+    [
+        Operation::new(Method::GET, "/api/pools", pools::list)
+            .named("listPools", "Every pool")
+            .gives(200, Content::json::<Vec<Pool>>(), "The pools, by index."),
+        change(Operation::new(Method::POST, "/api/pools", pools::add))
+            .named("addPool", "Add a pool")
+            .takes(pool)
+            .gives(201, changed, "The pool is in force.")
+            .with_header("Location", "The new pool's path."),
+        Operation::new(Method::GET, one, pools::get)
+            .named("getPool", "One pool")
+            .gives(200, pool, "Its table, as it was written.")
+            .refuses(&[404]),
+        change(Operation::new(Method::PUT, one, pools::replace))
+            .named("putPool", "Replace a pool")
+            .takes(pool)
+            .gives(200, changed, "The change is in force.")
+            .refuses(&[404]),
+        change(Operation::new(Method::DELETE, one, pools::remove))
+            .named("deletePool", "Remove a pool; those after it move down")
+            .gives(200, changed, "The change is in force.")
+            .refuses(&[404]),
+        Operation::new(Method::GET, "/api/config", pools::get_toml)
+            .named("getConfig", "The configuration, as TOML")
+            .gives(200, TOML, "The configuration in force."),
+        change(Operation::new(Method::PUT, "/api/config", pools::put_toml))
+            .named("putConfig", "Replace the configuration")
+            .takes(TOML)
+            .gives(200, Content::json::<Applied>(), "It is in force."),
+        Operation::new(Method::GET, rrc, pools::get_rrc)
+            .named("exportRrc", "The configuration, as RRC ASN.1")
+            .gives(200, Media(&[BYTES]), "SidelinkPreconfigNR-r16 in UPER.")
+            .with_header("Pc5-Warning", "What the message leaves out.")
+            .refuses(&[409]),
+        change(Operation::new(Method::PUT, rrc, pools::put_rrc))
+            .named("importRrc", "Take the pools of an RRC message")
+            .takes(Media(&[BYTES, "text/plain"]))
+            .gives(200, Content::json::<Import>(), imported),
     ]
 }
 
 pub(super) fn router() -> Router<Arc<Shared>> {
-    let add = |router: Router<_>, (path, route)| router.route(path, route);
-    (routes().into_iter().fold(Router::new(), add))
+    let add = |router: Router<_>, it: Operation| router.route(it.path, it.route);
+    (operations().into_iter().fold(Router::new(), add))
         .fallback(async |uri: Uri| {
             let problem = format!("there is no route {}", uri.path());
             Error::new(StatusCode::NOT_FOUND, problem, SEE_INDEX)
@@ -67,14 +158,6 @@ pub(super) fn router() -> Router<Arc<Shared>> {
             let problem = format!("{} does not take {method}", uri.path());
             Error::new(StatusCode::METHOD_NOT_ALLOWED, problem, SEE_INDEX)
         })
-}
-
-/// Whatever the Content-Type: `curl -d` calls JSON a form, and the guards stop real forms.
-pub(super) fn parse_json(body: &[u8]) -> Result<Value> {
-    serde_json::from_slice(body).map_err(|error| {
-        let help = "send one JSON object; with curl, -d @FILE sends a file";
-        Error::malformed(format!("the body is not JSON: {error}"), help)
-    })
 }
 
 /// A change that takes no `?at=` must not seem to have heeded one.
@@ -103,23 +186,33 @@ async fn index(headers: HeaderMap) -> Response {
     text.into_response()
 }
 
-async fn snapshot(State(shared): Plane, query: RawQuery) -> Result<(StatusCode, Json<Value>)> {
-    refuse_query(query)?;
-    let file = shared.transceiver.node().take_snapshot()?;
-    Ok((StatusCode::ACCEPTED, Json(json!({ "file": file }))))
+#[derive(Serialize, JsonSchema)]
+struct Snapshot {
+    /// The SigMF file that is being written.
+    file: String,
 }
 
-async fn status(State(shared): Plane) -> Json<Value> {
+async fn snapshot(State(shared): AppState, query: RawQuery) -> Result<impl IntoResponse> {
+    refuse_query(query)?;
+    let file = shared.transceiver.node().take_snapshot()?;
+    Ok((StatusCode::ACCEPTED, Json(Snapshot { file })))
+}
+
+async fn view(State(shared): AppState) -> Json<Value> {
+    Json(lock(&shared.transceiver.node().view).clone())
+}
+
+async fn status(State(shared): AppState) -> Json<Value> {
     Json(json!(shared.transceiver.node().status()))
 }
 
-async fn metrics(State(shared): Plane) -> impl IntoResponse {
+async fn metrics(State(shared): AppState) -> impl IntoResponse {
     let text = metrics::text(shared.transceiver.node(), &shared.counters);
     ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text)
 }
 
 async fn events(
-    State(shared): Plane,
+    State(shared): AppState,
     ConnectInfo(client): ConnectInfo<Client>,
 ) -> Result<impl IntoResponse> {
     if shared.events.listeners() >= MAX_EVENT_STREAMS {
@@ -139,10 +232,11 @@ async fn events(
 }
 
 /// GET, PUT and DELETE of a value that a node may have or lack.
-fn setting<T: Serialize + DeserializeOwned + Send + 'static>(
+fn setting<T: Serialize + DeserializeOwned + JsonSchema + Send + 'static>(
+    (path, id, noun): (&'static str, &str, &str),
     read: fn(&NodeHandle) -> Option<T>,
     write: fn(&NodeHandle, Option<T>) -> std::result::Result<(), Refusal>,
-) -> Route {
+) -> [Operation; 3] {
     let set = move |shared: Arc<Shared>, query, value: Result<Value>| async move {
         refuse_query(query)?;
         let value = serde_path_to_error::deserialize(value?);
@@ -152,15 +246,28 @@ fn setting<T: Serialize + DeserializeOwned + Send + 'static>(
         };
         Ok::<_, Error>(Json(shared.configuration.in_turn(work).await??))
     };
-    get(move |State(shared): Plane| async move { Json(json!(read(shared.transceiver.node()))) })
-        .put(move |State(shared), query: RawQuery, body: Bytes| {
-            set(shared, query, parse_json(&body))
-        })
-        .delete(move |State(shared), query: RawQuery| set(shared, query, Ok(Value::Null)))
+    let get = move |State(shared): AppState| ready(Json(json!(read(shared.transceiver.node()))));
+    let put = move |State(shared), query, body: Bytes| set(shared, query, parse_json(&body));
+    let delete = move |State(shared), query| set(shared, query, Ok(Value::Null));
+    let in_force = format!("The {noun} in force, or null.");
+    [
+        Operation::new(Method::GET, path, get)
+            .named(&format!("get{id}"), &format!("The {noun}"))
+            .gives(200, Content::json::<Option<T>>(), &in_force),
+        Operation::new(Method::PUT, path, put)
+            .named(&format!("put{id}"), &format!("Set the {noun}"))
+            .takes(Content::json::<T>())
+            .gives(200, Content::json::<Option<T>>(), &in_force)
+            .refuses(CHANGE),
+        Operation::new(Method::DELETE, path, delete)
+            .named(&format!("delete{id}"), &format!("Remove the {noun}"))
+            .gives(200, Content::json::<()>(), "There is none now.")
+            .refuses(&[400, 409, 503]),
+    ]
 }
 
 async fn put_position(
-    State(shared): Plane,
+    State(shared): AppState,
     query: RawQuery,
     body: Bytes,
 ) -> Result<Json<Position>> {
@@ -173,18 +280,8 @@ async fn put_position(
     Ok(Json(position))
 }
 
-async fn delete_position(State(shared): Plane, query: RawQuery) -> Result<Json<Value>> {
+async fn delete_position(State(shared): AppState, query: RawQuery) -> Result<Json<Value>> {
     refuse_query(query)?;
     shared.fixes.set_by_hand(None);
     Ok(Json(Value::Null))
-}
-
-/// Methods are compared on a running server, in the control plane's tests.
-#[test]
-fn the_description_has_the_paths_of_the_router() {
-    let mut routed: Vec<_> = routes().into_iter().map(|(path, _)| path).collect();
-    let mut described: Vec<_> = OPENAPI["paths"].as_object().unwrap().keys().collect();
-    routed.sort_unstable();
-    described.sort_unstable();
-    assert_eq!(described, routed);
 }

@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
 use self::fixes::Source;
-use super::{Options, Shared, lock};
+use super::{ControlOptions, Shared, lock};
 use crate::formats::nmea::{self, Report};
 use crate::formats::{gpsd, rollover};
 
@@ -67,7 +67,7 @@ impl Nmea {
 }
 
 impl Receivers {
-    pub(super) fn open(options: &Options) -> Result<Self, String> {
+    pub(super) fn open(options: &ControlOptions) -> Result<Self, String> {
         let open = |path: &PathBuf| match Nmea::open(path) {
             Ok(nmea) => Ok((path.clone(), nmea)),
             Err(error) => Err(format!(

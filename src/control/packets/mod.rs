@@ -22,7 +22,7 @@ use tun_rs::AsyncDevice;
 
 use self::neighbours::{Neighbours, Route};
 use super::counters::{Counters, Interface};
-use super::{Options, Shared, Transceiver, lock, spawn_thread};
+use super::{ControlOptions, Shared, Transceiver, lock, spawn_thread};
 use crate::runtime::{Count, ROOM_POLL};
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
@@ -49,7 +49,10 @@ pub(super) struct Interfaces {
     neighbours: Mutex<Neighbours>,
 }
 
-fn destination(options: &Options, own: Option<Layer2Id>) -> Result<Option<Destination>, String> {
+fn destination(
+    options: &ControlOptions,
+    own: Option<Layer2Id>,
+) -> Result<Option<Destination>, String> {
     let (id, cast) = match (options.to, options.cast) {
         (None, None) => return Ok(None),
         (None, Some(Cast::Broadcast)) => return Ok(Some(EVERYONE)),
@@ -74,7 +77,7 @@ fn destination(options: &Options, own: Option<Layer2Id>) -> Result<Option<Destin
 }
 
 impl Interfaces {
-    pub(super) fn open(options: &Options, own: Option<Layer2Id>) -> Result<Self, String> {
+    pub(super) fn open(options: &ControlOptions, own: Option<Layer2Id>) -> Result<Self, String> {
         if options.sends_packets() && own.is_none() {
             return Err(
                 "a radio needs a layer-2 ID to send packets\n  help: add --l2-id HEX".into(),

@@ -276,6 +276,22 @@ fn the_description_and_the_index_have_the_methods_of_the_router() {
 }
 
 #[test]
+fn the_description_resolves_its_references_and_has_the_keys_of_the_status() {
+    let rig = rig();
+    let answer = rig.get("/api/openapi.json");
+    let description = answer.ok();
+    for rest in answer.text().split(r##""$ref":"#"##).skip(1) {
+        let pointer = rest.split_once('"').unwrap().0;
+        assert!(description.pointer(pointer).is_some(), "{pointer}");
+    }
+    let keys = |object: &Value| Vec::from_iter(object.as_object().unwrap().keys().cloned());
+    assert_eq!(
+        keys(&description["components"]["schemas"]["Status"]["properties"]),
+        keys(&rig.get("/api/status").ok())
+    );
+}
+
+#[test]
 fn a_lagging_client_is_told_how_many_events_it_lost_and_gets_the_last() {
     let rig = rig();
     let events = rig.plane.events();

@@ -111,15 +111,10 @@ fn unusable_flags_say_why() {
             &format!("--udp-in {}", rig.udp_in.unwrap()),
             "another program",
         ),
-        ("--listen 70000", "HOST:PORT"),
-        ("--udp-out 0", "port 0"),
         ("--to 42", "--to 000042 needs --cast"),
         ("--cast unicast", "add --to"),
         ("--cast groupcast", "add --to"),
         ("--cast unicast --to 1234", "this radio itself"),
-        ("--tun a/b", "1 to 15 letters"),
-        ("--tun a --tun-address 10.5.0.1/33", "prefix length"),
-        ("--tun-address 10.5.0.1/24", "--tun <NAME>"),
         ("--nmea no-such-file", "cannot read --nmea"),
     ] {
         let refusal = refusal_of(flags);

@@ -11,14 +11,14 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Mutex;
 use std::time::Instant;
 
-use clap::Parser;
 use serde_json::{Value, json};
 
 use super::*;
 use crate::config::Config;
+use crate::formats::address::resolve;
 use crate::node::NodeHandle;
 use crate::runtime::{QueueReceiver, QueueSender};
-use crate::stack::Packet;
+use crate::stack::{Cast, Packet};
 
 const NR: &str = include_str!("../../../firmware-config/n47-20mhz.toml");
 const LTE: &str = include_str!("../../../firmware-config/lte-10mhz.toml");
@@ -65,17 +65,31 @@ impl Transceiver for Mock {
     }
 }
 
+/// Takes the options written as flags, each with one value.
 fn bind(flags: &str) -> Result<Bound, String> {
-    #[derive(Parser)]
-    struct Command {
-        #[command(flatten)]
-        options: Options,
+    let mut options = ControlOptions {
+        udp_family: 3,
+        ..ControlOptions::default()
+    };
+    let casts = [Cast::Unicast, Cast::Groupcast, Cast::Broadcast];
+    let words: Vec<_> = flags.split_whitespace().collect();
+    for &[flag, value] in words.as_chunks().0 {
+        match flag {
+            "--listen" => options.api.listen = Some(resolve(value)?),
+            "--token-file" => options.api.token_file = Some(value.into()),
+            "--allow-host" => options.api.allow_host.push(value.into()),
+            "--udp-in" => options.udp_in = Some(resolve(value)?),
+            "--udp-out" => options.udp_out = Some(resolve(value)?),
+            "--udp-family" => options.udp_family = value.parse().unwrap(),
+            "--to" => options.to = Some(value.parse()?),
+            "--cast" => options.cast = casts.into_iter().find(|cast| json!(cast) == value),
+            "--pqi" => options.pqi = Some(value.parse().unwrap()),
+            "--gpsd" => options.gpsd = Some(resolve(value)?),
+            "--nmea" => options.nmea = Some(value.into()),
+            _ => panic!("the rig has no {flag}"),
+        }
     }
-    let command = Command::try_parse_from(["run"].into_iter().chain(flags.split_whitespace()));
-    ControlPlane::bind(
-        &command.map_err(|error| error.to_string())?.options,
-        Some(OWN),
-    )
+    ControlPlane::bind(&options, Some(OWN))
 }
 
 fn refusal_of(flags: &str) -> String {

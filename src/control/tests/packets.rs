@@ -1,7 +1,7 @@
 use std::net::UdpSocket;
 
 use super::*;
-use crate::stack::{Cast, Content, Destination};
+use crate::stack::{Content, Destination};
 
 fn socket() -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
@@ -34,7 +34,7 @@ fn datagrams_go_where_the_flags_say() {
             Some(55),
         ),
         (
-            "--to 7 --cast groupcast --udp-family ieee-1609",
+            "--to 7 --cast groupcast --udp-family 1",
             7,
             Cast::Groupcast,
             1,

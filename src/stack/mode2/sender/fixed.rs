@@ -1,5 +1,6 @@
 //! A grant that is set from outside, for lab tests and in place of Mode 1.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::grant::{Resource, SelectedGrant, State};
@@ -17,25 +18,36 @@ fn one() -> u8 {
     1
 }
 
-/// The same sub-channels in every `period_slots`-th slot, with no sensing and no adaptation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Resources to send on in place of Mode 2: the same sub-channels in every `period_slots`-th slot,
+/// with no sensing and no adaptation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct FixedGrant {
+#[schemars(rename = "Grant")]
+#[non_exhaustive]
+pub struct FixedGrant {
+    /// The index of the resource pool.
     #[serde(default)]
-    pub(crate) pool: u8,
-    /// Slots are physical, and count from DFN 0. Those that are not the pool's are passed over.
-    pub(crate) period_slots: u32,
+    pub pool: u8,
+    /// Slots are physical, and count from DFN 0. Slots outside the pool are passed over.
+    #[schemars(range(min = 1))]
+    pub period_slots: u32,
+    /// The slot within each period.
     #[serde(default)]
-    pub(crate) offset_slots: u32,
+    pub offset_slots: u32,
+    /// The first sub-channel.
     #[serde(default)]
-    pub(crate) subchannel: u8,
-    pub(crate) subchannels: u8,
-    pub(crate) mcs: u8,
+    pub subchannel: u8,
+    /// How many sub-channels each transmission takes.
+    #[schemars(range(min = 1))]
+    pub subchannels: u8,
+    /// The MCS index.
+    pub mcs: u8,
+    /// 0 is the default MCS table, and the pool's additional ones follow.
     #[serde(default)]
-    pub(crate) mcs_table_index: u8,
-    /// Of a block without feedback, and the most of one with it.
+    pub mcs_table_index: u8,
+    /// How often a block without feedback is sent, and the most for a block with it.
     #[serde(default = "one")]
-    pub(crate) transmissions: u8,
+    pub transmissions: u8,
 }
 
 impl FixedGrant {
