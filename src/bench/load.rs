@@ -11,7 +11,8 @@ use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, Pssch, Record, Sci1, Sci2, Sci2Format, Ssb,
 };
 use crate::nr::{NrPhy, Plan, ssb_allocation};
-use crate::phy::{FULL_CARRIER_AMPLITUDE, Modulator, Phy, SlotSamples};
+use crate::phy::mixer::{BurstBuilder, Mixer, Path};
+use crate::phy::{Phy, SlotSamples};
 use crate::time::{Slot, SlotNumber};
 
 pub(super) const SLOT_US: f64 = 500.0;
@@ -62,7 +63,7 @@ impl Load {
         }
     }
 
-    /// One at which every block arrives.
+    /// An SNR at which every block arrives.
     pub(super) fn good_snr_db(self) -> f32 {
         match self {
             Self::Wide | Self::Peer => 28.0,
@@ -107,7 +108,7 @@ impl Load {
         (0..senders).map(transmission).collect()
     }
 
-    /// Where a tenth of the blocks are lost, to 0.05 dB.
+    /// The SNR at which a tenth of the blocks are lost, to 0.05 dB.
     pub(super) fn threshold_db(self, phy: &NrPhy) -> f32 {
         let (mut decoder, mut report) = (phy.decoder(1), phy.report());
         let (mut low, mut high) = (0.0, self.good_snr_db());
@@ -167,7 +168,7 @@ fn random_pssch(mcs: u8, random: &mut Rng) -> Pssch {
     }
 }
 
-/// Of the result of [`Air::slot_after_lead`].
+/// A decoder's view of what [`Air::slot_after_lead`] returns.
 pub(super) fn slot_samples(
     antennas: &[Vec<Complex32>],
     slot: Slot,
@@ -185,40 +186,49 @@ pub(super) fn slot_samples(
 pub(super) struct Air<'a> {
     phy: &'a NrPhy,
     load: Load,
-    modulator: Box<dyn Modulator>,
+    builder: BurstBuilder,
+    mixer: Mixer,
     noise: Noise,
-    noise_power: f32,
-    /// Those sent so far.
+    snr_db: f32,
+    /// The blocks that have been sent so far.
     pub(super) blocks: usize,
 }
 
 impl<'a> Air<'a> {
     /// The SNR is that of one resource element.
     pub(super) fn new(phy: &'a NrPhy, load: Load, snr_db: f32) -> Self {
-        let oversampling = FFT_SIZE as f32 / phy.0.config.carrier.subcarriers() as f32;
         Self {
             phy,
             load,
-            modulator: phy.modulator(1),
+            builder: BurstBuilder::new(phy),
+            mixer: Mixer::new(phy, phy.0.config.carrier, 1),
             noise: Noise::new(1),
-            noise_power: FULL_CARRIER_AMPLITUDE.powi(2) * oversampling * 10f32.powf(-snr_db / 10.0),
+            snr_db,
             blocks: 0,
         }
     }
 
     pub(super) fn slot(&mut self, slot: Slot) -> Vec<Complex32> {
-        let mut antennas = [vec![Complex32::ZERO; self.phy.timing().slot_len(slot)]];
+        self.mixer.open_window(self.phy.timing().slot_len(slot), 0);
         for (record, payload) in self.load.transmissions(self.phy, slot) {
-            self.modulator.add(slot, &record, &payload, 1.0);
+            self.builder.modulator.add(slot, &record, &payload, 1.0);
             self.blocks += usize::from(!payload.is_empty());
         }
-        self.modulator.finish(slot, &mut antennas);
-        let [mut samples] = antennas;
-        self.noise.add(&mut samples, self.noise_power);
+        let (offset, burst) = self.builder.finish(slot);
+        let mut path = Path {
+            gain: 1.0,
+            cfo_hz: 0.0,
+            delay: 0,
+            antennas: vec![(0.0, None)],
+        };
+        self.mixer.add(&mut path, (offset, burst), |_| {});
+        let mut samples = std::mem::take(&mut self.mixer.received[0]);
+        self.noise
+            .add(&mut samples, self.mixer.noise_power(self.snr_db.into()));
         samples
     }
 
-    /// As a decoder takes it.
+    /// The slot after one FFT length of silence, as a decoder takes it.
     pub(super) fn slot_after_lead(&mut self, slot: Slot) -> Vec<Complex32> {
         [vec![Complex32::ZERO; FFT_SIZE], self.slot(slot)].concat()
     }

@@ -31,6 +31,11 @@ pub(crate) fn decibels(power_ratio: f32) -> f32 {
     10.0 * power_ratio.clamp(1e-30, 1e30).log10()
 }
 
+/// The factor by which a gain of `db` multiplies an amplitude.
+pub(crate) fn amplitude(db: f64) -> f32 {
+    10_f64.powf(db / 20.0) as f32
+}
+
 /// The finaliser of SplitMix64: one-to-one, and each bit of the result depends on all of `bits`.
 pub(crate) fn mix_bits(mut bits: u64) -> u64 {
     bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -4,6 +4,7 @@
 //! run on real-time threads, so they neither allocate, lock nor log, and no input makes them panic.
 
 mod cfo;
+pub(crate) mod mixer;
 mod report;
 mod soft_store;
 pub(crate) mod survey;

@@ -4,15 +4,14 @@ use std::f64::consts::TAU;
 
 use crate::config::Carrier;
 use crate::config::lte::{LteConfig, Pool};
-use crate::dsp::channel::Noise;
+use crate::dsp::channel::{Noise, Rotation};
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, phasor};
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, LteSsb, Record};
 use crate::lte::LtePhy;
-use crate::phy::{
-    Acquisition, FULL_CARRIER_AMPLITUDE, Phy, Searcher, SlotDecoder, SlotReport, SlotSamples,
-};
-use crate::time::{CyclicPrefix, Numerology, Slot, SlotNumber};
+use crate::phy::mixer::{self, Mixer};
+use crate::phy::{Acquisition, Phy, Searcher, SlotDecoder, SlotReport, SlotSamples};
+use crate::time::{CyclicPrefix, Numerology, Slot};
 
 /// The delays in ns and the powers in dB of the EVA channel (TS 36.101 B.2.1).
 const EVA: [(f64, f32); 9] = [
@@ -122,24 +121,21 @@ pub(super) fn heard(report: &SlotReport) -> Vec<Sent> {
 pub(super) struct Air<'a> {
     phy: &'a LtePhy,
     pub(super) slot: Slot,
-    pub(super) antennas: Vec<Vec<Complex32>>,
+    pub(super) mixer: Mixer,
     pub(super) random: fastrand::Rng,
 }
 
 impl<'a> Air<'a> {
     pub(super) fn new(phy: &'a LtePhy, antennas: usize, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let antennas = vec![vec![Complex32::ZERO; 17 * phy.timing.fft_size]; antennas];
+        let mut mixer = Mixer::new(phy, phy.plan.config.carrier, antennas);
+        mixer.open_window(17 * phy.timing.fft_size, phy.timing.fft_size);
         Self {
             phy,
             slot: Slot(random.i64(0..10240)),
-            antennas,
+            mixer,
             random,
         }
-    }
-
-    pub(super) fn start(&self) -> usize {
-        self.phy.timing.fft_size
     }
 
     pub(super) fn send_pssch(&mut self, pssch: LtePssch, path: Path) -> Sent {
@@ -164,14 +160,15 @@ impl<'a> Air<'a> {
         }
         let mut modulator = self.phy.modulator(1);
         modulator.add(self.slot, &record, &payload, 1.0);
-        let mut waveform = [vec![Complex32::ZERO; self.antennas[0].len()]];
+        let mut waveform = [vec![Complex32::ZERO; self.mixer.received[0].len()]];
         modulator.finish(self.slot, &mut waveform);
         self.propagate(&waveform[0], path);
         Sent { record, payload }
     }
 
-    /// Adds a `waveform` that begins with the subframe and is as long as the air.
-    pub(super) fn propagate(&mut self, waveform: &[Complex32], path: Path) {
+    /// Adds a `waveform` that begins with the subframe and is as long as the window. The echoes are
+    /// made here, since [`Mixer::add`] has neither the EVA profile nor delays between samples.
+    fn propagate(&mut self, waveform: &[Complex32], path: Path) {
         let (len, rate_hz) = (waveform.len(), self.phy.timing.sample_rate_hz());
         let (mut forward, mut inverse) = (Fft::forward(len), Fft::inverse(len));
         forward.input().copy_from_slice(waveform);
@@ -183,7 +180,7 @@ impl<'a> Air<'a> {
         };
         let total: f32 = taps.iter().map(|tap| 10f32.powf(tap.1 / 10.0)).sum();
         for &(delay_ns, power_db) in taps {
-            let delay = self.start() as f64 + path.delay_samples + delay_ns * 1e-9 * rate_hz;
+            let delay = self.mixer.start as f64 + path.delay_samples + delay_ns * 1e-9 * rate_hz;
             for (bin, (delayed, value)) in inverse.input().iter_mut().zip(spectrum).enumerate() {
                 let frequency = bin as f64 / len as f64;
                 *delayed = value * phasor(-delay * (frequency - frequency.round()));
@@ -191,34 +188,24 @@ impl<'a> Air<'a> {
             let echo = inverse.run();
             let count = if path.doppler_hz.is_some() { 8 } else { 1 };
             let power = 10f32.powf((path.gain_db + power_db) / 10.0) / total / count as f32;
-            for samples in &mut self.antennas {
+            for samples in &mut self.mixer.received {
                 // Rays from random directions give the classical Doppler spectrum.
                 for _ in 0..count {
                     let shift_hz = path.cfo_hz
                         + path.doppler_hz.unwrap_or(0.0) * (TAU * self.random.f64()).cos();
-                    let mut ray = vec![Complex32::ZERO; len];
-                    crate::lte::kernels::ramp(self.random.f64(), shift_hz / rate_hz, &mut ray);
-                    for (sample, (echo, ray)) in samples.iter_mut().zip(echo.iter().zip(ray)) {
-                        *sample += echo * ray * (power.sqrt() / len as f32);
-                    }
+                    let ray = Rotation::new(shift_hz / rate_hz, self.random.f64());
+                    ray.mix(echo, 0, power.sqrt() / len as f32, samples);
                 }
             }
         }
     }
 
     pub(super) fn add_noise(&mut self, snr_db: f32) {
-        for samples in &mut self.antennas {
-            add_noise(self.phy, samples, snr_db, &mut self.random);
-        }
+        self.mixer.add_noise(snr_db.into(), &mut self.random);
     }
 
     pub(super) fn samples(&self) -> SlotSamples<'_> {
-        SlotSamples {
-            antennas: &self.antennas,
-            start: self.start(),
-            number: SlotNumber::exactly(self.slot),
-            cfo_hz: 0.0,
-        }
+        self.mixer.samples(self.slot)
     }
 
     pub(super) fn decode_with(&self, decoder: &mut dyn SlotDecoder) -> SlotReport {
@@ -228,13 +215,13 @@ impl<'a> Air<'a> {
     }
 
     pub(super) fn decode(&self) -> SlotReport {
-        self.decode_with(&mut *self.phy.decoder(self.antennas.len()))
+        self.decode_with(&mut *self.phy.decoder(self.mixer.received.len()))
     }
 }
 
 /// The power of one resource element of a sender with no gain.
 pub(super) fn element_power(phy: &LtePhy) -> f32 {
-    FULL_CARRIER_AMPLITUDE.powi(2) / phy.plan.config.carrier.subcarriers() as f32
+    mixer::element_power(phy.plan.config.carrier)
 }
 
 /// Adds noise that is `snr_db` below [`element_power`] in each resource element.

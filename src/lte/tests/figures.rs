@@ -122,7 +122,7 @@ fn sensitivity() {
             };
             air.send(record, &[], path);
             air.add_noise(snr_db);
-            acquire(&mut *searcher, &air.antennas).is_some()
+            acquire(&mut *searcher, &air.mixer.received).is_some()
         });
     }
 }

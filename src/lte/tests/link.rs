@@ -69,7 +69,7 @@ fn an_slss_announces_its_subframe() {
         assert_eq!(report.heard[0].announced_slot, Some(air.slot));
         assert!((report.heard[0].measurements.cfo_hz + 3000.0).abs() < 200.0);
         assert_eq!(
-            phy.searcher(air.antennas.len(), 0.0)
+            phy.searcher(air.mixer.received.len(), 0.0)
                 .read_frame_number(air.samples()),
             Some(air.slot)
         );
@@ -198,9 +198,9 @@ fn a_spoilt_first_symbol_or_a_dead_antenna_costs_no_block() {
     let mut air = Air::new(&phy, 2, 1);
     let sent = air.send_pssch(pssch(0, 5, 0, 14), Path::default());
     air.add_noise(30.0);
-    air.antennas[0].fill(Complex32::ZERO);
-    let start = air.start();
-    air.antennas[1][start..start + 300]
+    air.mixer.received[0].fill(Complex32::ZERO);
+    let start = air.mixer.start;
+    air.mixer.received[1][start..start + 300]
         .iter_mut()
         .for_each(|sample| *sample *= 4.0);
     assert!(heard(&air.decode()) == [sent]);
@@ -308,8 +308,8 @@ fn any_sci_without_its_data_is_reported_as_failed_or_counted() {
             1.0,
             &mut canvas,
         );
-        let start = air.start();
-        canvas.flush(&mut air.antennas[0][start..]);
+        let start = air.mixer.start;
+        canvas.flush(&mut air.mixer.received[0][start..]);
         air.add_noise(if seed % 2 == 0 { 10.0 } else { 200.0 });
         let mut report = air.decode_with(&mut *decoder);
         combiner.combine(seed as i64 * 5760, &mut report);
@@ -332,9 +332,9 @@ fn a_signal_whose_data_symbols_are_lost_is_counted() {
         let mut air = Air::new(&phy, 1, 1);
         air.send(record, &[], Path::default());
         for &symbol in lost {
-            let [from, to] =
-                [symbol, symbol + 1].map(|l| air.start() + phy.timing.symbol_start(air.slot, l));
-            air.antennas[0][from..to].fill(Complex32::ZERO);
+            let [from, to] = [symbol, symbol + 1]
+                .map(|l| air.mixer.start + phy.timing.symbol_start(air.slot, l));
+            air.mixer.received[0][from..to].fill(Complex32::ZERO);
         }
         air.add_noise(20.0);
         let report = air.decode();

@@ -32,13 +32,16 @@ fn one_subframe_is_found_anywhere_in_time_and_frequency() {
             } else {
                 air.random.usize(..45 * fft_size)
             };
-            for samples in &mut air.antennas {
+            for samples in &mut air.mixer.received {
                 samples.truncate(31 * fft_size / 2);
                 samples.splice(..fft_size, vec![Complex32::ZERO; lead]);
             }
             air.add_noise(if trial % 2 == 0 { 5.0 } else { 200.0 });
 
-            let found = acquire(&mut *phy.searcher(air.antennas.len(), 30e3), &air.antennas);
+            let found = acquire(
+                &mut *phy.searcher(air.mixer.received.len(), 30e3),
+                &air.mixer.received,
+            );
             let found = found.unwrap_or_else(|| panic!("{} PRBs, trial {trial}", phy.prbs()));
             assert!(
                 (found.start - lead as f64 - path.delay_samples).abs() < fft_size as f64 / 200.0

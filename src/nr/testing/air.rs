@@ -6,15 +6,13 @@ use fastrand::Rng;
 
 use super::{example_config, example_pssch};
 use crate::config::nr::NrConfig;
-use crate::dsp::channel::{Fading, Noise, TdlProfile};
-use crate::dsp::{Complex32, mixer, phasor};
+use crate::dsp::channel::TdlProfile;
+use crate::dsp::{Complex32, amplitude, phasor};
 use crate::event::{Pssch, Record, Sci1};
 use crate::nr::{NrPhy, Plan, first_friv};
-use crate::phy::{
-    DecodeOptions, Detection, FULL_CARRIER_AMPLITUDE, Modulator, Phy, SlotDecoder, SlotReport,
-    SlotSamples,
-};
-use crate::time::{Slot, SlotNumber};
+use crate::phy::mixer::{BurstBuilder, Mixer, Path};
+use crate::phy::{DecodeOptions, Detection, Phy, SlotDecoder, SlotReport};
+use crate::time::Slot;
 
 const FFT_SIZE: usize = 1024;
 /// A slot without PSFCH.
@@ -28,10 +26,10 @@ pub(crate) struct Sender {
     pub(crate) dmrs_symbols: u8,
     pub(crate) priority: u8,
     pub(crate) snr_db: f32,
-    /// It is drawn from within plus and minus this.
+    /// The carrier offset is drawn from within plus and minus this.
     pub(crate) max_cfo_hz: f64,
     pub(crate) delay_samples: usize,
-    /// With the Doppler shift.
+    /// The profile, with its Doppler shift.
     pub(crate) fading: Option<(TdlProfile, f64)>,
     /// The deviation of the step that its phase takes at each symbol.
     pub(crate) phase_noise_radians: f32,
@@ -43,8 +41,8 @@ pub(crate) struct Air {
     pub(crate) dc_db: Option<f32>,
     random: Rng,
     pub(crate) report: SlotReport,
-    samples: Vec<Vec<Complex32>>,
-    modulator: Box<dyn Modulator>,
+    mixer: Mixer,
+    builder: BurstBuilder,
     decoder: Box<dyn SlotDecoder>,
     sent: Vec<(Pssch, Vec<u8>)>,
 }
@@ -60,8 +58,8 @@ impl Air {
             dc_db: None,
             random: Rng::with_seed(1),
             report: phy.report(),
-            samples: vec![vec![Complex32::ZERO; 17 * FFT_SIZE]; antennas],
-            modulator: phy.modulator(1),
+            mixer: Mixer::new(&phy, phy.0.config.carrier, antennas),
+            builder: BurstBuilder::new(&phy),
             decoder: phy.decoder(antennas),
             sent: Vec::new(),
             phy,
@@ -70,16 +68,15 @@ impl Air {
 
     /// Makes another slot. The noise in one element is that of a transmission sent with no gain.
     pub(crate) fn send(&mut self, senders: &[Sender]) {
-        let element_power =
-            FULL_CARRIER_AMPLITUDE.powi(2) / self.phy.0.config.carrier.subcarriers() as f32;
+        let power = self.mixer.element_power;
         let dc = self
             .dc_db
-            .map_or(0.0, |db| element_power * 10f32.powf(db / 10.0))
-            .sqrt();
-        for samples in &mut self.samples {
+            .map_or(0.0, |db| power.sqrt() * amplitude(db.into()));
+        self.mixer.open_window(17 * FFT_SIZE, FFT_SIZE);
+        for samples in &mut self.mixer.received {
             samples.fill(dc * phasor(self.random.f64()));
-            Noise::new(self.random.u64(..)).add(samples, element_power * FFT_SIZE as f32);
         }
+        self.mixer.add_noise(0.0, &mut self.random);
         self.sent.clear();
         senders.iter().for_each(|sender| self.add(sender));
     }
@@ -110,45 +107,29 @@ impl Air {
             unreachable!()
         };
         let payload: Vec<u8> = (0..pssch.tbs.unwrap() / 8).map(|_| random.u8(..)).collect();
-        self.modulator
-            .add(SLOT, &record, &payload, 10f32.powf(sender.snr_db / 20.0));
+        self.builder.modulator.add(SLOT, &record, &payload, 1.0);
         self.sent.push((pssch, payload));
-        let mut clean = [vec![Complex32::ZERO; timing.slot_len(SLOT)]];
-        self.modulator.finish(SLOT, &mut clean);
-        let [mut clean] = clean;
+        let (offset, burst) = self.builder.finish(SLOT);
         let mut turn = Complex32::ONE;
         for symbol in 0..timing.symbols_per_slot() - 1 {
             turn *=
                 Complex32::cis((random.f32() - 0.5) * 12f32.sqrt() * sender.phase_noise_radians);
-            let part = timing.symbol_start(SLOT, symbol)..timing.symbol_start(SLOT, symbol + 1);
-            clean[part].iter_mut().for_each(|sample| *sample *= turn);
-        }
-        let cfo_hz = (2.0 * random.f64() - 1.0) * sender.max_cfo_hz;
-        mixer::shift(&mut clean, 0, cfo_hz / timing.sample_rate_hz());
-        for samples in &mut self.samples {
-            let (mut faded, turn) = (clean.clone(), phasor(random.f64()));
-            if let Some((profile, doppler_hz)) = sender.fading {
-                let mut fading =
-                    Fading::new(profile, doppler_hz, timing.sample_rate_hz(), random.u64(..));
-                fading.process(&clean, 0, &mut faded, 0);
-            }
-            for (sum, value) in samples[FFT_SIZE + sender.delay_samples..]
+            let [from, to] = [symbol, symbol + 1].map(|l| timing.symbol_start(SLOT, l) - offset);
+            burst[from..to]
                 .iter_mut()
-                .zip(faded)
-            {
-                *sum += value * turn;
-            }
+                .for_each(|sample| *sample *= turn);
         }
+        let mut path = Path {
+            gain: amplitude(sender.snr_db.into()),
+            cfo_hz: (2.0 * random.f64() - 1.0) * sender.max_cfo_hz,
+            delay: sender.delay_samples as i64,
+            antennas: self.mixer.draw_antennas(sender.fading, random),
+        };
+        self.mixer.add(&mut path, (offset, burst), |_| {});
     }
 
     /// Decodes the slot, with the costly steps or without.
     pub(crate) fn decode(&mut self, has_time: bool) {
-        let samples = SlotSamples {
-            antennas: &self.samples,
-            start: FFT_SIZE,
-            number: SlotNumber::exactly(SLOT),
-            cfo_hz: 0.0,
-        };
         let options = DecodeOptions {
             measures_rssi: false,
             awaits_feedback: true,
@@ -156,7 +137,8 @@ impl Air {
             has_time: &|| has_time,
         };
         self.report.clear();
-        self.decoder.decode_with(samples, options, &mut self.report);
+        self.decoder
+            .decode_with(self.mixer.samples(SLOT), options, &mut self.report);
         assert!(
             self.report.heard.len() <= self.sent.len(),
             "{:?}",

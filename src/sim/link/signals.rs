@@ -75,7 +75,7 @@ pub(super) fn psbch<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
             }
             medium.receive(Some(&path), snr_db, random);
             report.clear();
-            decoder.decode(medium.samples(slot), &mut report);
+            decoder.decode(medium.mixer.samples(slot), &mut report);
             combiner.combine(2 * clock + timing.slot_start(slot), &mut report);
             is_detected |= report.sync_identity == record.announcement().map(|it| it.slss_id);
             let heard = (report.heard.iter())
@@ -104,12 +104,12 @@ pub(super) fn search<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
         let mut path = medium.path(0.0, random);
         // Clear of the window's edges, where the block would be the next window's to find.
         let start = span.before + timing.fft_size + random.usize(..span.hop / 2);
-        medium.open_window(span.len(), start);
+        medium.mixer.open_window(span.len(), start);
         medium.send(&mut path, slot, &record, &[]);
         medium.receive(Some(&path), snr_db, random);
         report.clear();
-        let found = searcher.search(&medium.received).filter(|found| {
-            let late = found.start - (start as i64 + path.delay()) as f64;
+        let found = searcher.search(&medium.mixer.received).filter(|found| {
+            let late = found.start - (start as i64 + path.channel.delay) as f64;
             found.number == SlotNumber::exactly(slot)
                 && late.abs() < timing.short_prefix_len() as f64
         });
@@ -117,7 +117,7 @@ pub(super) fn search<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
             let samples = SlotSamples {
                 start: found.start.round() as usize,
                 cfo_hz: found.cfo_hz,
-                ..medium.samples(slot)
+                ..medium.mixer.samples(slot)
             };
             decoder.decode(samples, &mut report);
         }
@@ -188,7 +188,7 @@ pub(super) fn feedback<'a>(link: &'a Link, phy: &NrPhy, slots: &'a [Slot]) -> Tr
         medium.send(&mut path, slot, &record, &[]);
         medium.receive(Some(&path), snr_db, random);
         report.clear();
-        decoder.decode(medium.samples(slot), &mut report);
+        decoder.decode(medium.mixer.samples(slot), &mut report);
         let heard = report.heard.iter().find(|heard| heard.record == record);
         let is_faint = report
             .faint_feedback
@@ -214,13 +214,13 @@ pub(super) fn noise<'a>(link: &'a Link, slots: &'a [Slot]) -> Trial<'a> {
         .as_ref()
         .map_or(Vec::new(), |phy| resources(phy, pool));
     Box::new(move |snr_db, random, tally| {
-        medium.open_window(span.len(), span.before);
+        medium.mixer.open_window(span.len(), span.before);
         medium.receive(None, snr_db, random);
-        let mut is_fooled = searcher.search(&medium.received).is_some();
+        let mut is_fooled = searcher.search(&medium.mixer.received).is_some();
         for start in [span.before, span.before + span.hop / 2] {
             let slot = pick(slots, random);
             report.clear();
-            let samples = medium.samples(slot);
+            let samples = medium.mixer.samples(slot);
             decoder.decode(SlotSamples { start, ..samples }, &mut report);
             is_fooled |= (report.heard.iter())
                 .any(|heard| heard.announced_slot.is_some() || !heard.payload.is_empty());

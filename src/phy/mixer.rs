@@ -1,0 +1,158 @@
+//! Sums the bursts of several transmitters, each through its own channel, into one slot of a
+//! receiver's samples. The simulators, the benchmarks and the tests of both physical layers use it.
+
+use fastrand::Rng;
+
+use super::{FULL_CARRIER_AMPLITUDE, Modulator, Phy, SlotSamples};
+use crate::config::Carrier;
+use crate::dsp::channel::{Fading, Noise, Rotation, TdlProfile};
+use crate::dsp::{Complex32, amplitude};
+use crate::time::{FrameTiming, Slot, SlotNumber};
+
+/// The power of one resource element that is sent with no gain.
+pub(crate) fn element_power(carrier: Carrier) -> f32 {
+    FULL_CARRIER_AMPLITUDE.powi(2) / carrier.subcarriers() as f32
+}
+
+/// A modulator for one antenna, with the buffer that it writes to.
+pub(crate) struct BurstBuilder {
+    pub(crate) modulator: Box<dyn Modulator>,
+    samples: [Vec<Complex32>; 1],
+}
+
+impl BurstBuilder {
+    pub(crate) fn new(phy: &dyn Phy) -> Self {
+        Self {
+            modulator: phy.modulator(1),
+            samples: [vec![Complex32::ZERO; phy.timing().longest_slot_len()]],
+        }
+    }
+
+    /// The burst of all that was added to the modulator, and where in the slot it begins.
+    pub(crate) fn finish(&mut self, slot: Slot) -> (usize, &mut [Complex32]) {
+        let used = self.modulator.finish(slot, &mut self.samples);
+        (used.start, &mut self.samples[0][used])
+    }
+}
+
+/// The channel from one transmitter to the receiver.
+pub(crate) struct Path {
+    /// An amplitude.
+    pub(crate) gain: f32,
+    pub(crate) cfo_hz: f64,
+    /// In samples.
+    pub(crate) delay: i64,
+    /// For each receive antenna: the carrier's phase in turns, and the fading.
+    pub(crate) antennas: Vec<(f64, Option<Fading>)>,
+}
+
+pub(crate) struct Mixer {
+    pub(crate) timing: FrameTiming,
+    pub(crate) element_power: f32,
+    /// The samples of each antenna.
+    pub(crate) received: Vec<Vec<Complex32>>,
+    /// Where the slot begins in `received`.
+    pub(crate) start: usize,
+    /// The time of the slot's start in samples, by which a path's phase and fading move on.
+    pub(crate) clock: i64,
+    /// The samples before and after a burst that its echoes and the filters' tails may fill.
+    pub(crate) spill: [i64; 2],
+    faded: Vec<Complex32>,
+}
+
+impl Mixer {
+    pub(crate) fn new(phy: &dyn Phy, carrier: Carrier, antennas: usize) -> Self {
+        Self {
+            timing: phy.timing(),
+            element_power: element_power(carrier),
+            received: vec![Vec::new(); antennas],
+            start: 0,
+            clock: 0,
+            spill: [16, phy.timing().fft_size as i64 / 2],
+            faded: Vec::new(),
+        }
+    }
+
+    /// Begins `len` samples of silence, in which a slot starts at `start`.
+    pub(crate) fn open_window(&mut self, len: usize, start: usize) {
+        (self.start, self.clock) = (start, 0);
+        for samples in &mut self.received {
+            samples.clear();
+            samples.resize(len, Complex32::ZERO);
+        }
+    }
+
+    /// Draws a phase for each antenna, and fading with this profile and Doppler shift.
+    pub(crate) fn draw_antennas(
+        &self,
+        fading: Option<(TdlProfile, f64)>,
+        random: &mut Rng,
+    ) -> Vec<(f64, Option<Fading>)> {
+        let antenna = |_| {
+            let (turns, seed, rate_hz) =
+                (random.f64(), random.u64(..), self.timing.sample_rate_hz());
+            (
+                turns,
+                fading.map(|(profile, doppler_hz)| Fading::new(profile, doppler_hz, rate_hz, seed)),
+            )
+        };
+        self.received.iter().map(antenna).collect()
+    }
+
+    /// Adds a burst that begins `offset` samples into the slot. `on_faded` is shown the burst as
+    /// the fading leaves it at each antenna, before the path's gain.
+    pub(crate) fn add(
+        &mut self,
+        path: &mut Path,
+        (offset, burst): (usize, &[Complex32]),
+        mut on_faded: impl FnMut(&[Complex32]),
+    ) {
+        // These three are counted from the slot's start.
+        let (start, len) = (self.start as i64, self.received[0].len() as i64);
+        let first = offset as i64 + path.delay;
+        let from = (first - self.spill[0]).clamp(-start, len - start);
+        let to = (first + burst.len() as i64 + self.spill[1]).clamp(from, len - start);
+        for ((turns, fading), sum) in path.antennas.iter_mut().zip(&mut self.received) {
+            let faded = &mut self.faded;
+            faded.clear();
+            faded.resize((to - from) as usize, Complex32::ZERO);
+            match fading {
+                Some(fading) => fading.process(burst, self.clock + first, faded, self.clock + from),
+                None => (faded.iter_mut().skip((first - from).max(0) as usize))
+                    .zip(burst.iter().skip((from - first).max(0) as usize))
+                    .for_each(|(out, sample)| *out = *sample),
+            }
+            on_faded(faded);
+            let sum = &mut sum[(start + from) as usize..(start + to) as usize];
+            let rotation = Rotation::new(path.cfo_hz / self.timing.sample_rate_hz(), *turns);
+            rotation.mix(faded, self.clock + from, path.gain, sum);
+        }
+    }
+
+    /// The noise in one resource element, if one that is sent with no gain has this SNR.
+    pub(crate) fn element_noise(&self, snr_db: f64) -> f32 {
+        self.element_power * amplitude(-snr_db).powi(2)
+    }
+
+    /// The same noise as a power of the samples.
+    pub(crate) fn noise_power(&self, snr_db: f64) -> f32 {
+        self.element_noise(snr_db) * self.timing.fft_size as f32
+    }
+
+    pub(crate) fn add_noise(&mut self, snr_db: f64, random: &mut Rng) {
+        let power = self.noise_power(snr_db);
+        for samples in &mut self.received {
+            Noise::new(random.u64(..)).add(samples, power);
+        }
+    }
+
+    /// The slot as a receiver on the nominal time and frequency takes it.
+    pub(crate) fn samples(&self, slot: Slot) -> SlotSamples<'_> {
+        SlotSamples {
+            antennas: &self.received,
+            start: self.start,
+            number: SlotNumber::exactly(slot),
+            cfo_hz: 0.0,
+        }
+    }
+}
