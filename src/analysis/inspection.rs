@@ -53,7 +53,7 @@ pub(crate) enum Flaw {
 }
 
 /// Says whether some samples hold sidelink.
-pub(crate) struct Judge<'a> {
+pub(crate) struct CrcCheck<'a> {
     pub(crate) spacings_hz: &'a [u32],
     /// No lower rate holds the signal.
     pub(crate) least_rate_hz: f64,
@@ -95,34 +95,34 @@ fn autocorrelation(samples: &[Complex32]) -> Vec<f32> {
 }
 
 /// The rates at which a symbol would be as long as the lag at which the prefixes repeat.
-fn likely_rates_hz(capture: &Capture, judge: &Judge) -> Vec<f64> {
+fn likely_rates_hz(capture: &Capture, check: &CrcCheck) -> Vec<f64> {
     let correlation = autocorrelation(loudest(capture));
     let score = |rate_hz: f64| {
         let lag = |spacing_hz: &u32| (rate_hz / f64::from(*spacing_hz)).round() as usize;
-        let scores = judge
+        let scores = check
             .spacings_hz
             .iter()
             .filter_map(|it| correlation.get(lag(it)));
         scores.fold(0.0, |best, &it| it.max(best))
     };
     let mut rates: Vec<_> = usual_rates_hz().chain([capture.sample_rate_hz]).collect();
-    rates.retain(|&hz| hz >= judge.least_rate_hz && score(hz) > LEAST_CORRELATION);
+    rates.retain(|&hz| hz >= check.least_rate_hz && score(hz) > LEAST_CORRELATION);
     rates.sort_by(|a, b| score(*b).total_cmp(&score(*a)).then(a.total_cmp(b)));
     rates.dedup();
     // The stated one goes first if it is among them.
     rates.sort_by_key(|&hz| hz != capture.sample_rate_hz);
-    rates.truncate(judge.rates_tried);
+    rates.truncate(check.rates_tried);
     rates
 }
 
 /// What must change for `capture` to pass a CRC; `None` if nothing helps.
-fn remedy(capture: &Capture, judge: &Judge) -> Option<Vec<Flaw>> {
-    let rates_hz = likely_rates_hz(capture, judge);
+fn remedy(capture: &Capture, check: &CrcCheck) -> Option<Vec<Flaw>> {
+    let rates_hz = likely_rates_hz(capture, check);
     let mut trial = rates_hz.first().map(|_| capture.clone())?;
     for rate_hz in rates_hz {
         trial.sample_rate_hz = rate_hz;
         for is_swapped in [false, true] {
-            if (judge.passes_a_crc)(&trial) {
+            if (check.passes_a_crc)(&trial) {
                 let rate = (rate_hz != capture.sample_rate_hz).then_some(Flaw::RateHz(rate_hz));
                 return Some(
                     rate.into_iter()
@@ -166,37 +166,37 @@ fn clipping(capture: &Capture) -> Option<Flaw> {
     (share >= HEAVY_CLIPPING).then_some(Flaw::Clipped(share))
 }
 
-/// Looks through the first `seconds` of `file` again. Without a `judge`, because something was
+/// Looks through the first `seconds` of `file` again. Without a `check`, because something was
 /// decoded, the rate and the order of I and Q are taken to be right. A wrong format can still
 /// give some blocks, so `count_blocks` says whether another gives more.
 pub(crate) fn inspect(
     file: &FileSource,
     (seconds, max_cfo_hz): (f64, f64),
-    judge: Option<&Judge>,
+    check: Option<&CrcCheck>,
     count_blocks: &dyn Fn(&Capture) -> usize,
 ) -> Vec<Flaw> {
     let capture_as = |format| {
         let source = &mut file.again(format)?;
-        let listened = scan::listen(source, (seconds, EXCERPTS), max_cfo_hz, &|| false);
-        Some(listened.ok()?.capture)
+        let captured = scan::listen(source, (seconds, EXCERPTS), max_cfo_hz, &|| false);
+        Some(captured.ok()?.capture)
     };
-    let Some(likeness) = file.again(file.format).map(FileSource::likeness) else {
+    let Some(format_ranking) = file.again(file.format).map(FileSource::format_ranking) else {
         return Vec::new();
     };
-    let plain = likeness.plainly_before(file.format);
+    let plain = format_ranking.plainly_before(file.format);
     let proven = |format| {
-        let others = remedy(&capture_as(format)?, judge?)?;
+        let others = remedy(&capture_as(format)?, check?)?;
         Some([vec![Flaw::Format(format)], others].concat())
     };
-    let rivals = likeness
+    let rivals = format_ranking
         .better_than(file.format)
-        .filter(|_| judge.is_some());
+        .filter(|_| check.is_some());
     let of_format = rivals.take(FORMATS_TRIED).find_map(proven);
 
     let of_samples = || {
         let capture = capture_as(file.format)?;
-        let mut flaws = judge
-            .and_then(|judge| remedy(&capture, judge))
+        let mut flaws = check
+            .and_then(|check| remedy(&capture, check))
             .unwrap_or_default();
         flaws.extend(clipping(&capture));
         // Heavily clipped values are so spread out that other formats seem to fit them better.

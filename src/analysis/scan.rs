@@ -37,7 +37,7 @@ fn dc_offset(samples: &[Complex32], piece: usize) -> Complex32 {
 }
 
 /// Cuts a stream into excerpts, and keeps the loudest.
-struct Gatherer {
+struct ExcerptPicker {
     /// An excerpt's length, its overlap, its padding and a piece, in samples.
     lens: [usize; 4],
     most: usize,
@@ -48,7 +48,7 @@ struct Gatherer {
     kept: Vec<(f32, Excerpt)>,
 }
 
-impl Gatherer {
+impl ExcerptPicker {
     fn push(&mut self, block: &[Vec<Complex32>], len: usize) {
         let [excerpt, overlap, ..] = self.lens;
         for (pending, samples) in self.pending.iter_mut().zip(block) {
@@ -110,7 +110,7 @@ impl Gatherer {
 }
 
 /// What a stretch of a stream gave.
-pub(crate) struct Listened {
+pub(crate) struct Captured {
     pub(crate) capture: Capture,
     /// Lost ones too.
     pub(crate) samples: u64,
@@ -123,11 +123,11 @@ pub(crate) fn listen(
     (seconds, excerpts): (f64, usize),
     max_cfo_hz: f64,
     should_stop: &dyn Fn() -> bool,
-) -> Result<Listened, RadioError> {
+) -> Result<Captured, RadioError> {
     let stream = source.stream();
     let lens = [EXCERPT_S, OVERLAP_S, PADDING_S, PIECE_S]
         .map(|s| (s * stream.sample_rate_hz).ceil() as usize);
-    let mut gatherer = Gatherer {
+    let mut picker = ExcerptPicker {
         lens,
         most: (MAX_SAMPLES / (lens[0] * stream.antennas)).clamp(2, excerpts),
         pending: vec![Vec::new(); stream.antennas],
@@ -139,11 +139,11 @@ pub(crate) fn listen(
     while !has_ended && (samples as f64) < seconds * stream.sample_rate_hz {
         match source.read(&mut block)? {
             Read::Samples(len) => {
-                gatherer.push(&block, len);
+                picker.push(&block, len);
                 samples += len as u64;
             }
             Read::Lost(lost) | Read::Restarted(lost) => {
-                gatherer.break_off(lost);
+                picker.break_off(lost);
                 samples += lost;
             }
             Read::Pending => {}
@@ -151,16 +151,16 @@ pub(crate) fn listen(
         }
         has_ended |= should_stop();
     }
-    gatherer.break_off(0);
+    picker.break_off(0);
     let capture = Capture {
         sample_rate_hz: stream.sample_rate_hz,
         tuned_hz: stream.frequency_hz.unwrap_or(USUAL_FREQUENCY_HZ),
         knows_tuning: stream.frequency_hz.is_some(),
         max_cfo_hz,
         antennas: stream.antennas,
-        excerpts: gatherer.kept.into_iter().map(|kept| kept.1).collect(),
+        excerpts: picker.kept.into_iter().map(|kept| kept.1).collect(),
     };
-    Ok(Listened {
+    Ok(Captured {
         capture,
         samples,
         has_ended,

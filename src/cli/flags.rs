@@ -63,6 +63,12 @@ macro_rules! value_enums {
     )*};
 }
 
-value_enums!(TdlProfile, Study, link::Subject, link::Slots, link::Place);
+value_enums!(
+    TdlProfile,
+    Study,
+    link::TestedChannel,
+    link::Slots,
+    link::InterfererPlace
+);
 value_enums!(fleet::Scenario, fleet::Traffic, fleet::Audience);
 value_enums!(fleet::PathLoss, fleet::Emission, fleet::LinkModel);

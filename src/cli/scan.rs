@@ -189,24 +189,24 @@ fn search<S: Source + ?Sized>(
     let failed = |error: RadioError| Failure::Failed(error.0);
     loop {
         let should_stop = || stopping.load(Ordering::SeqCst);
-        let listened = scan::listen(
+        let captured = scan::listen(
             source,
             (seconds, scan::MAX_EXCERPTS),
             max_cfo_hz.unwrap_or(usual_hz.into()),
             &should_stop,
         )
         .map_err(failed)?;
-        if let Some(inference) = scan::infer(&listened.capture) {
+        if let Some(inference) = scan::infer(&captured.capture) {
             return Found::new(&inference, stream).map(Some);
         }
-        samples += listened.samples;
-        if listened.has_ended || !go_on(source).map_err(failed)? {
+        samples += captured.samples;
+        if captured.has_ended || !go_on(source).map_err(failed)? {
             source
                 .warnings()
                 .iter()
                 .for_each(|warning| tracing::warn!("{warning}"));
             let flaws = source.file().map_or(Vec::new(), second_look::after_scan);
-            let advice = match listened.capture.excerpts.is_empty() {
+            let advice = match captured.capture.excerpts.is_empty() {
                 _ if !flaws.is_empty() => &flaws.join("; "),
                 true => "there is no energy at all; suspect the gain",
                 false => "a scan needs a PSCCH at 6 dB or more; suspect the antenna and the tuning",

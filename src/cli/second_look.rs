@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::analysis::inspection::{Flaw, Judge, Trouble, inspect, usual_rates_hz};
+use crate::analysis::inspection::{CrcCheck, Flaw, Trouble, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Event, Record};
@@ -110,7 +110,7 @@ pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble)
             _ => heard.anything,
         }
     };
-    let judge = Judge {
+    let check = CrcCheck {
         spacings_hz: &[carrier.numerology.spacing_hz()],
         least_rate_hz: carrier.bandwidth_hz(),
         rates_tried: 6,
@@ -119,13 +119,13 @@ pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble)
     let extent = (trouble.seconds(), usual_max_cfo_hz(carrier).into());
     // A rate that was rounded, as 30.72 to 30.7, still decodes in part.
     let is_usual = usual_rates_hz().any(|hz| (hz / stated_hz - 1.0).abs() < 1e-4);
-    let judge = (trouble != Trouble::Failures || !is_usual).then_some(&judge);
+    let check = (trouble != Trouble::Failures || !is_usual).then_some(&check);
     let count_blocks = |capture: &Capture| decode_at(config, capture, stated_hz).blocks;
-    describe(file, inspect(file, extent, judge, &count_blocks), false)
+    describe(file, inspect(file, extent, check, &count_blocks), false)
 }
 
 pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
-    let judge = Judge {
+    let check = CrcCheck {
         spacings_hz: &[15_000, 30_000],
         least_rate_hz: 1.92e6,
         rates_tried: 4,
@@ -139,7 +139,7 @@ pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
     let count_blocks = |capture: &Capture| scan::infer(capture).map_or(0, |found| found.blocks);
     describe(
         file,
-        inspect(file, extent, Some(&judge), &count_blocks),
+        inspect(file, extent, Some(&check), &count_blocks),
         true,
     )
 }

@@ -3,9 +3,9 @@
 pub(crate) mod address;
 pub(crate) mod ethernet;
 pub(crate) mod events;
+pub(crate) mod format_detect;
 pub(crate) mod gpsd;
 pub(crate) mod iq;
-pub(crate) mod likeness;
 pub(crate) mod lines;
 pub(crate) mod nmea;
 pub(crate) mod pcapng;

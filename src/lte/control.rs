@@ -4,7 +4,7 @@
 use std::f32::consts::LN_2;
 
 use super::estimator::{Estimate, Hint};
-use super::grid::{Canvas, Grid};
+use super::grid::{Grid, TransmitGrid};
 use super::scfdma::{Despreader, Layout, Spreader};
 use crate::dsp::Complex32;
 use crate::fec::convolutional::Code;
@@ -42,14 +42,14 @@ impl Sender {
         layout: &Layout,
         reference: &[Complex32],
         gain: f32,
-        canvas: &mut Canvas,
+        grid: &mut TransmitGrid,
     ) {
         let coded = &mut [0; MAX_CODED_BITS][..layout.coded_bits()];
         self.code.encode(
             message << CRC_BITS | u64::from(crc(message, self.message_bits)),
             coded,
         );
-        self.spreader.send(layout, coded, reference, gain, canvas);
+        self.spreader.send(layout, coded, reference, gain, grid);
     }
 }
 

@@ -71,30 +71,30 @@ impl LteDecoder {
 
     fn decode_sync(&mut self, samples: SlotSamples, report: &mut SlotReport) {
         for root in 0..2 {
-            let finding = self.sync.receive(samples.antennas, &mut self.grid, root);
+            let detection = self.sync.receive(samples.antennas, &mut self.grid, root);
             // What the shared FFTs leak would pass for the sender's noise.
-            let measured_alone = finding.beacon.map(|mut beacon| {
-                let shared = beacon.estimate;
+            let measured_alone = detection.decoded.map(|mut decoded| {
+                let shared = decoded.estimate;
                 let alone = (shared.discounted(self.grid.self_interference(shared.arrival)))
                     .or_else(|| {
                         self.own_grid.tune(shared.arrival);
                         let again = self
                             .sync
                             .receive(samples.antennas, &mut self.own_grid, root);
-                        Some(again.beacon?.estimate)
+                        Some(again.decoded?.estimate)
                     });
-                beacon.estimate = alone.unwrap_or(shared);
-                beacon
+                decoded.estimate = alone.unwrap_or(shared);
+                decoded
             });
             match measured_alone {
-                Some(beacon) => report.heard.push(Detection {
-                    announced_slot: Some(beacon.slot),
+                Some(decoded) => report.heard.push(Detection {
+                    announced_slot: Some(decoded.slot),
                     ..Detection::new(
-                        Record::LteSsb(beacon.ssb),
-                        beacon.estimate.measurements(samples.start),
+                        Record::LteSsb(decoded.ssb),
+                        decoded.estimate.measurements(samples.start),
                     )
                 }),
-                None => report.unreadable_syncs += u32::from(finding.is_occupied),
+                None => report.unreadable_syncs += u32::from(detection.is_occupied),
             }
         }
     }

@@ -128,7 +128,7 @@ impl Grid {
 }
 
 /// A subframe being built.
-pub(super) struct Canvas {
+pub(super) struct TransmitGrid {
     timing: FrameTiming,
     pub(super) subcarriers: usize,
     fft: Fft,
@@ -137,7 +137,7 @@ pub(super) struct Canvas {
     is_blank: bool,
 }
 
-impl Canvas {
+impl TransmitGrid {
     pub(super) fn new(phy: &LtePhy) -> Self {
         let (size, subcarriers) = (phy.timing.fft_size, phy.plan.config.carrier.subcarriers());
         let amplitude = FULL_CARRIER_AMPLITUDE / (subcarriers as f32).sqrt();

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::grid::Canvas;
+use super::grid::TransmitGrid;
 use super::pssch::{Grant, SUBFRAME_NUMBERS};
 use super::sci::Assignment;
 use super::{LtePhy, Plan, pool, pscch, pssch, sci, sync};
@@ -148,7 +148,7 @@ pub(crate) fn of_any_bits(plan: &Plan, subchannel: u8, word: u32) -> LtePssch {
 
 pub(super) struct LteModulator {
     pools: Vec<Pool>,
-    canvas: Canvas,
+    grid: TransmitGrid,
     sync: sync::Sender,
     pscch: pscch::Sender,
     pssch: pssch::Sender,
@@ -158,7 +158,7 @@ impl LteModulator {
     pub(super) fn new(phy: &LtePhy) -> Self {
         Self {
             pools: phy.plan.config.pools.clone(),
-            canvas: Canvas::new(phy),
+            grid: TransmitGrid::new(phy),
             sync: sync::Sender::new(),
             pscch: pscch::Sender::new(),
             pssch: pssch::Sender::new(phy),
@@ -169,7 +169,7 @@ impl LteModulator {
 impl Modulator for LteModulator {
     fn add(&mut self, slot: Slot, record: &Record, payload: &[u8], gain: f32) {
         match record {
-            Record::LteSsb(ssb) => self.sync.send(ssb, slot, gain, &mut self.canvas),
+            Record::LteSsb(ssb) => self.sync.send(ssb, slot, gain, &mut self.grid),
             Record::LtePssch(record) => {
                 let (pool, subchannel) = (
                     &self.pools[usize::from(record.pool)],
@@ -184,12 +184,12 @@ impl Modulator for LteModulator {
                     sci_word,
                     record.cyclic_shift,
                     control_gain,
-                    &mut self.canvas,
+                    &mut self.grid,
                 );
                 if let Some(grant) = Grant::new(pool, subchannel, &record.sci1) {
                     let subframe = record.pssch_subframe.unwrap_or(0).into();
                     self.pssch
-                        .send(&grant, sci_word, subframe, payload, gain, &mut self.canvas);
+                        .send(&grant, sci_word, subframe, payload, gain, &mut self.grid);
                 }
             }
             _ => {}
@@ -197,7 +197,7 @@ impl Modulator for LteModulator {
     }
 
     fn finish(&mut self, _slot: Slot, antennas: &mut [Vec<Complex32>]) -> Range<usize> {
-        let len = self.canvas.flush(&mut antennas[0]);
+        let len = self.grid.flush(&mut antennas[0]);
         for silent in &mut antennas[1..] {
             silent[..len].fill(Complex32::ZERO);
         }

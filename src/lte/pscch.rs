@@ -3,7 +3,7 @@
 use super::control;
 use super::correlator::Correlator;
 use super::estimator::{Estimate, Hint};
-use super::grid::{Arrival, Canvas, Grid};
+use super::grid::{Arrival, Grid, TransmitGrid};
 use super::pool::CONTROL_PRBS;
 use super::reference::{Pilot, Sequences};
 use super::scfdma::{DATA_SYMBOLS, Layout, PILOT_SYMBOLS};
@@ -76,11 +76,11 @@ impl Sender {
         sci_word: u32,
         cyclic_shift: u8,
         gain: f32,
-        canvas: &mut Canvas,
+        grid: &mut TransmitGrid,
     ) {
         let reference = &self.references[usize::from(cyclic_shift / 3)];
         self.control
-            .send(sci_word.into(), &layout(prb), reference, gain, canvas);
+            .send(sci_word.into(), &layout(prb), reference, gain, grid);
     }
 }
 

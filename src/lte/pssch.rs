@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::estimator::{Estimate, Hint};
-use super::grid::{Arrival, Canvas, Grid};
+use super::grid::{Arrival, Grid, TransmitGrid};
 use super::reference::{GROUPS, Pilot, Sequences};
 use super::scfdma::{DATA_SYMBOLS, Despreader, Layout, PILOT_SYMBOLS, Spreader};
 use super::sci::{Assignment, SCI_BITS};
@@ -131,7 +131,7 @@ impl Sender {
         subframe: usize,
         payload: &[u8],
         gain: f32,
-        canvas: &mut Canvas,
+        grid: &mut TransmitGrid,
     ) {
         let (Some(format), Some((sequences, spreader))) =
             (&grant.format, &mut self.plans[grant.prbs.len()])
@@ -150,7 +150,7 @@ impl Sender {
             self.encoder.encode(format, payload),
             &self.reference,
             gain,
-            canvas,
+            grid,
         );
     }
 }

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::estimator::{Estimate, Estimator, Hint};
-use super::grid::{Canvas, Grid};
+use super::grid::{Grid, TransmitGrid};
 use crate::dsp::fft::Fft;
 use crate::dsp::modulation::{Modulation, WeightedPoints, demap};
 use crate::dsp::simd::vectorised;
@@ -103,7 +103,7 @@ impl Spreader {
         coded: &[u8],
         reference: &[Complex32],
         gain: f32,
-        canvas: &mut Canvas,
+        grid: &mut TransmitGrid,
     ) {
         let (bits, constellation) = (layout.modulation.bits(), layout.modulation.constellation());
         let scrambling = self.scrambler.sequence(layout).chunks(layout.width);
@@ -117,7 +117,7 @@ impl Spreader {
                 let label = group[..bits].iter().rfold(0, |label, bit| label << 1 | bit);
                 *point = constellation[usize::from(label ^ flips)];
             }
-            canvas.add(
+            grid.add(
                 symbol,
                 layout.first_subcarrier,
                 self.precoder.run(),
@@ -129,7 +129,7 @@ impl Spreader {
             .iter()
             .zip(reference.chunks(layout.width))
         {
-            canvas.add(symbol, layout.first_subcarrier, values, gain);
+            grid.add(symbol, layout.first_subcarrier, values, gain);
         }
     }
 }

@@ -19,13 +19,13 @@ enum Target {
 }
 
 /// The receivers that confirm a candidate.
-struct Prover {
+struct Verifier {
     grid: Grid,
     sync: sync::Receiver,
     pscch: pscch::Receiver,
 }
 
-impl Prover {
+impl Verifier {
     fn decode(
         &mut self,
         window: &[Vec<Complex32>],
@@ -35,8 +35,8 @@ impl Prover {
         self.grid.tune(near);
         match target {
             Target::Sync { root } => {
-                let beacon = self.sync.receive(window, &mut self.grid, root).beacon?;
-                Some((beacon.estimate.arrival, SlotNumber::exactly(beacon.slot)))
+                let decoded = self.sync.receive(window, &mut self.grid, root).decoded?;
+                Some((decoded.estimate.arrival, SlotNumber::exactly(decoded.slot)))
             }
             Target::Control { prb } => {
                 let resource = self.pscch.receive(window, &mut self.grid, prb);
@@ -93,7 +93,7 @@ pub(super) struct LteSearcher {
     span: SearchSpan,
     targets: Vec<Target>,
     scanner: Scanner,
-    prover: Prover,
+    verifier: Verifier,
 }
 
 impl LteSearcher {
@@ -138,7 +138,7 @@ impl LteSearcher {
                 span.hop,
                 patterns,
             ),
-            prover: Prover {
+            verifier: Verifier {
                 grid: Grid::new(phy, antennas),
                 sync: sync::Receiver::new(antennas),
                 pscch: pscch::Receiver::new(antennas),
@@ -170,13 +170,13 @@ impl Searcher for LteSearcher {
         let candidates = self.scanner.scan(window, self.span.before, patterns);
         candidates.iter().find_map(|candidate| {
             let target = self.targets[candidate.pattern];
-            (self.prover.prove(window, target, candidate)).filter(filter.is_new)
+            (self.verifier.prove(window, target, candidate)).filter(filter.is_new)
         })
     }
 
     fn read_frame_number(&mut self, samples: SlotSamples) -> Option<Slot> {
-        let Prover { grid, sync, .. } = &mut self.prover;
+        let Verifier { grid, sync, .. } = &mut self.verifier;
         grid.tune(reference_arrival(&samples));
-        (0..2).find_map(|root| Some(sync.receive(samples.antennas, grid, root).beacon?.slot))
+        (0..2).find_map(|root| Some(sync.receive(samples.antennas, grid, root).decoded?.slot))
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::correlator::Correlator;
 use super::estimator::{Estimate, Hint};
-use super::grid::{Arrival, Canvas, Grid};
+use super::grid::{Arrival, Grid, TransmitGrid};
 use super::reference::{GROUPS, Pilot, Sequences};
 use super::scfdma::Layout;
 use super::{control, kernels};
@@ -157,8 +157,8 @@ impl Sender {
         }
     }
 
-    pub(super) fn send(&mut self, ssb: &LteSsb, slot: Slot, gain: f32, canvas: &mut Canvas) {
-        let first = signal_subcarriers(canvas.subcarriers).start;
+    pub(super) fn send(&mut self, ssb: &LteSsb, slot: Slot, gain: f32, grid: &mut TransmitGrid) {
+        let first = signal_subcarriers(grid.subcarriers).start;
         // The narrower signals are raised to give every symbol the same power (9.7.1.2).
         let signal_gain = gain * (PSBCH_WIDTH as f32 / SIGNAL_WIDTH as f32).sqrt();
         for (symbols, signal) in [
@@ -169,17 +169,17 @@ impl Sender {
             (SECONDARY_SYMBOLS, secondary_signal(secondary(ssb.slss_id))),
         ] {
             for symbol in symbols {
-                canvas.add(symbol, first, &signal, signal_gain);
+                grid.add(symbol, first, &signal, signal_gain);
             }
         }
-        let (layout, reference) = psbch(&self.sequences, canvas.subcarriers, ssb.slss_id);
+        let (layout, reference) = psbch(&self.sequences, grid.subcarriers, ssb.slss_id);
         self.control
-            .send(emit_mib(ssb, slot), &layout, &reference, gain, canvas);
+            .send(emit_mib(ssb, slot), &layout, &reference, gain, grid);
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Beacon {
+pub(super) struct DecodedSlss {
     pub(super) ssb: LteSsb,
     pub(super) slot: Slot,
     pub(super) estimate: Estimate,
@@ -187,8 +187,8 @@ pub(super) struct Beacon {
 
 /// What a subframe held of one PSSS.
 #[derive(Default)]
-pub(super) struct Finding {
-    pub(super) beacon: Option<Beacon>,
+pub(super) struct SlssDetection {
+    pub(super) decoded: Option<DecodedSlss>,
     /// Whether the PSSS and an SSSS were plainly there.
     pub(super) is_occupied: bool,
 }
@@ -217,7 +217,7 @@ impl Receiver {
         samples: &[Vec<Complex32>],
         grid: &mut Grid,
         root: usize,
-    ) -> Finding {
+    ) -> SlssDetection {
         let subcarriers = signal_subcarriers(grid.subcarriers);
         grid.load(samples, &PRIMARY_SYMBOLS);
         let correlator = &mut self.correlators[root];
@@ -226,12 +226,12 @@ impl Receiver {
         });
         let peak = correlator.peak(0.0, 0.125);
         if peak.share < GATE[grid.antennas - 1] {
-            return Finding::default();
+            return SlssDetection::default();
         }
         grid.load(samples, &SECONDARY_SYMBOLS);
         let (identity, share, turns_per_symbol) = self.identify(grid, root, peak.delay_symbols);
         if share < GATE[grid.antennas - 1] {
-            return Finding::default();
+            return SlssDetection::default();
         }
         grid.load(samples, &PILOT_SYMBOLS);
         grid.load(samples, &DATA_SYMBOLS);
@@ -246,8 +246,8 @@ impl Receiver {
             .control
             .receive(grid, &layout, &reference, Hint::near(hint));
         let parsed = mib.and_then(|mib| parse_mib(mib, identity));
-        Finding {
-            beacon: parsed.map(|(ssb, slot)| Beacon {
+        SlssDetection {
+            decoded: parsed.map(|(ssb, slot)| DecodedSlss {
                 ssb,
                 slot,
                 estimate,

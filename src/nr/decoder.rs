@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::grant::PSFCH_SYMBOLS;
 use super::ofdm::{ReceiveGrid, SlotView};
-use super::reception::{DataReceiver, Found, SlotKind};
-use super::salvage::{Salvage, Site, mark_collisions};
+use super::reception::{DataReceiver, DecodedPscch, SlotKind};
+use super::sic::{SicLoop, SlotContext, mark_collisions};
 use super::{Plan, pscch, psfch, ssb, subchannel_prb};
 use crate::dsp::{Complex32, decibels, planar};
 use crate::event::Record;
@@ -23,7 +23,7 @@ struct Receivers {
     ssb: ssb::Receiver,
     pscch: pscch::Receiver,
     data: DataReceiver,
-    salvage: Salvage,
+    sic: SicLoop,
     psfch: psfch::Receiver,
 }
 
@@ -34,7 +34,7 @@ impl Decoder {
             ssb: ssb::Receiver::new(antennas),
             pscch: pscch::Receiver::new(antennas),
             data: DataReceiver::new(&plan, antennas),
-            salvage: Salvage::new(&plan),
+            sic: SicLoop::new(&plan),
             psfch: psfch::Receiver::new(antennas),
             plan,
         };
@@ -129,7 +129,7 @@ impl Receivers {
         }
 
         let mut psfch_pools = 0u32;
-        self.salvage.clear();
+        self.sic.clear();
         for (index, pool) in plan.config.pools.iter().enumerate() {
             let Some(mut kind) = slot_kind(plan, index, samples) else {
                 continue;
@@ -146,11 +146,11 @@ impl Receivers {
                 else {
                     if peak.is_plain() {
                         report.unreadable_controls += 1;
-                        self.salvage.note_unreadable(index, subchannel);
+                        self.sic.note_unreadable(index, subchannel);
                     }
                     continue;
                 };
-                let found = Found {
+                let found = DecodedPscch {
                     plan,
                     pool: index,
                     control,
@@ -163,7 +163,7 @@ impl Receivers {
                 if (peak.is_plain() || received.is_confirmed)
                     && let Some(place) = report_once(plan, received.heard.clone(), report)
                 {
-                    self.salvage.note(place, received, kind);
+                    self.sic.note(place, received, kind);
                 }
             }
             if options.measures_rssi {
@@ -171,7 +171,7 @@ impl Receivers {
             }
             psfch_pools |= u32::from(kind != SlotKind::Ordinary) << index;
         }
-        self.salvage.run(&mut Site {
+        self.sic.run(&mut SlotContext {
             plan,
             pscch: &mut self.pscch,
             data: &mut self.data,

@@ -8,17 +8,15 @@ mod grant;
 mod infer;
 mod modulator;
 mod ofdm;
-#[cfg(test)]
-mod proposals;
 mod pscch;
 mod psfch;
 mod pssch;
 mod reception;
-mod salvage;
 mod sci;
 mod scrambling;
 mod search;
 mod sendable;
+mod sic;
 mod slots;
 mod ssb;
 mod tables;

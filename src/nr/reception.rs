@@ -1,4 +1,4 @@
-//! From a decoded PSCCH to all that the cheap steps make of its PSSCH.
+//! From a decoded PSCCH to what the first pass, with the DM-RS alone, makes of its PSSCH.
 
 use std::ops::Range;
 
@@ -6,7 +6,7 @@ use super::coarse::{Arrival, MAX_SNR, UNDISTURBED_SNR};
 use super::grant::{Grant, PSFCH_SYMBOLS};
 use super::ofdm::{ReceiveGrid, SlotView, WINDOW_BACKOFF};
 use super::pscch::Control;
-use super::pssch::{self, Layout, Outcome, Subject};
+use super::pssch::{self, Layout, Outcome, PsschCandidate};
 use super::{Plan, sci};
 use crate::dsp::{decibels, planar};
 use crate::event::{Measurements, Pssch, Record, Sci1};
@@ -26,7 +26,7 @@ pub(super) enum SlotKind {
 pub(super) struct Received {
     pub(super) heard: Detection,
     /// `None` if the SCI describes no PSSCH.
-    pub(super) subject: Option<Subject>,
+    pub(super) candidate: Option<PsschCandidate>,
     /// Whether the PSSCH bears out the PSCCH, by its second stage or by its DM-RS.
     pub(super) is_confirmed: bool,
     /// Whether the PSSCH shows signs of another transmission on its PRBs.
@@ -64,12 +64,12 @@ fn hides_its_quality((arrival, error_power): (Arrival, Option<f32>), timing: Fra
 /// Another sender adds noise that the PSCCH did not have, if it starts on a later sub-channel.
 fn seems_shared(outcome: &Outcome, control: &Arrival) -> bool {
     let data = &outcome.arrival;
-    outcome.is_garbled
+    outcome.has_data_interference
         || (data.noise_power > 1.7 * control.noise_power && data.snr() < UNDISTURBED_SNR)
 }
 
 /// A decoded PSCCH.
-pub(super) struct Found<'a> {
+pub(super) struct DecodedPscch<'a> {
     pub(super) plan: &'a Plan,
     pub(super) pool: usize,
     pub(super) control: Control,
@@ -79,7 +79,7 @@ pub(super) struct Found<'a> {
     pub(super) options: DecodeOptions<'a>,
 }
 
-impl Found<'_> {
+impl DecodedPscch<'_> {
     fn layout(&self, sci1: &Sci1, grant: Option<Grant>, kind: SlotKind) -> Option<Layout> {
         let (config, control) = (&self.plan.config, self.control);
         Layout::of_grant(
@@ -174,7 +174,7 @@ impl DataReceiver {
     /// there is no time, or if the samples still hold what was cancelled in `view`.
     fn measure_alone(
         &mut self,
-        found: &Found,
+        found: &DecodedPscch,
         view: &SlotView,
         (layout, record): (&Layout, &Pssch),
         arrival: Arrival,
@@ -195,7 +195,7 @@ impl DataReceiver {
     /// Decodes the PSSCH as far as it goes. A good block settles the slot's `kind`.
     pub(super) fn receive(
         &mut self,
-        found: &Found,
+        found: &DecodedPscch,
         kind: &mut SlotKind,
         view: &mut SlotView,
         report: &mut SlotReport,
@@ -270,7 +270,7 @@ impl DataReceiver {
         }
         Received {
             heard,
-            subject: kept_layout.map(|layout| Subject {
+            candidate: kept_layout.map(|layout| PsschCandidate {
                 pool: found.pool,
                 control: found.control,
                 layout,

@@ -67,7 +67,7 @@ impl Shard {
 }
 
 /// A point that is not finished.
-struct Open {
+struct OpenPoint {
     place: (usize, usize),
     /// The trials that have been handed out.
     issued: u64,
@@ -82,12 +82,12 @@ struct Batch {
     trials: Range<u64>,
 }
 
-struct Board<'a> {
+struct Schedule<'a> {
     results: &'a mut Results,
-    open: Vec<Open>,
+    open: Vec<OpenPoint>,
 }
 
-impl Board<'_> {
+impl Schedule<'_> {
     /// From the point with the least work under way, which wastes the least when it finishes.
     fn issue(&mut self) -> Option<Batch> {
         let curves = &self.results.curves;
@@ -125,14 +125,14 @@ impl Board<'_> {
     }
 }
 
-fn lock<'a, 'b>(board: &'a Mutex<Board<'b>>) -> MutexGuard<'a, Board<'b>> {
-    board.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock<'a, 'b>(schedule: &'a Mutex<Schedule<'b>>) -> MutexGuard<'a, Schedule<'b>> {
+    schedule.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn work(board: &Mutex<Board>, experiments: &[&dyn Experiment], stop: &AtomicBool) {
+fn work(schedule: &Mutex<Schedule>, experiments: &[&dyn Experiment], stop: &AtomicBool) {
     let mut current: Option<(usize, Trial)> = None;
     while !stop.load(Ordering::Relaxed) {
-        let Some(batch) = lock(board).issue() else {
+        let Some(batch) = lock(schedule).issue() else {
             return;
         };
         let curve = batch.place.0;
@@ -146,7 +146,7 @@ fn work(board: &Mutex<Board>, experiments: &[&dyn Experiment], stop: &AtomicBool
             trial(batch.snr_db, &mut random, &mut tally);
             tally.trials += 1;
         }
-        lock(board).enter(&batch, tally);
+        lock(schedule).enter(&batch, tally);
     }
 }
 
@@ -162,27 +162,27 @@ pub(crate) fn run(
     let open = shard.points(results).filter_map(|place| {
         let curve = &results.curves[place.0];
         let point = &curve.points[place.1];
-        (!curve.is_finished(point)).then(|| Open {
+        (!curve.is_finished(point)).then(|| OpenPoint {
             place,
             issued: point.tally.trials,
             early: BTreeMap::new(),
         })
     });
     let open = open.collect();
-    let (board, stop) = (
-        &Mutex::new(Board { results, open }),
+    let (schedule, stop) = (
+        &Mutex::new(Schedule { results, open }),
         &AtomicBool::new(false),
     );
     std::thread::scope(|scope| {
         let (alive, all_ended) = mpsc::channel::<()>();
         for alive in std::iter::repeat_n(alive, threads) {
             scope.spawn(move || {
-                work(board, experiments, stop);
+                work(schedule, experiments, stop);
                 drop(alive);
             });
         }
         while all_ended.recv_timeout(WATCH_INTERVAL) == Err(mpsc::RecvTimeoutError::Timeout) {
-            let snapshot = lock(board).results.clone();
+            let snapshot = lock(schedule).results.clone();
             if watch(&snapshot).is_break() {
                 stop.store(true, Ordering::Relaxed);
             }

@@ -12,7 +12,9 @@ use crate::cli::flags::{flags, within};
 use crate::cli::{Failure, unusable};
 use crate::dsp::channel::TdlProfile;
 use crate::sim::link::Link;
-use crate::sim::link::settings::{Channel, Place, Settings, Slots, Subject, Traffic};
+use crate::sim::link::settings::{
+    Channel, InterfererPlace, Settings, Slots, TestedChannel, Traffic,
+};
 use crate::sim::results::{Curve, Results};
 use crate::sim::sweep::{self, Experiment, Shard, Stopping};
 
@@ -24,7 +26,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 pub(super) struct Arguments {
     /// What to send, and count the loss of
     #[arg(value_enum, default_value_t)]
-    subject: Subject,
+    subject: TestedChannel,
     #[command(flatten)]
     configuration: Configuration,
     /// For each resource element and antenna: FROM:TO, FROM:TO:STEP, values, or a list of those
@@ -83,7 +85,7 @@ flags! {
         transmissions: u8,
         /// Add a second transmitter, with its own payload, cover, fading and offsets
         #[arg(long, value_enum, value_name = "WHERE")]
-        interferer: Option<Place>,
+        interferer: Option<InterfererPlace>,
         /// How much stronger that is; the SNR is the first one's
         #[arg(long, value_name = "DB", default_value_t = 0.0, requires = "interferer", value_parser = within(-60.0..=60.0))]
         interferer_db: f64,

@@ -1,5 +1,8 @@
 //! From soft bits to a transport block: when to iterate, when to stop, and what to believe.
 
+#[cfg(any(test, feature = "bench"))]
+mod fixed;
+
 use super::Reception;
 use super::format::{BlockFormat, CODE_BLOCK_CRC, MAX_BLOCK_BYTES};
 use super::graph::Matrix;
@@ -13,7 +16,7 @@ use crate::work::Work;
 const MAX_ITERATIONS: usize = 50;
 /// Each wrong word that is put to a CRC16 passes once in 65,536 times, so few are.
 const MAX_CRC_TRIES: usize = 4;
-/// Of 128 checks. With more, the information bits are seldom all right.
+/// With more failures than this among 128 sampled checks, the information bits are seldom all right.
 const MAX_FAILED_IN_SAMPLE: u32 = 1;
 
 /// After how many iterations without a new low in failed checks a code block is given up. The
@@ -22,13 +25,24 @@ fn patience(matrix: Matrix) -> usize {
     5 + 192 / matrix.lifting()
 }
 
+/// A lone code block has no CRC but the transport block's (TS 38.212 5.2.2).
+fn code_block_crc(format: BlockFormat) -> Crc {
+    match format.code_blocks {
+        1 => format.crc,
+        _ => CODE_BLOCK_CRC,
+    }
+}
+
+fn block_crc_holds(format: BlockFormat, payload: &[u8], carried_crc: u32) -> bool {
+    format.code_blocks == 1 || format.crc.of_bytes(payload) == carried_crc
+}
+
 pub(crate) struct BlockDecoder {
     recovery: Recovery,
     min_sum: MinSum,
     core: Box<PackedCore>,
     block: Box<[u8; MAX_BLOCK_BYTES]>,
-    /// For benchmarks: every code block gets exactly this many iterations and one CRC, even after
-    /// another has failed.
+    /// Makes [`Self::decode`] do a fixed amount of work, for benchmarks.
     #[cfg(any(test, feature = "bench"))]
     pub(crate) fixed_iterations: Option<usize>,
 }
@@ -55,56 +69,27 @@ impl BlockDecoder {
     ) -> bool {
         let _mark = Work::Ldpc.mark();
         assert_eq!(payload.len(), format.payload_bytes);
-        let (mut carried_crc, mut all_passed) = (0, true);
+        #[cfg(any(test, feature = "bench"))]
+        if let Some(iterations) = self.fixed_iterations {
+            return self.decode_fixed(format, receptions, payload, iterations);
+        }
+        let mut carried_crc = 0;
         for block in 0..format.code_blocks {
-            all_passed &= self.decode_code_block(format, block, receptions);
-            if !all_passed && self.fixed_iterations().is_none() {
+            if !self.decode_code_block(format, block, receptions) {
                 return false;
             }
-            let part = &mut payload[format.payload_part(block)];
-            let (data, rest) = self.block.split_at(part.len());
-            part.copy_from_slice(data);
-            carried_crc = u32::from_be_bytes([0, rest[0], rest[1], rest[2]]);
+            carried_crc = self.take_code_block(format, block, payload);
         }
-        // A lone code block was checked by the transport block's CRC; several have a CRC24A.
-        all_passed && (format.code_blocks == 1 || format.crc.of_bytes(payload) == carried_crc)
+        block_crc_holds(format, payload, carried_crc)
     }
 
-    fn fixed_iterations(&self) -> Option<usize> {
-        #[cfg(any(test, feature = "bench"))]
-        return self.fixed_iterations;
-        #[cfg(not(any(test, feature = "bench")))]
-        None
-    }
-
-    /// For benchmarks: loads one code word, runs exactly `iterations` on its first `layers` rows,
-    /// and packs the information bits, with no rate recovery, early stop or CRC.
-    ///
-    /// `soft` starts after the punctured columns, so it has (22 or 10, + `layers` - 2) · `lifting`
-    /// values. `bits` takes up to (22 or 10) · `lifting` / 8 bytes.
-    #[cfg(any(test, feature = "bench"))]
-    pub(crate) fn run_iterations(
-        &mut self,
-        (graph, lifting): (super::graph::BaseGraph, usize),
-        layers: usize,
-        iterations: usize,
-        soft: &[i8],
-        bits: &mut [u8],
-    ) {
-        use super::graph::{CORE_ROWS, PUNCTURED_COLUMNS};
-        let matrix = Matrix::at_least(graph, lifting);
-        assert_eq!(matrix.lifting(), lifting, "not a lifting size");
-        assert!((CORE_ROWS..=graph.rows()).contains(&layers));
-        let word =
-            &mut self.min_sum.channel_mut()[..(graph.information_columns() + layers) * lifting];
-        let (punctured, sent) = word.split_at_mut(PUNCTURED_COLUMNS * lifting);
-        punctured.fill(0);
-        sent.copy_from_slice(soft);
-        self.min_sum.start(matrix, (1 << layers) - 1, 0..0);
-        for _ in 0..iterations {
-            self.min_sum.iterate();
-        }
-        self.min_sum.decide(bits);
+    /// Copies the decoded code block to its place in `payload`. Returns the 24 bits that follow
+    /// it, which in the last code block are the transport block's CRC.
+    fn take_code_block(&self, format: BlockFormat, block: usize, payload: &mut [u8]) -> u32 {
+        let part = &mut payload[format.payload_part(block)];
+        let (data, rest) = self.block.split_at(part.len());
+        part.copy_from_slice(data);
+        u32::from_be_bytes([0, rest[0], rest[1], rest[2]])
     }
 
     fn decode_code_block(
@@ -113,25 +98,14 @@ impl BlockDecoder {
         block: usize,
         receptions: &[Reception],
     ) -> bool {
-        let fixed_iterations = self.fixed_iterations();
         let word = self.min_sum.channel_mut();
         let Some(rows) = self.recovery.recover(format, block, receptions, word) else {
             return false;
         };
-        let crc = if format.code_blocks == 1 {
-            format.crc
-        } else {
-            CODE_BLOCK_CRC
-        };
-        let bytes = &mut self.block[..format.block_bits / 8];
-        if let Some(iterations) = fixed_iterations {
-            self.min_sum.start(format.matrix, rows, format.fillers());
-            for _ in 0..iterations {
-                self.min_sum.iterate();
-            }
-            let decided = self.min_sum.decide(bytes);
-            return crc.of_bytes(bytes) == 0 && decided;
-        }
+        let (crc, bytes) = (
+            code_block_crc(format),
+            &mut self.block[..format.block_bits / 8],
+        );
         if shortcut::read_directly(format, word, &mut self.core, bytes) && crc.of_bytes(bytes) == 0
         {
             return true;

@@ -5,8 +5,6 @@ mod beliefs;
 mod check_node;
 mod decoder;
 mod encoder;
-#[cfg(test)]
-mod error_rate;
 mod extrinsic;
 mod format;
 mod graph;

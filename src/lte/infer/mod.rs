@@ -7,7 +7,7 @@ mod pools;
 mod probe;
 
 use self::pools::{Layout, PoolFit};
-use self::probe::Probe;
+use self::probe::CarrierScan;
 use crate::config::lte::{CARRIER_PRBS, LteConfig, SYNC_PERIOD_SUBFRAMES};
 use crate::config::{Carrier, Config};
 use crate::phy::survey::{Capture, Certainty, Excerpt, Inference, Marks};
@@ -50,7 +50,9 @@ pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
                 .map(|prbs| carrier(centre_hz, prbs));
             let mut fitting =
                 carriers.filter(|it| it.prbs % 2 == parity && it.bandwidth_hz() <= room_hz);
-            let Some(mut probe) = fitting.next().and_then(|it| Probe::new(capture, it, leads))
+            let Some(mut probe) = fitting
+                .next()
+                .and_then(|it| CarrierScan::new(capture, it, leads))
             else {
                 continue;
             };
@@ -76,7 +78,7 @@ pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
 }
 
 /// Chooses the carrier that the pools fill best, since only an SLSS tells its width.
-fn conclude(capture: &Capture, probe: &Probe, fits: &[PoolFit]) -> Option<Inference> {
+fn conclude(capture: &Capture, probe: &CarrierScan, fits: &[PoolFit]) -> Option<Inference> {
     let widest = probe.carrier;
     let within = |fit: &PoolFit, prbs: usize| -> Vec<Layout> {
         let moved = fit
@@ -152,7 +154,7 @@ fn conclude(capture: &Capture, probe: &Probe, fits: &[PoolFit]) -> Option<Infere
         }),
         marks,
         syncs: probe.syncs.len(),
-        controls: probe.sightings.len(),
+        controls: probe.pscchs.len(),
         blocks: fits.iter().map(|fit| fit.blocks).sum(),
         confirms_sizes: !fits.is_empty() && fits.iter().all(|fit| fit.blocks > 0),
     })

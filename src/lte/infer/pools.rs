@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::probe::{Probe, Sighting};
+use super::probe::{CarrierScan, FoundPscch};
 use crate::config::lte::{MAX_POOLS, MAX_SUBCHANNELS, Pool, SUBCHANNEL_SIZES};
 use crate::event::confirms_its_size;
 use crate::lte::estimator::Hint;
@@ -118,7 +118,7 @@ pub(super) struct PoolFit {
     pub(super) blocks: usize,
 }
 
-struct Judge {
+struct PoolTester {
     grid: Grid,
     pssch: pssch::Receiver,
     transport: transport::Decoder,
@@ -126,27 +126,31 @@ struct Judge {
     pool: Pool,
 }
 
-impl Judge {
+impl PoolTester {
     /// Keeps the layouts that explain a transmission best, and returns their score. If none does,
     /// all stay.
     fn sift(
         &mut self,
-        probe: &Probe,
-        sighting: &Sighting,
+        probe: &CarrierScan,
+        pscch_found: &FoundPscch,
         layouts: &mut Vec<Layout>,
     ) -> Option<f32> {
-        let (word, arrival) = (sighting.control.sci_word, sighting.control.estimate.arrival);
+        let (word, arrival) = (
+            pscch_found.control.sci_word,
+            pscch_found.control.estimate.arrival,
+        );
         self.grid.tune(arrival);
         for symbols in [&PILOT_SYMBOLS[..], &DATA_SYMBOLS] {
             self.grid
-                .load(&probe.excerpts[sighting.excerpt].antennas, symbols);
+                .load(&probe.excerpts[pscch_found.excerpt].antennas, symbols);
         }
         let (mut guesses, mut blocks) = (HashMap::<_, SubframeGuess>::new(), HashMap::new());
         let mut score = |layout: &Layout| {
             let pool = &mut self.pool;
             (pool.start_prb, pool.subchannel_size) = (layout.start_prb, layout.size);
             (pool.subchannels, pool.pscch_start_prb) = (layout.count, layout.pscch_start_prb);
-            let subchannel = (0..layout.count).find(|&m| control_prb(pool, m) == sighting.prb)?;
+            let subchannel =
+                (0..layout.count).find(|&m| control_prb(pool, m) == pscch_found.prb)?;
             let sci = sci::parse(word, layout.count);
             let grant = Grant::new(pool, subchannel, &sci)?;
             let guess = *guesses.entry(grant.prbs.clone()).or_insert_with(|| {
@@ -190,14 +194,14 @@ impl Judge {
     }
 }
 
-pub(super) fn fit(probe: &mut Probe) -> Vec<PoolFit> {
-    let snr = |sighting: &Sighting| sighting.control.estimate.measurements(0).snr_db;
-    probe.sightings.sort_by(|a, b| snr(b).total_cmp(&snr(a)));
+pub(super) fn fit(probe: &mut CarrierScan) -> Vec<PoolFit> {
+    let snr = |pscch_found: &FoundPscch| pscch_found.control.estimate.measurements(0).snr_db;
+    probe.pscchs.sort_by(|a, b| snr(b).total_cmp(&snr(a)));
     let (antennas, prbs) = (
         probe.excerpts.first().map_or(1, |it| it.antennas.len()),
         probe.carrier.prbs,
     );
-    let mut judge = Judge {
+    let mut tester = PoolTester {
         grid: Grid::new(&probe.phy, antennas),
         pssch: pssch::Receiver::new(&probe.phy, antennas),
         transport: transport::Decoder::new(),
@@ -205,9 +209,9 @@ pub(super) fn fit(probe: &mut Probe) -> Vec<PoolFit> {
         pool: Layout::usual(prbs).pool(),
     };
     let (mut fits, mut false_starts) = (Vec::<PoolFit>::new(), 0);
-    for sighting in &probe.sightings {
+    for pscch_found in &probe.pscchs {
         let known = fits.iter_mut().find_map(|fit| {
-            let score = judge.sift(probe, sighting, &mut fit.layouts)?;
+            let score = tester.sift(probe, pscch_found, &mut fit.layouts)?;
             fit.blocks += usize::from(score == PASSED);
             Some(())
         });
@@ -215,15 +219,15 @@ pub(super) fn fit(probe: &mut Probe) -> Vec<PoolFit> {
             continue;
         }
         let new = [true, false].into_iter().find_map(|is_adjacent| {
-            let mut layouts = Layout::all_with(sighting.prb, is_adjacent, prbs);
-            let blocks = usize::from(judge.sift(probe, sighting, &mut layouts)? == PASSED);
+            let mut layouts = Layout::all_with(pscch_found.prb, is_adjacent, prbs);
+            let blocks = usize::from(tester.sift(probe, pscch_found, &mut layouts)? == PASSED);
             Some(PoolFit { layouts, blocks })
         });
         false_starts += usize::from(new.is_none());
         fits.extend(new);
     }
-    if let Some(sighting) = probe.sightings.first().filter(|_| fits.is_empty()) {
-        let layouts = Layout::all_with(sighting.prb, true, prbs);
+    if let Some(pscch_found) = probe.pscchs.first().filter(|_| fits.is_empty()) {
+        let layouts = Layout::all_with(pscch_found.prb, true, prbs);
         fits.push(PoolFit { layouts, blocks: 0 });
     }
     fits

@@ -21,18 +21,18 @@ const MAX_SIGHTINGS: usize = 200;
 const MAX_FFT_SIZE: f64 = 4096.0;
 
 #[derive(Clone, Copy)]
-pub(super) struct Sighting {
+pub(super) struct FoundPscch {
     pub(super) excerpt: usize,
     pub(super) prb: usize,
     pub(super) control: Control,
 }
 
-pub(super) struct Probe<'a> {
+pub(super) struct CarrierScan<'a> {
     pub(super) carrier: Carrier,
     /// With a sub-channel on every PRB, and so with every width of PSSCH.
     pub(super) phy: LtePhy,
     pub(super) excerpts: Vec<Cow<'a, Excerpt>>,
-    pub(super) sightings: Vec<Sighting>,
+    pub(super) pscchs: Vec<FoundPscch>,
     pub(super) syncs: Vec<(Slot, LteSsb)>,
 }
 
@@ -52,7 +52,7 @@ fn search(searcher: &mut dyn Searcher, excerpt: &Excerpt) -> Option<Arrival> {
     })
 }
 
-impl<'a> Probe<'a> {
+impl<'a> CarrierScan<'a> {
     /// `None` if `leads` hold nothing on this carrier.
     pub(super) fn new(capture: &'a Capture, carrier: Carrier, leads: &[Excerpt]) -> Option<Self> {
         let size = capture.sample_rate_hz / f64::from(carrier.numerology.spacing_hz());
@@ -92,11 +92,11 @@ impl<'a> Probe<'a> {
             carrier,
             phy: LtePhy::new(config(every_prb(carrier.prbs, Some(0))), fft_size),
             excerpts: Vec::new(),
-            sightings: Vec::new(),
+            pscchs: Vec::new(),
             syncs: Vec::new(),
         };
         for excerpt in &capture.excerpts {
-            if probe.sightings.len() < MAX_SIGHTINGS {
+            if probe.pscchs.len() < MAX_SIGHTINGS {
                 let excerpt = retuner.apply(excerpt);
                 if let Some(known) = search(&mut *searcher, &excerpt) {
                     probe.add(excerpt, known);
@@ -129,16 +129,16 @@ impl<'a> Probe<'a> {
         {
             grid.tune(Arrival { start, ..known });
             for root in 0..2 {
-                let beacon = sync.receive(&excerpt.antennas, &mut grid, root).beacon;
-                let beacon = beacon.map(|beacon| (beacon.slot, beacon.ssb));
+                let decoded = sync.receive(&excerpt.antennas, &mut grid, root).decoded;
+                let decoded = decoded.map(|decoded| (decoded.slot, decoded.ssb));
                 self.syncs
-                    .extend(beacon.filter(|it| !self.syncs.contains(it)));
+                    .extend(decoded.filter(|it| !self.syncs.contains(it)));
             }
             for prb in 0..=self.carrier.prbs - CONTROL_PRBS {
                 let resource = pscch.receive(&excerpt.antennas, &mut grid, prb);
                 for control in resource.controls.into_iter().flatten() {
                     // Excerpts overlap.
-                    let is_same = |old: &Sighting| {
+                    let is_same = |old: &FoundPscch| {
                         let old_start = old.control.estimate.arrival.start;
                         let first = self
                             .excerpts
@@ -148,9 +148,9 @@ impl<'a> Probe<'a> {
                         (old.prb, old.control.sci_word) == (prb, control.sci_word)
                             && apart.abs() < symbol
                     };
-                    if !self.sightings.iter().any(is_same) {
+                    if !self.pscchs.iter().any(is_same) {
                         let excerpt = self.excerpts.len();
-                        self.sightings.push(Sighting {
+                        self.pscchs.push(FoundPscch {
                             excerpt,
                             prb,
                             control,

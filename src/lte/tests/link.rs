@@ -4,7 +4,7 @@ use super::air::*;
 use crate::config::lte::Pool;
 use crate::dsp::{Complex32, decibels};
 use crate::event::{LtePssch, LteSsb, Record};
-use crate::lte::grid::Canvas;
+use crate::lte::grid::TransmitGrid;
 use crate::lte::{LtePhy, pscch};
 use crate::phy::Phy;
 
@@ -298,7 +298,7 @@ fn a_retransmission_is_combined_only_with_its_own_first_transmission() {
 fn any_sci_without_its_data_is_reported_as_failed_or_counted() {
     let phy = phy(25, 384, &[pool(5, 5)]);
     let (mut decoder, mut combiner) = (phy.decoder(1), phy.combiner());
-    let (mut sender, mut canvas) = (pscch::Sender::new(), Canvas::new(&phy));
+    let (mut sender, mut grid) = (pscch::Sender::new(), TransmitGrid::new(&phy));
     for seed in 0..1000 {
         let mut air = Air::new(&phy, 1, seed);
         sender.send(
@@ -306,10 +306,10 @@ fn any_sci_without_its_data_is_reported_as_failed_or_counted() {
             air.random.u32(..),
             6,
             1.0,
-            &mut canvas,
+            &mut grid,
         );
         let start = air.mixer.start;
-        canvas.flush(&mut air.mixer.received[0][start..]);
+        grid.flush(&mut air.mixer.received[0][start..]);
         air.add_noise(if seed % 2 == 0 { 10.0 } else { 200.0 });
         let mut report = air.decode_with(&mut *decoder);
         combiner.combine(seed as i64 * 5760, &mut report);

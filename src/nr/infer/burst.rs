@@ -67,12 +67,12 @@ fn coherence_above(floor: f32, (sum, energy): (Complex32, f32)) -> f32 {
 /// The likeliest first.
 pub(super) fn find(samples: &[Complex32], timing: FrameTiming) -> Vec<Burst> {
     // Only at 15 kHz does a long prefix fall within a slot, before symbol 7.
-    let families: &[&[usize]] = match timing.numerology {
+    let groups: &[&[usize]] = match timing.numerology {
         Numerology::Khz15 => &[&[0, 4, 5], &[6]],
         _ => &[&[0]],
     };
     let mut bursts = Vec::new();
-    for &start_symbols in families {
+    for &start_symbols in groups {
         let [_, lag] = spacing(timing, start_symbols[0]);
         let step = lag / STEPS_PER_SYMBOL;
         let steps = samples.len().saturating_sub(SYMBOLS * lag) / step;

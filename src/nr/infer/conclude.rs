@@ -1,11 +1,11 @@
 //! From what was seen to one configuration, with how sure each key is.
 
 use super::blind::ControlShape;
-use super::census::{Census, Slots};
+use super::extent::dmrs_mask;
 use super::feedback::{self, CYCLIC_SHIFT_PAIRS};
-use super::footprint::dmrs_mask;
-use super::guess::{self, BETA_ROWS, Guess, blank_config};
+use super::hypothesis::{self, BETA_ROWS, PsschHypothesis, blank_config};
 use super::pool::PoolFit;
+use super::slot_scan::{SlotScan, Slots};
 use super::trial::Progress;
 use crate::config::nr::{Bwp, NrConfig, Pool, SsbAllocation, SyncConfig, Tdd, TddPattern};
 use crate::config::{Carrier, Config};
@@ -23,11 +23,15 @@ fn mark<const N: usize>(marks: &mut Marks, table: &str, keys: [&str; N], certain
     marks.extend(keys.map(|key| (format!("{table}.{key}"), certainty.clone())));
 }
 
-pub(super) fn conclude(capture: &Capture, census: &Census, fits: &[PoolFit]) -> Option<Inference> {
-    let (mut frame, mut marks) = (census.refined_frame(), Marks::new());
-    let mut ssb_prb = census.syncs.first().map(|sync| sync.0);
+pub(super) fn conclude(
+    capture: &Capture,
+    slot_scan: &SlotScan,
+    fits: &[PoolFit],
+) -> Option<Inference> {
+    let (mut frame, mut marks) = (slot_scan.refined_frame(), Marks::new());
+    let mut ssb_prb = slot_scan.syncs.first().map(|sync| sync.0);
     let mut config = match fits.first() {
-        Some(fit) => fit.config(&fit.guesses[0]),
+        Some(fit) => fit.config(&fit.hypotheses[0]),
         None => {
             // Only an S-SSB was heard. The least carrier that is centred and holds it will do.
             let above_centre = frame.point_a_hz / frame.prb_hz() + ssb_prb? as f64;
@@ -45,10 +49,14 @@ pub(super) fn conclude(capture: &Capture, census: &Census, fits: &[PoolFit]) -> 
         }
     };
     if !fits.is_empty() {
-        let pool = |(index, fit)| pool(&census.slots, fit, &format!("pool[{index}]"), &mut marks);
+        let pool =
+            |(index, fit)| pool(&slot_scan.slots, fit, &format!("pool[{index}]"), &mut marks);
         config.pools = fits.iter().enumerate().map(pool).collect();
         mark(&mut marks, "bwp", ["start_symbol"], Certainty::Confirmed);
-        let lengths = fits[0].guesses.iter().map(|guess| guess.length_symbols);
+        let lengths = fits[0]
+            .hypotheses
+            .iter()
+            .map(|hypothesis| hypothesis.length_symbols);
         mark(
             &mut marks,
             "bwp",
@@ -91,7 +99,7 @@ pub(super) fn conclude(capture: &Capture, census: &Census, fits: &[PoolFit]) -> 
         mark(&mut marks, "carrier", ["center_frequency_hz"], centre);
     }
     if let Some(ssb_start_prb) = ssb_prb {
-        let slots: Vec<_> = census.syncs.iter().map(|sync| sync.1.slot).collect();
+        let slots: Vec<_> = slot_scan.syncs.iter().map(|sync| sync.1.slot).collect();
         config.sync = Some(SyncConfig {
             ssb_start_prb,
             first: allocation(&config, &slots),
@@ -110,7 +118,7 @@ pub(super) fn conclude(capture: &Capture, census: &Census, fits: &[PoolFit]) -> 
             ["ssbs_per_period", "offset_slots", "interval_slots"],
             several(),
         );
-        config.tdd = tdd(&config, census.syncs[0].1.ssb.tdd_config);
+        config.tdd = tdd(&config, slot_scan.syncs[0].1.ssb.tdd_config);
         mark(
             &mut marks,
             "tdd",
@@ -118,27 +126,27 @@ pub(super) fn conclude(capture: &Capture, census: &Census, fits: &[PoolFit]) -> 
             several(),
         );
     }
-    let blocks_of = |fit: &PoolFit| fit.blocks_with(&census.slots, &fit.guesses[0]);
+    let blocks_of = |fit: &PoolFit| fit.blocks_with(&slot_scan.slots, &fit.hypotheses[0]);
     let blocks: Vec<_> = fits.iter().map(blocks_of).collect();
     Some(Inference {
         config: Config::Nr(config),
         marks,
-        syncs: census.syncs.len(),
-        controls: fits.iter().map(|fit| fit.members.sightings.len()).sum(),
+        syncs: slot_scan.syncs.len(),
+        controls: fits.iter().map(|fit| fit.members.pscchs.len()).sum(),
         blocks: blocks.iter().sum(),
         confirms_sizes: !blocks.is_empty() && !blocks.contains(&0),
     })
 }
 
 fn pool(slots: &Slots, fit: &PoolFit, table: &str, marks: &mut Marks) -> Pool {
-    let guesses = &fit.guesses;
-    let mut pool = fit.config(&guesses[0]).pools.swap_remove(0);
+    let hypotheses = &fit.hypotheses;
+    let mut pool = fit.config(&hypotheses[0]).pools.swap_remove(0);
     let mut set = |key: &str, certainty| marks.insert(format!("{table}.{key}"), certainty);
     for key in ["pscch.symbols", "pscch.prbs", "pscch.dmrs_scramble_id"] {
         set(key, Certainty::Confirmed);
     }
     let mut geometries = Vec::new();
-    let mut tails: Vec<_> = guesses.iter().collect();
+    let mut tails: Vec<_> = hypotheses.iter().collect();
     tails.dedup_by_key(|it| {
         (
             it.psfch_period,
@@ -149,7 +157,7 @@ fn pool(slots: &Slots, fit: &PoolFit, table: &str, marks: &mut Marks) -> Pool {
     });
     tails
         .into_iter()
-        .for_each(|guess| geometries.extend(fit.geometries(guess)));
+        .for_each(|hypothesis| geometries.extend(fit.geometries(hypothesis)));
     let geometries = || geometries.iter().map(|it| it.0);
     set(
         "start_prb",
@@ -170,35 +178,35 @@ fn pool(slots: &Slots, fit: &PoolFit, table: &str, marks: &mut Marks) -> Pool {
     set("prbs", several());
     set("time_bitmap", Certainty::Unobservable);
 
-    let among = |legal: usize, value: fn(&Guess) -> usize| {
-        Certainty::among(guesses.iter().map(value), legal)
+    let among = |legal: usize, value: fn(&PsschHypothesis) -> usize| {
+        Certainty::among(hypotheses.iter().map(value), legal)
     };
     set(
         "x_overhead",
-        among(guess::X_OVERHEADS.len(), |it| it.x_overhead),
+        among(hypothesis::X_OVERHEADS.len(), |it| it.x_overhead),
     );
     set(
         "pscch.reserved_bits",
-        among(guess::RESERVED_BITS.len(), |it| it.reserved_bits),
+        among(hypothesis::RESERVED_BITS.len(), |it| it.reserved_bits),
     );
-    let scalings = guesses.iter().map(|it| Scaling(it.scaling_twentieths));
+    let scalings = hypotheses.iter().map(|it| Scaling(it.scaling_twentieths));
     set(
         "pssch.scaling",
-        Certainty::among(scalings, guess::SCALINGS_TWENTIETHS.len()),
+        Certainty::among(scalings, hypothesis::SCALINGS_TWENTIETHS.len()),
     );
-    let tables = guesses
+    let tables = hypotheses
         .iter()
         .map(|it| Vec::from_iter(it.mcs_tables.iter().map(|it| it.name())));
     set(
         "additional_mcs_tables",
-        Certainty::among(tables, guess::MCS_TABLES.len()),
+        Certainty::among(tables, hypothesis::MCS_TABLES.len()),
     );
-    let patterns = guesses.iter().map(|it| it.dmrs_patterns);
+    let patterns = hypotheses.iter().map(|it| it.dmrs_patterns);
     set(
         "pssch.dmrs_patterns",
-        Certainty::among(patterns, guess::PATTERN_LISTS.len()),
+        Certainty::among(patterns, hypothesis::PATTERN_LISTS.len()),
     );
-    set("pssch.beta_offset_indices", beta_offsets(guesses));
+    set("pssch.beta_offset_indices", beta_offsets(hypotheses));
     set("ptrs.frequency_density", several());
     set("ptrs.time_density", several());
     set("ptrs.re_offset", Certainty::Confirmed);
@@ -206,7 +214,7 @@ fn pool(slots: &Slots, fit: &PoolFit, table: &str, marks: &mut Marks) -> Pool {
     let periods = psfch_periods(fit);
     let (timing, symbol) = (
         slots.frame.timing,
-        fit.shape.start_symbol + guesses[0].length_symbols - 2,
+        fit.shape.start_symbol + hypotheses[0].length_symbols - 2,
     );
     if let Some(psfch) = &mut pool.psfch {
         let legal = periods
@@ -256,9 +264,12 @@ impl std::fmt::Debug for Scaling {
     }
 }
 
-fn beta_offsets(guesses: &[Guess]) -> Certainty {
-    let rows =
-        [0, 1, 2, 3].map(|index| guesses.iter().fold(0, |all, it| all | it.beta_rows[index]));
+fn beta_offsets(hypotheses: &[PsschHypothesis]) -> Certainty {
+    let rows = [0, 1, 2, 3].map(|index| {
+        hypotheses
+            .iter()
+            .fold(0, |all, it| all | it.beta_rows[index])
+    });
     let describe = |rows: u32| match rows.count_ones() as usize {
         BETA_ROWS => "any".into(),
         _ => {
@@ -278,12 +289,15 @@ fn beta_offsets(guesses: &[Guess]) -> Certainty {
 
 /// Slots that follow each other in time and both are the pool's do so in its count as well.
 fn psfch_periods(fit: &PoolFit) -> Vec<usize> {
-    let (length, patterns) = (fit.guesses[0].length_symbols, fit.guesses[0].dmrs_patterns);
+    let (length, patterns) = (
+        fit.hypotheses[0].length_symbols,
+        fit.hypotheses[0].dmrs_patterns,
+    );
     let (mut short, mut long): (Vec<Slot>, Vec<Slot>) = Default::default();
     short.extend(fit.answers.iter().map(|answer| answer.slot));
-    for (sighting, _) in &fit.members.sightings {
+    for (pscch_found, _) in &fit.members.pscchs {
         let fits = |duration: usize| {
-            let mask = Some(sighting.footprint.dmrs_mask);
+            let mask = Some(pscch_found.extent.dmrs_mask);
             patterns
                 .iter()
                 .any(|&count| dmrs_mask(fit.shape, duration, count) == mask)
@@ -292,9 +306,9 @@ fn psfch_periods(fit: &PoolFit) -> Vec<usize> {
             fits(length - 1),
             fits((length - 1).saturating_sub(PSFCH_SYMBOLS)),
         ) {
-            _ if sighting.arrival.snr() < 2.0 => {}
-            (true, false) => long.push(sighting.slot),
-            (false, true) => short.push(sighting.slot),
+            _ if pscch_found.arrival.snr() < 2.0 => {}
+            (true, false) => long.push(pscch_found.slot),
+            (false, true) => short.push(pscch_found.slot),
             _ => {}
         }
     }
@@ -303,7 +317,11 @@ fn psfch_periods(fit: &PoolFit) -> Vec<usize> {
             .iter()
             .any(|slot| (1..=reach).any(|n| slots.contains(&slot.after(n))))
     };
-    let mut periods: Vec<_> = fit.guesses.iter().map(|guess| guess.psfch_period).collect();
+    let mut periods: Vec<_> = fit
+        .hypotheses
+        .iter()
+        .map(|hypothesis| hypothesis.psfch_period)
+        .collect();
     periods.sort_unstable();
     periods.dedup();
     if periods.contains(&2) && !within(&short, 3) {
@@ -384,7 +402,7 @@ fn tdd(config: &NrConfig, announced: u16) -> Option<Tdd> {
 
 /// All pools have one BWP. Returns the fits that are worth writing down, the best first.
 pub(super) fn reconcile<'a>(slots: &Slots, mut fits: Vec<PoolFit<'a>>) -> Vec<PoolFit<'a>> {
-    fits.sort_by_key(|fit| std::cmp::Reverse((fit.progress, fit.members.sightings.len())));
+    fits.sort_by_key(|fit| std::cmp::Reverse((fit.progress, fit.members.pscchs.len())));
     // Stray readings can look like a pool of their own, but no second stage would bear them out.
     let proven = fits
         .iter()
@@ -392,12 +410,12 @@ pub(super) fn reconcile<'a>(slots: &Slots, mut fits: Vec<PoolFit<'a>>) -> Vec<Po
         .count();
     fits.truncate(proven.clamp(1, NrConfig::MAX_POOLS));
     fits.iter_mut().for_each(|fit| fit.find_answers(slots));
-    let has = |fit: &PoolFit, length| fit.guesses.iter().any(|it| it.length_symbols == length);
+    let has = |fit: &PoolFit, length| fit.hypotheses.iter().any(|it| it.length_symbols == length);
     let shared = |length: &usize| fits.iter().all(|fit| has(fit, *length));
     let lengths: Vec<_> = (Bwp::LEAST_SYMBOLS..=14).filter(shared).collect();
     fits.iter_mut()
         .for_each(|fit| fit.prefer(|it| lengths.contains(&it.length_symbols)));
-    let length = fits.first().map(|fit| fit.guesses[0].length_symbols);
-    fits.retain(|fit| Some(fit.guesses[0].length_symbols) == length);
+    let length = fits.first().map(|fit| fit.hypotheses[0].length_symbols);
+    fits.retain(|fit| Some(fit.hypotheses[0].length_symbols) == length);
     fits
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::census::Slots;
+use super::slot_scan::Slots;
 use crate::dsp::{Complex32, phasor};
 use crate::nr::ofdm::SlotView;
 use crate::nr::psfch;

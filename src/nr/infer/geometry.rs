@@ -1,7 +1,7 @@
 //! The sub-channels that explain where PSCCHs lie and how wide their PSSCHs are.
 
 use super::blind::ControlShape;
-use super::census::Sighting;
+use super::slot_scan::FoundPscch;
 use crate::config::nr::Pool;
 use crate::event::Sci1;
 use crate::nr::sci::{self, CRC_BITS};
@@ -30,34 +30,34 @@ impl Geometry {
     }
 
     /// The width in PRBs and the evidence for it, if the PSSCH lies on these sub-channels.
-    fn fit(&self, sighting: &Sighting, subchannels: Option<usize>) -> Option<(usize, f32)> {
+    fn fit(&self, pscch_found: &FoundPscch, subchannels: Option<usize>) -> Option<(usize, f32)> {
         let (offset, prbs) = (
-            sighting.prb.checked_sub(self.start_prb)?,
+            pscch_found.prb.checked_sub(self.start_prb)?,
             subchannels? * self.size,
         );
         let is_inside = offset % self.size == 0 && offset + prbs <= self.count * self.size;
         Some((
             prbs,
-            sighting.footprint.evidence(prbs).filter(|_| is_inside)?,
+            pscch_found.extent.evidence(prbs).filter(|_| is_inside)?,
         ))
     }
 }
 
 /// A pool's transmissions.
-pub(super) struct Members<'a> {
+pub(super) struct PoolMembers<'a> {
     /// All that give them these widths.
     pub(super) geometries: Vec<Geometry>,
     /// Each with its width in PRBs.
-    pub(super) sightings: Vec<(&'a Sighting, usize)>,
+    pub(super) pscchs: Vec<(&'a FoundPscch, usize)>,
 }
 
-/// Takes those `sightings` that the best geometry within `prbs` explains.
+/// Takes those `pscchs` that the best geometry within `prbs` explains.
 pub(super) fn fit<'a>(
     shape: ControlShape,
     mut pool: Pool,
     prbs: usize,
-    sightings: &mut Vec<&'a Sighting>,
-) -> Option<Members<'a>> {
+    pscchs: &mut Vec<&'a FoundPscch>,
+) -> Option<PoolMembers<'a>> {
     let (mut best, mut geometries, mut fits) = (0.0, Vec::new(), Vec::new());
     for (count, max_reservations) in (1..=Pool::MAX_SUBCHANNELS).flat_map(|n| [(n, 2), (n, 3)]) {
         (pool.subchannels, pool.max_reservations) = (count, max_reservations);
@@ -66,11 +66,11 @@ pub(super) fn fit<'a>(
         if !(*TAIL_BITS.start()..=TAIL_BITS.end() + MAX_PERIOD_BITS).contains(&rest_bits) {
             continue;
         }
-        let width_of = |sighting: &&Sighting| {
-            let value = sighting.message >> (CRC_BITS + rest_bits + triv) & ((1 << friv) - 1);
+        let width_of = |pscch_found: &&FoundPscch| {
+            let value = pscch_found.message >> (CRC_BITS + rest_bits + triv) & ((1 << friv) - 1);
             sci::friv_subchannels(&pool, value as u16)
         };
-        let widths: Vec<_> = sightings.iter().map(width_of).collect();
+        let widths: Vec<_> = pscchs.iter().map(width_of).collect();
         for size in Pool::SUBCHANNEL_SIZES
             .into_iter()
             .filter(|&size| size >= shape.prbs)
@@ -84,7 +84,7 @@ pub(super) fn fit<'a>(
                     rest_bits,
                 };
                 let each = || {
-                    sightings
+                    pscchs
                         .iter()
                         .zip(&widths)
                         .map(|(it, &width)| geometry.fit(it, width))
@@ -99,20 +99,18 @@ pub(super) fn fit<'a>(
         }
     }
     let (mut members, mut fits) = (Vec::new(), fits.into_iter());
-    sightings.retain(|sighting| {
-        let footprint = &sighting.footprint;
-        let most = footprint
-            .evidence(footprint.likeliest_prbs())
-            .unwrap_or(0.0);
+    pscchs.retain(|pscch_found| {
+        let extent = &pscch_found.extent;
+        let most = extent.evidence(extent.likeliest_prbs()).unwrap_or(0.0);
         let fit = fits
             .next()
             .flatten()
             .filter(|fit| fit.1 > 0.75 * most - 1.0);
-        members.extend(fit.map(|(prbs, _)| (*sighting, prbs)));
+        members.extend(fit.map(|(prbs, _)| (*pscch_found, prbs)));
         fit.is_none()
     });
-    (!members.is_empty()).then_some(Members {
+    (!members.is_empty()).then_some(PoolMembers {
         geometries,
-        sightings: members,
+        pscchs: members,
     })
 }

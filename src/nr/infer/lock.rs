@@ -56,13 +56,13 @@ pub(super) fn retuner(capture: &Capture, timing: FrameTiming) -> Retuner {
 }
 
 /// Reads what one burst holds.
-pub(super) struct Prober {
+pub(super) struct BurstReader {
     timing: FrameTiming,
     tuned_hz: f64,
     fft: BandFft,
 }
 
-impl Prober {
+impl BurstReader {
     pub(super) fn new(timing: FrameTiming, tuned_hz: f64) -> Self {
         Self {
             timing,
@@ -110,11 +110,11 @@ impl Prober {
             let reading = reader.read(&spectrum, first, self.tuned_hz)?;
             Some((self.frame(&spectrum, first, reading.prb), reading))
         };
-        burst.start_symbols.iter().find_map(|&guess| {
-            let found = read(guess)?;
+        burst.start_symbols.iter().find_map(|&hypothesis| {
+            let found = read(hypothesis)?;
             // A third symbol behind a long prefix that was not expected would have gone unseen.
             let actual = found.1.shape.start_symbol;
-            match spacing::<SYMBOLS>(timing, actual) == spacing(timing, guess) {
+            match spacing::<SYMBOLS>(timing, actual) == spacing(timing, hypothesis) {
                 true => Some(found),
                 false => read(actual),
             }
@@ -163,33 +163,35 @@ pub(super) fn find(
         .into_iter()
         .filter_map(|it| timing_for(capture, it));
     let mut probers: Vec<_> = timings
-        .map(|timing| Prober::new(timing, capture.tuned_hz))
+        .map(|timing| BurstReader::new(timing, capture.tuned_hz))
         .collect();
     let (mut retuned, mut bursts) = (Vec::<Cow<Excerpt>>::new(), Vec::new());
-    for (prober, &Prober { timing, .. }) in probers.iter().enumerate() {
+    for (burst_reader, &BurstReader { timing, .. }) in probers.iter().enumerate() {
         let retuner = retuner(capture, timing);
         for excerpt in excerpts.iter().map(|excerpt| retuner.apply(excerpt)) {
             let found = burst::find(&excerpt.antennas[0], timing).into_iter();
-            bursts.extend(found.map(|burst| (prober, retuned.len(), burst)));
+            bursts.extend(found.map(|burst| (burst_reader, retuned.len(), burst)));
             retuned.push(excerpt);
         }
     }
     bursts.sort_by(|a, b| b.2.score.total_cmp(&a.2.score));
     let (mut readings, mut sync) = (0, None);
-    for (prober, excerpt, burst) in bursts.iter().take(MAX_READINGS) {
-        let (prober, excerpt) = (&mut probers[*prober], &*retuned[*excerpt]);
-        if let Some((frame, _)) = prober.sync(excerpt, burst) {
+    for (burst_reader, excerpt, burst) in bursts.iter().take(MAX_READINGS) {
+        let (burst_reader, excerpt) = (&mut probers[*burst_reader], &*retuned[*excerpt]);
+        if let Some((frame, _)) = burst_reader.sync(excerpt, burst) {
             sync.get_or_insert((frame, None));
             continue;
         }
-        let spectrum = prober.spectrum(excerpt, burst, burst.start_symbols[0]);
+        let spectrum = burst_reader.spectrum(excerpt, burst, burst.start_symbols[0]);
         for edge in spectrum.edges().into_iter().take(2) {
             for slip in SLIPS {
                 let offset_hz = spectrum.offset_hz(edge.saturating_add_signed(slip));
                 let Some(first) = spectrum.index_at(offset_hz) else {
                     continue;
                 };
-                if let Some((frame, reading)) = prober.control(reader, (excerpt, burst), first) {
+                if let Some((frame, reading)) =
+                    burst_reader.control(reader, (excerpt, burst), first)
+                {
                     return Some((frame, Some(reading)));
                 }
                 readings += burst.start_symbols.len();

@@ -2,29 +2,29 @@
 //!
 //! 1. `burst` and `lock`: repeated symbols give the numerology and the timing. `blind` reads one
 //!    PSCCH without its DM-RS, and `seed` solves that for the scrambling ID, the slot and point A.
-//! 2. `census`: the ordinary receiver tries every PRB of every slot. What it leaves is read blind,
-//!    for further pools. `footprint` measures each PSSCH by its DM-RS.
-//! 3. `geometry` fits sub-channels to those. `pool` has each `guess` at the other keys stand `trial`.
+//! 2. `slot_scan`: the ordinary receiver tries every PRB of every slot. What it leaves is read blind,
+//!    for further pools. `extent` measures each PSSCH by its DM-RS.
+//! 3. `geometry` fits sub-channels to those. `pool` has each `hypothesis` at the other keys stand `trial`.
 //! 4. `conclude` chooses among what is left, and marks how sure it is.
 
 mod blind;
 mod burst;
-mod census;
 mod conclude;
+mod extent;
 mod feedback;
-mod footprint;
 mod frame;
 mod geometry;
-mod guess;
+mod hypothesis;
 mod lock;
 mod pool;
 mod ptrs;
 mod seed;
+mod slot_scan;
 mod trial;
 
 use self::blind::BlindReader;
-use self::census::Census;
 use self::pool::PoolFit;
+use self::slot_scan::SlotScan;
 use crate::phy::survey::{Capture, Excerpt, Inference};
 
 /// Pools that differ in nothing but their place.
@@ -34,18 +34,24 @@ const MAX_POOLS_OF_A_SHAPE: usize = 4;
 pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
     let mut reader = BlindReader::new();
     let (frame, first) = lock::find(capture, leads, &mut reader)?;
-    let census = Census::take(capture, frame, first.map(|it| it.shape), &mut reader);
+    let slot_scan = SlotScan::take(capture, frame, first.map(|it| it.shape), &mut reader);
     let (carrier, mut fits) = (frame.widest_carrier(), Vec::new());
-    for family in &census.families {
-        let pool = guess::blank_config(carrier, family.shape)
+    for group in &slot_scan.groups {
+        let pool = hypothesis::blank_config(carrier, group.shape)
             .pools
             .swap_remove(0);
-        let mut rest: Vec<_> = family.sightings.iter().collect();
+        let mut rest: Vec<_> = group.pscchs.iter().collect();
         let pools = std::iter::from_fn(|| {
-            geometry::fit(family.shape, pool.clone(), carrier.prbs, &mut rest)
+            geometry::fit(group.shape, pool.clone(), carrier.prbs, &mut rest)
         });
         let pools = pools.take(MAX_POOLS_OF_A_SHAPE);
-        fits.extend(pools.filter_map(|members| PoolFit::new(&census.slots, family.shape, members)));
+        fits.extend(
+            pools.filter_map(|members| PoolFit::new(&slot_scan.slots, group.shape, members)),
+        );
     }
-    conclude::conclude(capture, &census, &conclude::reconcile(&census.slots, fits))
+    conclude::conclude(
+        capture,
+        &slot_scan,
+        &conclude::reconcile(&slot_scan.slots, fits),
+    )
 }

@@ -4,11 +4,11 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::blind::ControlShape;
-use super::census::{Sighting, Slots};
 use super::feedback::{self, Answer};
-use super::geometry::{Geometry, Members};
-use super::guess::{Guess, blank_config};
+use super::geometry::{Geometry, PoolMembers};
+use super::hypothesis::{PsschHypothesis, blank_config};
 use super::ptrs;
+use super::slot_scan::{FoundPscch, Slots};
 use super::trial::{Progress, Trial};
 use crate::config::nr::{CsiRs, NrConfig, Ptrs};
 use crate::event::confirms_its_size;
@@ -34,9 +34,9 @@ const USUAL_PERIODS_MS: [u16; 16] = [
 /// What is known of one pool.
 pub(super) struct PoolFit<'a> {
     pub(super) shape: ControlShape,
-    pub(super) members: Members<'a>,
+    pub(super) members: PoolMembers<'a>,
     /// All that fit, the likeliest first. There is at least one, and each fits some geometry.
-    pub(super) guesses: Vec<Guess>,
+    pub(super) hypotheses: Vec<PsschHypothesis>,
     pub(super) ptrs: Option<Ptrs>,
     /// What each block that asked for CSI had.
     pub(super) csi_rs: Vec<Option<CsiRs>>,
@@ -47,21 +47,25 @@ pub(super) struct PoolFit<'a> {
 }
 
 impl<'a> PoolFit<'a> {
-    pub(super) fn new(slots: &Slots, shape: ControlShape, members: Members<'a>) -> Option<Self> {
+    pub(super) fn new(
+        slots: &Slots,
+        shape: ControlShape,
+        members: PoolMembers<'a>,
+    ) -> Option<Self> {
         let mut blank = blank_config(slots.frame.widest_carrier(), shape);
-        let mut guesses = Guess::all(blank.bwp.length_symbols);
-        guesses.retain(|guess| {
-            let bits = guess.tail_bits(&mut blank);
+        let mut hypotheses = PsschHypothesis::all(blank.bwp.length_symbols);
+        hypotheses.retain(|hypothesis| {
+            let bits = hypothesis.tail_bits(&mut blank);
             members
                 .geometries
                 .iter()
                 .any(|it| it.period_bits(bits).is_some())
         });
-        guesses.first()?;
+        hypotheses.first()?;
         let mut fit = Self {
             shape,
             members,
-            guesses,
+            hypotheses,
             ptrs: None,
             csi_rs: Vec::new(),
             answers: Vec::new(),
@@ -73,59 +77,59 @@ impl<'a> PoolFit<'a> {
         // Release 16 sends zeros, but a later one need not.
         let messages = fit
             .members
-            .sightings
+            .pscchs
             .iter()
-            .map(|(sighting, _)| sighting.message);
+            .map(|(pscch_found, _)| pscch_found.message);
         let ones = messages.fold(0, |all, message| all | message >> CRC_BITS);
-        fit.prefer(|guess| ones.trailing_zeros() as usize >= guess.reserved_bits);
+        fit.prefer(|hypothesis| ones.trailing_zeros() as usize >= hypothesis.reserved_bits);
         Some(fit)
     }
 
     /// Keeps only the guesses that pass `test`, if any does.
-    pub(super) fn prefer(&mut self, test: impl Fn(&Guess) -> bool) {
-        if self.guesses.iter().any(&test) {
-            self.guesses.retain(test);
+    pub(super) fn prefer(&mut self, test: impl Fn(&PsschHypothesis) -> bool) {
+        if self.hypotheses.iter().any(&test) {
+            self.hypotheses.retain(test);
         }
     }
 
     /// Returns the transmissions of which only the second stage decoded.
-    fn strike_out(&mut self, slots: &Slots) -> Vec<(&'a Sighting, usize)> {
-        let mut order = self.members.sightings.clone();
+    fn strike_out(&mut self, slots: &Slots) -> Vec<(&'a FoundPscch, usize)> {
+        let mut order = self.members.pscchs.clone();
         // Strong ones tell the most, and narrow ones cost the least.
         order.sort_by_key(|(it, prbs)| (-(it.arrival.snr().min(1e3).log2() as i32 / 2), *prbs));
         let plan = Plan::new(self.blank.clone(), slots.frame.timing.fft_size);
         let (mut grid, mut receiver) = (slots.grid(), pssch::Receiver::new(&plan, slots.antennas));
         let (mut tried, mut cost) = (HashMap::new(), 0);
         let (mut unsettled, mut with_ptrs) = (Vec::new(), Vec::new());
-        for (sighting, prbs) in order {
+        for (pscch_found, prbs) in order {
             let kind = (
-                sighting.message >> CRC_BITS & TAIL_MASK,
+                pscch_found.message >> CRC_BITS & TAIL_MASK,
                 prbs,
-                sighting.footprint.dmrs_mask,
+                pscch_found.extent.dmrs_mask,
             );
             let passed: &mut usize = tried.entry(kind).or_default();
             // Only the second stage says whether a block comes with CSI-RS.
             let is_known =
-                *passed >= REPEATS && (self.guesses.len() > 100 || !self.csi_rs.is_empty());
+                *passed >= REPEATS && (self.hypotheses.len() > 100 || !self.csi_rs.is_empty());
             if is_known || cost > MAX_COST {
                 continue;
             }
-            let view = grid.open(slots.samples(sighting.slot));
+            let view = grid.open(slots.samples(pscch_found.slot));
             let mut trial = Trial::new(
                 self.shape,
-                (sighting, prbs),
+                (pscch_found, prbs),
                 &self.blank,
                 view,
                 &mut receiver,
             );
-            let results: Vec<_> = self.guesses.iter_mut().map(|it| trial.run(it)).collect();
+            let results: Vec<_> = self.hypotheses.iter_mut().map(|it| trial.run(it)).collect();
             let best = results.iter().copied().max().unwrap_or_default();
             let mut results = results.into_iter();
-            self.guesses.retain(|_| results.next() == Some(best));
+            self.hypotheses.retain(|_| results.next() == Some(best));
             self.progress = self.progress.max(best);
-            cost += trial.cost + self.guesses.len() / 200;
+            cost += trial.cost + self.hypotheses.len() / 200;
             *passed += usize::from(best == Progress::Block);
-            unsettled.extend((best == Progress::SecondStage).then_some((sighting, prbs)));
+            unsettled.extend((best == Progress::SecondStage).then_some((pscch_found, prbs)));
             if let Some(proof) = trial.proof {
                 with_ptrs.push(proof.ptrs);
                 self.csi_rs.extend(proof.csi_rs);
@@ -137,13 +141,13 @@ impl<'a> PoolFit<'a> {
 
     /// A block that needs its retransmission has told only its second stage. Where guesses differ
     /// on the size of such blocks, the whole receiver tries each with soft combining.
-    fn audition(&mut self, slots: &Slots, unsettled: &[(&Sighting, usize)]) {
+    fn audition(&mut self, slots: &Slots, unsettled: &[(&FoundPscch, usize)]) {
         let mut config = self.blank.clone();
-        let sizes_by = |guess: &Guess| {
-            guess.apply(&mut config);
-            let size = |&(sighting, prbs): &(&Sighting, usize)| {
+        let sizes_by = |hypothesis: &PsschHypothesis| {
+            hypothesis.apply(&mut config);
+            let size = |&(pscch_found, prbs): &(&FoundPscch, usize)| {
                 config.pools[0].subchannel_size = prbs;
-                let sci = sci::parse_sci1(&config.pools[0], sighting.message);
+                let sci = sci::parse_sci1(&config.pools[0], pscch_found.message);
                 let grant = Grant::new(&config, &config.pools[0], &sci).ok()?;
                 Some((grant.tbs, grant.modulation.bits()))
             };
@@ -152,25 +156,25 @@ impl<'a> PoolFit<'a> {
                 .take(MAX_AUDITION_SLOTS)
                 .map(size)
                 .collect();
-            (sizes, guess.length_symbols, guess.psfch_period)
+            (sizes, hypothesis.length_symbols, hypothesis.psfch_period)
         };
-        let kinds: Vec<_> = self.guesses.iter().map(sizes_by).collect();
+        let kinds: Vec<_> = self.hypotheses.iter().map(sizes_by).collect();
         if unsettled.is_empty() || HashSet::<_>::from_iter(&kinds).len() < 2 {
             return;
         }
         let mut blocks = HashMap::new();
-        for (guess, kind) in self.guesses.iter().zip(&kinds) {
+        for (hypothesis, kind) in self.hypotheses.iter().zip(&kinds) {
             if blocks.len() < MAX_AUDITIONS {
                 blocks
                     .entry(kind)
-                    .or_insert_with(|| self.blocks_with(slots, guess));
+                    .or_insert_with(|| self.blocks_with(slots, hypothesis));
             }
         }
         let most = blocks.values().max();
         // One that was not tried stays, unless a block was gained by another.
         let is_open = most == blocks.values().min();
         let mut kinds = kinds.iter();
-        self.guesses.retain(|_| {
+        self.hypotheses.retain(|_| {
             kinds
                 .next()
                 .and_then(|it| blocks.get(it))
@@ -179,12 +183,15 @@ impl<'a> PoolFit<'a> {
     }
 
     /// The blocks that the ordinary receiver decodes in some of the pool's slots, but for zeros.
-    pub(super) fn blocks_with(&self, slots: &Slots, guess: &Guess) -> usize {
+    pub(super) fn blocks_with(&self, slots: &Slots, hypothesis: &PsschHypothesis) -> usize {
         let timing = slots.frame.timing;
-        let phy = NrPhy(Arc::new(Plan::new(self.config(guess), timing.fft_size)));
+        let phy = NrPhy(Arc::new(Plan::new(
+            self.config(hypothesis),
+            timing.fft_size,
+        )));
         let (mut decoder, mut combiner) = (phy.decoder(slots.antennas), phy.combiner());
         let (mut report, mut blocks) = (phy.report(), 0);
-        let mut used: Vec<Slot> = self.members.sightings.iter().map(|it| it.0.slot).collect();
+        let mut used: Vec<Slot> = self.members.pscchs.iter().map(|it| it.0.slot).collect();
         used.sort_unstable();
         used.dedup();
         for slot in used.into_iter().take(MAX_AUDITION_SLOTS) {
@@ -198,8 +205,8 @@ impl<'a> PoolFit<'a> {
     }
 
     /// Each geometry that fits a guess, with the bits of its reservation period.
-    pub(super) fn geometries(&self, guess: &Guess) -> Vec<(Geometry, usize)> {
-        let bits = guess.tail_bits(&mut self.blank.clone());
+    pub(super) fn geometries(&self, hypothesis: &PsschHypothesis) -> Vec<(Geometry, usize)> {
+        let bits = hypothesis.tail_bits(&mut self.blank.clone());
         let geometries = self.members.geometries.iter();
         geometries
             .filter_map(|it| Some((*it, it.period_bits(bits)?)))
@@ -207,10 +214,10 @@ impl<'a> PoolFit<'a> {
     }
 
     /// The one that reaches least far past what was seen.
-    pub(super) fn geometry(&self, guess: &Guess) -> (Geometry, usize) {
+    pub(super) fn geometry(&self, hypothesis: &PsschHypothesis) -> (Geometry, usize) {
         let extent =
             |(it, _): &(Geometry, usize)| (it.size * it.count, it.start_prb, it.max_reservations);
-        let fitting = self.geometries(guess).into_iter().min_by_key(extent);
+        let fitting = self.geometries(hypothesis).into_iter().min_by_key(extent);
         fitting.unwrap_or((self.members.geometries[0], 0))
     }
 
@@ -220,9 +227,9 @@ impl<'a> PoolFit<'a> {
     }
 
     /// With this pool alone, on the widest carrier.
-    pub(super) fn config(&self, guess: &Guess) -> NrConfig {
-        let (mut config, (geometry, period_bits)) = (self.blank.clone(), self.geometry(guess));
-        guess.apply(&mut config);
+    pub(super) fn config(&self, hypothesis: &PsschHypothesis) -> NrConfig {
+        let (mut config, (geometry, period_bits)) = (self.blank.clone(), self.geometry(hypothesis));
+        hypothesis.apply(&mut config);
         config.csi_rs = self.likeliest_csi_rs();
         let pool = &mut config.pools[0];
         (pool.start_prb, pool.subchannel_size) = (geometry.start_prb, geometry.size);
@@ -236,16 +243,21 @@ impl<'a> PoolFit<'a> {
 
     /// Looks for PSFCH where each guess has it. Any that is there settles the slot's length.
     pub(super) fn find_answers(&mut self, slots: &Slots) {
-        let (geometry, _) = self.geometry(&self.guesses[0]);
+        let (geometry, _) = self.geometry(&self.hypotheses[0]);
         let prbs = geometry.start_prb..geometry.start_prb + geometry.count * geometry.size;
         let powers = self
             .members
-            .sightings
+            .pscchs
             .iter()
             .map(|it| it.0.arrival.signal_power);
         let floor = 1e-3 * powers.fold(f32::MAX, f32::min);
-        let with_psfch = self.guesses.iter().filter(|guess| guess.psfch_period > 0);
-        let mut lengths: Vec<_> = with_psfch.map(|guess| guess.length_symbols).collect();
+        let with_psfch = self
+            .hypotheses
+            .iter()
+            .filter(|hypothesis| hypothesis.psfch_period > 0);
+        let mut lengths: Vec<_> = with_psfch
+            .map(|hypothesis| hypothesis.length_symbols)
+            .collect();
         lengths.dedup();
         for length in lengths {
             self.answers = feedback::answers(

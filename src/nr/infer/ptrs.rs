@@ -1,6 +1,6 @@
 //! The PT-RS of single transmissions, and the thresholds that explain them all (TS 38.214 8.2.3).
 
-use super::footprint::Elements;
+use super::extent::Elements;
 use crate::config::nr::Ptrs;
 use crate::nr::pssch::Layout;
 
@@ -32,7 +32,7 @@ pub(super) fn likeliest(elements: &Elements, layout: &Layout, clear_from: usize)
 }
 
 /// What a block that passed its CRC had.
-pub(super) struct PtrsSighting {
+pub(super) struct ObservedPtrs {
     mcs: usize,
     prbs: usize,
     ptrs: Option<Ptrs>,
@@ -40,7 +40,7 @@ pub(super) struct PtrsSighting {
     fits: [bool; 4],
 }
 
-impl PtrsSighting {
+impl ObservedPtrs {
     pub(super) fn new(layout: &Layout, ptrs: Option<Ptrs>, mcs: u8) -> Self {
         let like = ptrs.unwrap_or(passing(0, 1, 0));
         let elements = layout.ptrs_elements(like);
@@ -60,8 +60,8 @@ impl PtrsSighting {
 }
 
 /// `None` if no block had any.
-pub(super) fn thresholds(sightings: &[PtrsSighting]) -> Option<Ptrs> {
-    let with = || sightings.iter().filter_map(|it| Some((it.prbs, it.ptrs?)));
+pub(super) fn thresholds(pscchs: &[ObservedPtrs]) -> Option<Ptrs> {
+    let with = || pscchs.iter().filter_map(|it| Some((it.prbs, it.ptrs?)));
     let re_offset =
         (0..4).max_by_key(|&offset| with().filter(|it| it.1.re_offset == offset).count())?;
     let narrowest = with().map(|it| it.0).min()?;
@@ -80,7 +80,7 @@ pub(super) fn thresholds(sightings: &[PtrsSighting]) -> Option<Ptrs> {
         })
     });
     candidates.min_by_key(|ptrs| {
-        let fits = |it: &PtrsSighting| match it.prbs < ptrs.frequency_density[0] {
+        let fits = |it: &ObservedPtrs| match it.prbs < ptrs.frequency_density[0] {
             true => it.ptrs.is_none(),
             false => {
                 it.fits[ptrs
@@ -91,7 +91,7 @@ pub(super) fn thresholds(sightings: &[PtrsSighting]) -> Option<Ptrs> {
             }
         };
         (
-            sightings.iter().filter(|it| !fits(it)).count(),
+            pscchs.iter().filter(|it| !fits(it)).count(),
             ptrs.frequency_density[0],
         )
     })

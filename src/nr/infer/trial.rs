@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 
 use super::blind::ControlShape;
-use super::census::Sighting;
-use super::footprint::{Elements, dmrs_mask};
-use super::guess::{BETA_ROWS, Guess};
-use super::ptrs::{self, PtrsSighting};
+use super::extent::{Elements, dmrs_mask};
+use super::hypothesis::{BETA_ROWS, PsschHypothesis};
+use super::ptrs::{self, ObservedPtrs};
+use super::slot_scan::FoundPscch;
 use crate::config::nr::{CsiRs, NrConfig, Ptrs};
 use crate::event::{Sci1, Sci2, confirms_its_size};
 use crate::nr::grant::{Grant, PSFCH_SYMBOLS};
@@ -26,8 +26,8 @@ pub(super) enum Progress {
 }
 
 /// How a block that passed its CRC was sent.
-pub(super) struct Proof {
-    pub(super) ptrs: PtrsSighting,
+pub(super) struct DecodedBlock {
+    pub(super) ptrs: ObservedPtrs,
     /// `None` if its SCI asked for none.
     pub(super) csi_rs: Option<Option<CsiRs>>,
 }
@@ -38,7 +38,7 @@ type SecondStage = (usize, usize, usize, u8, usize, bool);
 
 pub(super) struct Trial<'a, 'b> {
     shape: ControlShape,
-    sighting: &'a Sighting,
+    pscch_found: &'a FoundPscch,
     /// With one sub-channel, which is the PSSCH's allocation.
     config: NrConfig,
     view: SlotView<'b>,
@@ -53,24 +53,24 @@ pub(super) struct Trial<'a, 'b> {
     csi_rs: Vec<CsiRs>,
     /// The receiver's runs so far.
     pub(super) cost: usize,
-    pub(super) proof: Option<Proof>,
+    pub(super) proof: Option<DecodedBlock>,
 }
 
 impl<'a, 'b> Trial<'a, 'b> {
     /// `blank` is from [`blank_config`](super::guess::blank_config).
     pub(super) fn new(
         shape: ControlShape,
-        (sighting, prbs): (&'a Sighting, usize),
+        (pscch_found, prbs): (&'a FoundPscch, usize),
         blank: &NrConfig,
         mut view: SlotView<'b>,
         receiver: &'a mut pssch::Receiver,
     ) -> Self {
         let mut config = blank.clone();
-        (config.pools[0].start_prb, config.pools[0].subchannel_size) = (sighting.prb, prbs);
+        (config.pools[0].start_prb, config.pools[0].subchannel_size) = (pscch_found.prb, prbs);
         view.load(0..view.timing().symbols_per_slot());
         Self {
             shape,
-            sighting,
+            pscch_found,
             config,
             view,
             receiver,
@@ -84,21 +84,24 @@ impl<'a, 'b> Trial<'a, 'b> {
         }
     }
 
-    /// Also leaves `guess` only those beta offsets with which it gets that far.
-    pub(super) fn run(&mut self, guess: &mut Guess) -> Progress {
-        guess.apply(&mut self.config);
-        let sci = sci::parse_sci1(&self.config.pools[0], self.sighting.message);
-        let Some(&count) = guess.dmrs_patterns.get(usize::from(sci.dmrs_pattern_index)) else {
+    /// Also leaves `hypothesis` only those beta offsets with which it gets that far.
+    pub(super) fn run(&mut self, hypothesis: &mut PsschHypothesis) -> Progress {
+        hypothesis.apply(&mut self.config);
+        let sci = sci::parse_sci1(&self.config.pools[0], self.pscch_found.message);
+        let Some(&count) = hypothesis
+            .dmrs_patterns
+            .get(usize::from(sci.dmrs_pattern_index))
+        else {
             return Progress::Nothing;
         };
         let (index, mut best, mut rows) =
             (usize::from(sci.beta_offset_index), Progress::Nothing, 0);
-        for &has_psfch in guess.slot_kinds() {
-            let duration = guess.length_symbols - 1 - PSFCH_SYMBOLS * usize::from(has_psfch);
-            if dmrs_mask(self.shape, duration, count) != Some(self.sighting.footprint.dmrs_mask) {
+        for &has_psfch in hypothesis.slot_kinds() {
+            let duration = hypothesis.length_symbols - 1 - PSFCH_SYMBOLS * usize::from(has_psfch);
+            if dmrs_mask(self.shape, duration, count) != Some(self.pscch_found.extent.dmrs_mask) {
                 continue;
             }
-            for row in (0..BETA_ROWS).filter(|row| guess.beta_rows[index] >> row & 1 == 1) {
+            for row in (0..BETA_ROWS).filter(|row| hypothesis.beta_rows[index] >> row & 1 == 1) {
                 self.config.pools[0].pssch.beta_offset_indices[index] = row;
                 let Ok(grant) = Grant::new(&self.config, &self.config.pools[0], &sci) else {
                     continue;
@@ -115,7 +118,7 @@ impl<'a, 'b> Trial<'a, 'b> {
             }
         }
         if best > Progress::Nothing {
-            guess.beta_rows[index] = rows;
+            hypothesis.beta_rows[index] = rows;
         }
         best
     }
@@ -123,8 +126,8 @@ impl<'a, 'b> Trial<'a, 'b> {
     fn elements(&self) -> Elements<'_, 'b> {
         Elements {
             view: &self.view,
-            identity: sci::pssch_identity(self.sighting.message),
-            arrival: self.sighting.arrival,
+            identity: sci::pssch_identity(self.pscch_found.message),
+            arrival: self.pscch_found.arrival,
         }
     }
 
@@ -137,7 +140,7 @@ impl<'a, 'b> Trial<'a, 'b> {
     ) -> Progress {
         let layout_with = |this: &mut Self, ptrs| {
             this.config.pools[0].ptrs = ptrs;
-            let (config, first_stage) = (&this.config, (this.sighting.message, sci));
+            let (config, first_stage) = (&this.config, (this.pscch_found.message, sci));
             Layout::of_grant(config, &config.pools[0], 0, first_stage, grant, has_psfch).ok()
         };
         let Some(plain) = layout_with(self, None) else {
@@ -170,8 +173,8 @@ impl<'a, 'b> Trial<'a, 'b> {
                 let block = self.block(&layout, &sci2);
                 // Even zeros show which elements hold data, since they are scrambled.
                 if let Some((csi_rs, _)) = block {
-                    let ptrs = PtrsSighting::new(&plain, ptrs, sci.mcs);
-                    self.proof.get_or_insert(Proof { ptrs, csi_rs });
+                    let ptrs = ObservedPtrs::new(&plain, ptrs, sci.mcs);
+                    self.proof.get_or_insert(DecodedBlock { ptrs, csi_rs });
                 }
                 let confirms = block.is_some_and(|(_, confirms)| confirms);
                 *self.blocks.entry(key).or_insert(confirms)
@@ -186,14 +189,14 @@ impl<'a, 'b> Trial<'a, 'b> {
     fn second_stage(&mut self, stage: SecondStage, layout: &Layout) -> Option<Sci2> {
         *self.second_stages.entry(stage).or_insert_with(|| {
             self.cost += 1;
-            let rough = self.sighting.arrival;
+            let rough = self.pscch_found.arrival;
             self.receiver
                 .decode(&self.config, &mut self.view, layout, rough, &|_| false)
                 .sci2
         })
     }
 
-    /// If the block passes its CRC: the [`Proof::csi_rs`] with which it does, and whether it
+    /// If the block passes its CRC: the [`DecodedBlock::csi_rs`] with which it does, and whether it
     /// confirms its size.
     fn block(&mut self, layout: &Layout, sci2: &Sci2) -> Option<(Option<Option<CsiRs>>, bool)> {
         let any = CsiRs {
@@ -217,7 +220,7 @@ impl<'a, 'b> Trial<'a, 'b> {
             .chain([None])
             .find_map(|csi_rs| {
                 (self.config.csi_rs, self.cost) = (csi_rs, self.cost + 3);
-                let rough = self.sighting.arrival;
+                let rough = self.pscch_found.arrival;
                 let outcome =
                     self.receiver
                         .decode(&self.config, &mut self.view, layout, rough, &|_| true);

@@ -118,8 +118,9 @@ impl Receiver {
         let _mark = Work::Pscch.mark();
         let pilots = (antennas * format.symbols.len() * format.quads()) as f32;
         arrival.snr() < coarse::UNDISTURBED_SNR && {
-            let likeness = self.leftover(format, PILOT);
-            likeness * pilots > 9.5 && likeness > 3.0 * self.leftover(format, PILOT + 1)
+            let dmrs_correlation = self.leftover(format, PILOT);
+            dmrs_correlation * pilots > 9.5
+                && dmrs_correlation > 3.0 * self.leftover(format, PILOT + 1)
         }
     }
 

@@ -16,7 +16,7 @@ const ECHO: f32 = 0.03;
 const STRICTER: f32 = 1.2;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sighting {
+pub(super) struct GroupDetection {
     pub(super) group: u8,
     /// m0 + m_cs.
     pub(super) shift: usize,
@@ -35,7 +35,7 @@ impl Groups {
         elements.map(|values| std::array::from_fn(|n| values[n] * base[n].conj()))
     }
 
-    fn add(&self, receiver: &Receiver, elements: &mut Elements, it: Sighting, sign: f32) {
+    fn add(&self, receiver: &Receiver, elements: &mut Elements, it: GroupDetection, sign: f32) {
         let (mut tone, base) = (Elements::default(), &self.0[usize::from(it.group)]);
         receiver.add(&mut tone, it.tone, sign);
         for (values, tone) in elements.iter_mut().zip(tone) {
@@ -43,8 +43,13 @@ impl Groups {
         }
     }
 
-    fn strongest(&self, receiver: &Receiver, config: &nr::Psfch, elements: &Elements) -> Sighting {
-        let mut best = Sighting::default();
+    fn strongest(
+        &self,
+        receiver: &Receiver,
+        config: &nr::Psfch,
+        elements: &Elements,
+    ) -> GroupDetection {
+        let mut best = GroupDetection::default();
         for group in 0..GROUPS as u8 {
             let tones = self.without(elements, group);
             for shift in first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]) {
@@ -52,7 +57,7 @@ impl Groups {
                 let steps = LATENESS_STEPS.map(|late| on_time.wrapping_add_signed(-late));
                 let tone = receiver.strongest(&tones, steps);
                 if tone.energy() > best.tone.energy() {
-                    best = Sighting { group, shift, tone };
+                    best = GroupDetection { group, shift, tone };
                 }
             }
         }
@@ -67,11 +72,12 @@ impl Groups {
         config: &nr::Psfch,
         mut elements: Elements,
         [floor, threshold]: [f32; 2],
-    ) -> impl Iterator<Item = Sighting> + use<> {
+    ) -> impl Iterator<Item = GroupDetection> + use<> {
         // With more, twelve subcarriers would fit any groups at all.
         const MOST: usize = MAX_TONES / 2;
-        let (mut found, mut count, floor) = ([Sighting::default(); MOST], 0, STRICTER * floor);
-        let least = |found: &[Sighting]| {
+        let (mut found, mut count, floor) =
+            ([GroupDetection::default(); MOST], 0, STRICTER * floor);
+        let least = |found: &[GroupDetection]| {
             let strongest = found.iter().map(|it| it.tone.energy()).fold(0.0, f32::max);
             floor.max(ECHO * strongest)
         };
@@ -92,7 +98,7 @@ impl Groups {
         }
         let least = least(&found).max(threshold * receiver.mean_power(&elements, count));
         let is_new = move |index: usize| {
-            let place = |it: &Sighting| (it.group, it.shift);
+            let place = |it: &GroupDetection| (it.group, it.shift);
             found[..index]
                 .iter()
                 .all(|it| place(it) != place(&found[index]))

@@ -1,20 +1,16 @@
 //! Taking a decoded transmission out of a slot, to hear what lay under it and beside it.
 
-use super::interference::Interference;
 use super::layout::Layout;
-use super::picture::Picture;
-use super::receive::Receiver;
-use super::rescue::Subject;
+use super::re_grid::ReGrid;
 use crate::dsp::Complex32;
 use crate::dsp::fft::Fft;
 use crate::dsp::planar::{self, Planar, Ramp};
-use crate::event::Sci2;
 use crate::nr::Plan;
 use crate::nr::ofdm::{SlotView, window_backoff};
 use crate::time::FrameTiming;
 
-/// Turns a picture back into what the FFT made of it, on the whole carrier.
-pub(super) struct Eraser {
+/// Turns a [`ReGrid`] back into what the FFT made of it, on the whole carrier.
+pub(super) struct Canceller {
     timing: FrameTiming,
     subcarriers: usize,
     inverse: Fft,
@@ -24,7 +20,7 @@ pub(super) struct Eraser {
     slope: Planar,
 }
 
-impl Eraser {
+impl Canceller {
     pub(super) fn new(plan: &Plan) -> Self {
         let subcarriers = plan.config.carrier.subcarriers();
         Self {
@@ -37,10 +33,26 @@ impl Eraser {
         }
     }
 
-    fn rebuild(&mut self, picture: &Picture, antenna: usize, row: usize, radians_per_symbol: f32) {
-        let all = 0..picture.width;
-        let channel = |row| picture.channel.get(picture.place(antenna, row, &all));
-        let (early, late) = (row.saturating_sub(1), (row + 1).min(picture.rows - 1));
+    /// Subtracts the transmission that `re_grid` holds from every symbol and antenna of `view`.
+    pub(super) fn cancel(
+        &mut self,
+        view: &mut SlotView,
+        layout: &Layout,
+        re_grid: &ReGrid,
+        radians_per_symbol: f32,
+    ) {
+        for antenna in 0..re_grid.antennas {
+            for (row, symbol) in layout.symbols.clone().enumerate() {
+                self.rebuild(re_grid, antenna, row, radians_per_symbol);
+                self.subtract(view, layout, antenna, symbol);
+            }
+        }
+    }
+
+    fn rebuild(&mut self, re_grid: &ReGrid, antenna: usize, row: usize, radians_per_symbol: f32) {
+        let all = 0..re_grid.width;
+        let channel = |row| re_grid.channel.get(re_grid.place(antenna, row, &all));
+        let (early, late) = (row.saturating_sub(1), (row + 1).min(re_grid.rows - 1));
         // The offset's share of the change is known exactly; the fading's is a difference.
         let aligned = |other: usize| {
             Complex32::cis(radians_per_symbol * (row as f32 - other as f32)) / (late - early) as f32
@@ -52,8 +64,8 @@ impl Eraser {
         ];
         planar::mix(&terms, self.slope.get_mut(all.clone()));
         self.steady.get_mut(all.clone()).copy_from(channel(row));
-        let with_delay = Ramp::new(-picture.delay).times(picture.amplitude);
-        let sent = picture.sent.get(picture.place(0, row, &all));
+        let with_delay = Ramp::new(-re_grid.delay).times(re_grid.amplitude);
+        let sent = re_grid.sent.get(re_grid.place(0, row, &all));
         for values in [&mut self.steady, &mut self.slope] {
             let values_mut = values.get_mut(all.clone());
             for ((re, im), sent) in values_mut.re.iter_mut().zip(values_mut.im).zip(sent.iter()) {
@@ -101,61 +113,19 @@ impl Eraser {
 }
 
 /// Whether someone else sends the same DM-RS, as a sender of the same first-stage SCI does.
-fn has_twin(picture: &Picture, layout: &Layout) -> bool {
+pub(super) fn has_shared_dmrs(re_grid: &ReGrid, layout: &Layout) -> bool {
     let (mut correlation, mut energy, mut count) = (Complex32::ZERO, 0.0, 0.0);
-    for antenna in 0..picture.antennas {
+    for antenna in 0..re_grid.antennas {
         for &symbol in layout.dmrs_symbols() {
             let (row, mut previous) = (symbol - layout.symbols.start, Complex32::ZERO);
-            let sent = picture.sent.get(picture.place(0, row, &(0..picture.width)));
+            let sent = re_grid.sent.get(re_grid.place(0, row, &(0..re_grid.width)));
             for k in layout.free(symbol).span().step_by(2) {
                 let rest =
-                    picture.residual(antenna, row, k).unwrap_or_default() * sent.at(k).conj();
+                    re_grid.residual(antenna, row, k).unwrap_or_default() * sent.at(k).conj();
                 correlation += rest * std::mem::replace(&mut previous, rest).conj();
                 (energy, count) = (energy + rest.norm_sqr(), count + 1.0);
             }
         }
     }
     correlation.norm_sqr() * count > 8.0 * energy * energy
-}
-
-impl Receiver {
-    /// Subtracts from `view` as much of a transmission as is known: its PSCCH and pilots at least.
-    pub(in crate::nr) fn cancel(
-        &mut self,
-        plan: &Plan,
-        view: &mut SlotView,
-        subject: &Subject,
-        sci2: Option<Sci2>,
-        payload: Option<&[u8]>,
-    ) {
-        let (layout, slot) = (&subject.layout, view.samples().number.slot);
-        self.open_picture(view, subject);
-        let shop = &mut *self.workshop;
-        // The pilots may be shared with the other sender, so the data goes first where it is known.
-        shop.learn_pilots(plan, slot, subject, payload.is_none().into());
-        match (sci2, payload) {
-            (Some(sci2), Some(payload)) => {
-                shop.transmitter.encode(plan, layout, &sci2, payload);
-                (shop.transmitter).map_message(plan, slot, layout, &sci2, &mut shop.grid);
-                shop.picture.learn(layout, &mut shop.grid, 1.0);
-            }
-            (Some(sci2), None) => shop.learn_sci2(plan, slot, layout, &sci2),
-            (None, _) => {}
-        }
-        let mut noise = Interference::measure(&shop.picture, layout);
-        noise = self.track(layout, &noise);
-        let picture = &mut self.workshop.picture;
-        if !has_twin(picture, layout) {
-            picture.trust[..picture.rows * picture.stride].fill(1.0);
-        }
-        self.track(layout, &noise);
-
-        let (picture, doppler) = (&self.workshop.picture, &self.workshop.tracker.doppler);
-        for antenna in 0..picture.antennas {
-            for (row, symbol) in layout.symbols.clone().enumerate() {
-                (self.eraser).rebuild(picture, antenna, row, doppler.radians_per_symbol);
-                self.eraser.subtract(view, layout, antenna, symbol);
-            }
-        }
-    }
 }

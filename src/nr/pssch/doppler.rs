@@ -7,7 +7,7 @@ use std::f32::consts::PI;
 
 use num_complex::Complex64;
 
-use super::picture::MAX_ROWS;
+use super::re_grid::MAX_ROWS;
 use crate::dsp::Complex32;
 use crate::dsp::linear::{self, Matrix};
 use crate::dsp::simd::vectorised;

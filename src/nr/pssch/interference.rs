@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::layout::Layout;
-use super::picture::Picture;
+use super::re_grid::ReGrid;
 use super::smooth::BLOCK;
 use crate::dsp::Complex32;
 use crate::dsp::simd::vectorised;
@@ -29,18 +29,18 @@ pub(super) struct Interference {
 
 impl Interference {
     /// From the known elements of the DM-RS symbols, where the channel is surest.
-    pub(super) fn measure(picture: &Picture, layout: &Layout) -> Self {
+    pub(super) fn measure(re_grid: &ReGrid, layout: &Layout) -> Self {
         let count = layout.grant.subchannels;
-        let (size, last) = (picture.width / count, picture.antennas - 1);
+        let (size, last) = (re_grid.width / count, re_grid.antennas - 1);
         let mut subchannels = [Covariance::default(); MAX_SUBCHANNELS];
         let mut samples = [0.0f32; MAX_SUBCHANNELS];
         for (index, own) in subchannels[..count].iter_mut().enumerate() {
             for symbol in layout.dmrs_symbols() {
                 let row = symbol - layout.symbols.start;
                 for k in index * size..(index + 1) * size {
-                    if picture.trust[row * picture.stride + k] > 0.0
-                        && let Some(first) = picture.residual(0, row, k)
-                        && let Some(second) = picture.residual(last, row, k)
+                    if re_grid.trust[row * re_grid.stride + k] > 0.0
+                        && let Some(first) = re_grid.residual(0, row, k)
+                        && let Some(second) = re_grid.residual(last, row, k)
                     {
                         own.powers[0] += first.norm_sqr();
                         own.powers[1] += second.norm_sqr();
@@ -74,7 +74,7 @@ impl Interference {
         }
     }
 
-    /// The mean over antennas and sub-channels, on the scale of the picture.
+    /// The mean over antennas and sub-channels, on the scale of the grid.
     pub(super) fn mean_power(&self) -> f32 {
         let powers = self.subchannels[..self.count].iter();
         powers.flat_map(|own| own.powers).sum::<f32>() / (2 * self.count) as f32
@@ -94,32 +94,32 @@ impl Interference {
 }
 
 vectorised!(
-    /// Writes every element of the picture as a weighted point. The antennas are weighted by the
+    /// Writes every element of the grid as a weighted point. The antennas are weighted by the
     /// inverse of the covariance, which puts a null on one interferer.
     pub(super) fn combine(
-        picture: &Picture,
+        re_grid: &ReGrid,
         interference: &Interference,
         re: &mut [f32],
         im: &mut [f32],
         weights: &mut [f32],
     ) {
-        let last = picture.antennas - 1;
-        for row in 0..picture.rows {
+        let last = re_grid.antennas - 1;
+        for row in 0..re_grid.rows {
             for (part, Covariance { powers, cross }) in interference.pieces() {
-                let first = powers[0] + picture.error(0, row, part.start);
-                let second = powers[1] + picture.error(last, row, part.start);
+                let first = powers[0] + re_grid.error(0, row, part.start);
+                let second = powers[1] + re_grid.error(last, row, part.start);
                 // A lone antenna is counted twice, at half the weight.
-                let scale = picture.antennas as f32 / 2.0 / (first * second - cross.norm_sqr());
+                let scale = re_grid.antennas as f32 / 2.0 / (first * second - cross.norm_sqr());
                 let (place, other) = (
-                    picture.place(0, row, &part),
-                    picture.place(last, row, &part),
+                    re_grid.place(0, row, &part),
+                    re_grid.place(last, row, &part),
                 );
                 let len = place.len();
-                let y0 = picture.received.get(place.clone()).part(0..len);
-                let y1 = picture.received.get(other.clone()).part(0..len);
-                let h0 = picture.channel.get(place.clone()).part(0..len);
-                let h1 = picture.channel.get(other).part(0..len);
-                let trust = &picture.trust[place.clone()][..len];
+                let y0 = re_grid.received.get(place.clone()).part(0..len);
+                let y1 = re_grid.received.get(other.clone()).part(0..len);
+                let h0 = re_grid.channel.get(place.clone()).part(0..len);
+                let h1 = re_grid.channel.get(other).part(0..len);
+                let trust = &re_grid.trust[place.clone()][..len];
                 let (re, im) = (&mut re[place.clone()][..len], &mut im[place.clone()][..len]);
                 let weights = &mut weights[place][..len];
                 for k in 0..len {

@@ -68,7 +68,7 @@ impl Change {
         radians_per_symbol: f32,
     ) -> Interpolation {
         const LEAST_CORRELATION: f32 = 0.6;
-        let likeness = (self.without(radians_per_symbol)).map_or(1.0, |(gap, left)| {
+        let symbol_correlation = (self.without(radians_per_symbol)).map_or(1.0, |(gap, left)| {
             f64::from(
                 left.re
                     .clamp(LEAST_CORRELATION, 1.0)
@@ -83,7 +83,7 @@ impl Change {
         };
         kernel(
             sources,
-            likeness,
+            symbol_correlation,
             self.error.into(),
             radians_per_symbol / TAU,
         )
@@ -91,17 +91,21 @@ impl Change {
 }
 
 over_lanes!(
-    /// For `N` sources. `likeness` is the correlation across one symbol.
+    /// For `N` sources. `symbol_correlation` is the correlation across one symbol.
     fn wiener<V, const N: usize>(
         sources: &[usize],
-        likeness: f64,
+        symbol_correlation: f64,
         error: f64,
         turns_per_symbol: f32,
     ) -> Interpolation {
         // By distance, to both sides of the middle.
-        let (mut correlations, mut correlation, mut ratio) = ([1.0; 2 * SYMBOLS], 1.0, likeness);
+        let (mut correlations, mut correlation, mut ratio) =
+            ([1.0; 2 * SYMBOLS], 1.0, symbol_correlation);
         for n in 1..SYMBOLS {
-            (correlation, ratio) = (correlation * ratio, ratio * (likeness * likeness));
+            (correlation, ratio) = (
+                correlation * ratio,
+                ratio * (symbol_correlation * symbol_correlation),
+            );
             (correlations[SYMBOLS - n], correlations[SYMBOLS + n]) = (correlation, correlation);
         }
         let (mut wanted, mut covariance) = ([&[0.0; SYMBOLS]; N], [[0.0; N]; N]);

@@ -1,6 +1,7 @@
 //! The PSSCH, which carries the second-stage SCI and a transport block (TS 38.211 8.3.1).
 
 mod cancel;
+mod data_aided;
 mod doppler;
 mod equalise;
 mod estimate;
@@ -8,9 +9,9 @@ mod ideal;
 mod interference;
 mod interpolate;
 mod layout;
-mod picture;
+mod re_grid;
 mod receive;
-mod rescue;
+mod scratch;
 mod second_stage;
 mod smooth;
 mod soft;
@@ -20,7 +21,7 @@ mod transmit;
 pub(crate) use ideal::{IdealReceiver, Truth};
 pub(super) use layout::{Layout, csi_rs_of, dmrs_positions};
 pub(super) use receive::{Outcome, Receiver};
-pub(super) use rescue::Subject;
+pub(super) use scratch::PsschCandidate;
 pub(super) use transmit::Transmitter;
 
 use super::sci;

@@ -1,10 +1,10 @@
 //! From the grid to a second-stage SCI and a transport block.
 
-use super::cancel::Eraser;
+use super::cancel::Canceller;
 use super::equalise::{Equaliser, Layers, saturating_snr};
 use super::estimate::Estimator;
 use super::layout::{Layout, Run, csi_rs_of};
-use super::rescue::Workshop;
+use super::scratch::Scratch;
 use super::second_stage::Sci2Reader;
 use super::{DataScrambling, max_points, soft};
 use crate::config::nr::{CsiRs, NrConfig};
@@ -27,7 +27,7 @@ pub(in crate::nr) struct Outcome<'a> {
     pub(in crate::nr) error_power: Option<f32>,
     /// Whether the data has far more noise than the DM-RS between it. So it is when another radio
     /// sends the very same first-stage SCI, and therefore the same DM-RS.
-    pub(in crate::nr) is_garbled: bool,
+    pub(in crate::nr) has_data_interference: bool,
 }
 
 impl Outcome<'_> {
@@ -46,9 +46,9 @@ pub(in crate::nr) struct Receiver {
     /// With the channel's turning taken for a carrier offset, and for fading.
     pub(super) soft_bits: [Vec<i8>; 2],
     pub(super) payload: Vec<u8>,
-    /// For the costly steps.
-    pub(super) workshop: Box<Workshop>,
-    pub(super) eraser: Eraser,
+    /// The memory for data-aided reception and cancellation.
+    pub(super) scratch: Box<Scratch>,
+    pub(super) canceller: Canceller,
 }
 
 impl Receiver {
@@ -64,8 +64,8 @@ impl Receiver {
                 vec![0; max_points(carrier) * Modulation::Qam256.bits()]
             }),
             payload: vec![0; max_points(carrier)],
-            workshop: Box::new(Workshop::new(plan, antennas)),
-            eraser: Eraser::new(plan),
+            scratch: Box::new(Scratch::new(plan, antennas)),
+            canceller: Canceller::new(plan),
         }
     }
 
@@ -118,14 +118,14 @@ impl Receiver {
             }
         }
         let is_excessive = |power: f32| power > 0.03 && power * arrival.snr() > 2.0;
-        let is_garbled = arrival.snr() > 3.0
+        let has_data_interference = arrival.snr() > 3.0
             && error_power.is_some_and(is_excessive)
             && self
                 .error_beside_dmrs(view, layout, &arrival)
                 .is_some_and(is_excessive);
         Outcome {
             arrival,
-            is_garbled,
+            has_data_interference,
             sci2,
             payload: crc_ok.then(|| &self.payload[..layout.grant.tbs / 8]),
             error_power: error_power.filter(|_| crc_ok),

@@ -3,7 +3,7 @@
 
 use super::doppler::{Doppler, Series};
 use super::interference::Interference;
-use super::picture::{MAX_ROWS, Picture};
+use super::re_grid::{MAX_ROWS, ReGrid};
 use super::smooth::{BLOCK, Basis, Components, MAX_ORDER, WINDOW, window_start};
 use crate::config::Carrier;
 use crate::dsp::Complex32;
@@ -17,7 +17,7 @@ pub(super) struct Tracker {
     pub(super) doppler: Doppler,
     /// Each row's phase noise, in radians.
     phases: [f32; MAX_ROWS],
-    row: Evidence,
+    row: RowLikelihood,
     corrections: Vec<Components>,
     /// For each antenna, row and block: the channel as that row alone shows it, and its precision.
     windows: Vec<Components>,
@@ -27,7 +27,7 @@ pub(super) struct Tracker {
 }
 
 /// What the elements of one row say about its channel.
-struct Evidence {
+struct RowLikelihood {
     /// The gradient of the log-likelihood, and the Fisher information.
     gradients: Planar,
     information: Vec<f32>,
@@ -38,26 +38,26 @@ struct Evidence {
 vectorised!(
     /// Leaves sums over pairs of subcarriers at the start of each array of `out`.
     fn weigh(
-        picture: &Picture,
+        re_grid: &ReGrid,
         noise: &Interference,
         antenna: usize,
         row: usize,
-        out: &mut Evidence,
+        out: &mut RowLikelihood,
     ) {
         for (part, covariance) in noise.pieces() {
             let (own, common) = (
-                picture.place(antenna, row, &part),
-                picture.place(0, row, &part),
+                re_grid.place(antenna, row, &part),
+                re_grid.place(0, row, &part),
             );
             let len = own.len();
             let sure = covariance.powers[antenna].recip();
             let unsure =
-                (covariance.powers[antenna] + picture.error(antenna, row, part.start)).recip();
-            let received = picture.received.get(own.clone()).part(0..len);
-            let channel = picture.channel.get(own).part(0..len);
-            let sent = picture.sent.get(common.clone()).part(0..len);
-            let variances = &picture.variances[common.clone()][..len];
-            let trust = &picture.trust[common][..len];
+                (covariance.powers[antenna] + re_grid.error(antenna, row, part.start)).recip();
+            let received = re_grid.received.get(own.clone()).part(0..len);
+            let channel = re_grid.channel.get(own).part(0..len);
+            let sent = re_grid.sent.get(common.clone()).part(0..len);
+            let variances = &re_grid.variances[common.clone()][..len];
+            let trust = &re_grid.trust[common][..len];
             let gradients = out.gradients.get_mut(part.clone());
             let (re, im) = (&mut gradients.re[..len], &mut gradients.im[..len]);
             let information = &mut out.information[part][..len];
@@ -75,7 +75,7 @@ vectorised!(
                 };
             }
         }
-        let all = 0..picture.width;
+        let all = 0..re_grid.width;
         let (gradients, mut pairs) = (
             out.gradients.get_mut(all.clone()),
             out.channel.get_mut(all.clone()),
@@ -89,7 +89,7 @@ vectorised!(
                 values[pair] = values[2 * pair] + values[2 * pair + 1];
             }
         }
-        let channel = picture.channel.get(picture.place(antenna, row, &all));
+        let channel = re_grid.channel.get(re_grid.place(antenna, row, &all));
         for (pair, value) in channel.iter().step_by(2).enumerate() {
             pairs.set(pair, value);
         }
@@ -99,11 +99,11 @@ vectorised!(
 impl Tracker {
     pub(super) fn new(carrier: Carrier, antennas: usize) -> Self {
         let width = carrier.subcarriers();
-        let windows = antennas * Picture::max_elements(carrier) / BLOCK;
+        let windows = antennas * ReGrid::max_elements(carrier) / BLOCK;
         Self {
             doppler: Doppler::new(),
             phases: [0.0; _],
-            row: Evidence {
+            row: RowLikelihood {
                 gradients: Planar::zeroed(width),
                 information: vec![0.0; width],
                 channel: Planar::zeroed(width),
@@ -121,14 +121,14 @@ impl Tracker {
         self.phases = [0.0; _];
     }
 
-    /// Takes the picture's channel one step of Fisher scoring further.
-    pub(super) fn update(&mut self, picture: &mut Picture, noise: &Interference, basis: &Basis) {
-        self.observe(picture, noise, basis);
-        let (powers, used) = self.delay_profile(picture.antennas);
+    /// Takes the grid's channel one step of Fisher scoring further.
+    pub(super) fn update(&mut self, re_grid: &mut ReGrid, noise: &Interference, basis: &Basis) {
+        self.observe(re_grid, noise, basis);
+        let (powers, used) = self.delay_profile(re_grid.antennas);
         let (rows, blocks) = (self.rows, self.blocks);
         let sampled = SAMPLED_WINDOWS.min(blocks);
         let mut samples = [Series::default(); 2 * SAMPLED_WINDOWS];
-        let (samples, turns) = (&mut samples[..picture.antennas * sampled], self.turns(0.0));
+        let (samples, turns) = (&mut samples[..re_grid.antennas * sampled], self.turns(0.0));
         for (n, sample) in samples.iter_mut().enumerate() {
             let block = (2 * (n % sampled) + 1) * blocks / (2 * sampled);
             *sample = self.series(n / sampled, block, 0, &turns);
@@ -137,8 +137,8 @@ impl Tracker {
         (self.doppler).fit(samples.iter().copied(), rows, powers[0], share);
 
         let turns = self.turns(self.doppler.radians_per_symbol);
-        picture.errors[..picture.antennas * rows * blocks].fill(0.0);
-        for (antenna, block) in (0..picture.antennas).flat_map(|a| (0..blocks).map(move |b| (a, b)))
+        re_grid.errors[..re_grid.antennas * rows * blocks].fill(0.0);
+        for (antenna, block) in (0..re_grid.antennas).flat_map(|a| (0..blocks).map(move |b| (a, b)))
         {
             for (j, &power) in powers[..used].iter().enumerate() {
                 let raw = self.series(antenna, block, j, &turns);
@@ -146,22 +146,22 @@ impl Tracker {
                 for row in 0..rows {
                     let (index, value) = (self.index(antenna, row, block), smooth.values[row]);
                     self.windows[index].set(j, value);
-                    picture.errors[index] += smooth.variances[row] / WINDOW as f32;
+                    re_grid.errors[index] += smooth.variances[row] / WINDOW as f32;
                 }
             }
         }
 
-        for row in 0..picture.antennas * rows {
+        for row in 0..re_grid.antennas * rows {
             let windows = &mut self.windows[row * blocks..][..blocks];
             for window in windows.iter_mut() {
                 (0..used).for_each(|j| window.set(j, window.at(j) * turns[row % rows]));
             }
-            let place = picture.place(0, row, &(0..picture.stride));
+            let place = re_grid.place(0, row, &(0..re_grid.stride));
             basis.expand(
                 used,
                 windows,
-                picture.width / 2,
-                picture.channel.get_mut(place),
+                re_grid.width / 2,
+                re_grid.channel.get_mut(place),
             );
         }
     }
@@ -188,12 +188,12 @@ impl Tracker {
         series
     }
 
-    fn observe(&mut self, picture: &Picture, noise: &Interference, basis: &Basis) {
-        (self.rows, self.blocks) = (picture.rows, picture.stride / BLOCK);
-        let (pairs, unused) = (picture.width / 2, &mut [0.0; WINDOW]);
-        for row in 0..picture.antennas * self.rows {
+    fn observe(&mut self, re_grid: &ReGrid, noise: &Interference, basis: &Basis) {
+        (self.rows, self.blocks) = (re_grid.rows, re_grid.stride / BLOCK);
+        let (pairs, unused) = (re_grid.width / 2, &mut [0.0; WINDOW]);
+        for row in 0..re_grid.antennas * self.rows {
             weigh(
-                picture,
+                re_grid,
                 noise,
                 row / self.rows,
                 row % self.rows,
@@ -235,15 +235,15 @@ impl Tracker {
 
     /// Turns each row's channel by the phase error that all its elements share. Between DM-RS
     /// symbols it is the PT-RS that shows this, and the rows without any lie on a line.
-    pub(super) fn follow_phase(&mut self, picture: &mut Picture, noise: &Interference) {
+    pub(super) fn follow_phase(&mut self, re_grid: &mut ReGrid, noise: &Interference) {
         /// A row's SNR in all, below which its phase is worth less than a guess.
         const LEAST_SNR: f32 = 100.0;
-        let (rows, pairs) = (picture.rows, 0..picture.width / 2);
+        let (rows, pairs) = (re_grid.rows, 0..re_grid.width / 2);
         let mut errors = [None; MAX_ROWS];
         for (row, error) in errors[..rows].iter_mut().enumerate() {
             let (mut correlation, mut snr) = (Complex32::ZERO, 0.0);
-            for antenna in 0..picture.antennas {
-                weigh(picture, noise, antenna, row, &mut self.row);
+            for antenna in 0..re_grid.antennas {
+                weigh(re_grid, noise, antenna, row, &mut self.row);
                 let channel = self.row.channel.get(pairs.clone());
                 correlation += planar::correlate(self.row.gradients.get(pairs.clone()), channel);
                 let weighted = channel.iter().zip(&self.row.information);
@@ -262,10 +262,10 @@ impl Tracker {
                 (one, other) => one.or(other).map_or(0.0, |&(_, radians)| radians),
             };
             self.phases[row] += radians;
-            for antenna in 0..picture.antennas {
-                let place = picture.place(antenna, row, &(0..picture.width));
+            for antenna in 0..re_grid.antennas {
+                let place = re_grid.place(antenna, row, &(0..re_grid.width));
                 let (SplitMut { re, im }, turn) =
-                    (picture.channel.get_mut(place), Complex32::cis(radians));
+                    (re_grid.channel.get_mut(place), Complex32::cis(radians));
                 for (re, im) in re.iter_mut().zip(im) {
                     Complex32 { re: *re, im: *im } = Complex32::new(*re, *im) * turn;
                 }

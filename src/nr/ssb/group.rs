@@ -36,7 +36,7 @@ pub(in crate::nr) fn keep(format: &Format, view: &mut SlotView, report: &mut Slo
     report.unread_sync = Some((slot, samples.cfo_hz));
 }
 
-struct Kept {
+struct StoredBlock {
     slot: Slot,
     first_sample: i64,
     antennas: usize,
@@ -44,7 +44,7 @@ struct Kept {
     elements: Planar,
 }
 
-impl Block for Kept {
+impl Block for StoredBlock {
     fn antennas(&self) -> usize {
         self.antennas
     }
@@ -61,14 +61,14 @@ pub(in crate::nr) struct GroupCombiner {
     /// For one antenna and for two.
     receivers: [Receiver; MAX_ANTENNAS],
     /// The first `count` are the unread blocks of the latest group.
-    blocks: Vec<Kept>,
+    blocks: Vec<StoredBlock>,
     count: usize,
     sum: [f32; MAX_BITS],
 }
 
 impl GroupCombiner {
     pub(in crate::nr) fn new(group: usize) -> Self {
-        let block = |_| Kept {
+        let block = |_| StoredBlock {
             slot: Slot(0),
             first_sample: 0,
             antennas: 1,

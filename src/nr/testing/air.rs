@@ -128,7 +128,7 @@ impl Air {
         self.mixer.add(&mut path, (offset, burst), |_| {});
     }
 
-    /// Decodes the slot, with the costly steps or without.
+    /// Decodes the slot, with the second pass of `sic` or without.
     pub(crate) fn decode(&mut self, has_time: bool) {
         let options = DecodeOptions {
             measures_rssi: false,
@@ -156,7 +156,7 @@ impl Air {
         })
     }
 
-    /// In how many of `slots` every block arrives: by the cheap steps, and by all.
+    /// In how many of `slots` every block arrives: in the first pass, and after both.
     pub(crate) fn successes(&mut self, senders: &[Sender], slots: usize) -> [usize; 2] {
         let mut counts = [0; 2];
         for _ in 0..slots {

@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 
 use super::locate::Located;
 use super::{ReadOptions, RecordingError};
+use crate::formats::format_detect::FormatRanking;
 use crate::formats::iq::SampleFormat;
-use crate::formats::likeness::Likeness;
 use crate::formats::sigmf::{Capture, Metadata, SigmfError};
 
 /// The lower limit catches a number of MS/s given as samples a second.
@@ -27,7 +27,7 @@ impl Description<'_> {
     /// How to name the format, with the one that the samples look like if they can be read twice.
     fn format_help(&self) -> String {
         let file = (self.located.data_bytes).and_then(|_| File::open(&self.located.data_path).ok());
-        let help = match file.and_then(|file| Likeness::of(file).plain()) {
+        let help = match file.and_then(|file| FormatRanking::of(file).plain()) {
             Some(format) => format!("its bytes look like {format}, so give --format {format}"),
             None => "give --format cf32, cs16, cs8 or cu8".into(),
         };

@@ -12,8 +12,8 @@ use super::locate::{Located, locate, unreadable};
 use super::{Annotatable, CHUNK_SAMPLES, RecordingError};
 use crate::dsp::cs16::Cs16;
 use crate::dsp::{Complex32, swap_iq};
+use crate::formats::format_detect::{FormatRanking, is_constant};
 use crate::formats::iq::SampleFormat;
-use crate::formats::likeness::{Likeness, is_constant};
 use crate::formats::sigmf::{Capture, Metadata};
 use crate::radio::{self, RadioError, Source, Stream};
 
@@ -167,10 +167,10 @@ impl FileSource {
     }
 
     /// How well each format fits the bytes that are yet to be read.
-    pub(crate) fn likeness(mut self) -> Likeness {
+    pub(crate) fn format_ranking(mut self) -> FormatRanking {
         // That skips a header. If it fails, so does the next read.
         let _ = self.fetch(&mut []);
-        Likeness::of(self.data)
+        FormatRanking::of(self.data)
     }
 
     /// Samples of each antenna, with those lost in gaps; `None` for a pipe.

@@ -25,23 +25,23 @@ pub(crate) struct Case {
     pub(crate) name: &'static str,
     title: &'static str,
     /// The share of errors in one slot.
-    trial: fn(&mut Bench, Slot) -> f32,
+    trial: fn(&mut TrialRunner, Slot) -> f32,
 }
 
 pub(crate) const CASES: [Case; 2] = [
     Case {
         name: "11.1.8",
         title: "Ten PSSCHs a slot, missed",
-        trial: Bench::send_blocks,
+        trial: TrialRunner::send_blocks,
     },
     Case {
         name: "11.1.9",
         title: "64 PSFCHs a slot, misjudged",
-        trial: Bench::send_answers,
+        trial: TrialRunner::send_answers,
     },
 ];
 
-struct Bench {
+struct TrialRunner {
     phy: NrPhy,
     format: Format,
     modulator: Box<dyn Modulator>,
@@ -50,7 +50,7 @@ struct Bench {
     random: Rng,
 }
 
-impl Bench {
+impl TrialRunner {
     /// Decodes what the modulator has been given, on two antennas with phases of their own.
     fn receive(&mut self, slot: Slot) {
         let timing = self.phy.timing();
@@ -140,7 +140,7 @@ impl Case {
             },
             ..Settings::default()
         };
-        let mut bench = Bench {
+        let mut runner = TrialRunner {
             format: data::formats(&phy, &settings)?.remove(0),
             modulator: phy.modulator(1),
             decoder: phy.decoder(2),
@@ -149,8 +149,8 @@ impl Case {
             phy,
         };
         let trial = |index| {
-            let slot = bench.format.slots[index];
-            (self.trial)(&mut bench, slot)
+            let slot = runner.format.slots[index];
+            (self.trial)(&mut runner, slot)
         };
         Ok(Figure {
             name: self.title.into(),

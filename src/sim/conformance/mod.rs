@@ -7,7 +7,9 @@ pub(crate) mod transmitter;
 use std::ops::ControlFlow;
 
 use super::link::Link;
-use super::link::settings::{Channel, Place, Settings, Special, Subject, Traffic};
+use super::link::settings::{
+    Channel, ConformanceCondition, InterfererPlace, Settings, TestedChannel, Traffic,
+};
 use super::results::{Curve, Results};
 use super::sweep::{self, Shard, Stopping};
 use super::tally::Metric;
@@ -59,14 +61,14 @@ pub(crate) struct Case {
     /// The clause, and the test's number within it.
     pub(crate) name: &'static str,
     pub(crate) title: &'static str,
-    subject: Subject,
+    subject: TestedChannel,
     metric: Metric,
     reference: Reference,
     /// Of TDL-A30; `None` is AWGN.
     doppler_hz: Option<f64>,
     is_offset: bool,
     psfch_period: usize,
-    special: Option<Special>,
+    conformance: Option<ConformanceCondition>,
     /// The SNR of a second link.
     neighbour_db: Option<f64>,
     /// The error rate that must not be exceeded at `limit_db`.
@@ -77,13 +79,13 @@ pub(crate) struct Case {
 const FIRST: Case = Case {
     name: "11.1.2-1",
     title: "PSSCH, QPSK",
-    subject: Subject::Pssch,
+    subject: TestedChannel::Pssch,
     metric: Metric::Pssch,
     reference: REFERENCES[0],
     doppler_hz: Some(2700.0),
     is_offset: true,
     psfch_period: 4,
-    special: None,
+    conformance: None,
     neighbour_db: None,
     target: 0.1,
     limit_db: 3.4,
@@ -104,11 +106,11 @@ pub(crate) const CASES: [Case; 8] = [
     FIRST,
     Case { name: "11.1.2-2", title: "PSSCH, 16QAM", limit_db: 8.8, reference: REFERENCES[1], doppler_hz: Some(1400.0), ..FIRST },
     Case { name: "11.1.2-3", title: "PSSCH, 64QAM", limit_db: 14.8, reference: REFERENCES[2], doppler_hz: Some(180.0), ..FIRST },
-    Case { name: "11.1.3", title: "PSCCH", limit_db: 4.7, subject: Subject::Pscch, metric: Metric::Pscch, doppler_hz: Some(1400.0), ..CONTROL },
-    Case { name: "11.1.4", title: "PSBCH", limit_db: 0.1, subject: Subject::Psbch, metric: Metric::Psbch, is_offset: false, ..CONTROL },
-    Case { name: "11.1.5", title: "PSFCH", limit_db: 9.5, subject: Subject::Psfch, metric: Metric::Psfch, psfch_period: 1, special: Some(Special::NackOnly), ..CONTROL },
-    Case { name: "11.1.6", title: "Power imbalance", limit_db: 4.8, reference: REFERENCES[3], neighbour_db: Some(30.35), special: Some(Special::InterfererAt(0)), ..STATIC },
-    Case { name: "11.1.7", title: "HARQ combining", limit_db: 10.9, reference: REFERENCES[4], psfch_period: 1, special: Some(Special::Processes(PROCESSES)), target: 0.05, ..STATIC },
+    Case { name: "11.1.3", title: "PSCCH", limit_db: 4.7, subject: TestedChannel::Pscch, metric: Metric::Pscch, doppler_hz: Some(1400.0), ..CONTROL },
+    Case { name: "11.1.4", title: "PSBCH", limit_db: 0.1, subject: TestedChannel::Psbch, metric: Metric::Psbch, is_offset: false, ..CONTROL },
+    Case { name: "11.1.5", title: "PSFCH", limit_db: 9.5, subject: TestedChannel::Psfch, metric: Metric::Psfch, psfch_period: 1, conformance: Some(ConformanceCondition::NackOnly), ..CONTROL },
+    Case { name: "11.1.6", title: "Power imbalance", limit_db: 4.8, reference: REFERENCES[3], neighbour_db: Some(30.35), conformance: Some(ConformanceCondition::InterfererAt(0)), ..STATIC },
+    Case { name: "11.1.7", title: "HARQ combining", limit_db: 10.9, reference: REFERENCES[4], psfch_period: 1, conformance: Some(ConformanceCondition::Processes(PROCESSES)), target: 0.05, ..STATIC },
 ];
 
 /// The pool of clause 11.1 on a built-in carrier: sub-channels of 10 PRBs, no reservation periods,
@@ -154,8 +156,8 @@ impl Case {
     }
 
     fn blocks_per_trial(&self) -> u8 {
-        match self.special {
-            Some(Special::Processes(count)) => count,
+        match self.conformance {
+            Some(ConformanceCondition::Processes(count)) => count,
             _ => 1,
         }
     }
@@ -168,8 +170,8 @@ impl Case {
             subchannels: reference.subchannels,
             dmrs_psfch_slots: Some(reference.dmrs_patterns[0]),
             transmissions: if self.blocks_per_trial() > 1 { 2 } else { 1 },
-            special: self.special,
-            interferer: self.neighbour_db.map(|_| Place::Next),
+            conformance: self.conformance,
+            interferer: self.neighbour_db.map(|_| InterfererPlace::Next),
             interferer_db: self.neighbour_db.map_or(0.0, |level| level - snr_db),
             ..Traffic::default()
         };

@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::event::{CastType, LtePssch, LteSci, Pssch, Record, Sci1, Sci2, Sci2Format};
 use crate::nr;
 use crate::sim::link::Link;
-use crate::sim::link::settings::{self as link, Subject};
+use crate::sim::link::settings::{self as link, TestedChannel};
 use crate::sim::results::Curve;
 use crate::sim::sweep::Experiment;
 use crate::sim::tally::{Metric, Tally};
@@ -179,7 +179,7 @@ impl Format {
                 [Metric::Pscch, Metric::Pscch, Metric::Pssch]
             }
             Record::Psfch(psfch) => {
-                (traffic.pool, it.subject) = (psfch.pool, Subject::Psfch);
+                (traffic.pool, it.subject) = (psfch.pool, TestedChannel::Psfch);
                 [Metric::Psfch; 3]
             }
             _ => unreachable!("a stack sends only data and feedback"),
@@ -253,7 +253,7 @@ impl Curves {
     fn given_for(&self, link: &link::Settings) -> Result<&Curve, String> {
         let (wanted, traffic) = (serde_json::json!(link), &link.traffic);
         let (keys, flags): (&[&str], _) = match link.subject {
-            Subject::Psfch => (&["subject"], "psfch".into()),
+            TestedChannel::Psfch => (&["subject"], "psfch".into()),
             _ => (
                 &[
                     "subject",

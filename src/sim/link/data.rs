@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::medium::{Medium, Path};
-use super::settings::{Place, Settings, Slots, Special};
+use super::settings::{ConformanceCondition, InterfererPlace, Settings, Slots};
 use super::{Link, pick};
 use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, HarqProcess, Pssch, Record, Sci1, Sci2, Sci2Format,
@@ -39,10 +39,10 @@ pub(in crate::sim) fn formats(phy: &NrPhy, settings: &Settings) -> Result<Vec<Fo
         }
         let second = traffic
             .interferer
-            .map(|place| match (place, traffic.special) {
-                (_, Some(Special::InterfererAt(subchannel))) => subchannel,
-                (Place::Same, _) => traffic.subchannel,
-                (Place::Next, _) => traffic.subchannel + traffic.subchannels,
+            .map(|place| match (place, traffic.conformance) {
+                (_, Some(ConformanceCondition::InterfererAt(subchannel))) => subchannel,
+                (InterfererPlace::Same, _) => traffic.subchannel,
+                (InterfererPlace::Next, _) => traffic.subchannel + traffic.subchannels,
             });
         let templates = ([traffic.subchannel].into_iter().chain(second))
             .map(|subchannel| template(phy, settings, (slots[0], has_psfch), subchannel))
@@ -181,7 +181,7 @@ enum Receiver {
     Ideal(Box<IdealReceiver>),
 }
 
-struct Bench<'a> {
+struct TrialRunner<'a> {
     link: &'a Link,
     medium: Medium<'a>,
     receiver: Receiver,
@@ -193,7 +193,7 @@ struct Bench<'a> {
 
 pub(super) fn trial<'a>(link: &'a Link, phy: &NrPhy, formats: &'a [Format]) -> Trial<'a> {
     let antennas = link.settings.channel.antennas.into();
-    let mut bench = Bench {
+    let mut runner = TrialRunner {
         link,
         medium: link.medium(),
         receiver: match link.settings.ideal {
@@ -211,17 +211,17 @@ pub(super) fn trial<'a>(link: &'a Link, phy: &NrPhy, formats: &'a [Format]) -> T
         let (format, slot) = pick(&by_slot, random);
         // So long after the last trial that the combiner has forgotten it.
         let rate_hz = link.phy.timing().sample_rate_hz() as i64;
-        bench.now += 2 * HarqProcess::LIFETIME_MS * rate_hz / 1000;
-        match link.settings.traffic.special {
-            Some(Special::Processes(count)) => {
-                bench.run_processes(format, count, snr_db, random, tally);
+        runner.now += 2 * HarqProcess::LIFETIME_MS * rate_hz / 1000;
+        match link.settings.traffic.conformance {
+            Some(ConformanceCondition::Processes(count)) => {
+                runner.run_processes(format, count, snr_db, random, tally);
             }
-            _ => bench.run(format, slot, snr_db, random, tally),
+            _ => runner.run(format, slot, snr_db, random, tally),
         }
     })
 }
 
-impl Bench<'_> {
+impl TrialRunner<'_> {
     fn run(
         &mut self,
         format: &Format,

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::medium::{Medium, Path};
-use super::settings::{Place, Settings, Slots, Subject};
+use super::settings::{InterfererPlace, Settings, Slots, TestedChannel};
 use super::{Link, pick};
 use crate::event::{DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, Record};
 use crate::lte::Plan;
@@ -21,8 +21,8 @@ const PAUSE_SUBFRAMES: i64 = 100;
 pub(super) fn check(settings: &Settings) -> Result<(), String> {
     let traffic = &settings.traffic;
     let for_nr = [
-        ("sci2", settings.subject == Subject::Sci2),
-        ("psfch", settings.subject == Subject::Psfch),
+        ("sci2", settings.subject == TestedChannel::Sci2),
+        ("psfch", settings.subject == TestedChannel::Psfch),
         ("--ideal", settings.ideal),
         ("--mcs-table-index", traffic.mcs_table_index != 0),
         ("--dmrs", traffic.dmrs.is_some()),
@@ -78,7 +78,7 @@ impl Format {
                 subchannel,
                 subchannels: traffic.subchannels,
                 // The SNR is that of the channel whose losses are counted.
-                pscch_boost: settings.subject == Subject::Pssch,
+                pscch_boost: settings.subject == TestedChannel::Pssch,
                 sci1: LteSci {
                     frequency_assignment: DERIVE_FREQUENCY_ASSIGNMENT,
                     mcs: settings.mcs,
@@ -98,8 +98,8 @@ impl Format {
             checked.map(|()| template).map_err(refuse)
         };
         let second = traffic.interferer.map(|place| match place {
-            Place::Same => traffic.subchannel,
-            Place::Next => traffic.subchannel + traffic.subchannels,
+            InterfererPlace::Same => traffic.subchannel,
+            InterfererPlace::Next => traffic.subchannel + traffic.subchannels,
         });
         let templates = [traffic.subchannel].into_iter().chain(second).map(template);
         Ok(Self {
@@ -128,7 +128,7 @@ impl Sender {
     }
 }
 
-struct Bench<'a> {
+struct TrialRunner<'a> {
     link: &'a Link,
     medium: Medium<'a>,
     decoder: Box<dyn SlotDecoder>,
@@ -139,7 +139,7 @@ struct Bench<'a> {
 }
 
 pub(super) fn trial<'a>(link: &'a Link, format: &'a Format) -> Trial<'a> {
-    let mut bench = Bench {
+    let mut runner = TrialRunner {
         link,
         medium: link.medium(),
         decoder: link.phy.decoder(link.antennas()),
@@ -147,10 +147,10 @@ pub(super) fn trial<'a>(link: &'a Link, format: &'a Format) -> Trial<'a> {
         report: link.phy.report(),
         now: Slot(0),
     };
-    Box::new(move |snr_db, random, tally| bench.run(format, snr_db, random, tally))
+    Box::new(move |snr_db, random, tally| runner.run(format, snr_db, random, tally))
 }
 
-impl Bench<'_> {
+impl TrialRunner<'_> {
     fn run(&mut self, format: &Format, snr_db: f64, random: &mut Rng, tally: &mut Tally) {
         let (traffic, timing) = (&self.link.settings.traffic, self.link.phy.timing());
         let (slots, time_gap) = pick(&format.occasions, random);

@@ -9,7 +9,7 @@ mod signals;
 use fastrand::Rng;
 
 use self::medium::Medium;
-use self::settings::{Place, Settings, Subject};
+use self::settings::{InterfererPlace, Settings, TestedChannel};
 use super::results::{Curve, Point, fingerprint};
 use super::sweep::{Experiment, Stopping, Trial};
 use super::tally::{Metric, Tally};
@@ -49,8 +49,8 @@ fn slots(phy: &dyn Phy, suit: impl Fn(Slot) -> bool) -> Vec<Slot> {
 
 fn check(config: &Config, settings: &Settings) -> Result<(), String> {
     let traffic = &settings.traffic;
-    let has_second_ssb =
-        settings.subject == Subject::Psbch && traffic.interferer == Some(Place::Same);
+    let has_second_ssb = settings.subject == TestedChannel::Psbch
+        && traffic.interferer == Some(InterfererPlace::Same);
     let is_for_data = settings.ideal
         || (traffic.interferer.is_some() && !has_second_ssb)
         || traffic.transmissions > 1;
@@ -92,12 +92,12 @@ fn some_slots(
 fn nr_trials(phy: &NrPhy, settings: &Settings) -> Result<TrialSet, String> {
     let (config, pool) = (&phy.0.config, usize::from(settings.traffic.pool));
     Ok(match settings.subject {
-        Subject::Pssch | Subject::Sci2 | Subject::Pscch => {
+        TestedChannel::Pssch | TestedChannel::Sci2 | TestedChannel::Pscch => {
             TrialSet::Data(NrPhy(phy.0.clone()), data::formats(phy, settings)?)
         }
-        Subject::Psbch | Subject::Ssb => {
+        TestedChannel::Psbch | TestedChannel::Ssb => {
             // A trial of the PSBCH begins a quasi-co-located group.
-            let group = if settings.subject == Subject::Psbch {
+            let group = if settings.subject == TestedChannel::Psbch {
                 config.proposals.ssb_qcl_group
             } else {
                 1
@@ -108,11 +108,11 @@ fn nr_trials(phy: &NrPhy, settings: &Settings) -> Result<TrialSet, String> {
             };
             TrialSet::Slots(some_slots(phy, suit, "sync")?)
         }
-        Subject::Psfch => {
+        TestedChannel::Psfch => {
             let suit = |slot| phy.0.has_psfch(pool, slot) == Some(true);
             TrialSet::Feedback(NrPhy(phy.0.clone()), some_slots(phy, suit, "pool.psfch")?)
         }
-        Subject::Noise => TrialSet::Slots(slots(phy, |_| true)),
+        TestedChannel::Noise => TrialSet::Slots(slots(phy, |_| true)),
     })
 }
 
@@ -177,14 +177,14 @@ impl Link {
         Curve {
             label: self.settings.label(),
             metric: match self.settings.subject {
-                Subject::Pssch if has_interferer => Metric::Either,
-                Subject::Pssch => Metric::Pssch,
-                Subject::Sci2 => Metric::Sci2,
-                Subject::Pscch => Metric::Pscch,
-                Subject::Psbch => Metric::Psbch,
-                Subject::Ssb => Metric::Ssb,
-                Subject::Psfch => Metric::Psfch,
-                Subject::Noise => Metric::Phantom,
+                TestedChannel::Pssch if has_interferer => Metric::Either,
+                TestedChannel::Pssch => Metric::Pssch,
+                TestedChannel::Sci2 => Metric::Sci2,
+                TestedChannel::Pscch => Metric::Pscch,
+                TestedChannel::Psbch => Metric::Psbch,
+                TestedChannel::Ssb => Metric::Ssb,
+                TestedChannel::Psfch => Metric::Psfch,
+                TestedChannel::Noise => Metric::Phantom,
             },
             seed,
             stopping,
@@ -199,8 +199,8 @@ impl Experiment for Link {
         match (&self.trials, self.settings.subject) {
             (TrialSet::Data(phy, formats), _) => data::trial(self, phy, formats),
             (TrialSet::LteData(format), _) => lte::trial(self, format),
-            (TrialSet::Slots(slots), Subject::Psbch) => signals::psbch(self, slots),
-            (TrialSet::Slots(slots), Subject::Ssb) => signals::search(self, slots),
+            (TrialSet::Slots(slots), TestedChannel::Psbch) => signals::psbch(self, slots),
+            (TrialSet::Slots(slots), TestedChannel::Ssb) => signals::search(self, slots),
             (TrialSet::Feedback(phy, slots), _) => signals::feedback(self, phy, slots),
             (TrialSet::Slots(slots), _) => signals::noise(self, slots),
         }

@@ -13,7 +13,7 @@ use crate::event::Pssch;
 )]
 #[serde(into = "&str")]
 #[strum(serialize_all = "kebab-case")]
-pub(crate) enum Subject {
+pub(crate) enum TestedChannel {
     /// Transport blocks, with both control stages
     #[default]
     Pssch,
@@ -31,7 +31,7 @@ pub(crate) enum Subject {
     Noise,
 }
 
-impl Subject {
+impl TestedChannel {
     pub(crate) fn carries_data(self) -> bool {
         matches!(self, Self::Pssch | Self::Sci2 | Self::Pscch)
     }
@@ -57,7 +57,7 @@ pub(crate) enum Slots {
 )]
 #[serde(into = "&str")]
 #[strum(serialize_all = "kebab-case")]
-pub(crate) enum Place {
+pub(crate) enum InterfererPlace {
     /// On the same sub-channels
     Same,
     /// On those just above
@@ -66,7 +66,7 @@ pub(crate) enum Place {
 
 /// Conditions that only a conformance case has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Special {
+pub(crate) enum ConformanceCondition {
     /// Every PSFCH is a NACK, and only a NACK counts as a false answer.
     NackOnly,
     /// The second transmitter starts on this sub-channel.
@@ -88,10 +88,10 @@ pub(crate) struct Traffic {
     pub(crate) beta_offset_index: u8,
     pub(crate) slots: Slots,
     pub(crate) transmissions: u8,
-    pub(crate) interferer: Option<Place>,
+    pub(crate) interferer: Option<InterfererPlace>,
     pub(crate) interferer_db: f64,
     #[serde(skip)]
-    pub(crate) special: Option<Special>,
+    pub(crate) conformance: Option<ConformanceCondition>,
 }
 
 /// The propagation, and the impairments of the two radios.
@@ -115,7 +115,7 @@ pub(crate) struct Channel {
 /// All that one curve depends on, but for the configuration and the seed.
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Settings {
-    pub(crate) subject: Subject,
+    pub(crate) subject: TestedChannel,
     pub(crate) mcs: u8,
     /// Whether the receiver is told the channel.
     pub(crate) ideal: bool,
@@ -141,13 +141,13 @@ impl Settings {
     pub(super) fn label(&self) -> String {
         let (traffic, channel) = (&self.traffic, &self.channel);
         let mut parts = vec![match self.subject {
-            Subject::Pssch => format!("PSSCH, MCS {}", self.mcs),
-            Subject::Sci2 => format!("SCI 2, MCS {}", self.mcs),
-            Subject::Pscch => "PSCCH".into(),
-            Subject::Psbch => "PSBCH".into(),
-            Subject::Ssb => "S-SSB search".into(),
-            Subject::Psfch => "PSFCH".into(),
-            Subject::Noise => "Noise".into(),
+            TestedChannel::Pssch => format!("PSSCH, MCS {}", self.mcs),
+            TestedChannel::Sci2 => format!("SCI 2, MCS {}", self.mcs),
+            TestedChannel::Pscch => "PSCCH".into(),
+            TestedChannel::Psbch => "PSBCH".into(),
+            TestedChannel::Ssb => "S-SSB search".into(),
+            TestedChannel::Psfch => "PSFCH".into(),
+            TestedChannel::Noise => "Noise".into(),
         }];
         parts.extend((traffic.format == 1).then(|| "format 1".into()));
         parts.push(channel.propagation());
@@ -155,8 +155,8 @@ impl Settings {
         let transmissions = traffic.transmissions;
         parts.extend((transmissions > 1).then(|| format!("{transmissions} transmissions")));
         parts.extend(traffic.interferer.map(|place| match place {
-            Place::Same => format!("collision at {:+} dB", traffic.interferer_db),
-            Place::Next => format!("neighbour at {:+} dB", traffic.interferer_db),
+            InterfererPlace::Same => format!("collision at {:+} dB", traffic.interferer_db),
+            InterfererPlace::Next => format!("neighbour at {:+} dB", traffic.interferer_db),
         }));
         let given = |value: f64| (value != 0.0).then_some(value);
         for (name, value, unit) in [

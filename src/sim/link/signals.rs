@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::settings::Special;
+use super::settings::ConformanceCondition;
 use super::{Link, pick};
 use crate::config::Config;
 use crate::config::proposals::PsfchMapping;
@@ -179,7 +179,7 @@ pub(super) fn feedback<'a>(link: &'a Link, phy: &NrPhy, slots: &'a [Slot]) -> Tr
     let (mut medium, mut report) = (link.medium(), link.phy.report());
     let mut decoder = link.phy.decoder(link.antennas());
     let resources = resources(phy, link.settings.traffic.pool);
-    let is_nack_only = link.settings.traffic.special == Some(Special::NackOnly);
+    let is_nack_only = link.settings.traffic.conformance == Some(ConformanceCondition::NackOnly);
     Box::new(move |snr_db, random, tally| {
         let (slot, mut sent) = (pick(slots, random), pick(&resources, random));
         sent.ack = random.bool() && !is_nack_only;

@@ -6,7 +6,7 @@ use crate::config::nr::{McsTable, NrConfig, Pool};
 use crate::event::Sci1;
 use crate::formats::svg::{Chart, Series};
 use crate::nr::{self, Fit};
-use crate::sim::link::settings::{Settings, Subject};
+use crate::sim::link::settings::{Settings, TestedChannel};
 use crate::sim::tally::Metric;
 
 /// Slots of 13 symbols without PSFCH, and a PSCCH of 10 PRBs by 3 symbols.
@@ -158,7 +158,7 @@ pub(super) fn sci2_start(options: StudyOptions) -> Result<Findings, String> {
         for channel in channels().into_iter().skip(1) {
             let label = format!("{start}, {}", channel.propagation());
             let mut settings = Settings {
-                subject: Subject::Sci2,
+                subject: TestedChannel::Sci2,
                 mcs: 16,
                 channel,
                 ..Settings::default()

@@ -12,7 +12,7 @@ use crate::event::{Record, Ssb};
 use crate::formats::svg::Chart;
 use crate::nr::{self, NrPhy, Plan};
 use crate::phy::{Phy, SlotSamples};
-use crate::sim::link::settings::{Channel, Place, Settings, Subject};
+use crate::sim::link::settings::{Channel, InterfererPlace, Settings, TestedChannel};
 use crate::sim::tally::Metric;
 use crate::time::{Numerology, Slot, SlotNumber};
 
@@ -90,7 +90,7 @@ pub(super) fn tdd_states() -> Result<Findings, String> {
 
 fn psbch(channel: &Channel) -> Settings {
     Settings {
-        subject: Subject::Psbch,
+        subject: TestedChannel::Psbch,
         channel: channel.clone(),
         ..Settings::default()
     }
@@ -154,7 +154,7 @@ pub(super) fn ssb_combining(options: StudyOptions) -> Result<Findings, String> {
         }
         charts.push(Chart::new(["SNR, dB", "PSBCH loss"], curves).logarithmic());
         let mut search = Settings {
-            subject: Subject::Ssb,
+            subject: TestedChannel::Ssb,
             ..psbch(&channel)
         };
         search.channel.random_cfo_hz = 29_500.0;
@@ -229,7 +229,7 @@ fn time_to_follow(config: NrConfig) -> [f64; 4] {
 
 pub(super) fn psbch_dmrs(options: StudyOptions) -> Result<Findings, String> {
     let mut needs = Table::new("SNR for each PSBCH loss, dB", ["10 %", "1 %"], &[1]);
-    let mut likeness = Table::new(
+    let mut dmrs_correlation = Table::new(
         "Cross-correlation of the DM-RS",
         ["pairs", "r.m.s.", "largest"],
         &[0, 3],
@@ -242,7 +242,10 @@ pub(super) fn psbch_dmrs(options: StudyOptions) -> Result<Findings, String> {
     let mut curves = [Vec::new(), Vec::new()];
     for (init, has_index) in [("id", false), ("id-and-index", true)] {
         let changes = format!("{FOUR_BLOCKS} psbch_dmrs_init={init}");
-        for (company, curves) in [None, Some(Place::Same)].into_iter().zip(&mut curves) {
+        for (company, curves) in [None, Some(InterfererPlace::Same)]
+            .into_iter()
+            .zip(&mut curves)
+        {
             for channel in channels() {
                 let (mut settings, fades) = (psbch(&channel), channel.fading.is_some());
                 settings.traffic.interferer = company;
@@ -273,7 +276,7 @@ pub(super) fn psbch_dmrs(options: StudyOptions) -> Result<Findings, String> {
                 largest.max(correlation),
             );
         }
-        likeness.row(
+        dmrs_correlation.row(
             init,
             [pairs, (squares / pairs).sqrt(), largest].map(Figure::ours),
         );
@@ -281,7 +284,7 @@ pub(super) fn psbch_dmrs(options: StudyOptions) -> Result<Findings, String> {
     }
     Ok(Findings {
         claim: "the two initialisations perform alike, but the one with the index needs more blind detection.",
-        tables: vec![needs, likeness, times],
+        tables: vec![needs, dmrs_correlation, times],
         remarks: vec![
             "11 PRBs at 60 kHz, on a known timing. The second sender has the same mean power and the \
              other S-PSS; where it fades apart from the first, it alone loses more than 1 %. Times \

@@ -6,9 +6,9 @@ use std::f32::consts::TAU;
 
 use super::blind::{BlindReader, ControlShape};
 use super::burst::{self, Burst};
-use super::footprint::Footprint;
+use super::extent::PsschExtent;
 use super::frame::Frame;
-use super::lock::{self, Prober};
+use super::lock::{self, BurstReader};
 use crate::config::nr::Pscch;
 use crate::dsp::Complex32;
 use crate::nr::coarse::Arrival;
@@ -34,19 +34,19 @@ pub(super) struct Place {
 }
 
 /// A PSCCH that passed its CRC.
-pub(super) struct Sighting {
+pub(super) struct FoundPscch {
     pub(super) slot: Slot,
     /// Its first, from point A.
     pub(super) prb: usize,
     pub(super) message: u128,
     pub(super) arrival: Arrival,
-    pub(super) footprint: Footprint,
+    pub(super) extent: PsschExtent,
 }
 
 /// The PSCCHs of one shape.
-pub(super) struct Family {
+pub(super) struct PscchGroup {
     pub(super) shape: ControlShape,
-    pub(super) sightings: Vec<Sighting>,
+    pub(super) pscchs: Vec<FoundPscch>,
     format: pscch::Format,
 }
 
@@ -110,9 +110,9 @@ impl Slots<'_> {
     }
 }
 
-pub(super) struct Census<'a> {
+pub(super) struct SlotScan<'a> {
     pub(super) slots: Slots<'a>,
-    pub(super) families: Vec<Family>,
+    pub(super) groups: Vec<PscchGroup>,
     /// Each with its lowest PRB.
     pub(super) syncs: Vec<(i64, ssb::Reading)>,
     /// For each excerpt.
@@ -120,10 +120,10 @@ pub(super) struct Census<'a> {
     is_timed: Vec<bool>,
     grid: ReceiveGrid,
     receiver: pscch::Receiver,
-    prober: Prober,
+    burst_reader: BurstReader,
 }
 
-impl<'a> Census<'a> {
+impl<'a> SlotScan<'a> {
     pub(super) fn take(
         capture: &'a Capture,
         frame: Frame,
@@ -142,33 +142,31 @@ impl<'a> Census<'a> {
             places: BTreeMap::new(),
         };
         let find = |excerpt: &Cow<Excerpt>| burst::find(&excerpt.antennas[0], frame.timing);
-        let mut census = Self {
-            families: Vec::new(),
+        let mut slot_scan = Self {
+            groups: Vec::new(),
             syncs: Vec::new(),
             bursts: slots.excerpts.iter().map(find).collect(),
             is_timed: vec![false; slots.excerpts.len()],
             grid: slots.grid(),
             receiver: pscch::Receiver::new(capture.antennas),
-            prober: Prober::new(frame.timing, frame.tuned_hz),
+            burst_reader: BurstReader::new(frame.timing, frame.tuned_hz),
             slots,
         };
-        census.find_syncs();
+        slot_scan.find_syncs();
         let (mut next, mut readings) = (first, MAX_READINGS);
         while let Some(shape) = next {
-            census.add_family(shape);
-            next = census.find_stranger(reader, &mut readings);
+            slot_scan.add_family(shape);
+            next = slot_scan.find_stranger(reader, &mut readings);
         }
-        census
-            .families
-            .retain(|family| !family.sightings.is_empty());
-        census
+        slot_scan.groups.retain(|group| !group.pscchs.is_empty());
+        slot_scan
     }
 
     fn find_syncs(&mut self) {
         let own = self.slots.frame;
         for (excerpt, bursts) in self.slots.excerpts.iter().zip(&mut self.bursts) {
             bursts.retain(|burst| {
-                let Some((frame, reading)) = self.prober.sync(excerpt, burst) else {
+                let Some((frame, reading)) = self.burst_reader.sync(excerpt, burst) else {
                     return true;
                 };
                 let prb = (frame.point_a_hz - own.point_a_hz) / own.prb_hz();
@@ -190,9 +188,9 @@ impl<'a> Census<'a> {
         };
         let first_prbs = (0..(carrier.prbs + 1).saturating_sub(shape.prbs)).collect();
         let (start_symbol, timing) = (shape.start_symbol, self.slots.frame.timing);
-        self.families.push(Family {
+        self.groups.push(PscchGroup {
             shape,
-            sightings: Vec::new(),
+            pscchs: Vec::new(),
             format: pscch::Format::at(
                 first_prbs,
                 channel,
@@ -208,14 +206,14 @@ impl<'a> Census<'a> {
         }
         // Slots that have just been timed may hold the earlier shapes too.
         let slots: Vec<_> = self.slots.places.keys().copied().collect();
-        for family in &mut self.families {
-            family.sightings.clear();
+        for group in &mut self.groups {
+            group.pscchs.clear();
             // In strides, so that a busy channel is sampled from end to end.
             for slot in (0..7).flat_map(|first| slots.iter().skip(first).step_by(7)) {
-                if family.sightings.len() < MAX_SIGHTINGS {
+                if group.pscchs.len() < MAX_SIGHTINGS {
                     let mut view = self.grid.open(self.slots.samples(*slot));
-                    let found = family.look(&mut self.receiver, &mut view, carrier.prbs);
-                    family.sightings.extend(found);
+                    let found = group.look(&mut self.receiver, &mut view, carrier.prbs);
+                    group.pscchs.extend(found);
                 }
             }
         }
@@ -223,7 +221,7 @@ impl<'a> Census<'a> {
 
     /// Times an excerpt by a PSCCH of the newest shape.
     fn find_timing(&mut self, excerpt: usize) -> Option<()> {
-        let (frame, family) = (self.slots.frame, self.families.last()?);
+        let (frame, group) = (self.slots.frame, self.groups.last()?);
         let (timing, slots_per_frame) = (frame.timing, frame.timing.numerology.slots_per_frame());
         let cfo_of = |burst: &Burst| {
             let more = burst.fraction - frame.point_a_hz / frame.spacing_hz();
@@ -238,7 +236,7 @@ impl<'a> Census<'a> {
             };
             for step in (0..tries as i64).map(|n| (n + 1) / 2 * (1 - n % 2 * 2)) {
                 let slot = likely.after(step);
-                let before = timing.body_start(slot, family.shape.start_symbol);
+                let before = timing.body_start(slot, group.shape.start_symbol);
                 let Some(start) = burst.body.checked_sub(before) else {
                     break;
                 };
@@ -248,9 +246,9 @@ impl<'a> Census<'a> {
                     cfo_hz: cfo_of(burst),
                 };
                 let mut view = self.grid.open(self.slots.samples_at(slot, place));
-                let found = family.look(&mut self.receiver, &mut view, frame.widest_carrier().prbs);
-                if let Some(sighting) = found.first() {
-                    let late = sighting.arrival.delay_samples(timing).round() as isize;
+                let found = group.look(&mut self.receiver, &mut view, frame.widest_carrier().prbs);
+                if let Some(pscch_found) = found.first() {
+                    let late = pscch_found.arrival.delay_samples(timing).round() as isize;
                     let start = start.saturating_add_signed(late);
                     self.slots.add(slot, Place { start, ..place });
                     return Some(());
@@ -266,7 +264,7 @@ impl<'a> Census<'a> {
         reader: &mut BlindReader,
         readings: &mut usize,
     ) -> Option<ControlShape> {
-        let (frame, start_symbol) = (self.slots.frame, self.families[0].shape.start_symbol);
+        let (frame, start_symbol) = (self.slots.frame, self.groups[0].shape.start_symbol);
         for (index, excerpt) in self.slots.excerpts.iter().enumerate() {
             for burst in &self.bursts[index] {
                 let slot = self.slots.predict(index, burst.body);
@@ -278,15 +276,15 @@ impl<'a> Census<'a> {
                 if self.is_timed[index] && !self.slots.places.get(&slot).is_some_and(is_on_time) {
                     continue;
                 }
-                let sightings = self.families.iter().flat_map(|family| &family.sightings);
-                let taken: Vec<_> = (sightings.filter(|sighting| sighting.slot == slot))
-                    .map(|it| it.prb..it.prb + it.footprint.likeliest_prbs())
+                let pscchs = self.groups.iter().flat_map(|group| &group.pscchs);
+                let taken: Vec<_> = (pscchs.filter(|pscch_found| pscch_found.slot == slot))
+                    .map(|it| it.prb..it.prb + it.extent.likeliest_prbs())
                     .collect();
-                let is_full = |family: &Family| family.sightings.len() >= MAX_SIGHTINGS;
-                if taken.is_empty() && self.families.iter().any(is_full) {
+                let is_full = |group: &PscchGroup| group.pscchs.len() >= MAX_SIGHTINGS;
+                if taken.is_empty() && self.groups.iter().any(is_full) {
                     continue;
                 }
-                let spectrum = self.prober.spectrum(excerpt, burst, start_symbol);
+                let spectrum = self.burst_reader.spectrum(excerpt, burst, start_symbol);
                 let prb_at = |edge| (spectrum.offset_hz(edge) - frame.point_a_hz) / frame.prb_hz();
                 let edges = spectrum
                     .edges()
@@ -305,7 +303,7 @@ impl<'a> Census<'a> {
                     let Some(reading) = reader.read(&spectrum, first, frame.tuned_hz) else {
                         continue;
                     };
-                    let is_new = self.families.iter().all(|it| it.shape != reading.shape);
+                    let is_new = self.groups.iter().all(|it| it.shape != reading.shape);
                     if is_new && reading.prb == prb && reading.shape.start_symbol == start_symbol {
                         return Some(reading.shape);
                     }
@@ -321,13 +319,13 @@ impl<'a> Census<'a> {
         /// Every PSSCH has as many.
         const SYMBOLS: usize = 6;
         let (frame, timing) = (self.slots.frame, self.slots.frame.timing);
-        let Some(start_symbol) = self.families.first().map(|it| it.shape.start_symbol) else {
+        let Some(start_symbol) = self.groups.first().map(|it| it.shape.start_symbol) else {
             return frame;
         };
         let offsets: [usize; SYMBOLS] = burst::spacing(timing, start_symbol);
         let (mut prefixes, mut copies) = (Complex32::ZERO, Complex32::ZERO);
-        let sightings = self.families.iter().flat_map(|family| &family.sightings);
-        let mut slots: Vec<_> = sightings.map(|sighting| sighting.slot).collect();
+        let pscchs = self.groups.iter().flat_map(|group| &group.pscchs);
+        let mut slots: Vec<_> = pscchs.map(|pscch_found| pscch_found.slot).collect();
         slots.dedup();
         for slot in slots {
             let samples = self.slots.samples(slot);
@@ -350,14 +348,14 @@ impl<'a> Census<'a> {
     }
 }
 
-impl Family {
+impl PscchGroup {
     /// Tries every PRB of a slot.
     fn look(
         &self,
         receiver: &mut pscch::Receiver,
         view: &mut SlotView,
         prbs: usize,
-    ) -> Vec<Sighting> {
+    ) -> Vec<FoundPscch> {
         let (slot, mut found, mut prb) = (view.samples().number.slot, Vec::new(), 0);
         while prb + self.shape.prbs <= prbs {
             let peak = receiver.screen(&self.format, view, slot, prb);
@@ -367,7 +365,7 @@ impl Family {
             found.extend(decoded.flatten());
             prb += decoded.flatten().map_or(1, |_| self.shape.prbs);
         }
-        let sighting = |&(control, arrival): &(pscch::Control, Arrival)| {
+        let pscch_found = |&(control, arrival): &(pscch::Control, Arrival)| {
             // Two equal SCIs have the same DM-RS, which then shows no border between them.
             let is_twin = |other: &&pscch::Control| {
                 other.subchannel > control.subchannel && other.message == control.message
@@ -375,14 +373,14 @@ impl Family {
             let twin = found.iter().map(|(other, _)| other).find(is_twin);
             let room = control.subchannel..twin.map_or(prbs, |twin| twin.subchannel);
             let identity = sci::pssch_identity(control.message);
-            Sighting {
+            FoundPscch {
                 slot,
                 prb: control.subchannel,
                 message: control.message,
                 arrival,
-                footprint: Footprint::measure(view, self.shape, room, identity, arrival),
+                extent: PsschExtent::measure(view, self.shape, room, identity, arrival),
             }
         };
-        found.iter().map(sighting).collect()
+        found.iter().map(pscch_found).collect()
     }
 }

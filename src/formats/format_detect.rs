@@ -65,9 +65,9 @@ fn bits_of_block(format: SampleFormat, bytes: &[u8; BLOCK_BYTES]) -> f64 {
 }
 
 /// Each format with its bits per byte, the likeliest first. Silence is like none.
-pub(crate) struct Likeness(Vec<(SampleFormat, f64)>);
+pub(crate) struct FormatRanking(Vec<(SampleFormat, f64)>);
 
-impl Likeness {
+impl FormatRanking {
     pub(crate) fn of(bytes: impl Read) -> Self {
         let mut bytes = std::io::BufReader::with_capacity(1 << 16, bytes);
         let next = || {
@@ -119,12 +119,12 @@ mod tests {
                 Noise::new(1).add(&mut samples[3000..], amplitude.powi(2));
                 let mut bytes = vec![0; samples.len() * format.sample_bytes()];
                 format.encode(&samples, &mut bytes);
-                let likeness = Likeness::of(&bytes[..]);
+                let format_ranking = FormatRanking::of(&bytes[..]);
                 assert_eq!(
-                    likeness.better_than(format).next(),
+                    format_ranking.better_than(format).next(),
                     None,
                     "{:?}",
-                    likeness.0
+                    format_ranking.0
                 );
             }
         }
@@ -138,17 +138,22 @@ mod tests {
             let values = bytemuck::cast_slice::<_, f32>(&samples).iter();
             let rounded = values.map(|value| (value * 32768.0).round() / 32768.0);
             let bytes: Vec<_> = rounded.flat_map(f32::to_le_bytes).collect();
-            let likeness = Likeness::of(&bytes[..]);
-            assert_eq!(likeness.0[0].0, SampleFormat::CF32, "{:?}", likeness.0);
+            let format_ranking = FormatRanking::of(&bytes[..]);
+            assert_eq!(
+                format_ranking.0[0].0,
+                SampleFormat::CF32,
+                "{:?}",
+                format_ranking.0
+            );
         }
     }
 
     #[test]
     fn random_bytes_and_silence_are_like_nothing() {
         let mut bytes = vec![0; 1 << 16];
-        assert!(Likeness::of(&bytes[..]).0.is_empty());
+        assert!(FormatRanking::of(&bytes[..]).0.is_empty());
         fastrand::Rng::with_seed(1).fill(&mut bytes);
-        let likeness = Likeness::of(&bytes[..]);
-        assert!(SampleFormat::all().all(|it| likeness.plainly_before(it).is_none()));
+        let format_ranking = FormatRanking::of(&bytes[..]);
+        assert!(SampleFormat::all().all(|it| format_ranking.plainly_before(it).is_none()));
     }
 }

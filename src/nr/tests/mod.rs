@@ -1,4 +1,6 @@
-//! What the costly steps gain, in good slots without them and with them, and what is measured.
+//! What data-aided decoding and cancellation gain over the first pass, and what is measured.
+
+mod proposals;
 
 use super::NrPhy;
 use super::testing::air::{Air, Sender};

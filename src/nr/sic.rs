@@ -1,41 +1,41 @@
-//! The costly steps, for a slot in which something failed or collided: cancel what was decoded,
-//! look under it, and work harder on the blocks that are left.
+//! Successive interference cancellation, the second pass over a slot in which something failed or
+//! collided: subtract what was decoded, search under it, and decode the failed blocks data-aided.
 
 use std::ops::Range;
 
 use super::Plan;
 use super::ofdm::SlotView;
 use super::pscch;
-use super::pssch::Subject;
-use super::reception::{DataReceiver, Found, Received, SlotKind, measurements};
+use super::pssch::PsschCandidate;
+use super::reception::{DataReceiver, DecodedPscch, Received, SlotKind, measurements};
 use crate::event::{Pssch, Record};
 use crate::phy::{DecodeOptions, Detection, SlotReport};
 use crate::work::Work;
 
 /// A neighbour that is this much stronger may leak into the next sub-channel enough to matter.
-const LOUD_DB: f32 = 15.0;
+const LEAKAGE_DB: f32 = 15.0;
 
 /// A reported transmission.
 struct Entry {
-    /// Its place in the report.
+    /// The place of its detection in the report.
     index: usize,
-    subject: Subject,
+    candidate: PsschCandidate,
     kind: SlotKind,
     seems_shared: bool,
-    /// Whether the costly steps have had a try since its PRBs last changed.
+    /// Whether data-aided decoding has been tried since its PRBs last changed.
     was_tried: bool,
     is_cancelled: bool,
 }
 
 impl Entry {
     fn prbs(&self) -> Range<usize> {
-        let layout = &self.subject.layout;
+        let layout = &self.candidate.layout;
         layout.first_prb..layout.first_prb + layout.prbs
     }
 
     fn subchannels(&self) -> Range<usize> {
-        let first = self.subject.control.subchannel;
-        first..first + self.subject.layout.grant.subchannels
+        let first = self.candidate.control.subchannel;
+        first..first + self.candidate.layout.grant.subchannels
     }
 }
 
@@ -55,8 +55,8 @@ fn meet(a: Range<usize>, b: Range<usize>, reach: usize) -> bool {
     a.start < b.end + reach && b.start < a.end + reach
 }
 
-/// The workers and the slot.
-pub(super) struct Site<'a, 'b> {
+/// The slot that is being decoded, with the receivers that work on it.
+pub(super) struct SlotContext<'a, 'b> {
     pub(super) plan: &'a Plan,
     pub(super) pscch: &'a mut pscch::Receiver,
     pub(super) data: &'a mut DataReceiver,
@@ -65,13 +65,13 @@ pub(super) struct Site<'a, 'b> {
     pub(super) report: &'a mut SlotReport,
 }
 
-pub(super) struct Salvage {
+pub(super) struct SicLoop {
     entries: Vec<Entry>,
     /// The pool and sub-channel of each PSCCH whose DM-RS was plain, but whose CRC failed.
     unreadable: Vec<(usize, usize)>,
 }
 
-impl Salvage {
+impl SicLoop {
     pub(super) fn new(plan: &Plan) -> Self {
         let subchannels: usize = plan.config.pools.iter().map(|pool| pool.subchannels).sum();
         Self {
@@ -93,10 +93,10 @@ impl Salvage {
     pub(super) fn note(&mut self, index: usize, received: Received, kind: SlotKind) {
         self.entries.retain(|entry| entry.index != index);
         let has_room = self.entries.len() < self.entries.capacity();
-        if let Some(subject) = received.subject.filter(|_| has_room) {
+        if let Some(candidate) = received.candidate.filter(|_| has_room) {
             self.entries.push(Entry {
                 index,
-                subject,
+                candidate,
                 kind,
                 seems_shared: received.seems_shared,
                 was_tried: false,
@@ -107,20 +107,20 @@ impl Salvage {
 
     /// Each step cancels a transmission for good, or tries one that a cancellation has touched, so
     /// this ends.
-    pub(super) fn run(&mut self, site: &mut Site) {
+    pub(super) fn run(&mut self, context: &mut SlotContext) {
         let _mark = Work::Salvage.mark();
-        let is_well =
-            |entry: &Entry| !entry.seems_shared && !has_failed(&site.report.heard[entry.index]);
-        if self.unreadable.is_empty() && self.entries.iter().all(is_well) {
+        let is_clean =
+            |entry: &Entry| !entry.seems_shared && !has_failed(&context.report.heard[entry.index]);
+        if self.unreadable.is_empty() && self.entries.iter().all(is_clean) {
             return;
         }
         loop {
-            let heard = &site.report.heard[..];
+            let heard = &context.report.heard[..];
             let strongest = |wanted: &dyn Fn(&Entry, &Detection) -> bool| {
                 let power = |entry: &Entry| heard[entry.index].measurements.rsrp_dbfs;
                 let entries = self.entries.iter().enumerate().filter(|(_, entry)| {
                     !entry.is_cancelled
-                        && entry.subject.can_be_rebuilt()
+                        && entry.candidate.can_be_rebuilt()
                         && wanted(entry, &heard[entry.index])
                 });
                 entries
@@ -131,34 +131,34 @@ impl Salvage {
                 strongest(&|entry, own| !own.payload.is_empty() && self.hides(entry, heard));
             let failed = strongest(&|entry, own| has_failed(own) && !entry.was_tried);
             // Without its block, its PSCCH and pilots can still go, and that bares the other's.
-            let beyond_help = || strongest(&|entry, own| has_failed(own) && entry.seems_shared);
-            let Some(next) = decoded.or(failed).or_else(beyond_help) else {
+            let undecodable = || strongest(&|entry, own| has_failed(own) && entry.seems_shared);
+            let Some(next) = decoded.or(failed).or_else(undecodable) else {
                 return;
             };
-            if !(site.options.has_time)() {
+            if !(context.options.has_time)() {
                 return;
             }
             if decoded.is_none() && failed.is_some() {
-                self.rescue(next, site);
+                self.decode_data_aided(next, context);
             } else {
-                self.cancel(next, site);
+                self.cancel(next, context);
             }
         }
     }
 
-    /// Whether there is reason to think that something else would decode without it.
+    /// Whether there is reason to think that something else would decode once `entry` is cancelled.
     fn hides(&self, entry: &Entry, heard: &[Detection]) -> bool {
         let own = &heard[entry.index].measurements;
         let hides_block = |other: &Entry| {
             let theirs = &heard[other.index];
             has_failed(theirs) && !other.is_cancelled && {
-                let is_loud = own.rsrp_dbfs > theirs.measurements.rsrp_dbfs + LOUD_DB;
-                meet(entry.prbs(), other.prbs(), is_loud.into())
+                let leaks = own.rsrp_dbfs > theirs.measurements.rsrp_dbfs + LEAKAGE_DB;
+                meet(entry.prbs(), other.prbs(), leaks.into())
             }
         };
         let hides_control = |&(pool, subchannel): &(usize, usize)| {
-            let reach = (own.snr_db > LOUD_DB).into();
-            pool == entry.subject.pool
+            let reach = (own.snr_db > LEAKAGE_DB).into();
+            pool == entry.candidate.pool
                 && meet(entry.subchannels(), subchannel..subchannel + 1, reach)
         };
         entry.seems_shared
@@ -166,20 +166,25 @@ impl Salvage {
             || self.unreadable.iter().any(hides_control)
     }
 
-    fn rescue(&mut self, n: usize, site: &mut Site) {
-        let Site {
+    fn decode_data_aided(&mut self, n: usize, context: &mut SlotContext) {
+        let SlotContext {
             plan,
             view,
             report,
             options,
             ..
-        } = site;
+        } = context;
         let entry = &mut self.entries[n];
         entry.was_tried = true;
         let heard = &mut report.heard[entry.index];
         let mut record = pssch_of(heard);
-        let outcome =
-            (site.data.pssch).rescue(plan, view, &entry.subject, record.sci2, options.has_time);
+        let outcome = (context.data.pssch).decode_data_aided(
+            plan,
+            view,
+            &entry.candidate,
+            record.sci2,
+            options.has_time,
+        );
         if let Some(payload) = outcome
             .payload
             .and_then(|payload| report.payloads.append(payload))
@@ -198,21 +203,21 @@ impl Salvage {
         heard.record = Record::Pssch(record);
     }
 
-    fn cancel(&mut self, n: usize, site: &mut Site) {
+    fn cancel(&mut self, n: usize, context: &mut SlotContext) {
         let entry = &mut self.entries[n];
         entry.is_cancelled = true;
-        let heard = &site.report.heard[entry.index];
+        let heard = &context.report.heard[entry.index];
         let payload =
-            Some(&site.report.payloads[heard.payload.clone()]).filter(|bytes| !bytes.is_empty());
-        (site.data.pssch).cancel(
-            site.plan,
-            site.view,
-            &entry.subject,
+            Some(&context.report.payloads[heard.payload.clone()]).filter(|bytes| !bytes.is_empty());
+        (context.data.pssch).cancel(
+            context.plan,
+            context.view,
+            &entry.candidate,
             pssch_of(heard).sci2,
             payload,
         );
         let (pool, kind, prbs, own) = (
-            entry.subject.pool,
+            entry.candidate.pool,
             entry.kind,
             entry.prbs(),
             entry.subchannels(),
@@ -220,51 +225,59 @@ impl Salvage {
         for other in &mut self.entries {
             other.was_tried &= !meet(prbs.clone(), other.prbs(), 1);
         }
-        let end = site.plan.config.pools[pool].subchannels.min(own.end + 1);
+        let end = context.plan.config.pools[pool].subchannels.min(own.end + 1);
         for subchannel in own.start.saturating_sub(1)..end {
             // Another that starts there would only be found again.
             let is_taken = self.entries.iter().any(|other| {
-                let place = (other.subject.pool, other.subject.control.subchannel);
+                let place = (other.candidate.pool, other.candidate.control.subchannel);
                 !other.is_cancelled && place == (pool, subchannel)
             });
             if !is_taken && self.entries.len() < self.entries.capacity() {
-                self.look_again(pool, subchannel, kind, site);
+                self.search_again(pool, subchannel, kind, context);
             }
         }
     }
 
-    fn look_again(&mut self, pool: usize, subchannel: usize, mut kind: SlotKind, site: &mut Site) {
-        let Site {
+    fn search_again(
+        &mut self,
+        pool: usize,
+        subchannel: usize,
+        mut kind: SlotKind,
+        context: &mut SlotContext,
+    ) {
+        let SlotContext {
             plan, view, report, ..
-        } = site;
+        } = context;
         let (format, slot) = (&plan.pools[pool].pscch, view.samples().number.slot);
-        let peak = site.pscch.screen(format, view, slot, subchannel);
+        let peak = context.pscch.screen(format, view, slot, subchannel);
         let decoded = peak
             .is_worth_decoding()
-            .then(|| site.pscch.decode(format, view, subchannel, peak));
+            .then(|| context.pscch.decode(format, view, subchannel, peak));
         let Some((control, arrival)) = decoded.flatten() else {
             return;
         };
-        let found = Found {
+        let found = DecodedPscch {
             plan,
             pool,
             control,
             arrival,
-            seems_shared: site.pscch.seems_shared(format, view.antennas(), &arrival),
-            options: site.options,
+            seems_shared: context
+                .pscch
+                .seems_shared(format, view.antennas(), &arrival),
+            options: context.options,
         };
-        let received = site.data.receive(&found, &mut kind, view, report);
+        let received = context.data.receive(&found, &mut kind, view, report);
         // What is left of a cancelled transmission may still decode, and so may one that an
         // overlapping pool has reported.
         let new = pssch_of(&received.heard);
-        let is_echo = report.heard.iter().any(|old| {
+        let is_duplicate = report.heard.iter().any(|old| {
             let Record::Pssch(old) = old.record else {
                 return false;
             };
             first_prb(plan, &old) == first_prb(plan, &new)
                 && (old.sci2.zip(new.sci2)).map_or(old.sci1 == new.sci1, |(old, new)| old == new)
         });
-        if is_echo || !received.is_confirmed || report.heard.len() == report.heard.capacity() {
+        if is_duplicate || !received.is_confirmed || report.heard.len() == report.heard.capacity() {
             return;
         }
         if let Some(place) = self

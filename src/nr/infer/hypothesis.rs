@@ -28,7 +28,7 @@ const PSFCH_PERIODS: [usize; 3] = [0, 1, 2];
 const LEAST_HEAD_BITS: usize = 8;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Guess {
+pub(super) struct PsschHypothesis {
     pub(super) length_symbols: usize,
     pub(super) psfch_period: usize,
     pub(super) mcs_tables: &'static [McsTable],
@@ -40,7 +40,7 @@ pub(super) struct Guess {
     pub(super) beta_rows: [u32; 4],
 }
 
-/// A pool of one sub-channel, to which a [`Guess`] gives the rest.
+/// A pool of one sub-channel, to which a [`PsschHypothesis`] gives the rest.
 pub(super) fn blank_config(carrier: Carrier, shape: ControlShape) -> NrConfig {
     let pool = Pool {
         start_prb: 0,
@@ -86,16 +86,20 @@ pub(super) fn blank_config(carrier: Carrier, shape: ControlShape) -> NrConfig {
     }
 }
 
-impl Guess {
+impl PsschHypothesis {
     /// The more usual come first.
     pub(super) fn all(longest_symbols: usize) -> Vec<Self> {
-        fn vary<T: Copy>(guesses: Vec<Guess>, values: &[T], set: fn(&mut Guess, T)) -> Vec<Guess> {
-            let with = |mut guess: Guess, value: T| {
-                set(&mut guess, value);
-                guess
+        fn vary<T: Copy>(
+            hypotheses: Vec<PsschHypothesis>,
+            values: &[T],
+            set: fn(&mut PsschHypothesis, T),
+        ) -> Vec<PsschHypothesis> {
+            let with = |mut hypothesis: PsschHypothesis, value: T| {
+                set(&mut hypothesis, value);
+                hypothesis
             };
-            let each = |guess| values.iter().map(move |&value| with(guess, value));
-            guesses.into_iter().flat_map(each).collect()
+            let each = |hypothesis| values.iter().map(move |&value| with(hypothesis, value));
+            hypotheses.into_iter().flat_map(each).collect()
         }
         let plain = |length_symbols| Self {
             length_symbols,

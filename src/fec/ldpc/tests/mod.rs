@@ -1,3 +1,5 @@
+mod error_rate;
+
 use fastrand::Rng;
 
 use super::graph::{BaseGraph, CORE_ROWS, Matrix, PUNCTURED_COLUMNS};
@@ -9,7 +11,7 @@ use crate::dsp::modulation::Modulation::{Qam16, Qam64, Qam256, Qpsk};
 use crate::dsp::modulation::SOFT_LIMIT;
 use crate::fec::crc::Crc;
 
-pub(super) fn matching(rv: u8, modulation: Modulation) -> RateMatching {
+fn matching(rv: u8, modulation: Modulation) -> RateMatching {
     RateMatching {
         rv,
         modulation,
@@ -17,16 +19,11 @@ pub(super) fn matching(rv: u8, modulation: Modulation) -> RateMatching {
     }
 }
 
-pub(super) fn random_payload(format: BlockFormat, rng: &mut Rng) -> Vec<u8> {
+fn random_payload(format: BlockFormat, rng: &mut Rng) -> Vec<u8> {
     (0..format.payload_bytes).map(|_| rng.u8(..)).collect()
 }
 
-pub(super) fn encode(
-    format: BlockFormat,
-    matching: RateMatching,
-    payload: &[u8],
-    symbols: usize,
-) -> Vec<u8> {
+fn encode(format: BlockFormat, matching: RateMatching, payload: &[u8], symbols: usize) -> Vec<u8> {
     let mut encoded = vec![0xff; symbols];
     BlockEncoder::new().encode(format, matching, payload, &mut encoded);
     encoded
@@ -46,7 +43,7 @@ fn saturated(symbols: &[u8], modulation: Modulation) -> Vec<i8> {
     (0..modulation.bits()).flat_map(plane).collect()
 }
 
-pub(super) fn decode(
+fn decode(
     decoder: &mut BlockDecoder,
     format: BlockFormat,
     matching: RateMatching,

@@ -131,14 +131,14 @@ impl Elements<'_, '_> {
     }
 }
 
-pub(super) struct Footprint {
+pub(super) struct PsschExtent {
     /// As [`dmrs_mask`] gives it.
     pub(super) dmrs_mask: u16,
     /// The evidence for each width in PRBs, from 0.
     by_width: Vec<f32>,
 }
 
-impl Footprint {
+impl PsschExtent {
     /// `room` are the PRBs that the PSSCH could take, from its first.
     pub(super) fn measure(
         view: &mut SlotView,

@@ -1,5 +1,5 @@
 //! All that is known of one transmission, element by element: what arrived, what was sent, and the
-//! channel between them. The costly steps of the receiver refine it in turn.
+//! channel between them. Data-aided reception refines these in turn.
 
 use std::ops::Range;
 
@@ -17,7 +17,7 @@ use crate::time::MAX_SYMBOLS_PER_SLOT;
 pub(super) const MAX_ROWS: usize = MAX_SYMBOLS_PER_SLOT - 2;
 
 /// A row is a symbol, counted from the PSCCH's first; subcarriers count from the allocation's first.
-pub(super) struct Picture {
+pub(super) struct ReGrid {
     pub(super) antennas: usize,
     pub(super) rows: usize,
     pub(super) width: usize,
@@ -37,7 +37,7 @@ pub(super) struct Picture {
     pub(super) delay: f32,
 }
 
-impl Picture {
+impl ReGrid {
     pub(super) fn new(carrier: Carrier, antennas: usize) -> Self {
         let elements = Self::max_elements(carrier);
         Self {

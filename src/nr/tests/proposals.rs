@@ -1,16 +1,16 @@
-//! Tests of the rules and the switches in `docs/proposals.md` that lie in the physical layer.
+//! The rules and the `[proposals]` switches that lie in the physical layer.
 
 use std::sync::Arc;
 
-use super::pssch::Layout;
-use super::testing::air::{Air, Sender};
-use super::testing::example_pssch;
-use super::{Grant, NrPhy, Occasion, Plan, first_friv, first_shifts, sci};
 use crate::config::Config;
 use crate::config::nr::{CsiRs, NrConfig};
 use crate::dsp::Complex32;
 use crate::dsp::channel::Noise;
 use crate::event::{Psfch, Record, Sci1, Ssb};
+use crate::nr::pssch::Layout;
+use crate::nr::testing::air::{Air, Sender};
+use crate::nr::testing::example_pssch;
+use crate::nr::{Grant, NrPhy, Occasion, Plan, first_friv, first_shifts, sci};
 use crate::phy::{FULL_CARRIER_AMPLITUDE, Phy, SlotReport, SlotSamples};
 use crate::time::{Slot, SlotNumber};
 
