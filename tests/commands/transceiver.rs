@@ -36,8 +36,10 @@ fn run_answers_what_is_addressed_to_it_at_the_right_sample() {
     ];
     let heard = harness.generate(&script, "--start 16:1 --slots 14");
     // By TS 38.213 16.3: two PRBs for each slot of a period, from PRB 8 for sub-channel 1.
+    // By 16.2.3, the PSFCHs of a slot share the power of the carrier's 51 PRBs.
+    let gain_db = |slot| 10.0 * if slot == 8 { 17f64 } else { 51.0 }.log10();
     let answers = [(8, 8, false), (8, 12, true), (8, 15, true), (12, 12, false)]
-        .map(|(slot, prb, ack)| json!({"type": "psfch", "dfn": 16, "slot": slot, "prb": prb, "m0": 3, "ack": ack}));
+        .map(|(slot, prb, ack)| json!({"type": "psfch", "dfn": 16, "slot": slot, "prb": prb, "m0": 3, "ack": ack, "gain_db": gain_db(slot)}));
     let expected = harness.generate(&answers, "--start 16:1 --slots 14");
 
     for flags in ["--start 16:1 --threads 1", "--threads 3"] {

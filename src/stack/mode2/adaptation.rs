@@ -22,6 +22,8 @@ const LIFETIME: Duration = Duration::from_secs(2);
 const SMOOTHING: f32 = 0.125;
 /// A measurement with more noise than this above the usual has most likely met a collision.
 const NOISE_RISE_DB: f32 = 2.0;
+/// One with this much less shows that the earlier ones met collisions.
+const NOISE_FALL_DB: f32 = 6.0;
 const NACK_STEP_DB: f32 = 0.5;
 const OFFSET_RANGE_DB: (f32, f32) = (-30.0, 3.0);
 const BEST_CQI: u8 = 15;
@@ -156,7 +158,8 @@ impl Adaptation {
         if let Some((old, old_noise_dbm)) = self.heard.filter(|(old, _)| at < old.at + LIFETIME) {
             let old_signal_dbm = old_noise_dbm + old.snr_db;
             signal_dbm = old_signal_dbm + SMOOTHING * (signal_dbm - old_signal_dbm);
-            noise_dbm = old_noise_dbm + SMOOTHING * (noise_dbm - old_noise_dbm).min(NOISE_RISE_DB);
+            let rise_db = (noise_dbm - old_noise_dbm).min(NOISE_RISE_DB);
+            noise_dbm = (old_noise_dbm + SMOOTHING * rise_db).min(noise_dbm + NOISE_FALL_DB);
         }
         let snr_db = signal_dbm - noise_dbm;
         self.heard = Some((Estimate { snr_db, at }, noise_dbm));

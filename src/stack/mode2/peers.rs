@@ -7,6 +7,9 @@ use crate::config::mac::Link;
 use crate::stack::Layer2Id;
 
 const MAX_PEERS: usize = 64;
+/// Without sl-MaxNumConsecutiveDTX the text ends a dead link by the keep-alive of PC5-S, which our
+/// links lack. In its place a link ends after this long without an answer, and this many occasions.
+const KEEP_ALIVE: (Duration, u32) = (Duration::from_secs(1), 32);
 
 #[derive(Clone, Copy)]
 pub(super) struct Peer {
@@ -21,8 +24,9 @@ pub(super) struct PeerLink {
     pub(super) adaptation: Adaptation,
     /// The highest MCS, as last announced in a decision.
     pub(super) mcs: Option<u8>,
-    /// numConsecutiveDTX.
+    /// numConsecutiveDTX, and the time of the first that it counts.
     pub(super) dtx_count: u32,
+    dtx_since: Duration,
     /// Our filtered power in one resource element.
     pub(super) sent_dbm: Option<f32>,
     pub(super) path_loss_db: Option<f32>,
@@ -76,8 +80,16 @@ impl Peers {
     /// HARQ-based RLF detection (TS 38.321 5.22.1.3.3), for a PSFCH occasion with no answer.
     pub(super) fn count_dtx(&mut self, rules: &Link, id: Layer2Id, now: Duration) {
         let peer = self.entry(id, now);
-        peer.link.dtx_count = peer.link.dtx_count.saturating_add(1);
-        if (rules.max_consecutive_dtx).is_some_and(|most| peer.link.dtx_count >= most) {
+        let link = &mut peer.link;
+        if link.dtx_count == 0 {
+            link.dtx_since = now;
+        }
+        link.dtx_count = link.dtx_count.saturating_add(1);
+        let has_failed = match rules.max_consecutive_dtx {
+            Some(most) => link.dtx_count >= most,
+            None => now >= link.dtx_since + KEEP_ALIVE.0 && link.dtx_count >= KEEP_ALIVE.1,
+        };
+        if has_failed {
             peer.has_failed = true;
             self.has_failures = true;
         }

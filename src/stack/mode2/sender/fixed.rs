@@ -9,6 +9,7 @@ use super::{Sender, SlotContext, flow_of};
 use crate::config::mac::Harq;
 use crate::event::Sci1;
 use crate::nr::{self, Plan};
+use crate::stack::Cast;
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::layer2::Demand;
 use crate::stack::mode2::formats::{Bounds, Format};
@@ -147,7 +148,8 @@ impl FixedGrant {
 
     pub(super) fn route(&self, now: &SlotContext, demand: &Demand) -> Route {
         let pool = now.pool(self.pool.into());
-        let feedback = pool.psfch.is_some() && now.needs_feedback(demand);
+        let feedback =
+            demand.feedback && pool.psfch.is_some() && demand.destination.cast != Cast::Broadcast;
         let zone = now.zone(demand, pool);
         Route {
             pool: self.pool.into(),

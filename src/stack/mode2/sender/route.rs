@@ -51,7 +51,14 @@ impl SlotContext<'_> {
     /// that leaves `harq_feedback` out has feedback if any pool offers it, and a grant elsewhere
     /// only if no such pool has a legal PSSCH for it.
     pub(super) fn needs_feedback(&self, demand: &Demand) -> bool {
-        let offers_feedback = |pool: &Pool| pool.may_send() && pool.psfch.is_some();
+        // A peer is taken to need our own lead, which can be too long for it to answer any slot.
+        let offers_feedback = |pool: &Pool| {
+            let longest_wait = pool
+                .psfch
+                .as_ref()
+                .map(|it| it.min_time_gap + it.period - 1);
+            pool.may_send() && longest_wait.is_some_and(|slots| slots as i64 >= self.lead())
+        };
         demand.feedback
             && demand.destination.cast != Cast::Broadcast
             && (demand.requires_feedback || self.plan.config.pools.iter().any(offers_feedback))

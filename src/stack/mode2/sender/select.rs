@@ -1,5 +1,7 @@
 //! TX resource selection (TS 38.321 5.22.1.1): when data needs a further grant, and its draw.
 
+use std::time::Duration;
+
 use super::grant::{Resource, SelectedGrant, State};
 use super::route::Route;
 use super::{Sender, SlotContext, flow_of};
@@ -10,6 +12,9 @@ use crate::stack::sensing::{Candidates, MAX_WINDOW, Query, STEP_DB};
 
 /// On a sparse pool a window is lengthened to this many slots, or there would be little to choose.
 const MIN_WINDOW: i64 = 8;
+/// Two radios that collide miss each other's announcements, and may collide again. Feedback mends
+/// that; without it, a block's transmissions are spread over this long, or half of its delay budget.
+const BLIND_WINDOW: Duration = Duration::from_millis(25);
 /// What the headers of a further block add to a demand.
 const HEADER_BYTES: usize = 12;
 /// No grant is selected while we have this many transmissions in the pool's last 32 slots or still
@@ -20,14 +25,25 @@ const MAX_BUSY_SLOTS: usize = 24;
 const SELECTIONS_PER_SLOT: usize = 4;
 
 impl SlotContext<'_> {
-    /// The logical slots of a selection window: T2min, and room for `transmissions` to keep the
+    /// The logical slots of a selection window: T2min, and room for the transmissions to keep the
     /// minimum time gap.
-    fn window_slots(&self, pool: usize, priority: u8, transmissions: u8) -> i64 {
-        let ms = self.pool(pool).rules.mode2.selection_window_ms[usize::from(priority - 1)];
+    fn window_slots(&self, demand: &Demand, route: &Route) -> i64 {
+        let (pool, first) = (route.pool, self.slots(route.pool).index_from(self.slot));
+        let ms = self.pool(pool).rules.mode2.selection_window_ms[usize::from(demand.priority - 1)];
         let end = (self.slot).after((ms * self.plan.timing.numerology.slots_per_ms()) as i64);
-        let shortest = self.slots(pool).index_from(end) - self.slots(pool).index_from(self.slot);
-        let gaps = i64::from(transmissions) * i64::from(transmissions > 1);
-        shortest.max(MIN_WINDOW) + gaps * self.longest_gap(pool)
+        let shortest = (self.slots(pool).index_from(end) - first).max(MIN_WINDOW);
+        if route.transmissions == 1 {
+            return shortest;
+        }
+        let spread = match (route.feedback, demand.is_deadline_firm) {
+            (true, _) => Duration::ZERO,
+            (false, true) => {
+                BLIND_WINDOW.min(demand.deadline.saturating_sub(self.conditions.now) / 2)
+            }
+            (false, false) => BLIND_WINDOW,
+        };
+        (shortest + i64::from(route.transmissions) * self.longest_gap(pool))
+            .max(self.last_index_by(pool, self.end_of(self.slot) + spread) - first)
     }
 
     /// What the physical layer is asked for a grant; `None` if its delay budget leaves no slot.
@@ -160,7 +176,7 @@ impl Sender {
                 route.transmissions.into()
             },
             kinds: self.formats(now, &at_width, bytes).map(|it| it.is_some()),
-            window_slots: now.window_slots(pool, demand.priority, route.transmissions),
+            window_slots: now.window_slots(demand, route),
             // NOTE 3C leaves the budget of other data to the radio, and this one sets it no end.
             last_index: match demand.is_deadline_firm {
                 true => now.last_index_by(pool, demand.deadline),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::air::{Air, GROUP};
+use super::air::{Air, GROUP, id};
 use super::checker::Checker;
 use super::{CASTS, N47_20MHZ, narrow, plan, plan_of, saturate, to};
 use crate::event::{Pssch, Sci1};
@@ -80,7 +80,7 @@ fn every_transmission_of_a_saturated_pair_keeps_the_clauses() {
             for (sent, repeats) in check(&air) {
                 assert!(
                     sent > 100 && (repeats > 20 || cast == Cast::Groupcast),
-                    "{cast:?}"
+                    "{cast:?} {seed}: {sent} {repeats}"
                 );
             }
         }
@@ -91,14 +91,14 @@ fn every_transmission_of_a_saturated_pair_keeps_the_clauses() {
 fn nothing_lands_on_a_subchannel_that_is_reserved_in_every_slot() {
     let mut air = Air::new(plan(""), 2, false, 1);
     let later = Announced {
-        offset: 31,
+        offset: 1,
         subchannel: 0,
     };
-    let mut heard = air.plan.pool_slots(0).index_from(air.slot) - 31;
+    let mut heard = air.plan.pool_slots(0).index_from(air.slot) - 199;
     let mut number = 0;
     air.run(1500, |air| {
         while heard < air.plan.pool_slots(0).index_from(air.slot) {
-            hear(air, heard, later, 0);
+            hear(air, heard, later, 1);
             heard += 1;
         }
         if air.slot.0 % 20 == 0 {
@@ -129,9 +129,9 @@ fn option_1_is_sent_once_unless_a_nack_comes() {
 #[test]
 fn a_link_fails_at_the_dtx_that_reaches_the_limit() {
     for (key, limit) in [
-        ("max_silences = 4", Some(4)),
-        ("max_silences = 16", Some(16)),
-        ("", None),
+        ("max_silences = 4", 4),
+        ("max_silences = 16", 16),
+        ("max_silences = 32", 32),
     ] {
         let mut air = Air::new(plan(&format!("[link]\n{key}")), 2, false, 3);
         air.submit(0, to(1, Cast::Unicast), 100, 0);
@@ -156,9 +156,8 @@ fn a_link_fails_at_the_dtx_that_reaches_the_limit() {
                 .iter()
                 .any(is_rlf)
                 .then_some(dtx_count),
-            limit
+            Some(limit)
         );
-        assert!(dtx_count > 32 || limit.is_some());
     }
 }
 
@@ -366,6 +365,10 @@ fn collisions_do_not_drive_the_mcs_down() {
     (air.snr_db, air.measures_rssi) = (Box::new(|_, _| 43.0), true);
     let (mut random, mut sent) = (fastrand::Rng::with_seed(1), [0; 5]);
     air.run(3000, |air| {
+        // A link's very first measurement may be that of a collision.
+        if air.now.as_millis() == 100 {
+            air.radios.iter_mut().for_each(|it| it.decisions.clear());
+        }
         for (radio, sent) in sent.iter_mut().enumerate() {
             let (per_s, cast) = if radio < 3 {
                 (200, Cast::Unicast)
@@ -386,6 +389,8 @@ fn collisions_do_not_drive_the_mcs_down() {
     });
     air.wait(1000);
     for radio in 0..3 {
+        let peers = &mut air.radios[radio].ue.sender.peers;
+        let last = peers.entry(id((radio + 1) % 3), air.now).link.mcs;
         let ceilings = air.radios[radio]
             .decisions
             .iter()
@@ -406,7 +411,7 @@ fn collisions_do_not_drive_the_mcs_down() {
             ceilings.clone().min(),
             sent[3] + sent[4]
         );
-        assert!(ceilings.min() >= Some(22));
+        assert!(ceilings.chain(last).min() >= Some(22));
         assert_eq!(
             (received, air.radios[radio].count("link_failures")),
             (sent[radio], 0)

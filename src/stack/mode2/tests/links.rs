@@ -30,11 +30,11 @@ fn has_failed(air: &Air, wanted: LinkFailure) -> bool {
 #[test]
 fn traffic_resumes_after_an_outage_and_after_a_restart() {
     for (seed, outage_ms) in [(0, 30), (1, 700), (2, 3000)] {
-        let mut air = Air::new(plan("[link]\nmax_silences = 32"), 2, false, seed);
+        let mut air = Air::new(plan(""), 2, false, seed);
         assert!(until_delivery(&mut air, 1000) < Duration::from_millis(100));
         air.snr_db = Box::new(|_, _| -30.0);
         until_delivery(&mut air, outage_ms);
-        assert_eq!(has_failed(&air, LinkFailure::Silence), outage_ms > 200);
+        assert_eq!(has_failed(&air, LinkFailure::Silence), outage_ms > 1000);
         air.snr_db = Box::new(|_, _| 30.0);
         let mut times = vec![until_delivery(&mut air, 2000)];
         for restarted in [1, 0] {
@@ -208,11 +208,12 @@ fn each_flow_takes_the_pool_that_suits_it() {
             air.wait(7);
         }
         air.wait(200);
-        assert_eq!(
-            [0, 1].map(|radio| air.radios[radio].received.len()),
-            [20; 2],
-            "{key}"
-        );
+        for radio in &air.radios {
+            // Half duplex can take a broadcast.
+            let casts = radio.received.iter().map(|it| it.1.destination.cast);
+            assert_eq!(casts.filter(|&it| it == Cast::Unicast).count(), 10, "{key}");
+            assert!(radio.received.len() >= 18, "{key}");
+        }
         for (sent, pssch) in air.psschs() {
             let feedback = pssch.sci2.unwrap().feedback;
             assert_eq!(pssch.pool, if feedback { 0 } else { broadcast_pool });
