@@ -5,6 +5,7 @@ mod analyser;
 mod cause;
 mod channel;
 mod compliance_monitor;
+pub(crate) mod config_check;
 mod diagnosis;
 pub(crate) mod inspection;
 mod locator;

@@ -106,8 +106,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
     let address = listener.local_addr().map_err(failed)?;
 
     let stop = Arc::new(AtomicBool::new(false));
-    let stopper = Arc::clone(&stop);
-    let _signals = super::stop_on_signal_or_panic(&stopper)?;
+    let _signals = super::stop_on_signal_or_panic(&stop)?;
     tell(format_args!("listening on {address}"));
     if !address.ip().is_loopback() {
         tracing::warn!("the air has no password: whoever reaches {address} can listen and jam");

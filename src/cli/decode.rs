@@ -11,14 +11,13 @@ use super::control_flags::ApiFlags;
 use super::listener::{Listener, Style};
 use super::notebook::{self, Notebook, Occasion};
 use super::run::Watcher;
-use super::second_look;
-use super::{Failure, scan, unusable};
+use super::{Failure, unusable};
 use crate::analysis::inspection::Trouble;
 use crate::config::{Config, Override};
 use crate::control::ControlPlane;
 use crate::formats::iq::SampleFormat;
 use crate::logging::Annotations;
-use crate::node::{NodeBuilder, NodeOptions};
+use crate::node::{NodeBuilder, NodeOptions, input_check};
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::{Source, Stream};
 use crate::runtime::{RateError, Rates};
@@ -28,16 +27,16 @@ const STOP_POLL: Duration = Duration::from_millis(20);
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// A SigMF recording, a WAV file, a file of raw samples, or - for standard input
-    recording: PathBuf,
+    pub(super) recording: PathBuf,
     /// The sidelink configuration: a TOML file, or a built-in one such as n47-20mhz [default: what
     /// a scan infers]
     #[arg(long, short, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub(super) config: Option<PathBuf>,
     /// Override one of its keys, as in pscch.dmrs_scramble_id=7; may repeat
     #[arg(long, value_name = "KEY=VALUE", requires = "config")]
     set: Vec<Override>,
     #[command(flatten)]
-    job: Job,
+    pub(super) job: Job,
 }
 
 /// The flags that `scan` has too.
@@ -187,26 +186,24 @@ impl Job {
     }
 }
 
-pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Failure> {
+/// Decodes with the configuration at `path`. Without one, `decode` is a scan.
+pub(super) fn run(arguments: &Arguments, path: &Path, out: &mut dyn Write) -> Result<(), Failure> {
     let Arguments {
         recording,
-        config,
         set,
         job,
+        ..
     } = arguments;
-    let Some(path) = config else {
-        return scan::then_decode(recording, job, Default::default(), out);
-    };
     let config = Config::load_with(path, set).map_err(unusable)?;
     let mut source = job.open(recording)?;
     if let Err(error @ RateError::TooSlow(..)) = Rates::new(config.0.carrier(), source.stream())
-        && let [flaw, ..] = &second_look::after_decode(&source, &config.0, Trouble::Unread)[..]
+        && let [flaw, ..] = &input_check::after_decode(&source, &config.0, Trouble::Unread)[..]
     {
         let error = error.to_string();
         let problem = error.lines().next().unwrap_or_default();
         return Err(unusable(format!("{problem}\n  help: {flaw}")));
     }
     let mut recording = Recording::of(&source, job)?;
-    recording.inputs.push(path.clone());
+    recording.inputs.push(path.to_owned());
     job.decode(&mut source, recording, config, out)
 }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::notebook::{self, Notebook};
 use super::packets::PacketEvent;
 use super::table::Table;
-use super::{Failure, second_look, tell};
+use super::{Failure, tell};
 use crate::analysis::{Cause, Finding};
 use crate::analysis::{Diagnosis, Tally};
 use crate::config::Config;
@@ -17,6 +17,7 @@ use crate::control::Events;
 use crate::event::{Event, Record};
 use crate::formats::events::EventWriter;
 use crate::lte;
+use crate::node::input_check;
 use crate::radio::file::FileSource;
 use crate::runtime::{
     self, Moment, Notice, Observer, PipelineParams, PipelineShared, Rates, Summary,
@@ -173,7 +174,7 @@ impl<'a> Listener<'a> {
                 causes.collect::<Vec<_>>().join(", ")
             ));
         }
-        let look = |(file, trouble)| second_look::after_decode(file, self.config, trouble);
+        let look = |(file, trouble)| input_check::after_decode(file, self.config, trouble);
         let flaws = file.zip(run.trouble()).map_or(Vec::new(), look);
         for warning in warnings.into_iter().chain(run.warnings(flaws)) {
             tracing::warn!("{warning}");

@@ -19,7 +19,6 @@ mod report;
 mod rrc;
 mod run;
 mod scan;
-mod second_look;
 mod sim;
 mod study;
 mod table;
@@ -28,6 +27,8 @@ mod tests;
 
 use std::ffi::OsString;
 use std::fmt::Display;
+#[cfg(not(test))]
+use std::io::stderr;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -130,9 +131,15 @@ impl From<io::Error> for Failure {
     }
 }
 
+/// The test harness captures only what goes through `print!`.
+#[cfg(test)]
+fn stderr() -> impl Write {
+    tracing_subscriber::fmt::TestWriter::new()
+}
+
 /// Writes a line to standard error. If that is closed, there is nobody to tell.
 fn tell(line: impl Display) {
-    let _ = writeln!(io::stderr(), "{line}");
+    let _ = writeln!(stderr(), "{line}");
 }
 
 /// Sets `stopping` when the process is told to end, or any of its threads panics.
@@ -191,11 +198,19 @@ pub fn run(
         .without_time()
         .with_target(false)
         .log_internal_errors(false);
-    let _ = logs.with_writer(io::stderr).try_init();
+    let _ = logs.with_writer(stderr).try_init();
 
     let result = check_environment().and_then(|()| match command {
         Command::Demo(arguments) => demo::run(&arguments, out),
-        Command::Decode(arguments) => decode::run(&arguments, out),
+        Command::Decode(arguments) => match &arguments.config {
+            Some(config) => decode::run(&arguments, config, out),
+            None => scan::then_decode(
+                &arguments.recording,
+                &arguments.job,
+                Default::default(),
+                out,
+            ),
+        },
         Command::Scan(arguments) => scan::run(&arguments, out),
         Command::Report(arguments) => report::run(&arguments, out),
         Command::Generate(arguments) => generate::run(&arguments),

@@ -6,8 +6,10 @@
 
 mod builder;
 mod handle;
+pub(crate) mod input_check;
 mod player;
 mod radio;
+pub(crate) mod scan;
 pub(crate) mod script;
 mod script_feed;
 mod status;

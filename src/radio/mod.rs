@@ -5,6 +5,7 @@ pub(crate) mod board;
 pub(crate) mod file;
 mod health;
 pub(crate) mod memory;
+pub(crate) mod probe;
 pub(crate) mod rewind;
 #[cfg_attr(not(feature = "soapy"), path = "soapy/absent.rs")]
 pub(crate) mod soapy;

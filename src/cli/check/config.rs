@@ -2,16 +2,15 @@
 
 use std::io::{self, Write};
 
+use crate::analysis::config_check::{CYCLE_S, PoolCapacity, least_feedback_delay_s};
 use crate::config::lte::LteConfig;
-use crate::config::nr::{NrConfig, Pool};
+use crate::config::nr::NrConfig;
 use crate::config::{Carrier, Config};
-use crate::event::Sci1;
-use crate::nr::{self, Grant, Plan};
+use crate::nr::{self, Plan};
 use crate::time::{CyclicPrefix, Slot};
 
 /// How many slots of each kind are listed.
 const EXAMPLES: usize = 6;
-const CYCLE_S: f64 = 10.24;
 
 fn describe_carrier(carrier: Carrier, out: &mut dyn Write) -> io::Result<()> {
     let (centre_mhz, width_mhz) = (
@@ -173,30 +172,13 @@ fn describe_pool(plan: &Plan, index: usize, out: &mut dyn Write) -> io::Result<(
     if let Some(hindrance) = pool.send_hindrance() {
         writeln!(out, "    sending    none: {hindrance}")?;
     }
-    let sizes =
-        |subchannels, psfch_overhead| block_sizes(config, pool, subchannels, psfch_overhead);
-    if let (Some(least), Some(most)) = (sizes(1, 0).min(), sizes(pool.subchannels, 0).max()) {
-        let bits_in = |slot| {
-            sizes(
-                pool.subchannels,
-                u8::from(plan.has_psfch(index, slot) == Some(true)),
-            )
-            .max()
-            .unwrap_or(0)
-        };
-        let [short, long] = [true, false].map(|psfch| {
-            let mut of_kind =
-                all_slots().filter(|&slot| plan.has_psfch(index, slot) == Some(psfch));
-            of_kind
-                .next()
-                .map_or(0, |slot| bits_in(slot) * (1 + of_kind.count()))
-        });
-        let mbit_per_s = (short + long) as f64 / CYCLE_S / 1e6;
+    if let Some(capacity) = PoolCapacity::of(plan, index) {
         writeln!(
             out,
-            "    PSSCH      {} to {} bytes on one layer, {mbit_per_s:.1} Mbit/s at most",
-            least / 8,
-            most / 8
+            "    PSSCH      {} to {} bytes on one layer, {:.1} Mbit/s at most",
+            capacity.least_tbs / 8,
+            capacity.most_tbs / 8,
+            capacity.peak_mbit_per_s
         )?;
     }
     let Some(psfch) = &pool.psfch else {
@@ -209,48 +191,9 @@ fn describe_pool(plan: &Plan, index: usize, out: &mut dyn Write) -> io::Result<(
         "    PSFCH      {resources} resources for each slot and sub-channel, in slots {}",
         list(plan, psfch_slots)
     )?;
-    // From the guard symbol of an ordinary slot, or of a PSFCH slot if all are, to the PSFCH's copy.
-    let end_symbol = config.bwp.start_symbol + config.bwp.length_symbols;
-    let at = |slot: usize, symbol| {
-        plan.timing.slot_start(Slot(slot as i64))
-            + plan.timing.symbol_start(Slot(slot as i64), symbol) as i64
-    };
-    let guard = end_symbol
-        - if psfch.period <= 2 && psfch.min_time_gap % psfch.period == 0 {
-            4
-        } else {
-            1
-        };
-    let samples = at(psfch.min_time_gap, end_symbol - 3) - at(0, guard);
     writeln!(
         out,
         "               {:.2} ms or more from the end of a PSSCH to its answer",
-        samples as f64 / plan.timing.sample_rate_hz() * 1e3
+        least_feedback_delay_s(plan, psfch) * 1e3
     )
-}
-
-/// The TBS of every MCS that the pool has, with the smallest second stage of format 2-A.
-fn block_sizes(
-    config: &NrConfig,
-    pool: &Pool,
-    subchannels: usize,
-    psfch_overhead: u8,
-) -> impl Iterator<Item = usize> {
-    let tables = 0..=pool.additional_mcs_tables.len() as u8;
-    let beta_offset_index = (0..4)
-        .min_by_key(|&index| pool.pssch.beta_offset_indices[usize::from(index)])
-        .unwrap_or(0);
-    tables
-        .flat_map(|table| (0..32).map(move |mcs| (table, mcs)))
-        .filter_map(move |(mcs_table_index, mcs)| {
-            let sci = Sci1 {
-                frequency_assignment: nr::first_friv(pool, subchannels),
-                beta_offset_index,
-                mcs,
-                mcs_table_index,
-                psfch_overhead,
-                ..Sci1::default()
-            };
-            Grant::new(config, pool, &sci).ok().map(|grant| grant.tbs)
-        })
 }

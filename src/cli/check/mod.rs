@@ -7,11 +7,8 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use super::{Failure, unusable};
-use crate::config::profile::Profile;
+use crate::analysis::config_check::fit;
 use crate::config::{Config, Document, Override};
-use crate::radio::board::{self, mega};
-use crate::radio::{Stream, zmq};
-use crate::runtime::Rates;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -100,33 +97,4 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
         tracing::warn!("{warning}");
     }
     Ok(())
-}
-
-/// `recording` is what a file profile hears. Without it, nothing can be said of one.
-fn fit(config: &Config, profile: &Profile, recording: Option<Stream>) -> Option<board::Fit> {
-    let carrier = config.carrier();
-    let stream = match profile {
-        Profile::Soapy(board) => return Some(board::fit(board, config)),
-        Profile::File { .. } => recording?,
-        Profile::Zmq(profile) => zmq::stream(profile, carrier),
-        Profile::Air(profile) => Stream {
-            sample_rate_hz: profile
-                .sample_rate_hz
-                .unwrap_or(carrier.usual_sample_rate_hz()),
-            antennas: 1,
-            frequency_hz: None,
-        },
-    };
-    let mut fit = board::Fit::default();
-    match Rates::new(carrier, stream) {
-        Ok(rates) => {
-            let mut line = format!("the radio runs at {} MS/s", mega(stream.sample_rate_hz));
-            if rates.ratio() != 1.0 {
-                line += &format!(", resampled to {}", mega(rates.timing.sample_rate_hz()));
-            }
-            fit.lines.push(line);
-        }
-        Err(error) => fit.errors.push(error.to_string()),
-    }
-    Some(fit)
 }

@@ -3,14 +3,17 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use super::Failure;
+use crate::config::board::{SoapyProfile, TxOffset};
 use crate::dsp::{Complex32, decibels, phasor};
-use crate::radio::{Delivery, Incident, Radio, Read, Sink};
+use crate::radio::{Delivery, Incident, Radio, RadioError, Read, Request, Sink, soapy};
 
-/// The level of a full carrier.
-pub(super) const TONE_DBFS: f64 = -15.0;
-/// No more than a board's queue holds: a write that waits would leave the receiver unread.
+/// The tone and the loopback burst have the level of a full carrier.
+pub(crate) const TONE_DBFS: f64 = -15.0;
+/// The tone is sent no further ahead than a board's queue holds: a write that waits would leave
+/// the receiver unread.
 const TONE_LEAD_S: f64 = 0.005;
+/// A known level must be this far above a board's noise for that to add next to nothing.
+const MIN_CALIBRATION_DBFS: f64 = -45.0;
 const BLOCK: usize = 8192;
 
 pub(super) fn is_clipped(samples: &[Complex32]) -> bool {
@@ -22,54 +25,87 @@ pub(super) fn energy(samples: &[Complex32]) -> f64 {
 }
 
 #[derive(Default)]
-pub(super) struct Heard {
-    pub(super) samples: u64,
-    pub(super) seconds: f64,
-    pub(super) lost: u64,
-    pub(super) gaps: u64,
-    /// Of the first channel.
-    pub(super) level_dbfs: f64,
-    pub(super) is_clipped: bool,
+pub(crate) struct InputLevel {
+    pub(crate) samples: u64,
+    pub(crate) seconds: f64,
+    pub(crate) lost: u64,
+    pub(crate) gaps: u64,
+    /// The mean power on the first channel.
+    pub(crate) level_dbfs: f64,
+    pub(crate) is_clipped: bool,
 }
 
-pub(super) struct Session<'a> {
+impl InputLevel {
+    /// The receiver's full scale, if what was received is known to have `known_dbm`.
+    pub(crate) fn full_scale_dbm(&self, known_dbm: f64) -> Result<f64, RadioError> {
+        check_calibration_level(self.level_dbfs >= MIN_CALIBRATION_DBFS, self.is_clipped)?;
+        Ok(known_dbm - self.level_dbfs)
+    }
+}
+
+pub(super) fn check_calibration_level(is_clear: bool, is_clipped: bool) -> Result<(), RadioError> {
+    let (problem, help) = match (is_clipped, is_clear) {
+        (true, _) => ("clips the receiver", "lower"),
+        (false, false) => ("is too near the noise", "check the cable, or raise"),
+        (false, true) => return Ok(()),
+    };
+    Err(RadioError(format!(
+        "the signal {problem}, so it cannot calibrate anything\n  \
+         help: {help} its level or rx_gain_db, until it is about -20 dBFS"
+    )))
+}
+
+pub(crate) struct Session<'a> {
     radio: Radio,
     stop: &'a AtomicBool,
     buffers: Vec<Vec<Complex32>>,
-    pub(super) rate_hz: f64,
+    pub(crate) rate_hz: f64,
     /// The next sample to be read.
-    pub(super) position: u64,
+    pub(crate) position: u64,
 }
 
 impl<'a> Session<'a> {
-    pub(super) fn new(radio: Radio, stop: &'a AtomicBool) -> Self {
+    /// Opens the board with none of the profile's corrections, since those are to be measured.
+    pub(crate) fn open(
+        profile: &SoapyProfile,
+        request: Request,
+        stop: &'a AtomicBool,
+    ) -> Result<Self, RadioError> {
+        let bare = SoapyProfile {
+            rx_gain_control: false,
+            tx_backoff_db: 0.0,
+            tx_lead_us: 0.0,
+            tx_offset: TxOffset::Always(0.0),
+            ..profile.clone()
+        };
+        let radio = soapy::open(&bare, request, stop)?;
         let stream = radio.source.stream();
-        Self {
+        Ok(Self {
             radio,
             stop,
             buffers: vec![vec![Complex32::ZERO; BLOCK]; stream.antennas],
             rate_hz: stream.sample_rate_hz,
             position: 0,
-        }
+        })
     }
 
-    pub(super) fn rx_gain_db(&self) -> f64 {
+    pub(crate) fn rx_gain_db(&self) -> f64 {
         self.radio.health.rx_gain_db.get().map_or(0.0, f64::from)
     }
 
-    pub(super) fn rx_full_scale_dbm(&self) -> Option<f64> {
+    pub(crate) fn rx_full_scale_dbm(&self) -> Option<f64> {
         self.radio.health.rx_full_scale_dbm.get().map(f64::from)
     }
 
-    pub(super) fn samples_in(&self, seconds: f64) -> u64 {
+    pub(crate) fn samples_in(&self, seconds: f64) -> u64 {
         (seconds * self.rate_hz) as u64
     }
 
     /// The next samples of the first channel, which end at `position`; `None` for a gap.
-    fn read(&mut self) -> Result<Option<&[Complex32]>, Failure> {
+    fn read(&mut self) -> Result<Option<&[Complex32]>, RadioError> {
         loop {
             if self.stop.load(Ordering::Relaxed) {
-                return Err(Failure::Failed("stopped; nothing was saved".to_owned()));
+                return Err(RadioError("stopped; nothing was saved".to_owned()));
             }
             match self.radio.source.read(&mut self.buffers)? {
                 Read::Samples(count) => {
@@ -82,7 +118,7 @@ impl<'a> Session<'a> {
                 }
                 Read::Pending if self.radio.health.count(Incident::Disconnected) == 0 => {}
                 Read::Pending | Read::End => {
-                    return Err(Failure::Failed(
+                    return Err(RadioError(
                         "the board stopped answering\n  help: check its cable and its power"
                             .to_owned(),
                     ));
@@ -92,33 +128,33 @@ impl<'a> Session<'a> {
     }
 
     /// Reads for this long by the host's clock.
-    pub(super) fn listen(&mut self, seconds: f64) -> Result<Heard, Failure> {
+    pub(crate) fn listen(&mut self, seconds: f64) -> Result<InputLevel, RadioError> {
         self.read()?;
-        let (mut heard, mut total) = (Heard::default(), 0.0);
+        let (mut level, mut total) = (InputLevel::default(), 0.0);
         let (first, start) = (self.position, Instant::now());
-        while heard.seconds < seconds || heard.samples == 0 {
+        while level.seconds < seconds || level.samples == 0 {
             match self.read()? {
                 Some(samples) => {
-                    heard.samples += samples.len() as u64;
-                    heard.is_clipped |= is_clipped(samples);
+                    level.samples += samples.len() as u64;
+                    level.is_clipped |= is_clipped(samples);
                     total += energy(samples);
                 }
-                None => heard.gaps += 1,
+                None => level.gaps += 1,
             }
-            heard.seconds = start.elapsed().as_secs_f64();
+            level.seconds = start.elapsed().as_secs_f64();
         }
-        heard.lost = self.position - first - heard.samples;
-        heard.level_dbfs = decibels((total / heard.samples as f64) as f32).into();
-        Ok(heard)
+        level.lost = self.position - first - level.samples;
+        level.level_dbfs = decibels((total / level.samples as f64) as f32).into();
+        Ok(level)
     }
 
     /// Reads on until `window`, which starts at sample `first`, is past. Gives whether all of it
     /// that was still to come has come.
-    pub(super) fn capture(
+    pub(crate) fn capture(
         &mut self,
         first: u64,
         window: &mut [Complex32],
-    ) -> Result<bool, Failure> {
+    ) -> Result<bool, RadioError> {
         let mut is_whole = true;
         while self.position < first + window.len() as u64 {
             let start = self.position;
@@ -133,19 +169,20 @@ impl<'a> Session<'a> {
         Ok(is_whole)
     }
 
-    pub(super) fn skip(&mut self, samples: u64) -> Result<(), Failure> {
+    pub(crate) fn skip(&mut self, samples: u64) -> Result<(), RadioError> {
         self.capture(self.position + samples, &mut []).map(drop)
     }
 
-    pub(super) fn sink(&mut self) -> Result<&mut dyn Sink, Failure> {
+    pub(crate) fn sink(&mut self) -> Result<&mut dyn Sink, RadioError> {
         match &mut self.radio.sink {
             Some(sink) => Ok(sink.as_mut()),
-            None => Err(Failure::Failed("this board can only listen".to_owned())),
+            None => Err(RadioError("this board can only listen".to_owned())),
         }
     }
 
     /// Sends a tone this far above the carrier's centre, clear of the oscillator's leakage.
-    pub(super) fn send_tone(&mut self, hertz: f64, seconds: f64) -> Result<(), Failure> {
+    /// Returns whether it had gaps.
+    pub(crate) fn send_tone(&mut self, hertz: f64, seconds: f64) -> Result<bool, RadioError> {
         let cycles = (hertz / self.rate_hz * BLOCK as f64).round();
         let amplitude = 10_f32.powf(TONE_DBFS as f32 / 20.0);
         let tone = (0..BLOCK).map(|n| amplitude * phasor(cycles * n as f64 / BLOCK as f64));
@@ -163,12 +200,9 @@ impl<'a> Session<'a> {
             Ok(())
         };
         // However it ends, the board must not be left holding a sample.
-        let sent: Result<(), Failure> = send();
+        let sent: Result<(), RadioError> = send();
         self.sink()?.finish(next)?;
         sent?;
-        if late + self.radio.health.count(Incident::Underflow) > 0 {
-            super::tell("warning: the tone had gaps, so the meter may have read low");
-        }
-        Ok(())
+        Ok(late + self.radio.health.count(Incident::Underflow) > 0)
     }
 }

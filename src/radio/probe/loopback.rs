@@ -2,10 +2,10 @@
 //!
 //! Lateness is judged by what comes back, since some drivers never report it.
 
-use super::Failure;
-use super::session::{Session, TONE_DBFS, energy, is_clipped};
+use super::session::{Session, TONE_DBFS, check_calibration_level, energy, is_clipped};
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, decibels, phasor};
+use crate::radio::RadioError;
 
 const BURST: usize = 2048;
 const WINDOW: usize = 8192;
@@ -14,9 +14,10 @@ const ORIGIN: usize = 1024;
 /// The window's end, which holds only noise.
 const QUIET: usize = 2048;
 /// The share of what is received that must be the burst. Noise alone reaches about 0.01.
-const MIN_LIKENESS: f64 = 0.1;
+const MIN_CORRELATION: f64 = 0.1;
 /// A lead that any host meets.
 const AMPLE_LEAD_S: f64 = 0.02;
+const MIN_CALIBRATION_SNR_DB: f64 = 15.0;
 const ECHOES: usize = 7;
 const TRIALS: usize = 50;
 #[rustfmt::skip]
@@ -28,20 +29,33 @@ const LEADS_US: [u32; 19] = [
 const CATCH_UP_S: f64 = 0.003;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Echo {
-    /// In samples.
-    pub(super) delay: i64,
-    /// Its power as received over its power as sent.
-    pub(super) gain_db: f64,
-    pub(super) snr_db: f64,
-    pub(super) is_clipped: bool,
+pub(crate) struct Echo {
+    /// How late the burst came back, in samples.
+    pub(crate) delay: i64,
+    /// The power as received over the power as sent.
+    pub(crate) gain_db: f64,
+    pub(crate) snr_db: f64,
+    is_clipped: bool,
     /// The size of its correlation, which falls if a part of it is missing.
     strength: f32,
 }
 
-pub(super) struct Loopback {
+impl Echo {
+    /// The transmitter's full scale, from the receiver's and the loss of the cable between them.
+    pub(crate) fn tx_full_scale_dbm(self, rx_dbm: f64, loss_db: f64) -> Result<f64, RadioError> {
+        check_calibration_level(self.snr_db >= MIN_CALIBRATION_SNR_DB, self.is_clipped)?;
+        Ok(rx_dbm + self.gain_db + loss_db)
+    }
+}
+
+/// A host that is also decoding wakes later than one that is only probing, so it needs a margin.
+pub(crate) fn safe_lead_us(least_us: u32) -> u32 {
+    (least_us * 5 / 4).next_multiple_of(50)
+}
+
+pub(crate) struct Loopback {
     burst: Vec<Complex32>,
-    /// The conjugate of its spectrum over a window.
+    /// The conjugate of the burst's spectrum over a window.
     matched: Vec<Complex32>,
     window: Vec<Complex32>,
     forward: Fft,
@@ -49,8 +63,8 @@ pub(super) struct Loopback {
 }
 
 impl Loopback {
-    /// With a burst of noise that fills this `share` of the sample rate, as the carrier does.
-    pub(super) fn new(share: f64) -> Self {
+    /// The burst is noise that fills this `share` of the sample rate, as the carrier does.
+    pub(crate) fn new(share: f64) -> Self {
         let (mut random, mut shaper) = (fastrand::Rng::with_seed(1), Fft::inverse(BURST));
         let edge = (share * BURST as f64 / 2.0) as usize;
         let amplitude = 10_f32.powf(TONE_DBFS as f32 / 20.0) / (2.0 * edge as f32).sqrt();
@@ -87,7 +101,7 @@ impl Loopback {
         let noise = energy(&self.window[WINDOW - QUIET..]) * BURST as f64 / QUIET as f64;
         // The level comes from the energy: the peak is lower when the delay is between samples.
         let db = |ratio: f64| f64::from(decibels(ratio as f32));
-        (f64::from(peak) > MIN_LIKENESS * sent * received).then(|| Echo {
+        (f64::from(peak) > MIN_CORRELATION * sent * received).then(|| Echo {
             delay: start as i64 - ORIGIN as i64,
             gain_db: db((received - noise) / sent),
             snr_db: db((received - noise) / noise),
@@ -97,7 +111,7 @@ impl Loopback {
     }
 
     /// Sends the burst `lead_s` after the newest sample read, and gives what came back.
-    fn try_lead(&mut self, session: &mut Session, lead_s: f64) -> Result<Option<Echo>, Failure> {
+    fn try_lead(&mut self, session: &mut Session, lead_s: f64) -> Result<Option<Echo>, RadioError> {
         // A try during which received samples were lost says nothing.
         for _ in 0..20 {
             self.window.fill(Complex32::ZERO);
@@ -108,7 +122,7 @@ impl Loopback {
                 return Ok(self.search());
             }
         }
-        Err(Failure::Failed(
+        Err(RadioError(
             "too many received samples are lost to measure the loop\n  \
              help: use a faster link to the board, or a narrower carrier"
                 .to_owned(),
@@ -116,7 +130,7 @@ impl Loopback {
     }
 
     /// The median of several echoes sent in good time.
-    pub(super) fn typical_echo(&mut self, session: &mut Session) -> Result<Echo, Failure> {
+    pub(crate) fn typical_echo(&mut self, session: &mut Session) -> Result<Echo, RadioError> {
         let mut echoes = Vec::new();
         for _ in 0..3 * ECHOES {
             if echoes.len() < ECHOES {
@@ -125,7 +139,7 @@ impl Loopback {
         }
         echoes.sort_by(|a, b| (a.delay.cmp(&b.delay)).then(a.strength.total_cmp(&b.strength)));
         echoes.get(ECHOES / 2).copied().ok_or_else(|| {
-            Failure::Failed(
+            RadioError(
                 "the board does not hear its own bursts\n  \
                  help: join the ports of tx_antenna and rx_antenna through 30 dB of attenuation, \
                  or raise tx_gain_db or rx_gain_db with --set"
@@ -135,11 +149,11 @@ impl Loopback {
     }
 
     /// The least lead with which every trial came back whole, and where `typical` did.
-    pub(super) fn least_lead_us(
+    pub(crate) fn least_lead_us(
         &mut self,
         session: &mut Session,
         typical: Echo,
-    ) -> Result<u32, Failure> {
+    ) -> Result<u32, RadioError> {
         let is_whole = |echo: Echo| {
             echo.delay.abs_diff(typical.delay) <= 2 && echo.strength > 0.8 * typical.strength
         };
@@ -152,7 +166,7 @@ impl Loopback {
             }
             return Ok(lead_us);
         }
-        Err(Failure::Failed(
+        Err(RadioError(
             "bursts go missing even when they are sent 16 ms ahead\n  \
              help: check the loopback cable, and stop other programs that keep the host busy"
                 .to_owned(),

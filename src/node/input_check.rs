@@ -2,11 +2,11 @@
 
 use std::io;
 
+use super::NodeBuilder;
 use crate::analysis::inspection::{CrcCheck, Flaw, Trouble, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Event, Record};
-use crate::node::NodeBuilder;
 use crate::phy::survey::Capture;
 use crate::phy::{usual_max_cfo_hz, usual_max_cfo_hz_at};
 use crate::radio::file::FileSource;
@@ -101,7 +101,8 @@ fn describe(file: &FileSource, flaws: Vec<Flaw>, is_blind: bool) -> Vec<String> 
     flaws.into_iter().map(describe).collect()
 }
 
-pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble) -> Vec<String> {
+/// What is wrong with `file`, which was decoded with `config` and gave `trouble`.
+pub(crate) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble) -> Vec<String> {
     let (carrier, stated_hz) = (config.carrier(), file.stream().sample_rate_hz);
     let does_better = |capture: &Capture| {
         let heard = decode_at(config, capture, capture.sample_rate_hz);
@@ -124,7 +125,8 @@ pub(super) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble)
     describe(file, inspect(file, extent, check, &count_blocks), false)
 }
 
-pub(super) fn after_scan(file: &FileSource) -> Vec<String> {
+/// What is wrong with `file`, in which a scan found nothing.
+pub(crate) fn after_scan(file: &FileSource) -> Vec<String> {
     let check = CrcCheck {
         spacings_hz: &[15_000, 30_000],
         least_rate_hz: 1.92e6,

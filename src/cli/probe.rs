@@ -1,9 +1,5 @@
 //! `pc5 probe`: lists boards, or measures one and saves what it finds in a profile.
 
-mod loopback;
-mod save;
-mod session;
-
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,22 +7,19 @@ use std::sync::atomic::AtomicBool;
 
 use super::flags::within;
 use super::{Failure, tell, unusable};
-use crate::config::board::{DriverArgs, SoapyProfile, TxOffset};
+use crate::config::board::{DriverArgs, SoapyProfile};
 use crate::config::profile::Profile;
 use crate::config::{Carrier, Override, Setup};
 use crate::radio::board::{self, Tuning, mega};
+use crate::radio::probe::{
+    Echo, Loopback, Measurements, ProfileEditor, Session, TONE_DBFS, safe_lead_us,
+};
 use crate::radio::{RadioError, Request, soapy};
-use loopback::{Echo, Loopback};
-use save::{Findings, Target};
-use session::{Session, TONE_DBFS};
 
 /// The searches that stay on USB. UHD would broadcast on every network if given no type.
 const LOCAL_SEARCHES: [&str; 2] = ["driver=uhd,type=b200", "driver=lime"];
 /// Without `--config`, the first of these that the board can take.
 const USUAL_CONFIGS: [&str; 2] = ["bench-5900mhz", "bench-2400mhz"];
-/// A known level must be this far above a board's noise for that to add next to nothing.
-const MIN_CALIBRATION_DBFS: f64 = -45.0;
-const MIN_CALIBRATION_SNR_DB: f64 = 15.0;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -103,16 +96,26 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
              help: calibrate it first with --rx-level and --write, or use --tone and a meter",
         ));
     }
-    let target = arguments.write.as_deref();
-    let target = target.map(|path| Target::open(path, &setup.profile_text, &profile));
-    let target = target.transpose()?;
+    let open = |path: &Path| ProfileEditor::open(path, &setup.profile_text, &profile);
+    let editor = arguments
+        .write
+        .as_deref()
+        .map(open)
+        .transpose()
+        .map_err(unusable)?;
 
-    let findings = measure(arguments, &profile, setup.config.carrier(), out)?;
-    match target {
-        Some(target) => target.save(&findings, out),
-        None if findings.is_empty() => Ok(()),
-        None => Ok(writeln!(out, "add --write FILE to save this in a profile")?),
+    let measured = measure(arguments, &profile, setup.config.carrier(), out)?;
+    if let Some((editor, path)) = editor.zip(arguments.write.as_ref()) {
+        if let Some(hz) = editor.save(&measured)?.map(mega) {
+            tell(format!(
+                "warning: dropping the calibration made at {hz} MHz"
+            ));
+        }
+        writeln!(out, "saved in {}", path.display())?;
+    } else if !measured.is_empty() {
+        writeln!(out, "add --write FILE to save this in a profile")?;
     }
+    Ok(())
 }
 
 fn list(named: &[DriverArgs], out: &mut dyn Write) -> Result<(), Failure> {
@@ -179,47 +182,37 @@ fn measure(
     profile: &SoapyProfile,
     carrier: Carrier,
     out: &mut dyn Write,
-) -> Result<Findings, Failure> {
+) -> Result<Measurements, Failure> {
     let stop = Arc::new(AtomicBool::new(false));
-    let stopper = stop.clone();
-    let _signals = super::stop_on_signal_or_panic(&stopper)?;
+    let _signals = super::stop_on_signal_or_panic(&stop)?;
     for line in soapy::describe(profile)? {
         writeln!(out, "{line}")?;
     }
-    // Nothing that is about to be measured may be corrected for.
-    let bare = SoapyProfile {
-        rx_gain_control: false,
-        tx_backoff_db: 0.0,
-        tx_lead_us: 0.0,
-        tx_offset: TxOffset::Always(0.0),
-        ..profile.clone()
-    };
     let transmit = arguments.transmit;
-    let radio = soapy::open(&bare, Request { carrier, transmit }, &stop)?;
-    let mut session = Session::new(radio, &stop);
-    let mut findings = Findings {
+    let mut session = Session::open(profile, Request { carrier, transmit }, &stop)?;
+    let mut measured = Measurements {
         frequency_hz: carrier.center_frequency_hz as f64,
         sample_rate_hz: session.rate_hz,
-        ..Findings::default()
+        ..Measurements::default()
     };
     if !arguments.tone {
-        listen(arguments, &mut session, &mut findings, out)?;
+        listen(arguments, &mut session, &mut measured, out)?;
     }
 
     let mut tx_dbm = arguments.tx_level.map(|dbm| dbm - TONE_DBFS);
     if arguments.tone {
         let tone_hz = carrier.bandwidth_hz() / 8.0;
-        let at = mega(findings.frequency_hz + tone_hz);
+        let at = mega(measured.frequency_hz + tone_hz);
         writeln!(out, "sending a tone of {TONE_DBFS} dBFS at {at} MHz")?;
         out.flush()?;
-        session.send_tone(tone_hz, arguments.seconds)?;
+        if session.send_tone(tone_hz, arguments.seconds)? {
+            tell("warning: the tone had gaps, so the meter may have read low");
+        }
         writeln!(out, "give the meter's reading to --tx-level")?;
     } else if transmit {
-        let echo = loop_back(&mut session, carrier, &mut findings, out)?;
+        let echo = loop_back(&mut session, carrier, &mut measured, out)?;
         if let Some((loss_db, rx_dbm)) = arguments.cable_loss.zip(session.rx_full_scale_dbm()) {
-            let is_clear = echo.snr_db >= MIN_CALIBRATION_SNR_DB;
-            check_calibration_level(is_clear, echo.is_clipped)?;
-            tx_dbm = Some(rx_dbm + echo.gain_db + loss_db);
+            tx_dbm = Some(echo.tx_full_scale_dbm(rx_dbm, loss_db)?);
         }
     }
     if let Some(dbm) = tx_dbm {
@@ -228,15 +221,15 @@ fn measure(
             out,
             "transmit full scale: {dbm:.1} dBm at a gain of {gain_db} dB"
         )?;
-        findings.tx_level = Some((gain_db, dbm));
+        measured.tx_level = Some((gain_db, dbm));
     }
-    Ok(findings)
+    Ok(measured)
 }
 
 fn listen(
     arguments: &Arguments,
     session: &mut Session,
-    findings: &mut Findings,
+    measured: &mut Measurements,
     out: &mut dyn Write,
 ) -> Result<(), Failure> {
     let heard = session.listen(arguments.seconds)?;
@@ -245,7 +238,7 @@ fn listen(
         "sustained rate: {:.2} of {} MS/s at {} MHz; {} samples lost in {} gaps",
         heard.samples as f64 / heard.seconds / 1e6,
         mega(session.rate_hz),
-        mega(findings.frequency_hz),
+        mega(measured.frequency_hz),
         heard.lost,
         heard.gaps
     )?;
@@ -263,33 +256,20 @@ fn listen(
         "input level: {dbfs:.1} dBFS{dbm} at a gain of {gain_db} dB"
     )?;
     if let Some(known_dbm) = arguments.rx_level {
-        check_calibration_level(dbfs >= MIN_CALIBRATION_DBFS, heard.is_clipped)?;
-        let dbm = known_dbm - dbfs;
+        let dbm = heard.full_scale_dbm(known_dbm)?;
         writeln!(
             out,
             "receive full scale: {dbm:.1} dBm at a gain of {gain_db} dB"
         )?;
-        findings.rx_level = Some((gain_db, dbm));
+        measured.rx_level = Some((gain_db, dbm));
     }
     Ok(())
-}
-
-fn check_calibration_level(is_clear: bool, is_clipped: bool) -> Result<(), Failure> {
-    let (problem, help) = match (is_clipped, is_clear) {
-        (true, _) => ("clips the receiver", "lower"),
-        (false, false) => ("is too near the noise", "check the cable, or raise"),
-        (false, true) => return Ok(()),
-    };
-    Err(Failure::Failed(format!(
-        "the signal {problem}, so it cannot calibrate anything\n  \
-         help: {help} its level or rx_gain_db, until it is about -20 dBFS"
-    )))
 }
 
 fn loop_back(
     session: &mut Session,
     carrier: Carrier,
-    findings: &mut Findings,
+    measured: &mut Measurements,
     out: &mut dyn Write,
 ) -> Result<Echo, Failure> {
     let mut loopback = Loopback::new(carrier.bandwidth_hz() / session.rate_hz);
@@ -303,15 +283,14 @@ fn loop_back(
         echo.snr_db
     )?;
     out.flush()?;
-    findings.tx_offset = Some(echo.delay);
+    measured.tx_offset = Some(echo.delay);
     let least_us = loopback.least_lead_us(session, echo)?;
-    // A host that is also decoding wakes later than one that is only probing.
-    let lead_us = (least_us * 5 / 4).next_multiple_of(50);
+    let lead_us = safe_lead_us(least_us);
     writeln!(
         out,
         "round trip: {least_us} µs is the least lead that was never late; \
          use tx_lead_us = {lead_us}"
     )?;
-    findings.tx_lead_us = Some(lead_us);
+    measured.tx_lead_us = Some(lead_us);
     Ok(echo)
 }

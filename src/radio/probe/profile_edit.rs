@@ -1,102 +1,105 @@
 //! Writes measurements into a profile, and leaves the rest of it as it was.
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use toml_edit::{Array, DocumentMut, Item, Value};
 
-use super::{Failure, tell, unusable};
 use crate::config::board::{SoapyProfile, TxOffset};
 use crate::config::profile::Profile;
-use crate::radio::board::{CALIBRATION_SPAN_HZ, mega};
+use crate::radio::RadioError;
+use crate::radio::board::CALIBRATION_SPAN_HZ;
 use crate::radio::file::Output;
 
-#[derive(Default)]
-pub(super) struct Findings {
-    pub(super) frequency_hz: f64,
-    pub(super) sample_rate_hz: f64,
-    pub(super) tx_offset: Option<i64>,
-    pub(super) tx_lead_us: Option<u32>,
-    /// A gain in dB, and full scale at it in dBm.
-    pub(super) rx_level: Option<(f64, f64)>,
-    pub(super) tx_level: Option<(f64, f64)>,
+fn problem(cause: impl ToString) -> RadioError {
+    RadioError(cause.to_string())
 }
 
-impl Findings {
-    pub(super) fn is_empty(&self) -> bool {
+#[derive(Default)]
+pub(crate) struct Measurements {
+    pub(crate) frequency_hz: f64,
+    pub(crate) sample_rate_hz: f64,
+    pub(crate) tx_offset: Option<i64>,
+    pub(crate) tx_lead_us: Option<u32>,
+    /// A gain in dB, and full scale at it in dBm.
+    pub(crate) rx_level: Option<(f64, f64)>,
+    pub(crate) tx_level: Option<(f64, f64)>,
+}
+
+impl Measurements {
+    pub(crate) fn is_empty(&self) -> bool {
         self.tx_offset.is_none() && self.rx_level.or(self.tx_level).is_none()
     }
 }
 
 /// A profile that is ready to be written.
-pub(super) struct Target {
-    path: PathBuf,
+pub(crate) struct ProfileEditor {
     output: Output,
     document: DocumentMut,
     /// What the document says now.
     profile: SoapyProfile,
 }
 
-impl Target {
-    /// The file at `path`, or else a new one with the `text` of the `probed` profile.
-    pub(super) fn open(path: &Path, text: &str, probed: &SoapyProfile) -> Result<Self, Failure> {
+impl ProfileEditor {
+    /// Opens the file at `path`, or else a new one with the `text` of the `probed` profile.
+    pub(crate) fn open(path: &Path, text: &str, probed: &SoapyProfile) -> Result<Self, RadioError> {
         let (profile, text) = match path.is_file().then(|| Profile::load_with_text(path)) {
             None => (probed.clone(), text.to_owned()),
             Some(Ok((Profile::Soapy(profile), text))) => (profile, text),
-            Some(Err(error)) => return Err(unusable(error)),
+            Some(Err(error)) => return Err(problem(error)),
             Some(Ok(_)) => {
-                return Err(unusable(format!(
+                return Err(RadioError(format!(
                     "{} is not a board's profile\n  help: give --write another name",
                     path.display()
                 )));
             }
         };
         Ok(Self {
-            path: path.to_owned(),
-            output: Output::create(path, &[]).map_err(unusable)?,
-            document: text.parse().map_err(unusable)?,
+            output: Output::create(path, &[]).map_err(problem)?,
+            document: text.parse().map_err(problem)?,
             profile,
         })
     }
 
-    pub(super) fn save(mut self, findings: &Findings, out: &mut dyn Write) -> Result<(), Failure> {
-        edit(&mut self.document, &self.profile, findings);
+    /// Writes the file, and returns the frequency of a calibration that it has dropped, if any.
+    pub(crate) fn save(mut self, measured: &Measurements) -> Result<Option<f64>, RadioError> {
+        let dropped_hz = edit(&mut self.document, &self.profile, measured);
         let text = self.document.to_string();
-        (self
+        let written = self
             .output
-            .write_with(|file| file.write_all(text.as_bytes())))
-        .and_then(|()| self.output.finish(None))
-        .map_err(|error| Failure::Failed(error.to_string()))?;
-        Ok(writeln!(out, "saved in {}", self.path.display())?)
+            .write_with(|file| file.write_all(text.as_bytes()));
+        written
+            .and_then(|()| self.output.finish(None))
+            .map_err(problem)?;
+        Ok(dropped_hz)
     }
 }
 
-fn edit(document: &mut DocumentMut, profile: &SoapyProfile, findings: &Findings) {
-    if let Some(lead_us) = findings.tx_lead_us {
+/// Returns the frequency of an earlier calibration that was too far off to be kept.
+fn edit(
+    document: &mut DocumentMut,
+    profile: &SoapyProfile,
+    measured: &Measurements,
+) -> Option<f64> {
+    if let Some(lead_us) = measured.tx_lead_us {
         set(document, "tx_lead_us", number(lead_us.into()));
     }
-    if let Some(offset) = findings.tx_offset {
+    if let Some(offset) = measured.tx_offset {
         let known = match &profile.tx_offset {
             TxOffset::ByRate(pairs) => pairs.clone(),
             // Another rate is better off borrowing a measured offset than keeping none.
             TxOffset::Always(_) => Vec::new(),
         };
-        let offsets = merged(&known, (findings.sample_rate_hz, offset as f64));
+        let offsets = merged(&known, (measured.sample_rate_hz, offset as f64));
         set(document, "tx_offset_samples", offsets);
     }
-    if findings.rx_level.or(findings.tx_level).is_none() {
-        return;
+    if measured.rx_level.or(measured.tx_level).is_none() {
+        return None;
     }
-    let is_far = |hz: &f64| (hz - findings.frequency_hz).abs() > CALIBRATION_SPAN_HZ;
+    let is_far = |hz: &f64| (hz - measured.frequency_hz).abs() > CALIBRATION_SPAN_HZ;
     let stale_hz = profile.calibration_frequency_hz.filter(is_far);
-    if let Some(hz) = stale_hz.map(mega) {
-        tell(format!(
-            "warning: dropping the calibration made at {hz} MHz"
-        ));
-    }
     for (key, chain, level) in [
-        ("rx_full_scale_dbm", &profile.rx, findings.rx_level),
-        ("tx_full_scale_dbm", &profile.tx, findings.tx_level),
+        ("rx_full_scale_dbm", &profile.rx, measured.rx_level),
+        ("tx_full_scale_dbm", &profile.tx, measured.tx_level),
     ] {
         let known = stale_hz.map_or(&chain.full_scale_dbm[..], |_| &[]);
         match level {
@@ -108,11 +111,12 @@ fn edit(document: &mut DocumentMut, profile: &SoapyProfile, findings: &Findings)
     set(
         document,
         "calibration_frequency_hz",
-        number(findings.frequency_hz),
+        number(measured.frequency_hz),
     );
+    stale_hz
 }
 
-/// To two decimals, and whole if it is.
+/// Rounds to two decimals, and writes a whole number as an integer.
 fn number(value: f64) -> Value {
     match (value * 100.0).round() / 100.0 {
         whole if whole.fract() == 0.0 => (whole as i64).into(),
@@ -144,10 +148,10 @@ fn set(document: &mut DocumentMut, key: &str, mut value: Value) {
 mod tests {
     use super::*;
 
-    fn edited(text: &str, findings: Findings) -> String {
+    fn edited(text: &str, measured: Measurements) -> String {
         let mut document = text.parse().unwrap();
         let profile = SoapyProfile::shipped("b210", text).unwrap();
-        edit(&mut document, &profile, &findings);
+        edit(&mut document, &profile, &measured);
         document.to_string()
     }
 
@@ -155,25 +159,25 @@ mod tests {
     fn comments_and_the_other_rates_are_kept() {
         let before = "# above\ntx_lead_us = 1000   # after\n\n\
                       tx_offset_samples = [[7.68e6, 80], ['15.36 MHz', 103]] # mine\n";
-        let findings = Findings {
+        let measured = Measurements {
             sample_rate_hz: 15.36e6,
             tx_offset: Some(97),
             tx_lead_us: Some(750),
-            ..Findings::default()
+            ..Measurements::default()
         };
         let after = "# above\ntx_lead_us = 750   # after\n\n\
                      tx_offset_samples = [[7680000, 80], [15360000, 97]] # mine\n";
-        assert_eq!(edited(before, findings), after);
+        assert_eq!(edited(before, measured), after);
     }
 
     #[test]
     fn calibration_gathers_gains_at_one_frequency_and_starts_again_at_another() {
         let before = "rx_full_scale_dbm = [[40, -20]]\ntx_full_scale_dbm = [[60, -9]]\n\
                       calibration_frequency_hz = 5.9e9\n";
-        let at = |frequency_hz| Findings {
+        let at = |frequency_hz| Measurements {
             frequency_hz,
             rx_level: Some((30.0, -10.4321)),
-            ..Findings::default()
+            ..Measurements::default()
         };
         let near = "rx_full_scale_dbm = [[30, -10.43], [40, -20]]\ntx_full_scale_dbm = [[60, -9]]\n\
                     calibration_frequency_hz = 5910000000\n";
