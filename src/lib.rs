@@ -27,7 +27,7 @@ pub mod cli;
 mod config;
 mod control;
 mod dsp;
-mod event;
+pub mod event;
 mod fec;
 mod formats;
 #[cfg(any(test, feature = "fuzz"))]
@@ -47,8 +47,8 @@ mod text;
 mod time;
 mod work;
 
+pub use event::{Event, EventKind};
 pub use library::{
-    Application, Config, Error, Event, EventKind, Read, Sink, Source, decode, generate, listen,
-    transceive,
+    Application, Config, Error, Read, Sink, Source, decode, generate, listen, transceive,
 };
 pub use num_complex::Complex32;

@@ -3,67 +3,23 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use serde::Serialize;
-
-use super::cause::{Cause, Sender, Trace};
+use super::cause::Trace;
 use super::channel::Channel;
-use super::compliance_monitor::{ComplianceMonitor, Fault};
-use super::locator::{Locator, Utc};
-use super::loss_classifier::{Loss, LossClassifier};
+use super::compliance_monitor::ComplianceMonitor;
+use super::locator::Locator;
+use super::loss_classifier::LossClassifier;
 use super::neighbours::{Neighbour, Neighbours, geonetworking_position};
 use super::packets::Contents;
-use super::rounded;
 use super::test_packet::TestPacket;
-use crate::event::{Event, Record};
-use crate::runtime::Moment;
-use crate::stack::Position;
+use crate::event::{
+    Event, LossCause, Occupancy, Position, SlotTime, SourceId, TestPacketEvent, TimedRecord,
+    Transmission, Utc, rounded,
+};
 
 /// A neighbour's position counts for this long.
 const POSITION_AGE_S: f64 = 2.0;
 const LOAD_PERIOD_S: f64 = 0.1;
 const CYCLE_US: i64 = 10_240_000;
-
-/// A test packet that has arrived.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub(crate) struct Arrival {
-    direction: &'static str,
-    pub(crate) source: Sender,
-    pub(crate) sequence: u32,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    sent_utc: Option<Utc>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    sent_from: Option<Position>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) latency_ms: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    distance_m: Option<f64>,
-}
-
-/// Each is an event of `docs/events.md`.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[serde(tag = "type", rename_all = "snake_case")]
-pub(crate) enum Finding {
-    Loss(Loss),
-    Fault(Fault),
-    TestPacket(Arrival),
-    /// Where nothing measures the CBR: the share of a pool that the decoded SCIs take.
-    Occupancy {
-        pool: u8,
-        share: f64,
-    },
-}
-
-/// What a transmission's own event gains.
-#[derive(Default, Serialize)]
-pub(crate) struct Remarks {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) source: Option<Sender>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    distance_m: Option<f64>,
-    /// Of the test packets that begin in a block that we sent.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    test_sequences: Vec<u32>,
-}
 
 pub(crate) struct EventAnalyser {
     pub(crate) channel: Channel,
@@ -76,8 +32,8 @@ pub(crate) struct EventAnalyser {
     occupancy: BTreeMap<u8, (u32, f32)>,
     period_end: i64,
     now: i64,
-    findings: VecDeque<(Moment, Finding)>,
-    pub(crate) losses: BTreeMap<Cause, u64>,
+    findings: VecDeque<Event>,
+    pub(crate) losses: BTreeMap<LossCause, u64>,
 }
 
 impl EventAnalyser {
@@ -97,12 +53,12 @@ impl EventAnalyser {
     }
 
     /// The next finding, once all transmissions in slots that begin before `now` have been taken.
-    pub(crate) fn poll(&mut self, now: i64) -> Option<(Moment, Finding)> {
+    pub(crate) fn poll(&mut self, now: i64) -> Option<Event> {
         self.advance(now);
         self.findings.pop_front()
     }
 
-    pub(crate) fn neighbours(&self) -> impl Iterator<Item = (Sender, &Neighbour)> {
+    pub(crate) fn neighbours(&self) -> impl Iterator<Item = (SourceId, &Neighbour)> {
         self.neighbours.0.iter().map(|(&sender, it)| (sender, it))
     }
 
@@ -139,41 +95,30 @@ impl EventAnalyser {
     }
 
     /// Slots in the moments before `sample` may have gone undecoded.
-    pub(crate) fn note_outage(&mut self, sample: i64, cause: Cause) {
+    pub(crate) fn note_outage(&mut self, sample: i64, cause: LossCause) {
         // What is shed is told once a second.
-        let seconds = if cause == Cause::Shed { 1.0 } else { 0.2 };
+        let seconds = if cause == LossCause::Shed { 1.0 } else { 0.2 };
         self.loss_classifier
             .note_outage(sample - self.channel.samples_in(seconds)..sample, cause);
     }
 
-    /// Findings on earlier slots should be polled first.
+    /// Takes a transmission, and adds to its event what is known of its sender. Findings on earlier
+    /// slots should be polled first.
     pub(crate) fn take(
         &mut self,
-        event: &Event,
-        block: &[u8],
+        event: &TimedRecord,
+        transmission: &mut Transmission,
         contents: &Contents,
         locator: &Locator,
-    ) -> Remarks {
-        let (pool, subchannel, subchannels, priority, short) = match event.record {
-            Record::Pssch(it) => (
-                it.pool,
-                it.subchannel,
-                it.subchannels,
-                it.sci1.priority,
-                it.sci2.map(|it| it.source_id),
-            ),
-            Record::LtePssch(it) => (
-                it.pool,
-                it.subchannel,
-                it.subchannels,
-                it.sci1.priority,
-                None,
-            ),
-            _ => {
-                self.compliance_monitor.take(&self.channel, event, None);
-                return Remarks::default();
-            }
+    ) {
+        let Some(data) = event.record.data() else {
+            return self.compliance_monitor.take(&self.channel, event, None);
         };
+        let (pool, subchannel, subchannels) = (data.pool, data.subchannel, data.subchannels);
+        let (block, short) = (
+            &transmission.payload,
+            event.record.sci2().map(|it| it.source_id),
+        );
         let mut trace = Trace {
             pool,
             subchannels: subchannel..subchannel.saturating_add(subchannels.max(1)),
@@ -190,10 +135,8 @@ impl EventAnalyser {
         let Some(measurements) = event.measurements else {
             self.loss_classifier
                 .take(&self.channel, event, trace, false, None);
-            return Remarks {
-                test_sequences: TestPacket::sequences_in(block),
-                ..Remarks::default()
-            };
+            transmission.test_sequences = TestPacket::sequences_in(block);
+            return;
         };
         self.occupancy.entry(pool).or_default().0 += u32::from(subchannels);
         let mut distance_m = None;
@@ -201,7 +144,7 @@ impl EventAnalyser {
             let it = self.neighbours.entry(source);
             it.hear(event.sample, measurements);
             it.used
-                .push_back((event.sample, pool, subchannels, priority));
+                .push_back((event.sample, pool, subchannels, data.priority));
             if !block.is_empty() {
                 it.count(false);
             }
@@ -218,25 +161,23 @@ impl EventAnalyser {
                 source,
                 setting,
             );
-            let moment = Moment::of(event);
-            self.findings
-                .extend(faults.into_iter().map(|it| (moment, Finding::Fault(it))));
+            self.findings.extend(
+                faults
+                    .into_iter()
+                    .map(|it| Event::Fault(event.time().with(it))),
+            );
         }
         let source = trace.source;
         let is_lost = block.is_empty() && !event.is_likely_repeat();
         self.loss_classifier
             .take(&self.channel, event, trace, is_lost, distance_m);
-        Remarks {
-            source,
-            distance_m,
-            test_sequences: Vec::new(),
-        }
+        (transmission.source, transmission.distance_m) = (source, distance_m);
     }
 
     fn read_packets(
         &mut self,
-        event: &Event,
-        source: Sender,
+        event: &TimedRecord,
+        source: SourceId,
         contents: &Contents,
         locator: &Locator,
     ) {
@@ -260,9 +201,8 @@ impl EventAnalyser {
             let latency_us = by_slots
                 .or_else(by_clocks)
                 .filter(|us| (0..CYCLE_US / 2).contains(us));
-            let arrival = Arrival {
-                direction: "rx",
-                source,
+            let arrival = TestPacketEvent {
+                source: Some(source),
                 sequence: test.sequence,
                 sent_utc: test.unix_us.map(Utc),
                 sent_from: there,
@@ -271,9 +211,10 @@ impl EventAnalyser {
                     .position(event.sample)
                     .zip(there)
                     .map(|(a, b)| rounded(a.distance_m(b), 1)),
+                ..TestPacketEvent::default()
             };
             self.findings
-                .push_back((Moment::of(event), Finding::TestPacket(arrival)));
+                .push_back(Event::TestPacket(event.time().with(arrival)));
         }
     }
 
@@ -290,7 +231,7 @@ impl EventAnalyser {
             {
                 it.count(true);
             }
-            self.findings.push_back((moment, Finding::Loss(loss)));
+            self.findings.push_back(Event::Loss(moment.with(loss)));
         }
         for (sample, fault) in self.compliance_monitor.judge_answers(
             &self.channel,
@@ -299,7 +240,7 @@ impl EventAnalyser {
             now,
         ) {
             self.findings
-                .push_back((Moment::at(sample), Finding::Fault(fault)));
+                .push_back(Event::Fault(SlotTime::at(sample).with(fault)));
         }
         if now >= self.period_end {
             self.end_period();
@@ -326,11 +267,12 @@ impl EventAnalyser {
             *share = (std::mem::take(heard) as f32 / cells / periods as f32).min(1.0);
             let stays_idle = was_idle && *share == 0.0;
             if !stays_idle && !self.measured_cbr.contains_key(&pool) {
-                let occupancy = Finding::Occupancy {
+                let occupancy = Occupancy {
                     pool,
                     share: rounded(*share, 4),
                 };
-                self.findings.push_back((Moment::at(self.now), occupancy));
+                self.findings
+                    .push_back(Event::Occupancy(SlotTime::at(self.now).with(occupancy)));
             }
         }
     }

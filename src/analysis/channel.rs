@@ -7,7 +7,7 @@ use crate::config::mac::Limit;
 use crate::config::proposals::PsfchMapping;
 use crate::config::{Carrier, Config};
 use crate::dsp::decibels;
-use crate::event::{Event, Psfch, Record};
+use crate::event::{Psfch, Record, TimedRecord};
 use crate::nr::{self, Announced, Grant, Occasion};
 use crate::stack::ue::Plan;
 use crate::time::{FrameTiming, SUBCARRIERS_PER_PRB, Slot};
@@ -65,7 +65,7 @@ impl Channel {
         timing.short_prefix_len() as f64 / timing.sample_rate_hz()
     }
 
-    pub(super) fn slot_of(&self, event: &Event) -> Option<Slot> {
+    pub(super) fn slot_of(&self, event: &TimedRecord) -> Option<Slot> {
         Some(Slot::at(event.dfn?, event.slot?, self.carrier.numerology))
     }
 
@@ -191,7 +191,7 @@ impl Channel {
 
     /// The next retransmission and the next period (TS 38.214 8.1.5, TS 36.213 14.1.1.4C). Without
     /// the DFN, every slot is taken for one of the pool's.
-    pub(super) fn reservations(&self, event: &Event) -> Vec<Reservation> {
+    pub(super) fn reservations(&self, event: &TimedRecord) -> Vec<Reservation> {
         let slot = self.slot_of(event);
         let (subchannel, again, period) = match (&event.record, &self.plan) {
             (Record::Pssch(pssch), Plan::Nr(plan)) => {
@@ -247,7 +247,7 @@ impl Channel {
     }
 
     /// How many slots later an NR PSSCH is answered, and where by member 0.
-    pub(super) fn answer_to(&self, event: &Event) -> Option<(i64, Psfch)> {
+    pub(super) fn answer_to(&self, event: &TimedRecord) -> Option<(i64, Psfch)> {
         let (Record::Pssch(pssch), Plan::Nr(plan)) = (&event.record, &self.plan) else {
             return None;
         };

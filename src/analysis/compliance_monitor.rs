@@ -2,13 +2,10 @@
 
 use std::collections::VecDeque;
 
-use serde::Serialize;
-
-use super::cause::Sender;
 use super::channel::Channel;
 use super::loss_classifier::LossClassifier;
 use super::neighbours::{Neighbour, Neighbours};
-use crate::event::{CastType, Event, Psfch, Record};
+use crate::event::{CastType, Fault, Psfch, Record, SourceId, TimedRecord, Violation};
 
 /// A lasting fault is told this often, and timing, frequency and occupancy are judged as often.
 const INTERVAL_S: f64 = 1.0;
@@ -32,38 +29,20 @@ const ABSENT_S: f64 = 2.0;
 /// A radio that is heard with less might have answered unheard.
 const PLAIN_SNR_DB: f32 = 10.0;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Violation {
-    TimingError,
-    FrequencyError,
-    OccupancyOverLimit,
-    PsfchMissing,
-    PsfchWrongResource,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub(crate) struct Fault {
-    pub(crate) source: Sender,
-    pub(crate) fault: Violation,
-    pub(crate) clause: &'static str,
-    pub(crate) detail: String,
-}
-
-impl Fault {
-    fn new(channel: &Channel, source: Sender, fault: Violation, detail: String) -> Self {
-        let [nr, lte] = match fault {
-            Violation::TimingError => ["TS 38.133 12.2", "TS 36.133 13.2"],
-            Violation::FrequencyError => ["TS 38.101-1 6.4E.1", "TS 36.101 6.5.1G"],
-            Violation::OccupancyOverLimit => ["TS 38.214 8.1.6", "TS 36.213 14.1.1.4B"],
-            Violation::PsfchMissing | Violation::PsfchWrongResource => ["TS 38.213 16.3"; 2],
-        };
-        Self {
-            source,
-            fault,
-            clause: if channel.is_nr() { nr } else { lte },
-            detail,
-        }
+/// The fault, with the clause that has the requirement.
+fn fault(channel: &Channel, source: SourceId, fault: Violation, detail: String) -> Fault {
+    let [nr, lte] = match fault {
+        Violation::TimingError => ["TS 38.133 12.2", "TS 36.133 13.2"],
+        Violation::FrequencyError => ["TS 38.101-1 6.4E.1", "TS 36.101 6.5.1G"],
+        Violation::OccupancyOverLimit => ["TS 38.214 8.1.6", "TS 36.213 14.1.1.4B"],
+        Violation::PsfchMissing | Violation::PsfchWrongResource => ["TS 38.213 16.3"; 2],
+        Violation::Other(_) => [""; 2],
+    };
+    Fault {
+        source,
+        fault,
+        clause: if channel.is_nr() { nr } else { lte }.into(),
+        detail,
     }
 }
 
@@ -73,7 +52,7 @@ struct Question {
     asked: i64,
     answered: i64,
     resource: Psfch,
-    asker: Option<Sender>,
+    asker: Option<SourceId>,
     /// The low byte of a unicast destination.
     addressee: Option<u8>,
     is_judged: bool,
@@ -96,7 +75,12 @@ fn is_due(channel: &Channel, judged_at: &mut Option<i64>, now: i64) -> bool {
 }
 
 impl ComplianceMonitor {
-    pub(super) fn take(&mut self, channel: &Channel, event: &Event, source: Option<Sender>) {
+    pub(super) fn take(
+        &mut self,
+        channel: &Channel,
+        event: &TimedRecord,
+        source: Option<SourceId>,
+    ) {
         if let Record::Psfch(psfch) = event.record {
             self.answers.push_back((
                 event.sample,
@@ -125,7 +109,7 @@ impl ComplianceMonitor {
         &self,
         channel: &Channel,
         neighbours: &mut Neighbours,
-        source: Sender,
+        source: SourceId,
         (cbr, distance_m): (f32, Option<f64>),
     ) -> Vec<Fault> {
         let it = neighbours.entry(source);
@@ -138,7 +122,7 @@ impl ComplianceMonitor {
             it.used.pop_front();
         }
         let mut faults = Vec::new();
-        let mut add = |fault, detail| faults.push(Fault::new(channel, source, fault, detail));
+        let mut add = |kind, detail| faults.push(fault(channel, source, kind, detail));
         if let Some(detail) = over_limit(channel, it, cbr) {
             add(Violation::OccupancyOverLimit, detail);
         }
@@ -251,7 +235,7 @@ impl ComplianceMonitor {
                     "an answer came on PRB {} with m0 {}, not on PRB {prb} with m0 {m0}",
                     stray.prb, stray.m0
                 );
-                let fault = Fault::new(channel, owing, Violation::PsfchWrongResource, detail);
+                let fault = fault(channel, owing, Violation::PsfchWrongResource, detail);
                 faults.push((question.answered, fault));
             }
         }

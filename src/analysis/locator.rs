@@ -1,12 +1,7 @@
 //! The UTC and the position that go with each sample.
 
-use std::fmt;
-
-use jiff::Timestamp;
-use serde::{Serialize, Serializer};
-
+use crate::event::{Position, Stamp, Utc, rounded};
 use crate::radio::RadioClock;
-use crate::stack::Position;
 
 /// A clock that is earlier than this, in the year 2001, counts from something else than 1970.
 const LEAST_UNIX_NS: i64 = 1_000_000_000_000_000_000;
@@ -16,26 +11,6 @@ const MAX_FIX_LAG_US: i64 = 2_000_000;
 pub(super) const LEAST_STEP_US: i64 = 250_000;
 /// How far a position is carried on along the latest two fixes.
 const MAX_RECKONING_S: f64 = 2.0;
-
-/// Microseconds since 1970, written as RFC 3339.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Utc(pub(crate) i64);
-
-impl fmt::Display for Utc {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            out,
-            "{:.6}",
-            Timestamp::from_microsecond(self.0).unwrap_or(Timestamp::MAX)
-        )
-    }
-}
-
-impl Serialize for Utc {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
 
 pub(crate) struct Locator {
     sample_rate_hz: f64,
@@ -123,6 +98,17 @@ impl Locator {
         Some(Utc((clock.unix_ns.saturating_add(later_ns as i64 + 500))
             / 1000
             + self.correction_us))
+    }
+
+    /// The time and the place that an event at `sample` bears.
+    pub(crate) fn stamp(&self, sample: i64) -> Stamp {
+        let position = self.position(sample);
+        Stamp {
+            utc: self.utc(sample),
+            latitude_deg: position.map(|at| rounded(at.latitude_deg, 7)),
+            longitude_deg: position.map(|at| rounded(at.longitude_deg, 7)),
+            speed_m_per_s: position.and_then(|at| Some(rounded(at.speed_m_per_s?, 2))),
+        }
     }
 
     /// Fixes come once a second or so, and a car goes far in that time.

@@ -3,12 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use serde::Serialize;
-
-use super::cause::{Cause, Sender, Trace};
+use super::cause::Trace;
 use super::channel::Channel;
-use crate::event::{Event, Measurements};
-use crate::runtime::Moment;
+use crate::event::{Loss, LossCause, LossKind, Measurements, SlotTime, SourceId, TimedRecord};
 use crate::time::Slot;
 
 /// How long transmissions are remembered.
@@ -25,30 +22,6 @@ const FLOOR_CREEP_DB: f32 = 0.02;
 /// Beyond this a measured SNR is the transmitter's own, and says nothing of the floor.
 const CLEAN_SNR_DB: f32 = 25.0;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum LossKind {
-    /// Its SCI was heard.
-    Failed,
-    /// It was reserved, and nothing came.
-    Missed,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub(crate) struct Loss {
-    pub(crate) kind: LossKind,
-    pub(crate) cause: Cause,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) with: Option<Sender>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) source: Option<Sender>,
-    pub(crate) pool: u8,
-    pub(crate) subchannel: u8,
-    pub(crate) subchannels: u8,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    distance_m: Option<f64>,
-}
-
 /// A PSSCH, heard or sent.
 pub(crate) struct Seen {
     pub(crate) sample: i64,
@@ -60,11 +33,11 @@ pub(crate) struct Seen {
 /// A block that failed, or a reservation, until its slot is over.
 struct Case {
     kind: LossKind,
-    moment: Moment,
+    moment: SlotTime,
     trace: Trace,
     /// What the transmission itself shows, or the one that reserved it: first what outweighs the
     /// rest of its slot, and then what that outweighs.
-    causes: [Option<Cause>; 2],
+    causes: [Option<LossCause>; 2],
     distance_m: Option<f64>,
 }
 
@@ -72,9 +45,9 @@ pub(crate) struct LossClassifier {
     /// In time order.
     recent: VecDeque<Seen>,
     /// By the sample from which each can be judged, and then by what tells it from others.
-    cases: BTreeMap<(i64, u8, u8, Option<Sender>, bool), Case>,
+    cases: BTreeMap<(i64, u8, u8, Option<SourceId>, bool), Case>,
     /// Stretches of samples in which we could not listen, the latest first.
-    outages: VecDeque<(Range<i64>, Cause)>,
+    outages: VecDeque<(Range<i64>, LossCause)>,
     floor_dbfs: f32,
 }
 
@@ -93,7 +66,7 @@ impl LossClassifier {
     }
 
     /// Slots within `samples` may have gone undecoded.
-    pub(super) fn note_outage(&mut self, samples: Range<i64>, cause: Cause) {
+    pub(super) fn note_outage(&mut self, samples: Range<i64>, cause: LossCause) {
         self.outages.truncate(63);
         self.outages.push_front((samples, cause));
     }
@@ -102,7 +75,7 @@ impl LossClassifier {
         self.outages.iter().any(|outage| outage.0.contains(&sample))
     }
 
-    pub(super) fn has_sent(&self, channel: &Channel, sample: i64, sender: Sender) -> bool {
+    pub(super) fn has_sent(&self, channel: &Channel, sample: i64, sender: SourceId) -> bool {
         let mut slot = around(&self.recent, sample, 0.5 * channel.slot_len());
         slot.any(|it| it.trace.source.is_some_and(|it| it.may_be(sender)))
     }
@@ -118,7 +91,7 @@ impl LossClassifier {
         channel: &Channel,
         sample: i64,
         trace: &Trace,
-    ) -> Option<Sender> {
+    ) -> Option<SourceId> {
         let slip = (SLIP_SLOTS * channel.slot_len()) as i64;
         let from = self
             .cases
@@ -142,7 +115,7 @@ impl LossClassifier {
     pub(super) fn take(
         &mut self,
         channel: &Channel,
-        event: &Event,
+        event: &TimedRecord,
         trace: Trace,
         is_lost: bool,
         distance_m: Option<f64>,
@@ -161,14 +134,14 @@ impl LossClassifier {
                 distance_m,
             };
             if is_lost {
-                let plain = (event.shed.then_some(Cause::Shed))
-                    .or(heard.is_clipped.then_some(Cause::Clipping));
+                let plain = (event.shed.then_some(LossCause::Shed))
+                    .or(heard.is_clipped.then_some(LossCause::Clipping));
                 let causes = [plain, self.symptom(channel, heard, is_weak)];
                 self.open(channel, case(LossKind::Failed, 0, trace.clone(), causes));
             }
             let causes = [
                 None,
-                is_weak(heard.rsrp_dbfs - self.floor_dbfs).then_some(Cause::TooWeak),
+                is_weak(heard.rsrp_dbfs - self.floor_dbfs).then_some(LossCause::TooWeak),
             ];
             // A block that has arrived needs no retransmission, and may get none.
             for it in channel
@@ -212,19 +185,19 @@ impl LossClassifier {
         channel: &Channel,
         heard: Measurements,
         is_weak: impl Fn(f32) -> bool,
-    ) -> Option<Cause> {
+    ) -> Option<LossCause> {
         let prefixes_late =
             f64::from(heard.delay_samples) / channel.sample_rate_hz / channel.prefix_s();
         let above_floor_db = heard.rsrp_dbfs - self.floor_dbfs;
         let is_disturbed = heard.snr_db < CLEAN_SNR_DB.min(above_floor_db - INTERFERENCE_DB);
         if !(-0.5..1.0).contains(&prefixes_late) {
-            Some(Cause::Timing)
+            Some(LossCause::Timing)
         } else if heard.collision
             || (is_disturbed && is_weak(heard.snr_db) && !is_weak(above_floor_db))
         {
-            Some(Cause::Collision)
+            Some(LossCause::Collision)
         } else {
-            is_weak(heard.snr_db).then_some(Cause::TooWeak)
+            is_weak(heard.snr_db).then_some(LossCause::TooWeak)
         }
     }
 
@@ -248,7 +221,7 @@ impl LossClassifier {
     }
 
     /// The next loss, once all transmissions in slots that begin before `now` have been taken.
-    pub(super) fn poll(&mut self, channel: &Channel, now: i64) -> Option<(Moment, Loss)> {
+    pub(super) fn poll(&mut self, channel: &Channel, now: i64) -> Option<(SlotTime, Loss)> {
         loop {
             let case = self
                 .cases
@@ -284,16 +257,16 @@ impl LossClassifier {
             .outages
             .iter()
             .find(|it| *kind == LossKind::Missed && it.0.contains(&sample));
-        let alone = |cause: Option<Cause>| cause.map(|cause| (cause, None));
+        let alone = |cause: Option<LossCause>| cause.map(|cause| (cause, None));
         let (cause, with) = alone(case.causes[0])
             .or_else(|| trace.blame(slot.clone().map(|it| &it.trace).filter(|&it| it != trace)))
             .or(alone(
                 slot.clone()
                     .any(|it| it.is_clipped)
-                    .then_some(Cause::Clipping),
+                    .then_some(LossCause::Clipping),
             ))
             .or(alone(outage.map(|it| it.1).or(case.causes[1])))
-            .unwrap_or((Cause::Unknown, None));
+            .unwrap_or((LossCause::Unknown, None));
         Some(Loss {
             kind: *kind,
             cause,
@@ -313,10 +286,10 @@ fn around(recent: &VecDeque<Seen>, sample: i64, reach: f64) -> impl Iterator<Ite
     recent.range(start..end)
 }
 
-fn moment_after(channel: &Channel, event: &Event, slots: i64) -> Moment {
+fn moment_after(channel: &Channel, event: &TimedRecord, slots: i64) -> SlotTime {
     let numerology = channel.carrier.numerology;
     let slot = Slot::at(event.dfn.unwrap_or(0), event.slot.unwrap_or(0), numerology).after(slots);
-    Moment {
+    SlotTime {
         dfn: event.dfn.map(|_| slot.dfn(numerology)),
         slot: event.slot.map(|_| slot.in_frame(numerology)),
         sample: event.sample + (slots as f64 * channel.slot_len()) as i64,

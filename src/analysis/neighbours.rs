@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::cause::Sender;
-use crate::event::Measurements;
+use crate::event::{Measurements, SourceId};
 use crate::stack::{Content, Layer2Id, Packet, Position};
 
 const MAX_NEIGHBOURS: usize = 1024;
@@ -52,7 +51,7 @@ impl Neighbour {
 }
 
 #[derive(Default)]
-pub(super) struct Neighbours(pub(super) BTreeMap<Sender, Neighbour>);
+pub(super) struct Neighbours(pub(super) BTreeMap<SourceId, Neighbour>);
 
 impl Neighbours {
     /// The sender of a block, from its MAC header or else from the byte in its SCI.
@@ -60,17 +59,17 @@ impl Neighbours {
         &mut self,
         whole: Option<Layer2Id>,
         short: Option<u8>,
-    ) -> Option<Sender> {
+    ) -> Option<SourceId> {
         let Some(id) = whole else {
-            return short.map(|byte| self.latest_with(byte).unwrap_or(Sender::Short(byte)));
+            return short.map(|byte| self.latest_with(byte).unwrap_or(SourceId::Short(byte)));
         };
-        if let Some(known) = short.and_then(|byte| self.0.remove(&Sender::Short(byte))) {
-            self.0.entry(Sender::Whole(id)).or_insert(known);
+        if let Some(known) = short.and_then(|byte| self.0.remove(&SourceId::Short(byte))) {
+            self.0.entry(SourceId::Whole(id)).or_insert(known);
         }
-        Some(Sender::Whole(id))
+        Some(SourceId::Whole(id))
     }
 
-    pub(super) fn latest_with(&self, low_byte: u8) -> Option<Sender> {
+    pub(super) fn latest_with(&self, low_byte: u8) -> Option<SourceId> {
         let alike = self
             .0
             .iter()
@@ -81,7 +80,7 @@ impl Neighbours {
     }
 
     /// At the limit, the one unheard for longest goes.
-    pub(super) fn entry(&mut self, sender: Sender) -> &mut Neighbour {
+    pub(super) fn entry(&mut self, sender: SourceId) -> &mut Neighbour {
         if self.0.len() >= MAX_NEIGHBOURS
             && !self.0.contains_key(&sender)
             && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, it)| it.last_sample)

@@ -4,22 +4,22 @@ use std::time::Duration;
 
 use crate::config::Config;
 use crate::config::mac::lte::Layer2;
-use crate::event::{Event, Record};
-use crate::stack::{Addresses, Layer2Id, LteReceiver, Packet, PassiveReceiver};
+use crate::event::{Direction, PacketContent, PacketEvent, Record, SlotTime};
+use crate::stack::{Addresses, Content, Layer2Id, LteReceiver, Packet, PassiveReceiver};
 
 /// What layer 2 makes of one block.
 #[derive(Default)]
 pub(crate) struct Contents {
     /// `None` if the block is no MAC PDU.
     pub(crate) source: Option<Layer2Id>,
-    /// Those that it completes.
+    /// The packets that the block completes.
     pub(crate) packets: Vec<Packet>,
 }
 
 pub(crate) struct PacketReader {
     nr: Option<PassiveReceiver>,
     lte: LteReceiver,
-    sample_rate_hz: f64,
+    pub(crate) sample_rate_hz: f64,
 }
 
 impl PacketReader {
@@ -34,9 +34,9 @@ impl PacketReader {
     }
 
     /// `block` is empty if it failed its CRC.
-    pub(crate) fn read(&mut self, event: &Event, block: &[u8]) -> Contents {
-        let now = Duration::from_secs_f64(event.sample.max(0) as f64 / self.sample_rate_hz);
-        match (event.record, &mut self.nr) {
+    pub(crate) fn read(&mut self, sample: i64, record: &Record, block: &[u8]) -> Contents {
+        let now = Duration::from_secs_f64(sample.max(0) as f64 / self.sample_rate_hz);
+        match (record, &mut self.nr) {
             (Record::LtePssch(_), _) if !block.is_empty() => Contents {
                 source: self
                     .lte
@@ -51,5 +51,23 @@ impl PacketReader {
             },
             _ => Contents::default(),
         }
+    }
+}
+
+/// The event of a packet that was heard.
+pub(crate) fn packet_event(time: SlotTime, packet: Packet) -> PacketEvent {
+    let (content, family) = match packet.content {
+        Content::Ip => (PacketContent::Ip, None),
+        Content::NO_FAMILY => (PacketContent::NonIp, None),
+        Content::NonIp(family) => (PacketContent::NonIp, Some(family)),
+    };
+    PacketEvent {
+        time,
+        direction: Direction::Rx,
+        source: packet.source,
+        destination: packet.destination.id,
+        content,
+        family,
+        payload: packet.bytes,
     }
 }

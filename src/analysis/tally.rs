@@ -1,9 +1,10 @@
 //! Counts the events of a run, for its summary and its metrics.
 
 use crate::config::Config;
-use crate::event::{Event, Record};
-use crate::nr;
+use crate::event::{Record, TimedRecord};
+use crate::stack::Addresses;
 use crate::time::Slot;
+use crate::{lte, nr};
 
 /// This SNR is enough for every MCS, with room for fading.
 pub(super) const AMPLE_SNR_DB: f32 = 35.0;
@@ -33,11 +34,11 @@ pub(crate) struct Tally {
     pub(super) sent_syncs: u64,
     pub(super) sent_blocks: u64,
     /// Transmissions that asked us for feedback before the DFN was known.
-    pub(crate) unanswered: u64,
+    pub(super) unanswered: u64,
     /// LTE blocks whose own subframe number is not the one that the timing gives.
-    pub(crate) misnumbered: u64,
+    pub(super) misnumbered: u64,
     /// The packets that the decoded LTE blocks held.
-    pub(crate) packets: u64,
+    pub(super) packets: u64,
 }
 
 impl Tally {
@@ -86,7 +87,7 @@ impl Tally {
         ]
     }
 
-    pub(crate) fn add(&mut self, config: &Config, event: &Event, payload: &[u8]) {
+    fn add(&mut self, config: &Config, event: &TimedRecord, payload: &[u8]) {
         let Some(measurements) = event.measurements else {
             return match event.record {
                 Record::Psfch(psfch) => self.sent[usize::from(psfch.ack)] += 1,
@@ -135,6 +136,53 @@ impl Tally {
                     .snr_db
                     .max(self.best_failed_snr_db.unwrap_or(f32::MIN)),
             );
+        }
+    }
+}
+
+/// Keeps a [`Tally`], with what it takes to judge each transmission.
+pub(crate) struct EventCounter {
+    pub(crate) tally: Tally,
+    /// The destinations for which this radio sends feedback.
+    answered: Addresses,
+    lte_plan: Option<lte::Plan>,
+}
+
+impl EventCounter {
+    pub(crate) fn new(config: &Config, answered: Addresses) -> Self {
+        let mut counter = Self {
+            tally: Tally::default(),
+            answered,
+            lte_plan: None,
+        };
+        counter.reconfigure(config);
+        counter
+    }
+
+    pub(crate) fn reconfigure(&mut self, config: &Config) {
+        if let Config::Lte(config) = config {
+            self.lte_plan = Some(lte::Plan::new(config.clone()));
+        }
+    }
+
+    /// Counts a transmission, and the `packets` that its block completed.
+    pub(crate) fn add(
+        &mut self,
+        config: &Config,
+        event: &TimedRecord,
+        block: &[u8],
+        packets: usize,
+    ) {
+        self.tally.add(config, event, block);
+        self.tally.packets += packets as u64;
+        if let (None, Some(sci)) = (event.dfn, event.record.sci2()) {
+            self.tally.unanswered += u64::from(self.answered.member_id_to_answer(&sci).is_some());
+        }
+        if let (Some(plan), Record::LtePssch(pssch), Some(dfn), Some(slot)) =
+            (&self.lte_plan, &event.record, event.dfn, event.slot)
+        {
+            let slot = Slot::at(dfn, slot, config.carrier().numerology);
+            self.tally.misnumbered += u64::from(plan.is_misnumbered(slot, pssch));
         }
     }
 }

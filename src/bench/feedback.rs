@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::dsp::channel::Noise;
 use crate::event::{
-    CastType, DERIVE_FREQUENCY_ASSIGNMENT, Event, Pssch, Record, Sci1, Sci2, Sci2Format,
+    CastType, DERIVE_FREQUENCY_ASSIGNMENT, Pssch, Record, Sci1, Sci2, Sci2Format, TimedRecord,
 };
 use crate::node::{NodeBuilder, NodeOptions};
 use crate::nr::{NrPhy, Plan};
@@ -176,7 +176,7 @@ impl Sink for Stopwatch<'_> {
 struct Answers([u64; 2]);
 
 impl Observer for Answers {
-    fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
+    fn event(&mut self, event: &TimedRecord, _: &[u8]) -> io::Result<()> {
         if let (Record::Psfch(psfch), None) = (event.record, event.measurements) {
             self.0[usize::from(psfch.ack)] += 1;
         }

@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use super::arguments::{self, Reception};
 use super::control_flags::ApiFlags;
-use super::listener::{Listener, Style};
-use super::notebook::{self, Notebook, Occasion};
-use super::run::Watcher;
-use super::{Failure, unusable};
+use super::outputs::{self, RunInfo};
+use super::printer::{EventPrinter, Outcome, Style};
+use super::{Failure, tell, unusable};
 use crate::analysis::inspection::Trouble;
 use crate::config::{Config, Override};
 use crate::control::ControlPlane;
 use crate::formats::iq::SampleFormat;
 use crate::logging::Annotations;
+use crate::node::events::{EventStream, Page, StreamOptions, shed_totals};
 use crate::node::{NodeBuilder, NodeOptions, input_check};
 use crate::radio::file::{FileSource, ReadOptions};
 use crate::radio::{Source, Stream};
@@ -63,7 +63,7 @@ pub(super) struct Job {
     #[arg(long)]
     annotate: bool,
     #[command(flatten)]
-    notes: notebook::Options,
+    notes: outputs::Options,
     #[command(flatten)]
     api: ApiFlags,
 }
@@ -134,48 +134,66 @@ impl Job {
         let builder = NodeBuilder::new(&config, source).options(options);
         let node = builder.stop_flag(stopping.clone()).build()?;
         let handle = node.handle();
-        let style = self.notes.style(reception.json, Style::Table)?;
+        let explains = self.notes.explains() || serves;
+        let style = self.notes.style(reception.json, explains, Style::Table)?;
         let bound = serves
             .then(|| ControlPlane::bind_api(self.api.options()))
             .transpose()
             .map_err(unusable)?;
         let mut inputs = [&recording.inputs[..], self.api.token_file.as_slice()].concat();
-        inputs.extend(recording.annotations.as_ref().map(Annotations::path));
-        let occasion = Occasion {
+        let annotated = recording.annotations.as_ref().map(Annotations::path);
+        inputs.extend(annotated.clone());
+        let (sample_rate_hz, total_samples) =
+            (recording.stream.sample_rate_hz, recording.total_samples);
+        let files = self.notes.open(RunInfo {
             config: &config,
             config_text: &config_text,
-            stream: recording.stream,
+            sample_rate_hz,
             own: None,
             is_radio: false,
             is_live: false,
-            is_watched: serves,
-            start_unix_ns: recording.start_unix_ns,
             inputs: &inputs,
+        })?;
+        let options = StreamOptions {
+            explains,
+            doubts_zeros: recording.doubts_zeros,
+            keeps_pace: serves,
+            start_unix_ns: recording.start_unix_ns,
+            ..StreamOptions::default()
         };
-        let mut notebook = Notebook::open(&self.notes, occasion)?;
-        notebook.annotations = recording.annotations;
-        let mut listener = Listener::new(
-            &config,
-            handle.shared.params,
-            style,
-            recording.total_samples,
-            notebook,
-            out,
-        );
-        listener.doubts_zeros = recording.doubts_zeros;
-        let Some(bound) = bound else {
-            listener.prepare(&handle.shared);
-            let result = node.run_with(&mut listener);
-            return listener.conclude(result, source.warnings(), source.file());
+        let mut events = EventStream::new(&handle, options);
+        files.into_iter().for_each(|file| events.add_sink(file));
+        if let Some(annotations) = recording.annotations {
+            events.add_sink(Box::new(annotations.into_sink(&config, sample_rate_hz)));
+        }
+        let mut _serving = None;
+        if let Some(bound) = bound {
+            let signals = super::stop_on_signal_or_panic(&stopping)?;
+            let reload = || Err("decode reads its configuration once".into());
+            let control_plane = bound.start(handle.clone(), config_text, Arc::new(reload));
+            let control_plane = control_plane.map_err(Failure::Failed)?;
+            events.add_sink(Box::new(control_plane.events()));
+            events.add_sink(Box::new(Page::new(&handle, total_samples)));
+            _serving = Some((control_plane, signals));
+        }
+        let printer = EventPrinter::new(&handle, style, total_samples, out);
+        events.add_sink(Box::new(printer));
+        let result = node.run_with(&mut events);
+        let end = events.finish(result.is_ok());
+        if let Some(path) = annotated.filter(|_| result.is_ok() && end.closed.is_ok()) {
+            tell(format_args!("wrote  {}", path.display()));
+        }
+        let outcome = Outcome {
+            handle: &handle,
+            config: &config,
+            is_live: false,
+            result,
+            end,
         };
-        let _signals = super::stop_on_signal_or_panic(&stopping)?;
-        let reload = || Err("decode reads its configuration once".into());
-        let control_plane = bound.start(handle.clone(), config_text, Arc::new(reload));
-        let control_plane = control_plane.map_err(Failure::Failed)?;
-        let mut watcher = Watcher::new(listener, &handle, &control_plane);
-        watcher.keeps_pace = true;
-        let result = node.run_with(&mut watcher);
-        watcher.conclude(result, source.warnings())?;
+        if !serves {
+            return outcome.print(Vec::new(), source.file());
+        }
+        outcome.print(shed_totals(&handle), None)?;
         if !stopping.load(Ordering::SeqCst) {
             tracing::info!("the recording has ended; the page stays until Ctrl-C");
         }

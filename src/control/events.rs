@@ -1,11 +1,14 @@
 //! Hands events to any number of clients, none of which can hold the sender up.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::broadcast::{self, error::RecvError};
 
 use super::counters::Counter;
+use crate::event::{Envelope, Event};
+use crate::logging::EventSink;
 
 /// How many events a client may fall behind. All clients share them.
 pub(super) const BACKLOG: usize = 2048;
@@ -25,8 +28,7 @@ impl Events {
         Self(broadcast::Sender::new(BACKLOG))
     }
 
-    /// If not, making the JSON can be saved.
-    pub(crate) fn has_listeners(&self) -> bool {
+    pub(super) fn has_listeners(&self) -> bool {
         self.listeners() > 0
     }
 
@@ -35,7 +37,7 @@ impl Events {
     }
 
     /// Never waits: a client that lags loses the oldest events.
-    pub(crate) fn publish(&self, json_line: &str) {
+    pub(super) fn publish(&self, json_line: &str) {
         let _ = self.0.send(Some(json_line.trim_end().into()));
     }
 
@@ -46,6 +48,17 @@ impl Events {
 
     pub(super) fn subscribe(&self) -> Subscription {
         Subscription(Some(self.0.subscribe()))
+    }
+}
+
+impl EventSink for Events {
+    fn event(&mut self, Envelope { event, stamp }: &Envelope) -> io::Result<()> {
+        if self.has_listeners() {
+            let mut line = Vec::new();
+            event.append_json(stamp, &mut line);
+            self.publish(&String::from_utf8_lossy(&line));
+        }
+        Ok(())
     }
 }
 
@@ -62,7 +75,7 @@ impl Subscription {
                 Ok(Ok(Some(line))) => text.extend(["data: ", &line, "\n\n"]),
                 Ok(Err(RecvError::Lagged(count))) => {
                     lost.add(count);
-                    text += &format!("data: {{\"type\":\"events_lost\",\"count\":{count}}}\n\n");
+                    text.extend(["data: ", &Event::EventsLost { count }.to_json(), "\n\n"]);
                 }
                 Ok(Ok(None) | Err(RecvError::Closed)) => {
                     self.0 = None;

@@ -95,10 +95,6 @@ impl ControlPlane {
         )
     }
 
-    pub(crate) fn serves(&self) -> bool {
-        self.serves
-    }
-
     /// Where the flags send packets, and with which PQI.
     pub(crate) fn route(&self) -> (Destination, Option<u8>) {
         self.delivery.forwarder.route()

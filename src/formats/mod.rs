@@ -2,7 +2,6 @@
 
 pub(crate) mod address;
 pub(crate) mod ethernet;
-pub(crate) mod events;
 pub(crate) mod format_detect;
 pub(crate) mod gpsd;
 pub(crate) mod iq;

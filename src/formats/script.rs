@@ -231,7 +231,6 @@ impl Sci2Fields {
                  csi_request, format 1 has zone_id and range_index"
             ));
         }
-        let cast_type = CastType::ALL.get(usize::from(self.cast_type.unwrap_or(0)));
         Ok(Sci2 {
             harq_id: self.harq_id,
             ndi: self.ndi,
@@ -245,10 +244,7 @@ impl Sci2Fields {
                     range_index: self.range_index.unwrap_or(0),
                 },
                 _ => Sci2Format::A {
-                    cast_type: *cast_type.ok_or(
-                        "sci2.cast_type must be 0 (broadcast), 1 (groupcast with ACK), 2 \
-                         (unicast) or 3 (groupcast with NACK only)",
-                    )?,
+                    cast_type: CastType::try_from(self.cast_type.unwrap_or(0))?,
                     csi_request: self.csi_request.unwrap_or(false),
                 },
             },

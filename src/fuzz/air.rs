@@ -6,8 +6,7 @@ use std::time::Duration;
 use crate::analysis::{Channel, EventAnalyser, Locator, PacketReader};
 use crate::config::Config;
 use crate::dsp::Complex32;
-use crate::event::{CastType, Event, Record, Sci2, Sci2Format};
-use crate::formats::events::EventWriter;
+use crate::event::{CastType, Event, Record, Sci2, Sci2Format, TimedRecord, Transmission};
 use crate::phy::{Combiner, Modulator, Phy, SlotDecoder, SlotReport, SlotSamples};
 use crate::runtime::Rates;
 use crate::stack::ue::physical_layer;
@@ -161,7 +160,7 @@ impl Link {
             ue.deliver(&self.report);
             ue.poll_data(slot.after(3), |_| {});
             for heard in self.report.heard.iter() {
-                let event = Event {
+                let event = TimedRecord {
                     dfn: Some(slot.dfn(numerology)),
                     slot: Some(slot.in_frame(numerology)),
                     sample,
@@ -171,10 +170,10 @@ impl Link {
                     full_scale_dbm: None,
                 };
                 let block = &self.report.payloads[heard.payload.clone()];
-                analyser.take(&event, block, &reader.read(&event, block), &locator);
-                EventWriter::default()
-                    .write(&event, block, &mut std::io::sink())
-                    .unwrap();
+                let mut transmission = Transmission::new(&event, block);
+                let contents = reader.read(sample, &event.record, block);
+                analyser.take(&event, &mut transmission, &contents, &locator);
+                Event::from(transmission).to_json();
             }
             if input.0.is_empty() {
                 break;

@@ -2,12 +2,10 @@
 
 #![warn(missing_docs)]
 
-mod event;
 mod radio;
 mod station;
 
 pub use crate::node::Error;
-pub use event::{Event, EventKind};
 pub use radio::{Read, Sink, Source};
 pub use station::{Application, transceive};
 
@@ -15,7 +13,6 @@ use std::io;
 use std::path::Path;
 
 use self::radio::Plugged;
-use crate::Complex32;
 use crate::node::script::{InvalidScript, Script};
 use crate::node::waveform;
 use crate::node::{NodeBuilder, error};
@@ -23,6 +20,7 @@ use crate::radio::Stream;
 use crate::radio::memory::{MemorySink, MemorySource};
 use crate::runtime::{Notice, Observer, Rates};
 use crate::stack::ue::physical_layer;
+use crate::{Complex32, Event};
 
 /// The longest waveform that [`generate`] makes: 2 GiB.
 const MAX_GENERATED_SAMPLES: i64 = 1 << 28;
@@ -111,8 +109,8 @@ pub fn generate(
 struct Each<F>(F);
 
 impl<F: FnMut(Event)> Observer for Each<F> {
-    fn event(&mut self, event: &crate::event::Event, payload: &[u8]) -> io::Result<()> {
-        self.0(Event::new(event, payload));
+    fn event(&mut self, event: &crate::event::TimedRecord, payload: &[u8]) -> io::Result<()> {
+        self.0(Event::of_record(event, payload));
         Ok(())
     }
 

@@ -51,8 +51,8 @@ impl Above<'_> {
 }
 
 impl Observer for Above<'_> {
-    fn event(&mut self, event: &crate::event::Event, payload: &[u8]) -> io::Result<()> {
-        self.application.event(Event::new(event, payload));
+    fn event(&mut self, event: &crate::event::TimedRecord, payload: &[u8]) -> io::Result<()> {
+        self.application.event(Event::of_record(event, payload));
         Ok(())
     }
 

@@ -6,8 +6,11 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
+use super::EventSink;
 use crate::analysis::Channel;
-use crate::event::Event;
+use crate::analysis::description::describe;
+use crate::config::Config;
+use crate::event::{Envelope, Transmission};
 use crate::formats::sigmf_edit::Editable;
 use crate::radio::file::{Annotatable, Output};
 
@@ -18,9 +21,9 @@ pub(crate) struct Annotations {
     recording: Annotatable,
     metadata: Editable,
     output: Output,
-    /// A line for each, in the order of their first samples.
+    /// A line for each annotation, in the order of their first samples.
     spool: BufWriter<File>,
-    /// Those of the latest slots, which may yet be overtaken.
+    /// The annotations of the latest slots, which may yet be overtaken.
     latest: Vec<(u64, Value)>,
 }
 
@@ -47,24 +50,41 @@ impl Annotations {
         self.recording.meta_path.clone()
     }
 
-    pub(crate) fn add(
-        &mut self,
-        channel: &Channel,
-        event: &Event,
-        label: &str,
-        comment: &str,
-    ) -> io::Result<()> {
+    fn spool_before(&mut self, sample: u64) -> io::Result<()> {
+        let mut settled = self
+            .latest
+            .drain(..self.latest.partition_point(|it| it.0 < sample));
+        settled.try_for_each(|(start, annotation)| writeln!(self.spool, "{start} {annotation}"))
+    }
+
+    pub(crate) fn into_sink(self, config: &Config, sample_rate_hz: f64) -> impl EventSink + use<> {
+        AnnotationSink {
+            annotations: self,
+            config: config.clone(),
+            channel: Channel::new(config, sample_rate_hz),
+        }
+    }
+
+    fn add(&mut self, config: &Config, channel: &Channel, event: &Transmission) -> io::Result<()> {
         let Some((band_hz, part)) = channel.extent(&event.record) else {
             return Ok(());
         };
         let [start, end] = [part.start, part.end].map(|share| {
-            let sample = event.sample + (share * channel.slot_len()) as i64;
+            let sample = event.time.sample + (share * channel.slot_len()) as i64;
             self.recording.stored_index(sample.max(0) as u64) + self.metadata.offset
         });
         // Without a frequency in the metadata, viewers count from the middle of the samples.
         let centre_hz = channel.carrier.center_frequency_hz as f64
             - self.recording.unstated_tuning_hz(channel.carrier);
-        let centre_hz = centre_hz + f64::from(event.measurements.map_or(0.0, |it| it.cfo_hz));
+        let centre_hz = centre_hz + f64::from(event.reception.map_or(0.0, |it| it.cfo_hz));
+        let (label, _, mut comment) = describe(config, event);
+        let has_failed = event.record.is_data() && event.payload.is_empty() && !event.likely_repeat;
+        let label = format!("{label}{}", if has_failed { " failed" } else { "" });
+        comment.extend(
+            event
+                .reception
+                .map(|it| format!(", SNR {:.1} dB", it.snr_db)),
+        );
         let annotation = json!({
             "core:sample_start": start,
             "core:sample_count": end - start,
@@ -81,15 +101,8 @@ impl Annotations {
         self.spool_before(start.saturating_sub(2 * channel.slot_len() as u64))
     }
 
-    fn spool_before(&mut self, sample: u64) -> io::Result<()> {
-        let mut settled = self
-            .latest
-            .drain(..self.latest.partition_point(|it| it.0 < sample));
-        settled.try_for_each(|(start, annotation)| writeln!(self.spool, "{start} {annotation}"))
-    }
-
     /// Replaces the metadata, which is untouched until then.
-    pub(crate) fn finish(mut self) -> Result<(), String> {
+    fn finish(mut self) -> Result<(), String> {
         let spooled = self.spool_before(u64::MAX);
         let written = self.output.write_with(|out| {
             spooled?;
@@ -105,5 +118,32 @@ impl Annotations {
         written
             .and_then(|()| self.output.finish(None))
             .map_err(|it| it.to_string())
+    }
+}
+
+struct AnnotationSink {
+    annotations: Annotations,
+    config: Config,
+    channel: Channel,
+}
+
+impl EventSink for AnnotationSink {
+    fn event(&mut self, envelope: &Envelope) -> io::Result<()> {
+        match envelope.event.transmission() {
+            Some(it) => self.annotations.add(&self.config, &self.channel, it),
+            None => Ok(()),
+        }
+    }
+
+    fn reconfigure(&mut self, config: &Config) {
+        self.channel = Channel::new(config, self.channel.sample_rate_hz);
+        self.config = config.clone();
+    }
+
+    fn close(self: Box<Self>, went_well: bool) -> Result<(), String> {
+        match went_well {
+            true => self.annotations.finish(),
+            false => Ok(()),
+        }
     }
 }

@@ -5,38 +5,36 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::background_writer::BackgroundWriter;
 use super::disk::{Limits, SYNC_INTERVAL, check_room};
-use super::time_for_names;
-use crate::formats::events::LOG_VERSION;
+use super::{EventSink, time_for_names};
+use crate::event::{Envelope, Event, LOG_VERSION, Layer2Id, LogHeader, SourceId};
 
 const USUAL_PART_BYTES: u64 = 256_000_000;
 
 struct Parts {
     folder: PathBuf,
-    /// It is unique in the folder, and begins each part's name.
+    /// The name of the run, which is unique in the folder, and begins each part's name.
     run: String,
-    /// What the header has after its type and version.
-    about: Value,
+    header: LogHeader,
     limits: Limits,
     file: File,
     part: u32,
-    /// In this part, without its header.
+    /// The size of this part, without its header.
     bytes: u64,
     synced_at: Instant,
 }
 
 impl Parts {
-    fn create(folder: &Path, run: &str, part: u32, about: &Value) -> io::Result<File> {
+    fn create(folder: &Path, run: &str, part: u32, header: &LogHeader) -> io::Result<File> {
         let mut file = File::create_new(folder.join(format!("{run}-{part:04}.jsonl")))?;
-        let about = about.to_string();
-        let header = format!(
-            "{{\"type\":\"header\",\"version\":{LOG_VERSION},\"run\":\"{run}\",\"part\":{part},{}\n",
-            &about[1..]
-        );
-        file.write_all(header.as_bytes())?;
+        let header = Event::Header(LogHeader {
+            part: Some(part),
+            ..header.clone()
+        });
+        file.write_all((header.to_json() + "\n").as_bytes())?;
         File::open(folder)?.sync_all()?;
         Ok(file)
     }
@@ -47,7 +45,7 @@ impl Parts {
             if self.bytes >= most {
                 self.file.sync_data()?;
                 (self.part, self.bytes) = (self.part + 1, 0);
-                self.file = Self::create(&self.folder, &self.run, self.part, &self.about)?;
+                self.file = Self::create(&self.folder, &self.run, self.part, &self.header)?;
             }
             let room = lines
                 .len()
@@ -65,13 +63,16 @@ impl Parts {
     }
 }
 
-pub(crate) struct EventLog(BackgroundWriter);
+pub(crate) struct EventLog {
+    writer: BackgroundWriter,
+    line: Vec<u8>,
+}
 
 impl EventLog {
-    /// `about` is an object with at least one field. No file is ever overwritten.
+    /// Each header has the layer-2 ID, the configuration and the sample rate. No file is ever overwritten.
     pub(crate) fn create(
         folder: &Path,
-        about: Value,
+        (own, config_text, sample_rate_hz): (Option<Layer2Id>, &str, f64),
         limits: Limits,
         is_live: bool,
     ) -> Result<Self, String> {
@@ -87,44 +88,52 @@ impl EventLog {
         fs::create_dir_all(folder).map_err(refusal)?;
         check_room(folder, keep_free)?;
         let run = format!("events-{}-{:04x}", time_for_names(), fastrand::u16(..));
+        let header = LogHeader {
+            version: Some(LOG_VERSION),
+            run: Some(run.clone()),
+            part: None,
+            config: Some(config_text.into()),
+            l2_id: own.map(SourceId::Whole),
+            pc5: Some(env!("CARGO_PKG_VERSION").into()),
+            sample_rate_hz: Some(sample_rate_hz),
+        };
         let mut parts = Parts {
-            file: Parts::create(folder, &run, 1, &about).map_err(refusal)?,
+            file: Parts::create(folder, &run, 1, &header).map_err(refusal)?,
             folder: folder.to_owned(),
             run,
-            about,
+            header,
             limits,
             part: 1,
             bytes: 0,
             synced_at: Instant::now(),
         };
-        Ok(Self(BackgroundWriter::start(
-            "the event log",
-            is_live,
-            move |lines, is_last| {
-                let room = check_room(&parts.folder, keep_free + lines.len() as u64);
-                let farewell = format!(
-                    "{}\n",
-                    json!({"type": "log_stopped", "reason": "disk_full"})
-                );
-                let lines = if room.is_ok() {
-                    lines
-                } else {
-                    farewell.as_bytes()
-                };
-                parts
-                    .write(lines, is_last || room.is_err())
-                    .map_err(|error| error.to_string())
-                    .and(room)
-            },
-        )))
+        let reason = "disk_full".into();
+        // This one line has its keys in the order of the alphabet, as a `Value` writes them.
+        let stopped = format!("{}\n", json!(Event::LogStopped { reason }));
+        let write = move |lines: &[u8], is_last| {
+            let room = check_room(&parts.folder, keep_free + lines.len() as u64);
+            let written = match room {
+                Ok(()) => parts.write(lines, is_last),
+                Err(_) => parts.write(stopped.as_bytes(), true),
+            };
+            written.map_err(|error| error.to_string()).and(room)
+        };
+        Ok(Self {
+            writer: BackgroundWriter::start("the event log", is_live, write),
+            line: Vec::new(),
+        })
+    }
+}
+
+impl EventSink for EventLog {
+    fn event(&mut self, Envelope { event, stamp }: &Envelope) -> io::Result<()> {
+        self.line.clear();
+        event.append_json(stamp, &mut self.line);
+        self.writer.add(&self.line);
+        Ok(())
     }
 
-    /// `line` ends with its newline.
-    pub(crate) fn add(&mut self, line: &[u8]) {
-        self.0.add(line);
-    }
-
-    pub(crate) fn finish(self) -> Result<(), String> {
-        self.0.finish()
+    fn close(self: Box<Self>, _: bool) -> Result<(), String> {
+        self.writer.finish()
     }
 }

@@ -9,6 +9,7 @@ mod disk;
 mod event_log;
 mod pcap;
 mod rotating_recorder;
+mod sink;
 mod snapshots;
 
 pub(crate) use annotations::Annotations;
@@ -16,6 +17,7 @@ pub(crate) use disk::{Bytes, Limits};
 pub(crate) use event_log::EventLog;
 pub(crate) use pcap::Pcap;
 pub(crate) use rotating_recorder::RotatingRecorder;
+pub(crate) use sink::{EventSink, Progress};
 pub(crate) use snapshots::{Snapshots, Trigger};
 
 /// The present UTC as a file's name may have it.

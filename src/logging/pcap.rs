@@ -1,11 +1,13 @@
 //! Transport blocks and the packets in them as pcapng, for Wireshark.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use super::EventSink;
 use super::background_writer::BackgroundWriter;
-use crate::analysis::{Contents, Utc};
-use crate::event::{Event, Record};
+use crate::analysis::PacketReader;
+use crate::config::Config;
+use crate::event::{Direction, Envelope, Event, Record, SlotTime, Transmission, Utc};
 use crate::formats::ethernet;
 use crate::formats::pcapng::{self, Frame};
 use crate::formats::sigmf::has_extension;
@@ -18,8 +20,9 @@ const PACKETS: u32 = 1;
 const UNKNOWN_ETHER_TYPE: u16 = 0x88b5;
 
 pub(crate) struct Pcap {
-    background_writer: BackgroundWriter,
+    writer: BackgroundWriter,
     record: Vec<u8>,
+    packets: PacketReader,
     /// A recording's capture takes the place of an earlier one only when it is whole.
     staged: Option<Output>,
 }
@@ -42,8 +45,8 @@ fn ether_type(packet: &Packet) -> Option<u16> {
 
 /// What Wireshark's `mac-lte-framed` takes before a PDU: FDD, the direction, an SL-RNTI, the frame
 /// and subframe, and the tag of the payload.
-fn lte_context(event: &Event) -> Vec<u8> {
-    let time = (event.dfn.unwrap_or(0) << 4 | u16::from(event.slot.unwrap_or(0))).to_be_bytes();
+fn lte_context(time: SlotTime) -> Vec<u8> {
+    let time = (time.dfn.unwrap_or(0) << 4 | u16::from(time.slot.unwrap_or(0))).to_be_bytes();
     [
         pcapng::upper_pdu_tags("mac-lte-framed"),
         vec![1, 1, 8, 4, time[0], time[1], 1],
@@ -57,14 +60,22 @@ impl Pcap {
     pub(crate) fn of_radio(
         path: &Path,
         protected: &[PathBuf],
+        config: &Config,
+        sample_rate_hz: f64,
         is_live: bool,
     ) -> Result<Self, String> {
         let out = open_capture(path, protected).map_err(|error| error.to_string())?;
-        Ok(Self::start(out, None, is_live))
+        let packets = PacketReader::new(config, sample_rate_hz);
+        Ok(Self::start(out, packets, None, is_live))
     }
 
     /// A recording's capture can be made again. It replaces an earlier one, and no other file.
-    pub(crate) fn of_recording(path: &Path, protected: &[PathBuf]) -> Result<Self, String> {
+    pub(crate) fn of_recording(
+        path: &Path,
+        protected: &[PathBuf],
+        config: &Config,
+        sample_rate_hz: f64,
+    ) -> Result<Self, String> {
         let is_capture = |head: &[u8]| {
             pcapng::begins(head) || ["pcap", "pcapng"].iter().any(|it| has_extension(path, it))
         };
@@ -74,16 +85,22 @@ impl Pcap {
         };
         let mut output = output.map_err(|error| error.to_string())?;
         let out = output.writer().map_err(|error| error.to_string())?;
-        Ok(Self::start(out, Some(output), false))
+        let packets = PacketReader::new(config, sample_rate_hz);
+        Ok(Self::start(out, packets, Some(output), false))
     }
 
-    fn start(mut out: Box<dyn Write + Send>, staged: Option<Output>, is_live: bool) -> Self {
+    fn start(
+        mut out: Box<dyn Write + Send>,
+        packets: PacketReader,
+        staged: Option<Output>,
+        is_live: bool,
+    ) -> Self {
         let write = move |bytes: &[u8], _| {
             out.write_all(bytes)
                 .and_then(|()| out.flush())
                 .map_err(|error| error.to_string())
         };
-        let (mut background_writer, mut record) = (
+        let (mut writer, mut record) = (
             BackgroundWriter::start("the packet capture", is_live, write),
             Vec::new(),
         );
@@ -91,49 +108,40 @@ impl Pcap {
             &mut record,
             &[(pcapng::UPPER_PDU, "blocks"), (pcapng::ETHERNET, "packets")],
         );
-        background_writer.add(&record);
+        writer.add(&record);
         Self {
-            background_writer,
+            writer,
             record,
+            packets,
             staged,
         }
     }
 
-    pub(crate) fn add(&mut self, event: &Event, time: Utc, block: &[u8], contents: &Contents) {
-        let (place, mcs, head) = match event.record {
-            _ if block.is_empty() => return,
-            Record::LtePssch(it) if contents.source.is_some() => (
-                [it.pool, it.subchannel, it.subchannels],
-                it.sci1.mcs,
-                lte_context(event),
-            ),
-            Record::LtePssch(it) => (
-                [it.pool, it.subchannel, it.subchannels],
-                it.sci1.mcs,
-                pcapng::upper_pdu_tags("data"),
-            ),
-            Record::Pssch(it) => (
-                [it.pool, it.subchannel, it.subchannels],
-                it.sci1.mcs,
-                pcapng::upper_pdu_tags("data"),
-            ),
-            _ => return,
+    fn add(&mut self, transmission: &Transmission, utc: Option<Utc>) {
+        let (time, block) = (transmission.time, &transmission.payload);
+        let contents = self.packets.read(time.sample, &transmission.record, block);
+        let Some(data) = transmission.record.data().filter(|_| !block.is_empty()) else {
+            return;
         };
-        let [pool, first, count] = place;
+        let head = match transmission.record {
+            Record::LtePssch(_) if contents.source.is_some() => lte_context(time),
+            _ => pcapng::upper_pdu_tags("data"),
+        };
         let mut comment = format!(
-            "sample {}, pool {pool}, {count} sub-channels from {first}, MCS {mcs}",
-            event.sample
+            "sample {}, pool {}, {} sub-channels from {}, MCS {}",
+            time.sample, data.pool, data.subchannels, data.subchannel, data.mcs
         );
-        if let Some(heard) = event.measurements {
+        if let Some(heard) = transmission.reception {
             comment += &format!(
                 ", SNR {:.1} dB, RSRP {:.1} dBFS",
                 heard.snr_db, heard.rsrp_dbfs
             );
         }
+        let since_start = (time.sample as f64 / self.packets.sample_rate_hz * 1e6) as i64;
         let frame = |interface| Frame {
             interface,
-            unix_us: time.0.max(0) as u64,
-            is_outbound: event.measurements.is_none(),
+            unix_us: utc.map_or(since_start, |utc| utc.0).max(0) as u64,
+            is_outbound: transmission.direction == Direction::Tx,
             comment: &comment,
         };
         self.record.clear();
@@ -146,12 +154,21 @@ impl Pcap {
             let head = ethernet::header(to, packet.source.map_or(0, |id| id.0), ether_type);
             frame(PACKETS).write(&mut self.record, &head, &packet.bytes);
         }
-        self.background_writer.add(&self.record);
+        self.writer.add(&self.record);
+    }
+}
+
+impl EventSink for Pcap {
+    fn event(&mut self, Envelope { event, stamp }: &Envelope) -> io::Result<()> {
+        if let Event::Pssch(transmission) = event {
+            self.add(transmission, stamp.utc);
+        }
+        Ok(())
     }
 
-    pub(crate) fn finish(self, is_whole: bool) -> Result<(), String> {
-        self.background_writer.finish()?;
-        let staged = self.staged.filter(|_| is_whole);
+    fn close(self: Box<Self>, went_well: bool) -> Result<(), String> {
+        self.writer.finish()?;
+        let staged = self.staged.filter(|_| went_well);
         staged
             .map_or(Ok(()), |it| it.finish(None))
             .map_err(|error| error.to_string())

@@ -6,7 +6,7 @@ use super::NodeBuilder;
 use crate::analysis::inspection::{CrcCheck, Flaw, Trouble, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
-use crate::event::{Event, Record};
+use crate::event::{Record, TimedRecord};
 use crate::phy::survey::Capture;
 use crate::phy::{usual_max_cfo_hz, usual_max_cfo_hz_at};
 use crate::radio::file::FileSource;
@@ -21,7 +21,7 @@ struct Heard {
 }
 
 impl Observer for Heard {
-    fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()> {
+    fn event(&mut self, event: &TimedRecord, payload: &[u8]) -> io::Result<()> {
         // A PSFCH has no CRC.
         self.anything |= !matches!(event.record, Record::Psfch(_));
         self.blocks += usize::from(!payload.is_empty());

@@ -5,6 +5,7 @@
 //! through [`NodeBuilder`], so `builder.rs` is the place to see how the layers below fit together.
 
 mod builder;
+pub(crate) mod events;
 mod handle;
 pub(crate) mod input_check;
 mod player;

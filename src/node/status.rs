@@ -6,10 +6,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::handle::NodeHandle;
-use crate::analysis::rounded;
+use crate::event::{SyncReference, rounded};
 use crate::radio::Incident;
 use crate::runtime::{Count, lock};
-use crate::stack::sync::{Choice, Reason, Source};
+use crate::stack::sync::{Choice, Source};
 use crate::stack::{Layer2Id, Position};
 
 /// A node's timing, levels and counters at one moment.
@@ -55,39 +55,6 @@ pub struct SyncStatus {
     pub drift_ppm: f64,
     /// How many timings are being decoded.
     pub timings: usize,
-}
-
-/// The timing reference that was selected (TS 38.331 5.8.6.2).
-#[derive(Clone, Debug, Serialize, JsonSchema)]
-#[non_exhaustive]
-pub struct SyncReference {
-    /// Which of the S-SSB time allocations a SyncRef UE uses, from 1.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub allocation: Option<u8>,
-    /// The reference's carrier, from ours.
-    pub cfo_hz: f64,
-    /// Whether the reference is silent, and its timing is being carried on.
-    pub holdover: bool,
-    /// The inCoverage bit of a SyncRef UE.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub in_coverage: Option<bool>,
-    /// The reference's priority group; 0 is the best.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub priority_group: Option<u8>,
-    /// Why it was selected.
-    #[schemars(with = "String")]
-    pub(crate) reason: Reason,
-    /// The PSBCH-RSRP of a SyncRef UE, on a calibrated radio.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rsrp_dbm: Option<f64>,
-    /// The SLSS ID of this radio's own S-SSB, if it sends any.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub sends_slss_id: Option<u16>,
-    /// The SLSS ID of a SyncRef UE.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub slss_id: Option<u16>,
-    /// The kind of reference, named as in `sync_source`.
-    pub source: &'static str,
 }
 
 /// The receiver's noise floor, over the whole sample rate, and its gain.
@@ -205,7 +172,7 @@ impl NodeHandle {
             rsrp_dbm: rsrp_dbm.map(|dbm| rounded(dbm, 1)),
             sends_slss_id: choice.sends_slss_id,
             slss_id: ue.map(|ue| ue.ssb.slss_id),
-            source: choice.source.name(),
+            source: choice.source.name().into(),
         }
     }
 }

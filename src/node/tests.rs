@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::{Node, NodeBuilder, NodeHandle, NodeOptions};
 use crate::config::Config;
 use crate::dsp::Complex32;
-use crate::event::Event;
+use crate::event::TimedRecord;
 use crate::radio::air::{Air, AirSettings, AirSink, AirSource, LinkSettings, NodeSettings};
 use crate::radio::{Delivery, RadioError, Read, Sink, Source, Stream};
 use crate::runtime::{Count, Notice, Observer, lock};
@@ -125,7 +125,7 @@ struct Driver {
 }
 
 impl Observer for Driver {
-    fn event(&mut self, _: &Event, _: &[u8]) -> io::Result<()> {
+    fn event(&mut self, _: &TimedRecord, _: &[u8]) -> io::Result<()> {
         Ok(())
     }
 

@@ -3,58 +3,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
-/// Something that went wrong at the radio, or came right again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Incident {
-    /// Received samples were lost on their way to us.
-    Overflow,
-    /// The board ran out of samples within a burst.
-    Underflow,
-    /// The board says that a burst reached it after its time.
-    LateAtBoard,
-    /// A burst was damaged or lost on its way to the board.
-    BurstLost,
-    /// The timestamps jumped by more than lost samples explain, or backwards.
-    TimeJump,
-    Disconnected,
-    Reconnected,
-    /// Received samples reached the converter's full scale.
-    ReceiveClipped,
-    /// A burst was scaled down so that its peak would fit the converter.
-    PeakLimited,
-    GainChanged,
-}
-
-impl Incident {
-    pub(crate) const ALL: [Self; 10] = [
-        Self::Overflow,
-        Self::Underflow,
-        Self::LateAtBoard,
-        Self::BurstLost,
-        Self::TimeJump,
-        Self::Disconnected,
-        Self::Reconnected,
-        Self::ReceiveClipped,
-        Self::PeakLimited,
-        Self::GainChanged,
-    ];
-
-    /// What events, counters and metrics call it.
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Overflow => "overflow",
-            Self::Underflow => "underflow",
-            Self::LateAtBoard => "late_at_board",
-            Self::BurstLost => "burst_lost",
-            Self::TimeJump => "time_jump",
-            Self::Disconnected => "disconnected",
-            Self::Reconnected => "reconnected",
-            Self::ReceiveClipped => "receive_clipped",
-            Self::PeakLimited => "peak_limited",
-            Self::GainChanged => "gain_changed",
-        }
-    }
-}
+pub(crate) use crate::event::Incident;
 
 /// A number of decibels that may be unknown.
 pub(crate) struct Decibels(AtomicU32);

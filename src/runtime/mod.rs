@@ -24,7 +24,6 @@ pub(crate) use exec::queue::{QueueReceiver, QueueSender, ROOM_POLL, queue};
 pub(crate) use notice::Notice;
 pub(crate) use rates::{RateError, Rates};
 pub(crate) use rx::condition::Levels;
-pub(crate) use rx::emitter::Moment;
 pub(crate) use shared::meters::{Count, Histogram, StageKind};
 pub(crate) use shared::scope::ScopeSnapshot;
 pub(crate) use shared::{CellTiming, PipelineParams, PipelineShared, lock};
@@ -37,7 +36,7 @@ pub(crate) use tx::transmit::BurstWriter;
 use std::io;
 
 use crate::config::Config;
-use crate::event::Event;
+use crate::event::{SlotTime, TimedRecord};
 use crate::phy::Phy;
 use crate::radio::file::IqSink;
 use crate::radio::{RadioError, Sink, Source};
@@ -60,11 +59,11 @@ pub(crate) enum Error {
 
 /// Takes the results, on the caller's thread.
 pub(crate) trait Observer {
-    fn event(&mut self, event: &Event, payload: &[u8]) -> io::Result<()>;
+    fn event(&mut self, event: &TimedRecord, payload: &[u8]) -> io::Result<()>;
 
     fn notice(&mut self, notice: Notice) -> io::Result<()>;
 
-    fn decision(&mut self, _moment: Moment, _decision: &Decision) -> io::Result<()> {
+    fn decision(&mut self, _moment: SlotTime, _decision: &Decision) -> io::Result<()> {
         Ok(())
     }
 

@@ -1,7 +1,10 @@
 //! What the front end has to tell the user. Samples are the physical layer's.
 
+use tracing::Level;
+
+use crate::runtime::Rates;
 use crate::stack::sync::Choice;
-use crate::time::{Slot, SlotNumber};
+use crate::time::{Known, Slot, SlotNumber};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Notice {
@@ -29,4 +32,55 @@ pub(crate) enum Notice {
     },
     /// Other pools are in force from this slot on.
     Reconfigured { sample: i64, slot: Option<Slot> },
+}
+
+impl Notice {
+    /// What to tell the user, unless the notice becomes an event.
+    pub(crate) fn message(self, rates: Rates, is_live: bool) -> Option<(Level, String)> {
+        let numerology = rates.timing.numerology;
+        let time = |slot: Slot| format!("{}:{}", slot.dfn(numerology), slot.in_frame(numerology));
+        let start = |SlotNumber { slot, known, .. }, sample| {
+            let slot = match known {
+                Known::Frame => format!("slot {}", time(slot)),
+                Known::SlotInFrame => {
+                    format!("slot {} of an unknown frame", slot.in_frame(numerology))
+                }
+                Known::Edges => "a subframe of unknown number".into(),
+            };
+            format!("{slot} begins at sample {}", rates.to_radio(sample))
+        };
+        let warning = match self {
+            Self::Acquired {
+                sample,
+                number,
+                cfo_hz,
+            } => {
+                let (article, hz) = (if is_live { "a" } else { "the" }, cfo_hz.round() as i32);
+                let start = start(number, sample);
+                let text = format!("found {article} timing: {start}, {hz:+} Hz off");
+                return Some((Level::INFO, text));
+            }
+            Self::Moved {
+                sample,
+                number,
+                late_samples,
+                was_given,
+            } => match (start(number, sample), rates.to_radio(late_samples)) {
+                (start, _) if was_given => format!(
+                    "--start does not fit the signal's timing, in which {start}; following the signal"
+                ),
+                (start, late) => format!(
+                    "the timing moved by {late:+} samples, and now {start}: samples were lost, or a \
+                     sender keeps its own time"
+                ),
+            },
+            Self::Renumbered { counted, announced } => format!(
+                "a synchronisation block says that slot {} is {}; following the block",
+                time(counted),
+                time(announced)
+            ),
+            Self::Synchronised { .. } | Self::Reconfigured { .. } => return None,
+        };
+        Some((Level::WARN, warning))
+    }
 }

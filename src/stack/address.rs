@@ -1,52 +1,8 @@
-//! Layer-2 IDs, and which of them are ours.
+//! Which layer-2 IDs are ours.
 
-use std::fmt;
 use std::str::FromStr;
 
-use serde::{Serialize, Serializer};
-
-use crate::config::layer2::parse_layer2_id;
-use crate::event::{CastType, Sci2};
-
-/// A 24-bit layer-2 ID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Layer2Id(pub(crate) u32);
-
-impl Layer2Id {
-    /// Where a broadcast goes unless told otherwise.
-    pub(crate) const BROADCAST: Self = Self(0xff_ffff);
-
-    /// The part that an SCI carries as its source (TS 38.321 5.22.1.3.1).
-    pub(crate) fn as_source(self) -> u8 {
-        self.0 as u8
-    }
-
-    /// The part that an SCI carries as its destination.
-    pub(crate) fn as_destination(self) -> u16 {
-        self.0 as u16
-    }
-}
-
-impl fmt::Display for Layer2Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:06x}", self.0)
-    }
-}
-
-impl Serialize for Layer2Id {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl FromStr for Layer2Id {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let id = parse_layer2_id(text).map(Self);
-        id.ok_or_else(|| "a layer-2 ID is up to six hex digits, such as 001234".into())
-    }
-}
+use crate::event::{CastType, Layer2Id, Sci2};
 
 /// A group that we belong to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,20 +35,6 @@ impl FromStr for Group {
             size: size.map(read_size).transpose()?,
         })
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Cast {
-    Unicast,
-    Groupcast,
-    Broadcast,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub(crate) struct Destination {
-    pub(crate) id: Layer2Id,
-    pub(crate) cast: Cast,
 }
 
 /// The destinations that are ours. Every broadcast is, too.

@@ -6,19 +6,17 @@
 
 mod address;
 mod congestion;
-mod decision;
 mod journal;
 mod layer2;
 mod mode2;
 mod mode4;
 mod packet;
-mod position;
 mod power;
 mod sensing;
 pub(crate) mod sync;
 pub(crate) mod ue;
 
-pub(crate) use address::{Addresses, Cast, Destination, Group, Layer2Id};
+pub(crate) use address::{Addresses, Group};
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use layer2::Layer2;
 pub(crate) use layer2::PassiveReceiver;
@@ -26,4 +24,6 @@ pub(crate) use layer2::lte::Receiver as LteReceiver;
 #[cfg(test)]
 pub(crate) use mode2::tests::checker;
 pub(crate) use packet::{Content, Packet};
-pub(crate) use position::Position;
+
+use crate::event::decision;
+pub(crate) use crate::event::{Cast, Destination, Layer2Id, Position};

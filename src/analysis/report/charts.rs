@@ -1,7 +1,7 @@
 //! A report's pictures. Each is `None` if the logs have nothing for it.
 
 use super::statistics::{Statistics, Times};
-use crate::analysis::Cause;
+use crate::event::LossCause;
 use crate::formats::svg::{
     AXIS_HEIGHT, Axis, COLOURS, Panel, Pen, TOP, WIDTH, escaped, line, picture, text,
 };
@@ -93,10 +93,10 @@ pub(super) fn reception(statistics: &Statistics) -> Option<String> {
 pub(super) fn causes(statistics: &Statistics) -> Option<String> {
     let bins = statistics.binned(&statistics.main().0.by_distance);
     let panel = panel(distance_axis(statistics, bins.keys().copied())?, SHARE);
-    let colour = |cause: Cause| {
+    let colour = |cause: LossCause| {
         *COLOURS
             .get(cause as usize)
-            .unwrap_or(if cause == Cause::Unknown {
+            .unwrap_or(if cause == LossCause::Unknown {
                 &"#999999"
             } else {
                 &"#f0e442"

@@ -10,8 +10,8 @@ use std::ops::Range;
 
 use super::SECOND_US;
 use super::entry::{Entry, What};
-use crate::analysis::cause::Sender;
 use crate::analysis::locator::LEAST_STEP_US;
+use crate::event::SourceId;
 use crate::formats::rollover;
 
 /// Further steps are bridged by the count of samples alone.
@@ -64,7 +64,7 @@ impl StepDetector {
 
 struct Clock {
     /// The vehicle's index and ID.
-    vehicle: (usize, Option<Sender>),
+    vehicle: (usize, Option<SourceId>),
     origin_us: Option<i64>,
     /// From the clock before it in its run.
     step_us: Option<i64>,
@@ -80,7 +80,7 @@ struct Clock {
 }
 
 impl Clock {
-    fn has_made(&self, source: Sender, packet: &Comparison) -> bool {
+    fn has_made(&self, source: SourceId, packet: &Comparison) -> bool {
         self.vehicle.1 == Some(source)
             && self.made.is_some_and(|[first, last]| {
                 (first.0..=last.0).contains(&packet.sequence)
@@ -125,15 +125,15 @@ impl Comparison {
 pub(super) struct Clocks {
     clocks: Vec<Clock>,
     /// By the receiver's clock, the sender, and the period in which the packet was made.
-    comparisons: BTreeMap<(usize, Sender, i64), Comparison>,
+    comparisons: BTreeMap<(usize, SourceId, i64), Comparison>,
 }
 
 impl Clocks {
     /// Finds the clocks of one run, and returns their indices. `logged` are all vehicles' IDs.
     pub(super) fn add_run(
         &mut self,
-        vehicle: (usize, Option<Sender>),
-        logged: &[Option<Sender>],
+        vehicle: (usize, Option<SourceId>),
+        logged: &[Option<SourceId>],
         mut next: impl FnMut() -> Result<Option<Entry>, String>,
     ) -> Result<Range<usize>, String> {
         let (first, mut steps) = (self.clocks.len(), StepDetector::default());
@@ -164,7 +164,7 @@ impl Clocks {
     }
 
     /// Takes an entry of the latest clock.
-    fn note(&mut self, entry: &Entry, logged: &[Option<Sender>]) {
+    fn note(&mut self, entry: &Entry, logged: &[Option<SourceId>]) {
         let index = self.clocks.len() - 1;
         let clock = &mut self.clocks[index];
         clock.span[1] = entry.time_us;

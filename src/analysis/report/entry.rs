@@ -6,8 +6,9 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::analysis::cause::{Cause, Sender, Trace};
+use crate::analysis::cause::Trace;
 use crate::config::parse_hertz;
+use crate::event::{LossCause, SourceId};
 use crate::formats::spelling::tidied;
 use crate::stack::Position;
 
@@ -41,7 +42,7 @@ pub(super) struct Line<'a> {
     sent_utc: Option<&'a str>,
     sent_from: Option<Position>,
     kind: Option<&'a str>,
-    cause: Option<Cause>,
+    cause: Option<LossCause>,
     with: Option<&'a str>,
     counter: Option<&'a str>,
     incident: Option<&'a str>,
@@ -69,16 +70,16 @@ pub(super) enum What {
     Loss {
         trace: Trace,
         has_failed: bool,
-        cause: Cause,
-        with: Option<Sender>,
+        cause: LossCause,
+        with: Option<SourceId>,
         distance_m: Option<f64>,
     },
     Sent {
         sequence: u32,
-        unicast_to: Option<Sender>,
+        unicast_to: Option<SourceId>,
     },
     Arrived {
-        source: Sender,
+        source: SourceId,
         sequence: u32,
         latency_ms: Option<f64>,
         /// By the sender's clock.
@@ -87,12 +88,12 @@ pub(super) enum What {
     },
     Load(f32),
     Fault {
-        source: Sender,
+        source: SourceId,
         /// Its name, its clause and the details.
         words: [String; 3],
     },
     /// The radio's timing changed, or work was shed.
-    Outage(Cause),
+    Outage(LossCause),
     /// The radio was unplugged, or is back.
     Connected(bool),
     Other,
@@ -116,7 +117,7 @@ fn microseconds(text: &str) -> Option<i64> {
     Some(text.parse::<Timestamp>().ok()?.as_microsecond())
 }
 
-pub(super) fn sender(text: Option<&str>) -> Option<Sender> {
+pub(super) fn sender(text: Option<&str>) -> Option<SourceId> {
     text?.parse().ok()
 }
 
@@ -225,9 +226,9 @@ impl<'a> Line<'a> {
                 source: sender(self.source)?,
                 words: [self.fault?, self.clause?, self.detail?],
             },
-            "sync" => What::Outage(Cause::Timing),
+            "sync" => What::Outage(LossCause::Timing),
             "shed" if matches!(self.counter, Some("samples_lost" | "slots_shed")) => {
-                What::Outage(Cause::Shed)
+                What::Outage(LossCause::Shed)
             }
             "radio" if self.incident == Some("disconnected") => What::Connected(false),
             "radio" if self.incident == Some("reconnected") => What::Connected(true),

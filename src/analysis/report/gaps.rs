@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, HashMap};
 
 use super::PATIENCE_US;
 use super::statistics::{MAX_LINKS, Outcome, Times, Unit};
-use crate::analysis::cause::Sender;
+use crate::event::SourceId;
 
 /// Blocks closer than this are taken for one message, or for its retransmissions.
 const SAME_MESSAGE_US: i64 = 16_000;
@@ -46,7 +46,7 @@ pub(super) struct Gaps {
     pub(super) times: Times,
     /// How many of them lack a reception at one end or at both, and so were at least that long.
     pub(super) open: u64,
-    links: HashMap<(usize, Sender, Session), Link>,
+    links: HashMap<(usize, SourceId, Session), Link>,
 }
 
 impl Gaps {

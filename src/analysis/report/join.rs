@@ -11,7 +11,8 @@ use super::numbers::{Arrival, Numbers, Place};
 use super::statistics::{MAX_LINKS, Outcome, Statistics, Unit};
 use super::vehicle::{EDGE_SNR_DB, Sent, Vehicle, Verdict};
 use super::{PATIENCE_US, SECOND_US};
-use crate::analysis::cause::{Cause, Sender, Trace};
+use crate::analysis::cause::Trace;
+use crate::event::{LossCause, SourceId};
 use crate::stack::Position;
 
 /// A packet from the last moments of either log may still have been on its way.
@@ -28,14 +29,14 @@ pub(super) struct Join<'a> {
     statistics: Statistics,
     each: &'a mut dyn FnMut(&Outcome),
     /// The test packets that have arrived and not been counted: time, receiver, sender and place.
-    arrivals: VecDeque<(i64, usize, Sender, Place)>,
+    arrivals: VecDeque<(i64, usize, SourceId, Place)>,
     /// Those that arrived after they had been counted as lost.
     late_packets: u64,
 }
 
 impl<'a> Join<'a> {
     pub(super) fn new(
-        names: Vec<(String, Option<Sender>)>,
+        names: Vec<(String, Option<SourceId>)>,
         each: &'a mut dyn FnMut(&Outcome),
     ) -> Self {
         Self {
@@ -58,7 +59,7 @@ impl<'a> Join<'a> {
         unit: Unit,
         receiver: usize,
         time_us: i64,
-        sender: Option<Sender>,
+        sender: Option<SourceId>,
     ) -> Outcome {
         let logged =
             (self.vehicles.iter()).find(|it| it.id.zip(sender).is_some_and(|(a, b)| a.may_be(b)));
@@ -240,7 +241,7 @@ impl<'a> Join<'a> {
     }
 
     /// Whether a sender's log covers all the time in which a packet that arrived then was made in time.
-    fn was_logged(&self, source: Sender, arrival_us: i64) -> bool {
+    fn was_logged(&self, source: SourceId, arrival_us: i64) -> bool {
         let senders = self.vehicles.iter().filter(|it| it.id == Some(source));
         (senders.map(|it| it.run_at(arrival_us).1))
             .any(|run| run.start + PATIENCE_US <= arrival_us && arrival_us <= run.end)
@@ -249,7 +250,7 @@ impl<'a> Join<'a> {
     /// Counts a packet that no sender's log has, and those that were lost since the one `before` it.
     fn count_by_numbers(
         &mut self,
-        (index, source, series): (usize, Sender, u32),
+        (index, source, series): (usize, SourceId, u32),
         before: Option<Arrival>,
         packet: Arrival,
     ) {
@@ -286,11 +287,11 @@ impl<'a> Join<'a> {
                     .flat_map(|it| &it.losses);
                 let near = losses
                     .filter(|it| ((it.0 - then_us) as f64).abs() < 0.6 * span_us as f64 / steps);
-                let told = near.map(|it| it.1).find(|it| it.0 != Cause::Unknown);
+                let told = near.map(|it| it.1).find(|it| it.0 != LossCause::Unknown);
                 let otherwise = if is_far {
-                    Cause::TooWeak
+                    LossCause::TooWeak
                 } else {
-                    Cause::Unknown
+                    LossCause::Unknown
                 };
                 let outage = vehicle.outage_near(then_us);
                 self.tell(Outcome {
@@ -346,8 +347,15 @@ impl<'a> Join<'a> {
                     .transmissions
                     .iter()
                     .map(|it| receiver.explain(sent, source, it));
-                let rank = |it: &Verdict| (it.0 == Cause::Unknown, it.0 == Cause::OwnTransmission);
-                outcome.loss = verdicts.min_by_key(rank).or(Some((Cause::NotSent, None)));
+                let rank = |it: &Verdict| {
+                    (
+                        it.0 == LossCause::Unknown,
+                        it.0 == LossCause::OwnTransmission,
+                    )
+                };
+                outcome.loss = verdicts
+                    .min_by_key(rank)
+                    .or(Some((LossCause::NotSent, None)));
             }
             self.tell(outcome);
         }

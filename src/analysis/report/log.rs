@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::clocks::{Clocks, Corrector};
 use super::entry::Entry;
 use super::part::{Part, no_log};
-use crate::analysis::cause::Sender;
+use crate::event::SourceId;
 
 /// A restarted radio's clock may be this far behind where it was.
 const OVERLAP_US: i64 = 1_000_000;
@@ -27,7 +27,7 @@ struct Run {
 /// The files of one vehicle.
 struct Log {
     name: String,
-    id: Option<Sender>,
+    id: Option<SourceId>,
     /// The one that is being read last.
     runs: Vec<Run>,
     part: Option<Part>,
@@ -209,7 +209,7 @@ impl Logs {
     }
 
     /// Each vehicle's name, and its layer-2 ID if it has one.
-    pub(super) fn names(&self) -> Vec<(String, Option<Sender>)> {
+    pub(super) fn names(&self) -> Vec<(String, Option<SourceId>)> {
         self.logs
             .iter()
             .map(|log| (log.name.clone(), log.id))

@@ -2,7 +2,7 @@
 
 use super::charts;
 use super::statistics::{Basis, Fates, Statistics, Times};
-use crate::analysis::Utc;
+use crate::event::Utc;
 use crate::formats::svg::escaped;
 
 const STYLE: &str = include_str!("page.css");

@@ -5,8 +5,8 @@ use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
 use super::entry::{Entry, Line, What, sender};
-use crate::analysis::cause::Sender;
-use crate::formats::events::LOG_VERSION;
+use crate::event::LOG_VERSION;
+use crate::event::SourceId;
 use crate::formats::lines::read_line;
 
 /// Six times the hex of the largest transport block, or a header with the largest configuration.
@@ -28,7 +28,7 @@ pub(super) struct Part {
     pub(super) run: Option<String>,
     /// Its place among the files of that run.
     pub(super) number: Option<u32>,
-    pub(super) l2_id: Option<Sender>,
+    pub(super) l2_id: Option<SourceId>,
     pub(super) sample_rate_hz: Option<f64>,
     /// How many lines could not be read, and the first of them.
     pub(super) skipped: (u64, u64),

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::gaps::{Gaps, Session};
 use super::timeline::{Stretch, Timeline};
-use crate::analysis::cause::{Cause, Sender};
+use crate::event::{LossCause, SourceId};
 use crate::stack::Position;
 
 /// Distances are kept to this, up to the limit.
@@ -34,13 +34,13 @@ pub(crate) struct Outcome {
     pub(super) time_us: i64,
     /// If it was received. For a packet in its sender's log, `time_us` is when it was made.
     pub(super) arrival_us: i64,
-    pub(super) sender: Option<Sender>,
+    pub(super) sender: Option<SourceId>,
     pub(super) session: Session,
     /// The receiver's.
     pub(super) position: Option<Position>,
     pub(super) distance_m: Option<f64>,
     /// The cause and who else was involved, if it was lost.
-    pub(super) loss: Option<(Cause, Option<Sender>)>,
+    pub(super) loss: Option<(LossCause, Option<SourceId>)>,
     pub(super) latency_ms: Option<f64>,
     pub(super) rsrp_dbm: Option<f32>,
 }
@@ -66,11 +66,11 @@ impl AddAssign for Ratio {
 #[derive(Clone, Default)]
 pub(super) struct Fates {
     pub(super) ratio: Ratio,
-    pub(super) causes: BTreeMap<Cause, u64>,
+    pub(super) causes: BTreeMap<LossCause, u64>,
 }
 
 impl Fates {
-    fn add(&mut self, cause: Option<Cause>) {
+    fn add(&mut self, cause: Option<LossCause>) {
         self.ratio += Ratio {
             received: cause.is_none().into(),
             total: 1,
@@ -144,7 +144,7 @@ pub(super) struct Reception {
     pub(super) all: Fates,
     pub(super) by_distance: BTreeMap<u32, Fates>,
     /// By receiver and sender.
-    pub(super) links: BTreeMap<(usize, Option<Sender>), Fates>,
+    pub(super) links: BTreeMap<(usize, Option<SourceId>), Fates>,
     pub(super) gaps: Gaps,
 }
 
@@ -171,7 +171,7 @@ pub(crate) struct Statistics {
     /// By distance: in dBm, and for radios that are not calibrated in dBFS.
     pub(super) levels: [BTreeMap<u32, Level>; 2],
     /// By source, name and clause: how many, and the details of the latest.
-    pub(super) faults: BTreeMap<(Sender, String, String), (u64, String)>,
+    pub(super) faults: BTreeMap<(SourceId, String, String), (u64, String)>,
     /// The width of a distance's bin, if the user has chosen one.
     pub(crate) bin_m: Option<u32>,
     pub(crate) warnings: Vec<String>,
@@ -283,7 +283,7 @@ impl Statistics {
         stretch.cbr_count += 1;
     }
 
-    pub(super) fn add_fault(&mut self, source: Sender, [name, clause, detail]: [String; 3]) {
+    pub(super) fn add_fault(&mut self, source: SourceId, [name, clause, detail]: [String; 3]) {
         let key = (source, name, clause);
         if self.faults.len() < MAX_FAULTS || self.faults.contains_key(&key) {
             let (count, latest) = self.faults.entry(key).or_default();

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::log::Logs;
 use super::statistics::{Fates, Outcome, Statistics, Times, Unit};
-use crate::analysis::{Cause, Sender, Utc, rounded};
+use crate::event::{LossCause, SourceId, Utc, rounded};
 use crate::formats::table::inert;
 
 /// A row for each test packet and block at each receiver.
@@ -18,11 +18,11 @@ pub(crate) struct Csv<W: Write> {
 }
 
 /// A spreadsheet would take `0000e1` for a number.
-fn id_cell(sender: Sender) -> String {
+fn id_cell(sender: SourceId) -> String {
     format!("0x{sender}")
 }
 
-fn cause_name(cause: Cause) -> String {
+fn cause_name(cause: LossCause) -> String {
     json!(cause).as_str().unwrap_or_default().to_owned()
 }
 

@@ -7,7 +7,8 @@ use super::SECOND_US;
 use super::entry::{Entry, What};
 use super::numbers::Numbers;
 use super::timeline::Track;
-use crate::analysis::cause::{Cause, Sender, Trace};
+use crate::analysis::cause::Trace;
+use crate::event::{LossCause, SourceId};
 
 /// A sender that was heard with less is on the edge of our range.
 pub(super) const EDGE_SNR_DB: f32 = 10.0;
@@ -15,7 +16,7 @@ const MAX_SENDERS: usize = 4096;
 const MAX_REMEMBERED_RUNS: usize = 64;
 
 pub(super) type SlotKey = (u16, u8);
-pub(super) type Verdict = (Cause, Option<Sender>);
+pub(super) type Verdict = (LossCause, Option<SourceId>);
 
 /// What a vehicle's log has in one slot.
 #[derive(Default)]
@@ -38,15 +39,15 @@ pub(super) struct Heard {
 
 #[derive(Default)]
 pub(super) struct Vehicle {
-    pub(super) id: Option<Sender>,
+    pub(super) id: Option<SourceId>,
     /// The times at which it is known to have been on, each with its number, the latest first.
     runs: VecDeque<(u32, Range<i64>)>,
     is_unplugged: bool,
     pub(super) track: Track,
     slots: HashMap<SlotKey, SlotLog>,
-    pub(super) heard: HashMap<Sender, Heard>,
-    pub(super) numbers: HashMap<Sender, Numbers>,
-    pub(super) outages: VecDeque<(i64, Cause)>,
+    pub(super) heard: HashMap<SourceId, Heard>,
+    pub(super) numbers: HashMap<SourceId, Numbers>,
+    pub(super) outages: VecDeque<(i64, LossCause)>,
 }
 
 /// A test packet in its sender's log.
@@ -54,12 +55,12 @@ pub(super) struct Sent {
     pub(super) vehicle: usize,
     pub(super) time_us: i64,
     pub(super) sequence: u32,
-    pub(super) unicast_to: Option<Sender>,
+    pub(super) unicast_to: Option<SourceId>,
     pub(super) transmissions: Vec<(SlotKey, Trace)>,
 }
 
 impl Vehicle {
-    pub(super) fn new(id: Option<Sender>) -> Self {
+    pub(super) fn new(id: Option<SourceId>) -> Self {
         Self {
             id,
             ..Self::default()
@@ -98,7 +99,7 @@ impl Vehicle {
         slot
     }
 
-    pub(super) fn heard_mut(&mut self, source: Sender, now_us: i64) -> &mut Heard {
+    pub(super) fn heard_mut(&mut self, source: SourceId, now_us: i64) -> &mut Heard {
         if self.heard.len() >= MAX_SENDERS && !self.heard.contains_key(&source) {
             let time_of = |heard: &Heard| heard.latest.map_or(i64::MIN, |it| it.0);
             let mut times: Vec<_> = self.heard.values().map(time_of).collect();
@@ -109,10 +110,10 @@ impl Vehicle {
         self.heard.entry(source).or_default()
     }
 
-    pub(super) fn outage_near(&self, time_us: i64) -> Option<Cause> {
+    pub(super) fn outage_near(&self, time_us: i64) -> Option<LossCause> {
         // What is shed is told up to a second later, and a new timing takes a moment to settle.
-        let is_near = |&&(then, cause): &&(i64, Cause)| match cause {
-            Cause::Shed => (0..=SECOND_US).contains(&(then - time_us)),
+        let is_near = |&&(then, cause): &&(i64, LossCause)| match cause {
+            LossCause::Shed => (0..=SECOND_US).contains(&(then - time_us)),
             _ => (then - time_us).abs() < SECOND_US / 5,
         };
         self.outages.iter().find(is_near).map(|it| it.1)
@@ -122,7 +123,7 @@ impl Vehicle {
     pub(super) fn explain(
         &self,
         sent: &Sent,
-        source: Sender,
+        source: SourceId,
         (key, trace): &(SlotKey, Trace),
     ) -> Verdict {
         let heard = self.heard.get(&source);
@@ -152,9 +153,9 @@ impl Vehicle {
         let is_plain = nearest
             .is_some_and(|it| (it.0 - sent.time_us).abs() < SECOND_US && it.1 >= EDGE_SNR_DB);
         let by_level = if is_plain {
-            Cause::Unknown
+            LossCause::Unknown
         } else {
-            Cause::TooWeak
+            LossCause::TooWeak
         };
         (self.outage_near(sent.time_us).unwrap_or(by_level), None)
     }

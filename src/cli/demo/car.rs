@@ -7,14 +7,14 @@ use std::sync::Arc;
 use indicatif::ProgressBar;
 
 use crate::cli::Failure;
-use crate::cli::listener::progress_bar;
+use crate::cli::printer::progress_bar;
 use crate::config::Config;
 use crate::dsp::Complex32;
-use crate::event::{Event, LtePssch, Pssch, Record};
+use crate::event::{LtePssch, Pssch, Record, SlotTime, TimedRecord};
 use crate::node::{NodeBuilder, NodeHandle, NodeOptions};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
-use crate::runtime::{Moment, Notice, Observer, Rates};
+use crate::runtime::{Notice, Observer, Rates};
 use crate::stack::sync::{BeaconSlots, Choice};
 use crate::stack::ue::{Decision, Identity};
 use crate::stack::{Addresses, Cast, Destination, Group, Layer2Id, Packet};
@@ -156,7 +156,7 @@ impl Driver {
 }
 
 impl Observer for Driver {
-    fn event(&mut self, event: &Event, _: &[u8]) -> io::Result<()> {
+    fn event(&mut self, event: &TimedRecord, _: &[u8]) -> io::Result<()> {
         match (event.record, event.measurements, event.dfn.zip(event.slot)) {
             (Record::Psfch(psfch), None, _) => self.log.nacks += u32::from(!psfch.ack),
             (
@@ -203,7 +203,7 @@ impl Observer for Driver {
         Ok(())
     }
 
-    fn decision(&mut self, _: Moment, decision: &Decision) -> io::Result<()> {
+    fn decision(&mut self, _: SlotTime, decision: &Decision) -> io::Result<()> {
         if let Decision::ResourceSelected {
             candidates,
             available,

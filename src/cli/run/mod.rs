@@ -2,30 +2,26 @@
 
 mod field;
 mod spool;
-mod view;
-mod watcher;
-
-pub(super) use watcher::Watcher;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use self::field::Alarm;
 use super::arguments::{ConfigFile, Reception};
 use super::control_flags::ControlFlags;
-use super::listener::{Listener, Style};
-use super::notebook::{self, Notebook, Occasion};
+use super::outputs::{self, RunInfo};
+use super::printer::{EventPrinter, Outcome, Style};
 use super::{Failure, unusable};
 use crate::config::profile::Profile;
 use crate::config::{Config, Override, Setup};
 use crate::control::ControlPlane;
 use crate::formats::iq::SampleFormat;
 use crate::logging::RotatingRecorder;
+use crate::node::events::{EventStream, Page, StreamOptions, shed_totals};
 use crate::node::{BoardPermissions, NodeBuilder, NodeOptions, OpenedRadio, Player, ScriptFeed};
 use crate::radio::file::FileSource;
-use crate::runtime::{Count, Privileges, Rates, lock};
+use crate::runtime::{Count, Privileges, Rates};
 use crate::stack::sync::Policy;
 use crate::stack::ue::Identity;
 use crate::stack::{Addresses, Group, Layer2Id};
@@ -80,7 +76,7 @@ pub(super) struct Arguments {
     #[command(flatten)]
     control: ControlFlags,
     #[command(flatten)]
-    notes: notebook::Options,
+    notes: outputs::Options,
     #[command(flatten)]
     field: field::Options,
     /// Pin the real-time threads to these cores, the receive stage to the first
@@ -283,27 +279,24 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     } else {
         Style::Table
     };
-    let style = arguments
-        .notes
-        .style(arguments.reception.json, usual_style)?;
-    let occasion = Occasion {
+    let (notes, serves) = (&arguments.notes, control.api.serves());
+    let explains = notes.explains() || serves || arguments.field.test_traffic;
+    let style = notes.style(arguments.reception.json, explains || is_live, usual_style)?;
+    let files = notes.open(RunInfo {
         config,
         config_text: &setup.config_text,
-        stream,
+        sample_rate_hz: stream.sample_rate_hz,
         own,
         is_radio: true,
         is_live,
-        is_watched: control.api.serves() || arguments.field.test_traffic,
-        start_unix_ns: radio.start_unix_ns,
         inputs: &inputs,
-    };
-    let notebook = Notebook::open(&arguments.notes, occasion)?;
+    })?;
+    let start_unix_ns = radio.start_unix_ns;
 
     let builder = NodeBuilder::on(config, &mut radio).options(options);
     let node = builder.stop_flag(stopping).build()?;
     let handle = node.handle();
-    let trigger = handle.info.trigger.clone();
-    if let Some(trigger) = trigger.clone().filter(|_| is_live) {
+    if let Some(trigger) = handle.info.trigger.clone().filter(|_| is_live) {
         field::listen_to_keys(trigger);
     }
     let (config_text, reload) = (setup.config_text.clone(), Arc::new(arguments.reload()));
@@ -311,20 +304,32 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let control_plane = control_plane.map_err(Failure::Failed)?;
 
     let work = |out: &mut dyn Write| {
-        let params = handle.shared.params;
-        let mut listener = Listener::new(config, params, style, total_samples, notebook, out);
-        listener.is_live = is_live;
-        if transmits {
-            listener.addresses = handle.info.addresses.clone();
+        let options = StreamOptions {
+            is_live,
+            explains,
+            start_unix_ns,
+            test_traffic: arguments.field.traffic(control_plane.route()),
+            ..StreamOptions::default()
+        };
+        let mut events = EventStream::new(&handle, options);
+        files.into_iter().for_each(|file| events.add_sink(file));
+        if serves {
+            events.add_sink(Box::new(control_plane.events()));
+            events.add_sink(Box::new(Page::new(&handle, total_samples)));
         }
-        let mut watcher = Watcher::new(listener, &handle, &control_plane);
-        let sender = (handle.clone(), control_plane.route());
-        watcher.traffic = (arguments.field).traffic(sender, own.filter(|_| transmits), stream);
-        watcher.alarm = trigger.map(|trigger| Alarm::new(trigger, stream));
-        let result = node.run_with(&mut watcher);
+        let printer = EventPrinter::new(&handle, style, total_samples, out);
+        events.add_sink(Box::new(printer));
+        let result = node.run_with(&mut events);
         let left = control_plane.finish();
         handle.shared.meters.add(Count::LeftAtExit, left);
-        watcher.conclude(result, lock(&handle.source_warnings).clone())
+        let outcome = Outcome {
+            handle: &handle,
+            config,
+            is_live,
+            end: events.finish(result.is_ok()),
+            result,
+        };
+        outcome.print(shed_totals(&handle), None)
     };
     match is_live {
         true => spool::run(&handle.shared, out, work),

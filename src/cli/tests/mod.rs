@@ -11,8 +11,7 @@ use serde_json::Value;
 
 use crate::dsp::channel::Noise;
 use crate::dsp::{Complex32, mixer};
-use crate::event::{Event, Record};
-use crate::formats::events::EventWriter;
+use crate::event::{Event, Record, Stamp, TimedRecord};
 use crate::nr::Plan;
 use crate::nr::testing::random;
 use crate::phy::FULL_CARRIER_AMPLITUDE;
@@ -93,7 +92,7 @@ impl Case {
         edit(random, &mut traffic);
         for (slot, record, payload) in traffic {
             let nominal = plan.timing.slot_start(slot) - plan.timing.slot_start(Slot(first));
-            let event = Event {
+            let event = TimedRecord {
                 shed: false,
                 full_scale_dbm: None,
                 dfn: Some(slot.dfn(numerology)),
@@ -102,9 +101,7 @@ impl Case {
                 record,
                 measurements: None,
             };
-            EventWriter::default()
-                .write(&event, &payload, &mut script)
-                .unwrap();
+            Event::of_record(&event, &payload).append_json(&Stamp::default(), &mut script);
         }
         let case = Self {
             folder: tempfile::tempdir().unwrap(),

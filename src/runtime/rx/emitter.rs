@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::event::{Event, Measurements, Record};
+use crate::event::{Measurements, Record, SlotTime, TimedRecord};
 use crate::phy::Detection;
 use crate::runtime::Unreadable;
 use crate::runtime::exec::ring::MessageSender;
@@ -20,37 +20,10 @@ use crate::time::{Known, SlotNumber};
 /// The transmissions that are remembered, in case another timing's decoder finds them too.
 const RECENT: usize = 64;
 
-/// A slot, and its first sample as the radio counts.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Moment {
-    pub(crate) dfn: Option<u16>,
-    pub(crate) slot: Option<u8>,
-    pub(crate) sample: i64,
-}
-
-impl Moment {
-    /// One of which only the sample is known.
-    pub(crate) fn at(sample: i64) -> Self {
-        Self {
-            dfn: None,
-            slot: None,
-            sample,
-        }
-    }
-
-    pub(crate) fn of(
-        &Event {
-            dfn, slot, sample, ..
-        }: &Event,
-    ) -> Self {
-        Self { dfn, slot, sample }
-    }
-}
-
 pub(crate) enum Message {
-    Event(Event),
+    Event(TimedRecord),
     Notice(Notice),
-    Decision(Moment, Decision),
+    Decision(SlotTime, Decision),
 }
 
 pub(crate) struct Emitter<'a> {
@@ -122,7 +95,7 @@ impl<'a> Emitter<'a> {
                     ..heard.measurements
                 };
                 let event = self.event(number, cut.start, heard.record, Some(measurements));
-                let event = Event {
+                let event = TimedRecord {
                     shed: heard.shed,
                     ..event
                 };
@@ -181,12 +154,12 @@ impl<'a> Emitter<'a> {
         is_repeat
     }
 
-    fn moment(&self, number: SlotNumber, start: i64) -> Moment {
+    fn moment(&self, number: SlotNumber, start: i64) -> SlotTime {
         let (rates, numerology) = (
             self.shared.params.rates,
             self.shared.params.rates.timing.numerology,
         );
-        Moment {
+        SlotTime {
             dfn: number.certain().map(|slot| slot.dfn(numerology)),
             slot: (number.known > Known::Edges).then(|| number.slot.in_frame(numerology)),
             sample: rates.to_radio(start),
@@ -199,9 +172,9 @@ impl<'a> Emitter<'a> {
         start: i64,
         record: Record,
         measurements: Option<Measurements>,
-    ) -> Event {
-        let Moment { dfn, slot, sample } = self.moment(number, start);
-        Event {
+    ) -> TimedRecord {
+        let SlotTime { dfn, slot, sample } = self.moment(number, start);
+        TimedRecord {
             dfn,
             slot,
             sample,

@@ -26,8 +26,8 @@ pub(crate) use passive_receiver::PassiveReceiver;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+pub(crate) use crate::event::decision::LinkFailure;
 use fastrand::Rng;
-use serde::Serialize;
 
 use self::channel::Route;
 use self::context::{BOOKKEEPING_BYTES, Context};
@@ -94,20 +94,6 @@ pub(crate) struct Filled {
     /// After this, none of its data is of use. `None` if some has no delay budget of its own, or
     /// belongs to RLC AM, which must complete it.
     pub(crate) expires_at: Option<Duration>,
-}
-
-/// Why a unicast link was reset.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum LinkFailure {
-    /// RLC AM reached sl-MaxRetxThreshold.
-    RetransmissionLimit,
-    /// The MAC had no HARQ feedback, and called [`Layer2::reset_link`].
-    Silence,
-    /// The peer has reset its end, or restarted.
-    PeerReset,
-    /// There were too many peers, or too many received bytes were held.
-    Evicted,
 }
 
 pub(crate) struct Layer2 {

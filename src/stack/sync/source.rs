@@ -1,9 +1,8 @@
 //! The kinds of timing reference, and how they rank (TS 38.331 5.8.6.2).
 
-use serde::Serialize;
-
 use crate::config::timing::{Rat, SyncPriority, TimingRules};
 use crate::event::Ssb;
+pub(crate) use crate::event::SyncReason as Reason;
 
 /// The group of radios whose timing comes from neither GNSS nor a cell, or by a long way.
 const OTHER_RADIOS: u8 = 6;
@@ -74,29 +73,6 @@ impl Source {
         };
         Some(group.unwrap_or(OTHER_RADIOS))
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Reason {
-    /// There was no reference.
-    Found,
-    #[default]
-    NothingHeard,
-    /// By `--start`.
-    Given,
-    BetterGroup,
-    /// In the same group, by more than the hysteresis.
-    Stronger,
-    /// The reference is silent, and its timing is being carried on.
-    Holdover,
-    Returned,
-    /// The reference before stayed silent.
-    Lost,
-    /// The reference before was following us.
-    Loop,
-    /// The radio's clock jumped, or the radio was away.
-    RadioRestarted,
 }
 
 /// The reference in use, and why.

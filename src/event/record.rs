@@ -1,17 +1,17 @@
 //! What was on the air, as fixed-size records that a real-time thread can pass on.
-//!
-//! Field names are those of the JSON events in `docs/events.md`.
 
 use serde::{Deserialize, Serialize};
+
+use super::SlotTime;
 
 /// Stands in a record for a `frequency_assignment` that is to follow from its `subchannels`.
 pub(crate) const DERIVE_FREQUENCY_ASSIGNMENT: u16 = u16::MAX;
 
 /// A transmission with its time. Its transport block travels beside it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Event {
+pub(crate) struct TimedRecord {
     pub(crate) dfn: Option<u16>,
-    /// Within its frame.
+    /// The slot within its frame.
     pub(crate) slot: Option<u8>,
     /// The slot's first sample, as the radio counts. It is negative if the radio began just after.
     pub(crate) sample: i64,
@@ -24,7 +24,15 @@ pub(crate) struct Event {
     pub(crate) full_scale_dbm: Option<f32>,
 }
 
-impl Event {
+impl TimedRecord {
+    pub(crate) fn time(&self) -> SlotTime {
+        SlotTime {
+            dfn: self.dfn,
+            slot: self.slot,
+            sample: self.sample,
+        }
+    }
+
     /// Such a transmission has no payload, and is neither a block received nor one lost.
     pub(crate) fn is_likely_repeat(&self) -> bool {
         self.measurements.is_some_and(|it| it.likely_repeat)
@@ -54,15 +62,16 @@ pub(crate) fn confirms_its_size(block: &[u8]) -> bool {
     block.iter().any(|&byte| byte != 0)
 }
 
-/// One transmission.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+/// What one transmission says. A record is read as the first variant whose fields it has.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
-pub(crate) enum Record {
-    Ssb(Ssb),
+#[non_exhaustive]
+pub enum Record {
     Pssch(Pssch),
     Psfch(Psfch),
-    LteSsb(LteSsb),
     LtePssch(LtePssch),
+    LteSsb(LteSsb),
+    Ssb(Ssb),
 }
 
 impl Record {
@@ -79,6 +88,40 @@ impl Record {
         }
     }
 
+    /// Whether it is a PSSCH of either technology.
+    pub(crate) fn is_data(&self) -> bool {
+        self.data().is_some()
+    }
+
+    /// What NR and LTE have in common, if it is a PSSCH.
+    pub(crate) fn data(&self) -> Option<DataSummary> {
+        macro_rules! summary {
+            ($pssch:ident) => {
+                Some(DataSummary {
+                    pool: $pssch.pool,
+                    subchannel: $pssch.subchannel,
+                    subchannels: $pssch.subchannels,
+                    priority: $pssch.sci1.priority,
+                    mcs: $pssch.sci1.mcs,
+                    crc_ok: $pssch.crc_ok,
+                })
+            };
+        }
+        match self {
+            Self::Pssch(pssch) => summary!(pssch),
+            Self::LtePssch(pssch) => summary!(pssch),
+            _ => None,
+        }
+    }
+
+    /// The second-stage SCI, which only an NR PSSCH has.
+    pub(crate) fn sci2(&self) -> Option<Sci2> {
+        match self {
+            Self::Pssch(pssch) => pssch.sci2,
+            _ => None,
+        }
+    }
+
     /// The event's `type`.
     pub(crate) fn type_name(&self) -> &'static str {
         match self {
@@ -89,51 +132,65 @@ impl Record {
     }
 }
 
-/// An NR S-SSB: its identity and its MIB, but for the time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub(crate) struct Ssb {
-    pub(crate) slss_id: u16,
-    pub(crate) in_coverage: bool,
-    pub(crate) tdd_config: u16,
-}
-
-/// An NR PSCCH with its PSSCH.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub(crate) struct Pssch {
+/// The fields of a PSSCH that NR and LTE share.
+#[derive(Clone, Copy)]
+pub(crate) struct DataSummary {
     pub(crate) pool: u8,
     pub(crate) subchannel: u8,
     pub(crate) subchannels: u8,
-    pub(crate) sci1: Sci1,
+    pub(crate) priority: u8,
+    pub(crate) mcs: u8,
+    pub(crate) crc_ok: bool,
+}
+
+/// An NR S-SSB: its identity and its MIB, but for the time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Ssb {
+    pub slss_id: u16,
+    pub in_coverage: bool,
+    pub tdd_config: u16,
+}
+
+/// An NR PSCCH with its PSSCH.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Pssch {
+    pub pool: u8,
+    pub subchannel: u8,
+    pub subchannels: u8,
+    pub sci1: Sci1,
     /// `None` when the second stage did not decode.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) sci2: Option<Sci2>,
+    pub sci2: Option<Sci2>,
     /// The cover of the PSCCH DM-RS, 0..=2.
-    pub(crate) pscch_occ: u8,
-    /// In bits; `None` when the SCI holds a reserved value.
+    pub pscch_occ: u8,
+    /// The transport block size in bits; `None` when the SCI holds a reserved value.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) tbs: Option<u32>,
-    pub(crate) crc_ok: bool,
+    pub tbs: Option<u32>,
+    pub crc_ok: bool,
     /// How many transmissions of the block went into it, when one was not enough.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) combined: Option<u8>,
+    pub combined: Option<u8>,
 }
 
 /// SCI format 1-A (TS 38.212 8.3.1.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Sci1 {
-    pub(crate) priority: u8,
-    pub(crate) frequency_assignment: u16,
-    pub(crate) time_assignment: u16,
-    pub(crate) reservation_period_index: u8,
-    pub(crate) dmrs_pattern_index: u8,
-    pub(crate) format: u8,
-    pub(crate) beta_offset_index: u8,
+#[non_exhaustive]
+pub struct Sci1 {
+    pub priority: u8,
+    pub frequency_assignment: u16,
+    pub time_assignment: u16,
+    pub reservation_period_index: u8,
+    pub dmrs_pattern_index: u8,
+    pub format: u8,
+    pub beta_offset_index: u8,
     /// 1 or 2: the number of layers.
-    pub(crate) dmrs_ports: u8,
-    pub(crate) mcs: u8,
-    pub(crate) mcs_table_index: u8,
-    pub(crate) psfch_overhead: u8,
+    pub dmrs_ports: u8,
+    pub mcs: u8,
+    pub mcs_table_index: u8,
+    pub psfch_overhead: u8,
 }
 
 impl Default for Sci1 {
@@ -155,22 +212,24 @@ impl Default for Sci1 {
 }
 
 /// SCI format 2-A or 2-B (TS 38.212 8.4.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Sci2 {
-    pub(crate) harq_id: u8,
-    pub(crate) ndi: u8,
-    pub(crate) rv: u8,
-    pub(crate) source_id: u8,
-    pub(crate) destination_id: u16,
-    pub(crate) feedback: bool,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Sci2 {
+    pub harq_id: u8,
+    pub ndi: u8,
+    pub rv: u8,
+    pub source_id: u8,
+    pub destination_id: u16,
+    pub feedback: bool,
     #[serde(flatten)]
-    pub(crate) format: Sci2Format,
+    pub format: Sci2Format,
 }
 
 /// The fields that only one format of the second stage has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
-pub(crate) enum Sci2Format {
+#[non_exhaustive]
+pub enum Sci2Format {
     A {
         cast_type: CastType,
         csi_request: bool,
@@ -182,9 +241,9 @@ pub(crate) enum Sci2Format {
 }
 
 /// TS 38.212 table 8.4.1.1-1; the discriminant is the field's value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(into = "u8")]
-pub(crate) enum CastType {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "u8", try_from = "u8")]
+pub enum CastType {
     Broadcast,
     GroupcastAckNack,
     Unicast,
@@ -206,6 +265,17 @@ impl From<CastType> for u8 {
     }
 }
 
+impl TryFrom<u8> for CastType {
+    type Error = &'static str;
+
+    fn try_from(value: u8) -> Result<Self, Self::Error> {
+        Self::ALL.get(usize::from(value)).copied().ok_or(
+            "sci2.cast_type must be 0 (broadcast), 1 (groupcast with ACK), 2 (unicast) or 3 \
+             (groupcast with NACK only)",
+        )
+    }
+}
+
 /// A sidelink HARQ process, as a receiver tells them apart (TS 38.321 5.22.2.2.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct HarqProcess {
@@ -216,7 +286,7 @@ pub(crate) struct HarqProcess {
 }
 
 impl HarqProcess {
-    /// Different for each.
+    /// A number that no other process has.
     pub(crate) fn number(self) -> u32 {
         let kind = (self.cast_type as u32) << 4 | u32::from(self.harq_id & 0xf);
         kind << 24 | u32::from(self.source_id) << 16 | u32::from(self.destination_id)
@@ -246,16 +316,17 @@ impl Sci2 {
 }
 
 /// An NR PSFCH.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub(crate) struct Psfch {
-    pub(crate) pool: u8,
-    /// Counted from the pool's first PRB.
-    pub(crate) prb: u16,
-    pub(crate) m0: u8,
-    pub(crate) ack: bool,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Psfch {
+    pub pool: u8,
+    /// The PRB, counted from the pool's first PRB.
+    pub prb: u16,
+    pub m0: u8,
+    pub ack: bool,
     /// u, where the modulo mapping (proposal harq-1a) tells senders apart by it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) sequence_group: Option<u8>,
+    pub sequence_group: Option<u8>,
 }
 
 impl Psfch {
@@ -267,12 +338,13 @@ impl Psfch {
 }
 
 /// An LTE SLSS with its MIB-SL-V2X, but for the time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct LteSsb {
-    pub(crate) slss_id: u16,
-    pub(crate) in_coverage: bool,
-    pub(crate) bandwidth_prbs: u8,
-    pub(crate) tdd_config: u8,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LteSsb {
+    pub slss_id: u16,
+    pub in_coverage: bool,
+    pub bandwidth_prbs: u8,
+    pub tdd_config: u8,
 }
 
 impl LteSsb {
@@ -287,41 +359,43 @@ impl LteSsb {
 }
 
 /// An LTE PSCCH with its PSSCH.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub(crate) struct LtePssch {
-    pub(crate) pool: u8,
-    pub(crate) subchannel: u8,
-    pub(crate) subchannels: u8,
-    /// Of the PSCCH DM-RS: 0, 3, 6 or 9.
-    pub(crate) cyclic_shift: u8,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LtePssch {
+    pub pool: u8,
+    pub subchannel: u8,
+    pub subchannels: u8,
+    /// The cyclic shift of the PSCCH DM-RS: 0, 3, 6 or 9.
+    pub cyclic_shift: u8,
     /// Whether the PSCCH is sent 3 dB above the PSSCH. A receiver does not measure it, so only
     /// the event of a transmission that was sent has it.
     #[serde(skip)]
     pub(crate) pscch_boost: bool,
     /// n_ssf of the scrambling, 0..=9; `None` when the DM-RS did not tell it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) pssch_subframe: Option<u8>,
-    pub(crate) sci1: LteSci,
-    /// In bits; `None` when the SCI holds a reserved value.
+    pub pssch_subframe: Option<u8>,
+    pub sci1: LteSci,
+    /// The transport block size in bits; `None` when the SCI holds a reserved value.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) tbs: Option<u32>,
-    pub(crate) crc_ok: bool,
+    pub tbs: Option<u32>,
+    pub crc_ok: bool,
     /// How many transmissions of the block went into it, when one was not enough.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) combined: Option<u8>,
+    pub combined: Option<u8>,
 }
 
 /// SCI format 1 (TS 36.212 5.4.3.1.2).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct LteSci {
-    pub(crate) priority: u8,
-    pub(crate) reservation: u8,
-    pub(crate) frequency_assignment: u16,
-    pub(crate) time_gap: u8,
-    pub(crate) mcs: u8,
-    pub(crate) retransmission: u8,
-    pub(crate) format: u8,
+#[non_exhaustive]
+pub struct LteSci {
+    pub priority: u8,
+    pub reservation: u8,
+    pub frequency_assignment: u16,
+    pub time_gap: u8,
+    pub mcs: u8,
+    pub retransmission: u8,
+    pub format: u8,
 }
 
 /// How one transmission arrived.

@@ -1,25 +1,24 @@
-//! Why the radio did what it did. `docs/mode2.md` describes each of these as an event.
+//! What the stack decided, and why.
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use crate::stack::layer2::LinkFailure;
-use crate::stack::{Destination, Layer2Id};
+use super::{Destination, Layer2Id};
 use crate::time::{Numerology, Slot};
 
 /// Sub-channels in one slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Place {
-    pub(crate) pool: u8,
-    pub(crate) dfn: u16,
-    pub(crate) slot: u8,
-    pub(crate) subchannel: u8,
-    pub(crate) subchannels: u8,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub pool: u8,
+    pub dfn: u16,
+    pub slot: u8,
+    pub subchannel: u8,
+    pub subchannels: u8,
 }
 
 impl Place {
-    pub(super) fn new(
+    pub(crate) fn new(
         pool: usize,
         slot: Slot,
         numerology: Numerology,
@@ -39,9 +38,11 @@ impl Place {
 /// Each reason is written as its name in an event, and as its words in a log.
 macro_rules! reasons {
     ($($name:ident: $words:literal,)+) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+        /// Why a [`Decision`] was taken.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
         #[serde(rename_all = "snake_case")]
-        pub(crate) enum Reason { $($name,)+ }
+        #[non_exhaustive]
+        pub enum Reason { $($name,)+ }
 
         impl fmt::Display for Reason {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -72,9 +73,26 @@ reasons! {
     NoFormat: "no PSSCH is legal in the pool; check the limits of [link], and for NR dmrs_patterns",
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+/// Why a unicast link was reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum LinkFailure {
+    /// RLC AM reached sl-MaxRetxThreshold.
+    RetransmissionLimit,
+    /// The MAC had no HARQ feedback (TS 38.321 5.22.1.3.3).
+    Silence,
+    /// The peer has reset its end, or restarted.
+    PeerReset,
+    /// There were too many peers, or too many received bytes were held.
+    Evicted,
+}
+
+/// A step of resource selection, HARQ, link adaptation or congestion control.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-pub(crate) enum Decision {
+#[non_exhaustive]
+pub enum Decision {
     ResourceSelected {
         reason: Reason,
         destination: Destination,

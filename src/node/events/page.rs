@@ -1,17 +1,20 @@
 //! What the live page shows beyond the status.
 
 use std::collections::VecDeque;
+use std::io;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::analysis::{EventAnalyser, Finding, Locator, rounded};
+use crate::analysis::{EventAnalyser, Locator};
 use crate::dsp::fft::Fft;
 use crate::dsp::{Complex32, decibels};
-use crate::event::Record;
+use crate::event::{Envelope, Event, Position, rounded};
+use crate::logging::{EventSink, Progress};
 use crate::node::NodeHandle;
 use crate::runtime::{Count, PipelineShared, ScopeSnapshot, lock};
-use crate::stack::Position;
 
+const REFRESH_INTERVAL: Duration = Duration::from_millis(200);
 const BINS: usize = 256;
 const ROWS: usize = 100;
 /// A row of the waterfall has a byte for each bin: this many dBFS, plus the byte.
@@ -25,11 +28,14 @@ const NEIGHBOUR_AGE_S: f64 = 60.0;
 const MAX_NOTES: usize = 12;
 const MAX_TRACK_POINTS: usize = 1000;
 
-pub(super) struct View {
+/// The sink that keeps the handle's `view` up to date. It needs losses to be explained.
+pub(crate) struct Page<'a> {
+    handle: &'a NodeHandle,
+    refresh_at: Instant,
     fft: Fft,
-    /// The newest last.
+    /// The rows of the waterfall, the newest last.
     rows: VecDeque<[u8; BINS]>,
-    /// In samples.
+    /// The samples from one row to the next.
     row_interval: i64,
     next_row: i64,
     constellation: Value,
@@ -42,10 +48,13 @@ pub(super) struct View {
     margins: (u64, f64, Option<f64>),
 }
 
-impl View {
-    pub(super) fn new(shared: &PipelineShared, total_samples: Option<u64>) -> Self {
+impl<'a> Page<'a> {
+    pub(crate) fn new(handle: &'a NodeHandle, total_samples: Option<u64>) -> Self {
+        let shared = &handle.shared;
         let usual = (ROW_S * shared.params.rates.radio_hz) as u64;
-        let mut view = Self {
+        let mut page = Self {
+            handle,
+            refresh_at: Instant::now(),
             fft: Fft::forward(BINS),
             rows: VecDeque::new(),
             row_interval: total_samples.map_or(usual, |total| usual.min(total / ROWS as u64))
@@ -57,8 +66,8 @@ impl View {
             track_step_m: 1.0,
             margins: (0, 0.0, None),
         };
-        view.look(shared, 0);
-        view
+        page.look(shared, 0);
+        page
     }
 
     /// The mean power in each bin, from the lowest frequency up.
@@ -81,7 +90,7 @@ impl View {
 
     /// Adds a row to the waterfall, if one is due. A glimpse at random would seldom catch a sparse
     /// transmission, so a slot that held one is laid over it.
-    pub(super) fn look(&mut self, shared: &PipelineShared, now: i64) {
+    fn look(&mut self, shared: &PipelineShared, now: i64) {
         if now < self.next_row {
             return;
         }
@@ -118,11 +127,10 @@ impl View {
     }
 
     fn show_points(&mut self, snapshot: &ScopeSnapshot) {
-        let (mcs, crc_ok, snr_db) = match snapshot.heard {
-            Some((Record::Pssch(it), heard)) => (it.sci1.mcs, it.crc_ok, heard.snr_db),
-            Some((Record::LtePssch(it), heard)) => (it.sci1.mcs, it.crc_ok, heard.snr_db),
-            _ => return,
+        let Some((data, heard)) = (snapshot.heard).and_then(|it| Some((it.0.data()?, it.1))) else {
+            return;
         };
+        let (mcs, crc_ok, snr_db) = (data.mcs, data.crc_ok, heard.snr_db);
         let points: Vec<_> = snapshot
             .points
             .iter()
@@ -132,24 +140,23 @@ impl View {
             json!({"mcs": mcs, "crc_ok": crc_ok, "snr_db": rounded(snr_db, 1), "points": points});
     }
 
-    pub(super) fn note(&mut self, seconds: f64, finding: &Finding) {
-        if let Finding::Loss(_) | Finding::Fault(_) = finding {
-            let mut note = json!(finding);
-            note["seconds"] = rounded(seconds, 3).into();
-            // Losses are many, and must not push out the faults.
-            let alike = self
-                .notes
-                .iter()
-                .enumerate()
-                .filter(|it| it.1["type"] == note["type"]);
-            if let Some(oldest) = alike.map(|it| it.0).nth(MAX_NOTES - 1) {
-                self.notes.remove(oldest);
-            }
-            self.notes.push_front(note);
+    /// Lists a loss or a fault, with its time in seconds.
+    fn note(&mut self, event: &Event) {
+        let mut note = json!(event);
+        if let Some(fields) = note.as_object_mut() {
+            fields.retain(|key, _| !["dfn", "slot", "sample"].contains(&key.as_str()));
         }
+        let seconds = event.sample() as f64 / self.handle.shared.params.rates.radio_hz;
+        note["seconds"] = rounded(seconds, 3).into();
+        // Losses are many, and must not push out the faults.
+        let mut alike = (0..self.notes.len()).filter(|&n| self.notes[n]["type"] == note["type"]);
+        if let Some(oldest) = alike.nth(MAX_NOTES - 1) {
+            self.notes.remove(oldest);
+        }
+        self.notes.push_front(note);
     }
 
-    pub(super) fn add_position(&mut self, position: Position) {
+    fn add_position(&mut self, position: Position) {
         if self.track.len() == MAX_TRACK_POINTS {
             self.track = self.track.iter().copied().step_by(2).collect();
             let length_m: f64 = self
@@ -182,15 +189,10 @@ impl View {
         self.margins.2
     }
 
-    /// `docs/page.md` describes it. Once a recording `has_ended`, its last transmissions stay.
-    pub(super) fn describe(
-        &mut self,
-        handle: &NodeHandle,
-        analyser: &EventAnalyser,
-        locator: &Locator,
-        has_ended: bool,
-    ) -> Value {
-        let (shared, channel) = (&handle.shared, &analyser.channel);
+    /// The answer to `GET /api/view`. Once a recording `has_ended`, its last transmissions stay.
+    fn describe(&mut self, analyser: &EventAnalyser, locator: &Locator, has_ended: bool) -> Value {
+        let (handle, channel) = (self.handle, &analyser.channel);
+        let shared = &handle.shared;
         let (now, rate_hz, slot_len) = (
             shared.samples() as i64,
             channel.sample_rate_hz,
@@ -273,5 +275,31 @@ impl View {
             "track": Vec::from_iter(self.track.iter().map(|it| [it.latitude_deg, it.longitude_deg].map(|deg| rounded(deg, 6)))),
             "takes_snapshots": handle.info.trigger.is_some(),
         })
+    }
+}
+
+impl EventSink for Page<'_> {
+    fn event(&mut self, Envelope { event, .. }: &Envelope) -> io::Result<()> {
+        match event {
+            Event::Loss(_) | Event::Fault(_) => self.note(event),
+            Event::Position(_) => {
+                let position = self.handle.fix().and_then(|fix| fix.position);
+                position.into_iter().for_each(|it| self.add_position(it));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn caught_up(&mut self, progress: &Progress) -> io::Result<()> {
+        let handle = self.handle;
+        self.look(&handle.shared, handle.shared.samples() as i64);
+        let is_due = progress.has_ended || Instant::now() >= self.refresh_at;
+        if let Some(analyser) = progress.analyser.filter(|_| is_due) {
+            self.refresh_at = Instant::now() + REFRESH_INTERVAL;
+            let view = self.describe(analyser, progress.locator, progress.has_ended);
+            *lock(&handle.view) = view;
+        }
+        Ok(())
     }
 }

@@ -3,17 +3,17 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// On the WGS84 ellipsoid. North and east are positive.
+/// A place on the WGS84 ellipsoid. North and east are positive.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Position {
+pub struct Position {
     #[schemars(range(min = -90, max = 90))]
-    pub(crate) latitude_deg: f64,
+    pub latitude_deg: f64,
     #[schemars(range(min = -180, max = 180))]
-    pub(crate) longitude_deg: f64,
+    pub longitude_deg: f64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 1000))]
-    pub(crate) speed_m_per_s: Option<f32>,
+    pub speed_m_per_s: Option<f32>,
 }
 
 /// The Earth's mean radius. A sphere is within 0.6 % of the ellipsoid.
