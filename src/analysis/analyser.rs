@@ -3,13 +3,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::cause::Trace;
 use super::channel::Channel;
 use super::compliance_monitor::ComplianceMonitor;
 use super::locator::Locator;
 use super::loss_classifier::LossClassifier;
 use super::neighbours::{Neighbour, Neighbours, geonetworking_position};
-use super::packets::Contents;
+use super::packets::BlockContents;
+use super::resource_use::ResourceUse;
 use super::test_packet::TestPacket;
 use crate::event::{
     Event, LossCause, Occupancy, Position, SlotTime, SourceId, TestPacketEvent, TimedRecord,
@@ -26,9 +26,9 @@ pub(crate) struct EventAnalyser {
     pub(crate) loss_classifier: LossClassifier,
     neighbours: Neighbours,
     compliance_monitor: ComplianceMonitor,
-    /// By pool, if the radio measures it.
+    /// The CBR of each pool in which the radio measures it.
     measured_cbr: BTreeMap<u8, f32>,
-    /// By pool: the sub-channels heard in this period, and their share in the last.
+    /// For each pool, the sub-channels heard in this period, and their share in the last.
     occupancy: BTreeMap<u8, (u32, f32)>,
     period_end: i64,
     now: i64,
@@ -62,7 +62,7 @@ impl EventAnalyser {
         self.neighbours.0.iter().map(|(&sender, it)| (sender, it))
     }
 
-    /// The measured one, or else the occupancy.
+    /// A pool's CBR (TS 38.215 5.1.27) as measured, or else its occupancy.
     pub(crate) fn cbr(&self, pool: u8) -> Option<f32> {
         let occupancy = || self.occupancy.get(&pool).map(|it| it.1);
         self.measured_cbr.get(&pool).copied().or_else(occupancy)
@@ -108,7 +108,7 @@ impl EventAnalyser {
         &mut self,
         event: &TimedRecord,
         transmission: &mut Transmission,
-        contents: &Contents,
+        contents: &BlockContents,
         locator: &Locator,
     ) {
         let Some(data) = event.record.data() else {
@@ -119,12 +119,11 @@ impl EventAnalyser {
             &transmission.payload,
             event.record.sci2().map(|it| it.source_id),
         );
-        let mut trace = Trace {
-            pool,
-            subchannels: subchannel..subchannel.saturating_add(subchannels.max(1)),
+        let mut trace = ResourceUse {
             source: self.neighbours.identify(contents.source, short),
             is_own: event.measurements.is_none(),
             rsrp_dbfs: event.measurements.map(|it| it.rsrp_dbfs),
+            ..ResourceUse::at(pool, subchannel, subchannels)
         };
         trace.source = trace.source.or_else(|| {
             self.loss_classifier
@@ -155,7 +154,7 @@ impl EventAnalyser {
                 locator.position(event.sample),
             );
             let setting = (self.cbr(pool).unwrap_or(0.0), distance_m);
-            let faults = self.compliance_monitor.judge_sender(
+            let faults = self.compliance_monitor.check_sender(
                 &self.channel,
                 &mut self.neighbours,
                 source,
@@ -178,7 +177,7 @@ impl EventAnalyser {
         &mut self,
         event: &TimedRecord,
         source: SourceId,
-        contents: &Contents,
+        contents: &BlockContents,
         locator: &Locator,
     ) {
         for packet in &contents.packets {
@@ -187,7 +186,7 @@ impl EventAnalyser {
             let it = self.neighbours.entry(source);
             it.position = there.map(|there| (event.sample, there)).or(it.position);
             let Some(test) = test else { continue };
-            // It has arrived when its slot is over.
+            // A packet has arrived when its slot is over.
             let slot_us = 1000 / self.channel.carrier.numerology.slots_per_ms() as i64;
             let by_slots = self
                 .channel
@@ -233,7 +232,7 @@ impl EventAnalyser {
             }
             self.findings.push_back(Event::Loss(moment.with(loss)));
         }
-        for (sample, fault) in self.compliance_monitor.judge_answers(
+        for (sample, fault) in self.compliance_monitor.check_feedback(
             &self.channel,
             &mut self.neighbours,
             &self.loss_classifier,

@@ -24,7 +24,7 @@ const OCCUPANCY_SLACK: f32 = 1.25;
 const UNANSWERED_IN_A_ROW: u32 = 4;
 /// A radio that is silent for longer may have been switched off and on again meanwhile.
 const RESTART_S: f64 = 0.25;
-/// One that is silent for longer than this is taken to have gone.
+/// A radio that is silent for longer than this is taken to have gone.
 const ABSENT_S: f64 = 2.0;
 /// A radio that is heard with less might have answered unheard.
 const PLAIN_SNR_DB: f32 = 10.0;
@@ -47,30 +47,30 @@ fn fault(channel: &Channel, source: SourceId, fault: Violation, detail: String) 
 }
 
 /// A PSSCH that asked for feedback.
-struct Question {
+struct FeedbackRequest {
     /// The first samples of its slot and of the answer's.
-    asked: i64,
-    answered: i64,
+    pssch_sample: i64,
+    psfch_sample: i64,
     resource: Psfch,
-    asker: Option<SourceId>,
+    sender: Option<SourceId>,
     /// The low byte of a unicast destination.
     addressee: Option<u8>,
-    is_judged: bool,
+    is_checked: bool,
 }
 
 #[derive(Default)]
 pub(super) struct ComplianceMonitor {
-    /// If so, our own timing and frequency are the measure. Otherwise those of most others are.
+    /// With GNSS, our own timing and frequency are the reference; otherwise the median radio is.
     pub(super) has_gnss_timing: bool,
-    questions: VecDeque<Question>,
-    /// Each with its sample and its level, which our own have not.
+    requests: VecDeque<FeedbackRequest>,
+    /// Recent PSFCH, each with its sample and its RSRP. One that we sent has no RSRP.
     answers: VecDeque<(i64, Psfch, Option<f32>)>,
 }
 
-/// Whether it is time to judge that again.
-fn is_due(channel: &Channel, judged_at: &mut Option<i64>, now: i64) -> bool {
-    let is_due = judged_at.is_none_or(|then| now - then >= channel.samples_in(INTERVAL_S));
-    *judged_at = if is_due { Some(now) } else { *judged_at };
+/// Whether a check is due again, in which case `checked_at` becomes `now`.
+fn is_due(channel: &Channel, checked_at: &mut Option<i64>, now: i64) -> bool {
+    let is_due = checked_at.is_none_or(|then| now - then >= channel.samples_in(INTERVAL_S));
+    *checked_at = if is_due { Some(now) } else { *checked_at };
     is_due
 }
 
@@ -93,19 +93,19 @@ impl ComplianceMonitor {
             let unicast = pssch
                 .sci2
                 .filter(|sci| sci.cast_type() == CastType::Unicast);
-            self.questions.push_back(Question {
-                asked: event.sample,
-                answered: event.sample + (slots as f64 * channel.slot_len()) as i64,
+            self.requests.push_back(FeedbackRequest {
+                pssch_sample: event.sample,
+                psfch_sample: event.sample + (slots as f64 * channel.slot_len()) as i64,
                 resource,
-                asker: source,
+                sender: source,
                 addressee: unicast.map(|sci| sci.destination_id as u8),
-                is_judged: false,
+                is_checked: false,
             });
         }
     }
 
     /// Judges a radio that has just been heard. `cbr` is that of the pool.
-    pub(super) fn judge_sender(
+    pub(super) fn check_sender(
         &self,
         channel: &Channel,
         neighbours: &mut Neighbours,
@@ -129,7 +129,7 @@ impl ComplianceMonitor {
         if let Some(detail) = missing_answers(channel, it) {
             add(Violation::PsfchMissing, detail);
         }
-        if it.heard < LEAST_HEARD || !is_due(channel, &mut it.judged_at[0], now) {
+        if it.heard < LEAST_HEARD || !is_due(channel, &mut it.checked_at[0], now) {
             return faults;
         }
         let (cfo_hz, delay_samples) = (it.cfo_hz, it.delay_samples);
@@ -180,7 +180,7 @@ impl ComplianceMonitor {
     }
 
     /// Judges the answers that were due before `now`.
-    pub(super) fn judge_answers(
+    pub(super) fn check_feedback(
         &mut self,
         channel: &Channel,
         neighbours: &mut Neighbours,
@@ -188,33 +188,35 @@ impl ComplianceMonitor {
         now: i64,
     ) -> Vec<(i64, Fault)> {
         let (half, mut faults) = (channel.slot_len() as i64 / 2, Vec::new());
-        for index in 0..self.questions.len() {
-            let question = &mut self.questions[index];
-            if question.answered + half > now || std::mem::replace(&mut question.is_judged, true) {
+        for index in 0..self.requests.len() {
+            let request = &mut self.requests[index];
+            if request.psfch_sample + half > now || std::mem::replace(&mut request.is_checked, true)
+            {
                 continue;
             }
-            let question = &self.questions[index];
-            let Some(owing) = question
+            let request = &self.requests[index];
+            let Some(responder) = request
                 .addressee
                 .and_then(|byte| neighbours.latest_with(byte))
             else {
                 continue;
             };
-            let is_then = |sample: i64| (sample - question.answered).abs() < half;
+            let is_then = |sample: i64| (sample - request.psfch_sample).abs() < half;
             let answers = || self.answers.iter().filter(|it| is_then(it.0));
-            let others = || self.questions.iter().filter(|it| is_then(it.answered));
+            let others = || self.requests.iter().filter(|it| is_then(it.psfch_sample));
             let is_on = |a: &Psfch, b: &Psfch| a.shares_resource_with(*b);
-            let it = neighbours.entry(owing);
-            if answers().any(|answer| is_on(&answer.1, &question.resource)) {
+            let it = neighbours.entry(responder);
+            if answers().any(|answer| is_on(&answer.1, &request.resource)) {
                 (it.unanswered, it.unanswered_since) = (0, None);
                 continue;
             }
             // A radio hears nothing while it sends, and may listen for feedback instead of giving it.
-            let is_excused = loss_classifier.has_sent(channel, question.asked, owing)
-                || others().any(|other| other.asker.is_some_and(|asker| asker.may_be(owing)));
+            let is_excused = loss_classifier.has_sent(channel, request.pssch_sample, responder)
+                || others()
+                    .any(|other| other.sender.is_some_and(|sender| sender.may_be(responder)));
             let is_plain = it.latest.snr_db > PLAIN_SNR_DB
                 && now - it.last_sample < channel.samples_in(ABSENT_S)
-                && !loss_classifier.was_deaf(question.answered)
+                && !loss_classifier.was_in_outage(request.psfch_sample)
                 && answers().all(|answer| answer.2.is_some());
             if !is_plain || is_excused {
                 continue;
@@ -229,22 +231,22 @@ impl ComplianceMonitor {
                 continue;
             };
             it.unanswered += 1;
-            if it.unanswered >= UNANSWERED_IN_A_ROW && is_due(channel, &mut it.judged_at[1], now) {
-                let Psfch { prb, m0, .. } = question.resource;
+            if it.unanswered >= UNANSWERED_IN_A_ROW && is_due(channel, &mut it.checked_at[1], now) {
+                let Psfch { prb, m0, .. } = request.resource;
                 let detail = format!(
                     "an answer came on PRB {} with m0 {}, not on PRB {prb} with m0 {m0}",
                     stray.prb, stray.m0
                 );
-                let fault = fault(channel, owing, Violation::PsfchWrongResource, detail);
-                faults.push((question.answered, fault));
+                let fault = fault(channel, responder, Violation::PsfchWrongResource, detail);
+                faults.push((request.psfch_sample, fault));
             }
         }
         while self
-            .questions
+            .requests
             .front()
-            .is_some_and(|it| it.answered + 4 * half < now)
+            .is_some_and(|it| it.psfch_sample + 4 * half < now)
         {
-            self.questions.pop_front();
+            self.requests.pop_front();
         }
         while self.answers.front().is_some_and(|it| it.0 + 4 * half < now) {
             self.answers.pop_front();
@@ -262,7 +264,7 @@ fn missing_answers(channel: &Channel, it: &mut Neighbour) -> Option<String> {
         silence if silence < channel.samples_in(ABSENT_S) => it.unanswered + 1,
         _ => 0,
     };
-    (it.unanswered >= UNANSWERED_IN_A_ROW && is_due(channel, &mut it.judged_at[1], now))
+    (it.unanswered >= UNANSWERED_IN_A_ROW && is_due(channel, &mut it.checked_at[1], now))
         .then(|| format!("{} unicast blocks in a row got no answer", it.unanswered))
 }
 
@@ -278,7 +280,7 @@ fn over_limit(channel: &Channel, it: &mut Neighbour, cbr: f32) -> Option<String>
         .iter()
         .filter(|used| used.1 == pool && used.3 >= priority);
     let cr = counted.map(|used| f32::from(used.2)).sum::<f32>() / channel.cells_per_s(pool)?;
-    (cr > OCCUPANCY_SLACK * limit && is_due(channel, &mut it.judged_at[2], now)).then(|| {
+    (cr > OCCUPANCY_SLACK * limit && is_due(channel, &mut it.checked_at[2], now)).then(|| {
         let priority = priority + 1;
         format!("a CR of {cr:.3} at priority {priority}, where a CBR of {cbr:.2} allows {limit}")
     })
@@ -289,7 +291,7 @@ fn one_long_silence_is_a_restart_and_several_are_a_fault() {
     let config = crate::config::Config::load("n47-10mhz".as_ref()).unwrap();
     let channel = Channel::new(&config, 15.36e6);
     // Each is a silence in seconds, with the blocks that went unanswered in it.
-    let is_accused = |silences: &[(f64, u32)]| {
+    let is_reported = |silences: &[(f64, u32)]| {
         let mut it = Neighbour::default();
         silences.iter().any(|&(seconds, count)| {
             it.unanswered_since = Some((it.last_sample, count));
@@ -297,7 +299,7 @@ fn one_long_silence_is_a_restart_and_several_are_a_fault() {
             missing_answers(&channel, &mut it).is_some()
         })
     };
-    assert!(is_accused(&[(0.1, 4)]) && is_accused(&[(1.0, 9); 4]));
-    assert!(!is_accused(&[(0.1, 1), (1.5, 50), (0.1, 1)]));
-    assert!(!is_accused(&[(0.1, 3), (30.0, 50), (0.1, 3)]));
+    assert!(is_reported(&[(0.1, 4)]) && is_reported(&[(1.0, 9); 4]));
+    assert!(!is_reported(&[(0.1, 1), (1.5, 50), (0.1, 1)]));
+    assert!(!is_reported(&[(0.1, 3), (30.0, 50), (0.1, 3)]));
 }

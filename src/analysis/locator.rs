@@ -10,7 +10,7 @@ const MAX_FIX_LAG_US: i64 = 2_000_000;
 /// A smaller change of a clock is its reading's jitter, and no step.
 pub(super) const LEAST_STEP_US: i64 = 250_000;
 /// How far a position is carried on along the latest two fixes.
-const MAX_RECKONING_S: f64 = 2.0;
+const MAX_EXTRAPOLATION_S: f64 = 2.0;
 
 pub(crate) struct Locator {
     sample_rate_hz: f64,
@@ -21,7 +21,7 @@ pub(crate) struct Locator {
     has_radio_clock: bool,
     /// How far UTC has jumped against the samples since [`Self::take_step_us`].
     step_us: i64,
-    /// Each with its sample, the latest last.
+    /// The latest two positions with their samples, the newer one last.
     fixes: [Option<(i64, Position)>; 2],
 }
 
@@ -114,7 +114,7 @@ impl Locator {
     /// Fixes come once a second or so, and a car goes far in that time.
     pub(crate) fn position(&self, sample: i64) -> Option<Position> {
         let (latest_sample, latest) = self.fixes[1]?;
-        let reach = MAX_RECKONING_S * self.sample_rate_hz;
+        let reach = MAX_EXTRAPOLATION_S * self.sample_rate_hz;
         let Some((earlier_sample, earlier)) = self.fixes[0].filter(|&(then, _)| {
             (1.0..=reach).contains(&((latest_sample - then) as f64))
                 && latest.speed_m_per_s > Some(0.0)

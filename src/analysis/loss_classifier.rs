@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use super::cause::Trace;
 use super::channel::Channel;
+use super::resource_use::ResourceUse;
 use crate::event::{Loss, LossCause, LossKind, Measurements, SlotTime, SourceId, TimedRecord};
 use crate::time::Slot;
 
@@ -12,7 +12,7 @@ use crate::time::Slot;
 const MEMORY_S: f64 = 0.3;
 /// Slots that a sender sets aside, and we do not know of, can move a reservation this far.
 const SLIP_SLOTS: f64 = 3.5;
-const MAX_CASES: usize = 1 << 17;
+const MAX_CANDIDATES: usize = 1 << 17;
 /// What a real code and a fading channel need beyond a perfect code.
 const MARGIN_DB: f32 = 7.0;
 /// Noise this far above the floor is another transmission.
@@ -23,18 +23,18 @@ const FLOOR_CREEP_DB: f32 = 0.02;
 const CLEAN_SNR_DB: f32 = 25.0;
 
 /// A PSSCH, heard or sent.
-pub(crate) struct Seen {
+pub(crate) struct RecentPssch {
     pub(crate) sample: i64,
-    pub(crate) trace: Trace,
+    pub(crate) trace: ResourceUse,
     pub(crate) is_lost: bool,
     is_clipped: bool,
 }
 
 /// A block that failed, or a reservation, until its slot is over.
-struct Case {
+struct LossCandidate {
     kind: LossKind,
     moment: SlotTime,
-    trace: Trace,
+    trace: ResourceUse,
     /// What the transmission itself shows, or the one that reserved it: first what outweighs the
     /// rest of its slot, and then what that outweighs.
     causes: [Option<LossCause>; 2],
@@ -42,10 +42,10 @@ struct Case {
 }
 
 pub(crate) struct LossClassifier {
-    /// In time order.
-    recent: VecDeque<Seen>,
-    /// By the sample from which each can be judged, and then by what tells it from others.
-    cases: BTreeMap<(i64, u8, u8, Option<SourceId>, bool), Case>,
+    /// The latest transmissions, in time order.
+    recent: VecDeque<RecentPssch>,
+    /// Possible losses, ordered by the sample from which each can be classified.
+    candidates: BTreeMap<(i64, u8, u8, Option<SourceId>, bool), LossCandidate>,
     /// Stretches of samples in which we could not listen, the latest first.
     outages: VecDeque<(Range<i64>, LossCause)>,
     floor_dbfs: f32,
@@ -55,13 +55,13 @@ impl LossClassifier {
     pub(super) fn new() -> Self {
         Self {
             recent: VecDeque::new(),
-            cases: BTreeMap::new(),
+            candidates: BTreeMap::new(),
             outages: VecDeque::new(),
             floor_dbfs: f32::MAX,
         }
     }
 
-    pub(crate) fn recent(&self) -> impl DoubleEndedIterator<Item = &Seen> {
+    pub(crate) fn recent(&self) -> impl DoubleEndedIterator<Item = &RecentPssch> {
         self.recent.iter()
     }
 
@@ -71,7 +71,7 @@ impl LossClassifier {
         self.outages.push_front((samples, cause));
     }
 
-    pub(super) fn was_deaf(&self, sample: i64) -> bool {
+    pub(super) fn was_in_outage(&self, sample: i64) -> bool {
         self.outages.iter().any(|outage| outage.0.contains(&sample))
     }
 
@@ -81,8 +81,9 @@ impl LossClassifier {
     }
 
     pub(super) fn forget_reservations_from(&mut self, sample: i64) {
-        self.cases
-            .retain(|_, case| case.kind == LossKind::Failed || case.moment.sample < sample);
+        self.candidates.retain(|_, candidate| {
+            candidate.kind == LossKind::Failed || candidate.moment.sample < sample
+        });
     }
 
     /// A failed LTE block does not say whose it is, but an earlier one may have reserved its place.
@@ -90,23 +91,24 @@ impl LossClassifier {
         &self,
         channel: &Channel,
         sample: i64,
-        trace: &Trace,
+        trace: &ResourceUse,
     ) -> Option<SourceId> {
         let slip = (SLIP_SLOTS * channel.slot_len()) as i64;
         let from = self
-            .cases
+            .candidates
             .range((sample, 0, 0, None, false)..)
-            .map(|(key, case)| (key.0, case));
+            .map(|(key, candidate)| (key.0, candidate));
         let near = from
             .take_while(|it| it.0 <= sample + 3 * slip)
             .map(|it| it.1);
-        let is_alike = |case: &&Case| {
-            case.kind == LossKind::Missed
-                && (case.trace.pool, &case.trace.subchannels) == (trace.pool, &trace.subchannels)
-                && (case.moment.sample - sample).abs() < slip
+        let is_alike = |candidate: &&LossCandidate| {
+            candidate.kind == LossKind::Missed
+                && (candidate.trace.pool, &candidate.trace.subchannels)
+                    == (trace.pool, &trace.subchannels)
+                && (candidate.moment.sample - sample).abs() < slip
         };
         near.filter(is_alike)
-            .min_by_key(|case| (case.moment.sample - sample).abs())?
+            .min_by_key(|candidate| (candidate.moment.sample - sample).abs())?
             .trace
             .source
     }
@@ -116,7 +118,7 @@ impl LossClassifier {
         &mut self,
         channel: &Channel,
         event: &TimedRecord,
-        trace: Trace,
+        trace: ResourceUse,
         is_lost: bool,
         distance_m: Option<f64>,
     ) {
@@ -126,7 +128,7 @@ impl LossClassifier {
             let least_db = channel.least_snr_db(&event.record);
             let is_weak =
                 |snr_db: f32| least_db.is_some_and(|least_db| snr_db < least_db + MARGIN_DB);
-            let case = |kind, slots_later, trace, causes| Case {
+            let candidate = |kind, slots_later, trace, causes| LossCandidate {
                 kind,
                 moment: moment_after(channel, event, slots_later),
                 trace,
@@ -136,8 +138,11 @@ impl LossClassifier {
             if is_lost {
                 let plain = (event.shed.then_some(LossCause::Shed))
                     .or(heard.is_clipped.then_some(LossCause::Clipping));
-                let causes = [plain, self.symptom(channel, heard, is_weak)];
-                self.open(channel, case(LossKind::Failed, 0, trace.clone(), causes));
+                let causes = [plain, self.measured_cause(channel, heard, is_weak)];
+                self.open(
+                    channel,
+                    candidate(LossKind::Failed, 0, trace.clone(), causes),
+                );
             }
             let causes = [
                 None,
@@ -149,18 +154,18 @@ impl LossClassifier {
                 .iter()
                 .filter(|it| is_lost || !it.is_retransmission)
             {
-                let reserved = Trace {
+                let reserved = ResourceUse {
                     subchannels: it.subchannel
                         ..it.subchannel.saturating_add(trace.subchannels.len() as u8),
                     ..trace.clone()
                 };
                 self.open(
                     channel,
-                    case(LossKind::Missed, it.slots_later, reserved, causes),
+                    candidate(LossKind::Missed, it.slots_later, reserved, causes),
                 );
             }
         }
-        let seen = Seen {
+        let seen = RecentPssch {
             sample: event.sample,
             trace,
             is_lost,
@@ -180,7 +185,7 @@ impl LossClassifier {
     }
 
     /// What a failed block's own measurements point to.
-    fn symptom(
+    fn measured_cause(
         &self,
         channel: &Channel,
         heard: Measurements,
@@ -201,11 +206,15 @@ impl LossClassifier {
         }
     }
 
-    fn open(&mut self, channel: &Channel, case: Case) {
-        let (sample, slot_len, trace) = (case.moment.sample, channel.slot_len(), &case.trace);
-        let due = match case.kind {
+    fn open(&mut self, channel: &Channel, candidate: LossCandidate) {
+        let (sample, slot_len, trace) = (
+            candidate.moment.sample,
+            channel.slot_len(),
+            &candidate.trace,
+        );
+        let due = match candidate.kind {
             LossKind::Failed => sample + (0.5 * slot_len) as i64,
-            // In whole slots, so that two announcements of one resource make one case.
+            // Rounding to whole slots makes one candidate of two announcements of one resource.
             LossKind::Missed => ((sample as f64 / slot_len + SLIP_SLOTS).ceil() * slot_len) as i64,
         };
         let key = (
@@ -213,32 +222,32 @@ impl LossClassifier {
             trace.pool,
             trace.subchannels.start,
             trace.source,
-            case.kind == LossKind::Failed,
+            candidate.kind == LossKind::Failed,
         );
-        if self.cases.len() < MAX_CASES {
-            self.cases.insert(key, case);
+        if self.candidates.len() < MAX_CANDIDATES {
+            self.candidates.insert(key, candidate);
         }
     }
 
     /// The next loss, once all transmissions in slots that begin before `now` have been taken.
     pub(super) fn poll(&mut self, channel: &Channel, now: i64) -> Option<(SlotTime, Loss)> {
         loop {
-            let case = self
-                .cases
+            let candidate = self
+                .candidates
                 .first_entry()
                 .filter(|it| it.key().0 <= now)?
                 .remove();
-            if let Some(loss) = self.judge(channel, &case) {
-                return Some((case.moment, loss));
+            if let Some(loss) = self.classify(channel, &candidate) {
+                return Some((candidate.moment, loss));
             }
         }
     }
 
-    /// `None` for a reservation that was used.
-    fn judge(&self, channel: &Channel, case: &Case) -> Option<Loss> {
-        let (Case { kind, trace, .. }, sample) = (case, case.moment.sample);
+    /// Finds the cause. A reservation that was used is no loss, and gives `None`.
+    fn classify(&self, channel: &Channel, candidate: &LossCandidate) -> Option<Loss> {
+        let (LossCandidate { kind, trace, .. }, sample) = (candidate, candidate.moment.sample);
         let slot_len = channel.slot_len();
-        let is_it = |seen: &Seen| {
+        let is_it = |seen: &RecentPssch| {
             let (ours, theirs) = (trace.source, seen.trace.source);
             !seen.trace.is_own
                 && (seen.trace.pool, seen.trace.subchannels.start)
@@ -258,14 +267,16 @@ impl LossClassifier {
             .iter()
             .find(|it| *kind == LossKind::Missed && it.0.contains(&sample));
         let alone = |cause: Option<LossCause>| cause.map(|cause| (cause, None));
-        let (cause, with) = alone(case.causes[0])
-            .or_else(|| trace.blame(slot.clone().map(|it| &it.trace).filter(|&it| it != trace)))
+        let (cause, with) = alone(candidate.causes[0])
+            .or_else(|| {
+                trace.interference(slot.clone().map(|it| &it.trace).filter(|&it| it != trace))
+            })
             .or(alone(
                 slot.clone()
                     .any(|it| it.is_clipped)
                     .then_some(LossCause::Clipping),
             ))
-            .or(alone(outage.map(|it| it.1).or(case.causes[1])))
+            .or(alone(outage.map(|it| it.1).or(candidate.causes[1])))
             .unwrap_or((LossCause::Unknown, None));
         Some(Loss {
             kind: *kind,
@@ -275,12 +286,16 @@ impl LossClassifier {
             pool: trace.pool,
             subchannel: trace.subchannels.start,
             subchannels: trace.subchannels.len() as u8,
-            distance_m: case.distance_m,
+            distance_m: candidate.distance_m,
         })
     }
 }
 
-fn around(recent: &VecDeque<Seen>, sample: i64, reach: f64) -> impl Iterator<Item = &Seen> + Clone {
+fn around(
+    recent: &VecDeque<RecentPssch>,
+    sample: i64,
+    reach: f64,
+) -> impl Iterator<Item = &RecentPssch> + Clone {
     let [start, end] =
         [-reach, reach].map(|by| recent.partition_point(|it| it.sample < sample + by as i64));
     recent.range(start..end)

@@ -2,7 +2,6 @@
 //! breaks the standard, and how a drive went.
 
 mod analyser;
-mod cause;
 mod channel;
 mod compliance_monitor;
 pub(crate) mod config_check;
@@ -14,6 +13,7 @@ mod loss_classifier;
 mod neighbours;
 mod packets;
 pub(crate) mod report;
+mod resource_use;
 pub(crate) mod scan;
 mod tally;
 mod test_packet;
@@ -22,6 +22,6 @@ pub(crate) use analyser::EventAnalyser;
 pub(crate) use channel::Channel;
 pub(crate) use diagnosis::{Diagnosis, sync_text};
 pub(crate) use locator::Locator;
-pub(crate) use packets::{Contents, PacketReader, packet_event};
+pub(crate) use packets::{BlockContents, PacketReader, packet_event};
 pub(crate) use tally::{EventCounter, Tally};
 pub(crate) use test_packet::TestPacket;

@@ -19,16 +19,16 @@ pub(crate) struct Neighbour {
     pub(crate) latest: Measurements,
     pub(super) cfo_hz: f32,
     pub(super) delay_samples: f32,
-    /// Where it said that it was, and the sample at which it did.
+    /// The latest position that the neighbour has sent, with the sample at which it came.
     pub(crate) position: Option<(i64, Position)>,
     /// Its transmissions of the latest second: sample, pool, sub-channels and priority.
     pub(super) used: VecDeque<(i64, u8, u8, u8)>,
     /// How many answers in a row it has owed while it was known to be on.
     pub(super) unanswered: u32,
-    /// Those that it has owed since it was last heard, with the sample at which that was.
+    /// The sample at which it was last heard, and how many answers it has owed since.
     pub(super) unanswered_since: Option<(i64, u32)>,
     /// When each kind of fault was last looked for or told.
-    pub(super) judged_at: [Option<i64>; 3],
+    pub(super) checked_at: [Option<i64>; 3],
 }
 
 impl Neighbour {
@@ -79,7 +79,7 @@ impl Neighbours {
             .map(|(&sender, _)| sender)
     }
 
-    /// At the limit, the one unheard for longest goes.
+    /// If the table is full, a new neighbour replaces the one that has been silent for longest.
     pub(super) fn entry(&mut self, sender: SourceId) -> &mut Neighbour {
         if self.0.len() >= MAX_NEIGHBOURS
             && !self.0.contains_key(&sender)

@@ -9,7 +9,7 @@ use crate::stack::{Addresses, Content, Layer2Id, LteReceiver, Packet, PassiveRec
 
 /// What layer 2 makes of one block.
 #[derive(Default)]
-pub(crate) struct Contents {
+pub(crate) struct BlockContents {
     /// `None` if the block is no MAC PDU.
     pub(crate) source: Option<Layer2Id>,
     /// The packets that the block completes.
@@ -34,10 +34,10 @@ impl PacketReader {
     }
 
     /// `block` is empty if it failed its CRC.
-    pub(crate) fn read(&mut self, sample: i64, record: &Record, block: &[u8]) -> Contents {
+    pub(crate) fn read(&mut self, sample: i64, record: &Record, block: &[u8]) -> BlockContents {
         let now = Duration::from_secs_f64(sample.max(0) as f64 / self.sample_rate_hz);
         match (record, &mut self.nr) {
-            (Record::LtePssch(_), _) if !block.is_empty() => Contents {
+            (Record::LtePssch(_), _) if !block.is_empty() => BlockContents {
                 source: self
                     .lte
                     .receive(now, block)
@@ -45,11 +45,11 @@ impl PacketReader {
                     .flatten(),
                 packets: std::iter::from_fn(|| self.lte.poll_packet()).collect(),
             },
-            (Record::Pssch(pssch), Some(nr)) => Contents {
+            (Record::Pssch(pssch), Some(nr)) => BlockContents {
                 source: pssch.sci2.and_then(|sci| nr.receive(now, &sci, block)),
                 packets: std::iter::from_fn(|| nr.poll_packet()).collect(),
             },
-            _ => Contents::default(),
+            _ => BlockContents::default(),
         }
     }
 }

@@ -42,9 +42,9 @@ impl LossCause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LossKind {
-    /// Its SCI was heard.
+    /// The SCI was heard, and the block failed.
     Failed,
-    /// It was reserved, and nothing came.
+    /// A resource was reserved, and nothing came.
     Missed,
 }
 

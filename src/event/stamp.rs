@@ -13,7 +13,7 @@ pub struct SlotTime {
     pub dfn: Option<u16>,
     /// The slot within its frame, or LTE's subframe, if it is known.
     pub slot: Option<u8>,
-    /// It is negative if the radio began just after the slot did.
+    /// The index is negative if the radio began just after the slot did.
     pub sample: i64,
 }
 

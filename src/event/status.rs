@@ -2,6 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use strum::IntoStaticStr;
 
 use super::SourceId;
 
@@ -67,8 +68,9 @@ pub enum SyncReason {
 }
 
 /// Something that went wrong at the radio, or came right again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 pub enum Incident {
     /// Received samples were lost on their way to us.
@@ -106,18 +108,7 @@ impl Incident {
 
     /// What events, counters and metrics call it.
     pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Overflow => "overflow",
-            Self::Underflow => "underflow",
-            Self::LateAtBoard => "late_at_board",
-            Self::BurstLost => "burst_lost",
-            Self::TimeJump => "time_jump",
-            Self::Disconnected => "disconnected",
-            Self::Reconnected => "reconnected",
-            Self::ReceiveClipped => "receive_clipped",
-            Self::PeakLimited => "peak_limited",
-            Self::GainChanged => "gain_changed",
-        }
+        self.into()
     }
 }
 

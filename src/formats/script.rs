@@ -1,7 +1,7 @@
 //! Reading a script: events to send, as JSON Lines. Whatever `decode --json` prints is one.
 
 use std::collections::BTreeSet;
-use std::io::BufRead;
+use std::io::Read;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -13,6 +13,7 @@ use crate::event::{
     CastType, DERIVE_FREQUENCY_ASSIGNMENT, LtePssch, LteSci, LteSsb, Psfch, Pssch, Record, Sci1,
     Sci2, Sci2Format, Ssb,
 };
+use crate::text::{self, TextReader};
 
 /// Six times the hex of the largest transport block.
 const MAX_LINE_BYTES: u64 = 1 << 20;
@@ -73,7 +74,7 @@ pub(crate) struct Scripted {
 }
 
 impl Scripted {
-    /// As a factor of the amplitude.
+    /// The gain as a factor of the amplitude.
     pub(crate) fn gain(&self) -> f32 {
         10f32.powf(self.gain_db / 20.0)
     }
@@ -87,7 +88,7 @@ pub(crate) enum DefaultSsb {
 }
 
 pub(crate) struct ScriptReader<R> {
-    input: R,
+    input: TextReader<R>,
     default_ssb: DefaultSsb,
     line: usize,
     text: Vec<u8>,
@@ -257,10 +258,10 @@ fn parse_hex(text: &str) -> Result<Vec<u8>, String> {
         .map_err(|error| format!("payload: {error}; write two hex digits for each byte"))
 }
 
-impl<R: BufRead> ScriptReader<R> {
+impl<R: Read> ScriptReader<R> {
     pub(crate) fn new(input: R, default_ssb: DefaultSsb) -> Self {
         Self {
-            input,
+            input: text::reader(input),
             default_ssb,
             line: 0,
             text: Vec::new(),
@@ -297,9 +298,7 @@ impl<R: BufRead> ScriptReader<R> {
     }
 
     fn parse_line(&mut self) -> Result<Option<Scripted>, String> {
-        if self.text.starts_with(b"\xff\xfe") || self.text.starts_with(b"\xfe\xff") {
-            return Err("the file is in UTF-16; save it as UTF-8".into());
-        }
+        // Files that were joined may each begin with a byte-order mark.
         let text = self
             .text
             .strip_prefix("\u{feff}".as_bytes())

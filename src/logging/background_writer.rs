@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use crate::runtime::{ROOM_POLL, lock};
 
-const ROUND: Duration = Duration::from_millis(100);
+const WRITE_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_WAITING_BYTES: usize = 16 << 20;
 /// How long the last bytes get behind a live radio.
-const FAREWELL: Duration = Duration::from_secs(3);
+const FINAL_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-struct Tray {
+struct PendingBytes {
     bytes: Vec<u8>,
     is_closed: bool,
 }
@@ -20,7 +20,7 @@ struct Tray {
 pub(super) struct BackgroundWriter {
     what: &'static str,
     is_live: bool,
-    tray: Arc<Mutex<Tray>>,
+    pending: Arc<Mutex<PendingBytes>>,
     thread: JoinHandle<Result<(), String>>,
     /// Records that found no room.
     dropped: u64,
@@ -34,16 +34,16 @@ impl BackgroundWriter {
         is_live: bool,
         mut write: impl FnMut(&[u8], bool) -> Result<(), String> + Send + 'static,
     ) -> Self {
-        let tray = Arc::<Mutex<Tray>>::default();
-        let shared = tray.clone();
+        let pending = Arc::<Mutex<PendingBytes>>::default();
+        let shared = pending.clone();
         let thread = thread::spawn(move || {
             let mut bytes = Vec::new();
             loop {
                 bytes.clear();
                 let is_last = {
-                    let mut tray = lock(&shared);
-                    std::mem::swap(&mut bytes, &mut tray.bytes);
-                    tray.is_closed
+                    let mut pending = lock(&shared);
+                    std::mem::swap(&mut bytes, &mut pending.bytes);
+                    pending.is_closed
                 };
                 let written =
                     write(&bytes, is_last).map_err(|cause| format!("{what} has stopped: {cause}"));
@@ -53,13 +53,13 @@ impl BackgroundWriter {
                 if written.is_err() || is_last {
                     return written;
                 }
-                thread::park_timeout(ROUND);
+                thread::park_timeout(WRITE_INTERVAL);
             }
         });
         Self {
             what,
             is_live,
-            tray,
+            pending,
             thread,
             dropped: 0,
         }
@@ -68,13 +68,13 @@ impl BackgroundWriter {
     /// A record is written whole or not at all. Only a recording waits for room.
     pub(super) fn add(&mut self, record: &[u8]) {
         while !self.thread.is_finished() {
-            let mut tray = lock(&self.tray);
-            if tray.bytes.len() < MAX_WAITING_BYTES {
-                return tray.bytes.extend_from_slice(record);
+            let mut pending = lock(&self.pending);
+            if pending.bytes.len() < MAX_WAITING_BYTES {
+                return pending.bytes.extend_from_slice(record);
             } else if self.is_live {
                 return self.dropped += 1;
             }
-            drop(tray);
+            drop(pending);
             self.thread.thread().unpark();
             thread::sleep(ROOM_POLL);
         }
@@ -82,7 +82,7 @@ impl BackgroundWriter {
 
     /// On a live radio, what went wrong has been told, and is no failure of the run.
     pub(super) fn finish(self) -> Result<(), String> {
-        lock(&self.tray).is_closed = true;
+        lock(&self.pending).is_closed = true;
         self.thread.thread().unpark();
         if !self.is_live {
             return self
@@ -91,7 +91,7 @@ impl BackgroundWriter {
                 .unwrap_or_else(|_| Err(format!("{} failed", self.what)));
         }
         let began = Instant::now();
-        while !self.thread.is_finished() && began.elapsed() < FAREWELL {
+        while !self.thread.is_finished() && began.elapsed() < FINAL_WAIT {
             thread::sleep(ROOM_POLL);
         }
         if self.dropped > 0 || !self.thread.is_finished() {

@@ -69,7 +69,8 @@ pub(crate) struct EventLog {
 }
 
 impl EventLog {
-    /// Each header has the layer-2 ID, the configuration and the sample rate. No file is ever overwritten.
+    /// The header of each file has the layer-2 ID, the configuration and the sample rate. No file
+    /// is ever overwritten.
     pub(crate) fn create(
         folder: &Path,
         (own, config_text, sample_rate_hz): (Option<Layer2Id>, &str, f64),

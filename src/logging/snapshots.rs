@@ -14,15 +14,15 @@ use crate::radio::{RadioError, Stream};
 use crate::runtime::lock;
 
 /// A snapshot goes on this long past its trigger, which may run ahead of the samples.
-const AFTERMATH_S: f64 = 0.05;
+const POST_TRIGGER_S: f64 = 0.05;
 
 #[derive(Default)]
 struct Requests {
     count: u32,
-    /// The one being taken or saved.
+    /// The snapshot that is being taken or saved.
     current: Option<PathBuf>,
-    /// The same with its reason, until it has been announced.
-    news: Option<(&'static str, PathBuf)>,
+    /// That snapshot with its reason, until it has become an event.
+    unannounced: Option<(&'static str, PathBuf)>,
 }
 
 /// Asks for snapshots, from any thread.
@@ -34,8 +34,8 @@ pub(crate) struct Trigger {
 }
 
 impl Trigger {
-    /// Returns the name that it will get; `None` while another is under way.
-    pub(crate) fn pull(&self, reason: &'static str) -> Option<PathBuf> {
+    /// Asks for a snapshot, and returns the name that it will get; `None` while another is under way.
+    pub(crate) fn request(&self, reason: &'static str) -> Option<PathBuf> {
         let mut requests = lock(&self.requests);
         if requests.current.is_some() {
             return None;
@@ -48,13 +48,14 @@ impl Trigger {
             requests.count
         );
         let path = self.folder.join(name);
-        (requests.current, requests.news) = (Some(path.clone()), Some((reason, path.clone())));
+        (requests.current, requests.unannounced) =
+            (Some(path.clone()), Some((reason, path.clone())));
         Some(path)
     }
 
     /// The reason and the name of a snapshot that has been asked for since the last call.
-    pub(crate) fn take_news(&self) -> Option<(&'static str, PathBuf)> {
-        lock(&self.requests).news.take()
+    pub(crate) fn take_unannounced(&self) -> Option<(&'static str, PathBuf)> {
+        lock(&self.requests).unannounced.take()
     }
 }
 
@@ -101,7 +102,7 @@ impl Snapshots {
         }
     }
 
-    /// What it holds at the most, apart from a snapshot that is being saved.
+    /// How many bytes it holds at the most, apart from a snapshot that is being saved.
     pub(crate) fn bytes((stream, format): (Stream, SampleFormat), seconds: f64) -> f64 {
         seconds * stream.sample_rate_hz * (stream.antennas * format.sample_bytes()) as f64
     }
@@ -183,7 +184,7 @@ impl IqSink for Snapshots {
         for (samples, bytes) in antennas.iter().zip(bytes.chunks_mut(len)) {
             self.format.encode(samples, bytes);
         }
-        let aftermath = samples_in(AFTERMATH_S.min(0.25 * self.seconds));
+        let aftermath = samples_in(POST_TRIGGER_S.min(0.25 * self.seconds));
         self.chunks.push_back(Chunk {
             first,
             unix_ns,

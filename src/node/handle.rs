@@ -179,7 +179,7 @@ impl NodeHandle {
         let no_memory = "this radio keeps no IQ in memory\n  help: start it with --log DIR and --snapshot-seconds";
         let trigger = (self.info.trigger.as_ref()).ok_or(Refusal::Conflict(no_memory.into()))?;
         let busy = Refusal::Unavailable("another snapshot is being saved".into());
-        Ok(trigger.pull("api").ok_or(busy)?.display().to_string())
+        Ok(trigger.request("api").ok_or(busy)?.display().to_string())
     }
 
     /// Puts other pools in force, at a DFN and slot or else at once, and waits until they are.

@@ -1,6 +1,6 @@
 //! A report's pictures. Each is `None` if the logs have nothing for it.
 
-use super::statistics::{Statistics, Times};
+use super::statistics::{Statistics, TimeHistogram};
 use crate::event::LossCause;
 use crate::formats::svg::{
     AXIS_HEIGHT, Axis, COLOURS, Panel, Pen, TOP, WIDTH, escaped, line, picture, text,
@@ -103,10 +103,10 @@ pub(super) fn causes(statistics: &Statistics) -> Option<String> {
             })
     };
     let mut body = panel.grid(DISTANCE, "Lost, %", |tick| tick.to_string());
-    for (&from_m, fates) in &bins {
+    for (&from_m, counts) in &bins {
         let (mut below, half) = (0.0, 0.42 * f64::from(statistics.bin_m()));
-        for (&cause, &count) in &fates.causes {
-            let above = below + 100.0 * count as f64 / fates.ratio.total as f64;
+        for (&cause, &count) in &counts.causes {
+            let above = below + 100.0 * count as f64 / counts.ratio.total as f64;
             let [left, top] = panel.place(middle(statistics, from_m) - half, above);
             let [right, bottom] = panel.place(middle(statistics, from_m) + half, below);
             let (width, height, fill) = (right - left, bottom - top, colour(cause));
@@ -167,7 +167,7 @@ pub(super) fn rsrp(statistics: &Statistics) -> Option<String> {
     ))
 }
 
-pub(super) fn distribution(times: &Times, caption: &str) -> Option<String> {
+pub(super) fn distribution(times: &TimeHistogram, caption: &str) -> Option<String> {
     // The longest few would squeeze all others into a corner.
     let end_ms = 1.2 * times.quantile(0.99)?;
     let (mut points, mut before) = (vec![(0.0, 0.0)], 0.0);
@@ -246,8 +246,8 @@ pub(super) fn route(statistics: &Statistics) -> Option<String> {
         ]
     };
     let mut body = String::new();
-    for (_, stretch, ends) in legs() {
-        let share = statistics.quality(stretch).share();
+    for (_, time_bin, ends) in legs() {
+        let share = statistics.quality(time_bin).share();
         let colour = GRADES
             .iter()
             .find(|grade| share >= Some(grade.0))

@@ -9,9 +9,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::SECOND_US;
-use super::entry::{Entry, What};
+use super::entry::{Entry, EntryKind};
 use crate::analysis::locator::LEAST_STEP_US;
-use crate::event::SourceId;
+use crate::event::{SourceId, TestPacketEvent, Utc};
 use crate::formats::rollover;
 
 /// Further steps are bridged by the count of samples alone.
@@ -34,7 +34,7 @@ fn origin_us(entry: &Entry) -> Option<i64> {
 }
 
 /// How the clock of an entry relates to that of the one before.
-enum Change {
+enum ClockChange {
     None,
     Step(i64),
     /// The count of samples did not run on either, so the size of the step is unknown.
@@ -46,27 +46,27 @@ enum Change {
 struct StepDetector(Option<(i64, i64)>);
 
 impl StepDetector {
-    fn take(&mut self, entry: &Entry) -> Change {
+    fn take(&mut self, entry: &Entry) -> ClockChange {
         let Some(now) = origin_us(entry).zip(entry.elapsed_us) else {
-            return Change::None;
+            return ClockChange::None;
         };
         let before = self.0.replace(now).unwrap_or(now);
         match (now.0 - before.0, now.1 - before.1) {
-            (step_us, _) if step_us.abs() < LEAST_STEP_US => Change::None,
+            (step_us, _) if step_us.abs() < LEAST_STEP_US => ClockChange::None,
             // Events come up to a moment out of order.
             (step_us, passed_us) if passed_us != 0 && passed_us > -SECOND_US => {
-                Change::Step(step_us)
+                ClockChange::Step(step_us)
             }
-            _ => Change::Break,
+            _ => ClockChange::Break,
         }
     }
 }
 
-struct Clock {
+struct ClockSegment {
     /// The vehicle's index and ID.
     vehicle: (usize, Option<SourceId>),
     origin_us: Option<i64>,
-    /// From the clock before it in its run.
+    /// The step from the clock before it in its run.
     step_us: Option<i64>,
     /// Its first and its latest time.
     span: [i64; 2],
@@ -79,7 +79,7 @@ struct Clock {
     fit_us: i64,
 }
 
-impl Clock {
+impl ClockSegment {
     fn has_made(&self, source: SourceId, packet: &Comparison) -> bool {
         self.vehicle.1 == Some(source)
             && self.made.is_some_and(|[first, last]| {
@@ -97,9 +97,9 @@ impl Clock {
 #[derive(Clone, Copy)]
 struct Comparison {
     sequence: u32,
-    /// By the sender's clock.
+    /// When it was made, by the sender's clock.
     made_us: i64,
-    /// From then until its arrival by the receiver's clock.
+    /// The time from then until its arrival by the receiver's clock.
     delay_us: i64,
     latency_us: Option<i64>,
 }
@@ -123,8 +123,8 @@ impl Comparison {
 
 #[derive(Default)]
 pub(super) struct Clocks {
-    clocks: Vec<Clock>,
-    /// By the receiver's clock, the sender, and the period in which the packet was made.
+    clocks: Vec<ClockSegment>,
+    /// The quickest packet for each receiver's clock, sender and period of making.
     comparisons: BTreeMap<(usize, SourceId, i64), Comparison>,
 }
 
@@ -139,16 +139,16 @@ impl Clocks {
         let (first, mut steps) = (self.clocks.len(), StepDetector::default());
         while let Some(entry) = next()? {
             let change = steps.take(&entry);
-            if self.clocks.len() == first || !matches!(change, Change::None) {
+            if self.clocks.len() == first || !matches!(change, ClockChange::None) {
                 if self.clocks.len() > first && self.clocks.len() >= MAX_CLOCKS {
                     break;
                 }
-                self.clocks.push(Clock {
+                self.clocks.push(ClockSegment {
                     vehicle,
                     origin_us: origin_us(&entry),
                     step_us: match change {
-                        Change::Step(us) => Some(us),
-                        Change::None | Change::Break => None,
+                        ClockChange::Step(us) => Some(us),
+                        ClockChange::None | ClockChange::Break => None,
                     },
                     span: [entry.time_us; 2],
                     has_utc: entry.has_utc,
@@ -169,18 +169,20 @@ impl Clocks {
         let clock = &mut self.clocks[index];
         clock.span[1] = entry.time_us;
         clock.has_position |= entry.position.is_some();
-        match entry.what {
-            What::Sent { sequence, .. } => {
-                let packet = (sequence, entry.time_us);
+        match &entry.kind {
+            EntryKind::Sent(sent) => {
+                let packet = (sent.sequence, entry.time_us);
                 clock.made.get_or_insert([packet; 2])[1] = packet;
             }
-            What::Arrived {
+            &EntryKind::Arrived(
                 source,
-                sequence,
-                latency_ms,
-                sent_us: Some(made_us),
-                ..
-            } if logged.contains(&Some(source)) && self.comparisons.len() < MAX_COMPARISONS => {
+                TestPacketEvent {
+                    sequence,
+                    latency_ms,
+                    sent_utc: Some(Utc(made_us)),
+                    ..
+                },
+            ) if logged.contains(&Some(source)) && self.comparisons.len() < MAX_COMPARISONS => {
                 let packet = Comparison {
                     sequence,
                     made_us,
@@ -314,7 +316,7 @@ impl Clocks {
 /// Moves the entries of one run onto the common time line.
 pub(super) struct Corrector {
     steps: StepDetector,
-    /// By each clock's origin.
+    /// The shift of each clock, under that clock's origin.
     shifts: BTreeMap<i64, i64>,
     shift_us: i64,
 }
@@ -326,9 +328,9 @@ impl Corrector {
             self.shifts.range(near).next().map(|it| *it.1)
         };
         let otherwise_us = match self.steps.take(entry) {
-            Change::None => return shifted(entry.time_us, self.shift_us),
-            Change::Step(step_us) => shifted(self.shift_us, -step_us),
-            Change::Break => 0,
+            ClockChange::None => return shifted(entry.time_us, self.shift_us),
+            ClockChange::Step(step_us) => shifted(self.shift_us, -step_us),
+            ClockChange::Break => 0,
         };
         self.shift_us = origin_us(entry).and_then(known).unwrap_or(otherwise_us);
         shifted(entry.time_us, self.shift_us)

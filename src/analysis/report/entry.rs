@@ -2,29 +2,32 @@
 
 use std::borrow::Cow;
 
-use jiff::Timestamp;
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, from_str};
 
-use crate::analysis::cause::Trace;
+use crate::analysis::resource_use::ResourceUse;
 use crate::config::parse_hertz;
-use crate::event::{LossCause, SourceId};
+use crate::event::{
+    Direction, Fault, Incident, LogHeader, Loss, LossCause, Position, RadioIncident, Shed,
+    SourceId, TestPacketEvent, Utc,
+};
 use crate::formats::spelling::tidied;
-use crate::stack::Position;
 
-/// The fields that a report reads, of all types of event together.
+/// What is read of every line: its type, its time and its place, and the few fields that a report
+/// needs of a PSSCH or of a load. Those events are most of a log, and reading a whole
+/// [`Event`](crate::Event) takes several times as long. The rest are read as their own types.
 #[derive(Deserialize)]
-pub(super) struct Line<'a> {
+struct Outline<'a> {
     #[serde(rename = "type", borrow)]
-    pub(super) type_name: Cow<'a, str>,
-    utc: Option<&'a str>,
+    type_name: Cow<'a, str>,
+    utc: Option<Utc>,
     dfn: Option<u16>,
     slot: Option<u8>,
     sample: Option<i64>,
-    direction: Option<&'a str>,
     latitude_deg: Option<f64>,
     longitude_deg: Option<f64>,
     speed_m_per_s: Option<f32>,
+    direction: Option<Direction>,
     pool: Option<u8>,
     subchannel: Option<u8>,
     subchannels: Option<u8>,
@@ -36,62 +39,29 @@ pub(super) struct Line<'a> {
     rsrp_dbm: Option<f32>,
     #[serde(default)]
     test_sequences: Vec<u32>,
-    sequence: Option<u32>,
-    unicast_to: Option<&'a str>,
-    latency_ms: Option<f64>,
-    sent_utc: Option<&'a str>,
-    sent_from: Option<Position>,
-    kind: Option<&'a str>,
-    cause: Option<LossCause>,
-    with: Option<&'a str>,
-    counter: Option<&'a str>,
-    incident: Option<&'a str>,
+    #[serde(alias = "share")]
     cbr: Option<f32>,
-    share: Option<f32>,
-    fault: Option<String>,
-    clause: Option<String>,
-    detail: Option<String>,
-    pub(super) version: Option<u32>,
-    pub(super) run: Option<String>,
-    pub(super) part: Option<u32>,
-    pub(super) l2_id: Option<&'a str>,
-    pub(super) sample_rate_hz: Option<f64>,
 }
 
-pub(super) enum What {
-    Block {
-        trace: Trace,
-        crc_ok: bool,
-        distance_m: Option<f64>,
-        snr_db: Option<f32>,
-        rsrp_dbm: Option<f32>,
-        test_sequences: Vec<u32>,
-    },
-    Loss {
-        trace: Trace,
-        has_failed: bool,
-        cause: LossCause,
-        with: Option<SourceId>,
-        distance_m: Option<f64>,
-    },
-    Sent {
-        sequence: u32,
-        unicast_to: Option<SourceId>,
-    },
-    Arrived {
-        source: SourceId,
-        sequence: u32,
-        latency_ms: Option<f64>,
-        /// By the sender's clock.
-        sent_us: Option<i64>,
-        sent_from: Option<Position>,
-    },
+/// A PSSCH that was heard or sent.
+pub(super) struct Block {
+    pub(super) trace: ResourceUse,
+    pub(super) crc_ok: bool,
+    pub(super) distance_m: Option<f64>,
+    pub(super) snr_db: Option<f32>,
+    pub(super) rsrp_dbm: Option<f32>,
+    pub(super) test_sequences: Vec<u32>,
+}
+
+pub(super) enum EntryKind {
+    Block(Block),
+    Loss(Loss),
+    /// A test packet was made.
+    Sent(TestPacketEvent),
+    /// A test packet has come from that radio.
+    Arrived(SourceId, TestPacketEvent),
     Load(f32),
-    Fault {
-        source: SourceId,
-        /// Its name, its clause and the details.
-        words: [String; 3],
-    },
+    Fault(Fault),
     /// The radio's timing changed, or work was shed.
     Outage(LossCause),
     /// The radio was unplugged, or is back.
@@ -100,139 +70,165 @@ pub(super) enum What {
 }
 
 pub(super) struct Entry {
-    /// Since 1970, or else since the run began.
+    /// The time since 1970, or else since the run began.
     pub(super) time_us: i64,
     pub(super) has_utc: bool,
-    /// Since the run began, by the count of samples, which no clock can set.
+    /// The time since the run began by the count of samples, which no clock can set.
     pub(super) elapsed_us: Option<i64>,
     /// The DFN and the slot.
     pub(super) slot: Option<(u16, u8)>,
     pub(super) position: Option<Position>,
     /// Whether it is the first of a run.
     pub(super) is_first: bool,
-    pub(super) what: What,
+    pub(super) kind: EntryKind,
 }
 
-fn microseconds(text: &str) -> Option<i64> {
-    Some(text.parse::<Timestamp>().ok()?.as_microsecond())
+pub(super) enum LogLine {
+    Header(LogHeader),
+    LogStopped,
+    Entry(Entry),
 }
 
-pub(super) fn sender(text: Option<&str>) -> Option<SourceId> {
-    text?.parse().ok()
-}
-
-/// A line as `pc5` would have written it.
-fn respelled(text: &[u8]) -> Option<Vec<u8>> {
-    let mut fields = tidied(serde_json::from_slice(text).ok()?).ok()?;
-    for (key, value) in &mut fields {
-        match (key.as_str(), &*value) {
-            (
-                "type" | "direction" | "kind" | "cause" | "counter" | "incident",
-                Value::String(word),
-            ) => {
-                *value = word.to_ascii_lowercase().into();
-            }
-
-            ("sample_rate_hz", Value::String(rate)) => *value = parse_hertz(rate).ok()?.into(),
-            _ => {}
-        }
-    }
-    serde_json::to_vec(&fields).ok()
-}
-
-impl<'a> Line<'a> {
-    /// `spare` holds a line that had to be respelled, which takes many times as long.
-    pub(super) fn parse(text: &'a [u8], spare: &'a mut Vec<u8>) -> Option<Self> {
+impl LogLine {
+    /// `None` for a line that is no event with a time. `sample_rate_hz` is that of the header.
+    pub(super) fn parse(bytes: &[u8], sample_rate_hz: Option<f64>) -> Option<Self> {
+        let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
         // The T and the Z of a time follow digits.
-        let pairs = text.iter().zip(text.get(1..)?);
+        let pairs = bytes.iter().zip(bytes.get(1..)?);
         let has_capitals = pairs.fold(false, |seen, (before, byte)| {
             seen | (byte.is_ascii_uppercase() & !before.is_ascii_digit())
         });
-        let plain = (!has_capitals)
-            .then(|| serde_json::from_slice::<Self>(text).ok())
-            .flatten();
-        plain.or_else(|| {
-            *spare = respelled(text)?;
-            serde_json::from_slice(spare).ok()
-        })
+        let read = |text: &str| Self::read(text, sample_rate_hz);
+        // Respelling takes many times as long as reading.
+        let plain = (!has_capitals).then(|| read(&text)).flatten();
+        plain.or_else(|| read(&respelled(&text)?))
     }
 
-    pub(super) fn entry(self, sample_rate_hz: Option<f64>) -> Option<Entry> {
-        let by_sample =
-            || Some((self.sample? as f64 / sample_rate_hz? * 1e6).clamp(-1e15, 1e15) as i64);
-        let place = self
-            .latitude_deg
-            .zip(self.longitude_deg)
-            .and_then(|(a, b)| Position::on_earth(a, b));
-        Some(Entry {
-            time_us: self.utc.map_or_else(by_sample, microseconds)?,
-            has_utc: self.utc.is_some(),
-            elapsed_us: by_sample(),
-            slot: self.dfn.zip(self.slot),
+    fn read(text: &str, sample_rate_hz: Option<f64>) -> Option<Self> {
+        let line: Outline = from_str(text).ok()?;
+        match &*line.type_name {
+            "header" => return from_str(text).ok().map(Self::Header),
+            "log_stopped" => return Some(Self::LogStopped),
+            _ => {}
+        }
+        let elapsed_us = (line.sample.zip(sample_rate_hz))
+            .map(|(sample, hz)| (sample as f64 / hz * 1e6).clamp(-1e15, 1e15) as i64);
+        let place = line.latitude_deg.zip(line.longitude_deg);
+        let place = place.and_then(|(north, east)| Position::on_earth(north, east));
+        Some(Self::Entry(Entry {
+            time_us: line.utc.map(|utc| utc.0).or(elapsed_us)?,
+            has_utc: line.utc.is_some(),
+            elapsed_us,
+            slot: line.dfn.zip(line.slot),
             position: place.map(|at| Position {
-                speed_m_per_s: self.speed_m_per_s,
+                speed_m_per_s: line.speed_m_per_s,
                 ..at
             }),
             is_first: false,
-            what: self.what()?,
-        })
+            kind: line.kind(text)?,
+        }))
     }
+}
 
-    /// `None` if a field is missing.
-    fn what(self) -> Option<What> {
-        let is_own = self.direction == Some("tx");
-        let trace = || {
-            let first = self.subchannel?;
-            Some(Trace {
-                pool: self.pool?,
-                subchannels: first..first.saturating_add(self.subchannels?.max(1)),
-                source: sender(self.source),
-                is_own,
-                rsrp_dbfs: self.rsrp_dbfs,
-            })
-        };
+impl Outline<'_> {
+    /// `text` is the whole line. `None` if a field is missing.
+    fn kind(self, text: &str) -> Option<EntryKind> {
+        let is_own = self.direction == Some(Direction::Tx);
         let distance_m = self.distance_m.filter(|&metres| metres >= 0.0);
         Some(match &*self.type_name {
-            "pssch" => What::Block {
-                trace: trace()?,
+            "pssch" => EntryKind::Block(Block {
+                trace: ResourceUse {
+                    source: self.source.and_then(|id| id.parse().ok()),
+                    is_own,
+                    rsrp_dbfs: self.rsrp_dbfs,
+                    ..ResourceUse::at(self.pool?, self.subchannel?, self.subchannels?)
+                },
                 crc_ok: self.crc_ok?,
                 distance_m,
                 snr_db: self.snr_db,
                 rsrp_dbm: self.rsrp_dbm,
                 test_sequences: self.test_sequences,
-            },
-            "loss" => What::Loss {
-                trace: trace()?,
-                has_failed: self.kind? == "failed",
-                cause: self.cause?,
-                with: sender(self.with),
+            }),
+            "loss" => EntryKind::Loss(Loss {
                 distance_m,
-            },
-            "test_packet" if is_own => What::Sent {
-                sequence: self.sequence?,
-                unicast_to: sender(self.unicast_to),
-            },
-            "test_packet" => What::Arrived {
-                source: sender(self.source)?,
-                sequence: self.sequence?,
-                latency_ms: self.latency_ms,
-                sent_us: self.sent_utc.and_then(microseconds),
-                sent_from: self
-                    .sent_from
-                    .and_then(|it| Position::on_earth(it.latitude_deg, it.longitude_deg)),
-            },
-            "channel_load" | "occupancy" => What::Load(self.cbr.or(self.share)?),
-            "fault" => What::Fault {
-                source: sender(self.source)?,
-                words: [self.fault?, self.clause?, self.detail?],
-            },
-            "sync" => What::Outage(LossCause::Timing),
-            "shed" if matches!(self.counter, Some("samples_lost" | "slots_shed")) => {
-                What::Outage(LossCause::Shed)
+                ..from_str(text).ok()?
+            }),
+            "test_packet" if is_own => EntryKind::Sent(from_str(text).ok()?),
+            "test_packet" => {
+                let packet: TestPacketEvent = from_str(text).ok()?;
+                EntryKind::Arrived(packet.source?, packet)
             }
-            "radio" if self.incident == Some("disconnected") => What::Connected(false),
-            "radio" if self.incident == Some("reconnected") => What::Connected(true),
-            _ => What::Other,
+            "channel_load" | "occupancy" => EntryKind::Load(self.cbr?),
+            "fault" => EntryKind::Fault(from_str(text).ok()?),
+            "sync" => EntryKind::Outage(LossCause::Timing),
+            "shed" => match &*from_str::<Shed>(text).ok()?.counter {
+                "samples_lost" | "slots_shed" => EntryKind::Outage(LossCause::Shed),
+                _ => EntryKind::Other,
+            },
+            "radio" => match from_str::<RadioIncident>(text).ok()?.incident {
+                Incident::Disconnected => EntryKind::Connected(false),
+                Incident::Reconnected => EntryKind::Connected(true),
+                _ => EntryKind::Other,
+            },
+            _ => EntryKind::Other,
         })
+    }
+}
+
+/// A line as `pc5` would have written it.
+fn respelled(text: &str) -> Option<String> {
+    const WORDS: [&str; 6] = ["type", "direction", "kind", "cause", "counter", "incident"];
+    let mut fields = tidied(from_str(text).ok()?).ok()?;
+    for (key, value) in &mut fields {
+        match value {
+            Value::String(word) if WORDS.contains(&key.as_str()) => word.make_ascii_lowercase(),
+            Value::String(rate) if key == "sample_rate_hz" => {
+                *value = parse_hertz(rate).ok()?.into();
+            }
+            _ => {}
+        }
+    }
+    serde_json::to_string(&fields).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::event::{Envelope, Event};
+
+    #[test]
+    fn the_outline_of_each_type_agrees_with_the_whole_event() {
+        for text in include_str!("../../event/every_type.jsonl").lines() {
+            let Envelope { event, stamp } = from_str(text).unwrap();
+            let Some(LogLine::Entry(entry)) = LogLine::parse(text.as_bytes(), Some(1e6)) else {
+                assert_eq!(event.time(), None, "{text}");
+                continue;
+            };
+            assert_eq!(entry.slot, event.dfn().zip(event.slot()));
+            assert!((entry.elapsed_us.unwrap() - event.sample()).abs() <= 1);
+            assert_eq!(entry.has_utc.then_some(Utc(entry.time_us)), stamp.utc);
+            assert_eq!(entry.position.map(|at| at.latitude_deg), stamp.latitude_deg);
+            match (entry.kind, event) {
+                (EntryKind::Block(block), Event::Pssch(whole)) => {
+                    let (data, heard) = (whole.record.data().unwrap(), whole.reception);
+                    let trace = ResourceUse {
+                        source: whole.source,
+                        is_own: whole.direction == Direction::Tx,
+                        rsrp_dbfs: heard.map(|it| it.rsrp_dbfs),
+                        ..ResourceUse::at(data.pool, data.subchannel, data.subchannels)
+                    };
+                    assert_eq!((block.trace, block.crc_ok), (trace, data.crc_ok));
+                    assert_eq!(block.snr_db, heard.map(|it| it.snr_db));
+                    assert_eq!(block.rsrp_dbm, heard.and_then(|it| it.rsrp_dbm));
+                    assert_eq!(block.distance_m, whole.distance_m);
+                    assert_eq!(block.test_sequences, whole.test_sequences);
+                }
+                (EntryKind::Load(cbr), Event::Occupancy(it)) => {
+                    assert_eq!(cbr, it.what.share as f32)
+                }
+                (_, Event::Pssch(_) | Event::Occupancy(_)) => panic!("{text} was misread"),
+                _ => {}
+            }
+        }
     }
 }

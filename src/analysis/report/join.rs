@@ -5,42 +5,42 @@
 
 use std::collections::VecDeque;
 
-use super::entry::{Entry, What};
-use super::gaps::Session;
-use super::numbers::{Arrival, Numbers, Place};
-use super::statistics::{MAX_LINKS, Outcome, Statistics, Unit};
-use super::vehicle::{EDGE_SNR_DB, Sent, Vehicle, Verdict};
-use super::{PATIENCE_US, SECOND_US};
-use crate::analysis::cause::Trace;
-use crate::event::{LossCause, SourceId};
+use super::entry::{Block, Entry, EntryKind};
+use super::inter_reception::UpPeriod;
+use super::reorder::{Arrival, ReorderBuffer, SeriesPosition};
+use super::statistics::{CountedUnit, Delivery, MAX_LINKS, Statistics};
+use super::vehicle::{Attribution, EDGE_SNR_DB, Sent, VehicleState};
+use super::{MAX_LATENCY_US, SECOND_US};
+use crate::analysis::resource_use::ResourceUse;
+use crate::event::{LossCause, LossKind, SourceId};
 use crate::stack::Position;
 
 /// A packet from the last moments of either log may still have been on its way.
-const LAST_MOMENTS_US: i64 = SECOND_US / 2;
+const IN_FLIGHT_US: i64 = SECOND_US / 2;
 /// Across a longer silence, nobody knows where the sender was.
-const MAX_RECKONING_US: i64 = 10 * SECOND_US;
+const MAX_INTERPOLATION_US: i64 = 10 * SECOND_US;
 /// A greater jump in the numbers is a restart or damage: it would take over 1,000 packets a second.
 const LEAST_INTERVAL_US: i64 = 900;
 const MAX_REMEMBERED_LOSSES: usize = 4096;
 
-pub(super) struct Join<'a> {
-    vehicles: Vec<Vehicle>,
+pub(super) struct LogJoiner<'a> {
+    vehicles: Vec<VehicleState>,
     sent: VecDeque<Sent>,
     statistics: Statistics,
-    each: &'a mut dyn FnMut(&Outcome),
+    each: &'a mut dyn FnMut(&Delivery),
     /// The test packets that have arrived and not been counted: time, receiver, sender and place.
-    arrivals: VecDeque<(i64, usize, SourceId, Place)>,
-    /// Those that arrived after they had been counted as lost.
+    arrivals: VecDeque<(i64, usize, SourceId, SeriesPosition)>,
+    /// How many packets arrived after they had been counted as lost.
     late_packets: u64,
 }
 
-impl<'a> Join<'a> {
+impl<'a> LogJoiner<'a> {
     pub(super) fn new(
         names: Vec<(String, Option<SourceId>)>,
-        each: &'a mut dyn FnMut(&Outcome),
+        each: &'a mut dyn FnMut(&Delivery),
     ) -> Self {
         Self {
-            vehicles: names.iter().map(|it| Vehicle::new(it.1)).collect(),
+            vehicles: names.iter().map(|it| VehicleState::new(it.1)).collect(),
             sent: VecDeque::new(),
             statistics: Statistics::new(names.into_iter().map(|it| it.0).collect()),
             each,
@@ -49,27 +49,27 @@ impl<'a> Join<'a> {
         }
     }
 
-    fn tell(&mut self, outcome: Outcome) {
+    fn count(&mut self, outcome: Delivery) {
         (self.each)(&outcome);
         self.statistics.add(&outcome);
     }
 
     fn outcome(
         &self,
-        unit: Unit,
+        unit: CountedUnit,
         receiver: usize,
         time_us: i64,
         sender: Option<SourceId>,
-    ) -> Outcome {
+    ) -> Delivery {
         let logged =
             (self.vehicles.iter()).find(|it| it.id.zip(sender).is_some_and(|(a, b)| a.may_be(b)));
-        Outcome {
+        Delivery {
             unit,
             receiver,
             time_us,
             arrival_us: time_us,
             sender,
-            session: Session::Runs(
+            session: UpPeriod::Runs(
                 self.vehicles[receiver].run_at(time_us).0,
                 logged.map(|it| it.run_at(time_us).0),
             ),
@@ -91,19 +91,19 @@ impl<'a> Join<'a> {
             vehicle.track.add(time_us, position);
         }
         self.statistics.note(index, time_us, entry.position);
-        match entry.what {
-            What::Block {
+        match entry.kind {
+            EntryKind::Block(Block {
                 trace,
                 test_sequences,
                 ..
-            } if trace.is_own => {
+            }) if trace.is_own => {
                 let Some(key) = slot else { return };
                 let own = self.sent.iter_mut().rev().filter(|it| it.vehicle == index);
                 let carried = own.filter(|it| test_sequences.contains(&it.sequence));
                 for sent in carried.take(test_sequences.len()) {
                     sent.transmissions.push((
                         key,
-                        Trace {
+                        ResourceUse {
                             is_own: false,
                             ..trace.clone()
                         },
@@ -111,15 +111,9 @@ impl<'a> Join<'a> {
                 }
                 vehicle.slot_mut(key, time_us).traces.push(trace);
             }
-            What::Block {
-                trace,
-                crc_ok,
-                distance_m,
-                snr_db,
-                rsrp_dbm,
-                ..
-            } => {
-                if let (Some(source), Some(snr_db)) = (trace.source, snr_db) {
+            EntryKind::Block(block) => {
+                let (trace, distance_m, rsrp_dbm) = (block.trace, block.distance_m, block.rsrp_dbm);
+                if let (Some(source), Some(snr_db)) = (trace.source, block.snr_db) {
                     let heard = vehicle.heard_mut(source, time_us);
                     heard.latest = Some((time_us, snr_db, trace.rsrp_dbfs, rsrp_dbm));
                     if heard
@@ -128,7 +122,7 @@ impl<'a> Join<'a> {
                         .is_none_or(|it| time_us - it.0 > SECOND_US / 20)
                     {
                         heard.levels.push_back((time_us, snr_db));
-                        pop_if(&mut heard.levels, |it| it.0 + 2 * PATIENCE_US < time_us);
+                        pop_if(&mut heard.levels, |it| it.0 + 2 * MAX_LATENCY_US < time_us);
                     }
                 }
                 let (source, rsrp_dbfs) = (trace.source, trace.rsrp_dbfs);
@@ -136,92 +130,82 @@ impl<'a> Join<'a> {
                     vehicle.slot_mut(key, time_us).traces.push(trace);
                 }
                 self.statistics.add_level(distance_m, rsrp_dbm, rsrp_dbfs);
-                if crc_ok {
-                    let outcome = self.outcome(Unit::Block, index, time_us, source);
-                    self.tell(Outcome {
+                if block.crc_ok {
+                    let outcome = self.outcome(CountedUnit::Block, index, time_us, source);
+                    self.count(Delivery {
                         distance_m,
                         rsrp_dbm,
                         ..outcome
                     });
                 }
             }
-            What::Loss {
-                trace,
-                has_failed,
-                cause,
-                with,
-                distance_m,
-            } => {
-                let source = trace.source;
+            EntryKind::Loss(loss) => {
+                let (source, interference) = (loss.source, (loss.cause, loss.with));
                 let losses = source
                     .and_then(|source| vehicle.heard.get_mut(&source))
                     .map(|it| &mut it.losses);
                 if let Some(losses) = losses.filter(|it| it.len() < MAX_REMEMBERED_LOSSES) {
-                    losses.push((time_us, (cause, with)));
+                    losses.push((time_us, interference));
                 }
-                if let Some(key) = slot.filter(|_| has_failed) {
+                if let Some(key) = slot.filter(|_| loss.kind == LossKind::Failed) {
+                    let trace = ResourceUse {
+                        source,
+                        ..ResourceUse::at(loss.pool, loss.subchannel, loss.subchannels)
+                    };
                     vehicle
                         .slot_mut(key, time_us)
                         .failures
-                        .push((trace, (cause, with)));
+                        .push((trace, interference));
                 }
-                let outcome = self.outcome(Unit::Block, index, time_us, source);
-                self.tell(Outcome {
-                    distance_m,
-                    loss: Some((cause, with)),
+                let outcome = self.outcome(CountedUnit::Block, index, time_us, source);
+                self.count(Delivery {
+                    distance_m: loss.distance_m,
+                    loss: Some(interference),
                     ..outcome
                 });
             }
-            What::Sent {
-                sequence,
-                unicast_to,
-            } => self.sent.push_back(Sent {
+            EntryKind::Sent(packet) => self.sent.push_back(Sent {
                 vehicle: index,
                 time_us,
-                sequence,
-                unicast_to,
+                sequence: packet.sequence,
+                unicast_to: packet.unicast_to,
                 transmissions: Vec::new(),
             }),
-            What::Arrived {
-                source,
-                sequence,
-                latency_ms,
-                sent_us,
-                sent_from,
-            } => {
+            EntryKind::Arrived(source, packet) => {
                 let latest = vehicle.heard.get(&source).and_then(|it| it.latest);
                 if vehicle.numbers.len() >= MAX_LINKS && !vehicle.numbers.contains_key(&source) {
                     vehicle.numbers.retain(|_, it| !it.is_idle());
                 }
                 let place = vehicle.numbers.entry(source).or_default().add(Arrival {
-                    sequence,
+                    sequence: packet.sequence,
                     time_us,
-                    made_us: sent_us,
-                    origin: sent_from,
-                    latency_ms,
+                    made_us: packet.sent_utc.map(|utc| utc.0),
+                    origin: (packet.sent_from)
+                        .and_then(|at| Position::on_earth(at.latitude_deg, at.longitude_deg)),
+                    latency_ms: packet.latency_ms,
                     snr_db: latest.map(|it| it.1),
                     rsrp_dbm: latest.and_then(|it| it.3),
                     is_matched: false,
                 });
                 (self.arrivals).extend(place.map(|place| (time_us, index, source, place)));
             }
-            What::Load(cbr) => self.statistics.add_load(index, time_us, cbr),
-            What::Fault { source, words } => self.statistics.add_fault(source, words),
-            What::Outage(cause) => {
+            EntryKind::Load(cbr) => self.statistics.add_load(index, time_us, cbr),
+            EntryKind::Fault(fault) => self.statistics.add_fault(fault),
+            EntryKind::Outage(cause) => {
                 vehicle.outages.truncate(63);
                 vehicle.outages.push_front((time_us, cause));
             }
-            What::Connected(_) | What::Other => {}
+            EntryKind::Connected(_) | EntryKind::Other => {}
         }
     }
 
     /// Counts the test packets whose fate nothing from `now_us` on can change.
     fn count_before(&mut self, now_us: i64) {
-        while let Some(sent) = pop_if(&mut self.sent, |it| it.time_us + PATIENCE_US < now_us) {
-            self.judge(&sent);
+        while let Some(sent) = pop_if(&mut self.sent, |it| it.time_us + MAX_LATENCY_US < now_us) {
+            self.count_from_sender_log(&sent);
         }
         // By then the sender's log has had its say, if there is one.
-        let is_due = |it: &(i64, _, _, _)| it.0 + 2 * PATIENCE_US < now_us;
+        let is_due = |it: &(i64, _, _, _)| it.0 + 2 * MAX_LATENCY_US < now_us;
         while let Some((_, index, source, place)) = pop_if(&mut self.arrivals, is_due) {
             while let Some((series, before, packet)) = (self.vehicles[index].numbers)
                 .get_mut(&source)
@@ -244,7 +228,7 @@ impl<'a> Join<'a> {
     fn was_logged(&self, source: SourceId, arrival_us: i64) -> bool {
         let senders = self.vehicles.iter().filter(|it| it.id == Some(source));
         (senders.map(|it| it.run_at(arrival_us).1))
-            .any(|run| run.start + PATIENCE_US <= arrival_us && arrival_us <= run.end)
+            .any(|run| run.start + MAX_LATENCY_US <= arrival_us && arrival_us <= run.end)
     }
 
     /// Counts a packet that no sender's log has, and those that were lost since the one `before` it.
@@ -257,9 +241,9 @@ impl<'a> Join<'a> {
         self.statistics.has_unlogged_senders |=
             self.vehicles.iter().all(|it| it.id != Some(source));
         let outcome = |join: &Self, sequence, time_us, there: Option<Position>| {
-            let outcome = join.outcome(Unit::Packet(sequence), index, time_us, Some(source));
-            Outcome {
-                session: Session::Series(series),
+            let outcome = join.outcome(CountedUnit::Packet(sequence), index, time_us, Some(source));
+            Delivery {
+                session: UpPeriod::Series(series),
                 distance_m: outcome
                     .position
                     .zip(there)
@@ -275,7 +259,7 @@ impl<'a> Join<'a> {
         if let Some(last) = before.filter(is_gap) {
             let (span_us, steps) = (span_us(&last), f64::from(packet.sequence - last.sequence));
             let is_far = span_us > SECOND_US || packet.snr_db.is_some_and(|db| db < EDGE_SNR_DB);
-            let path = (last.origin.zip(packet.origin)).filter(|_| span_us <= MAX_RECKONING_US);
+            let path = (last.origin.zip(packet.origin)).filter(|_| span_us <= MAX_INTERPOLATION_US);
             for lost in last.sequence + 1..packet.sequence {
                 let share = f64::from(lost - last.sequence) / steps;
                 let then_us = last.time_us + (share * span_us as f64) as i64;
@@ -294,13 +278,13 @@ impl<'a> Join<'a> {
                     LossCause::Unknown
                 };
                 let outage = vehicle.outage_near(then_us);
-                self.tell(Outcome {
+                self.count(Delivery {
                     loss: told.or(Some((outage.unwrap_or(otherwise), None))),
                     ..outcome(self, lost, then_us, path.map(|(a, b)| a.towards(b, share)))
                 });
             }
         }
-        self.tell(Outcome {
+        self.count(Delivery {
             latency_ms: packet.latency_ms,
             rsrp_dbm: packet.rsrp_dbm,
             ..outcome(self, packet.sequence, packet.time_us, packet.origin)
@@ -308,7 +292,7 @@ impl<'a> Join<'a> {
     }
 
     /// Counts a packet of a sender's log at each vehicle that received it, or should have.
-    fn judge(&mut self, sent: &Sent) {
+    fn count_from_sender_log(&mut self, sent: &Sent) {
         let sender = &self.vehicles[sent.vehicle];
         let (Some(source), there) = (sender.id, sender.track.at(sent.time_us)) else {
             return;
@@ -320,12 +304,12 @@ impl<'a> Join<'a> {
             let receiver = &self.vehicles[index];
             let (run, listening) = receiver.run_at(arrival.map_or(sent.time_us, |it| it.time_us));
             let mut outcome = self.outcome(
-                Unit::Packet(sent.sequence),
+                CountedUnit::Packet(sent.sequence),
                 index,
                 sent.time_us,
                 Some(source),
             );
-            outcome.session = Session::Runs(run, Some(sender_run));
+            outcome.session = UpPeriod::Runs(run, Some(sender_run));
             outcome.distance_m = outcome
                 .position
                 .zip(there)
@@ -335,29 +319,30 @@ impl<'a> Join<'a> {
                 (outcome.latency_ms, outcome.rsrp_dbm) = (arrival.latency_ms, arrival.rsrp_dbm);
             } else {
                 let end_us = sending.end.min(listening.end);
-                let is_passed = |it: &Numbers| it.has_later(sent.sequence, sent.time_us..=end_us);
+                let is_passed =
+                    |it: &ReorderBuffer| it.has_later(sent.sequence, sent.time_us..=end_us);
                 let had_its_chance = listening.start <= sent.time_us
-                    && (sent.time_us + LAST_MOMENTS_US <= end_us
+                    && (sent.time_us + IN_FLIGHT_US <= end_us
                         || receiver.numbers.get(&source).is_some_and(is_passed));
                 if !had_its_chance || sent.unicast_to.is_some_and(|to| Some(to) != receiver.id) {
                     continue;
                 }
                 // Our own transmission is to blame only if no other try was lost for another reason.
-                let verdicts = sent
+                let attributions = sent
                     .transmissions
                     .iter()
                     .map(|it| receiver.explain(sent, source, it));
-                let rank = |it: &Verdict| {
+                let rank = |it: &Attribution| {
                     (
                         it.0 == LossCause::Unknown,
                         it.0 == LossCause::OwnTransmission,
                     )
                 };
-                outcome.loss = verdicts
+                outcome.loss = attributions
                     .min_by_key(rank)
                     .or(Some((LossCause::NotSent, None)));
             }
-            self.tell(outcome);
+            self.count(outcome);
         }
     }
 
@@ -368,7 +353,7 @@ impl<'a> Join<'a> {
             self.statistics.warnings.push(format!(
                 "{} test packets arrived more than {} s after they were made, and count as lost",
                 self.late_packets,
-                PATIENCE_US / SECOND_US
+                MAX_LATENCY_US / SECOND_US
             ));
         }
         self.statistics

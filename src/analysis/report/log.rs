@@ -6,40 +6,40 @@ use std::path::{Path, PathBuf};
 
 use super::clocks::{Clocks, Corrector};
 use super::entry::Entry;
-use super::part::{Part, no_log};
+use super::log_file::{LogFile, no_log};
 use crate::event::SourceId;
 
 /// A restarted radio's clock may be this far behind where it was.
 const OVERLAP_US: i64 = 1_000_000;
 
 /// A file, with its number in its run and its first time.
-type File = (Option<u32>, i64, PathBuf);
+type RunFile = (Option<u32>, i64, PathBuf);
 
 /// What is still to be read of one run.
-struct Run {
-    /// The next one last.
+struct LogRun {
+    /// The files that are left, in reverse order.
     paths: Vec<PathBuf>,
     corrector: Corrector,
-    /// That of the latest entry's file, once there is one.
+    /// The number of the latest entry's file, once there is one.
     number: Option<Option<u32>>,
 }
 
 /// The files of one vehicle.
-struct Log {
+struct VehicleLog {
     name: String,
     id: Option<SourceId>,
-    /// The one that is being read last.
-    runs: Vec<Run>,
-    part: Option<Part>,
+    /// The runs that are left, in reverse order.
+    runs: Vec<LogRun>,
+    part: Option<LogFile>,
     next: Option<Entry>,
 }
 
-impl Log {
+impl VehicleLog {
     fn read(&mut self, warnings: &mut Vec<String>) -> Result<Option<Entry>, String> {
         while let Some(run) = self.runs.last_mut() {
             let Some(part) = &mut self.part else {
                 match run.paths.pop() {
-                    Some(path) => self.part = Some(Part::open(&path)?),
+                    Some(path) => self.part = Some(LogFile::open(&path)?),
                     None => drop(self.runs.pop()),
                 }
                 continue;
@@ -83,19 +83,22 @@ impl Log {
 }
 
 /// Gives the entries of a run's files that show its clocks, beginning with each file's first.
-fn skim(files: &[File]) -> impl FnMut() -> Result<Option<Entry>, String> {
-    let (mut files, mut part) = (files.iter(), None::<Part>);
+fn skim(files: &[RunFile]) -> impl FnMut() -> Result<Option<Entry>, String> {
+    let (mut files, mut part) = (files.iter(), None::<LogFile>);
     move || {
-        if let Some(entry) = part.as_mut().map(Part::skim).transpose()?.flatten() {
+        if let Some(entry) = part.as_mut().map(LogFile::skim).transpose()?.flatten() {
             return Ok(Some(entry));
         }
-        part = files.next().map(|file| Part::open(&file.2)).transpose()?;
-        Ok(part.as_mut().map(Part::next).transpose()?.flatten())
+        part = files
+            .next()
+            .map(|file| LogFile::open(&file.2))
+            .transpose()?;
+        Ok(part.as_mut().map(LogFile::next).transpose()?.flatten())
     }
 }
 
 pub(crate) struct Logs {
-    logs: Vec<Log>,
+    logs: Vec<VehicleLog>,
     /// Every file, once.
     pub(crate) paths: Vec<PathBuf>,
     warnings: Vec<String>,
@@ -130,7 +133,7 @@ impl Logs {
     pub(crate) fn open(arguments: &[PathBuf]) -> Result<Self, String> {
         let (mut paths, mut warnings, mut known) =
             (Vec::new(), Vec::new(), std::collections::BTreeSet::new());
-        let mut vehicles = BTreeMap::<_, (String, BTreeMap<_, Vec<File>>)>::new();
+        let mut vehicles = BTreeMap::<_, (String, BTreeMap<_, Vec<RunFile>>)>::new();
         for path in arguments
             .iter()
             .map(|path| files_of(path))
@@ -140,7 +143,7 @@ impl Logs {
             if !known.insert(fs::canonicalize(&path).unwrap_or_else(|_| path.clone())) {
                 continue;
             }
-            let mut part = Part::open(&path)?;
+            let mut part = LogFile::open(&path)?;
             match part.first()? {
                 Some(first) => {
                     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
@@ -183,7 +186,7 @@ impl Logs {
             warnings.extend(clocks.warnings(index, &name));
             let mut runs = Vec::from_iter(runs.into_iter().map(|(own, files)| {
                 let (corrector, start_us) = clocks.corrector(own);
-                let run = Run {
+                let run = LogRun {
                     paths: files.into_iter().rev().map(|file| file.2).collect(),
                     corrector,
                     number: None,
@@ -191,7 +194,7 @@ impl Logs {
                 (start_us, run)
             }));
             runs.sort_by_key(|run| run.0);
-            let mut log = Log {
+            let mut log = VehicleLog {
                 name,
                 id: ids[index],
                 runs: runs.into_iter().rev().map(|run| run.1).collect(),
@@ -231,7 +234,7 @@ impl Logs {
             .map(|entry| (vehicle, entry)))
     }
 
-    /// That of a vehicle's next entry, if it is of the same run.
+    /// The time of a vehicle's next entry, if it is of the same run.
     pub(super) fn next_time(&self, vehicle: usize) -> Option<i64> {
         self.logs[vehicle]
             .next

@@ -6,34 +6,34 @@
 mod charts;
 mod clocks;
 mod entry;
-mod gaps;
+mod inter_reception;
 mod join;
 mod log;
-mod numbers;
+mod log_file;
 mod page;
-mod part;
+mod reorder;
 mod statistics;
 mod tables;
-mod timeline;
+mod time_series;
 mod vehicle;
 
 pub(crate) use log::Logs;
 pub(crate) use page::html;
-pub(crate) use statistics::{Outcome, Statistics};
+pub(crate) use statistics::{Delivery, Statistics};
 pub(crate) use tables::{Csv, geojson, summary};
 
-use self::join::Join;
+use self::join::LogJoiner;
 
 const SECOND_US: i64 = 1_000_000;
 /// How long a packet has to arrive. A receiver can tell a latency of up to half a DFN cycle, 5.12 s.
-const PATIENCE_US: i64 = 6 * SECOND_US;
+const MAX_LATENCY_US: i64 = 6 * SECOND_US;
 
 /// `each` is given every test packet and block that a vehicle received or lost.
 pub(crate) fn analyse(
     mut logs: Logs,
-    each: &mut dyn FnMut(&Outcome),
+    each: &mut dyn FnMut(&Delivery),
 ) -> Result<Statistics, String> {
-    let mut join = Join::new(logs.names(), each);
+    let mut join = LogJoiner::new(logs.names(), each);
     while let Some((vehicle, entry)) = logs.next()? {
         join.take(vehicle, entry, logs.next_time(vehicle));
     }

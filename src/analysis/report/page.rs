@@ -1,7 +1,7 @@
 //! A report as one HTML page, with no script and nothing to fetch.
 
 use super::charts;
-use super::statistics::{Basis, Fates, Statistics, Times};
+use super::statistics::{Basis, DeliveryCounts, Statistics, TimeHistogram};
 use crate::event::Utc;
 use crate::formats::svg::escaped;
 
@@ -35,8 +35,8 @@ fn table<const N: usize>(
         .then(|| format!("<div class='scroll'><table>\n<tr>{head}</tr>\n{rows}</table></div>\n"))
 }
 
-fn causes_text(fates: &Fates) -> String {
-    let mut causes: Vec<_> = fates.causes.iter().collect();
+fn causes_text(counts: &DeliveryCounts) -> String {
+    let mut causes: Vec<_> = counts.causes.iter().collect();
     causes.sort_by(|a, b| b.1.cmp(a.1));
     causes
         .iter()
@@ -45,14 +45,14 @@ fn causes_text(fates: &Fates) -> String {
         .join(", ")
 }
 
-/// In two or three digits, which is all that [`Times`] keeps.
+/// A time in two or three digits, which is all that [`TimeHistogram`] keeps.
 fn ms_text(ms: Option<f64>) -> String {
     ms.map_or("–".into(), |ms| {
         format!("{ms:.*} ms", usize::from(ms < 10.0))
     })
 }
 
-fn quantiles(times: &Times) -> String {
+fn quantiles(times: &TimeHistogram) -> String {
     let [median, most, all] = [0.5, 0.95, 1.0].map(|share| ms_text(times.quantile(share)));
     format!("Median {median}, 95 % within {most}, longest {all}.")
 }

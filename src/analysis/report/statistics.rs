@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
 use serde::Serialize;
+use serde_json::json;
 
-use super::gaps::{Gaps, Session};
-use super::timeline::{Stretch, Timeline};
-use crate::event::{LossCause, SourceId};
+use super::inter_reception::{InterReceptionTimes, UpPeriod};
+use super::time_series::{TimeBin, TimeSeries};
+use crate::event::{Fault, LossCause, SourceId};
 use crate::stack::Position;
 
 /// Distances are kept to this, up to the limit.
@@ -19,7 +20,7 @@ pub(super) const MAX_LINKS: usize = 20_000;
 const MAX_FAULTS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Unit {
+pub(crate) enum CountedUnit {
     /// A test packet, with its number.
     Packet(u32),
     /// A transmission that was heard, or that an earlier one reserved.
@@ -28,15 +29,15 @@ pub(crate) enum Unit {
 
 /// What became of one packet or block at one vehicle.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Outcome {
-    pub(super) unit: Unit,
+pub(crate) struct Delivery {
+    pub(super) unit: CountedUnit,
     pub(super) receiver: usize,
     pub(super) time_us: i64,
-    /// If it was received. For a packet in its sender's log, `time_us` is when it was made.
+    /// When it was received. For a packet in its sender's log, `time_us` is when it was made.
     pub(super) arrival_us: i64,
     pub(super) sender: Option<SourceId>,
-    pub(super) session: Session,
-    /// The receiver's.
+    pub(super) session: UpPeriod,
+    /// Where the receiver was.
     pub(super) position: Option<Position>,
     pub(super) distance_m: Option<f64>,
     /// The cause and who else was involved, if it was lost.
@@ -52,6 +53,11 @@ pub(super) struct Ratio {
 }
 
 impl Ratio {
+    fn count(&mut self, was_received: bool) {
+        self.received += u64::from(was_received);
+        self.total += 1;
+    }
+
     pub(super) fn share(self) -> Option<f64> {
         (self.total > 0).then(|| self.received as f64 / self.total as f64)
     }
@@ -64,24 +70,21 @@ impl AddAssign for Ratio {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Fates {
+pub(super) struct DeliveryCounts {
     pub(super) ratio: Ratio,
     pub(super) causes: BTreeMap<LossCause, u64>,
 }
 
-impl Fates {
+impl DeliveryCounts {
     fn add(&mut self, cause: Option<LossCause>) {
-        self.ratio += Ratio {
-            received: cause.is_none().into(),
-            total: 1,
-        };
-        cause
-            .into_iter()
-            .for_each(|cause| *self.causes.entry(cause).or_default() += 1);
+        self.ratio.count(cause.is_none());
+        if let Some(cause) = cause {
+            *self.causes.entry(cause).or_default() += 1;
+        }
     }
 }
 
-impl AddAssign<&Self> for Fates {
+impl AddAssign<&Self> for DeliveryCounts {
     fn add_assign(&mut self, other: &Self) {
         self.ratio += other.ratio;
         other
@@ -93,9 +96,9 @@ impl AddAssign<&Self> for Fates {
 
 /// The count, the sum and the sum of the squares.
 #[derive(Clone, Default)]
-pub(super) struct Level([f64; 3]);
+pub(super) struct LevelSums([f64; 3]);
 
-impl Level {
+impl LevelSums {
     /// The mean and the standard deviation.
     pub(super) fn spread(&self) -> (f64, f64) {
         let [count, sum, squares] = self.0;
@@ -106,7 +109,7 @@ impl Level {
     }
 }
 
-impl AddAssign<&Self> for Level {
+impl AddAssign<&Self> for LevelSums {
     fn add_assign(&mut self, other: &Self) {
         self.0 = std::array::from_fn(|n| self.0[n] + other.0[n]);
     }
@@ -114,9 +117,9 @@ impl AddAssign<&Self> for Level {
 
 /// Times in milliseconds, to a part in a hundred.
 #[derive(Default)]
-pub(super) struct Times(BTreeMap<i32, u64>);
+pub(super) struct TimeHistogram(BTreeMap<i32, u64>);
 
-impl Times {
+impl TimeHistogram {
     pub(super) fn add(&mut self, ms: f64) {
         *self
             .0
@@ -124,7 +127,7 @@ impl Times {
             .or_default() += 1;
     }
 
-    /// Each time with the share that is no longer.
+    /// The cumulative distribution: each time, with the share of times that are no longer.
     pub(super) fn cumulative(&self) -> impl Iterator<Item = (f64, f64)> {
         let total = self.0.values().sum::<u64>() as f64;
         self.0.iter().scan(0, move |sum, (&step, count)| {
@@ -138,14 +141,14 @@ impl Times {
     }
 }
 
-/// Of test packets, or of blocks.
+/// The reception of all test packets, or of all blocks.
 #[derive(Default)]
-pub(super) struct Reception {
-    pub(super) all: Fates,
-    pub(super) by_distance: BTreeMap<u32, Fates>,
-    /// By receiver and sender.
-    pub(super) links: BTreeMap<(usize, Option<SourceId>), Fates>,
-    pub(super) gaps: Gaps,
+pub(super) struct ReceptionStats {
+    pub(super) all: DeliveryCounts,
+    pub(super) by_distance: BTreeMap<u32, DeliveryCounts>,
+    /// The counts of each pair of a receiver and a sender.
+    pub(super) links: BTreeMap<(usize, Option<SourceId>), DeliveryCounts>,
+    pub(super) gaps: InterReceptionTimes,
 }
 
 /// Only the senders' logs show every loss. A ratio on another basis is an upper bound.
@@ -157,20 +160,21 @@ pub(super) enum Basis {
     BlocksHeard,
 }
 
+#[derive(Default)]
 pub(crate) struct Statistics {
     pub(super) names: Vec<String>,
-    pub(super) timelines: Vec<Timeline>,
+    pub(super) timelines: Vec<TimeSeries>,
     /// The first and the last microsecond.
     pub(super) span: Option<(i64, i64)>,
     pub(super) events: u64,
-    pub(super) packets: Reception,
-    pub(super) blocks: Reception,
-    pub(super) latency: Times,
+    pub(super) packets: ReceptionStats,
+    pub(super) blocks: ReceptionStats,
+    pub(super) latency: TimeHistogram,
     /// Whether some losses are known only from gaps in the packets' numbers.
     pub(super) has_unlogged_senders: bool,
-    /// By distance: in dBm, and for radios that are not calibrated in dBFS.
-    pub(super) levels: [BTreeMap<u32, Level>; 2],
-    /// By source, name and clause: how many, and the details of the latest.
+    /// The RSRP at each distance: in dBm, and for radios that are not calibrated in dBFS.
+    pub(super) levels: [BTreeMap<u32, LevelSums>; 2],
+    /// For each source, name and clause: the count of faults, and the details of the latest.
     pub(super) faults: BTreeMap<(SourceId, String, String), (u64, String)>,
     /// The width of a distance's bin, if the user has chosen one.
     pub(crate) bin_m: Option<u32>,
@@ -186,18 +190,9 @@ impl Statistics {
 
     pub(super) fn new(names: Vec<String>) -> Self {
         Self {
-            timelines: names.iter().map(|_| Timeline::default()).collect(),
+            timelines: names.iter().map(|_| TimeSeries::default()).collect(),
             names,
-            span: None,
-            events: 0,
-            packets: Reception::default(),
-            blocks: Reception::default(),
-            latency: Times::default(),
-            has_unlogged_senders: false,
-            levels: Default::default(),
-            faults: BTreeMap::new(),
-            bin_m: None,
-            warnings: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -207,36 +202,22 @@ impl Statistics {
             (a.min(time_us), b.max(time_us))
         }));
         if position.is_some() {
-            let stretch = self.timelines[vehicle].at(time_us);
-            stretch.position = stretch.position.or(position);
+            let time_bin = self.timelines[vehicle].at(time_us);
+            time_bin.position = time_bin.position.or(position);
         }
     }
 
-    fn reception(&mut self, unit: Unit) -> &mut Reception {
-        if unit == Unit::Block {
-            &mut self.blocks
-        } else {
-            &mut self.packets
-        }
-    }
-
-    pub(super) fn add(&mut self, outcome: &Outcome) {
+    pub(super) fn add(&mut self, outcome: &Delivery) {
         let (cause, receiver) = (outcome.loss.map(|it| it.0), outcome.receiver);
-        let stretch = self.timelines[receiver].at(outcome.time_us);
-        let ratio = if outcome.unit == Unit::Block {
-            &mut stretch.blocks
-        } else {
-            &mut stretch.packets
+        let time_bin = self.timelines[receiver].at(outcome.time_us);
+        let (ratio, reception) = match outcome.unit {
+            CountedUnit::Block => (&mut time_bin.blocks, &mut self.blocks),
+            CountedUnit::Packet(_) => (&mut time_bin.packets, &mut self.packets),
         };
-        *ratio += Ratio {
-            received: cause.is_none().into(),
-            total: 1,
-        };
-        outcome
-            .latency_ms
-            .into_iter()
-            .for_each(|ms| self.latency.add(ms));
-        let reception = self.reception(outcome.unit);
+        ratio.count(cause.is_none());
+        if let Some(ms) = outcome.latency_ms {
+            self.latency.add(ms);
+        }
         reception.all.add(cause);
         if let Some(bin) = outcome.distance_m.and_then(fine_bin) {
             reception.by_distance.entry(bin).or_default().add(cause);
@@ -273,26 +254,28 @@ impl Statistics {
         if let (Some(bin), Some(db)) = (distance_m.and_then(fine_bin), db) {
             *self.levels[usize::from(dbm.is_none())]
                 .entry(bin)
-                .or_default() += &Level([1.0, db, db * db]);
+                .or_default() += &LevelSums([1.0, db, db * db]);
         }
     }
 
     pub(super) fn add_load(&mut self, vehicle: usize, time_us: i64, cbr: f32) {
-        let stretch = self.timelines[vehicle].at(time_us);
-        stretch.cbr_sum += f64::from(cbr.clamp(0.0, 1.0));
-        stretch.cbr_count += 1;
+        let time_bin = self.timelines[vehicle].at(time_us);
+        time_bin.cbr_sum += f64::from(cbr.clamp(0.0, 1.0));
+        time_bin.cbr_count += 1;
     }
 
-    pub(super) fn add_fault(&mut self, source: SourceId, [name, clause, detail]: [String; 3]) {
-        let key = (source, name, clause);
+    pub(super) fn add_fault(&mut self, fault: Fault) {
+        let name = json!(fault.fault).as_str().unwrap_or_default().into();
+        let key = (fault.source, name, fault.clause);
         if self.faults.len() < MAX_FAULTS || self.faults.contains_key(&key) {
             let (count, latest) = self.faults.entry(key).or_default();
-            (*count, *latest) = (*count + 1, detail);
+            (*count, *latest) = (*count + 1, fault.detail);
         }
     }
 
-    /// Test packets if there are any, since only they show every loss. With its name.
-    pub(super) fn main(&self) -> (&Reception, &'static str) {
+    /// What the report counts, with its name: test packets if there are any, since only they show
+    /// every loss, and otherwise blocks.
+    pub(super) fn main(&self) -> (&ReceptionStats, &'static str) {
         match self.packets.all.ratio.total {
             0 => (&self.blocks, "blocks"),
             _ => (&self.packets, "test packets"),
@@ -308,12 +291,12 @@ impl Statistics {
         }
     }
 
-    /// That of [`Self::main`] within a stretch.
-    pub(super) fn quality(&self, stretch: &Stretch) -> Ratio {
+    /// The reception ratio of [`Self::main`] within one bin of time.
+    pub(super) fn quality(&self, time_bin: &TimeBin) -> Ratio {
         if self.packets.all.ratio.total == 0 {
-            stretch.blocks
+            time_bin.blocks
         } else {
-            stretch.packets
+            time_bin.packets
         }
     }
 
@@ -333,7 +316,7 @@ impl Statistics {
             .unwrap_or(Self::LEAST_BIN_M)
     }
 
-    /// By the first metre of each bin.
+    /// Merges the fine bins into those that are shown, each under its first metre.
     pub(super) fn binned<T: Default + for<'a> AddAssign<&'a T>>(
         &self,
         fine: &BTreeMap<u32, T>,

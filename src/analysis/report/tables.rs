@@ -5,25 +5,21 @@ use std::io::{self, Write};
 use serde_json::{Value, json};
 
 use super::log::Logs;
-use super::statistics::{Fates, Outcome, Statistics, Times, Unit};
-use crate::event::{LossCause, SourceId, Utc, rounded};
+use super::statistics::{CountedUnit, Delivery, DeliveryCounts, Statistics, TimeHistogram};
+use crate::event::{SourceId, Utc, rounded};
 use crate::formats::table::inert;
 
 /// A row for each test packet and block at each receiver.
 pub(crate) struct Csv<W: Write> {
     writer: csv::Writer<W>,
     names: Vec<String>,
-    /// The first.
+    /// The first error, which [`Self::finish`] returns.
     error: Option<csv::Error>,
 }
 
 /// A spreadsheet would take `0000e1` for a number.
 fn id_cell(sender: SourceId) -> String {
     format!("0x{sender}")
-}
-
-fn cause_name(cause: LossCause) -> String {
-    json!(cause).as_str().unwrap_or_default().to_owned()
 }
 
 impl<W: Write> Csv<W> {
@@ -43,10 +39,10 @@ impl<W: Write> Csv<W> {
         }
     }
 
-    pub(crate) fn add(&mut self, outcome: &Outcome) {
+    pub(crate) fn add(&mut self, outcome: &Delivery) {
         let (kind, sequence) = match outcome.unit {
-            Unit::Packet(sequence) => ("test_packet", Some(sequence)),
-            Unit::Block => ("block", None),
+            CountedUnit::Packet(sequence) => ("test_packet", Some(sequence)),
+            CountedUnit::Block => ("block", None),
         };
         let (cause, with) = outcome.loss.unzip();
         let row = (
@@ -79,8 +75,8 @@ impl<W: Write> Csv<W> {
 pub(crate) fn geojson(statistics: &Statistics) -> Value {
     let mut features = Vec::new();
     for (name, timeline) in statistics.names.iter().zip(&statistics.timelines) {
-        features.extend(timeline.legs().map(|(time_us, stretch, ends)| {
-            let ratio = statistics.quality(stretch);
+        features.extend(timeline.legs().map(|(time_us, time_bin, ends)| {
+            let ratio = statistics.quality(time_bin);
             let coordinates =
                 ends.map(|it| [it.longitude_deg, it.latitude_deg].map(|deg| rounded(deg, 7)));
             json!({
@@ -94,7 +90,7 @@ pub(crate) fn geojson(statistics: &Statistics) -> Value {
                     "sent": ratio.total,
                     "received": ratio.received,
                     "reception_ratio": ratio.share().map(|it| rounded(it, 4)),
-                    "cbr": stretch.cbr().map(|it| rounded(it, 4)),
+                    "cbr": time_bin.cbr().map(|it| rounded(it, 4)),
                 },
             })
         }));
@@ -103,22 +99,15 @@ pub(crate) fn geojson(statistics: &Statistics) -> Value {
 }
 
 pub(crate) fn summary(statistics: &Statistics) -> Value {
-    let fates = |it: &Fates| {
-        let causes: serde_json::Map<_, _> = it
-            .causes
-            .iter()
-            .map(|(&cause, &count)| (cause_name(cause), count.into()))
-            .collect();
-        json!({"sent": it.ratio.total, "received": it.ratio.received, "causes": causes})
-    };
-    let times = |times: &Times| {
+    let counts = |it: &DeliveryCounts| json!({"sent": it.ratio.total, "received": it.ratio.received, "causes": it.causes});
+    let times = |times: &TimeHistogram| {
         let [median, p95, longest] =
             [0.5, 0.95, 1.0].map(|share| times.quantile(share).map(|ms| rounded(ms, 1)));
         json!({"median": median, "p95": p95, "longest": longest})
     };
     let (reception, unit) = statistics.main();
-    let bin = |(&from_m, it): (&u32, &Fates)| {
-        let mut bin = fates(it);
+    let bin = |(&from_m, it): (&u32, &DeliveryCounts)| {
+        let mut bin = counts(it);
         (bin["from_m"], bin["to_m"]) = (from_m.into(), (from_m + statistics.bin_m()).into());
         bin
     };
@@ -127,7 +116,7 @@ pub(crate) fn summary(statistics: &Statistics) -> Value {
         "events": statistics.events,
         "unit": unit.replace(' ', "_"),
         "basis": statistics.basis(),
-        "all": fates(&reception.all),
+        "all": counts(&reception.all),
         "by_distance": Vec::from_iter(statistics.binned(&reception.by_distance).iter().map(bin)),
         "inter_reception_ms": times(&reception.gaps.times),
         "open_gaps": reception.gaps.open,

@@ -4,10 +4,10 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 
 use super::SECOND_US;
-use super::entry::{Entry, What};
-use super::numbers::Numbers;
-use super::timeline::Track;
-use crate::analysis::cause::Trace;
+use super::entry::{Entry, EntryKind};
+use super::reorder::ReorderBuffer;
+use super::time_series::Track;
+use crate::analysis::resource_use::ResourceUse;
 use crate::event::{LossCause, SourceId};
 
 /// A sender that was heard with less is on the edge of our range.
@@ -16,37 +16,37 @@ const MAX_SENDERS: usize = 4096;
 const MAX_REMEMBERED_RUNS: usize = 64;
 
 pub(super) type SlotKey = (u16, u8);
-pub(super) type Verdict = (LossCause, Option<SourceId>);
+pub(super) type Attribution = (LossCause, Option<SourceId>);
 
 /// What a vehicle's log has in one slot.
 #[derive(Default)]
 pub(super) struct SlotLog {
     time_us: i64,
-    pub(super) traces: Vec<Trace>,
-    pub(super) failures: Vec<(Trace, Verdict)>,
+    pub(super) traces: Vec<ResourceUse>,
+    pub(super) failures: Vec<(ResourceUse, Attribution)>,
 }
 
 /// What a vehicle has had from one sender.
 #[derive(Default)]
-pub(super) struct Heard {
+pub(super) struct SenderHistory {
     /// The latest block's time, SNR, and RSRP in dBFS and dBm.
     pub(super) latest: Option<(i64, f32, Option<f32>, Option<f32>)>,
-    /// Its lost blocks, since the last test packet that has been counted.
-    pub(super) losses: Vec<(i64, Verdict)>,
+    /// The sender's lost blocks, since the last test packet that has been counted.
+    pub(super) losses: Vec<(i64, Attribution)>,
     /// The times and SNRs of the latest seconds' blocks.
     pub(super) levels: VecDeque<(i64, f32)>,
 }
 
 #[derive(Default)]
-pub(super) struct Vehicle {
+pub(super) struct VehicleState {
     pub(super) id: Option<SourceId>,
     /// The times at which it is known to have been on, each with its number, the latest first.
     runs: VecDeque<(u32, Range<i64>)>,
     is_unplugged: bool,
     pub(super) track: Track,
     slots: HashMap<SlotKey, SlotLog>,
-    pub(super) heard: HashMap<SourceId, Heard>,
-    pub(super) numbers: HashMap<SourceId, Numbers>,
+    pub(super) heard: HashMap<SourceId, SenderHistory>,
+    pub(super) numbers: HashMap<SourceId, ReorderBuffer>,
     pub(super) outages: VecDeque<(i64, LossCause)>,
 }
 
@@ -56,10 +56,10 @@ pub(super) struct Sent {
     pub(super) time_us: i64,
     pub(super) sequence: u32,
     pub(super) unicast_to: Option<SourceId>,
-    pub(super) transmissions: Vec<(SlotKey, Trace)>,
+    pub(super) transmissions: Vec<(SlotKey, ResourceUse)>,
 }
 
-impl Vehicle {
+impl VehicleState {
     pub(super) fn new(id: Option<SourceId>) -> Self {
         Self {
             id,
@@ -69,22 +69,24 @@ impl Vehicle {
 
     /// Notes that it was on from `entry` until `next_us`, unless its radio is unplugged.
     pub(super) fn note_running(&mut self, entry: &Entry, next_us: Option<i64>) {
-        let is_back = self.is_unplugged && matches!(entry.what, What::Connected(true));
+        let is_back = self.is_unplugged && matches!(entry.kind, EntryKind::Connected(true));
         if entry.is_first || is_back {
             let number = self.runs.front().map_or(0, |run| run.0 + 1);
             self.runs.truncate(MAX_REMEMBERED_RUNS - 1);
             self.runs.push_front((number, entry.time_us..entry.time_us));
             self.is_unplugged = false;
             // What was sent while it was off is no loss.
-            self.numbers.values_mut().for_each(Numbers::begin_series);
+            self.numbers
+                .values_mut()
+                .for_each(ReorderBuffer::begin_series);
         }
-        self.is_unplugged |= matches!(entry.what, What::Connected(false));
+        self.is_unplugged |= matches!(entry.kind, EntryKind::Connected(false));
         if let (Some((_, run)), false) = (self.runs.front_mut(), self.is_unplugged) {
             run.end = run.end.max(next_us.unwrap_or(entry.time_us));
         }
     }
 
-    /// The latest that had begun at `time_us`, or else the oldest.
+    /// The latest run that had begun at `time_us`, or else the oldest.
     pub(super) fn run_at(&self, time_us: i64) -> (u32, Range<i64>) {
         let begun = self.runs.iter().find(|run| run.1.start <= time_us);
         begun.or(self.runs.back()).cloned().unwrap_or_default()
@@ -99,9 +101,9 @@ impl Vehicle {
         slot
     }
 
-    pub(super) fn heard_mut(&mut self, source: SourceId, now_us: i64) -> &mut Heard {
+    pub(super) fn heard_mut(&mut self, source: SourceId, now_us: i64) -> &mut SenderHistory {
         if self.heard.len() >= MAX_SENDERS && !self.heard.contains_key(&source) {
-            let time_of = |heard: &Heard| heard.latest.map_or(i64::MIN, |it| it.0);
+            let time_of = |heard: &SenderHistory| heard.latest.map_or(i64::MIN, |it| it.0);
             let mut times: Vec<_> = self.heard.values().map(time_of).collect();
             let median = *times.select_nth_unstable(MAX_SENDERS / 2).1;
             self.heard
@@ -124,28 +126,30 @@ impl Vehicle {
         &self,
         sent: &Sent,
         source: SourceId,
-        (key, trace): &(SlotKey, Trace),
-    ) -> Verdict {
+        (key, trace): &(SlotKey, ResourceUse),
+    ) -> Attribution {
         let heard = self.heard.get(&source);
         let slot = self
             .slots
             .get(key)
             .filter(|it| (it.time_us - sent.time_us).abs() < 5 * SECOND_US);
         if let Some(slot) = slot {
-            let is_it = |it: &Trace| {
+            let is_it = |it: &ResourceUse| {
                 !it.is_own
                     && (it.pool, &it.subchannels) == (trace.pool, &trace.subchannels)
                     && it.source.is_none_or(|it| it.may_be(source))
             };
-            if let Some((_, verdict)) = slot.failures.iter().find(|failure| is_it(&failure.0)) {
-                return *verdict;
+            if let Some((_, attribution)) = slot.failures.iter().find(|failure| is_it(&failure.0)) {
+                return *attribution;
             }
-            let expected = Trace {
+            let expected = ResourceUse {
                 rsrp_dbfs: heard.and_then(|it| it.latest?.2),
                 ..trace.clone()
             };
-            if let Some(verdict) = expected.blame(slot.traces.iter().filter(|it| !is_it(it))) {
-                return verdict;
+            if let Some(attribution) =
+                expected.interference(slot.traces.iter().filter(|it| !is_it(it)))
+            {
+                return attribution;
             }
         }
         let levels = heard.into_iter().flat_map(|it| &it.levels);

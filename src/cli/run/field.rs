@@ -83,7 +83,7 @@ pub(super) fn listen_to_keys(trigger: Arc<Trigger>) {
                 .lock()
                 .lines()
                 .map_while(Result::ok)
-                .for_each(|_| drop(trigger.pull("key")))
+                .for_each(|_| drop(trigger.request("key")))
         });
     }
 }

@@ -27,7 +27,7 @@ use self::publisher::{Publisher, RateLimiter};
 use self::snapshot_trigger::SnapshotTrigger;
 use super::NodeHandle;
 use crate::analysis::{
-    Channel, Contents, EventAnalyser, EventCounter, PacketReader, packet_event, sync_text,
+    BlockContents, Channel, EventAnalyser, EventCounter, PacketReader, packet_event, sync_text,
 };
 use crate::config::Config;
 use crate::event::{
@@ -199,7 +199,7 @@ impl Observer for EventStream<'_> {
             matches!(timed.record, Record::LtePssch(_)) && transmission.direction == Direction::Rx;
         let mut contents = match has_packet_events || self.analyser.is_some() {
             true => self.packets.read(timed.sample, &timed.record, block),
-            false => Contents::default(),
+            false => BlockContents::default(),
         };
         if let Some(analyser) = &mut self.analyser {
             analyser.take(

@@ -68,7 +68,12 @@ impl RadioMonitor {
         self.poll_at = now + POLL_INTERVAL;
         self.publish_incidents(publisher)?;
         self.work_out_loads(samples, handle);
-        if let Some((reason, path)) = handle.info.trigger.as_ref().and_then(|it| it.take_news()) {
+        if let Some((reason, path)) = handle
+            .info
+            .trigger
+            .as_ref()
+            .and_then(|it| it.take_unannounced())
+        {
             let snapshot = Snapshot {
                 file: path.file_name().unwrap_or_default().display().to_string(),
                 reason: reason.into(),

@@ -30,7 +30,7 @@ impl<'a> SnapshotTrigger<'a> {
     }
 
     fn take_snapshot(&mut self, sample: i64, reason: &'static str) {
-        if sample >= self.quiet_until && self.trigger.pull(reason).is_some() {
+        if sample >= self.quiet_until && self.trigger.request(reason).is_some() {
             self.quiet_until = sample + (HOLD_OFF_S * self.sample_rate_hz) as i64;
         }
     }

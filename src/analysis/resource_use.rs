@@ -11,7 +11,7 @@ const HARMLESS_DB: f32 = 30.0;
 
 /// Where a transmission lay in its slot, and whose it was.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Trace {
+pub(crate) struct ResourceUse {
     pub(crate) pool: u8,
     pub(crate) subchannels: Range<u8>,
     pub(crate) source: Option<SourceId>,
@@ -19,14 +19,25 @@ pub(crate) struct Trace {
     pub(crate) rsrp_dbfs: Option<f32>,
 }
 
-impl Trace {
+impl ResourceUse {
+    /// Another radio's transmission, of which only the place is known.
+    pub(super) fn at(pool: u8, subchannel: u8, subchannels: u8) -> Self {
+        Self {
+            pool,
+            subchannels: subchannel..subchannel.saturating_add(subchannels.max(1)),
+            source: None,
+            is_own: false,
+            rsrp_dbfs: None,
+        }
+    }
+
     pub(super) fn overlaps(&self, other: &Self) -> bool {
         let (a, b) = (&self.subchannels, &other.subchannels);
         self.pool == other.pool && a.start < b.end && b.start < a.end
     }
 
     /// Which of the `others` in its slot is to blame for its loss, if any.
-    pub(super) fn blame<'a>(
+    pub(super) fn interference<'a>(
         &self,
         others: impl Iterator<Item = &'a Self> + Clone,
     ) -> Option<(LossCause, Option<SourceId>)> {

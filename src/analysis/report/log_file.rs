@@ -4,10 +4,10 @@ use std::fs::File;
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
-use super::entry::{Entry, Line, What, sender};
-use crate::event::LOG_VERSION;
-use crate::event::SourceId;
+use super::entry::{Entry, EntryKind, LogLine};
+use crate::event::{LOG_VERSION, SourceId};
 use crate::formats::lines::read_line;
+use crate::text::{self, TextReader};
 
 /// Six times the hex of the largest transport block, or a header with the largest configuration.
 const MAX_LINE_BYTES: u64 = 4 << 20;
@@ -19,14 +19,14 @@ const MAX_FOREIGN_LINES: u64 = 1000;
 const SKIMMED_TYPES: [&str; 5] = ["header", "position", "sync", "utc_step", "test_packet"];
 const SKIMMED_EVERY: u64 = 64;
 
-pub(super) struct Part {
+pub(super) struct LogFile {
     pub(super) path: PathBuf,
-    input: BufReader<File>,
+    input: BufReader<TextReader<File>>,
     text: Vec<u8>,
     line: u64,
-    /// From its header.
+    /// The name of the run, from the header.
     pub(super) run: Option<String>,
-    /// Its place among the files of that run.
+    /// The file's place among the files of that run.
     pub(super) number: Option<u32>,
     pub(super) l2_id: Option<SourceId>,
     pub(super) sample_rate_hz: Option<f64>,
@@ -43,13 +43,13 @@ pub(super) fn no_log(path: &Path) -> String {
     )
 }
 
-impl Part {
+impl LogFile {
     pub(super) fn open(path: &Path) -> Result<Self, String> {
         let file =
             File::open(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
         Ok(Self {
             path: path.to_owned(),
-            input: BufReader::with_capacity(1 << 18, file),
+            input: BufReader::with_capacity(1 << 18, text::reader(file)),
             text: Vec::new(),
             line: 0,
             run: None,
@@ -90,11 +90,7 @@ impl Part {
                 return Ok(None);
             }
             self.line += 1;
-            if self.line == 1
-                && (self.text.starts_with(b"\xff\xfe") || self.text.starts_with(b"\xfe\xff"))
-            {
-                return Err(format!("{name} is in UTF-16\n  help: save it as UTF-8"));
-            }
+            // Files that were joined may each begin with a byte-order mark.
             let text = self
                 .text
                 .strip_prefix("\u{feff}".as_bytes())
@@ -103,29 +99,19 @@ impl Part {
             if is_passed_over(self.line, text) {
                 continue;
             }
-            let mut spare = Vec::new();
-            let entry = match Line::parse(text, &mut spare) {
-                Some(header) if header.type_name == "header" => {
+            match LogLine::parse(text, self.sample_rate_hz) {
+                Some(LogLine::Entry(entry)) => return Ok(Some(entry)),
+                Some(LogLine::Header(header)) => {
                     if let Some(version) = header.version.filter(|&it| it > LOG_VERSION) {
                         return Err(format!(
                             "{name} is a log of version {version}\n  help: use a newer pc5"
                         ));
                     }
-                    (self.l2_id, self.run) = (sender(header.l2_id), header.run);
-                    self.number = header.part;
+                    (self.l2_id, self.run, self.number) = (header.l2_id, header.run, header.part);
                     self.sample_rate_hz = header.sample_rate_hz.filter(|&hz| hz >= 1.0);
-                    continue;
                 }
-                Some(line) if line.type_name == "log_stopped" => {
-                    self.was_stopped = true;
-                    continue;
-                }
-                Some(line) => line.entry(self.sample_rate_hz),
-                None if text.is_empty() => continue,
-                None => None,
-            };
-            match entry {
-                Some(entry) => return Ok(Some(entry)),
+                Some(LogLine::LogStopped) => self.was_stopped = true,
+                None if text.is_empty() => {}
                 // A large file of another kind is not read to its end.
                 None if self.skipped.0 + 1 == self.line
                     && (self.line == MAX_FOREIGN_LINES
@@ -133,16 +119,8 @@ impl Part {
                 {
                     return Err(no_log(&self.path));
                 }
-                None => {
-                    self.skipped = (
-                        self.skipped.0 + 1,
-                        if self.skipped.0 == 0 {
-                            self.line
-                        } else {
-                            self.skipped.1
-                        },
-                    )
-                }
+                None if self.skipped.0 == 0 => self.skipped = (1, self.line),
+                None => self.skipped.0 += 1,
             }
         }
     }
@@ -150,10 +128,11 @@ impl Part {
     /// The first entry, unless the file has no header and nothing that a report reads.
     pub(super) fn first(&mut self) -> Result<Option<Entry>, String> {
         let first = self.next()?;
-        let mut is_log = (first.as_ref())
-            .is_some_and(|it| self.sample_rate_hz.is_some() || !matches!(it.what, What::Other));
+        let mut is_log = (first.as_ref()).is_some_and(|it| {
+            self.sample_rate_hz.is_some() || !matches!(it.kind, EntryKind::Other)
+        });
         while !is_log && let Some(entry) = self.next()? {
-            is_log = !matches!(entry.what, What::Other);
+            is_log = !matches!(entry.kind, EntryKind::Other);
         }
         Ok(first.filter(|_| is_log))
     }

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{PATIENCE_US, SECOND_US};
+use super::{MAX_LATENCY_US, SECOND_US};
 use crate::stack::Position;
 
 /// Without a time of making, no packet is believed to be overtaken by more than this many.
@@ -14,17 +14,17 @@ const MAX_OVERTAKERS: u32 = 64;
 const RESTART_US: i64 = SECOND_US / 4;
 
 /// A series, and a number in it.
-pub(super) type Place = (u32, u32);
+pub(super) type SeriesPosition = (u32, u32);
 
 #[derive(Clone, Copy)]
 pub(super) struct Arrival {
     pub(super) sequence: u32,
     pub(super) time_us: i64,
-    /// By the sender's clock.
+    /// When it was made, by the sender's clock.
     pub(super) made_us: Option<i64>,
     pub(super) origin: Option<Position>,
     pub(super) latency_ms: Option<f64>,
-    /// Of the sender's latest block.
+    /// The SNR of the sender's latest block.
     pub(super) snr_db: Option<f32>,
     pub(super) rsrp_dbm: Option<f32>,
     /// Whether it has been counted from its sender's log.
@@ -32,16 +32,16 @@ pub(super) struct Arrival {
 }
 
 #[derive(Default)]
-pub(super) struct Numbers {
+pub(super) struct ReorderBuffer {
     series: u32,
     /// The packet with the highest number in this series.
     highest: Option<Arrival>,
-    waiting: BTreeMap<Place, Arrival>,
-    /// The last that [`Self::pop_up_to`] gave, with its series.
+    waiting: BTreeMap<SeriesPosition, Arrival>,
+    /// The last packet that [`Self::pop_up_to`] gave, with its series.
     settled: Option<(u32, Arrival)>,
 }
 
-impl Numbers {
+impl ReorderBuffer {
     pub(super) fn is_idle(&self) -> bool {
         self.waiting.is_empty()
     }
@@ -52,7 +52,7 @@ impl Numbers {
     }
 
     /// `None` for a packet that has come before, or so late that it has been counted as lost.
-    pub(super) fn add(&mut self, packet: Arrival) -> Option<Place> {
+    pub(super) fn add(&mut self, packet: Arrival) -> Option<SeriesPosition> {
         if let Some(highest) = self.highest.filter(|it| packet.sequence <= it.sequence) {
             // How long before the highest it was made.
             let age_us = highest.made_us.zip(packet.made_us).map(|(a, b)| a - b);
@@ -65,16 +65,16 @@ impl Numbers {
                 }
                 false
             } else if settled.is_some_and(|it| packet.sequence <= it.1.sequence) {
-                if age_us.is_some_and(|us| (0..10 * PATIENCE_US).contains(&us)) {
+                if age_us.is_some_and(|us| (0..10 * MAX_LATENCY_US).contains(&us)) {
                     return None;
                 }
                 false
             } else {
                 let is_near = age_us
                     .map_or(highest.sequence - packet.sequence <= MAX_OVERTAKERS, |us| {
-                        (-RESTART_US..2 * PATIENCE_US).contains(&us)
+                        (-RESTART_US..2 * MAX_LATENCY_US).contains(&us)
                     });
-                is_near && packet.time_us - highest.time_us < PATIENCE_US
+                is_near && packet.time_us - highest.time_us < MAX_LATENCY_US
             };
             if !is_overtaken {
                 self.begin_series();
@@ -89,7 +89,7 @@ impl Numbers {
     }
 
     /// The packets from that number on, in each series that has any waiting.
-    fn series_from(&self, sequence: u32) -> impl Iterator<Item = (&Place, &Arrival)> {
+    fn series_from(&self, sequence: u32) -> impl Iterator<Item = (&SeriesPosition, &Arrival)> {
         let oldest = self.waiting.keys().next().map_or(self.series, |it| it.0);
         let first = move |series| {
             self.waiting
@@ -105,7 +105,7 @@ impl Numbers {
         let is_it = |it: &Arrival| it.sequence == sequence && !it.is_matched;
         let alike = self.series_from(sequence).filter(|it| is_it(it.1));
         let (&place, _) = alike
-            .filter(|it| distance_us(it.1) <= PATIENCE_US)
+            .filter(|it| distance_us(it.1) <= MAX_LATENCY_US)
             .min_by_key(|it| distance_us(it.1))?;
         let arrival = self.waiting.get_mut(&place)?;
         arrival.is_matched = true;
@@ -119,7 +119,10 @@ impl Numbers {
 
     /// The next packet in order, unless it lies beyond `place`, with its series and the packet
     /// before it in that.
-    pub(super) fn pop_up_to(&mut self, place: Place) -> Option<(u32, Option<Arrival>, Arrival)> {
+    pub(super) fn pop_up_to(
+        &mut self,
+        place: SeriesPosition,
+    ) -> Option<(u32, Option<Arrival>, Arrival)> {
         let next = self.waiting.first_entry().filter(|it| *it.key() <= place)?;
         let ((series, _), packet) = next.remove_entry();
         let before = self.settled.replace((series, packet));

@@ -9,7 +9,7 @@ const MAX_TRACK_POINTS: usize = 1 << 17;
 const LEAST_STEP_US: i64 = 100_000;
 /// A position counts this far from its time, and two this far apart are joined by a line.
 const MAX_GAP_US: i64 = 5_000_000;
-const MAX_STRETCHES: usize = 1500;
+const MAX_TIME_BINS: usize = 1500;
 
 /// Where a vehicle was.
 #[derive(Default)]
@@ -55,70 +55,73 @@ impl Track {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Stretch {
-    /// The first.
+pub(super) struct TimeBin {
+    /// The first position in this time.
     pub(super) position: Option<Position>,
     pub(super) cbr_sum: f64,
     pub(super) cbr_count: u32,
-    /// Of what this vehicle should have received.
+    /// How many of the packets that were meant for this vehicle arrived.
     pub(super) packets: Ratio,
     pub(super) blocks: Ratio,
 }
 
-impl Stretch {
+impl TimeBin {
     pub(super) fn cbr(&self) -> Option<f64> {
         (self.cbr_count > 0).then(|| self.cbr_sum / f64::from(self.cbr_count))
     }
 }
 
-/// A vehicle's drive in stretches of equal time.
+/// A vehicle's drive in bins of equal time.
 #[derive(Default)]
-pub(super) struct Timeline {
-    stretches: BTreeMap<i64, Stretch>,
+pub(super) struct TimeSeries {
+    time_bins: BTreeMap<i64, TimeBin>,
     halvings: u32,
 }
 
-impl Timeline {
+impl TimeSeries {
     pub(super) fn step_us(&self) -> i64 {
         (2 * LEAST_STEP_US) << self.halvings
     }
 
-    pub(super) fn at(&mut self, time_us: i64) -> &mut Stretch {
-        while self.stretches.len() > MAX_STRETCHES {
+    pub(super) fn at(&mut self, time_us: i64) -> &mut TimeBin {
+        while self.time_bins.len() > MAX_TIME_BINS {
             self.halvings += 1;
-            for (index, stretch) in std::mem::take(&mut self.stretches) {
-                let joint = self.stretches.entry(index.div_euclid(2)).or_default();
-                joint.position = joint.position.or(stretch.position);
+            for (index, time_bin) in std::mem::take(&mut self.time_bins) {
+                let joint = self.time_bins.entry(index.div_euclid(2)).or_default();
+                joint.position = joint.position.or(time_bin.position);
                 (joint.cbr_sum, joint.cbr_count) = (
-                    joint.cbr_sum + stretch.cbr_sum,
-                    joint.cbr_count + stretch.cbr_count,
+                    joint.cbr_sum + time_bin.cbr_sum,
+                    joint.cbr_count + time_bin.cbr_count,
                 );
-                joint.packets += stretch.packets;
-                joint.blocks += stretch.blocks;
+                joint.packets += time_bin.packets;
+                joint.blocks += time_bin.blocks;
             }
         }
-        self.stretches
+        self.time_bins
             .entry(time_us.div_euclid(self.step_us()))
             .or_default()
     }
 
-    /// Each with its first microsecond.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (i64, &Stretch)> {
-        self.stretches
+    /// Each bin, with its first microsecond.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (i64, &TimeBin)> {
+        self.time_bins
             .iter()
-            .map(|(index, stretch)| (index * self.step_us(), stretch))
+            .map(|(index, time_bin)| (index * self.step_us(), time_bin))
     }
 
-    /// Each stretch that has a position, with the line from there to the next one's.
-    pub(super) fn legs(&self) -> impl Iterator<Item = (i64, &Stretch, [Position; 2])> {
+    /// Each bin that has a position, with the line from there to the next one's.
+    pub(super) fn legs(&self) -> impl Iterator<Item = (i64, &TimeBin, [Position; 2])> {
         let placed = || {
             self.iter()
                 .filter_map(|(time_us, it)| Some((time_us, it, it.position?)))
         };
         let nexts = placed().skip(1).map(Some).chain([None]);
-        placed().zip(nexts).map(|((time_us, stretch, here), next)| {
-            let next = next.filter(|next| next.0 - time_us <= MAX_GAP_US.max(2 * self.step_us()));
-            (time_us, stretch, [here, next.map_or(here, |next| next.2)])
-        })
+        placed()
+            .zip(nexts)
+            .map(|((time_us, time_bin, here), next)| {
+                let next =
+                    next.filter(|next| next.0 - time_us <= MAX_GAP_US.max(2 * self.step_us()));
+                (time_us, time_bin, [here, next.map_or(here, |next| next.2)])
+            })
     }
 }
