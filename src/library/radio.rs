@@ -10,15 +10,15 @@ use crate::radio::{self, Delivery, RadioError, Stream};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Read {
-    /// This many are at the start of the buffer. After 0 the source is simply asked again.
+    /// This many samples are at the start of the buffer. After 0 the source is simply asked again.
     Samples(usize),
-    /// Exactly this many will never come, as after an overflow. Slot timing holds across them.
+    /// Exactly this many samples will never come, as after an overflow. Slot timing holds across them.
     Lost(u64),
     /// There are no more, and the run ends.
     End,
 }
 
-/// The receiving half of a radio, with one antenna. Samples count from 0, lost ones too.
+/// The receiving half of a radio. Samples count from 0, lost ones too.
 pub trait Source: Send {
     /// Any rate that holds the carrier. It is asked once.
     fn sample_rate_hz(&self) -> f64;
@@ -37,6 +37,17 @@ pub trait Source: Send {
 
     /// Waits for the next samples. An error ends the run.
     fn read(&mut self, samples: &mut [Complex32]) -> io::Result<Read>;
+
+    /// Whether it has two antennas, and so is read with [`Self::read_two`]. It is asked once.
+    fn has_two_antennas(&self) -> bool {
+        false
+    }
+
+    /// As [`Self::read`], with the same instants of each antenna in two buffers of one length.
+    fn read_two(&mut self, antennas: [&mut [Complex32]; 2]) -> io::Result<Read> {
+        let _ = antennas;
+        Err(io::Error::other("it has two antennas, and no `read_two`"))
+    }
 }
 
 /// The transmitting half of a radio, with the rate, the tuning and the sample count of its
@@ -61,8 +72,12 @@ pub(super) struct Plugged<'a> {
 
 impl<'a> Plugged<'a> {
     pub(super) fn new(source: &'a mut dyn Source) -> Result<Self, Error> {
+        let stream = Stream {
+            antennas: 1 + usize::from(source.has_two_antennas()),
+            ..one_antenna(source.sample_rate_hz(), source.frequency_hz())?
+        };
         Ok(Self {
-            stream: one_antenna(source.sample_rate_hz(), source.frequency_hz())?,
+            stream,
             is_real_time: source.is_real_time(),
             source,
         })
@@ -76,7 +91,11 @@ impl radio::Source for Plugged<'_> {
 
     fn read(&mut self, antennas: &mut [Vec<Complex32>]) -> Result<radio::Read, RadioError> {
         let room = antennas[0].len();
-        match self.source.read(&mut antennas[0]) {
+        let read = match antennas {
+            [first, second] => self.source.read_two([first, second]),
+            _ => self.source.read(&mut antennas[0]),
+        };
+        match read {
             Ok(Read::Samples(0) | Read::Lost(0)) => Ok(radio::Read::Pending),
             Ok(Read::Samples(count)) if count > room => Err(RadioError(format!(
                 "the source says that it put {count} samples into a buffer of {room}"
