@@ -5,7 +5,8 @@
 //! | Build the waveform of some slots | [`generate`] |
 //! | Decode samples in memory | [`decode`] |
 //! | Decode a stream of your own | [`listen`], with a [`Source`] |
-//! | Run the whole stack on a radio of your own | [`transceive`], with a [`Sink`] too |
+//! | Broadcast and receive on a radio of your own | [`transceive`], with a [`Sink`] too |
+//! | Run a whole radio: any cast, any [`Radio`], every [`Event`], changes as it runs | [`Node`] and its [`NodeHandle`] |
 //! | Do what the `pc5` command does | [`cli::run`] |
 //!
 //! ```
@@ -15,6 +16,23 @@
 //!
 //! let events = pc5::decode(&config, config.sample_rate_hz(), &samples)?;
 //! assert_eq!(events[0].payload().unwrap()[..3], [0xc0, 0xff, 0xee]);
+//! # Ok::<(), pc5::Error>(())
+//! ```
+//!
+//! `decode`, `listen` and `transceive` are short forms of a [`Node`]. `examples/unicast.rs` runs two
+//! nodes on a simulated air, and this one joins the air of `pc5 air`:
+//!
+//! ```no_run
+//! use pc5::{Config, Event, Layer2Id, Node, Radio};
+//!
+//! let config = Config::load("n47-20mhz")?;
+//! let mut radio = Radio::open(&config, "air", &[], false)?;
+//! let node = Node::builder(&config, &mut radio).layer2_id(Layer2Id(0xa1)).build()?;
+//! node.run(|envelope| {
+//!     if let Event::Sync(sync) = &envelope.event {
+//!         println!("the timing now comes from {}", sync.what.source);
+//!     }
+//! })?;
 //! # Ok::<(), pc5::Error>(())
 //! ```
 
@@ -47,8 +65,11 @@ mod text;
 mod time;
 mod work;
 
-pub use event::{Event, EventKind};
-pub use library::{
-    Application, Config, Error, Read, Sink, Source, decode, generate, listen, transceive,
+pub use event::{Cast, Destination, Envelope, Event, EventKind, Layer2Id, Position};
+pub use library::{Application, Config, Read, Sink, Source, decode, generate, listen, transceive};
+pub use node::{
+    Applied, Error, GnssStatus, LevelStatus, Node, NodeBuilder, NodeHandle, OpenedRadio as Radio,
+    Refusal, Status, SyncStatus,
 };
 pub use num_complex::Complex32;
+pub use stack::{Content, Group, Packet, ue::FixedGrant};

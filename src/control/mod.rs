@@ -64,7 +64,6 @@ pub(crate) struct Bound {
 /// Dropping it delivers the packets and events that are left, and ends its threads.
 pub(crate) struct ControlPlane {
     events: Events,
-    serves: bool,
     // Fields drop in order, and the last packets need the runtime.
     delivery: packets::Delivery,
     _runtime: RuntimeThread,
@@ -133,7 +132,6 @@ impl Bound {
         self.receivers.start(&shared);
         let delivery = self.interfaces.start(&shared)?;
         let server = self.server.map(|server| server.start(shared.clone()));
-        let serves = server.is_some();
         let drain = async move {
             shared.events.close();
             if let Some(server) = server {
@@ -142,7 +140,6 @@ impl Bound {
         };
         Ok(ControlPlane {
             events,
-            serves,
             delivery,
             _runtime: RuntimeThread::spawn("control", self.runtime, drain)?,
         })

@@ -1,21 +1,21 @@
-//! The public API. Its types wrap the private ones, which stay free to change.
+//! The public API beyond the node itself: its configuration, its radios, and the short forms.
 
 #![warn(missing_docs)]
 
+mod application;
+mod node;
 mod radio;
-mod station;
 
-pub use crate::node::Error;
+pub use application::{Application, transceive};
 pub use radio::{Read, Sink, Source};
-pub use station::{Application, transceive};
 
 use std::io;
 use std::path::Path;
 
-use self::radio::Plugged;
+use self::radio::UserSource;
 use crate::node::script::{InvalidScript, Script};
 use crate::node::waveform;
-use crate::node::{NodeBuilder, error};
+use crate::node::{Error, NodeBuilder, error};
 use crate::radio::Stream;
 use crate::radio::memory::{MemorySink, MemorySource};
 use crate::runtime::{Notice, Observer, Rates};
@@ -106,9 +106,9 @@ pub fn generate(
     Ok(sink.0)
 }
 
-struct Each<F>(F);
+struct EachTransmission<F>(F);
 
-impl<F: FnMut(Event)> Observer for Each<F> {
+impl<F: FnMut(Event)> Observer for EachTransmission<F> {
     fn event(&mut self, event: &crate::event::TimedRecord, payload: &[u8]) -> io::Result<()> {
         self.0(Event::of_record(event, payload));
         Ok(())
@@ -125,7 +125,9 @@ fn receive(
     each: impl FnMut(Event),
 ) -> Result<(), Error> {
     let node = NodeBuilder::new(&config.0, source).build()?;
-    node.run_with(&mut Each(each)).map(drop).map_err(error)
+    node.run_with(&mut EachTransmission(each))
+        .map(drop)
+        .map_err(error)
 }
 
 /// Finds and decodes every transmission in samples that are tuned to the carrier's centre.
@@ -150,7 +152,7 @@ pub fn listen(
     source: &mut impl Source,
     each: impl FnMut(Event),
 ) -> Result<(), Error> {
-    let source = &mut Plugged::new(source)?;
+    let source = &mut UserSource::new(source)?;
     // Nothing is sent, so there is no deadline to shed work for.
     source.is_real_time = false;
     receive(config, source, each)

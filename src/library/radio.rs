@@ -64,13 +64,13 @@ pub trait Sink: Send {
 }
 
 /// A user's source, as the pipeline takes it.
-pub(super) struct Plugged<'a> {
+pub(super) struct UserSource<'a> {
     source: &'a mut dyn Source,
     stream: Stream,
     pub(super) is_real_time: bool,
 }
 
-impl<'a> Plugged<'a> {
+impl<'a> UserSource<'a> {
     pub(super) fn new(source: &'a mut dyn Source) -> Result<Self, Error> {
         let stream = Stream {
             antennas: 1 + usize::from(source.has_two_antennas()),
@@ -84,7 +84,7 @@ impl<'a> Plugged<'a> {
     }
 }
 
-impl radio::Source for Plugged<'_> {
+impl radio::Source for UserSource<'_> {
     fn stream(&self) -> Stream {
         self.stream
     }
@@ -113,9 +113,9 @@ impl radio::Source for Plugged<'_> {
 }
 
 /// A user's sink, as the pipeline takes it.
-pub(super) struct PluggedSink<'a>(&'a mut dyn Sink);
+pub(super) struct UserSink<'a>(&'a mut dyn Sink);
 
-impl<'a> PluggedSink<'a> {
+impl<'a> UserSink<'a> {
     pub(super) fn new(sink: &'a mut dyn Sink) -> Result<Self, Error> {
         match (0.0..=0.02).contains(&sink.lead_s()) {
             true => Ok(Self(sink)),
@@ -124,7 +124,7 @@ impl<'a> PluggedSink<'a> {
     }
 }
 
-impl radio::Sink for PluggedSink<'_> {
+impl radio::Sink for UserSink<'_> {
     fn send(
         &mut self,
         first_sample: u64,

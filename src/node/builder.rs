@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::events::{EventStream, StreamOptions};
 use super::handle::{NodeHandle, NodeInfo};
 use super::player::Player;
 use super::radio::OpenedRadio;
 use super::script_feed::ScriptFeed;
 use super::{Error, error};
 use crate::config::Config;
+use crate::event::Envelope;
 use crate::logging::{RotatingRecorder, Snapshots};
 use crate::phy::usual_max_cfo_hz;
 use crate::radio::file::IqSink;
@@ -32,6 +34,7 @@ pub struct NodeBuilder<'a> {
     stopping: Arc<AtomicBool>,
     /// A live radio chooses its timing reference, and a recording follows what it holds.
     is_live: bool,
+    start_unix_ns: Option<i64>,
     options: NodeOptions,
 }
 
@@ -84,6 +87,7 @@ impl<'a> NodeBuilder<'a> {
             health: Arc::default(),
             stopping: Arc::default(),
             is_live: false,
+            start_unix_ns: None,
             options: NodeOptions::default(),
         }
     }
@@ -107,6 +111,7 @@ impl<'a> NodeBuilder<'a> {
             sink: radio.sink.as_mut().map(|sink| &mut **sink as &mut dyn Sink),
             health: radio.health.clone(),
             is_live: radio.is_live,
+            start_unix_ns: radio.start_unix_ns,
             ..Self::new(config, &mut *radio.source)
         }
     }
@@ -120,16 +125,19 @@ impl<'a> NodeBuilder<'a> {
         Self { stopping, ..self }
     }
 
+    /// Gives the node its own 24-bit ID: the source of its packets, and where unicast reaches it.
+    /// The ID also seeds the node's random choices.
+    pub fn layer2_id(mut self, id: Layer2Id) -> Self {
+        let identity = self.options.identity.get_or_insert_default();
+        identity.addresses.own = Some(id);
+        identity.seed = id.0.into();
+        self
+    }
+
     /// Joins a group, whose groupcast the node then takes and answers.
     pub fn group(mut self, group: Group) -> Self {
         let identity = self.options.identity.get_or_insert_default();
         identity.addresses.groups.push(group);
-        self
-    }
-
-    /// Seeds the node's random choices, in place of its layer-2 ID.
-    pub fn seed(mut self, seed: u64) -> Self {
-        self.options.identity.get_or_insert_default().seed = seed;
         self
     }
 
@@ -198,7 +206,7 @@ impl<'a> NodeBuilder<'a> {
     }
 }
 
-fn check_id(Layer2Id(id): Layer2Id) -> Result<(), Error> {
+pub(crate) fn check_id(Layer2Id(id): Layer2Id) -> Result<(), Error> {
     match id <= Layer2Id::BROADCAST.0 {
         true => Ok(()),
         false => Err(Error(format!(
@@ -220,7 +228,25 @@ impl Node<'_> {
         self.handle.clone()
     }
 
-    /// Runs until the source ends or the node is stopped. `observer` is called on this thread.
+    /// Runs until the radio ends or [`NodeHandle::stop`] is called.
+    ///
+    /// `each` is given every event on this thread, and should return quickly: a board does not
+    /// wait for it, and events that find no room are dropped and counted.
+    pub fn run(self, each: impl FnMut(&Envelope)) -> Result<(), Error> {
+        let options = StreamOptions {
+            is_live: self.parts.is_live,
+            start_unix_ns: self.parts.start_unix_ns,
+            ..StreamOptions::default()
+        };
+        let handle = self.handle();
+        let mut events = EventStream::new(&handle, options);
+        events.add_sink(Box::new(each));
+        let result = self.run_with(&mut events);
+        events.finish(result.is_ok());
+        result.map(drop).map_err(error)
+    }
+
+    /// As [`Self::run`], for an observer of the pipeline itself.
     pub(crate) fn run_with(self, observer: &mut dyn Observer) -> Result<Summary, runtime::Error> {
         let (shared, timing) = (&self.handle.shared, self.parts.timing());
         let NodeBuilder {

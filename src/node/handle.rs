@@ -169,8 +169,8 @@ impl NodeHandle {
         (self.shared.meters).add(Count::InputDropped, is_dropped.into());
     }
 
-    /// The next packet that has come from the air.
-    pub(crate) fn try_receive(&self) -> Option<Packet> {
+    /// The next packet that has come from the air, if one waits. Up to 4,096 are kept.
+    pub fn receive(&self) -> Option<Packet> {
         lock(&self.from_air).try_receive()
     }
 

@@ -8,6 +8,7 @@ mod builder;
 pub(crate) mod events;
 mod handle;
 pub(crate) mod input_check;
+pub(crate) mod platoon;
 mod player;
 mod radio;
 pub(crate) mod scan;
@@ -20,15 +21,15 @@ mod testing;
 mod tests;
 pub(crate) mod waveform;
 
-pub(crate) use builder::NodeOptions;
 pub use builder::{Node, NodeBuilder};
+pub(crate) use builder::{NodeOptions, check_id};
 pub use handle::{Applied, NodeHandle, Refusal};
 pub(crate) use handle::{Fix, check_position};
 pub(crate) use player::Player;
 pub use radio::OpenedRadio;
 pub(crate) use radio::{BoardPermissions, open_live, open_recording};
 pub(crate) use script_feed::ScriptFeed;
-pub use status::Status;
+pub use status::{GnssStatus, LevelStatus, Status, SyncStatus};
 
 /// Something could not be done. Its text names the cause and the fix, and may change.
 #[derive(Debug, thiserror::Error)]

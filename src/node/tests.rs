@@ -143,7 +143,7 @@ impl Observer for Driver {
             let packet = Packet::new(destination, numbered(self.made));
             self.made += u32::from(self.node.try_send(packet).is_ok());
         }
-        while let Some(Packet { bytes, .. }) = self.node.try_receive() {
+        while let Some(Packet { bytes, .. }) = self.node.receive() {
             let number = u32::from_be_bytes(*bytes.first_chunk().unwrap());
             assert!(bytes == numbered(number), "packet {number} is damaged");
             assert!(

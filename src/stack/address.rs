@@ -4,9 +4,9 @@ use std::str::FromStr;
 
 use crate::event::{CastType, Layer2Id, Sci2};
 
-/// A group that we belong to.
+/// A group that this radio belongs to, parsed from `HEX[:MEMBER[/SIZE]]` as in `00abcd:3/4`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Group {
+pub struct Group {
     pub(crate) id: Layer2Id,
     pub(crate) member_id: u16,
     /// How many members it has, ourselves included. Sending with ACK and NACK needs that.

@@ -16,14 +16,15 @@ mod sensing;
 pub(crate) mod sync;
 pub(crate) mod ue;
 
-pub(crate) use address::{Addresses, Group};
+pub(crate) use address::Addresses;
+pub use address::Group;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use layer2::Layer2;
 pub(crate) use layer2::PassiveReceiver;
 pub(crate) use layer2::lte::Receiver as LteReceiver;
 #[cfg(test)]
 pub(crate) use mode2::tests::checker;
-pub(crate) use packet::{Content, Packet};
+pub use packet::{Content, Packet};
 
 use crate::event::decision;
 pub(crate) use crate::event::{Cast, Destination, Layer2Id, Position};

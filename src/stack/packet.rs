@@ -4,9 +4,11 @@ use super::{Destination, Layer2Id};
 
 /// The PDCP SDU type (TS 38.323 6.3.12).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Content {
+#[non_exhaustive]
+pub enum Content {
+    /// An IPv4 or IPv6 packet.
     Ip,
-    /// With its V2X message family (TS 24.587 9.2).
+    /// Any other message, with its V2X message family (TS 24.587 9.2).
     NonIp(u8),
 }
 
@@ -15,8 +17,10 @@ impl Content {
     pub(crate) const NO_FAMILY: Self = Self::NonIp(0);
     /// The families that LTE defines (TS 24.386).
     pub(crate) const LTE_FAMILIES: std::ops::RangeInclusive<u8> = 1..=4;
-    pub(crate) const IEEE_1609: Self = Self::NonIp(1);
-    pub(crate) const ETSI_ITS: Self = Self::NonIp(3);
+    /// WSMP.
+    pub const IEEE_1609: Self = Self::NonIp(1);
+    /// GeoNetworking.
+    pub const ETSI_ITS: Self = Self::NonIp(3);
 
     pub(crate) fn family(self) -> Option<u8> {
         match self {
@@ -26,22 +30,26 @@ impl Content {
     }
 }
 
+/// A packet on its way to the air or from it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Packet {
-    /// `None` in a packet to be sent.
-    pub(crate) source: Option<Layer2Id>,
-    pub(crate) destination: Destination,
-    pub(crate) content: Content,
+#[non_exhaustive]
+pub struct Packet {
+    /// The sender of a packet that was received. It is `None` in a packet to be sent.
+    pub source: Option<Layer2Id>,
+    /// The radio, group or service that it is for, and the cast type.
+    pub destination: Destination,
+    /// The protocol of `bytes`.
+    pub content: Content,
     /// The PQI of its flow (TS 23.287 5.4.4), which picks its bearer and may give it a delay
     /// budget; `None` takes the default bearer.
-    pub(crate) pqi: Option<u8>,
+    pub pqi: Option<u8>,
     /// At most [`Self::MAX_BYTES`], without the family's byte.
-    pub(crate) bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
 }
 
 impl Packet {
     /// A PDCP SDU holds 9000 bytes (TS 38.323 4.3.1), less the SDAP header and the family.
-    pub(crate) const MAX_BYTES: usize = 8998;
+    pub const MAX_BYTES: usize = 8998;
 
     /// An ETSI ITS message for the default bearer. Set `content` or `pqi` for anything else.
     pub fn new(destination: Destination, bytes: impl Into<Vec<u8>>) -> Self {

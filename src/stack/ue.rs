@@ -5,7 +5,7 @@
 //! with no traffic none does.
 
 pub(crate) use super::decision::Decision;
-pub(crate) use super::mode2::FixedGrant;
+pub use super::mode2::FixedGrant;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -2,7 +2,11 @@
 
 use std::io;
 
-use pc5::{Application, Complex32, Config, Event, EventKind, Read, Sink, Source};
+use pc5::event::{Direction, Record};
+use pc5::{
+    Application, Cast, Complex32, Config, Destination, Event, EventKind, FixedGrant, Layer2Id,
+    Node, Packet, Position, Radio, Read, Refusal, Sink, Source,
+};
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -199,4 +203,149 @@ fn a_stage_that_panics_on_its_own_thread_ends_the_run_with_an_error() {
         &mut Chat::default(),
     );
     assert!(result.unwrap_err().to_string().contains("panicked"));
+}
+
+fn unicast(id: u32, bytes: &[u8]) -> Packet {
+    let (id, cast) = (Layer2Id(id), Cast::Unicast);
+    Packet::new(Destination { id, cast }, bytes)
+}
+
+#[test]
+fn a_node_sends_unicast_on_its_grant_and_is_changed_and_stopped_through_its_handle() {
+    let config = Config::load("n47-10mhz").unwrap();
+    let [mut first, mut second] = Radio::simulated(&config, f64::INFINITY);
+    let node = |radio, id| {
+        Node::builder(&config, radio)
+            .layer2_id(Layer2Id(id))
+            .build()
+    };
+    let nodes = [node(&mut first, 0xa1), node(&mut second, 0xb2)].map(Result::unwrap);
+    let [ours, theirs] = nodes.each_ref().map(Node::handle);
+    let [sender, receiver] = nodes;
+    ours.set_grant(Some(FixedGrant::new(10, 1, 7))).unwrap();
+    ours.send(unicast(0xb2, b"hello")).unwrap();
+    let here = Position {
+        latitude_deg: 48.0,
+        longitude_deg: 11.0,
+        speed_m_per_s: None,
+    };
+    ours.set_position(Some(here)).unwrap();
+
+    let mut events = Vec::new();
+    let (packet, applied) = std::thread::scope(|scope| {
+        scope.spawn(|| sender.run(|it| events.push(it.event.clone())).unwrap());
+        scope.spawn(|| receiver.run(|_| {}).unwrap());
+        let mut packet = None;
+        while packet.is_none() && theirs.status().counters["samples"] < 50_000_000 {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+            packet = theirs.receive();
+        }
+        let applied = ours.set_pools(&ours.config(), None);
+        ours.stop();
+        theirs.stop();
+        (packet.unwrap(), applied.unwrap())
+    });
+    assert_eq!(packet.source, Some(Layer2Id(0xa1)));
+    assert_eq!(
+        (packet.destination.cast, &packet.bytes[..]),
+        (Cast::Unicast, &b"hello"[..])
+    );
+    let sent = events.iter().filter_map(Event::transmission);
+    let mcs = sent.filter_map(|it| match (it.direction, it.record) {
+        (Direction::Tx, Record::Pssch(pssch)) => Some(pssch.sci1.mcs),
+        _ => None,
+    });
+    assert_eq!(mcs.collect::<std::collections::BTreeSet<_>>(), [7].into());
+    let is_change = |it: &Event| matches!(it, Event::Config(time) if time.dfn == applied.dfn);
+    assert!(events.iter().any(is_change));
+    assert_eq!(ours.status().gnss.position, Some(here));
+}
+
+#[test]
+fn a_handle_refuses_what_the_node_cannot_do() {
+    let config = Config::load("lte-10mhz").unwrap();
+    let [mut radio] = Radio::simulated(&config, 0.01);
+    let builder = Node::builder(&config, &mut radio);
+    let too_long = builder.layer2_id(Layer2Id(1 << 24)).build().err().unwrap();
+    assert!(too_long.to_string().contains("24 bits"));
+    let nameless = Node::builder(&config, &mut radio).build().unwrap().handle();
+    let builder = Node::builder(&config, &mut radio).layer2_id(Layer2Id(1));
+    let handle = builder.build().unwrap().handle();
+    let mut with_pqi = unicast(2, b"x");
+    with_pqi.pqi = Some(55);
+    let other_carrier = Config::load(CONFIG).unwrap();
+    for (result, phrase) in [
+        (nameless.send(unicast(2, b"x")), "a layer-2 ID"),
+        (handle.send(unicast(2, b"")), "0 bytes"),
+        (handle.send(unicast(1 << 24, b"x")), "24 bits"),
+        (handle.send(with_pqi), "no PQI"),
+        (handle.set_grant(Some(FixedGrant::new(10, 1, 7))), "for NR"),
+        (
+            handle.set_pools(&other_carrier, None).map(drop),
+            "only the pools",
+        ),
+    ] {
+        let message = result.unwrap_err().to_string();
+        assert!(message.contains(phrase), "{message}");
+    }
+    let refusal = (0..1000).find_map(|_| handle.send(unicast(2, b"x")).err());
+    assert!(matches!(refusal, Some(Refusal::Unavailable(_))));
+}
+
+#[test]
+fn a_source_with_two_antennas_is_heard_on_its_second() {
+    struct SecondOnly<'a>(&'a [Complex32]);
+    impl Source for SecondOnly<'_> {
+        fn sample_rate_hz(&self) -> f64 {
+            RATE_HZ
+        }
+
+        fn has_two_antennas(&self) -> bool {
+            true
+        }
+
+        fn read(&mut self, samples: &mut [Complex32]) -> io::Result<Read> {
+            let count = samples.len().min(self.0.len());
+            samples[..count].copy_from_slice(self.0.split_off(..count).unwrap());
+            Ok(match count {
+                0 => Read::End,
+                count => Read::Samples(count),
+            })
+        }
+
+        fn read_two(&mut self, [first, second]: [&mut [Complex32]; 2]) -> io::Result<Read> {
+            first.fill(Complex32::ZERO);
+            self.read(second)
+        }
+    }
+    let config = Config::load(CONFIG).unwrap();
+    let script = pssch(16, 5, json!({"payload": "c0ffee"})).to_string();
+    let samples = pc5::generate(&config, RATE_HZ, &script).unwrap();
+    let mut events = Vec::new();
+    pc5::listen(&config, &mut SecondOnly(&samples), |it| events.push(it)).unwrap();
+    assert_eq!(events[0].payload().unwrap()[..3], [0xc0, 0xff, 0xee]);
+}
+
+#[test]
+fn a_node_decodes_a_recording_and_the_recording_of_a_file_profile() {
+    let (folder, config) = (tempfile::tempdir().unwrap(), Config::load(CONFIG).unwrap());
+    let path = folder.path().join("example.sigmf-meta");
+    let path = path.to_str().unwrap();
+    let arguments = ["pc5", "generate", "-c", CONFIG, "--script", EXAMPLE_SCRIPT];
+    pc5::cli::run(
+        [&arguments[..], &["--output", path]].concat(),
+        &mut io::sink(),
+    );
+    let overrides = [
+        format!("rx={path}"),
+        format!("tx={}/sent", folder.path().display()),
+    ];
+    let profile = Radio::open(&config, "file", &[&overrides[0], &overrides[1]], false);
+    for mut radio in [Radio::recording(path).unwrap(), profile.unwrap()] {
+        let (node, mut hellos) = (Node::builder(&config, &mut radio).threads(2), 0);
+        let is_hello = |event: &Event| event.payload().is_some_and(|it| it.starts_with(b"Hello"));
+        let count = |it: &pc5::Envelope| hellos += u32::from(is_hello(&it.event));
+        node.build().unwrap().run(count).unwrap();
+        assert!(hellos > 0);
+    }
 }

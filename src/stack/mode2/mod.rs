@@ -15,7 +15,7 @@ mod sender;
 pub(super) mod tests;
 mod zone;
 
-pub(crate) use sender::FixedGrant;
+pub use sender::FixedGrant;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -16,7 +16,7 @@ mod select;
 mod transmit;
 
 pub(super) use context::{SlotContext, slot_time};
-pub(crate) use fixed::FixedGrant;
+pub use fixed::FixedGrant;
 
 use fastrand::Rng;
 

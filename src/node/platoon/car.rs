@@ -4,14 +4,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use indicatif::ProgressBar;
-
-use crate::cli::Failure;
-use crate::cli::printer::progress_bar;
 use crate::config::Config;
 use crate::dsp::Complex32;
 use crate::event::{LtePssch, Pssch, Record, SlotTime, TimedRecord};
-use crate::node::{NodeBuilder, NodeHandle, NodeOptions};
+use crate::node::{Error, NodeBuilder, NodeHandle, NodeOptions, error};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{Notice, Observer, Rates};
@@ -21,17 +17,17 @@ use crate::stack::{Addresses, Cast, Destination, Group, Layer2Id, Packet};
 use crate::time::Slot;
 
 const COUNT: usize = 4;
-pub(super) const PACKET_BYTES: usize = 200;
-/// By then the cars have found each other.
+pub(crate) const PACKET_BYTES: usize = 200;
+/// No packet is made until the cars have found each other.
 const WARM_UP_S: f64 = 0.35;
 const PLATOON: Layer2Id = Layer2Id(0x0c0ca5);
 /// 2024-01-01, at which DFN 0 began.
 const EPOCH_UNIX_NS: i64 = 1_704_067_200_000_000_000;
 
-pub(super) struct Car {
-    pub(super) node: NodeSettings,
-    /// When it sees the satellites, if it has a receiver.
-    pub(super) sky_s: Option<Range<f64>>,
+pub(crate) struct Car {
+    pub(crate) node: NodeSettings,
+    /// When the car sees the satellites, if it has a receiver.
+    pub(crate) sky_s: Option<Range<f64>>,
 }
 
 const fn car(start_s: f64, clock_ppm: f64, sky_s: Option<Range<f64>>) -> Car {
@@ -41,7 +37,7 @@ const fn car(start_s: f64, clock_ppm: f64, sky_s: Option<Range<f64>>) -> Car {
     }
 }
 
-/// The first loses GNSS, as in a tunnel, and later the last one finds it.
+/// The first car loses GNSS, as in a tunnel, and later the last one finds it.
 static RELAYING: [Car; COUNT] = [
     car(0.0, 0.0, Some(0.0..0.8)),
     car(0.0137, 1.5, None),
@@ -57,7 +53,7 @@ static UNDER_OPEN_SKY: [Car; COUNT] = [
     car(0.0443, 0.0, Some(0.0443..f64::INFINITY)),
 ];
 
-pub(super) fn platoon(config: &Config) -> &'static [Car; COUNT] {
+pub(crate) fn cars(config: &Config) -> &'static [Car; COUNT] {
     match BeaconSlots::of(config).is_empty() {
         true => &UNDER_OPEN_SKY,
         false => &RELAYING,
@@ -65,15 +61,15 @@ pub(super) fn platoon(config: &Config) -> &'static [Car; COUNT] {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Traffic {
-    pub(super) interval_s: f64,
+pub(crate) struct Traffic {
+    pub(crate) interval_s: f64,
     /// The last packets get this long to arrive.
     wind_down_s: f64,
 }
 
 impl Traffic {
     /// Platoon messages for NR, and for LTE the ten awareness messages a second that it is made for.
-    pub(super) fn of(config: &Config) -> Self {
+    pub(crate) fn of(config: &Config) -> Self {
         let (interval_s, wind_down_s) = match config {
             Config::Nr(_) => (0.02, 0.08),
             Config::Lte(_) => (0.1, 0.14),
@@ -85,6 +81,7 @@ impl Traffic {
     }
 }
 
+/// A radio whose clock is disciplined while its car sees the satellites.
 struct WithGnss {
     source: AirSource,
     car: &'static Car,
@@ -124,38 +121,51 @@ fn numbered_packet(number: u32) -> Vec<u8> {
 }
 
 #[derive(Default)]
-pub(super) struct Log {
+pub(crate) struct CarLog {
     /// Each choice of a reference, with its time and carrier offset.
-    pub(super) choices: Vec<(f64, Choice, f32)>,
-    pub(super) packets: u32,
-    /// From each car.
-    pub(super) received: [u32; COUNT],
-    pub(super) corrupt: u32,
+    pub(crate) choices: Vec<(f64, Choice, f32)>,
+    pub(crate) packets: u32,
+    /// How many packets have come from each car.
+    pub(crate) received: [u32; COUNT],
+    pub(crate) corrupt: u32,
     /// The slot, counted from the start, and the sub-channels of each PSSCH sent.
-    pub(super) sent: Vec<(i64, Range<u8>)>,
-    pub(super) nacks: u32,
-    pub(super) selections: u32,
-    pub(super) candidates: u64,
-    pub(super) excluded: u64,
+    pub(crate) sent: Vec<(i64, Range<u8>)>,
+    pub(crate) nacks: u32,
+    pub(crate) selections: u32,
+    pub(crate) candidates: u64,
+    pub(crate) excluded: u64,
 }
 
-struct Driver {
-    log: Log,
+impl CarLog {
+    /// How many of this car's transmissions share a slot and a sub-channel with one of `other`'s.
+    pub(crate) fn collisions_with(&self, other: &Self) -> usize {
+        let collides = |(slot, ours): &&(i64, Range<u8>)| {
+            let found = other.sent.binary_search_by_key(slot, |(slot, _)| *slot);
+            let theirs = found.map(|index| &other.sent[index].1);
+            theirs.is_ok_and(|theirs| theirs.start < ours.end && ours.start < theirs.end)
+        };
+        self.sent.iter().filter(collides).count()
+    }
+}
+
+/// Makes a car's packets, checks those of the others, and notes what its radio does.
+struct CarObserver<'a> {
+    log: CarLog,
     start_s: f64,
     rates: Rates,
     interval_s: f64,
     last_packet_s: f64,
     node: Arc<NodeHandle>,
-    progress: Option<ProgressBar>,
+    progress: Option<&'a (dyn Fn(f64) + Sync)>,
 }
 
-impl Driver {
+impl CarObserver<'_> {
     fn time_s(&self, sample: i64) -> f64 {
         self.start_s + sample as f64 / self.rates.radio_hz
     }
 }
 
-impl Observer for Driver {
+impl Observer for CarObserver<'_> {
     fn event(&mut self, event: &TimedRecord, _: &[u8]) -> io::Result<()> {
         match (event.record, event.measurements, event.dfn.zip(event.slot)) {
             (Record::Psfch(psfch), None, _) => self.log.nacks += u32::from(!psfch.ack),
@@ -229,9 +239,9 @@ impl Observer for Driver {
             self.log.packets += 1;
             self.progress
                 .iter()
-                .for_each(|progress| progress.set_position(samples));
+                .for_each(|progress| progress(self.time_s(samples as i64)));
         }
-        while let Some(Packet { source, bytes, .. }) = self.node.try_receive() {
+        while let Some(Packet { source, bytes, .. }) = self.node.receive() {
             let number = bytes
                 .first_chunk()
                 .map_or(0, |bytes| u32::from_be_bytes(*bytes));
@@ -252,8 +262,9 @@ pub(super) fn drive(
     (source, mut sink): (AirSource, AirSink),
     seconds: f64,
     seed: u64,
-) -> Result<Log, Failure> {
-    let (car, traffic) = (&platoon(config)[index], Traffic::of(config));
+    progress: Option<&(dyn Fn(f64) + Sync)>,
+) -> Result<CarLog, Error> {
+    let (car, traffic) = (&cars(config)[index], Traffic::of(config));
     let seed = seed.wrapping_mul(16).wrapping_add(index as u64);
     let addresses = Addresses {
         own: Some(Layer2Id(index as u32 + 1)),
@@ -272,21 +283,15 @@ pub(super) fn drive(
     let builder = NodeBuilder::live(config, &mut source, &mut sink);
     let node = builder.options(options).build()?;
     let rates = node.handle().shared.params.rates;
-    let total_samples = (seconds * rates.radio_hz) as u64;
-    let mut driver = Driver {
-        log: Log::default(),
+    let mut observer = CarObserver {
+        log: CarLog::default(),
         start_s: car.node.start_s,
         rates,
         interval_s: traffic.interval_s,
         last_packet_s: seconds - traffic.wind_down_s,
         node: node.handle(),
-        progress: (index == 0)
-            .then(|| progress_bar(Some(total_samples)).with_message("on the air")),
+        progress,
     };
-    node.run_with(&mut driver)?;
-    driver
-        .progress
-        .iter()
-        .for_each(ProgressBar::finish_and_clear);
-    Ok(driver.log)
+    node.run_with(&mut observer).map_err(error)?;
+    Ok(observer.log)
 }

@@ -1,9 +1,9 @@
-//! The whole stack, on a radio that the library's user brings.
+//! [`transceive`]: the short form of a node that broadcasts, on a radio of the user's own.
 
 use std::io;
 use std::sync::Arc;
 
-use super::radio::{Plugged, PluggedSink};
+use super::radio::{UserSink, UserSource};
 use super::{Config, Error, Event, Sink, Source, error};
 use crate::node::{NodeBuilder, NodeHandle, NodeOptions};
 use crate::runtime::{Notice, Observer, lock};
@@ -35,22 +35,26 @@ pub trait Application {
     }
 }
 
-struct Above<'a> {
+struct ApplicationDriver<'a> {
     application: &'a mut dyn Application,
     has_timing: bool,
     node: Arc<NodeHandle>,
     refusal: Option<Error>,
 }
 
-impl Above<'_> {
+impl ApplicationDriver<'_> {
+    fn has_room(&self) -> bool {
+        lock(&self.node.to_air).has_room()
+    }
+
     fn deliver(&mut self) {
-        while let Some(Packet { source, bytes, .. }) = self.node.try_receive() {
+        while let Some(Packet { source, bytes, .. }) = self.node.receive() {
             self.application.packet(source.map_or(0, |id| id.0), bytes);
         }
     }
 }
 
-impl Observer for Above<'_> {
+impl Observer for ApplicationDriver<'_> {
     fn event(&mut self, event: &crate::event::TimedRecord, payload: &[u8]) -> io::Result<()> {
         self.application.event(Event::of_record(event, payload));
         Ok(())
@@ -66,7 +70,7 @@ impl Observer for Above<'_> {
     fn caught_up(&mut self, samples: u64) -> io::Result<()> {
         self.deliver();
         while self.has_timing
-            && { lock(&self.node.to_air).has_room() }
+            && self.has_room()
             && let Some(bytes) = self.application.next_broadcast(samples)
         {
             if bytes.len() > MAX_PACKET_BYTES {
@@ -89,8 +93,9 @@ impl Observer for Above<'_> {
 
 /// Runs a whole radio with the 24-bit `layer2_id`, until its source ends.
 ///
-/// It takes its timing from other radios or else keeps its own, senses the channel, broadcasts the
-/// application's packets, and takes and answers what is addressed to it.
+/// The radio takes its timing from other radios or else keeps its own, senses the channel, broadcasts the
+/// application's packets, and takes and answers what is addressed to it. For unicast, groupcast and
+/// all other events, build a [`Node`](crate::Node).
 pub fn transceive(
     config: &Config,
     layer2_id: u32,
@@ -98,21 +103,21 @@ pub fn transceive(
     sink: &mut impl Sink,
     application: &mut impl Application,
 ) -> Result<(), Error> {
-    let (source, sink) = (&mut Plugged::new(source)?, &mut PluggedSink::new(sink)?);
+    let (source, sink) = (&mut UserSource::new(source)?, &mut UserSink::new(sink)?);
     let identity = Identity::new(Layer2Id(layer2_id), layer2_id.into());
     let options = NodeOptions::transceiver(identity, TO_AIR_PACKETS);
     let node = NodeBuilder::live(&config.0, source, sink)
         .options(options)
         .build()?;
-    let mut above = Above {
+    let mut driver = ApplicationDriver {
         application,
         has_timing: false,
         node: node.handle(),
         refusal: None,
     };
-    let result = node.run_with(&mut above);
-    above.deliver();
+    let result = node.run_with(&mut driver);
+    driver.deliver();
     result
         .map(drop)
-        .map_err(|cause| above.refusal.unwrap_or_else(|| error(cause)))
+        .map_err(|cause| driver.refusal.unwrap_or_else(|| error(cause)))
 }
