@@ -93,7 +93,7 @@ def every_format(radio: Radio, subchannels: int, schemes: range, recording: Path
 
 
 def decodes(pc5: Path, peer: Peer) -> bool:
-    """As it ships, srsRAN's decoder is too weak for the higher code rates; see docs/lte.md."""
+    """As it ships, srsRAN's decoder is too weak for high code rates; see docs/measurements.md."""
     recording, is_good = peer.scratch / "made.cf32", True
     for name, rate_hz, subchannels in [("lte-10mhz", 15_360_000, 5), ("lte-20mhz", 30_720_000, 10)]:
         radio = Radio(pc5, CONFIGS / f"{name}.toml", rate_hz)
@@ -231,7 +231,7 @@ def main() -> None:
             measure = sensitivity if arguments.measurement == "sensitivity" else speed
             is_good = measure([it for it in captures if blocks_of(it.events)], peer)
     if not is_good:
-        raise SystemExit("pc5 falls short of its aim; see docs/lte.md")
+        raise SystemExit("pc5 falls short of its aim; see docs/measurements.md")
 
 
 if __name__ == "__main__":

@@ -148,7 +148,7 @@ fn list(named: &[DriverArgs], out: &mut dyn Write) -> Result<(), Failure> {
     if boards.is_empty() {
         tell(
             "no board found\n  help: a board that another program has open is not listed; name one \
-             on a network with --driver uhd,addr=ADDRESS; see docs/bench.md for udev rules and \
+             on a network with --driver uhd,addr=ADDRESS; see docs/boards.md for udev rules and \
              images",
         );
     }

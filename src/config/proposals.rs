@@ -1,5 +1,5 @@
 //! `[proposals]`: switches for designs that were put to 3GPP RAN1 and not adopted. Each comment
-//! starts with the proposal's name in `docs/proposals.md`.
+//! starts with the proposal's name in `docs/configuration.md`.
 
 use super::Config;
 use super::mac::{Harq, set, whole};

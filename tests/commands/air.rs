@@ -1,4 +1,4 @@
-//! `pc5 air` as a process, with nodes that speak its protocol as docs/air.md describes it.
+//! `pc5 air` as a process, with nodes that speak the protocol of src/radio/air/wire.rs.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};

@@ -1,4 +1,4 @@
-//! Inputs beyond the limits of docs/limits.md, under a cap on memory.
+//! Inputs beyond the limits of docs/install.md, under a cap on memory.
 
 use std::fs::File;
 use std::process::Command;

@@ -6,7 +6,7 @@ use crate::harness::Harness;
 
 const NR: &str = include_str!("../../firmware-config/n47-20mhz.toml");
 const LTE: &str = include_str!("../../firmware-config/lte-10mhz.toml");
-const MANUAL: &str = include_str!("../../docs/proposals.md");
+const MANUAL: &str = include_str!("../../docs/configuration.md");
 
 fn with(base: &str, keys: &str) -> Harness {
     let harness = Harness::new();

@@ -1,4 +1,4 @@
-// One connection to `pc5 air`, in the protocol that docs/air.md lays out.
+// One connection to `pc5 air`, in the protocol that src/radio/air/wire.rs lays out.
 #pragma once
 
 #include <fcntl.h>

@@ -1,5 +1,5 @@
 // `driver=pc5virt`: a SoapySDR device on `pc5 air`, as awkward as a USRP or a LimeSDR.
-// This file has the driver's stream calls and registers it. docs/air.md is its manual.
+// This file has the driver's stream calls and registers it. README.md says what it imitates.
 
 #include <SoapySDR/Formats.h>
 

@@ -192,7 +192,7 @@ fn every_level_loses_the_same_words() {
     assert!(outcomes.iter().all(|&outcome| outcome == outcomes[0]));
 }
 
-/// Prints the table of docs/channel-coding.md.
+/// Prints the polar figures of docs/measurements.md.
 #[test]
 fn the_list_rescues_most_words_that_the_first_pass_loses() {
     for (k, e, interleave, snr_db) in [

@@ -1,4 +1,4 @@
-//! The measurements of `docs/lte.md`. They print tables, are slow, and run only on request.
+//! LTE's part of `docs/measurements.md`. These print tables, are slow, and run only on request.
 
 use super::air::*;
 use crate::dsp::Complex32;

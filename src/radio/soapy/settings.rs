@@ -26,7 +26,7 @@ pub(super) fn make(args: &mut DriverArgs) -> Result<Device> {
         return Err(RadioError(format!(
             "no board answers to \"{args}\"\n  \
              help: `pc5 probe` lists the boards on USB. Check the cable or the address, that no \
-             other program has it open, and the udev rules and images in docs/bench.md"
+             other program has it open, and the udev rules and images in docs/boards.md"
         )));
     };
     if let Some(serial) = board.get("serial").filter(|serial| !serial.is_empty()) {

@@ -1,5 +1,5 @@
 //! One radio's sidelink above the NR physical layer: Mode 2, HARQ and link control, with layer 2
-//! on top. `docs/mode2.md` describes what it does.
+//! on top. `docs/stack.md` describes what it does.
 
 mod adaptation;
 mod bundle;

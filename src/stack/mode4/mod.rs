@@ -1,5 +1,5 @@
 //! One radio's sidelink above the LTE physical layer: Mode 4, with layer 2 on top.
-//! `docs/mode4.md` describes what it does.
+//! `docs/stack.md` describes what it does.
 
 mod formats;
 mod grant;

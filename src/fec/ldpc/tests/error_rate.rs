@@ -159,7 +159,7 @@ fn short_blocks_decode_nearly_as_well_as_ideally() {
 }
 
 #[test]
-#[ignore = "takes minutes; prints the table of docs/channel-coding.md"]
+#[ignore = "takes minutes; prints the LDPC figures of docs/measurements.md"]
 fn all_rates_decode_nearly_as_well_as_ideally() {
     let mut worst = 0f32;
     for case in CASES {
@@ -176,7 +176,7 @@ fn all_rates_decode_nearly_as_well_as_ideally() {
 }
 
 #[test]
-#[ignore = "prints our side of the comparison in docs/performance.md"]
+#[ignore = "prints our side of the comparison in docs/measurements.md"]
 fn working_points_at_six_iterations() {
     let mut decoder = BlockDecoder::new();
     decoder.fixed_iterations = Some(6);

@@ -6,8 +6,8 @@ use crate::config::Config;
 /// The manual gives every key with its default.
 #[test]
 fn the_documented_defaults_are_the_defaults() {
-    let manual = include_str!("../../../../docs/mode2.md");
-    let (_, rest) = manual.split_once("```toml\n").unwrap();
+    let manual = include_str!("../../../../docs/configuration.md");
+    let (_, rest) = manual.split_once("the [[pool]] above them.\n").unwrap();
     let (defaults, _) = rest.split_once("```").unwrap();
     assert!(defaults.lines().count() > 50);
     assert_eq!(plan(defaults).config, plan("").config);

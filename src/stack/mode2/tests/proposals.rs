@@ -1,4 +1,4 @@
-//! The rules and the switches in `docs/proposals.md` that lie in the stack.
+//! The rules and the switches in `docs/standard.md` that lie in the stack.
 
 use std::collections::{BTreeMap, BTreeSet};
 
