@@ -19,8 +19,8 @@
 //! # Ok::<(), pc5::Error>(())
 //! ```
 //!
-//! `decode`, `listen` and `transceive` are short forms of a [`Node`]. `examples/unicast.rs` runs two
-//! nodes on a simulated air, and this one joins the air of `pc5 air`:
+//! `decode`, `listen` and `transceive` are short forms of a [`Node`]. `examples/unicast.rs` runs
+//! two nodes on a simulated air, and this one joins the air of `pc5 air`:
 //!
 //! ```no_run
 //! use pc5::{Config, Event, Layer2Id, Node, Radio};

@@ -36,7 +36,7 @@ fn sleep_until(deadline: Instant) -> f64 {
 }
 
 /// Hears a block for us that fills the pool, in each of the pool's slots.
-struct Board<'a> {
+struct PacedSource<'a> {
     plan: &'a Plan,
     /// For each slot of a frame: silence, an ordinary slot, and one that makes room for PSFCH.
     waveforms: Vec<[Vec<Complex32>; 3]>,
@@ -101,7 +101,7 @@ fn waveforms(phy: &NrPhy) -> Vec<[Vec<Complex32>; 3]> {
         .collect()
 }
 
-impl Source for Board<'_> {
+impl Source for PacedSource<'_> {
     fn stream(&self) -> Stream {
         Stream {
             sample_rate_hz: self.plan.timing.sample_rate_hz(),
@@ -138,13 +138,13 @@ impl Source for Board<'_> {
 }
 
 /// Notes how long after the last PSSCH that it answers each PSFCH comes.
-struct Stopwatch<'a> {
+struct LatencySink<'a> {
     plan: &'a Plan,
     began: &'a OnceLock<Instant>,
     latencies_us: Vec<f64>,
 }
 
-impl Sink for Stopwatch<'_> {
+impl Sink for LatencySink<'_> {
     fn send(&mut self, first_sample: u64, _: &[&[Complex32]]) -> Result<Delivery, RadioError> {
         let (timing, now_s) = (self.plan.timing, self.began.wait().elapsed().as_secs_f64());
         let slot = Slot(first_sample as i64 / timing.longest_slot_len() as i64);
@@ -173,9 +173,9 @@ impl Sink for Stopwatch<'_> {
 
 /// NACKs and ACKs sent.
 #[derive(Default)]
-struct Answers([u64; 2]);
+struct FeedbackCounter([u64; 2]);
 
-impl Observer for Answers {
+impl Observer for FeedbackCounter {
     fn event(&mut self, event: &TimedRecord, _: &[u8]) -> io::Result<()> {
         if let (Record::Psfch(psfch), None) = (event.record, event.measurements) {
             self.0[usize::from(psfch.ack)] += 1;
@@ -208,14 +208,14 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
     let nr = config.nr().expect("the configuration is for NR");
     let plan = Arc::new(Plan::new(nr.clone(), nr.carrier.usual_fft_size()));
     let (phy, began) = (NrPhy(plan.clone()), OnceLock::new());
-    let mut board = Board {
+    let mut board = PacedSource {
         plan: &plan,
         waveforms: waveforms(&phy),
         began: &began,
         position: 0,
     };
     let latencies_us = Vec::with_capacity(1000 * DURATION.as_secs() as usize);
-    let mut stopwatch = Stopwatch {
+    let mut sink = LatencySink {
         plan: &plan,
         began: &began,
         latencies_us,
@@ -230,11 +230,11 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
         is_timed: true,
         ..NodeOptions::default()
     };
-    let builder = NodeBuilder::live(&config, &mut board, &mut stopwatch);
+    let builder = NodeBuilder::live(&config, &mut board, &mut sink);
     let node = builder.options(options).build().map_err(io::Error::other)?;
     let handle = node.handle();
-    let mut answers = Answers::default();
-    node.run_with(&mut answers).map_err(io::Error::other)?;
+    let mut counter = FeedbackCounter::default();
+    node.run_with(&mut counter).map_err(io::Error::other)?;
 
     let idle = |is_real_time| {
         let (began, interval) = (Instant::now(), Duration::from_millis(2));
@@ -258,13 +258,9 @@ pub fn feedback(out: &mut dyn Write) -> io::Result<()> {
         "{:<34}   count   least  median     90%     99%   99.9%    most",
         "µs"
     )?;
-    row(
-        out,
-        "last PSSCH sample to PSFCH handed",
-        stopwatch.latencies_us,
-    )?;
+    row(out, "last PSSCH sample to PSFCH handed", sink.latencies_us)?;
     row(out, "an idle thread's late waking", jitter_us)?;
-    let [nacks, acks] = answers.0;
+    let [nacks, acks] = counter.0;
     let [lost, shed] =
         [Count::SamplesLost, Count::SlotsShed].map(|count| handle.shared.meters.get(count));
     writeln!(

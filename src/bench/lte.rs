@@ -66,7 +66,7 @@ impl Load {
         })
     }
 
-    /// As cs16.
+    /// The samples are cs16.
     fn recording(&self, phy: &LtePhy) -> io::Result<Vec<u8>> {
         let (timing, random) = (phy.timing(), &mut Rng::with_seed(1));
         let (len, rate_hz) = (timing.longest_slot_len(), timing.sample_rate_hz());

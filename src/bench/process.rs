@@ -19,7 +19,7 @@ use crate::work;
 const SLOTS: i64 = 4000;
 const SHORT_SLOTS: i64 = 40;
 const RUNS: usize = 7;
-const LOOK_INTERVAL: Duration = Duration::from_micros(20);
+const SAMPLE_INTERVAL: Duration = Duration::from_micros(20);
 
 /// A recording, with all that it takes to decode it.
 struct Case<'a> {
@@ -65,15 +65,15 @@ impl<'a> Case<'a> {
                 let arguments: Vec<_> = arguments.collect();
                 let decoding = scope.spawn(move || (self.program.main)(&arguments, &mut events));
                 while !decoding.is_finished() {
-                    thread::sleep(LOOK_INTERVAL);
+                    thread::sleep(SAMPLE_INTERVAL);
                     counts[current()] += 1;
                 }
             });
         });
-        let us_per_look = us_per_slot(time) / f64::from(counts.iter().sum::<u32>());
+        let us_per_count = us_per_slot(time) / f64::from(counts.iter().sum::<u32>());
         let us = counts
             .into_iter()
-            .map(|count| f64::from(count) * us_per_look);
+            .map(|count| f64::from(count) * us_per_count);
         Ok(Column {
             name,
             us: us.collect(),

@@ -10,7 +10,7 @@ const ROUND: Duration = Duration::from_millis(60);
 const NAME_WIDTH: usize = 56;
 const PART_WIDTH: usize = 42;
 
-/// One result.
+/// The result of one benchmark, which makes one row.
 #[derive(Default)]
 pub(super) struct Figure {
     pub(super) us: f64,
@@ -97,7 +97,7 @@ impl<'a> Table<'a> {
         self.filters.is_empty() || self.filters.iter().any(|part| name.contains(part))
     }
 
-    /// It is printed with the first row under it.
+    /// A heading is printed with the first row under it.
     pub(super) fn heading(&mut self, heading: &str) {
         self.heading = Some(heading.to_owned());
     }

@@ -99,7 +99,7 @@ pub(super) fn antennas() -> impl clap::builder::TypedValueParser<Value = usize> 
 }
 
 #[derive(clap::Args)]
-pub(super) struct Reception {
+pub(super) struct ReceiveFlags {
     /// Sample 0 is the first sample of this slot [default: find the timing]
     #[arg(long, value_name = "DFN:SLOT")]
     start: Option<Start>,
@@ -115,7 +115,7 @@ pub(super) struct Reception {
     threads: Option<NonZeroUsize>,
 }
 
-impl Reception {
+impl ReceiveFlags {
     /// The options that these flags set, for a source that is read as it comes or else at full speed.
     pub(super) fn options(&self, carrier: Carrier, is_live: bool) -> Result<NodeOptions, Failure> {
         // A live radio gains little from more threads, and every hop between two delays feedback.

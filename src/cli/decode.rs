@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::arguments::{self, Reception};
+use super::arguments::{self, ReceiveFlags};
 use super::control_flags::ApiFlags;
 use super::outputs::{self, RunInfo};
 use super::printer::{EventPrinter, Outcome, Style};
@@ -58,7 +58,7 @@ pub(super) struct Job {
     #[arg(long)]
     swap_iq: bool,
     #[command(flatten)]
-    pub(super) reception: Reception,
+    pub(super) reception: ReceiveFlags,
     /// Add a box for each transmission to the recording's SigMF metadata
     #[arg(long)]
     annotate: bool,

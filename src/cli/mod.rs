@@ -142,7 +142,7 @@ fn tell(line: impl Display) {
 }
 
 /// Sets `stopping` when the process is told to end, or any of its threads panics.
-fn stop_on_signal_or_panic(stopping: &Arc<AtomicBool>) -> Result<control::Guard, Failure> {
+fn stop_on_signal_or_panic(stopping: &Arc<AtomicBool>) -> Result<control::SignalGuard, Failure> {
     let stop = stopping.clone();
     panics::raise_on_panic(stopping);
     control::on_termination(move || stop.store(true, Ordering::SeqCst)).map_err(Failure::Failed)

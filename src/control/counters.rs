@@ -50,7 +50,7 @@ pub(super) struct Counters {
     pub(super) reloads_refused: Counter,
     pub(super) gnss_reports: Counter,
     pub(super) gnss_bad_lines: Counter,
-    /// By [`Interface`].
+    /// This count and the next are kept for each [`Interface`].
     pub(super) packets_in: [Counter; 3],
     pub(super) packets_out: [Counter; 3],
     pub(super) packets_held: Counter,

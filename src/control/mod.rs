@@ -19,7 +19,7 @@ pub(crate) use events::Events;
 pub(crate) use options::{ApiOptions, Cidr, ControlOptions};
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use packets::ethernet::parse as parse_ethernet_frame;
-pub(crate) use signals::{Guard, on_termination, survive_file_size_limit};
+pub(crate) use signals::{SignalGuard, on_termination, survive_file_size_limit};
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -31,7 +31,7 @@ use tokio::sync::oneshot;
 use self::configuration::Configuration;
 use self::counters::Counters;
 use self::gnss::Fixes;
-use self::signals::Hangups;
+use self::signals::HangupSignal;
 use self::transceiver::Transceiver;
 use crate::node::{Applied, Fix, Refusal};
 use crate::runtime::lock;
@@ -44,7 +44,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 type Reload = dyn Fn() -> Result<String, String> + Send + Sync;
 
 /// What the tasks share.
-struct Shared {
+struct ControlState {
     transceiver: Arc<dyn Transceiver>,
     configuration: Arc<Configuration>,
     fixes: Fixes,
@@ -53,11 +53,11 @@ struct Shared {
 }
 
 /// Every socket and device, open but not yet served.
-pub(crate) struct Bound {
+pub(crate) struct BoundControlPlane {
     server: Option<api::Server>,
     interfaces: packets::Interfaces,
-    receivers: gnss::Receivers,
-    hangups: Hangups,
+    receivers: gnss::GnssReceivers,
+    hangup: HangupSignal,
     runtime: Runtime,
 }
 
@@ -65,26 +65,29 @@ pub(crate) struct Bound {
 pub(crate) struct ControlPlane {
     events: Events,
     // Fields drop in order, and the last packets need the runtime.
-    delivery: packets::Delivery,
+    delivery: packets::DeliveryThread,
     _runtime: RuntimeThread,
 }
 
 impl ControlPlane {
     /// Call before the radio is opened, so that a mistake in the options shows at once.
-    pub(crate) fn bind(options: &ControlOptions, own: Option<Layer2Id>) -> Result<Bound, String> {
+    pub(crate) fn bind(
+        options: &ControlOptions,
+        own: Option<Layer2Id>,
+    ) -> Result<BoundControlPlane, String> {
         let runtime = new_runtime()?;
         let _context = runtime.enter();
-        Ok(Bound {
-            hangups: Hangups::catch()?,
+        Ok(BoundControlPlane {
+            hangup: HangupSignal::catch()?,
             interfaces: packets::Interfaces::open(options, own)?,
-            receivers: gnss::Receivers::open(options)?,
+            receivers: gnss::GnssReceivers::open(options)?,
             server: api::Server::bind(&options.api)?,
             runtime,
         })
     }
 
     /// Binds a control plane that only serves the page and the API.
-    pub(crate) fn bind_api(api: ApiOptions) -> Result<Bound, String> {
+    pub(crate) fn bind_api(api: ApiOptions) -> Result<BoundControlPlane, String> {
         Self::bind(
             &ControlOptions {
                 api,
@@ -111,7 +114,7 @@ impl ControlPlane {
     }
 }
 
-impl Bound {
+impl BoundControlPlane {
     /// `config_text` is the TOML of the configuration in force, and `reload` serves SIGHUP.
     pub(crate) fn start(
         self,
@@ -121,14 +124,14 @@ impl Bound {
     ) -> Result<ControlPlane, String> {
         let _context = self.runtime.enter();
         let events = Events::new();
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(ControlState {
             configuration: Configuration::new(config_text, transceiver.clone())?,
             fixes: Fixes::new(transceiver.clone()),
             transceiver,
             events: events.clone(),
             counters: Arc::default(),
         });
-        tokio::spawn(self.hangups.reload(shared.clone(), reload));
+        tokio::spawn(self.hangup.reload(shared.clone(), reload));
         self.receivers.start(&shared);
         let delivery = self.interfaces.start(&shared)?;
         let server = self.server.map(|server| server.start(shared.clone()));

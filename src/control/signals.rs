@@ -7,24 +7,24 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
 use super::configuration::{Draft, Running};
-use super::{Refusal, Reload, RuntimeThread, Shared, new_runtime};
+use super::{ControlState, Refusal, Reload, RuntimeThread, new_runtime};
 
 /// `timeout` and `sudo` signal both a process and its group. So close together, two are one.
-const ECHO: Duration = Duration::from_millis(100);
+const DUPLICATE_WINDOW: Duration = Duration::from_millis(100);
 
 fn catch(kind: SignalKind) -> Result<Signal, String> {
     signal(kind).map_err(|error| format!("cannot handle signals: {error}"))
 }
 
-pub(super) struct Hangups(Signal);
+pub(super) struct HangupSignal(Signal);
 
-impl Hangups {
+impl HangupSignal {
     /// From now on SIGHUP does not kill the process.
     pub(super) fn catch() -> Result<Self, String> {
         catch(SignalKind::hangup()).map(Self)
     }
 
-    pub(super) async fn reload(mut self, shared: Arc<Shared>, reload: Arc<Reload>) {
+    pub(super) async fn reload(mut self, shared: Arc<ControlState>, reload: Arc<Reload>) {
         let mut loaded = shared.configuration.running().config.clone();
         while self.0.recv().await.is_some() {
             let reload = reload.clone();
@@ -53,12 +53,12 @@ impl Hangups {
 
 /// Signals are heeded while this lives.
 #[must_use]
-pub(crate) struct Guard {
+pub(crate) struct SignalGuard {
     _thread: RuntimeThread,
 }
 
 /// Calls `stop`, which must not block, on SIGINT or SIGTERM. A second one exits at once.
-pub(crate) fn on_termination(stop: impl Fn() + Send + 'static) -> Result<Guard, String> {
+pub(crate) fn on_termination(stop: impl Fn() + Send + 'static) -> Result<SignalGuard, String> {
     let runtime = new_runtime()?;
     let _context = runtime.enter();
     let (interrupt, terminate) = (SignalKind::interrupt(), SignalKind::terminate());
@@ -75,13 +75,13 @@ pub(crate) fn on_termination(stop: impl Fn() + Send + 'static) -> Result<Guard, 
                     first = Some(Instant::now());
                     stop();
                 }
-                Some(first) if first.elapsed() < ECHO => {}
+                Some(first) if first.elapsed() < DUPLICATE_WINDOW => {}
                 Some(_) => std::process::exit(128 + kind.as_raw_value()),
             }
         }
     });
     let thread = RuntimeThread::spawn("signals", runtime, async {})?;
-    Ok(Guard { _thread: thread })
+    Ok(SignalGuard { _thread: thread })
 }
 
 /// From now on a write beyond `ulimit -f` fails with an error, as on a full disk. SIGXFSZ would

@@ -132,7 +132,7 @@ fn receive(
 
 /// Finds and decodes every transmission in samples that are tuned to the carrier's centre.
 ///
-/// It needs no timing, takes any scale, and works on the caller's thread.
+/// The search needs no timing, takes any scale, and works on the caller's thread.
 pub fn decode(
     config: &Config,
     sample_rate_hz: f64,

@@ -23,7 +23,7 @@ pub trait Source: Send {
     /// Any rate that holds the carrier. It is asked once.
     fn sample_rate_hz(&self) -> f64;
 
-    /// Where it is tuned, if that is not the carrier's centre. It is asked once.
+    /// Where the radio is tuned, if that is not the carrier's centre. It is asked once.
     fn frequency_hz(&self) -> Option<f64> {
         None
     }
@@ -38,7 +38,7 @@ pub trait Source: Send {
     /// Waits for the next samples. An error ends the run.
     fn read(&mut self, samples: &mut [Complex32]) -> io::Result<Read>;
 
-    /// Whether it has two antennas, and so is read with [`Self::read_two`]. It is asked once.
+    /// Whether the radio has two antennas, and so is read with [`Self::read_two`]. It is asked once.
     fn has_two_antennas(&self) -> bool {
         false
     }

@@ -1,4 +1,4 @@
-//! A running node as other threads see it: its packets, pools, grant, timing reference and position.
+//! A running node as other threads see it: packets, pools, grant, timing reference and position.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -102,7 +102,7 @@ pub(crate) struct NodeInfo {
     pub(super) stopping: Arc<AtomicBool>,
 }
 
-/// Sends and receives a [`Node`](super::Node)'s packets, reads its status, and changes it as it runs.
+/// Carries a [`Node`](super::Node)'s packets, reads its status, and changes it as it runs.
 ///
 /// No method makes the radio wait, and only a change of the pools makes the caller wait.
 pub struct NodeHandle {

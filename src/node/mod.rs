@@ -1,5 +1,5 @@
-//! The product as a library: a [`Node`] is built from a configuration and a radio, is steered through
-//! its [`NodeHandle`], and gives one stream of events.
+//! The product as a library: a [`Node`] is built from a configuration and a radio, is steered
+//! through its [`NodeHandle`], and gives one stream of events.
 //!
 //! Every command that decodes or transmits, the HTTP API, the benchmarks and the public API go
 //! through [`NodeBuilder`], so `builder.rs` is the place to see how the layers below fit together.

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::arguments::{ConfigFile, Reception};
+use super::arguments::{ConfigFile, ReceiveFlags};
 use super::control_flags::ControlFlags;
 use super::outputs::{self, RunInfo};
 use super::printer::{EventPrinter, Outcome, Style};
@@ -59,7 +59,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
     #[command(flatten)]
-    reception: Reception,
+    reception: ReceiveFlags,
     /// Write what is heard as SigMF, under the first free name: cs16 from a board and cf32 from other
     /// radios, unless the name ends in .cf32, .cs16, .cs8 or .cu8
     #[arg(long, value_name = "RECORDING")]

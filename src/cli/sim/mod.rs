@@ -154,7 +154,7 @@ impl Parts {
 /// Whether Ctrl-C or SIGTERM has come.
 struct Stop {
     is_asked: Arc<AtomicBool>,
-    _signals: control::Guard,
+    _signals: control::SignalGuard,
 }
 
 impl Stop {

@@ -24,14 +24,14 @@ pub(super) const MAX_CONNECTIONS: usize = 128;
 pub(super) const MAX_EVENT_STREAMS: usize = 32;
 const _: () = assert!(MAX_EVENT_STREAMS + MAX_WAITING_CHANGES < MAX_CONNECTIONS);
 /// How long a client may take to send a whole request, or to take a byte of an answer.
-const PATIENCE: Duration = Duration::from_secs(30);
-const ROUND: Duration = Duration::from_secs(1);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 struct State {
     /// How many [`Busy`] there are.
     busy: usize,
     idle_since: Instant,
-    /// Since when it has taken nothing that we wrote.
+    /// Since when the client has taken nothing that we wrote.
     stuck_since: Option<Instant>,
     is_dropped: bool,
     waker: Waker,
@@ -40,7 +40,7 @@ struct State {
 impl State {
     fn is_overdue(&self, now: Instant) -> bool {
         let idle_since = (self.busy == 0).then_some(self.idle_since);
-        (self.stuck_since.or(idle_since)).is_some_and(|since| now - since > PATIENCE)
+        (self.stuck_since.or(idle_since)).is_some_and(|since| now - since > CLIENT_TIMEOUT)
     }
 }
 
@@ -87,14 +87,14 @@ impl Clients {
         }
     }
 
-    /// Drops those that are overdue, and the longest idle one if `newcomers` need its place.
-    fn sweep(&mut self, now: Instant, newcomers: usize) {
+    /// Drops the overdue connections, and the longest idle ones if new ones need their places.
+    fn sweep(&mut self, now: Instant, new_connections: usize) {
         let mut open: Vec<_> = self.open.iter().filter_map(Weak::upgrade).collect();
         open.sort_by_key(|state| {
             let state = lock(state);
             (state.busy > 0, state.idle_since)
         });
-        let excess = (open.len() + newcomers).saturating_sub(MAX_CONNECTIONS);
+        let excess = (open.len() + new_connections).saturating_sub(MAX_CONNECTIONS);
         self.open.clear();
         for (rank, shared) in open.iter().enumerate() {
             let mut state = lock(shared);
@@ -117,10 +117,10 @@ impl Listener for Clients {
         // The last newcomer gets to speak, and those dropped to close, before the next is let in.
         tokio::task::yield_now().await;
         let (stream, address) = loop {
-            match tokio::time::timeout(ROUND, self.listener.accept()).await {
+            match tokio::time::timeout(SWEEP_INTERVAL, self.listener.accept()).await {
                 Ok(Ok(accepted)) => break accepted,
                 // Out of file descriptors, perhaps.
-                Ok(Err(_)) => tokio::time::sleep(ROUND / 20).await,
+                Ok(Err(_)) => tokio::time::sleep(SWEEP_INTERVAL / 20).await,
                 Err(_) => {}
             }
             self.sweep(Instant::now(), 0);
@@ -221,7 +221,7 @@ mod tests {
 
         clients.sweep(Instant::now(), 0);
         assert_eq!(clients.open.len(), 3);
-        clients.sweep(Instant::now() + PATIENCE + ROUND, 0);
+        clients.sweep(Instant::now() + CLIENT_TIMEOUT + SWEEP_INTERVAL, 0);
         assert!(idle.read(&mut [0]).await.is_err());
         assert!(stuck.write(&chunk).await.is_err());
         assert!(busy.write(b"still here").await.is_ok());

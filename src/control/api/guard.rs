@@ -29,13 +29,13 @@ const MAX_BODY_BYTES: usize = 256 << 10;
 const MAX_DISCARDED_BYTES: usize = 64 << 20;
 const BODY_TIME: Duration = Duration::from_secs(10);
 
-pub(super) struct Guard {
+pub(super) struct RequestGuard {
     token: Option<String>,
     /// Names that are ours, beside `localhost`.
     names: Vec<String>,
 }
 
-impl Guard {
+impl RequestGuard {
     pub(super) fn new(
         options: &ApiOptions,
         address: SocketAddr,
@@ -194,7 +194,7 @@ async fn read_body(headers: &HeaderMap, body: Body) -> Result<Vec<u8>> {
 
 /// Passes a request on once it is allowed and whole.
 pub(super) async fn admit(
-    State((guard, counters)): State<(Arc<Guard>, Arc<Counters>)>,
+    State((guard, counters)): State<(Arc<RequestGuard>, Arc<Counters>)>,
     ConnectInfo(client): ConnectInfo<Client>,
     request: Request,
     next: Next,
@@ -225,7 +225,7 @@ mod tests {
 
     #[test]
     fn which_hosts_are_ours() {
-        let guard = |token: Option<&str>| Guard {
+        let guard = |token: Option<&str>| RequestGuard {
             token: token.map(str::to_owned),
             names: vec!["bench.example".into()],
         };

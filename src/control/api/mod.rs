@@ -18,17 +18,17 @@ use tokio::task::JoinHandle;
 use tracing::info;
 
 use self::clients::{Client, Clients};
-use self::guard::Guard;
+use self::guard::RequestGuard;
 use super::options::bind_error;
-use super::{ApiOptions, Shared};
+use super::{ApiOptions, ControlState};
 
 /// What axum hands to a handler.
-type AppState = axum::extract::State<Arc<Shared>>;
+type AppState = axum::extract::State<Arc<ControlState>>;
 
 pub(super) struct Server {
     listener: TcpListener,
     pub(super) address: SocketAddr,
-    guard: Guard,
+    guard: RequestGuard,
 }
 
 impl Server {
@@ -37,7 +37,7 @@ impl Server {
         let Some(address) = options.listen else {
             return Ok(None);
         };
-        let guard = Guard::new(options, address)?;
+        let guard = RequestGuard::new(options, address)?;
         let bind = || {
             let listener = std::net::TcpListener::bind(address)?;
             listener.set_nonblocking(true)?;
@@ -50,7 +50,7 @@ impl Server {
         bind().map_err(|error| bind_error("--listen", address, &error))
     }
 
-    pub(super) fn start(self, shared: Arc<Shared>) -> Serving {
+    pub(super) fn start(self, shared: Arc<ControlState>) -> Serving {
         let clients = Clients::new(self.listener, shared.counters.clone());
         let state = (Arc::new(self.guard), shared.counters.clone());
         let guard = axum::middleware::from_fn_with_state(state, guard::admit);

@@ -11,7 +11,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::error::ErrorBody;
-use crate::control::Shared;
+use crate::control::ControlState;
 
 /// The format of a request's or an answer's body.
 #[derive(Clone, Copy)]
@@ -40,7 +40,7 @@ impl Content {
 
 pub(super) struct Operation {
     pub(super) path: &'static str,
-    pub(super) route: MethodRouter<Arc<Shared>>,
+    pub(super) route: MethodRouter<Arc<ControlState>>,
     method: Method,
     request: Option<Content>,
     /// The status and the body of a success.
@@ -53,7 +53,7 @@ impl Operation {
     pub(super) fn new<T: 'static>(
         method: Method,
         path: &'static str,
-        handler: impl Handler<T, Arc<Shared>>,
+        handler: impl Handler<T, Arc<ControlState>>,
     ) -> Self {
         let filter = MethodFilter::try_from(method.clone()).expect("the methods are HTTP's own");
         Self {

@@ -16,7 +16,7 @@ use serde_json::Value;
 use super::AppState;
 use super::error::{Error, Result, parse_json};
 use crate::control::configuration::{Draft, Running};
-use crate::control::{Applied, Refusal, Shared};
+use crate::control::{Applied, ControlState, Refusal};
 use crate::formats::rrc;
 use crate::time::FRAMES_PER_CYCLE;
 
@@ -52,10 +52,10 @@ pub(super) struct Import {
 /// The DFN and slot of `?at=`, if it is given.
 pub(super) struct At(Option<(u16, u8)>);
 
-impl FromRequestParts<Arc<Shared>> for At {
+impl FromRequestParts<Arc<ControlState>> for At {
     type Rejection = Error;
 
-    async fn from_request_parts(head: &mut Parts, shared: &Arc<Shared>) -> Result<Self> {
+    async fn from_request_parts(head: &mut Parts, shared: &Arc<ControlState>) -> Result<Self> {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         struct Parameters {

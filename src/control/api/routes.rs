@@ -21,7 +21,7 @@ use super::openapi::Content::Media;
 use super::openapi::{self, Content, Operation};
 use super::pools::{self, Import, Pool, PoolChange};
 use super::{AppState, metrics, page};
-use crate::control::{Shared, Transceiver, lock};
+use crate::control::{ControlState, Transceiver, lock};
 use crate::node::{Applied, NodeHandle, Refusal, Status, check_position};
 use crate::stack::Position;
 
@@ -147,7 +147,7 @@ fn configuration() -> [Operation; 9] {
     ]
 }
 
-pub(super) fn router() -> Router<Arc<Shared>> {
+pub(super) fn router() -> Router<Arc<ControlState>> {
     let add = |router: Router<_>, it: Operation| router.route(it.path, it.route);
     (operations().into_iter().fold(Router::new(), add))
         .fallback(async |uri: Uri| {
@@ -237,7 +237,7 @@ fn setting<T: Serialize + DeserializeOwned + JsonSchema + Send + 'static>(
     read: fn(&NodeHandle) -> Option<T>,
     write: fn(&NodeHandle, Option<T>) -> std::result::Result<(), Refusal>,
 ) -> [Operation; 3] {
-    let set = move |shared: Arc<Shared>, query, value: Result<Value>| async move {
+    let set = move |shared: Arc<ControlState>, query, value: Result<Value>| async move {
         refuse_query(query)?;
         let value = serde_path_to_error::deserialize(value?);
         let value = value.map_err(|error| Refusal::Invalid(error.to_string()))?;
@@ -276,12 +276,12 @@ async fn put_position(
     let position: Position = serde_path_to_error::deserialize(parse_json(&body)?)
         .map_err(|error| Error::invalid(error.to_string(), help))?;
     check_position(position)?;
-    shared.fixes.set_by_hand(Some(position));
+    shared.fixes.set_manual_position(Some(position));
     Ok(Json(position))
 }
 
 async fn delete_position(State(shared): AppState, query: RawQuery) -> Result<Json<Value>> {
     refuse_query(query)?;
-    shared.fixes.set_by_hand(None);
+    shared.fixes.set_manual_position(None);
     Ok(Json(Value::Null))
 }

@@ -11,15 +11,15 @@ use crate::stack::Position;
 
 const STALE: Duration = Duration::from_secs(3);
 
-/// The first that has a fix is followed.
+/// The first source that has a fix is followed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Source {
+pub(super) enum FixSource {
     Gpsd,
     Nmea,
     Board,
 }
 
-impl Source {
+impl FixSource {
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Gpsd => "gpsd",
@@ -31,18 +31,18 @@ impl Source {
 
 #[derive(Default)]
 struct State {
-    /// By [`Source`].
-    latest: [Option<(Source, Report, Instant)>; 3],
-    /// It overrides any receiver's position, and does not age.
-    by_hand: Option<Position>,
+    /// The latest report of each [`FixSource`], and when it came.
+    latest: [Option<(FixSource, Report, Instant)>; 3],
+    /// A position set through the API overrides any receiver's position, and does not age.
+    manual_position: Option<Position>,
 }
 
 impl State {
-    fn best(&self) -> Option<(Source, Report, Instant)> {
+    fn best(&self) -> Option<(FixSource, Report, Instant)> {
         self.latest.into_iter().flatten().next()
     }
 
-    fn followed(&self) -> Option<Source> {
+    fn followed(&self) -> Option<FixSource> {
         self.best().map(|(source, ..)| source)
     }
 
@@ -57,13 +57,13 @@ impl State {
             leap_seconds: report.leap_seconds,
             source: source.name(),
         });
-        let by_hand = self.by_hand.map(|position| Fix {
+        let manual_position = self.manual_position.map(|position| Fix {
             position: Some(position),
             unix_ms: received.and_then(|fix| fix.unix_ms),
             leap_seconds: received.and_then(|fix| fix.leap_seconds),
             source: "api",
         });
-        by_hand.or(received)
+        manual_position.or(received)
     }
 }
 
@@ -80,13 +80,13 @@ impl Fixes {
         }
     }
 
-    pub(in crate::control) fn set_by_hand(&self, position: Option<Position>) {
+    pub(in crate::control) fn set_manual_position(&self, position: Option<Position>) {
         let mut state = lock(&self.state);
-        state.by_hand = position;
+        state.manual_position = position;
         self.transceiver.set_fix(state.fix(Instant::now()));
     }
 
-    pub(super) fn report(&self, source: Source, report: Report, now: Instant) {
+    pub(super) fn report(&self, source: FixSource, report: Report, now: Instant) {
         let mut state = lock(&self.state);
         let before = state.followed();
         state.latest[source as usize] = Some((source, report, now));
@@ -106,7 +106,7 @@ impl Fixes {
         }
     }
 
-    fn tell(&self, state: &State, followed_before: Option<Source>, now: Instant) {
+    fn tell(&self, state: &State, followed_before: Option<FixSource>, now: Instant) {
         match state.followed() {
             same if same == followed_before => {}
             Some(source) => info!("a GNSS fix comes from {}", source.name()),
@@ -127,9 +127,9 @@ fn the_best_source_is_followed_and_its_time_runs_on() {
         leap_seconds: None,
     };
     for (source, followed) in [
-        (Source::Board, "board"),
-        (Source::Gpsd, "gpsd"),
-        (Source::Nmea, "gpsd"),
+        (FixSource::Board, "board"),
+        (FixSource::Gpsd, "gpsd"),
+        (FixSource::Nmea, "gpsd"),
     ] {
         state.latest[source as usize] = Some((source, report, start));
         let fix = state.fix(start + Duration::from_millis(700)).unwrap();

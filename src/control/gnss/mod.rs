@@ -19,21 +19,21 @@ use tokio::net::unix::pipe;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
-use self::fixes::Source;
-use super::{ControlOptions, Shared, lock};
+use self::fixes::FixSource;
+use super::{ControlOptions, ControlState, lock};
 use crate::formats::nmea::{self, Report};
 use crate::formats::{gpsd, rollover};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// A gpsd that is silent for this long is dialled again, in case its machine has gone.
-const SILENCE: Duration = Duration::from_secs(30);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often fixes are checked for age.
-const ROUND: Duration = Duration::from_millis(250);
-const ROUNDS_PER_BOARD_POLL: u64 = 4;
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const POLLS_PER_BOARD_READ: u64 = 4;
 /// A position report takes a tenth of this.
 const MAX_LINE_BYTES: u64 = 16 << 10;
 
-pub(super) struct Receivers {
+pub(super) struct GnssReceivers {
     gpsd: Option<SocketAddr>,
     nmea: Option<(PathBuf, Nmea)>,
 }
@@ -66,7 +66,7 @@ impl Nmea {
     }
 }
 
-impl Receivers {
+impl GnssReceivers {
     pub(super) fn open(options: &ControlOptions) -> Result<Self, String> {
         let open = |path: &PathBuf| match Nmea::open(path) {
             Ok(nmea) => Ok((path.clone(), nmea)),
@@ -82,23 +82,23 @@ impl Receivers {
         })
     }
 
-    pub(super) fn start(self, shared: &Arc<Shared>) {
-        let feed = |source| Feed {
+    pub(super) fn start(self, shared: &Arc<ControlState>) {
+        let feed = |source| FixReader {
             source,
             shared: shared.clone(),
             decoder: nmea::Decoder::default(),
             has_rolled_over: false,
         };
-        tokio::spawn(feed(Source::Board).watch_board_and_age());
+        tokio::spawn(feed(FixSource::Board).watch_board_and_age());
         if let Some(address) = self.gpsd {
-            tokio::spawn(feed(Source::Gpsd).follow_gpsd(address));
+            tokio::spawn(feed(FixSource::Gpsd).follow_gpsd(address));
         }
         match self.nmea {
             Some((path, Nmea::File(file))) => {
-                tokio::spawn(feed(Source::Nmea).replay(path, file));
+                tokio::spawn(feed(FixSource::Nmea).replay(path, file));
             }
             Some((path, Nmea::Live(device))) => {
-                tokio::spawn(feed(Source::Nmea).follow_device(path, device));
+                tokio::spawn(feed(FixSource::Nmea).follow_device(path, device));
             }
             None => {}
         }
@@ -123,19 +123,19 @@ async fn next_line(reader: &mut BufReader<impl AsyncRead + Unpin>) -> io::Result
 }
 
 /// The lines of one source, on their way to [`Fixes`].
-struct Feed {
-    source: Source,
-    shared: Arc<Shared>,
+struct FixReader {
+    source: FixSource,
+    shared: Arc<ControlState>,
     decoder: nmea::Decoder,
     has_rolled_over: bool,
 }
 
-impl Feed {
+impl FixReader {
     fn parse(&mut self, line: &str) -> Option<Report> {
         let parsed = match self.source {
             _ if line.trim().is_empty() => return None,
-            Source::Gpsd => gpsd::parse(line),
-            Source::Nmea | Source::Board => self.decoder.parse(line),
+            FixSource::Gpsd => gpsd::parse(line),
+            FixSource::Nmea | FixSource::Board => self.decoder.parse(line),
         };
         parsed.unwrap_or_else(|problem| {
             if self.shared.counters.gnss_bad_lines.count() {
@@ -175,7 +175,7 @@ impl Feed {
 
     async fn watch_board_and_age(mut self) {
         for round in 0_u64.. {
-            if round % ROUNDS_PER_BOARD_POLL == 0 {
+            if round % POLLS_PER_BOARD_READ == 0 {
                 let health = &self.shared.transceiver.node().shared.health;
                 let sentences = std::mem::take(&mut *lock(&health.nmea));
                 for sentence in sentences {
@@ -183,7 +183,7 @@ impl Feed {
                 }
             }
             self.shared.fixes.expire(std::time::Instant::now());
-            sleep(ROUND).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
@@ -191,10 +191,10 @@ impl Feed {
         let mut has_warned = false;
         loop {
             let session = async {
-                let mut stream = timeout(SILENCE, TcpStream::connect(address)).await??;
+                let mut stream = timeout(SILENCE_TIMEOUT, TcpStream::connect(address)).await??;
                 stream.write_all(gpsd::WATCH.as_bytes()).await?;
                 let mut reader = BufReader::new(stream);
-                while let Some(line) = timeout(SILENCE, next_line(&mut reader)).await?? {
+                while let Some(line) = timeout(SILENCE_TIMEOUT, next_line(&mut reader)).await?? {
                     let report = self.parse(&line);
                     has_warned &= report.is_none();
                     self.pass_on(report);

@@ -1,6 +1,6 @@
 //! Ethernet frames, for ITS stacks that expect them. Their header never goes on the air.
 
-use super::EVERYONE;
+use super::BROADCAST;
 use crate::formats::ethernet;
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
@@ -12,7 +12,7 @@ pub(super) fn mac_address(id: Layer2Id) -> [u8; 6] {
 pub(crate) fn parse(frame: &[u8]) -> Option<(Content, Destination, &[u8])> {
     let (&[a, b, c, d, e, f, .., high, low], payload) = frame.split_first_chunk::<14>()?;
     let family = ethernet::family(u16::from_be_bytes([high, low]))?;
-    let destination = ethernet::layer2_id([a, b, c, d, e, f]).map_or(EVERYONE, |id| Destination {
+    let destination = ethernet::layer2_id([a, b, c, d, e, f]).map_or(BROADCAST, |id| Destination {
         id: Layer2Id(id),
         cast: Cast::Unicast,
     });
@@ -43,7 +43,7 @@ mod tests {
             cast: Cast::Unicast,
         };
         for (header, content, destination) in [
-            ("ffffffffffff0200000012348947", Content::NonIp(3), EVERYONE),
+            ("ffffffffffff0200000012348947", Content::NonIp(3), BROADCAST),
             ("020000abcdef02000000123488dc", Content::NonIp(1), unicast),
         ] {
             let frame = hex::decode(format!("{header}1100")).unwrap();
@@ -69,7 +69,7 @@ mod tests {
     #[test]
     fn foreign_addresses_go_to_all_and_other_frames_nowhere() {
         let route = |text: &str| parse(&hex::decode(text).unwrap()).map(|(_, to, _)| to);
-        assert_eq!(route("00005e005301020000001234894711"), Some(EVERYONE));
+        assert_eq!(route("00005e005301020000001234894711"), Some(BROADCAST));
         assert_eq!(route("ffffffffffff020000001234080611"), None);
         assert_eq!(route("ffffffffffff02000000123489"), None);
     }

@@ -22,11 +22,11 @@ use tun_rs::AsyncDevice;
 
 use self::neighbours::{Neighbours, Route};
 use super::counters::{Counters, Interface};
-use super::{ControlOptions, Shared, Transceiver, lock, spawn_thread};
+use super::{ControlOptions, ControlState, Transceiver, lock, spawn_thread};
 use crate::runtime::{Count, ROOM_POLL};
 use crate::stack::{Cast, Content, Destination, Layer2Id, Packet};
 
-const EVERYONE: Destination = Destination {
+const BROADCAST: Destination = Destination {
     id: Layer2Id::BROADCAST,
     cast: Cast::Broadcast,
 };
@@ -37,10 +37,10 @@ const DROPS_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Interfaces {
     pub(super) udp_in: Option<UdpSocket>,
-    udp_out: Option<udp::Output>,
+    udp_out: Option<udp::UdpOutput>,
     tun: Option<AsyncDevice>,
     tap: Option<AsyncDevice>,
-    /// The names of those two, where they are open.
+    /// The names of the TUN and the TAP device, where they are open.
     device_names: [Option<String>; 2],
     /// Where every packet goes, if the user has said.
     destination: Option<Destination>,
@@ -55,7 +55,7 @@ fn destination(
 ) -> Result<Option<Destination>, String> {
     let (id, cast) = match (options.to, options.cast) {
         (None, None) => return Ok(None),
-        (None, Some(Cast::Broadcast)) => return Ok(Some(EVERYONE)),
+        (None, Some(Cast::Broadcast)) => return Ok(Some(BROADCAST)),
         (None, Some(_)) => {
             let help = "add --to HEX, the layer-2 ID of the other radio or of the group";
             return Err(format!("this --cast needs a destination\n  help: {help}"));
@@ -65,7 +65,7 @@ fn destination(
             return Err(format!("--to {id} is this radio itself\n  help: {help}"));
         }
         (Some(id), Some(cast)) => (id, cast),
-        (Some(Layer2Id::BROADCAST), None) => return Ok(Some(EVERYONE)),
+        (Some(Layer2Id::BROADCAST), None) => return Ok(Some(BROADCAST)),
         (Some(id), None) => {
             return Err(format!(
                 "--to {id} needs --cast\n  help: add --cast unicast if {id} is one radio, --cast \
@@ -85,7 +85,7 @@ impl Interfaces {
         }
         let destination = destination(options, own)?;
         let udp_in = options.udp_in.map(udp::open_input).transpose()?;
-        let udp_out = (options.udp_out).map(|to| udp::Output::open(to, udp_in.as_ref()));
+        let udp_out = (options.udp_out).map(|to| udp::UdpOutput::open(to, udp_in.as_ref()));
         let tun = |name| device::open_tun(name, &options.tun_address);
         let tap = |(name, own)| device::open_tap(name, ethernet::mac_address(own));
         Ok(Self {
@@ -101,7 +101,7 @@ impl Interfaces {
         })
     }
 
-    pub(super) fn start(self, shared: &Shared) -> Result<Delivery, String> {
+    pub(super) fn start(self, shared: &ControlState) -> Result<DeliveryThread, String> {
         if let Some(Ok(address)) = self.udp_in.as_ref().map(UdpSocket::local_addr) {
             info!("taking datagrams on {address}");
         }
@@ -120,13 +120,13 @@ impl Interfaces {
         }
         let (runtime, has_ended, writer) = (Handle::current(), end.clone(), forwarder.clone());
         let thread = spawn_thread("packets", move || writer.deliver_all(&has_ended, &runtime))?;
-        Ok(Delivery {
-            forwarder: forwarder,
+        Ok(DeliveryThread {
+            forwarder,
             thread: Some((end, thread)),
         })
     }
 
-    /// By [`Interface`].
+    /// The kernel's count of dropped packets for each [`Interface`].
     fn kernel_drops(&self) -> [Option<u64>; 3] {
         let [tun, tap] =
             (self.device_names.each_ref()).map(|name| kernel::device_drops(name.as_ref()?));
@@ -149,7 +149,7 @@ impl Interfaces {
     /// `None` for a protocol that the interface does not carry.
     fn packet_in(&self, interface: Interface, bytes: &[u8], counters: &Counters) -> Option<Packet> {
         let (content, destination, bytes) = match interface {
-            Interface::Udp => (Content::NonIp(self.udp_family), EVERYONE, bytes),
+            Interface::Udp => (Content::NonIp(self.udp_family), BROADCAST, bytes),
             Interface::Tun => {
                 let route = lock(&self.neighbours).route(bytes, Instant::now())?;
                 if route == Route::UnknownHost && self.destination.is_none() {
@@ -306,7 +306,7 @@ impl Forwarder {
 
     pub(super) fn route(&self) -> (Destination, Option<u8>) {
         (
-            self.interfaces.destination.unwrap_or(EVERYONE),
+            self.interfaces.destination.unwrap_or(BROADCAST),
             self.interfaces.pqi,
         )
     }
@@ -329,12 +329,12 @@ impl Forwarder {
 }
 
 /// Dropping it delivers the packets that the radio has left, and ends the thread.
-pub(super) struct Delivery {
+pub(super) struct DeliveryThread {
     pub(super) forwarder: Arc<Forwarder>,
     thread: Option<(Arc<AtomicBool>, JoinHandle<()>)>,
 }
 
-impl Drop for Delivery {
+impl Drop for DeliveryThread {
     fn drop(&mut self) {
         if let Some((end, thread)) = self.thread.take() {
             end.store(true, SeqCst);

@@ -4,17 +4,17 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::EVERYONE;
+use super::BROADCAST;
 use crate::stack::{Cast, Destination, Layer2Id, Packet};
 
 const MAX_ENTRIES: usize = 1024;
-/// As long as an Ethernet bridge remembers an address.
+/// An entry lasts as long as an Ethernet bridge remembers an address.
 const LIFETIME: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Route {
     Radio(Layer2Id),
-    /// One that has not been heard, or not lately. Its packets are broadcast, with no feedback.
+    /// A host that has not been heard lately, whose packets are broadcast with no feedback.
     UnknownHost,
     Group,
 }
@@ -26,7 +26,7 @@ impl Route {
                 id,
                 cast: Cast::Unicast,
             },
-            Self::UnknownHost | Self::Group => EVERYONE,
+            Self::UnknownHost | Self::Group => BROADCAST,
         }
     }
 }
@@ -101,7 +101,7 @@ mod tests {
     fn heard(id: u32, bytes: Vec<u8>) -> Packet {
         Packet {
             source: Some(Layer2Id(id)),
-            destination: EVERYONE,
+            destination: BROADCAST,
             content: Content::Ip,
             pqi: None,
             bytes,

@@ -20,13 +20,13 @@ pub(super) fn open_input(address: SocketAddr) -> Result<tokio::net::UdpSocket, S
     open().map_err(|error| bind_error("--udp-in", address, &error))
 }
 
-/// Its socket is not connected. On one that is, a closed port makes the next send fail.
-pub(super) struct Output {
+/// The socket is not connected, since on a connected one a closed port makes the next send fail.
+pub(super) struct UdpOutput {
     socket: UdpSocket,
     to: SocketAddr,
 }
 
-impl Output {
+impl UdpOutput {
     pub(super) fn open(
         to: SocketAddr,
         input: Option<&tokio::net::UdpSocket>,
@@ -72,7 +72,7 @@ fn reaches(to: SocketAddr, bound: SocketAddr) -> bool {
 #[tokio::test]
 async fn our_own_input_is_refused_as_the_output() {
     let input = open_input((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
-    let refusal = Output::open(input.local_addr().unwrap(), Some(&input)).err();
+    let refusal = UdpOutput::open(input.local_addr().unwrap(), Some(&input)).err();
     assert!(refusal.unwrap().contains("own --udp-in"));
     for (to, bound, expected) in [
         ("127.0.0.1:5", "0.0.0.0:5", true),

@@ -66,7 +66,7 @@ impl Transceiver for Mock {
 }
 
 /// Takes the options written as flags, each with one value.
-fn bind(flags: &str) -> Result<Bound, String> {
+fn bind(flags: &str) -> Result<BoundControlPlane, String> {
     let mut options = ControlOptions {
         udp_family: 3,
         ..ControlOptions::default()

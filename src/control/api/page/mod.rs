@@ -5,7 +5,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, header};
 use axum::response::IntoResponse;
 
-/// It runs and fetches nothing but its own files and routes, and no other page may frame it.
+/// The page runs and fetches nothing but its own files and routes, and no other page may frame it.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src data:; form-action 'none'; frame-ancestors 'none'";
 
