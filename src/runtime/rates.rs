@@ -40,7 +40,7 @@ pub(crate) struct Rates {
     pub(crate) radio_hz: f64,
     /// Where the carrier's centre lies in the radio's samples.
     pub(crate) carrier_offset_hz: f64,
-    bandwidth_hz: f64,
+    pub(super) bandwidth_hz: f64,
 }
 
 impl Rates {
@@ -75,7 +75,7 @@ impl Rates {
         })
     }
 
-    /// Those of a radio that is tuned to the carrier, at its usual rate.
+    /// The rates of a radio that is tuned to the carrier, at its usual sample rate.
     pub(crate) fn usual(carrier: Carrier) -> Self {
         Self {
             timing: FrameTiming {

@@ -1,365 +1,119 @@
-//! Building the stages, joining them by rings, and sharing them out among threads.
+//! Building the stages, joining them by rings, and choosing the threads that run them.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::exec::ring::{MessageReceiver, RingReceiver, RingSender, Waker, message_ring, ring};
-use super::exec::threads::{self, Stage, StageGroup, Step, Task};
-use super::exec::work_pool::share_out;
+use super::exec::ring::{RingReceiver, RingSender, Waker, message_ring, ring};
+use super::exec::stage::{Stage, Task};
+use super::exec::threads::{StageGroup, in_parallel, in_turn};
+use super::exec::work_pool::in_work_pool;
 use super::job::Job;
+use super::meters::{Count, Meters, StageKind};
+use super::mode::Mode;
 use super::rx::collector::Collector;
 use super::rx::decode::DecodeStage;
-use super::rx::dispatch::Dispatcher;
-use super::rx::emitter::{Emitter, Message};
+use super::rx::emitter::Emitter;
+use super::rx::front_end::cpu_budget::CpuBudget;
+use super::rx::front_end::dispatch::Dispatcher;
+use super::rx::front_end::intake::{Intake, MAX_BLANKS};
 use super::rx::front_end::live::LiveFrontEnd;
 use super::rx::front_end::recorded::RecordedFrontEnd;
-use super::rx::intake::{Intake, MAX_BLANKS};
+use super::rx::output::Output;
 use super::rx::receive::ReceiveStage;
 use super::rx::record;
-use super::shared::meters::{Count, StageKind};
-use super::timing::follower::{SLOTS_IN_FLIGHT, TimingFollower};
+use super::timing::SLOTS_IN_FLIGHT;
+use super::timing::controller::TimingController;
+use super::timing::follower::TimingFollower;
+use super::timing::search::Search;
 use super::tx::play::PlayStage;
 use super::tx::port::TxPort;
 use super::tx::queue::TxQueue;
 use super::tx::script::ScriptPlayer;
 use super::tx::stack_driver::StackDriver;
 use super::tx::transmit::{BurstWriter, TransmitStage};
-use super::{Error, Observer, Pipeline, PipelineShared, Summary, TestSignal, Timing};
+use super::{
+    Error, Levels, Observer, Pipeline, PipelineShared, Summary, SyncSummary, TestSignal, Timing,
+    Unreadable,
+};
 use crate::phy::{Phy, SlotReport};
-use crate::radio::Sink;
+use crate::radio::file::IqSink;
+use crate::radio::{Sink, Source};
 use crate::stack::Addresses;
-use crate::work::Work;
 
 /// Room in a slot's report for pools that are added while running.
 const SPARE_TRANSMISSIONS: usize = 1024;
 /// On a board, the events of this many of the fullest slots can wait for the output.
 const BOARD_OUTPUT_SLOTS: usize = 32;
-/// How far the decoders may fall behind a board before they shed: one with a deadline to keep, and
-/// one that only listens.
-const TRANSMITTING_PATIENCE_S: f64 = 0.5e-3;
-const LISTENING_PATIENCE_S: f64 = 6e-3;
+/// How far the decoders may fall behind a board that has feedback to send, before they shed work.
+const TRANSMITTING_LAG_S: f64 = 0.5e-3;
+/// The same for a board that only listens, and so has no deadline.
+const LISTENING_LAG_S: f64 = 6e-3;
 
-struct Output<'a> {
-    messages: MessageReceiver<Message>,
-    observer: &'a mut dyn Observer,
-    shared: &'a PipelineShared,
-}
+impl Pipeline<'_> {
+    /// Runs until the source ends or the pipeline is told to stop, and ends the sink at that sample.
+    pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
+        let (shared, mode) = (self.shared, self.mode());
+        let (mut reception, mut unreadable) = Default::default();
+        let plays = matches!(self.test_signal, Some(TestSignal::Samples(_)));
+        let needs_commits = !plays && self.sink.as_ref().is_some_and(|it| it.needs_commits());
+        // A work pool suits stages that never block, and whose times nobody watches.
+        let suits_pool = mode == Mode::Recording
+            && self.source.is_stored()
+            && !(self.is_timed || self.sink.is_some() || self.recorder.is_some());
 
-impl Stage for Output<'_> {
-    fn step(&mut self) -> Result<Step, Error> {
-        let _mark = Work::Output.mark();
-        while let Some((message, payload)) = self.messages.receive() {
-            match message {
-                Message::Event(event) => self.observer.event(&event, payload)?,
-                Message::Notice(notice) => self.observer.notice(notice)?,
-                Message::Decision(moment, decision) => self.observer.decision(moment, &decision)?,
+        let mut stages = Stages::new(self.phy, shared, mode);
+        let (mut receive, mut intake) = stages.connect_source(self.source, self.recorder);
+        let (tx_queue, script) = match &mut self.sink {
+            Some(sink) => {
+                stages.add_transmitter(*sink, self.test_signal, &mut receive, &mut intake)
             }
-        }
-        self.observer.caught_up(self.shared.samples())?;
-        Ok(Step::idle_or_done(self.messages.is_finished()))
-    }
-}
-
-/// The stages built so far, and what all of them need.
-struct Builder<'a> {
-    phy: &'a dyn Phy,
-    shared: &'a PipelineShared,
-    is_live: bool,
-    has_stack: bool,
-    is_real_time: bool,
-    front_end_waker: Waker,
-    collector_waker: Waker,
-    tasks: Vec<Task<'a>>,
-}
-
-impl<'a> Builder<'a> {
-    fn add(&mut self, kind: StageKind, waker: &Waker, stage: impl Stage + Send + 'a) {
-        self.tasks.push(Task {
-            kind,
-            waker: waker.clone(),
-            stage: Box::new(stage),
-        });
-    }
-
-    fn report(&self) -> SlotReport {
-        self.phy.report().with_room_for(SPARE_TRANSMISSIONS)
-    }
-
-    /// Returns the rings to them and from them.
-    fn add_decoders(
-        &mut self,
-        addresses: &'a Addresses,
-        transmits: bool,
-    ) -> (Vec<RingSender<Job>>, Vec<RingReceiver<Job>>) {
-        let (params, timing) = (self.shared.params, self.shared.params.rates.timing);
-        let patience_s = if transmits {
-            TRANSMITTING_PATIENCE_S
-        } else {
-            LISTENING_PATIENCE_S
+            None => (None, None),
         };
-        let max_lag = (patience_s * timing.sample_rate_hz()).max(timing.mean_slot_len()) as i64;
-        let add = |index| {
-            let waker = Waker::default();
-            let (sender, input) = ring(SLOTS_IN_FLIGHT, &self.front_end_waker, &waker);
-            let (output, receiver) = ring(SLOTS_IN_FLIGHT, &waker, &self.collector_waker);
-            let decode = DecodeStage {
-                decoder: self.phy.decoder(params.antennas),
-                index,
-                generation: 0,
-                shared: self.shared,
-                addresses,
-                max_lag: self.is_real_time.then_some(max_lag),
-                measures_rssi: self.is_live,
-                awaits_feedback: self.has_stack,
-                input,
-                output,
-            };
-            self.add(StageKind::Decoder, &waker, decode);
-            (sender, receiver)
-        };
-        (0..params.threads).map(add).unzip()
-    }
-
-    /// Returns it with the ring that tells the front end what to blank.
-    fn port(&self, sink: &'a mut dyn Sink) -> (TxPort<'a>, Option<RingReceiver<Range<i64>>>) {
-        let unheard = Waker::default();
-        let (blanks, bursts) = self
-            .is_live
-            .then(|| ring(MAX_BLANKS, &unheard, &unheard))
-            .unzip();
-        (
-            TxPort {
-                sink,
-                shared: self.shared,
-                blanks,
-                transmissions: 0,
-                margin_s: 0.0,
-            },
-            bursts,
-        )
-    }
-
-    fn add_transmitter(&mut self, port: TxPort<'a>) -> TxQueue<'a> {
-        let (waker, max_bytes) = (Waker::default(), self.phy.report().payloads.capacity());
-        let (sender, commands) = message_ring(
-            8 * TxQueue::MAX_COMMANDS,
-            4 * max_bytes,
-            &self.collector_waker,
-            &waker,
+        stages.add(StageKind::Receive, stages.receive.clone(), receive);
+        let (to_decoders, decoded) =
+            stages.add_decoders(&self.addresses, tx_queue.is_some(), self.stack.is_some());
+        let (finished, returned) = ring(SLOTS_IN_FLIGHT, &stages.collector, &stages.front_end);
+        let lead_slots = shared.params.lead_slots(self.config);
+        let dispatcher = Dispatcher::new(shared, to_decoders, returned, stages.jobs(), lead_slots);
+        let cpu_budget = self.privileges.real_time.then(CpuBudget::default);
+        stages.add_front_end(
+            self.timing,
+            intake,
+            dispatcher,
+            cpu_budget,
+            needs_commits,
+            &mut reception,
         );
-        let (refused, refusals) = ring(TxQueue::MAX_COMMANDS, &Waker::default(), &Waker::default());
-        let writer = BurstWriter::new(self.phy, self.shared.params.rates, 1);
-        self.add(
-            StageKind::Transmit,
-            &waker,
-            TransmitStage {
-                writer,
-                port,
-                commands,
-                refused,
-            },
-        );
-        TxQueue::new(self.shared, sender, refusals, max_bytes)
-    }
+        let stack_driver = StackDriver::new(shared, self.stack, tx_queue, script);
+        let mut output =
+            stages.add_collector(decoded, finished, stack_driver, &mut unreadable, observer);
 
-    fn run(
-        mut self,
-        threading: Threading,
-        output: &mut Output,
-        output_waker: &Waker,
-    ) -> Result<(), Error> {
-        let meters = threading.is_timed.then_some(&self.shared.meters);
-        let is_shared = self.shared.params.threads == 1;
-        self.tasks.sort_by_key(|task| task.kind as usize);
-        if is_shared && !self.is_real_time {
-            return threads::in_turn(
+        let (tasks, waker) = stages.finish();
+        let meters = self.is_timed.then_some(&shared.meters);
+        let has_one_thread = shared.params.threads == 1;
+        let result = if has_one_thread && !mode.is_real_time() {
+            in_turn(
                 StageGroup {
-                    tasks: self.tasks,
+                    tasks,
                     meters,
                     is_real_time: false,
                 },
-                output,
-            );
-        }
-        if threading.never_blocks {
-            return share_out(self.tasks, output, output_waker);
-        }
-        let mut groups: Vec<StageGroup> = Vec::new();
-        for task in self.tasks {
-            let uses_files = task.kind == StageKind::Record
-                || (task.kind == StageKind::Transmit && threading.plays);
-            let is_worker =
-                !uses_files && !matches!(task.kind, StageKind::Receive | StageKind::FrontEnd);
-            match groups.last_mut().filter(|_| is_shared && is_worker) {
-                Some(worker) => worker.tasks.push(task),
-                None => groups.push(StageGroup {
-                    tasks: vec![task],
-                    meters,
-                    is_real_time: !uses_files,
-                }),
-            }
-        }
-        threads::in_parallel(groups, threading.privileges, output, output_waker)
-    }
-}
-
-struct Threading<'a> {
-    privileges: &'a super::Privileges,
-    is_timed: bool,
-    /// If so, the transmit stage reads a file, and is no real-time one.
-    plays: bool,
-    /// Whether the stages only read a file, and nobody watches their times.
-    never_blocks: bool,
-}
-
-impl Pipeline<'_> {
-    /// Runs until the source ends or the panel is told to stop, and ends the sink at that sample.
-    pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
-        let (phy, shared, params) = (self.phy, self.shared, self.shared.params);
-        let (mut front_end_summary, mut unreadable) = Default::default();
-        let [receive_waker, record_waker, play_waker, output_waker]: [Waker; 4] =
-            Default::default();
-        let (is_live, is_real_time) = (
-            matches!(self.timing, Timing::Live(_)),
-            self.source.is_real_time(),
-        );
-        let (front_end_waker, collector_waker) =
-            (shared.changes.front_end.clone(), Waker::default());
-        let mut builder = Builder {
-            phy,
-            shared,
-            is_live,
-            has_stack: self.stack.is_some(),
-            is_real_time,
-            front_end_waker: front_end_waker.clone(),
-            collector_waker: collector_waker.clone(),
-            tasks: Vec::new(),
+                &mut output,
+            )
+        } else if suits_pool {
+            in_work_pool(tasks, &mut output, &waker)
+        } else {
+            let groups = group_by_thread(tasks, meters, has_one_thread, plays);
+            in_parallel(groups, &self.privileges, &mut output, &waker)
         };
 
-        let never_blocks = self.source.is_stored()
-            && !(is_live || self.is_timed || self.sink.is_some() || self.recorder.is_some());
-        let (blocks, block_len) = ReceiveStage::blocks(self.source, shared);
-        let (full, full_blocks) = ring(blocks, &receive_waker, &front_end_waker);
-        let (empty_blocks, empty) = ring(blocks, &front_end_waker, &receive_waker);
-        let mut receive = ReceiveStage::new(self.source, shared, empty, full);
-        let mut intake = Intake::new(shared, block_len, !is_real_time, full_blocks, empty_blocks);
-        if let Some(recorder) = self.recorder {
-            let wakers = [&front_end_waker, &record_waker];
-            let (tap, record) = record::connect(recorder, shared, is_real_time, block_len, wakers);
-            intake.tap = Some(tap);
-            builder.add(StageKind::Record, &record_waker, record);
-        }
-
-        let plays = matches!(self.test_signal, Some(TestSignal::Samples(_)));
-        let needs_commits = !plays && self.sink.as_ref().is_some_and(|sink| sink.needs_commits());
-        let (mut tx_queue, mut script) = (None, None);
-        if let Some(sink) = &mut self.sink {
-            let (port, bursts) = builder.port(&mut **sink);
-            intake.bursts = bursts;
-            if let Some(TestSignal::Samples(samples)) = self.test_signal {
-                let (sender, ticks) = ring(1, &receive_waker, &play_waker);
-                receive.ticks = Some(sender);
-                builder.add(
-                    StageKind::Transmit,
-                    &play_waker,
-                    PlayStage::new(samples, port, ticks, is_live),
-                );
-            } else {
-                if let Some(TestSignal::Script(entries)) = self.test_signal {
-                    script = Some(ScriptPlayer::new(
-                        entries,
-                        params.rates.timing.numerology,
-                        is_live,
-                        is_real_time,
-                    ));
-                }
-                tx_queue = Some(builder.add_transmitter(port));
-            }
-        }
-        builder.add(StageKind::Receive, &receive_waker, receive);
-
-        let (to_decoders, from_decoders) =
-            builder.add_decoders(&self.addresses, tx_queue.is_some());
-        let (to_front_end, returned) = ring(SLOTS_IN_FLIGHT, &collector_waker, &front_end_waker);
-        let job = |_| Job::new(params.rates.timing, params.antennas, builder.report());
-        let (jobs, lead_slots) = (
-            (0..SLOTS_IN_FLIGHT).map(job).collect(),
-            params.lead_slots(self.config),
-        );
-        let dispatcher = Dispatcher::new(shared, to_decoders, returned, jobs, lead_slots);
-        let summary = &mut front_end_summary;
-        match self.timing {
-            Timing::Recorded(start) => {
-                let front_end = RecordedFrontEnd {
-                    shared,
-                    intake,
-                    sync: TimingFollower::new(phy, params.antennas, start, params.max_cfo_hz),
-                    dispatcher,
-                    feedback: VecDeque::with_capacity(SLOTS_IN_FLIGHT),
-                    ended: false,
-                    summary,
-                };
-                builder.add(StageKind::FrontEnd, &front_end_waker, front_end);
-            }
-            Timing::Live(sync_setup) => {
-                let searcher = phy.searcher(params.antennas, params.max_cfo_hz);
-                let mut front_end =
-                    LiveFrontEnd::new(shared, intake, dispatcher, *sync_setup, searcher, summary);
-                front_end.is_real_time = is_real_time;
-                if self.privileges.real_time {
-                    front_end.ration_time();
-                }
-                front_end.committed = needs_commits.then_some(0);
-                builder.add(StageKind::FrontEnd, &front_end_waker, front_end);
-            }
-        }
-
-        let (report, slots) = (
-            builder.report(),
-            if is_real_time { BOARD_OUTPUT_SLOTS } else { 2 },
-        );
-        let (to_output, messages) = message_ring(
-            slots.min(4) * (report.heard.capacity() + 1),
-            slots * report.payloads.capacity(),
-            &collector_waker,
-            &output_waker,
-        );
-        let collector = Collector {
-            shared,
-            combiner: phy.combiner(),
-            generation: 0,
-            decoders: from_decoders,
-            turn: 0,
-            current: None,
-            discarding: false,
-            returned: to_front_end,
-            stack_driver: StackDriver::new(shared, self.stack, tx_queue, script),
-            emitter: Emitter::new(shared, to_output, is_live, is_real_time, &mut unreadable),
-        };
-        builder.add(StageKind::Collector, &collector_waker, collector);
-
-        let threading = Threading {
-            privileges: &self.privileges,
-            is_timed: self.is_timed,
-            plays,
-            never_blocks,
-        };
-        let result = builder.run(
-            threading,
-            &mut Output {
-                messages,
-                observer,
-                shared,
-            },
-            &output_waker,
-        );
+        drop(output);
         shared.changes.has_ended.store(true, Ordering::SeqCst);
         let samples = shared.samples();
         // After a failure a board must still end its burst, and a file must not take its name.
-        let sink = self.sink.filter(|_| result.is_ok() || is_live);
+        let sink = self.sink.filter(|_| result.is_ok() || mode.is_live());
         result.and(sink.map_or(Ok(()), |sink| Ok(sink.finish(samples)?)))?;
-        let (levels, sync) = front_end_summary;
+        let (levels, sync) = reception;
         Ok(Summary {
             samples,
             levels,
@@ -368,5 +122,272 @@ impl Pipeline<'_> {
             bursts: shared.meters.get(Count::Bursts),
             too_late: shared.meters.get(Count::Late),
         })
+    }
+
+    fn mode(&self) -> Mode {
+        match self.timing {
+            _ if self.source.is_real_time() => Mode::RealTime,
+            Timing::Live(_) => Mode::Simulated,
+            Timing::Recorded(_) => Mode::Recording,
+        }
+    }
+}
+
+/// Gives each stage a thread. With `has_one_worker`, all stages from the front end on share one,
+/// except those that use files: the recorder, and the transmit stage if it `plays` samples.
+fn group_by_thread<'a>(
+    tasks: Vec<Task<'a>>,
+    meters: Option<&'a Meters>,
+    has_one_worker: bool,
+    plays: bool,
+) -> Vec<StageGroup<'a>> {
+    let mut groups: Vec<StageGroup> = Vec::new();
+    for task in tasks {
+        let uses_files =
+            task.kind == StageKind::Record || (task.kind == StageKind::Transmit && plays);
+        let joins = !uses_files && !matches!(task.kind, StageKind::Receive | StageKind::FrontEnd);
+        match groups.last_mut().filter(|_| has_one_worker && joins) {
+            Some(worker) => worker.tasks.push(task),
+            None => groups.push(StageGroup {
+                tasks: vec![task],
+                meters,
+                is_real_time: !uses_files,
+            }),
+        }
+    }
+    groups
+}
+
+/// The stages built so far, and the wakers of those that several others have a ring to.
+struct Stages<'a> {
+    phy: &'a dyn Phy,
+    shared: &'a PipelineShared,
+    mode: Mode,
+    receive: Waker,
+    front_end: Waker,
+    collector: Waker,
+    output: Waker,
+    tasks: Vec<Task<'a>>,
+}
+
+impl<'a> Stages<'a> {
+    fn new(phy: &'a dyn Phy, shared: &'a PipelineShared, mode: Mode) -> Self {
+        Self {
+            phy,
+            shared,
+            mode,
+            receive: Waker::default(),
+            front_end: shared.changes.front_end.clone(),
+            collector: Waker::default(),
+            output: Waker::default(),
+            tasks: Vec::new(),
+        }
+    }
+
+    fn add(&mut self, kind: StageKind, waker: Waker, stage: impl Stage + Send + 'a) {
+        let stage = Box::new(stage);
+        self.tasks.push(Task { kind, waker, stage });
+    }
+
+    /// The stages in the order in which a sample passes them, and the waker of the output.
+    fn finish(mut self) -> (Vec<Task<'a>>, Waker) {
+        self.tasks.sort_by_key(|task| task.kind as usize);
+        (self.tasks, self.output)
+    }
+
+    fn report(&self) -> SlotReport {
+        self.phy.report().with_room_for(SPARE_TRANSMISSIONS)
+    }
+
+    fn jobs(&self) -> Vec<Job> {
+        let params = self.shared.params;
+        let job = |_| Job::new(params.rates.timing, params.antennas, self.report());
+        (0..SLOTS_IN_FLIGHT).map(job).collect()
+    }
+
+    /// Adds the recorder, if any. The receive stage is returned, to be connected further.
+    fn connect_source(
+        &mut self,
+        source: &'a mut dyn Source,
+        recorder: Option<&'a mut (dyn IqSink + '_)>,
+    ) -> (ReceiveStage<'a>, Intake<'a>) {
+        let (shared, mode) = (self.shared, self.mode);
+        let wakers = [&self.receive, &self.front_end];
+        let (receive, mut intake) = ReceiveStage::connect(source, shared, mode, wakers);
+        if let Some(recorder) = recorder {
+            let waker = Waker::default();
+            let wakers = [&self.front_end, &waker];
+            let (tap, stage) = record::connect(recorder, shared, mode, intake.block_len, wakers);
+            intake.tap = Some(tap);
+            self.add(StageKind::Record, waker, stage);
+        }
+        (receive, intake)
+    }
+
+    /// Returns the collector's side of the transmitter, which has none if it plays samples.
+    fn add_transmitter<'b: 'a>(
+        &mut self,
+        sink: &'a mut dyn Sink,
+        test_signal: Option<TestSignal<'b>>,
+        receive: &mut ReceiveStage,
+        intake: &mut Intake,
+    ) -> (Option<TxQueue<'a>>, Option<ScriptPlayer>) {
+        let (shared, mode, rates) = (self.shared, self.mode, self.shared.params.rates);
+        let (waker, nobody) = (Waker::default(), &Waker::default());
+        let blanks;
+        (blanks, intake.bursts) =
+            (mode.is_live().then(|| ring(MAX_BLANKS, nobody, nobody))).unzip();
+        let port = TxPort {
+            sink,
+            shared,
+            blanks,
+            transmissions: 0,
+            margin_s: 0.0,
+        };
+        let script = match test_signal {
+            Some(TestSignal::Samples(samples)) => {
+                let (sender, ticks) = ring(1, &self.receive, &waker);
+                receive.ticks = Some(sender);
+                let stage = PlayStage::new(samples, port, ticks, mode);
+                self.add(StageKind::Transmit, waker, stage);
+                return (None, None);
+            }
+            Some(TestSignal::Script(entries)) => {
+                Some(ScriptPlayer::new(entries, rates.timing.numerology, mode))
+            }
+            None => None,
+        };
+        let (per_slot, max_bytes) = (TxQueue::MAX_COMMANDS, self.phy.report().payloads.capacity());
+        let (sender, commands) = message_ring(8 * per_slot, 4 * max_bytes, &self.collector, &waker);
+        let (refused, refusals) = ring(per_slot, nobody, nobody);
+        let writer = BurstWriter::new(self.phy, rates, 1);
+        let stage = TransmitStage {
+            writer,
+            port,
+            commands,
+            refused,
+        };
+        self.add(StageKind::Transmit, waker, stage);
+        let queue = TxQueue::new(shared, sender, refusals, max_bytes);
+        (Some(queue), script)
+    }
+
+    /// Returns the rings to the decoders and from them.
+    fn add_decoders(
+        &mut self,
+        addresses: &'a Addresses,
+        transmits: bool,
+        has_stack: bool,
+    ) -> (Vec<RingSender<Job>>, Vec<RingReceiver<Job>>) {
+        let (params, timing) = (self.shared.params, self.shared.params.rates.timing);
+        let max_lag_s = match transmits {
+            true => TRANSMITTING_LAG_S,
+            false => LISTENING_LAG_S,
+        };
+        let max_lag = (max_lag_s * timing.sample_rate_hz()).max(timing.mean_slot_len()) as i64;
+        let add = |index| {
+            let waker = Waker::default();
+            let (sender, input) = ring(SLOTS_IN_FLIGHT, &self.front_end, &waker);
+            let (output, receiver) = ring(SLOTS_IN_FLIGHT, &waker, &self.collector);
+            let stage = DecodeStage {
+                decoder: self.phy.decoder(params.antennas),
+                index,
+                generation: 0,
+                shared: self.shared,
+                addresses,
+                max_lag: self.mode.is_real_time().then_some(max_lag),
+                measures_rssi: self.mode.is_live(),
+                awaits_feedback: has_stack,
+                input,
+                output,
+            };
+            self.add(StageKind::Decoder, waker, stage);
+            (sender, receiver)
+        };
+        (0..params.threads).map(add).unzip()
+    }
+
+    fn add_front_end(
+        &mut self,
+        timing: Timing,
+        intake: Intake<'a>,
+        dispatcher: Dispatcher<'a>,
+        cpu_budget: Option<CpuBudget>,
+        needs_commits: bool,
+        summary: &'a mut (Levels, SyncSummary),
+    ) {
+        let (shared, rates) = (self.shared, self.shared.params.rates);
+        let (search, waker) = (Search::new(self.phy, shared.params), self.front_end.clone());
+        match timing {
+            Timing::Recorded(start) => {
+                let stage = RecordedFrontEnd {
+                    shared,
+                    intake,
+                    follower: TimingFollower::new(rates, search, start),
+                    dispatcher,
+                    feedback: VecDeque::with_capacity(SLOTS_IN_FLIGHT),
+                    ended: false,
+                    summary,
+                };
+                self.add(StageKind::FrontEnd, waker, stage);
+            }
+            Timing::Live(setup) => {
+                let stage = LiveFrontEnd {
+                    shared,
+                    mode: self.mode,
+                    timing: rates.timing,
+                    intake,
+                    dispatcher,
+                    controller: TimingController::new(rates, *setup),
+                    search,
+                    busy_until: i64::MIN,
+                    cpu_budget,
+                    committed: needs_commits.then_some(0),
+                    serving: None,
+                    summary,
+                };
+                self.add(StageKind::FrontEnd, waker, stage);
+            }
+        }
+    }
+
+    /// Returns the output stage that the collector feeds.
+    fn add_collector(
+        &mut self,
+        decoders: Vec<RingReceiver<Job>>,
+        returned: RingSender<Job>,
+        stack_driver: StackDriver<'a>,
+        unreadable: &'a mut Unreadable,
+        observer: &'a mut dyn Observer,
+    ) -> Output<'a> {
+        let (shared, report) = (self.shared, self.report());
+        let slots = match self.mode {
+            Mode::RealTime => BOARD_OUTPUT_SLOTS,
+            Mode::Recording | Mode::Simulated => 2,
+        };
+        let (to_output, messages) = message_ring(
+            slots.min(4) * (report.heard.capacity() + 1),
+            slots * report.payloads.capacity(),
+            &self.collector,
+            &self.output,
+        );
+        let stage = Collector {
+            shared,
+            combiner: self.phy.combiner(),
+            generation: 0,
+            decoders,
+            turn: 0,
+            current: None,
+            discarding: false,
+            returned,
+            stack_driver,
+            emitter: Emitter::new(shared, to_output, self.mode, unreadable),
+        };
+        self.add(StageKind::Collector, self.collector.clone(), stage);
+        Output {
+            messages,
+            observer,
+            shared,
+        }
     }
 }

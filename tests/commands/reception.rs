@@ -3,9 +3,11 @@
 use std::process::Stdio;
 
 use num_complex::Complex32;
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::*;
+use crate::lab::{Air, Radio, SMALL_CONFIG};
 
 #[test]
 fn the_readme_loopback_prints_a_table_and_a_summary() {
@@ -408,6 +410,94 @@ fn a_stray_sender_does_not_cost_the_dfn() {
         column(&harness.decode(&air, "--start 2:0").events(), "dfn"),
         json!([2, null, 6])
     );
+}
+
+#[test]
+fn four_interleaved_timings_are_all_decoded_alike_on_any_number_of_threads() {
+    let harness = Harness::new();
+    // Each sender has its own DFN, slot edges, carrier offset and level, and its own sub-channel.
+    let senders = [
+        (16, 0, 0.0, 0),
+        (32, 4000, 2e3, -2),
+        (48, 9100, -7e3, 2),
+        (64, 14_900, 500.0, -1),
+    ];
+    // In turn they leave no slot silent, and at a step of 1 they all send at once.
+    for step in [4, 1] {
+        let mut air = vec![Complex32::ZERO; 50 * SLOT_LEN];
+        for (n, (dfn, delay, cfo_hz, gain_db)) in senders.into_iter().enumerate() {
+            let mut script = vec![json!({"type": "ssb", "dfn": dfn, "slot": 2, "slss_id": n})];
+            script.extend((24..40).step_by(step).map(|slot| {
+                let changes = json!({
+                    "subchannel": n, "subchannels": 1, "gain_db": gain_db,
+                    "sci1": {"mcs": 8, "beta_offset_index": 1},
+                    "sci2": {"source_id": n, "harq_id": slot % 16, "ndi": slot / 32},
+                });
+                pssch(dfn + 1, slot as u8 - 20, changes)
+            }));
+            let mut own = harness.generate(&script, "");
+            shift(&mut own, cfo_hz);
+            let sums = air[n * SLOT_LEN + delay..].iter_mut();
+            sums.zip(own).for_each(|(sum, sample)| *sum += sample);
+        }
+        add_noise(&mut air, 20.0, 7);
+        let [one, four] =
+            ["--threads 1", "--threads 4"].map(|it| harness.decode(&air, it).events());
+        assert!(one == four);
+        assert!(one.iter().map(|it| it["sample"].as_i64()).is_sorted());
+        assert_eq!(one.len(), 4 * (1 + 16 / step), "{}", column(&one, "type"));
+        for event in of_type(&one, "pssch") {
+            let sender = senders[event["sci2"]["source_id"].as_u64().unwrap() as usize];
+            assert!(
+                event["crc_ok"] == true && event["dfn"] == sender.0 + 1,
+                "{event}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_replay_hears_what_a_radio_heard_on_four_timings() {
+    let harness = Harness::new();
+    harness.write("small.toml", SMALL_CONFIG);
+    let air = Air::start(&harness, "");
+    let start = |name, flags: &str| {
+        let flags = format!("--config small.toml {} --sync own {flags}", air.radio());
+        Radio::start(&harness, name, &flags)
+    };
+    let others = [("b2", 4), ("c3", -4), ("d4", 8)]
+        .map(|(name, ppm)| start(name, &format!("--set clock_ppm={ppm}")));
+    let mut radio = start("a1", "--record heard");
+    radio.process.until("had four timings", || {
+        (radio.status()["sync"]["timings"] == 4).then_some(())
+    });
+    for other in &others {
+        (0..10u8).for_each(|n| other.send(&[n; 20]));
+    }
+    others.iter().for_each(|other| other.reaches(&radio));
+    radio.process.ends_cleanly_on(Signal::INT);
+
+    let [one, four] = [1, 4].map(|threads| {
+        let line = format!("decode heard --config small.toml --json --threads {threads}");
+        harness.pc5(&line).events()
+    });
+    assert!(one == four);
+    let mut heard = radio.process.events();
+    heard.retain(|it| it["direction"] == "rx" && it["type"] == "pssch" && it["crc_ok"] == true);
+    let mut sources: Vec<_> = heard
+        .iter()
+        .map(|it| it["sci2"]["source_id"].as_u64())
+        .collect();
+    sources.sort();
+    sources.dedup();
+    assert_eq!(sources.len(), 3);
+    for event in &heard {
+        let sample = |event: &Value| event["sample"].as_i64().unwrap();
+        let is_same = |it: &Value| {
+            it["payload"] == event["payload"] && (sample(it) - sample(event)).abs() < 100
+        };
+        assert!(one.iter().any(is_same), "{event}");
+    }
 }
 
 #[test]

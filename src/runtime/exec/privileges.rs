@@ -8,9 +8,9 @@ use thread_priority::{
     thread_schedule_policy_param,
 };
 
-use crate::runtime::shared::lock;
+use super::mailbox::lock;
 
-/// Below the kernel's interrupt threads, at 50, which bring the samples.
+/// Both priorities lie below 50, that of the kernel's interrupt threads, which bring the samples.
 const RECEIVE_PRIORITY: u8 = 45;
 const WORKER_PRIORITY: u8 = 40;
 
@@ -20,9 +20,10 @@ const LOCKING: &str = "locked memory";
 /// What the user wants for the real-time threads.
 #[derive(Default)]
 pub(crate) struct Privileges {
-    /// Priority, and locked memory.
+    /// Whether to ask for real-time priority and locked memory.
     pub(in crate::runtime) real_time: bool,
-    /// One for each thread, the receive stage's first, and round again if they are too few.
+    /// The core of each thread, the receive stage's first. The list is used again if it is too
+    /// short.
     cores: Vec<usize>,
     refused: Mutex<Vec<&'static str>>,
 }
@@ -72,7 +73,8 @@ impl Privileges {
         result
     }
 
-    /// Called once all threads have claimed theirs.
+    /// Locks the memory and warns of what was refused, once all threads have claimed their
+    /// priority.
     pub(in crate::runtime) fn finish(&self) {
         let mut refused = lock(&self.refused);
         refused.dedup();

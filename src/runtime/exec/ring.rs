@@ -6,7 +6,7 @@ use std::thread::Thread;
 use ringbuf::traits::{Consumer, Observer, Producer, Split};
 use ringbuf::{HeapCons, HeapProd, HeapRb};
 
-use crate::runtime::shared::meters::Fill;
+use crate::runtime::meters::Fill;
 
 /// Wakes a stage's thread. It does nothing while all stages share one.
 #[derive(Clone, Default)]
@@ -24,7 +24,7 @@ impl Waker {
     }
 }
 
-/// The other end's bell. It is the last field of an end, so it rings once that end has closed.
+/// The other end's waker. It is the last field of an end, so it fires once that end has closed.
 struct Peer(Waker);
 
 impl Drop for Peer {

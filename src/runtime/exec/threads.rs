@@ -2,52 +2,22 @@
 
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use super::privileges::Privileges;
 use super::ring::Waker;
+use super::stage::{Stage, Step, Task};
 use crate::runtime::Error;
-use crate::runtime::shared::meters::{Meters, StageKind};
+use crate::runtime::meters::Meters;
 
 /// How often the caller's thread wakes to show progress when no event comes.
-pub(crate) const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Step {
-    Worked,
-    /// Nothing can be done until a neighbour has worked.
-    Idle,
-    /// Drop the stage, which closes its rings.
-    Done,
-}
-
-impl Step {
-    /// For a stage that has found its input empty.
-    pub(crate) fn idle_or_done(input_is_finished: bool) -> Self {
-        if input_is_finished {
-            Self::Done
-        } else {
-            Self::Idle
-        }
-    }
-}
-
-pub(crate) trait Stage {
-    /// Does one piece of work. Only a radio may make it wait.
-    fn step(&mut self) -> Result<Step, Error>;
-}
-
-pub(crate) struct Task<'a> {
-    pub(crate) kind: StageKind,
-    pub(crate) waker: Waker,
-    pub(crate) stage: Box<dyn Stage + Send + 'a>,
-}
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Stages that share a thread, in the order of the samples' way.
 pub(crate) struct StageGroup<'a> {
     pub(crate) tasks: Vec<Task<'a>>,
-    /// Where their time is counted, if anyone looks.
+    /// Where the stages' time is counted, if anyone looks.
     pub(crate) meters: Option<&'a Meters>,
     pub(crate) is_real_time: bool,
 }
@@ -82,29 +52,42 @@ pub(crate) fn in_turn(mut group: StageGroup, output: &mut dyn Stage) -> Result<(
     Ok(())
 }
 
-/// Ends all threads when one fails.
-struct ThreadGroup {
-    wakers: Vec<Waker>,
-    stopping: AtomicBool,
+/// Threads that all end when one of them fails.
+pub(super) struct ThreadGroup {
+    /// Each thread has one waker.
+    pub(super) wakers: Vec<Waker>,
+    has_failed: AtomicBool,
 }
 
 impl ThreadGroup {
-    fn stop(&self) {
-        self.stopping.store(true, Ordering::SeqCst);
+    pub(super) fn new(wakers: Vec<Waker>) -> Self {
+        Self {
+            wakers,
+            has_failed: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn wake_all(&self) {
         self.wakers.iter().for_each(Waker::wake);
     }
 
-    fn work(&self, stage: &mut dyn Stage, wait: fn()) -> Result<(), Error> {
-        struct StopUnlessDone<'a>(&'a ThreadGroup);
-        impl Drop for StopUnlessDone<'_> {
+    /// Steps until the work is done or any thread has failed, and calls `wait` when idle.
+    pub(super) fn run(
+        &self,
+        mut step: impl FnMut() -> Result<Step, Error>,
+        wait: fn(),
+    ) -> Result<(), Error> {
+        struct FailUnlessDone<'a>(&'a ThreadGroup);
+        impl Drop for FailUnlessDone<'_> {
             fn drop(&mut self) {
-                self.0.stop();
+                self.0.has_failed.store(true, Ordering::SeqCst);
+                self.0.wake_all();
             }
         }
         // An error or a panic leaves through this guard.
-        let guard = StopUnlessDone(self);
-        while !self.stopping.load(Ordering::SeqCst) {
-            match stage.step()? {
+        let guard = FailUnlessDone(self);
+        while !self.has_failed.load(Ordering::SeqCst) {
+            match step()? {
                 Step::Worked => {}
                 Step::Idle => wait(),
                 Step::Done => break,
@@ -113,6 +96,20 @@ impl ThreadGroup {
         std::mem::forget(guard);
         Ok(())
     }
+}
+
+/// Waits to be woken, but no longer than progress may go unshown.
+pub(super) fn park_briefly() {
+    thread::park_timeout(PROGRESS_INTERVAL);
+}
+
+/// Waits for all `threads`, and returns the first error: the caller's `own`, or else one of theirs.
+pub(super) fn join_all(
+    own: Result<(), Error>,
+    threads: Vec<ScopedJoinHandle<Result<(), Error>>>,
+) -> Result<(), Error> {
+    let join = |thread: ScopedJoinHandle<_>| thread.join().unwrap_or(Err(Error::Panicked));
+    threads.into_iter().map(join).fold(own, Result::and)
 }
 
 /// Gives each group a thread, and runs `output` on the caller's.
@@ -126,11 +123,8 @@ pub(crate) fn in_parallel<'a>(
         .iter()
         .map(|group| &group.tasks[0].waker)
         .chain([output_waker]);
-    let thread_group = &ThreadGroup {
-        wakers: wakers.cloned().collect(),
-        stopping: AtomicBool::new(false),
-    };
-    // No stage starts before every bell has its thread, or a wake-up could be lost.
+    let thread_group = &ThreadGroup::new(wakers.cloned().collect());
+    // No stage starts before every waker has its thread, or a wake-up could be lost.
     let ready = &Barrier::new(thread_group.wakers.len());
     output_waker.attach_to_this_thread();
     thread::scope(|scope| {
@@ -150,11 +144,12 @@ pub(crate) fn in_parallel<'a>(
                 }
                 ready.wait();
                 ready.wait();
-                thread_group.work(&mut group, thread::park)
+                thread_group.run(|| group.step(), thread::park)
             };
             let builder = thread::Builder::new().name(format!("pc5-{name}"));
             builder.spawn_scoped(scope, work).unwrap_or_else(|error| {
-                // Those already started wait at the barrier for good, so there is no orderly way out.
+                // The threads already started wait at the barrier for good, so there is no orderly
+                // way out.
                 tracing::error!("cannot start a thread ({error}); try --threads 1");
                 std::process::exit(1)
             })
@@ -163,10 +158,6 @@ pub(crate) fn in_parallel<'a>(
         ready.wait();
         privileges.finish();
         ready.wait();
-        let result = thread_group.work(output, || thread::park_timeout(PROGRESS_INTERVAL));
-        let results = threads
-            .into_iter()
-            .map(|thread| thread.join().unwrap_or(Err(Error::Panicked)));
-        results.fold(result, Result::and)
+        join_all(thread_group.run(|| output.step(), park_briefly), threads)
     })
 }

@@ -3,29 +3,30 @@
 //! A thread for each stage would be more threads than cores, and every slot would cost several
 //! wake-ups and change cores on its way. Here no stage may block, and none has a deadline.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, TryLockError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use super::ring::Waker;
-use super::threads::{PROGRESS_INTERVAL, Stage, Step, Task};
+use super::stage::{Stage, Step, Task};
+use super::threads::{ThreadGroup, join_all, park_briefly};
 use crate::runtime::Error;
-use crate::runtime::shared::meters::StageKind;
+use crate::runtime::meters::StageKind;
 
 /// A thread with nothing to do keeps looking for this long, since waking costs a good part of it.
 const SPIN_TIME: Duration = Duration::from_micros(100);
 
-/// On a cache line of its own. `None` once it is done.
+/// A stage on a cache line of its own, or `None` once it is done.
 #[repr(align(64))]
 struct Shared<'a>(Mutex<Option<Box<dyn Stage + Send + 'a>>>);
 
 struct WorkPool<'a> {
     stages: Vec<Shared<'a>>,
     unfinished: AtomicUsize,
-    has_failed: AtomicBool,
-    /// One for each thread.
-    wakers: Vec<Waker>,
+    threads: ThreadGroup,
+    /// How many helper threads have finished starting, which allocates.
+    started: AtomicUsize,
     sleepers: AtomicUsize,
 }
 
@@ -40,12 +41,6 @@ fn preferences(kinds: &[StageKind], thread: usize) -> Vec<usize> {
 }
 
 impl WorkPool<'_> {
-    fn wake_sleepers(&self) {
-        if self.sleepers.load(SeqCst) > 0 {
-            self.wakers.iter().for_each(Waker::wake);
-        }
-    }
-
     /// Whether one of the stages had work.
     fn step(&self, order: &[usize]) -> Result<bool, Error> {
         for &index in order {
@@ -66,7 +61,9 @@ impl WorkPool<'_> {
                 }
             }
             drop(place);
-            self.wake_sleepers();
+            if self.sleepers.load(SeqCst) > 0 {
+                self.threads.wake_all();
+            }
             return Ok(true);
         }
         Ok(false)
@@ -74,23 +71,14 @@ impl WorkPool<'_> {
 
     /// Only the caller's thread has an `output`.
     fn work(&self, order: &[usize], mut output: Option<&mut dyn Stage>) -> Result<(), Error> {
-        struct FailUnlessDone<'a, 'b>(&'a WorkPool<'b>);
-        impl Drop for FailUnlessDone<'_, '_> {
-            fn drop(&mut self) {
-                self.0.has_failed.store(true, SeqCst);
-                self.0.wakers.iter().for_each(Waker::wake);
-            }
-        }
-        // An error or a panic leaves through this guard.
-        let guard = FailUnlessDone(self);
         let (mut idle_since, mut is_sleeper) = (None, false);
-        while !self.has_failed.load(SeqCst) {
+        let round = || {
             let is_last_round = self.unfinished.load(SeqCst) == 0;
             if let Some(output) = &mut output {
                 output.step()?;
             }
             if is_last_round {
-                break;
+                return Ok(Step::Done);
             }
             if self.step(order)? {
                 idle_since = None;
@@ -98,7 +86,7 @@ impl WorkPool<'_> {
                     self.sleepers.fetch_sub(1, SeqCst);
                 }
             } else if is_sleeper {
-                thread::park_timeout(PROGRESS_INTERVAL);
+                return Ok(Step::Idle);
             } else if idle_since.get_or_insert_with(Instant::now).elapsed() < SPIN_TIME {
                 // There may be fewer cores than threads.
                 thread::yield_now();
@@ -107,15 +95,15 @@ impl WorkPool<'_> {
                 self.sleepers.fetch_add(1, SeqCst);
                 is_sleeper = true;
             }
-        }
-        std::mem::forget(guard);
-        Ok(())
+            Ok(Step::Worked)
+        };
+        self.threads.run(round, park_briefly)
     }
 }
 
 /// Runs `tasks`, which are in the order of the samples' way, on as many threads as they have
 /// decoders. The caller's is one, and runs `output` too.
-pub(crate) fn share_out(
+pub(crate) fn in_work_pool(
     tasks: Vec<Task>,
     output: &mut dyn Stage,
     output_waker: &Waker,
@@ -131,8 +119,8 @@ pub(crate) fn share_out(
         stages: (tasks.into_iter())
             .map(|task| Shared(Mutex::new(Some(task.stage))))
             .collect(),
-        has_failed: false.into(),
-        wakers: [output_waker.clone()].into_iter().chain(others).collect(),
+        threads: ThreadGroup::new([output_waker.clone()].into_iter().chain(others).collect()),
+        started: 0.into(),
         sleepers: 0.into(),
     };
     output_waker.attach_to_this_thread();
@@ -141,19 +129,21 @@ pub(crate) fn share_out(
             let order = preferences(&kinds, index);
             let builder = thread::Builder::new().name("pc5-decoder".into());
             let spawned = builder.spawn_scoped(scope, move || {
-                pool.wakers[index].attach_to_this_thread();
+                pool.threads.wakers[index].attach_to_this_thread();
+                pool.started.fetch_add(1, SeqCst);
+                output_waker.wake();
                 pool.work(&order, None)
             });
-            // The others do the share of one that is missing.
+            // The other threads do the share of one that is missing.
             let warn =
                 |error: &_| tracing::warn!("cannot start a thread ({error}); going on without it");
             spawned.inspect_err(warn).ok()
         };
         let threads: Vec<_> = (1..threads).filter_map(spawn).collect();
-        let result = pool.work(&preferences(&kinds, 0), Some(output));
-        let results =
-            (threads.into_iter()).map(|thread| thread.join().unwrap_or(Err(Error::Panicked)));
-        results.fold(result, Result::and)
+        while pool.started.load(SeqCst) < threads.len() {
+            park_briefly();
+        }
+        join_all(pool.work(&preferences(&kinds, 0), Some(output)), threads)
     })
 }
 
@@ -206,7 +196,7 @@ mod tests {
             seen = count.load(SeqCst);
             Ok(Step::Idle)
         });
-        share_out(
+        in_work_pool(
             (0..3).map(taking_turns).collect(),
             &mut output,
             &Waker::default(),
@@ -222,12 +212,12 @@ mod tests {
             || Err(std::io::Error::other("full").into()),
         );
         for result in [
-            share_out(
+            in_work_pool(
                 vec![decoder(idle), decoder(fail)],
                 &mut Steps(idle),
                 &Waker::default(),
             ),
-            share_out(
+            in_work_pool(
                 vec![decoder(idle), decoder(idle)],
                 &mut Steps(fail),
                 &Waker::default(),

@@ -4,7 +4,7 @@ use super::emitter::Emitter;
 use crate::phy::Combiner;
 use crate::runtime::Error;
 use crate::runtime::exec::ring::{RingReceiver, RingSender};
-use crate::runtime::exec::threads::{Stage, Step};
+use crate::runtime::exec::stage::{Stage, Step};
 use crate::runtime::job::Job;
 use crate::runtime::notice::Notice;
 use crate::runtime::shared::PipelineShared;
@@ -25,7 +25,8 @@ pub(crate) struct Collector<'a> {
     pub(crate) decoders: Vec<RingReceiver<Job>>,
     pub(crate) turn: usize,
     pub(crate) current: Option<(Job, Phase)>,
-    /// From a block that corrects the DFN until the front end has gone back to it.
+    /// Slots are discarded from an S-SSB that corrects the DFN until the front end has gone back to
+    /// it.
     pub(crate) discarding: bool,
     pub(crate) returned: RingSender<Job>,
     pub(crate) stack_driver: StackDriver<'a>,
@@ -70,14 +71,14 @@ impl Collector<'_> {
             self.shared.changes.combiner.trade(&mut self.combiner);
             self.stack_driver.reconfigure();
         }
-        self.discarding &= matches!(job.notice, None | Some(Notice::Reconfigured { .. }));
+        self.discarding &= !matches!(job.notice, Some(Notice::Renumbered { .. }));
         if self.discarding {
             job.report.clear();
-        } else if let Some(cut) = job.cut {
+        } else if let Some(window) = job.window {
             let timing = self.shared.params.rates.timing;
-            self.emitter.now = cut.start + timing.longest_slot_len() as i64 / 2;
-            self.discarding = cut.correction(&job.report, timing.numerology).is_some();
-            self.combiner.combine(cut.start, &mut job.report);
+            self.emitter.now = window.start + timing.longest_slot_len() as i64 / 2;
+            self.discarding = window.correction(&job.report, timing).is_some();
+            self.combiner.combine(window.start, &mut job.report);
         }
         if self.discarding {
             self.current = Some((job, Phase::Events));

@@ -6,10 +6,10 @@ use crate::event::Record;
 use crate::phy::{DecodeOptions, Detection, SlotDecoder};
 use crate::runtime::Error;
 use crate::runtime::exec::ring::{RingReceiver, RingSender};
-use crate::runtime::exec::threads::{Stage, Step};
+use crate::runtime::exec::stage::{Stage, Step};
 use crate::runtime::job::Job;
+use crate::runtime::meters::Count;
 use crate::runtime::shared::PipelineShared;
-use crate::runtime::shared::meters::Count;
 use crate::stack::Addresses;
 
 pub(crate) struct DecodeStage<'a> {
@@ -17,11 +17,11 @@ pub(crate) struct DecodeStage<'a> {
     pub(crate) index: usize,
     pub(crate) generation: u32,
     pub(crate) shared: &'a PipelineShared,
-    /// Their blocks are never shed.
+    /// Transport blocks for these addresses are never shed.
     pub(crate) addresses: &'a Addresses,
-    /// The samples by which it may be behind a board before it sheds others' blocks. At twice that
-    /// it stops measuring the channel's load too. At half of it, it spends no more on blocks that
-    /// failed or collided.
+    /// The samples by which the stage may be behind a board before it sheds others' blocks. At
+    /// twice that it stops measuring the channel's load too. At half of it, it spends no more time
+    /// on blocks that failed or collided.
     pub(crate) max_lag: Option<i64>,
     pub(crate) measures_rssi: bool,
     pub(crate) awaits_feedback: bool,
@@ -45,8 +45,8 @@ impl Stage for DecodeStage<'_> {
             changes.confirm();
         }
         job.report.clear();
-        if let Some(cut) = job.cut {
-            let end = cut.start + params.rates.timing.longest_slot_len() as i64;
+        if let Some(window) = job.window {
+            let end = window.start + params.rates.timing.longest_slot_len() as i64;
             let behind = self
                 .max_lag
                 .map_or(0, |max_lag| self.shared.lag(end) / max_lag);
@@ -63,7 +63,7 @@ impl Stage for DecodeStage<'_> {
                 awaits_feedback: self.awaits_feedback,
                 wants_payload: &|sci| behind < 1 || self.addresses.may_want(sci),
             };
-            let samples = cut.samples(&job.antennas, job.lead);
+            let samples = window.samples(&job.antennas, job.lead);
             self.decoder.decode_with(samples, options, &mut job.report);
             let is_data =
                 |heard: &&Detection| matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_));

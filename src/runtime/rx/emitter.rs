@@ -7,11 +7,12 @@ use crate::phy::Detection;
 use crate::runtime::Unreadable;
 use crate::runtime::exec::ring::MessageSender;
 use crate::runtime::job::Job;
+use crate::runtime::meters::Count;
+use crate::runtime::mode::Mode;
 use crate::runtime::notice::Notice;
 use crate::runtime::shared::PipelineShared;
-use crate::runtime::shared::meters::Count;
 use crate::runtime::shared::scope;
-use crate::runtime::timing::follower::HISTORY_SLOTS;
+use crate::runtime::timing::HISTORY_SLOTS;
 use crate::runtime::timing::window::SlotWindow;
 use crate::runtime::tx::stack_driver::StackDriver;
 use crate::stack::ue::Decision;
@@ -31,10 +32,9 @@ pub(crate) struct Emitter<'a> {
     messages: MessageSender<Message>,
     /// The middle of the latest slot.
     pub(crate) now: i64,
-    /// On a live radio: the timing, the slot's start and the content of what was heard last.
-    recent: Option<VecDeque<(u32, i64, Record)>>,
-    /// If so, what finds no room is dropped.
-    is_real_time: bool,
+    /// The timing, the slot's start and the content of the transmissions that were heard last.
+    recent: VecDeque<(u32, i64, Record)>,
+    mode: Mode,
     unreadable: &'a mut Unreadable,
 }
 
@@ -42,17 +42,15 @@ impl<'a> Emitter<'a> {
     pub(crate) fn new(
         shared: &'a PipelineShared,
         messages: MessageSender<Message>,
-        is_live: bool,
-        is_real_time: bool,
+        mode: Mode,
         unreadable: &'a mut Unreadable,
     ) -> Self {
-        let recent = is_live.then(|| VecDeque::with_capacity(RECENT));
         Self {
             shared,
             messages,
             now: 0,
-            recent,
-            is_real_time,
+            recent: VecDeque::with_capacity(RECENT),
+            mode,
             unreadable,
         }
     }
@@ -62,7 +60,7 @@ impl<'a> Emitter<'a> {
         // What we sent comes out in its place among what we heard. After a recording's silent slots
         // that must wait, since a search may yet go back and hear something earlier.
         let (report, timing) = (&job.report, self.shared.params.rates.timing);
-        let is_undecided = report.heard.is_empty() && self.recent.is_none();
+        let is_undecided = report.heard.is_empty() && !self.mode.is_live();
         let undecided = usize::from(is_undecided) * HISTORY_SLOTS * timing.longest_slot_len();
         if !(self.emit_sent(self.now - undecided as i64, stack_driver)
             && self.may_send(report.heard.len() + 1, report.payloads.len()))
@@ -72,7 +70,9 @@ impl<'a> Emitter<'a> {
         if let Some(notice) = job.notice {
             self.send(Message::Notice(notice), &[]);
         }
-        let Some(cut) = job.cut else { return true };
+        let Some(window) = job.window else {
+            return true;
+        };
         self.unreadable.controls += u64::from(report.unreadable_controls);
         self.unreadable.syncs += u64::from(report.unreadable_syncs);
         let has_failed = |heard: &Detection| {
@@ -88,21 +88,18 @@ impl<'a> Emitter<'a> {
                 .iter()
                 .any(|samples| scope::is_clipped(samples));
         for heard in report.heard.iter() {
-            if !self.is_repeat(cut, heard) {
-                let number = heard.announced_slot.map_or(cut.number, SlotNumber::exactly);
+            if !self.is_repeat(window, heard) {
+                let number = heard
+                    .announced_slot
+                    .map_or(window.number, SlotNumber::exactly);
                 let measurements = Measurements {
                     is_clipped,
                     ..heard.measurements
                 };
-                let event = self.event(number, cut.start, heard.record, Some(measurements));
-                let event = TimedRecord {
-                    shed: heard.shed,
-                    ..event
-                };
-                self.send(
-                    Message::Event(event),
-                    &report.payloads[heard.payload.clone()],
-                );
+                let mut event = self.event(number, window.start, heard.record, Some(measurements));
+                event.shed = heard.shed;
+                let payload = &report.payloads[heard.payload.clone()];
+                self.send(Message::Event(event), payload);
             }
         }
         while self.may_send(1, 0)
@@ -112,7 +109,7 @@ impl<'a> Emitter<'a> {
                 .and_then(|stack| stack.ue.poll_decision())
         {
             self.send(
-                Message::Decision(self.moment(cut.number, cut.start), decision),
+                Message::Decision(self.slot_time(window.number, window.start), decision),
                 &[],
             );
         }
@@ -121,15 +118,14 @@ impl<'a> Emitter<'a> {
 
     /// As [`Self::emit`], at the end of the samples.
     pub(crate) fn finish(&mut self, stack_driver: &mut StackDriver) -> bool {
-        stack_driver
-            .stack
-            .iter()
-            .for_each(|stack| stack.show_readings(self.shared));
+        if let Some(stack) = &stack_driver.stack {
+            stack.show_readings(self.shared);
+        }
         self.emit_sent(self.now, stack_driver)
     }
 
     fn may_send(&self, messages: usize, bytes: usize) -> bool {
-        self.is_real_time || self.messages.has_room(messages, bytes)
+        self.mode.is_real_time() || self.messages.has_room(messages, bytes)
     }
 
     fn send(&mut self, message: Message, bytes: &[u8]) {
@@ -141,24 +137,22 @@ impl<'a> Emitter<'a> {
         }
     }
 
-    fn is_repeat(&mut self, cut: SlotWindow, heard: &Detection) -> bool {
-        let Some(recent) = &mut self.recent else {
-            return false;
-        };
+    fn is_repeat(&mut self, window: SlotWindow, heard: &Detection) -> bool {
+        let recent = &mut self.recent;
         let symbol_len = self.shared.params.rates.timing.short_symbol_len() as i64;
         let is_repeat = recent.iter().any(|&(timing, start, record)| {
-            timing != cut.timing && (start - cut.start).abs() < symbol_len && record == heard.record
+            timing != window.timing
+                && (start - window.start).abs() < symbol_len
+                && record == heard.record
         });
         recent.truncate(RECENT - 1);
-        recent.push_front((cut.timing, cut.start, heard.record));
+        recent.push_front((window.timing, window.start, heard.record));
         is_repeat
     }
 
-    fn moment(&self, number: SlotNumber, start: i64) -> SlotTime {
-        let (rates, numerology) = (
-            self.shared.params.rates,
-            self.shared.params.rates.timing.numerology,
-        );
+    fn slot_time(&self, number: SlotNumber, start: i64) -> SlotTime {
+        let rates = self.shared.params.rates;
+        let numerology = rates.timing.numerology;
         SlotTime {
             dfn: number.certain().map(|slot| slot.dfn(numerology)),
             slot: (number.known > Known::Edges).then(|| number.slot.in_frame(numerology)),
@@ -173,7 +167,7 @@ impl<'a> Emitter<'a> {
         record: Record,
         measurements: Option<Measurements>,
     ) -> TimedRecord {
-        let SlotTime { dfn, slot, sample } = self.moment(number, start);
+        let SlotTime { dfn, slot, sample } = self.slot_time(number, start);
         TimedRecord {
             dfn,
             slot,

@@ -3,14 +3,16 @@
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
+use super::front_end::intake::Intake;
 use crate::dsp::Complex32;
 use crate::radio::{Read, Source};
 use crate::runtime::Error;
-use crate::runtime::exec::ring::{RingReceiver, RingSender};
-use crate::runtime::exec::threads::{Stage, Step};
-use crate::runtime::job::{SampleBlock, buffers};
-use crate::runtime::shared::PipelineShared;
-use crate::runtime::shared::meters::Count;
+use crate::runtime::exec::ring::{RingReceiver, RingSender, Waker, ring};
+use crate::runtime::exec::stage::{Stage, Step};
+use crate::runtime::meters::Count;
+use crate::runtime::mode::Mode;
+use crate::runtime::samples::{SampleBlock, buffers};
+use crate::runtime::shared::{PipelineParams, PipelineShared};
 use crate::work::Work;
 
 /// A board's samples can wait this long for the front end.
@@ -33,30 +35,32 @@ pub(crate) struct ReceiveStage<'a> {
 }
 
 impl<'a> ReceiveStage<'a> {
-    /// How many blocks go round, and the samples that each can hold.
-    pub(crate) fn blocks(source: &dyn Source, shared: &PipelineShared) -> (usize, usize) {
-        let (rates, slot_len) = (shared.params.rates, shared.params.rates.radio_slot_len());
-        match (source.is_real_time(), shared.params.threads) {
-            (true, _) => (
-                (BACKLOG_S * rates.radio_hz) as usize / slot_len + 4,
-                2 * slot_len,
-            ),
-            (false, 1) => (1, slot_len),
-            (false, _) => (4, slot_len),
-        }
-    }
-
-    pub(crate) fn new(
+    /// Makes the stage, and the front end's intake that it feeds. `wakers` are those two stages'.
+    pub(crate) fn connect(
         source: &'a mut dyn Source,
         shared: &'a PipelineShared,
-        empty: RingReceiver<SampleBlock>,
-        full: RingSender<SampleBlock>,
-    ) -> Self {
-        let ((count, len), antennas) = (Self::blocks(source, shared), shared.params.antennas);
-        Self {
-            scratch: source.is_real_time().then(|| buffers(antennas, len / 2)),
+        mode: Mode,
+        wakers: [&Waker; 2],
+    ) -> (Self, Intake<'a>) {
+        let PipelineParams {
+            rates,
+            antennas,
+            threads,
+            ..
+        } = shared.params;
+        let slot_len = rates.radio_slot_len();
+        let count = match (mode, threads) {
+            (Mode::RealTime, _) => (BACKLOG_S * rates.radio_hz) as usize / slot_len + 4,
+            (_, 1) => 1,
+            _ => 4,
+        };
+        let len = slot_len * if mode.is_real_time() { 2 } else { 1 };
+        let (full, from_stage) = ring(count, wakers[0], wakers[1]);
+        let (to_stage, empty) = ring(count, wakers[1], wakers[0]);
+        let stage = Self {
+            scratch: mode.is_real_time().then(|| buffers(antennas, slot_len)),
             spare: (0..count)
-                .map(|_| SampleBlock::new(antennas, len, !source.is_real_time()))
+                .map(|_| SampleBlock::new(antennas, len, !mode.is_real_time()))
                 .collect(),
             source,
             shared,
@@ -66,7 +70,8 @@ impl<'a> ReceiveStage<'a> {
             position: 0,
             restarted: false,
             ticks: None,
-        }
+        };
+        (stage, Intake::new(shared, len, mode, from_stage, to_stage))
     }
 
     fn begin_block(&mut self) -> Option<SampleBlock> {

@@ -5,26 +5,27 @@ use crate::phy::MAX_ANTENNAS;
 use crate::radio::file::IqSink;
 use crate::runtime::Error;
 use crate::runtime::exec::ring::{RingReceiver, RingSender, Waker, ring};
-use crate::runtime::exec::threads::{Stage, Step};
-use crate::runtime::job::SampleBlock;
+use crate::runtime::exec::stage::{Stage, Step};
+use crate::runtime::meters::Count;
+use crate::runtime::mode::Mode;
+use crate::runtime::samples::SampleBlock;
 use crate::runtime::shared::PipelineShared;
-use crate::runtime::shared::meters::Count;
 
 /// How long the disk may stall behind a board.
 const BACKLOG_S: f64 = 0.25;
 const BLOCK_LEN: usize = 1 << 16;
 
-/// The front end's side.
+/// The front end's side of the recorder, which copies the radio's blocks.
 pub(crate) struct RecordTap<'a> {
     shared: &'a PipelineShared,
-    is_real_time: bool,
+    mode: Mode,
     gathering: Option<SampleBlock>,
     spare: Vec<SampleBlock>,
     empty: RingReceiver<SampleBlock>,
     full: RingSender<SampleBlock>,
 }
 
-pub(crate) struct Record<'a> {
+pub(crate) struct RecordStage<'a> {
     recorder: &'a mut dyn IqSink,
     sample_rate_hz: f64,
     full: RingReceiver<SampleBlock>,
@@ -35,17 +36,17 @@ pub(crate) struct Record<'a> {
 pub(crate) fn connect<'a>(
     recorder: &'a mut dyn IqSink,
     shared: &'a PipelineShared,
-    is_real_time: bool,
+    mode: Mode,
     block_len: usize,
     wakers: [&Waker; 2],
-) -> (RecordTap<'a>, Record<'a>) {
+) -> (RecordTap<'a>, RecordStage<'a>) {
     let (len, sample_rate_hz) = (BLOCK_LEN.max(2 * block_len), shared.params.rates.radio_hz);
-    let count = 3 + usize::from(is_real_time) * (BACKLOG_S * sample_rate_hz) as usize / len;
+    let count = 3 + usize::from(mode.is_real_time()) * (BACKLOG_S * sample_rate_hz) as usize / len;
     let (to_disk, full) = ring(count, wakers[0], wakers[1]);
     let (empty, from_disk) = ring(count, wakers[1], wakers[0]);
     let tap = RecordTap {
         shared,
-        is_real_time,
+        mode,
         gathering: None,
         spare: (0..count)
             .map(|_| SampleBlock::new(shared.params.antennas, len, false))
@@ -53,24 +54,22 @@ pub(crate) fn connect<'a>(
         empty: from_disk,
         full: to_disk,
     };
-    (
-        tap,
-        Record {
-            recorder,
-            sample_rate_hz,
-            full,
-            empty,
-        },
-    )
+    let stage = RecordStage {
+        recorder,
+        sample_rate_hz,
+        full,
+        empty,
+    };
+    (tap, stage)
 }
 
 impl RecordTap<'_> {
-    /// Ask before each copy.
+    /// Whether the front end must wait for the disk. It asks before each copy.
     pub(crate) fn must_wait(&mut self) -> bool {
         while let Some(block) = self.empty.receive() {
             self.spare.push(block);
         }
-        self.spare.is_empty() && !self.is_real_time
+        self.spare.is_empty() && !self.mode.is_real_time()
     }
 
     pub(crate) fn copy(&mut self, heard: &SampleBlock) {
@@ -101,7 +100,7 @@ impl RecordTap<'_> {
     }
 }
 
-impl Stage for Record<'_> {
+impl Stage for RecordStage<'_> {
     fn step(&mut self) -> Result<Step, Error> {
         let Some(block) = self.full.receive() else {
             return Ok(Step::idle_or_done(self.full.is_finished()));

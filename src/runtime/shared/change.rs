@@ -8,9 +8,10 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use super::{Mailbox, PipelineShared, lock};
+use super::params::PipelineParams;
 use crate::config::Config;
 use crate::phy::{Combiner, Modulator, Phy, Searcher, SlotDecoder};
+use crate::runtime::exec::mailbox::{Mailbox, Swap, lock};
 use crate::runtime::exec::ring::Waker;
 use crate::stack::ue::Plan;
 use crate::time::Slot;
@@ -19,38 +20,17 @@ use crate::time::Slot;
 const STALL: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(1);
 
-/// One stage's next worker, and then its old one. The caller keeps away from it in between, so the
-/// lock is always free.
-pub(in crate::runtime) struct Swap<T>(Mutex<Option<T>>);
-
-impl<T> Default for Swap<T> {
-    fn default() -> Self {
-        Self(Mutex::new(None))
-    }
-}
-
-impl<T> Swap<T> {
-    fn set(&self, item: Option<T>) {
-        *lock(&self.0) = item;
-    }
-
-    /// `trade` takes the new one, and gives the old.
-    pub(in crate::runtime) fn trade_with(&self, trade: impl FnOnce(T) -> T) {
-        let mut place = lock(&self.0);
-        *place = place.take().map(trade);
-    }
-
-    pub(in crate::runtime) fn trade(&self, current: &mut T) {
-        self.trade_with(|new| std::mem::replace(current, new));
-    }
-}
-
 #[derive(Clone, Copy)]
 pub(in crate::runtime) struct Request {
-    /// Within its DFN cycle. Without it, the next slot that has not been planned yet.
+    /// The first slot of the new pools, within its DFN cycle. Without it, that is the next slot
+    /// that has not been planned yet.
     pub(in crate::runtime) at: Option<Slot>,
     pub(in crate::runtime) lead_slots: i64,
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("the radio is shutting down")]
+pub(crate) struct Ended;
 
 #[derive(Default)]
 pub(in crate::runtime) struct Changes {
@@ -79,13 +59,13 @@ impl Changes {
         }
     }
 
-    /// Called by the front end, by each decoder, and by the last stage after them.
+    /// Counts a trade. The front end, each decoder, and the last stage after them call this.
     pub(in crate::runtime) fn confirm(&self) {
         self.awaited.fetch_sub(1, SeqCst);
     }
 
-    fn stock(&self, shared: &PipelineShared, phy: Option<&dyn Phy>, plan: Option<Plan>) {
-        let (antennas, max_cfo_hz) = (shared.params.antennas, shared.params.max_cfo_hz);
+    fn stock(&self, params: PipelineParams, phy: Option<&dyn Phy>, plan: Option<Plan>) {
+        let (antennas, max_cfo_hz) = (params.antennas, params.max_cfo_hz);
         self.searcher
             .set(phy.map(|phy| phy.searcher(antennas, max_cfo_hz)));
         for decoder in &self.decoders {
@@ -95,51 +75,46 @@ impl Changes {
         self.modulator.set(phy.map(|phy| phy.modulator(1)));
         self.plan.set(plan);
     }
-}
 
-#[derive(Debug, thiserror::Error)]
-#[error("the radio is shutting down")]
-pub(crate) struct Ended;
-
-impl PipelineShared {
-    /// Waits until `phy`, which is for `config` on the same carrier, is in force. Returns its first
-    /// slot, if there is a timing.
-    pub(crate) fn reconfigure(
+    /// Stocks the new workers, posts the request, and waits until every stage has traded.
+    /// `samples` gives the radio's progress.
+    pub(super) fn apply(
         &self,
+        params: PipelineParams,
         config: &Config,
         phy: &dyn Phy,
         plan: Plan,
         at: Option<Slot>,
+        samples: impl Fn() -> u64,
     ) -> Result<Option<Slot>, Ended> {
-        let changes = &self.changes;
-        let _turn = lock(&changes.one_at_a_time);
-        if changes.has_ended.load(SeqCst) {
+        let _turn = lock(&self.one_at_a_time);
+        if self.has_ended.load(SeqCst) {
             return Err(Ended);
         }
-        changes.stock(self, Some(phy), Some(plan));
-        changes.first_slot.set(Some(None));
-        changes.is_urgent.store(false, SeqCst);
-        changes.awaited.store(changes.decoders.len() + 2, SeqCst);
-        let lead_slots = self.params.lead_slots(config);
-        changes.request.post(Request { at, lead_slots });
+        self.stock(params, Some(phy), Some(plan));
+        self.first_slot.set(Some(None));
+        self.is_urgent.store(false, SeqCst);
+        self.awaited.store(self.decoders.len() + 2, SeqCst);
+        let lead_slots = params.lead_slots(config);
+        self.request.post(Request { at, lead_slots });
 
-        let mut progress = (self.samples(), Instant::now());
-        while changes.awaited.load(SeqCst) > 0 {
-            if changes.has_ended.load(SeqCst) {
+        let mut progress = (samples(), Instant::now());
+        while self.awaited.load(SeqCst) > 0 {
+            if self.has_ended.load(SeqCst) {
                 return Err(Ended);
             }
-            if self.samples() != progress.0 {
-                progress = (self.samples(), Instant::now());
+            if samples() != progress.0 {
+                progress = (samples(), Instant::now());
             } else if progress.1.elapsed() > STALL {
-                changes.is_urgent.store(true, SeqCst);
-                changes.front_end.wake();
+                self.is_urgent.store(true, SeqCst);
+                self.front_end.wake();
             }
             std::thread::sleep(POLL);
         }
-        changes.stock(self, None, None);
-        changes.has_transmit_pool.post(config.has_transmit_pool());
+        self.stock(params, None, None);
+        self.has_transmit_pool.post(config.has_transmit_pool());
         let mut first_slot = None;
-        changes.first_slot.trade(&mut first_slot);
+        self.first_slot.trade(&mut first_slot);
         Ok(first_slot)
     }
 }

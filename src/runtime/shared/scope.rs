@@ -1,19 +1,20 @@
-//! Looks at the signal that the stages give on request, without ever waiting.
+//! Snapshots of the signal, which the stages give on request without ever waiting.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::lock;
 use crate::dsp::Complex32;
 use crate::event::{Measurements, Record};
+use crate::runtime::exec::mailbox::lock;
 
 const MAX_SAMPLES: usize = 1 << 15;
 const MAX_POINTS: usize = 1200;
 
-/// Its vectors never grow past the room that they were given.
+/// A snapshot's vectors never grow past the room that they were given, so filling it cannot
+/// allocate.
 #[derive(Default)]
 pub(crate) struct ScopeSnapshot {
-    /// Of the first antenna.
+    /// The samples of the first antenna.
     pub(crate) samples: Vec<Complex32>,
     /// The last PSSCH of a slot, and some of its equalised points.
     pub(crate) heard: Option<(Record, Measurements)>,
@@ -27,7 +28,7 @@ pub(crate) struct ScopeTap {
 }
 
 impl ScopeTap {
-    /// `fill` is given an empty glimpse, if one is wanted.
+    /// `fill` is given an empty snapshot, if one is wanted.
     pub(in crate::runtime) fn offer(&self, fill: impl FnOnce(&mut ScopeSnapshot)) {
         if self.is_wanted.load(Relaxed)
             && let Ok(mut snapshot) = self.snapshot.try_lock()
@@ -37,7 +38,7 @@ impl ScopeTap {
         }
     }
 
-    /// Shows `look` the glimpse that has come since the last call, if any, and asks for another.
+    /// Shows `look` the snapshot that has come since the last call, if any, and asks for another.
     pub(crate) fn take<T>(&self, look: impl FnOnce(&ScopeSnapshot) -> T) -> Option<T> {
         let mut snapshot = lock(&self.snapshot);
         let seen = (!snapshot.samples.is_empty()).then(|| look(&snapshot));

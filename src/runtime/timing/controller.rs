@@ -1,13 +1,16 @@
-//! Carrying out the stack's choice of a timing reference, in samples.
+//! A live radio's timings: carrying out the stack's choice of a synchronisation reference (TS
+//! 38.331 5.8.6), in samples. The choice runs in the front end, which owns the timings.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::set::{MAX_TIMINGS, TimingSet};
-use super::tracker::Observation;
+use super::reference::TimingReference;
+use super::set::{FollowedTiming, MAX_TIMINGS, TimingSet};
+use super::tracker::{Observation, Tracker};
 use super::window::SlotWindow;
 use crate::config::Config;
 use crate::config::proposals::Proposals;
+use crate::event::Ssb;
 use crate::phy::{Acquisition, SlotReport};
 use crate::radio::RadioClock;
 use crate::runtime::notice::Notice;
@@ -21,8 +24,7 @@ use crate::time::{Known, Slot, SlotNumber};
 const MAX_NOTICES: usize = 16;
 /// The latest synchronisation blocks are remembered, so that a search does not find them again.
 const MAX_RECENT_SSBS: usize = 8;
-/// A timing that we do not send on is dropped after this much silence.
-const SILENCE_S: f64 = 1.0;
+
 /// Radios that follow each other each add the way between them, so their slots stretch ever more
 /// while their carriers stay. No crystal does that.
 const LOOP_PPM: f32 = 20.0;
@@ -42,7 +44,7 @@ pub(crate) struct SyncSetup {
 }
 
 impl SyncSetup {
-    /// For a radio that sends its own beacons, and is told nothing of the time.
+    /// The setup of a radio that may send S-SSBs, and is told nothing of the time.
     pub(crate) fn new(config: &Config, policy: Policy, seed: u64) -> Self {
         let mut selector =
             Selector::new(config.timing_rules(), policy, BeaconSlots::of(config), seed);
@@ -74,7 +76,7 @@ impl TimingController {
     pub(crate) fn new(rates: Rates, sync_setup: SyncSetup) -> Self {
         let mut controller = Self {
             rates,
-            timings: TimingSet::new(rates.timing, sync_setup.carrier_hz as f32),
+            timings: TimingSet::new(rates.timing),
             sync_setup,
             choice: Choice::default(),
             cell: None,
@@ -125,9 +127,9 @@ impl TimingController {
         most < MAX_TIMINGS && timings >= most
     }
 
-    /// Moves a timing past its next slot, unless that is to be decoded. Of those that rank below
-    /// the limit only the S-SSBs are, so that they can rise.
-    pub(crate) fn passes_over(&mut self, id: u32) -> bool {
+    /// Moves a timing past its next slot, unless that is to be decoded. Timings that rank below the
+    /// limit have only their S-SSB slots decoded, so that they can rise.
+    pub(crate) fn skips_next_slot(&mut self, id: u32) -> bool {
         if !self.is_at_limit(self.timings.count() - 1) {
             return false;
         }
@@ -146,81 +148,104 @@ impl TimingController {
 
     pub(crate) fn follow(&mut self, found: Acquisition) {
         self.add(found);
-        let Acquisition {
-            start,
-            number,
-            cfo_hz,
-        } = found;
         self.notify(Notice::Acquired {
-            sample: start.round() as i64,
-            number,
-            cfo_hz,
+            sample: found.start.round() as i64,
+            number: found.number,
+            cfo_hz: found.cfo_hz,
         });
     }
 
+    /// Decodes a further timing from the slot of `found` on, and returns its ID.
     fn add(&mut self, found: Acquisition) -> u32 {
-        let (id, dropped) = self.timings.add(found);
-        dropped
-            .into_iter()
-            .for_each(|id| self.sync_setup.selector.forget(id));
+        let mut reference = TimingReference::from_search(self.rates.timing, found);
+        reference
+            .tracker
+            .set_drift_ppm(self.drift_ppm_at(found.cfo_hz));
+        let (id, dropped) = self.timings.add(reference);
+        if let Some(dropped) = dropped {
+            self.sync_setup.selector.forget(dropped.id);
+        }
         id
     }
 
-    /// Learns what a decoded slot has to teach.
-    pub(crate) fn judge(&mut self, cut: SlotWindow, report: &SlotReport, rx_full_scale_dbm: f32) {
-        let is_serving = self.timings.serving_id() == Some(cut.timing);
+    /// One crystal sets both a radio's carrier and its sample clock, so its offset gives its drift.
+    fn drift_ppm_at(&self, cfo_hz: f32) -> f32 {
+        -1e6 * cfo_hz / self.sync_setup.carrier_hz as f32
+    }
+
+    /// Moves a timing onto `found`, whose DFN is known. Its count of slots goes on.
+    fn align(&mut self, id: u32, found: Acquisition) {
+        let drift_ppm = self.drift_ppm_at(found.cfo_hz);
+        if let Some(FollowedTiming { reference, .. }) = self.timings.get_mut(id) {
+            let (tracked, _) = reference.tracker.nearest(found.start);
+            reference.tracker = Tracker::new(self.rates.timing, tracked, found.start, found.cfo_hz);
+            reference.tracker.set_drift_ppm(drift_ppm);
+            if reference.known < Known::Frame {
+                reference.renumber(tracked, found.number.slot);
+            }
+        }
+    }
+
+    /// Tracks a timing by a decoded slot, and reports the slot's S-SSBs to the stack.
+    pub(crate) fn apply_feedback(
+        &mut self,
+        window: SlotWindow,
+        report: &SlotReport,
+        rx_full_scale_dbm: f32,
+    ) {
+        let is_serving = self.timings.serving_id() == Some(window.timing);
         let Some(followed) = self
             .timings
-            .get_mut(cut.timing)
+            .get_mut(window.timing)
             .filter(|_| !report.heard.is_empty())
         else {
             return;
         };
-        followed.heard_at = cut.start;
+        followed.heard_at = window.start;
         let (reference, numerology) = (&mut followed.reference, self.rates.timing.numerology);
         // Our own timing follows its reference alone; any other follows whatever is heard on it.
-        let mut guides = if is_serving { &[] } else { &report.heard[..] };
+        let mut tracked_signals = if is_serving { &[] } else { &report.heard[..] };
         for heard in report.heard.iter() {
             let Some(announced) = heard.announced_slot else {
                 continue;
             };
-            let counted = reference.number_of(cut.tracked).certain();
+            let counted = reference.number_of(window.tracked).certain();
             if counted
                 .is_none_or(|slot| slot.in_cycle(numerology) != announced.in_cycle(numerology))
             {
                 if is_serving {
-                    // Its slots happen to begin with ours. The search will give it a timing.
+                    // The sender's slots happen to begin with ours. The search will give it a
+                    // timing.
                     continue;
                 }
-                reference.renumber(cut.tracked, announced);
+                reference.renumber(window.tracked, announced);
             }
             let announcer = heard.record.announcement().map(|ssb| {
                 let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
-                let now = self.rates.duration(cut.start);
-                (self.sync_setup.selector).hear(now, cut.timing, announced, ssb, rsrp_dbm)
+                let now = self.rates.duration(window.start);
+                (self.sync_setup.selector).hear(now, window.timing, announced, ssb, rsrp_dbm)
             });
             if announcer.map(Source::Radio) == Some(self.choice.source) {
-                guides = std::slice::from_ref(heard);
+                tracked_signals = std::slice::from_ref(heard);
             }
             let ssb_arrival = Acquisition {
-                start: cut.start as f64 + f64::from(heard.measurements.delay_samples),
+                start: window.start as f64 + f64::from(heard.measurements.delay_samples),
                 number: SlotNumber::exactly(announced),
                 cfo_hz: heard.measurements.cfo_hz,
             };
             self.recent_ssbs.truncate(MAX_RECENT_SSBS - 1);
             self.recent_ssbs.push_front((announcer, ssb_arrival));
         }
-        if let Some(observation) = Observation::of(guides, cut.start) {
-            reference.tracker.observe(cut.tracked, observation);
+        if let Some(observation) = Observation::of(tracked_signals, window.start) {
+            reference.tracker.observe(window.tracked, observation);
         }
     }
 
     /// Lets the stack choose, with the radio at sample `now`. Our first burst can lie `lead_slots`
     /// ahead.
     pub(crate) fn update(&mut self, now: i64, clock: Option<RadioClock>, lead_slots: i64) {
-        let silent_since = now - (SILENCE_S * self.rates.timing.sample_rate_hz()) as i64;
-        while let Some(id) = self.timings.retire(silent_since) {
-            self.sync_setup.selector.forget(id);
+        while let Some(retired) = self.timings.retire(now) {
+            self.sync_setup.selector.forget(retired.id);
         }
         let available = Available {
             gnss: clock.is_some_and(|clock| clock.disciplined),
@@ -274,19 +299,30 @@ impl TimingController {
 
     /// The choice, with levels that are up to date.
     pub(crate) fn current_choice(&self) -> Choice {
-        self.sync_setup.selector.choice(self.choice.reason)
+        self.as_sent(self.sync_setup.selector.choice(self.choice.reason))
     }
 
-    fn announce(&mut self, mut choice: Choice, now: i64) {
-        choice.sends_slss_id = choice
+    /// Removes the SLSS ID from the choice of a radio that is to send no S-SSB.
+    fn as_sent(&self, mut choice: Choice) -> Choice {
+        choice
             .sends_slss_id
-            .filter(|_| self.sync_setup.sends_beacons);
-        self.choice = choice;
+            .take_if(|_| !self.sync_setup.sends_beacons);
+        choice
+    }
+
+    /// The S-SSB that we send in `slot`, if any.
+    pub(crate) fn ssb_in(&mut self, slot: Slot) -> Option<Ssb> {
+        let ssb = self.sync_setup.selector.beacon(slot);
+        ssb.filter(|_| self.sync_setup.sends_beacons)
+    }
+
+    fn announce(&mut self, choice: Choice, now: i64) {
+        self.choice = self.as_sent(choice);
         let upcoming = self.timings.serving().map(|reference| reference.upcoming());
         self.notify(Notice::Synchronised {
             sample: upcoming.map_or(now, |slot| slot.start as i64),
             slot: upcoming.map(|slot| slot.number.slot),
-            choice,
+            choice: self.choice,
             cfo_hz: upcoming.map_or(0.0, |slot| slot.cfo_hz),
         });
     }
@@ -298,10 +334,10 @@ impl TimingController {
         else {
             return false;
         };
-        let expected_ppm = self.timings.drift_ppm_at(reference.tracker.cfo_hz());
+        let expected_ppm = self.drift_ppm_at(reference.tracker.cfo_hz());
         let is_loop = reference.tracker.drift_ppm() - expected_ppm > LOOP_PPM;
         if is_loop {
-            self.timings.align(announcer.timing, reference.upcoming());
+            self.align(announcer.timing, reference.upcoming());
         }
         is_loop
     }
@@ -312,14 +348,14 @@ impl TimingController {
             .timings
             .holding(found)
             .unwrap_or_else(|| self.add(found));
-        self.timings.align(id, found);
+        self.align(id, found);
         self.timings.serve(Some(id));
     }
 
     /// `origin` is any slot of the timing, however long ago.
     fn place_from(&mut self, origin: Acquisition, now: i64) {
         let timing = self.rates.timing;
-        let stretch = 1.0 + f64::from(self.timings.drift_ppm_at(origin.cfo_hz)) * 1e-6;
+        let stretch = 1.0 + f64::from(self.drift_ppm_at(origin.cfo_hz)) * 1e-6;
         let slots = ((now as f64 - origin.start) / (timing.mean_slot_len() * stretch)).ceil();
         let slot = origin.number.slot.after(slots as i64);
         let elapsed = timing.slot_start(slot) - timing.slot_start(origin.number.slot);
@@ -368,7 +404,7 @@ impl TimingController {
             .iter()
             .find(|(who, _)| *who == Some(announcer));
         if let Some(&(_, ssb_arrival)) = ssb_arrival {
-            self.timings.align(announcer.timing, ssb_arrival);
+            self.align(announcer.timing, ssb_arrival);
         }
         self.timings.serve(Some(announcer.timing));
     }

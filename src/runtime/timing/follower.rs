@@ -1,68 +1,81 @@
-//! Keeping a recording's slot timing: when to search, what to believe, and which slot to decode next.
+//! Following a recording's timings: when to search, what to believe, and which slot to decode next.
 //!
-//! Every choice here follows from the samples and from verdicts taken a fixed number of slots late,
-//! never from how fast the decoders were. That is why the output is the same on any number of threads.
+//! A recording has no deadline, so it is searched only where that can find something:
+//!
+//! - Until a first timing is found, the search runs ahead of the decoders.
+//! - After that it follows them through the stretches in which they found nothing. So lost samples
+//!   and new senders are found with no time-out, and decoding goes back to the first slot that may
+//!   have been missed.
+//! - A slot whose [guard symbol](super::guard) is occupied is searched at once, before any later
+//!   slot is cut. That finds a sender on another timing in a busy channel.
+//!
+//! Like a live radio, it decodes up to four timings, here in the order in which their slots begin.
+//! A new timing may mean that samples were lost, so it becomes the serving one, on which feedback is
+//! sent. An older timing takes that place back when it is heard again.
+//!
+//! Every choice follows from the samples, and from [`TimingFeedback`] that is applied a fixed number
+//! of slots late, never from how fast the decoders were. That is why the output is the same on any
+//! number of threads, and why more than [`SLOTS_IN_FLIGHT`] threads are of no use.
 
+use super::guard::GuardMonitor;
 use super::reference::TimingReference;
-use super::tracker::Tracker;
-use super::window::{SlotWindow, TimingFeedback};
+use super::search::Search;
+use super::set::{FollowedTiming, TimingSet};
+use super::window::{SlotWindow, TimingFeedback, tolerance};
+use super::{QUIET_SLOTS, SLOTS_IN_FLIGHT, SyncSummary};
 use crate::dsp::Complex32;
-use crate::phy::{Acquisition, Phy, SearchFilter, SearchSpan, Searcher};
-use crate::runtime::job::buffers;
+use crate::phy::{Acquisition, SearchFilter};
+use crate::runtime::history::History;
 use crate::runtime::notice::Notice;
-use crate::runtime::rx::history::History;
+use crate::runtime::rates::Rates;
 use crate::time::{FrameTiming, Known, Slot, SlotNumber};
-use crate::work::Work;
-
-/// The slots that may be with the decoders at once, and so how late their verdicts apply.
-pub(crate) const SLOTS_IN_FLIGHT: usize = 8;
-/// Searching resumes once this many slots have been silent.
-const QUIET_SLOTS: usize = 4;
-/// Enough to go back over all of those, a search window and a block from the radio.
-pub(crate) const HISTORY_SLOTS: usize = SLOTS_IN_FLIGHT + QUIET_SLOTS + 9;
 
 /// Within this share of the subcarrier spacing, two carrier offsets are one.
 const SAME_FREQUENCY: f32 = 0.05;
 
 /// What the front end must do next.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Need {
     Feedback,
-    Search,
-    Adopt,
-    Cut,
+    Search(Trigger),
+    Adopt(Acquisition, Trigger),
+    /// Cut the next slot of the timing with this ID.
+    Cut(u32),
     Samples,
     Nothing,
 }
 
-/// How synchronisation stood at the end.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct SyncSummary {
-    /// Carrier offset and clock drift, if anything was received.
-    pub(crate) offsets: Option<(f32, f32)>,
-    /// Control channels that a search found on time, in slots where the decoders had not looked.
-    pub(crate) outside_pool: u64,
-    /// Whether the samples end in the middle of a transmission.
-    pub(crate) cut_short: bool,
+/// Why a search is made.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Trigger {
+    /// Nothing was decoded at the search's cursor.
+    Silence,
+    /// The slot that begins at this sample has an occupied guard symbol.
+    Guard(i64),
 }
 
 pub(crate) struct TimingFollower {
     timing: FrameTiming,
-    pub(crate) reference: Option<TimingReference>,
-    /// The one that was left last. A stray sender must not cost us the DFN.
+    pub(crate) timings: TimingSet,
+    /// Whether anything has been received. Until then there is at most the timing that the user
+    /// gave, whose frequency is a guess.
+    is_locked: bool,
+    /// A timing that was dropped is remembered, so that a stray sender does not cost the DFN.
     parked: Option<TimingReference>,
-    pub(crate) searcher: Box<dyn Searcher>,
-    span: SearchSpan,
-    window: Vec<Vec<Complex32>>,
-    /// Where the next search begins to look.
-    search_at: i64,
-    /// What a search found, counted from sample 0, while the slots in flight come back.
-    candidate: Option<Acquisition>,
+    pub(crate) search: Search,
+    guard: GuardMonitor,
+    /// The start of a slot with an occupied guard symbol that is still to be searched.
+    suspect_slot: Option<i64>,
+    /// The end of the slot starts that the latest such search covered.
+    cleared_until: i64,
+    /// What a search found, while the slots in flight come back.
+    candidate: Option<(Acquisition, Trigger)>,
     in_flight: usize,
-    /// How many of those were cut under a wrong number, and will be cut again.
+    /// How many of the slots in flight follow one with a wrong number, and will be cut again.
     discarded: usize,
-    /// The ends of the latest slot with a verdict, and of the latest that held anything.
-    judged_until: i64,
+    /// The end of the latest slot whose feedback has been applied.
+    decoded_until: i64,
+    /// The end of the latest such slot that held anything.
     heard_until: i64,
     /// What `heard_until` is sure to become before any search looks behind it.
     settled_until: i64,
@@ -72,31 +85,34 @@ pub(crate) struct TimingFollower {
 
 impl TimingFollower {
     /// If sample 0 is known to begin the slot `start`, the air gives only carrier offset and drift.
-    pub(crate) fn new(
-        phy: &dyn Phy,
-        antennas: usize,
-        start: Option<Slot>,
-        max_cfo_hz: f32,
-    ) -> Self {
-        let (timing, searcher) = (phy.timing(), phy.searcher(antennas, max_cfo_hz));
-        let reference = start.map(|slot| {
-            let mut tracker = Tracker::new(timing, slot, 0.0, 0.0);
-            tracker.trust();
-            TimingReference::new(tracker, SlotNumber::exactly(slot), false)
-        });
+    pub(crate) fn new(rates: Rates, search: Search, start: Option<Slot>) -> Self {
+        let mut timings = TimingSet::new(rates.timing);
+        if let Some(slot) = start {
+            let mut given = TimingReference::from_search(
+                rates.timing,
+                Acquisition {
+                    start: 0.0,
+                    number: SlotNumber::exactly(slot),
+                    cfo_hz: 0.0,
+                },
+            );
+            given.tracker.trust();
+            let (id, _) = timings.add(given);
+            timings.serve(Some(id));
+        }
         Self {
-            timing,
-            reference,
+            timing: rates.timing,
+            timings,
+            is_locked: false,
             parked: None,
-            span: searcher.span(),
-            window: buffers(antennas, searcher.span().len()),
-            searcher,
-            // A slot may begin a little before the first sample.
-            search_at: -(timing.fft_size as i64),
+            search,
+            guard: GuardMonitor::new(rates),
+            suspect_slot: None,
+            cleared_until: i64::MIN,
             candidate: None,
             in_flight: 0,
             discarded: 0,
-            judged_until: 0,
+            decoded_until: 0,
             heard_until: 0,
             settled_until: 0,
             outside_pool: 0,
@@ -104,247 +120,274 @@ impl TimingFollower {
         }
     }
 
-    /// Whether slots are decoded as soon as they are complete.
-    fn is_locked(&self) -> bool {
-        self.reference
-            .as_ref()
-            .is_some_and(|reference| reference.confirmed)
-    }
-
-    /// How far the verdicts must have come past a point before a search under lock starts there.
-    fn search_lag(&self) -> i64 {
-        (self.span.hop + self.span.after + QUIET_SLOTS * self.timing.longest_slot_len()) as i64
-    }
-
-    /// Looks at a verdict before its time, which changes no result. Returns the sample before which
-    /// nothing will be read again.
-    pub(crate) fn preview(&mut self, TimingFeedback { cut, heard, .. }: &TimingFeedback) -> i64 {
-        self.settled_until = self.settled_until.max(self.heard_until);
-        if *heard && cut.start < self.settled_until + self.search_lag() / 2 {
-            self.settled_until = self
-                .settled_until
-                .max(cut.start + self.timing.slot_len(cut.tracked) as i64);
-        }
-        self.settled_until - self.span.before.max(3 * self.timing.short_symbol_len()) as i64
-    }
-
     /// `received` is the end of the samples so far, and `ended` whether that is all.
     pub(crate) fn need(&self, received: i64, ended: bool) -> Need {
-        if self.in_flight == SLOTS_IN_FLIGHT || (self.candidate.is_some() && self.in_flight > 0) {
-            return Need::Feedback;
+        match (self.candidate, self.in_flight) {
+            (Some((found, trigger)), 0) => return Need::Adopt(found, trigger),
+            (Some(_), _) | (None, SLOTS_IN_FLIGHT) => return Need::Feedback,
+            (None, _) => {}
         }
-        if self.candidate.is_some() {
-            return Need::Adopt;
-        }
-        // Without a lock the search goes ahead of the decoders; with one it follows them through
-        // the slots in which they found nothing.
-        let window_end = self.search_at + (self.span.hop + self.span.after) as i64;
-        let unsearched = self.search_at < received;
-        let search_is_due = match self.is_locked() {
-            false => window_end <= received || ended,
-            true => self.search_at + self.search_lag() <= self.judged_until,
+        let cursor = self.search.cursor;
+        let has_window = |start| ended || self.search.window_end(start) <= received;
+        let search_is_due = match self.is_locked {
+            false => has_window(cursor),
+            true => cursor + self.search_lag() <= self.decoded_until,
         };
-        if unsearched && search_is_due {
-            return Need::Search;
+        if cursor < received && search_is_due {
+            return Need::Search(Trigger::Silence);
         }
-        if let Some(reference) = &self.reference {
-            let start = reference.tracker.start_of(reference.next);
-            let end = reference.end_of_next(self.timing);
-            let is_due = match ended {
-                true => start + (self.timing.short_symbol_len() as i64) < received,
-                false => {
-                    end <= if reference.confirmed {
-                        received
-                    } else {
-                        self.search_at
-                    }
-                }
+        match self.suspect_slot {
+            Some(start) if has_window(start) => return Need::Search(Trigger::Guard(start)),
+            Some(_) => return Need::Samples,
+            None => {}
+        }
+        if let Some(FollowedTiming { id, reference, .. }) = self.timings.earliest(|_| true) {
+            let is_due = match (ended, self.is_locked) {
+                (true, _) => reference.start_of_next() + self.symbol_len() < received,
+                (false, true) => reference.end_of_next(self.timing) <= received,
+                (false, false) => reference.end_of_next(self.timing) <= cursor,
             };
             if is_due {
-                return Need::Cut;
+                return Need::Cut(*id);
             }
         }
-        match (ended, self.in_flight, unsearched) {
-            (false, ..) => Need::Samples,
-            (true, 1.., _) => Need::Feedback,
-            (true, 0, true) => Need::Search,
-            (true, 0, false) => Need::Nothing,
+        match (ended, self.in_flight) {
+            (false, _) => Need::Samples,
+            (true, 1..) => Need::Feedback,
+            (true, 0) if cursor < received => Need::Search(Trigger::Silence),
+            (true, 0) => Need::Nothing,
         }
     }
 
-    pub(crate) fn search(&mut self, history: &History) {
-        let _mark = Work::Search.mark();
-        let first = self.search_at - self.span.before as i64;
-        self.search_at += self.span.hop as i64;
-        let window = &mut history.window(first, &mut self.window);
-        let found = self.searcher.search_further(window, SearchFilter::ANYTHING);
-        self.candidate = found.map(|found| Acquisition {
-            start: found.start + first as f64,
-            ..found
-        });
+    fn symbol_len(&self) -> i64 {
+        self.timing.short_symbol_len() as i64
     }
 
-    /// Takes up what the search found, and goes back to the first slot that may have been missed.
-    pub(crate) fn adopt(&mut self, history: &History) {
-        let Some(found) = self.candidate.take() else {
-            return;
-        };
-        if found.start + self.timing.mean_slot_len() / 2.0 < self.heard_until as f64
-            && self.is_locked()
-        {
-            // The timing in use has since shown that it is alive.
-            return;
-        }
-        if !self.reconcile(found) {
-            return;
-        }
-        let Some(reference) = &mut self.reference else {
-            return;
-        };
-        // A slot may begin within the guard symbol of the last one heard, or a prefix before the
-        // samples do.
-        let after_heard = self.heard_until - self.timing.short_symbol_len() as i64;
-        let earliest = after_heard.max(history.start() - self.timing.short_prefix_len() as i64);
-        reference.next = reference.first_from(earliest);
-        self.judged_until = reference.tracker.start_of(reference.next);
+    fn end_of(&self, window: SlotWindow) -> i64 {
+        window.start + self.timing.slot_len(window.tracked) as i64
     }
 
-    /// Brings the reference in line with `found`. Returns whether that changed it.
-    fn reconcile(&mut self, found: Acquisition) -> bool {
-        let (
-            timing,
-            sample,
-            Acquisition {
-                mut number, cfo_hz, ..
-            },
-        ) = (self.timing, found.start.round() as i64, found);
-        let follow = |number: SlotNumber| {
-            TimingReference::new(
-                Tracker::new(timing, number.slot, found.start, cfo_hz),
-                number,
-                true,
-            )
+    /// How far the decoders must have come past a point before a search through silence starts there.
+    fn search_lag(&self) -> i64 {
+        self.search
+            .window_end((QUIET_SLOTS * self.timing.longest_slot_len()) as i64)
+    }
+
+    pub(crate) fn search(&mut self, history: &History, trigger: Trigger) {
+        let found = match trigger {
+            Trigger::Silence => self.search.advance(history, SearchFilter::ANYTHING),
+            Trigger::Guard(start) => {
+                (self.suspect_slot, self.cleared_until) =
+                    (None, start + self.search.span.hop as i64);
+                let is_new = &|found: &Acquisition| {
+                    !(self.timings.iter()).any(|it| {
+                        it.reference
+                            .has_edge_near(found.start, tolerance(self.timing))
+                    })
+                };
+                self.search.look_from(
+                    start,
+                    history,
+                    SearchFilter {
+                        sync_only: false,
+                        is_new,
+                    },
+                )
+            }
         };
-        // The reference's own number for the slot, if it has the slot's start within `samples`.
+        self.candidate = found.map(|found| (found, trigger));
+    }
+
+    /// Takes up what a search found, and goes back to the first slot that may have been missed.
+    pub(crate) fn adopt(&mut self, history: &History, found: Acquisition, trigger: Trigger) {
+        self.candidate = None;
+        let slot_len = self.timing.mean_slot_len();
+        let middle = found.start + slot_len / 2.0;
+        // Events leave in time order, so no slot is cut that begins before one that was heard.
+        let earliest = match trigger {
+            Trigger::Silence if self.is_locked && middle < self.heard_until as f64 => return,
+            // A slot may begin within the guard symbol of the last one heard.
+            Trigger::Silence => self.heard_until - self.symbol_len(),
+            Trigger::Guard(_) => (middle.max(self.heard_until as f64) - slot_len) as i64,
+        };
+        // A slot may also begin a prefix before the samples do.
+        let earliest = earliest.max(history.start() - self.timing.short_prefix_len() as i64);
+        let id = self.reconcile(found);
+        if let Some(FollowedTiming { reference, .. }) = id.and_then(|id| self.timings.get_mut(id)) {
+            reference.next = reference.first_from(earliest);
+            if trigger == Trigger::Silence {
+                self.decoded_until = reference.start_of_next();
+            }
+        }
+    }
+
+    /// Retunes or adds a timing so that `found` is decoded. Returns its ID, if anything changed.
+    fn reconcile(&mut self, mut found: Acquisition) -> Option<u32> {
+        let (timing, same_edge) = (self.timing, 7 * self.timing.short_prefix_len() / 10);
+        let was_locked = std::mem::replace(&mut self.is_locked, true);
+        let original = found;
+        // A timing's own number for the slot, if it agrees and has the slot's start within `samples`.
         let within = |reference: &TimingReference, samples: usize| {
-            let (counted, late) = reference.compare(found, timing.numerology);
+            let (counted, late) = reference.compare(original, timing.numerology);
             counted.filter(|_| late.abs() <= samples as f64)
         };
-        let Some(current) = &mut self.reference else {
-            self.notice = Some(Notice::Acquired {
+        if let Some(holder) =
+            (self.timings.iter_mut()).find(|it| within(&it.reference, same_edge).is_some())
+        {
+            let tracker = &mut holder.reference.tracker;
+            let offset =
+                (found.cfo_hz - tracker.cfo_hz()).abs() / timing.numerology.spacing_hz() as f32;
+            if was_locked && offset < SAME_FREQUENCY {
+                self.outside_pool += 1;
+                return None;
+            }
+            tracker.set_cfo_hz(found.cfo_hz);
+            return Some(holder.id);
+        }
+        // Within a symbol of a timing that we have had, its count of slots still holds.
+        for reference in (self.timings.iter().map(|it| &it.reference)).chain(&self.parked) {
+            let counted = within(reference, timing.short_symbol_len());
+            found.number =
+                (counted.filter(|it| it.known >= found.number.known)).unwrap_or(found.number);
+        }
+        let (sample, number, cfo_hz) = (found.start.round() as i64, found.number, found.cfo_hz);
+        self.notice = Some(match self.timings.serving() {
+            None => Notice::Acquired {
                 sample,
                 number,
                 cfo_hz,
-            });
-            self.reference = Some(follow(number));
-            return true;
-        };
-        if within(current, 7 * timing.short_prefix_len() / 10).is_some() {
-            let offset =
-                (cfo_hz - current.tracker.cfo_hz()).abs() / timing.numerology.spacing_hz() as f32;
-            if current.confirmed && offset < SAME_FREQUENCY {
-                self.outside_pool += 1;
-                return false;
-            }
-            current.confirmed = true;
-            current.tracker.set_cfo_hz(cfo_hz);
-            return true;
-        }
-        // Within a symbol of a timing that we have had, its count of slots still holds.
-        for reference in [Some(&*current), self.parked.as_ref()]
-            .into_iter()
-            .flatten()
-        {
-            let counted = within(reference, timing.short_symbol_len());
-            number = counted
-                .filter(|counted| counted.known >= number.known)
-                .unwrap_or(number);
-        }
-        self.notice = Some(Notice::Moved {
-            sample,
-            number,
-            late_samples: current.compare(found, timing.numerology).1.round() as i64,
-            was_given: !current.confirmed,
+            },
+            Some(serving) => Notice::Moved {
+                sample,
+                number,
+                late_samples: serving.tracker.nearest(found.start).1.round() as i64,
+                was_given: !was_locked,
+            },
         });
-        let left = std::mem::replace(current, follow(number));
-        if self
+        // Another count of the same slots replaces the old one, as after a splice.
+        let replaced = (self.timings)
+            .remove(|it| !was_locked || it.reference.has_edge_near(found.start, same_edge));
+        let (id, dropped) = self
+            .timings
+            .add(TimingReference::from_search(timing, found));
+        self.timings.serve(Some(id));
+        self.park(replaced.or(dropped));
+        Some(id)
+    }
+
+    fn park(&mut self, dropped: Option<FollowedTiming>) {
+        let candidates = self
             .parked
-            .as_ref()
-            .is_none_or(|parked| parked.known <= left.known)
-        {
-            self.parked = Some(left);
-        }
-        true
+            .into_iter()
+            .chain(dropped.map(|it| it.reference));
+        self.parked = candidates.max_by_key(|reference| reference.known);
     }
 
-    /// Copies the next slot into `buffers`, from `lead` samples before it.
-    pub(crate) fn cut(
+    /// Looks at a slot that has just been cut into `buffers`, from `lead` samples before it.
+    pub(crate) fn inspect(
         &mut self,
-        history: &History,
-        buffers: &mut [Vec<Complex32>],
+        window: &mut SlotWindow,
+        buffers: &[Vec<Complex32>],
         lead: usize,
-    ) -> Option<SlotWindow> {
-        let reference = self.reference.as_mut()?;
-        let mut cut = reference.cut(0, true);
-        history.read(cut.start - lead as i64, buffers);
-        // Here and not from the verdict, so that the slots right after the block have their DFN.
-        if reference.known < Known::Frame
-            && let Some(slot) = self.searcher.read_frame_number(cut.samples(buffers, lead))
-        {
-            reference.renumber(cut.tracked, slot);
-            cut.number = reference.number_of(cut.tracked);
-        }
+    ) {
         self.in_flight += 1;
-        Some(cut)
-    }
-
-    /// The samples before this one are lost.
-    pub(crate) fn jump_to(&mut self, sample: i64) {
-        self.search_at = self.search_at.max(sample);
-        if let Some(reference) = &mut self.reference {
-            reference.skip_to(sample - self.timing.short_prefix_len() as i64);
+        window.may_be_renumbered = true;
+        let samples = window.samples(buffers, lead);
+        if self.is_locked
+            && self.timings.serving_id() == Some(window.timing)
+            && self.guard.is_occupied(samples)
+            && self.end_of(*window) - self.symbol_len() > self.cleared_until
+        {
+            self.suspect_slot = Some(window.start);
+        }
+        // The DFN is read here and not from the feedback, so that the next slots have it already.
+        if let Some(FollowedTiming { reference, .. }) = self.timings.get_mut(window.timing)
+            && reference.known < Known::Frame
+            && let Some(slot) = self.search.searcher.read_frame_number(samples)
+        {
+            reference.renumber(window.tracked, slot);
+            window.number = reference.number_of(window.tracked);
         }
     }
 
-    pub(crate) fn judge(&mut self, feedback: TimingFeedback) {
-        let cut = feedback.cut;
+    /// Looks at feedback before its time, which changes no result. Returns the sample before which
+    /// nothing will be read again.
+    pub(crate) fn preview(&mut self, feedback: &TimingFeedback) -> i64 {
+        self.settled_until = self.settled_until.max(self.heard_until);
+        if feedback.heard && feedback.window.start < self.settled_until + self.search_lag() / 2 {
+            self.settled_until = self.settled_until.max(self.end_of(feedback.window));
+        }
+        // The slots of another timing overlap the last one that was heard.
+        let has_others =
+            self.timings.count() > 1 || self.suspect_slot.is_some() || self.candidate.is_some();
+        let overlap = usize::from(has_others) * self.timing.longest_slot_len();
+        // A search may find a slot at the very start of its window, and be made from there in turn.
+        let margin = 2 * self.search.span.before + self.timing.short_symbol_len();
+        self.settled_until - (overlap + margin) as i64
+    }
+
+    /// Applies the feedback on the oldest slot in flight.
+    pub(crate) fn apply(&mut self, feedback: TimingFeedback) {
+        let window = feedback.window;
         self.in_flight -= 1;
         if self.discarded > 0 {
             self.discarded -= 1;
             return;
         }
-        self.judged_until = cut.start + self.timing.slot_len(cut.tracked) as i64;
+        self.decoded_until = self.end_of(window);
         if feedback.heard {
-            self.heard_until = self.judged_until;
-            self.search_at = self.search_at.max(self.heard_until);
+            self.heard_until = self.decoded_until;
+            self.search.cursor = self.search.cursor.max(self.heard_until);
         }
-        let Some(reference) = &mut self.reference else {
-            return;
-        };
-        if let Some(observation) = feedback.observation {
-            reference.confirmed = true;
-            reference.tracker.observe(cut.tracked, observation);
+        // A sender that is nearer to another timing must not pull this one away.
+        if let Some(observation) = feedback.observation
+            && self.timings.nearest(observation.start) == Some(window.timing)
+            && let Some(followed) = self.timings.get_mut(window.timing)
+        {
+            (self.is_locked, followed.heard_at) = (true, window.start);
+            followed
+                .reference
+                .tracker
+                .observe(window.tracked, observation);
+            self.timings.prefer_oldest(window.timing, window.start);
         }
         if let Some(announced) = feedback.correction {
-            // The collector discards the slots since, which were cut under the wrong number too.
-            reference.renumber(cut.tracked, announced);
-            (reference.next, self.discarded) = (cut.tracked.after(1), self.in_flight);
-            let counted = cut.number.slot;
-            self.notice = Some(Notice::Renumbered { counted, announced });
+            self.renumber(window, announced);
         }
+        let retired = self.timings.retire(window.start);
+        self.park(retired);
+    }
+
+    /// Undoes a wrong DFN. The collector discards the slots in flight until it sees the notice, so
+    /// every timing goes back to cut them again.
+    fn renumber(&mut self, window: SlotWindow, announced: Slot) {
+        for FollowedTiming { id, reference, .. } in self.timings.iter_mut() {
+            if *id == window.timing {
+                reference.renumber(window.tracked, announced);
+                reference.next = window.tracked.after(1);
+            } else {
+                reference.next = reference.next.min(reference.first_from(window.start));
+            }
+        }
+        self.discarded = self.in_flight;
+        let counted = window.number.slot;
+        self.notice = Some(Notice::Renumbered { counted, announced });
+    }
+
+    /// Goes on at `sample`, since the samples before it are lost.
+    pub(crate) fn jump_to(&mut self, sample: i64) {
+        self.search.cursor = self.search.cursor.max(sample);
+        self.timings
+            .skip_to(sample - self.timing.short_prefix_len() as i64);
     }
 
     pub(crate) fn summary(&self, received: i64) -> SyncSummary {
-        let tracker = self
-            .reference
-            .as_ref()
-            .filter(|reference| reference.confirmed)
-            .map(|reference| &reference.tracker);
+        let serving = self.timings.serving().filter(|_| self.is_locked);
         SyncSummary {
-            offsets: tracker.map(|tracker| (tracker.cfo_hz(), tracker.drift_ppm())),
+            offsets: serving.map(TimingReference::offsets),
             outside_pool: self.outside_pool,
             // The last symbol of a slot is its guard.
-            cut_short: self.heard_until - received > 3 * self.timing.short_symbol_len() as i64 / 2,
+            cut_short: self.heard_until - received > 3 * self.symbol_len() / 2,
         }
     }
 }

@@ -12,18 +12,17 @@ pub(crate) struct TimingReference {
     /// What to add to the tracker's count for the number on the air.
     renumbering: i64,
     pub(crate) known: Known,
-    /// Whether anything has been received with it. Until then its frequency is a guess.
-    pub(crate) confirmed: bool,
 }
 
 impl TimingReference {
-    pub(crate) fn new(tracker: Tracker, number: SlotNumber, confirmed: bool) -> Self {
+    /// The timing of the slot that a search has found, which is the next to be cut.
+    pub(crate) fn from_search(timing: FrameTiming, found: Acquisition) -> Self {
+        let number = found.number;
         Self {
-            tracker,
+            tracker: Tracker::new(timing, number.slot, found.start, found.cfo_hz),
             next: number.slot,
             renumbering: 0,
             known: number.known,
-            confirmed,
         }
     }
 
@@ -49,21 +48,30 @@ impl TimingReference {
     }
 
     pub(crate) fn end_of_next(&self, timing: FrameTiming) -> i64 {
-        self.tracker.start_of(self.next) + timing.slot_len(self.next) as i64
+        self.start_of_next() + timing.slot_len(self.next) as i64
     }
 
-    /// Moves on past the next slot.
-    pub(crate) fn cut(&mut self, timing: u32, follows_the_air: bool) -> SlotWindow {
+    pub(crate) fn start_of_next(&self) -> i64 {
+        self.tracker.start_of(self.next)
+    }
+
+    /// Gives the window of the next slot, and moves on past it. `timing` is the ID of this timing.
+    pub(crate) fn cut(&mut self, timing: u32) -> SlotWindow {
         let tracked = self.next;
         self.next = tracked.after(1);
         SlotWindow {
             timing,
             tracked,
             number: self.number_of(tracked),
-            follows_the_air,
+            may_be_renumbered: false,
             start: self.tracker.start_of(tracked),
             cfo_hz: self.tracker.cfo_hz(),
         }
+    }
+
+    /// Whether one of its slots begins within `tolerance` of `sample`.
+    pub(crate) fn has_edge_near(&self, sample: f64, tolerance: usize) -> bool {
+        self.tracker.nearest(sample).1.abs() <= tolerance as f64
     }
 
     /// The first slot that does not begin before `sample`.
@@ -78,7 +86,8 @@ impl TimingReference {
         first.0.abs_diff(std::mem::replace(&mut self.next, first).0)
     }
 
-    /// Its number for the slot that a search found, and how late that is, unless the numbers differ.
+    /// This timing's number for the slot that a search found, unless the two disagree, and by how
+    /// many samples that slot is late.
     pub(crate) fn compare(
         &self,
         found: Acquisition,
@@ -92,6 +101,11 @@ impl TimingReference {
             Known::Frame => counted.slot.in_cycle(numerology) == slot.in_cycle(numerology),
         };
         (agrees.then_some(counted), late)
+    }
+
+    /// The carrier offset in hertz and the clock drift in ppm.
+    pub(crate) fn offsets(&self) -> (f32, f32) {
+        (self.tracker.cfo_hz(), self.tracker.drift_ppm())
     }
 
     /// Takes the time that a synchronisation block announces for a slot.

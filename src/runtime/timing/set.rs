@@ -1,37 +1,38 @@
-//! The timings that a live radio decodes at once. It sends on one of them.
+//! The timings that are decoded at once. We send on one of them, the serving timing.
 
 use super::reference::TimingReference;
-use super::tracker::Tracker;
+
 use crate::config::proposals::Proposals;
 use crate::phy::Acquisition;
-use crate::time::{FrameTiming, Known};
+use crate::time::FrameTiming;
 
 pub(crate) const MAX_TIMINGS: usize = Proposals::MAX_TIMING_REFERENCES;
+/// A timing that we do not send on is dropped after this much silence.
+const SILENCE_S: f64 = 1.0;
 /// Within this share of the subcarrier spacing, a decoder takes a sender for one of its timing.
 const SAME_FREQUENCY: f32 = 0.15;
 
 #[derive(Clone, Copy)]
 pub(crate) struct FollowedTiming {
-    /// Never used twice, so that a verdict cannot reach another timing than its own.
+    /// IDs rise and are never used twice, so that feedback cannot reach another timing than its
+    /// own.
     pub(crate) id: u32,
     pub(crate) reference: TimingReference,
-    /// The latest slot in which anything was decoded.
+    /// The start of the latest slot in which anything was decoded.
     pub(crate) heard_at: i64,
 }
 
 pub(crate) struct TimingSet {
     timing: FrameTiming,
-    carrier_hz: f32,
     all: Vec<FollowedTiming>,
     serving: Option<u32>,
     next_id: u32,
 }
 
 impl TimingSet {
-    pub(crate) fn new(timing: FrameTiming, carrier_hz: f32) -> Self {
+    pub(crate) fn new(timing: FrameTiming) -> Self {
         Self {
             timing,
-            carrier_hz,
             all: Vec::with_capacity(MAX_TIMINGS),
             serving: None,
             next_id: 1,
@@ -46,7 +47,7 @@ impl TimingSet {
         self.serving
     }
 
-    /// The one that we send on.
+    /// The timing that we send on.
     pub(crate) fn serving(&self) -> Option<&TimingReference> {
         let followed = self
             .all
@@ -71,14 +72,25 @@ impl TimingSet {
         self.all.iter_mut()
     }
 
+    /// Serves the timing `id`, which was heard at sample `now`, if it is older than the serving one
+    /// or that one has expired.
+    pub(crate) fn prefer_oldest(&mut self, id: u32, now: i64) {
+        let serving = self.all.iter().find(|it| Some(it.id) == self.serving);
+        if serving.is_none_or(|it| id < it.id || self.has_expired(it, now)) {
+            self.serving = Some(id);
+        }
+    }
+
+    /// Leaves out every timing's slots that begin before `sample`.
+    pub(crate) fn skip_to(&mut self, sample: i64) {
+        for followed in &mut self.all {
+            followed.reference.skip_to(sample);
+        }
+    }
+
     pub(crate) fn clear(&mut self) {
         self.all.clear();
         self.serving = None;
-    }
-
-    /// One crystal sets both a radio's carrier and its sample clock.
-    pub(crate) fn drift_ppm_at(&self, cfo_hz: f32) -> f32 {
-        -1e6 * cfo_hz / self.carrier_hz
     }
 
     fn holds(&self, reference: &TimingReference, found: Acquisition) -> bool {
@@ -100,54 +112,57 @@ impl TimingSet {
             .max_by_key(|&id| Some(id) == self.serving)
     }
 
-    /// Decodes a further timing from the slot of `found` on. If it takes the place of the one that
-    /// has been silent longest, that one's ID comes second.
-    pub(crate) fn add(&mut self, found: Acquisition) -> (u32, Option<u32>) {
-        let others = self
-            .all
-            .iter()
-            .filter(|followed| Some(followed.id) != self.serving);
-        let stalest = others
-            .min_by_key(|followed| followed.heard_at)
-            .map(|followed| followed.id);
-        let dropped = stalest.filter(|_| self.all.len() == MAX_TIMINGS);
-        self.all.retain(|followed| Some(followed.id) != dropped);
+    /// The timing that has the slot edge nearest to `sample`.
+    pub(crate) fn nearest(&self, sample: f64) -> Option<u32> {
+        let distance = |it: &&FollowedTiming| it.reference.tracker.nearest(sample).1.abs() as i64;
+        self.all.iter().min_by_key(distance).map(|it| it.id)
+    }
 
-        let mut tracker = Tracker::new(self.timing, found.number.slot, found.start, found.cfo_hz);
-        tracker.set_drift_ppm(self.drift_ppm_at(found.cfo_hz));
+    /// The timing whose next slot begins first, among those whose ID `is_wanted`.
+    pub(crate) fn earliest(&self, is_wanted: impl Fn(u32) -> bool) -> Option<&FollowedTiming> {
+        let wanted = self.all.iter().filter(|it| is_wanted(it.id));
+        wanted.min_by_key(|it| it.reference.start_of_next())
+    }
+
+    /// Decodes a further timing, and returns its ID. If the set is full, the timing that has been
+    /// silent longest makes room, and is returned too.
+    pub(crate) fn add(&mut self, reference: TimingReference) -> (u32, Option<FollowedTiming>) {
+        let others = self.all.iter().filter(|it| Some(it.id) != self.serving);
+        let stalest = others.min_by_key(|it| it.heard_at).map(|it| it.id);
+        let is_full = self.all.len() == MAX_TIMINGS;
+        let dropped = self.remove(|it| is_full && Some(it.id) == stalest);
         let id = self.next_id;
         self.next_id = id.wrapping_add(1);
+        let heard_at = reference.upcoming().start as i64;
         self.all.push(FollowedTiming {
             id,
-            reference: TimingReference::new(tracker, found.number, true),
-            heard_at: found.start as i64,
+            reference,
+            heard_at,
         });
         (id, dropped)
     }
 
-    /// Moves a timing onto `found`, whose DFN is known. Its count of slots goes on.
-    pub(crate) fn align(&mut self, id: u32, found: Acquisition) {
-        let (timing, drift_ppm) = (self.timing, self.drift_ppm_at(found.cfo_hz));
-        if let Some(FollowedTiming { reference, .. }) = self.get_mut(id) {
-            let (tracked, _) = reference.tracker.nearest(found.start);
-            reference.tracker = Tracker::new(timing, tracked, found.start, found.cfo_hz);
-            reference.tracker.set_drift_ppm(drift_ppm);
-            if reference.known < Known::Frame {
-                reference.renumber(tracked, found.number.slot);
-            }
-        }
+    pub(crate) fn remove(
+        &mut self,
+        is_meant: impl Fn(&FollowedTiming) -> bool,
+    ) -> Option<FollowedTiming> {
+        let index = self.all.iter().position(is_meant)?;
+        Some(self.all.remove(index))
     }
 
-    /// Drops one timing that has been silent since before `sample`, or has become the same as ours.
-    pub(crate) fn retire(&mut self, sample: i64) -> Option<u32> {
-        let is_spent = |followed: &&FollowedTiming| {
-            let ours = self
-                .serving()
-                .filter(|ours| self.holds(ours, followed.reference.upcoming()));
-            Some(followed.id) != self.serving && (followed.heard_at < sample || ours.is_some())
-        };
-        let id = self.all.iter().find(is_spent)?.id;
-        self.all.retain(|followed| followed.id != id);
-        Some(id)
+    /// Whether `followed` has been silent for too long at sample `now`.
+    fn has_expired(&self, followed: &FollowedTiming, now: i64) -> bool {
+        followed.heard_at < now - (SILENCE_S * self.timing.sample_rate_hz()) as i64
+    }
+
+    /// Drops one other timing that has expired, or has become the same as the serving one.
+    pub(crate) fn retire(&mut self, now: i64) -> Option<FollowedTiming> {
+        let mut others = self.all.iter().filter(|it| Some(it.id) != self.serving);
+        let spent = others.find(|it| {
+            let is_same = |serving| self.holds(serving, it.reference.upcoming());
+            self.has_expired(it, now) || self.serving().is_some_and(is_same)
+        });
+        let id = spent?.id;
+        self.remove(|it| it.id == id)
     }
 }

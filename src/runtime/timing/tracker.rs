@@ -13,7 +13,7 @@ const SYNC_TRUST_MS: i64 = 350;
 struct Noise {
     initial: f64,
     sync: f64,
-    /// Larger, since each sender has its own distance and oscillator.
+    /// Data is a poorer guide than an S-SSB, since each sender has its own distance and oscillator.
     data: f64,
     wander: f64,
 }
@@ -38,8 +38,8 @@ const MAX_DRIFT: f64 = 200e-6;
 /// What one slot's transmissions say about the reference.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Observation {
-    /// Where they began, in the stream.
-    start: f64,
+    /// Where the transmissions began, in the stream.
+    pub(super) start: f64,
     cfo_hz: f64,
     from_sync: bool,
 }

@@ -1,30 +1,40 @@
-//! A slot as it goes to a decoder, and the verdict that comes back.
+//! Where a slot lies as it goes to a decoder, and what comes back about its timing.
 
 use super::tracker::Observation;
 use crate::dsp::Complex32;
-use crate::phy::{SlotReport, SlotSamples};
-use crate::time::{Numerology, Slot, SlotNumber};
+use crate::phy::{Detection, SlotReport, SlotSamples};
+use crate::time::{FrameTiming, Slot, SlotNumber};
+
+/// The samples by which a sender of the same timing may be off, with its echoes.
+pub(super) fn tolerance(timing: FrameTiming) -> usize {
+    3 * timing.short_prefix_len() / 2
+}
 
 /// A slot that is on its way to a decoder.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SlotWindow {
-    /// Which of a live radio's timings it is cut on.
+    /// The ID of the timing that the slot is cut on.
     pub(crate) timing: u32,
-    /// As the tracker counts, which never jumps.
+    /// The slot as the tracker counts, which never jumps.
     pub(crate) tracked: Slot,
     pub(crate) number: SlotNumber,
     /// Whether a synchronisation block may overrule `number`.
-    pub(crate) follows_the_air: bool,
+    pub(crate) may_be_renumbered: bool,
     pub(crate) start: i64,
     pub(crate) cfo_hz: f32,
 }
 
 impl SlotWindow {
     /// The time that a block in this slot announces, if that is not the one it was cut under.
-    pub(crate) fn correction(&self, report: &SlotReport, numerology: Numerology) -> Option<Slot> {
-        let counted = self.number.certain().filter(|_| self.follows_the_air)?;
-        let announced = report.heard.iter().find_map(|heard| heard.announced_slot)?;
-        (announced.in_cycle(numerology) != counted.in_cycle(numerology)).then_some(announced)
+    pub(crate) fn correction(&self, report: &SlotReport, timing: FrameTiming) -> Option<Slot> {
+        let counted = self.number.certain().filter(|_| self.may_be_renumbered)?;
+        // A block that lies further off belongs to another timing, though it may decode on this one.
+        let is_on_time =
+            |it: &&Detection| it.measurements.delay_samples.abs() <= tolerance(timing) as f32;
+        let announced =
+            (report.heard.iter().filter(is_on_time)).find_map(|it| it.announced_slot)?;
+        (announced.in_cycle(timing.numerology) != counted.in_cycle(timing.numerology))
+            .then_some(announced)
     }
 
     pub(crate) fn samples<'a>(
@@ -44,7 +54,7 @@ impl SlotWindow {
 /// What decoding a slot showed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct TimingFeedback {
-    pub(crate) cut: SlotWindow,
+    pub(crate) window: SlotWindow,
     pub(crate) heard: bool,
     pub(crate) observation: Option<Observation>,
     /// The slot's true time, if it was cut under a wrong one.
@@ -52,12 +62,12 @@ pub(crate) struct TimingFeedback {
 }
 
 impl TimingFeedback {
-    pub(crate) fn new(cut: SlotWindow, report: &SlotReport, numerology: Numerology) -> Self {
+    pub(crate) fn new(window: SlotWindow, report: &SlotReport, timing: FrameTiming) -> Self {
         Self {
-            cut,
+            window,
             heard: !report.heard.is_empty(),
-            observation: Observation::of(&report.heard, cut.start),
-            correction: cut.correction(report, numerology),
+            observation: Observation::of(&report.heard, window.start),
+            correction: window.correction(report, timing),
         }
     }
 }

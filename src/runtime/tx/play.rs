@@ -5,7 +5,8 @@ use crate::dsp::Complex32;
 use crate::radio::{RadioError, Sink};
 use crate::runtime::Error;
 use crate::runtime::exec::ring::RingReceiver;
-use crate::runtime::exec::threads::{Stage, Step};
+use crate::runtime::exec::stage::{Stage, Step};
+use crate::runtime::mode::Mode;
 
 /// This stage reads a file, so it keeps well ahead of a board.
 const BOARD_AHEAD_S: f64 = 0.01;
@@ -26,7 +27,7 @@ pub(crate) struct PlayStage<'a> {
     committed: u64,
     /// How far past the samples received it sends; it starts again there if it has fallen behind.
     ahead: u64,
-    is_live: bool,
+    mode: Mode,
     in_burst: bool,
 }
 
@@ -35,7 +36,7 @@ impl<'a> PlayStage<'a> {
         samples: Samples<'a>,
         port: TxPort<'a>,
         ticks: RingReceiver<()>,
-        is_live: bool,
+        mode: Mode,
     ) -> Self {
         let params = port.shared.params;
         let slot_len = params.rates.radio_slot_len();
@@ -50,10 +51,10 @@ impl<'a> PlayStage<'a> {
             port,
             ticks,
             piece: vec![Complex32::ZERO; (slot_len / 2).max(2 * LEAST_PAUSE)],
-            position: if is_live { ahead } else { 0 },
+            position: if mode.is_live() { ahead } else { 0 },
             committed: 0,
             ahead,
-            is_live,
+            mode,
             in_burst: false,
         }
     }
@@ -95,7 +96,7 @@ impl Stage for PlayStage<'_> {
     fn step(&mut self) -> Result<Step, Error> {
         while self.ticks.receive().is_some() {}
         let (has_ended, received) = (self.ticks.is_finished(), self.port.shared.samples());
-        if self.is_live && self.position < received {
+        if self.mode.is_live() && self.position < received {
             self.position = received + self.ahead;
         }
         if self.position < received + self.ahead {

@@ -5,15 +5,15 @@ use std::ops::Range;
 use crate::dsp::Complex32;
 use crate::radio::{Delivery, RadioError, Sink};
 use crate::runtime::exec::ring::RingSender;
+use crate::runtime::meters::Count;
 use crate::runtime::shared::PipelineShared;
-use crate::runtime::shared::meters::Count;
 
 pub(crate) struct TxPort<'a> {
     pub(crate) sink: &'a mut dyn Sink,
     pub(crate) shared: &'a PipelineShared,
     /// A live radio hears itself, so what it hears meanwhile is blanked.
     pub(crate) blanks: Option<RingSender<Range<i64>>>,
-    /// Those in the next burst.
+    /// How many transmissions the next burst holds.
     pub(crate) transmissions: u64,
     /// How much later the latest burst could have been handed over.
     pub(crate) margin_s: f64,

@@ -3,12 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::transmit::TxCommand;
 use crate::event::{LtePssch, Pssch, Record};
 use crate::runtime::exec::ring::{MessageSender, RingReceiver};
+use crate::runtime::meters::Count;
 use crate::runtime::shared::PipelineShared;
-use crate::runtime::shared::meters::Count;
-use crate::runtime::timing::follower::HISTORY_SLOTS;
+use crate::runtime::timing::HISTORY_SLOTS;
 use crate::runtime::timing::reference::TimingReference;
 use crate::stack::ue::{Transmission, Ue};
 use crate::time::Slot;
@@ -16,11 +15,12 @@ use crate::time::Slot;
 /// No PSFCH begins before this symbol (TS 38.213 16.3, with the shortest sidelink slot).
 const EARLIEST_PSFCH_SYMBOL: usize = 4;
 
-/// A slot has two at most: its PSSCH or S-SSB, and then its PSFCH.
+/// What is handed to the radio at once. A slot has two bursts at most: its PSSCH or S-SSB, and then
+/// its PSFCH.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Burst {
     pub(crate) slot: Slot,
-    /// Of the slot, in the physical layer's samples.
+    /// The start of the slot, in the physical layer's samples.
     pub(crate) start: i64,
     pub(crate) cfo_hz: f32,
     /// For a PSFCH: when the last slot that it can answer came from the radio.
@@ -36,6 +36,19 @@ impl Burst {
             answers: None,
         }
     }
+}
+
+/// What the collector asks of the transmit stage. Samples are the physical layer's.
+pub(crate) enum TxCommand {
+    Add {
+        slot: Slot,
+        record: Record,
+        gain: f32,
+    },
+    Send(Burst),
+    Commit(i64),
+    /// The pools have changed.
+    Reconfigure,
 }
 
 /// A transmission whose event has yet to come out.
@@ -62,7 +75,7 @@ pub(crate) struct TxQueue<'a> {
 }
 
 impl<'a> TxQueue<'a> {
-    /// The orders that one slot can lead to.
+    /// The most commands that one slot can lead to.
     pub(crate) const MAX_COMMANDS: usize = Ue::MAX_TRANSMISSIONS + 6;
 
     pub(crate) fn new(
@@ -99,7 +112,8 @@ impl<'a> TxQueue<'a> {
                 .symbol_start(burst.slot, symbol) as i64
     }
 
-    /// It has after a search has gone back in time, or a change of timing.
+    /// Whether it is too late for `burst`, as after a search has gone back in time or the timing
+    /// changed.
     pub(crate) fn has_passed(&self, burst: Burst) -> bool {
         let symbol = burst.answers.map_or(0, |_| EARLIEST_PSFCH_SYMBOL);
         self.symbol_start(burst, symbol) < self.horizon
@@ -120,7 +134,7 @@ impl<'a> TxQueue<'a> {
         if self.has_passed(burst) {
             return self.shared.meters.add(Count::Late, 1);
         }
-        // Its event has the payload, which says as much.
+        // The event of a block that we send has its payload, as one that passed its CRC does.
         if let Record::Pssch(Pssch { crc_ok, .. }) | Record::LtePssch(LtePssch { crc_ok, .. }) =
             &mut record
         {
@@ -149,18 +163,18 @@ impl<'a> TxQueue<'a> {
         if let Some(burst) = self.open.take() {
             let guard = self.shared.params.rates.timing.symbols_per_slot() - 1;
             self.horizon = self.symbol_start(burst, burst.answers.map_or(1, |_| guard));
-            self.order(TxCommand::Send(burst));
+            self.command(TxCommand::Send(burst));
             self.commands.show_fill(&self.shared.meters.transmit_ring);
         }
     }
 
     pub(crate) fn commit(&mut self, sample: i64) {
         self.horizon = self.horizon.max(sample);
-        self.order(TxCommand::Commit(sample));
+        self.command(TxCommand::Commit(sample));
     }
 
-    pub(crate) fn order(&mut self, order: TxCommand) {
-        self.commands.send(order, &[]);
+    pub(crate) fn command(&mut self, command: TxCommand) {
+        self.commands.send(command, &[]);
     }
 
     /// The oldest transmission that the radio took, if its slot begins before `sample`.

@@ -3,6 +3,7 @@
 use super::queue::{Burst, TxQueue};
 use crate::event::Record;
 use crate::runtime::exec::queue::QueueReceiver;
+use crate::runtime::mode::Mode;
 use crate::runtime::timing::reference::TimingReference;
 use crate::stack::ue::Transmission;
 use crate::time::{Numerology, Slot};
@@ -24,8 +25,7 @@ pub(crate) struct ScriptPlayer {
     numerology: Numerology,
     /// Whole DFN cycles, from the script's slots to those of our timing.
     offset: Option<i64>,
-    is_live: bool,
-    is_real_time: bool,
+    mode: Mode,
     /// The slot of the latest event sent.
     pub(crate) latest: Option<Slot>,
 }
@@ -34,16 +34,14 @@ impl ScriptPlayer {
     pub(crate) fn new(
         entries: QueueReceiver<ScriptedTx>,
         numerology: Numerology,
-        is_live: bool,
-        is_real_time: bool,
+        mode: Mode,
     ) -> Self {
         Self {
             entries,
             next: None,
             numerology,
             offset: None,
-            is_live,
-            is_real_time,
+            mode,
             latest: None,
         }
     }
@@ -52,7 +50,7 @@ impl ScriptPlayer {
         (self.offset, self.latest) = (None, None);
     }
 
-    /// Sends the events up to slot `until`. Returns whether the outbox had room for all of them.
+    /// Sends the events up to slot `until`. Returns whether the queue had room for all of them.
     pub(crate) fn send(
         &mut self,
         until: Slot,
@@ -60,15 +58,16 @@ impl ScriptPlayer {
         tx_queue: &mut TxQueue,
     ) -> bool {
         loop {
-            let next = self.next.take().or_else(|| match self.is_real_time {
+            let next = self.next.take().or_else(|| match self.mode.is_real_time() {
                 true => self.entries.try_receive(),
                 false => self.entries.receive_until(|| false),
             });
             let Some(entry) = next else { return true };
             let offset = *self.offset.get_or_insert_with(|| {
                 let cycle = self.numerology.slots_per_cycle() as i64;
-                let back =
-                    usize::from(!self.is_live) * MAX_HEAD_START_MS * self.numerology.slots_per_ms();
+                let back = usize::from(!self.mode.is_live())
+                    * MAX_HEAD_START_MS
+                    * self.numerology.slots_per_ms();
                 -(entry.slot.0 - until.0 + back as i64).div_euclid(cycle) * cycle
             });
             let slot = entry.slot.after(offset);
@@ -76,16 +75,10 @@ impl ScriptPlayer {
                 self.next = Some(entry);
                 return slot > until;
             }
-            let ScriptedTx {
-                record,
-                payload,
-                gain,
-                ..
-            } = entry;
             let transmission = Transmission {
-                record,
-                payload: &payload,
-                gain,
+                record: entry.record,
+                payload: &entry.payload,
+                gain: entry.gain,
             };
             tx_queue.add(Burst::data(reference, slot), transmission);
             self.latest = Some(slot);

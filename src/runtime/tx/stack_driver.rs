@@ -1,34 +1,36 @@
 //! The stack's place in the pipeline: told each slot, and asked what to send a few slots later.
 //!
-//! Feedback comes first, and is on its way before layer 2 gets its turn.
+//! The stack runs on the collector's thread: it costs little, and feedback saves a hop. The PSFCH
+//! comes first, and is on its way before layer 2 gets its turn.
 
 use std::time::Duration;
 
-use super::queue::{Burst, TxQueue};
+use super::queue::{Burst, TxCommand, TxQueue};
 use super::script::ScriptPlayer;
-use super::transmit::TxCommand;
+
+use crate::runtime::exec::mailbox::lock;
 use crate::runtime::exec::queue::{QueueReceiver, QueueSender, queue};
 use crate::runtime::job::{Job, TxContext};
-use crate::runtime::shared::meters::Count;
-use crate::runtime::shared::{PipelineShared, lock};
+use crate::runtime::meters::Count;
+use crate::runtime::shared::PipelineShared;
 use crate::stack::ue::{Conditions, Ue};
 use crate::stack::{Packet, Position};
 use crate::time::Slot;
 
 /// How often the stack's counters are shown.
 const READINGS_INTERVAL: Duration = Duration::from_millis(5);
-/// More would delay the slot's PSSCH.
+/// Taking more packets from the host would delay the slot's PSSCH.
 const MAX_PACKETS_PER_SLOT: usize = 64;
 
 /// A stack, and the queues between it and its users.
 pub(crate) struct Stack {
     pub(crate) ue: Ue,
-    /// Without them it only answers.
+    /// Without ports the stack only sends HARQ feedback.
     pub(crate) ports: Option<Ports>,
 }
 
 impl Stack {
-    /// With queues of so many packets to the air and from it, and their user's ends.
+    /// A stack with queues of so many packets to the air and from it, and the user's ends of those.
     pub(crate) fn with_ports(
         ue: Ue,
         [to_air, from_air]: [usize; 2],
@@ -63,7 +65,7 @@ impl<'a> StackDriver<'a> {
         tx_queue: Option<TxQueue<'a>>,
         script: Option<ScriptPlayer>,
     ) -> Self {
-        // The room for them is made here, off the real-time threads.
+        // The room for the counters is made here, off the real-time threads.
         lock(&shared.stack).counters = stack.iter().flat_map(|stack| stack.ue.counters()).collect();
         Self {
             shared,
@@ -86,18 +88,18 @@ impl<'a> StackDriver<'a> {
             changes.plan.trade_with(|plan| stack.ue.reconfigure(plan));
         }
         match &mut self.tx_queue {
-            Some(tx_queue) => tx_queue.order(TxCommand::Reconfigure),
+            Some(tx_queue) => tx_queue.command(TxCommand::Reconfigure),
             None => changes.confirm(),
         }
     }
 
     pub(crate) fn answer(&mut self, job: &Job) {
-        let (Some(cut), Some(tx_context)) = (job.cut, job.tx_context) else {
+        let (Some(window), Some(tx_context)) = (job.window, job.tx_context) else {
             return;
         };
-        let slot = cut.number.slot;
-        let before = self.latest.replace((cut.timing, slot));
-        if before.is_some_and(|(timing, earlier)| timing != cut.timing || earlier >= slot) {
+        let slot = window.number.slot;
+        let before = self.latest.replace((window.timing, slot));
+        if before.is_some_and(|(timing, earlier)| timing != window.timing || earlier >= slot) {
             self.stack.iter_mut().for_each(|stack| stack.ue.retime());
             self.script.iter_mut().for_each(ScriptPlayer::retime);
         }
@@ -106,7 +108,7 @@ impl<'a> StackDriver<'a> {
         };
         self.position = self.shared.position.take().unwrap_or(self.position);
         let conditions = Conditions {
-            now: self.shared.params.rates.duration(cut.start),
+            now: self.shared.params.rates.duration(window.start),
             rx_full_scale_dbm: tx_context.rx_full_scale_dbm,
             tx_full_scale_dbm: self.shared.health.tx_full_scale_dbm.get(),
             position: self.position,
@@ -140,9 +142,9 @@ impl<'a> StackDriver<'a> {
     }
 
     pub(crate) fn carry_data(&mut self, job: &Job) {
-        if let (Some(stack), Some(cut)) = (&mut self.stack, job.cut) {
+        if let (Some(stack), Some(window)) = (&mut self.stack, job.window) {
             stack.exchange_packets(job, self.shared);
-            let now = self.shared.params.rates.duration(cut.start);
+            let now = self.shared.params.rates.duration(window.start);
             if now >= self.next_readings {
                 self.next_readings = now + READINGS_INTERVAL;
                 stack.show_readings(self.shared);

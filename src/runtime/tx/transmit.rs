@@ -1,7 +1,10 @@
 //! From records to timed bursts at a radio.
+//!
+//! Bursts are decided in time order: a slot's PSFCH, then the next slot's PSSCH, a fixed lead
+//! ahead. So this stage sorts nothing, and hands each burst over at once.
 
 use super::port::TxPort;
-use super::queue::Burst;
+use super::queue::{Burst, TxCommand};
 use crate::dsp::resample::Resampler;
 use crate::dsp::{Complex32, mixer};
 use crate::event::Record;
@@ -9,9 +12,9 @@ use crate::phy::{MAX_ANTENNAS, Modulator, Phy};
 use crate::radio::{Delivery, RadioError, Sink};
 use crate::runtime::Error;
 use crate::runtime::exec::ring::{MessageReceiver, RingSender};
-use crate::runtime::exec::threads::{Stage, Step};
-use crate::runtime::job::buffers;
+use crate::runtime::exec::stage::{Stage, Step};
 use crate::runtime::rates::Rates;
+use crate::runtime::samples::buffers;
 use crate::time::Slot;
 
 /// Builds each slot's burst and gives it to a radio at the radio's rate and frequency.
@@ -81,19 +84,6 @@ impl BurstWriter {
     }
 }
 
-/// What the collector asks of the transmit stage. Samples are the physical layer's.
-pub(crate) enum TxCommand {
-    Add {
-        slot: Slot,
-        record: Record,
-        gain: f32,
-    },
-    Send(Burst),
-    Commit(i64),
-    /// The pools have changed.
-    Reconfigure,
-}
-
 pub(crate) struct TransmitStage<'a> {
     pub(crate) writer: BurstWriter,
     pub(crate) port: TxPort<'a>,
@@ -103,11 +93,11 @@ pub(crate) struct TransmitStage<'a> {
 
 impl Stage for TransmitStage<'_> {
     fn step(&mut self) -> Result<Step, Error> {
-        let Some((order, payload)) = self.commands.receive() else {
+        let Some((command, payload)) = self.commands.receive() else {
             return Ok(Step::idle_or_done(self.commands.is_finished()));
         };
         let shared = self.port.shared;
-        match order {
+        match command {
             TxCommand::Add { slot, record, gain } => {
                 self.port.transmissions += 1;
                 self.writer.add(slot, &record, payload, gain);

@@ -1,13 +1,13 @@
 //! How much time a board's front end may spend on the search and on other timings.
 //!
-//! They would take all that is left. Linux stops a real-time thread that never rests for 50 ms in
-//! each second, which would cost our own slots.
+//! That work would take all the time that is left. Linux stops a real-time thread that never rests
+//! for 50 ms in each second, which would cost our own slots.
 
 use std::time::Instant;
 
-/// Of the wall clock, for all the work of the front end's thread.
+/// The share of the wall clock that all the work of the front end's thread may take.
 const DUTY: f64 = 0.8;
-/// The most that can be saved up, or owed.
+/// The most time that can be saved up, or owed.
 const LIMIT_S: f64 = 0.005;
 
 #[derive(Default)]

@@ -7,19 +7,21 @@
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
+use super::condition::Levels;
 use super::cpu_budget::CpuBudget;
-use crate::dsp::Complex32;
-use crate::phy::{Acquisition, SearchFilter, SearchSpan, Searcher};
+use super::dispatch::Dispatcher;
+use super::intake::{Intake, Taken};
+use crate::phy::SearchFilter;
 use crate::runtime::Error;
-use crate::runtime::exec::threads::{Stage, Step};
-use crate::runtime::job::{TxContext, buffers};
-use crate::runtime::rx::condition::Levels;
-use crate::runtime::rx::dispatch::Dispatcher;
-use crate::runtime::rx::intake::{Intake, Taken};
-use crate::runtime::shared::meters::{Count, StageKind};
+use crate::runtime::exec::stage::{Stage, Step};
+use crate::runtime::job::Job;
+use crate::runtime::meters::{Count, StageKind};
+use crate::runtime::mode::Mode;
 use crate::runtime::shared::{PipelineShared, Status};
-use crate::runtime::timing::controller::{SyncSetup, TimingController};
-use crate::runtime::timing::follower::{HISTORY_SLOTS, SLOTS_IN_FLIGHT, SyncSummary};
+use crate::runtime::timing::controller::TimingController;
+use crate::runtime::timing::reference::TimingReference;
+use crate::runtime::timing::search::Search;
+use crate::runtime::timing::{HISTORY_SLOTS, SLOTS_IN_FLIGHT, SyncSummary};
 use crate::time::FrameTiming;
 
 /// Work that lies further back than this is about to leave the history, and is shed.
@@ -28,8 +30,8 @@ const OLDEST_SLOTS: usize = HISTORY_SLOTS - 6;
 const MAX_LAG_S: f64 = 0.016;
 /// See [`Sink::commit`](crate::radio::Sink::commit).
 const COMMIT_SLOTS: f64 = 0.95;
-/// The stages that can share our thread.
-const SHARERS: [StageKind; 4] = [
+/// The stages on the front end's thread when there is one decoder. With more, only the first is.
+const THREAD_STAGES: [StageKind; 4] = [
     StageKind::FrontEnd,
     StageKind::Decoder,
     StageKind::Collector,
@@ -37,25 +39,22 @@ const SHARERS: [StageKind; 4] = [
 ];
 
 pub(crate) struct LiveFrontEnd<'a> {
-    shared: &'a PipelineShared,
-    timing: FrameTiming,
-    intake: Intake<'a>,
-    dispatcher: Dispatcher<'a>,
-    controller: TimingController,
-    searcher: Box<dyn Searcher>,
-    span: SearchSpan,
-    window: Vec<Vec<Complex32>>,
-    /// Where the next search begins to look.
-    search_at: i64,
+    pub(crate) shared: &'a PipelineShared,
+    pub(crate) mode: Mode,
+    pub(crate) timing: FrameTiming,
+    pub(crate) intake: Intake<'a>,
+    pub(crate) dispatcher: Dispatcher<'a>,
+    pub(crate) controller: TimingController,
+    pub(crate) search: Search,
     /// The end of the latest slot that held anything.
-    busy_until: i64,
-    pub(crate) is_real_time: bool,
-    /// Only a thread with real-time priority needs one.
-    cpu_budget: Option<CpuBudget>,
+    pub(crate) busy_until: i64,
+    /// Only a thread with real-time priority needs a budget.
+    pub(crate) cpu_budget: Option<CpuBudget>,
     /// How far the radio has been promised silence, if it needs that.
     pub(crate) committed: Option<i64>,
-    serving: Option<u32>,
-    summary: &'a mut (Levels, SyncSummary),
+    /// The ID of the serving timing after the last update, to notice a change.
+    pub(crate) serving: Option<u32>,
+    pub(crate) summary: &'a mut (Levels, SyncSummary),
 }
 
 impl Stage for LiveFrontEnd<'_> {
@@ -63,13 +62,13 @@ impl Stage for LiveFrontEnd<'_> {
         self.take_feedback();
         if !self.controller.notices.is_empty() {
             let notices = &mut self.controller.notices;
-            return Ok(self.dispatcher.send(|job| job.notice = notices.pop_front()));
+            return Ok(self
+                .dispatcher
+                .send_empty(|job| job.notice = notices.pop_front()));
         }
         let (serving, now) = (self.controller.timings.serving(), self.intake.history.end());
-        if let Some(step) = self
-            .dispatcher
-            .serve_change(serving, now, &mut self.searcher)
-        {
+        let searcher = &mut self.search.searcher;
+        if let Some(step) = self.dispatcher.serve_change(serving, now, searcher) {
             return Ok(step);
         }
         if let Some(has_pool) = self.shared.changes.has_transmit_pool.take() {
@@ -77,19 +76,14 @@ impl Stage for LiveFrontEnd<'_> {
         }
         self.shed_what_is_too_old();
         if let Some(id) = self.complete_slot(true) {
-            return Ok(self.cut(id));
+            return Ok(self.cut(id).unwrap_or(Step::Idle));
         }
         let least = now + (COMMIT_SLOTS * self.timing.mean_slot_len()) as i64;
-        if let Some(committed) = self
-            .committed
-            .as_mut()
-            .filter(|committed| **committed < least)
-        {
-            return Ok(self
-                .dispatcher
-                .send(|job| (*committed, job.commit) = (least, Some(least))));
+        if let Some(committed) = self.committed.as_mut().filter(|it| **it < least) {
+            let commit = |job: &mut Job| (*committed, job.commit) = (least, Some(least));
+            return Ok(self.dispatcher.send_empty(commit));
         }
-        if self.is_real_time
+        if self.mode.is_real_time()
             && let step @ (Step::Worked | Step::Done) = self.take_samples()
         {
             return Ok(step);
@@ -98,10 +92,10 @@ impl Stage for LiveFrontEnd<'_> {
             return Ok(Step::Idle);
         }
         if let Some(id) = self.complete_slot(false) {
-            return Ok(self.cut(id));
+            return Ok(self.cut(id).unwrap_or(Step::Idle));
         }
-        // The search waits for the verdicts on its window, which spare it most of its work.
-        let waited = now - (self.search_at + (self.span.hop + self.span.after) as i64);
+        // The search waits until its window has been decoded, which spares it most of its work.
+        let waited = now - self.search.window_end(self.search.cursor);
         let longest_wait = (SLOTS_IN_FLIGHT / 2 * self.timing.longest_slot_len()) as i64;
         if waited >= longest_wait || (waited >= 0 && self.dispatcher.in_flight() == 0) {
             self.search();
@@ -111,47 +105,16 @@ impl Stage for LiveFrontEnd<'_> {
     }
 }
 
-impl<'a> LiveFrontEnd<'a> {
-    pub(crate) fn new(
-        shared: &'a PipelineShared,
-        mut intake: Intake<'a>,
-        dispatcher: Dispatcher<'a>,
-        sync_setup: SyncSetup,
-        searcher: Box<dyn Searcher>,
-        summary: &'a mut (Levels, SyncSummary),
-    ) -> Self {
-        let (rates, span) = (shared.params.rates, searcher.span());
-        intake.max_silence = 2 * rates.radio_slot_len() as u64;
-        Self {
-            shared,
-            timing: rates.timing,
-            intake,
-            dispatcher,
-            controller: TimingController::new(rates, sync_setup),
-            searcher,
-            span,
-            window: buffers(shared.params.antennas, span.len()),
-            search_at: -(rates.timing.fft_size as i64),
-            busy_until: i64::MIN,
-            is_real_time: false,
-            cpu_budget: None,
-            committed: None,
-            serving: None,
-            summary,
-        }
-    }
-
-    /// Keeps the thread from working without a rest.
-    pub(crate) fn ration_time(&mut self) {
-        self.cpu_budget = Some(CpuBudget::default());
-    }
-
+impl LiveFrontEnd<'_> {
     fn take_feedback(&mut self) {
         while let Some(job) = self.dispatcher.take_back() {
-            if let Some(cut) = job.cut.filter(|_| !job.report.heard.is_empty()) {
-                self.controller
-                    .judge(cut, &job.report, self.intake.rx_full_scale_dbm());
-                let end = cut.start + self.timing.slot_len(cut.tracked) as i64;
+            if let Some(window) = job.window.filter(|_| !job.report.heard.is_empty()) {
+                self.controller.apply_feedback(
+                    window,
+                    &job.report,
+                    self.intake.rx_full_scale_dbm(),
+                );
+                let end = window.start + self.timing.slot_len(window.tracked) as i64;
                 self.busy_until = self.busy_until.max(end);
             }
         }
@@ -164,34 +127,23 @@ impl<'a> LiveFrontEnd<'a> {
             Taken::Nothing => return Step::Idle,
             Taken::Samples => {}
             Taken::Jump => {
-                self.search_at = now;
-                for followed in self.controller.timings.iter_mut() {
-                    followed.reference.skip_to(now);
-                }
+                self.search.cursor = now;
+                self.controller.timings.skip_to(now);
             }
             Taken::Restart => self.controller.restart(now),
             Taken::End => {
-                let tracker = self
-                    .controller
-                    .timings
-                    .serving()
-                    .map(|reference| reference.tracker);
+                let serving = self.controller.timings.serving();
                 self.summary.0 = self.intake.conditioner.levels;
-                self.summary.1.offsets =
-                    tracker.map(|tracker| (tracker.cfo_hz(), tracker.drift_ppm()));
+                self.summary.1.offsets = serving.map(TimingReference::offsets);
                 return Step::Done;
             }
         }
         if let Some(cpu_budget) = &mut self.cpu_budget {
-            let sharers = if self.shared.params.threads == 1 {
-                &SHARERS[..]
-            } else {
-                &SHARERS[..1]
-            };
-            let busy_s = sharers
+            let is_alone = self.shared.params.threads > 1;
+            let stages = THREAD_STAGES
                 .iter()
-                .map(|&stage| self.shared.meters.busy_s(stage))
-                .sum();
+                .take(if is_alone { 1 } else { usize::MAX });
+            let busy_s = stages.map(|&it| self.shared.meters.busy_s(it)).sum();
             cpu_budget.update(Instant::now(), busy_s);
         }
         if let Some(cell) = self.shared.cell.take() {
@@ -212,7 +164,7 @@ impl<'a> LiveFrontEnd<'a> {
         let oldest = timings
             .iter()
             .map(|followed| followed.reference.upcoming().start as i64);
-        let oldest = oldest.fold(self.search_at, i64::min);
+        let oldest = oldest.fold(self.search.cursor, i64::min);
         self.intake
             .history
             .forget_before(oldest - self.timing.longest_slot_len() as i64);
@@ -222,16 +174,13 @@ impl<'a> LiveFrontEnd<'a> {
 
     fn show(&self) {
         let serving = self.controller.timings.serving();
-        let mut choice = self.controller.current_choice();
-        choice.sends_slss_id = choice
-            .sends_slss_id
-            .filter(|_| self.controller.sync_setup.sends_beacons);
+        let (cfo_hz, drift_ppm) = serving.map(TimingReference::offsets).unwrap_or_default();
         self.shared.show(Status {
-            choice: Some(choice),
+            choice: Some(self.controller.current_choice()),
             slot: serving.map(|reference| reference.number_of(reference.next)),
-            slot_start: serving.map_or(0, |reference| reference.tracker.start_of(reference.next)),
-            cfo_hz: serving.map_or(0.0, |reference| reference.tracker.cfo_hz()),
-            drift_ppm: serving.map_or(0.0, |reference| reference.tracker.drift_ppm()),
+            slot_start: serving.map_or(0, TimingReference::start_of_next),
+            cfo_hz,
+            drift_ppm,
             timings: self.controller.timings.count(),
             ..self.intake.status()
         });
@@ -243,19 +192,19 @@ impl<'a> LiveFrontEnd<'a> {
             self.timing.longest_slot_len() as i64,
         );
         let (oldest, meters) = (now - OLDEST_SLOTS as i64 * slot_len, &self.shared.meters);
-        if self.search_at < oldest {
+        if self.search.cursor < oldest {
             meters.add(
                 Count::SearchShed,
-                ((now - self.search_at) / slot_len) as u64,
+                ((now - self.search.cursor) / slot_len) as u64,
             );
-            self.search_at = now;
+            self.search.cursor = now;
         }
         let max_lag = (MAX_LAG_S * self.timing.sample_rate_hz()) as i64;
-        let is_hopeless =
-            self.is_real_time && !self.intake.is_in_gap() && self.shared.lag(now) > max_lag;
+        let is_far_behind =
+            self.mode.is_real_time() && !self.intake.is_in_gap() && self.shared.lag(now) > max_lag;
         for followed in self.controller.timings.iter_mut() {
             let (count, from) = match Some(followed.id) == self.serving {
-                true if is_hopeless => (Count::SlotsShed, now),
+                true if is_far_behind => (Count::SlotsShed, now),
                 true => (Count::SlotsShed, oldest),
                 false => (Count::OtherTimingShed, oldest),
             };
@@ -265,78 +214,47 @@ impl<'a> LiveFrontEnd<'a> {
 
     /// A timing whose next slot is all there: ours, or the other one that is furthest behind.
     fn complete_slot(&self, ours: bool) -> Option<u32> {
-        let serving = self.controller.timings.serving_id();
-        let timings = self
-            .controller
-            .timings
-            .iter()
-            .filter(|it| (Some(it.id) == serving) == ours);
-        let (end, id) = timings
-            .map(|it| (it.reference.end_of_next(self.timing), it.id))
-            .min()?;
+        let timings = &self.controller.timings;
+        let next = timings.earliest(|id| (Some(id) == timings.serving_id()) == ours)?;
+        let end = next.reference.end_of_next(self.timing);
         if ours {
             self.shared
                 .due
                 .store(self.intake.conditioner.samples_for(end), Ordering::Relaxed);
         }
-        (end <= self.intake.history.end()).then_some(id)
+        (end <= self.intake.history.end()).then_some(next.id)
     }
 
-    fn cut(&mut self, id: u32) -> Step {
-        if self.controller.passes_over(id) {
-            return Step::Worked;
+    /// Sends the next slot of the timing `id` to a decoder, if a job is free.
+    fn cut(&mut self, id: u32) -> Option<Step> {
+        if self.controller.skips_next_slot(id) {
+            return Some(Step::Worked);
         }
-        let tx_context = self.dispatcher.tx_context(&self.intake);
-        let TimingController {
-            timings,
-            sync_setup,
-            ..
-        } = &mut self.controller;
-        let is_ours = timings.serving_id() == Some(id);
-        let Some(reference) = timings.get_mut(id).map(|followed| &mut followed.reference) else {
-            return Step::Worked;
-        };
-        self.dispatcher.send(|job| {
-            let cut = reference.cut(id, false);
-            self.intake
-                .history
-                .read(cut.start - job.lead as i64, &mut job.antennas);
-            job.cut = Some(cut);
-            if !is_ours {
-                return;
-            }
-            let tx_context = tx_context(*reference, cut.number.slot);
-            let data_slot = tx_context.feedback_slot.after(1);
-            let beacon = sync_setup
-                .selector
-                .beacon(data_slot)
-                .filter(|_| sync_setup.sends_beacons);
-            job.tx_context = Some(TxContext {
-                beacon,
-                ..tx_context
-            });
+        let followed = self.controller.timings.get_mut(id)?;
+        let (mut job, window) = self.dispatcher.cut(followed, &self.intake.history)?;
+        let reference = followed.reference;
+        if self.controller.timings.serving_id() == Some(id) {
+            let mut context =
+                (self.dispatcher).tx_context(&self.intake, reference, window.number.slot);
+            let data_slot = context.feedback_slot.after(1);
+            context.beacon = self.controller.ssb_in(data_slot);
+            job.tx_context = Some(context);
             if let Some(committed) = &mut self.committed {
                 // The next burst is that slot's PSFCH, which lies well within it.
                 *committed = reference.start_of_number(data_slot).max(*committed);
                 job.commit = Some(*committed);
             }
-        })
+        }
+        Some(self.dispatcher.send(job))
     }
 
     fn search(&mut self) {
-        let first = self.search_at - self.span.before as i64;
-        let in_stream = |found: &Acquisition| Acquisition {
-            start: found.start + first as f64,
-            ..*found
-        };
         let filter = SearchFilter {
-            sync_only: self.busy_until > self.search_at,
-            is_new: &|found| self.controller.is_new(&in_stream(found)),
+            sync_only: self.busy_until > self.search.cursor,
+            is_new: &|found| self.controller.is_new(found),
         };
-        let window = &mut self.intake.history.window(first, &mut self.window);
-        if let Some(found) = self.searcher.search_further(window, filter) {
-            self.controller.follow(in_stream(&found));
+        if let Some(found) = self.search.advance(&self.intake.history, filter) {
+            self.controller.follow(found);
         }
-        self.search_at += self.span.hop as i64;
     }
 }

@@ -1,22 +1,23 @@
-//! The stage that turns a recording into slots for the decoders.
+//! The front end of a recording. It does whatever the [`TimingFollower`] needs next.
 
 use std::collections::VecDeque;
 
+use super::condition::Levels;
+use super::dispatch::Dispatcher;
+use super::intake::{Intake, Taken};
 use crate::runtime::Error;
-use crate::runtime::exec::threads::{Stage, Step};
-use crate::runtime::rx::condition::Levels;
-use crate::runtime::rx::dispatch::Dispatcher;
-use crate::runtime::rx::intake::{Intake, Taken};
+use crate::runtime::exec::stage::{Stage, Step};
 use crate::runtime::shared::{PipelineShared, Status};
-use crate::runtime::timing::follower::{Need, SyncSummary, TimingFollower};
+use crate::runtime::timing::SyncSummary;
+use crate::runtime::timing::follower::{Need, TimingFollower};
 use crate::runtime::timing::window::TimingFeedback;
-use crate::work::Work;
 
 pub(crate) struct RecordedFrontEnd<'a> {
     pub(crate) shared: &'a PipelineShared,
     pub(crate) intake: Intake<'a>,
-    pub(crate) sync: TimingFollower,
+    pub(crate) follower: TimingFollower,
     pub(crate) dispatcher: Dispatcher<'a>,
+    /// Feedback that has come back from the decoders, and waits until it is due.
     pub(crate) feedback: VecDeque<TimingFeedback>,
     pub(crate) ended: bool,
     pub(crate) summary: &'a mut (Levels, SyncSummary),
@@ -24,71 +25,78 @@ pub(crate) struct RecordedFrontEnd<'a> {
 
 impl Stage for RecordedFrontEnd<'_> {
     fn step(&mut self) -> Result<Step, Error> {
-        let numerology = self.shared.params.rates.timing.numerology;
-        let (history, sync) = (&mut self.intake.history, &mut self.sync);
-        while let Some(job) = self.dispatcher.take_back() {
-            if let Some(feedback) = job
-                .cut
-                .map(|cut| TimingFeedback::new(cut, &job.report, numerology))
-            {
-                history.forget_before(sync.preview(&feedback));
+        let timing = self.shared.params.rates.timing;
+        let Self {
+            follower,
+            dispatcher,
+            ..
+        } = self;
+        let history = &mut self.intake.history;
+        while let Some(job) = dispatcher.take_back() {
+            if let Some(window) = job.window {
+                let feedback = TimingFeedback::new(window, &job.report, timing);
+                history.forget_before(follower.preview(&feedback));
                 self.feedback.push_back(feedback);
             }
         }
-        if sync.notice.is_some() {
-            self.dispatcher.retime();
-            return Ok(self.dispatcher.send(|job| job.notice = sync.notice.take()));
+        if follower.notice.is_some() {
+            dispatcher.retime();
+            return Ok(dispatcher.send_empty(|job| job.notice = follower.notice.take()));
         }
-        let reference = sync.reference.as_ref();
-        if let Some(step) =
-            self.dispatcher
-                .serve_change(reference, history.end(), &mut sync.searcher)
-        {
+        let (timings, now) = (&follower.timings, history.end());
+        let (serving_id, searcher) = (timings.serving_id(), &mut follower.search.searcher);
+        if let Some(step) = dispatcher.serve_change(timings.serving(), now, searcher) {
             return Ok(step);
         }
-        match sync.need(history.end(), self.ended) {
+        match follower.need(now, self.ended) {
             Need::Feedback => match self.feedback.pop_front() {
-                Some(feedback) => sync.judge(feedback),
+                Some(feedback) => follower.apply(feedback),
                 None => return Ok(Step::Idle),
             },
-            Need::Search => sync.search(history),
-            Need::Adopt => sync.adopt(history),
-            Need::Cut => return Ok(self.cut()),
+            Need::Search(trigger) => follower.search(history, trigger),
+            Need::Adopt(found, trigger) => follower.adopt(history, found, trigger),
+            Need::Cut(id) => return Ok(self.cut(id).unwrap_or(Step::Idle)),
             Need::Samples => match self.intake.take() {
                 Taken::Nothing => return Ok(Step::Idle),
                 Taken::Samples | Taken::Restart => {}
-                Taken::Jump => sync.jump_to(self.intake.history.end()),
+                Taken::Jump => follower.jump_to(self.intake.history.end()),
                 Taken::End => self.ended = true,
             },
             Need::Nothing => {
-                *self.summary = (self.intake.conditioner.levels, sync.summary(history.end()));
+                *self.summary = (self.intake.conditioner.levels, follower.summary(now));
                 return Ok(Step::Done);
             }
+        }
+        if follower.timings.serving_id() != serving_id {
+            dispatcher.retime();
         }
         Ok(Step::Worked)
     }
 }
 
 impl RecordedFrontEnd<'_> {
-    fn cut(&mut self) -> Step {
-        let _mark = Work::Cut.mark();
-        let tx_context = self.dispatcher.tx_context(&self.intake);
-        self.dispatcher.send(|job| {
-            job.cut = self
-                .sync
-                .cut(&self.intake.history, &mut job.antennas, job.lead);
-            let (Some(cut), Some(reference)) = (job.cut, self.sync.reference) else {
-                return;
-            };
-            job.tx_context = cut.number.certain().map(|slot| tx_context(reference, slot));
+    /// Sends the next slot of the timing `id` to a decoder, if a job is free.
+    fn cut(&mut self, id: u32) -> Option<Step> {
+        let followed = self.follower.timings.get_mut(id)?;
+        let (mut job, mut window) = self.dispatcher.cut(followed, &self.intake.history)?;
+        self.follower.inspect(&mut window, &job.antennas, job.lead);
+        job.window = Some(window);
+        let timings = &self.follower.timings;
+        if let Some(&reference) = timings
+            .serving()
+            .filter(|_| timings.serving_id() == Some(id))
+        {
+            let context = |slot| self.dispatcher.tx_context(&self.intake, reference, slot);
+            job.tx_context = window.number.certain().map(context);
             self.shared.show(Status {
-                slot_start: reference.start_of_number(cut.number.slot),
-                slot: Some(cut.number),
-                cfo_hz: cut.cfo_hz,
+                slot_start: window.start,
+                slot: Some(window.number),
+                cfo_hz: window.cfo_hz,
                 drift_ppm: reference.tracker.drift_ppm(),
-                timings: 1,
+                timings: timings.count(),
                 ..self.intake.status()
             });
-        })
+        }
+        Some(self.dispatcher.send(job))
     }
 }

@@ -84,9 +84,9 @@ fn sync_10_timings_beyond_the_limit_are_heard_only_in_their_ssb_slots() {
         });
         let decoded = ids.map(|id| {
             let mut is_cut = || {
-                let passes = controller.passes_over(id);
+                let passes = controller.skips_next_slot(id);
                 let reference = &mut controller.timings.get_mut(id).unwrap().reference;
-                (!passes).then(|| reference.cut(id, false))
+                (!passes).then(|| reference.cut(id))
             };
             (0..320).filter_map(|_| is_cut()).count()
         });

@@ -10,7 +10,7 @@ macro_rules! counts {
         }
 
         impl Count {
-            /// Each with its name and its meaning.
+            /// Each count with its name and its meaning.
             pub(crate) const ALL: &[(Self, &str, &str)] = &[$((Self::$variant, $name, $help),)+];
         }
     };
@@ -78,7 +78,7 @@ pub(crate) struct Fill {
 }
 
 impl Fill {
-    pub(in crate::runtime) fn set(&self, used: usize, capacity: usize) {
+    pub(super) fn set(&self, used: usize, capacity: usize) {
         self.used.store(used, Relaxed);
         if used > self.peak.load(Relaxed) {
             self.peak.store(used, Relaxed);
@@ -86,7 +86,7 @@ impl Fill {
         }
     }
 
-    /// Now and at its fullest, from 0 to 1.
+    /// The ring's fill now and at its fullest, from 0 to 1.
     pub(crate) fn shares(&self) -> [f64; 2] {
         let capacity = self.capacity.load(Relaxed).max(1) as f64;
         [&self.used, &self.peak].map(|count| count.load(Relaxed) as f64 / capacity)
@@ -105,7 +105,7 @@ impl Histogram {
         0, 50, 100, 150, 250, 400, 600, 1000, 1500, 2500, 5000, 10_000,
     ];
 
-    pub(in crate::runtime) fn add(&self, us: i64) {
+    pub(super) fn add(&self, us: i64) {
         self.counts[Self::BOUNDS_US.partition_point(|&bound| bound < us)].fetch_add(1, Relaxed);
         self.sum_us.fetch_add(us, Relaxed);
     }
@@ -153,7 +153,7 @@ impl Meters {
         self.counts[count as usize].load(Relaxed)
     }
 
-    pub(in crate::runtime) fn add_busy_ns(&self, stage: StageKind, ns: u64) {
+    pub(super) fn add_busy_ns(&self, stage: StageKind, ns: u64) {
         self.busy_ns[stage as usize].fetch_add(ns, Relaxed);
     }
 

@@ -5,14 +5,18 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::intake::Intake;
 use crate::phy::Searcher;
 use crate::runtime::exec::ring::{RingReceiver, RingSender};
-use crate::runtime::exec::threads::Step;
+use crate::runtime::exec::stage::Step;
+use crate::runtime::history::History;
 use crate::runtime::job::{Job, TxContext};
+use crate::runtime::meters::Count;
 use crate::runtime::notice::Notice;
 use crate::runtime::shared::PipelineShared;
 use crate::runtime::shared::change::Request;
-use crate::runtime::shared::meters::Count;
 use crate::runtime::timing::reference::TimingReference;
+use crate::runtime::timing::set::FollowedTiming;
+use crate::runtime::timing::window::SlotWindow;
 use crate::time::Slot;
+use crate::work::Work;
 
 /// A change that waits for its slot.
 #[derive(Clone, Copy)]
@@ -38,12 +42,12 @@ pub(crate) struct Dispatcher<'a> {
     /// A stack, so that the buffers used last, still in the cache, are used again.
     spare: Vec<Job>,
     jobs: usize,
-    /// See [`PipelineParams::lead_slots`](super::Shape::lead_slots).
+    /// See [`PipelineParams::lead_slots`](crate::runtime::PipelineParams::lead_slots).
     pub(crate) lead_slots: i64,
     generation: u32,
     pending: Option<Pending>,
     /// The jobs still to be sent for each decoder to see the latest change.
-    owed: usize,
+    unswitched_decoders: usize,
     notice: Option<Notice>,
 }
 
@@ -65,7 +69,7 @@ impl<'a> Dispatcher<'a> {
             lead_slots,
             generation: 0,
             pending: None,
-            owed: 0,
+            unswitched_decoders: 0,
             notice: None,
         }
     }
@@ -80,13 +84,37 @@ impl<'a> Dispatcher<'a> {
         self.spare.last()
     }
 
-    pub(crate) fn send(&mut self, fill: impl FnOnce(&mut Job)) -> Step {
-        let Some(mut job) = self.spare.pop() else {
+    /// An empty job, unless all are in flight.
+    fn take_spare(&mut self) -> Option<Job> {
+        let mut job = self.spare.pop()?;
+        (job.window, job.tx_context, job.commit, job.notice) = (None, None, None, None);
+        job.generation = self.generation;
+        Some(job)
+    }
+
+    /// Copies the next slot of `followed` into a spare job, which the caller must [`Self::send`].
+    pub(crate) fn cut(
+        &mut self,
+        followed: &mut FollowedTiming,
+        history: &History,
+    ) -> Option<(Job, SlotWindow)> {
+        let _mark = Work::Cut.mark();
+        let mut job = self.take_spare()?;
+        let window = *job.window.insert(followed.reference.cut(followed.id));
+        history.read(window.start - job.lead as i64, &mut job.antennas);
+        Some((job, window))
+    }
+
+    /// Sends a job that has no samples. `fill` is called only if there is a spare one.
+    pub(crate) fn send_empty(&mut self, fill: impl FnOnce(&mut Job)) -> Step {
+        let Some(mut job) = self.take_spare() else {
             return Step::Idle;
         };
-        (job.cut, job.tx_context, job.commit, job.notice) = (None, None, None, None);
-        job.generation = self.generation;
         fill(&mut job);
+        self.send(job)
+    }
+
+    pub(crate) fn send(&mut self, job: Job) -> Step {
         self.decoders[self.turn].send(job);
         self.turn = (self.turn + 1) % self.decoders.len();
         self.shared
@@ -96,32 +124,30 @@ impl<'a> Dispatcher<'a> {
         Step::Worked
     }
 
-    /// Makes the outlook of any slot of the timing that we send on.
+    /// What the stack needs to plan our transmissions once `slot` of the serving timing is decoded.
     pub(crate) fn tx_context(
         &self,
         intake: &Intake,
-    ) -> impl FnOnce(TimingReference, Slot) -> TxContext + use<> {
-        let (lead_slots, pending) = (self.lead_slots, self.pending);
-        let (rx_full_scale_dbm, arrived) = (intake.rx_full_scale_dbm(), intake.arrived);
-        move |reference, slot| {
-            let usual = slot.after(lead_slots);
-            let last = pending.and_then(|it| it.last_feedback_slot(slot));
-            TxContext {
-                reference,
-                feedback_slot: last.map_or(usual, |last| last.min(usual)),
-                beacon: None,
-                quiet_from: pending.and_then(|it| it.first_slot),
-                rx_full_scale_dbm,
-                arrived,
-            }
+        reference: TimingReference,
+        slot: Slot,
+    ) -> TxContext {
+        let usual = slot.after(self.lead_slots);
+        let last = self.pending.and_then(|it| it.last_feedback_slot(slot));
+        TxContext {
+            reference,
+            feedback_slot: last.map_or(usual, |last| last.min(usual)),
+            beacon: None,
+            quiet_from: self.pending.and_then(|it| it.first_slot),
+            rx_full_scale_dbm: intake.rx_full_scale_dbm(),
+            arrived: intake.arrived,
         }
     }
 
-    /// Slot numbers have jumped.
+    /// Has a pending change choose its first slot again, since slot numbers have jumped.
     pub(crate) fn retime(&mut self) {
-        self.pending
-            .iter_mut()
-            .for_each(|pending| pending.first_slot = None);
+        if let Some(pending) = &mut self.pending {
+            pending.first_slot = None;
+        }
     }
 
     /// Moves a change of the pools along. `next` is the timing that we send on, and `sample` the
@@ -132,11 +158,11 @@ impl<'a> Dispatcher<'a> {
         sample: i64,
         searcher: &mut Box<dyn Searcher>,
     ) -> Option<Step> {
-        if self.owed > 0 {
+        if self.unswitched_decoders > 0 {
             let notice = self.notice;
-            let step = self.send(|job| job.notice = notice);
+            let step = self.send_empty(|job| job.notice = notice);
             if step == Step::Worked {
-                (self.owed, self.notice) = (self.owed - 1, None);
+                (self.unswitched_decoders, self.notice) = (self.unswitched_decoders - 1, None);
             }
             return Some(step);
         }
@@ -162,10 +188,8 @@ impl<'a> Dispatcher<'a> {
                 return None;
             }
         }
-        let sample = next.map_or(sample, |reference| {
-            reference.tracker.start_of(reference.next)
-        });
-        (self.lead_slots, self.owed) = (request.lead_slots, self.decoders.len());
+        let sample = next.map_or(sample, TimingReference::start_of_next);
+        (self.lead_slots, self.unswitched_decoders) = (request.lead_slots, self.decoders.len());
         (self.pending, self.notice) = (None, Some(Notice::Reconfigured { sample, slot }));
         self.generation = self.generation.wrapping_add(1);
         changes.searcher.trade(searcher);

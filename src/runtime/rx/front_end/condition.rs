@@ -4,13 +4,14 @@ use std::ops::Range;
 
 use num_complex::Complex64;
 
-use super::history::History;
 use crate::dsp::cs16::{self, Cs16};
 use crate::dsp::resample::Resampler;
 use crate::dsp::simd::vectorised;
 use crate::dsp::{Complex32, mixer};
 use crate::phy::MAX_ANTENNAS;
+use crate::runtime::history::History;
 use crate::runtime::rates::Rates;
+use crate::runtime::samples::moments;
 
 /// Larger values are taken for damage; later products of them would overflow.
 const MAX_AMPLITUDE: f32 = 1e7;
@@ -22,7 +23,7 @@ const NOISE_PIECES: u64 = 8192;
 /// What the samples were like, for telling the user why nothing was found.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Levels {
-    /// Those that were NaN, infinite or absurd, and were replaced by zeros.
+    /// The samples that were NaN, infinite or absurd, and were replaced by zeros.
     pub(crate) damaged_samples: u64,
     pieces: u64,
     total_power: f64,
@@ -49,7 +50,7 @@ impl Levels {
         self.pieces += 1;
     }
 
-    /// Without DC; a tone of amplitude 1 has a power of 1.
+    /// The mean power without DC. A tone of amplitude 1 has a power of 1.
     pub(crate) fn mean_power(&self) -> f32 {
         (self.total_power / self.pieces.max(1) as f64) as f32
     }
@@ -59,30 +60,6 @@ impl Levels {
         self.loudest > 5.0 * self.quietest
     }
 }
-
-vectorised!(
-    /// The mean, and the mean power.
-    fn moments(samples: &[Complex32]) -> (Complex32, f32) {
-        const LANES: usize = 32;
-        let (chunks, rest) = bytemuck::cast_slice::<_, f32>(samples).as_chunks::<LANES>();
-        let mut last = [0.0; LANES];
-        last[..rest.len()].copy_from_slice(rest);
-        let (mut sums, mut squares) = (last, last.map(|value| value * value));
-        for chunk in chunks {
-            for (lane, value) in chunk.iter().enumerate() {
-                sums[lane] += value;
-                squares[lane] += value * value;
-            }
-        }
-        let (sums, squares) = std::hint::black_box((sums, squares));
-        let sum: Complex32 = sums
-            .chunks(2)
-            .map(|pair| Complex32::new(pair[0], pair[1]))
-            .sum();
-        let count = samples.len() as f32;
-        (sum / count, squares.iter().sum::<f32>() / count)
-    }
-);
 
 vectorised!(
     fn subtract(samples: &[Complex32], offset: Complex32, out: &mut [Complex32]) {
@@ -173,7 +150,7 @@ impl Conditioner {
         resampler.map_or(end, |resampler| resampler.inputs_for(end - 1..end).end) as u64
     }
 
-    /// Of one sample, while nothing is on the air.
+    /// The power of one sample while nothing is on the air.
     pub(crate) fn noise_power(&self) -> Option<f32> {
         let [latest, earlier] = self.levels.floors;
         (self.levels.pieces > 0).then_some(latest.min(earlier))

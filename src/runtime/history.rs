@@ -9,27 +9,27 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::samples::buffers;
 use crate::dsp::Complex32;
 use crate::dsp::cs16::{self, Cs16};
 use crate::phy::{MAX_ANTENNAS, Window};
-use crate::runtime::job::buffers;
 
 const PAGE_LEN: usize = 4096;
 
 struct NarrowBlock {
     samples: Range<i64>,
     antennas: Vec<Vec<Cs16>>,
-    /// To be subtracted.
+    /// Each antenna's DC offset, which is subtracted on reading.
     offsets: [Complex32; MAX_ANTENNAS],
 }
 
-pub(crate) struct History {
+pub(super) struct History {
     antennas: Vec<Vec<Complex32>>,
     capacity: usize,
     /// Where each kept page begins in the buffers, oldest first.
     pages: VecDeque<usize>,
     spare_pages: Vec<usize>,
-    /// Oldest first.
+    /// The blocks that are kept at 16 bits, oldest first.
     narrow: VecDeque<NarrowBlock>,
     spare_narrow: Vec<Vec<Vec<Cs16>>>,
     /// The first sample of the oldest kept page.
@@ -41,7 +41,7 @@ pub(crate) struct History {
 
 impl History {
     /// `narrow_len` is that of the buffers that [`Self::extend_narrow`] trades, or 0 if none will be.
-    pub(crate) fn new(antennas: usize, capacity: usize, narrow_len: usize) -> Self {
+    pub(super) fn new(antennas: usize, capacity: usize, narrow_len: usize) -> Self {
         let pages = capacity / PAGE_LEN + 2;
         let blocks = capacity
             .checked_div(narrow_len)
@@ -60,16 +60,16 @@ impl History {
     }
 
     /// The oldest sample that is still there, unless it has been forgotten.
-    pub(crate) fn start(&self) -> i64 {
+    pub(super) fn start(&self) -> i64 {
         (self.end - self.capacity as i64).max(self.resumed)
     }
 
-    pub(crate) fn end(&self) -> i64 {
+    pub(super) fn end(&self) -> i64 {
         self.end
     }
 
     /// Promises that nothing before `sample` will be read again.
-    pub(crate) fn forget_before(&mut self, sample: i64) {
+    pub(super) fn forget_before(&mut self, sample: i64) {
         while self.first + PAGE_LEN as i64 <= sample.min(self.end) {
             self.spare_pages.extend(self.pages.pop_front());
             self.first += PAGE_LEN as i64;
@@ -86,7 +86,7 @@ impl History {
     }
 
     /// Forgets everything, and goes on at a later sample.
-    pub(crate) fn jump_to(&mut self, sample: i64) {
+    pub(super) fn jump_to(&mut self, sample: i64) {
         self.spare_pages.extend(self.pages.drain(..));
         self.forget_narrow_before(self.end);
         self.first = sample - sample % PAGE_LEN as i64;
@@ -104,7 +104,7 @@ impl History {
 
     /// Adds `len` samples. `fill` gets an antenna, an offset within the new samples, and the
     /// stretch to write.
-    pub(crate) fn extend(
+    pub(super) fn extend(
         &mut self,
         len: usize,
         mut fill: impl FnMut(usize, usize, &mut [Complex32]),
@@ -127,13 +127,13 @@ impl History {
         }
     }
 
-    /// It has none after many short blocks.
-    pub(crate) fn has_room_for_narrow(&self) -> bool {
+    /// Whether a spare 16-bit buffer is left. Many short blocks can use them up.
+    pub(super) fn has_room_for_narrow(&self) -> bool {
         !self.spare_narrow.is_empty()
     }
 
     /// Adds the first `len` samples of `block` less `offsets`, and leaves other buffers in its place.
-    pub(crate) fn extend_narrow(
+    pub(super) fn extend_narrow(
         &mut self,
         block: &mut Vec<Vec<Cs16>>,
         len: usize,
@@ -191,14 +191,14 @@ impl History {
     }
 
     /// Fills each antenna's buffer from sample `first` on, with zeros where there is none.
-    pub(crate) fn read(&self, first: i64, buffers: &mut [Vec<Complex32>]) {
+    pub(super) fn read(&self, first: i64, buffers: &mut [Vec<Complex32>]) {
         for (antenna, buffer) in buffers.iter_mut().enumerate() {
             self.read_antenna(antenna, first, buffer);
         }
     }
 
     /// As [`Self::read`], but only what a search then asks for.
-    pub(crate) fn window(&self, first: i64, buffers: &mut [Vec<Complex32>]) -> impl Window {
+    pub(super) fn window(&self, first: i64, buffers: &mut [Vec<Complex32>]) -> impl Window {
         HistoryWindow {
             history: self,
             first,

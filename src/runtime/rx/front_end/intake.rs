@@ -8,21 +8,22 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::condition::Conditioner;
-use super::history::History;
-use super::record::RecordTap;
 use crate::dsp::{cs16, decibels};
 use crate::radio::RadioClock;
 use crate::runtime::exec::ring::{RingReceiver, RingSender};
-use crate::runtime::job::SampleBlock;
+use crate::runtime::history::History;
+use crate::runtime::mode::Mode;
+use crate::runtime::rx::record::RecordTap;
+use crate::runtime::samples::SampleBlock;
 use crate::runtime::shared::{PipelineShared, Status};
-use crate::runtime::timing::follower::HISTORY_SLOTS;
+use crate::runtime::timing::HISTORY_SLOTS;
 use crate::work::Work;
 
-/// Bursts of ours that the receiver has yet to pass.
+/// The most bursts of ours that the receiver can have yet to pass.
 pub(crate) const MAX_BLANKS: usize = 256;
 /// Thermal noise, and the noise figure that TR 37.885 gives a vehicle's receiver.
 const NOISE_DBM_PER_HZ: f32 = -174.0 + 9.0;
-/// Stands for the noise of samples that have none.
+/// This level stands in for the noise of samples that have none.
 const LEAST_NOISE_DBFS: f32 = -90.0;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,10 +46,12 @@ pub(crate) struct Intake<'a> {
     /// A block that waits behind a gap, and the silence still to be put before it.
     held: Option<(SampleBlock, u64)>,
     /// The most silence that a gap is given, in the radio's samples.
-    pub(crate) max_silence: u64,
+    max_silence: u64,
     /// Where our own bursts lie, as the radio counts.
     pub(crate) bursts: Option<RingReceiver<Range<i64>>>,
     blanks: VecDeque<Range<i64>>,
+    /// The most samples that a block holds.
+    pub(crate) block_len: usize,
     pub(crate) tap: Option<RecordTap<'a>>,
     pub(crate) clock: Option<RadioClock>,
     /// When the newest samples came.
@@ -59,25 +62,28 @@ impl<'a> Intake<'a> {
     pub(crate) fn new(
         shared: &'a PipelineShared,
         block_len: usize,
-        may_be_narrow: bool,
+        mode: Mode,
         full: RingReceiver<SampleBlock>,
         empty: RingSender<SampleBlock>,
     ) -> Self {
         let (rates, antennas) = (shared.params.rates, shared.params.antennas);
+        // A search through a recording lags far behind, and must finish before the history jumps.
+        let silent_slots = if mode.is_live() { 2 } else { HISTORY_SLOTS };
         Self {
             shared,
             conditioner: Conditioner::new(rates, antennas, block_len),
             history: History::new(
                 antennas,
                 HISTORY_SLOTS * rates.timing.longest_slot_len(),
-                block_len * usize::from(may_be_narrow),
+                block_len * usize::from(!mode.is_real_time()),
             ),
             full,
             empty,
             held: None,
-            max_silence: (HISTORY_SLOTS * rates.radio_slot_len()) as u64,
+            max_silence: (silent_slots * rates.radio_slot_len()) as u64,
             bursts: None,
             blanks: VecDeque::with_capacity(MAX_BLANKS),
+            block_len,
             tap: None,
             clock: None,
             arrived: Instant::now(),
@@ -186,11 +192,12 @@ impl<'a> Intake<'a> {
                 noise_dbm
                     - self
                         .noise_dbfs()
-                        .map_or(LEAST_NOISE_DBFS, |dbfs| dbfs.max(LEAST_NOISE_DBFS))
+                        .unwrap_or(LEAST_NOISE_DBFS)
+                        .max(LEAST_NOISE_DBFS)
             })
     }
 
-    /// Its part of the status.
+    /// The status, with only what the intake knows filled in.
     pub(crate) fn status(&self) -> Status {
         Status {
             noise_dbfs: self.noise_dbfs(),
