@@ -24,7 +24,7 @@ pub(super) struct Reservation {
 pub(crate) struct Channel {
     plan: Plan,
     pub(crate) carrier: Carrier,
-    /// That which the events count samples at.
+    /// The rate at which the events count samples.
     pub(crate) sample_rate_hz: f64,
 }
 
@@ -47,7 +47,7 @@ impl Channel {
         matches!(self.plan, Plan::Nr(_))
     }
 
-    /// In samples.
+    /// The mean length of a slot, in samples.
     pub(crate) fn slot_len(&self) -> f64 {
         self.carrier.numerology.mean_slot_len(self.sample_rate_hz)
     }

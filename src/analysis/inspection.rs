@@ -48,7 +48,7 @@ pub(crate) enum Flaw {
     LikelyFormat(SampleFormat),
     RateHz(f64),
     SwappedIq,
-    /// With the share of I and Q values, where the signal is loudest.
+    /// This share of the I and Q values is at full scale, where the signal is loudest.
     Clipped(f32),
 }
 
@@ -61,7 +61,7 @@ pub(crate) struct CrcCheck<'a> {
     pub(crate) passes_a_crc: &'a dyn Fn(&Capture) -> bool,
 }
 
-/// Those that boards and their tools offer.
+/// The sample rates that boards and their tools offer.
 pub(crate) fn usual_rates_hz() -> impl Iterator<Item = f64> {
     let cellular = (1..=256).map(|n| 0.96e6 * f64::from(n));
     let round = (4..=250).map(|n| 0.5e6 * f64::from(n));

@@ -9,14 +9,14 @@ use crate::{lte, nr};
 /// Where a recording that does not say is taken to be tuned.
 pub(crate) const USUAL_FREQUENCY_HZ: f64 = 5.9e9;
 const EXCERPT_S: f64 = 5.2e-3;
-/// More than the longest slot, so that each lies whole in some excerpt.
+/// Excerpts overlap by more than the longest slot, so that each slot lies whole in one of them.
 const OVERLAP_S: f64 = 1.2e-3;
-/// More than the longest FFT.
+/// The zeros on each side of an excerpt last longer than the longest FFT.
 const PADDING_S: f64 = 0.15e-3;
 /// An excerpt is as loud as its loudest piece of this length.
 const PIECE_S: f64 = 60e-6;
 pub(crate) const MAX_EXCERPTS: usize = 64;
-/// Of all excerpts and antennas together: 192 MB.
+/// The limit for all excerpts and antennas together, which is 192 MB.
 const MAX_SAMPLES: usize = 24 << 20;
 /// Each technology looks at this many before the next one does, and then at the rest of these.
 const LEADS: [usize; 2] = [3, 24];
@@ -44,7 +44,7 @@ struct ExcerptPicker {
     /// The samples from `first` on that no excerpt has yet moved past.
     pending: Vec<Vec<Complex32>>,
     first: i64,
-    /// Each with its loudness, the loudest first.
+    /// The excerpts, each with its loudness, the loudest first.
     kept: Vec<(f32, Excerpt)>,
 }
 
@@ -112,7 +112,7 @@ impl ExcerptPicker {
 /// What a stretch of a stream gave.
 pub(crate) struct Captured {
     pub(crate) capture: Capture,
-    /// Lost ones too.
+    /// The samples that went by, including those that were lost.
     pub(crate) samples: u64,
     pub(crate) has_ended: bool,
 }

@@ -140,7 +140,7 @@ pub(crate) fn multiply_conjugate<const STRIDE: usize, const FIRST: usize>(
 pub(crate) struct Ramp {
     re: [f32; Self::BLOCK],
     im: [f32; Self::BLOCK],
-    /// From one block to the next.
+    /// The rotation from one block to the next.
     stride: Complex32,
 }
 
@@ -148,7 +148,7 @@ impl Ramp {
     /// Two PRBs.
     const BLOCK: usize = 3 * WIDTH;
 
-    /// It starts at phase 0.
+    /// A ramp that starts at phase 0.
     pub(crate) fn new(turns_per_step: f32) -> Self {
         over_lanes!(
             fn kernel<V>(turns_per_step: f32, ramp: &mut Ramp) {
@@ -167,7 +167,7 @@ impl Ramp {
         ramp
     }
 
-    /// The same with another magnitude.
+    /// Multiplies the ramp's magnitude by `gain`.
     pub(crate) fn times(mut self, gain: f32) -> Self {
         (self.re.iter_mut().chain(&mut self.im)).for_each(|part| *part *= gain);
         self

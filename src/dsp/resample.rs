@@ -23,7 +23,7 @@ type Position = i128;
 const FRACTION_BITS: u32 = 64;
 
 pub(crate) struct Resampler {
-    /// From one output to the next.
+    /// The distance in input samples from one output to the next.
     step: Position,
     /// Of the first input that output 0 reads, plus half a phase so that truncation rounds.
     origin: Position,

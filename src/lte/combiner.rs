@@ -47,7 +47,7 @@ impl First {
 }
 
 enum Recovery {
-    /// With its payload's place in the report.
+    /// The block passed its CRC, and its payload has this place in the report.
     Passed(std::ops::Range<usize>),
     LikelyRepeat,
 }

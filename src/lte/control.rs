@@ -11,7 +11,7 @@ use crate::fec::convolutional::Code;
 use crate::fec::crc::Crc;
 
 const CRC_BITS: usize = 16;
-/// Those of a PSBCH.
+/// The PSBCH has the most coded bits.
 const MAX_CODED_BITS: usize = 1008;
 const MAX_COLUMNS: usize = 10;
 /// Noise gives a word with a valid CRC that agrees well enough once in e to this power tries.

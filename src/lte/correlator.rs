@@ -9,7 +9,7 @@ use crate::dsp::simd::vectorised;
 pub(super) struct Peak {
     /// The share of the energy that matches: 1 for a clean signal, 1 / length for noise.
     pub(super) share: f32,
-    /// In FFT lengths, from the centre of the range that was searched.
+    /// The delay in FFT lengths, from the centre of the range that was searched.
     pub(super) delay_symbols: f64,
 }
 

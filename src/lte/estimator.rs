@@ -355,7 +355,7 @@ impl Estimator {
     }
 }
 
-/// Of each symbol from the first. Symbol 7 has the longer prefix.
+/// How far a carrier offset turns each symbol from the first. Symbol 7 has the longer prefix.
 fn rotations(timing: FrameTiming, turns_per_sample: f64) -> [Complex32; SENT_SYMBOLS] {
     let step_to = |symbol: usize| {
         phasor(

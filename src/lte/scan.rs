@@ -49,7 +49,7 @@ struct Band {
     expected: Vec<Complex32>,
     first_bin: usize,
     bins: usize,
-    /// By step, antenna and bin.
+    /// The band's spectra, ordered by step, antenna and bin.
     values: Vec<Complex32>,
     /// By step: the real parts of the products, summed over antennas, then the imaginary parts.
     products: Vec<f32>,

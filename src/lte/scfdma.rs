@@ -161,7 +161,7 @@ impl Despreader {
         }
     }
 
-    /// Those of the last symbol that it received.
+    /// The equalised points of the last symbol that was received.
     pub(super) fn latest_points(&self) -> WeightedPoints<'_> {
         let [re, im, weight] = [&self.re, &self.im, &self.weight].map(|it| &it[..self.words.len()]);
         WeightedPoints { re, im, weight }

@@ -163,7 +163,7 @@ impl InferredConfig {
     }
 }
 
-/// Looks through `seconds` at a time. `go_on` is asked after each stretch that held nothing.
+/// Scans `seconds` at a time. `go_on` is asked after each stretch that held nothing.
 fn search<S: Source + ?Sized>(
     source: &mut S,
     seconds: f64,

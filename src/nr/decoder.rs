@@ -17,7 +17,7 @@ pub(crate) struct Decoder {
     receivers: Receivers,
 }
 
-/// All that follows the FFT.
+/// The receivers of the channels, which all work on the FFT's output.
 struct Receivers {
     plan: Arc<Plan>,
     ssb: ssb::Receiver,

@@ -13,7 +13,7 @@ const FOLD: usize = 16;
 /// The strongest steady rotation along rows of pilots.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Peak {
-    /// From one pilot to the next, within ±0.5.
+    /// The phase that the delay adds from one pilot to the next, within ±0.5 turns.
     pub(super) turns_per_pilot: f32,
     /// Power over that of noise, summed over the rows.
     pub(super) strength: f32,

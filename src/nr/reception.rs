@@ -18,7 +18,7 @@ use crate::time::FrameTiming;
 pub(super) enum SlotKind {
     Ordinary,
     Psfch,
-    /// Without the DFN it could be either.
+    /// Without the DFN, the slot may or may not have a PSFCH.
     Unknown,
 }
 
@@ -102,7 +102,7 @@ impl DecodedPscch<'_> {
         }
     }
 
-    /// All that the first stage tells.
+    /// The record and the grant, as far as the first-stage SCI gives them.
     fn record(&self) -> (Pssch, Option<Grant>) {
         let pool = &self.plan.config.pools[self.pool];
         let sci1 = sci::parse_sci1(pool, self.control.message);
@@ -158,7 +158,7 @@ fn is_off_centre(arrival: &Arrival, timing: FrameTiming) -> bool {
 
 pub(super) struct DataReceiver {
     pub(super) pssch: pssch::Receiver,
-    /// For a second look at one sender, at its own time and frequency.
+    /// A second FFT of the slot, at one sender's own time and frequency.
     pub(super) own_grid: ReceiveGrid,
 }
 

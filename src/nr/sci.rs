@@ -70,7 +70,7 @@ pub(super) fn friv_subchannels(pool: &Pool, friv: u16) -> Option<usize> {
 /// A later resource of the same block and width that an SCI announces (TS 38.214 8.1.5).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Announced {
-    /// In logical slots after the SCI: 1 to [`Self::REACH`].
+    /// The resource lies this many logical slots after the SCI: 1 to [`Self::REACH`].
     pub(crate) offset: u8,
     pub(crate) subchannel: u8,
 }
@@ -91,7 +91,7 @@ impl Announced {
         (first_friv(pool, subchannels) + starts, triv)
     }
 
-    /// None if a field holds an undefined value.
+    /// The resources that `sci` reserves (TS 38.214 8.1.5), or none if a field is undefined.
     pub(crate) fn parse(pool: &Pool, sci: &Sci1) -> impl Iterator<Item = Self> + use<> {
         let offsets = match sci.time_assignment {
             triv @ 0..=31 => [triv, 0],

@@ -22,7 +22,7 @@ impl Sequence {
         Self::part(c_init, 0..bits)
     }
 
-    /// One of which only these `bits` are to be used.
+    /// A sequence of which only these `bits` are to be used.
     #[inline]
     pub(super) fn part(c_init: u32, bits: Range<usize>) -> Self {
         let mut sequence = Self([0; WORDS]);

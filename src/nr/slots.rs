@@ -35,7 +35,7 @@ pub(crate) fn ssb_allocation(config: &NrConfig, slot: Slot) -> Option<usize> {
     Some(ssb_place(config, slot)?.0)
 }
 
-/// That allocation, and the block's index in it.
+/// The S-SSB time allocation that a slot belongs to, and the block's index in it.
 pub(crate) fn ssb_place(config: &NrConfig, slot: Slot) -> Option<(usize, usize)> {
     config.sync?.place_of(config.carrier.numerology, slot)
 }

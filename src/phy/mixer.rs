@@ -37,10 +37,10 @@ impl BurstBuilder {
 
 /// The channel from one transmitter to the receiver.
 pub(crate) struct Path {
-    /// An amplitude.
+    /// The factor on a burst's amplitude.
     pub(crate) gain: f32,
     pub(crate) cfo_hz: f64,
-    /// In samples.
+    /// How late the bursts arrive, in samples.
     pub(crate) delay: i64,
     /// For each receive antenna: the carrier's phase in turns, and the fading.
     pub(crate) antennas: Vec<(f64, Option<Fading>)>,
@@ -134,7 +134,7 @@ impl Mixer {
         self.element_power * amplitude(-snr_db).powi(2)
     }
 
-    /// The same noise as a power of the samples.
+    /// The power of the samples' noise, for the same SNR as [`Self::element_noise`] takes.
     pub(crate) fn noise_power(&self, snr_db: f64) -> f32 {
         self.element_noise(snr_db) * self.timing.fft_size as f32
     }

@@ -81,7 +81,7 @@ pub(crate) struct Rssi {
 }
 
 pub(crate) struct SlotReport {
-    /// Empty unless the decoder was asked to measure.
+    /// The received strengths, which are left out unless the decoder was asked to measure them.
     pub(crate) rssi: Bounded<Rssi>,
     pub(crate) heard: Bounded<Detection>,
     /// PSFCH too weak to be an event. Noise puts one here for up to 1 % of the silent resources,

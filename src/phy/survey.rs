@@ -79,7 +79,7 @@ impl Retuner {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Certainty {
     Confirmed,
-    /// With a description of all that fit, which may be empty.
+    /// Several values fit. The text describes them, and may be empty.
     Several(String),
     Unobservable,
     /// An LTE MIB announces this many PRBs, and that carrier does not fit the rest.

@@ -27,7 +27,7 @@ pub(crate) struct Curve {
     pub(crate) stopping: Stopping,
     /// All else that the results depend on.
     pub(crate) settings: Value,
-    /// By rising SNR.
+    /// The points, by rising SNR.
     pub(crate) points: Vec<Point>,
 }
 
@@ -107,7 +107,7 @@ pub(crate) fn fingerprint(value: &impl std::fmt::Debug) -> String {
     format!("{sum:06x}")
 }
 
-/// To four significant digits.
+/// Rounds to four significant digits.
 pub(crate) fn rounded(value: f64) -> f64 {
     format!("{value:.3e}").parse().unwrap_or(value)
 }

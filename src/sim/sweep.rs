@@ -58,7 +58,7 @@ pub(crate) struct Shard {
 impl Shard {
     pub(crate) const WHOLE: Self = Self { index: 0, count: 1 };
 
-    /// Its points, as the indices of a curve and of a point on it.
+    /// The shard's points, as the indices of a curve and of a point on it.
     pub(crate) fn points(self, results: &Results) -> impl Iterator<Item = (usize, usize)> {
         let curves = results.curves.iter().enumerate();
         let all = curves.flat_map(|(c, curve)| (0..curve.points.len()).map(move |p| (c, p)));

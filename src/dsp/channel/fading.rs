@@ -65,13 +65,13 @@ impl TdlProfile {
 
 struct Path {
     waves: [Rotation; WAVES],
-    /// In samples.
+    /// The path's delay in samples.
     delay: f64,
-    /// Of one wave.
+    /// The amplitude of one wave.
     amplitude: f32,
     /// Where `kernel` begins among the filter's taps.
     first_tap: usize,
-    /// Its fractional delay, times the amplitude of one wave.
+    /// The filter for the path's fractional delay, times the amplitude of one wave.
     kernel: [f32; DELAY_TAPS],
 }
 

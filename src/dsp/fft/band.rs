@@ -45,7 +45,7 @@ impl BandFft {
         }
     }
 
-    /// It need not be whole. A change costs about a quarter of a run.
+    /// Moves the band to `first_bin`, which need not be whole. That costs about a quarter of a run.
     pub(crate) fn start_at(&mut self, first_bin: f64) {
         if std::mem::replace(&mut self.first_bin, first_bin) == first_bin {
             return;

@@ -22,7 +22,7 @@ use super::simd::Aligned;
 enum Plan {
     Forward(Passes),
     Inverse(Passes),
-    /// With its scratch memory.
+    /// RustFFT's plan for any length, with its scratch memory.
     General(Arc<dyn rustfft::Fft<f32>>, Aligned<Complex32>),
 }
 

@@ -59,7 +59,7 @@ fn radices(len: usize) -> Option<Vec<usize>> {
 pub(super) struct Passes {
     /// For every eight values of the input's first eighth: the twiddles of each of the 8 bins.
     twiddles: Vec<Line>,
-    /// Those with the frequency shift in them.
+    /// The same twiddles with the frequency shift in them.
     shifted: Vec<Line>,
     /// What the shift does to each eighth of the input.
     eighths: [Complex32; WIDTH],
@@ -315,7 +315,7 @@ over_lanes!(
 );
 
 over_lanes!(
-    /// Its twiddles are all 1.
+    /// The shortest pass needs no multiplications, since its twiddles are all 1.
     fn shortest_pass<V, const RADIX: usize>(lines: &mut [Line]) {
         for lines in lines.as_chunks_mut::<RADIX>().0 {
             let mut values = [load::<V>(&lines[0]); RADIX];

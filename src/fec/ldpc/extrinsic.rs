@@ -19,7 +19,7 @@ const MAX_DEGREE: usize = 20;
 const CERTAIN: f32 = 1e3;
 
 pub(crate) struct ExtrinsicDecoder {
-    /// By position.
+    /// The belief in each bit, by its position in the code word.
     beliefs: Vec<f32>,
     /// What each check last added to each belief.
     messages: Aligned<f32>,

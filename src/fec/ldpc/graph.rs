@@ -14,7 +14,7 @@ pub(super) const MAX_EDGES: usize = ROW_STARTS[0][MAX_ROWS];
 pub(super) const MAX_ROW_EDGES: usize = GRAPH_1[0].len();
 /// The first columns are never sent.
 pub(super) const PUNCTURED_COLUMNS: usize = 2;
-/// In both graphs, the first extension that lacks one of them.
+/// In both graphs, this is the first extension row that lacks one of the punctured columns.
 const FIRST_OPENING_EXTENSION: usize = 6;
 
 /// Table 5.3.2-1: each set of lifting sizes is one of these times a power of two.
@@ -101,13 +101,13 @@ pub(super) struct Edge {
 }
 
 impl Edge {
-    /// Less than the graph's number of core columns.
+    /// The edge's column, which is less than the graph's number of core columns.
     #[inline(always)]
     pub(super) fn column(self) -> usize {
         usize::from(self.column)
     }
 
-    /// Less than Z.
+    /// The edge's cyclic shift, which is less than the lifting size Z.
     #[inline(always)]
     pub(super) fn shift(self) -> usize {
         usize::from(self.shift)

@@ -95,7 +95,7 @@ impl MinSum {
         columns.flat_map(in_order).collect()
     }
 
-    /// For reading a column from bit `shift` on, between iterations.
+    /// The route by which a column is read from bit `shift` on, between iterations.
     #[inline(always)]
     fn route(&self, column: usize, shift: usize) -> Route {
         let (rotation, lifting) = (self.rotations[column], self.matrix.lifting() as u16);

@@ -14,7 +14,7 @@ pub(super) struct Row<'a> {
     pub(super) sources: &'a [Route],
     pub(super) targets: &'a [u16],
     pub(super) beliefs: &'a mut Beliefs,
-    /// By vector, then edge.
+    /// The row's messages, ordered by vector and then by edge.
     pub(super) messages: &'a mut [i8],
 }
 

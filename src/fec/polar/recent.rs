@@ -3,7 +3,7 @@
 
 use super::code::{MAX_CODED_BITS, PolarCode};
 
-/// Enough for a dozen MCS with every beta offset and both formats.
+/// This many codes are enough for a dozen MCS with every beta offset and both SCI formats.
 const KEPT: usize = 128;
 
 /// Codes with the channel interleaver.

@@ -16,7 +16,7 @@ fn permuted(column: usize) -> usize {
 pub(super) struct CircularBuffer {
     stream_bits: usize,
     rows: usize,
-    /// At least 4, as block sizes are multiples of 8.
+    /// The dummy bits of a stream. There are at least 4, as block sizes are multiples of 8.
     dummies: usize,
     fillers: usize,
 }

@@ -113,7 +113,7 @@ impl Layout {
 }
 
 pub(super) struct PoolFit {
-    /// All that fit.
+    /// Every layout that fits the transmissions.
     pub(super) layouts: Vec<Layout>,
     pub(super) blocks: usize,
 }

@@ -15,9 +15,9 @@ use crate::phy::survey::{Capture, Excerpt, Retuner};
 use crate::phy::{Phy, Searcher};
 use crate::time::{FrameTiming, Slot};
 
-/// More would take time and tell little.
-const MAX_SIGHTINGS: usize = 200;
-/// Above this, resampling costs less than the larger FFT.
+/// Keeping more PSCCHs than this would take time and tell little.
+const MAX_PSCCHS: usize = 200;
+/// Above this size, resampling costs less than the larger FFT.
 const MAX_FFT_SIZE: f64 = 4096.0;
 
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ pub(super) struct FoundPscch {
 
 pub(super) struct CarrierScan<'a> {
     pub(super) carrier: Carrier,
-    /// With a sub-channel on every PRB, and so with every width of PSSCH.
+    /// A physical layer with a sub-channel on every PRB, and so with every width of PSSCH.
     pub(super) phy: LtePhy,
     pub(super) excerpts: Vec<Cow<'a, Excerpt>>,
     pub(super) pscchs: Vec<FoundPscch>,
@@ -96,7 +96,7 @@ impl<'a> CarrierScan<'a> {
             syncs: Vec::new(),
         };
         for excerpt in &capture.excerpts {
-            if probe.pscchs.len() < MAX_SIGHTINGS {
+            if probe.pscchs.len() < MAX_PSCCHS {
                 let excerpt = retuner.apply(excerpt);
                 if let Some(known) = search(&mut *searcher, &excerpt) {
                     probe.add(excerpt, known);

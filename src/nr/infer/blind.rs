@@ -29,21 +29,21 @@ pub(super) struct ControlShape {
     pub(super) symbols: usize,
     pub(super) scramble_id: u16,
     pub(super) payload_bits: usize,
-    /// That of the copy which goes before it.
+    /// The symbol of the copy for gain control, which goes before the PSCCH.
     pub(super) start_symbol: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Reading {
     pub(super) shape: ControlShape,
-    /// Its first, from point A.
+    /// The PSCCH's first PRB, counted from point A.
     pub(super) prb: usize,
 }
 
 struct Size {
     prbs: usize,
     symbols: usize,
-    /// For each of [`PAYLOAD_BITS`].
+    /// The polar code for each of [`PAYLOAD_BITS`].
     codes: Vec<PolarCode>,
 }
 

@@ -15,7 +15,7 @@ use crate::time::{FrameTiming, Numerology, SUBCARRIERS_PER_PRB, Slot};
 /// The copy and the longest PSCCH.
 pub(super) const SYMBOLS: usize = 4;
 const STEPS_PER_SYMBOL: usize = 16;
-/// From one excerpt: as many as it has slots at 120 kHz.
+/// One excerpt gives at most as many bursts as it has slots at 120 kHz.
 const MAX_BURSTS: usize = 40;
 /// What is this far below its surroundings may be a trace of DC in silence, which repeats too.
 const FAINT: f32 = 1e-3;
@@ -34,7 +34,7 @@ pub(super) struct Burst {
     pub(super) start_symbols: &'static [usize],
 }
 
-/// From the end of the first symbol's prefix to that of each symbol's.
+/// The samples from the end of the first symbol's prefix to the end of each symbol's prefix.
 pub(super) fn spacing<const N: usize>(timing: FrameTiming, start_symbol: usize) -> [usize; N] {
     let body = |index| timing.body_start(Slot(0), start_symbol + index);
     std::array::from_fn(|index| body(index) - body(0))
@@ -59,7 +59,7 @@ fn coherence((sum, energy): (Complex32, f32)) -> f32 {
     sum.norm() / energy.max(f32::MIN_POSITIVE)
 }
 
-/// The same where the energy counts as at least `floor`.
+/// The coherence with `floor` added to the energy, so that a faint signal cannot score high.
 fn coherence_above(floor: f32, (sum, energy): (Complex32, f32)) -> f32 {
     coherence((sum, energy + floor))
 }

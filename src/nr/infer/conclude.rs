@@ -254,7 +254,7 @@ fn pool(slots: &Slots, fit: &PoolFit, table: &str, marks: &mut Marks) -> Pool {
     pool
 }
 
-/// In twentieths; it prints as the key has it.
+/// `pssch.scaling` in twentieths, which prints as the key has it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Scaling(usize);
 

@@ -132,7 +132,7 @@ impl Elements<'_, '_> {
 }
 
 pub(super) struct PsschExtent {
-    /// As [`dmrs_mask`] gives it.
+    /// The DM-RS symbols, as [`dmrs_mask`] gives them.
     pub(super) dmrs_mask: u16,
     /// The evidence for each width in PRBs, from 0.
     by_width: Vec<f32>,

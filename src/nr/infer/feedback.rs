@@ -21,7 +21,7 @@ pub(super) const CYCLIC_SHIFT_PAIRS: [usize; 4] = [1, 2, 3, 6];
 /// A PRB with a symbol and its copy between two guards.
 pub(super) struct Answer {
     pub(super) slot: Slot,
-    /// From point A.
+    /// The PSFCH's PRB, counted from point A.
     pub(super) prb: usize,
     elements: [Complex32; LEN],
 }

@@ -47,7 +47,7 @@ impl Frame {
         }
     }
 
-    /// One that reaches from point A to the top of the samples' band.
+    /// A carrier that reaches from point A to the top of the samples' band.
     pub(super) fn widest_carrier(&self) -> Carrier {
         let to_top = (0.5 * self.timing.sample_rate_hz() - self.point_a_hz) / self.prb_hz();
         let most = Carrier::MAX_PRBS.min(self.timing.fft_size / SUBCARRIERS_PER_PRB);

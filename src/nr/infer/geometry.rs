@@ -45,9 +45,9 @@ impl Geometry {
 
 /// A pool's transmissions.
 pub(super) struct PoolMembers<'a> {
-    /// All that give them these widths.
+    /// Every geometry that gives the transmissions these widths.
     pub(super) geometries: Vec<Geometry>,
-    /// Each with its width in PRBs.
+    /// The PSCCHs, each with the width of its PSSCH in PRBs.
     pub(super) pscchs: Vec<(&'a FoundPscch, usize)>,
 }
 

@@ -4,7 +4,8 @@
 //!    PSCCH without its DM-RS, and `seed` solves that for the scrambling ID, the slot and point A.
 //! 2. `slot_scan`: the ordinary receiver tries every PRB of every slot. What it leaves is read blind,
 //!    for further pools. `extent` measures each PSSCH by its DM-RS.
-//! 3. `geometry` fits sub-channels to those. `pool` has each `hypothesis` at the other keys stand `trial`.
+//! 3. `geometry` fits sub-channels to those. `hypothesis` lists the ways to set the other keys, and
+//!    `pool` keeps those with which `trial` decodes the blocks.
 //! 4. `conclude` chooses among what is left, and marks how sure it is.
 
 mod blind;

@@ -40,7 +40,7 @@ pub(super) struct PoolFit<'a> {
     pub(super) ptrs: Option<Ptrs>,
     /// What each block that asked for CSI had.
     pub(super) csi_rs: Vec<Option<CsiRs>>,
-    /// With the first guess's slots.
+    /// The PSFCHs that were found, by the slots of the first hypothesis.
     pub(super) answers: Vec<Answer>,
     pub(super) progress: Progress,
     blank: NrConfig,
@@ -226,7 +226,7 @@ impl<'a> PoolFit<'a> {
         self.csi_rs.iter().copied().max_by_key(votes).flatten()
     }
 
-    /// With this pool alone, on the widest carrier.
+    /// A configuration with this pool alone, on the widest carrier.
     pub(super) fn config(&self, hypothesis: &PsschHypothesis) -> NrConfig {
         let (mut config, (geometry, period_bits)) = (self.blank.clone(), self.geometry(hypothesis));
         hypothesis.apply(&mut config);

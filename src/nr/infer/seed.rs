@@ -20,10 +20,10 @@ const LAST_SYMBOL: usize = 8;
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Seed {
     pub(super) scramble_id: u16,
-    /// Within its frame.
+    /// The slot, numbered within its frame.
     pub(super) slot: Slot,
     pub(super) symbol: usize,
-    /// That of the first pilot, from point A.
+    /// The PRB of the first pilot, counted from point A.
     pub(super) prb: usize,
 }
 

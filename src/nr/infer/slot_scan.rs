@@ -18,8 +18,8 @@ use crate::phy::SlotSamples;
 use crate::phy::survey::{Capture, Excerpt};
 use crate::time::{Known, Slot, SlotNumber};
 
-/// More of one shape would take time and tell little.
-const MAX_SIGHTINGS: usize = 600;
+/// Keeping more PSCCHs of one shape would take time and tell little.
+const MAX_PSCCHS: usize = 600;
 /// Blind readings that may fail in the search for further pools.
 const MAX_READINGS: usize = 100;
 /// The bursts of an excerpt that are tried for its timing.
@@ -36,7 +36,7 @@ pub(super) struct Place {
 /// A PSCCH that passed its CRC.
 pub(super) struct FoundPscch {
     pub(super) slot: Slot,
-    /// Its first, from point A.
+    /// The PSCCH's first PRB, counted from point A.
     pub(super) prb: usize,
     pub(super) message: u128,
     pub(super) arrival: Arrival,
@@ -113,9 +113,9 @@ impl Slots<'_> {
 pub(super) struct SlotScan<'a> {
     pub(super) slots: Slots<'a>,
     pub(super) groups: Vec<PscchGroup>,
-    /// Each with its lowest PRB.
+    /// The S-SSBs, each with its lowest PRB.
     pub(super) syncs: Vec<(i64, ssb::Reading)>,
-    /// For each excerpt.
+    /// The bursts of each excerpt.
     bursts: Vec<Vec<Burst>>,
     is_timed: Vec<bool>,
     grid: ReceiveGrid,
@@ -210,7 +210,7 @@ impl<'a> SlotScan<'a> {
             group.pscchs.clear();
             // In strides, so that a busy channel is sampled from end to end.
             for slot in (0..7).flat_map(|first| slots.iter().skip(first).step_by(7)) {
-                if group.pscchs.len() < MAX_SIGHTINGS {
+                if group.pscchs.len() < MAX_PSCCHS {
                     let mut view = self.grid.open(self.slots.samples(*slot));
                     let found = group.look(&mut self.receiver, &mut view, carrier.prbs);
                     group.pscchs.extend(found);
@@ -280,7 +280,7 @@ impl<'a> SlotScan<'a> {
                 let taken: Vec<_> = (pscchs.filter(|pscch_found| pscch_found.slot == slot))
                     .map(|it| it.prb..it.prb + it.extent.likeliest_prbs())
                     .collect();
-                let is_full = |group: &PscchGroup| group.pscchs.len() >= MAX_SIGHTINGS;
+                let is_full = |group: &PscchGroup| group.pscchs.len() >= MAX_PSCCHS;
                 if taken.is_empty() && self.groups.iter().any(is_full) {
                     continue;
                 }

@@ -39,13 +39,13 @@ type SecondStage = (usize, usize, usize, u8, usize, bool);
 pub(super) struct Trial<'a, 'b> {
     shape: ControlShape,
     pscch_found: &'a FoundPscch,
-    /// With one sub-channel, which is the PSSCH's allocation.
+    /// A configuration with one sub-channel, which is the PSSCH's allocation.
     config: NrConfig,
     view: SlotView<'b>,
     receiver: &'a mut pssch::Receiver,
     grants: HashMap<(Grant, usize, u8), Progress>,
     second_stages: HashMap<SecondStage, Option<Sci2>>,
-    /// With the block's size, modulation order and base graph.
+    /// Whether the CRC passed, by second stage, block size, modulation order and base graph.
     blocks: HashMap<(SecondStage, usize, usize, usize), bool>,
     /// The likeliest for each number of PSSCH symbols.
     ptrs: HashMap<usize, Option<Ptrs>>,

@@ -40,7 +40,7 @@ pub(super) struct Elements(pub(super) [[Comb; QUAD]; MAX_SYMBOLS]);
 pub(super) struct Place(u16);
 
 impl Place {
-    /// That of bit `n`, with `quads` in each symbol.
+    /// The place of bit `n`, with `quads` in each symbol.
     pub(super) fn new(n: usize, quads: usize, flip: u8) -> Self {
         let (quad, bit) = (n / BITS_PER_QUAD, n % BITS_PER_QUAD);
         let comb = quad / quads * QUAD + DATA[bit / 2];
@@ -65,7 +65,7 @@ impl Elements {
 /// The DM-RS and the delay that a PSCCH is taken to have.
 #[derive(Clone, Copy)]
 pub(super) struct Reading<'a> {
-    /// For each symbol.
+    /// The DM-RS sequence of each symbol.
     pub(super) dmrs: &'a [Sequence],
     pub(super) first_quad: usize,
     pub(super) cover: u8,

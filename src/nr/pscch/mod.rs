@@ -28,7 +28,7 @@ const DATA: [usize; 3] = [0, 2, 3];
 const QUADS_PER_PRB: usize = SUBCARRIERS_PER_PRB / QUAD;
 const BITS_PER_QUAD: usize = 2 * DATA.len();
 const MAX_SYMBOLS: usize = 3;
-/// In one symbol.
+/// A quad is a pilot with three data elements. This counts those of one symbol.
 const MAX_QUADS: usize = coarse::MAX_PRBS * QUADS_PER_PRB;
 const MAX_BITS: usize = MAX_SYMBOLS * MAX_QUADS * BITS_PER_QUAD;
 /// The next cover looks just like this much less delay, as a share of the FFT length.
@@ -101,7 +101,7 @@ impl Format {
         }
     }
 
-    /// In one symbol.
+    /// A quad is a pilot with three data elements. This counts those of one symbol.
     fn quads(&self) -> usize {
         QUADS_PER_PRB * self.prbs
     }

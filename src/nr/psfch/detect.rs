@@ -42,7 +42,7 @@ pub(super) type Elements = [[Complex32; LEN]; MAX_ANTENNAS];
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tone {
     step: usize,
-    /// Its correlation with each antenna's elements.
+    /// The tone's correlation with each antenna's elements.
     sums: [Complex32; MAX_ANTENNAS],
 }
 
@@ -55,7 +55,7 @@ impl Tone {
         self.step as f32 / STEPS_PER_SHIFT as f32
     }
 
-    /// In shifts, if it was sent on `shift`.
+    /// The tone's delay in cyclic shifts, if it was sent on `shift`.
     fn lateness(&self, shift: usize) -> f32 {
         shifts_apart(shift as f32, self.shift())
     }

@@ -19,7 +19,7 @@ const SPREADS: [f32; 8] = [0.0, 0.04, 0.1, 0.2, 0.31, 0.45, 0.6, 0.8];
 const LEAST_NOISE: f32 = 1e-6;
 const MOST_NOISE: f32 = 1e4;
 
-/// By the symbols between two values.
+/// The channel's correlation, by the number of symbols between two values.
 type Correlation = [f32; MAX_ROWS];
 
 /// One noisy value of a channel for each symbol.

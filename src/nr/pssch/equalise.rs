@@ -54,7 +54,7 @@ impl Scale {
 struct Points([Aligned<f32>; 3]);
 
 impl Points {
-    /// With room for whole vectors.
+    /// Makes `len` points, with room for whole vectors.
     fn zeroed(len: usize) -> Self {
         Self(std::array::from_fn(|_| Aligned::zeroed(len + 2 * WIDTH)))
     }
@@ -71,7 +71,7 @@ impl Points {
 }
 
 pub(super) struct Equaliser {
-    /// For each antenna and layer.
+    /// The channel of each antenna and layer.
     channels: [[Planar; MAX_LAYERS]; 2],
     /// For each layer, all subcarriers of a run.
     rows: [Points; MAX_LAYERS],

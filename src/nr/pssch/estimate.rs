@@ -27,7 +27,7 @@ struct Source {
 pub(super) struct Blend {
     pub(super) subcarriers: Range<usize>,
     pub(super) sources: Range<usize>,
-    /// From the first of `sources` on.
+    /// The sources' weights, from the first of `sources` on.
     pub(super) weights: [Complex32; MAX_DMRS_SYMBOLS],
 }
 

@@ -22,7 +22,7 @@ use crate::time::SUBCARRIERS_PER_PRB;
 pub(crate) struct Truth<'a> {
     /// The channel at an antenna, in a symbol, on some of the carrier's subcarriers.
     pub(crate) channel: &'a dyn Fn(usize, usize, Range<usize>) -> Vec<Complex32>,
-    /// In one resource element.
+    /// The power of the noise in one resource element.
     pub(crate) noise_power: f32,
 }
 

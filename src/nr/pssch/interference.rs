@@ -23,7 +23,7 @@ pub(super) struct Covariance {
 pub(super) struct Interference {
     subchannels: [Covariance; MAX_SUBCHANNELS],
     count: usize,
-    /// In subcarriers.
+    /// The size of a sub-channel, in subcarriers.
     size: usize,
 }
 

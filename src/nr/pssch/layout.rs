@@ -45,7 +45,7 @@ pub(super) struct PtrsPattern {
     symbols: u16,
     first_prb: usize,
     prb_step: usize,
-    /// That of layer 0; layer 1 is two above.
+    /// The subcarrier of layer 0 within a PRB; that of layer 1 is two above.
     subcarrier: usize,
     subcarriers: u16,
 }
@@ -91,7 +91,7 @@ impl PtrsPattern {
 #[derive(Clone, Debug)]
 pub(super) struct Run {
     pub(super) symbol: usize,
-    /// Counted from the allocation's first.
+    /// The PRBs, counted from the allocation's first.
     pub(super) prbs: Range<usize>,
     subcarriers: u16,
     pub(super) ptrs: Option<PtrsPattern>,
@@ -145,7 +145,7 @@ pub(in crate::nr) struct Layout {
     /// The carrier PRB at which the allocation starts.
     pub(in crate::nr) first_prb: usize,
     pub(in crate::nr) prbs: usize,
-    /// Without the copy that goes before them.
+    /// The PSSCH's symbols, without the copy for gain control that goes before them.
     pub(super) symbols: Range<usize>,
     control_prbs: usize,
     control_end_symbol: usize,
@@ -176,7 +176,7 @@ impl Layout {
         Self::of_grant(config, pool, subchannel, (message, &sci), grant, psfch_slot)
     }
 
-    /// For a first stage that is parsed already.
+    /// The layout for a first-stage SCI that is parsed already.
     pub(in crate::nr) fn of_grant(
         config: &NrConfig,
         pool: &Pool,

@@ -32,7 +32,7 @@ use crate::fec::polar::{PolarCode, RecentCodes};
 
 const MAX_LAYERS: usize = 2;
 
-/// More modulation symbols than any transport block on `carrier` has.
+/// A bound on the modulation symbols of any transport block on `carrier`.
 pub(super) fn max_points(carrier: Carrier) -> usize {
     carrier.subcarriers() * (carrier.prefix.symbols_per_slot() - 2) * MAX_LAYERS
 }

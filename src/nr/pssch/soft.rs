@@ -60,7 +60,7 @@ impl Axis {
     }
 }
 
-/// Of the level with this index, but for a term that all levels share.
+/// The log-likelihoods of the level with this index, but for a term that all levels share.
 #[inline(always)]
 fn log_likelihoods(
     index: usize,

@@ -28,7 +28,7 @@ struct Mapping<'a> {
     plan: &'a Plan,
     slot: Slot,
     layout: &'a Layout,
-    /// Of each port, so that all of them together have the PSCCH's power.
+    /// The amplitude of each port, such that all of them together have the PSCCH's power.
     amplitude: f32,
     grid: &'a mut TransmitGrid,
 }
@@ -84,14 +84,14 @@ impl Transmitter {
         }
     }
 
-    /// For a receiver to rebuild one layer by parts: its DM-RS and PT-RS,
+    /// Maps the DM-RS and PT-RS of one layer, for a receiver that rebuilds a transmission by parts.
     pub(super) fn map_pilots(plan: &Plan, slot: Slot, layout: &Layout, grid: &mut TransmitGrid) {
         let mut mapping = Mapping::new(plan, slot, layout, 1.0, grid);
         mapping.dmrs(0);
         mapping.ptrs(0);
     }
 
-    /// its second stage,
+    /// Maps the second-stage SCI of one layer, for the same purpose.
     pub(super) fn map_sci2(
         &mut self,
         plan: &Plan,

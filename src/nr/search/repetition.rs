@@ -16,7 +16,7 @@ use crate::time::{SUBCARRIERS_PER_PRB, Slot};
 
 /// FFTs start every half symbol.
 pub(super) const STEPS_PER_SYMBOL: usize = 2;
-/// From the S-PSS to the S-SSS.
+/// The steps from the S-PSS to the S-SSS.
 const SECONDARY_STEPS: usize = 2 * STEPS_PER_SYMBOL;
 /// Powers over that of noise at which a repetition is followed up. The S-SSB is one band, and has
 /// to be found at a lower SNR, so it may raise more false alarms.
@@ -117,7 +117,7 @@ pub(super) struct Repetitions {
     /// The S-SSB's, if there is one, is the first.
     pub(super) bands: Vec<Band>,
     fft: BandFft,
-    /// For one FFT.
+    /// The input of one FFT.
     samples: Aligned<Complex32>,
     symbol_len: usize,
     /// For each antenna, the last FFTs, as far back as one symbol.

@@ -17,7 +17,7 @@ pub(super) struct Verifier {
 /// Where a slot may start, and the carrier offsets that it may have.
 pub(super) struct Guesses<'a, Offsets> {
     pub(super) window: &'a mut dyn Window,
-    /// That of the window.
+    /// The length of the window.
     pub(super) len: usize,
     pub(super) start: usize,
     pub(super) offsets_hz: Offsets,

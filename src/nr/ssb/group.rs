@@ -58,7 +58,7 @@ impl Block for StoredBlock {
 }
 
 pub(in crate::nr) struct GroupCombiner {
-    /// For one antenna and for two.
+    /// A receiver for one antenna, and a receiver for two.
     receivers: [Receiver; MAX_ANTENNAS],
     /// The first `count` are the unread blocks of the latest group.
     blocks: Vec<StoredBlock>,

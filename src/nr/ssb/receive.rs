@@ -23,7 +23,7 @@ pub(in crate::nr) struct Primary {
 }
 
 impl Primary {
-    /// As a share of the FFT length.
+    /// The S-PSS's delay as a share of the FFT length.
     pub(in crate::nr) fn delay(self) -> f32 {
         -self.peak.turns_per_pilot
     }
@@ -113,7 +113,7 @@ impl Receiver {
         self.find_primaries(format, view)[0]
     }
 
-    /// The stronger comes first.
+    /// Looks for both S-PSS sequences. The stronger comes first.
     pub(in crate::nr) fn find_primaries(
         &mut self,
         format: &Format,
@@ -122,7 +122,7 @@ impl Receiver {
         self.find_primaries_in(format, std::slice::from_mut(view))
     }
 
-    /// The same for blocks that have one delay.
+    /// As [`Self::find_primaries`], over several blocks that have the same delay.
     pub(super) fn find_primaries_in(
         &mut self,
         format: &Format,

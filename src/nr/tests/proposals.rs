@@ -30,7 +30,7 @@ fn assert_refused(changes: &str, words: &str) {
     assert!(error.contains(words), "{error}");
 }
 
-/// That of the worked example, after `change`.
+/// The layout of the worked example, after `change`.
 fn layout(
     config: &NrConfig,
     subchannel: usize,

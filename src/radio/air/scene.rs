@@ -176,11 +176,13 @@ impl Scene {
     }
 
     pub(crate) fn read_links(&mut self, path: &Path) -> Result<(), String> {
-        let mut text = String::new();
+        let mut bytes = Vec::new();
         let read = std::fs::File::open(path)
-            .and_then(|file| file.take(MAX_FILE_LEN).read_to_string(&mut text));
+            .and_then(|file| file.take(MAX_FILE_LEN).read_to_end(&mut bytes));
         let problem = match read {
-            Ok(len) if (len as u64) < MAX_FILE_LEN => return self.add_links(&text, path),
+            Ok(len) if (len as u64) < MAX_FILE_LEN => {
+                return self.add_links(&crate::text::decode(&bytes), path);
+            }
             Ok(_) => "it is longer than 1 MiB".into(),
             Err(error) => error.to_string(),
         };
@@ -259,7 +261,7 @@ impl Scene {
         (listed.or(hello.clock_ppm)).unwrap_or(share * self.drift_ppm + 0.0)
     }
 
-    /// The last first.
+    /// The tables of the nodes with this name, the last first.
     fn nodes_named(&self, name: &str) -> impl Iterator<Item = &NodeTable> {
         self.tables
             .node
@@ -268,7 +270,7 @@ impl Scene {
             .filter(move |node| node.name == name)
     }
 
-    /// Each with its node's name.
+    /// Opens the gpsd servers, and returns each with its node's name.
     pub(super) fn open_gpsds(&self) -> io::Result<Vec<(&str, Gpsd)>> {
         let nodes = self.tables.node.iter();
         let served = nodes

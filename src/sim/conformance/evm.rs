@@ -24,7 +24,7 @@ pub(super) struct Meter {
     slots: usize,
 }
 
-/// By symbol, and then by subcarrier.
+/// The resource elements, ordered by symbol and then by subcarrier.
 fn grid(
     samples: SlotSamples,
     timing: FrameTiming,

@@ -64,7 +64,7 @@ pub(crate) struct Case {
     subject: TestedChannel,
     metric: Metric,
     reference: Reference,
-    /// Of TDL-A30; `None` is AWGN.
+    /// The Doppler shift of a TDL-A30 channel; `None` is AWGN.
     doppler_hz: Option<f64>,
     is_offset: bool,
     psfch_period: usize,

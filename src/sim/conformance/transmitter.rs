@@ -125,7 +125,7 @@ fn elements(config: &NrConfig) -> [Elements; 2] {
     ]
 }
 
-/// Of the PSCCH and of the PSSCH; `None` if a slot did not decode.
+/// The EVM of the PSCCH and of the PSSCH, or `None` if a slot did not decode.
 fn evm_percent(
     mcs: (u8, u8),
     impair: &dyn Fn(&mut [Complex32]),

@@ -14,7 +14,7 @@ use crate::time::Slot;
 
 /// The gaps to a retransmission, as they are preferred. The first is the mean of those of Mode 4.
 const GAPS: [i64; 15] = [8, 9, 7, 10, 6, 11, 5, 12, 4, 13, 3, 14, 2, 15, 1];
-/// From one trial to the next, in which the combiner forgets.
+/// The pause from one trial to the next, in which the combiner forgets.
 const PAUSE_SUBFRAMES: i64 = 100;
 
 /// Refuses the flags that only NR has a use for.
@@ -113,7 +113,7 @@ impl Format {
 struct Sender {
     path: Path,
     template: LtePssch,
-    /// Of its latest transmission.
+    /// The SCI of the sender's latest transmission.
     sci: LteSci,
     payload: Vec<u8>,
     is_delivered: bool,

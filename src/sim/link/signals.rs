@@ -16,7 +16,7 @@ use crate::time::{Slot, SlotNumber};
 /// A search covers what `pc5 decode` does, or more if the offset needs it.
 const USUAL_MAX_CFO_HZ: f64 = 30e3;
 
-/// With the S-PSS that `other` does not have, if there is one.
+/// A random S-SSB, with the S-PSS that `other` does not have.
 fn random_ssb(config: &Config, other: Option<&Record>, random: &mut Rng) -> Record {
     let half = config.timing_rules().first_out_of_coverage_id();
     let ssb = Ssb {

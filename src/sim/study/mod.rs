@@ -62,7 +62,7 @@ impl Study {
         !matches!(self, Self::LeftoverPrbs | Self::TddStates)
     }
 
-    /// On the present thread pool.
+    /// Runs the study on the present thread pool.
     pub(crate) fn run(self, options: StudyOptions) -> Result<Findings, String> {
         match self {
             Self::HighwayPrr => fleets::highway_prr(options),

@@ -49,13 +49,13 @@ pub(super) unsafe trait Lanes: Copy {
     fn wrapping_add(self, other: Self) -> Self;
     fn wrapping_sub(self, other: Self) -> Self;
     fn xor(self, other: Self) -> Self;
-    /// To ±`limit`.
+    /// Limits each value to ±`limit`.
     fn clamped(self, limit: i8) -> Self;
-    /// That of -128 is 128.
+    /// The absolute values, unsigned, so that the magnitude of -128 is 128.
     fn magnitude(self) -> Self;
-    /// Of magnitudes.
+    /// Compares the values as magnitudes, which are unsigned.
     fn min(self, other: Self) -> Self;
-    /// Of magnitudes.
+    /// Compares the values as magnitudes, which are unsigned.
     fn max(self, other: Self) -> Self;
     /// A magnitude less another, or else 0.
     fn reduced_by(self, other: Self) -> Self;
