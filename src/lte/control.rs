@@ -5,7 +5,8 @@ use std::f32::consts::LN_2;
 
 use super::estimator::{Estimate, Hint};
 use super::grid::{Grid, TransmitGrid};
-use super::scfdma::{Despreader, Layout, Spreader};
+use super::layout::Layout;
+use super::scfdma::{Despreader, Spreader};
 use crate::dsp::Complex32;
 use crate::fec::convolutional::Code;
 use crate::fec::crc::Crc;

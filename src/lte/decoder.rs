@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::estimator::{Estimate, Hint};
 use super::grid::{Arrival, Grid};
+use super::layout::{DATA_SYMBOLS, PILOT_SYMBOLS};
 use super::pscch::Control;
 use super::pssch::{Grant, SubframeGuess};
-use super::scfdma::{DATA_SYMBOLS, PILOT_SYMBOLS};
 use super::transport::Format;
 use super::{
     LtePhy, MAX_CODED_BITS_PER_PRB, Plan, kernels, pool, pscch, pssch, sci, sync, transport,

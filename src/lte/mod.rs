@@ -12,6 +12,7 @@ mod estimator;
 mod grid;
 mod infer;
 mod kernels;
+mod layout;
 mod modulator;
 mod plan;
 mod pool;

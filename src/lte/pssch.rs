@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use super::estimator::{Estimate, Hint};
 use super::grid::{Arrival, Grid, TransmitGrid};
+use super::layout::{DATA_SYMBOLS, Layout, PILOT_SYMBOLS};
 use super::reference::{GROUPS, Pilot, Sequences};
-use super::scfdma::{DATA_SYMBOLS, Despreader, Layout, PILOT_SYMBOLS, Spreader};
+use super::scfdma::{Despreader, Spreader};
 use super::sci::{Assignment, SCI_BITS};
 use super::transport::{self, Format};
 use super::{LtePhy, MAX_CODED_BITS_PER_PRB, control, kernels, pool};

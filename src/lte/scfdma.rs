@@ -1,51 +1,18 @@
 //! Between coded bits and the grid: channel interleaver, scrambling, modulation and transform
 //! precoding, which all three channels share (TS 36.212 5.2.2.8, TS 36.211 9.3).
 
-use std::ops::Range;
-
 use super::estimator::{Estimate, Estimator, Hint};
 use super::grid::{Grid, TransmitGrid};
+use super::layout::{DATA_SYMBOLS, Layout};
 use crate::dsp::fft::Fft;
 use crate::dsp::modulation::{Modulation, WeightedPoints, demap};
 use crate::dsp::simd::vectorised;
 use crate::dsp::{Complex32, gold};
 use crate::time::SUBCARRIERS_PER_PRB;
 
-/// The symbols of a PSCCH and a PSSCH.
-pub(super) const PILOT_SYMBOLS: [usize; 4] = [2, 5, 8, 11];
-pub(super) const DATA_SYMBOLS: [usize; 9] = [0, 1, 3, 4, 6, 7, 9, 10, 12];
 /// The demapper has vector code from this many points on, so the 24 of a PSCCH are padded.
 const LEAST_POINTS: usize = 32;
 const MAX_BITS_PER_POINT: usize = Modulation::Qam64.bits();
-
-/// Where a channel lies in the subframe, and how its bits get there.
-#[derive(Clone, Copy)]
-pub(super) struct Layout {
-    pub(super) first_subcarrier: usize,
-    pub(super) width: usize,
-    pub(super) pilot_symbols: &'static [usize],
-    pub(super) data_symbols: &'static [usize],
-    /// Whether the coded bits include a last data symbol that falls in the guard.
-    pub(super) punctured: bool,
-    pub(super) modulation: Modulation,
-    /// c_init.
-    pub(super) scrambling_seed: u32,
-}
-
-impl Layout {
-    pub(super) fn subcarriers(&self) -> Range<usize> {
-        self.first_subcarrier..self.first_subcarrier + self.width
-    }
-
-    /// The interleaver's columns, one for each symbol.
-    pub(super) fn columns(&self) -> usize {
-        self.data_symbols.len() + usize::from(self.punctured)
-    }
-
-    pub(super) fn coded_bits(&self) -> usize {
-        self.columns() * self.width * self.modulation.bits()
-    }
-}
 
 /// The scrambling sequence as one byte for each point.
 struct Scrambler {
@@ -64,7 +31,7 @@ impl Scrambler {
         }
     }
 
-    /// Some arbitrary bytes follow it.
+    /// The layout's scrambling sequence, which is followed by some arbitrary bytes.
     fn sequence(&mut self, layout: &Layout) -> &[u8] {
         let (points, bits) = (
             layout.data_symbols.len() * layout.width,

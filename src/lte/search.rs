@@ -4,8 +4,8 @@
 
 use super::decoder::reference_arrival;
 use super::grid::{Arrival, Grid};
+use super::layout::PILOT_SYMBOLS;
 use super::scan::{Candidate, Pattern, Scanner};
-use super::scfdma::PILOT_SYMBOLS;
 use super::{LtePhy, pool, pscch, sync};
 use crate::dsp::Complex32;
 use crate::phy::{Acquisition, SearchFilter, SearchSpan, Searcher, SlotSamples, Window};

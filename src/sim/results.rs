@@ -3,13 +3,31 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::sweep::Stopping;
 use super::tally::{Count, Metric, Tally, name_of};
 use crate::fec::crc::Crc;
 use crate::formats::table::csv_text;
 
 /// The first key of a results file. The number rises when old files can no longer be read.
 pub(crate) const FORMAT: &str = "pc5-sweep-1";
+
+/// When a point is finished.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Stopping {
+    pub(crate) min_trials: u64,
+    pub(crate) max_trials: u64,
+    /// Half the confidence interval, as a share of the rate.
+    pub(crate) precision: f64,
+    /// A rate that is surely below this needs no precision.
+    pub(crate) floor: f64,
+}
+
+impl Stopping {
+    pub(crate) fn is_reached(self, trials: u64, count: Count) -> bool {
+        let [low, high] = count.interval();
+        let is_sure = high - low <= 2.0 * self.precision * count.rate() || high < self.floor;
+        trials >= self.max_trials || (trials >= self.min_trials && is_sure)
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Point {

@@ -11,10 +11,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
 use std::time::Duration;
 
 use fastrand::Rng;
-use serde::{Deserialize, Serialize};
 
 use super::results::{Curve, Point, Results};
-use super::tally::{Count, Metric, Tally};
+use super::tally::{Metric, Tally};
 
 /// Trials between two looks at whether a point is finished.
 const BATCH: u64 = 50;
@@ -25,27 +24,8 @@ pub(crate) type Trial<'a> = Box<dyn FnMut(f64, &mut Rng, &mut Tally) + 'a>;
 
 /// What one curve measures.
 pub(crate) trait Experiment: Sync {
-    /// Each thread gets its own.
+    /// Makes the trial that one thread runs.
     fn trial(&self) -> Trial<'_>;
-}
-
-/// When a point is finished.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Stopping {
-    pub(crate) min_trials: u64,
-    pub(crate) max_trials: u64,
-    /// Half the confidence interval, as a share of the rate.
-    pub(crate) precision: f64,
-    /// A rate that is surely below this needs no precision.
-    pub(crate) floor: f64,
-}
-
-impl Stopping {
-    pub(crate) fn is_reached(self, trials: u64, count: Count) -> bool {
-        let [low, high] = count.interval();
-        let is_sure = high - low <= 2.0 * self.precision * count.rate() || high < self.floor;
-        trials >= self.max_trials || (trials >= self.min_trials && is_sure)
-    }
 }
 
 /// One of `count` parts of a sweep: every `count`-th point, from `index`, which counts from 0.
@@ -242,7 +222,7 @@ fn a_fall_from_all_to_none_has_only_a_bracket_until_it_is_narrowed() {
         label: String::new(),
         metric: Metric::Pssch,
         seed: 1,
-        stopping: Stopping {
+        stopping: super::results::Stopping {
             min_trials: 4000,
             max_trials: 4000,
             precision: 0.0,

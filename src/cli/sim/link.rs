@@ -15,8 +15,8 @@ use crate::sim::link::Link;
 use crate::sim::link::settings::{
     Channel, InterfererPlace, Settings, Slots, TestedChannel, Traffic,
 };
-use crate::sim::results::{Curve, Results};
-use crate::sim::sweep::{self, Experiment, Shard, Stopping};
+use crate::sim::results::{Curve, Results, Stopping};
+use crate::sim::sweep::{self, Experiment, Shard};
 
 const MIN_TRIALS: u64 = 100;
 const MAX_POINTS: usize = 1000;

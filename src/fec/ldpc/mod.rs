@@ -12,8 +12,6 @@ mod lanes;
 mod min_sum;
 mod packed;
 mod recovery;
-#[cfg(test)]
-mod reference;
 mod row;
 mod shortcut;
 mod tables;

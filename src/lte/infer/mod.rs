@@ -3,10 +3,12 @@
 //! LTE's PSCCH is the same in every pool, so `probe` has the ordinary receiver try every PRB.
 //! `pools` then keeps the pools in which each PSSCH lies where its DM-RS and its CRC say.
 
+mod geometry;
 mod pools;
 mod probe;
 
-use self::pools::{Layout, PoolFit};
+use self::geometry::PoolGeometry;
+use self::pools::PoolFit;
 use self::probe::CarrierScan;
 use crate::config::lte::{CARRIER_PRBS, LteConfig, SYNC_PERIOD_SUBFRAMES};
 use crate::config::{Carrier, Config};
@@ -80,7 +82,7 @@ pub(crate) fn infer(capture: &Capture, leads: &[Excerpt]) -> Option<Inference> {
 /// Chooses the carrier that the pools fill best, since only an SLSS tells its width.
 fn conclude(capture: &Capture, probe: &CarrierScan, fits: &[PoolFit]) -> Option<Inference> {
     let widest = probe.carrier;
-    let within = |fit: &PoolFit, prbs: usize| -> Vec<Layout> {
+    let within = |fit: &PoolFit, prbs: usize| -> Vec<PoolGeometry> {
         let moved = fit
             .layouts
             .iter()
@@ -123,7 +125,7 @@ fn conclude(capture: &Capture, probe: &CarrierScan, fits: &[PoolFit]) -> Option<
     let mut pools = Vec::new();
     for (index, fit) in fits.iter().enumerate() {
         let layouts = within(fit, prbs);
-        let mut mark = |key: &str, value: fn(&Layout) -> Option<usize>| {
+        let mut mark = |key: &str, value: fn(&PoolGeometry) -> Option<usize>| {
             let certainty = Certainty::among(layouts.iter().filter_map(value), usize::MAX);
             marks.insert(format!("pool[{index}].{key}"), certainty);
         };
@@ -136,7 +138,7 @@ fn conclude(capture: &Capture, probe: &CarrierScan, fits: &[PoolFit]) -> Option<
     }
     if pools.is_empty() {
         probe.syncs.first()?;
-        pools.push(Layout::usual(prbs).pool());
+        pools.push(PoolGeometry::usual(prbs).pool());
     }
     let mut sync_offsets = Vec::new();
     for (slot, _) in &probe.syncs {

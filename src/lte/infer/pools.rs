@@ -1,20 +1,18 @@
 //! The pools in which the PSSCHs lie where their DM-RS and their CRC say.
 
 use std::collections::HashMap;
-use std::ops::Range;
 
+use super::geometry::PoolGeometry;
 use super::probe::{CarrierScan, FoundPscch};
-use crate::config::lte::{MAX_POOLS, MAX_SUBCHANNELS, Pool, SUBCHANNEL_SIZES};
+use crate::config::lte::{MAX_POOLS, Pool};
 use crate::event::confirms_its_size;
 use crate::lte::estimator::Hint;
 use crate::lte::grid::Grid;
-use crate::lte::pool::{CONTROL_PRBS, control_prb};
+use crate::lte::layout::{DATA_SYMBOLS, PILOT_SYMBOLS};
+use crate::lte::pool::control_prb;
 use crate::lte::pssch::{self, Grant, SubframeGuess};
-use crate::lte::scfdma::{DATA_SYMBOLS, PILOT_SYMBOLS};
 use crate::lte::{MAX_CODED_BITS_PER_PRB, sci, transport};
 
-/// numSubchannel of TS 36.331 has only these.
-const USUAL_COUNTS: [usize; 7] = [1, 3, 5, 8, 10, 15, 20];
 /// The score of a block that passes its CRC. Without that, it is the share that its DM-RS matches.
 const PASSED: f32 = 2.0;
 /// A lower share is no reason to think of a pool, or to rule one out.
@@ -22,99 +20,9 @@ const PLAIN_SHARE: f32 = 0.35;
 /// Transmissions that may fail to start a pool. Each costs a search through all non-adjacent ones.
 const MAX_FALSE_STARTS: usize = 4;
 
-/// Where a pool lies in frequency.
-#[derive(Clone, Copy)]
-pub(super) struct Layout {
-    pub(super) start_prb: usize,
-    pub(super) size: usize,
-    pub(super) count: usize,
-    pub(super) pscch_start_prb: Option<usize>,
-}
-
-impl Layout {
-    pub(super) fn usual(prbs: usize) -> Self {
-        let size = if prbs.is_multiple_of(10) { 10 } else { 5 };
-        Self {
-            start_prb: 0,
-            size,
-            count: prbs / size,
-            pscch_start_prb: None,
-        }
-    }
-
-    pub(super) fn pool(self) -> Pool {
-        Pool {
-            start_prb: self.start_prb,
-            subchannel_size: self.size,
-            subchannels: self.count,
-            pscch_start_prb: self.pscch_start_prb,
-            time_bitmap: vec![true; 20],
-            rules: Default::default(),
-        }
-    }
-
-    fn data(self) -> Range<usize> {
-        self.start_prb..self.start_prb + self.size * self.count
-    }
-
-    fn controls(self) -> Range<usize> {
-        self.pscch_start_prb
-            .map_or(0..0, |start| start..start + CONTROL_PRBS * self.count)
-    }
-
-    /// The same on a carrier of `prbs` that begins at PRB `first` of this one, if it fits.
-    pub(super) fn within(self, first: usize, prbs: usize) -> Option<Self> {
-        let moved = Self {
-            start_prb: self.start_prb.checked_sub(first)?,
-            pscch_start_prb: match self.pscch_start_prb {
-                Some(start) => Some(start.checked_sub(first)?),
-                None => None,
-            },
-            ..self
-        };
-        (moved.data().end.max(moved.controls().end) <= prbs).then_some(moved)
-    }
-
-    /// Lower for one that a network is likelier to have on a carrier of `prbs`.
-    pub(super) fn oddness(self, prbs: usize) -> (bool, usize, usize) {
-        let unused = prbs - self.data().len() - self.controls().len();
-        (!USUAL_COUNTS.contains(&self.count), unused, self.start_prb)
-    }
-
-    /// All within `prbs` that have a PSCCH at `prb`.
-    fn all_with(prb: usize, is_adjacent: bool, prbs: usize) -> Vec<Self> {
-        let mut all = Vec::new();
-        for size in SUBCHANNEL_SIZES {
-            for count in 1..=MAX_SUBCHANNELS.min(prbs / size) {
-                for (subchannel, start_prb) in
-                    (0..count).flat_map(|m| (0..=prbs - size * count).map(move |it| (m, it)))
-                {
-                    let layout = Self {
-                        start_prb,
-                        size,
-                        count,
-                        pscch_start_prb: prb
-                            .checked_sub(CONTROL_PRBS * subchannel)
-                            .filter(|_| !is_adjacent),
-                    };
-                    let (data, controls) = (layout.data(), layout.controls());
-                    let is_clear =
-                        controls.end <= data.start || (data.end..=prbs).contains(&controls.start);
-                    let fits = match is_adjacent {
-                        true => start_prb + size * subchannel == prb,
-                        false => !controls.is_empty() && is_clear && controls.end <= prbs,
-                    };
-                    all.extend(fits.then_some(layout));
-                }
-            }
-        }
-        all
-    }
-}
-
 pub(super) struct PoolFit {
     /// Every layout that fits the transmissions.
-    pub(super) layouts: Vec<Layout>,
+    pub(super) layouts: Vec<PoolGeometry>,
     pub(super) blocks: usize,
 }
 
@@ -133,7 +41,7 @@ impl PoolTester {
         &mut self,
         probe: &CarrierScan,
         pscch_found: &FoundPscch,
-        layouts: &mut Vec<Layout>,
+        layouts: &mut Vec<PoolGeometry>,
     ) -> Option<f32> {
         let (word, arrival) = (
             pscch_found.control.sci_word,
@@ -145,7 +53,7 @@ impl PoolTester {
                 .load(&probe.excerpts[pscch_found.excerpt].antennas, symbols);
         }
         let (mut guesses, mut blocks) = (HashMap::<_, SubframeGuess>::new(), HashMap::new());
-        let mut score = |layout: &Layout| {
+        let mut score = |layout: &PoolGeometry| {
             let pool = &mut self.pool;
             (pool.start_prb, pool.subchannel_size) = (layout.start_prb, layout.size);
             (pool.subchannels, pool.pscch_start_prb) = (layout.count, layout.pscch_start_prb);
@@ -206,7 +114,7 @@ pub(super) fn fit(probe: &mut CarrierScan) -> Vec<PoolFit> {
         pssch: pssch::Receiver::new(&probe.phy, antennas),
         transport: transport::Decoder::new(),
         soft_bits: vec![0; prbs * MAX_CODED_BITS_PER_PRB],
-        pool: Layout::usual(prbs).pool(),
+        pool: PoolGeometry::usual(prbs).pool(),
     };
     let (mut fits, mut false_starts) = (Vec::<PoolFit>::new(), 0);
     for pscch_found in &probe.pscchs {
@@ -219,7 +127,7 @@ pub(super) fn fit(probe: &mut CarrierScan) -> Vec<PoolFit> {
             continue;
         }
         let new = [true, false].into_iter().find_map(|is_adjacent| {
-            let mut layouts = Layout::all_with(pscch_found.prb, is_adjacent, prbs);
+            let mut layouts = PoolGeometry::all_with(pscch_found.prb, is_adjacent, prbs);
             let blocks = usize::from(tester.sift(probe, pscch_found, &mut layouts)? == PASSED);
             Some(PoolFit { layouts, blocks })
         });
@@ -227,7 +135,7 @@ pub(super) fn fit(probe: &mut CarrierScan) -> Vec<PoolFit> {
         fits.extend(new);
     }
     if let Some(pscch_found) = probe.pscchs.first().filter(|_| fits.is_empty()) {
-        let layouts = Layout::all_with(pscch_found.prb, true, prbs);
+        let layouts = PoolGeometry::all_with(pscch_found.prb, true, prbs);
         fits.push(PoolFit { layouts, blocks: 0 });
     }
     fits

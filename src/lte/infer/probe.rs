@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::pools::Layout;
+use super::geometry::PoolGeometry;
 use crate::config::Carrier;
 use crate::config::lte::LteConfig;
 use crate::dsp::Complex32;
@@ -57,13 +57,13 @@ impl<'a> CarrierScan<'a> {
     pub(super) fn new(capture: &'a Capture, carrier: Carrier, leads: &[Excerpt]) -> Option<Self> {
         let size = capture.sample_rate_hz / f64::from(carrier.numerology.spacing_hz());
         let fits = size % FrameTiming::FFT_STEP as f64 == 0.0 && size <= MAX_FFT_SIZE;
-        let every_prb = |count, pscch_start_prb| Layout {
+        let every_prb = |count, pscch_start_prb| PoolGeometry {
             start_prb: 0,
             size: 1,
             count,
             pscch_start_prb,
         };
-        let config = |layout: Layout| LteConfig {
+        let config = |layout: PoolGeometry| LteConfig {
             carrier,
             sync_offsets: Vec::new(),
             pools: vec![layout.pool()],

@@ -1,12 +1,10 @@
 //! Finding every PSFCH in a slot, with no knowledge of which are due.
-//!
-//! With the base sequence taken out, each sender in a PRB is a tone across its 12 subcarriers. Its
-//! frequency is the cyclic shift less the sender's delay, so tones are fitted between whole shifts.
 
 use super::groups::Groups;
+use super::tones::{Elements, STEPS, STEPS_PER_SHIFT, Tone, ToneFitter};
 use super::{ACK_SHIFT, LEN, first_shifts, fixed_group, sequence, symbol};
 use crate::config::Carrier;
-use crate::dsp::{Complex32, phasor};
+use crate::dsp::Complex32;
 use crate::event::{Psfch, Record};
 use crate::nr::coarse::{Arrival, MAX_SNR};
 use crate::nr::ofdm::SlotView;
@@ -16,84 +14,29 @@ use crate::phy::{Detection, MAX_ANTENNAS};
 /// A tone's energy over the noise of one element, for one antenna and for two. A PSFCH has no CRC,
 /// and noise passes this on less than one resource in a million.
 const THRESHOLDS: [f32; MAX_ANTENNAS] = [18.0, 21.5];
-/// The same for an answer that is awaited: just under 1 %, as TS 38.101-4 11.1.5 allows.
+/// The thresholds for an answer that is awaited: just under 1 %, as TS 38.101-4 11.1.5 allows.
 const FAINT_THRESHOLDS: [f32; MAX_ANTENNAS] = [6.3, 8.5];
 /// The delays at which a faint tone is tried, in steps: all that lie within the FFT's window.
 const FAINT_LATENESS_STEPS: [isize; 3] = [-2, 3, 8];
 /// A PRB's own noise is known only roughly. Up to this many times the median, that is chance.
 const NOISE_SCATTER: f32 = 1.5;
-/// A weaker tone could be the echo of a stronger one in its PRB: less than this share of one on
-/// the next shift, or of any.
-const ECHO_NEARBY: f32 = 0.1;
-const ECHO_ANYWHERE: f32 = 0.01;
 /// A carrier offset leaks up to this share of a PRB's energy into a tone in the next PRB, and
 /// quantisation up to that share into any.
 const LEAK_NEXT_DOOR: f32 = 2e-3;
 const LEAK_ANYWHERE: f32 = 3e-5;
-pub(super) const MAX_TONES: usize = 6;
-pub(super) const STEPS_PER_SHIFT: usize = 16;
-pub(super) const STEPS: usize = LEN * STEPS_PER_SHIFT;
 /// Senders are more often late than early, which lowers their tone: the middle of that range.
 const USUAL_LATENESS_SHIFTS: f32 = 0.15;
 
-/// One PRB on each antenna.
-pub(super) type Elements = [[Complex32; LEN]; MAX_ANTENNAS];
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct Tone {
-    step: usize,
-    /// The tone's correlation with each antenna's elements.
-    sums: [Complex32; MAX_ANTENNAS],
-}
-
-impl Tone {
-    pub(super) fn energy(&self) -> f32 {
-        self.sums.iter().map(|sum| sum.norm_sqr()).sum::<f32>() / LEN as f32
-    }
-
-    fn shift(&self) -> f32 {
-        self.step as f32 / STEPS_PER_SHIFT as f32
-    }
-
-    /// The tone's delay in cyclic shifts, if it was sent on `shift`.
-    fn lateness(&self, shift: usize) -> f32 {
-        shifts_apart(shift as f32, self.shift())
-    }
-
-    fn is_echo_of(&self, others: &[Self]) -> bool {
-        others.iter().any(|other| {
-            let nearby = shifts_apart(other.shift(), self.shift()).abs() < 1.5;
-            self.energy() < other.energy() * if nearby { ECHO_NEARBY } else { ECHO_ANYWHERE }
-        })
-    }
-}
-
-/// `a - b` round the circle of shifts.
-fn shifts_apart(a: f32, b: f32) -> f32 {
-    a - b - LEN as f32 * ((a - b) / LEN as f32).round()
-}
-
-fn energy(elements: &Elements) -> f32 {
-    elements
-        .as_flattened()
-        .iter()
-        .map(|value| value.norm_sqr())
-        .sum()
-}
-
 pub(in crate::nr) struct Receiver {
-    tones: Vec<[Complex32; LEN]>,
+    fitter: ToneFitter,
     groups: Groups,
-    antennas: usize,
 }
 
 impl Receiver {
     pub(in crate::nr) fn new(antennas: usize) -> Self {
-        let tone = |step| std::array::from_fn(|n| phasor((step * n) as f64 / STEPS as f64));
         Self {
-            tones: (0..STEPS).map(tone).collect(),
+            fitter: ToneFitter::new(antennas),
             groups: Groups::new(),
-            antennas,
         }
     }
 
@@ -167,7 +110,7 @@ impl Receiver {
             let heard = |tone: Tone, shift: usize, sequence_group: Option<u8>| {
                 let change = combine(prb, -1.0);
                 let change = sequence_group.map_or(change, |it| self.groups.without(&change, it));
-                let difference = self.correlate(&change, tone.step);
+                let difference = self.fitter.correlate(&change, tone.step);
                 let sums = tone.sums.iter().zip(difference.sums);
                 let rotation: Complex32 = sums
                     .map(|(sum, change)| (sum + change) * (sum - change).conj())
@@ -200,7 +143,10 @@ impl Receiver {
                 // With thirty groups to try, nothing faint is credible.
                 let floor = floor.max(threshold * in_guard / NOISE_SCATTER);
                 if signals[prb] > floor {
-                    for it in self.groups.fit(self, config, all, [floor, threshold]) {
+                    for it in self
+                        .groups
+                        .fit(&self.fitter, config, all, [floor, threshold])
+                    {
                         found(heard(it.tone, it.shift, Some(it.group)), false);
                     }
                 }
@@ -208,12 +154,15 @@ impl Receiver {
             }
             let mut rest = all;
             let (tones, count) = match signals[prb] > floor {
-                true => self.fit(&mut rest, floor),
+                true => self.fitter.fit(&mut rest, floor),
                 false => Default::default(),
             };
             let tones = &tones[..count];
             // Other interference that is the same in both symbols shows only in what the tones leave.
-            let unexplained = self.mean_power(&rest, count).max(in_guard / NOISE_SCATTER);
+            let unexplained = self
+                .fitter
+                .mean_power(&rest, count)
+                .max(in_guard / NOISE_SCATTER);
             let (mut reported, mut unreported) = ([false; LEN], all);
             for &tone in tones {
                 let allowed = first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]);
@@ -229,7 +178,7 @@ impl Receiver {
                 {
                     continue;
                 }
-                self.add(&mut unreported, tone, -1.0);
+                self.fitter.add(&mut unreported, tone, -1.0);
                 found(heard(tone, shift, None), false);
             }
 
@@ -243,7 +192,7 @@ impl Receiver {
                 let [nack, ack] = [m0, m0 + ACK_SHIFT].map(|shift| {
                     let on_time = STEPS + shift * STEPS_PER_SHIFT;
                     let steps = FAINT_LATENESS_STEPS.map(|late| on_time.wrapping_add_signed(-late));
-                    (self.strongest(&unreported, steps.into_iter()), shift)
+                    (self.fitter.strongest(&unreported, steps.into_iter()), shift)
                 });
                 let (tone, shift) = if ack.0.energy() > nack.0.energy() {
                     ack
@@ -255,70 +204,5 @@ impl Receiver {
                 }
             }
         }
-    }
-
-    /// Of one element, in what is left when that many tones have been taken out.
-    pub(super) fn mean_power(&self, rest: &Elements, tones: usize) -> f32 {
-        energy(rest) / ((LEN - tones) * self.antennas) as f32
-    }
-
-    fn correlate(&self, elements: &Elements, step: usize) -> Tone {
-        let sum = |values: &[Complex32; LEN]| -> Complex32 {
-            values
-                .iter()
-                .zip(&self.tones[step])
-                .map(|(a, b)| a * b.conj())
-                .sum()
-        };
-        let mut sums = [Complex32::ZERO; MAX_ANTENNAS];
-        for (total, values) in sums.iter_mut().zip(&elements[..self.antennas]) {
-            *total = sum(values);
-        }
-        Tone { step, sums }
-    }
-
-    pub(super) fn strongest(
-        &self,
-        elements: &Elements,
-        steps: impl Iterator<Item = usize>,
-    ) -> Tone {
-        let tones = steps.map(|step| self.correlate(elements, step % STEPS));
-        tones
-            .max_by(|a, b| a.energy().total_cmp(&b.energy()))
-            .unwrap_or_default()
-    }
-
-    pub(super) fn add(&self, elements: &mut Elements, tone: Tone, sign: f32) {
-        for (values, sum) in elements.iter_mut().zip(tone.sums) {
-            for (value, unit) in values.iter_mut().zip(&self.tones[tone.step]) {
-                *value += unit * sum * (sign / LEN as f32);
-            }
-        }
-    }
-
-    /// Takes the tones with more energy than `floor` out of `elements`, the strongest first.
-    fn fit(&self, elements: &mut Elements, floor: f32) -> ([Tone; MAX_TONES], usize) {
-        const COARSE: usize = STEPS_PER_SHIFT / 4;
-        let mut tones = [Tone::default(); MAX_TONES];
-        for count in 0..MAX_TONES {
-            let next = self.strongest(elements, (0..STEPS).step_by(COARSE));
-            if next.energy() <= floor.max(ECHO_ANYWHERE * tones[0].energy()) {
-                return (tones, count);
-            }
-            tones[count] = next;
-            self.add(elements, next, -1.0);
-            // Tones between whole shifts are not orthogonal: refit each without the others.
-            for _ in 0..=2 * count.min(2) {
-                for tone in &mut tones[..=count] {
-                    self.add(elements, *tone, 1.0);
-                    *tone = self.strongest(
-                        elements,
-                        tone.step + STEPS - COARSE..=tone.step + STEPS + COARSE,
-                    );
-                    self.add(elements, *tone, -1.0);
-                }
-            }
-        }
-        (tones, MAX_TONES)
     }
 }

@@ -3,7 +3,7 @@
 //! Groups are not orthogonal, as cyclic shifts are. So the strongest is fitted and taken out, and
 //! each is chosen again without the others.
 
-use super::detect::{Elements, MAX_TONES, Receiver, STEPS, STEPS_PER_SHIFT, Tone};
+use super::tones::{Elements, MAX_TONES, STEPS, STEPS_PER_SHIFT, Tone, ToneFitter};
 use super::{ACK_SHIFT, GROUPS, LEN, base_sequence, first_shifts};
 use crate::config::nr;
 use crate::dsp::Complex32;
@@ -35,9 +35,9 @@ impl Groups {
         elements.map(|values| std::array::from_fn(|n| values[n] * base[n].conj()))
     }
 
-    fn add(&self, receiver: &Receiver, elements: &mut Elements, it: GroupDetection, sign: f32) {
+    fn add(&self, fitter: &ToneFitter, elements: &mut Elements, it: GroupDetection, sign: f32) {
         let (mut tone, base) = (Elements::default(), &self.0[usize::from(it.group)]);
-        receiver.add(&mut tone, it.tone, sign);
+        fitter.add(&mut tone, it.tone, sign);
         for (values, tone) in elements.iter_mut().zip(tone) {
             (0..LEN).for_each(|n| values[n] += tone[n] * base[n]);
         }
@@ -45,7 +45,7 @@ impl Groups {
 
     fn strongest(
         &self,
-        receiver: &Receiver,
+        fitter: &ToneFitter,
         config: &nr::Psfch,
         elements: &Elements,
     ) -> GroupDetection {
@@ -55,7 +55,7 @@ impl Groups {
             for shift in first_shifts(config).flat_map(|m0| [m0, m0 + ACK_SHIFT]) {
                 let on_time = STEPS + shift * STEPS_PER_SHIFT;
                 let steps = LATENESS_STEPS.map(|late| on_time.wrapping_add_signed(-late));
-                let tone = receiver.strongest(&tones, steps);
+                let tone = fitter.strongest(&tones, steps);
                 if tone.energy() > best.tone.energy() {
                     best = GroupDetection { group, shift, tone };
                 }
@@ -68,7 +68,7 @@ impl Groups {
     /// those that stand out from `floor`, and by `threshold` from the rest.
     pub(super) fn fit(
         &self,
-        receiver: &Receiver,
+        fitter: &ToneFitter,
         config: &nr::Psfch,
         mut elements: Elements,
         [floor, threshold]: [f32; 2],
@@ -82,21 +82,21 @@ impl Groups {
             floor.max(ECHO * strongest)
         };
         while count < MOST {
-            let next = self.strongest(receiver, config, &elements);
+            let next = self.strongest(fitter, config, &elements);
             if next.tone.energy() <= least(&found) {
                 break;
             }
-            self.add(receiver, &mut elements, next, -1.0);
+            self.add(fitter, &mut elements, next, -1.0);
             (found[count], count) = (next, count + 1);
             for _ in 0..3 * usize::from(count > 1) {
                 for it in &mut found[..count] {
-                    self.add(receiver, &mut elements, *it, 1.0);
-                    *it = self.strongest(receiver, config, &elements);
-                    self.add(receiver, &mut elements, *it, -1.0);
+                    self.add(fitter, &mut elements, *it, 1.0);
+                    *it = self.strongest(fitter, config, &elements);
+                    self.add(fitter, &mut elements, *it, -1.0);
                 }
             }
         }
-        let least = least(&found).max(threshold * receiver.mean_power(&elements, count));
+        let least = least(&found).max(threshold * fitter.mean_power(&elements, count));
         let is_new = move |index: usize| {
             let place = |it: &GroupDetection| (it.group, it.shift);
             found[..index]

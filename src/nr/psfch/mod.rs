@@ -3,6 +3,7 @@
 mod detect;
 mod groups;
 mod resource;
+mod tones;
 
 pub(super) use detect::Receiver;
 pub(crate) use resource::{Occasion, first_shifts};

@@ -104,7 +104,7 @@ impl Transmitter {
         Mapping::new(plan, slot, layout, 1.0, grid).sci2(0, &self.sci2_points);
     }
 
-    /// and, after [`Self::encode`], all but those pilots.
+    /// Maps all of one layer but its pilots, after [`Self::encode`], for the same purpose.
     pub(super) fn map_message(
         &self,
         plan: &Plan,

@@ -10,8 +10,8 @@ use super::link::Link;
 use super::link::settings::{
     Channel, ConformanceCondition, InterfererPlace, Settings, TestedChannel, Traffic,
 };
-use super::results::{Curve, Results};
-use super::sweep::{self, Shard, Stopping};
+use super::results::{Curve, Results, Stopping};
+use super::sweep::{self, Shard};
 use super::tally::Metric;
 use crate::config::Config;
 use crate::config::nr::NrConfig;

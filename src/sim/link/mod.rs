@@ -10,8 +10,8 @@ use fastrand::Rng;
 
 use self::medium::Medium;
 use self::settings::{InterfererPlace, Settings, TestedChannel};
-use super::results::{Curve, Point, fingerprint};
-use super::sweep::{Experiment, Stopping, Trial};
+use super::results::{Curve, Point, Stopping, fingerprint};
+use super::sweep::{Experiment, Trial};
 use super::tally::{Metric, Tally};
 use crate::config::Config;
 use crate::nr::{self, NrPhy};

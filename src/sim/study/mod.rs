@@ -14,8 +14,8 @@ use strum::{EnumMessage, IntoStaticStr, VariantArray};
 
 use super::link::Link;
 use super::link::settings::{Channel, Settings};
-use super::results::{Curve, Results};
-use super::sweep::{self, Shard, Stopping};
+use super::results::{Curve, Results, Stopping};
+use super::sweep::{self, Shard};
 use super::tally::Metric;
 use crate::config::Config;
 use crate::config::nr::NrConfig;

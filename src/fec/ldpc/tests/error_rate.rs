@@ -5,11 +5,11 @@
 
 use fastrand::Rng;
 
+use super::reference::{positions, propagate_beliefs};
 use super::{decode, encode, matching, random_payload};
 use crate::dsp::modulation::Modulation::{self, Qam16, Qam64, Qam256, Qpsk};
 use crate::dsp::modulation::{SOFT_UNITS_PER_NAT, quantise};
 use crate::fec::gaussian;
-use crate::fec::ldpc::reference::{positions, propagate_beliefs};
 use crate::fec::ldpc::{BlockDecoder, BlockFormat};
 
 /// The payload's bits, the code rate times 1024, the modulation and the redundancy version.

@@ -1,11 +1,12 @@
 mod error_rate;
+mod reference;
 
 use fastrand::Rng;
 
+use self::reference::{checks, encode_plainly, min_sum_plainly, with_crc};
 use super::graph::{BaseGraph, CORE_ROWS, Matrix, PUNCTURED_COLUMNS};
 use super::lanes::tests::at_each_width;
 use super::min_sum::MinSum;
-use super::reference::{checks, encode_plainly, min_sum_plainly, with_crc};
 use super::*;
 use crate::dsp::modulation::Modulation::{Qam16, Qam64, Qam256, Qpsk};
 use crate::dsp::modulation::SOFT_LIMIT;

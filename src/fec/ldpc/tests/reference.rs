@@ -1,9 +1,9 @@
 //! Slow, obvious twins of the encoder and the decoder, for tests.
 
-use super::check_node::{CHANNEL_LIMIT, MESSAGE_LIMIT, REACH};
-use super::graph::{BaseGraph, CORE_ROWS, Matrix};
-use super::{BlockFormat, RateMatching};
 use crate::fec::crc::Crc;
+use crate::fec::ldpc::check_node::{CHANNEL_LIMIT, MESSAGE_LIMIT, REACH};
+use crate::fec::ldpc::graph::{BaseGraph, CORE_ROWS, Matrix};
+use crate::fec::ldpc::{BlockFormat, RateMatching};
 
 /// The positions of the bits in each check of a row. An extension's own parity bit comes last.
 pub(super) fn checks(matrix: Matrix, row: usize) -> impl Iterator<Item = Vec<usize>> {
