@@ -328,17 +328,14 @@ fn a_source_with_two_antennas_is_heard_on_its_second() {
 
 #[test]
 fn a_node_decodes_a_recording_and_the_recording_of_a_file_profile() {
-    let (folder, config) = (tempfile::tempdir().unwrap(), Config::load(CONFIG).unwrap());
-    let path = folder.path().join("example.sigmf-meta");
-    let path = path.to_str().unwrap();
-    let arguments = ["pc5", "generate", "-c", CONFIG, "--script", EXAMPLE_SCRIPT];
-    pc5::cli::run(
-        [&arguments[..], &["--output", path]].concat(),
-        &mut io::sink(),
-    );
+    let (harness, config) = (Harness::new(), Config::load(CONFIG).unwrap());
+    harness.pc5(&format!(
+        "generate --config {CONFIG} --script {EXAMPLE_SCRIPT} --output heard"
+    ));
+    let path = &harness.path("heard.sigmf-meta");
     let overrides = [
-        format!("rx={path}"),
-        format!("tx={}/sent", folder.path().display()),
+        format!("rx={}", path.display()),
+        format!("tx={}", harness.path("sent").display()),
     ];
     let profile = Radio::open(&config, "file", &[&overrides[0], &overrides[1]], false);
     for mut radio in [Radio::recording(path).unwrap(), profile.unwrap()] {
