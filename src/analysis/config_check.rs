@@ -79,7 +79,7 @@ pub(crate) fn least_feedback_delay_s(plan: &Plan, psfch: &Psfch) -> f64 {
             + plan.timing.symbol_start(Slot(slot as i64), symbol) as i64
     };
     let guard = end_symbol
-        - if psfch.period <= 2 && psfch.min_time_gap % psfch.period == 0 {
+        - if psfch.period <= 2 && psfch.min_time_gap.is_multiple_of(psfch.period) {
             4
         } else {
             1

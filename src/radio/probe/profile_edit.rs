@@ -92,7 +92,7 @@ fn edit(
         let offsets = merged(&known, (measured.sample_rate_hz, offset as f64));
         set(document, "tx_offset_samples", offsets);
     }
-    if measured.rx_level.or(measured.tx_level).is_none() {
+    if measured.rx_level.is_none() && measured.tx_level.is_none() {
         return None;
     }
     let is_far = |hz: &f64| (hz - measured.frequency_hz).abs() > CALIBRATION_SPAN_HZ;
