@@ -2,12 +2,14 @@
 //!
 //! An LTE subframe has the timing of a 15 kHz slot, so one set of types serves both.
 
+use serde::{Deserialize, Serialize};
+
 pub(crate) const FRAMES_PER_CYCLE: usize = 1024;
 pub(crate) const SUBCARRIERS_PER_PRB: usize = 12;
 pub(crate) const MAX_SYMBOLS_PER_SLOT: usize = 14;
 
 /// Subcarrier spacing; the discriminant is μ of TS 38.211 4.2.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Numerology {
     Khz15,
     Khz30,
@@ -39,7 +41,7 @@ impl Numerology {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum CyclicPrefix {
     Normal,
     Extended,

@@ -2,23 +2,13 @@
 
 use std::ops::RangeInclusive;
 
-use super::reader::{Field, Result, Schema, Table};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 
-#[rustfmt::skip]
-pub(super) const KEYS: Schema = &[("", &[
-    "driver", "device_args", "serial", "family", "rx_stream_args", "tx_stream_args",
-    "tuning_range_hz", "transverter_offset_hz", "lo_offset_hz", "max_bandwidth_hz",
-    "sample_rates_hz", "sample_rate_hz", "master_clocks_hz",
-    "rx_channels", "max_rx_channels", "max_two_channel_rate_hz",
-    "rx_antenna", "rx_gain_db", "rx_gain_range_db", "rx_gain_control", "rx_full_scale_dbm",
-    "tx_antenna", "tx_gain_db", "tx_gain_range_db", "tx_backoff_db", "tx_full_scale_dbm",
-    "calibration_frequency_hz", "clock_source", "time_source", "tx_lead_us", "tx_offset_samples",
-])];
+use super::schema::*;
 
-const RATES: &str = "100 kHz to 2 GHz, written like 30.72e6 or \"30.72 MHz\"";
-
-/// Whose manners the driver has. They differ in tuning, in keeping time and in what they report.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The kind of driver. The kinds differ in tuning, in keeping time and in what they report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Family {
     Uhd,
     Lime,
@@ -26,7 +16,7 @@ pub(crate) enum Family {
 }
 
 /// SoapySDR's `key=value,key=value`.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct DriverArgs(pub(crate) Vec<(String, String)>);
 
 impl DriverArgs {
@@ -82,7 +72,7 @@ pub(crate) struct Chain {
 }
 
 /// How many samples after its timestamp a burst shows in the board's own receiver.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum TxOffset {
     Always(f64),
     /// Pairs of a sample rate and the offset at it, by rising rate.
@@ -123,113 +113,110 @@ pub(crate) struct SoapyProfile {
     pub(crate) tx_offset: TxOffset,
 }
 
-impl SoapyProfile {
-    pub(super) fn read(root: Table) -> Result<Self> {
-        let root = root.checked(KEYS)?;
-        let device_args = device_args(&root)?;
-        let families = [
-            ("uhd", Family::Uhd),
-            ("lime", Family::Lime),
-            ("other", Family::Other),
-        ];
-        let of_driver = (families.iter()).find(|(name, _)| device_args.get("driver") == Some(name));
-        let family = (root.optional("family", |field| field.word(&families))?)
-            .unwrap_or(of_driver.map_or(Family::Other, |&(_, family)| family));
-        let rx_channels = rx_channels(&root)?;
-        let clock_source = root.optional("clock_source", name)?;
+keys! {
+    /// A [`SoapyProfile`] as a file has it.
+    pub(super) struct BoardKeys {
+        driver: String => text("");
+        device_args: DriverArgs => args().required();
+        serial: Option<String> => name();
+        family: Option<Family> => words(&FAMILIES);
+        rx_stream_args: Option<DriverArgs> => args();
+        tx_stream_args: Option<DriverArgs> => args();
+        tuning_range_hz: RangeInclusive<f64> => range(frequency()).or(0.0..=f64::INFINITY);
+        transverter_offset_hz: f64
+            => hertz(-1e11..=1e11, "up to 100 GHz either way, such as \"3.5 GHz\"").or(0);
+        /// "auto" reads as infinite.
+        lo_offset_hz: Option<f64> => hertz(-5e8..=5e8, "\"auto\", 0, or up to 500 MHz either way")
+            .or_word("auto", f64::INFINITY);
+        max_bandwidth_hz: f64 => sample_rate().or(f64::INFINITY);
+        sample_rates_hz: Option<Vec<f64>> => rates(1);
+        sample_rate_hz: Option<f64> => sample_rate();
+        master_clocks_hz: Option<Vec<f64>> => rates(0);
+        rx_channels: usize => one_of(&[1, 2]).or(1);
+        max_rx_channels: usize => one_of(&[1, 2]).or(2);
+        max_two_channel_rate_hz: Option<f64> => sample_rate();
+        rx_antenna: Option<String> => name();
+        rx_gain_db: Option<f64> => dependent();
+        rx_gain_range_db: RangeInclusive<f64> => range(gain(GAINS_DB)).or(GAINS_DB);
+        rx_gain_control: bool => words(&[("auto", true), ("fixed", false)]).or(true);
+        rx_full_scale_dbm: Option<Vec<(f64, f64)>> => calibration();
+        tx_antenna: Option<String> => name();
+        tx_gain_db: Option<f64> => dependent();
+        tx_gain_range_db: RangeInclusive<f64> => range(gain(GAINS_DB)).or(GAINS_DB);
+        tx_backoff_db: f64 => gain(0.0..=60.0).or(0);
+        tx_full_scale_dbm: Option<Vec<(f64, f64)>> => calibration();
+        calibration_frequency_hz: Option<f64> => frequency();
+        clock_source: Option<String> => name();
+        time_source: Option<String> => name();
+        tx_lead_us: f64 => quantity(20.0..=20_000.0, "µs").or(1000);
+        tx_offset_samples: TxOffset => any().then(tx_offset).or(TxOffset::Always(0.0));
+    }
+}
+
+const FAMILIES: [(&str, Family); 3] = [
+    ("uhd", Family::Uhd),
+    ("lime", Family::Lime),
+    ("other", Family::Other),
+];
+const GAINS_DB: RangeInclusive<f64> = -100.0..=150.0;
+
+impl BoardKeys {
+    pub(super) fn validate(self, root: &Field) -> Result<SoapyProfile> {
+        let device_args = device_args(self.device_args, self.serial, &root.key("device_args"))?;
+        let of_driver = (FAMILIES.iter()).find(|(name, _)| device_args.get("driver") == Some(name));
+        if self.rx_channels > self.max_rx_channels {
+            return root.refuse("rx_channels", "is more than this board has", "use 1");
+        }
+        let listed = (self.sample_rate_hz.map(|only| vec![only])).or(self.sample_rates_hz);
+        // With neither key, reading the list gives the error for a missing one.
+        let mut sample_rates_hz =
+            listed.map_or_else(|| rates(1).read(&root.key("sample_rates_hz")), Ok)?;
+        sample_rates_hz.sort_by(f64::total_cmp);
         // A GPSDO brings its own pulse.
-        let time_source = (root.optional("time_source", name)?)
-            .or(clock_source.clone().filter(|source| source == "gpsdo"));
-        let control = [("auto", true), ("fixed", false)];
-        Ok(Self {
+        let time_source =
+            (self.time_source).or(self.clock_source.clone().filter(|it| it == "gpsdo"));
+        Ok(SoapyProfile {
             device_args,
-            family,
-            tuning_range_hz: (root.optional("tuning_range_hz", |field| range(field, frequency))?)
-                .unwrap_or(0.0..=f64::INFINITY),
-            transverter_offset_hz: (root.optional("transverter_offset_hz", |field| {
-                signed_hertz(field, 1e11, "up to 100 GHz either way, such as \"3.5 GHz\"")
-            })?)
-            .unwrap_or(0.0),
-            lo_offset_hz: root.optional("lo_offset_hz", lo_offset)?.flatten(),
-            max_bandwidth_hz: (root.optional("max_bandwidth_hz", rate)?).unwrap_or(f64::INFINITY),
-            sample_rates_hz: sample_rates(&root)?,
-            master_clocks_hz: (root.optional("master_clocks_hz", |field| rates(field, 0))?)
-                .unwrap_or_default(),
-            rx_channels,
-            max_rate_hz: (root.optional("max_two_channel_rate_hz", rate)?)
-                .filter(|_| rx_channels == 2)
+            family: (self.family.or(of_driver.map(|it| it.1))).unwrap_or(Family::Other),
+            tuning_range_hz: self.tuning_range_hz,
+            transverter_offset_hz: self.transverter_offset_hz,
+            lo_offset_hz: self.lo_offset_hz.filter(|hz| hz.is_finite()),
+            max_bandwidth_hz: self.max_bandwidth_hz,
+            sample_rates_hz,
+            master_clocks_hz: self.master_clocks_hz.unwrap_or_default(),
+            rx_channels: self.rx_channels,
+            max_rate_hz: (self.max_two_channel_rate_hz)
+                .filter(|_| self.rx_channels == 2)
                 .unwrap_or(f64::INFINITY),
-            rx: chain(&root, RX_KEYS, -1.0)?,
-            rx_gain_control: (root.optional("rx_gain_control", |field| field.word(&control))?)
-                .unwrap_or(true),
-            tx: chain(&root, TX_KEYS, 1.0)?,
-            tx_backoff_db: (root.optional("tx_backoff_db", |f| number(f, 0.0..=60.0, "dB"))?)
-                .unwrap_or(0.0),
-            calibration_frequency_hz: root.optional("calibration_frequency_hz", frequency)?,
-            clock_source: clock_source.filter(|source| source != "internal"),
+            rx: Chain {
+                stream_args: self.rx_stream_args.unwrap_or_default(),
+                antenna: self.rx_antenna,
+                gain_db: gain_within(&self.rx_gain_range_db, &root.key("rx_gain_db"))?,
+                gain_range_db: self.rx_gain_range_db,
+                full_scale_dbm: self.rx_full_scale_dbm.unwrap_or_default(),
+                dbm_per_db: -1.0,
+            },
+            rx_gain_control: self.rx_gain_control,
+            tx: Chain {
+                stream_args: self.tx_stream_args.unwrap_or_default(),
+                antenna: self.tx_antenna,
+                gain_db: gain_within(&self.tx_gain_range_db, &root.key("tx_gain_db"))?,
+                gain_range_db: self.tx_gain_range_db,
+                full_scale_dbm: self.tx_full_scale_dbm.unwrap_or_default(),
+                dbm_per_db: 1.0,
+            },
+            tx_backoff_db: self.tx_backoff_db,
+            calibration_frequency_hz: self.calibration_frequency_hz,
+            clock_source: self.clock_source.filter(|source| source != "internal"),
             time_source: time_source.filter(|source| source != "internal" && source != "none"),
-            tx_lead_us: (root.optional("tx_lead_us", |f| number(f, 20.0..=20_000.0, "µs"))?)
-                .unwrap_or(1000.0),
-            tx_offset: (root.optional("tx_offset_samples", tx_offset)?)
-                .unwrap_or(TxOffset::Always(0.0)),
+            tx_lead_us: self.tx_lead_us,
+            tx_offset: self.tx_offset_samples,
         })
     }
 }
 
-fn number(field: Field, range: RangeInclusive<f64>, unit: &str) -> Result<f64> {
-    let allowed = format!("{} to {} {unit}", range.start(), range.end());
-    field.number_where(&allowed, |n| range.contains(&n).then_some(n))
-}
-
-fn gain(field: Field) -> Result<f64> {
-    number(field, -100.0..=150.0, "dB")
-}
-
-fn frequency(field: Field) -> Result<f64> {
-    field.hertz(1e4..=1e11, "10 kHz to 100 GHz, written like \"70 MHz\"")
-}
-
-fn rate(field: Field) -> Result<f64> {
-    field.hertz(1e5..=2e9, RATES)
-}
-
-fn rates(field: Field, least: usize) -> Result<Vec<f64>> {
-    field.list(least..=64, "a list such as [15.36e6, 30.72e6]", rate)
-}
-
-fn signed_hertz(field: Field, most: f64, allowed: &str) -> Result<f64> {
-    let text = field.string(allowed).ok();
-    match text.and_then(|text| super::parse_hertz(text.trim().strip_prefix('-')?).ok()) {
-        Some(below) if below <= most => Ok(-below),
-        _ => field.hertz(-most..=most, allowed),
-    }
-}
-
-fn lo_offset(field: Field) -> Result<Option<f64>> {
-    field
-        .word(&[("auto", None)])
-        .or_else(|_| signed_hertz(field, 5e8, "\"auto\", 0, or up to 500 MHz either way").map(Some))
-}
-
-fn name(field: Field) -> Result<String> {
-    match field.string("a name in quotes")?.trim() {
-        name if name.is_empty() || name.contains(|c: char| c == ',' || c.is_control()) => {
-            Err(field.error("is not a name", "give one that `pc5 probe` lists"))
-        }
-        name => Ok(name.to_owned()),
-    }
-}
-
-fn args(field: Field) -> Result<DriverArgs> {
-    let allowed = "text such as \"driver=uhd,type=b200\"";
-    let parsed = field.string(allowed)?.parse();
-    parsed.map_err(|problem: String| field.error(problem, format!("use {allowed}")))
-}
-
-fn device_args(root: &Table) -> Result<DriverArgs> {
-    let field = root.field("device_args");
-    let mut args = args(field)?;
-    // Without it every installed module would search, some of them on the network.
+fn device_args(mut args: DriverArgs, serial: Option<String>, field: &Field) -> Result<DriverArgs> {
+    // Without a driver, every installed module would search, some of them on the network.
     if args.get("driver").is_none_or(str::is_empty) {
         return Err(field.error("names no driver", "add driver=uhd or driver=lime"));
     }
@@ -237,109 +224,109 @@ fn device_args(root: &Table) -> Result<DriverArgs> {
         let help = "move it to master_clocks_hz = [RATE], so that the sample rate can follow it";
         return Err(field.error("sets master_clock_rate", help));
     }
-    if let Some(serial) = root.optional("serial", name)? {
+    if let Some(serial) = serial {
         args.set("serial", serial);
     }
     Ok(args)
 }
 
-fn sample_rates(root: &Table) -> Result<Vec<f64>> {
-    let mut listed = match root.optional("sample_rate_hz", rate)? {
-        Some(only) => {
-            root.optional("sample_rates_hz", |field| rates(field, 1))?;
-            vec![only]
+/// A gain that is left out is the one nearest to 0 dB.
+fn gain_within(range: &RangeInclusive<f64>, field: &Field) -> Result<f64> {
+    let given = gain(range.clone()).read_optional(field)?;
+    Ok(given.unwrap_or(0_f64.clamp(*range.start(), *range.end())))
+}
+
+fn quantity(range: RangeInclusive<f64>, unit: &str) -> Rule {
+    let allowed = format!("{} to {} {unit}", range.start(), range.end());
+    real(range).described(allowed)
+}
+
+fn gain(range: RangeInclusive<f64>) -> Rule {
+    quantity(range, "dB")
+}
+
+fn frequency() -> Rule {
+    hertz(1e4..=1e11, "10 kHz to 100 GHz, written like \"70 MHz\"")
+}
+
+pub(super) fn sample_rate() -> Rule {
+    let allowed = "100 kHz to 2 GHz, written like 30.72e6 or \"30.72 MHz\"";
+    hertz(1e5..=2e9, allowed)
+}
+
+fn rates(least: usize) -> Rule {
+    let allowed = "a list such as [15.36e6, 30.72e6]";
+    list(least..=64, allowed, sample_rate())
+}
+
+fn name() -> Rule {
+    text("a name in quotes").then(|field, name: String| match name.trim() {
+        name if name.is_empty() || name.contains(|c: char| c == ',' || c.is_control()) => {
+            Err(field.error("is not a name", "give one that `pc5 probe` lists"))
         }
-        None => rates(root.field("sample_rates_hz"), 1)?,
-    };
-    listed.sort_by(f64::total_cmp);
-    Ok(listed)
+        name => Ok(name.to_owned()),
+    })
 }
 
-fn rx_channels(root: &Table) -> Result<usize> {
-    let count = |key| root.optional(key, |field| field.one_of(&[1, 2]));
-    match (count("rx_channels")?, count("max_rx_channels")?) {
-        (Some(2), Some(1)) => Err(root
-            .field("rx_channels")
-            .error("is more than this board has", "use 1")),
-        (channels, _) => Ok(channels.unwrap_or(1)),
-    }
+fn args() -> Rule {
+    const ALLOWED: &str = "text such as \"driver=uhd,type=b200\"";
+    text(ALLOWED).then(|field, args: String| {
+        let parsed = args.parse::<DriverArgs>();
+        parsed.map_err(|problem| field.error(problem, format!("use {ALLOWED}")))
+    })
 }
 
-fn range(field: Field, read: fn(Field) -> Result<f64>) -> Result<RangeInclusive<f64>> {
-    let ends = field.list(2..=2, "[lowest, highest]", read)?;
-    if ends[0] > ends[1] {
-        return Err(field.error("is back to front", "use [lowest, highest]"));
-    }
-    Ok(ends[0]..=ends[1])
+fn range(end: Rule) -> Rule {
+    list(2..=2, "[lowest, highest]", end).then(|field, [low, high]: [f64; 2]| match low <= high {
+        true => Ok(low..=high),
+        false => Err(field.error("is back to front", "use [lowest, highest]")),
+    })
 }
 
 /// A list of pairs, sorted by their first halves, which all differ.
-fn pairs(
-    field: Field,
-    allowed: &str,
-    first: fn(Field) -> Result<f64>,
-    second: fn(Field) -> Result<f64>,
-) -> Result<Vec<(f64, f64)>> {
-    let mut pairs = field.list(0..=256, allowed, |pair| {
-        let halves = pair.list(2..=2, allowed, Ok)?;
-        Ok((first(halves[0])?, second(halves[1])?))
-    })?;
-    pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
-    match pairs.windows(2).find(|two| two[0].0 == two[1].0) {
-        Some(two) => Err(field.error(format!("gives {} twice", two[0].0), "keep one of them")),
-        None => Ok(pairs),
-    }
+fn pairs(allowed: &str, first: Rule, second: Rule) -> Rule {
+    let pair = list(2..=2, allowed, any()).then(move |pair, _: IgnoredAny| {
+        Ok([
+            first.read::<f64>(&pair.item(0))?,
+            second.read(&pair.item(1))?,
+        ])
+    });
+    list(0..=256, allowed, pair).then(|field, mut pairs: Vec<(f64, f64)>| {
+        pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
+        match pairs.windows(2).find(|two| two[0].0 == two[1].0) {
+            Some(two) => Err(field.error(format!("gives {} twice", two[0].0), "keep one of them")),
+            None => Ok(pairs),
+        }
+    })
 }
 
-fn tx_offset(field: Field) -> Result<TxOffset> {
-    let samples = |field: Field| number(field, -10_000.0..=10_000.0, "samples");
-    if field.number_where("", Some).is_ok() {
-        return samples(field).map(TxOffset::Always);
+fn calibration() -> Rule {
+    let allowed = "pairs of a gain in dB and a level in dBm, such as [[40, -22.5]]";
+    pairs(allowed, gain(GAINS_DB), quantity(-150.0..=150.0, "dBm"))
+}
+
+fn tx_offset(field: &Field, _: IgnoredAny) -> Result<TxOffset> {
+    let samples = quantity(-10_000.0..=10_000.0, "samples");
+    if field.number().is_some() {
+        return samples.read(field).map(TxOffset::Always);
     }
     let allowed = "a number, or pairs of a rate and a number, such as [[15.36e6, 103]]";
-    pairs(field, allowed, rate, samples).map(TxOffset::ByRate)
-}
-
-#[rustfmt::skip]
-const RX_KEYS: [&str; 5] =
-    ["rx_stream_args", "rx_antenna", "rx_gain_db", "rx_gain_range_db", "rx_full_scale_dbm"];
-#[rustfmt::skip]
-const TX_KEYS: [&str; 5] =
-    ["tx_stream_args", "tx_antenna", "tx_gain_db", "tx_gain_range_db", "tx_full_scale_dbm"];
-
-fn chain(root: &Table, keys: [&'static str; 5], dbm_per_db: f64) -> Result<Chain> {
-    let [stream_args, antenna, gain_db, gain_range_db, full_scale_dbm] = keys;
-    let gain_range_db =
-        (root.optional(gain_range_db, |field| range(field, gain))?).unwrap_or(-100.0..=150.0);
-    let calibration = |field| {
-        let allowed = "pairs of a gain in dB and a level in dBm, such as [[40, -22.5]]";
-        pairs(field, allowed, gain, |f| number(f, -150.0..=150.0, "dBm"))
-    };
-    Ok(Chain {
-        stream_args: root.optional(stream_args, args)?.unwrap_or_default(),
-        antenna: root.optional(antenna, name)?,
-        gain_db: (root.optional(gain_db, |f| number(f, gain_range_db.clone(), "dB"))?)
-            .unwrap_or(0_f64.clamp(*gain_range_db.start(), *gain_range_db.end())),
-        gain_range_db,
-        full_scale_dbm: (root.optional(full_scale_dbm, calibration)?).unwrap_or_default(),
-        dbm_per_db,
-    })
+    (pairs(allowed, sample_rate(), samples).read(field)).map(TxOffset::ByRate)
 }
 
 #[cfg(test)]
 impl SoapyProfile {
     /// The shipped profile `name`, with the `changes`, a line each, in place of its own keys.
-    pub(crate) fn shipped(name: &str, changes: &str) -> Result<Self> {
+    pub(crate) fn shipped(name: &str, changes: &str) -> super::error::Result<Self> {
         let path = format!("{}/hw-profiles/{name}.toml", env!("CARGO_MANIFEST_DIR"));
         let mut document: toml::Table = std::fs::read_to_string(path).unwrap().parse().unwrap();
         document.extend(changes.parse::<toml::Table>().unwrap());
-        let body = &document.to_string();
-        let text = super::reader::Text {
-            origin: name,
-            body,
-            notes: &Default::default(),
-        };
-        Self::read(Table::root(text, &text.parse()?))
+        let text = super::toml_text::TomlText::new(name, &document.to_string());
+        let document = toml::Value::Table(document);
+        let root = Field::root(&document);
+        (table::<BoardKeys>().read_file::<BoardKeys>(&root))
+            .and_then(|keys| keys.validate(&root))
+            .map_err(|fault| text.locate(fault))
     }
 }
 

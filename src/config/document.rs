@@ -2,14 +2,15 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use toml_parser::lexer::TokenKind;
+use toml::Value;
 
-use super::error::{ConfigError, nearest};
+use super::error::{ConfigError, Result, nearest};
 use super::profile::Profile;
-use super::reader::{Notes, Result, Table, Text};
-use super::{Config, parse};
+use super::schema::{Field, Rule};
+use super::toml_text::TomlText;
+use super::{Config, layout, migrations, validate};
 
 /// Sixteen commented pools take a fiftieth of this. A larger file is a recording given by mistake.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -99,135 +100,110 @@ pub(crate) enum Document {
 impl Config {
     /// `origin` is what errors call the text.
     pub(crate) fn parse(text: &str, origin: &str) -> Result<Self> {
-        Found::new(origin.to_owned(), text, Path::new("")).accept(Found::config, Notes::default())
+        ConfigFile::new(origin, text).config()
     }
 
     /// Reads a file, or else the built-in configuration of that name.
     pub(crate) fn load(path_or_name: &Path) -> Result<Self> {
-        Found::at(path_or_name, &[Kind::Config])?.accept(Found::config, Notes::default())
+        ConfigFile::open(path_or_name, &[Kind::Config])?.config()
     }
 
     /// The built-in configuration of that name, whatever files there are.
     pub(crate) fn built_in(name: &str) -> Result<Self> {
-        Found::built_in(name).config(&Notes::default())
+        ConfigFile::built_in(name).config()
     }
 }
 
-impl Found<'_> {
-    pub(super) fn built_in(name: &str) -> Self {
-        let file = BUILT_IN.iter().find(|file| file.name == name);
-        Self::new(
-            name.to_owned(),
-            file.map_or("", |file| file.text),
-            Path::new(""),
-        )
-    }
-}
-
-fn kind_of(root: &Table) -> Option<Kind> {
+fn kind_of(root: &Field) -> Option<Kind> {
     [("rat", Kind::Config), ("driver", Kind::Profile)]
         .into_iter()
-        .find_map(|(key, kind)| root.field(key).is_given().then_some(kind))
+        .find_map(|(key, kind)| root.has(key).then_some(kind))
 }
 
-/// A file's text, not yet read as TOML.
+/// The text of a configuration or a profile.
 #[derive(Clone)]
-pub(super) struct Found<'a> {
-    pub(super) origin: String,
-    pub(super) body: String,
+pub(super) struct ConfigFile {
+    pub(super) text: TomlText,
     /// Where the file's relative paths count from.
-    folder: &'a Path,
+    folder: PathBuf,
+    /// The paths of the keys that `--set` has changed, in order.
+    pub(super) overridden: Vec<String>,
 }
 
-/// TOML as people save and type it, made standard with every line in its place.
-pub(crate) fn tidy_toml(text: &str) -> String {
-    // Editors add the mark and the line ends; text copied from a web page has no-break spaces.
-    let text = text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
-        .replace('\u{a0}', " ");
-    // Bare keys, `True` and `0X1F` are atoms. Strings and comments are not.
-    let (mut tidy, source) = (text.clone(), toml_parser::Source::new(&text));
-    for token in source.lex().filter(|it| it.kind() == TokenKind::Atom) {
-        tidy[token.span().start()..token.span().end()].make_ascii_lowercase();
-    }
-    tidy
-}
-
-impl<'a> Found<'a> {
-    fn new(origin: String, body: &str, folder: &'a Path) -> Self {
+impl ConfigFile {
+    pub(super) fn new(origin: &str, text: &str) -> Self {
         Self {
-            origin,
-            body: tidy_toml(body),
-            folder,
+            text: TomlText::new(origin, text),
+            folder: PathBuf::new(),
+            overridden: Vec::new(),
         }
     }
 
-    pub(super) fn with_root<T>(
-        &self,
-        notes: &Notes,
-        read: impl FnOnce(Table) -> Result<T>,
-    ) -> Result<T> {
-        let text = Text {
-            origin: &self.origin,
-            body: &self.body,
-            notes,
+    pub(super) fn built_in(name: &str) -> Self {
+        let file = BUILT_IN.iter().find(|file| file.name == name);
+        Self::new(name, file.map_or("", |file| file.text))
+    }
+
+    fn with_root<T>(&self, read: impl FnOnce(&Field) -> Result<T>) -> Result<T> {
+        read(&Field::root(&Value::Table(self.text.parse()?)))
+    }
+
+    /// The keys that a file with its `rat` or `driver` can have. With neither, it is of the
+    /// `expected` kind.
+    pub(super) fn schema(&self, expected: Kind) -> Result<Rule> {
+        self.with_root(|root| match kind_of(root).unwrap_or(expected) {
+            Kind::Config => Ok(layout::schema(root)),
+            Kind::Profile => Ok(Profile::schema(root)),
+        })
+    }
+
+    pub(super) fn document(&self) -> Result<Document> {
+        self.with_root(|root| match kind_of(root) {
+            Some(Kind::Profile) => self.profile().map(Document::Profile),
+            _ => self.config().map(Document::Config),
+        })
+    }
+
+    pub(super) fn config(&self) -> Result<Config> {
+        self.with_root(|root| {
+            if kind_of(root) == Some(Kind::Profile) {
+                return Err(ConfigError::of_file(
+                    &self.text.origin,
+                    "this is a hardware profile (it has `driver`), not a sidelink configuration",
+                    format!("give it to --radio; {}", Kind::Config.built_in_names()),
+                ));
+            }
+            let config = validate::config(root).map_err(|fault| self.text.locate(fault))?;
+            migrations::warn_of_retired_keys(&self.text.origin, |path| root.has_below(path));
+            Ok(config)
+        })
+    }
+
+    pub(super) fn profile(&self) -> Result<Profile> {
+        // On a command line, a path counts from where the user is.
+        let folder_of = |key: &str| match self.overridden.iter().any(|it| it == key) {
+            true => PathBuf::new(),
+            false => self.folder.clone(),
         };
-        read(Table::root(text, &text.parse()?))
-    }
-
-    /// Reads it for use, and so warns of what is out of date in it.
-    pub(super) fn accept<T>(
-        &self,
-        read: fn(&Self, &Notes) -> Result<T>,
-        notes: Notes,
-    ) -> Result<T> {
-        let value = read(self, &notes)?;
-        notes.retired.take().warn(&self.origin);
-        Ok(value)
-    }
-
-    pub(super) fn document(&self, notes: &Notes) -> Result<Document> {
-        self.with_root(notes, |root| match kind_of(&root) {
-            Some(Kind::Profile) => Profile::read(root, self.folder).map(Document::Profile),
-            _ => parse::config(root).map(Document::Config),
-        })
-    }
-
-    pub(super) fn config(&self, notes: &Notes) -> Result<Config> {
-        self.with_root(notes, |root| match kind_of(&root) {
-            Some(Kind::Profile) => Err(ConfigError::of_file(
-                &self.origin,
-                "this is a hardware profile (it has `driver`), not a sidelink configuration",
-                format!("give it to --radio; {}", Kind::Config.built_in_names()),
-            )),
-            _ => parse::config(root),
-        })
-    }
-
-    pub(super) fn profile(&self, notes: &Notes) -> Result<Profile> {
-        self.with_root(notes, |root| match kind_of(&root) {
+        self.with_root(|root| match kind_of(root) {
             Some(Kind::Config) => Err(ConfigError::of_file(
-                &self.origin,
+                &self.text.origin,
                 "this is a sidelink configuration (it has `rat`), not a hardware profile",
                 format!("give it to --config; {}", Kind::Profile.built_in_names()),
             )),
-            _ => Profile::read(root, self.folder),
+            _ => Profile::read(root, &folder_of).map_err(|fault| self.text.locate(fault)),
         })
     }
 
     /// `wanted` are the kinds to suggest when there is no such file.
-    pub(super) fn at(path: &'a Path, wanted: &[Kind]) -> Result<Self> {
+    pub(super) fn open(path: &Path, wanted: &[Kind]) -> Result<Self> {
         let origin = path.display().to_string();
         let error = match read_start(path) {
             Ok(bytes) => {
-                let body = decode(&bytes, &origin)?;
-                return Ok(Self::new(
-                    origin,
-                    &body,
-                    path.parent().unwrap_or(Path::new("")),
-                ));
+                return Ok(Self {
+                    folder: path.parent().unwrap_or(Path::new("")).to_owned(),
+                    ..Self::new(&origin, &decode(&bytes, &origin)?)
+                });
             }
             Err(error) => error,
         };
@@ -242,7 +218,7 @@ impl<'a> Found<'a> {
         };
         if let Some(file) = BUILT_IN.iter().find(|file| file.is_named(path)) {
             let origin = format!("{} (built in)", file.name);
-            return Ok(Self::new(origin, file.text, Path::new("")));
+            return Ok(Self::new(&origin, file.text));
         }
         Err(ConfigError::of_file(
             &origin,

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+pub(super) type Result<T> = std::result::Result<T, ConfigError>;
+
 /// Prints as `file:line: problem`, then a line of help.
 #[derive(Debug, thiserror::Error)]
 pub(crate) struct ConfigError {
@@ -11,15 +13,6 @@ pub(crate) struct ConfigError {
     pub(super) help: String,
     /// The key at fault, as in `pool[0].prbs`. Empty for a fault of the whole file.
     pub(super) key: String,
-    /// Set when the value is of another shape than the key takes.
-    pub(super) wanted: Option<Shape>,
-}
-
-/// What a value typed without TOML's punctuation may have been meant as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Shape {
-    Text,
-    List,
 }
 
 impl ConfigError {
@@ -35,12 +28,16 @@ impl ConfigError {
             problem: problem.into(),
             help: help.into(),
             key: String::new(),
-            wanted: None,
         }
     }
 
     pub(super) fn at(self, line: Option<usize>) -> Self {
         Self { line, ..self }
+    }
+
+    /// The message without its file and line, for a text that the user never saw.
+    pub(crate) fn without_place(&self) -> String {
+        format!("{}\n  help: {}", self.problem, self.help)
     }
 }
 
@@ -50,7 +47,7 @@ impl fmt::Display for ConfigError {
         if let Some(line) = self.line {
             write!(f, ":{line}")?;
         }
-        write!(f, ": {}\n  help: {}", self.problem, self.help)
+        write!(f, ": {}", self.without_place())
     }
 }
 
@@ -79,4 +76,23 @@ pub(super) fn nearest<'a>(
         })
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, candidate)| candidate)
+}
+
+/// The start of some text, fit to quote in one line of a message.
+pub(super) fn shortened(text: &str) -> String {
+    const LIMIT: usize = 60;
+    let printable = |c: char| if c.is_control() { ' ' } else { c };
+    let mut short: String = text.chars().take(LIMIT).map(printable).collect();
+    if text.chars().nth(LIMIT).is_some() {
+        short.push_str("...");
+    }
+    short
+}
+
+pub(super) fn dotted(table: &str, key: &str) -> String {
+    if table.is_empty() {
+        key.to_owned()
+    } else {
+        format!("{table}.{key}")
+    }
 }

@@ -1,8 +1,12 @@
-//! An LTE-V2X configuration. Each comment names the RRC field of TS 36.331 that the value carries.
+//! An LTE-V2X configuration, with the RRC field of TS 36.331 that each value carries.
 
-use super::Carrier;
+use serde::{Serialize, Serializer};
+
+use super::carrier::Carrier;
 use super::mac::Limit;
+pub(crate) use super::mac::lte::RESERVATION_PERIODS_MS;
 use super::mac::lte::{Bearer, Layer2, Link, PoolRules};
+use super::schema::*;
 use super::timing::TimingRules;
 
 pub(crate) const CARRIER_PRBS: [usize; 6] = [6, 15, 25, 50, 75, 100];
@@ -13,9 +17,6 @@ pub(crate) const SUBCHANNEL_SIZES: [usize; 19] = [
 ];
 /// From one SLSS to the next (TS 36.331 5.10.7.3).
 pub(crate) const SYNC_PERIOD_SUBFRAMES: usize = 160;
-/// What an SCI can announce, by the value of its `reservation` (TS 36.213 table 14.2.1-2).
-pub(crate) const RESERVATION_PERIODS_MS: [u16; 13] =
-    [0, 100, 200, 300, 400, 500, 600, 700, 800, 900, 1000, 50, 20];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct LteConfig {
@@ -39,17 +40,54 @@ pub(crate) struct Procedures {
     pub(crate) layer2: Layer2,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Pool {
-    /// startRB-Subchannel.
-    pub(crate) start_prb: usize,
-    /// sizeSubchannel.
-    pub(crate) subchannel_size: usize,
-    /// numSubchannel.
-    pub(crate) subchannels: usize,
-    /// startRB-PSCCH-Pool; `None` when each PSCCH is adjacent to its PSSCH.
-    pub(crate) pscch_start_prb: Option<usize>,
-    /// sl-Subframe, with at least one subframe set.
-    pub(crate) time_bitmap: Vec<bool>,
-    pub(crate) rules: PoolRules,
+keys! {
+    /// One `[[pool]]`: an SL-CommResourcePoolV2X.
+    #[derive(Clone, Debug, PartialEq)]
+    pub(crate) struct Pool {
+        start_prb: usize => whole(0..=99).required(), "startRB-Subchannel";
+        subchannel_size: usize => one_of(&SUBCHANNEL_SIZES).required(), "sizeSubchannel";
+        /// RRC can signal only 1, 3, 5, 8, 10, 15 and 20, but the waveform is defined for all.
+        subchannels: usize => whole(1..=MAX_SUBCHANNELS).required(), "numSubchannel";
+        /// `None` when each PSCCH is adjacent to its PSSCH.
+        #[serde(serialize_with = "PscchKeys::write")]
+        pscch_start_prb: Option<usize> => flattened::<PscchKeys>().then(PscchKeys::read);
+        /// At least one subframe is set.
+        #[serde(default = "every_subframe")]
+        time_bitmap: Vec<bool> => bits(), "sl-Subframe";
+        rules: PoolRules => flattened::<PoolRules>();
+    }
+}
+
+/// 20 divides the 10240 subframes of a cycle, so none is reserved.
+fn every_subframe() -> Vec<bool> {
+    vec![true; 20]
+}
+
+keys! {
+    struct PscchKeys {
+        adjacent: Option<bool> => boolean(), "adjacencyPSCCH-PSSCH";
+        pscch_start_prb: Option<usize> => dependent(), "startRB-PSCCH-Pool";
+    }
+}
+
+impl PscchKeys {
+    fn read(pool: &Field, keys: Self) -> Result<Option<usize>> {
+        let start = pool.key("pscch_start_prb");
+        if keys.adjacent == Some(false) {
+            return whole(0..=99).read(&start);
+        }
+        if start.is_given() {
+            let help = "set adjacent = false, or remove this key";
+            return Err(start.error("has no meaning in an adjacent pool", help));
+        }
+        Ok(None)
+    }
+
+    fn write<S: Serializer>(start: &Option<usize>, to: S) -> std::result::Result<S::Ok, S::Error> {
+        let keys = Self {
+            adjacent: Some(start.is_none()),
+            pscch_start_prb: *start,
+        };
+        keys.serialize(to)
+    }
 }

@@ -1,31 +1,48 @@
-//! A radio's sidelink pre-configuration, checked once into types that hold only legal values.
+//! A radio's sidelink pre-configuration and its hardware profile, checked once into types that hold
+//! only legal values.
+//!
+//! A file passes through these modules in turn:
+//!
+//! 1. `document` finds it, `toml_text` parses it, and `setup` applies `--set` to it.
+//! 2. `schema` checks each value by the rule that is declared with its field, and serde fills the
+//!    structs. `layout` names the top-level tables.
+//! 3. `validate` checks the rules between keys on the typed values.
+//!
+//! The last two give a key's path with each fault, and `toml_text` finds its line. `write` goes the
+//! other way, from a configuration to TOML.
 
+mod bearer_keys;
 pub(crate) mod board;
+mod carrier;
 mod document;
 mod error;
 mod hertz;
 pub(crate) mod layer2;
+mod layout;
 pub(crate) mod lte;
 pub(crate) mod mac;
+mod mcs_table;
 mod migrations;
 pub(crate) mod nr;
 mod overrides;
-mod parse;
 pub(crate) mod profile;
 pub(crate) mod proposals;
-mod reader;
+mod schema;
 pub(crate) mod setup;
 #[cfg(test)]
 mod tests;
 pub(crate) mod timing;
+mod toml_text;
+mod validate;
 mod write;
 
-pub(crate) use document::{Document, tidy_toml};
+pub(crate) use carrier::Carrier;
+pub(crate) use document::Document;
+pub(crate) use error::ConfigError;
 pub(crate) use hertz::parse_hertz;
 pub(crate) use setup::{Override, Setup};
+pub(crate) use toml_text::{TomlText, tidy_toml};
 pub(crate) use write::Rejection;
-
-use crate::time::{CyclicPrefix, Numerology, SUBCARRIERS_PER_PRB};
 
 #[derive(Clone, Debug, PartialEq)]
 #[expect(clippy::large_enum_variant, reason = "a run has one or two")]
@@ -56,7 +73,7 @@ impl Config {
         }
     }
 
-    /// That of the pool with the widest ones.
+    /// The width of a sub-channel in the pool that has the widest ones.
     pub(crate) fn subchannel_hz(&self) -> f64 {
         let prbs = match self {
             Self::Nr(config) => config.pools.iter().map(|it| it.subchannel_size).max(),
@@ -82,39 +99,16 @@ impl Config {
             Self::Lte(config) => config.carrier,
         }
     }
-}
 
-/// The channel. An LTE one has 15 kHz and the normal prefix.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Carrier {
-    pub(crate) center_frequency_hz: u64,
-    pub(crate) numerology: Numerology,
-    pub(crate) prefix: CyclicPrefix,
-    /// At most [`Self::MAX_PRBS`].
-    pub(crate) prbs: usize,
-}
-
-impl Carrier {
-    pub(crate) const MAX_PRBS: usize = 275;
-
-    pub(crate) fn subcarriers(self) -> usize {
-        self.prbs * SUBCARRIERS_PER_PRB
+    /// NR's proposals. An LTE configuration has none of them.
+    pub(crate) fn proposals(&self) -> proposals::Proposals {
+        self.nr().map(|config| config.proposals).unwrap_or_default()
     }
 
-    /// The width of all subcarriers together.
-    pub(crate) fn bandwidth_hz(self) -> f64 {
-        self.subcarriers() as f64 * f64::from(self.numerology.spacing_hz())
-    }
-
-    /// The usual FFT size: the least one that leaves room for a radio's filters.
-    pub(crate) fn usual_fft_size(self) -> usize {
-        [128, 256, 512, 1024, 1536, 2048]
-            .into_iter()
-            .find(|size| 100 * self.subcarriers() <= 75 * size)
-            .unwrap_or(4096)
-    }
-
-    pub(crate) fn usual_sample_rate_hz(self) -> f64 {
-        self.usual_fft_size() as f64 * f64::from(self.numerology.spacing_hz())
+    pub(crate) fn departures(&self) -> Vec<proposals::Departure> {
+        match self {
+            Self::Nr(config) => config.proposals.departures(),
+            Self::Lte(config) => proposals::departures(config.pools[0].rules.proposals),
+        }
     }
 }

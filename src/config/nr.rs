@@ -1,9 +1,13 @@
-//! An NR configuration. Each comment names the RRC field of TS 38.331 that the value carries.
+//! An NR configuration, with the RRC field of TS 38.331 that each value carries.
 
-use super::Carrier;
+use serde::{Deserialize, Serialize};
+
+use super::carrier::{Carrier, subcarrier_spacing};
 use super::layer2::Layer2Config;
 use super::mac::{MacConfig, PoolRules};
+pub(crate) use super::mcs_table::McsTable;
 use super::proposals::{Proposals, PsfchMapping};
+use super::schema::*;
 use super::timing::TimingRules;
 use crate::time::{Numerology, Slot};
 
@@ -33,29 +37,36 @@ impl NrConfig {
     pub(crate) const MAX_POOLS: usize = 16;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Bwp {
-    pub(crate) start_prb: usize,
-    pub(crate) prbs: usize,
-    /// sl-StartSymbol.
-    pub(crate) start_symbol: usize,
-    /// sl-LengthSymbols.
-    pub(crate) length_symbols: usize,
+keys! {
+    /// `[bwp]`. A length that is left out takes all the rest of the carrier or the slot.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    #[serde(default)]
+    pub(crate) struct Bwp {
+        start_prb: usize => dependent(), "locationAndBandwidth";
+        prbs: usize => whole(Self::LEAST_PRBS..=Carrier::MAX_PRBS), "locationAndBandwidth";
+        start_symbol: usize => dependent(), "sl-StartSymbol";
+        length_symbols: usize => whole(Self::LEAST_SYMBOLS..=14), "sl-LengthSymbols";
+    }
 }
 
 impl Bwp {
+    /// The smallest sub-channel.
+    pub(super) const LEAST_PRBS: usize = 10;
     pub(crate) const LEAST_SYMBOLS: usize = 7;
     /// A PSSCH needs 6 symbols with its copy, the PSFCH 2, and each of them a guard.
     pub(crate) const LEAST_SYMBOLS_WITH_PSFCH: usize = 10;
 }
 
-/// sl-TDD-Configuration. The periods are a pair, or one, that the PSBCH has a code for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Tdd {
-    /// No wider than the carrier's spacing.
-    pub(crate) reference: Numerology,
-    pub(crate) pattern1: TddPattern,
-    pub(crate) pattern2: Option<TddPattern>,
+keys! {
+    /// `[tdd]`. The periods are a pair, or one, that the PSBCH has a code for.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct Tdd {
+        /// No wider than the carrier's spacing.
+        reference as "reference_scs_khz": Numerology
+            => subcarrier_spacing(), "referenceSubcarrierSpacing";
+        pattern1: TddPattern => table::<TddPattern>().required(), "sl-TDD-Configuration";
+        pattern2: Option<TddPattern> => table::<TddPattern>(), "sl-TDD-Configuration";
+    }
 }
 
 impl Tdd {
@@ -82,27 +93,36 @@ impl Tdd {
     ];
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct TddPattern {
-    /// A whole number of slots at the reference spacing.
-    pub(crate) period_us: u32,
-    pub(crate) uplink_slots: usize,
-    pub(crate) uplink_symbols: usize,
+keys! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    #[serde(default)]
+    pub(crate) struct TddPattern {
+        /// A whole number of slots at the reference spacing.
+        period_us as "period_ms": u32 => dependent().written_as(|us: f64| us / 1000.0);
+        uplink_slots: usize => dependent();
+        uplink_symbols: usize => whole(0..=13);
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SyncConfig {
-    /// The lowest of the block's 11 PRBs, from the BWP's start.
-    pub(crate) ssb_start_prb: usize,
-    /// sl-SSB-TimeAllocation1.
-    pub(crate) first: SsbAllocation,
-    /// sl-SSB-TimeAllocation2, for relaying what is heard in the first, and the other way round.
-    pub(crate) second: Option<SsbAllocation>,
-    /// sl-SSB-TimeAllocation3, for radios that have GNSS.
-    pub(crate) third: Option<SsbAllocation>,
+keys! {
+    /// `[sync]`.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct SyncConfig {
+        /// The lowest of the block's 11 PRBs, from the BWP's start.
+        ssb_start_prb: usize
+            => whole(0..=Carrier::MAX_PRBS - Self::SSB_PRBS).required(), "sl-AbsoluteFrequencySSB";
+        /// sl-SSB-TimeAllocation1.
+        first: SsbAllocation => flattened::<SsbAllocation>();
+        /// For relaying what is heard in the first allocation, and the other way round.
+        second: Option<SsbAllocation> => table::<SsbAllocation>(), "sl-SSB-TimeAllocation2";
+        /// For radios that have GNSS.
+        third: Option<SsbAllocation> => table::<SsbAllocation>(), "sl-SSB-TimeAllocation3";
+    }
 }
 
 impl SyncConfig {
+    pub(super) const SSB_PRBS: usize = 11;
+
     pub(crate) fn allocations(self) -> [Option<SsbAllocation>; 3] {
         [Some(self.first), self.second, self.third]
     }
@@ -121,15 +141,16 @@ impl SyncConfig {
     }
 }
 
-/// The S-SSB slots of one radio within 160 ms.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SsbAllocation {
-    /// sl-NumSSB-WithinPeriod.
-    pub(crate) ssbs_per_period: usize,
-    /// sl-TimeOffsetSSB.
-    pub(crate) offset_slots: usize,
-    /// sl-TimeInterval: the slots between two blocks.
-    pub(crate) interval_slots: usize,
+keys! {
+    /// The S-SSB slots of one radio within 160 ms.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct SsbAllocation {
+        ssbs_per_period: usize
+            => one_of(&[1, 2, 4, 8, 16, 32, 64]).required(), "sl-NumSSB-WithinPeriod";
+        offset_slots: usize => whole(0..=1279).required(), "sl-TimeOffsetSSB";
+        /// The slots between two blocks.
+        interval_slots: usize => whole(0..=639).required(), "sl-TimeInterval";
+    }
 }
 
 impl SsbAllocation {
@@ -139,38 +160,57 @@ impl SsbAllocation {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Pool {
-    /// sl-StartRB-Subchannel, from the BWP's start.
-    pub(crate) start_prb: usize,
-    /// sl-SubchannelSize.
-    pub(crate) subchannel_size: usize,
-    /// sl-NumSubchannel.
-    pub(crate) subchannels: usize,
-    /// sl-RB-Number.
-    pub(crate) prbs: usize,
-    /// sl-TimeResource, with at least one slot set.
-    pub(crate) time_bitmap: Vec<bool>,
-    /// Whether a receiver distrusts all that places the pool's slots and its PSFCH slots.
-    pub(crate) receive_in_all_slots: bool,
-    /// sl-X-Overhead.
-    pub(crate) x_overhead: usize,
-    /// sl-Additional-MCS-Table, in the order that the SCI counts them: 256QAM first.
-    pub(crate) additional_mcs_tables: Vec<McsTable>,
-    /// sl-MaxNumPerReserve.
-    pub(crate) max_reservations: usize,
-    /// sl-ResourceReservePeriodList; empty without sl-MultiReserveResource.
-    pub(crate) reservation_periods_ms: Vec<u16>,
-    pub(crate) pscch: Pscch,
-    pub(crate) pssch: Pssch,
-    pub(crate) psfch: Option<Psfch>,
-    pub(crate) ptrs: Option<Ptrs>,
-    pub(crate) rules: PoolRules,
+keys! {
+    /// One `[[pool]]`: an SL-ResourcePool.
+    #[derive(Clone, Debug, PartialEq)]
+    pub(crate) struct Pool {
+        /// It counts from the BWP's start.
+        start_prb: usize => whole(0..=265).required(), "sl-StartRB-Subchannel";
+        #[serde(default)]
+        subchannel_size: usize => dependent(), "sl-SubchannelSize";
+        subchannels: usize => whole(1..=Self::MAX_SUBCHANNELS).required(), "sl-NumSubchannel";
+        #[serde(default)]
+        prbs: usize => whole(10..=Carrier::MAX_PRBS), "sl-RB-Number";
+        /// At least one slot is set.
+        time_bitmap: Vec<bool> => bits().required(), "sl-TimeResource";
+        /// Whether a receiver distrusts all that places the pool's slots and its PSFCH slots.
+        receive_in_all_slots: bool => boolean().or(false), "sl-TimeResource";
+        #[serde(default)]
+        x_overhead: usize => dependent(), "sl-X-Overhead";
+        /// In the order that the SCI counts them: 256QAM first.
+        #[serde(default)]
+        additional_mcs_tables: Vec<McsTable> => additional_mcs_tables(), "sl-Additional-MCS-Table";
+        max_reservations: usize => one_of(&[2, 3]).required(), "sl-MaxNumPerReserve";
+        /// Empty without sl-MultiReserveResource.
+        #[serde(default)]
+        reservation_periods_ms: Vec<u16> => reservation_periods(), "sl-ResourceReservePeriodList";
+        pscch: Pscch => table::<Pscch>().required(), "sl-PSCCH-Config";
+        pssch: Pssch => table::<Pssch>().required(), "sl-PSSCH-Config";
+        /// A period of 0 is RRC's way to say that there is no PSFCH.
+        psfch: Option<Psfch>
+            => table::<Psfch>().unless(|table| table.key("period").number() == Some(0.0)),
+            "sl-PSFCH-Config";
+        ptrs: Option<Ptrs> => table::<Ptrs>(), "sl-PTRS-Config";
+        rules: PoolRules => flattened::<PoolRules>();
+    }
+}
+
+fn additional_mcs_tables() -> Rule {
+    let allowed = "a list of \"qam256\", \"qam64-low-se\", both or neither";
+    let table = McsTable::among([McsTable::Qam256, McsTable::Qam64LowSe]);
+    list(0..=2, allowed, table)
+}
+
+fn reservation_periods() -> Rule {
+    let period = number_where("0 to 99, or a multiple of 100 up to 1000", |ms| {
+        (0.0..=1000.0).contains(&ms) && ms % if ms < 100.0 { 1.0 } else { 100.0 } == 0.0
+    });
+    list(0..=16, "a list of up to 16 periods", period)
 }
 
 impl Pool {
     pub(crate) const SUBCHANNEL_SIZES: [usize; 8] = [10, 12, 15, 20, 25, 50, 75, 100];
-    /// With those of proposal structure-7a.
+    /// The sizes with those that proposal structure-7a adds.
     pub(crate) const PROPOSED_SIZES: [usize; 10] = [10, 12, 13, 15, 17, 20, 25, 50, 75, 100];
     pub(crate) const MAX_SUBCHANNELS: usize = 27;
 
@@ -196,97 +236,109 @@ impl Pool {
         self.send_hindrance().is_none()
     }
 
-    /// Its longest reservation period that is no longer than `wanted_ms`.
+    /// The pool's longest reservation period that is no longer than `wanted_ms`.
     pub(crate) fn period_up_to(&self, wanted_ms: u16) -> Option<u16> {
         let periods = self.reservation_periods_ms.iter().copied();
         periods.filter(|ms| (1..=wanted_ms).contains(ms)).max()
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum McsTable {
-    Qam64,
-    Qam256,
-    Qam64LowSe,
-}
-
-impl McsTable {
-    /// As a configuration has it.
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Qam64 => "qam64",
-            Self::Qam256 => "qam256",
-            Self::Qam64LowSe => "qam64-low-se",
-        }
+keys! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct Pscch {
+        symbols: usize => one_of(&[2, 3]).required(), "sl-TimeResourcePSCCH";
+        prbs: usize => one_of(&Self::PRBS).required(), "sl-FreqResourcePSCCH";
+        dmrs_scramble_id: u16 => whole(0..=65535).required(), "sl-DMRS-ScrambleID";
+        reserved_bits: usize => one_of(&[2, 3, 4]).required(), "sl-NumReservedBits";
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Pscch {
-    /// sl-TimeResourcePSCCH.
-    pub(crate) symbols: usize,
-    /// sl-FreqResourcePSCCH.
-    pub(crate) prbs: usize,
-    /// sl-DMRS-ScrambleID.
-    pub(crate) dmrs_scramble_id: u16,
-    /// sl-NumReservedBits.
-    pub(crate) reserved_bits: usize,
 }
 
 impl Pscch {
     pub(crate) const PRBS: [usize; 5] = [10, 12, 15, 20, 25];
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Pssch {
-    /// sl-PSSCH-DMRS-TimePatternList.
-    pub(crate) dmrs_patterns: Vec<usize>,
-    /// sl-BetaOffsets2ndSCI: rows 0..=18 of TS 38.213 table 9.3-2.
-    pub(crate) beta_offset_indices: [usize; 4],
-    /// sl-Scaling times 20: 10, 13, 16 or 20.
-    pub(crate) scaling_twentieths: usize,
+keys! {
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    pub(crate) struct Pssch {
+        dmrs_patterns: Vec<usize> => list(
+            1..=3,
+            "a list of one or more of 2, 3 and 4, such as [2, 3]",
+            one_of(&[2, 3, 4]),
+        ).required(), "sl-PSSCH-DMRS-TimePatternList";
+        /// Rows of TS 38.213 table 9.3-2.
+        beta_offset_indices: [usize; 4] => wholes(4, 0..=18).required(), "sl-BetaOffsets2ndSCI";
+        scaling_twentieths as "scaling": usize
+            => numbers(&[(0.5, 10), (0.65, 13), (0.8, 16), (1.0, 20)]).required(), "sl-Scaling";
+    }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Psfch {
-    /// sl-PSFCH-Period: 1, 2 or 4.
-    pub(crate) period: usize,
-    /// The set bits of sl-PSFCH-RB-Set, ascending, from the pool's first PRB. Their number is at
-    /// least the period times the sub-channels, and with the standard's mapping a multiple of that.
-    pub(crate) prbs: Vec<usize>,
-    /// sl-NumMuxCS-Pair.
-    pub(crate) cyclic_shift_pairs: usize,
-    /// sl-MinTimeGapPSFCH.
-    pub(crate) min_time_gap: usize,
-    /// sl-PSFCH-HopID.
-    pub(crate) hop_id: u16,
-    /// sl-PSFCH-CandidateResourceType.
-    pub(crate) candidate_resources: CandidateResources,
-    pub(crate) mapping: PsfchMapping,
+keys! {
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    pub(crate) struct Psfch {
+        /// 1, 2 or 4.
+        period: usize => one_of(&[0, 1, 2, 4]).required(), "sl-PSFCH-Period";
+        /// The set bits, ascending, from the pool's first PRB. Their number is at least the period
+        /// times the sub-channels, and with the standard's mapping a multiple of that.
+        prbs as "rb_set": Vec<usize>
+            => bits().required().then(set_bits).written_as(|prbs: Vec<usize>| bitmap(&prbs, 0)),
+            "sl-PSFCH-RB-Set";
+        cyclic_shift_pairs: usize => one_of(&[1, 2, 3, 6]).required(), "sl-NumMuxCS-Pair";
+        min_time_gap: usize => one_of(&[2, 3]).required(), "sl-MinTimeGapPSFCH";
+        #[serde(default)]
+        hop_id: u16 => whole(0..=1023), "sl-PSFCH-HopID";
+        candidate_resources: CandidateResources
+            => words(&CandidateResources::NAMED).required(), "sl-PSFCH-CandidateResourceType";
+        #[serde(skip)]
+        mapping: PsfchMapping;
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+impl Psfch {
+    /// sl-PSFCH-RB-Set: a bit for each PRB of the pool, and for any that is set beyond it.
+    pub(crate) fn rb_set(&self, pool_prbs: usize) -> Vec<bool> {
+        bitmap(&self.prbs, pool_prbs)
+    }
+}
+
+fn set_bits(_: &Field, bits: Vec<bool>) -> Result<Vec<usize>> {
+    Ok((0..bits.len()).filter(|&index| bits[index]).collect())
+}
+
+fn bitmap(set_bits: &[usize], least_length: usize) -> Vec<bool> {
+    let length = least_length.max(set_bits.last().map_or(0, |last| last + 1));
+    (0..length).map(|index| set_bits.contains(&index)).collect()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum CandidateResources {
     StartSubchannel,
     AllocatedSubchannels,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ptrs {
-    /// sl-PTRS-FreqDensity.
-    pub(crate) frequency_density: [usize; 2],
-    /// sl-PTRS-TimeDensity.
-    pub(crate) time_density: [usize; 3],
-    /// sl-PTRS-RE-Offset.
-    pub(crate) re_offset: usize,
+impl CandidateResources {
+    const NAMED: [(&str, Self); 2] = [
+        ("start-subchannel", Self::StartSubchannel),
+        ("allocated-subchannels", Self::AllocatedSubchannels),
+    ];
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct CsiRs {
-    /// sl-CSI-RS-FreqAllocation: 1 or 2.
-    pub(crate) ports: usize,
-    /// k0 within each PRB; even with two ports.
-    pub(crate) first_subcarrier: usize,
-    /// sl-CSI-RS-FirstSymbol.
-    pub(crate) symbol: usize,
+keys! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct Ptrs {
+        frequency_density: [usize; 2] => wholes(2, 1..=276).required(), "sl-PTRS-FreqDensity";
+        time_density: [usize; 3] => wholes(3, 0..=29).required(), "sl-PTRS-TimeDensity";
+        #[serde(default)]
+        re_offset: usize => whole(0..=3), "sl-PTRS-RE-Offset";
+    }
+}
+
+keys! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(crate) struct CsiRs {
+        ports: usize => one_of(&[1, 2]).required(), "sl-CSI-RS-FreqAllocation";
+        /// k0 within each PRB; even with two ports.
+        first_subcarrier: usize => whole(0..=11).required(), "sl-CSI-RS-FreqAllocation";
+        #[serde(default)]
+        symbol: usize => dependent(), "sl-CSI-RS-FirstSymbol";
+    }
 }

@@ -5,21 +5,21 @@ use std::str::FromStr;
 
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Value};
 
-use super::error::{ConfigError, Shape};
-use super::reader::{dotted, shortened};
+use super::error::{ConfigError, dotted, shortened};
+use super::schema::Rule;
 
 /// A key of a profile or a configuration, and the value to give it. An empty one removes the key.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Override {
     /// The whole path, or its end.
-    pub(super) steps: Vec<Step>,
+    pub(super) segments: Vec<Segment>,
     key: String,
     value: String,
 }
 
 /// One name of a key's path, and the index after it.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Step {
+pub(super) struct Segment {
     pub(super) name: String,
     pub(super) index: Option<usize>,
 }
@@ -30,17 +30,19 @@ impl FromStr for Override {
     fn from_str(text: &str) -> Result<Self, String> {
         let help = || "write KEY=VALUE, as in serial=31AB or pool.0.subchannels=2".to_owned();
         let (key, value) = text.split_once('=').ok_or_else(help)?;
-        let mut steps: Vec<Step> = Vec::new();
+        let mut segments: Vec<Segment> = Vec::new();
         for part in key.trim().replace(']', "").split(['.', '[']) {
             let name = part.to_lowercase().replace('-', "_");
-            match (part.parse(), steps.last_mut()) {
-                (Ok(index), Some(step)) if step.index.is_none() => step.index = Some(index),
-                (Err(_), _) if !name.is_empty() => steps.push(Step { name, index: None }),
+            match (part.parse(), segments.last_mut()) {
+                (Ok(index), Some(segment)) if segment.index.is_none() => {
+                    segment.index = Some(index)
+                }
+                (Err(_), _) if !name.is_empty() => segments.push(Segment { name, index: None }),
                 _ => return Err(help()),
             }
         }
         Ok(Self {
-            steps,
+            segments,
             key: key.trim().to_owned(),
             value: value.trim().to_owned(),
         })
@@ -61,7 +63,7 @@ impl fmt::Display for Override {
 }
 
 /// A problem with a path, and the help for it.
-type Fault = (String, String);
+type PathError = (String, String);
 
 impl Override {
     pub(super) fn error(&self, problem: impl Into<String>, help: impl Into<String>) -> ConfigError {
@@ -70,44 +72,48 @@ impl Override {
 
     /// The path as it was typed, without its indices.
     pub(super) fn names(&self) -> String {
-        let names: Vec<_> = self.steps.iter().map(|step| step.name.as_str()).collect();
+        let names: Vec<_> = self
+            .segments
+            .iter()
+            .map(|segment| segment.name.as_str())
+            .collect();
         names.join(".")
     }
 
-    /// Puts the value at the end of the whole path `steps`, and gives that as messages call it.
+    /// Puts the value at the end of the whole path `segments`, and gives that as messages call it.
     pub(super) fn apply(
         &self,
         document: &mut DocumentMut,
-        steps: &[Step],
-        shape: Option<Shape>,
+        segments: &[Segment],
+        rule: Option<&Rule>,
     ) -> Result<String, ConfigError> {
         let mut path = String::new();
         let mut item = document.as_item_mut();
         let refuse = |(problem, help)| self.error(problem, help);
-        for (depth, step) in steps.iter().enumerate() {
-            let is_last = depth + 1 == steps.len();
+        for (depth, segment) in segments.iter().enumerate() {
+            let is_last = depth + 1 == segments.len();
             let is_inline = item.is_inline_table();
             let Some(table) = item.as_table_like_mut() else {
                 return Err(self.error(format!("{path} has no keys"), format!("set {path} itself")));
             };
-            path = dotted(&path, &step.name);
-            if self.value.is_empty() && (is_last || !table.contains_key(&step.name)) {
-                let removed = match (step.index, table.get_mut(&step.name)) {
+            path = dotted(&path, &segment.name);
+            if self.value.is_empty() && (is_last || !table.contains_key(&segment.name)) {
+                let removed = match (segment.index, table.get_mut(&segment.name)) {
                     (Some(index), Some(list)) => remove(list, index, &path),
                     _ => {
-                        table.remove(&step.name);
+                        table.remove(&segment.name);
                         Ok(())
                     }
                 };
                 return removed.map(|()| path).map_err(refuse);
             }
-            item = table.entry(&step.name).or_insert(match step.index {
+            item = table.entry(&segment.name).or_insert(match segment.index {
                 Some(_) if !is_last && !is_inline => Item::ArrayOfTables(ArrayOfTables::new()),
                 None if !is_last && !is_inline => toml_edit::table(),
                 _ => toml_edit::value(toml_edit::InlineTable::new()),
             });
-            if step.index.is_some() || !is_last {
-                item = element(item, step.index, &mut path).map_err(refuse)?;
+            if segment.index.is_some() || !is_last {
+                item = element(item, segment.index, &mut path).map_err(refuse)?;
             }
         }
         let Some(old) = item.as_value_mut() else {
@@ -115,7 +121,17 @@ impl Override {
             return Err(self.error(format!("{path} is a table"), help));
         };
         let comment = old.decor().clone();
-        *old = value(&self.value, shape);
+        let is_entry = segments
+            .last()
+            .is_some_and(|segment| segment.index.is_some());
+        *old = value(
+            &self.value,
+            if is_entry {
+                rule.and_then(Rule::item)
+            } else {
+                rule
+            },
+        );
         *old.decor_mut() = comment;
         Ok(path)
     }
@@ -126,7 +142,7 @@ fn length(list: &Item) -> Option<usize> {
     tables.or(list.as_array().map(toml_edit::Array::len))
 }
 
-fn past_the_end(path: &str, index: usize, length: usize) -> Fault {
+fn past_the_end(path: &str, index: usize, length: usize) -> PathError {
     let problem = format!("there is no {path}[{index}]");
     (problem, format!("count from 0; the file has {length}"))
 }
@@ -137,7 +153,7 @@ fn element<'a>(
     item: &'a mut Item,
     index: Option<usize>,
     path: &mut String,
-) -> Result<&'a mut Item, Fault> {
+) -> Result<&'a mut Item, PathError> {
     if let Some(tables) = item.as_array_of_tables_mut()
         && index == Some(tables.len())
     {
@@ -158,7 +174,7 @@ fn element<'a>(
     Ok(entry)
 }
 
-fn remove(list: &mut Item, index: usize, path: &str) -> Result<(), Fault> {
+fn remove(list: &mut Item, index: usize, path: &str) -> Result<(), PathError> {
     match list {
         Item::ArrayOfTables(tables) if index < tables.len() => drop(tables.remove(index)),
         Item::Value(Value::Array(items)) if index < items.len() => drop(items.remove(index)),
@@ -167,21 +183,26 @@ fn remove(list: &mut Item, index: usize, path: &str) -> Result<(), Fault> {
     Ok(())
 }
 
-/// A shell strips quotes, so what is not TOML is text, and `shape` settles what could be either.
-fn value(text: &str, shape: Option<Shape>) -> Value {
+/// A shell strips quotes, so what is not TOML is text. The key's `rule` settles what could be
+/// either: `serial=3100000` is text, and `dmrs_patterns=2` a list.
+fn value(text: &str, rule: Option<&Rule>) -> Value {
+    let item = rule.and_then(Rule::item);
+    let text_item = item.filter(|item| item.takes_text());
     let list = |items: &str| {
         let items = items.split(',').map(str::trim);
         let items = items.filter(|item| !item.is_empty());
-        Value::Array(items.map(|item| value(item, None)).collect())
+        Value::Array(items.map(|item| value(item, text_item)).collect())
     };
     let bracketed = text
         .strip_prefix('[')
         .and_then(|rest| rest.strip_suffix(']'));
-    match (shape, text.parse(), bracketed) {
-        (Some(Shape::Text), ..) => text.into(),
-        (Some(Shape::List), ..) => list(text),
-        (None, Ok(value), _) => value,
-        (None, Err(_), Some(items)) if !items.contains('[') => list(items),
+    match (text.parse::<Value>(), bracketed) {
+        (parsed, _) if rule.is_some_and(Rule::takes_text) => {
+            (parsed.ok().filter(Value::is_str)).unwrap_or_else(|| text.into())
+        }
+        (Ok(value), _) if item.is_none() || value.is_array() => value,
+        (_, Some(items)) if !items.contains('[') => list(items),
+        _ if item.is_some() => list(text),
         _ => text.into(),
     }
 }

@@ -1,25 +1,14 @@
 //! A hardware profile: which radio to use, and how to reach it.
 
 use std::num::NonZeroU16;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::board::SoapyProfile;
-use super::parse::radio_frequency_hz;
-use super::reader::{Field, Result, Schema, Table};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 
-#[rustfmt::skip]
-const FILE_KEYS: Schema = &[("", &[
-    "driver", "rx", "tx", "format", "sample_rate_hz", "frequency_hz", "antennas",
-])];
-#[rustfmt::skip]
-const AIR_KEYS: Schema = &[("", &[
-    "driver", "address", "name", "sample_rate_hz", "clock_ppm", "gnss",
-])];
-#[rustfmt::skip]
-const ZMQ_KEYS: Schema = &[("", &[
-    "driver", "rx_endpoint", "rx_socket", "rx_bind", "tx_endpoint", "tx_socket", "tx_bind",
-    "format", "sample_rate_hz", "frequency_hz",
-])];
+use super::board::{BoardKeys, SoapyProfile, sample_rate};
+use super::carrier::radio_frequency;
+use super::schema::*;
 
 #[derive(Clone, Debug, PartialEq)]
 #[expect(clippy::large_enum_variant, reason = "a process holds one")]
@@ -46,18 +35,20 @@ pub(crate) struct RawSettings {
     pub(crate) antennas: Option<usize>,
 }
 
-/// A radio on the medium that `pc5 air` simulates.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct AirProfile {
-    /// `host:port`.
-    pub(crate) address: String,
-    /// What the air's link settings call it.
-    pub(crate) name: Option<String>,
-    pub(crate) sample_rate_hz: Option<f64>,
-    /// How fast its crystal runs.
-    pub(crate) clock_ppm: Option<f64>,
-    /// Whether its clock is disciplined, as a GNSS receiver would.
-    pub(crate) gnss: bool,
+keys! {
+    /// A radio on the medium that `pc5 air` simulates.
+    #[derive(Clone, Debug, PartialEq)]
+    pub(crate) struct AirProfile {
+        /// `host:port`.
+        address: String => tcp_address("\"127.0.0.1:7500\"").required();
+        /// What the air's link settings call the radio.
+        name: Option<String> => text("a name in quotes").then(air_name);
+        sample_rate_hz: Option<f64> => sample_rate();
+        /// How fast its crystal runs.
+        clock_ppm: Option<f64> => real(-100.0..=100.0).described("-100 to 100 ppm");
+        /// Whether its clock is disciplined, as a GNSS receiver would.
+        gnss: bool => boolean().or(false);
+    }
 }
 
 /// A radio whose samples cross ZeroMQ sockets.
@@ -80,7 +71,7 @@ pub(crate) struct ZmqEndpoint {
     pub(crate) bind: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum ZmqPattern {
     RequestReply,
     PublishSubscribe,
@@ -101,136 +92,194 @@ impl ZmqPattern {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+enum Driver {
+    File,
+    Air,
+    Zmq,
+    Soapy,
+}
+
+fn driver() -> Rule {
+    use Driver::*;
+    words(&[("file", File), ("air", Air), ("zmq", Zmq), ("soapy", Soapy)]).required()
+}
+
+keys! {
+    /// What a profile has while its driver is unknown.
+    struct DriverKey {
+        driver: Driver => driver();
+    }
+}
+
+keys! {
+    struct FileKeys {
+        driver: Driver => driver();
+        rx: String => recording().required();
+        tx: Option<String> => recording();
+        /// An index into [`FORMATS`].
+        format: Option<usize> => words(&[0, 1, 2, 3].map(|index| (FORMATS[index], index)));
+        sample_rate_hz: Option<f64> => sample_rate();
+        frequency_hz: Option<f64> => radio_frequency();
+        antennas: Option<usize> => one_of(&[1, 2]);
+    }
+}
+
+keys! {
+    struct AirKeys {
+        driver: Driver => driver();
+        air: AirProfile => flattened::<AirProfile>();
+    }
+}
+
+keys! {
+    /// As in srsRAN and GNU Radio, the sender binds unless told otherwise.
+    struct ZmqKeys {
+        driver: Driver => driver();
+        rx_endpoint: String => tcp_address(ZMQ_EXAMPLE).required();
+        rx_socket: ZmqPattern => socket(ZmqPattern::receiver).or(ZmqPattern::RequestReply);
+        rx_bind: bool => boolean().or(false);
+        tx_endpoint: Option<String> => tcp_address(ZMQ_EXAMPLE);
+        /// This key and the next are heeded, and checked, only with a `tx_endpoint`.
+        tx_socket: Option<ZmqPattern> => socket(ZmqPattern::sender).deferred();
+        tx_bind: Option<bool> => boolean().deferred();
+        /// An index into [`FORMATS`].
+        format: usize => words(&[("cf32", 0), ("cs16", 1), ("sc16", 1)]).or(0);
+        sample_rate_hz: Option<f64> => sample_rate();
+        frequency_hz: Option<f64> => radio_frequency();
+    }
+}
+
+const FORMATS: [&str; 4] = ["cf32", "cs16", "cs8", "cu8"];
+const ZMQ_EXAMPLE: &str = "\"tcp://127.0.0.1:2000\"";
+
 impl Profile {
-    pub(super) fn read(root: Table, folder: &Path) -> Result<Self> {
-        type Reader = fn(Table, &Path) -> Result<Profile>;
-        let drivers: [(_, Reader); 4] = [
-            ("file", file),
-            ("air", |root, _| air(root).map(Self::Air)),
-            ("zmq", |root, _| zmq(root).map(Self::Zmq)),
-            ("soapy", |root, _| SoapyProfile::read(root).map(Self::Soapy)),
-        ];
-        let driver = root.field("driver");
-        match driver.word(&drivers) {
-            Ok(read) => read(root, folder),
-            Err(error) if driver.is_given() => Err(error),
-            // A misspelt `driver` is better reported as that than as a missing one.
-            Err(missing) => match root.checked(&[("", &["driver"])]) {
-                Err(misspelt) if misspelt.help.starts_with("did you mean") => Err(misspelt),
-                _ => Err(missing),
+    /// The keys that go with the file's `driver`.
+    pub(super) fn schema(root: &Field) -> Rule {
+        match driver().read(&root.key("driver")) {
+            Ok(Driver::File) => table::<FileKeys>(),
+            Ok(Driver::Air) => table::<AirKeys>(),
+            Ok(Driver::Zmq) => table::<ZmqKeys>(),
+            Ok(Driver::Soapy) => table::<BoardKeys>(),
+            Err(_) => table::<DriverKey>(),
+        }
+    }
+
+    /// `folder_of` tells where the relative path of a key counts from.
+    pub(super) fn read(root: &Field, folder_of: &dyn Fn(&str) -> PathBuf) -> Result<Self> {
+        let schema = Self::schema(root);
+        // A misspelt `driver` is better reported as that than as a missing one.
+        if !root.has("driver")
+            && let Err(mut fault) = schema.refuse_unknown_keys(root, &schema)
+        {
+            let all = std::mem::take(&mut fault.others).into_iter().chain([fault]);
+            let mut misspelt = all.filter(|it| it.help.starts_with("did you mean"));
+            misspelt.next().map_or(Ok(()), Err)?;
+        }
+        Ok(match driver().read(&root.key("driver"))? {
+            Driver::File => schema.read_file::<FileKeys>(root)?.profile(folder_of),
+            Driver::Air => Self::Air(schema.read_file::<AirKeys>(root)?.air),
+            Driver::Zmq => Self::Zmq(schema.read_file::<ZmqKeys>(root)?.validate(root)?),
+            Driver::Soapy => Self::Soapy(schema.read_file::<BoardKeys>(root)?.validate(root)?),
+        })
+    }
+}
+
+impl FileKeys {
+    fn profile(self, folder_of: &dyn Fn(&str) -> PathBuf) -> Profile {
+        let path = |key, path: String| match path.as_str() {
+            "-" => path.into(),
+            _ => folder_of(key).join(path),
+        };
+        Profile::File {
+            rx: path("rx", self.rx),
+            tx: self.tx.map(|tx| path("tx", tx)),
+            raw: RawSettings {
+                format: self.format.map(|index| FORMATS[index]),
+                sample_rate_hz: self.sample_rate_hz,
+                frequency_hz: self.frequency_hz,
+                antennas: self.antennas,
             },
         }
     }
 }
 
-fn file(root: Table, folder: &Path) -> Result<Profile> {
-    let root = root.checked(FILE_KEYS)?;
-    let formats = ["cf32", "cs16", "cs8", "cu8"].map(|name| (name, name));
-    Ok(Profile::File {
-        rx: path(root.field("rx"), folder)?,
-        tx: root.optional("tx", |tx| path(tx, folder))?,
-        raw: RawSettings {
-            format: root.optional("format", |field| field.word(&formats))?,
-            sample_rate_hz: root.optional("sample_rate_hz", sample_rate_hz)?,
-            frequency_hz: root.optional("frequency_hz", radio_frequency_hz)?,
-            antennas: root.optional("antennas", |field| field.one_of(&[1, 2]))?,
-        },
-    })
-}
-
-fn air(root: Table) -> Result<AirProfile> {
-    let root = root.checked(AIR_KEYS)?;
-    let name = |field: Field| match field.string("a name in quotes")? {
-        name if (1..=64).contains(&name.len()) => Ok(name.to_owned()),
-        _ => Err(field.error("is empty or too long", "use 1 to 64 letters")),
-    };
-    let ppm = |field: Field| {
-        field.number_where("-100 to 100 ppm", |ppm| (ppm.abs() <= 100.0).then_some(ppm))
-    };
-    Ok(AirProfile {
-        address: host_and_port(root.field("address"), "\"127.0.0.1:7500\"")?,
-        name: root.optional("name", name)?,
-        sample_rate_hz: root.optional("sample_rate_hz", sample_rate_hz)?,
-        clock_ppm: root.optional("clock_ppm", ppm)?,
-        gnss: root.optional("gnss", Field::boolean)?.unwrap_or(false),
-    })
-}
-
-fn zmq(root: Table) -> Result<ZmqProfile> {
-    let root = root.checked(ZMQ_KEYS)?;
-    let endpoint = |field: Field, [socket, bind]: [&'static str; 2], sends: bool| {
-        let name = if sends {
-            ZmqPattern::sender
-        } else {
-            ZmqPattern::receiver
+impl ZmqKeys {
+    fn validate(self, root: &Field) -> Result<ZmqProfile> {
+        let endpoint = |side, address: String, pattern, bind| {
+            let address = match address.strip_prefix("*:") {
+                Some(port) if bind => format!("0.0.0.0:{port}"),
+                Some(_) => {
+                    let help = format!("name the peer's host, or set {side}_bind = true");
+                    let key = format!("{side}_endpoint");
+                    return root.refuse(&key, "names no host to connect to", help);
+                }
+                None => address,
+            };
+            Ok(ZmqEndpoint {
+                address,
+                pattern,
+                bind,
+            })
         };
-        let patterns = ZmqPattern::ALL.map(|pattern| (name(pattern), pattern));
-        let pattern = root.optional(socket, |field| field.word(&patterns))?;
-        let address = host_and_port(field, "\"tcp://127.0.0.1:2000\"")?;
-        // As in srsRAN and GNU Radio, the sender binds unless told otherwise.
-        let binds = root.optional(bind, Field::boolean)?.unwrap_or(sends);
-        let address = match address.strip_prefix("*:") {
-            Some(port) if binds => format!("0.0.0.0:{port}"),
-            Some(_) => {
-                let help = format!("name the peer's host, or set {bind} = true");
-                return Err(field.error("names no host to connect to", help));
+        let rx = endpoint("rx", self.rx_endpoint, self.rx_socket, self.rx_bind)?;
+        let tx = self.tx_endpoint.map(|address| {
+            let pattern = socket(ZmqPattern::sender).read_optional(&root.key("tx_socket"))?;
+            let pattern = pattern.unwrap_or(ZmqPattern::RequestReply);
+            let bind = boolean().read_optional(&root.key("tx_bind"))?;
+            let tx = endpoint("tx", address, pattern, bind.unwrap_or(true))?;
+            if tx.address == rx.address && tx.bind == rx.bind {
+                let help = "give each direction its own port";
+                return root.refuse("tx_endpoint", "is also rx_endpoint", help);
             }
-            None => address,
-        };
-        Ok(ZmqEndpoint {
-            address,
-            pattern: pattern.unwrap_or(ZmqPattern::RequestReply),
-            bind: binds,
+            Ok(tx)
+        });
+        Ok(ZmqProfile {
+            tx: tx.transpose()?,
+            rx,
+            format: FORMATS[self.format],
+            sample_rate_hz: self.sample_rate_hz,
+            frequency_hz: self.frequency_hz,
         })
-    };
-    let rx = endpoint(root.field("rx_endpoint"), ["rx_socket", "rx_bind"], false)?;
-    let tx = root.optional("tx_endpoint", |field| {
-        let tx = endpoint(field, ["tx_socket", "tx_bind"], true)?;
-        if tx.address == rx.address && tx.bind == rx.bind {
-            return Err(field.error("is also rx_endpoint", "give each direction its own port"));
-        }
-        Ok(tx)
-    })?;
-    let formats = [("cf32", "cf32"), ("cs16", "cs16"), ("sc16", "cs16")];
-    Ok(ZmqProfile {
-        rx,
-        tx,
-        format: (root.optional("format", |field| field.word(&formats))?).unwrap_or("cf32"),
-        sample_rate_hz: root.optional("sample_rate_hz", sample_rate_hz)?,
-        frequency_hz: root.optional("frequency_hz", radio_frequency_hz)?,
-    })
+    }
+}
+
+fn socket(name: fn(ZmqPattern) -> &'static str) -> Rule {
+    words(&ZmqPattern::ALL.map(|pattern| (name(pattern), pattern)))
+}
+
+fn air_name(field: &Field, name: String) -> Result<String> {
+    match name.len() {
+        1..=64 => Ok(name),
+        _ => Err(field.error("is empty or too long", "use 1 to 64 letters")),
+    }
 }
 
 /// A TCP address, with or without `tcp://` before it, or a bare port on this machine. The result is
 /// `HOST:PORT`.
-fn host_and_port(field: Field, example: &str) -> Result<String> {
-    if let Ok(port) = field.integer(1..=u16::MAX.into()) {
-        return Ok(format!("127.0.0.1:{port}"));
-    }
+fn tcp_address(example: &str) -> Rule {
     let allowed = format!("a host and a TCP port, such as {example}");
-    let text = field.string(&allowed)?.trim();
-    let address = text.strip_prefix("tcp://").unwrap_or(text);
-    let is_host = |host: &str| !host.is_empty() && !host.contains(['/', ' ']);
-    match address.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && port.parse::<NonZeroU16>().is_ok() => {
-            Ok(address.to_owned())
+    any().described(&allowed).then(move |field, _: IgnoredAny| {
+        if let Ok(port) = whole(1..=u16::MAX.into()).read::<u16>(field) {
+            return Ok(format!("127.0.0.1:{port}"));
         }
-        _ => Err(field.error("is not a TCP address", format!("use {allowed}"))),
-    }
+        let text = field.text().unwrap_or_default().trim();
+        let address = text.strip_prefix("tcp://").unwrap_or(text);
+        let is_host = |host: &str| !host.is_empty() && !host.contains(['/', ' ']);
+        match address.rsplit_once(':') {
+            Some((host, port)) if is_host(host) && port.parse::<NonZeroU16>().is_ok() => {
+                Ok(address.to_owned())
+            }
+            _ => Err(field.error("is not a TCP address", format!("use {allowed}"))),
+        }
+    })
 }
 
-fn path(field: Field, folder: &Path) -> Result<PathBuf> {
-    match field.string("a recording's path in quotes")? {
-        "" => Err(field.error("is empty", "give a recording's path")),
-        // On a command line, a path counts from where the user is.
-        path if path == "-" || field.is_overridden() => Ok(path.into()),
-        path => Ok(folder.join(path)),
-    }
-}
-
-fn sample_rate_hz(field: Field) -> Result<f64> {
-    let allowed = "100 kHz to 2 GHz, written like 30.72e6 or \"30.72 MHz\"";
-    field.hertz(1e5..=2e9, allowed)
+fn recording() -> Rule {
+    text("a recording's path in quotes").then(|field, path: String| match path.is_empty() {
+        true => Err(field.error("is empty", "give a recording's path")),
+        false => Ok(path),
+    })
 }
 
 #[cfg(test)]

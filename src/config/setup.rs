@@ -5,13 +5,14 @@ use std::path::Path;
 use toml_edit::DocumentMut;
 
 use super::Config;
-use super::document::{Document, Found, Kind};
-use super::error::{ConfigError, Shape, either, nearest};
+use super::document::{ConfigFile, Document, Kind};
+use super::error::{ConfigError, Result, dotted, either, nearest, shortened};
 use super::migrations::retired_in;
 pub(crate) use super::overrides::Override;
-use super::overrides::Step;
+use super::overrides::Segment;
 use super::profile::Profile;
-use super::reader::{Notes, Result, dotted, shortened};
+use super::proposals::keys_by_rat;
+use super::schema::Rule;
 
 /// What a radio runs with.
 #[derive(Clone, Debug)]
@@ -28,16 +29,12 @@ impl Setup {
     /// Each of `config` and `profile` is a file, or else the name of a built-in one.
     pub(crate) fn load(config: &Path, profile: &Path, overrides: &[Override]) -> Result<Self> {
         let mut drafts = [
-            Draft::new(config, &[Kind::Config], |file, notes| {
-                file.config(notes).map(drop)
-            })?,
-            Draft::new(profile, &[Kind::Profile], |file, notes| {
-                file.profile(notes).map(drop)
-            })?,
+            Draft::open(config, &[Kind::Config])?,
+            Draft::open(profile, &[Kind::Profile])?,
         ];
         distribute(overrides, &mut drafts)?;
-        let (config, config_text) = drafts[0].finish(Found::config)?;
-        let (profile, profile_text) = drafts[1].finish(Found::profile)?;
+        let (config, config_text) = drafts[0].finish(ConfigFile::config)?;
+        let (profile, profile_text) = drafts[1].finish(ConfigFile::profile)?;
         Ok(Self {
             config,
             config_text,
@@ -50,26 +47,23 @@ impl Setup {
 impl Profile {
     /// Reads a file, and gives its TOML too.
     pub(crate) fn load_with_text(path: &Path) -> Result<(Self, String)> {
-        let file = Found::at(path, &[Kind::Profile])?;
-        Ok((file.profile(&Notes::default())?, file.body))
+        Draft::open(path, &[Kind::Profile])?.finish(ConfigFile::profile)
     }
 
     /// Reads a file, or else the built-in profile of that name.
     pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<Self> {
-        let read: Trial = |file, notes| file.profile(notes).map(drop);
-        let mut drafts = [Draft::new(path_or_name, &[Kind::Profile], read)?];
+        let mut drafts = [Draft::open(path_or_name, &[Kind::Profile])?];
         distribute(overrides, &mut drafts)?;
-        Ok(drafts[0].finish(Found::profile)?.0)
+        Ok(drafts[0].finish(ConfigFile::profile)?.0)
     }
 }
 
 impl Config {
     /// Reads a file, or else the built-in configuration of that name, and gives its TOML too.
     pub(crate) fn load_with(path_or_name: &Path, overrides: &[Override]) -> Result<(Self, String)> {
-        let read: Trial = |file, notes| file.config(notes).map(drop);
-        let mut drafts = [Draft::new(path_or_name, &[Kind::Config], read)?];
+        let mut drafts = [Draft::open(path_or_name, &[Kind::Config])?];
         distribute(overrides, &mut drafts)?;
-        drafts[0].finish(Found::config)
+        drafts[0].finish(ConfigFile::config)
     }
 
     /// The built-in configuration of that name, with each of `changes` as `--set` takes it.
@@ -77,149 +71,114 @@ impl Config {
         let parse = |change: &&str| {
             (change.parse()).map_err(|help: String| ConfigError::of_file(name, *change, help))
         };
-        let overrides = changes
-            .iter()
-            .map(parse)
-            .collect::<Result<Vec<Override>>>()?;
-        let mut drafts = [Draft {
-            file: Found::built_in(name),
-            trial: |file, notes| file.config(notes).map(drop),
-            edits: Vec::new(),
-        }];
+        let overrides: Vec<Override> = changes.iter().map(parse).collect::<Result<_>>()?;
+        let mut drafts = [Draft::new(ConfigFile::built_in(name), &[Kind::Config])?];
         distribute(&overrides, &mut drafts)?;
-        Ok(drafts[0].finish(Found::config)?.0)
+        Ok(drafts[0].finish(ConfigFile::config)?.0)
     }
 }
 
 impl Document {
     /// Reads files of either kind. Each override goes to all those that have its key.
     pub(crate) fn load_all(paths: &[&Path], overrides: &[Override]) -> Result<Vec<Self>> {
-        let read: Trial = |file, notes| file.document(notes).map(drop);
-        let drafts = paths
-            .iter()
-            .map(|path| Draft::new(path, &[Kind::Config, Kind::Profile], read));
-        let mut drafts = drafts.collect::<Result<Vec<_>>>()?;
+        let open = |path: &&Path| Draft::open(path, &[Kind::Config, Kind::Profile]);
+        let mut drafts = paths.iter().map(open).collect::<Result<Vec<_>>>()?;
         distribute(overrides, &mut drafts)?;
-        let finish = |draft: &mut Draft| Ok(draft.finish(Found::document)?.0);
-        drafts.iter_mut().map(finish).collect()
+        let finish = |draft: &Draft| Ok(draft.finish(ConfigFile::document)?.0);
+        drafts.iter().map(finish).collect()
     }
 }
 
-/// Reads a file only to learn its keys, or what is wrong with it.
-type Trial = fn(&Found, &Notes) -> Result<()>;
-
-/// A file, and the overrides that are its own.
+/// A file, and the overrides that it has taken so far.
 struct Draft<'a> {
-    file: Found<'a>,
-    trial: Trial,
-    edits: Vec<Edit<'a>>,
-}
-
-struct Edit<'a> {
-    change: &'a Override,
-    /// The whole path.
-    steps: Vec<Step>,
-    shape: Option<Shape>,
+    /// The kinds of file that it may be.
+    kinds: &'static [Kind],
+    original: ConfigFile,
+    edited: ConfigFile,
+    document: DocumentMut,
+    changes: Vec<&'a Override>,
 }
 
 /// A key that some file can have.
-struct Key {
+struct Key<'a> {
     /// Dotted, with no indices.
     path: String,
     draft: usize,
     is_given: bool,
-    is_retired: bool,
+    /// A retired key has none.
+    rule: Option<&'a Rule>,
 }
 
 impl<'a> Draft<'a> {
-    fn new(path: &'a Path, kinds: &[Kind], trial: Trial) -> Result<Self> {
-        let file = Found::at(path, kinds)?;
-        file.with_root(&Notes::default(), |_| Ok(()))?;
+    fn open(path: &Path, kinds: &'static [Kind]) -> Result<Self> {
+        Self::new(ConfigFile::open(path, kinds)?, kinds)
+    }
+
+    fn new(file: ConfigFile, kinds: &'static [Kind]) -> Result<Self> {
+        file.text.parse()?;
+        let document = file.text.body.parse().map_err(|error| {
+            ConfigError::of_file(&file.text.origin, format!("{error}"), "write valid TOML")
+        })?;
         Ok(Self {
-            file,
-            trial,
-            edits: Vec::new(),
+            kinds,
+            original: file.clone(),
+            edited: file,
+            document,
+            changes: Vec::new(),
         })
     }
 
-    /// The edited file, and the key that each edit changed.
-    fn edited(&self) -> Result<(Found<'a>, DocumentMut, Notes)> {
-        let mut file = self.file.clone();
-        let mut document: DocumentMut = file.body.parse().map_err(|error| {
-            ConfigError::of_file(&file.origin, format!("{error}"), "write valid TOML")
-        })?;
-        let mut notes = Notes::default();
-        for edit in &self.edits {
-            let key = edit.change.apply(&mut document, &edit.steps, edit.shape)?;
-            notes.overridden.push(key);
-            file.body = document.to_string();
-        }
-        Ok((file, document, notes))
+    /// An override may change `rat` or `driver`, and later ones may remove the keys that went with
+    /// the old value, so both files have their say.
+    fn schemas(&self) -> Result<[Rule; 2]> {
+        let kind = self.kinds[0];
+        Ok([self.edited.schema(kind)?, self.original.schema(kind)?])
     }
 
-    /// The keys that reading it meets, which may be only some while it is still invalid.
-    fn keys(&self, draft: usize) -> Result<Vec<Key>> {
-        let (mut keys, (edited, document, notes)) = (Vec::new(), self.edited()?);
-        // Either may be invalid until the last override is in, so both have their say.
-        let _ = [&self.file, &edited].map(|file| (self.trial)(file, &notes));
-        let mut schemas = notes.schemas.take();
-        schemas.sort_unstable();
-        schemas.dedup();
-        for (table, names) in schemas.into_iter().flatten() {
-            for name in names.iter().copied().chain(retired_in(table)) {
-                let path = dotted(table, name);
-                let item = path.split('.').try_fold(document.as_item(), |item, name| {
-                    item.get(0).unwrap_or(item).get(name)
-                });
-                let is_given = item.is_some();
-                keys.push(Key {
-                    path,
-                    draft,
-                    is_given,
-                    is_retired: !names.contains(&name),
-                });
-            }
-        }
-        Ok(keys)
+    /// Whether the key with this dotted name is given. Of repeated tables, the first decides.
+    fn has(&self, path: &str) -> bool {
+        let item = path
+            .split('.')
+            .try_fold(self.document.as_item(), |item, name| {
+                item.get(0).unwrap_or(item).get(name)
+            });
+        item.is_some()
     }
 
-    /// Reads the edited file, and gives its text too.
-    fn finish<T>(&mut self, read: fn(&Found<'a>, &Notes) -> Result<T>) -> Result<(T, String)> {
-        loop {
-            let (file, _, notes) = self.edited()?;
-            let overridden = notes.overridden.clone();
-            let error = match file.accept(read, notes) {
-                Ok(value) => return Ok((value, file.body)),
-                Err(error) => error,
-            };
-            let is_at_fault =
-                |key: &String| is_within(key, &error.key) || is_within(&error.key, key);
-            let Some(culprit) = overridden.iter().rposition(is_at_fault) else {
-                return Err(self.blame_all(error));
-            };
-            let edit = &mut self.edits[culprit];
-            if edit.shape.is_some() || error.wanted.is_none() || overridden[culprit] != error.key {
-                return Err(edit.change.error(error.problem, error.help));
-            }
-            // `serial=3100000` reads as a number until its key says otherwise.
-            edit.shape = error.wanted;
-        }
+    /// `path` is the whole dotted name of the key whose end `change` names.
+    fn apply(&mut self, change: &'a Override, path: &str, rule: Option<&Rule>) -> Result<()> {
+        let tables = path.strip_suffix(&change.names()).unwrap_or_default();
+        let tables = tables.split_terminator('.').map(|name| Segment {
+            name: name.to_owned(),
+            index: None,
+        });
+        let segments: Vec<_> = tables.chain(change.segments.iter().cloned()).collect();
+        let key = change.apply(&mut self.document, &segments, rule)?;
+        self.edited.overridden.push(key);
+        self.edited.text.body = self.document.to_string();
+        self.changes.push(change);
+        Ok(())
     }
 
-    /// An error at a key that no override names: the file's own, or one that they bring about.
-    fn blame_all(&self, error: ConfigError) -> ConfigError {
-        match (self.trial)(&self.file, &Notes::default()) {
+    /// Reads the edited file, and gives its text too. An error names the override at fault, or the
+    /// file's own line, or else all the overrides, which together bring it about.
+    fn finish<T>(&self, read: fn(&ConfigFile) -> Result<T>) -> Result<(T, String)> {
+        let error = match read(&self.edited) {
+            Ok(value) => return Ok((value, self.edited.text.body.clone())),
+            Err(error) => error,
+        };
+        let is_at_fault = |key: &String| is_within(key, &error.key) || is_within(&error.key, key);
+        if let Some(culprit) = self.edited.overridden.iter().rposition(is_at_fault) {
+            return Err(self.changes[culprit].error(error.problem, error.help));
+        }
+        Err(match read(&self.original) {
             Err(own) if own.problem == error.problem => own,
             _ => {
-                let changes: Vec<_> = self
-                    .edits
-                    .iter()
-                    .map(|edit| edit.change.to_string())
-                    .collect();
-                let origin = format!("{} with {}", self.file.origin, changes.join(" "));
+                let changes = Vec::from_iter(self.changes.iter().map(ToString::to_string));
+                let origin = format!("{} with {}", self.original.text.origin, changes.join(" "));
                 ConfigError::of_file(&origin, error.problem, error.help)
             }
-        }
+        })
     }
 }
 
@@ -232,10 +191,8 @@ fn is_within(key: &str, outer: &str) -> bool {
 /// Hands each override to the files that have its key.
 fn distribute<'a>(overrides: &'a [Override], drafts: &mut [Draft<'a>]) -> Result<()> {
     for change in overrides {
-        let mut keys = Vec::new();
-        for (index, draft) in drafts.iter().enumerate() {
-            keys.extend(draft.keys(index)?);
-        }
+        let schemas: Vec<_> = drafts.iter().map(Draft::schemas).collect::<Result<_>>()?;
+        let keys = keys_of(drafts, &schemas);
         let typed = change.names();
         let found = meanings(&typed, &keys);
         let mut paths: Vec<_> = found.iter().map(|(_, path)| path.as_str()).collect();
@@ -246,51 +203,62 @@ fn distribute<'a>(overrides: &'a [Override], drafts: &mut [Draft<'a>]) -> Result
             return Err(change.error(problem, format!("use {}", either(paths))));
         }
         if found.is_empty() {
-            // A file that cannot be read far enough to show its keys is the fault to report.
-            for draft in drafts.iter().filter(|draft| draft.edits.is_empty()) {
-                (draft.trial)(&draft.file, &Notes::default())?;
+            // A file of the wrong kind, or with a wrong `rat` or `driver`, is the fault to report.
+            for draft in drafts.iter().filter(|draft| draft.changes.is_empty()) {
+                match draft.kinds {
+                    [Kind::Config] => draft.original.config().map(drop)?,
+                    [Kind::Profile] => draft.original.profile().map(drop)?,
+                    _ => draft.original.document().map(drop)?,
+                }
             }
             return Err(unknown(change, &keys));
         }
         for (draft, path) in found {
-            let tables = path.strip_suffix(&typed).unwrap_or_default();
-            let tables = tables.split_terminator('.').map(|name| Step {
-                name: name.to_owned(),
-                index: None,
-            });
-            let steps = tables.chain(change.steps.iter().cloned()).collect();
-            drafts[draft].edits.push(Edit {
-                change,
-                steps,
-                shape: None,
-            });
+            let key = keys.iter().find(|it| it.draft == draft && it.path == path);
+            drafts[draft].apply(change, &path, key.and_then(|key| key.rule))?;
         }
     }
     Ok(())
 }
 
-/// The files and the whole paths that `typed` may stand for, by the first rule that finds any.
+/// Every key of each file, once. `schemas` are those of the `drafts`.
+fn keys_of<'a>(drafts: &[Draft], schemas: &'a [[Rule; 2]]) -> Vec<Key<'a>> {
+    let mut keys: Vec<Key> = Vec::new();
+    for (draft, schemas) in schemas.iter().enumerate() {
+        for (table, key) in schemas.iter().flat_map(|schema| schema.all_keys("")) {
+            let path = dotted(&table, key.name);
+            if keys.iter().any(|it| it.draft == draft && it.path == path) {
+                continue;
+            }
+            let retired = retired_in(&path).map(|name| (dotted(&path, name), None));
+            for (path, rule) in retired.chain([(path.clone(), Some(&key.rule))]) {
+                keys.push(Key {
+                    is_given: drafts[draft].has(&path),
+                    path,
+                    draft,
+                    rule,
+                });
+            }
+        }
+    }
+    keys
+}
+
+/// The files and the whole paths that `typed` may stand for, by the first matcher that finds any.
 fn meanings(typed: &str, keys: &[Key]) -> Vec<(usize, String)> {
     let ending = format!(".{typed}");
-    // A table whose own keys the reader did not come to judges them when it does.
-    let is_opaque = |table: &Key| {
-        !keys
-            .iter()
-            .any(|key| key.path != table.path && is_within(&key.path, &table.path))
-    };
-    type Rule<'a> = &'a dyn Fn(&Key) -> Option<String>;
-    let rules: [Rule; 4] = [
+    // A path that goes on below a plain value is refused when it is applied.
+    let is_value = |key: &Key| key.rule.is_none_or(|rule| rule.keys().is_empty());
+    type Matcher<'a> = &'a dyn Fn(&Key) -> Option<String>;
+    let rules: [Matcher; 4] = [
         &|key| (key.path == typed).then(|| key.path.clone()),
         &|key| (key.path.ends_with(&ending) && key.is_given).then(|| key.path.clone()),
         &|key| key.path.ends_with(&ending).then(|| key.path.clone()),
-        &|key| (is_within(typed, &key.path) && is_opaque(key)).then(|| typed.to_owned()),
+        &|key| (is_within(typed, &key.path) && is_value(key)).then(|| typed.to_owned()),
     ];
     let by_rule = rules.iter().map(|rule| {
         let found = keys.iter().filter_map(|key| Some((key.draft, rule(key)?)));
-        let mut found: Vec<_> = found.collect();
-        found.sort_unstable();
-        found.dedup();
-        found
+        found.collect::<Vec<_>>()
     });
     by_rule
         .into_iter()
@@ -305,16 +273,16 @@ fn unknown(change: &Override, keys: &[Key]) -> ConfigError {
     let typed = change.names();
     let (table, leaf) = split(&typed);
     let has_proposals = keys.iter().any(|key| key.path.starts_with("proposals."));
-    if let Some(rat) = super::proposals::rat_of(leaf)
-        .filter(|_| has_proposals && ["", "proposals"].contains(&table))
+    if let Some((_, rat)) = keys_by_rat().into_iter().find(|it| it.0 == leaf)
+        && has_proposals
+        && ["", "proposals"].contains(&table)
     {
         let problem = format!("`{leaf}` is a proposal for the other technology");
         return change.error(problem, format!("use it with rat = \"{rat}\""));
     }
-    let current = keys.iter().filter(|key| !key.is_retired);
+    let current = keys.iter().filter(|key| key.rule.is_some());
     let all = || current.clone().map(|key| key.path.as_str());
-    let mut siblings: Vec<_> = all().filter(|path| split(path).0 == table).collect();
-    siblings.dedup();
+    let siblings: Vec<_> = all().filter(|path| split(path).0 == table).collect();
     // `gain` or `frequency` is a part of some names, and a slip for none.
     let near_among = |paths: &[&str]| {
         let has_word = |path: &&str| split(path).1.split('_').any(|word| word == leaf);
@@ -330,16 +298,16 @@ fn unknown(change: &Override, keys: &[Key]) -> ConfigError {
     };
     let in_table = near_among(&siblings).filter(|_| !table.is_empty());
     let guess = in_table.or_else(|| near_among(&all().collect::<Vec<_>>()));
+    let names_in = |table| {
+        let names = all().map(split).filter(|it| it.0 == table).map(|it| it.1);
+        Vec::from_iter(names).join(", ")
+    };
     let choices = match siblings.len() {
-        0 => "docs/configuration.md lists the keys".to_owned(),
-        _ => format!(
-            "the keys here are {}",
-            siblings
-                .iter()
-                .map(|path| split(path).1)
-                .collect::<Vec<_>>()
-                .join(", ")
+        0 => format!(
+            "docs/configuration.md lists the keys; those at the top are {}",
+            names_in("")
         ),
+        _ => format!("the keys here are {}", names_in(table)),
     };
     let problem = format!("unknown key {}", shortened(&typed));
     change.error(problem, guess.unwrap_or(choices))

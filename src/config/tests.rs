@@ -1,6 +1,7 @@
 use std::fs;
 
 use super::*;
+use crate::time::{CyclicPrefix, Numerology};
 
 /// Every NR key, each with a value that no neighbour has.
 const NR: &str = r#"rat = "nr"
@@ -298,6 +299,7 @@ fn a_wrong_key_or_value_is_explained() {
         ("[12, 30]", "[30, 12]", 48, "out of order"),
         ("symbol = 9", "symbol = 9\nmax_reservations = 2", 55, "belongs under [[pool]]"),
     ]);
+    assert!(refusal(&changed(LTE, "rat = \"lte\"", "")).starts_with("x.toml: rat is missing"));
     assert!(refusal("").starts_with("x.toml: rat is missing"));
     assert!(refusal(&NR[..NR.find("[[pool]]").unwrap()]).contains("pool is missing"));
 }
@@ -449,4 +451,12 @@ fn further_allocations_need_slots_of_their_own() {
         let message = refusal(&with_allocations(further));
         assert!(message.contains(words), "{message}");
     }
+}
+
+#[test]
+fn the_first_unknown_key_in_the_text_is_named_with_its_table() {
+    let message = refusal(&format!("{NR}processes = 4\ngroup_acks = true\n"));
+    let expected =
+        "x.toml:55: unknown key csi_rs.processes\n  help: `processes` belongs under [harq]";
+    assert!(message.starts_with(expected), "{message}");
 }

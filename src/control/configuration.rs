@@ -10,10 +10,10 @@ use tokio::sync::Semaphore;
 use toml::{Table, Value};
 
 use super::{Applied, Refusal, Transceiver, lock};
-use crate::config::Config;
+use crate::config::{Config, ConfigError, TomlText};
 use crate::formats::rrc;
 
-/// What errors call the text. It holds no colon.
+/// What errors call the text.
 const ORIGIN: &str = "configuration";
 pub(super) const MAX_WAITING_CHANGES: usize = 64;
 /// Longer than two changes that each wait a whole cycle of frames.
@@ -24,7 +24,7 @@ const RRC_POOL_TABLES: [&str; 4] = ["pscch", "pssch", "psfch", "ptrs"];
 pub(super) struct Running {
     pub(super) text: String,
     pub(super) config: Config,
-    /// Without the pools.
+    /// The tables other than the pools.
     rest: Table,
     pub(super) pools: Vec<Value>,
 }
@@ -41,15 +41,9 @@ fn invalid(cause: impl ToString) -> Refusal {
 }
 
 impl Running {
-    fn parse(text: String) -> Result<Self, Refusal> {
-        let config = Config::parse(&text, ORIGIN).map_err(invalid)?;
-        // What `Config::parse` forgives, and TOML does not.
-        let plain = text.trim_start_matches('\u{feff}').replace('\u{a0}', " ");
-        let mut rest: Table = plain
-            .replace("\r\n", "\n")
-            .replace('\r', "\n")
-            .parse()
-            .map_err(invalid)?;
+    fn parse(text: String) -> Result<Self, ConfigError> {
+        let config = Config::parse(&text, ORIGIN)?;
+        let mut rest = TomlText::new(ORIGIN, &text).parse()?;
         let pools = match rest.remove("pool") {
             Some(Value::Array(pools)) => pools,
             lone => lone.into_iter().collect(),
@@ -64,18 +58,13 @@ impl Running {
 
     fn check(&self, draft: Draft) -> Result<Self, Refusal> {
         let pools = match draft {
-            Draft::Text(text) => return Self::parse(text),
+            Draft::Text(text) => return Self::parse(text).map_err(invalid),
             Draft::Pools(pools) => pools,
         };
         let mut table = self.rest.clone();
         table.insert("pool".into(), pools.into());
-        Self::parse(toml::to_string(&table).map_err(invalid)?).map_err(|refusal| {
-            // The line is one of a text that the client never saw.
-            let message = refusal.to_string();
-            let placed = message.strip_prefix(ORIGIN);
-            let problem = placed.and_then(|placed| placed.split_once(": "));
-            problem.map_or(refusal, |(_, problem)| invalid(problem))
-        })
+        // An error's line is one of a text that the client never saw.
+        Self::parse(table.to_string()).map_err(|error| invalid(error.without_place()))
     }
 
     /// The pools of an RRC message, and warnings about the rest of it.
@@ -83,7 +72,7 @@ impl Running {
         let imported = rrc::import(message).map_err(invalid)?;
         let Self {
             config, mut pools, ..
-        } = Self::parse(imported.toml)?;
+        } = Self::parse(imported.toml).map_err(invalid)?;
         let (Config::Nr(ours), Config::Nr(theirs)) = (&self.config, &config) else {
             let problem = "the message is for NR, and this radio runs LTE";
             return Err(restart_with_import(problem));
@@ -138,7 +127,7 @@ impl Configuration {
         text: String,
         transceiver: Arc<dyn Transceiver>,
     ) -> Result<Arc<Self>, String> {
-        let running = Running::parse(text).map_err(|refusal| refusal.to_string())?;
+        let running = Running::parse(text).map_err(|error| error.to_string())?;
         Ok(Arc::new(Self {
             transceiver,
             running: Mutex::new(Arc::new(running)),

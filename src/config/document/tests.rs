@@ -1,6 +1,7 @@
 use std::fs;
 
 use super::*;
+use crate::config::tidy_toml;
 
 #[test]
 fn the_built_in_files_are_those_in_the_folders_and_load_by_name() {

@@ -145,3 +145,12 @@ fn errors_name_the_flag_and_the_way_out() {
         assert!(text.parse::<Override>().is_err(), "{text}");
     }
 }
+
+#[test]
+fn the_entries_of_a_list_take_the_type_of_its_key() {
+    let ids = nr("broadcast_ids=12,1e5,ffffff")
+        .procedures
+        .layer2
+        .broadcast_ids;
+    assert_eq!(ids, Some(vec![0x12, 0x1e5, 0xff_ffff]));
+}

@@ -156,6 +156,29 @@ fn pools_come_and_go_for_lte_too() {
 }
 
 #[test]
+fn a_file_that_check_takes_is_taken_by_put() {
+    let rig = rig();
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("x.toml");
+    let text = format!("{NR}\n[Link]\nADAPT_MCS\u{a0}= False\n");
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    for bytes in [
+        text.replace('\n', "\r").into_bytes(),
+        text.to_uppercase().into_bytes(),
+        windows.clone().into_bytes(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        [b"# 33 \xb5s in Latin-1\n", text.as_bytes()].concat(),
+    ] {
+        std::fs::write(&path, &bytes).unwrap();
+        let checked = Config::load(&path).unwrap();
+        rig.call("PUT /api/config", bytes).ok();
+        assert_eq!(lock(&rig.radio.configs).pop(), Some(checked));
+        assert_eq!(rig.get("/api/pools/0").ok()["subchannels"], 5);
+    }
+}
+
+#[test]
 fn changes_take_turns_and_outlive_their_clients() {
     let rig = rig();
     let pool = pool_with(&rig, "x_overhead", json!(3));

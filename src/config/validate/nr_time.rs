@@ -1,14 +1,11 @@
 //! The two tables that take slots away from NR pools: `[tdd]` and `[sync]`.
 
-use super::nr::numerology;
-use crate::config::Carrier;
+use crate::config::carrier::Carrier;
 use crate::config::error::either;
 use crate::config::nr::{Bwp, NrConfig, Pool, SsbAllocation, SyncConfig, Tdd, TddPattern};
-use crate::config::proposals::Proposals;
-use crate::config::reader::{Field, Result, Table};
+use crate::config::schema::{Field, Result, number_where, whole};
 use crate::time::{FRAMES_PER_CYCLE, Numerology};
 
-const SSB_PRBS: usize = 11;
 const SSB_PERIOD_FRAMES: usize = 16;
 
 fn in_ms(period_us: u32) -> f64 {
@@ -23,124 +20,94 @@ fn whole_slots(period_us: u32, numerology: Numerology) -> Option<usize> {
         .then_some(thousandths / 1000)
 }
 
-pub(super) fn tdd(table: &Table, carrier: Carrier) -> Result<Tdd> {
-    let field = table.field("reference_scs_khz");
-    let reference = numerology(field)?;
+pub(super) fn tdd(tdd: &mut Tdd, table: &Field, carrier: Carrier) -> Result<()> {
+    let reference = tdd.reference;
     if reference > carrier.numerology {
         let help = format!("use at most {}", carrier.numerology.spacing_hz() / 1000);
-        return Err(field.error("is wider than carrier.scs_khz", help));
+        return table.refuse("reference_scs_khz", "is wider than carrier.scs_khz", help);
     }
-    let first = table.field("pattern1").table()?;
-    let Some(second) = table.optional("pattern2", |field| field.table())? else {
-        return Ok(Tdd {
-            reference,
-            pattern1: pattern(&first, reference, &Tdd::PERIODS_US, "for a lone pattern")?,
-            pattern2: None,
-        });
+    let (first, first_table) = (&mut tdd.pattern1, &table.key("pattern1"));
+    let Some(second) = &mut tdd.pattern2 else {
+        let role = "for a lone pattern";
+        return pattern(first, first_table, reference, &Tdd::PERIODS_US, role);
     };
     let mut firsts = Tdd::PERIOD_PAIRS_US.map(|(first, _)| first).to_vec();
     firsts.sort_unstable();
     firsts.dedup();
-    let pattern1 = pattern(&first, reference, &firsts, "for the first of two patterns")?;
+    let role = "for the first of two patterns";
+    pattern(first, first_table, reference, &firsts, role)?;
     let pairs = Tdd::PERIOD_PAIRS_US.into_iter();
-    let seconds =
-        pairs.filter_map(|(first, second)| (first == pattern1.period_us).then_some(second));
-    let role = format!("after a pattern of {} ms", in_ms(pattern1.period_us));
-    let pattern2 = pattern(&second, reference, &seconds.collect::<Vec<_>>(), &role)?;
-    Ok(Tdd {
-        reference,
-        pattern1,
-        pattern2: Some(pattern2),
-    })
+    let seconds = Vec::from_iter(pairs.filter(|it| it.0 == first.period_us).map(|it| it.1));
+    let role = format!("after a pattern of {} ms", in_ms(first.period_us));
+    pattern(second, &table.key("pattern2"), reference, &seconds, &role)
 }
 
 /// `periods_us` are those that the PSBCH has a code for in this `role` (TS 38.213 16.1).
 fn pattern(
-    table: &Table,
+    pattern: &mut TddPattern,
+    table: &Field,
     reference: Numerology,
     periods_us: &[u32],
     role: &str,
-) -> Result<TddPattern> {
-    let period = table.field("period_ms");
-    let allowed = format!(
-        "{}: the PSBCH can signal no other period {role}",
-        either(periods_us.iter().copied().map(in_ms))
-    );
-    let period_us = period.number_where(&allowed, |ms| {
-        periods_us.iter().copied().find(|&us| in_ms(us) == ms)
-    })?;
-    let Some(slots) = whole_slots(period_us, reference) else {
+) -> Result<()> {
+    let periods_ms = Vec::from_iter(periods_us.iter().copied().map(in_ms));
+    let choices = either(&periods_ms);
+    let allowed = format!("{choices}: the PSBCH can signal no other period {role}");
+    let periods = number_where(allowed, move |ms| periods_ms.contains(&ms));
+    pattern.period_us = (periods.read::<f64>(&table.key("period_ms"))? * 1000.0) as u32;
+    let Some(slots) = whole_slots(pattern.period_us, reference) else {
         let khz = reference.spacing_hz() / 1000;
-        return Err(period.error(
-            format!("is not a whole number of slots at {khz} kHz"),
-            "use a wider reference_scs_khz, or another period",
-        ));
+        let problem = format!("is not a whole number of slots at {khz} kHz");
+        let help = "use a wider reference_scs_khz, or another period";
+        return table.refuse("period_ms", problem, help);
     };
     let allowed = format!("a whole number from 0 to {slots}, the slots in this period");
-    let uplink_slots = table.field("uplink_slots");
-    let uplink_slots = uplink_slots.integer_where(&allowed, |uplink| uplink <= slots)?;
-    let uplink_symbols =
-        table.optional("uplink_symbols", |field| match field.integer(0..=13)? {
-            1.. if uplink_slots == slots => Err(field.error(
-                "does not fit: uplink_slots fills the period already",
-                "use 0, or fewer uplink_slots",
-            )),
-            symbols => Ok(symbols),
-        })?;
-    Ok(TddPattern {
-        period_us,
-        uplink_slots,
-        uplink_symbols: uplink_symbols.unwrap_or(0),
-    })
-}
-
-pub(super) fn sync(table: &Table, carrier: Carrier, bwp: Bwp) -> Result<SyncConfig> {
-    let start = table.field("ssb_start_prb");
-    let ssb_start_prb = start.integer(0..=Carrier::MAX_PRBS - SSB_PRBS)?;
-    if ssb_start_prb + SSB_PRBS > bwp.prbs {
-        let problem = format!(
-            "puts the S-SSB's {SSB_PRBS} PRBs past the end of the bandwidth part's {}",
-            bwp.prbs
-        );
-        return Err(match bwp.prbs.checked_sub(SSB_PRBS) {
-            Some(most) => start.error(problem, format!("use at most {most}")),
-            None => start.error(problem, "widen the bandwidth part, or remove [sync]"),
-        });
+    pattern.uplink_slots =
+        (whole(0..=slots).described(allowed)).read(&table.key("uplink_slots"))?;
+    if pattern.uplink_symbols > 0 && pattern.uplink_slots == slots {
+        let problem = "does not fit: uplink_slots fills the period already";
+        return table.refuse("uplink_symbols", problem, "use 0, or fewer uplink_slots");
     }
-    let first = allocation(table, carrier)?;
-    let mut taken: Vec<_> = first.slots().collect();
-    let mut further = |field: Field| {
-        let table = field.table()?;
-        let further = allocation(&table, carrier)?;
-        if let Some(slot) = further.slots().find(|slot| taken.contains(slot)) {
-            return Err(table.field("offset_slots").error(
-                format!("puts an S-SSB in slot {slot}, which another allocation has"),
-                "give each allocation its own slots: a radio cannot listen while it sends",
-            ));
-        }
-        taken.extend(further.slots());
-        Ok(further)
-    };
-    Ok(SyncConfig {
-        ssb_start_prb,
-        first,
-        second: table.optional("second", &mut further)?,
-        third: table.optional("third", &mut further)?,
-    })
+    Ok(())
 }
 
-fn allocation(table: &Table, carrier: Carrier) -> Result<SsbAllocation> {
-    let counts = [1, 2, 4, 8, 16, 32, 64];
-    let sync = SsbAllocation {
-        ssbs_per_period: table.field("ssbs_per_period").one_of(&counts)?,
-        offset_slots: table.field("offset_slots").integer(0..=1279)?,
-        interval_slots: table.field("interval_slots").integer(0..=639)?,
-    };
+pub(super) fn check_sync(
+    sync: SyncConfig,
+    table: &Field,
+    carrier: Carrier,
+    bwp: Bwp,
+) -> Result<()> {
+    let (width, room) = (SyncConfig::SSB_PRBS, bwp.prbs);
+    if sync.ssb_start_prb + width > room {
+        let problem =
+            format!("puts the S-SSB's {width} PRBs past the end of the bandwidth part's {room}");
+        let help = match room.checked_sub(width) {
+            Some(most) => format!("use at most {most}"),
+            None => "widen the bandwidth part, or remove [sync]".into(),
+        };
+        return table.refuse("ssb_start_prb", problem, help);
+    }
+    let mut taken = Vec::new();
+    let tables = [table.clone(), table.key("second"), table.key("third")];
+    for (table, times) in tables.iter().zip(sync.allocations()) {
+        let Some(times) = times else { continue };
+        check_allocation(times, table, carrier)?;
+        if let Some(slot) = times.slots().find(|slot| taken.contains(slot)) {
+            let problem = format!("puts an S-SSB in slot {slot}, which another allocation has");
+            let help = "give each allocation its own slots: a radio cannot listen while it sends";
+            return table.refuse("offset_slots", problem, help);
+        }
+        taken.extend(times.slots());
+    }
+    Ok(())
+}
+
+fn check_allocation(sync: SsbAllocation, table: &Field, carrier: Carrier) -> Result<()> {
     let period = SSB_PERIOD_FRAMES * carrier.numerology.slots_per_frame();
     let gaps = sync.ssbs_per_period - 1;
     let last = sync.offset_slots + (sync.interval_slots + 1) * gaps;
     if last < period {
-        return Ok(sync);
+        return Ok(());
     }
     let (key, help) = if sync.offset_slots + gaps < period {
         let most = (period - 1 - sync.offset_slots) / gaps - 1;
@@ -150,11 +117,11 @@ fn allocation(table: &Table, carrier: Carrier) -> Result<SsbAllocation> {
         ("offset_slots", format!("use at most {}", period - 1 - gaps))
     };
     let problem = format!("puts an S-SSB in slot {last} of a 160 ms period that has {period}");
-    Err(table.field(key).error(problem, help))
+    table.refuse(key, problem, help)
 }
 
 /// Refuses S-SSB allocations that break what proposals sync-1 to sync-3 ask of them.
-pub(super) fn check_proposed_groups(root: &Table, config: &NrConfig) -> Result<()> {
+pub(super) fn check_proposed_groups(root: &Field, config: &NrConfig) -> Result<()> {
     let (group, frames) = (
         config.proposals.ssb_qcl_group,
         config.proposals.ssb_window_frames,
@@ -183,7 +150,7 @@ pub(super) fn check_proposed_groups(root: &Table, config: &NrConfig) -> Result<(
         } else {
             continue;
         };
-        return Proposals::blame(root, key, problem, help);
+        return root.key("proposals").refuse(key, problem, help);
     }
     Ok(())
 }
@@ -205,11 +172,11 @@ fn open_slots(tdd: Tdd, carrier: Carrier, bwp: Bwp) -> Vec<bool> {
 }
 
 /// Refuses a configuration that leaves a pool no slot at all. Only TDD can take that many.
-pub(super) fn check_open_slots(root: &Table, config: &NrConfig) -> Result<()> {
+pub(super) fn check_open_slots(root: &Field, config: &NrConfig) -> Result<()> {
     let Some(tdd) = config.tdd else { return Ok(()) };
     let open = open_slots(tdd, config.carrier, config.bwp);
     if !open.contains(&true) {
-        return Err(root.field("tdd").error(
+        return Err(root.key("tdd").error(
             "leaves no slot open to sidelink",
             "set uplink_slots to 1 or more, or remove [tdd] to open every slot",
         ));
@@ -227,7 +194,7 @@ pub(super) fn check_open_slots(root: &Table, config: &NrConfig) -> Result<()> {
     let starved = |pool: &Pool| pool.time_bitmap.len() > slots;
     match config.pools.iter().position(starved) {
         None => Ok(()),
-        Some(pool) => Err(root.field("sync").error(
+        Some(pool) => Err(root.key("sync").error(
             format!(
                 "leaves {slots} of the slots that [tdd] opens in 10.24 s, too few to fill \
                  pool[{pool}].time_bitmap once"
