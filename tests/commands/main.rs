@@ -18,6 +18,7 @@ mod lte;
 mod probe;
 mod proposals;
 mod reception;
+mod released;
 mod report;
 mod rrc;
 mod scan;
