@@ -404,6 +404,15 @@ mod tests {
     }
 
     #[test]
+    fn a_script_in_utf_16_is_read_as_one_in_utf_8() {
+        let text = "\u{feff}{\"type\":\"ssb\",\"slss_id\":7}\r\n";
+        let bytes = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+        let mut wide = ScriptReader::new(&bytes[..], DefaultSsb::Nr(SSB));
+        let event = wide.next_event().unwrap().unwrap();
+        assert_eq!(Some(event), reader(text).next_event().unwrap());
+    }
+
+    #[test]
     fn errors_name_the_line_and_the_key() {
         for (line, expected) in [
             (

@@ -132,7 +132,7 @@ fn the_report_on_two_vehicles_agrees_with_the_record_of_the_air() {
 
     // A packet's latency runs from its making to the end of its slot, which lasts 1 ms.
     let log = lines(&harness, &files(&harness, "a1", ".jsonl")[0]);
-    // The two end 610 m apart, where the time of flight is beyond the referee's margin.
+    // The two end 610 m apart, where the time of flight is beyond the margin of `timing_error`.
     assert_eq!(of_type(&log, "fault"), Vec::<&Value>::new());
     let ms = |utc: &Value| {
         utc.as_str()
