@@ -127,6 +127,7 @@ impl Job {
             .map_or("standard input".into(), |it| it.to_string_lossy().into());
         let options = NodeOptions {
             name,
+            assumed_frequency_hz: recording.stream.frequency_hz,
             is_timed: serves,
             ..options
         };

@@ -53,6 +53,8 @@ pub(crate) struct NodeOptions {
     pub(crate) omits_ssb: bool,
     /// The slot that sample 0 begins, if the user knows it.
     pub(crate) start: Option<Slot>,
+    /// Where a source that does not say is taken to be tuned. The default is the carrier's centre.
+    pub(crate) assumed_frequency_hz: Option<f64>,
     /// Decoding threads; the default is 1.
     pub(crate) threads: Option<usize>,
     pub(crate) max_cfo_hz: Option<f32>,
@@ -154,7 +156,8 @@ impl<'a> NodeBuilder<'a> {
         let addresses = addresses.unwrap_or_default();
         let groups = addresses.groups.iter().map(|group| group.id);
         groups.chain(addresses.own).try_for_each(check_id)?;
-        let stream = self.source.stream();
+        let mut stream = self.source.stream();
+        stream.frequency_hz = stream.frequency_hz.or(options.assumed_frequency_hz);
         let params = PipelineParams {
             rates: Rates::new(carrier, stream).map_err(error)?,
             antennas: stream.antennas,

@@ -69,6 +69,23 @@ fn a_recording_or_a_pipe_decodes_as_it_does_with_its_configuration() {
 }
 
 #[test]
+fn a_recording_that_states_no_frequency_decodes_as_one_at_the_usual_frequency() {
+    let harness = Harness::new();
+    let mut samples = harness.example();
+    shift(&mut samples, -11e3);
+    add_noise(&mut samples, 32.0, 1);
+    let expected = blocks(&harness.decode(&samples, ""));
+    let scan = |flags| {
+        harness.pc5(&format!(
+            "scan air.cf32 --sample-rate 30.72e6 --json {flags}"
+        ))
+    };
+    let (unstated, stated) = (scan(""), scan("--frequency 5.9e9"));
+    assert_eq!(blocks(&unstated), expected);
+    assert_eq!(unstated.events(), stated.events());
+}
+
+#[test]
 fn lte_is_told_from_nr_off_the_centre_and_at_an_odd_rate() {
     let harness = Harness::new();
     let event = |n: u32| {
