@@ -115,7 +115,9 @@ impl Journal {
         self.counts[counter as usize] += amount as u64;
     }
 
-    pub(super) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
+    pub(super) fn counters(
+        &self,
+    ) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
         (COUNTERS.iter().zip(self.counts)).map(|(&(name, help), count)| (name, help, count))
     }
 }

@@ -42,13 +42,13 @@ impl NrUe {
                 continue;
             }
             if heard.measurements.likely_repeat {
-                self.sender.journal.count(Counter::DuplicateBlocks);
+                self.journal.get_mut().count(Counter::DuplicateBlocks);
                 continue;
             }
             if !pssch.crc_ok || block.is_empty() {
                 // A block that failed has no full source ID, but its sender needs CSI the most.
                 if sci.format == CSI_REQUEST
-                    && let Some(source) = self.sender.peers.sole_with(sci.source_id)
+                    && let Some(source) = self.sender.link_control.peers.sole_with(sci.source_id)
                 {
                     self.answer_csi_request(source, pssch, sci, heard.measurements);
                 }
@@ -59,9 +59,9 @@ impl NrUe {
             let is_repeat = self.delivered.take(sci.process(), now) == Some(identity);
             self.delivered.put(sci.process(), now, identity);
             if is_repeat {
-                self.sender.journal.count(Counter::DuplicateBlocks);
+                self.journal.get_mut().count(Counter::DuplicateBlocks);
             } else if let Some(received) = self.layer2.receive(now, sci, block) {
-                self.sender.journal.count(Counter::BlocksReceived);
+                self.journal.get_mut().count(Counter::BlocksReceived);
                 self.meet(received, pssch, sci, heard.measurements);
                 self.answer_csi_request(received.source, pssch, sci, heard.measurements);
             }
@@ -99,14 +99,19 @@ impl NrUe {
         let Some(pool) = plan.config.pools.get(index).filter(|_| is_unicast) else {
             return;
         };
-        let link = &mut self.sender.peers.entry(received.source, now).link;
+        let link = &mut self
+            .sender
+            .link_control
+            .peers
+            .entry(received.source, now)
+            .link;
         let amplifier = Amplifier::new(plan.config.carrier, self.conditions.tx_full_scale_dbm);
         let prbs = usize::from(pssch.subchannels) * pool.subchannel_size;
         let gain = amplifier.pssch_gain(pool.rules.power, prbs, None, link.path_loss_db);
         (link.adaptation).hear(self.conditions, measurements, 20.0 * gain.log10());
         if let Some(report) = received.csi {
             link.adaptation.report_csi(now, report.cqi);
-            self.sender.journal.count(Counter::CsiReports);
+            self.journal.get_mut().count(Counter::CsiReports);
         }
         if let Some((sent_dbm, rsrp_dbm)) = link.sent_dbm.zip(received.rsrp_dbm) {
             link.path_loss_db = Some(sent_dbm - rsrp_dbm);

@@ -17,6 +17,7 @@ mod zone;
 
 pub use sender::FixedGrant;
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,7 +27,7 @@ use self::responder::{Responder, Rivals};
 use self::sender::{Sender, SlotContext, slot_time};
 use super::congestion::LOAD_REPORT_PERIOD;
 use super::decision::{Decision, Reason};
-use super::journal::Counter;
+use super::journal::{Counter, Journal};
 use super::layer2::Layer2;
 use super::power::Amplifier;
 use super::ue::{Conditions, Identity, Transmission};
@@ -48,6 +49,7 @@ pub(crate) struct NrUe {
     layer2: Layer2,
     responder: Responder,
     sender: Sender,
+    journal: RefCell<Journal>,
     /// The NDI and a digest of the block that each process delivered last.
     delivered: Recent<(u8, u64)>,
     /// The last slot that was heard on the present timing.
@@ -67,6 +69,7 @@ impl NrUe {
             layer2: Layer2::new(&plan.config.procedures.layer2, own, &addresses.groups, seed),
             responder: Responder::new(),
             sender: Sender::new(&plan, &addresses, seed),
+            journal: RefCell::new(Journal::new()),
             delivered: Recent::new(),
             heard: None,
             conditions: Conditions::default(),
@@ -94,9 +97,9 @@ impl NrUe {
                 continue;
             }
             let rsrp_dbm = heard.measurements.rsrp_dbfs + conditions.rx_full_scale_dbm;
-            let sensing = &mut sender.pools[usize::from(pssch.pool)].sensing;
+            let sensing = &mut sender.selector.sensing[usize::from(pssch.pool)];
             sensing.hear(plan, slot, pssch, rsrp_dbm);
-            let journal = &mut sender.journal;
+            let journal = self.journal.get_mut();
             (self.responder).handle_pssch(
                 plan,
                 &self.addresses,
@@ -105,24 +108,24 @@ impl NrUe {
                 journal,
             );
         }
-        sender.handle_feedback(plan, (slot, conditions), report);
+        let (link_control, journal) = (&mut sender.link_control, self.journal.get_mut());
+        (sender.harq).handle_feedback(plan, (slot, conditions), report, link_control, journal);
         self.measure(slot, report);
     }
 
     /// Tells sensing of the slots up to `slot` that were not monitored (TS 38.214 8.1.4, step 5):
     /// those that were skipped, and this one if we sent in it.
     fn note_monitoring(&mut self, slot: Slot, report: &SlotReport) {
-        let has_sent = self.sender.sent_in(slot).is_some();
+        let has_sent = self.sender.harq.sent_in(slot).is_some();
         let missed = self.heard.map_or(slot, |last| last.after(1))..slot.after(has_sent.into());
         if !missed.is_empty() {
-            for (index, pool) in self.sender.pools.iter_mut().enumerate() {
+            for (index, sensing) in self.sender.selector.sensing.iter_mut().enumerate() {
                 let slots = self.plan.pool_slots(index);
-                (pool.sensing)
-                    .miss_all(slots.index_from(missed.start)..slots.index_from(missed.end));
+                sensing.miss_all(slots.index_from(missed.start)..slots.index_from(missed.end));
             }
         }
         if !has_sent {
-            self.sender.contention.monitor(report);
+            self.sender.link_control.contention.monitor(report);
         }
     }
 
@@ -135,21 +138,21 @@ impl NrUe {
         };
         let reports = is_due(&mut self.load_reported_at, LOAD_REPORT_PERIOD);
         let sweeps = is_due(&mut self.swept_at, SWEEP_PERIOD);
-        let listened = sender.sent_in(slot).is_none();
-        for (index, pool) in sender.pools.iter_mut().enumerate() {
+        let listened = sender.harq.sent_in(slot).is_none();
+        for (index, load) in sender.link_control.loads.iter_mut().enumerate() {
             let rssi = report
                 .rssi
                 .iter()
                 .filter(|rssi| listened && usize::from(rssi.pool) == index);
-            pool.load.measure(
+            load.measure(
                 slot,
                 rssi.map(|rssi| rssi.dbfs + self.conditions.rx_full_scale_dbm),
             );
             if sweeps {
-                pool.sensing.forget(plan.pool_slots(index).index_from(slot));
+                sender.selector.sensing[index].forget(plan.pool_slots(index).index_from(slot));
             }
             if reports {
-                pool.load.report(plan, slot, &mut sender.journal);
+                load.report(plan, slot, self.journal.get_mut());
             }
         }
     }
@@ -159,8 +162,8 @@ impl NrUe {
         let (plan, sender) = (&*self.plan, &mut self.sender);
         self.lead = self.heard.map_or(0, |heard| slot.0 - heard.0);
         let rivals = Rivals {
-            awaited: sender.awaited_in(slot),
-            sending: (sender.sent_in(slot))
+            awaited: sender.harq.awaited_in(slot),
+            sending: (sender.harq.sent_in(slot))
                 .is_some_and(|pool| plan.has_psfch(pool, slot) != Some(true)),
         };
         let amplifier = Amplifier::new(plan.config.carrier, self.conditions.tx_full_scale_dbm);
@@ -169,10 +172,10 @@ impl NrUe {
             plan,
             (slot, amplifier),
             (own_id, rivals),
-            &mut sender.journal,
+            self.journal.get_mut(),
             send,
         ) {
-            sender.mark_half_duplex(slot);
+            sender.harq.mark_half_duplex(slot);
         }
     }
 
@@ -191,22 +194,25 @@ impl NrUe {
             conditions: self.conditions,
             slot,
             answers: self.responder.is_due(slot),
+            journal: &self.journal,
         };
         self.sender.poll(&now, &mut self.layer2, send);
     }
 
     fn reset_failed_links(&mut self) {
         let now = self.conditions.now;
-        while let Some(peer) = self.sender.peers.poll_failure() {
+        while let Some(peer) = self.sender.link_control.peers.poll_failure() {
             self.layer2.reset_link(now, peer);
         }
         while let Some((peer, cause)) = self.layer2.poll_failure() {
             let (id, cast) = (peer, Cast::Unicast);
-            self.sender.abandon_link(Destination { id, cast });
-            self.sender.peers.entry(peer, now).link = PeerLink::default();
-            self.sender.journal.count(Counter::LinkFailures);
             self.sender
-                .journal
+                .harq
+                .abandon_link(Destination { id, cast }, self.journal.get_mut());
+            self.sender.link_control.peers.entry(peer, now).link = PeerLink::default();
+            self.journal.get_mut().count(Counter::LinkFailures);
+            self.journal
+                .get_mut()
                 .note(Decision::LinkFailure { peer, cause });
         }
     }
@@ -232,7 +238,10 @@ impl NrUe {
         let now = self.conditions.now;
         match self.addresses.own {
             Some(_) => self.layer2.submit(now, packet),
-            None => (self.sender.journal).tell_hindrance(now, packet.destination, Reason::NoOwnId),
+            None => self
+                .journal
+                .get_mut()
+                .tell_hindrance(now, packet.destination, Reason::NoOwnId),
         }
     }
 
@@ -241,7 +250,7 @@ impl NrUe {
     }
 
     pub(crate) fn poll_decision(&mut self) -> Option<Decision> {
-        self.sender.journal.poll()
+        self.journal.get_mut().poll()
     }
 
     /// Takes a plan for the same carrier, and gives back the old one. Layer 2 keeps its settings.
@@ -255,7 +264,8 @@ impl NrUe {
             !same_slots || pools[0] != pools[1]
         };
         self.responder.forget(is_changed);
-        self.sender.reconfigure(&self.plan, is_changed);
+        self.sender
+            .reconfigure(&self.plan, is_changed, self.journal.get_mut());
         old
     }
 
@@ -263,21 +273,24 @@ impl NrUe {
     pub(crate) fn retime(&mut self) {
         self.heard = None;
         self.responder.forget(|_| true);
-        self.sender.retime();
+        self.sender.retime(self.journal.get_mut());
     }
 
     /// `grant` must have passed [`FixedGrant::check`]. `None` returns to Mode 2.
     pub(crate) fn set_grant(&mut self, grant: Option<FixedGrant>) {
-        self.sender.set_grant(grant);
+        self.sender.set_grant(grant, self.journal.get_mut());
     }
 
     /// Name, help and value; always the same list.
     pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
-        self.sender.journal.counters().chain(self.layer2.counters())
+        self.journal
+            .borrow()
+            .counters()
+            .chain(self.layer2.counters())
     }
 
     /// `None` while the pool's RSSI is not measured.
     pub(crate) fn channel_busy_ratio(&self, pool: usize) -> Option<f32> {
-        self.sender.pools.get(pool)?.load.busy_ratio()
+        self.sender.link_control.loads.get(pool)?.busy_ratio()
     }
 }

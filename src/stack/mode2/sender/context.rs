@@ -1,11 +1,13 @@
 //! The slot that is being filled, and the times and rules that follow from it.
 
+use std::cell::{RefCell, RefMut};
 use std::time::Duration;
 
 use crate::config::mac::MacConfig;
 use crate::config::nr::Pool;
 use crate::nr::{Plan, PoolSlots};
 use crate::stack::Addresses;
+use crate::stack::journal::Journal;
 use crate::stack::mode2::harq::Block;
 use crate::stack::ue::Conditions;
 use crate::time::Slot;
@@ -21,6 +23,7 @@ pub(in crate::stack::mode2) struct SlotContext<'a> {
     pub(in crate::stack::mode2) slot: Slot,
     /// Whether we are to send PSFCH in `slot`.
     pub(in crate::stack::mode2) answers: bool,
+    pub(in crate::stack::mode2) journal: &'a RefCell<Journal>,
 }
 
 pub(in crate::stack::mode2) fn slot_time(plan: &Plan) -> Duration {
@@ -28,6 +31,10 @@ pub(in crate::stack::mode2) fn slot_time(plan: &Plan) -> Duration {
 }
 
 impl<'a> SlotContext<'a> {
+    pub(super) fn journal(&self) -> RefMut<'a, Journal> {
+        self.journal.borrow_mut()
+    }
+
     pub(super) fn rules(&self) -> &'a MacConfig {
         &self.plan.config.procedures.mac
     }

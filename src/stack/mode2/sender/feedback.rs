@@ -1,41 +1,45 @@
-//! What the sender does with the feedback that it hears, or cannot hear.
+//! PSFCH reception: what the HARQ entity does with the feedback that it hears, or cannot hear
+//! (TS 38.321 5.22.1.3.2).
 
-use super::Sender;
+use super::harq_entity::HarqEntity;
+use super::link_control::LinkControl;
 use crate::config::mac::Harq;
 use crate::config::proposals::PsfchMapping;
 use crate::event::Record;
 use crate::nr::{Occasion, Plan};
 use crate::phy::{Detection, SlotReport};
-use crate::stack::decision::Reason;
-use crate::stack::journal::Counter;
+use crate::stack::journal::{Counter, Journal};
 use crate::stack::mode2::bundle::{self, MAX_RANKS};
 use crate::stack::mode2::harq::{Awaited, Block, Feedback, find_psfch};
 use crate::stack::power::Amplifier;
 use crate::stack::ue::Conditions;
 use crate::time::Slot;
 
-impl Sender {
+impl HarqEntity {
     /// How many blocks are answered in `slot`, and the priority of the most urgent.
     pub(in crate::stack::mode2) fn awaited_in(&self, slot: Slot) -> Option<(u16, u8)> {
         let is_due = |block: &&Block| block.awaited.is_some_and(|it| it.answered_in == slot);
-        let due = self.blocks().filter(is_due);
+        let due = self.blocks.iter().filter(is_due);
         due.map(|block| (1, block.priority))
             .reduce(|(count, most), (_, priority)| (count + 1, priority.min(most)))
     }
 
     /// The blocks whose feedback is due in `slot`, or was due before it.
     fn awaited_by(&self, slot: Slot) -> impl Iterator<Item = &Block> {
-        (self.blocks()).filter(move |block| block.awaited.is_some_and(|it| it.answered_in <= slot))
+        (self.blocks.iter())
+            .filter(move |block| block.awaited.is_some_and(|it| it.answered_in <= slot))
     }
 
     /// We send PSFCH in `slot`, and so will hear none.
     pub(in crate::stack::mode2) fn mark_half_duplex(&mut self, slot: Slot) {
-        let blocks = self
-            .processes
-            .iter_mut()
-            .filter_map(|process| process.block.as_mut());
-        for awaited in blocks.filter_map(|block| block.awaited.as_mut()) {
-            awaited.is_half_duplex |= awaited.answered_in == slot;
+        for process in self.blocks.in_use() {
+            if let Some(awaited) = self
+                .blocks
+                .get_mut(process)
+                .and_then(|it| it.awaited.as_mut())
+            {
+                awaited.is_half_duplex |= awaited.answered_in == slot;
+            }
         }
     }
 
@@ -44,6 +48,8 @@ impl Sender {
         plan: &Plan,
         (slot, conditions): (Slot, Conditions),
         report: &SlotReport,
+        link_control: &mut LinkControl,
+        journal: &mut Journal,
     ) {
         if self.awaited_by(slot).next().is_none() {
             return;
@@ -51,7 +57,7 @@ impl Sender {
         let amplifier = Amplifier::new(plan.config.carrier, conditions.tx_full_scale_dbm);
         // A peer shares its power among its PSFCHs, of which we know those that answer us.
         let gains_db: [_; Harq::MAX_PROCESSES] = std::array::from_fn(|process| {
-            let block = self.processes[process].block.as_ref()?;
+            let block = self.blocks.get(process)?;
             let count = (self.awaited_by(slot)).filter(|it| it.destination == block.destination);
             let rules = plan.config.pools[block.pool].rules.power;
             Some(20.0 * amplifier.psfch_gain(rules, count.count().max(1)).log10())
@@ -61,7 +67,7 @@ impl Sender {
         let unbundled: Option<[_; Harq::MAX_PROCESSES]> =
             selects.then(|| std::array::from_fn(|it| self.unbundle(plan, slot, it, report)));
         for (process, gain_db) in gains_db.into_iter().enumerate() {
-            let (Some(block), Some(gain_db)) = (&mut self.processes[process].block, gain_db) else {
+            let (Some(block), Some(gain_db)) = (self.blocks.get_mut(process), gain_db) else {
                 continue;
             };
             let is_due = |awaited: &Awaited| awaited.answered_in <= slot;
@@ -71,7 +77,9 @@ impl Sender {
             // A false ACK loses a block, and hides that a peer has gone. So a faint answer counts
             // only from a peer that is known to be faint.
             let is_credible = !block.is_unicast_harq() || {
-                let peer = self.peers.entry(block.destination.id, conditions.now);
+                let peer = link_control
+                    .peers
+                    .entry(block.destination.id, conditions.now);
                 peer.link.adaptation.is_faint(conditions.now, gain_db)
             };
             let faint: &[_] = if is_credible {
@@ -92,10 +100,15 @@ impl Sender {
                 block.handle_occasion(plan, (awaited.answered_in == slot).then_some(heard));
             let block = *block;
             match feedback {
-                Some(feedback) => self.learn(plan, (conditions, gain_db), &block, feedback),
-                None => self.journal.count(Counter::FeedbackUnheard),
+                Some(feedback) => {
+                    journal.add(Counter::AcksHeard, feedback.acks);
+                    journal.add(Counter::NacksHeard, feedback.nacks);
+                    journal.add(Counter::Silences, feedback.dtx_count);
+                    Self::learn(plan, (conditions, gain_db), &block, feedback, link_control);
+                }
+                None => journal.count(Counter::FeedbackUnheard),
             }
-            self.settle(process);
+            self.settle(process, journal);
         }
     }
 
@@ -111,10 +124,10 @@ impl Sender {
             let awaited = block.awaited.filter(|it| it.answered_in == slot)?;
             Occasion::of(plan, awaited.sent_in, &awaited.record, 0)
         };
-        let block = self.processes[process].block.as_ref()?;
+        let block = self.blocks.get(process)?;
         let (own, period) = (occasion(block)?, bundle::period(plan, block.pool)?);
         let mut resources = [None; MAX_RANKS];
-        for other in self.blocks() {
+        for other in self.blocks.iter() {
             if (other.destination, other.pool) == (block.destination, block.pool)
                 && let Some(occasion) = occasion(other)
             {
@@ -139,41 +152,25 @@ impl Sender {
 
     /// `gain_db` is that with which the peer is taken to have sent its PSFCH.
     fn learn(
-        &mut self,
         plan: &Plan,
         (conditions, gain_db): (Conditions, f32),
         block: &Block,
         feedback: Feedback,
+        link_control: &mut LinkControl,
     ) {
-        self.journal.add(Counter::AcksHeard, feedback.acks);
-        self.journal.add(Counter::NacksHeard, feedback.nacks);
-        self.journal.add(Counter::Silences, feedback.dtx_count);
         if !block.is_unicast_harq() {
             return;
         }
         let (rules, id) = (&plan.config.procedures.mac.link, block.destination.id);
         let Some(measurements) = feedback.measurements else {
-            return self.peers.count_dtx(rules, id, conditions.now);
+            return link_control.peers.count_dtx(rules, id, conditions.now);
         };
-        let link = &mut self.peers.entry(id, conditions.now).link;
+        let link = &mut link_control.peers.entry(id, conditions.now).link;
         link.dtx_count = 0;
         link.adaptation.hear(conditions, measurements, gain_db);
         if block.sent == block.blind + 1 {
-            let contention = self.contention.share_beside(id.as_source());
+            let contention = link_control.contention.share_beside(id.as_source());
             link.adaptation.learn(rules, feedback.acks > 0, contention);
-        }
-    }
-
-    /// Flushes a block that needs, or may have, no more transmissions.
-    pub(super) fn settle(&mut self, process: usize) {
-        let Some(block) = self.processes[process].block else {
-            return;
-        };
-        if block.is_done() {
-            (self.journal).add(Counter::BlocksAcknowledged, block.is_acknowledged().into());
-            self.processes[process].block = None;
-        } else if block.awaited.is_none() && block.sent >= block.max_transmissions {
-            self.abandon(process, Reason::MaxTransmissions);
         }
     }
 }

@@ -4,13 +4,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::grant::{Resource, SelectedGrant, State};
-use super::route::Route;
-use super::{Sender, SlotContext, flow_of};
+use super::grant_table::GrantTable;
+use super::link_control::{LinkControl, Route};
+use super::{SlotContext, flow_of};
 use crate::config::mac::Harq;
 use crate::event::Sci1;
 use crate::nr::{self, Plan};
 use crate::stack::Cast;
-use crate::stack::decision::{Decision, Reason};
 use crate::stack::layer2::Demand;
 use crate::stack::mode2::formats::{Bounds, Format};
 use crate::time::Slot;
@@ -166,45 +166,46 @@ impl FixedGrant {
             snr_db: None,
         }
     }
-}
 
-impl Sender {
     /// If this slot is the fixed grant's and no retransmission has it, begins a grant for new data
     /// with it. The retransmissions take the next free slots that keep the minimum time gap.
-    pub(super) fn apply_fixed(&mut self, now: &SlotContext, fixed: FixedGrant) {
-        let (Some(&demand), Some(process)) = (self.demands.first(), self.free_process(now)) else {
-            return;
-        };
-        let (pool, route) = (usize::from(fixed.pool), fixed.route(now, &demand));
-        let kinds = self
+    pub(super) fn grant(
+        &self,
+        now: &SlotContext,
+        demand: &Demand,
+        others: &GrantTable,
+        link_control: &mut LinkControl,
+    ) -> Option<SelectedGrant> {
+        let (pool, route) = (usize::from(self.pool), self.route(now, demand));
+        let kinds = link_control
             .formats(now, &route, demand.bytes)
             .map(|it| it.is_some());
         let is_free = |slot: &Slot| {
             (now.plan.has_psfch(pool, *slot)).is_some_and(|psfch| kinds[usize::from(psfch)])
-                && !self.grants().any(|grant| grant.holds(now, *slot))
+                && !others.holds(now, *slot)
         };
         let (mut resources, mut slot) = (Vec::<Resource>::new(), now.slot);
-        if fixed.slots_from(now.plan, slot).next().filter(is_free) != Some(slot) {
-            return;
+        if self.slots_from(now.plan, slot).next().filter(is_free) != Some(slot) {
+            return None;
         }
-        while resources.len() < fixed.transmissions.into() {
+        while resources.len() < self.transmissions.into() {
             let index = now.slots(pool).index_from(slot);
             if (resources.last()).is_none_or(|last| now.keeps_gap(pool, last.index, index)) {
                 resources.push(Resource {
                     state: State::Selected,
-                    ..Resource::new(now, pool, (index, fixed.subchannel))
+                    ..Resource::new(now, pool, (index, self.subchannel))
                 });
             }
-            match fixed.slots_from(now.plan, slot.after(1)).find(is_free) {
+            match self.slots_from(now.plan, slot.after(1)).find(is_free) {
                 Some(next) => slot = next,
                 None => break,
             }
         }
-        let grant = SelectedGrant {
+        Some(SelectedGrant {
             pool,
-            width: fixed.subchannels,
+            width: self.subchannels,
             priority: demand.priority,
-            flow: flow_of(&demand),
+            flow: flow_of(demand),
             bytes: 0,
             certain: 1,
             kinds,
@@ -213,20 +214,6 @@ impl Sender {
             periodic: None,
             resources,
             passed: 0,
-        };
-        self.store_grant(process, grant);
-    }
-
-    /// Ends a fixed grant that a new configuration has no room for.
-    pub(super) fn check_fixed(&mut self, plan: &Plan) {
-        if self
-            .fixed
-            .take_if(|grant| grant.check(plan).is_err())
-            .is_some()
-        {
-            self.journal.note(Decision::FixedGrantEnded {
-                reason: Reason::Reconfigured,
-            });
-        }
+        })
     }
 }

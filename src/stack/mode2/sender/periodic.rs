@@ -3,10 +3,14 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use fastrand::Rng;
+
 use super::grant::{SelectedGrant, State};
-use super::{Sender, SlotContext, flow_of};
+use super::grant_table::GrantTable;
+use super::link_control::LinkControl;
+use super::{SlotContext, flow_of};
 use crate::stack::decision::{Decision, Reason};
-use crate::stack::journal::Counter;
+use crate::stack::journal::{Counter, Journal};
 use crate::stack::layer2::Demand;
 
 /// TS 38.321 5.22.1.3.1.
@@ -29,20 +33,21 @@ fn counter_range(period_ms: u16) -> RangeInclusive<u8> {
     5 * scale..=15 * scale
 }
 
-impl Sender {
+impl SelectedGrant {
     /// Gives a period to a grant that is about to be drawn, if `demand` asks for one, has none, and
     /// one of the pool's will do.
     pub(super) fn make_periodic(
         &mut self,
         now: &SlotContext,
         demand: &Demand,
-        grant: &mut SelectedGrant,
+        others: &GrantTable,
+        random: &mut Rng,
     ) {
-        let pool = now.pool(grant.pool);
+        let pool = now.pool(self.pool);
         let Some(period_ms) = demand.period_ms.and_then(|ms| pool.period_up_to(ms)) else {
             return;
         };
-        let periodic = || self.grants().filter(|it| it.periodic.is_some());
+        let periodic = || others.iter().filter(|it| it.periodic.is_some());
         let serves_it =
             |it: &SelectedGrant| it.flow == flow_of(demand) && it.reservation().is_some();
         // NOTE 3A: the period must exceed the remaining delay budget. Data that has no budget of
@@ -58,15 +63,15 @@ impl Sender {
         if is_too_short || periodic().count() == MAX_PERIODIC_GRANTS || periodic().any(serves_it) {
             return;
         }
-        grant.last_index = (grant.last_index).min(now.last_index_by(grant.pool, period_end));
+        self.last_index = (self.last_index).min(now.last_index_by(self.pool, period_end));
         // A long window makes clashes rare. Half the budget is left for the drift between the
         // traffic's period and the grant's, which counts in logical slots.
-        let first = now.slots(grant.pool).index_from(now.slot);
-        let budget = now.last_index_by(grant.pool, demand.deadline) + 1 - first;
-        grant.window_slots = grant.window_slots.max(budget / 2);
-        grant.periodic = Some(Periodic {
+        let first = now.slots(self.pool).index_from(now.slot);
+        let budget = now.last_index_by(self.pool, demand.deadline) + 1 - first;
+        self.window_slots = self.window_slots.max(budget / 2);
+        self.periodic = Some(Periodic {
             period_ms,
-            counter: self.random.u8(counter_range(period_ms)),
+            counter: random.u8(counter_range(period_ms)),
             unused_periods: 1,
             used_at: now.conditions.now,
         });
@@ -74,33 +79,51 @@ impl Sender {
 
     /// Counts a block that is made for a periodic grant. The counter steps now, so that the SCIs of
     /// the grant's last block can say that it ends.
-    pub(super) fn count_block(&mut self, now: &SlotContext, grant: &mut SelectedGrant) {
-        let Some(periodic) = &mut grant.periodic else {
+    pub(super) fn count_block(&mut self, now: &SlotContext, random: &mut Rng) {
+        let Some(periodic) = &mut self.periodic else {
             return;
         };
         (periodic.unused_periods, periodic.used_at) = (0, now.conditions.now);
         periodic.counter -= 1;
-        let keep_probability = now.pool(grant.pool).rules.mode2.keep_probability;
-        if periodic.counter == 0 && self.random.f32() < keep_probability {
-            periodic.counter = self.random.u8(counter_range(periodic.period_ms));
-            self.journal.note(Decision::GrantKept {
-                destination: grant.flow.0,
+        let keep_probability = now.pool(self.pool).rules.mode2.keep_probability;
+        if periodic.counter == 0 && random.f32() < keep_probability {
+            periodic.counter = random.u8(counter_range(periodic.period_ms));
+            now.journal().note(Decision::GrantKept {
+                destination: self.flow.0,
                 counter: periodic.counter,
             });
         }
     }
 
+    pub(super) fn end(self, reason: Reason, journal: &mut Journal) {
+        if self.periodic.is_some() {
+            journal.count(Counter::Reselections);
+            let destination = self.flow.0;
+            journal.note(Decision::GrantEnded {
+                reason,
+                destination,
+            });
+        }
+    }
+}
+
+impl GrantTable {
     /// The TX resource (re-)selection check, for a grant whose block is over or was never made. It
     /// moves on to its next period, or is cleared.
-    pub(super) fn end_period(&mut self, now: &SlotContext, process: usize) {
-        let Some(mut grant) = self.processes[process].grant.take() else {
+    pub(super) fn end_period(
+        &mut self,
+        now: &SlotContext,
+        process: usize,
+        link_control: &mut LinkControl,
+    ) {
+        let Some(mut grant) = self.take(process) else {
             return;
         };
         let Some(periodic) = &mut grant.periodic else {
             return;
         };
         let most_unused = now.pool(grant.pool).rules.mode2.reselect_after;
-        let widths = self
+        let widths = link_control
             .limit(now, grant.pool, grant.priority)
             .ranges
             .subchannels;
@@ -115,38 +138,25 @@ impl Sender {
         } else {
             (grant.width > widths.1).then_some(Reason::Congestion)
         };
-        if reason.is_none() {
-            periodic.unused_periods = periodic.unused_periods.saturating_add(1);
-            let slots = now.slots(grant.pool);
-            let period = slots.period(periodic.period_ms);
-            let behind = slots.index_from(now.slot) - grant.resources[0].index;
-            let shift = (behind + period - 1) / period * period;
-            for (place, resource) in grant.resources.iter_mut().enumerate() {
-                resource.index += shift;
-                resource.slot = slots.slot_at(resource.index);
-                resource.state = match std::mem::take(&mut resource.is_reserved_again) {
-                    true if shift == period => State::Announced,
-                    _ if place == 0 => State::Selected,
-                    _ => State::Spare,
-                };
-            }
-            (grant.last_index, grant.passed) = (grant.last_index + shift, 0);
+        if let Some(reason) = reason {
+            return grant.end(reason, &mut now.journal());
         }
-        self.processes[process].grant = Some(grant);
-        reason
-            .into_iter()
-            .for_each(|it| self.clear_grant(process, it));
-    }
-
-    pub(super) fn clear_grant(&mut self, process: usize, reason: Reason) {
-        let grant = self.processes[process].grant.take();
-        if let Some(grant) = grant.filter(|it| it.periodic.is_some()) {
-            self.journal.count(Counter::Reselections);
-            self.journal.note(Decision::GrantEnded {
-                reason,
-                destination: grant.flow.0,
-            });
+        periodic.unused_periods = periodic.unused_periods.saturating_add(1);
+        let slots = now.slots(grant.pool);
+        let period = slots.period(periodic.period_ms);
+        let behind = slots.index_from(now.slot) - grant.resources[0].index;
+        let shift = (behind + period - 1) / period * period;
+        for (place, resource) in grant.resources.iter_mut().enumerate() {
+            resource.index += shift;
+            resource.slot = slots.slot_at(resource.index);
+            resource.state = match std::mem::take(&mut resource.is_reserved_again) {
+                true if shift == period => State::Announced,
+                _ if place == 0 => State::Selected,
+                _ => State::Spare,
+            };
         }
+        (grant.last_index, grant.passed) = (grant.last_index + shift, 0);
+        self.put(process, grant);
     }
 }
 

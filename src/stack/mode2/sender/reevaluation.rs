@@ -1,33 +1,41 @@
 //! Re-evaluation and pre-emption (TS 38.321 5.22.1.2a; TS 38.214 8.1.4).
 
+use super::SlotContext;
 use super::grant::{SelectedGrant, State};
-use super::select::commit;
-use super::{Process, Sender, SlotContext};
+use super::grant_table::GrantTable;
+use super::selector::{ResourceSelector, commit};
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::Counter;
 
-impl Sender {
+impl ResourceSelector {
     /// If a process is about to send, checks what its SCI would signal against all that has been
     /// heard since, and replaces what fails.
-    pub(super) fn reevaluate(&mut self, now: &SlotContext, process: usize) {
-        let Process { grant, block, .. } = &mut self.processes[process];
-        let has_data = block.is_some() || !self.demands.is_empty();
-        let is_due = |grant: &mut SelectedGrant| has_data && grant.due_in(now.slot).is_some();
-        if let Some(mut grant) = grant.take_if(is_due) {
-            self.replace_failed_resources(now, &mut grant);
-            self.processes[process].grant = Some(grant);
+    pub(super) fn reevaluate(
+        &mut self,
+        now: &SlotContext,
+        grants: &mut GrantTable,
+        process: usize,
+    ) {
+        if let Some(mut grant) = grants.take_if(process, |it| it.due_in(now.slot).is_some()) {
+            self.replace_failed_resources(now, &mut grant, grants);
+            grants.put(process, grant);
         }
     }
 
-    fn replace_failed_resources(&mut self, now: &SlotContext, grant: &mut SelectedGrant) {
+    fn replace_failed_resources(
+        &mut self,
+        now: &SlotContext,
+        grant: &mut SelectedGrant,
+        others: &GrantTable,
+    ) {
         let preempts = now.pool(grant.pool).rules.mode2.preemption_below_priority > 1;
         let signalled = grant.signalled_next(now);
         let is_settled = !preempts && signalled.iter().all(|it| it.state == State::Announced);
         let Some(query) = now.query(grant).filter(|_| !is_settled) else {
             return;
         };
-        self.mark_free_slots(now, grant, &query);
-        let candidates = self.pools[grant.pool].sensing.candidates(&query);
+        self.mark_free_slots(now, (grant, others), &query);
+        let candidates = self.sensing[grant.pool].candidates(&query);
         let is_free = |index| self.free_slots[(index - query.window.start()) as usize];
         let mut cause = None;
         // A replacement passes, but it can change which resources the next SCI signals.
@@ -48,13 +56,13 @@ impl Sender {
         } {
             let failed = grant.resources.remove(grant.passed + place);
             match reason {
-                Reason::Preemption => self.journal.count(Counter::Preemptions),
-                Reason::Reevaluation => self.journal.count(Counter::Reevaluations),
+                Reason::Preemption => now.journal().count(Counter::Preemptions),
+                Reason::Reevaluation => now.journal().count(Counter::Reevaluations),
                 _ => {}
             }
             // Nobody has been told that a spare resource was selected.
             if failed.state != State::Spare {
-                self.journal.note(Decision::ResourceDropped {
+                now.journal().note(Decision::ResourceDropped {
                     reason,
                     destination: grant.flow.0,
                     resource: grant.place(now, failed),
@@ -66,7 +74,7 @@ impl Sender {
         for position in (grant.passed..).take(grant.signalled_next(now).len()) {
             if grant.resources[position].state == State::Spare {
                 let (chosen, from) = ((&mut *grant, position), (&query, &candidates));
-                commit(now, chosen, from, cause, &mut self.journal);
+                commit(now, chosen, from, cause);
             }
         }
     }

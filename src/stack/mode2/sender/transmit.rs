@@ -2,48 +2,19 @@
 //! (TS 38.321 5.22.1.3.1; TS 38.213 16.4).
 
 use super::grant::{SelectedGrant, State};
-use super::route::Route;
-use super::{Sender, SlotContext, flow_of, slot_time};
+use super::link_control::Route;
+use super::{Sender, SlotContext, flow_of};
 use crate::event::{CastType, Pssch, Record, Sci1, Sci2, Sci2Format};
-use crate::nr::{self, Announced, Fit};
+use crate::nr::{Announced, Fit};
 use crate::stack::Cast;
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::Counter;
 use crate::stack::layer2::{Demand, Layer2};
 use crate::stack::mode2::adaptation::CSI_REQUEST;
-use crate::stack::mode2::formats::decodes_alone;
 use crate::stack::mode2::harq::{Block, FeedbackMode};
-use crate::stack::power::{self, Amplifier};
 use crate::stack::ue::Transmission;
 
-/// How many destinations' NDIs are remembered.
-pub(super) const MAX_DESTINATIONS: usize = 256;
-
 impl Sender {
-    fn next_harq_id(&mut self, now: &SlotContext) -> u8 {
-        // Starting by the clock keeps a restarted radio's first block from passing as its last.
-        let start = (self.last_harq_id).map_or(now.slot.0.rem_euclid(16) as u8, |last| last + 1);
-        let count = now.rules().harq.processes as u8;
-        let mut ids = (start..start + count).map(|id| id % count).chain(count..);
-        let is_free = |&id: &u8| self.blocks().all(|block| block.sci2.harq_id != id);
-        self.last_harq_id = ids.find(is_free);
-        self.last_harq_id.unwrap_or(0)
-    }
-
-    /// The NDI toggles for each destination ID, cast type and HARQ ID by itself, which is how a
-    /// receiver tells its processes apart.
-    fn toggle_ndi(&mut self, now: &SlotContext, sci: &Sci2) -> u8 {
-        let key = (sci.destination_id, sci.cast_type());
-        let known = self.toggles.iter().rposition(|&(other, _)| other == key);
-        let first = (now.slot.0 >> 4 & 1) as u16 * u16::MAX;
-        let bits = known.map_or(first, |place| self.toggles.remove(place).1) ^ 1 << sci.harq_id;
-        if self.toggles.len() == MAX_DESTINATIONS {
-            self.toggles.remove(0);
-        }
-        self.toggles.push((key, bits));
-        (bits >> sci.harq_id & 1) as u8
-    }
-
     /// Uses the resource that the grant of `process` has in this slot.
     pub(super) fn transmit(
         &mut self,
@@ -53,23 +24,37 @@ impl Sender {
         send: impl FnMut(Transmission),
     ) {
         // This pool's PSSCH would cover the PSFCH symbols of another.
-        let has_feedback = now.answers || self.awaited_in(now.slot).is_some();
-        let is_clear = |grant: &mut SelectedGrant| {
+        let has_feedback = now.answers || self.harq.awaited_in(now.slot).is_some();
+        let is_clear = |grant: &SelectedGrant| {
             !has_feedback || now.plan.has_psfch(grant.pool, now.slot) == Some(true)
         };
-        let Some(mut grant) = self.processes[process].grant.take_if(is_clear) else {
+        let Some(mut grant) = self.grants.take_if(process, is_clear) else {
             return;
         };
-        let block = match self.processes[process].block {
+        let block = match self.harq.block(process).copied() {
             None => self.begin_block(now, (process, &mut grant), layer2),
             Some(block) => self.may_repeat(now, process, &block).then_some(block),
         };
         if let Some(mut block) = block {
             self.send_block(now, (process, &mut grant), &mut block, send);
-            self.processes[process].block = Some(block);
-            self.settle(process);
+            self.harq.blocks.put(process, block);
+            self.harq.settle(process, &mut now.journal());
         }
-        self.processes[process].grant = Some(grant);
+        self.grants.put(process, grant);
+    }
+
+    /// A fixed grant ignores the CR limit.
+    fn has_allowance(
+        &mut self,
+        now: &SlotContext,
+        pool: usize,
+        priority: u8,
+        subchannels: u32,
+    ) -> bool {
+        self.fixed.is_some()
+            || self
+                .link_control
+                .has_allowance(now, pool, priority, subchannels)
     }
 
     fn may_repeat(&mut self, now: &SlotContext, process: usize, block: &Block) -> bool {
@@ -82,8 +67,9 @@ impl Sender {
         let subchannels = blocks * u32::from(block.format.width);
         let is_allowed = self.has_allowance(now, block.pool, block.priority, subchannels);
         if !is_allowed {
-            self.journal.count(Counter::CongestionDrops);
-            self.abandon(process, Reason::Congestion);
+            now.journal().count(Counter::CongestionDrops);
+            self.harq
+                .abandon(process, Reason::Congestion, &mut now.journal());
         }
         is_allowed
     }
@@ -104,12 +90,14 @@ impl Sender {
             let demand = self.demands[index];
             let route = match self.fixed {
                 Some(fixed) => fixed.route(now, &demand),
-                None => self.route_in(now, &demand, grant.pool, Some(grant.width))?,
+                None => self
+                    .link_control
+                    .route_in(now, &demand, grant.pool, Some(grant.width))?,
             };
             self.fill(now, (process, grant), (&demand, route), layer2)
         })?;
         grant.priority = block.priority;
-        self.count_block(now, grant);
+        grant.count_block(now, &mut self.selector.random);
         Some(block)
     }
 
@@ -121,16 +109,19 @@ impl Sender {
         layer2: &mut Layer2,
     ) -> Option<Block> {
         let own = now.addresses.own?;
-        let format = self.format_on(now, &route, grant, demand.bytes)?;
+        let format = self
+            .link_control
+            .format_on(now, &route, grant, demand.bytes)?;
         if !self.has_allowance(now, grant.pool, demand.priority, grant.width.into()) {
-            self.journal.count(Counter::CongestionDrops);
+            now.journal().count(Counter::CongestionDrops);
             return None;
         }
-        let payload = &mut self.processes[process].payload[..format.bytes];
+        let payload = &mut self.harq.payloads[process][..format.bytes];
         let filled = layer2.fill(now.conditions.now, demand, payload)?;
-        self.journal.count(Counter::BlocksSent);
-        self.journal.add(Counter::BlockBytes, format.bytes);
-        (self.journal).add(Counter::PaddingBytes, format.bytes - filled.data_bytes);
+        now.journal().count(Counter::BlocksSent);
+        now.journal().add(Counter::BlockBytes, format.bytes);
+        now.journal()
+            .add(Counter::PaddingBytes, format.bytes - filled.data_bytes);
 
         route.feedback &= filled.feedback;
         let feedback_mode = now.feedback_mode(demand, &route, grant.width);
@@ -141,7 +132,7 @@ impl Sender {
             (Cast::Groupcast, _) => CastType::GroupcastNackOnly,
         };
         let mut sci2 = Sci2 {
-            harq_id: self.next_harq_id(now),
+            harq_id: self.harq.next_harq_id(now),
             ndi: 0,
             rv: 0,
             source_id: own.as_source(),
@@ -152,7 +143,7 @@ impl Sender {
                 csi_request: false,
             }),
         };
-        sci2.ndi = self.toggle_ndi(now, &sci2);
+        sci2.ndi = self.harq.toggle_ndi(now, &sci2);
         let opportunities = route.transmissions.min(grant.resources.len() as u8);
         Some(Block {
             destination: demand.destination,
@@ -209,7 +200,7 @@ impl Sender {
         // PT-RS moves with the SCI's CRC, so a format at the edge of legality can fall off it.
         let place = (resource.subchannel, &sci1);
         if Fit::of(&now.plan.config, pool, place, psfch, None).is_none() {
-            return self.journal.note(Decision::ResourceDropped {
+            return now.journal().note(Decision::ResourceDropped {
                 reason: Reason::NoFormat,
                 destination: block.destination,
                 resource: grant.place(now, resource),
@@ -225,8 +216,12 @@ impl Sender {
             feedback: block.feedback_mode != FeedbackMode::Disabled && block.sent >= block.blind,
             ..block.sci2
         };
-        let gain = self.gain(now, block, resource.subchannel);
-        if self.requests_csi(now, (block, gain), place, psfch) {
+        let gain = self.link_control.gain(now, block, resource.subchannel);
+        if self.fixed.is_none()
+            && self
+                .link_control
+                .requests_csi(now, (block, gain), place, psfch)
+        {
             sci2.format = CSI_REQUEST;
         }
         let record = Pssch {
@@ -235,71 +230,21 @@ impl Sender {
             subchannels: grant.width,
             sci1,
             sci2: Some(sci2),
-            pscch_occ: self.random.u8(..3),
+            pscch_occ: self.selector.random.u8(..3),
             tbs: Some(8 * format.bytes as u32),
             crc_ok: true,
             ..Pssch::default()
         };
-        (self.journal).add(Counter::Retransmissions, (block.sent > 0).into());
+        now.journal()
+            .add(Counter::Retransmissions, (block.sent > 0).into());
         block.handle_sent(now.plan, now.slot, record);
-        self.sent[usize::from(now.slot.0 as u8)] = Some((now.slot, block.pool));
-        let state = &mut self.pools[block.pool];
-        state.load.record(now.slot, block.priority, grant.width);
-        state.recent = (resource.index, state.sent_up_to(resource.index) | 1);
+        self.harq.note_sent(now.slot, block.pool);
+        self.selector.note_sent(block.pool, resource.index);
+        self.link_control.loads[block.pool].record(now.slot, block.priority, grant.width);
         send(Transmission {
             record: Record::Pssch(record),
             gain,
-            payload: &self.processes[process].payload[..format.bytes],
+            payload: &self.harq.payloads[process][..format.bytes],
         });
-    }
-
-    fn requests_csi(
-        &mut self,
-        now: &SlotContext,
-        (block, gain): (&Block, f32),
-        (subchannel, sci1): (u8, &Sci1),
-        psfch: bool,
-    ) -> bool {
-        let (config, rules, pool) = (&now.plan.config, &now.rules().link, now.pool(block.pool));
-        let adapts =
-            rules.adapt_mcs && self.fixed.is_none() && block.destination.cast == Cast::Unicast;
-        if !adapts || config.csi_rs.is_none() || block.sent > 0 {
-            return false;
-        }
-        let time = now.conditions.now;
-        let link = &mut self.peers.entry(block.destination.id, time).link.adaptation;
-        let latency = slot_time(now.plan) * (rules.csi_latency_slots + now.lead() as u32 + 1);
-        let requests = link.wants_csi(rules, time, latency)
-            && Fit::of(config, pool, (subchannel, sci1), psfch, config.csi_rs)
-                .is_some_and(decodes_alone);
-        if requests && let Some(table) = nr::mcs_table(pool, sci1.mcs_table_index) {
-            link.request_csi(time, table, 20.0 * gain.log10());
-            self.journal.count(Counter::CsiRequests);
-        }
-        requests
-    }
-
-    fn gain(&mut self, now: &SlotContext, block: &Block, subchannel: u8) -> f32 {
-        let (pool, conditions) = (now.pool(block.pool), now.conditions);
-        let amplifier = Amplifier::new(now.plan.config.carrier, conditions.tx_full_scale_dbm);
-        let prbs = nr::pssch_prbs(
-            &now.plan.config,
-            pool,
-            subchannel.into(),
-            block.format.width.into(),
-        )
-        .len();
-        let cap_dbm = self.limit(now, block.pool, block.priority).max_power_dbm;
-        if block.destination.cast != Cast::Unicast {
-            return amplifier.pssch_gain(pool.rules.power, prbs, cap_dbm, None);
-        }
-        let link = &mut self.peers.entry(block.destination.id, conditions.now).link;
-        let gain = amplifier.pssch_gain(pool.rules.power, prbs, cap_dbm, link.path_loss_db);
-        link.sent_dbm = Some(power::filtered(
-            pool.rules.power,
-            link.sent_dbm,
-            amplifier.element_dbm(gain),
-        ));
-        gain
     }
 }

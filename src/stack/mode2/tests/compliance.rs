@@ -65,7 +65,7 @@ fn hear(air: &mut Air, index: i64, later: Announced, period_index: u8) {
         ..example_pssch()
     };
     let slot = air.plan.pool_slots(0).slot_at(index);
-    (air.radios[0].ue.sender.pools[0].sensing).hear(&air.plan, slot, &pssch, -70.0);
+    (air.radios[0].ue.sender.selector.sensing[0]).hear(&air.plan, slot, &pssch, -70.0);
 }
 
 #[test]
@@ -246,8 +246,7 @@ fn slots_that_were_skipped_count_as_unmonitored() {
         width: 5,
         periodic: None,
     };
-    let left: BTreeSet<_> = ue.sender.pools[0]
-        .sensing
+    let left: BTreeSet<_> = ue.sender.selector.sensing[0]
         .candidates(&query)
         .slots()
         .collect();
@@ -389,7 +388,7 @@ fn collisions_do_not_drive_the_mcs_down() {
     });
     air.wait(1000);
     for radio in 0..3 {
-        let peers = &mut air.radios[radio].ue.sender.peers;
+        let peers = &mut air.radios[radio].ue.sender.link_control.peers;
         let last = peers.entry(id((radio + 1) % 3), air.now).link.mcs;
         let ceilings = air.radios[radio]
             .decisions

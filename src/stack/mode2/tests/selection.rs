@@ -260,7 +260,7 @@ fn urgent_traffic_preempts_an_announced_resource() {
             reservation_period_index: 0,
             ..ours.sci1
         };
-        let sensing = &mut air.radios[0].ue.sender.pools[0].sensing;
+        let sensing = &mut air.radios[0].ue.sender.selector.sensing[0];
         sensing.hear(
             &plan,
             slots.slot_at(next - offset),

@@ -1,28 +1,28 @@
-//! TX resource selection (TS 38.321 5.22.1.1): when data needs a further grant, and its draw.
+//! TX resource selection (TS 38.321 5.22.1.1): the window, and the draw of a grant from S_A.
 
 use std::time::Duration;
 
-use super::grant::{Resource, SelectedGrant, State};
-use super::route::Route;
-use super::{Sender, SlotContext, flow_of};
+use fastrand::Rng;
+
+use super::grant::{SelectedGrant, State};
+use super::grant_table::GrantTable;
+use super::link_control::{LinkControl, Route};
+use super::{SlotContext, flow_of, renew_pools};
+use crate::nr::Plan;
 use crate::stack::decision::{Decision, Reason};
-use crate::stack::journal::{Counter, Journal};
+use crate::stack::journal::Counter;
 use crate::stack::layer2::Demand;
-use crate::stack::sensing::{Candidates, MAX_WINDOW, Query, STEP_DB};
+use crate::stack::sensing::{Candidates, MAX_WINDOW, Query, STEP_DB, Sensing};
 
 /// On a sparse pool a window is lengthened to this many slots, or there would be little to choose.
 const MIN_WINDOW: i64 = 8;
 /// Two radios that collide miss each other's announcements, and may collide again. Feedback mends
 /// that; without it, a block's transmissions are spread over this long, or half of its delay budget.
 const BLIND_WINDOW: Duration = Duration::from_millis(25);
-/// What the headers of a further block add to a demand.
-const HEADER_BYTES: usize = 12;
 /// No grant is selected while we have this many transmissions in the pool's last 32 slots or still
 /// to come. A radio that sent in every slot could neither sense nor hear its peer, and step 5a of
 /// TS 38.214 8.1.4 would keep it so.
 const MAX_BUSY_SLOTS: usize = 24;
-/// Bounds the work of one slot.
-const SELECTIONS_PER_SLOT: usize = 4;
 
 impl SlotContext<'_> {
     /// The logical slots of a selection window: T2min, and room for the transmissions to keep the
@@ -73,8 +73,8 @@ pub(super) fn commit(
     (grant, position): (&mut SelectedGrant, usize),
     (query, candidates): (&Query, &Candidates),
     cause: Option<Reason>,
-    journal: &mut Journal,
 ) {
+    let mut journal = now.journal();
     grant.resources[position].state = State::Selected;
     journal.count(Counter::Selections);
     journal.note(Decision::ResourceSelected {
@@ -93,77 +93,59 @@ pub(super) fn commit(
     });
 }
 
-impl Sender {
-    /// What the grants that have been selected for `demand`, and will come in time, leave of it.
-    fn uncovered(&self, now: &SlotContext, demand: &Demand) -> usize {
-        let serves = |grant: &&SelectedGrant| {
-            let may_wait = grant.periodic.is_none() && !demand.is_deadline_firm;
-            let is_in_time = |first: &Resource| {
-                may_wait || first.slot == now.slot || now.end_of(first.slot) <= demand.deadline
-            };
-            grant.flow == flow_of(demand) && !grant.has_begun() && is_in_time(&grant.resources[0])
+pub(in crate::stack::mode2) struct ResourceSelector {
+    /// These two have an entry for each pool. The second has the logical slot of our latest PSSCH,
+    /// and a bit for it and for each before it in which we sent.
+    pub(in crate::stack::mode2) sensing: Vec<Sensing>,
+    recent: Vec<(i64, u32)>,
+    pub(super) random: Rng,
+    /// Scratch memory: which slots of a selection window our other grants leave free.
+    pub(super) free_slots: Vec<bool>,
+}
+
+impl ResourceSelector {
+    pub(super) fn new(plan: &Plan, seed: u64) -> Self {
+        let mut new = Self {
+            sensing: Vec::new(),
+            recent: Vec::new(),
+            random: Rng::with_seed(seed),
+            free_slots: Vec::with_capacity(MAX_WINDOW as usize),
         };
-        let payload = |grant: &SelectedGrant| grant.bytes.saturating_sub(HEADER_BYTES).max(1);
-        let covered: usize = self.grants().filter(serves).map(payload).sum();
-        match covered > 0 && covered + HEADER_BYTES >= demand.bytes {
-            true => 0,
-            false => demand.bytes - covered,
-        }
+        new.reconfigure(plan, |_| true);
+        new
     }
 
-    pub(super) fn select_for(&mut self, now: &SlotContext, demand: Demand) {
-        for _ in 0..SELECTIONS_PER_SLOT {
-            let bytes = self.uncovered(now, &demand);
-            let Some(process) = self.free_process(now).filter(|_| bytes > 0) else {
-                return;
-            };
-            let grant = match self.route(now, &demand) {
-                Ok(route) => self.select(now, &demand, &route, bytes),
-                Err(reason) => {
-                    let time = now.conditions.now;
-                    return self
-                        .journal
-                        .tell_hindrance(time, demand.destination, reason);
-                }
-            };
-            let Some(grant) = grant else { return };
-            self.store_grant(process, grant);
-        }
+    pub(super) fn reconfigure(&mut self, plan: &Plan, is_changed: impl Fn(usize) -> bool) {
+        renew_pools(&mut self.sensing, plan, &is_changed, Sensing::of_nr_pool);
+        renew_pools(&mut self.recent, plan, &is_changed, |_, _| (0, 0));
     }
 
-    /// Whether `new` would leave us slots to listen in, and keep within the CR limit. The grants
-    /// that are under way count with it.
-    fn has_room_for(&mut self, now: &SlotContext, new: &SelectedGrant, may_wait: bool) -> bool {
-        let sent = self.pools[new.pool].sent_up_to(now.slots(new.pool).index_from(now.slot));
-        // Data that cannot wait had better go without its blind retransmissions.
-        let wanted = if may_wait { new.certain } else { 1 };
-        let mut busy_slots = sent.count_ones() as usize;
-        let mut subchannels = wanted * usize::from(new.width);
-        for grant in self.grants().filter(|it| it.pool == new.pool) {
-            if grant.periodic.is_none() || grant.has_begun() {
-                let to_come = grant.certain.saturating_sub(grant.passed);
-                busy_slots += to_come;
-                subchannels += to_come.max(1) * usize::from(grant.width);
-            }
-        }
-        busy_slots < MAX_BUSY_SLOTS
-            && self.has_allowance(now, new.pool, new.priority, subchannels as u32)
+    /// A bit for logical slot `index` and for each of the 31 before it in which we sent.
+    fn sent_up_to(&self, pool: usize, index: i64) -> u32 {
+        let (latest, bits) = self.recent[pool];
+        let shift = u32::try_from(index - latest).ok();
+        shift.and_then(|shift| bits.checked_shl(shift)).unwrap_or(0)
+    }
+
+    pub(super) fn note_sent(&mut self, pool: usize, index: i64) {
+        self.recent[pool] = (index, self.sent_up_to(pool, index) | 1);
     }
 
     /// A grant for `bytes` of `demand`. If there is none, the next slot brings another try.
-    fn select(
+    pub(super) fn select(
         &mut self,
         now: &SlotContext,
-        demand: &Demand,
+        (demand, bytes): (&Demand, usize),
         route: &Route,
-        bytes: usize,
+        others: &GrantTable,
+        link_control: &mut LinkControl,
     ) -> Option<SelectedGrant> {
-        self.note_mcs(now, demand, route);
+        link_control.note_mcs(now, demand, route);
         // Wide enough for either kind of slot.
-        let formats = self.formats(now, route, bytes);
+        let formats = link_control.formats(now, route, bytes);
         let width = formats.iter().flatten().map(|it| it.width).max()?;
         let pool = route.pool;
-        let at_width = self.route_in(now, demand, pool, Some(width))?;
+        let at_width = link_control.route_in(now, demand, pool, Some(width))?;
         let mut grant = SelectedGrant {
             pool,
             width,
@@ -175,7 +157,9 @@ impl Sender {
             } else {
                 route.transmissions.into()
             },
-            kinds: self.formats(now, &at_width, bytes).map(|it| it.is_some()),
+            kinds: link_control
+                .formats(now, &at_width, bytes)
+                .map(|it| it.is_some()),
             window_slots: now.window_slots(demand, route),
             // NOTE 3C leaves the budget of other data to the radio, and this one sets it no end.
             last_index: match demand.is_deadline_firm {
@@ -186,14 +170,25 @@ impl Sender {
             resources: Vec::with_capacity(route.transmissions.into()),
             passed: 0,
         };
-        if !self.has_room_for(now, &grant, !demand.is_deadline_firm) {
+        let sent = self.sent_up_to(pool, now.slots(pool).index_from(now.slot));
+        let (to_come, granted) = others.under_way(pool);
+        // Data that cannot wait had better go without its blind retransmissions than not at all.
+        let wanted = if demand.is_deadline_firm {
+            1
+        } else {
+            grant.certain
+        };
+        let subchannels = (granted + wanted * usize::from(width)) as u32;
+        if sent.count_ones() as usize + to_come >= MAX_BUSY_SLOTS
+            || !link_control.has_allowance(now, pool, demand.priority, subchannels)
+        {
             return None;
         }
-        self.make_periodic(now, demand, &mut grant);
+        grant.make_periodic(now, demand, others, &mut self.random);
 
         let query = now.query(&grant)?;
-        let is_unheld = self.mark_free_slots(now, &grant, &query);
-        let candidates = self.pools[pool].sensing.candidates(&query);
+        let is_unheld = self.mark_free_slots(now, (&grant, others), &query);
+        let candidates = self.sensing[pool].candidates(&query);
         let is_free = |index| self.free_slots[(index - query.window.start()) as usize];
         // Under a backlog, a grant that was squeezed in among our others would have no room for
         // retransmissions. It waits until they leave half of the candidates' slots free.
@@ -211,9 +206,11 @@ impl Sender {
         let needed = grant.certain.max(now.pool(pool).max_reservations);
         for position in 0..grant.resources.len().min(needed) {
             let (chosen, from) = ((&mut grant, position), (&query, &candidates));
-            commit(now, chosen, from, None, &mut self.journal);
+            commit(now, chosen, from, None);
         }
-        grant.bytes = self.format_on(now, &at_width, &grant, usize::MAX)?.bytes;
+        grant.bytes = link_control
+            .format_on(now, &at_width, &grant, usize::MAX)?
+            .bytes;
         Some(grant)
     }
 
@@ -222,18 +219,16 @@ impl Sender {
     pub(super) fn mark_free_slots(
         &mut self,
         now: &SlotContext,
-        grant: &SelectedGrant,
+        (grant, others): (&SelectedGrant, &GrantTable),
         query: &Query,
     ) -> bool {
-        let (mut free, mut is_unheld) = (std::mem::take(&mut self.free_slots), true);
-        free.clear();
-        free.extend(query.window.clone().map(|index| {
-            let slot = now.slots(grant.pool).slot_at(index);
-            let is_held = self.grants().any(|other| other.holds(now, slot));
+        let mut is_unheld = true;
+        self.free_slots.clear();
+        self.free_slots.extend(query.window.clone().map(|index| {
+            let is_held = others.holds(now, now.slots(grant.pool).slot_at(index));
             is_unheld &= !is_held;
             !is_held && grant.kinds[usize::from(now.has_psfch(grant.pool, index))]
         }));
-        self.free_slots = free;
         is_unheld
     }
 }

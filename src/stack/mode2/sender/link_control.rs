@@ -1,19 +1,24 @@
-//! How waiting data is to be sent: in which pool, with what feedback, and within which limits.
+//! How waiting data is to be sent: in which pool, with what feedback, width, MCS and power, and within
+//! which limits of congestion control (TS 38.321 5.22.1.1; TS 38.214 8.1.6).
 
 use std::cmp::Reverse;
 
 use super::grant::SelectedGrant;
-use super::{Sender, SlotContext};
+use super::{SlotContext, renew_pools, slot_time};
 use crate::config::mac::Limit;
 use crate::config::nr::{McsTable, Pool};
-use crate::event::Sci2Format;
-use crate::nr::{self, Occasion};
+use crate::event::{Sci1, Sci2Format};
+use crate::nr::{self, Fit, Occasion, Plan};
+use crate::stack::congestion::Load;
 use crate::stack::decision::{Decision, Reason};
+use crate::stack::journal::Counter;
 use crate::stack::layer2::Demand;
-use crate::stack::mode2::formats::{self, Bounds, Format};
-use crate::stack::mode2::harq::{FeedbackMode, MAX_MEMBERS};
-use crate::stack::mode2::{adaptation, zone};
-use crate::stack::power::Amplifier;
+use crate::stack::mode2::adaptation::{self, Contention};
+use crate::stack::mode2::formats::{self, Bounds, Format, Formats, decodes_alone};
+use crate::stack::mode2::harq::{Block, FeedbackMode, MAX_MEMBERS};
+use crate::stack::mode2::peers::Peers;
+use crate::stack::mode2::zone;
+use crate::stack::power::{self, Amplifier};
 use crate::stack::{Cast, Packet};
 
 /// The highest MCS on an unknown channel: 16QAM at a rate of 0.37, which needs about 4 dB. On a
@@ -98,7 +103,32 @@ impl SlotContext<'_> {
     }
 }
 
-impl Sender {
+pub(in crate::stack::mode2) struct LinkControl {
+    pub(in crate::stack::mode2) peers: Peers,
+    pub(in crate::stack::mode2) contention: Contention,
+    /// These two have an entry for each pool.
+    pub(in crate::stack::mode2) loads: Vec<Load>,
+    formats: Vec<Formats>,
+}
+
+impl LinkControl {
+    pub(super) fn new(plan: &Plan) -> Self {
+        let mut new = Self {
+            peers: Peers::new(),
+            contention: Contention::new(),
+            loads: Vec::new(),
+            formats: Vec::new(),
+        };
+        new.reconfigure(plan, |_| true);
+        new
+    }
+
+    pub(super) fn reconfigure(&mut self, plan: &Plan, is_changed: impl Fn(usize) -> bool) {
+        renew_pools(&mut self.loads, plan, is_changed, Load::new);
+        // Formats depend on `[link]` too.
+        renew_pools(&mut self.formats, plan, |_| true, Formats::new);
+    }
+
     /// The format of a first transmission in each kind of slot.
     pub(super) fn formats(
         &mut self,
@@ -106,7 +136,7 @@ impl Sender {
         route: &Route,
         bytes: usize,
     ) -> [Option<Format>; 2] {
-        let formats = &mut self.pools[route.pool].formats;
+        let formats = &mut self.formats[route.pool];
         [false, true].map(|psfch| formats.choose(now.plan, &route.bounds, psfch, bytes))
     }
 
@@ -246,7 +276,7 @@ impl Sender {
         };
         let peer = self.peers.entry(demand.destination.id, now.conditions.now);
         if peer.link.mcs.replace(mcs) != Some(mcs) {
-            self.journal.note(Decision::McsChanged {
+            now.journal().note(Decision::McsChanged {
                 peer: demand.destination.id,
                 mcs,
                 mcs_table_index: route.bounds.table,
@@ -261,16 +291,16 @@ impl Sender {
         pool: usize,
         priority: u8,
     ) -> &'a Limit {
-        let load = &mut self.pools[pool].load;
+        let load = &mut self.loads[pool];
         load.follow_limit(
             now.plan,
             priority,
             now.conditions.position,
-            &mut self.journal,
+            &mut now.journal(),
         )
     }
 
-    /// Whether `subchannels` more keep within the limits on CR, which a fixed grant ignores.
+    /// Whether `subchannels` more keep within the limits on CR.
     pub(super) fn has_allowance(
         &mut self,
         now: &SlotContext,
@@ -278,8 +308,57 @@ impl Sender {
         priority: u8,
         subchannels: u32,
     ) -> bool {
-        let (load, at) = (&mut self.pools[pool].load, (now.slot, now.conditions));
-        self.fixed.is_some()
-            || load.has_allowance(now.plan, at, (priority, subchannels), &mut self.journal)
+        let (load, at) = (&mut self.loads[pool], (now.slot, now.conditions));
+        load.has_allowance(now.plan, at, (priority, subchannels), &mut now.journal())
+    }
+
+    /// Whether a transmission asks for a CSI report (TS 38.214 8.5.1).
+    pub(super) fn requests_csi(
+        &mut self,
+        now: &SlotContext,
+        (block, gain): (&Block, f32),
+        (subchannel, sci1): (u8, &Sci1),
+        psfch: bool,
+    ) -> bool {
+        let (config, rules, pool) = (&now.plan.config, &now.rules().link, now.pool(block.pool));
+        let adapts = rules.adapt_mcs && block.destination.cast == Cast::Unicast;
+        if !adapts || config.csi_rs.is_none() || block.sent > 0 {
+            return false;
+        }
+        let time = now.conditions.now;
+        let link = &mut self.peers.entry(block.destination.id, time).link.adaptation;
+        let latency = slot_time(now.plan) * (rules.csi_latency_slots + now.lead() as u32 + 1);
+        let requests = link.wants_csi(rules, time, latency)
+            && Fit::of(config, pool, (subchannel, sci1), psfch, config.csi_rs)
+                .is_some_and(decodes_alone);
+        if requests && let Some(table) = nr::mcs_table(pool, sci1.mcs_table_index) {
+            link.request_csi(time, table, 20.0 * gain.log10());
+            now.journal().count(Counter::CsiRequests);
+        }
+        requests
+    }
+
+    pub(super) fn gain(&mut self, now: &SlotContext, block: &Block, subchannel: u8) -> f32 {
+        let (pool, conditions) = (now.pool(block.pool), now.conditions);
+        let amplifier = Amplifier::new(now.plan.config.carrier, conditions.tx_full_scale_dbm);
+        let prbs = nr::pssch_prbs(
+            &now.plan.config,
+            pool,
+            subchannel.into(),
+            block.format.width.into(),
+        )
+        .len();
+        let cap_dbm = self.limit(now, block.pool, block.priority).max_power_dbm;
+        if block.destination.cast != Cast::Unicast {
+            return amplifier.pssch_gain(pool.rules.power, prbs, cap_dbm, None);
+        }
+        let link = &mut self.peers.entry(block.destination.id, conditions.now).link;
+        let gain = amplifier.pssch_gain(pool.rules.power, prbs, cap_dbm, link.path_loss_db);
+        link.sent_dbm = Some(power::filtered(
+            pool.rules.power,
+            link.sent_dbm,
+            amplifier.element_dbm(gain),
+        ));
+        gain
     }
 }
