@@ -8,3 +8,5 @@ pub(crate) mod results;
 pub(crate) mod study;
 pub(crate) mod sweep;
 pub(crate) mod tally;
+#[cfg(test)]
+pub(crate) mod testing;

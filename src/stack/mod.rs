@@ -23,7 +23,7 @@ pub(crate) use layer2::Layer2;
 pub(crate) use layer2::PassiveReceiver;
 pub(crate) use layer2::lte::Receiver as LteReceiver;
 #[cfg(test)]
-pub(crate) use mode2::tests::checker;
+pub(crate) use mode2::needed_snr_db;
 pub use packet::{Content, Packet};
 
 use crate::event::decision;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::context::{BOOKKEEPING_BYTES, Context};
 use super::counters::Count;
 use super::mac_pdu::Writer;
+use super::overload::Overload;
 use super::pdcp::{self, Reorderer};
 use super::rlc::status::Status;
 use super::rlc::{AmReceiver, AmSender, Backlog, Due, UmReceiver, UmSender};
@@ -67,6 +68,7 @@ pub(super) struct Channel {
     pub(super) last_served: (Duration, Reverse<usize>),
     /// The room that it was last offered.
     last_room: usize,
+    overload: Overload,
     pdcp: pdcp::Format,
     /// TX_NEXT.
     next_count: u64,
@@ -84,6 +86,7 @@ impl Channel {
             bucket: (0.0, cx.now),
             last_served: (cx.now, Reverse(0)),
             last_room: 0,
+            overload: Overload::default(),
             pdcp: match route.destination.cast {
                 Cast::Unicast => pdcp::Format::Unicast {
                     sn_bits: bearer.pdcp_sn_bits,
@@ -197,7 +200,9 @@ impl Channel {
         let (Some(&(arrival, _)), Some(due)) = (self.queue.front(), self.next_due()) else {
             return false;
         };
+        let has_rival = due.is_firm && self.queue.len() > 1;
         due.expiry() < cx.sent_by
+            || has_rival && self.overload.passes_over(arrival, due.at, cx.sent_by)
             || match (self.bearer.discard, cx.first_block) {
                 (Some(timer), _) => cx.now - arrival >= timer,
                 (None, Some(first_block)) => {
@@ -212,7 +217,9 @@ impl Channel {
     /// begun (TS 38.322 5.4).
     fn expire(&mut self, cx: &mut Context) {
         if let Rlc::Um(sender, _) = &mut self.rlc {
-            cx.counters.add(Count::Expired, sender.expire(cx).into());
+            let is_cut = sender.expire(cx);
+            cx.counters.add(Count::Expired, is_cut.into());
+            (self.overload).update(is_cut, self.queue.is_empty() && sender.backlog().is_none());
         }
         while self.has_expired(cx) {
             self.dequeue();

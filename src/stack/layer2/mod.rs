@@ -12,6 +12,7 @@ mod link;
 mod listener;
 pub(super) mod lte;
 mod mac_pdu;
+mod overload;
 mod passive_receiver;
 mod pdcp;
 mod prioritisation;

@@ -50,7 +50,7 @@ fn cqi_rows(table: McsTable) -> [u16; 15] {
 
 /// The SNR at which one block in ten is lost on white noise: Shannon's bound, and a gap fitted to
 /// the decoder's figures in `docs/measurements.md`.
-pub(super) fn needed_snr_db(bits_per_element: f32) -> f32 {
+pub(crate) fn needed_snr_db(bits_per_element: f32) -> f32 {
     10.0 * (bits_per_element.exp2() - 1.0).log10() + 1.1 + 0.19 * bits_per_element
 }
 

@@ -12,9 +12,11 @@ mod recent;
 mod responder;
 mod sender;
 #[cfg(test)]
-pub(super) mod tests;
+mod tests;
 mod zone;
 
+#[cfg(test)]
+pub(crate) use adaptation::needed_snr_db;
 pub use sender::FixedGrant;
 
 use std::cell::RefCell;

@@ -8,6 +8,7 @@ use crate::config::lte::Procedures;
 use crate::config::mac::lte::Bearer;
 use crate::stack::layer2::context::BOOKKEEPING_BYTES;
 use crate::stack::layer2::counters::{Count, Counters};
+use crate::stack::layer2::overload::Overload;
 use crate::stack::{Destination, Layer2Id, Packet};
 
 /// Beyond this many, a destination's sequence numbers start anew, which a receiver bears.
@@ -80,6 +81,7 @@ pub(crate) struct Sender {
     queue: VecDeque<Queued>,
     /// How much of the first packet has gone.
     offset: usize,
+    overload: Overload,
     queued_bytes: usize,
     numbers: BTreeMap<Layer2Id, Numbers>,
     counters: Counters,
@@ -96,6 +98,7 @@ impl Sender {
             push_back_bytes: procedures.layer2.push_back_bytes,
             queue: VecDeque::new(),
             offset: 0,
+            overload: Overload::default(),
             queued_bytes: 0,
             numbers: BTreeMap::new(),
             counters: Counters::default(),
@@ -143,13 +146,20 @@ impl Sender {
     /// Drops the packets whose delay budget ends before `now`, and those that have waited for the
     /// discard timer and that RLC has not begun.
     pub(crate) fn discard(&mut self, now: Duration) {
+        let is_late = |it: &Queued| self.expiry(it).is_some_and(|at| at < now);
+        let is_cut = self.offset > 0 && self.queue.front().is_some_and(is_late);
+        self.overload.update(is_cut, self.queue.is_empty());
         while (self.queue.front().and_then(|it| self.expiry(it))).is_some_and(|at| at < now) {
             self.remove(0);
             self.offset = 0;
             self.counters.note(Count::Expired);
         }
         let first = usize::from(self.offset > 0);
-        while (self.queue.get(first)).is_some_and(|it| now > it.since + self.bearer.discard) {
+        while (self.queue.get(first)).is_some_and(|it| {
+            let expiry = self.expiry(it).filter(|_| self.queue.len() > first + 1);
+            now > it.since + self.bearer.discard
+                || expiry.is_some_and(|at| self.overload.passes_over(it.since, at, now))
+        }) {
             self.remove(first);
             self.counters.note(Count::Expired);
         }

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::air::{Air, GROUP, id};
-use super::checker::Checker;
+use super::Air;
 use super::{CASTS, N47_20MHZ, narrow, plan, plan_of, saturate, to};
 use crate::event::{Pssch, Sci1};
 use crate::nr::Announced;
 use crate::nr::testing::example_pssch;
+use crate::sim::testing::checker::Checker;
+use crate::sim::testing::medium::{GROUP, id};
 use crate::stack::decision::{Decision, Place, Reason};
 use crate::stack::layer2::LinkFailure;
 use crate::stack::sensing::Query;
@@ -65,7 +66,7 @@ fn hear(air: &mut Air, index: i64, later: Announced, period_index: u8) {
         ..example_pssch()
     };
     let slot = air.plan.pool_slots(0).slot_at(index);
-    (air.radios[0].ue.sender.selector.sensing[0]).hear(&air.plan, slot, &pssch, -70.0);
+    (super::sender(&mut air.radios[0]).selector.sensing[0]).hear(&air.plan, slot, &pssch, -70.0);
 }
 
 #[test]
@@ -388,7 +389,7 @@ fn collisions_do_not_drive_the_mcs_down() {
     });
     air.wait(1000);
     for radio in 0..3 {
-        let peers = &mut air.radios[radio].ue.sender.link_control.peers;
+        let peers = &mut super::sender(&mut air.radios[radio]).link_control.peers;
         let last = peers.entry(id((radio + 1) % 3), air.now).link.mcs;
         let ceilings = air.radios[radio]
             .decisions
@@ -416,4 +417,29 @@ fn collisions_do_not_drive_the_mcs_down() {
             (sent[radio], 0)
         );
     }
+}
+
+#[test]
+fn packets_with_a_budget_arrive_near_the_capacity_at_twice_that_load() {
+    let [unlimited, budgeted] = [None, Some(23)].map(|pqi| {
+        let mut air = Air::new(plan(""), 2, false, 11);
+        air.run(3000, |air| {
+            if air.slot.0 % 16 == 0 {
+                air.radios[0].ue.submit(Packet {
+                    source: None,
+                    destination: to(1, Cast::Broadcast),
+                    content: Content::ETSI_ITS,
+                    pqi,
+                    bytes: vec![0; 8000],
+                });
+            }
+            false
+        });
+        air.radios[1].received.len()
+    });
+    // 375 are offered.
+    assert!(
+        unlimited < 200 && 10 * budgeted > 8 * unlimited,
+        "{budgeted} {unlimited}"
+    );
 }

@@ -1,6 +1,6 @@
 //! Many radios on one channel.
 
-use super::air::Air;
+use super::Air;
 use super::{N47_20MHZ, plan, plan_of, saturate, to};
 use crate::event::{CastType, Record, Sci2Format};
 use crate::stack::ue::Decision;

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::air::{Air, NOISE_DBM};
+use super::Air;
 use super::{N47_20MHZ, narrow, plan, plan_of, saturate, to};
 use crate::event::Record;
+use crate::sim::testing::medium::NOISE_DBM;
 use crate::stack::Cast;
 use crate::stack::layer2::LinkFailure;
 use crate::stack::ue::Decision;
@@ -177,7 +178,7 @@ fn traffic_survives_new_pools_and_new_timing() {
     air.queued.clear();
     air.plan = narrow.clone();
     for radio in &mut air.radios {
-        radio.ue.reconfigure(narrow.clone());
+        radio.ue.reconfigure(narrow.clone().into());
     }
     assert!((1..150).contains(&air.radios[1].received.len()));
     air.wait(1000);
@@ -217,8 +218,9 @@ fn each_flow_takes_the_pool_that_suits_it() {
         for (sent, pssch) in air.psschs() {
             let feedback = pssch.sci2.unwrap().feedback;
             assert_eq!(pssch.pool, if feedback { 0 } else { broadcast_pool });
-            let is_answer = |it: &super::air::Sent| matches!(it.record, Record::Psfch(_));
-            let answers = |it: &super::air::Sent| {
+            let is_answer =
+                |it: &crate::sim::testing::medium::Sent| matches!(it.record, Record::Psfch(_));
+            let answers = |it: &crate::sim::testing::medium::Sent| {
                 (it.radio, it.slot) == (sent.radio, sent.slot) && is_answer(it)
             };
             assert!(pssch.pool == 0 || !air.log.iter().any(answers));

@@ -1,8 +1,6 @@
 //! Whole radios, on a simulated channel in virtual time.
 
-mod air;
 mod answers;
-pub(crate) mod checker;
 mod compliance;
 mod crowd;
 mod keys;
@@ -12,10 +10,14 @@ mod proposals;
 mod selection;
 mod waveforms;
 
-use self::air::{Air, GROUP, id};
+use super::sender::Sender;
 use crate::config::Config;
 use crate::nr::Plan;
+use crate::sim::testing::medium::{GROUP, Medium, Radio, id};
+use crate::stack::ue::Ue;
 use crate::stack::{Cast, Destination, Layer2Id};
+
+type Air = Medium<Plan>;
 
 const CASTS: [Cast; 3] = [Cast::Unicast, Cast::Groupcast, Cast::Broadcast];
 const N47_20MHZ: &str = include_str!("../../../../firmware-config/n47-20mhz.toml");
@@ -48,6 +50,13 @@ pub(super) fn plan(more: &str) -> Plan {
 fn narrow() -> String {
     let text = N47_20MHZ.replace("subchannels = 5", "subchannels = 2");
     text.replace(&"1".repeat(40), &"1".repeat(16))
+}
+
+fn sender(radio: &mut Radio) -> &mut Sender {
+    match &mut radio.ue {
+        Ue::Nr(ue) => &mut ue.sender,
+        Ue::Lte(_) => panic!("not NR"),
+    }
 }
 
 /// What reaches `radio` by `cast`.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::air::Air;
+use super::Air;
 use super::{CASTS, N47_20MHZ, plan, plan_of, saturate, to, unlimited};
 use crate::event::Sci1;
 use crate::nr::testing::random;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::air::Air;
+use super::Air;
 use super::answers::{poll, radio, report};
 use super::{plan, saturate, to};
 use crate::event::{CastType, Pssch, Record, Sci2Format};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::air::Air;
+use super::Air;
 use super::{N47_20MHZ, narrow, plan, plan_of, to};
 use crate::event::{Pssch, Sci1};
 use crate::nr::testing::example_pssch;
@@ -182,8 +182,9 @@ fn a_periodic_grant_repeats_until_its_counter_ends() {
         air.wait(1500);
         assert_eq!(air.radios[1].received.len(), 60);
         let slots = air.plan.pool_slots(0);
-        let place =
-            |(sent, it): (&super::air::Sent, Pssch)| (slots.index_from(sent.slot), it.subchannel);
+        let place = |(sent, it): (&crate::sim::testing::medium::Sent, Pssch)| {
+            (slots.index_from(sent.slot), it.subchannel)
+        };
         let used: BTreeSet<_> = air.psschs().map(place).collect();
         let reserving = air
             .psschs()
@@ -260,7 +261,7 @@ fn urgent_traffic_preempts_an_announced_resource() {
             reservation_period_index: 0,
             ..ours.sci1
         };
-        let sensing = &mut air.radios[0].ue.sender.selector.sensing[0];
+        let sensing = &mut super::sender(&mut air.radios[0]).selector.sensing[0];
         sensing.hear(
             &plan,
             slots.slot_at(next - offset),
@@ -360,7 +361,9 @@ fn a_fixed_grant_is_followed_to_the_letter() {
     }
     // A pool that has no room for it ends it.
     let narrow = narrow();
-    air.radios[0].ue.reconfigure(plan_of(&narrow).into());
+    air.radios[0]
+        .ue
+        .reconfigure(std::sync::Arc::new(plan_of(&narrow)).into());
     assert!(matches!(
         air.radios[0].ue.poll_decision(),
         Some(Decision::FixedGrantEnded { .. })

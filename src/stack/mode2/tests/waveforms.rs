@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::air::Air;
+use super::Air;
 use super::to;
 use crate::dsp::Complex32;
 use crate::nr::testing::random;

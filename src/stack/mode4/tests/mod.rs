@@ -1,6 +1,5 @@
 //! Whole radios on a simulated channel in virtual time, and the selection on its own.
 
-mod air;
 mod radios;
 mod selection;
 

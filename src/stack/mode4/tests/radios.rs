@@ -1,30 +1,82 @@
 //! What whole radios send, and what arrives.
 
-use super::air::{Air, Sent};
-use super::{EUROPE, TEN_MHZ, US, WITH_SLSS, plan};
-use crate::stack::decision::{Decision, Reason};
+use std::sync::Arc;
 
-/// Every radio sends `bytes` each 100 ms, at a time of its own.
-fn send_periodically(air: &mut Air, senders: usize, bytes: usize, ms: u64) {
-    air.run(ms, |air| {
-        for radio in 0..senders {
-            if (air.ms + 37 * radio as u64).is_multiple_of(100) {
-                air.submit(radio, bytes);
-            }
-        }
-    });
+use super::{EUROPE, TEN_MHZ, US, WITH_SLSS, plan};
+use crate::event::{LtePssch, Record};
+use crate::lte::Plan;
+use crate::sim::testing::medium::Medium;
+use crate::stack::decision::{Decision, Reason};
+use crate::stack::{Cast, Destination, Layer2Id};
+use crate::time::Slot;
+
+type Air = Medium<Plan>;
+
+/// It begins shortly before the DFN wraps.
+fn medium(plan: Arc<Plan>, radios: usize) -> Air {
+    let mut air = Air::new(plan, radios, false, 1);
+    (air.slot, air.measures_rssi) = (Slot(9900), true);
+    air
 }
 
-fn first_transmissions(air: &Air) -> Vec<&Sent> {
-    let is_first = |it: &&Sent| it.pssch.sci1.retransmission == 0;
-    air.log.iter().filter(is_first).collect()
+/// The packet's bytes follow from the present time.
+fn broadcast(air: &mut Air, radio: usize, len: usize) -> Vec<u8> {
+    let (id, cast) = (Layer2Id::BROADCAST, Cast::Broadcast);
+    air.submit(radio, Destination { id, cast }, len, ms(air))
+}
+
+fn ms(air: &Air) -> u64 {
+    air.now.as_millis() as u64
+}
+
+/// Whether each packet that radio 1 has came less than `budget` ms after it was made.
+fn all_came_within(air: &Air, budget: u64) -> bool {
+    air.radios[1].received.iter().all(|(at, packet)| {
+        let at = at.as_millis() as u64;
+        (at.saturating_sub(budget - 1)..=at).any(|made| {
+            let mut start = [0; 8];
+            fastrand::Rng::with_seed(made).fill(&mut start);
+            packet.bytes.starts_with(&start)
+        })
+    })
+}
+
+struct Sent {
+    slot: Slot,
+    pssch: LtePssch,
+    gain: f32,
+}
+
+fn log(air: &Air) -> Vec<Sent> {
+    let sent = air.log.iter().map(|sent| match sent.record {
+        Record::LtePssch(pssch) => Sent {
+            slot: sent.slot,
+            pssch,
+            gain: sent.gain,
+        },
+        _ => panic!("not a PSSCH"),
+    });
+    sent.collect()
+}
+
+/// Every radio sends `bytes` each 100 ms, at a time of its own.
+fn send_periodically(air: &mut Air, senders: usize, bytes: usize, duration_ms: u64) {
+    air.run(duration_ms, |air| {
+        for radio in 0..senders {
+            if (ms(air) + 37 * radio as u64).is_multiple_of(100) {
+                broadcast(air, radio, bytes);
+            }
+        }
+        false
+    });
 }
 
 #[test]
 fn a_grant_keeps_its_resources_for_5_to_15_periods_and_announces_its_end() {
-    let mut air = Air::new(plan(TEN_MHZ, ""), 2, 1);
+    let mut air = medium(plan(TEN_MHZ, ""), 2);
     send_periodically(&mut air, 1, 300, 200_000);
-    let firsts = first_transmissions(&air);
+    let mut firsts = log(&air);
+    firsts.retain(|it| it.pssch.sci1.retransmission == 0);
     let grants: Vec<_> = firsts
         .split_inclusive(|it| it.pssch.sci1.reservation == 0)
         .collect();
@@ -41,25 +93,22 @@ fn a_grant_keeps_its_resources_for_5_to_15_periods_and_announces_its_end() {
             .iter()
             .all(|it| (it.pssch.subchannels, it.pssch.sci1.mcs) == (2, 8))
     );
-    let received = &air.radios[1].received;
-    assert!(received.len() >= 1999);
-    for (at, packet) in received {
-        assert!(at - u64::from_le_bytes(*packet.bytes.first_chunk().unwrap()) <= 100);
-    }
+    assert!(air.radios[1].received.len() >= 1999 && all_came_within(&air, 101));
 }
 
 #[test]
 fn the_two_transmissions_of_a_block_name_each_other_in_logical_subframes() {
-    let mut air = Air::new(plan(WITH_SLSS, "time_bitmap = '1111011110111101'"), 1, 1);
+    let mut air = medium(plan(WITH_SLSS, "time_bitmap = '1111011110111101'"), 1);
     send_periodically(&mut air, 1, 2500, 12_000);
-    air.run(300, |_| {});
+    air.wait(300);
     let (subframes, mut pairs) = (air.plan.subframes(0), 0);
-    for sent in &air.log {
+    let log = log(&air);
+    for sent in &log {
         let Some((offset, subchannel)) = air.plan.other_transmission(&sent.pssch) else {
             continue;
         };
         let slot = subframes.slot(subframes.index_in_pool(sent.slot).unwrap() + offset);
-        let other = air.log.iter().find(|it| it.slot == slot).unwrap();
+        let other = log.iter().find(|it| it.slot == slot).unwrap();
         assert_eq!(other.pssch.subchannel, subchannel);
         assert_eq!(
             air.plan.other_transmission(&other.pssch),
@@ -79,7 +128,7 @@ fn a_kept_grant_lasts_and_an_unused_or_narrow_one_ends() {
             .filter(|it| matches!(it, Decision::GrantEnded { reason, .. } if *reason == why))
             .count()
     };
-    let mut air = Air::new(plan(US, ""), 1, 1);
+    let mut air = medium(plan(US, ""), 1);
     send_periodically(&mut air, 1, 200, 300_000);
     let kept = air.radios[0]
         .decisions
@@ -89,17 +138,17 @@ fn a_kept_grant_lasts_and_an_unused_or_narrow_one_ends() {
     assert!((kept / (kept + ended) - 0.8).abs() < 0.07, "{kept} {ended}");
 
     for (keys, periods) in [("", 10), ("mode4 = { reselect_after = 2 }", 2)] {
-        let mut air = Air::new(plan(TEN_MHZ, keys), 1, 1);
+        let mut air = medium(plan(TEN_MHZ, keys), 1);
         for bytes in [20, 600] {
-            air.run(150, |_| {});
-            air.submit(0, bytes);
+            air.wait(150);
+            broadcast(&mut air, 0, bytes);
         }
-        air.run(100 * periods - 1, |_| {});
+        air.wait(100 * periods - 1);
         assert_eq!(
             [Reason::TooSmall, Reason::Unused].map(|why| ends(&air, why)),
             [1, 0]
         );
-        air.run(102, |_| {});
+        air.wait(102);
         assert_eq!(ends(&air, Reason::Unused), 1);
     }
 }
@@ -131,10 +180,10 @@ fn any_datagram_crosses_an_idle_channel() {
         (&narrowest, ""),
         (&apart, ""),
     ] {
-        let mut air = Air::new(plan(text, more), 2, 1);
+        let mut air = medium(plan(text, more), 2);
         for (turn, len) in [8000, 1, 1, 8000, 1500, 64, 8000].into_iter().enumerate() {
-            let sent = air.submit(turn % 2, len);
-            air.run(2000, |_| {});
+            let sent = broadcast(&mut air, turn % 2, len);
+            air.wait(2000);
             let received = std::mem::take(&mut air.radios[1 - turn % 2].received);
             assert!(
                 received.len() == 1 && received[0].1.bytes == sent,
@@ -147,46 +196,48 @@ fn any_datagram_crosses_an_idle_channel() {
 #[test]
 fn sensing_spares_most_collisions() {
     let [with, without] = ["", "mode4 = { sensing = false }"].map(|keys| {
-        let mut air = Air::new(plan(TEN_MHZ, keys), 40, 1);
+        let mut air = medium(plan(TEN_MHZ, keys), 40);
         send_periodically(&mut air, 40, 300, 10_000);
-        let collided =
-            air.log.iter().filter(|it| it.collided).count() as f32 / air.log.len() as f32;
-        let received: usize = air.radios.iter().map(|radio| radio.received.len()).sum();
-        let (delivered, cbr) = (
-            received as f32 / (40.0 * 39.0 * 99.5),
-            air.radios[0].ue.channel_busy_ratio(0),
-        );
-        println!("{keys:?}: {collided:.3} collide, {delivered:.3} delivered, CBR {cbr:?}");
-        collided
+        let log = log(&air);
+        let span = |it: &Sent| it.pssch.subchannel..it.pssch.subchannel + it.pssch.subchannels;
+        let collided = log.chunk_by(|a, b| a.slot == b.slot).map(|sent| {
+            let meet = |a: &Sent, b: &Sent| span(a).any(|it| span(b).contains(&it));
+            sent.iter()
+                .filter(|a| sent.iter().filter(|b| meet(a, b)).count() > 1)
+                .count()
+        });
+        collided.sum::<usize>() as f32 / log.len() as f32
     });
     assert!(with < without / 2.0);
 }
 
 #[test]
 fn a_backlog_leaves_some_subframes_for_listening() {
-    let mut air = Air::new(plan(TEN_MHZ, ""), 2, 1);
+    let mut air = medium(plan(TEN_MHZ, ""), 2);
     air.run(5000, |air| {
         while air.radios[0].ue.has_room() {
-            air.submit(0, 1400);
+            broadcast(air, 0, 1400);
         }
+        false
     });
     let mbit_per_s = air.radios[1].received.len() as f32 * 1400.0 * 8e-6 / 5.0;
-    println!(
-        "{} subframes of 5000, {mbit_per_s:.1} Mbit/s",
+    assert!(
+        (1000..2500).contains(&air.log.len()) && mbit_per_s > 1.5,
+        "{} {mbit_per_s}",
         air.log.len()
     );
-    assert!((1000..2500).contains(&air.log.len()) && mbit_per_s > 1.5);
 }
 
 #[test]
 fn a_backlog_holds_8_processes() {
-    let mut air = Air::new(plan(TEN_MHZ, "[link]\ntransmissions = 1"), 1, 1);
+    let mut air = medium(plan(TEN_MHZ, "[link]\ntransmissions = 1"), 1);
     let mut most = 0;
     air.run(500, |air| {
-        air.submit(0, 1400);
+        broadcast(air, 0, 1400);
         let [selected, sent] =
-            ["resource_selections", "blocks_sent"].map(|name| air.counter(0, name));
+            ["resource_selections", "blocks_sent"].map(|name| air.radios[0].count(name));
         most = most.max(selected.saturating_sub(sent));
+        false
     });
     assert_eq!(most, 8);
 }
@@ -195,22 +246,21 @@ fn a_backlog_holds_8_processes() {
 fn no_packet_arrives_after_a_budget_of_its_own_and_each_is_counted() {
     for (budget, period) in [(10, 50), (20, 50), (100, 100), (100, 1)] {
         let keys = format!("[bearer]\ndelay_budget_ms = {budget}");
-        let mut air = Air::new(plan(TEN_MHZ, &keys), 2, 1);
+        let mut air = medium(plan(TEN_MHZ, &keys), 2);
         air.run(2000, |air| {
-            if air.ms % period == 0 && air.radios[0].ue.has_room() {
-                air.submit(0, 1000);
+            if ms(air) % period == 0 && air.radios[0].ue.has_room() {
+                broadcast(air, 0, 1000);
             }
+            false
         });
-        air.run(200, |_| {});
+        air.wait(200);
         let received = &air.radios[1].received;
-        for (at, packet) in received {
-            assert!(at - u64::from_le_bytes(*packet.bytes.first_chunk().unwrap()) < budget);
-        }
-        let expired = air.counter(0, "layer2_dropped_expired");
+        assert!(all_came_within(&air, budget));
+        let expired = air.radios[0].count("layer2_dropped_expired");
         assert_eq!(expired > 0, period == 1, "{budget} {period}");
         assert_eq!(
             received.len() as u64 + expired,
-            air.counter(0, "layer2_packets_submitted")
+            air.radios[0].count("layer2_packets_submitted")
         );
     }
 }
@@ -229,12 +279,12 @@ fn the_window_keeps_to_t1_and_t2_or_no_resource_is_selected() {
     ] {
         let keys = format!("[bearer]\ndelay_budget_ms = {budget}");
         let closed = plan(TEN_MHZ, &format!("mode4 = {{ transmit = false }}\n{keys}"));
-        let mut air = Air::new(closed, 1, 1);
-        air.lead = lead;
-        air.submit(0, 100);
-        air.run(waited, |_| {});
-        air.radios[0].ue.reconfigure(plan(TEN_MHZ, &keys));
-        air.run(200, |_| {});
+        let mut air = medium(closed, 1);
+        air.lead = lead - 1;
+        broadcast(&mut air, 0, 100);
+        air.wait(waited);
+        air.radios[0].ue.reconfigure(plan(TEN_MHZ, &keys).into());
+        air.wait(200);
         let window = air.radios[0].decisions.iter().find_map(|it| match it {
             Decision::ResourceSelected { window_slots, .. } => Some(*window_slots),
             _ => None,
@@ -246,24 +296,24 @@ fn the_window_keeps_to_t1_and_t2_or_no_resource_is_selected() {
 /// TS 103 574 allows priority 5 a CR of 0.03 above a CBR of 0.3, and 0.006 above 0.65.
 #[test]
 fn the_european_limits_bound_the_occupancy_in_every_second() {
-    for (jammed, most) in [(2, 150), (4, 30)] {
-        let mut air = Air::new(plan(EUROPE, ""), 1, 1);
-        air.jammed = jammed;
-        air.run(200, |_| {});
+    for (jammed, most) in [(2u8, 150), (4, 30)] {
+        let mut air = medium(plan(EUROPE, ""), 1);
+        air.jammed = 0..10 * usize::from(jammed);
+        air.wait(200);
         assert_eq!(
             air.radios[0].ue.channel_busy_ratio(0),
             Some(f32::from(jammed) / 5.0)
         );
         send_periodically(&mut air, 1, 2000, 5000);
+        let log = log(&air);
         let in_second_up_to = |last: &Sent| -> u32 {
             let is_within = |it: &&Sent| (0..1000).contains(&(last.slot.0 - it.slot.0));
-            air.log
-                .iter()
+            log.iter()
                 .filter(is_within)
                 .map(|it| u32::from(it.pssch.subchannels))
                 .sum()
         };
-        assert_eq!(air.log.iter().map(in_second_up_to).max(), Some(most));
+        assert_eq!(log.iter().map(in_second_up_to).max(), Some(most));
         let decisions = &air.radios[0].decisions;
         assert!(
             decisions
@@ -275,16 +325,16 @@ fn the_european_limits_bound_the_occupancy_in_every_second() {
 
 #[test]
 fn the_us_profile_keeps_to_its_mcs_and_shares_23_dbm_with_a_boosted_pscch() {
-    let mut air = Air::new(plan(US, ""), 1, 1);
+    let mut air = medium(plan(US, ""), 1);
     for bytes in (10..2000).step_by(30) {
-        air.run(200, |_| {});
-        air.submit(0, bytes);
+        air.wait(200);
+        broadcast(&mut air, 0, bytes);
     }
-    let mut used: Vec<_> = air.log.iter().map(|it| it.pssch.sci1.mcs).collect();
+    let mut used: Vec<_> = log(&air).iter().map(|it| it.pssch.sci1.mcs).collect();
     used.sort_unstable();
     used.dedup();
     assert_eq!(used, [5, 6, 7, 11]);
-    for Sent { pssch, gain, .. } in &air.log {
+    for Sent { pssch, gain, .. } in &log(&air) {
         // Without calibration, the carrier's 100 PRBs at a gain of 1 count as 23 dBm.
         let prbs = air.plan.data_prbs(0, pssch.subchannels).unwrap() as f32 + 2.0 * 10f32.powf(0.3);
         assert!((gain * gain * prbs - 100.0).abs() < 0.1);
@@ -298,15 +348,15 @@ fn any_width_has_the_whole_power_and_a_receive_only_pool_carries_nothing() {
     let keys = format!(
         "time_bitmap = '1010101010'\nmode4 = {{ transmit = false }}\n{second}\ntime_bitmap = '0101010101'"
     );
-    let mut air = Air::new(plan(TEN_MHZ, &keys), 1, 1);
+    let mut air = medium(plan(TEN_MHZ, &keys), 1);
     for bytes in [20, 300, 1000] {
-        air.submit(0, bytes);
-        air.run(200, |_| {});
+        broadcast(&mut air, 0, bytes);
+        air.wait(200);
     }
-    let mut widths: Vec<_> = air.log.iter().map(|it| it.pssch.subchannels).collect();
+    let mut widths: Vec<_> = log(&air).iter().map(|it| it.pssch.subchannels).collect();
     widths.dedup();
     assert_eq!(widths, [1, 2, 5]);
-    for Sent { pssch, gain, .. } in &air.log {
+    for Sent { pssch, gain, .. } in &log(&air) {
         // The carrier's 50 PRBs at a gain of 1 are the whole power.
         let prbs = air.plan.data_prbs(1, pssch.subchannels).unwrap() as f32 + 2.0 * 10f32.powf(0.3);
         assert!((gain * gain * prbs - 50.0).abs() < 0.1, "{gain} on {prbs}");
@@ -316,9 +366,9 @@ fn any_width_has_the_whole_power_and_a_receive_only_pool_carries_nothing() {
 
 #[test]
 fn packets_outlast_a_change_of_timing_or_of_pools_and_no_pool_is_told() {
-    let mut air = Air::new(plan(TEN_MHZ, "mode4 = { transmit = false }"), 2, 1);
-    let sent = air.submit(0, 100);
-    air.run(200, |_| {});
+    let mut air = medium(plan(TEN_MHZ, "mode4 = { transmit = false }"), 2);
+    let sent = broadcast(&mut air, 0, 100);
+    air.wait(200);
     let is_told = |it: &Decision| {
         matches!(
             it,
@@ -336,10 +386,10 @@ fn packets_outlast_a_change_of_timing_or_of_pools_and_no_pool_is_told() {
             .count(),
         1
     );
-    air.radios[0].ue.reconfigure(plan(TEN_MHZ, ""));
-    air.run(1, |_| {});
+    air.radios[0].ue.reconfigure(plan(TEN_MHZ, "").into());
+    air.wait(1);
     air.radios[0].ue.retime();
-    air.run(30, |_| {});
+    air.wait(30);
     assert!(
         air.radios[1]
             .received
@@ -356,15 +406,35 @@ fn lte64_6_mcs_limits_cover_64qam() {
     let limit = "[[congestion.limit]]\nmax_mcs = 22";
     let proposed = "[proposals]\nlte_mcs_table = \"proposed\"\nlte_tbs_scaling = \"per-mcs\"";
     for (more, allowed) in [("", 23..=28), (limit, 21..=22), (proposed, 23..=28)] {
-        let mut air = Air::new(plan(TEN_MHZ, &format!("{link}\n{more}")), 2, 1);
-        let sent = air.submit(0, 1400);
-        air.run(300, |_| {});
+        let mut air = medium(plan(TEN_MHZ, &format!("{link}\n{more}")), 2);
+        let sent = broadcast(&mut air, 0, 1400);
+        air.wait(300);
         assert_eq!(air.radios[1].received[0].1.bytes, sent);
         assert!(
-            air.log
+            log(&air)
                 .iter()
                 .all(|it| allowed.contains(&it.pssch.sci1.mcs)),
             "{more}"
         );
     }
+}
+
+#[test]
+fn an_overload_of_packets_with_a_budget_does_not_fill_the_air_with_fragments() {
+    let mut air = medium(plan(TEN_MHZ, "[bearer]\ndelay_budget_ms = 100"), 2);
+    air.run(5000, |air| {
+        if ms(air).is_multiple_of(10) {
+            broadcast(air, 0, 5000);
+        }
+        false
+    });
+    let (received, sent) = (
+        air.radios[1].received.len() as u64,
+        air.radios[0].count("block_bytes_sent"),
+    );
+    // 500 are offered.
+    assert!(
+        received < 300 && 10 * 5000 * received > 7 * sent,
+        "{received} {sent}"
+    );
 }

@@ -4,10 +4,10 @@
 use std::collections::{BTreeSet, HashMap};
 
 use crate::config::nr::Pool;
+use crate::event::decision::{Decision, Reason};
 use crate::event::{CastType, Pssch, Record};
 use crate::nr::{Announced, Occasion, Plan, PoolSlots};
 use crate::phy::SlotReport;
-use crate::stack::decision::{Decision, Reason};
 use crate::stack::ue::Transmission;
 use crate::time::Slot;
 
