@@ -28,7 +28,7 @@ counters! {
     DuplicateBlocks "duplicate_blocks" "Decoded repeats of blocks that had gone up already"
     AcksHeard "acks_heard" "ACKs for our transmissions"
     NacksHeard "nacks_heard" "NACKs for our transmissions"
-    Silences "feedback_silences" "ACKs or NACKs that were due and did not come"
+    Dtx "feedback_silences" "ACKs or NACKs that were due and did not come"
     FeedbackUnheard "feedback_unheard" "Transmissions whose feedback we could not listen for"
     AcksSent "acks_sent" "ACKs sent"
     NacksSent "nacks_sent" "NACKs sent"

@@ -4,11 +4,11 @@
 //! numbers, and all that they share follows from the seed, so threads cannot change a result.
 
 mod burst;
-mod crew;
 mod curves;
 mod draws;
 mod emission;
-mod ledger;
+mod group;
+mod packet_log;
 mod propagation;
 mod reception;
 pub(crate) mod results;
@@ -30,9 +30,9 @@ use fastrand::Rng;
 use rayon::prelude::*;
 
 use self::burst::Burst;
-use self::crew::{Crew, Stretch};
 use self::curves::Curves;
-use self::ledger::{Entry, Ledger};
+use self::group::{SlotBursts, VehicleGroup};
+use self::packet_log::{Entry, PacketLog};
 use self::propagation::{Path, Propagation};
 use self::results::Run;
 use self::road::{Motion, Road};
@@ -56,8 +56,8 @@ const THERMAL_NOISE_DBM_PER_HZ: f32 = -174.0;
 const MAX_WITH_WAVEFORMS: usize = 200;
 /// A packet is late before it is this old.
 const EPOCHS_KEPT: usize = 3;
-/// More crews than threads even out their work.
-const CREWS_PER_THREAD: usize = 4;
+/// More groups than threads even out their work.
+const GROUPS_PER_THREAD: usize = 4;
 
 fn linear(db: f32) -> f32 {
     (db * (std::f32::consts::LOG2_10 / 10.0)).exp2()
@@ -279,21 +279,21 @@ impl Fleet {
         propagation.update(&scene.history[0], scene.epoch as u64, &mut scene.paths);
     }
 
-    fn crews(&self, scene: &Scene, random: &mut Rng) -> Vec<Crew> {
+    fn groups(&self, scene: &Scene, random: &mut Rng) -> Vec<VehicleGroup> {
         let (world, count) = (self.world(scene), self.road.vehicles);
         // An SCI has the low 8 bits of its sender's ID, and some vehicles share those by chance.
         let ids: Vec<_> = (1..=count as u32)
             .map(|n| Layer2Id(n << 8 | random.u32(..256)))
             .collect();
-        let size = count.div_ceil(CREWS_PER_THREAD * rayon::current_num_threads());
-        let crew = |first: usize| {
+        let size = count.div_ceil(GROUPS_PER_THREAD * rayon::current_num_threads());
+        let group = |first: usize| {
             let vehicle = |index| Vehicle::new(&world, index, &ids, random.fork());
-            Crew::new(
+            VehicleGroup::new(
                 &world,
                 (first..count.min(first + size)).map(vehicle).collect(),
             )
         };
-        (0..count).step_by(size).map(crew).collect()
+        (0..count).step_by(size).map(group).collect()
     }
 
     /// Runs drop `number` of `seed` on the present thread pool. `goes_on` is asked after each
@@ -313,7 +313,7 @@ impl Fleet {
         seed: u64,
         number: usize,
         mut goes_on: impl FnMut() -> bool,
-    ) -> Result<Option<(Statistics, Vec<Crew>)>, String> {
+    ) -> Result<Option<(Statistics, Vec<VehicleGroup>)>, String> {
         let seed = draws::bits([seed, number as u64]);
         let random = &mut Rng::with_seed(seed);
         let mut scene = Scene {
@@ -322,26 +322,27 @@ impl Fleet {
             paths: vec![Vec::new(); self.road.vehicles],
         };
         self.update_paths(&mut scene, seed);
-        let (mut crews, mut queue) = (self.crews(&scene, random), BTreeMap::new());
+        let (mut groups, mut queue) = (self.groups(&scene, random), BTreeMap::new());
         let (mut total, measured) = (Statistics::new(self.settings.bins()), self.measured());
-        let (mut counted_before, mut ledger) = (BTreeMap::new(), Ledger::new(self.road.vehicles));
+        let (mut counted_before, mut packet_log) =
+            (BTreeMap::new(), PacketLog::new(self.road.vehicles));
         for epoch in 0..self.epochs() {
             let start = EPOCH * epoch as u32;
             if start == measured.start {
-                counted_before = counters(&crews);
+                counted_before = counters(&groups);
             } else if start == measured.end {
-                total.counters = counters(&crews);
+                total.counters = counters(&groups);
             }
-            self.run_epoch(&scene, &mut crews, &mut queue)?;
+            self.run_epoch(&scene, &mut groups, &mut queue)?;
             if !goes_on() {
                 return Ok(None);
             }
-            enter(&mut crews, &mut ledger);
+            enter(&mut groups, &mut packet_log);
             // No latency limit is longer than an epoch.
-            ledger.settle(start, &mut total.bins);
+            packet_log.settle(start, &mut total.bins);
             let mut fleet = scene.history[0].clone();
             (fleet.iter_mut()).for_each(|it| self.road.advance(it, EPOCH.as_secs_f64(), random));
-            for vehicle in crews.iter_mut().flat_map(|crew| &mut crew.vehicles) {
+            for vehicle in groups.iter_mut().flat_map(|group| &mut group.vehicles) {
                 vehicle.position = fleet[vehicle.index].position();
                 if let Some(cbr) =
                     (vehicle.ue.channel_busy_ratio(0)).filter(|_| measured.contains(&start))
@@ -355,9 +356,9 @@ impl Fleet {
             self.update_paths(&mut scene, seed);
             let (world, vehicles) = (
                 self.world(&scene),
-                crews
+                groups
                     .par_iter_mut()
-                    .flat_map_iter(|crew| &mut crew.vehicles),
+                    .flat_map_iter(|group| &mut group.vehicles),
             );
             vehicles.for_each(|vehicle| vehicle.follow_peers(&world, start + EPOCH));
         }
@@ -365,17 +366,17 @@ impl Fleet {
             *count = count.saturating_sub(counted_before.get(name).copied().unwrap_or(0));
             *count > 0
         });
-        crews
+        groups
             .iter()
-            .for_each(|crew| total.add(&crew.outputs.statistics));
-        Ok(Some((total, crews)))
+            .for_each(|group| total.add(&group.outputs.statistics));
+        Ok(Some((total, groups)))
     }
 
     /// `queue` has what is yet to be sent.
     fn run_epoch(
         &mut self,
         scene: &Scene,
-        crews: &mut [Crew],
+        groups: &mut [VehicleGroup],
         queue: &mut BTreeMap<Slot, Vec<Burst>>,
     ) -> Result<(), String> {
         let carrier = self.config.carrier();
@@ -383,25 +384,25 @@ impl Fleet {
         let (first, noise) = (scene.epoch as i64 * slots, vec![1.0; carrier.prbs]);
         for start in (first..first + slots).step_by(LEAD_SLOTS as usize) {
             let world = self.world(scene);
-            let stretch = |slot| {
+            let on_air = |slot| {
                 let mut bursts = queue.remove(&slot).unwrap_or_default();
                 bursts.sort_by_key(|it| (it.sender, it.is_feedback()));
                 let mut silence =
                     SlotReport::with_capacity(carrier.prbs * self.config.pool_count(), 0, 0);
                 world.measure_rssi(slot, &noise, &mut silence);
-                Stretch {
+                SlotBursts {
                     slot,
                     bursts,
                     silence,
                 }
             };
-            let batch: Vec<_> = (start..start + LEAD_SLOTS).map(Slot).map(stretch).collect();
-            crews
+            let batch: Vec<_> = (start..start + LEAD_SLOTS).map(Slot).map(on_air).collect();
+            groups
                 .par_iter_mut()
-                .for_each(|crew| crew.run(&world, &batch));
-            for mut burst in crews
+                .for_each(|group| group.run(&world, &batch));
+            for mut burst in groups
                 .iter_mut()
-                .flat_map(|crew| crew.outputs.bursts.drain(..))
+                .flat_map(|group| group.outputs.bursts.drain(..))
             {
                 burst.curve =
                     (self.curves).find(&self.config, &self.plan, &self.settings, &burst)?;
@@ -412,22 +413,22 @@ impl Fleet {
     }
 }
 
-/// Moves an epoch's entries to the ledger, those that open an account first.
-fn enter(crews: &mut [Crew], ledger: &mut Ledger) {
+/// Moves an epoch's entries to the log, those that make a packet first.
+fn enter(groups: &mut [VehicleGroup], packet_log: &mut PacketLog) {
     for opens in [true, false] {
-        let entries = crews.iter().flat_map(|crew| &crew.outputs.entries);
+        let entries = groups.iter().flat_map(|group| &group.outputs.entries);
         for (packet, entry) in entries.filter(|it| matches!(it.1, Entry::Made(_)) == opens) {
-            ledger.enter(*packet, entry);
+            packet_log.enter(*packet, entry);
         }
     }
-    crews
+    groups
         .iter_mut()
-        .for_each(|crew| crew.outputs.entries.clear());
+        .for_each(|group| group.outputs.entries.clear());
 }
 
-fn counters(crews: &[Crew]) -> BTreeMap<String, u64> {
+fn counters(groups: &[VehicleGroup]) -> BTreeMap<String, u64> {
     let mut sums = BTreeMap::<&str, u64>::new();
-    for vehicle in crews.iter().flat_map(|crew| &crew.vehicles) {
+    for vehicle in groups.iter().flat_map(|group| &group.vehicles) {
         for (name, _, count) in vehicle.ue.counters() {
             *sums.entry(name).or_default() += count;
         }

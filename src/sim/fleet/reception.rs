@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::burst::{Band, Burst, Part};
 use super::curves::Needs;
 use super::settings::Audience;
-use super::statistics::Fate;
+use super::statistics::Outcome;
 use super::world::{Arrival, World};
 use crate::dsp::decibels;
 use crate::event::{LtePssch, Measurements, Psfch, Pssch, Record};
@@ -20,11 +20,11 @@ const MAX_KEPT: usize = 64;
 
 /// The SINR that each failed block has gathered, the newest last.
 #[derive(Default)]
-pub(super) struct Gathered(VecDeque<(u64, f32)>);
+pub(super) struct SoftBuffers(VecDeque<(u64, f32)>);
 
 /// A thread's scratch memory.
 #[derive(Default)]
-pub(super) struct Receiver {
+pub(super) struct SinrReceiver {
     /// Noise and all that arrives, in each PRB.
     levels: Vec<f32>,
     answers: Vec<(Psfch, usize, usize, f32)>,
@@ -35,7 +35,7 @@ fn stands_alone(record: &Record) -> bool {
     !matches!(record, Record::Pssch(Pssch { sci2: Some(sci), .. }) if matches!(sci.rv, 1 | 2))
 }
 
-impl Receiver {
+impl SinrReceiver {
     fn sum_up(&mut self, world: &World, bursts: &[Burst], arrivals: &[Arrival]) {
         self.levels.clear();
         self.levels.resize(world.carrier.prbs, 1.0);
@@ -57,7 +57,7 @@ impl Receiver {
         &mut self,
         world: &World,
         (bursts, arrivals): (&[Burst], &mut [Arrival]),
-        (gathered, random): (&mut Gathered, &mut Rng),
+        (soft_buffers, random): (&mut SoftBuffers, &mut Rng),
         report: &mut SlotReport,
     ) {
         self.sum_up(world, bursts, arrivals);
@@ -68,10 +68,10 @@ impl Receiver {
         for arrival in arrivals {
             let (burst, power) = (&bursts[arrival.burst], power(arrival));
             let (part, needs) = (&burst.parts[0], world.curves[burst.curve].draw(random));
-            arrival.fate = if power < needs.block {
-                Fate::Weak
+            arrival.outcome = if power < needs.block {
+                Outcome::Weak
             } else {
-                Fate::Interference
+                Outcome::Interference
             };
             // A curve's SNR is that of the data, whatever boost its PSCCH has.
             if power < needs.control
@@ -86,7 +86,7 @@ impl Receiver {
             let is_wanted =
                 arrival.distance_m < reach_m || world.settings.cast == Audience::Unicast;
             let bytes = if is_wanted { &burst.payload[..] } else { &[] };
-            let payload = (has_second_stage && gathered.decodes(burst, sinr, needs))
+            let payload = (has_second_stage && soft_buffers.decodes(burst, sinr, needs))
                 .then(|| report.payloads.append(bytes))
                 .flatten();
             let crc_ok = payload.is_some();
@@ -108,7 +108,7 @@ impl Receiver {
                 ..Detection::new(record, measured(world, power, sinr))
             });
             if crc_ok {
-                arrival.fate = Fate::Decoded;
+                arrival.outcome = Outcome::Decoded;
                 if world.cancels {
                     self.cancel(part, arrival.snr);
                 }
@@ -176,7 +176,7 @@ fn measured(world: &World, power: f32, sinr: f32) -> Measurements {
     }
 }
 
-impl Gathered {
+impl SoftBuffers {
     /// The SINRs of a block's transmissions add up.
     fn decodes(&mut self, burst: &Burst, sinr: f32, needs: Needs) -> bool {
         let place = burst

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::statistics::{Bin, FATES, Histogram, PACKET_LOSSES, Statistics, ratio};
+use super::statistics::{Bin, Histogram, OUTCOMES, PACKET_LOSSES, Statistics, ratio};
 use crate::formats::svg::{self, Chart, Series};
 use crate::formats::table::csv_text;
 use crate::sim::results::{is_same_in_a_file, rounded};
@@ -61,7 +61,7 @@ impl Run {
             ];
             let all = bin.fates.into_iter().fold(0, u64::saturating_add);
             row.extend(
-                FATES
+                OUTCOMES
                     .into_iter()
                     .zip(bin.fates.map(|it| ratio(it, all).map(rounded))),
             );

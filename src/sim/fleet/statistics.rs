@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// What became of one transmission at one vehicle. A loss has the first cause that applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum Outcome {
     Decoded,
     /// The vehicle was sending too.
     Sending,
@@ -18,7 +18,7 @@ pub(super) enum Fate {
     Other,
 }
 
-impl Fate {
+impl Outcome {
     pub(super) const ALL: [Self; 5] = [
         Self::Decoded,
         Self::Sending,
@@ -28,7 +28,7 @@ impl Fate {
     ];
 }
 
-pub(super) const FATES: [&str; 5] = [
+pub(super) const OUTCOMES: [&str; 5] = [
     "decoded",
     "lost_sending",
     "lost_weak",
@@ -41,7 +41,7 @@ pub(super) const FATES: [&str; 5] = [
 pub(super) enum PacketLoss {
     /// Its sender found no resources for all of it within the latency limit.
     HeldBack,
-    /// One of its blocks was never decoded, and the last transmission of that had this [`Fate`].
+    /// One of its blocks was never decoded, and the last transmission of that had this [`Outcome`].
     Sending,
     Weak,
     Interference,
@@ -69,7 +69,7 @@ pub(crate) struct Bin {
     /// Times between two receptions, and their sum.
     pub(super) gaps: u64,
     pub(super) gaps_us: u64,
-    pub(super) fates: [u64; FATES.len()],
+    pub(super) fates: [u64; OUTCOMES.len()],
     /// Stored results may lack these.
     #[serde(default)]
     pub(super) packet_losses: [u64; PACKET_LOSSES.len()],

@@ -1,7 +1,7 @@
 //! Seeded fleets, held against the clauses of Mode 2 and against their own sums.
 
 use super::Fleet;
-use super::crew::Crew;
+use super::group::VehicleGroup;
 use super::settings::{Audience, LinkModel, Settings, Traffic};
 use super::statistics::{PacketLoss, Statistics};
 use super::vehicle::LEAD_SLOTS;
@@ -23,11 +23,15 @@ fn with(traffic: Traffic, cast: Audience) -> Settings {
     }
 }
 
-fn drive(config: &str, changes: &[&str], settings: &Settings) -> (Fleet, Statistics, Vec<Crew>) {
+fn drive(
+    config: &str,
+    changes: &[&str],
+    settings: &Settings,
+) -> (Fleet, Statistics, Vec<VehicleGroup>) {
     let config = Config::built_in_with(config, changes).unwrap();
     let mut fleet = Fleet::new(config, settings.clone(), Vec::new()).unwrap();
-    let (statistics, crews) = fleet.drive(3, 0, || true).unwrap().unwrap();
-    (fleet, statistics, crews)
+    let (statistics, groups) = fleet.drive(3, 0, || true).unwrap().unwrap();
+    (fleet, statistics, groups)
 }
 
 #[test]
@@ -66,20 +70,23 @@ fn every_transmission_of_a_fleet_keeps_the_clauses() {
             warm_up_s: 0.0,
             ..settings
         };
-        let (fleet, _, crews) = drive(config, changes, &settings);
+        let (fleet, _, groups) = drive(config, changes, &settings);
         let Plan::Nr(plan) = &fleet.plan else {
             panic!()
         };
-        let checked = crews.iter().flat_map(|crew| &crew.vehicles).map(|vehicle| {
-            let (trace, lead, has_budget) = (&vehicle.trace, LEAD_SLOTS, true);
-            Checker {
-                plan,
-                trace,
-                lead,
-                has_budget,
-            }
-            .check()
-        });
+        let checked = groups
+            .iter()
+            .flat_map(|group| &group.vehicles)
+            .map(|vehicle| {
+                let (trace, lead, has_budget) = (&vehicle.trace, LEAD_SLOTS, true);
+                Checker {
+                    plan,
+                    trace,
+                    lead,
+                    has_budget,
+                }
+                .check()
+            });
         let (sent, repeats) = checked.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
         assert!(sent > 250 && repeats > 5, "{settings:?}: {sent} {repeats}");
     }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::burst::Burst;
-use super::crew::Outputs;
-use super::ledger::{Entry, PacketId};
-use super::reception::Gathered;
+use super::packet_log::{Entry, PacketId};
+use super::reception::SoftBuffers;
 use super::settings::{Audience, LinkModel};
+use super::statistics::Statistics;
 use super::traffic::{Label, Source};
 use super::world::World;
 use crate::event::Record;
@@ -44,11 +44,18 @@ struct Outgoing {
     dropped_before: u64,
 }
 
+/// What the vehicles of one thread have counted, noted and sent.
+pub(super) struct Outputs {
+    pub(super) statistics: Statistics,
+    pub(super) entries: Vec<(PacketId, Entry)>,
+    pub(super) bursts: Vec<Burst>,
+}
+
 pub(super) struct Vehicle {
     pub(super) index: usize,
     pub(super) ue: Ue,
     pub(super) random: Rng,
-    pub(super) gathered: Gathered,
+    pub(super) soft_buffers: SoftBuffers,
     pub(super) combiner: Option<Box<dyn Combiner>>,
     /// The slots in which its blocks are answered.
     pub(super) awaited: Vec<Slot>,
@@ -102,7 +109,7 @@ impl Vehicle {
             ue: Ue::new(world.plan.clone(), identity),
             source: Source::new(settings.traffic, random.fork()),
             random,
-            gathered: Gathered::default(),
+            soft_buffers: SoftBuffers::default(),
             combiner: (settings.link == LinkModel::Waveforms).then(|| world.phy.combiner()),
             awaited: Vec::new(),
             position: fleet[index].position(),

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::burst::Burst;
 use super::curves::MAX_CFO_HZ;
-use super::statistics::Fate;
+use super::statistics::Outcome;
 use super::world::{Arrival, World};
 use crate::dsp::Complex32;
 use crate::dsp::channel::{Fading, Noise};
@@ -118,10 +118,10 @@ impl Modem {
                 .iter()
                 .map(|it| &report.payloads[it.payload.clone()]);
             let is_decoded = blocks.any(|block| block == bursts[arrival.burst].payload);
-            arrival.fate = if is_decoded {
-                Fate::Decoded
+            arrival.outcome = if is_decoded {
+                Outcome::Decoded
             } else {
-                Fate::Other
+                Outcome::Other
             };
         }
     }

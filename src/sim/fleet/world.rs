@@ -8,7 +8,7 @@ use super::curves::Quantiles;
 use super::propagation::Path;
 use super::road::{Motion, Road};
 use super::settings::Settings;
-use super::statistics::Fate;
+use super::statistics::Outcome;
 use crate::config::Carrier;
 use crate::dsp::decibels;
 use crate::nr;
@@ -27,7 +27,7 @@ pub(super) struct Arrival {
     pub(super) distance_m: f32,
     /// That of its path.
     pub(super) snr: f32,
-    pub(super) fate: Fate,
+    pub(super) outcome: Outcome,
 }
 
 /// Samples are scaled so that the noise in a resource element equals a gain of 1.

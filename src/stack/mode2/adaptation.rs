@@ -26,6 +26,8 @@ const NOISE_RISE_DB: f32 = 2.0;
 const NOISE_FALL_DB: f32 = 6.0;
 const NACK_STEP_DB: f32 = 0.5;
 const OFFSET_RANGE_DB: (f32, f32) = (-30.0, 3.0);
+/// The feedback for a first transmission comes within this time.
+const FEEDBACK_TIME: Duration = Duration::from_millis(10);
 const BEST_CQI: u8 = 15;
 
 /// For CQI 1 to 15: the modulation order times the code rate times 1024 (TS 38.214 tables
@@ -142,8 +144,9 @@ pub(super) struct Adaptation {
     heard: Option<(Estimate, f32)>,
     /// With whether it was the highest CQI, which only bounds the SNR from below.
     reported: Option<(Estimate, bool)>,
-    /// The outer loop's correction.
+    /// The outer loop's correction, and the time before which feedback says nothing about it.
     offset_db: f32,
+    learns_from: Duration,
     /// The last request for CSI.
     request: Option<Request>,
 }
@@ -178,7 +181,10 @@ impl Adaptation {
 
     /// The answer to a first transmission. The steps balance at the target error rate. Below what
     /// was measured, they balance at that plus the `contention`, which collisions explain.
-    pub(super) fn learn(&mut self, rules: &Link, ack: bool, contention: f32) {
+    pub(super) fn learn(&mut self, rules: &Link, now: Duration, ack: bool, contention: f32) {
+        if now < self.learns_from {
+            return;
+        }
         let after_ack =
             |error_rate: f32| self.offset_db + NACK_STEP_DB * error_rate / (1.0 - error_rate);
         let contended = after_ack((rules.target_bler + contention).min(0.9)).min(0.0);
@@ -220,7 +226,7 @@ impl Adaptation {
         } - request.gain_db;
         // What the outer loop has learnt beside our own guess does not hold beside the peer's word.
         if self.fresh_report(now).is_none() {
-            self.offset_db = 0.0;
+            (self.offset_db, self.learns_from) = (0.0, now + FEEDBACK_TIME);
         }
         self.reported = Some((Estimate { snr_db, at: now }, cqi >= BEST_CQI));
     }

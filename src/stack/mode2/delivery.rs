@@ -62,7 +62,7 @@ impl NrUe {
                 self.journal.get_mut().count(Counter::DuplicateBlocks);
             } else if let Some(received) = self.layer2.receive(now, sci, block) {
                 self.journal.get_mut().count(Counter::BlocksReceived);
-                self.meet(received, pssch, sci, heard.measurements);
+                self.learn_from_peer(received, pssch, sci, heard.measurements);
                 self.answer_csi_request(received.source, pssch, sci, heard.measurements);
             }
         }
@@ -92,7 +92,13 @@ impl NrUe {
         }
     }
 
-    fn meet(&mut self, received: Received, pssch: &Pssch, sci: &Sci2, measurements: Measurements) {
+    fn learn_from_peer(
+        &mut self,
+        received: Received,
+        pssch: &Pssch,
+        sci: &Sci2,
+        measurements: Measurements,
+    ) {
         let (plan, now, index) = (&*self.plan, self.conditions.now, usize::from(pssch.pool));
         let rules = &plan.config.procedures.mac.link;
         let is_unicast = sci.cast_type() == CastType::Unicast;

@@ -8,8 +8,8 @@ mod formats;
 mod harq;
 mod peers;
 mod pools;
+mod psfch_sender;
 mod recent;
-mod responder;
 mod sender;
 #[cfg(test)]
 mod tests;
@@ -24,8 +24,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::peers::PeerLink;
+use self::psfch_sender::{PsfchConflicts, PsfchSender};
 use self::recent::Recent;
-use self::responder::{Responder, Rivals};
 use self::sender::{Sender, SlotContext, slot_time};
 use super::congestion::LOAD_REPORT_PERIOD;
 use super::decision::{Decision, Reason};
@@ -49,7 +49,7 @@ pub(crate) struct NrUe {
     plan: Arc<Plan>,
     addresses: Addresses,
     layer2: Layer2,
-    responder: Responder,
+    psfch_sender: PsfchSender,
     sender: Sender,
     journal: RefCell<Journal>,
     /// The NDI and a digest of the block that each process delivered last.
@@ -69,7 +69,7 @@ impl NrUe {
         let own = addresses.own.unwrap_or(Layer2Id::BROADCAST);
         Self {
             layer2: Layer2::new(&plan.config.procedures.layer2, own, &addresses.groups, seed),
-            responder: Responder::new(),
+            psfch_sender: PsfchSender::new(),
             sender: Sender::new(&plan, &addresses, seed),
             journal: RefCell::new(Journal::new()),
             delivered: Recent::new(),
@@ -102,7 +102,7 @@ impl NrUe {
             let sensing = &mut sender.selector.sensing[usize::from(pssch.pool)];
             sensing.hear(plan, slot, pssch, rsrp_dbm);
             let journal = self.journal.get_mut();
-            (self.responder).handle_pssch(
+            (self.psfch_sender).handle_pssch(
                 plan,
                 &self.addresses,
                 (slot, conditions),
@@ -163,17 +163,17 @@ impl NrUe {
     pub(crate) fn poll_feedback(&mut self, slot: Slot, send: impl FnMut(Transmission)) {
         let (plan, sender) = (&*self.plan, &mut self.sender);
         self.lead = self.heard.map_or(0, |heard| slot.0 - heard.0);
-        let rivals = Rivals {
+        let conflicts = PsfchConflicts {
             awaited: sender.harq.awaited_in(slot),
             sending: (sender.harq.sent_in(slot))
                 .is_some_and(|pool| plan.has_psfch(pool, slot) != Some(true)),
         };
         let amplifier = Amplifier::new(plan.config.carrier, self.conditions.tx_full_scale_dbm);
         let own_id = self.addresses.own.map_or(0, Layer2Id::as_source);
-        if (self.responder).poll(
+        if (self.psfch_sender).poll(
             plan,
             (slot, amplifier),
-            (own_id, rivals),
+            (own_id, conflicts),
             self.journal.get_mut(),
             send,
         ) {
@@ -195,7 +195,7 @@ impl NrUe {
             heard,
             conditions: self.conditions,
             slot,
-            answers: self.responder.is_due(slot),
+            answers: self.psfch_sender.is_due(slot),
             journal: &self.journal,
         };
         self.sender.poll(&now, &mut self.layer2, send);
@@ -265,7 +265,7 @@ impl NrUe {
             let pools: [Option<&Pool>; 2] = [before.pools.get(pool), after.pools.get(pool)];
             !same_slots || pools[0] != pools[1]
         };
-        self.responder.forget(is_changed);
+        self.psfch_sender.forget(is_changed);
         self.sender
             .reconfigure(&self.plan, is_changed, self.journal.get_mut());
         old
@@ -274,7 +274,7 @@ impl NrUe {
     /// The numbers of the slots have jumped. Grants and sensing go; queued packets stay.
     pub(crate) fn retime(&mut self) {
         self.heard = None;
-        self.responder.forget(|_| true);
+        self.psfch_sender.forget(|_| true);
         self.sender.retime(self.journal.get_mut());
     }
 

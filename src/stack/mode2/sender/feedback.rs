@@ -103,7 +103,7 @@ impl HarqEntity {
                 Some(feedback) => {
                     journal.add(Counter::AcksHeard, feedback.acks);
                     journal.add(Counter::NacksHeard, feedback.nacks);
-                    journal.add(Counter::Silences, feedback.dtx_count);
+                    journal.add(Counter::Dtx, feedback.dtx_count);
                     Self::learn(plan, (conditions, gain_db), &block, feedback, link_control);
                 }
                 None => journal.count(Counter::FeedbackUnheard),
@@ -170,7 +170,8 @@ impl HarqEntity {
         link.adaptation.hear(conditions, measurements, gain_db);
         if block.sent == block.blind + 1 {
             let contention = link_control.contention.share_beside(id.as_source());
-            link.adaptation.learn(rules, feedback.acks > 0, contention);
+            link.adaptation
+                .learn(rules, conditions.now, feedback.acks > 0, contention);
         }
     }
 }

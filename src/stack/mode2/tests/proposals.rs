@@ -8,7 +8,7 @@ use super::{plan, saturate, to};
 use crate::event::{CastType, Pssch, Record, Sci2Format};
 use crate::nr::testing::example_pssch;
 use crate::stack::journal::Journal;
-use crate::stack::mode2::responder::{Responder, Rivals};
+use crate::stack::mode2::psfch_sender::{PsfchConflicts, PsfchSender};
 use crate::stack::power::Amplifier;
 use crate::stack::ue::Conditions;
 use crate::stack::{Addresses, Cast};
@@ -39,22 +39,22 @@ fn failed(subchannel: u8, cast_type: CastType, priority: u8) -> Pssch {
 fn harq_2_ties_and_the_offset_decide_between_sending_and_listening() {
     // The coin of this slot has a radio with a higher ID than its peer's do the one, or the other.
     let sends = |keys: &str, own_id, pssch: Pssch| {
-        let (plan, mut responder) = (plan(&format!("[proposals]\n{keys}")), Responder::new());
+        let (plan, mut psfch_sender) = (plan(&format!("[proposals]\n{keys}")), PsfchSender::new());
         let addresses = Addresses {
             own: Some("ab1234".parse().unwrap()),
             groups: vec!["77beef".parse().unwrap()],
         };
         let (journal, now) = (&mut Journal::new(), (Slot(325), Conditions::default()));
-        responder.handle_pssch(&plan, &addresses, now, &pssch, journal);
-        let rivals = Rivals {
+        psfch_sender.handle_pssch(&plan, &addresses, now, &pssch, journal);
+        let conflicts = PsfchConflicts {
             awaited: Some((1, 4)),
             sending: false,
         };
         let amplifier = Amplifier::new(plan.config.carrier, None);
-        responder.poll(
+        psfch_sender.poll(
             &plan,
             (Slot(328), amplifier),
-            (own_id, rivals),
+            (own_id, conflicts),
             journal,
             |_| {},
         )

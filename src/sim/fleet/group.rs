@@ -1,11 +1,11 @@
 //! Some neighbouring vehicles, which one thread takes through a slot at a time.
 
 use super::burst::Burst;
-use super::ledger::{Entry, PacketId};
-use super::reception::Receiver;
+use super::packet_log::{Entry, PacketId};
+use super::reception::SinrReceiver;
 use super::settings::LinkModel;
-use super::statistics::{Fate, Statistics};
-use super::vehicle::Vehicle;
+use super::statistics::{Outcome, Statistics};
+use super::vehicle::{Outputs, Vehicle};
 use super::waveforms::Modem;
 use super::world::{Arrival, World};
 use crate::phy::SlotReport;
@@ -20,32 +20,25 @@ struct Inbox {
 }
 
 /// One slot, with its bursts.
-pub(super) struct Stretch {
+pub(super) struct SlotBursts {
     pub(super) slot: Slot,
     pub(super) bursts: Vec<Burst>,
     /// What a vehicle measures if nothing reaches it.
     pub(super) silence: SlotReport,
 }
 
-/// What a crew's vehicles have counted, noted and sent.
-pub(super) struct Outputs {
-    pub(super) statistics: Statistics,
-    pub(super) entries: Vec<(PacketId, Entry)>,
-    pub(super) bursts: Vec<Burst>,
-}
-
-pub(super) struct Crew {
+pub(super) struct VehicleGroup {
     /// Their indices follow each other.
     pub(super) vehicles: Vec<Vehicle>,
     pub(super) outputs: Outputs,
     /// For each slot of a batch and each vehicle.
     inboxes: Vec<Vec<Inbox>>,
-    receiver: Receiver,
+    receiver: SinrReceiver,
     modem: Option<Modem>,
     report: SlotReport,
 }
 
-impl Crew {
+impl VehicleGroup {
     pub(super) fn new(world: &World, vehicles: Vec<Vehicle>) -> Self {
         Self {
             vehicles,
@@ -55,32 +48,32 @@ impl Crew {
                 bursts: Vec::new(),
             },
             inboxes: Vec::new(),
-            receiver: Receiver::default(),
+            receiver: SinrReceiver::default(),
             modem: (world.settings.link == LinkModel::Waveforms).then(|| Modem::new(world)),
             report: world.phy.report(),
         }
     }
 
     /// Nothing that is decided in one of these slots may be sent in another of them.
-    pub(super) fn run(&mut self, world: &World, batch: &[Stretch]) {
+    pub(super) fn run(&mut self, world: &World, batch: &[SlotBursts]) {
         let mut inboxes = std::mem::take(&mut self.inboxes);
         inboxes.resize_with(batch.len(), || vec![Inbox::default(); self.vehicles.len()]);
-        for (stretch, inboxes) in batch.iter().zip(&mut inboxes) {
-            self.deal(world, stretch, inboxes);
+        for (on_air, inboxes) in batch.iter().zip(&mut inboxes) {
+            self.distribute(world, on_air, inboxes);
         }
         // A vehicle takes the whole batch at once, while its stack is in the cache.
         for index in 0..self.vehicles.len() {
-            for (stretch, inboxes) in batch.iter().zip(&mut inboxes) {
-                self.step(world, stretch, index, &mut inboxes[index]);
+            for (on_air, inboxes) in batch.iter().zip(&mut inboxes) {
+                self.step(world, on_air, index, &mut inboxes[index]);
             }
         }
         self.inboxes = inboxes;
     }
 
-    fn deal(&self, world: &World, stretch: &Stretch, inboxes: &mut [Inbox]) {
+    fn distribute(&self, world: &World, on_air: &SlotBursts, inboxes: &mut [Inbox]) {
         let first = self.vehicles[0].index;
         let ours = first..first + self.vehicles.len();
-        for (index, burst) in stretch.bursts.iter().enumerate() {
+        for (index, burst) in on_air.bursts.iter().enumerate() {
             let (kind, paths) = (usize::from(burst.is_feedback()), &world.paths[burst.sender]);
             if ours.contains(&burst.sender) {
                 inboxes[burst.sender - first].sends[kind] = true;
@@ -92,23 +85,23 @@ impl Crew {
             {
                 let place = path.to as usize - first;
                 // Feedback matters only to a vehicle that awaits some.
-                if kind == 0 || self.vehicles[place].awaited.contains(&stretch.slot) {
+                if kind == 0 || self.vehicles[place].awaited.contains(&on_air.slot) {
                     inboxes[place].arrivals[kind].push(Arrival {
                         burst: index,
                         distance_m: path.distance_m,
                         snr: path.snr,
-                        fate: Fate::Sending,
+                        outcome: Outcome::Sending,
                     });
                 }
             }
         }
     }
 
-    fn step(&mut self, world: &World, stretch: &Stretch, index: usize, inbox: &mut Inbox) {
+    fn step(&mut self, world: &World, on_air: &SlotBursts, index: usize, inbox: &mut Inbox) {
         let (vehicle, report, bursts) = (
             &mut self.vehicles[index],
             &mut self.report,
-            &stretch.bursts[..],
+            &on_air.bursts[..],
         );
         let ([data, feedback], sends) = (&mut inbox.arrivals, std::mem::take(&mut inbox.sends));
         let heard_data = if sends[0] { &mut [] } else { &mut data[..] };
@@ -121,7 +114,7 @@ impl Crew {
             (Some(modem), Some(combiner)) => {
                 modem.hear(
                     world,
-                    (stretch.slot, bursts),
+                    (on_air.slot, bursts),
                     [heard_data, heard_feedback],
                     (&mut **combiner, random),
                     report,
@@ -129,12 +122,12 @@ impl Crew {
             }
             _ => {
                 if heard_data.is_empty() {
-                    report.rssi.append(&stretch.silence.rssi);
+                    report.rssi.append(&on_air.silence.rssi);
                 } else {
                     (self.receiver).hear_data(
                         world,
                         (bursts, heard_data),
-                        (&mut vehicle.gathered, random),
+                        (&mut vehicle.soft_buffers, random),
                         report,
                     );
                 }
@@ -144,27 +137,28 @@ impl Crew {
             }
         }
         let (is_measured, end) = (
-            world.measured.contains(&world.start_of(stretch.slot)),
-            world.start_of(stretch.slot.after(1)),
+            world.measured.contains(&world.start_of(on_air.slot)),
+            world.start_of(on_air.slot.after(1)),
         );
         let (reach_m, limit) = (
             world.settings.reach_m(),
             world.settings.traffic.latency_limit(),
         );
         for arrival in data.iter().filter(|it| it.distance_m < reach_m) {
-            let (&Burst { sender, packet, .. }, fate) = (&bursts[arrival.burst], arrival.fate);
+            let (&Burst { sender, packet, .. }, outcome) =
+                (&bursts[arrival.burst], arrival.outcome);
             if let Some(bin) = world
                 .settings
                 .bin_of(arrival.distance_m)
                 .filter(|_| is_measured)
             {
-                self.outputs.statistics.bins[bin].fates[fate as usize] += 1;
+                self.outputs.statistics.bins[bin].fates[outcome as usize] += 1;
             }
             if let Some((made_at, block)) = packet.filter(|it| end <= it.0 + limit) {
                 let entry = Entry::Arrived {
                     to: vehicle.index,
                     block,
-                    fate,
+                    outcome,
                 };
                 (self.outputs.entries).push((PacketId { sender, made_at }, entry));
             }
@@ -173,14 +167,10 @@ impl Crew {
         feedback.clear();
 
         let (report, sent) = (
-            if is_silent {
-                &stretch.silence
-            } else {
-                &*report
-            },
+            if is_silent { &on_air.silence } else { &*report },
             self.outputs.bursts.len(),
         );
-        vehicle.drive(world, stretch.slot, report, &mut self.outputs);
+        vehicle.drive(world, on_air.slot, report, &mut self.outputs);
         if let Some(modem) = &mut self.modem {
             for burst in &mut self.outputs.bursts[sent..] {
                 modem.modulate(world, burst, &mut vehicle.random);

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::statistics::{Bin, Fate, PacketLoss};
+use super::statistics::{Bin, Outcome, PacketLoss};
 
 /// A packet, by its sender and the time at which it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub(super) enum Entry {
     Arrived {
         to: usize,
         block: u8,
-        fate: Fate,
+        outcome: Outcome,
     },
     Received {
         to: usize,
@@ -33,20 +33,20 @@ struct Recipient {
     vehicle: usize,
     bin: usize,
     has_it: bool,
-    /// For each [`Fate`], a bit for each block that last met it. A decoded block stays decoded.
-    blocks: [u64; Fate::ALL.len()],
+    /// For each [`Outcome`], a bit for each block that last met it. A decoded block stays decoded.
+    blocks: [u64; Outcome::ALL.len()],
 }
 
-struct Account {
+struct PacketRecord {
     made_at: Duration,
     is_held_back: bool,
     recipients: Vec<Recipient>,
 }
 
 /// For each sender, the packets whose latency limit has not long passed.
-pub(super) struct Ledger(Vec<VecDeque<Account>>);
+pub(super) struct PacketLog(Vec<VecDeque<PacketRecord>>);
 
-impl Ledger {
+impl PacketLog {
     pub(super) fn new(vehicles: usize) -> Self {
         Self((0..vehicles).map(|_| VecDeque::new()).collect())
     }
@@ -58,7 +58,7 @@ impl Ledger {
         PacketId { sender, made_at }: PacketId,
         entry: &Entry,
     ) -> Option<()> {
-        let accounts = &mut self.0[sender];
+        let records = &mut self.0[sender];
         if let Entry::Made(recipients) = entry {
             let recipient = |&(vehicle, bin)| Recipient {
                 vehicle,
@@ -66,31 +66,31 @@ impl Ledger {
                 has_it: false,
                 blocks: Default::default(),
             };
-            accounts.push_back(Account {
+            records.push_back(PacketRecord {
                 made_at,
                 is_held_back: false,
                 recipients: recipients.iter().map(recipient).collect(),
             });
         }
-        let account = accounts.iter_mut().rfind(|it| it.made_at == made_at)?;
+        let record = records.iter_mut().rfind(|it| it.made_at == made_at)?;
         let place = |to| {
-            (account.recipients)
+            (record.recipients)
                 .binary_search_by_key(&to, |it| it.vehicle)
                 .ok()
         };
         match *entry {
             Entry::Made(_) => {}
-            Entry::HeldBack => account.is_held_back = true,
+            Entry::HeldBack => record.is_held_back = true,
             Entry::Received { to } => {
                 let place = place(to)?;
-                account.recipients[place].has_it = true;
+                record.recipients[place].has_it = true;
             }
-            Entry::Arrived { to, block, fate } => {
+            Entry::Arrived { to, block, outcome } => {
                 let (place, bit) = (place(to)?, 1 << (block % 64));
-                let blocks = &mut account.recipients[place].blocks;
-                if blocks[Fate::Decoded as usize] & bit == 0 {
+                let blocks = &mut record.recipients[place].blocks;
+                if blocks[Outcome::Decoded as usize] & bit == 0 {
                     blocks.iter_mut().for_each(|it| *it &= !bit);
-                    blocks[fate as usize] |= bit;
+                    blocks[outcome as usize] |= bit;
                 }
             }
         }
@@ -99,17 +99,18 @@ impl Ledger {
 
     /// Counts the losses of the packets that were made before `time`, and forgets those.
     pub(super) fn settle(&mut self, time: Duration, bins: &mut [Bin]) {
-        for accounts in &mut self.0 {
-            let over = accounts.partition_point(|it| it.made_at < time);
-            for account in accounts.drain(..over) {
-                for recipient in account.recipients.iter().filter(|it| !it.has_it) {
-                    let mut failures = Fate::ALL[1..].iter();
-                    let fate = failures.find(|&&fate| recipient.blocks[fate as usize] != 0);
-                    let loss = match fate {
-                        _ if account.is_held_back => PacketLoss::HeldBack,
-                        Some(Fate::Sending) => PacketLoss::Sending,
-                        Some(Fate::Weak) => PacketLoss::Weak,
-                        Some(Fate::Interference) => PacketLoss::Interference,
+        for records in &mut self.0 {
+            let over = records.partition_point(|it| it.made_at < time);
+            for record in records.drain(..over) {
+                for recipient in record.recipients.iter().filter(|it| !it.has_it) {
+                    let mut failures = Outcome::ALL[1..].iter();
+                    let outcome =
+                        failures.find(|&&outcome| recipient.blocks[outcome as usize] != 0);
+                    let loss = match outcome {
+                        _ if record.is_held_back => PacketLoss::HeldBack,
+                        Some(Outcome::Sending) => PacketLoss::Sending,
+                        Some(Outcome::Weak) => PacketLoss::Weak,
+                        Some(Outcome::Interference) => PacketLoss::Interference,
                         Some(_) => PacketLoss::Other,
                         None => PacketLoss::Late,
                     };
@@ -122,8 +123,12 @@ impl Ledger {
 
 #[test]
 fn a_lost_packet_has_the_cause_of_a_block_that_was_never_decoded() {
-    use Fate::{Decoded, Interference, Sending, Weak};
-    let arrived = |block, fate| Entry::Arrived { to: 1, block, fate };
+    use Outcome::{Decoded, Interference, Sending, Weak};
+    let arrived = |block, outcome| Entry::Arrived {
+        to: 1,
+        block,
+        outcome,
+    };
     for (entries, loss) in [
         (vec![arrived(0, Sending), Entry::Received { to: 1 }], None),
         (
@@ -147,12 +152,12 @@ fn a_lost_packet_has_the_cause_of_a_block_that_was_never_decoded() {
             Some(PacketLoss::Late),
         ),
     ] {
-        let (mut ledger, mut bins) = (Ledger::new(2), [Bin::default()]);
+        let (mut packet_log, mut bins) = (PacketLog::new(2), [Bin::default()]);
         let (sender, made_at) = (0, Duration::ZERO);
         for entry in [Entry::Made(vec![(1, 0)])].iter().chain(&entries) {
-            ledger.enter(PacketId { sender, made_at }, entry);
+            packet_log.enter(PacketId { sender, made_at }, entry);
         }
-        ledger.settle(Duration::MAX, &mut bins);
+        packet_log.settle(Duration::MAX, &mut bins);
         let expected =
             std::array::from_fn(|index| u64::from(loss.is_some_and(|it| it as usize == index)));
         assert_eq!(bins[0].packet_losses, expected);

@@ -41,21 +41,21 @@ impl Answer {
 
 /// What else wants the PSFCH symbols of a slot.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Rivals {
+pub(super) struct PsfchConflicts {
     /// How many of our blocks are answered there, and the most urgent one's priority.
     pub(super) awaited: Option<(u16, u8)>,
     /// A PSSCH of ours in a pool that has no PSFCH in this slot.
     pub(super) sending: bool,
 }
 
-pub(super) struct Responder {
+pub(super) struct PsfchSender {
     /// The most urgent first; among equals, in the order received.
     pending: Vec<Answer>,
     /// The NDI and the size of the block that each process decoded last.
     decoded: Recent<(u8, Option<u32>)>,
 }
 
-impl Responder {
+impl PsfchSender {
     pub(super) fn new() -> Self {
         Self {
             pending: Vec::with_capacity(MAX_PENDING),
@@ -168,7 +168,7 @@ impl Responder {
         &mut self,
         plan: &Plan,
         (slot, amplifier): (Slot, Amplifier),
-        (own_id, rivals): (u8, Rivals),
+        (own_id, conflicts): (u8, PsfchConflicts),
         journal: &mut Journal,
         mut send: impl FnMut(Transmission),
     ) -> bool {
@@ -181,8 +181,8 @@ impl Responder {
         journal.add(Counter::FeedbackLate, late.count());
         let due = self.pending.iter().filter(|answer| answer.slot == slot);
         let count = due.clone().count();
-        let mut sends = count > 0 && !rivals.sending;
-        if let (true, Some((to_hear, priority))) = (sends, rivals.awaited) {
+        let mut sends = count > 0 && !conflicts.sending;
+        if let (true, Some((to_hear, priority))) = (sends, conflicts.awaited) {
             let urgency = |answer: &Answer| {
                 let offset = proposals.psfch_nack_only_offset * u8::from(answer.is_nack_only());
                 answer.priority.saturating_sub(offset)
