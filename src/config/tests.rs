@@ -299,7 +299,8 @@ fn a_wrong_key_or_value_is_explained() {
         ("[12, 30]", "[30, 12]", 48, "out of order"),
         ("symbol = 9", "symbol = 9\nmax_reservations = 2", 55, "belongs under [[pool]]"),
     ]);
-    assert!(refusal(&changed(LTE, "rat = \"lte\"", "")).starts_with("x.toml: rat is missing"));
+    let no_rat = changed(LTE, "rat = \"lte\"", "sync.offset_subframes = [0]");
+    assert!(refusal(&no_rat).starts_with("x.toml: rat is missing"));
     assert!(refusal("").starts_with("x.toml: rat is missing"));
     assert!(refusal(&NR[..NR.find("[[pool]]").unwrap()]).contains("pool is missing"));
 }
