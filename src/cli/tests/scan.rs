@@ -81,3 +81,21 @@ fn nine_in_ten_random_configurations_are_inferred_from_ten_transmissions() {
     );
     assert!(cases >= seeds().count() / 2 && 10 * failed.len() <= cases);
 }
+
+#[test]
+fn a_carrier_off_the_centre_is_decoded_though_the_recording_names_no_frequency() {
+    let config = crate::Config::load("n47-20mhz").unwrap();
+    let script = r#"{"type":"pssch","dfn":16,"slot":5,"sci2":{},"payload":"c0ffee"}"#;
+    let mut samples = crate::generate(&config, 30.72e6, script).unwrap();
+    mixer::shift(&mut samples, 0, 5e6 / 30.72e6);
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("air.cf32");
+    fs::write(&path, bytemuck::cast_slice(&samples)).unwrap();
+
+    let (path, mut out) = (path.to_str().unwrap(), Vec::new());
+    crate::cli::run(
+        ["pc5", "scan", path, "--json", "--sample-rate", "30.72e6"],
+        &mut out,
+    );
+    assert_eq!(payloads(&parse(&out)), [format!("{:0<32}", "c0ffee")]);
+}
