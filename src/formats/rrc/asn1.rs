@@ -106,3 +106,27 @@ impl Member {
         }
     }
 }
+
+/// The members of a sequence or a choice; those that are `None` are absent.
+macro_rules! members {
+    ($($name:literal: $value:expr),* $(,)?) => {{
+        let fields = [$(($name, Option::<Value>::from($value))),*].into_iter();
+        let present = fields.filter_map(|(name, value)| Some(super::asn1::Member::new(name, value?, 0)));
+        Value::Members(present.collect())
+    }};
+}
+pub(super) use members;
+
+pub(super) fn number(number: usize) -> Value {
+    Value::Number(number as i64)
+}
+
+/// The number of `table` that is nearest to `wanted`.
+pub(super) fn nearest(table: &[i64], wanted: i64) -> Value {
+    let nearest = table.iter().min_by_key(|number| number.abs_diff(wanted));
+    Value::Number(nearest.copied().unwrap_or(wanted))
+}
+
+pub(super) fn flag(is_present: bool) -> Option<Value> {
+    is_present.then_some(number(0))
+}

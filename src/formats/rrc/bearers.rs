@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::asn1::Value;
-use super::export::{flag, members, nearest, number};
+use super::asn1::{Value, flag, members, nearest, number};
 use super::node::{Node, Result};
 use super::procedures::{
     BIT_RATES_KBYTES, BUCKETS_MS, DISCARD_MS, INFINITE, POLL_KBYTES, POLL_PDUS, POLL_RETRANSMIT_MS,

@@ -1,6 +1,6 @@
 //! From a configuration to the value of a message. It holds no field that the keys do not call for.
 
-use super::asn1::Value;
+use super::asn1::{Value, flag, members, number};
 use super::layout::{MAX_TX_POOLS, TDD_PERIODS_US};
 use super::limits::Tables;
 use super::raster::{Distances, Placement};
@@ -12,32 +12,8 @@ use crate::config::nr::{
 };
 use crate::time::{CyclicPrefix, Numerology};
 
-/// The members of a sequence or a choice; those that are `None` are absent.
-macro_rules! members {
-    ($($name:literal: $value:expr),* $(,)?) => {{
-        let fields = [$(($name, Option::<Value>::from($value))),*].into_iter();
-        let present = fields.filter_map(|(name, value)| Some(super::asn1::Member::new(name, value?, 0)));
-        Value::Members(present.collect())
-    }};
-}
-pub(super) use members;
-
-pub(super) fn number(number: usize) -> Value {
-    Value::Number(number as i64)
-}
-
-/// The number of `table` that is nearest to `wanted`.
-pub(super) fn nearest(table: &[i64], wanted: i64) -> Value {
-    let nearest = table.iter().min_by_key(|number| number.abs_diff(wanted));
-    Value::Number(nearest.copied().unwrap_or(wanted))
-}
-
 fn numbers(numbers: &[usize]) -> Value {
     Value::List(numbers.iter().copied().map(number).collect())
-}
-
-pub(super) fn flag(is_present: bool) -> Option<Value> {
-    is_present.then_some(number(0))
 }
 
 fn only(item: Value) -> Value {

@@ -5,12 +5,8 @@ use super::asn1::Type::{
     self, Bits, Choice, Enumerated, Extensible, Integer, List, Numbered, Sequence,
 };
 use super::asn1::{BOOLEAN, FLAG, extensible, field, optional};
-use super::procedures;
-use super::raster::MAX_ARFCN;
+use super::procedures::{self, ARFCN, SPACING_KHZ};
 
-pub(super) const ARFCN: Type = Integer(0, MAX_ARFCN);
-/// The last two are spare in Release 16.
-pub(super) const SPACING_KHZ: Type = Numbered(&[15, 30, 60, 120, 240, 480, 960]);
 /// maxNrofTXPool.
 pub(super) const MAX_TX_POOLS: usize = 8;
 

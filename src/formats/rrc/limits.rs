@@ -3,8 +3,7 @@
 //! RRC has a table by priority and CBR, and beside it two sets of ranges by speed, which a radio
 //! intersects. A configuration has one list, of which the first entry that matches applies.
 
-use super::asn1::Value;
-use super::export::{members, nearest, number};
+use super::asn1::{Value, members, nearest, number};
 use super::node::{Node, Result};
 use super::procedures::SPEEDS_KMPH;
 use crate::config::mac::{Limit, MacConfig, Ranges};

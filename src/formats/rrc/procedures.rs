@@ -3,7 +3,11 @@
 
 use super::asn1::Type::{self, Bits, Choice, Enumerated, Integer, List, Numbered, Sequence};
 use super::asn1::{BOOLEAN, FLAG, extensible, field, optional};
-use super::layout::{ARFCN, SPACING_KHZ};
+use super::raster::MAX_ARFCN;
+
+pub(super) const ARFCN: Type = Integer(0, MAX_ARFCN);
+/// The last two are spare in Release 16.
+pub(super) const SPACING_KHZ: Type = Numbered(&[15, 30, 60, 120, 240, 480, 960]);
 
 /// Stands for the name `infinity` in a table of numbers.
 pub(super) const INFINITE: i64 = i64::MAX;

@@ -1,8 +1,7 @@
 //! A pool's rules for sending and the rules for timing, from a message and into one. An absent
 //! field stands for its key's default, so a default is not exported.
 
-use super::asn1::Value;
-use super::export::{members, nearest, number};
+use super::asn1::{Value, members, nearest, number};
 use super::node::{Node, Result};
 use super::procedures::{ALPHA_TENTHS, HYSTERESIS_DB, INFINITE, SELECTION_WINDOWS_MS};
 use crate::config::mac::{Mode2, PoolRules, Window, Zone};
