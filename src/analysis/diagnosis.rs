@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::dsp::decibels;
 use crate::formats::units::{count_text, duration_text};
 use crate::runtime::Summary;
-use crate::stack::sync::{Choice, Reason, Source};
+use crate::stack::sync::{Reason, SyncChoice, SyncSource};
 
 /// Below this a recording is taken for silence: less than one step of a 24-bit sample.
 const SILENCE_DBFS: f32 = -140.0;
@@ -24,14 +24,14 @@ pub(crate) struct Diagnosis<'a> {
     pub(crate) is_live: bool,
 }
 
-pub(crate) fn sync_text(config: &Config, choice: Choice, cfo_hz: f32) -> String {
+pub(crate) fn sync_text(config: &Config, choice: SyncChoice, cfo_hz: f32) -> String {
     let source = match choice.source {
-        Source::None => return "without a timing reference; searching".into(),
-        Source::Gnss => "GNSS".into(),
-        Source::Cell => "the network reference".into(),
-        Source::Own => "its own clock".into(),
-        Source::Clock => "the radio's clock".into(),
-        Source::Radio(heard) => format!(
+        SyncSource::None => return "without a timing reference; searching".into(),
+        SyncSource::Gnss => "GNSS".into(),
+        SyncSource::Cell => "the network reference".into(),
+        SyncSource::Own => "its own clock".into(),
+        SyncSource::Clock => "the radio's clock".into(),
+        SyncSource::Radio(heard) => format!(
             "the {} of SLSS ID {}, {:+} Hz off",
             if config.nr().is_some() {
                 "S-SSB"

@@ -62,7 +62,7 @@ impl Observer for ApplicationDriver<'_> {
 
     fn notice(&mut self, notice: Notice) -> io::Result<()> {
         if let Notice::Synchronised { choice, .. } = notice {
-            self.has_timing = !matches!(choice.source, crate::stack::sync::Source::None);
+            self.has_timing = !matches!(choice.source, crate::stack::sync::SyncSource::None);
         }
         Ok(())
     }

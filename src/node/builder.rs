@@ -201,7 +201,7 @@ impl<'a> NodeBuilder<'a> {
         Timing::Live(Box::new(SyncSetup {
             start: options.start,
             own_start: script.map(ScriptFeed::clock_start),
-            sends_beacons: may_send_ssb
+            sends_ssb: may_send_ssb
                 && !options.omits_ssb
                 && !script.is_some_and(|script| script.has_ssb),
             ..SyncSetup::new(&self.config, policy, seed)

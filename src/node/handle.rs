@@ -13,7 +13,7 @@ use crate::nr;
 use crate::runtime::{
     CellTiming, Count, PipelineShared, Ports, QueueReceiver, QueueSender, StageKind, lock, queue,
 };
-use crate::stack::sync::Source;
+use crate::stack::sync::SyncSource;
 use crate::stack::ue::{FixedGrant, Plan, physical_layer};
 use crate::stack::{Addresses, Packet, Position};
 use crate::time::{FRAMES_PER_CYCLE, Slot};
@@ -260,7 +260,7 @@ impl NodeHandle {
         reference: Option<NetworkReference>,
     ) -> Result<(), Refusal> {
         let (mut current, rules) = (lock(&self.network), lock(&self.config).timing_rules());
-        if reference.is_some() && Source::Cell.group(&rules).is_none() {
+        if reference.is_some() && SyncSource::Cell.group(&rules).is_none() {
             return Err(Refusal::Conflict(
                 "this configuration takes no cell as its reference; set timing.cell_as_reference \
                  = true or timing.priority = \"cell\""

@@ -9,7 +9,7 @@ use super::handle::NodeHandle;
 use crate::event::{SyncReference, rounded};
 use crate::radio::Incident;
 use crate::runtime::{Count, lock};
-use crate::stack::sync::{Choice, Source};
+use crate::stack::sync::{SyncChoice, SyncSource};
 use crate::stack::{Layer2Id, Position};
 
 /// A node's timing, levels and counters at one moment.
@@ -154,9 +154,9 @@ impl NodeHandle {
     }
 
     /// What a `sync` event and the status say of the reference.
-    pub(crate) fn describe(&self, choice: Choice, cfo_hz: f32) -> SyncReference {
+    pub(crate) fn describe(&self, choice: SyncChoice, cfo_hz: f32) -> SyncReference {
         let ue = match choice.source {
-            Source::Radio(ue) => Some(ue),
+            SyncSource::Radio(ue) => Some(ue),
             _ => None,
         };
         // Without calibration the stack's dBm only count from the noise floor.

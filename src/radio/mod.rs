@@ -39,7 +39,8 @@ pub(crate) struct Request {
 /// A radio that has been opened.
 pub(crate) struct Radio {
     pub(crate) source: Box<dyn Source>,
-    /// With one antenna, and the source's rate and frequency. `None` if it only listens.
+    /// The transmitter has one antenna, and the source's rate and frequency. A radio that only
+    /// listens has none.
     pub(crate) sink: Option<Box<dyn Sink>>,
     pub(crate) health: Arc<Health>,
 }
@@ -48,7 +49,7 @@ pub(crate) struct Radio {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Stream {
     pub(crate) sample_rate_hz: f64,
-    /// 1 or 2.
+    /// The number of antennas, 1 or 2.
     pub(crate) antennas: usize,
     /// The frequency at the middle of the samples, if known.
     pub(crate) frequency_hz: Option<f64>,
@@ -57,11 +58,11 @@ pub(crate) struct Stream {
 /// What one read gave. Samples count from 0, and those that are lost count too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Read {
-    /// This many, at least 1, are at the start of each antenna's buffer.
+    /// This many samples, at least 1, are at the start of each antenna's buffer.
     Samples(usize),
-    /// Exactly this many will never come. Slot timing still holds.
+    /// Exactly this many samples will never come. Slot timing still holds.
     Lost(u64),
-    /// About this many will never come, and slot timing is gone.
+    /// About this many samples will never come, and slot timing is gone.
     Restarted(u64),
     /// Nothing has come for a while, 0.1 s at most. Ask again.
     Pending,
@@ -102,7 +103,7 @@ pub(crate) trait Source: Send {
         false
     }
 
-    /// It is asked after every read, so it must not wait.
+    /// The radio's tie to the calendar. It is asked after every read, so it must not wait.
     fn clock(&self) -> Option<RadioClock> {
         None
     }

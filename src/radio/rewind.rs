@@ -6,12 +6,13 @@ use std::io::{self, Read as _, Seek, Write};
 use super::{RadioError, Read, Source, Stream};
 use crate::dsp::Complex32;
 
-/// Its source must lose no samples, and give as many as are asked for until it ends.
+/// A source that can be read twice. The inner one must lose no samples, and give as many as are
+/// asked for until it ends.
 pub(crate) struct Rewindable<S> {
     source: S,
     /// The samples of all antennas in turn.
     spool: File,
-    /// Those before the spool's first, and those in it that have not been read again.
+    /// The samples before the spool's first, and those in it that have not been read again.
     forgotten: u64,
     spooled: u64,
     is_rewound: bool,

@@ -19,7 +19,7 @@ pub(super) struct TxContext {
     /// The slot whose PSFCH is now to be sent; the PSSCH of the next one follows.
     pub(super) feedback_slot: Slot,
     /// The S-SSB to send in place of that PSSCH, if one is due.
-    pub(super) beacon: Option<Ssb>,
+    pub(super) ssb: Option<Ssb>,
     /// The pools change with this slot, so nothing may be planned from it on.
     pub(super) quiet_from: Option<Slot>,
     pub(super) rx_full_scale_dbm: f32,

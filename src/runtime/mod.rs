@@ -143,32 +143,6 @@ pub(crate) struct Pipeline<'a> {
     pub(crate) is_timed: bool,
 }
 
-impl<'a> Pipeline<'a> {
-    /// A pipeline that only listens.
-    pub(crate) fn new(
-        config: &'a Config,
-        phy: &'a dyn Phy,
-        shared: &'a PipelineShared,
-        source: &'a mut dyn Source,
-        timing: Timing,
-    ) -> Self {
-        Self {
-            config,
-            phy,
-            shared,
-            source,
-            timing,
-            sink: None,
-            stack: None,
-            addresses: Addresses::default(),
-            test_signal: None,
-            recorder: None,
-            privileges: Privileges::default(),
-            is_timed: false,
-        }
-    }
-}
-
 /// Signals that were plainly there, but failed their CRC.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Unreadable {

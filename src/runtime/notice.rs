@@ -3,7 +3,7 @@
 use tracing::Level;
 
 use crate::runtime::Rates;
-use crate::stack::sync::Choice;
+use crate::stack::sync::SyncChoice;
 use crate::time::{Known, Slot, SlotNumber};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,7 +27,7 @@ pub(crate) enum Notice {
     Synchronised {
         sample: i64,
         slot: Option<Slot>,
-        choice: Choice,
+        choice: SyncChoice,
         cfo_hz: f32,
     },
     /// Other pools are in force from this slot on.

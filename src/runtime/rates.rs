@@ -110,22 +110,14 @@ impl Rates {
     }
 
     pub(super) fn receive_resampler(&self) -> Option<Resampler> {
-        (self.ratio() != 1.0).then(|| {
-            Resampler::new(
-                self.radio_hz,
-                self.timing.sample_rate_hz(),
-                self.bandwidth_hz,
-            )
-        })
+        self.resampler(self.radio_hz, self.timing.sample_rate_hz())
     }
 
     pub(super) fn transmit_resampler(&self) -> Option<Resampler> {
-        (self.ratio() != 1.0).then(|| {
-            Resampler::new(
-                self.timing.sample_rate_hz(),
-                self.radio_hz,
-                self.bandwidth_hz,
-            )
-        })
+        self.resampler(self.timing.sample_rate_hz(), self.radio_hz)
+    }
+
+    fn resampler(&self, from_hz: f64, to_hz: f64) -> Option<Resampler> {
+        (from_hz != to_hz).then(|| Resampler::new(from_hz, to_hz, self.bandwidth_hz))
     }
 }

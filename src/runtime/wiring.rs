@@ -92,14 +92,7 @@ impl Pipeline<'_> {
         let meters = self.is_timed.then_some(&shared.meters);
         let has_one_thread = shared.params.threads == 1;
         let result = if has_one_thread && !mode.is_real_time() {
-            in_turn(
-                StageGroup {
-                    tasks,
-                    meters,
-                    is_real_time: false,
-                },
-                &mut output,
-            )
+            in_turn(StageGroup::new(tasks, meters, false), &mut output)
         } else if suits_pool {
             in_work_pool(tasks, &mut output, &waker)
         } else {
@@ -148,11 +141,7 @@ fn group_by_thread<'a>(
         let joins = !uses_files && !matches!(task.kind, StageKind::Receive | StageKind::FrontEnd);
         match groups.last_mut().filter(|_| has_one_worker && joins) {
             Some(worker) => worker.tasks.push(task),
-            None => groups.push(StageGroup {
-                tasks: vec![task],
-                meters,
-                is_real_time: !uses_files,
-            }),
+            None => groups.push(StageGroup::new(vec![task], meters, !uses_files)),
         }
     }
     groups

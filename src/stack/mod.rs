@@ -21,7 +21,7 @@ pub use address::Group;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use layer2::Layer2;
 pub(crate) use layer2::PassiveReceiver;
-pub(crate) use layer2::lte::Receiver as LteReceiver;
+pub(crate) use layer2::lte::LteReceiver;
 #[cfg(test)]
 pub(crate) use mode2::needed_snr_db;
 pub use packet::{Content, Packet};

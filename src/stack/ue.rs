@@ -134,7 +134,7 @@ impl Ue {
     }
 
     /// The synchronisation block that announces `ssb` on this radio's carrier.
-    pub(crate) fn beacon(&self, ssb: Ssb) -> Transmission<'static> {
+    pub(crate) fn ssb_transmission(&self, ssb: Ssb) -> Transmission<'static> {
         let (record, gain) = match self {
             Self::Nr(ue) => (Record::Ssb(ssb), ue.ssb_gain()),
             Self::Lte(ue) => {

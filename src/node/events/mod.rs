@@ -36,7 +36,7 @@ use crate::event::{
 use crate::logging::{EventSink, Progress};
 use crate::runtime::{Notice, Observer, lock};
 use crate::stack::Addresses;
-use crate::stack::sync::Source;
+use crate::stack::sync::SyncSource;
 
 /// A long recording could bring no end of messages about its timing.
 const MAX_TIMING_MESSAGES: u64 = 10;
@@ -248,7 +248,7 @@ impl Observer for EventStream<'_> {
                     (self.publisher).inform(sync_text(&self.config, choice, cfo_hz));
                 }
                 if let Some(analyser) = &mut self.analyser {
-                    analyser.set_gnss_timing(choice.source == Source::Gnss && !choice.holdover);
+                    analyser.set_gnss_timing(choice.source == SyncSource::Gnss && !choice.holdover);
                 }
                 let time = self.publisher.time(slot, rates.to_radio(sample));
                 let reference = self.handle.describe(choice, cfo_hz);

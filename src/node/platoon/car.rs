@@ -11,7 +11,7 @@ use crate::node::{Error, NodeBuilder, NodeHandle, NodeOptions, error};
 use crate::radio::air::{AirSink, AirSource, NodeSettings};
 use crate::radio::{RadioClock, RadioError, Read, Source, Stream};
 use crate::runtime::{Notice, Observer, Rates};
-use crate::stack::sync::{BeaconSlots, Choice};
+use crate::stack::sync::{SsbSlots, SyncChoice};
 use crate::stack::ue::{Decision, Identity};
 use crate::stack::{Addresses, Cast, Destination, Group, Layer2Id, Packet};
 use crate::time::Slot;
@@ -54,7 +54,7 @@ static UNDER_OPEN_SKY: [Car; COUNT] = [
 ];
 
 pub(crate) fn cars(config: &Config) -> &'static [Car; COUNT] {
-    match BeaconSlots::of(config).is_empty() {
+    match SsbSlots::of(config).is_empty() {
         true => &UNDER_OPEN_SKY,
         false => &RELAYING,
     }
@@ -123,7 +123,7 @@ fn numbered_packet(number: u32) -> Vec<u8> {
 #[derive(Default)]
 pub(crate) struct CarLog {
     /// Each choice of a reference, with its time and carrier offset.
-    pub(crate) choices: Vec<(f64, Choice, f32)>,
+    pub(crate) choices: Vec<(f64, SyncChoice, f32)>,
     pub(crate) packets: u32,
     /// How many packets have come from each car.
     pub(crate) received: [u32; COUNT],

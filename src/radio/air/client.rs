@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::noise::TableNoise;
 use super::only_antenna;
 use super::station::crystal_speed;
-use super::wire::{self, Hello, Inbox, Stretch, Welcome};
+use super::wire::{self, Hello, ReadBuffer, SpanHeader, Welcome};
 use crate::config::profile::AirProfile;
 use crate::dsp::Complex32;
 use crate::radio::{
@@ -20,10 +20,10 @@ use crate::radio::{
 };
 
 /// How long a radio waits for an air that is just starting.
-const START_PATIENCE: Duration = Duration::from_secs(5);
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// An air that neither speaks nor listens for this long is gone. A sound one stands still for
 /// only 2 s, when another node stalls.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(50);
 /// How far ahead a radio without a sink commits, so that the air need not wait for it.
 const LISTENER_LEAD_S: f64 = 0.05;
@@ -61,11 +61,11 @@ pub(crate) fn connect(
         hello,
         socket: None,
         welcome: None,
-        inbox: Inbox::new(),
+        read_buffer: ReadBuffer::new(),
         noise: TableNoise::new(),
         origin: 0,
         position: 0,
-        stretch: Stretch::default(),
+        span: SpanHeader::default(),
         last_heard: Instant::now(),
         left: Instant::now(),
         shared: Arc::default(),
@@ -73,19 +73,19 @@ pub(crate) fn connect(
     };
     let (began, mut has_told) = (Instant::now(), false);
     loop {
-        if began.elapsed() > START_PATIENCE / 5 && !std::mem::replace(&mut has_told, true) {
+        if began.elapsed() > START_TIMEOUT / 5 && !std::mem::replace(&mut has_told, true) {
             tracing::info!("waiting for the air at {address}");
         }
         let problem = match source.try_to_join() {
             Ok(Some(_)) => break,
             Ok(None) => "it does not answer".to_owned(),
-            Err(Trouble::Socket(error)) => error.to_string(),
-            Err(Trouble::Protocol(problem)) => {
+            Err(JoinError::Socket(error)) => error.to_string(),
+            Err(JoinError::Protocol(problem)) => {
                 let help = "check that `pc5 air` of the same version listens there";
                 return Err(failure(&problem, help));
             }
         };
-        if began.elapsed() > START_PATIENCE || stop.load(Relaxed) {
+        if began.elapsed() > START_TIMEOUT || stop.load(Relaxed) {
             let help = format!("start it first, with `pc5 air --listen {address}`");
             return Err(failure(&problem, &help));
         }
@@ -97,18 +97,18 @@ pub(crate) fn connect(
     })
 }
 
-enum Trouble {
+enum JoinError {
     Socket(io::Error),
     Protocol(String),
 }
 
-impl From<io::Error> for Trouble {
+impl From<io::Error> for JoinError {
     fn from(error: io::Error) -> Self {
         Self::Socket(error)
     }
 }
 
-impl From<String> for Trouble {
+impl From<String> for JoinError {
     fn from(problem: String) -> Self {
         Self::Protocol(problem)
     }
@@ -116,22 +116,22 @@ impl From<String> for Trouble {
 
 /// The sending side of the connection.
 #[derive(Default)]
-struct Uplink {
+struct ClientWriter {
     socket: Option<TcpStream>,
     /// The radio's index of the connection's sample 0.
     origin: u64,
-    /// In the radio's count.
+    /// The latest commit, in the radio's count.
     committed: u64,
 }
 
-impl Uplink {
+impl ClientWriter {
     fn send(&mut self, first: u64, samples: &[Complex32]) -> Delivery {
         let end = first.saturating_add(samples.len() as u64);
-        let due = first >= self.committed && end <= Stretch::END_OF_TIME;
+        let due = first >= self.committed && end <= SpanHeader::END_OF_TIME;
         let Some(socket) = self.socket.as_ref().filter(|_| due) else {
             return Delivery::Late;
         };
-        if wire::write_stretch(socket, first - self.origin, samples).is_err() {
+        if wire::write_span(socket, first - self.origin, samples).is_err() {
             // The source then finds the connection broken, and makes another.
             let _ = socket.shutdown(Shutdown::Both);
             self.socket = None;
@@ -143,21 +143,21 @@ impl Uplink {
 
     fn commit(&mut self, sample: u64) {
         if sample > self.committed {
-            self.send(sample.min(Stretch::END_OF_TIME), &[]);
+            self.send(sample.min(SpanHeader::END_OF_TIME), &[]);
         }
     }
 }
 
 #[derive(Default)]
-struct Shared {
-    uplink: Mutex<Uplink>,
+struct ClientShared {
+    writer: Mutex<ClientWriter>,
     /// Once the sink is done, the source commits in its place.
     only_listens: AtomicBool,
 }
 
-impl Shared {
-    fn uplink(&self) -> MutexGuard<'_, Uplink> {
-        self.uplink.lock().unwrap_or_else(PoisonError::into_inner)
+impl ClientShared {
+    fn writer(&self) -> MutexGuard<'_, ClientWriter> {
+        self.writer.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -167,18 +167,18 @@ struct ClientSource {
     socket: Option<TcpStream>,
     /// `None` until the air has answered on this socket.
     welcome: Option<Welcome>,
-    inbox: Inbox,
+    read_buffer: ReadBuffer,
     noise: TableNoise,
     /// The radio's index of the connection's sample 0.
     origin: u64,
     /// The connection's next sample.
     position: u64,
     /// The last header. Up to its first sample there is silence.
-    stretch: Stretch,
+    span: SpanHeader,
     last_heard: Instant,
     /// When the last connection broke.
     left: Instant,
-    shared: Arc<Shared>,
+    shared: Arc<ClientShared>,
     health: Arc<Health>,
 }
 
@@ -189,7 +189,7 @@ impl ClientSource {
             outcome = outcome.or_else(|_| TcpStream::connect_timeout(address, wire::POLL));
         }
         let mut socket = outcome?;
-        wire::prepare(&socket, PATIENCE)?;
+        wire::prepare(&socket, TIMEOUT)?;
         socket.write_all(&self.hello.emit())?;
         Ok(socket)
     }
@@ -199,55 +199,55 @@ impl ClientSource {
             // This also frees a sink that is stuck in a write, and with it the lock.
             let _ = socket.shutdown(Shutdown::Both);
         }
-        self.shared.uplink().socket = None;
+        self.shared.writer().socket = None;
         self.welcome = None;
-        self.inbox.clear();
+        self.read_buffer.clear();
     }
 
     /// Waits briefly for more from the air. False if nothing came.
     fn fill(&mut self) -> io::Result<bool> {
         let socket = self.socket.as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        let came = self.inbox.fill(socket)?;
+        let came = self.read_buffer.fill(socket)?;
         if came {
             self.last_heard = Instant::now();
-        } else if self.last_heard.elapsed() > PATIENCE {
+        } else if self.last_heard.elapsed() > TIMEOUT {
             return Err(io::ErrorKind::TimedOut.into());
         }
         Ok(came)
     }
 
     /// One short step towards joining. Once it has, this gives the samples that went by.
-    fn try_to_join(&mut self) -> Result<Option<u64>, Trouble> {
-        self.greet().inspect_err(|_| {
+    fn try_to_join(&mut self) -> Result<Option<u64>, JoinError> {
+        self.exchange_hello().inspect_err(|_| {
             self.hang_up();
             std::thread::sleep(RETRY);
         })
     }
 
-    fn greet(&mut self) -> Result<Option<u64>, Trouble> {
+    fn exchange_hello(&mut self) -> Result<Option<u64>, JoinError> {
         let Some(socket) = &self.socket else {
             self.socket = Some(self.dial()?);
             self.last_heard = Instant::now();
             return Ok(None);
         };
-        let writer = socket.try_clone()?;
+        let sending_half = socket.try_clone()?;
         self.fill()?;
-        let Some(message) = self.inbox.take_greeting(Welcome::LEN)? else {
+        let Some(message) = self.read_buffer.take_first_message(Welcome::LEN)? else {
             return Ok(None);
         };
         let welcome = Welcome::parse(message)?;
-        let mut uplink = self.shared.uplink();
+        let mut writer = self.shared.writer();
         let next = self.origin + self.position;
-        if uplink.committed > 0 {
+        if writer.committed > 0 {
             self.origin =
                 next + (self.left.elapsed().as_secs_f64() * self.hello.sample_rate_hz) as u64;
         }
-        *uplink = Uplink {
-            socket: Some(writer),
+        *writer = ClientWriter {
+            socket: Some(sending_half),
             origin: self.origin,
             committed: self.origin.saturating_add(welcome.committed),
         };
-        (self.position, self.stretch) = (0, Stretch::default());
+        (self.position, self.span) = (0, SpanHeader::default());
         self.welcome = Some(welcome);
         (self.health.tx_full_scale_dbm).set(Some(welcome.tx_full_scale_dbm as f32));
         (self.health.rx_full_scale_dbm).set(Some(welcome.rx_full_scale_dbm as f32));
@@ -255,11 +255,11 @@ impl ClientSource {
     }
 
     /// Fills `heard` with what has come, without noise. Returns the count, 0 if nothing has.
-    fn receive(&mut self, heard: &mut [Complex32]) -> Result<usize, Trouble> {
+    fn receive(&mut self, heard: &mut [Complex32]) -> Result<usize, JoinError> {
         let (mut filled, mut waited) = (0, false);
         while filled < heard.len() {
             let room = &mut heard[filled..];
-            let Stretch { first, count } = self.stretch;
+            let SpanHeader { first, count } = self.span;
             let end = first + u64::from(count);
             let taken = if self.position < first {
                 let silent = (first - self.position).min(room.len() as u64) as usize;
@@ -267,11 +267,11 @@ impl ClientSource {
                 silent
             } else if self.position < end {
                 let most = room.len().min((end - self.position) as usize);
-                let samples = self.inbox.take_samples(most);
+                let samples = self.read_buffer.take_samples(most);
                 room[..samples.len()].copy_from_slice(samples);
                 samples.len()
-            } else if let Some(stretch) = self.inbox.take_stretch(end)? {
-                self.stretch = stretch;
+            } else if let Some(span) = self.read_buffer.take_span(end)? {
+                self.span = span;
                 continue;
             } else {
                 0
@@ -288,9 +288,9 @@ impl ClientSource {
     fn commit_for_absent_sink(&self) {
         let lead = (LISTENER_LEAD_S * self.hello.sample_rate_hz) as u64;
         let next = self.origin + self.position;
-        let mut uplink = self.shared.uplink();
-        if uplink.committed < next + lead / 2 {
-            uplink.commit(next + lead);
+        let mut writer = self.shared.writer();
+        if writer.committed < next + lead / 2 {
+            writer.commit(next + lead);
         }
     }
 }
@@ -350,7 +350,7 @@ impl Drop for ClientSource {
     }
 }
 
-struct ClientSink(Arc<Shared>);
+struct ClientSink(Arc<ClientShared>);
 
 impl Sink for ClientSink {
     /// A burst is late if it starts before the last commit, or before the last burst's end.
@@ -359,11 +359,11 @@ impl Sink for ClientSink {
         first_sample: u64,
         antennas: &[&[Complex32]],
     ) -> Result<Delivery, RadioError> {
-        Ok(self.0.uplink().send(first_sample, only_antenna(antennas)?))
+        Ok(self.0.writer().send(first_sample, only_antenna(antennas)?))
     }
 
     fn commit(&mut self, sample: u64) {
-        self.0.uplink().commit(sample);
+        self.0.writer().commit(sample);
     }
 
     fn needs_commits(&self) -> bool {

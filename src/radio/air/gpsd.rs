@@ -8,15 +8,15 @@ use serde_json::json;
 
 use super::motion::Itinerary;
 
-/// In the air's time.
+/// The time between reports, in the air's time.
 const INTERVAL_S: f64 = 0.1;
 const MAX_CLIENTS: usize = 16;
 const VERSION: &[u8] =
     b"{\"class\":\"VERSION\",\"release\":\"pc5 air\",\"proto_major\":3,\"proto_minor\":14}\n";
 
-/// It reports to every client, whether or not that has asked.
+/// A gpsd that reports to every client, whether or not that has asked.
 pub(super) struct Gpsd {
-    pub(super) door: TcpListener,
+    pub(super) server_socket: TcpListener,
     itinerary: Itinerary,
     clients: Vec<TcpStream>,
     next_s: f64,
@@ -24,10 +24,10 @@ pub(super) struct Gpsd {
 
 impl Gpsd {
     pub(super) fn bind(address: SocketAddr, itinerary: Itinerary) -> io::Result<Self> {
-        let door = TcpListener::bind(address)?;
-        door.set_nonblocking(true)?;
+        let server_socket = TcpListener::bind(address)?;
+        server_socket.set_nonblocking(true)?;
         Ok(Self {
-            door,
+            server_socket,
             itinerary,
             clients: Vec::new(),
             next_s: 0.0,
@@ -36,7 +36,7 @@ impl Gpsd {
 
     /// Never waits. A client that does not read is dropped.
     pub(super) fn serve(&mut self, now_s: f64, epoch_unix_ns: i64) {
-        while let Ok((mut client, _)) = self.door.accept() {
+        while let Ok((mut client, _)) = self.server_socket.accept() {
             let greeted = client
                 .set_nonblocking(true)
                 .and_then(|()| client.write_all(VERSION));

@@ -24,20 +24,20 @@ const MAX_SLIDE: f64 = 1e-5;
 #[derive(Clone, Debug)]
 pub(super) struct Route {
     pub(super) settings: LinkSettings,
-    /// On top of the offset between the two carriers.
+    /// A frequency offset on top of that between the two carriers.
     pub(super) cfo_hz: f64,
     /// Its loss and its delay come on top of those of the settings.
     pub(super) motion: Option<Motion>,
     pub(super) seed: u64,
 }
 
-enum Stage {
+enum ResamplingStage {
     Resample(Resampler),
     Rotate(Rotation),
     Fade(Fading),
 }
 
-impl Stage {
+impl ResamplingStage {
     fn resample(
         [from_hz, to_hz]: [f64; 2],
         bandwidth_hz: f64,
@@ -94,20 +94,21 @@ enum Mixer {
 struct Flight {
     /// The rate of that stage's input.
     rate_hz: f64,
-    /// At the receiver's sample `first`, and its growth with each further one.
+    /// The time of flight is given at the receiver's sample `first`, with its growth for each
+    /// further one.
     first: i64,
     seconds: f64,
     per_sample_s: f64,
 }
 
-pub(super) struct Link {
-    /// That of the settings.
+pub(super) struct AirLink {
+    /// The fixed delay of the settings.
     delay_s: f64,
     flight: Flight,
     /// The sender's index of the first stage's input 0.
     shift: i64,
     /// From the sender's samples to the receiver's. Equal clocks on a clear path need none.
-    stages: Vec<Stage>,
+    stages: Vec<ResamplingStage>,
     mixer: Mixer,
     /// A stage's input and its output.
     buffers: [Vec<Complex32>; 2],
@@ -118,11 +119,11 @@ fn len(range: &Range<i64>) -> usize {
 }
 
 /// The inputs of the first of `stages` that the last one's `outputs` depend on.
-fn inputs_for(stages: &[Stage], outputs: Range<i64>) -> Range<i64> {
+fn inputs_for(stages: &[ResamplingStage], outputs: Range<i64>) -> Range<i64> {
     (stages.iter().rev()).fold(outputs, |range, stage| stage.inputs_for(range))
 }
 
-impl Link {
+impl AirLink {
     /// `None` if the two bands do not overlap. No block may be longer than `block_len`.
     pub(super) fn new(route: Route, [from, to]: [&Station; 2], block_len: usize) -> Option<Self> {
         let settings = route.settings;
@@ -146,16 +147,19 @@ impl Link {
         if to_hz < needed_hz || to_hz < 0.99 * from_hz {
             if rate_hz < needed_hz {
                 rate_hz = 2.0 * from_hz.max(to_hz);
-                stages.push(Stage::resample(
+                stages.push(ResamplingStage::resample(
                     [from_hz, rate_hz],
                     from.bandwidth_hz,
                     0.0,
                     false,
                 ));
             }
-            stages.push(Stage::Rotate(Rotation::new(offset_hz / rate_hz, 0.0)));
+            stages.push(ResamplingStage::Rotate(Rotation::new(
+                offset_hz / rate_hz,
+                0.0,
+            )));
             let first = fraction * rate_hz / from_hz;
-            stages.push(Stage::resample(
+            stages.push(ResamplingStage::resample(
                 [rate_hz, to_hz],
                 to.bandwidth_hz,
                 first,
@@ -163,7 +167,7 @@ impl Link {
             ));
             offset_hz = 0.0;
         } else if moves || from_hz != to_hz || fraction.abs() > WHOLE_WITHIN {
-            stages.push(Stage::resample(
+            stages.push(ResamplingStage::resample(
                 [from_hz, to_hz],
                 from.bandwidth_hz,
                 fraction,
@@ -174,7 +178,7 @@ impl Link {
         let mut rng = fastrand::Rng::with_seed(route.seed);
         if let Some((profile, doppler_hz)) = settings.fading {
             let fading = Fading::new(profile, doppler_hz, to_hz, rng.u64(..));
-            stages.push(Stage::Fade(fading));
+            stages.push(ResamplingStage::Fade(fading));
         }
         let (gain, turns) = (10_f32.powf(-settings.loss_db / 20.0), rng.f64());
         let mixer = match (route.motion, offset_hz) {
@@ -210,7 +214,7 @@ impl Link {
     /// Sets the delay to the time of flight during the receiver's samples `heard`, if the nodes move.
     pub(super) fn follow_motion(&mut self, heard: Range<i64>) {
         let last_resampler = self.stages.iter_mut().rev().find_map(|stage| match stage {
-            Stage::Resample(resampler) => Some(resampler),
+            ResamplingStage::Resample(resampler) => Some(resampler),
             _ => None,
         });
         let (Mixer::Moving(motion, station, ..), Some(resampler)) = (&self.mixer, last_resampler)
@@ -328,7 +332,7 @@ fn the_delay_between_moving_nodes_is_their_time_of_flight() {
     };
     for [from_hz, to_hz] in [[7.68e6, 7.68e6], [7.68e6, 15.36e6], [15.36e6, 7.68e6]] {
         let mut link =
-            Link::new(route.clone(), [&station(from_hz), &station(to_hz)], 4096).unwrap();
+            AirLink::new(route.clone(), [&station(from_hz), &station(to_hz)], 4096).unwrap();
         for (time_s, flight_us) in [(0.0, 0.0), (5.0, 1.669), (10.0, 3.338), (17.5, 0.8345)] {
             // A smooth pulse is sent 100 µs into the block, and its centre is found again.
             let first = (time_s * to_hz) as i64;

@@ -3,23 +3,23 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::link::{Link, REACH_S};
+use super::link::{AirLink, REACH_S};
 use super::medium::Medium;
 use super::station::Station;
 use crate::dsp::Complex32;
 
-pub(super) struct Listener {
+pub(super) struct NodeReceiver {
     medium: Arc<Medium>,
     station: Station,
-    /// From each other node that it can hear.
-    links: Vec<(usize, Link)>,
+    /// The link from each other node that this one can hear.
+    links: Vec<(usize, AirLink)>,
     /// Nodes with lower numbers have been given a link, or need none.
     met: usize,
     block_len: usize,
     next_sample: i64,
 }
 
-impl Listener {
+impl NodeReceiver {
     /// It hears at most `block_len` samples at once, which must be within `MAX_BLOCK_S`.
     pub(super) fn new(medium: &Arc<Medium>, station: Station, block_len: usize) -> Self {
         let mut listener = Self {
@@ -30,7 +30,7 @@ impl Listener {
             block_len,
             next_sample: 0,
         };
-        listener.meet_newcomers();
+        listener.link_new_nodes();
         listener.advance(0);
         listener
     }
@@ -43,17 +43,19 @@ impl Listener {
         self.block_len
     }
 
-    fn meet_newcomers(&mut self) {
-        let roster = self.medium.roster();
-        self.links.retain(|(from, _)| roster.has(*from));
-        let newcomers = roster.stations().filter(|station| station.id >= self.met);
+    fn link_new_nodes(&mut self) {
+        let node_table = self.medium.node_table();
+        self.links.retain(|(from, _)| node_table.has(*from));
+        let newcomers = node_table
+            .stations()
+            .filter(|station| station.id >= self.met);
         let newcomers: Vec<Station> = newcomers.cloned().collect();
-        drop(roster);
+        drop(node_table);
         for from in newcomers {
             self.met = from.id + 1;
             if from.id != self.station.id {
                 let route = self.medium.route(&from, &self.station);
-                let link = Link::new(route, [&from, &self.station], self.block_len);
+                let link = AirLink::new(route, [&from, &self.station], self.block_len);
                 self.links.extend(link.map(|link| (from.id, link)));
             }
         }
@@ -72,11 +74,15 @@ impl Listener {
         let first = self.next_sample;
         let wanted = first..first + most as i64;
         let mut end = first;
-        drop(self.medium.wait_until(|roster| {
+        drop(self.medium.wait_until(|node_table| {
             let ends = (self.links.iter())
-                .map(|(from, link)| link.settled_end(wanted.clone(), roster.committed(*from)));
-            end = ends.fold(wanted.end.min(roster.committed(self.station.id)), i64::min);
-            end >= first + least as i64 && !roster.has_stragglers(self.station.time_s(first))
+                .map(|(from, link)| link.settled_end(wanted.clone(), node_table.committed(*from)));
+            end = ends.fold(
+                wanted.end.min(node_table.committed(self.station.id)),
+                i64::min,
+            );
+            end >= first + least as i64
+                && !node_table.has_lagging_listeners(self.station.time_s(first))
         }));
         first..end
     }
@@ -85,7 +91,7 @@ impl Listener {
     /// samples. Returns their count, and whether any signal arrived. If none did, `heard` is
     /// left alone.
     pub(super) fn hear(&mut self, least: usize, heard: &mut [Complex32]) -> (usize, bool) {
-        self.meet_newcomers();
+        self.link_new_nodes();
         let wanted = self.next_sample..self.next_sample + heard.len() as i64;
         for (_, link) in &mut self.links {
             link.follow_motion(wanted.clone());
@@ -109,13 +115,13 @@ impl Listener {
         (heard.len(), arrived)
     }
 
-    /// Nobody waits for it any more. It must not hear again.
+    /// Ends listening, so that nobody waits for this node any more. It must not hear again.
     pub(super) fn stop(&self) {
         self.medium.stop_listening(self.station.id);
     }
 }
 
-impl Drop for Listener {
+impl Drop for NodeReceiver {
     fn drop(&mut self) {
         self.stop();
     }

@@ -17,7 +17,7 @@ const SPREAD_S: f64 = 0.004;
 const STORE_S: f64 = 0.016;
 /// A node that has stored this much is made to wait.
 const MAX_STORE_S: f64 = 0.064;
-/// One for each symbol in the store at 120 kHz.
+/// The store has room for one burst in each symbol at 120 kHz.
 const STORE_BURSTS: usize = 1792;
 
 #[derive(Clone, Copy)]
@@ -36,7 +36,7 @@ struct Node {
     bursts: VecDeque<Range<i64>>,
     /// Their samples, end to end.
     samples: VecDeque<Complex32>,
-    /// `None` once it has stopped.
+    /// How far the node has listened, or `None` once it has stopped.
     listening: Option<Listening>,
 }
 
@@ -75,15 +75,15 @@ impl Node {
 }
 
 #[derive(Default)]
-pub(super) struct Roster {
+pub(super) struct NodeTable {
     nodes: BTreeMap<usize, Node>,
-    /// How many have ever joined.
+    /// How many nodes have ever joined.
     joined: usize,
     /// The furthest that any node has listened.
     latest_s: f64,
 }
 
-impl Roster {
+impl NodeTable {
     /// A node that has left sends nothing, for ever.
     pub(super) fn committed(&self, node: usize) -> i64 {
         (self.nodes.get(&node)).map_or(i64::MAX, |node| node.committed)
@@ -102,7 +102,7 @@ impl Roster {
     }
 
     /// Commits keep listeners together only while their nodes send. This holds for all.
-    pub(super) fn has_stragglers(&self, time_s: f64) -> bool {
+    pub(super) fn has_lagging_listeners(&self, time_s: f64) -> bool {
         (self.listeners()).any(|listener| listener.time_s < time_s - SPREAD_S)
     }
 
@@ -133,7 +133,7 @@ type Routes = dyn Fn(&Station, &Station) -> Route + Send + Sync;
 
 pub(super) struct Medium {
     routes: Box<Routes>,
-    roster: Mutex<Roster>,
+    node_table: Mutex<NodeTable>,
     changed: Condvar,
 }
 
@@ -144,7 +144,7 @@ impl Medium {
     ) -> Self {
         Self {
             routes: Box::new(routes),
-            roster: Mutex::default(),
+            node_table: Mutex::default(),
             changed: Condvar::new(),
         }
     }
@@ -156,26 +156,31 @@ impl Medium {
     /// A node that panics lets go of the air as it unwinds, so a poisoned lock must still open.
     pub(super) fn wait_until(
         &self,
-        mut ready: impl FnMut(&Roster) -> bool,
-    ) -> MutexGuard<'_, Roster> {
-        let roster = self.roster.lock().unwrap_or_else(PoisonError::into_inner);
-        let waited = self.changed.wait_while(roster, |roster| !ready(roster));
+        mut ready: impl FnMut(&NodeTable) -> bool,
+    ) -> MutexGuard<'_, NodeTable> {
+        let node_table = self
+            .node_table
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let waited = self
+            .changed
+            .wait_while(node_table, |node_table| !ready(node_table));
         waited.unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn roster(&self) -> MutexGuard<'_, Roster> {
+    pub(super) fn node_table(&self) -> MutexGuard<'_, NodeTable> {
         self.wait_until(|_| true)
     }
 
     fn change(&self, node: usize, change: impl FnOnce(&mut Node)) {
-        let mut roster = self.roster();
-        if let Some(node) = roster.nodes.get_mut(&node) {
+        let mut node_table = self.node_table();
+        if let Some(node) = node_table.nodes.get_mut(&node) {
             change(node);
             let time_s = node.listening.map_or(0.0, |listening| listening.time_s);
-            roster.latest_s = roster.latest_s.max(time_s);
+            node_table.latest_s = node_table.latest_s.max(time_s);
         }
-        roster.forget_unwanted();
-        drop(roster);
+        node_table.forget_unwanted();
+        drop(node_table);
         self.changed.notify_all();
     }
 
@@ -184,10 +189,10 @@ impl Medium {
     pub(super) fn join(
         &self,
         committed: i64,
-        station: impl FnOnce(usize, &Roster) -> Station,
+        station: impl FnOnce(usize, &NodeTable) -> Station,
     ) -> Station {
-        let mut roster = self.roster();
-        let station = station(roster.joined, &roster);
+        let mut node_table = self.node_table();
+        let station = station(node_table.joined, &node_table);
         let node = Node {
             station: station.clone(),
             committed,
@@ -198,9 +203,9 @@ impl Medium {
                 wanted_s: f64::NEG_INFINITY,
             }),
         };
-        roster.joined += 1;
-        roster.latest_s = roster.latest_s.max(station.start_s);
-        roster.nodes.insert(station.id, node);
+        node_table.joined += 1;
+        node_table.latest_s = node_table.latest_s.max(station.start_s);
+        node_table.nodes.insert(station.id, node);
         station
     }
 
@@ -215,7 +220,7 @@ impl Medium {
             let room_s = node.listening.map_or(STORE_S / 2.0, |_| MAX_STORE_S);
             node.samples.len() <= node.station.samples_in(room_s) || first < node.committed
         };
-        drop(self.wait_until(|roster| roster.nodes.get(&node).is_none_or(has_room)));
+        drop(self.wait_until(|node_table| node_table.nodes.get(&node).is_none_or(has_room)));
         let mut delivery = Delivery::Late;
         self.change(node, |node| {
             let end = first.checked_add(burst.len() as i64);
@@ -247,7 +252,7 @@ impl Medium {
 
     /// Ends a node's sending. What it has sent for the near future is still heard.
     pub(super) fn silence(&self, node: usize) {
-        let horizon_s = self.roster().latest_s + MAX_STORE_S;
+        let horizon_s = self.node_table().latest_s + MAX_STORE_S;
         self.change(node, |node| {
             node.committed = i64::MAX;
             let horizon = node.station.sample_at(horizon_s) as i64;
@@ -262,8 +267,8 @@ impl Medium {
     /// Fills `sent` with `sender`'s samples from `first` on, which must be settled. Returns false,
     /// and leaves `sent` alone, if they are all silence.
     pub(super) fn copy_sent(&self, sender: usize, first: i64, sent: &mut [Complex32]) -> bool {
-        let roster = self.roster();
-        let Some(node) = roster.nodes.get(&sender) else {
+        let node_table = self.node_table();
+        let Some(node) = node_table.nodes.get(&sender) else {
             return false;
         };
         let mut filled = 0;
@@ -288,7 +293,7 @@ impl Medium {
     /// Silences `heard`, which starts at `node`'s sample `first`, wherever that node sends.
     pub(super) fn mute_while_sending(&self, node: usize, first: i64, heard: &mut [Complex32]) {
         let span = first..first + heard.len() as i64;
-        for (within, _) in self.roster().nodes[&node].overlaps(span) {
+        for (within, _) in self.node_table().nodes[&node].overlaps(span) {
             heard[within].fill(Complex32::ZERO);
         }
     }
@@ -297,6 +302,6 @@ impl Medium {
     #[cfg(test)]
     pub(super) fn largest_store_s(&self) -> f64 {
         let seconds = |node: &Node| node.samples.capacity() as f64 / node.station.sample_rate_hz;
-        (self.roster().nodes.values().map(seconds)).fold(0.0, f64::max)
+        (self.node_table().nodes.values().map(seconds)).fold(0.0, f64::max)
     }
 }

@@ -4,11 +4,12 @@
 //! hears, once every node has committed to what it sends in that time. So the samples follow from
 //! the seed and the bursts, and never from how the threads ran.
 //!
-//! [`Air`] is the door within one process. [`serve`] and [`connect`] are the two sides of the other.
+//! [`Air`] joins radios within one process. Between processes, [`serve`] runs the air and
+//! [`connect`] joins it.
 
+mod burst_log;
 mod client;
 mod gpsd;
-mod ledger;
 mod link;
 mod listener;
 mod medium;
@@ -35,7 +36,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use self::link::Route;
-use self::listener::Listener;
+use self::listener::NodeReceiver;
 use self::medium::Medium;
 use self::station::{MIN_SAMPLE_RATE_HZ, Station, crystal_speed};
 use super::{Delivery, RadioError, Read, Sink, Source, Stream};
@@ -50,7 +51,7 @@ const LEAD_S: f64 = 0.5e-3;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AirSettings {
-    /// At least 1 MHz.
+    /// The sample rate, which is at least 1 MHz.
     pub(crate) sample_rate_hz: f64,
     pub(crate) center_frequency_hz: f64,
     /// The width of the signals, which crosses the air undistorted.
@@ -73,7 +74,7 @@ pub(crate) struct NodeSettings {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct LinkSettings {
     pub(crate) loss_db: f32,
-    /// Not negative.
+    /// The propagation delay, which is not negative.
     pub(crate) delay_s: f64,
     /// A profile and its largest Doppler shift in hertz.
     pub(crate) fading: Option<(TdlProfile, f64)>,
@@ -137,7 +138,7 @@ impl Air {
             };
             let source = AirSource {
                 end_sample: station.sample_at(settings.duration_s).round() as i64,
-                listener: Listener::new(&medium, station, (BLOCK_S * rate_hz).round() as usize),
+                listener: NodeReceiver::new(&medium, station, (BLOCK_S * rate_hz).round() as usize),
                 settings,
                 noise,
             };
@@ -149,7 +150,7 @@ impl Air {
 }
 
 pub(crate) struct AirSource {
-    listener: Listener,
+    listener: NodeReceiver,
     settings: AirSettings,
     noise: Noise,
     end_sample: i64,

@@ -77,7 +77,7 @@ impl Motion {
         (self.distance_m(time_s) / LIGHT_M_PER_S).min(MAX_FLIGHT_S)
     }
 
-    /// That of free space up to the first metre.
+    /// The path loss, which is that of free space up to the first metre.
     pub(super) fn loss_db(&self, time_s: f64) -> f64 {
         let first_metre = 4.0 * std::f64::consts::PI * self.carrier_hz / LIGHT_M_PER_S;
         20.0 * first_metre.log10()

@@ -1,4 +1,4 @@
-//! The air's door for other processes. Each node has a thread for each direction of its socket.
+//! The air's server for other processes. Each node has a thread for each direction of its socket.
 
 use std::io::{self, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -9,18 +9,18 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use super::ledger::{Burst, Ledger};
+use super::burst_log::{Burst, BurstLog};
 use super::link::REACH_S;
-use super::listener::Listener;
+use super::listener::NodeReceiver;
 use super::medium::Medium;
 use super::pacer::Pacer;
 use super::scene::{self, Scene};
 use super::station::{Station, crystal_speed};
-use super::wire::{self, Hello, Inbox, Welcome};
+use super::wire::{self, Hello, ReadBuffer, Welcome};
 use crate::dsp::Complex32;
 
 /// How long the air waits for a node before it goes on without it.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_POLL: Duration = Duration::from_millis(10);
 const MAX_NODES: usize = 64;
 /// A block is all that is settled, up to a slot, but no less than this.
@@ -44,17 +44,17 @@ struct Server<'a> {
     scene: Arc<Scene>,
     pacer: Option<Pacer>,
     epoch_unix_ns: i64,
-    record: Option<Ledger>,
+    record: Option<BurstLog>,
     stop: &'a AtomicBool,
 }
 
-/// Runs an air for the nodes that connect to `door`, until `stop` is set.
+/// Runs an air for the nodes that connect to `server_socket`, until `stop` is set.
 pub(crate) fn serve(
-    door: &TcpListener,
+    server_socket: &TcpListener,
     settings: ServerSettings,
     stop: &AtomicBool,
 ) -> io::Result<()> {
-    door.set_nonblocking(true)?;
+    server_socket.set_nonblocking(true)?;
     let scene = Arc::new(settings.scene);
     let routes = Arc::clone(&scene);
     let server = &Server {
@@ -64,27 +64,30 @@ pub(crate) fn serve(
         epoch_unix_ns: settings.epoch_unix_ns,
         record: settings
             .record
-            .map(|out| Ledger::new(out, settings.epoch_unix_ns)),
+            .map(|out| BurstLog::new(out, settings.epoch_unix_ns)),
         stop,
     };
     let mut gpsds = server.scene.open_gpsds()?;
     for (name, gpsd) in &gpsds {
-        info!("the gpsd of {name} is at {}", gpsd.door.local_addr()?);
+        info!(
+            "the gpsd of {name} is at {}",
+            gpsd.server_socket.local_addr()?
+        );
     }
     thread::scope(|scope| {
-        let mut visits: Vec<thread::ScopedJoinHandle<()>> = Vec::new();
+        let mut sessions: Vec<thread::ScopedJoinHandle<()>> = Vec::new();
         while !stop.load(Relaxed) {
             for (_, gpsd) in &mut gpsds {
-                gpsd.serve(server.medium.roster().latest_s(), server.epoch_unix_ns);
+                gpsd.serve(server.medium.node_table().latest_s(), server.epoch_unix_ns);
             }
             // Besides an empty queue, this fails for a peer that gave up, or for want of files.
-            let Ok((mut socket, peer)) = door.accept() else {
+            let Ok((mut socket, peer)) = server_socket.accept() else {
                 thread::sleep(ACCEPT_POLL);
                 continue;
             };
-            visits.retain(|visit| !visit.is_finished());
-            if visits.len() < MAX_NODES {
-                visits.push(scope.spawn(move || server.host(&socket, peer)));
+            sessions.retain(|session| !session.is_finished());
+            if sessions.len() < MAX_NODES {
+                sessions.push(scope.spawn(move || server.serve_node(&socket, peer)));
             } else {
                 let reason = format!("the air is full, with {MAX_NODES} nodes");
                 warn!("refused {peer}: {reason}");
@@ -96,9 +99,9 @@ pub(crate) fn serve(
 }
 
 impl Server<'_> {
-    fn host(&self, mut socket: &TcpStream, peer: SocketAddr) {
-        let mut inbox = Inbox::new();
-        let hello = match self.greet(socket, &mut inbox) {
+    fn serve_node(&self, mut socket: &TcpStream, peer: SocketAddr) {
+        let mut read_buffer = ReadBuffer::new();
+        let hello = match self.exchange_hello(socket, &mut read_buffer) {
             Ok(Some(hello)) => hello,
             Ok(None) => return,
             Err(reason) => {
@@ -122,7 +125,7 @@ impl Server<'_> {
             info!("the links file does not name {label}");
         }
 
-        let visit = Visit {
+        let session = NodeSession {
             server: self,
             socket,
             station,
@@ -131,11 +134,11 @@ impl Server<'_> {
         let began = Instant::now();
         let block_len = (hello.slot_s * hello.sample_rate_hz * (1.0 - 1e-12)).ceil() as usize;
         let fault = thread::scope(|scope| {
-            let downlink = scope.spawn(|| visit.end(visit.deliver(&welcome, block_len)));
-            let uplink = visit.end(visit.collect(&mut inbox, welcome.committed));
-            uplink.and(downlink.join().unwrap_or(Ok(())))
+            let downlink = scope.spawn(|| session.end(session.deliver(&welcome, block_len)));
+            let writer = session.end(session.collect(&mut read_buffer, welcome.committed));
+            writer.and(downlink.join().unwrap_or(Ok(())))
         });
-        let air_s = visit.delivered.load(Relaxed) as f64 / hello.sample_rate_hz;
+        let air_s = session.delivered.load(Relaxed) as f64 / hello.sample_rate_hz;
         let pace = air_s / began.elapsed().as_secs_f64();
         match fault {
             Ok(()) => info!("{label} left after {air_s:.3} s of air, at {pace:.2} times real time"),
@@ -144,14 +147,18 @@ impl Server<'_> {
     }
 
     /// `None` if the peer went away without a word, as one does that only looks for an open port.
-    fn greet(&self, socket: &TcpStream, inbox: &mut Inbox) -> Result<Option<Hello>, String> {
-        wire::prepare(socket, PATIENCE).map_err(|error| error.to_string())?;
+    fn exchange_hello(
+        &self,
+        socket: &TcpStream,
+        read_buffer: &mut ReadBuffer,
+    ) -> Result<Option<Hello>, String> {
+        wire::prepare(socket, TIMEOUT).map_err(|error| error.to_string())?;
         let began = Instant::now();
-        while !self.stop.load(Relaxed) && inbox.fill(socket).is_ok() {
-            if let Some(message) = inbox.take_greeting(Hello::LEN)? {
+        while !self.stop.load(Relaxed) && read_buffer.fill(socket).is_ok() {
+            if let Some(message) = read_buffer.take_first_message(Hello::LEN)? {
                 return Hello::parse(message).map(Some);
             }
-            if began.elapsed() > PATIENCE {
+            if began.elapsed() > TIMEOUT {
                 return Err("it did not say what it is within 2 s".into());
             }
         }
@@ -161,10 +168,10 @@ impl Server<'_> {
     fn admit(&self, hello: &Hello) -> (Station, Welcome) {
         let committed = (wire::PROMISE_SLOTS * hello.slot_s * hello.sample_rate_hz) as u64;
         let (mut start_ms, mut clock_ppm) = (0.0, 0.0);
-        let station = self.medium.join(committed as i64, |id, roster| {
+        let station = self.medium.join(committed as i64, |id, node_table| {
             // An air that nobody listens to keeps up with the wall clock.
-            let idle = self.pacer.as_ref().filter(|_| roster.is_deserted());
-            let start_s = roster.untouched_s().max(idle.map_or(0.0, Pacer::now_s));
+            let idle = self.pacer.as_ref().filter(|_| node_table.is_deserted());
+            let start_s = node_table.untouched_s().max(idle.map_or(0.0, Pacer::now_s));
             // On a whole millisecond, equal clocks tick together and need no resampling.
             start_ms = (start_s * 1e3).ceil();
             clock_ppm = self.scene.clock_ppm(id, hello);
@@ -191,8 +198,9 @@ impl Server<'_> {
     }
 }
 
-/// One node's stay. Each direction ends with `Ok` if the node left, or with why it is dropped.
-struct Visit<'a> {
+/// One node's connection. Each direction ends with `Ok` if the node left, or with why it is
+/// dropped.
+struct NodeSession<'a> {
     server: &'a Server<'a>,
     socket: &'a TcpStream,
     station: Station,
@@ -200,7 +208,7 @@ struct Visit<'a> {
     delivered: AtomicU64,
 }
 
-impl Visit<'_> {
+impl NodeSession<'_> {
     /// Wakes the other direction, wherever that waits, so that it ends too.
     fn end(&self, outcome: Result<(), String>) -> Result<(), String> {
         let _ = self.socket.shutdown(Shutdown::Both);
@@ -210,7 +218,7 @@ impl Visit<'_> {
 
     /// Sends the node what it hears.
     fn deliver(&self, welcome: &Welcome, block_len: usize) -> Result<(), String> {
-        let mut listener = Listener::new(&self.server.medium, self.station.clone(), block_len);
+        let mut listener = NodeReceiver::new(&self.server.medium, self.station.clone(), block_len);
         let least = self.station.samples_in(MIN_BLOCK_S);
         let mut heard = vec![Complex32::ZERO; block_len];
         let mut written = { self.socket }.write_all(&welcome.emit());
@@ -221,7 +229,7 @@ impl Visit<'_> {
                 pacer.wait_until(self.station.time_s(end as i64));
             }
             let samples = &heard[..if arrived { count } else { 0 }];
-            written = wire::write_stretch(self.socket, end - samples.len() as u64, samples);
+            written = wire::write_span(self.socket, end - samples.len() as u64, samples);
             self.delivered.store(end, Relaxed);
         }
         match written {
@@ -231,7 +239,7 @@ impl Visit<'_> {
     }
 
     /// Takes the node's bursts and commits. It starts out having committed to `committed`.
-    fn collect(&self, inbox: &mut Inbox, mut committed: u64) -> Result<(), String> {
+    fn collect(&self, read_buffer: &mut ReadBuffer, mut committed: u64) -> Result<(), String> {
         let (medium, id) = (&self.server.medium, self.station.id);
         let needed_lead = self.station.samples_in(NEEDED_LEAD_S) as u64;
         let (mut samples_due, mut burst) = (0, Burst::default());
@@ -240,7 +248,7 @@ impl Visit<'_> {
             let before = committed;
             loop {
                 if samples_due > 0 {
-                    let samples = inbox.take_samples(samples_due);
+                    let samples = read_buffer.take_samples(samples_due);
                     if samples.is_empty() {
                         break;
                     }
@@ -250,10 +258,10 @@ impl Visit<'_> {
                     medium.send(id, committed as i64, samples);
                     committed += samples.len() as u64;
                     samples_due -= samples.len();
-                    if let Some(ledger) = &self.server.record {
+                    if let Some(burst_log) = &self.server.record {
                         burst.add(samples);
                         if samples_due == 0 {
-                            ledger.note(
+                            burst_log.note(
                                 medium,
                                 &self.station,
                                 std::mem::take(&mut burst),
@@ -261,8 +269,8 @@ impl Visit<'_> {
                             );
                         }
                     }
-                } else if let Some(stretch) = inbox.take_stretch(committed)? {
-                    (committed, samples_due) = (stretch.first, stretch.count as usize);
+                } else if let Some(span) = read_buffer.take_span(committed)? {
+                    (committed, samples_due) = (span.first, span.count as usize);
                 } else {
                     break;
                 }
@@ -273,10 +281,10 @@ impl Visit<'_> {
                 blameless = Instant::now();
             } else if committed >= self.delivered.load(Relaxed) + needed_lead {
                 blameless = Instant::now();
-            } else if blameless.elapsed() > PATIENCE {
+            } else if blameless.elapsed() > TIMEOUT {
                 return Err("it was silent for 2 s while the air waited for it".into());
             }
-            if inbox.fill(self.socket).is_err() {
+            if read_buffer.fill(self.socket).is_err() {
                 break;
             }
         }

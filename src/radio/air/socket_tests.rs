@@ -1,4 +1,4 @@
-//! The air's door for other processes, with the server on a thread and real sockets.
+//! The air's server for other processes, on a thread and with real sockets.
 
 use std::io::{Read as _, Write};
 use std::net::{TcpListener, TcpStream};
@@ -19,7 +19,7 @@ const FREQUENCY_HZ: i64 = 5_900_000_000;
 const TIME_OUT: Duration = Duration::from_secs(120);
 
 struct TestAir {
-    door: Arc<TcpListener>,
+    server_socket: Arc<TcpListener>,
     stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
@@ -33,7 +33,7 @@ impl TestAir {
         )
     }
 
-    fn behind(door: Arc<TcpListener>, links: &str, speed: Option<f64>) -> Self {
+    fn behind(server_socket: Arc<TcpListener>, links: &str, speed: Option<f64>) -> Self {
         let mut scene = Scene::new(Propagation::default(), 0.0, 1).unwrap();
         scene.add_links(links, Path::new("links.toml")).unwrap();
         let settings = ServerSettings {
@@ -43,10 +43,10 @@ impl TestAir {
             epoch_unix_ns: EPOCH_NS,
         };
         let stop = Arc::new(AtomicBool::new(false));
-        let shared = (Arc::clone(&door), Arc::clone(&stop));
+        let shared = (Arc::clone(&server_socket), Arc::clone(&stop));
         let thread = thread::spawn(move || serve(&shared.0, settings, &shared.1).unwrap());
         Self {
-            door,
+            server_socket,
             stop,
             thread: Some(thread),
         }
@@ -65,7 +65,7 @@ impl TestAir {
             prbs,
         };
         let profile = AirProfile {
-            address: self.door.local_addr().unwrap().to_string(),
+            address: self.server_socket.local_addr().unwrap().to_string(),
             name: Some(name.into()),
             sample_rate_hz: None,
             clock_ppm: None,
@@ -306,7 +306,7 @@ fn a_stalled_node_is_dropped_alone_and_comes_back() {
 #[test]
 fn a_radio_outlives_its_air_and_joins_the_next() {
     let air = TestAir::new("", None);
-    let (mut node, door) = (air.small("a"), Arc::clone(&air.door));
+    let (mut node, server_socket) = (air.small("a"), Arc::clone(&air.server_socket));
     node.hear(0.01);
     drop(air);
     node.until(|node| node.count(Incident::Disconnected) == 1);
@@ -317,7 +317,7 @@ fn a_radio_outlives_its_air_and_joins_the_next() {
     );
     assert_eq!(node.radio.source.clock(), None);
 
-    let _air = TestAir::behind(door, "", None);
+    let _air = TestAir::behind(server_socket, "", None);
     node.until(|node| node.count(Incident::Reconnected) == 1);
     node.hear(0.01);
     assert!(node.next > before + 19_200);
@@ -343,16 +343,16 @@ fn a_node_that_sends_far_ahead_and_leaves_is_forgotten() {
 
 #[test]
 fn a_server_that_is_no_air_is_named_as_such() {
-    let door = TcpListener::bind("127.0.0.1:0").unwrap();
+    let server_socket = TcpListener::bind("127.0.0.1:0").unwrap();
     let profile = AirProfile {
-        address: door.local_addr().unwrap().to_string(),
+        address: server_socket.local_addr().unwrap().to_string(),
         name: None,
         sample_rate_hz: None,
         clock_ppm: None,
         gnss: false,
     };
     let server = thread::spawn(move || {
-        let mut socket: TcpStream = door.accept().unwrap().0;
+        let mut socket: TcpStream = server_socket.accept().unwrap().0;
         socket
             .write_all(b"HTTP/1.1 400 Bad Request\r\n\r\n")
             .unwrap();

@@ -7,7 +7,7 @@ pub(super) const MIN_SAMPLE_RATE_HZ: f64 = 1e6;
 pub(super) struct Station {
     /// Nodes are numbered as they join, and no number is used twice.
     pub(super) id: usize,
-    /// Empty if it gave none.
+    /// The node's name, which is empty if it gave none.
     pub(super) name: String,
     /// When its sample 0 is.
     pub(super) start_s: f64,

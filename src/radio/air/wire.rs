@@ -47,7 +47,7 @@ pub(super) struct Hello {
     pub(super) center_frequency_hz: f64,
     pub(super) bandwidth_hz: f64,
     pub(super) slot_s: f64,
-    /// `None` leaves it to the air.
+    /// The crystal's error. `None` leaves it to the air.
     pub(super) clock_ppm: Option<f64>,
     pub(super) gnss: bool,
     pub(super) full_duplex: bool,
@@ -175,13 +175,13 @@ impl Welcome {
 /// this one is silence. So one without samples is a node's commit, or the air's word that nothing
 /// has arrived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Stretch {
+pub(super) struct SpanHeader {
     pub(super) first: u64,
     /// The samples that follow.
     pub(super) count: u32,
 }
 
-impl Stretch {
+impl SpanHeader {
     const LEN: usize = 16;
     /// It begins each header, so that a stream out of step is noticed.
     const MARK: [u8; 4] = *b"span";
@@ -190,14 +190,14 @@ impl Stretch {
 }
 
 /// Sends one stretch, as a rule with one system call.
-pub(super) fn write_stretch(
+pub(super) fn write_span(
     mut socket: &TcpStream,
     first: u64,
     samples: &[Complex32],
 ) -> io::Result<()> {
     let count = u32::try_from(samples.len()).map_err(|_| ErrorKind::InvalidInput)?;
-    let mut header = [0; Stretch::LEN];
-    header[..4].copy_from_slice(&Stretch::MARK);
+    let mut header = [0; SpanHeader::LEN];
+    header[..4].copy_from_slice(&SpanHeader::MARK);
     header[4..8].copy_from_slice(&count.to_le_bytes());
     header[8..].copy_from_slice(&first.to_le_bytes());
     let mut parts = [&header[..], bytemuck::cast_slice(samples)].map(IoSlice::new);
@@ -225,15 +225,15 @@ pub(super) fn prepare(socket: &TcpStream, write_timeout: Duration) -> io::Result
 }
 
 /// What has come from a socket and is not yet taken. Messages may arrive cut anywhere.
-pub(super) struct Inbox {
+pub(super) struct ReadBuffer {
     /// Every message is whole samples long, so samples can be used where they lie.
     buffer: Vec<Complex32>,
-    /// In bytes.
+    /// Where the data that has not been taken begins, in bytes.
     start: usize,
     end: usize,
 }
 
-impl Inbox {
+impl ReadBuffer {
     pub(super) fn new() -> Self {
         Self {
             buffer: vec![Complex32::ZERO; 1 << 15],
@@ -273,7 +273,7 @@ impl Inbox {
     }
 
     /// The first message, of `len` bytes, once all of it is here.
-    pub(super) fn take_greeting(&mut self, len: usize) -> Result<Option<&[u8]>, String> {
+    pub(super) fn take_first_message(&mut self, len: usize) -> Result<Option<&[u8]>, String> {
         let waiting = self.waiting();
         if waiting.iter().zip(MAGIC).any(|(byte, magic)| byte != magic) {
             return Err("it does not speak the protocol of `pc5 air`".into());
@@ -290,11 +290,11 @@ impl Inbox {
     }
 
     /// The next header, which must not begin before the sample `earliest`.
-    pub(super) fn take_stretch(&mut self, earliest: u64) -> Result<Option<Stretch>, String> {
-        let Some(header) = self.take(Stretch::LEN) else {
+    pub(super) fn take_span(&mut self, earliest: u64) -> Result<Option<SpanHeader>, String> {
+        let Some(header) = self.take(SpanHeader::LEN) else {
             return Ok(None);
         };
-        if header[..4] != Stretch::MARK {
+        if header[..4] != SpanHeader::MARK {
             return Err(format!(
                 "it sent {} in place of a header",
                 hex::encode(header)
@@ -302,12 +302,12 @@ impl Inbox {
         }
         let count = u32::from_le_bytes(header.as_chunks().0[1]);
         let first = u64::from_le_bytes(header.as_chunks().0[1]);
-        if !(earliest..=Stretch::END_OF_TIME).contains(&first) {
+        if !(earliest..=SpanHeader::END_OF_TIME).contains(&first) {
             return Err(format!(
                 "it sent sample {first}, where one from {earliest} to 2^62 was due"
             ));
         }
-        Ok(Some(Stretch { first, count }))
+        Ok(Some(SpanHeader { first, count }))
     }
 
     /// The whole samples that are here, up to `most`.
@@ -323,23 +323,27 @@ impl Inbox {
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) fn read_as_either_end(bytes: &[u8], piece_len: usize) {
     let read = |len: usize, parse: fn(&[u8]) -> Result<(), String>| -> Result<(), String> {
-        let (mut inbox, mut is_greeted, mut due, mut next) = (Inbox::new(), false, 0, 0);
+        let (mut read_buffer, mut is_greeted, mut due, mut next) = (ReadBuffer::new(), false, 0, 0);
         for piece in bytes.chunks(piece_len) {
-            inbox.fill(piece).map_err(|error| error.to_string())?;
+            read_buffer.fill(piece).map_err(|error| error.to_string())?;
             if !is_greeted {
-                is_greeted = inbox.take_greeting(len)?.map(parse).transpose()?.is_some();
+                is_greeted = read_buffer
+                    .take_first_message(len)?
+                    .map(parse)
+                    .transpose()?
+                    .is_some();
             }
             if !is_greeted {
                 continue;
             }
             loop {
-                due -= inbox.take_samples(due).len();
-                let stretch = if due == 0 {
-                    inbox.take_stretch(next)?
+                due -= read_buffer.take_samples(due).len();
+                let span = if due == 0 {
+                    read_buffer.take_span(next)?
                 } else {
                     None
                 };
-                let Some(Stretch { first, count }) = stretch else {
+                let Some(SpanHeader { first, count }) = span else {
                     break;
                 };
                 (due, next) = (count as usize, first + u64::from(count));

@@ -65,7 +65,7 @@ impl Fit {
         if !tuning::needs_no_resampling(rate_hz, carrier) {
             line += ", resampled on the host";
         }
-        // 16 bits of I and of Q.
+        // A sample has 16 bits of I and 16 of Q.
         let mbits = 32.0 * rate_hz * profile.rx_channels as f64 / 1e6;
         self.lines.push(format!("{line}: {mbits:.0} Mbit/s"));
 

@@ -20,7 +20,7 @@ pub(crate) struct Tuning {
     pub(crate) master_clock_hz: Option<f64>,
     /// Where the oscillator lies, from the carrier's centre. The board shifts the carrier back.
     pub(crate) lo_offset_hz: f64,
-    /// Of the analogue filters, which are centred on the oscillator.
+    /// The width of the analogue filters, which are centred on the oscillator.
     pub(crate) filter_hz: f64,
 }
 

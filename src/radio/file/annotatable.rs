@@ -17,7 +17,7 @@ pub(crate) struct Annotatable {
     pub(crate) new_text: Option<String>,
     stream: Stream,
     states_frequency: bool,
-    /// In time order.
+    /// The recording's gaps, in time order.
     gaps: Vec<Gap>,
 }
 

@@ -10,7 +10,7 @@ const LONGEST_GAP_S: f64 = 60.0;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Gap {
-    /// Counted in the file.
+    /// The sample that follows the gap, counted in the file.
     pub(super) before_sample: u64,
     pub(super) samples: u64,
 }

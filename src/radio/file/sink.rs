@@ -11,7 +11,7 @@ use crate::formats::sigmf::{
 };
 use crate::radio::{Delivery, RadioError, Sink, Stream};
 
-/// Those that say "raw" without naming a format.
+/// The extensions that say "raw" without naming a format.
 const RAW_EXTENSIONS: [&str; 4] = ["raw", "iq", "bin", "dat"];
 
 /// What is written around the samples once they are complete.
@@ -24,7 +24,7 @@ enum Wrapping {
 pub(crate) struct FileSink {
     stream: Stream,
     format: SampleFormat,
-    /// `None` once finished.
+    /// The open outputs, which are gone once the recording is finished.
     outputs: Option<(Output, Wrapping)>,
     samples_written: u64,
     encoder: Encoder,

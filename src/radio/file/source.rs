@@ -53,7 +53,7 @@ pub(crate) struct FileSource {
     data: io::Take<Box<dyn Read + Send>>,
     /// The captures still ahead that open with bytes to skip, the next one last.
     headers: Vec<Capture>,
-    /// Those still ahead, the next one last.
+    /// The gaps still ahead, the next one last.
     gaps: Vec<Gap>,
     total_samples: Option<u64>,
     samples_read: u64,

@@ -14,7 +14,7 @@ const REST_SAMPLES: u64 = 8;
 pub(super) const MAX_WRITE: usize = 8192;
 
 /// Where the samples go.
-pub(super) trait Port {
+pub(super) trait BurstPort {
     /// The converter's value for an amplitude of 1.
     fn full_scale(&self) -> f32;
 
@@ -32,7 +32,7 @@ pub(super) enum Outcome {
     Failed,
 }
 
-pub(super) struct Bursts {
+pub(super) struct BurstSender {
     gain: f32,
     /// A LimeSDR holds its last sample, and a USRP switches off while its filters still hold some.
     tail: usize,
@@ -43,7 +43,7 @@ pub(super) struct Bursts {
     buffer: Vec<Sample>,
 }
 
-impl Bursts {
+impl BurstSender {
     pub(super) fn new(gain: f32, tail: usize) -> Self {
         Self {
             gain,
@@ -70,7 +70,7 @@ impl Bursts {
     /// Sends a burst, or a piece of one unless it `ends`. Nothing may start before `earliest`.
     pub(super) fn send(
         &mut self,
-        port: &mut impl Port,
+        port: &mut impl BurstPort,
         earliest: u64,
         mut first: u64,
         mut samples: &[Complex32],
@@ -113,7 +113,7 @@ impl Bursts {
     }
 
     /// Ends a burst that was to be continued.
-    pub(super) fn close(&mut self, port: &mut impl Port) -> Option<()> {
+    pub(super) fn close(&mut self, port: &mut impl BurstPort) -> Option<()> {
         match self.open {
             Some(gain) => self.write(port, &[], gain, true),
             None => Some(()),
@@ -122,7 +122,7 @@ impl Bursts {
 
     fn write(
         &mut self,
-        port: &mut impl Port,
+        port: &mut impl BurstPort,
         mut samples: &[Complex32],
         gain: f32,
         ends: bool,
@@ -165,7 +165,7 @@ mod tests {
         bursts: Vec<(u64, Vec<Sample>, bool)>,
     }
 
-    impl Port for Board {
+    impl BurstPort for Board {
         fn full_scale(&self) -> f32 {
             1000.0
         }
@@ -189,12 +189,12 @@ mod tests {
         }
     }
 
-    fn start(gain: f32) -> (Bursts, Board) {
+    fn start(gain: f32) -> (BurstSender, Board) {
         let board = Board {
             random: fastrand::Rng::with_seed(3),
             bursts: Vec::new(),
         };
-        (Bursts::new(gain, TAIL), board)
+        (BurstSender::new(gain, TAIL), board)
     }
 
     fn level(amplitude: f32, len: usize) -> Vec<Complex32> {

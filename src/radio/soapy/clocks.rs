@@ -5,16 +5,16 @@ use std::time::{Duration, Instant, SystemTime};
 
 use soapysdr::Device;
 
-use super::pulse::{Pulses, SECOND_NS, nearest_second};
+use super::pulse::{PulseTracker, SECOND_NS, nearest_second};
 use super::settings::choose;
 use super::{Result, failed, pause};
 use crate::config::board::{Family, SoapyProfile};
 use crate::radio::RadioError;
 
-/// What UHD's own examples allow.
-const REFERENCE_PATIENCE: Duration = Duration::from_secs(30);
+/// UHD's own examples wait this long for a reference.
+const REFERENCE_TIMEOUT: Duration = Duration::from_secs(30);
 const REMINDER: Duration = Duration::from_secs(30);
-/// On the board's own clock.
+/// The longest time since a pulse, on the board's own clock.
 const MAX_PULSE_AGE_NS: i64 = 3 * SECOND_NS / 2;
 
 pub(super) fn host_utc_ns() -> i64 {
@@ -29,7 +29,7 @@ pub(super) struct Clocks {
     has_pulse: bool,
     /// Whether either comes from the board's GPSDO.
     uses_gnss: bool,
-    pub(super) pulses: Pulses,
+    pub(super) pulses: PulseTracker,
 }
 
 impl Clocks {
@@ -65,7 +65,7 @@ impl Clocks {
             uses_gnss: [reference, pulse]
                 .iter()
                 .any(|source| source.as_deref() == Some("gpsdo")),
-            pulses: Pulses::default(),
+            pulses: PulseTracker::default(),
         };
         if clocks.uses_gnss {
             clocks.await_gnss(stop)?;
@@ -124,7 +124,7 @@ impl Clocks {
             tracing::info!("waiting for the board to lock to its 10 MHz reference");
         }
         while !self.is_reference_locked() {
-            if start.elapsed() > REFERENCE_PATIENCE {
+            if start.elapsed() > REFERENCE_TIMEOUT {
                 return Err(RadioError(
                     "the board did not lock to its 10 MHz reference within 30 s\n  \
                      help: check the cable and the level at REF IN, or use \

@@ -9,13 +9,13 @@ use soapysdr::{Device, ErrorCode, Format, RxStream, TxStream};
 use super::burst::Sample;
 use super::clocks::Clocks;
 use super::library::to_args;
-use super::settings::{self, Channel};
-use super::timeline::{StampCheck, Stamps};
+use super::settings::{self, BoardChannel, BoardSetup};
+use super::timeline::{StampCheck, TimestampQuality};
 use super::{Result, check_stop, failed};
 use crate::config::board::{Family, SoapyProfile};
 use crate::dsp::Complex32;
-use crate::radio::board::{Tuning, mega};
-use crate::radio::{RadioError, Request};
+use crate::radio::RadioError;
+use crate::radio::board::mega;
 
 /// Samples in a LimeSDR's packet, shared among its channels.
 const LIME_PACKET: usize = 1020;
@@ -26,17 +26,9 @@ const MIN_READ_S: f64 = 50e-6;
 const READ_TIMEOUT_US: i64 = 50_000;
 /// How far ahead a timed start is put, at each try.
 const START_MARGINS_NS: [i64; 4] = [20_000_000, 80_000_000, 300_000_000, 1_000_000_000];
-const START_PATIENCE: Duration = Duration::from_secs(15);
+const START_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// All that is needed to open the board, now or again.
-#[derive(Clone)]
-pub(super) struct Order {
-    pub(super) profile: SoapyProfile,
-    pub(super) tuning: Tuning,
-    pub(super) request: Request,
-}
-
-pub(super) struct Receiver {
+pub(super) struct RxConnection {
     pub(super) stream: RxStream<Complex32>,
     /// What the last read gave, for each channel.
     pub(super) buffers: Vec<Vec<Complex32>>,
@@ -44,7 +36,7 @@ pub(super) struct Receiver {
     pub(super) tick_rate_hz: Option<f64>,
 }
 
-pub(super) struct Transmitter {
+pub(super) struct TxConnection {
     pub(super) stream: TxStream<Sample>,
     pub(super) channels: usize,
     pub(super) full_scale: f32,
@@ -52,7 +44,7 @@ pub(super) struct Transmitter {
     pub(super) is_new: bool,
 }
 
-/// What the keeper keeps of an open board.
+/// What the supervisor keeps of an open board.
 pub(super) struct Controls {
     pub(super) device: Device,
     pub(super) clocks: Clocks,
@@ -60,28 +52,28 @@ pub(super) struct Controls {
 }
 
 pub(super) struct Connection {
-    pub(super) receiver: Receiver,
-    pub(super) transmitter: Option<Transmitter>,
+    pub(super) receiver: RxConnection,
+    pub(super) transmitter: Option<TxConnection>,
     pub(super) controls: Controls,
 }
 
 impl Connection {
-    /// Adds to `order` what the board settles: its serial number, and perhaps another rate.
-    pub(super) fn open(order: &mut Order, stop: &AtomicBool) -> Result<Self> {
-        if let Some(clock_hz) = order.tuning.master_clock_hz {
-            order.profile.device_args.set("master_clock_rate", clock_hz);
+    /// Adds to `setup` what the board settles: its serial number, and perhaps another rate.
+    pub(super) fn open(setup: &mut BoardSetup, stop: &AtomicBool) -> Result<Self> {
+        if let Some(clock_hz) = setup.tuning.master_clock_hz {
+            setup.profile.device_args.set("master_clock_rate", clock_hz);
         }
-        let device = settings::make(&mut order.profile.device_args)?;
-        let (rx, tx) = channels(&device, order)?;
-        let mut clocks = Clocks::lock(&device, &order.profile, stop)?;
+        let device = settings::make(&mut setup.profile.device_args)?;
+        let (rx, tx) = channels(&device, setup)?;
+        let mut clocks = Clocks::lock(&device, &setup.profile, stop)?;
         let all = [&rx[..], &tx].concat();
-        let tick_rate_hz = settings::set_rate(&all, order)?;
-        let gains: Result<Vec<_>> = all.iter().map(|channel| channel.set_up(order)).collect();
+        let tick_rate_hz = settings::set_rate(&all, setup)?;
+        let gains: Result<Vec<_>> = all.iter().map(|channel| channel.set_up(setup)).collect();
         let rx_gain_db = gains?[0];
 
-        let mut receiver = Receiver::new(&device, order)?;
+        let mut receiver = RxConnection::new(&device, setup)?;
         let transmitter = (!tx.is_empty())
-            .then(|| Transmitter::new(&device, &order.profile, tx.len(), tick_rate_hz));
+            .then(|| TxConnection::new(&device, &setup.profile, tx.len(), tick_rate_hz));
         let mut transmitter = transmitter.transpose()?;
         clocks.set_time(stop)?;
         // A LimeSDR calibrates both directions here, and its clock starts.
@@ -89,10 +81,10 @@ impl Connection {
             (transmitter.stream.activate(None)).map_err(failed("start its transmitter"))?;
         }
         // A USRP can align two channels only by time; a LimeSDR carries both in each packet.
-        let is_timed = rx.len() > 1 && order.profile.family != Family::Lime;
+        let is_timed = rx.len() > 1 && setup.profile.family != Family::Lime;
         let now_ns = || is_timed.then(|| device.get_hardware_time(None)).transpose();
         let stamps = receiver.start(now_ns, tick_rate_hz, stop)?;
-        receiver.tick_rate_hz = accept(stamps, order)?.then_some(tick_rate_hz);
+        receiver.tick_rate_hz = accept(stamps, setup)?.then_some(tick_rate_hz);
         Ok(Self {
             receiver,
             transmitter,
@@ -106,7 +98,10 @@ impl Connection {
 }
 
 /// The receive channels and the transmit channels to use.
-fn channels<'a>(device: &'a Device, order: &Order) -> Result<(Vec<Channel<'a>>, Vec<Channel<'a>>)> {
+fn channels<'a>(
+    device: &'a Device,
+    setup: &BoardSetup,
+) -> Result<(Vec<BoardChannel<'a>>, Vec<BoardChannel<'a>>)> {
     let of = |direction, wanted: usize, name: &str, help: &str| {
         let count = device.num_channels(direction);
         let count = count.map_err(failed("count its channels"))?;
@@ -115,15 +110,15 @@ fn channels<'a>(device: &'a Device, order: &Order) -> Result<(Vec<Channel<'a>>, 
                 "{wanted} {name} channels are needed, and the board has {count}\n  help: {help}"
             )));
         }
-        let channel = |index| Channel {
+        let channel = |index| BoardChannel {
             device,
             direction,
             index,
         };
         Ok((0..wanted).map(channel).collect())
     };
-    let rx_channels = order.profile.rx_channels;
-    let tx_channels = match (order.request.transmit, order.profile.family) {
+    let rx_channels = setup.profile.rx_channels;
+    let tx_channels = match (setup.request.transmit, setup.profile.family) {
         (false, _) => 0,
         // A B210 cannot run two receivers with one transmitter.
         (true, Family::Uhd) => rx_channels,
@@ -136,31 +131,31 @@ fn channels<'a>(device: &'a Device, order: &Order) -> Result<(Vec<Channel<'a>>, 
 }
 
 /// Whether the board has timestamps, if they will do.
-pub(super) fn accept(stamps: Stamps, order: &Order) -> Result<bool> {
+pub(super) fn accept(stamps: TimestampQuality, setup: &BoardSetup) -> Result<bool> {
     match stamps {
-        Stamps::Sound => Ok(true),
-        Stamps::Absent if order.request.transmit => Err(RadioError(
+        TimestampQuality::Sound => Ok(true),
+        TimestampQuality::Absent if setup.request.transmit => Err(RadioError(
             "the board gives no timestamps, so it cannot send in a slot and can only listen\n  \
              help: leave out --transmit"
                 .to_owned(),
         )),
-        Stamps::Absent => {
+        TimestampQuality::Absent => {
             tracing::warn!("the board gives no timestamps, so each overflow loses slot timing");
             Ok(false)
         }
-        Stamps::WrongRate(ratio) => Err(RadioError(format!(
+        TimestampQuality::WrongRate(ratio) => Err(RadioError(format!(
             "the board's timestamps run at the wrong rate: {ratio:.4} times that of its samples, \
              {} MS/s\n  \
              help: update its driver and its FPGA image together, or try another sample_rate_hz. \
              A link too slow for the rate, such as USB 2, looks the same",
-            mega(order.tuning.sample_rate_hz)
+            mega(setup.tuning.sample_rate_hz)
         ))),
     }
 }
 
-impl Receiver {
-    fn new(device: &Device, order: &Order) -> Result<Self> {
-        let (profile, channels) = (&order.profile, order.profile.rx_channels);
+impl RxConnection {
+    fn new(device: &Device, setup: &BoardSetup) -> Result<Self> {
+        let (profile, channels) = (&setup.profile, setup.profile.rx_channels);
         let stream = device.rx_stream_args(&[0, 1][..channels], to_args(&profile.rx.stream_args));
         let stream = stream.map_err(failed("set up its receive stream"))?;
         // A read returns only when it is full, so it is kept to whole packets, and few of them.
@@ -168,7 +163,7 @@ impl Receiver {
             // A longer read could hide a gap within it.
             (Family::Lime, _) | (_, Ok(0) | Err(_)) => LIME_PACKET / channels,
             (_, Ok(packet)) => {
-                let least = (MIN_READ_S * order.tuning.sample_rate_hz) as usize;
+                let least = (MIN_READ_S * setup.tuning.sample_rate_hz) as usize;
                 least.next_multiple_of(packet).min(MAX_READ)
             }
         };
@@ -197,7 +192,7 @@ impl Receiver {
         mut now_ns: impl FnMut() -> std::result::Result<Option<i64>, soapysdr::Error>,
         rate_hz: f64,
         stop: &AtomicBool,
-    ) -> Result<Stamps> {
+    ) -> Result<TimestampQuality> {
         for margin_ns in START_MARGINS_NS {
             let now_ns = now_ns().map_err(failed("read its time"))?;
             let started = self
@@ -217,9 +212,13 @@ impl Receiver {
     }
 
     /// `None` if the stream did not start, as when its start time had passed.
-    fn check_stamps(&mut self, rate_hz: f64, stop: &AtomicBool) -> Result<Option<Stamps>> {
+    fn check_stamps(
+        &mut self,
+        rate_hz: f64,
+        stop: &AtomicBool,
+    ) -> Result<Option<TimestampQuality>> {
         let (mut check, start, mut losses) = (StampCheck::new(rate_hz), Instant::now(), 0);
-        while start.elapsed() < START_PATIENCE {
+        while start.elapsed() < START_TIMEOUT {
             check_stop(stop)?;
             match self.read() {
                 Ok((len, time_ns)) => {
@@ -246,7 +245,7 @@ impl Receiver {
     }
 }
 
-impl Transmitter {
+impl TxConnection {
     fn new(device: &Device, profile: &SoapyProfile, channels: usize, rate_hz: f64) -> Result<Self> {
         // Integers, because the Lime driver allocates to convert floats, and lets them wrap.
         let stream = device.tx_stream_args(&[0, 1][..channels], to_args(&profile.tx.stream_args));

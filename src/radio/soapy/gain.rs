@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 /// A peak in I or Q from here on has met the converter's limit.
 pub(super) const CLIPPED: f32 = 0.98;
-/// -3 dBFS.
+/// The gain is lowered from a peak of -3 dBFS on.
 const LOUD: f32 = 0.7;
 /// -15 dBFS: far enough below [`LOUD`] that a step up never calls for a step down.
 const QUIET: f32 = 0.18;

@@ -1,19 +1,19 @@
 //! Radio boards, through SoapySDR.
 //!
 //! The [`source`] and the [`sink`] run on the pipeline's real-time threads and only move samples.
-//! Everything that can block is the [`keeper`]'s: sensors, gain, and opening the board again.
+//! Everything that can block is the [`supervisor`]'s: sensors, gain, and opening the board again.
 
 mod burst;
 mod clocks;
 mod connection;
 mod gain;
-mod keeper;
 mod library;
 mod pulse;
 mod settings;
 mod shared;
 mod sink;
 mod source;
+mod supervisor;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -28,11 +28,12 @@ pub(crate) use settings::describe;
 use super::board::{self, Tuning};
 use super::{Radio, RadioError, Request, Sink, Stream};
 use crate::config::board::SoapyProfile;
-use connection::{Connection, Order};
-use keeper::Keeper;
-use shared::Shared;
+use connection::Connection;
+use settings::BoardSetup;
+use shared::BoardShared;
 use sink::BoardSink;
 use source::BoardSource;
+use supervisor::DeviceSupervisor;
 
 type Result<T> = std::result::Result<T, RadioError>;
 
@@ -43,33 +44,38 @@ const MAX_SILENCE: Duration = Duration::from_secs(5);
 /// Opens the board, and returns once it streams. Setting `stop` ends any wait for it.
 pub(crate) fn open(profile: &SoapyProfile, request: Request, stop: &AtomicBool) -> Result<Radio> {
     let tuning = Tuning::new(profile, request.carrier);
-    let mut order = Order {
+    let mut setup = BoardSetup {
         profile: profile.clone(),
         tuning: tuning.map_err(|errors| RadioError(errors.join("\n")))?,
         request,
     };
-    let connection = Connection::open(&mut order, stop)?;
-    assemble(&order, connection)
+    let connection = Connection::open(&mut setup, stop)?;
+    assemble(&setup, connection)
 }
 
-fn assemble(order: &Order, connection: Connection) -> Result<Radio> {
-    let (profile, request) = (&order.profile, order.request);
+fn assemble(setup: &BoardSetup, connection: Connection) -> Result<Radio> {
+    let (profile, request) = (&setup.profile, setup.request);
     let stream = Stream {
-        sample_rate_hz: order.tuning.sample_rate_hz,
+        sample_rate_hz: setup.tuning.sample_rate_hz,
         antennas: profile.rx_channels,
         frequency_hz: Some(request.carrier.center_frequency_hz as f64),
     };
-    let shared = Arc::new(Shared::default());
+    let shared = Arc::new(BoardShared::default());
     let health = shared.health.clone();
     if request.transmit {
         let dbm = board::full_scale_dbm(&profile.tx, profile.tx.gain_db);
         (health.tx_full_scale_dbm).set(dbm.map(|dbm| (dbm - profile.tx_backoff_db) as f32));
     }
-    let keeper = Arc::new(Keeper::start(order.clone(), connection, shared.clone())?);
-    let sink = (request.transmit)
-        .then(|| Box::new(BoardSink::new(order, shared.clone(), keeper.clone())) as Box<dyn Sink>);
+    let supervisor = Arc::new(DeviceSupervisor::start(
+        setup.clone(),
+        connection,
+        shared.clone(),
+    )?);
+    let sink = (request.transmit).then(|| {
+        Box::new(BoardSink::new(setup, shared.clone(), supervisor.clone())) as Box<dyn Sink>
+    });
     Ok(Radio {
-        source: Box::new(BoardSource::new(stream, shared, keeper)),
+        source: Box::new(BoardSource::new(stream, shared, supervisor)),
         sink,
         health,
     })

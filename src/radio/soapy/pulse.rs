@@ -13,14 +13,14 @@ pub(super) fn nearest_second(ns: i64) -> i64 {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Pulses {
+pub(super) struct PulseTracker {
     /// UTC less the board's time.
     pub(super) offset_ns: Option<i64>,
     /// The last pulse, and the offset that it gave.
     last: Option<(i64, i64)>,
 }
 
-impl Pulses {
+impl PulseTracker {
     /// Takes the board's time of a pulse, and that pulse's UTC.
     ///
     /// It believes only what two pulses agree on: a GNSS receiver's sentence can be paired with
@@ -46,7 +46,7 @@ mod tests {
 
     /// The offset after each pulse: its second on the board, its error in ns, and its UTC second.
     fn offsets<const N: usize>(pulses: [(i64, i64, i64); N]) -> [Option<i64>; N] {
-        let mut tracker = Pulses::default();
+        let mut tracker = PulseTracker::default();
         pulses.map(|(second, error_ns, utc)| {
             tracker.add(second * SECOND_NS + error_ns, utc * SECOND_NS);
             tracker.offset_ns

@@ -6,17 +6,24 @@ use std::time::Duration;
 use soapysdr::Direction::{self, Rx, Tx};
 use soapysdr::{Device, Range};
 
-use super::connection::Order;
 use super::library::{self, to_args};
 use super::{Result, failed};
 use crate::config::board::{Chain, DriverArgs, Family, SoapyProfile};
-use crate::radio::RadioError;
-use crate::radio::board::mega;
+use crate::radio::board::{Tuning, mega};
+use crate::radio::{RadioError, Request};
 
 /// A LimeSDR's synthesiser has steps of some tens of hertz.
 const TUNING_TOLERANCE_HZ: f64 = 1e3;
 /// A rate that reads back this close is the one asked for, as far as any crystal can tell.
 const RATE_TOLERANCE: f64 = 1e-6;
+
+/// All that is needed to open the board, now or again.
+#[derive(Clone)]
+pub(super) struct BoardSetup {
+    pub(super) profile: SoapyProfile,
+    pub(super) tuning: Tuning,
+    pub(super) request: Request,
+}
 
 /// Opens the board that `args` name, and adds its serial number to them so that opening them
 /// again finds no other.
@@ -104,7 +111,7 @@ pub(super) fn choose(
 
 /// One channel of one direction.
 #[derive(Clone, Copy)]
-pub(super) struct Channel<'a> {
+pub(super) struct BoardChannel<'a> {
     pub(super) device: &'a Device,
     pub(super) direction: Direction,
     pub(super) index: usize,
@@ -112,8 +119,8 @@ pub(super) struct Channel<'a> {
 
 /// Sets the sample rate of `channels`, and gives the one that timestamps count in.
 ///
-/// If the board makes another rate that will do, `order` is changed to that.
-pub(super) fn set_rate(channels: &[Channel], order: &mut Order) -> Result<f64> {
+/// If the board makes another rate that will do, `setup` is changed to that.
+pub(super) fn set_rate(channels: &[BoardChannel], setup: &mut BoardSetup) -> Result<f64> {
     let set = |rate_hz: f64| -> Result<_> {
         let rates = (channels.iter())
             .try_for_each(|c| c.device.set_sample_rate(c.direction, c.index, rate_hz))
@@ -129,7 +136,7 @@ pub(super) fn set_rate(channels: &[Channel], order: &mut Order) -> Result<f64> {
             .find(|&hz| (hz / rate_hz - 1.0).abs() > RATE_TOLERANCE);
         Ok((rates[0], other.copied()))
     };
-    let asked_hz = order.tuning.sample_rate_hz;
+    let asked_hz = setup.tuning.sample_rate_hz;
     let (mut actual_hz, other) = set(asked_hz)?;
     if let Some(other_hz) = other {
         let problem = format!(
@@ -138,16 +145,16 @@ pub(super) fn set_rate(channels: &[Channel], order: &mut Order) -> Result<f64> {
             mega(asked_hz)
         );
         let help = "correct sample_rates_hz and master_clocks_hz in the profile";
-        let holds_carrier = other_hz >= 1.1 * order.request.carrier.bandwidth_hz();
+        let holds_carrier = other_hz >= 1.1 * setup.request.carrier.bandwidth_hz();
         if !holds_carrier || set(other_hz)?.1.is_some() {
             return Err(RadioError(format!("{problem}\n  help: {help}")));
         }
         tracing::warn!("{problem}, which costs resampling on the host; {help}");
-        (order.tuning.sample_rate_hz, actual_hz) = (other_hz, other_hz);
+        (setup.tuning.sample_rate_hz, actual_hz) = (other_hz, other_hz);
     }
     // The Lime driver converts ticks with the rate that it was given, UHD with the one it made.
-    Ok(match order.profile.family {
-        Family::Lime => order.tuning.sample_rate_hz,
+    Ok(match setup.profile.family {
+        Family::Lime => setup.tuning.sample_rate_hz,
         _ => actual_hz,
     })
 }
@@ -161,7 +168,7 @@ fn reaching(ranges: &[Range], wanted: f64) -> Option<f64> {
     least.or(ranges.iter().map(|range| range.maximum).reduce(f64::max))
 }
 
-impl Channel<'_> {
+impl BoardChannel<'_> {
     fn prefix(self) -> &'static str {
         match self.direction {
             Rx => "rx",
@@ -170,18 +177,18 @@ impl Channel<'_> {
     }
 
     /// Sets all but the rate, and gives the gain that the board took.
-    pub(super) fn set_up(self, order: &Order) -> Result<f64> {
+    pub(super) fn set_up(self, setup: &BoardSetup) -> Result<f64> {
         let Self {
             device,
             direction,
             index,
         } = self;
         let chain = match direction {
-            Rx => &order.profile.rx,
-            Tx => &order.profile.tx,
+            Rx => &setup.profile.rx,
+            Tx => &setup.profile.tx,
         };
-        self.tune(order)?;
-        self.set_filter(order);
+        self.tune(setup)?;
+        self.set_filter(setup);
         if let Some(name) = &chain.antenna {
             let set = || {
                 device.set_antenna(direction, index, &**name)?;
@@ -227,14 +234,14 @@ impl Channel<'_> {
         family == Family::Uhd || ranges().is_ok_and(|ranges| ranges.iter().any(reaches))
     }
 
-    fn tune(self, order: &Order) -> Result<()> {
+    fn tune(self, setup: &BoardSetup) -> Result<()> {
         let Self {
             device,
             direction,
             index,
         } = self;
-        let (family, wanted_hz) = (order.profile.family, order.tuning.frequency_hz);
-        let mut offset_hz = order.tuning.lo_offset_hz;
+        let (family, wanted_hz) = (setup.profile.family, setup.tuning.frequency_hz);
+        let mut offset_hz = setup.tuning.lo_offset_hz;
         if offset_hz != 0.0 && !self.can_shift(family, offset_hz) {
             tracing::warn!("the board cannot offset its oscillator; set lo_offset_hz = 0");
             offset_hz = 0.0;
@@ -285,9 +292,9 @@ impl Channel<'_> {
     }
 
     /// A filter of the wrong width still passes something, so this only warns.
-    fn set_filter(self, order: &Order) {
+    fn set_filter(self, setup: &BoardSetup) {
         let ranges = self.device.bandwidth_range(self.direction, self.index);
-        let Some(width_hz) = reaching(&ranges.unwrap_or_default(), order.tuning.filter_hz) else {
+        let Some(width_hz) = reaching(&ranges.unwrap_or_default(), setup.tuning.filter_hz) else {
             return;
         };
         let taken = (self
@@ -295,7 +302,7 @@ impl Channel<'_> {
             .set_bandwidth(self.direction, self.index, width_hz))
         .and_then(|()| self.device.bandwidth(self.direction, self.index));
         let needed_hz =
-            2.0 * order.tuning.lo_offset_hz.abs() + order.request.carrier.bandwidth_hz();
+            2.0 * setup.tuning.lo_offset_hz.abs() + setup.request.carrier.bandwidth_hz();
         match taken {
             Ok(taken_hz) if taken_hz >= needed_hz => {}
             Ok(taken_hz) => tracing::warn!(

@@ -1,21 +1,21 @@
-//! What the source, the sink and the keeper tell each other.
+//! What the source, the sink and the supervisor tell each other.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use super::connection::Transmitter;
+use super::connection::TxConnection;
 use crate::radio::Health;
 
 #[derive(Default)]
-pub(super) struct Shared {
+pub(super) struct BoardShared {
     pub(super) health: Arc<Health>,
-    /// The sink only ever tries this lock. The keeper takes it while the board is away, because a
+    /// The sink only ever tries this lock. The supervisor takes it while the board is away, because a
     /// board cannot be opened again until its last stream is closed, and the sink may be idle.
-    pub(super) transmitter: Mutex<Option<Transmitter>>,
+    pub(super) transmitter: Mutex<Option<TxConnection>>,
     pub(super) is_transmitter_broken: AtomicBool,
 
-    /// The source has been read, so the keeper need no longer drain the stream.
+    /// The source has been read, so the supervisor need no longer drain the stream.
     pub(super) is_wanted: AtomicBool,
     pub(super) is_closing: AtomicBool,
     /// Whether `origin_ns` holds.
@@ -26,14 +26,14 @@ pub(super) struct Shared {
     pub(super) position: AtomicU64,
 
     /// Counts the breaks in the board's time.
-    pub(super) era: AtomicU64,
+    pub(super) epoch: AtomicU64,
     /// The era after the one in which `utc_offset_ns` was measured; 0 if it never was.
     pub(super) utc_known_until: AtomicU64,
     /// UTC less the board's time.
     pub(super) utc_offset_ns: AtomicI64,
     pub(super) is_disciplined: AtomicBool,
 
-    /// The bits of the greatest I or Q, outside our own bursts, since the keeper last looked.
+    /// The bits of the greatest I or Q, outside our own bursts, since the supervisor last looked.
     pub(super) peak: AtomicU32,
     /// How many samples that is the peak of.
     pub(super) measured: AtomicU64,
@@ -56,9 +56,9 @@ impl Default for OwnBursts {
 
 impl OwnBursts {
     const CELL: u64 = 512;
-    /// 68 ms at 61.44 MS/s.
+    /// The cells span 68 ms at 61.44 MS/s.
     const CELLS: u64 = 8192;
-    /// For a TX-to-RX offset that has not been measured.
+    /// This margin allows for a TX-to-RX offset that has not been measured.
     const MARGIN: u64 = 256;
 
     fn cells(&self, samples: Range<u64>) -> impl Iterator<Item = (&AtomicU64, u64)> {

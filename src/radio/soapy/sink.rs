@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use soapysdr::ErrorCode;
 
-use super::burst::{Bursts, MAX_WRITE, Outcome, Port, Sample};
-use super::connection::{Order, Transmitter};
-use super::keeper::Keeper;
-use super::shared::Shared;
+use super::burst::{BurstPort, BurstSender, MAX_WRITE, Outcome, Sample};
+use super::connection::TxConnection;
+use super::settings::BoardSetup;
+use super::shared::BoardShared;
+use super::supervisor::DeviceSupervisor;
 use super::timeline::Timeline;
 use super::{MAX_SILENCE, Result};
 use crate::config::board::Family;
@@ -26,26 +27,26 @@ const MAX_REPORTS: usize = 32;
 static ZEROS: [Sample; MAX_WRITE] = [Sample::new(0, 0); MAX_WRITE];
 
 pub(super) struct BoardSink {
-    shared: Arc<Shared>,
-    bursts: Bursts,
+    shared: Arc<BoardShared>,
+    bursts: BurstSender,
     family: Family,
     rate_hz: f64,
     lead_s: f64,
     /// How many samples early each write is stamped.
     advance: i64,
     failures: u32,
-    _keeper: Arc<Keeper>,
+    _supervisor: Arc<DeviceSupervisor>,
 }
 
 /// The board's stream, for the length of one call.
-struct Line<'a> {
-    transmitter: &'a mut Transmitter,
-    shared: &'a Shared,
+struct OpenTxStream<'a> {
+    transmitter: &'a mut TxConnection,
+    shared: &'a BoardShared,
     timeline: Timeline,
     advance: i64,
 }
 
-impl Port for Line<'_> {
+impl BurstPort for OpenTxStream<'_> {
     fn full_scale(&self) -> f32 {
         self.transmitter.full_scale
     }
@@ -67,7 +68,7 @@ impl Port for Line<'_> {
     }
 }
 
-impl Line<'_> {
+impl OpenTxStream<'_> {
     /// Counts what the board has said about earlier bursts.
     fn take_reports(&mut self, counts_underflow: bool) {
         for _ in 0..MAX_REPORTS {
@@ -86,25 +87,32 @@ impl Line<'_> {
 }
 
 impl BoardSink {
-    pub(super) fn new(order: &Order, shared: Arc<Shared>, keeper: Arc<Keeper>) -> Self {
-        let (profile, rate_hz) = (&order.profile, order.tuning.sample_rate_hz);
+    pub(super) fn new(
+        setup: &BoardSetup,
+        shared: Arc<BoardShared>,
+        supervisor: Arc<DeviceSupervisor>,
+    ) -> Self {
+        let (profile, rate_hz) = (&setup.profile, setup.tuning.sample_rate_hz);
         // The next burst is at least a guard symbol away; the zeros take a quarter of one.
-        let symbol = rate_hz / f64::from(order.request.carrier.numerology.spacing_hz());
+        let symbol = rate_hz / f64::from(setup.request.carrier.numerology.spacing_hz());
         let gain = 10_f64.powf(-profile.tx_backoff_db / 20.0);
         Self {
             shared,
-            bursts: Bursts::new(gain as f32, symbol as usize / 4),
+            bursts: BurstSender::new(gain as f32, symbol as usize / 4),
             family: profile.family,
             rate_hz,
             lead_s: profile.tx_lead_us / 1e6,
             advance: board::tx_offset(profile, rate_hz).0.round() as i64,
             failures: 0,
-            _keeper: keeper,
+            _supervisor: supervisor,
         }
     }
 
     /// Runs `action` on the stream and then takes its reports, unless the board is away.
-    fn with_line<T>(&mut self, action: impl FnOnce(&mut Bursts, &mut Line) -> T) -> Option<T> {
+    fn with_stream<T>(
+        &mut self,
+        action: impl FnOnce(&mut BurstSender, &mut OpenTxStream) -> T,
+    ) -> Option<T> {
         let shared = &*self.shared;
         if !shared.is_streaming.load(Acquire) {
             return None;
@@ -115,7 +123,7 @@ impl BoardSink {
             self.bursts.forget();
             self.failures = 0;
         }
-        let mut line = Line {
+        let mut stream = OpenTxStream {
             timeline: Timeline {
                 origin_ns: shared.origin_ns.load(Relaxed),
                 rate_hz: transmitter.tick_rate_hz,
@@ -126,8 +134,8 @@ impl BoardSink {
         };
         // A LimeSDR reports an underflow for every 100 ms between bursts.
         let counts_underflow = self.family != Family::Lime || self.bursts.is_open();
-        let result = action(&mut self.bursts, &mut line);
-        line.take_reports(counts_underflow);
+        let result = action(&mut self.bursts, &mut stream);
+        stream.take_reports(counts_underflow);
         Some(result)
     }
 
@@ -139,7 +147,7 @@ impl BoardSink {
             (self.shared.own_bursts).mark(first..first + samples.len() as u64);
         }
         let outcome =
-            self.with_line(|bursts, line| bursts.send(line, earliest, first, samples, ends));
+            self.with_stream(|bursts, stream| bursts.send(stream, earliest, first, samples, ends));
         match outcome.unwrap_or(Outcome::Late) {
             Outcome::Late => return Delivery::Late,
             Outcome::Failed => {
@@ -172,11 +180,11 @@ impl Sink for BoardSink {
     }
 
     fn commit(&mut self, _sample: u64) {
-        self.with_line(|_, _| ());
+        self.with_stream(|_, _| ());
     }
 
     fn finish(&mut self, _samples: u64) -> Result<()> {
-        self.with_line(|bursts, line| bursts.close(line));
+        self.with_stream(|bursts, stream| bursts.close(stream));
         // Closing the board would cut off what it still has to send, tail of zeros included.
         let queued = (self.bursts.end()).saturating_sub(self.shared.position.load(Relaxed));
         if queued > 0 {

@@ -9,10 +9,10 @@ use crossbeam_channel::RecvTimeoutError;
 use soapysdr::ErrorCode;
 
 use super::clocks::host_utc_ns;
-use super::connection::Receiver;
-use super::keeper::Keeper;
-use super::shared::Shared;
-use super::timeline::{Step, Timeline};
+use super::connection::RxConnection;
+use super::shared::BoardShared;
+use super::supervisor::DeviceSupervisor;
+use super::timeline::{Continuity, Timeline};
 use super::{MAX_SILENCE, Result};
 use crate::dsp::Complex32;
 use crate::radio::{Incident, RadioClock, RadioError, Read, Source, Stream};
@@ -22,9 +22,9 @@ const MAX_ERRORS: u32 = 3;
 
 pub(super) struct BoardSource {
     stream: Stream,
-    shared: Arc<Shared>,
+    shared: Arc<BoardShared>,
     /// `None` while the board is away.
-    receiver: Option<Receiver>,
+    receiver: Option<RxConnection>,
     /// The part of its buffers that has not been given out.
     unread: Range<usize>,
     /// The next sample to give out.
@@ -38,12 +38,16 @@ pub(super) struct BoardSource {
     silent_since: Option<Instant>,
     errors: u32,
     is_disconnected: bool,
-    /// Last, so that the stream is closed first.
-    keeper: Arc<Keeper>,
+    /// This field is last, so that the stream is closed first.
+    supervisor: Arc<DeviceSupervisor>,
 }
 
 impl BoardSource {
-    pub(super) fn new(stream: Stream, shared: Arc<Shared>, keeper: Arc<Keeper>) -> Self {
+    pub(super) fn new(
+        stream: Stream,
+        shared: Arc<BoardShared>,
+        supervisor: Arc<DeviceSupervisor>,
+    ) -> Self {
         Self {
             stream,
             shared,
@@ -56,14 +60,18 @@ impl BoardSource {
             silent_since: None,
             errors: 0,
             is_disconnected: false,
-            keeper,
+            supervisor,
         }
     }
 
-    /// Waits a little for the keeper to bring a stream.
+    /// Waits a little for the supervisor to bring a stream.
     fn attach(&mut self) -> Result<()> {
         self.shared.is_wanted.store(true, Relaxed);
-        match self.keeper.started.recv_timeout(Duration::from_millis(50)) {
+        match self
+            .supervisor
+            .started
+            .recv_timeout(Duration::from_millis(50))
+        {
             Ok(receiver) => (self.receiver, self.silent_since) = (Some(receiver), None),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => {
@@ -74,19 +82,19 @@ impl BoardSource {
         Ok(())
     }
 
-    /// Has the keeper close the board and open it again.
+    /// Has the supervisor close the board and open it again.
     fn detach(&mut self, reason: Incident) -> Read {
         self.break_timing(reason);
         (self.errors, self.is_disconnected) = (0, reason == Incident::Disconnected);
         if let Some(receiver) = self.receiver.take() {
-            let _ = self.keeper.failed.try_send(receiver);
+            let _ = self.supervisor.failed.try_send(receiver);
         }
         Read::Pending
     }
 
     fn break_timing(&mut self, reason: Incident) {
         self.shared.is_streaming.store(false, Relaxed);
-        self.shared.era.fetch_add(1, Release);
+        self.shared.epoch.fetch_add(1, Release);
         self.shared.health.report(reason);
         self.timeline = None;
     }
@@ -106,19 +114,19 @@ impl BoardSource {
         };
         let step = match (&mut self.timeline, tick_rate_hz) {
             (Some(timeline), Some(_)) => timeline.follow(self.position, time_ns),
-            _ => Step::Next,
+            _ => Continuity::Next,
         };
         let mut notice = None;
         match step {
-            Step::Next => {}
-            Step::Lost(samples) => {
+            Continuity::Next => {}
+            Continuity::Lost(samples) => {
                 self.shared.health.report(Incident::Overflow);
                 self.position += samples;
                 notice = Some(Read::Lost(samples));
             }
-            Step::Forward => self.break_timing(Incident::TimeJump),
+            Continuity::Forward => self.break_timing(Incident::TimeJump),
             // Bursts in the board's queue now lie far ahead, and would hold up all later ones.
-            Step::Backward => return Some(self.detach(Incident::TimeJump)),
+            Continuity::Backward => return Some(self.detach(Incident::TimeJump)),
         }
         if self.timeline.is_none() {
             notice = self.restart(len, time_ns, tick_rate_hz);
@@ -218,7 +226,7 @@ impl Source for BoardSource {
 
     fn clock(&self) -> Option<RadioClock> {
         let (shared, anchor) = (&self.shared, self.anchor?);
-        let has_utc = shared.utc_known_until.load(Acquire) > shared.era.load(Relaxed);
+        let has_utc = shared.utc_known_until.load(Acquire) > shared.epoch.load(Relaxed);
         let Some(timeline) = self.timeline.filter(|_| has_utc) else {
             return Some(anchor);
         };

@@ -8,7 +8,7 @@ use std::sync::Once;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use super::timeline::Stamps;
+use super::timeline::TimestampQuality;
 use super::*;
 use crate::config::Carrier;
 use crate::dsp::Complex32;
@@ -77,15 +77,15 @@ impl Air {
     }
 
     /// A USRP that only listens, before its source is made.
-    fn connect(&self, keys: &str) -> (Order, Connection) {
+    fn connect(&self, keys: &str) -> (BoardSetup, Connection) {
         let profile = self.profile("uhd", "", keys);
-        let mut order = Order {
+        let mut setup = BoardSetup {
             tuning: Tuning::new(&profile, CARRIER).unwrap(),
             profile,
             request: request(false),
         };
-        let connection = Connection::open(&mut order, &NEVER).unwrap();
-        (order, connection)
+        let connection = Connection::open(&mut setup, &NEVER).unwrap();
+        (setup, connection)
     }
 
     fn inflict(&self, fault: &str) {
@@ -240,7 +240,7 @@ fn a_start_time_that_has_passed_is_tried_again() {
     };
     assert_eq!(
         receiver.start(now_ns, 1.92e6, &NEVER).unwrap(),
-        Stamps::Sound
+        TimestampQuality::Sound
     );
 }
 
@@ -392,17 +392,17 @@ fn a_neighbour_turns_the_gain_down_and_our_own_bursts_do_not() {
 #[test]
 fn a_board_without_timestamps_only_listens_and_loses_its_timing_in_an_overflow() {
     let air = Air::start();
-    let (mut order, mut connection) = air.connect("");
-    assert!(!connection::accept(Stamps::Absent, &order).unwrap());
+    let (mut setup, mut connection) = air.connect("");
+    assert!(!connection::accept(TimestampQuality::Absent, &setup).unwrap());
     connection.receiver.tick_rate_hz = None;
-    let mut board = Board::new(assemble(&order, connection).unwrap());
+    let mut board = Board::new(assemble(&setup, connection).unwrap());
     air.inflict("overflow");
     board.until(|board| !board.notices.is_empty());
     assert!(matches!(board.notices[..], [Read::Restarted(_)]));
     assert_eq!(board.count(Incident::Overflow), 1);
 
-    order.request.transmit = true;
-    let RadioError(refusal) = connection::accept(Stamps::Absent, &order).unwrap_err();
+    setup.request.transmit = true;
+    let RadioError(refusal) = connection::accept(TimestampQuality::Absent, &setup).unwrap_err();
     assert!(refusal.contains("can only listen"));
 }
 

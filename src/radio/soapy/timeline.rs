@@ -7,7 +7,7 @@ const MAX_LOSS_S: f64 = 0.5;
 
 /// How a read follows the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(super) enum Continuity {
     Next,
     Lost(u64),
     Forward,
@@ -40,28 +40,28 @@ impl Timeline {
     }
 
     /// Judges a read stamped `time_ns` that should start at sample `expected`.
-    pub(super) fn follow(&mut self, expected: u64, time_ns: i64) -> Step {
+    pub(super) fn follow(&mut self, expected: u64, time_ns: i64) -> Continuity {
         let late_ns = time_ns.wrapping_sub(self.time_ns(expected as i64));
         let ticks = late_ns as f64 * self.rate_hz / 1e9;
         if ticks < -ROUNDING_TICKS {
-            Step::Backward
+            Continuity::Backward
         } else if ticks > MAX_LOSS_S * self.rate_hz {
-            Step::Forward
+            Continuity::Forward
         } else if ticks > ROUNDING_TICKS {
-            Step::Lost(ticks.round() as u64)
+            Continuity::Lost(ticks.round() as u64)
         } else {
             // A driver's idea of the rate can differ from ours in the ninth digit.
             if ticks.abs() > 0.25 {
                 self.origin_ns = self.origin_ns.wrapping_add(late_ns);
             }
-            Step::Next
+            Continuity::Next
         }
     }
 }
 
 /// What a board's first reads show of its timestamps.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Stamps {
+pub(super) enum TimestampQuality {
     Sound,
     Absent,
     /// They advance this many times as fast as the samples.
@@ -94,7 +94,7 @@ impl StampCheck {
         self.span = None;
     }
 
-    pub(super) fn add(&mut self, time_ns: i64, len: usize) -> Option<Stamps> {
+    pub(super) fn add(&mut self, time_ns: i64, len: usize) -> Option<TimestampQuality> {
         let (start_ns, samples) = self.span.unwrap_or((time_ns, 0));
         if samples < Self::SPAN {
             self.span = Some((start_ns, samples + len));
@@ -103,13 +103,13 @@ impl StampCheck {
         self.span = Some((time_ns, len));
         let ticks = time_ns.wrapping_sub(start_ns) as f64 * self.rate_hz / 1e9;
         if (ticks - samples as f64).abs() <= ROUNDING_TICKS {
-            return Some(Stamps::Sound);
+            return Some(TimestampQuality::Sound);
         }
         self.ratios.push(ticks / samples as f64);
         self.ratios.sort_by(f64::total_cmp);
         (self.ratios.len() >= Self::SPANS).then(|| match self.ratios[Self::SPANS / 2] {
-            0.0 => Stamps::Absent,
-            ratio => Stamps::WrongRate(ratio),
+            0.0 => TimestampQuality::Absent,
+            ratio => TimestampQuality::WrongRate(ratio),
         })
     }
 }
@@ -132,7 +132,7 @@ mod tests {
         let mut timeline = Timeline::through(0, stamp(0), RATE_HZ);
         for mut sample in [0, 30 * 86_400 * 30_720_000] {
             for _ in 0..10_000 {
-                assert_eq!(timeline.follow(sample, stamp(sample)), Step::Next);
+                assert_eq!(timeline.follow(sample, stamp(sample)), Continuity::Next);
                 sample += random.u64(1..=1020);
             }
         }
@@ -142,15 +142,18 @@ mod tests {
     #[test]
     fn a_gap_is_measured_and_a_jump_is_not() {
         let mut timeline = Timeline::through(1000, stamp(5000), RATE_HZ);
-        assert_eq!(timeline.follow(2000, stamp(6002)), Step::Lost(2));
+        assert_eq!(timeline.follow(2000, stamp(6002)), Continuity::Lost(2));
         assert_eq!(
             timeline.follow(2000, stamp(1_542_000)),
-            Step::Lost(1_536_000)
+            Continuity::Lost(1_536_000)
         );
-        assert_eq!(timeline.follow(2000, stamp(31_000_000)), Step::Forward);
-        assert_eq!(timeline.follow(2000, stamp(5998)), Step::Backward);
-        assert_eq!(timeline.follow(2000, i64::MIN), Step::Forward);
-        assert_eq!(timeline.follow(2000, stamp(6000)), Step::Next);
+        assert_eq!(
+            timeline.follow(2000, stamp(31_000_000)),
+            Continuity::Forward
+        );
+        assert_eq!(timeline.follow(2000, stamp(5998)), Continuity::Backward);
+        assert_eq!(timeline.follow(2000, i64::MIN), Continuity::Forward);
+        assert_eq!(timeline.follow(2000, stamp(6000)), Continuity::Next);
     }
 
     #[test]
@@ -158,18 +161,18 @@ mod tests {
         let stamp = |sample: u64| stamp(sample) + sample as i64 / 10_000;
         let mut timeline = Timeline::through(0, stamp(0), RATE_HZ);
         for sample in (0..100_000_000).step_by(2040) {
-            assert_eq!(timeline.follow(sample, stamp(sample)), Step::Next);
+            assert_eq!(timeline.follow(sample, stamp(sample)), Continuity::Next);
             assert!((timeline.time_ns(sample as i64) - stamp(sample)).abs() < 16);
         }
     }
 
-    fn verdict(stamp_of: impl Fn(u64) -> i64) -> Stamps {
+    fn quality(stamp_of: impl Fn(u64) -> i64) -> TimestampQuality {
         let (mut check, mut sample) = (StampCheck::new(RATE_HZ), 0);
         let mut random = fastrand::Rng::with_seed(2);
         loop {
             let len = random.usize(1..=1020);
-            if let Some(verdict) = check.add(stamp_of(sample), len) {
-                return verdict;
+            if let Some(quality) = check.add(stamp_of(sample), len) {
+                return quality;
             }
             sample += len as u64;
         }
@@ -177,13 +180,14 @@ mod tests {
 
     #[test]
     fn the_first_reads_tell_early_losses_from_a_wrong_rate() {
-        assert_eq!(verdict(stamp), Stamps::Sound);
+        assert_eq!(quality(stamp), TimestampQuality::Sound);
         let lossy = |sample: u64| stamp(sample + 1020 * (sample / 5000).min(8));
-        assert_eq!(verdict(lossy), Stamps::Sound);
-        assert_eq!(verdict(|_| 0), Stamps::Absent);
+        assert_eq!(quality(lossy), TimestampQuality::Sound);
+        assert_eq!(quality(|_| 0), TimestampQuality::Absent);
         for factor in [0.5, 1.001, 2.0] {
-            let found = verdict(|sample| stamp((sample as f64 * factor) as u64));
-            let is_right = matches!(found, Stamps::WrongRate(r) if (r - factor).abs() < 2e-4);
+            let found = quality(|sample| stamp((sample as f64 * factor) as u64));
+            let is_right =
+                matches!(found, TimestampQuality::WrongRate(r) if (r - factor).abs() < 2e-4);
             assert!(is_right, "{factor}: {found:?}");
         }
     }

@@ -6,8 +6,8 @@ use std::future::pending;
 use crossbeam_channel::{Sender, TrySendError};
 use zeromq::ZmqMessage;
 
-use super::Shared;
-use super::link::{Event, Link};
+use super::ZmqShared;
+use super::link::{PeerEvent, ZmqLink};
 use crate::config::profile::ZmqPattern;
 use crate::dsp::Complex32;
 use crate::radio::{Incident, RadioError};
@@ -30,7 +30,12 @@ pub(super) fn samples_of(message: &ZmqMessage) -> &[u8] {
     message.iter().next_back().map_or(&[], |part| part)
 }
 
-pub(super) async fn run(rx: Link, tx: Option<Link>, shared: &Shared, source: &Sender<Arrival>) {
+pub(super) async fn run(
+    rx: ZmqLink,
+    tx: Option<ZmqLink>,
+    shared: &ZmqShared,
+    source: &Sender<Arrival>,
+) {
     let sending = async {
         match tx {
             Some(tx) => send(tx, shared).await,
@@ -50,7 +55,7 @@ pub(super) async fn run(rx: Link, tx: Option<Link>, shared: &Shared, source: &Se
     }
 }
 
-async fn hand_over(mut arrival: Arrival, shared: &Shared, source: &Sender<Arrival>) {
+async fn hand_over(mut arrival: Arrival, shared: &ZmqShared, source: &Sender<Arrival>) {
     while let Err(TrySendError::Full(refused)) = source.try_send(arrival) {
         arrival = refused;
         shared.room.notified().await;
@@ -68,8 +73,8 @@ fn has_tag_header(bytes: &[u8]) -> bool {
 fn count_samples(
     bytes: &[u8],
     is_first: bool,
-    link: &Link,
-    shared: &Shared,
+    link: &ZmqLink,
+    shared: &ZmqShared,
 ) -> Result<u64, RadioError> {
     let (format, length) = (shared.format, bytes.len());
     if is_first && has_tag_header(bytes) {
@@ -90,8 +95,8 @@ fn count_samples(
 }
 
 async fn receive(
-    mut link: Link,
-    shared: &Shared,
+    mut link: ZmqLink,
+    shared: &ZmqShared,
     source: &Sender<Arrival>,
 ) -> Result<Infallible, RadioError> {
     let mut received = 0;
@@ -101,15 +106,15 @@ async fn receive(
         let mut has_begun = false;
         loop {
             let message = match link.next().await {
-                Event::Message(message) => Some(message),
-                Event::Joined => None,
-                Event::Left => break,
+                PeerEvent::Message(message) => Some(message),
+                PeerEvent::Joined => None,
+                PeerEvent::Left => break,
             };
             // The peer can prepare the next frame while this one is read.
             let is_present = link.ask().await;
             if let Some(message) = message.filter(|message| !samples_of(message).is_empty()) {
                 let count = count_samples(samples_of(&message), !has_begun, &link, shared)?;
-                if !has_begun && let Some(origin) = shared.outbox.peer_began() {
+                if !has_begun && let Some(origin) = shared.tx_buffer.peer_began() {
                     shared.health.report(Incident::Reconnected);
                     let skipped = origin - received;
                     hand_over(Arrival::Restart { skipped }, shared, source).await;
@@ -125,22 +130,22 @@ async fn receive(
         }
         if has_begun {
             shared.health.report(Incident::Disconnected);
-            shared.outbox.peer_left(received);
+            shared.tx_buffer.peer_left(received);
         }
         link = link.reopen().await?;
     }
 }
 
 /// How many samples a request allows. GNU Radio's is their number; srsRAN's is one byte.
-fn allowance(request: &[u8]) -> usize {
+fn requested_samples(request: &[u8]) -> usize {
     let count = request
         .try_into()
         .map_or(usize::MAX, |count| u32::from_ne_bytes(count) as usize);
     count.clamp(1, MAX_FRAME_SAMPLES)
 }
 
-async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError> {
-    let (outbox, format) = (&shared.outbox, shared.format);
+async fn send(mut link: ZmqLink, shared: &ZmqShared) -> Result<Infallible, RadioError> {
+    let (tx_buffer, format) = (&shared.tx_buffer, shared.format);
     let is_replying = link.endpoint.pattern == ZmqPattern::RequestReply;
     let mut samples = vec![Complex32::ZERO; MAX_FRAME_SAMPLES];
     let (mut has_sent, mut position) = (false, 0);
@@ -152,26 +157,26 @@ async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError>
             let event = tokio::select! {
                 biased;
                 event = link.next() => Some(event),
-                () = outbox.filled(), if allowed.is_some() => None,
+                () = tx_buffer.filled(), if allowed.is_some() => None,
             };
             match event {
-                Some(Event::Joined) => {
+                Some(PeerEvent::Joined) => {
                     peers += 1;
                     if has_sent {
-                        outbox.restart();
+                        tx_buffer.restart();
                     }
                     if !link.hears_requests() {
                         allowed = Some(MAX_FRAME_SAMPLES);
                     }
                 }
-                Some(Event::Message(request)) if is_replying => {
-                    allowed = Some(allowance(samples_of(&request)))
+                Some(PeerEvent::Message(request)) if is_replying => {
+                    allowed = Some(requested_samples(samples_of(&request)))
                 }
-                Some(Event::Message(_subscription)) => allowed = Some(MAX_FRAME_SAMPLES),
-                Some(Event::Left) if !link.endpoint.bind => break,
-                Some(Event::Left) => peers = peers.saturating_sub(1),
+                Some(PeerEvent::Message(_subscription)) => allowed = Some(MAX_FRAME_SAMPLES),
+                Some(PeerEvent::Left) if !link.endpoint.bind => break,
+                Some(PeerEvent::Left) => peers = peers.saturating_sub(1),
                 None => {
-                    let span = outbox.peek(&mut samples[..allowed.unwrap_or(0)]);
+                    let span = tx_buffer.peek(&mut samples[..allowed.unwrap_or(0)]);
                     // PUSH and PUB lose frames to a peer that has gone, and the start of a new
                     // stream must not be among them. On a new socket, only live peers come back.
                     if std::mem::replace(&mut position, span.start) != span.start && !is_replying {
@@ -181,7 +186,7 @@ async fn send(mut link: Link, shared: &Shared) -> Result<Infallible, RadioError>
                     let mut frame = vec![0; samples.len() * format.sample_bytes()];
                     format.encode(samples, &mut frame);
                     if link.send(frame).await {
-                        outbox.consume(span.end);
+                        tx_buffer.consume(span.end);
                         (has_sent, position) = (true, span.end);
                     } else if !link.endpoint.bind {
                         break;

@@ -24,7 +24,7 @@ pub(super) enum Direction {
 }
 
 enum Socket {
-    /// And whether a request awaits its reply.
+    /// A REQ socket, and whether a request awaits its reply.
     Req(ReqSocket, bool),
     Sub(SubSocket),
     Pull(PullSocket),
@@ -51,15 +51,15 @@ macro_rules! with_any {
     };
 }
 
-pub(super) enum Event {
+pub(super) enum PeerEvent {
     Joined,
     Left,
     /// Samples, a request for them, or a subscription.
     Message(ZmqMessage),
 }
 
-pub(super) struct Link {
-    /// With the port that it was bound to.
+pub(super) struct ZmqLink {
+    /// The endpoint, with the port that it was bound to.
     pub(super) endpoint: ZmqEndpoint,
     direction: Direction,
     socket: Socket,
@@ -67,7 +67,7 @@ pub(super) struct Link {
     has_warned: bool,
 }
 
-impl Link {
+impl ZmqLink {
     /// A link that binds listens from now on. One that connects does so in [`Self::connect`].
     pub(super) async fn open(
         mut endpoint: ZmqEndpoint,
@@ -164,7 +164,7 @@ impl Link {
     }
 
     /// Nothing is lost if this is dropped unfinished.
-    pub(super) async fn next(&mut self) -> Event {
+    pub(super) async fn next(&mut self) -> PeerEvent {
         loop {
             let message = async {
                 match &mut self.socket {
@@ -183,11 +183,13 @@ impl Link {
             let event = tokio::select! {
                 biased;
                 Some(event) = self.events.next() => event,
-                message = message => return message.map_or(Event::Left, Event::Message),
+                message = message => return message.map_or(PeerEvent::Left, PeerEvent::Message),
             };
             match event {
-                SocketEvent::Accepted(..) | SocketEvent::Connected(..) => return Event::Joined,
-                SocketEvent::Disconnected(_) => return Event::Left,
+                SocketEvent::Accepted(..) | SocketEvent::Connected(..) => {
+                    return PeerEvent::Joined;
+                }
+                SocketEvent::Disconnected(_) => return PeerEvent::Left,
                 SocketEvent::AcceptFailed(error) => self.warn(&error),
                 _ => {}
             }
@@ -227,7 +229,7 @@ impl Link {
 }
 
 impl Direction {
-    /// Of its keys in a profile.
+    /// The prefix of this direction's keys in a profile.
     fn prefix(self) -> &'static str {
         match self {
             Self::Receive => "rx",

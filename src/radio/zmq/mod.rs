@@ -5,9 +5,9 @@
 
 mod exchange;
 mod link;
-mod outbox;
 #[cfg(test)]
 mod tests;
+mod tx_buffer;
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -18,8 +18,8 @@ use tokio::sync::Notify;
 use zeromq::ZmqMessage;
 
 use self::exchange::{Arrival, samples_of};
-use self::link::{Direction, Link};
-use self::outbox::Outbox;
+use self::link::{Direction, ZmqLink};
+use self::tx_buffer::TxBuffer;
 use super::{Delivery, Health, Radio, RadioClock, RadioError, Read, Request, Sink, Source, Stream};
 use crate::config::Carrier;
 use crate::config::profile::ZmqProfile;
@@ -31,18 +31,18 @@ const PENDING_AFTER: Duration = Duration::from_millis(100);
 const QUEUED_FRAMES: usize = 4;
 
 /// What the two halves share with the thread that serves the sockets.
-struct Shared {
+struct ZmqShared {
     format: SampleFormat,
-    outbox: Outbox,
+    tx_buffer: TxBuffer,
     health: Arc<Health>,
     /// The source has taken an arrival.
     room: Notify,
     stop: Notify,
 }
 
-/// That thread. It ends when both halves are gone.
+/// The thread that serves the sockets. It ends when both halves are gone.
 struct Worker {
-    shared: Arc<Shared>,
+    shared: Arc<ZmqShared>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -77,8 +77,8 @@ fn start(profile: &ZmqProfile, carrier: Carrier) -> Result<(Radio, ZmqProfile), 
         .enable_all()
         .build()
         .map_err(failed)?;
-    let rx = runtime.block_on(Link::open(profile.rx.clone(), Direction::Receive))?;
-    let open_tx = |endpoint| runtime.block_on(Link::open(endpoint, Direction::Send));
+    let rx = runtime.block_on(ZmqLink::open(profile.rx.clone(), Direction::Receive))?;
+    let open_tx = |endpoint| runtime.block_on(ZmqLink::open(endpoint, Direction::Send));
     let tx = profile.tx.clone().map(open_tx).transpose()?;
     let bound = ZmqProfile {
         rx: rx.endpoint.clone(),
@@ -87,12 +87,12 @@ fn start(profile: &ZmqProfile, carrier: Carrier) -> Result<(Radio, ZmqProfile), 
     };
 
     let stream = stream(profile, carrier);
-    let shared = Arc::new(Shared {
+    let shared = Arc::new(ZmqShared {
         format: profile
             .format
             .parse()
             .map_err(|error| RadioError(format!("{error}")))?,
-        outbox: Outbox::new(stream.sample_rate_hz, carrier.numerology),
+        tx_buffer: TxBuffer::new(stream.sample_rate_hz, carrier.numerology),
         health: Arc::default(),
         room: Notify::new(),
         stop: Notify::new(),
@@ -186,11 +186,11 @@ impl Sink for ZmqSink {
         antennas: &[&[Complex32]],
     ) -> Result<Delivery, RadioError> {
         let burst = antennas.first().copied().unwrap_or_default();
-        Ok(self.0.shared.outbox.add(first_sample, burst))
+        Ok(self.0.shared.tx_buffer.add(first_sample, burst))
     }
 
     fn commit(&mut self, sample: u64) {
-        self.0.shared.outbox.commit(sample);
+        self.0.shared.tx_buffer.commit(sample);
     }
 
     fn needs_commits(&self) -> bool {
@@ -199,7 +199,7 @@ impl Sink for ZmqSink {
 
     fn finish(&mut self, samples: u64) -> Result<(), RadioError> {
         self.commit(samples);
-        self.0.shared.outbox.drain();
+        self.0.shared.tx_buffer.drain();
         Ok(())
     }
 }

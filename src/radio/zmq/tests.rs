@@ -2,7 +2,7 @@ use std::io::{Read as _, Write as _};
 use std::net::TcpStream;
 use std::time::Instant;
 
-use super::outbox::MAX_STORED_SAMPLES;
+use super::tx_buffer::MAX_STORED_SAMPLES;
 use super::*;
 use crate::config::Config;
 use crate::config::profile::{ZmqEndpoint, ZmqPattern};

@@ -18,8 +18,22 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 pub(crate) struct StageGroup<'a> {
     pub(crate) tasks: Vec<Task<'a>>,
     /// Where the stages' time is counted, if anyone looks.
-    pub(crate) meters: Option<&'a Meters>,
-    pub(crate) is_real_time: bool,
+    meters: Option<&'a Meters>,
+    is_real_time: bool,
+}
+
+impl<'a> StageGroup<'a> {
+    pub(crate) fn new(
+        tasks: Vec<Task<'a>>,
+        meters: Option<&'a Meters>,
+        is_real_time: bool,
+    ) -> Self {
+        Self {
+            tasks,
+            meters,
+            is_real_time,
+        }
+    }
 }
 
 impl Stage for StageGroup<'_> {

@@ -2,8 +2,7 @@
 
 use std::cell::Cell;
 
-use crate::event::Record;
-use crate::phy::{DecodeOptions, Detection, SlotDecoder};
+use crate::phy::{DecodeOptions, SlotDecoder};
 use crate::runtime::Error;
 use crate::runtime::exec::ring::{RingReceiver, RingSender};
 use crate::runtime::exec::stage::{Stage, Step};
@@ -34,19 +33,14 @@ impl Stage for DecodeStage<'_> {
         let Some(mut job) = self.input.receive() else {
             return Ok(Step::idle_or_done(self.input.is_finished()));
         };
-        let PipelineShared {
-            changes,
-            meters,
-            params,
-            ..
-        } = self.shared;
+        let (changes, meters) = (&self.shared.changes, &self.shared.meters);
         if std::mem::replace(&mut self.generation, job.generation) != job.generation {
             changes.decoders[self.index].trade(&mut self.decoder);
             changes.confirm();
         }
         job.report.clear();
         if let Some(window) = job.window {
-            let end = window.start + params.rates.timing.longest_slot_len() as i64;
+            let end = window.start + self.shared.params.rates.timing.longest_slot_len() as i64;
             let behind = self
                 .max_lag
                 .map_or(0, |max_lag| self.shared.lag(end) / max_lag);
@@ -65,9 +59,7 @@ impl Stage for DecodeStage<'_> {
             };
             let samples = window.samples(&job.antennas, job.lead);
             self.decoder.decode_with(samples, options, &mut job.report);
-            let is_data =
-                |heard: &&Detection| matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_));
-            if let Some(heard) = job.report.heard.iter().rfind(is_data) {
+            if let Some(heard) = job.report.heard.iter().rfind(|it| it.record.is_data()) {
                 self.shared.scope.slot.offer(|snapshot| {
                     let slot = &job.antennas[0][job.lead..];
                     snapshot
@@ -79,10 +71,7 @@ impl Stage for DecodeStage<'_> {
             }
             let shed = job.report.heard.iter().filter(|heard| heard.shed);
             meters.add(Count::PayloadsShed, shed.count() as u64);
-            meters.add(
-                Count::RssiShed,
-                (wants_rssi && !options.measures_rssi).into(),
-            );
+            meters.add(Count::RssiShed, (wants_rssi && behind >= 2).into());
             meters.add(Count::SalvageShed, was_rushed.get().into());
             meters.add(Count::Slots, 1);
         }

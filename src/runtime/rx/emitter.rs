@@ -76,7 +76,7 @@ impl<'a> Emitter<'a> {
         self.unreadable.controls += u64::from(report.unreadable_controls);
         self.unreadable.syncs += u64::from(report.unreadable_syncs);
         let has_failed = |heard: &Detection| {
-            matches!(heard.record, Record::Pssch(_) | Record::LtePssch(_))
+            heard.record.is_data()
                 && heard.payload.is_empty()
                 && !heard.shed
                 && !heard.measurements.likely_repeat

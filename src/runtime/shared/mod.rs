@@ -19,7 +19,7 @@ use crate::config::nr::NrConfig;
 use crate::phy::Phy;
 use crate::radio::{Health, RadioClock};
 use crate::stack::Position;
-use crate::stack::sync::Choice;
+use crate::stack::sync::SyncChoice;
 use crate::stack::ue::{FixedGrant, Plan};
 use crate::time::{Slot, SlotNumber};
 
@@ -28,7 +28,7 @@ use crate::time::{Slot, SlotNumber};
 pub(crate) struct Status {
     /// The synchronisation reference. A recording has none: its timing is that of whatever it
     /// holds.
-    pub(crate) choice: Option<Choice>,
+    pub(crate) choice: Option<SyncChoice>,
     /// The latest slot of the timing that we send on.
     pub(crate) slot: Option<SlotNumber>,
     /// Where that slot begins, in the physical layer's samples.

@@ -17,7 +17,8 @@ use crate::runtime::notice::Notice;
 use crate::runtime::rates::Rates;
 use crate::runtime::shared::CellTiming;
 use crate::stack::sync::{
-    Announcer, Available, BeaconSlots, Choice, Policy, Selector, Source, since_dfn_zero_ns,
+    ExternalReferences, Policy, SsbSlots, SyncChoice, SyncRefUe, SyncSelector, SyncSource,
+    since_dfn_zero_ns,
 };
 use crate::time::{Known, Slot, SlotNumber};
 
@@ -33,21 +34,21 @@ const BASIC_TIME_UNIT_S: f64 = 1.0 / (480e3 * 4096.0);
 
 /// How a live radio comes by its timing.
 pub(crate) struct SyncSetup {
-    pub(crate) selector: Selector,
+    pub(crate) selector: SyncSelector,
     pub(crate) proposals: Proposals,
     pub(crate) carrier_hz: u64,
     /// The slot that sample 0 begins, if the user knows.
     pub(crate) start: Option<Slot>,
     /// Where our own clock starts. Otherwise that is just ahead of our first S-SSB.
     pub(crate) own_start: Option<Slot>,
-    pub(crate) sends_beacons: bool,
+    pub(crate) sends_ssb: bool,
 }
 
 impl SyncSetup {
     /// The setup of a radio that may send S-SSBs, and is told nothing of the time.
     pub(crate) fn new(config: &Config, policy: Policy, seed: u64) -> Self {
         let mut selector =
-            Selector::new(config.timing_rules(), policy, BeaconSlots::of(config), seed);
+            SyncSelector::new(config.timing_rules(), policy, SsbSlots::of(config), seed);
         selector.has_transmit_pool = config.has_transmit_pool();
         Self {
             selector,
@@ -55,7 +56,7 @@ impl SyncSetup {
             carrier_hz: config.carrier().center_frequency_hz,
             start: None,
             own_start: None,
-            sends_beacons: true,
+            sends_ssb: true,
         }
     }
 }
@@ -64,11 +65,11 @@ pub(crate) struct TimingController {
     rates: Rates,
     pub(crate) sync_setup: SyncSetup,
     pub(crate) timings: TimingSet,
-    pub(crate) choice: Choice,
+    pub(crate) choice: SyncChoice,
     pub(crate) cell: Option<CellTiming>,
     /// What our timing was last set from.
     placed: (Option<RadioClock>, Option<CellTiming>),
-    recent_ssbs: VecDeque<(Option<Announcer>, Acquisition)>,
+    recent_ssbs: VecDeque<(Option<SyncRefUe>, Acquisition)>,
     pub(crate) notices: VecDeque<Notice>,
 }
 
@@ -78,7 +79,7 @@ impl TimingController {
             rates,
             timings: TimingSet::new(rates.timing),
             sync_setup,
-            choice: Choice::default(),
+            choice: SyncChoice::default(),
             cell: None,
             placed: (None, None),
             recent_ssbs: VecDeque::with_capacity(MAX_RECENT_SSBS),
@@ -220,12 +221,12 @@ impl TimingController {
                 }
                 reference.renumber(window.tracked, announced);
             }
-            let announcer = heard.record.announcement().map(|ssb| {
+            let sync_ref_ue = heard.record.announcement().map(|ssb| {
                 let rsrp_dbm = heard.measurements.rsrp_dbfs + rx_full_scale_dbm;
                 let now = self.rates.duration(window.start);
-                (self.sync_setup.selector).hear(now, window.timing, announced, ssb, rsrp_dbm)
+                (self.sync_setup.selector).handle_ssb(now, window.timing, announced, ssb, rsrp_dbm)
             });
-            if announcer.map(Source::Radio) == Some(self.choice.source) {
+            if sync_ref_ue.map(SyncSource::Radio) == Some(self.choice.source) {
                 tracked_signals = std::slice::from_ref(heard);
             }
             let ssb_arrival = Acquisition {
@@ -234,7 +235,7 @@ impl TimingController {
                 cfo_hz: heard.measurements.cfo_hz,
             };
             self.recent_ssbs.truncate(MAX_RECENT_SSBS - 1);
-            self.recent_ssbs.push_front((announcer, ssb_arrival));
+            self.recent_ssbs.push_front((sync_ref_ue, ssb_arrival));
         }
         if let Some(observation) = Observation::of(tracked_signals, window.start) {
             reference.tracker.observe(window.tracked, observation);
@@ -247,7 +248,7 @@ impl TimingController {
         while let Some(retired) = self.timings.retire(now) {
             self.sync_setup.selector.forget(retired.id);
         }
-        let available = Available {
+        let available = ExternalReferences {
             gnss: clock.is_some_and(|clock| clock.disciplined),
             cell: self.cell.is_some(),
             clock: clock.is_some(),
@@ -265,19 +266,21 @@ impl TimingController {
             std::mem::replace(&mut self.placed, (clock, self.cell)) != (clock, self.cell);
         match (source, clock, self.cell) {
             _ if source == was && !is_stale => {}
-            (Source::Gnss, Some(clock), _) if clock.disciplined => self.place_by_clock(clock, now),
-            (Source::Clock, Some(clock), _) => self.place_by_clock(clock, now),
-            (Source::Cell, _, Some(cell)) => self.place_by_cell(cell, now),
+            (SyncSource::Gnss, Some(clock), _) if clock.disciplined => {
+                self.place_by_clock(clock, now)
+            }
+            (SyncSource::Clock, Some(clock), _) => self.place_by_clock(clock, now),
+            (SyncSource::Cell, _, Some(cell)) => self.place_by_cell(cell, now),
             _ if source == was => {}
-            (Source::None, ..) => self.timings.serve(None),
-            (Source::Radio(announcer), ..) => self.place_by_radio(announcer),
-            (Source::Own, ..) if self.timings.serving().is_none() => {
-                let beacon = self.sync_setup.selector.slots().first_own();
-                let ahead_of_beacon = beacon.map(|slot| slot.after(-lead_slots - 3));
+            (SyncSource::None, ..) => self.timings.serve(None),
+            (SyncSource::Radio(sync_ref_ue), ..) => self.place_by_radio(sync_ref_ue),
+            (SyncSource::Own, ..) if self.timings.serving().is_none() => {
+                let ssb = self.sync_setup.selector.slots().first_own();
+                let ahead_of_ssb = ssb.map(|slot| slot.after(-lead_slots - 3));
                 let slot = self
                     .sync_setup
                     .own_start
-                    .or(ahead_of_beacon)
+                    .or(ahead_of_ssb)
                     .unwrap_or_default();
                 self.place(Self::nominal(slot, now as f64));
             }
@@ -298,25 +301,23 @@ impl TimingController {
     }
 
     /// The choice, with levels that are up to date.
-    pub(crate) fn current_choice(&self) -> Choice {
+    pub(crate) fn current_choice(&self) -> SyncChoice {
         self.as_sent(self.sync_setup.selector.choice(self.choice.reason))
     }
 
     /// Removes the SLSS ID from the choice of a radio that is to send no S-SSB.
-    fn as_sent(&self, mut choice: Choice) -> Choice {
-        choice
-            .sends_slss_id
-            .take_if(|_| !self.sync_setup.sends_beacons);
+    fn as_sent(&self, mut choice: SyncChoice) -> SyncChoice {
+        choice.sends_slss_id.take_if(|_| !self.sync_setup.sends_ssb);
         choice
     }
 
     /// The S-SSB that we send in `slot`, if any.
     pub(crate) fn ssb_in(&mut self, slot: Slot) -> Option<Ssb> {
-        let ssb = self.sync_setup.selector.beacon(slot);
-        ssb.filter(|_| self.sync_setup.sends_beacons)
+        let ssb = self.sync_setup.selector.ssb_to_send(slot);
+        ssb.filter(|_| self.sync_setup.sends_ssb)
     }
 
-    fn announce(&mut self, choice: Choice, now: i64) {
+    fn announce(&mut self, choice: SyncChoice, now: i64) {
         self.choice = self.as_sent(choice);
         let upcoming = self.timings.serving().map(|reference| reference.upcoming());
         self.notify(Notice::Synchronised {
@@ -329,7 +330,7 @@ impl TimingController {
 
     /// Whether we were caught in a timing loop, whose drift is then undone.
     fn break_loop(&mut self) -> bool {
-        let (Source::Radio(announcer), Some(reference)) =
+        let (SyncSource::Radio(sync_ref_ue), Some(reference)) =
             (self.choice.source, self.timings.serving())
         else {
             return false;
@@ -337,7 +338,7 @@ impl TimingController {
         let expected_ppm = self.drift_ppm_at(reference.tracker.cfo_hz());
         let is_loop = reference.tracker.drift_ppm() - expected_ppm > LOOP_PPM;
         if is_loop {
-            self.align(announcer.timing, reference.upcoming());
+            self.align(sync_ref_ue.timing, reference.upcoming());
         }
         is_loop
     }
@@ -397,16 +398,16 @@ impl TimingController {
         );
     }
 
-    fn place_by_radio(&mut self, announcer: Announcer) {
+    fn place_by_radio(&mut self, sync_ref_ue: SyncRefUe) {
         // The timing has followed others too, or nobody, and may lie beside this radio's.
         let ssb_arrival = self
             .recent_ssbs
             .iter()
-            .find(|(who, _)| *who == Some(announcer));
+            .find(|(who, _)| *who == Some(sync_ref_ue));
         if let Some(&(_, ssb_arrival)) = ssb_arrival {
-            self.align(announcer.timing, ssb_arrival);
+            self.align(sync_ref_ue.timing, ssb_arrival);
         }
-        self.timings.serve(Some(announcer.timing));
+        self.timings.serve(Some(sync_ref_ue.timing));
     }
 }
 

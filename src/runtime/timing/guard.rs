@@ -1,7 +1,7 @@
 //! Noticing a sender on another timing, for much less than a search costs.
 //!
 //! Every sidelink slot ends in a guard symbol in which nobody sends (TS 38.214 8.1.2.1,
-//! TS 36.211 9.3.2). A sender whose slots begin elsewhere fills that symbol.
+//! TS 36.211 9.2.5). A sender whose slots begin elsewhere fills that symbol.
 
 use std::ops::Range;
 

@@ -1,6 +1,5 @@
 //! Following a timing reference: where its slots begin, how they drift, and its carrier offset.
 
-use crate::event::Record;
 use crate::phy::Detection;
 use crate::time::{FrameTiming, Slot};
 
@@ -48,11 +47,9 @@ impl Observation {
     /// A synchronisation block speaks alone; without one, all senders of data are averaged.
     pub(crate) fn of(heard: &[Detection], slot_start: i64) -> Option<Self> {
         let from_sync = heard.iter().any(|heard| heard.announced_slot.is_some());
-        let counted = heard.iter().filter(|heard| match heard.record {
-            Record::Ssb(_) | Record::LteSsb(_) => true,
-            Record::Pssch(_) | Record::LtePssch(_) => !from_sync,
-            Record::Psfch(_) => false,
-        });
+        let counted = heard
+            .iter()
+            .filter(|it| it.record.announcement().is_some() || (it.record.is_data() && !from_sync));
         let (mut count, mut delay, mut cfo_hz) = (0.0, 0.0, 0.0);
         for heard in counted {
             count += 1.0;

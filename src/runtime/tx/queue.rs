@@ -103,13 +103,8 @@ impl<'a> TxQueue<'a> {
     }
 
     fn symbol_start(&self, burst: Burst, symbol: usize) -> i64 {
-        burst.start
-            + self
-                .shared
-                .params
-                .rates
-                .timing
-                .symbol_start(burst.slot, symbol) as i64
+        let timing = self.shared.params.rates.timing;
+        burst.start + timing.symbol_start(burst.slot, symbol) as i64
     }
 
     /// Whether it is too late for `burst`, as after a search has gone back in time or the timing
@@ -119,15 +114,8 @@ impl<'a> TxQueue<'a> {
         self.symbol_start(burst, symbol) < self.horizon
     }
 
-    pub(crate) fn add(
-        &mut self,
-        burst: Burst,
-        Transmission {
-            mut record,
-            payload,
-            gain,
-        }: Transmission,
-    ) {
+    pub(crate) fn add(&mut self, burst: Burst, transmission: Transmission) {
+        let (mut record, payload) = (transmission.record, transmission.payload);
         if self.open != Some(burst) {
             self.close();
         }
@@ -141,14 +129,8 @@ impl<'a> TxQueue<'a> {
             *crc_ok = true;
         }
         self.open = Some(burst);
-        self.commands.send(
-            TxCommand::Add {
-                slot: burst.slot,
-                record,
-                gain,
-            },
-            payload,
-        );
+        let (slot, gain) = (burst.slot, transmission.gain);
+        (self.commands).send(TxCommand::Add { slot, record, gain }, payload);
         self.payloads.extend(payload);
         self.sent.push_back(Sent {
             burst,

@@ -9,7 +9,7 @@ use super::queue::{Burst, TxCommand, TxQueue};
 use super::script::ScriptPlayer;
 
 use crate::runtime::exec::mailbox::lock;
-use crate::runtime::exec::queue::{QueueReceiver, QueueSender, queue};
+use crate::runtime::exec::queue::{QueueReceiver, QueueSender};
 use crate::runtime::job::{Job, TxContext};
 use crate::runtime::meters::Count;
 use crate::runtime::shared::PipelineShared;
@@ -27,18 +27,6 @@ pub(crate) struct Stack {
     pub(crate) ue: Ue,
     /// Without ports the stack only sends HARQ feedback.
     pub(crate) ports: Option<Ports>,
-}
-
-impl Stack {
-    /// A stack with queues of so many packets to the air and from it, and the user's ends of those.
-    pub(crate) fn with_ports(
-        ue: Ue,
-        [to_air, from_air]: [usize; 2],
-    ) -> (Self, QueueSender<Packet>, QueueReceiver<Packet>) {
-        let ((sender, to_air), (from_air, receiver)) = (queue(to_air), queue(from_air));
-        let ports = Some(Ports { to_air, from_air });
-        (Self { ue, ports }, sender, receiver)
-    }
 }
 
 pub(crate) struct Ports {
@@ -159,9 +147,9 @@ impl<'a> StackDriver<'a> {
                 .script
                 .as_ref()
                 .is_some_and(|script| script.latest == Some(burst.slot));
-            match (tx_context.beacon, &mut self.stack) {
+            match (tx_context.ssb, &mut self.stack) {
                 _ if is_scripted || tx_queue.has_passed(burst) => {}
-                (Some(ssb), Some(stack)) => tx_queue.add(burst, stack.ue.beacon(ssb)),
+                (Some(ssb), Some(stack)) => tx_queue.add(burst, stack.ue.ssb_transmission(ssb)),
                 (None, Some(Stack { ue, ports: Some(_) })) if tx_context.may_plan(burst.slot) => {
                     ue.poll_data(burst.slot, |transmission| tx_queue.add(burst, transmission));
                 }
@@ -169,9 +157,9 @@ impl<'a> StackDriver<'a> {
             }
             tx_queue.close();
         }
-        job.commit
-            .into_iter()
-            .for_each(|sample| tx_queue.commit(sample));
+        if let Some(sample) = job.commit {
+            tx_queue.commit(sample);
+        }
     }
 }
 

@@ -110,14 +110,9 @@ impl Stage for TransmitStage<'_> {
                     self.refused.send(burst);
                 }
                 if let Some(arrived) = burst.answers {
-                    shared
-                        .meters
-                        .feedback_latency
-                        .add(arrived.elapsed().as_micros() as i64);
-                    shared
-                        .meters
-                        .feedback_margin
-                        .add((self.port.margin_s * 1e6) as i64);
+                    let meters = &shared.meters;
+                    (meters.feedback_latency).add(arrived.elapsed().as_micros() as i64);
+                    (meters.feedback_margin).add((self.port.margin_s * 1e6) as i64);
                 }
             }
             TxCommand::Commit(sample) => {

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use super::context::{BOOKKEEPING_BYTES, Context};
 use super::counters::Count;
-use super::mac_pdu::Writer;
+use super::mac_pdu::MacPduWriter;
 use super::overload::Overload;
-use super::pdcp::{self, Reorderer};
-use super::rlc::status::Status;
+use super::pdcp::{self, PdcpReceiver};
+use super::rlc::status::StatusPdu;
 use super::rlc::{AmReceiver, AmSender, Backlog, Due, UmReceiver, UmSender};
-use super::sdap::{self, Unwrapper};
+use super::sdap::{self, SdapReceiver};
 use crate::config::layer2::Bearer;
 use crate::stack::{Cast, Destination, Layer2Id, Packet};
 
@@ -37,14 +37,14 @@ impl Rlc {
 
 /// The two ends of a channel.
 #[derive(Clone, Copy)]
-pub(super) struct Route {
+pub(super) struct Endpoints {
     pub(super) own: Layer2Id,
     pub(super) destination: Destination,
 }
 
-impl Route {
-    fn unwrapper(self, bearer: &Bearer) -> Unwrapper<'_> {
-        Unwrapper {
+impl Endpoints {
+    fn sdap_receiver(self, bearer: &Bearer) -> SdapReceiver<'_> {
+        SdapReceiver {
             source: self.destination.id,
             destination: Destination {
                 id: self.own,
@@ -55,67 +55,68 @@ impl Route {
     }
 }
 
-pub(super) struct Channel {
+pub(super) struct LogicalChannel {
     pub(super) bearer: Bearer,
-    route: Route,
+    endpoints: Endpoints,
     /// Packets with their times of arrival. One gets its SN only when it is begun, so that neither
     /// a discard nor a reset leaves a gap.
     queue: VecDeque<(Duration, Packet)>,
     packet_bytes: usize,
-    /// B of TS 38.321 5.22.1.4.1.1, and when it last grew.
+    /// The token bucket SBj of TS 38.321 5.22.1.4.1.1, and when it last grew.
     bucket: (f64, Duration),
-    /// When it last had a share of a block, and how early in it. The least goes first next time.
+    /// When the channel last had a share of a block, and how early in it. The least goes first next
+    /// time.
     pub(super) last_served: (Duration, Reverse<usize>),
-    /// The room that it was last offered.
+    /// The room that the channel was last offered.
     last_room: usize,
     overload: Overload,
-    pdcp: pdcp::Format,
-    /// TX_NEXT.
+    pdcp: pdcp::PdcpFormat,
+    /// TX_NEXT of the transmitting PDCP entity (TS 38.323 5.2.1).
     next_count: u64,
     rlc: Rlc,
-    reorderer: Reorderer,
+    pdcp_receiver: PdcpReceiver,
 }
 
-impl Channel {
-    pub(super) fn new(bearer: &Bearer, route: Route, cx: &Context) -> Self {
+impl LogicalChannel {
+    pub(super) fn new(bearer: &Bearer, endpoints: Endpoints, cx: &Context) -> Self {
         Self {
             bearer: bearer.clone(),
-            route,
+            endpoints,
             queue: VecDeque::new(),
             packet_bytes: 0,
             bucket: (0.0, cx.now),
             last_served: (cx.now, Reverse(0)),
             last_room: 0,
             overload: Overload::default(),
-            pdcp: match route.destination.cast {
-                Cast::Unicast => pdcp::Format::Unicast {
+            pdcp: match endpoints.destination.cast {
+                Cast::Unicast => pdcp::PdcpFormat::Unicast {
                     sn_bits: bearer.pdcp_sn_bits,
                 },
-                Cast::Groupcast | Cast::Broadcast => pdcp::Format::Short,
+                Cast::Groupcast | Cast::Broadcast => pdcp::PdcpFormat::Short,
             },
             next_count: 0,
             rlc: Rlc::new(bearer, cx.block_reordering),
-            reorderer: Reorderer::new(bearer),
+            pdcp_receiver: PdcpReceiver::new(bearer),
         }
     }
 
     /// Puts what AM has not had acknowledged back at the head of the queue. Call it before a reset.
-    pub(super) fn take_back(&mut self, cx: &mut Context) {
+    pub(super) fn requeue_unacknowledged(&mut self, cx: &mut Context) {
         let (Rlc::Am(sender, _), Some(am)) = (&mut self.rlc, self.bearer.acknowledged) else {
             return;
         };
         let old = std::mem::replace(sender, AmSender::new(&self.bearer, am));
-        let unwrapper = Unwrapper {
-            source: self.route.own,
-            destination: self.route.destination,
-            ..self.route.unwrapper(&self.bearer)
+        let sdap_receiver = SdapReceiver {
+            source: self.endpoints.own,
+            destination: self.endpoints.destination,
+            ..self.endpoints.sdap_receiver(&self.bearer)
         };
         let sdus = old
             .into_unacknowledged()
             .rev()
             .filter_map(|pdu| self.pdcp.parse(pdu));
         for (_, sdu) in sdus {
-            if let Some(packet) = unwrapper.packet(sdu, cx) {
+            if let Some(packet) = sdap_receiver.packet(sdu, cx) {
                 self.packet_bytes += packet.bytes.len();
                 self.queue.push_front((cx.now, packet));
             }
@@ -125,10 +126,10 @@ impl Channel {
     /// Starts the entities afresh. The queue stays.
     pub(super) fn reset(&mut self, cx: &mut Context) {
         cx.counters.add(Count::Abandoned, self.begun_packets());
-        (self.reorderer).release(u64::MAX, self.route.unwrapper(&self.bearer), cx);
+        (self.pdcp_receiver).release(u64::MAX, self.endpoints.sdap_receiver(&self.bearer), cx);
         self.next_count = 0;
         self.rlc = Rlc::new(&self.bearer, cx.block_reordering);
-        self.reorderer = Reorderer::new(&self.bearer);
+        self.pdcp_receiver = PdcpReceiver::new(&self.bearer);
     }
 
     /// The packets that RLC has begun and not finished, or not had acknowledged.
@@ -147,9 +148,9 @@ impl Channel {
         self.packet_bytes + self.queue.len() * BOOKKEEPING_BYTES
     }
 
-    /// What it keeps of received data.
+    /// The bytes of received data that are held for reassembly and reordering.
     pub(super) fn held_bytes(&self) -> usize {
-        self.reorderer.held_bytes()
+        self.pdcp_receiver.held_bytes()
             + match &self.rlc {
                 Rlc::Um(_, receiver) => receiver.held_bytes(),
                 Rlc::Am(_, receiver) => receiver.held_bytes(),
@@ -164,12 +165,12 @@ impl Channel {
         matches!(&self.rlc, Rlc::Am(sender, _) if sender.is_ignored())
     }
 
-    /// B > 0.
-    pub(super) fn has_credit(&self) -> bool {
+    /// Whether SBj > 0.
+    pub(super) fn has_tokens(&self) -> bool {
         self.bearer.prioritised_bytes_per_s.is_none() || self.bucket.0 > 0.0
     }
 
-    /// False if the queue is full.
+    /// Queues a packet. Returns false if the queue is full.
     pub(super) fn enqueue(&mut self, now: Duration, packet: Packet) -> bool {
         let has_room = self.queued_bytes() + packet.bytes.len() <= self.bearer.queue_bytes;
         if has_room {
@@ -241,7 +242,8 @@ impl Channel {
                 receiver.tick(cx.now);
             }
         }
-        self.reorderer.tick(self.route.unwrapper(&self.bearer), cx);
+        self.pdcp_receiver
+            .tick(self.endpoints.sdap_receiver(&self.bearer), cx);
     }
 
     /// The size of the PDCP PDU of the next packet.
@@ -250,7 +252,7 @@ impl Channel {
         Some(self.pdcp.bytes() + sdap::prefix(&self.bearer, packet).count() + packet.bytes.len())
     }
 
-    /// What it could send now.
+    /// What the channel could send now.
     pub(super) fn backlog(&self, now: Duration) -> Option<Backlog> {
         let (status, begun, can_begin, rlc_bytes) = match &self.rlc {
             Rlc::Um(sender, _) => {
@@ -267,7 +269,7 @@ impl Channel {
                 )
             }
         };
-        // The longer MAC subheader, and a family.
+        // This allows for the longer MAC subheader, and for the family byte of a non-IP packet.
         let headers = 3 + rlc_bytes + self.pdcp.bytes() + usize::from(self.bearer.sdap_header) + 1;
         let queued = self.next_due().filter(|_| can_begin).map(|due| Backlog {
             bytes: self.packet_bytes + self.queue.len() * headers,
@@ -299,13 +301,13 @@ impl Channel {
         Some(())
     }
 
-    /// Adds PDUs to the block while they fit, and in the `prioritised` round while B > 0. It may
+    /// Adds PDUs to the block while they fit, and in the `prioritised` round while SBj > 0. It may
     /// overdraw, so as not to cut an SDU that fits whole. Returns the last moment at which any of
     /// what it added is of use, if it added anything.
     pub(super) fn serve(
         &mut self,
         prioritised: bool,
-        out: &mut Writer,
+        out: &mut MacPduWriter,
         cx: &mut Context,
     ) -> Option<Duration> {
         let (before, mut expiry) = (out.used(), None);
@@ -315,7 +317,7 @@ impl Channel {
         if let Rlc::Am(_, receiver) = &mut self.rlc {
             receiver.send(out, cx);
         }
-        while !prioritised || self.has_credit() {
+        while !prioritised || self.has_tokens() {
             self.expire(cx);
             let sent = match &mut self.rlc {
                 Rlc::Um(sender, _) => {
@@ -336,12 +338,14 @@ impl Channel {
     /// Takes an RLC PDU from the unicast peer.
     pub(super) fn receive(&mut self, pdu: &[u8], cx: &mut Context) {
         let sdu = match &mut self.rlc {
-            Rlc::Am(sender, _) if Status::is_control(pdu) => return sender.handle_status(pdu, cx),
+            Rlc::Am(sender, _) if StatusPdu::is_control(pdu) => {
+                return sender.handle_status(pdu, cx);
+            }
             Rlc::Am(_, receiver) => receiver.receive(pdu, cx),
             Rlc::Um(_, receiver) => receiver.receive(pdu, cx),
         };
         if let Some(sdu) = sdu {
-            (self.reorderer).receive(sdu, self.route.unwrapper(&self.bearer), cx);
+            (self.pdcp_receiver).receive(sdu, self.endpoints.sdap_receiver(&self.bearer), cx);
         }
     }
 }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::channel::{Channel, Route};
+use super::channel::{Endpoints, LogicalChannel};
 use super::context::{BOOKKEEPING_BYTES, Context};
 use super::counters::Count;
-use super::handshake::Greeting;
+use super::link_setup::LinkSetupMessage;
 use super::signalling::{self, Message, Signalling};
 use super::{CsiReport, LinkFailure};
 use crate::config::layer2::Bearer;
@@ -15,11 +15,12 @@ use crate::stack::Cast;
 const ABSENCE: Duration = Duration::from_secs(2);
 const MAX_EARLY_BYTES: usize = 1_000_000;
 
-pub(super) struct Link {
-    pub(super) route: Route,
-    /// One for the default bearer, and one for each other that has been used.
-    pub(super) channels: Vec<Channel>,
-    /// Only unicast has it.
+pub(super) struct Layer2Link {
+    pub(super) endpoints: Endpoints,
+    /// There is a logical channel for the default bearer, and one for each other that has been
+    /// used.
+    pub(super) channels: Vec<LogicalChannel>,
+    /// SL-SRB0, which only a unicast link has.
     pub(super) signalling: Option<Signalling>,
     /// The report to send, and its deadline.
     pub(super) csi: Option<(CsiReport, Duration)>,
@@ -32,12 +33,13 @@ pub(super) struct Link {
     early_bytes: usize,
 }
 
-impl Link {
-    pub(super) fn new(route: Route, default: &Bearer, seed: u64, cx: &Context) -> Self {
+impl Layer2Link {
+    pub(super) fn new(endpoints: Endpoints, default: &Bearer, seed: u64, cx: &Context) -> Self {
         Self {
-            route,
-            channels: vec![Channel::new(default, route, cx)],
-            signalling: (route.destination.cast == Cast::Unicast).then(|| Signalling::new(seed)),
+            endpoints,
+            channels: vec![LogicalChannel::new(default, endpoints, cx)],
+            signalling: (endpoints.destination.cast == Cast::Unicast)
+                .then(|| Signalling::new(seed)),
             csi: None,
             last_served: Duration::ZERO,
             last_used: cx.now,
@@ -51,14 +53,15 @@ impl Link {
     pub(super) fn open(&mut self, bearer: &Bearer, cx: &Context) -> usize {
         let known = (self.channels.iter()).position(|it| it.bearer.lcid == bearer.lcid);
         known.unwrap_or_else(|| {
-            self.channels.push(Channel::new(bearer, self.route, cx));
+            self.channels
+                .push(LogicalChannel::new(bearer, self.endpoints, cx));
             self.channels.len() - 1
         })
     }
 
     /// Whether data may be sent.
     pub(super) fn is_up(&self) -> bool {
-        (self.signalling.as_ref()).is_none_or(|signalling| signalling.handshake.is_up())
+        (self.signalling.as_ref()).is_none_or(|signalling| signalling.link_setup.is_up())
     }
 
     pub(super) fn is_absent(&self, cx: &Context) -> bool {
@@ -66,12 +69,12 @@ impl Link {
     }
 
     pub(super) fn queued_bytes(&self) -> usize {
-        self.channels.iter().map(Channel::queued_bytes).sum()
+        self.channels.iter().map(LogicalChannel::queued_bytes).sum()
     }
 
-    /// What it keeps of received data.
+    /// The bytes of received data that are held for reassembly and reordering.
     pub(super) fn held_bytes(&self) -> usize {
-        let data: usize = self.channels.iter().map(Channel::held_bytes).sum();
+        let data: usize = self.channels.iter().map(LogicalChannel::held_bytes).sum();
         data + self.early_bytes + self.signalling.as_ref().map_or(0, Signalling::held_bytes)
     }
 
@@ -79,42 +82,46 @@ impl Link {
         for channel in &mut self.channels {
             channel.tick(cx);
         }
-        if self.channels.iter().any(Channel::has_failed) {
+        if self.channels.iter().any(LogicalChannel::has_failed) {
             self.fail(LinkFailure::RetransmissionLimit, cx);
         }
         self.csi.take_if(|(_, deadline)| *deadline < cx.now);
         let is_wanted = self.queued_bytes() > 0;
         if let Some(signalling) = &mut self.signalling {
             signalling.tick(is_wanted, cx);
-            let is_ignored = (is_wanted && signalling.handshake.is_ignored())
-                || self.channels.iter().any(Channel::is_ignored);
+            let is_ignored = (is_wanted && signalling.link_setup.is_ignored())
+                || self.channels.iter().any(LogicalChannel::is_ignored);
             self.ignored_since = is_ignored.then(|| self.ignored_since.unwrap_or(cx.now));
         }
     }
 
     /// Reports a failure. Packets that were not begun stay, and start the link again.
     pub(super) fn fail(&mut self, failure: LinkFailure, cx: &mut Context) {
-        cx.report(self.route.destination.id, failure);
+        cx.report(self.endpoints.destination.id, failure);
         if let Some(signalling) = &mut self.signalling
-            && signalling.handshake.is_up()
+            && signalling.link_setup.is_up()
         {
             cx.counters.note(Count::Failed);
-            signalling.handshake.reset(cx);
+            signalling.link_setup.reset(cx);
             for channel in &mut self.channels {
                 channel.reset(cx);
             }
         }
     }
 
-    /// Forgets it. The peer finds that out with its next PDU.
+    /// Forgets the link. The peer finds that out with its next PDU.
     pub(super) fn evict(mut self, cx: &mut Context) {
         cx.counters.note(Count::Evicted);
         cx.has_forgotten_link |=
-            (self.signalling.as_ref()).is_some_and(|it| it.handshake.has_been_up());
+            (self.signalling.as_ref()).is_some_and(|it| it.link_setup.has_been_up());
         if self.signalling.is_some() && self.is_up() {
             self.fail(LinkFailure::Evicted, cx);
         }
-        let queued = self.channels.iter().map(Channel::queued_packets).sum();
+        let queued = self
+            .channels
+            .iter()
+            .map(LogicalChannel::queued_packets)
+            .sum();
         cx.counters.add(Count::QueueFull, queued);
     }
 
@@ -138,39 +145,45 @@ impl Link {
         }
         match self.signalling.as_mut()?.receive(pdu, cx)? {
             Message::RsrpDbm(dbm) => Some(dbm),
-            Message::Greeting(greeting) => {
-                self.handle_greeting(greeting, cx);
+            Message::LinkSetup(setup_message) => {
+                self.handle_setup_message(setup_message, cx);
                 None
             }
         }
     }
 
-    /// `None` if there is no link for it.
+    /// Takes a data PDU. Returns `None` if there is no link for it.
     fn receive_data(&mut self, bearer: &Bearer, pdu: &[u8], cx: &mut Context) -> Option<()> {
         let index = self.open(bearer, cx);
-        let handshake = &mut self.signalling.as_mut()?.handshake;
-        if handshake.is_up() {
+        let link_setup = &mut self.signalling.as_mut()?.link_setup;
+        if link_setup.is_up() {
             self.channels[index].receive(pdu, cx);
             return Some(());
         }
-        handshake.prod();
-        (handshake.peer()).filter(|_| self.early_bytes < MAX_EARLY_BYTES)?;
+        link_setup.request_setup();
+        (link_setup.peer()).filter(|_| self.early_bytes < MAX_EARLY_BYTES)?;
         self.early_bytes += pdu.len() + BOOKKEEPING_BYTES;
         self.early.push((index, pdu.to_vec()));
         Some(())
     }
 
-    fn handle_greeting(&mut self, greeting: Greeting, cx: &mut Context) -> Option<()> {
-        if (self.signalling.as_ref()?.handshake).is_ended_by(greeting, cx.now) {
-            if greeting.is_from_new_life() {
-                self.channels.iter_mut().for_each(|it| it.take_back(cx));
+    fn handle_setup_message(
+        &mut self,
+        setup_message: LinkSetupMessage,
+        cx: &mut Context,
+    ) -> Option<()> {
+        if (self.signalling.as_ref()?.link_setup).is_ended_by(setup_message, cx.now) {
+            if setup_message.is_after_restart() {
+                self.channels
+                    .iter_mut()
+                    .for_each(|it| it.requeue_unacknowledged(cx));
             }
             self.fail(LinkFailure::PeerReset, cx);
         }
-        let handshake = &mut self.signalling.as_mut()?.handshake;
-        let expected = handshake.peer();
-        handshake.handle_greeting(greeting, cx);
-        let is_confirmed = handshake.is_up() && handshake.peer() == expected;
+        let link_setup = &mut self.signalling.as_mut()?.link_setup;
+        let expected = link_setup.peer();
+        link_setup.handle_setup_message(setup_message, cx);
+        let is_confirmed = link_setup.is_up() && link_setup.peer() == expected;
         self.early_bytes = 0;
         for (index, pdu) in std::mem::take(&mut self.early) {
             match is_confirmed {

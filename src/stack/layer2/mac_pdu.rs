@@ -18,13 +18,13 @@ pub(super) fn with_subheader(sdu_bytes: usize) -> usize {
 }
 
 /// Fills a block.
-pub(crate) struct Writer<'a> {
+pub(crate) struct MacPduWriter<'a> {
     block: &'a mut [u8],
     used: usize,
     csi: Option<CsiReport>,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> MacPduWriter<'a> {
     pub(super) fn new(block: &'a mut [u8], source: Layer2Id, to: Layer2Id) -> Option<Self> {
         let ([_, high, middle, _], [_, to, ..]) = (source.0.to_be_bytes(), to.0.to_be_bytes());
         *block.first_chunk_mut()? = [0, high, middle, to];
@@ -99,13 +99,13 @@ pub(super) enum Element<'a> {
 }
 
 /// A received PDU, which yields its elements.
-pub(super) struct Reader<'a> {
+pub(super) struct MacPduReader<'a> {
     pub(super) source: Layer2Id,
     pub(super) destination: Destination,
     rest: &'a [u8],
 }
 
-impl<'a> Reader<'a> {
+impl<'a> MacPduReader<'a> {
     /// Joins the parts of each ID that the SCI and the subheader hold (TS 38.321 5.22.2.2.2).
     pub(super) fn new(sci: &Sci2, block: &'a [u8]) -> Option<Self> {
         let (&[version, high, middle, to], rest) = block.split_first_chunk()?;
@@ -141,7 +141,7 @@ fn split_element(subheader: u8, rest: &[u8]) -> Option<(Element<'_>, &[u8])> {
     Some((Element::Sdu { lcid, bytes }, rest))
 }
 
-impl<'a> Iterator for Reader<'a> {
+impl<'a> Iterator for MacPduReader<'a> {
     type Item = Element<'a>;
 
     fn next(&mut self) -> Option<Element<'a>> {

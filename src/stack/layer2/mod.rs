@@ -1,15 +1,15 @@
 //! Layer 2 of the NR sidelink: packets in and transport blocks out, and back.
 //!
-//! A [`Link`] holds all that is sent to one destination and all that a unicast peer sends us; a
-//! [`Listener`] receives one channel of one groupcast or broadcast sender. Every `now` is
+//! A [`Layer2Link`] holds all that is sent to one destination and all that a unicast peer sends us; a
+//! [`ConnectionlessReceiver`] receives one channel of one groupcast or broadcast sender. Every `now` is
 //! monotonic air time. LTE has other PDUs and no links; its layer 2 is in `lte`.
 
 mod channel;
+mod connectionless;
 mod context;
 mod counters;
-mod handshake;
 mod link;
-mod listener;
+mod link_setup;
 pub(super) mod lte;
 mod mac_pdu;
 mod overload;
@@ -30,29 +30,29 @@ use std::time::Duration;
 pub(crate) use crate::event::decision::LinkFailure;
 use fastrand::Rng;
 
-use self::channel::Route;
+use self::channel::Endpoints;
+use self::connectionless::{ConnectionlessReceiver, Key};
 use self::context::{BOOKKEEPING_BYTES, Context};
 use self::counters::Count;
-use self::link::Link;
-use self::listener::{Key, Listener};
-use self::mac_pdu::{Element, Reader, Writer};
-use self::sdap::Unwrapper;
+use self::link::Layer2Link;
+use self::mac_pdu::{Element, MacPduReader, MacPduWriter};
+use self::sdap::SdapReceiver;
 use super::{Cast, Destination, Group, Layer2Id, Packet};
 use crate::config::layer2::{Bearer, DATA_LCIDS, Layer2Config};
 use crate::event::Sci2;
 
 /// The most that may wait for absent peers together, and the most for all other destinations.
 const MAX_QUEUED_BYTES: usize = 16_000_000;
-/// Listeners can be many, and their timers need not be exact.
-const LISTENER_TICK: Duration = Duration::from_millis(10);
+/// Connectionless receivers can be many, and their timers need not be exact.
+const RECEIVER_TICK: Duration = Duration::from_millis(10);
 
 /// What waits to be sent to one destination, with feedback or without.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Demand {
     pub(crate) destination: Destination,
-    /// 1 to 8.
+    /// The logical channel priority, from 1 to 8.
     pub(crate) priority: u8,
-    /// None of its channels has B > 0.
+    /// Whether none of the logical channels has SBj > 0 (TS 38.321 5.22.1.4.1.1).
     pub(crate) is_overdrawn: bool,
     /// A block of this size would take all of it.
     pub(crate) bytes: usize,
@@ -64,13 +64,13 @@ pub(crate) struct Demand {
     /// Some of it is not eligible in a pool without PSFCH (TS 38.321 5.22.1.4.1.2).
     pub(crate) requires_feedback: bool,
     pub(crate) range_m: Option<u16>,
-    /// Its bearer asks for a periodic grant.
+    /// The period of the grant that the bearer asks for, if it asks for a periodic one.
     pub(crate) period_ms: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CsiReport {
-    /// 1 or 2.
+    /// The rank indicator, 1 or 2.
     pub(crate) rank: u8,
     pub(crate) cqi: u8,
 }
@@ -88,7 +88,7 @@ pub(crate) struct Received {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Filled {
     pub(crate) priority: u8,
-    /// All but the padding.
+    /// The bytes of the block that are not padding.
     pub(crate) data_bytes: usize,
     pub(crate) feedback: bool,
     pub(crate) range_m: Option<u16>,
@@ -103,11 +103,11 @@ pub(crate) struct Layer2 {
     groups: Vec<Layer2Id>,
     rng: Rng,
     cx: Context,
-    links: BTreeMap<Destination, Link>,
-    listeners: BTreeMap<Key, Listener>,
-    /// Those that hold something, and so may have a timer running.
-    waiting_listeners: BTreeSet<Key>,
-    listeners_ticked: Duration,
+    links: BTreeMap<Destination, Layer2Link>,
+    receivers: BTreeMap<Key, ConnectionlessReceiver>,
+    /// The receivers that hold something, and so may have a timer running.
+    waiting_receivers: BTreeSet<Key>,
+    receivers_ticked: Duration,
     /// The bytes that wait for destinations that are present, and for absent ones.
     queued_bytes: [usize; 2],
     /// At least the bytes held for reassembly and reordering; counted anew at the limit.
@@ -139,15 +139,15 @@ impl Layer2 {
             rng: Rng::with_seed(seed ^ u64::from(own.0) << 32),
             cx,
             links: BTreeMap::new(),
-            listeners: BTreeMap::new(),
-            waiting_listeners: BTreeSet::new(),
-            listeners_ticked: Duration::ZERO,
+            receivers: BTreeMap::new(),
+            waiting_receivers: BTreeSet::new(),
+            receivers_ticked: Duration::ZERO,
             queued_bytes: [0; 2],
             held_bytes: 0,
         }
     }
 
-    /// If not, the caller should leave packets where they are.
+    /// Whether the queues take more. If not, the caller should leave packets where they are.
     pub(crate) fn has_room(&self) -> bool {
         self.queued_bytes[0] < self.config.push_back_bytes
     }
@@ -173,7 +173,7 @@ impl Layer2 {
             return cx.counters.note(Count::QueueFull);
         }
         if let Some(signalling) = &mut link.signalling {
-            signalling.handshake.tick(cx.now, true);
+            signalling.link_setup.tick(cx.now, true);
         }
         self.queued_bytes[tally] += cost;
     }
@@ -189,19 +189,19 @@ impl Layer2 {
             link.tick(&mut self.cx);
             self.queued_bytes[usize::from(link.is_absent(&self.cx))] += link.queued_bytes();
         }
-        if self.cx.now >= self.listeners_ticked + LISTENER_TICK {
-            self.listeners_ticked = self.cx.now;
-            self.waiting_listeners.retain(|key| {
-                self.listeners.get_mut(key).is_some_and(|listener| {
-                    listener.tick(*key, &mut self.cx);
-                    listener.held_bytes() > 0
+        if self.cx.now >= self.receivers_ticked + RECEIVER_TICK {
+            self.receivers_ticked = self.cx.now;
+            self.waiting_receivers.retain(|key| {
+                self.receivers.get_mut(key).is_some_and(|receiver| {
+                    receiver.tick(*key, &mut self.cx);
+                    receiver.held_bytes() > 0
                 })
             });
         }
     }
 
-    /// One for each destination and feedback setting, in the order of TS 38.321 5.22.1.4.1.2. It does
-    /// not allocate when there is none.
+    /// What waits for each destination and feedback setting, in the order of the selection of
+    /// logical channels (TS 38.321 5.22.1.4.1.2). It does not allocate when nothing waits.
     pub(crate) fn demands(&self) -> impl Iterator<Item = Demand> + '_ {
         let links = self.links.values();
         let mut demands: Vec<_> = links.flat_map(|link| link.demands(self.cx.now)).collect();
@@ -219,7 +219,7 @@ impl Layer2 {
     ) -> Option<Filled> {
         self.cx.advance(now);
         let (link, cx) = (self.links.get_mut(&demand.destination)?, &mut self.cx);
-        let out = Writer::new(block, self.own, demand.destination.id)?;
+        let out = MacPduWriter::new(block, self.own, demand.destination.id)?;
         cx.first_block.get_or_insert(cx.now);
         let before = link.queued_bytes();
         let filled = link.fill(demand.feedback, out, cx);
@@ -231,7 +231,7 @@ impl Layer2 {
     /// Takes a block whose CRC was good. `None` if it is not for us, or has no readable header.
     pub(crate) fn receive(&mut self, now: Duration, sci: &Sci2, block: &[u8]) -> Option<Received> {
         self.cx.advance(now);
-        let Some(pdu) = Reader::new(sci, block) else {
+        let Some(pdu) = MacPduReader::new(sci, block) else {
             self.cx.counters.note(Count::Malformed);
             return None;
         };
@@ -251,7 +251,7 @@ impl Layer2 {
                     self.held_bytes += link.held_bytes().saturating_sub(before);
                 }
                 (Element::Sdu { lcid, bytes }, _) if DATA_LCIDS.contains(&lcid) => {
-                    self.listen(source, destination, lcid, bytes);
+                    self.receive_connectionless(source, destination, lcid, bytes);
                 }
                 _ => self.cx.counters.note(Count::Malformed),
             }
@@ -294,7 +294,8 @@ impl Layer2 {
         self.cx.failures.pop_front()
     }
 
-    /// The MAC has had no feedback from `peer` for too long.
+    /// Declares a radio link failure: the MAC has had no feedback from `peer` for too long (TS
+    /// 38.321 5.22.1.3.3).
     pub(crate) fn reset_link(&mut self, now: Duration, peer: Layer2Id) {
         self.cx.advance(now);
         if let Some(link) = self.links.get_mut(&unicast(peer)) {
@@ -302,7 +303,7 @@ impl Layer2 {
         }
     }
 
-    /// Name, help and value; always the same list.
+    /// Each counter's name, help and value. The list is always the same.
     pub(crate) fn counters(
         &self,
     ) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
@@ -321,14 +322,15 @@ impl Layer2 {
 
     /// Finds or makes a link. At the limit one goes: if possible one with no packets, and then one
     /// that is not up; of those, the one unused for longest.
-    fn link(&mut self, destination: Destination) -> (&mut Link, &[Bearer], &mut Context) {
+    fn link(&mut self, destination: Destination) -> (&mut Layer2Link, &[Bearer], &mut Context) {
         if self.links.len() >= self.config.max_peers && !self.links.contains_key(&destination) {
-            let worth = |link: &&Link| (link.queued_bytes() > 0, link.is_up(), link.last_used);
+            let worth =
+                |link: &&Layer2Link| (link.queued_bytes() > 0, link.is_up(), link.last_used);
             let least = self
                 .links
                 .values()
                 .min_by_key(worth)
-                .map(|it| it.route.destination);
+                .map(|it| it.endpoints.destination);
             if let Some(link) = least.and_then(|least| self.links.remove(&least)) {
                 link.evict(&mut self.cx);
             }
@@ -338,8 +340,8 @@ impl Layer2 {
         let link = self.links.entry(destination).or_insert_with(|| {
             // A radio that restarts has the same seed, but seldom the same time.
             let seed = self.rng.u64(..) ^ now.as_nanos() as u64;
-            Link::new(
-                Route { own, destination },
+            Layer2Link::new(
+                Endpoints { own, destination },
                 sdap::bearer_for(bearers, None),
                 seed,
                 &self.cx,
@@ -350,29 +352,35 @@ impl Layer2 {
     }
 
     /// Takes a groupcast or broadcast SDU. At the limit, the sender unheard for longest goes.
-    fn listen(&mut self, source: Layer2Id, destination: Destination, lcid: u8, pdu: &[u8]) {
+    fn receive_connectionless(
+        &mut self,
+        source: Layer2Id,
+        destination: Destination,
+        lcid: u8,
+        pdu: &[u8],
+    ) {
         let key = (source, destination, lcid);
-        if self.listeners.len() >= self.config.max_senders
-            && !self.listeners.contains_key(&key)
-            && let Some((&oldest, _)) = self.listeners.iter().min_by_key(|(_, it)| it.last_used)
+        if self.receivers.len() >= self.config.max_senders
+            && !self.receivers.contains_key(&key)
+            && let Some((&oldest, _)) = self.receivers.iter().min_by_key(|(_, it)| it.last_used)
         {
-            self.listeners.remove(&oldest);
+            self.receivers.remove(&oldest);
             self.cx.counters.note(Count::Evicted);
         }
-        let listener = self.listeners.entry(key).or_insert_with(|| {
+        let receiver = self.receivers.entry(key).or_insert_with(|| {
             let mut bearers = bearers(&self.config, destination.cast).iter();
-            Listener::new(bearers.find(|bearer| bearer.lcid == lcid))
+            ConnectionlessReceiver::new(bearers.find(|bearer| bearer.lcid == lcid))
         });
-        let up = Unwrapper {
+        let up = SdapReceiver {
             source,
             destination,
             flows: None,
         };
-        let before = listener.held_bytes();
-        listener.receive(pdu, up, &mut self.cx);
-        self.held_bytes += listener.held_bytes().saturating_sub(before);
-        if listener.held_bytes() > 0 {
-            self.waiting_listeners.insert(key);
+        let before = receiver.held_bytes();
+        receiver.receive(pdu, up, &mut self.cx);
+        self.held_bytes += receiver.held_bytes().saturating_sub(before);
+        if receiver.held_bytes() > 0 {
+            self.waiting_receivers.insert(key);
         }
     }
 
@@ -380,20 +388,20 @@ impl Layer2 {
     fn limit_held_bytes(&mut self) {
         while self.held_bytes > self.config.reassembly_bytes {
             let links = self.links.iter().map(|(key, it)| (it.held_bytes(), *key));
-            let listeners = self
-                .listeners
+            let receivers = self
+                .receivers
                 .iter()
                 .map(|(key, it)| (it.held_bytes(), *key));
             self.held_bytes = links.clone().map(|it| it.0).sum::<usize>()
-                + listeners.clone().map(|it| it.0).sum::<usize>();
+                + receivers.clone().map(|it| it.0).sum::<usize>();
             if self.held_bytes <= self.config.reassembly_bytes {
                 return;
             }
             let link = links.max();
-            if let Some((bytes, key)) = listeners.max()
+            if let Some((bytes, key)) = receivers.max()
                 && link.is_none_or(|(most, _)| bytes >= most)
             {
-                self.listeners.remove(&key);
+                self.receivers.remove(&key);
                 self.cx.counters.note(Count::Evicted);
             } else if let Some(link) = link.and_then(|(_, key)| self.links.remove(&key)) {
                 link.evict(&mut self.cx);

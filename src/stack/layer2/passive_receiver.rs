@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::connectionless::{ConnectionlessReceiver, Key};
 use super::context::Context;
-use super::listener::{Key, Listener};
-use super::mac_pdu::{Element, Reader};
-use super::rlc::status::Status;
-use super::sdap::Unwrapper;
-use super::{LISTENER_TICK, bearers};
+use super::mac_pdu::{Element, MacPduReader};
+use super::rlc::status::StatusPdu;
+use super::sdap::SdapReceiver;
+use super::{RECEIVER_TICK, bearers};
 use crate::config::layer2::{DATA_LCIDS, Layer2Config};
 use crate::event::Sci2;
 use crate::stack::{Cast, Destination, Layer2Id, Packet};
@@ -20,7 +20,7 @@ const MAX_HELD_BYTES: usize = 1 << 20;
 pub(crate) struct PassiveReceiver {
     config: Layer2Config,
     cx: Context,
-    channels: BTreeMap<Key, Listener>,
+    channels: BTreeMap<Key, ConnectionlessReceiver>,
     ticked: Duration,
 }
 
@@ -38,13 +38,13 @@ impl PassiveReceiver {
     /// Takes a block whose CRC was good. Returns its source, if it is a MAC PDU from end to end.
     pub(crate) fn receive(&mut self, now: Duration, sci: &Sci2, block: &[u8]) -> Option<Layer2Id> {
         self.cx.advance(now);
-        if self.cx.now >= self.ticked + LISTENER_TICK {
+        if self.cx.now >= self.ticked + RECEIVER_TICK {
             self.ticked = self.cx.now;
             self.channels
                 .iter_mut()
                 .for_each(|(key, it)| it.tick(*key, &mut self.cx));
         }
-        let pdu = Reader::new(sci, block)?;
+        let pdu = MacPduReader::new(sci, block)?;
         let (source, destination) = (pdu.source, pdu.destination);
         let elements: Vec<_> = pdu.collect();
         if elements.contains(&Element::Unreadable) {
@@ -53,7 +53,7 @@ impl PassiveReceiver {
         for element in elements {
             match element {
                 Element::Sdu { lcid, bytes } if DATA_LCIDS.contains(&lcid) => {
-                    self.listen(source, destination, lcid, bytes);
+                    self.receive_connectionless(source, destination, lcid, bytes);
                 }
                 _ => {}
             }
@@ -65,14 +65,22 @@ impl PassiveReceiver {
         self.cx.take_packet()
     }
 
-    fn listen(&mut self, source: Layer2Id, destination: Destination, lcid: u8, pdu: &[u8]) {
+    fn receive_connectionless(
+        &mut self,
+        source: Layer2Id,
+        destination: Destination,
+        lcid: u8,
+        pdu: &[u8],
+    ) {
         let key = (source, destination, lcid);
         let bearer = bearers(&self.config, destination.cast)
             .iter()
             .find(|it| it.lcid == lcid);
         let unicast = match (destination.cast, bearer) {
             (Cast::Unicast, None) => return,
-            (Cast::Unicast, Some(it)) if it.acknowledged.is_some() && Status::is_control(pdu) => {
+            (Cast::Unicast, Some(it))
+                if it.acknowledged.is_some() && StatusPdu::is_control(pdu) =>
+            {
                 return;
             }
             (cast, bearer) => bearer.filter(|_| cast == Cast::Unicast),
@@ -84,10 +92,10 @@ impl PassiveReceiver {
             self.channels.remove(&oldest);
         }
         let channel = self.channels.entry(key).or_insert_with(|| match unicast {
-            Some(bearer) => Listener::of_unicast(bearer),
-            None => Listener::new(bearer),
+            Some(bearer) => ConnectionlessReceiver::of_unicast(bearer),
+            None => ConnectionlessReceiver::new(bearer),
         });
-        let up = Unwrapper {
+        let up = SdapReceiver {
             source,
             destination,
             flows: unicast.filter(|it| it.sdap_header).map(|it| &it.pqis[..]),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::context::{BLOCK_LIFETIME, BOOKKEEPING_BYTES, Context};
 use super::counters::Count;
-use super::sdap::Unwrapper;
+use super::sdap::SdapReceiver;
 use crate::config::layer2::Bearer;
 
 /// The SDU types (TS 38.323 6.3.12).
@@ -13,9 +13,10 @@ pub(super) const IP: u8 = 0;
 pub(super) const NON_IP: u8 = 1;
 
 /// The header of a data PDU (TS 38.323 6.2.2.4 to 6.2.2.7).
-#[derive(Clone, Copy)]
-pub(super) enum Format {
-    /// For groupcast, broadcast and SL-SRB0.
+#[derive(Clone, Copy, Default)]
+pub(super) enum PdcpFormat {
+    /// The header of groupcast, broadcast and SL-SRB0.
+    #[default]
     Short,
     Unicast {
         sn_bits: u32,
@@ -29,7 +30,7 @@ pub(super) struct Sdu {
     pub(super) start: usize,
 }
 
-impl Format {
+impl PdcpFormat {
     /// The bits of the SN, the bytes up to its end, and the shift of the SDU type in the first.
     fn layout(self) -> (u32, usize, u32) {
         match self {
@@ -77,14 +78,15 @@ impl Format {
 }
 
 /// The receiving entity (TS 38.323 5.2.2).
-pub(super) struct Reorderer {
-    format: Format,
-    /// No signalling starts or ends it: it starts at the first SN heard (7.1), and its release is
-    /// up to us (5.1.3).
+#[derive(Default)]
+pub(super) struct PdcpReceiver {
+    format: PdcpFormat,
+    /// Whether no signalling starts or ends the entity. It then starts at the first SN heard (7.1),
+    /// and its release is up to us (5.1.3).
     is_releasable: bool,
     /// The COUNT of its first PDU. Those before it were not lost.
     first: u64,
-    /// When it last took a PDU.
+    /// When the entity last took a PDU.
     accepted_at: Option<Duration>,
     reordering: Duration,
     delivers_at_once: bool,
@@ -101,31 +103,27 @@ fn cost(sdu: Option<&Sdu>) -> usize {
     BOOKKEEPING_BYTES + sdu.map_or(0, |sdu| sdu.pdu.capacity())
 }
 
-impl Reorderer {
-    /// For a bearer of a link, whose SNs start at 0.
+impl PdcpReceiver {
+    /// The entity of a link's bearer, whose SNs start at 0.
     pub(super) fn new(bearer: &Bearer) -> Self {
         let sn_bits = bearer.pdcp_sn_bits;
         Self {
             is_releasable: false,
             delivers_at_once: bearer.out_of_order_delivery,
-            ..Self::releasable(Format::Unicast { sn_bits }, bearer.reordering)
+            ..Self::releasable(PdcpFormat::Unicast { sn_bits }, bearer.reordering)
         }
     }
 
-    /// It has sl-OutOfOrderDelivery, without which each sender's first packet would wait for
-    /// t-Reordering.
-    pub(super) fn releasable(format: Format, reordering: Duration) -> Self {
+    /// An entity that no signalling starts. It has sl-OutOfOrderDelivery, without which each
+    /// sender's first packet would wait for t-Reordering.
+    pub(super) fn releasable(format: PdcpFormat, reordering: Duration) -> Self {
         Self {
             format,
             is_releasable: true,
-            first: 0,
-            accepted_at: None,
+
             reordering,
             delivers_at_once: true,
-            awaited: 0,
-            held: BTreeMap::new(),
-            held_bytes: 0,
-            timer: None,
+            ..Self::default()
         }
     }
 
@@ -133,7 +131,7 @@ impl Reorderer {
         self.held_bytes
     }
 
-    pub(super) fn receive(&mut self, pdu: Vec<u8>, up: Unwrapper, cx: &mut Context) {
+    pub(super) fn receive(&mut self, pdu: Vec<u8>, up: SdapReceiver, cx: &mut Context) {
         let Some((sn, mut sdu)) = self.format.parse(pdu) else {
             return cx.counters.note(Count::Malformed);
         };
@@ -165,14 +163,14 @@ impl Reorderer {
         self.release(0, up, cx);
     }
 
-    pub(super) fn tick(&mut self, up: Unwrapper, cx: &mut Context) {
+    pub(super) fn tick(&mut self, up: SdapReceiver, cx: &mut Context) {
         if let Some((_, end)) = self.timer.take_if(|(expiry, _)| *expiry <= cx.now) {
             self.release(end, up, cx);
         }
     }
 
     /// Delivers what is held below `end` despite its gaps, and all that then follows in order.
-    pub(super) fn release(&mut self, end: u64, up: Unwrapper, cx: &mut Context) {
+    pub(super) fn release(&mut self, end: u64, up: SdapReceiver, cx: &mut Context) {
         while let Some(first) = self.held.first_entry()
             && (*first.key() < end || *first.key() == self.awaited)
         {

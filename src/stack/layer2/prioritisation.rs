@@ -3,17 +3,17 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::channel::Channel;
+use super::channel::LogicalChannel;
 use super::context::Context;
-use super::link::Link;
-use super::mac_pdu::{self, Writer};
+use super::link::Layer2Link;
+use super::mac_pdu::{self, MacPduWriter};
 use super::rlc::{Backlog, Due};
 use super::{Demand, Filled};
 
-/// That of signalling and of the CSI report.
+/// The priority of signalling and of the Sidelink CSI Reporting MAC CE.
 const CONTROL_PRIORITY: u8 = 1;
 
-/// The least is served first: those with B > 0, then the most urgent, then in turn.
+/// The least rank is served first: channels with SBj > 0, then the most urgent, then each in turn.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
     is_overdrawn: bool,
@@ -45,7 +45,7 @@ fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand), now: Duration) -
     (rank.min(other), merged)
 }
 
-impl Link {
+impl Layer2Link {
     fn demand(&self, backlog: Backlog, priority: u8, feedback: bool) -> (Rank, Demand) {
         let rank = Rank {
             is_overdrawn: false,
@@ -53,7 +53,7 @@ impl Link {
             last_served: self.last_served,
         };
         let demand = Demand {
-            destination: self.route.destination,
+            destination: self.endpoints.destination,
             priority,
             is_overdrawn: false,
             bytes: mac_pdu::HEADER_BYTES + backlog.bytes,
@@ -67,8 +67,8 @@ impl Link {
         (rank, demand)
     }
 
-    /// What it wants without feedback, and with. Signalling and the CSI report go along with data
-    /// of either kind, and so need no block of their own.
+    /// What the link has to send without HARQ feedback, and with it. Signalling and the CSI report
+    /// go along with data of either kind, and so need no block of their own.
     pub(super) fn demands(&self, now: Duration) -> impl Iterator<Item = (Rank, Demand)> + use<> {
         let mut demands: [Option<(Rank, Demand)>; 2] = [None; 2];
         let add = |demands: &mut [Option<(Rank, Demand)>; 2], new: (Rank, Demand)| {
@@ -80,7 +80,7 @@ impl Link {
                 let bearer = &channel.bearer;
                 let (mut rank, mut demand) =
                     self.demand(backlog, bearer.priority, bearer.harq_feedback);
-                rank.is_overdrawn = !channel.has_credit();
+                rank.is_overdrawn = !channel.has_tokens();
                 demand.is_overdrawn = rank.is_overdrawn;
                 demand.requires_feedback = bearer.requires_feedback;
                 (demand.range_m, demand.period_ms) = (bearer.range_m, bearer.reservation_period_ms);
@@ -107,11 +107,12 @@ impl Link {
         demands.into_iter().flatten()
     }
 
-    /// Fills a block from the channels whose feedback setting is `feedback`.
+    /// Allocates a block's bytes (TS 38.321 5.22.1.4.1.3) to the channels whose feedback setting is
+    /// `feedback`.
     pub(super) fn fill(
         &mut self,
         feedback: bool,
-        mut out: Writer,
+        mut out: MacPduWriter,
         cx: &mut Context,
     ) -> Option<Filled> {
         let empty = out.used();
@@ -127,7 +128,7 @@ impl Link {
         let mut range_m = None;
 
         let is_up = self.is_up();
-        let mut channels: Vec<&mut Channel> = (self.channels.iter_mut())
+        let mut channels: Vec<&mut LogicalChannel> = (self.channels.iter_mut())
             .filter(|channel| is_up && channel.bearer.harq_feedback == feedback)
             .collect();
         channels.sort_by_key(|channel| (channel.bearer.priority, channel.last_served));
@@ -144,12 +145,12 @@ impl Link {
         }
         let has_data = out.used() > before_data;
         if let Some(signalling) = self.signalling.as_mut().filter(|_| has_data) {
-            signalling.handshake.handle_sent(cx);
+            signalling.link_setup.handle_sent(cx);
         }
         let filled = Filled {
             priority: priority?,
             data_bytes: out.finish(),
-            // A lone CSI report goes without (TS 38.321 5.22.1.4.1.2).
+            // A lone CSI report goes without HARQ feedback (TS 38.321 5.22.1.4.1.2).
             feedback: feedback && (has_data || has_signalling),
             range_m,
             expires_at: expiry.filter(|&it| it < Duration::MAX),

@@ -33,14 +33,14 @@ pub(super) fn prefix(bearer: &Bearer, packet: &Packet) -> impl Iterator<Item = u
 
 /// Turns the PDCP SDUs of one sender into packets.
 #[derive(Clone, Copy)]
-pub(super) struct Unwrapper<'a> {
+pub(super) struct SdapReceiver<'a> {
     pub(super) source: Layer2Id,
     pub(super) destination: Destination,
     /// The bearer's PQIs, if it has an SDAP header.
     pub(super) flows: Option<&'a [u8]>,
 }
 
-impl Unwrapper<'_> {
+impl SdapReceiver<'_> {
     pub(super) fn deliver(self, sdu: Sdu, cx: &mut Context) {
         if let Some(packet) = self.packet(sdu, cx) {
             cx.deliver(packet);

@@ -4,12 +4,12 @@
 
 use std::time::Duration;
 
+use super::connectionless::SHORT_UM;
 use super::context::Context;
 use super::counters::Count;
-use super::handshake::{Greeting, Handshake, State};
-use super::listener::SHORT_UM;
-use super::mac_pdu::{self, Writer};
-use super::pdcp::Format;
+use super::link_setup::{LinkSetup, LinkSetupMessage, LinkState};
+use super::mac_pdu::{self, MacPduWriter};
+use super::pdcp::PdcpFormat;
 use super::rlc::{Backlog, Due, UmReceiver, UmSender};
 use crate::config::layer2::Bearer;
 
@@ -19,27 +19,27 @@ const REQUEST: u8 = 0xfc;
 const ACCEPT: u8 = 0xfd;
 const CONFIRM: u8 = 0xfe;
 const RSRP: u8 = 0xff;
-const GREETING_BYTES: usize = 7;
+const SETUP_BYTES: usize = 7;
 const RSRP_BYTES: usize = 3;
 const RSRP_STEPS_PER_DB: f32 = 10.0;
 
-const GREETING_BUDGET: Duration = Duration::from_millis(20);
+const SETUP_BUDGET: Duration = Duration::from_millis(20);
 const RSRP_BUDGET: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Message {
-    Greeting(Greeting),
+    LinkSetup(LinkSetupMessage),
     RsrpDbm(f32),
 }
 
 impl Message {
     fn emit(self, pdu: &mut Vec<u8>) {
         match self {
-            Self::Greeting(Greeting { state, nonce, echo }) => {
+            Self::LinkSetup(LinkSetupMessage { state, nonce, echo }) => {
                 pdu.push(match state {
-                    State::Down => REQUEST,
-                    State::Accepted => ACCEPT,
-                    State::Up => CONFIRM,
+                    LinkState::Down => REQUEST,
+                    LinkState::Accepted => ACCEPT,
+                    LinkState::Up => CONFIRM,
                 });
                 pdu.extend(&nonce.to_be_bytes()[1..]);
                 pdu.extend(&echo.to_be_bytes()[1..]);
@@ -57,11 +57,11 @@ impl Message {
                 let steps = i16::from_be_bytes([high, low]);
                 Some(Self::RsrpDbm(f32::from(steps) / RSRP_STEPS_PER_DB))
             }
-            [kind, a, b, c, d, e, f] => Some(Self::Greeting(Greeting {
+            [kind, a, b, c, d, e, f] => Some(Self::LinkSetup(LinkSetupMessage {
                 state: match kind {
-                    REQUEST => State::Down,
-                    ACCEPT => State::Accepted,
-                    CONFIRM => State::Up,
+                    REQUEST => LinkState::Down,
+                    ACCEPT => LinkState::Accepted,
+                    CONFIRM => LinkState::Up,
                     _ => return None,
                 },
                 nonce: u32::from_be_bytes([0, a, b, c]),
@@ -74,7 +74,7 @@ impl Message {
 
 /// The messages can be repeated and lost, so their PDCP SNs are sent but not looked at.
 pub(super) struct Signalling {
-    pub(super) handshake: Handshake,
+    pub(super) link_setup: LinkSetup,
     /// The level to report, and when that is due.
     rsrp: Option<(f32, Duration)>,
     next_count: u64,
@@ -85,7 +85,7 @@ pub(super) struct Signalling {
 impl Signalling {
     pub(super) fn new(seed: u64) -> Self {
         Self {
-            handshake: Handshake::new(seed),
+            link_setup: LinkSetup::new(seed),
             rsrp: None,
             next_count: 0,
             sender: UmSender::new(LCID, SHORT_UM.sn_bits, Duration::ZERO),
@@ -103,45 +103,44 @@ impl Signalling {
     }
 
     pub(super) fn tick(&mut self, is_wanted: bool, cx: &mut Context) {
-        self.handshake.tick(cx.now, is_wanted);
+        self.link_setup.tick(cx.now, is_wanted);
         self.receiver.tick(cx);
     }
 
     pub(super) fn backlog(&self, now: Duration) -> Option<Backlog> {
         let backlog = |bytes: usize, due| Backlog {
-            bytes: mac_pdu::with_subheader(1 + Format::Short.bytes() + bytes),
+            bytes: mac_pdu::with_subheader(1 + PdcpFormat::Short.bytes() + bytes),
             due: Due::target(due),
         };
-        let greeting = self.handshake.ready_since(now);
+        let setup_message = self.link_setup.ready_since(now);
         Backlog::sum([
             self.sender.backlog(),
-            greeting.map(|since| backlog(GREETING_BYTES, since + GREETING_BUDGET)),
+            setup_message.map(|since| backlog(SETUP_BYTES, since + SETUP_BUDGET)),
             self.rsrp.map(|(_, due)| backlog(RSRP_BYTES, due)),
         ])
     }
 
-    pub(super) fn serve(&mut self, out: &mut Writer, cx: &Context) {
+    pub(super) fn serve(&mut self, out: &mut MacPduWriter, cx: &Context) {
         self.sender.send(cx.now, out);
         while self
             .sender
-            .can_begin(cx.now, Format::Short.bytes() + GREETING_BYTES, out.room())
+            .can_begin(cx.now, PdcpFormat::Short.bytes() + SETUP_BYTES, out.room())
         {
-            let greeting = self.handshake.take_greeting(cx).map(Message::Greeting);
+            let setup_message = self.link_setup.take_message(cx).map(Message::LinkSetup);
             let rsrp = || self.rsrp.take().map(|(dbm, _)| Message::RsrpDbm(dbm));
-            let Some(message) = greeting.or_else(rsrp) else {
+            let Some(message) = setup_message.or_else(rsrp) else {
                 return;
             };
-            let mut pdu = Format::Short.start(self.next_count, 0, GREETING_BYTES);
+            let mut pdu = PdcpFormat::Short.start(self.next_count, 0, SETUP_BYTES);
             message.emit(&mut pdu);
             self.next_count += 1;
-            self.sender
-                .begin(pdu, Due::target(cx.now + GREETING_BUDGET));
+            self.sender.begin(pdu, Due::target(cx.now + SETUP_BUDGET));
             self.sender.send(cx.now, out);
         }
     }
 
     pub(super) fn receive(&mut self, pdu: &[u8], cx: &mut Context) -> Option<Message> {
-        let sdu = Format::Short.parse(self.receiver.receive(pdu, cx)?);
+        let sdu = PdcpFormat::Short.parse(self.receiver.receive(pdu, cx)?);
         let message = sdu.and_then(|(_, sdu)| Message::parse(&sdu.pdu[sdu.start..]));
         if message.is_none() {
             cx.counters.note(Count::Malformed);

@@ -19,8 +19,8 @@ pub(super) struct Resource {
 
 /// What makes a grant semi-persistent.
 #[derive(Clone, Copy)]
-pub(super) struct Renewal {
-    /// Also its length in logical subframes.
+pub(super) struct SpsState {
+    /// The resource reservation interval, which is also its length in logical subframes.
     pub(super) period_ms: u16,
     /// SL_RESOURCE_RESELECTION_COUNTER.
     pub(super) counter: u8,
@@ -28,7 +28,7 @@ pub(super) struct Renewal {
     unused: u8,
 }
 
-impl Renewal {
+impl SpsState {
     pub(super) fn new(period_ms: u16, random: &mut Rng) -> Self {
         // 5 to 15 periods, but never less than the time that those take at 100 ms.
         let scale = (100 / period_ms).max(1) as u8;
@@ -45,73 +45,70 @@ impl Renewal {
 }
 
 /// What becomes of a semi-persistent grant after one of its occasions.
-pub(super) enum Outlook {
+pub(super) enum PeriodOutcome {
     GoesOn,
-    /// With this new counter.
+    /// The counter ran out, and probResourceKeep keeps the grant with this new one.
     Kept(u8),
     Ends(Reason),
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Grant {
-    /// That of the data which it was chosen for. It carries whatever is next in the queue.
+pub(super) struct SelectedGrant {
+    /// The destination of the data that the grant was chosen for. It carries whatever is next in
+    /// the queue.
     pub(super) destination: Destination,
     pub(super) width: u8,
     pub(super) first: Resource,
     pub(super) second: Option<Resource>,
-    pub(super) renewal: Option<Renewal>,
+    pub(super) sps: Option<SpsState>,
 }
 
-impl Grant {
+impl SelectedGrant {
     pub(super) fn resources(&self) -> impl Iterator<Item = Resource> + use<> {
         [self.first].into_iter().chain(self.second)
     }
 
-    /// Whether it is to send in that subframe, in this period or a later one.
+    /// Whether the grant has a resource in that subframe, in this period or a later one.
     pub(super) fn takes(&self, index: i64) -> bool {
-        self.resources().any(|resource| match self.renewal {
-            Some(renewal) => {
-                index >= resource.index && (index - resource.index) % renewal.period() == 0
-            }
+        self.resources().any(|resource| match self.sps {
+            Some(sps) => index >= resource.index && (index - resource.index) % sps.period() == 0,
             None => index == resource.index,
         })
     }
 
-    /// Moves it on by a period. `None` if it is for one block.
+    /// Moves a semi-persistent grant on by a period. Returns `None` for a grant for one block.
     pub(super) fn renew(
         &mut self,
         was_used: bool,
         (rules, subframes): (&Mode2, &Subframes),
         random: &mut Rng,
-    ) -> Option<Outlook> {
-        let renewal = self.renewal.as_mut()?;
-        let mut outlook = Outlook::GoesOn;
+    ) -> Option<PeriodOutcome> {
+        let sps = self.sps.as_mut()?;
+        let mut outcome = PeriodOutcome::GoesOn;
         if was_used {
-            (renewal.counter, renewal.unused) = (renewal.counter - 1, 0);
-            if renewal.counter == 0 {
+            (sps.counter, sps.unused) = (sps.counter - 1, 0);
+            if sps.counter == 0 {
                 if random.f32() >= rules.keep_probability {
-                    return Some(Outlook::Ends(Reason::Counter));
+                    return Some(PeriodOutcome::Ends(Reason::Counter));
                 }
-                *renewal = Renewal::new(renewal.period_ms, random);
-                outlook = Outlook::Kept(renewal.counter);
+                *sps = SpsState::new(sps.period_ms, random);
+                outcome = PeriodOutcome::Kept(sps.counter);
             }
         } else {
-            renewal.unused += 1;
-            if rules
-                .reselect_after
-                .is_some_and(|most| renewal.unused >= most)
-                || i64::from(renewal.unused) * renewal.period() >= IDLE_SUBFRAMES
+            sps.unused += 1;
+            if rules.reselect_after.is_some_and(|most| sps.unused >= most)
+                || i64::from(sps.unused) * sps.period() >= IDLE_SUBFRAMES
             {
-                return Some(Outlook::Ends(Reason::Unused));
+                return Some(PeriodOutcome::Ends(Reason::Unused));
             }
         }
         for resource in [&mut self.first].into_iter().chain(&mut self.second) {
-            resource.index += renewal.period();
+            resource.index += sps.period();
             // It can leave the pool where the bitmap's length does not divide the period.
             if !subframes.is_in_pool(resource.index) {
-                return Some(Outlook::Ends(Reason::LeftPool));
+                return Some(PeriodOutcome::Ends(Reason::LeftPool));
             }
         }
-        Some(outlook)
+        Some(outcome)
     }
 }

@@ -14,11 +14,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use self::scheduler::{Moment, Scheduler};
+use self::scheduler::{Scheduler, SubframeContext};
 use super::congestion::{LOAD_REPORT_PERIOD, Load, Pools};
 use super::decision::{Decision, Reason};
 use super::journal::{Counter, Journal};
-use super::layer2::lte::{Receiver, Sender};
+use super::layer2::lte::{LteReceiver, LteSender};
 use super::power::Amplifier;
 use super::ue::{Conditions, Identity, Transmission};
 use super::{Layer2Id, Packet};
@@ -52,11 +52,11 @@ impl Pools for Plan {
 pub(crate) struct LteUe {
     plan: Arc<Plan>,
     own: Option<Layer2Id>,
-    receiver: Receiver,
-    queue: Sender,
-    /// For each pool.
+    receiver: LteReceiver,
+    queue: LteSender,
+    /// The CBR and CR of each pool.
     loads: Vec<Load>,
-    /// `None` if no pool may be sent in.
+    /// There is no scheduler if no pool may be sent in.
     scheduler: Option<Scheduler>,
     journal: Journal,
     random: Rng,
@@ -73,8 +73,8 @@ impl LteUe {
             own: addresses.own,
             // Radios may be given the same seed, and must not then choose alike.
             random: Rng::with_seed(seed ^ u64::from(addresses.own.map_or(0, |id| id.0)) << 32),
-            receiver: Receiver::in_order(procedures.layer2.clone(), addresses),
-            queue: Sender::new(procedures),
+            receiver: LteReceiver::in_order(procedures.layer2.clone(), addresses),
+            queue: LteSender::new(procedures),
             loads: Vec::new(),
             scheduler: None,
             journal: Journal::new(),
@@ -114,7 +114,7 @@ impl LteUe {
             .as_ref()
             .is_some_and(|it| it.has_sent_in(slot));
         if let Some(scheduler) = self.scheduler.as_mut().filter(|_| listened) {
-            scheduler.senses.hear(plan, slot, report, full_scale_dbm);
+            scheduler.selector.sense(plan, slot, report, full_scale_dbm);
         }
         let reports = conditions.now >= self.load_reported_at + LOAD_REPORT_PERIOD;
         if reports {
@@ -154,7 +154,7 @@ impl LteUe {
             return;
         };
         let Some(scheduler) = &mut self.scheduler else {
-            if let Some(waiting) = self.queue.shortfall([], 0, Duration::ZERO) {
+            if let Some(waiting) = self.queue.unserved_data([], 0, Duration::ZERO) {
                 (self.journal).tell_hindrance(
                     self.conditions.now,
                     waiting.destination,
@@ -163,7 +163,7 @@ impl LteUe {
             }
             return;
         };
-        let mut now = Moment {
+        let mut cx = SubframeContext {
             plan: &self.plan,
             own,
             heard,
@@ -173,15 +173,15 @@ impl LteUe {
             load: &mut self.loads[scheduler.pool],
             journal: &mut self.journal,
         };
-        scheduler.poll(&mut now, send);
+        scheduler.poll(&mut cx, send);
     }
 
-    /// If not, the caller should leave packets where they are.
+    /// Whether the queue takes more. If not, the caller should leave packets where they are.
     pub(crate) fn has_room(&self) -> bool {
         self.queue.has_room()
     }
 
-    /// Those that have not been sent whole, or that wait for their acknowledgement.
+    /// How many packets have not been sent whole.
     pub(crate) fn queued_packets(&self) -> usize {
         self.queue.queued_packets()
     }
@@ -226,14 +226,14 @@ impl LteUe {
         }
     }
 
-    /// Name, help and value; always the same list.
+    /// Each counter's name, help and value. The list is always the same.
     pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
         let both = self.queue.counters().zip(self.receiver.counters());
         let layer2 = both.map(|((name, help, sent), (.., received))| (name, help, sent + received));
         self.journal.counters().chain(layer2)
     }
 
-    /// `None` while the pool's RSSI is not measured.
+    /// The pool's CBR, or `None` while its RSSI is not measured.
     pub(crate) fn channel_busy_ratio(&self, pool: usize) -> Option<f32> {
         self.loads.get(pool)?.busy_ratio()
     }

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::formats::Formats;
-use super::grant::{Grant, Outlook, Renewal, Resource};
-use super::selection::{STEP, Senses};
+use super::formats::TransportFormats;
+use super::grant::{PeriodOutcome, Resource, SelectedGrant, SpsState};
+use super::selection::{P_STEP, ResourceSelector};
 use crate::config::lte::RESERVATION_PERIODS_MS;
 use crate::config::mac::Limit;
 use crate::event::{LtePssch, LteSci, Record};
@@ -20,7 +20,7 @@ use crate::stack::Layer2Id;
 use crate::stack::congestion::Load;
 use crate::stack::decision::{Decision, Place, Reason};
 use crate::stack::journal::{Counter, Journal};
-use crate::stack::layer2::lte::{Filled, Room, Sender, Shortfall};
+use crate::stack::layer2::lte::{Filled, GrantCapacity, LteSender, UnservedData};
 use crate::stack::power::Amplifier;
 use crate::stack::sensing::Query;
 use crate::stack::ue::{Conditions, Transmission};
@@ -37,20 +37,20 @@ const SHORTEST_T2: i64 = 10;
 const REMEMBERED_TRANSMISSIONS: usize = 32;
 
 /// All that filling one subframe depends on, or changes beside the grants.
-pub(super) struct Moment<'a> {
+pub(super) struct SubframeContext<'a> {
     pub(super) plan: &'a Plan,
     pub(super) own: Layer2Id,
     /// The latest subframe heard, which began at `conditions.now`.
     pub(super) heard: Slot,
-    /// The one to be filled.
+    /// The subframe to be filled.
     pub(super) slot: Slot,
     pub(super) conditions: Conditions,
-    pub(super) queue: &'a mut Sender,
+    pub(super) queue: &'a mut LteSender,
     pub(super) load: &'a mut Load,
     pub(super) journal: &'a mut Journal,
 }
 
-impl<'a> Moment<'a> {
+impl<'a> SubframeContext<'a> {
     fn priority(&self) -> u8 {
         self.plan.config.procedures.bearer.priority
     }
@@ -60,22 +60,18 @@ impl<'a> Moment<'a> {
         (self.load).follow_limit(self.plan, priority, position, self.journal)
     }
 
-    fn has_allowance(&mut self, subchannels: u8) -> bool {
-        let (at, wish) = (
+    fn is_within_cr_limit(&mut self, subchannels: u8) -> bool {
+        let (at, request) = (
             (self.slot, self.conditions),
             (self.priority(), subchannels.into()),
         );
-        self.load.has_allowance(self.plan, at, wish, self.journal)
+        self.load
+            .has_allowance(self.plan, at, request, self.journal)
     }
 
     fn is_sent_twice(&self, limit: &Limit) -> bool {
-        self.plan
-            .config
-            .procedures
-            .link
-            .transmissions
-            .min(limit.max_transmissions)
-            > 1
+        let transmissions = self.plan.config.procedures.link.transmissions;
+        transmissions.min(limit.max_transmissions) > 1
     }
 
     /// Subframe n, in which resources are asked for. A radio that is filled further ahead than T1
@@ -102,7 +98,7 @@ impl<'a> Moment<'a> {
 }
 
 /// A transmission that waits for its subframe.
-struct Prepared {
+struct PendingTransmission {
     index: i64,
     pssch: LtePssch,
     block: Vec<u8>,
@@ -110,10 +106,10 @@ struct Prepared {
 
 pub(super) struct Scheduler {
     pub(super) pool: usize,
-    pub(super) senses: Senses,
-    /// In the order of their next occasions.
-    grants: Vec<Grant>,
-    retransmissions: Vec<Prepared>,
+    pub(super) selector: ResourceSelector,
+    /// The configured sidelink grants, in the order of their next occasions.
+    grants: Vec<SelectedGrant>,
+    retransmissions: Vec<PendingTransmission>,
     /// The latest subframes in which we sent.
     sent: VecDeque<Slot>,
     random: Rng,
@@ -123,7 +119,7 @@ impl Scheduler {
     pub(super) fn new(plan: &Plan, pool: usize, random: Rng) -> Self {
         Self {
             pool,
-            senses: Senses::new(plan, pool),
+            selector: ResourceSelector::new(plan, pool),
             grants: Vec::with_capacity(MAX_PROCESSES),
             retransmissions: Vec::new(),
             sent: VecDeque::with_capacity(REMEMBERED_TRANSMISSIONS),
@@ -132,83 +128,82 @@ impl Scheduler {
     }
 
     pub(super) fn clear(&mut self, journal: &mut Journal) {
-        for grant in self.grants.drain(..).filter(|it| it.renewal.is_some()) {
+        for grant in self.grants.drain(..).filter(|it| it.sps.is_some()) {
             note_end(&grant, Reason::Reconfigured, journal);
         }
         self.retransmissions.clear();
         self.sent.clear();
-        self.senses.clear();
+        self.selector.clear();
     }
 
     pub(super) fn has_sent_in(&self, slot: Slot) -> bool {
         self.sent.contains(&slot)
     }
 
-    pub(super) fn poll(&mut self, now: &mut Moment, send: impl FnMut(Transmission)) {
-        let subframes = now.plan.subframes(self.pool);
-        let index = subframes.index_from(now.slot);
-        // The subframes of these were lost or shed.
+    pub(super) fn poll(&mut self, cx: &mut SubframeContext, send: impl FnMut(Transmission)) {
+        let subframes = cx.plan.subframes(self.pool);
+        let index = subframes.index_from(cx.slot);
+        // Retransmissions whose subframes have passed were lost or shed.
         self.retransmissions.retain(|it| it.index >= index);
         while self.grants.first().is_some_and(|it| it.first.index < index) {
-            self.renew_first(now, false);
+            self.renew_first(cx, false);
         }
-        while !now.queue.is_empty() && self.book(now).is_some() {}
-        if subframes.slot(index) != now.slot {
+        while !cx.queue.is_empty() && self.select_new_grant(cx).is_some() {}
+        if subframes.slot(index) != cx.slot {
             return;
         }
+        let begins = self
+            .grants
+            .first()
+            .is_some_and(|it| it.first.index == index);
         let due = match self.retransmissions.iter().position(|it| it.index == index) {
             Some(place) => Some(self.retransmissions.swap_remove(place)),
-            None if self
-                .grants
-                .first()
-                .is_some_and(|it| it.first.index == index) =>
-            {
-                self.begin_block(now)
-            }
+            None if begins => self.begin_block(cx),
             None => None,
         };
         if let Some(due) = due {
-            self.transmit(now, due, send);
+            self.transmit(cx, due, send);
         }
     }
 
-    /// Selects one more grant, if those at hand leave data over. `None` if it selects none.
-    fn book(&mut self, now: &mut Moment) -> Option<()> {
-        let (limit, subframes) = (now.limit(), now.plan.subframes(self.pool));
-        let formats = Formats::new(now.plan, self.pool, limit);
-        self.end_unfit_grant(now, &formats);
+    /// Selects one more grant if the present ones leave data over (TS 36.321 5.14.1.1). Returns
+    /// `None` if it selects none.
+    fn select_new_grant(&mut self, cx: &mut SubframeContext) -> Option<()> {
+        let (limit, subframes) = (cx.limit(), cx.plan.subframes(self.pool));
+        let formats = TransportFormats::new(cx.plan, self.pool, limit);
+        self.end_unfit_grant(cx, &formats);
         let largest = formats.choose(usize::MAX).map_or(0, |format| format.bytes);
-        let rooms = self.grants.iter().map(|grant| Room {
+        let rooms = self.grants.iter().map(|grant| GrantCapacity {
             bytes: formats
                 .on_width(grant.width, usize::MAX)
                 .map_or(0, |format| format.bytes),
-            at: (grant.renewal).map(|_| now.end_of(subframes.slot(grant.first.index))),
+            at: (grant.sps).map(|_| cx.end_of(subframes.slot(grant.first.index))),
         });
         // No T2 meets a delay budget that ends before the least, so such data gets no new grant.
         // A budget of just the least T2 counts from the subframe in which its packet came.
-        let earliest = now.end_of(now.request().after(now.least_t2().min(now.budget_ms() - 1)));
-        let shortfall = now.queue.shortfall(rooms, largest, earliest)?;
-        let Some(format) = formats.choose(shortfall.bytes) else {
-            (now.journal).tell_hindrance(
-                now.conditions.now,
-                shortfall.destination,
+        let earliest = cx.end_of(cx.request().after(cx.least_t2().min(cx.budget_ms() - 1)));
+        let unserved_data = cx.queue.unserved_data(rooms, largest, earliest)?;
+        let Some(format) = formats.choose(unserved_data.bytes) else {
+            (cx.journal).tell_hindrance(
+                cx.conditions.now,
+                unserved_data.destination,
                 Reason::NoFormat,
             );
             return None;
         };
         let processes = self.grants.len() + self.retransmissions.len();
-        (processes < MAX_PROCESSES && now.has_allowance(format.width)).then_some(())?;
-        self.select(now, &shortfall, format.width, now.is_sent_twice(limit))
+        (processes < MAX_PROCESSES && cx.is_within_cr_limit(format.width)).then_some(())?;
+        self.select(cx, &unserved_data, format.width, cx.is_sent_twice(limit))
     }
 
     /// A semi-persistent grant goes if its width is no longer allowed, or if it would cut up a
     /// packet that a wider one holds whole.
-    fn end_unfit_grant(&mut self, now: &mut Moment, formats: &Formats) {
-        let Some(place) = self.grants.iter().position(|it| it.renewal.is_some()) else {
+    fn end_unfit_grant(&mut self, cx: &mut SubframeContext, formats: &TransportFormats) {
+        let Some(place) = self.grants.iter().position(|it| it.sps.is_some()) else {
             return;
         };
         let width = self.grants[place].width;
-        let next_bytes = now
+        let next_bytes = cx
             .queue
             .next_packet_block_bytes()
             .filter(|_| self.grants.len() == 1);
@@ -223,52 +218,52 @@ impl Scheduler {
             }
             _ => return,
         };
-        note_end(&self.grants.remove(place), reason, now.journal);
+        note_end(&self.grants.remove(place), reason, cx.journal);
     }
 
     /// The pool's longest period that is no longer than the bearer's, unless a grant has one.
-    fn new_renewal(&mut self, plan: &Plan) -> Option<Renewal> {
+    fn new_sps_state(&mut self, plan: &Plan) -> Option<SpsState> {
         let wanted_ms = plan.config.procedures.bearer.reservation_period_ms;
         let periods_ms = plan.config.pools[self.pool]
             .rules
             .reservation_periods_ms
             .iter();
         let period_ms = periods_ms.copied().filter(|&ms| ms <= wanted_ms).max()?;
-        let is_first = self.grants.iter().all(|it| it.renewal.is_none());
-        is_first.then(|| Renewal::new(period_ms, &mut self.random))
+        let is_first = self.grants.iter().all(|it| it.sps.is_none());
+        is_first.then(|| SpsState::new(period_ms, &mut self.random))
     }
 
-    /// From the subframe being filled to `deadline`. One that is only a target gives way to the least
-    /// T2, and to the next subframe of a sparse pool.
+    /// The selection window, from the subframe being filled to `deadline`. A deadline that is only
+    /// a target gives way to the least T2, and to the next subframe of a sparse pool.
     fn window(
         &self,
-        now: &Moment,
+        cx: &SubframeContext,
         deadline: Duration,
-        renewal: Option<Renewal>,
+        sps: Option<SpsState>,
     ) -> RangeInclusive<i64> {
-        let (subframes, request) = (now.plan.subframes(self.pool), now.request());
-        let left_ms = deadline.saturating_sub(now.end_of(request)).as_millis() as i64;
-        let first = subframes.index_from(now.slot);
+        let (subframes, request) = (cx.plan.subframes(self.pool), cx.request());
+        let left_ms = deadline.saturating_sub(cx.end_of(request)).as_millis() as i64;
+        let first = subframes.index_from(cx.slot);
         let last_by = |t2: i64| {
             let end = subframes.index_from(request.after(t2.min(*T2.end()) + 1));
-            end.min(first + renewal.map_or(STEP, Renewal::period)) - 1
+            end.min(first + sps.map_or(P_STEP, SpsState::period)) - 1
         };
-        if now.plan.config.procedures.bearer.is_budget_firm {
+        if cx.plan.config.procedures.bearer.is_budget_firm {
             return first..=last_by(left_ms);
         }
         let first_open = (first..).find(|&index| subframes.is_in_pool(index));
-        first..=last_by(left_ms.max(now.least_t2())).max(first_open.unwrap_or(first))
+        first..=last_by(left_ms.max(cx.least_t2())).max(first_open.unwrap_or(first))
     }
 
     fn select(
         &mut self,
-        now: &mut Moment,
-        shortfall: &Shortfall,
+        cx: &mut SubframeContext,
+        unserved_data: &UnservedData,
         width: u8,
         twice: bool,
     ) -> Option<()> {
-        let (subframes, renewal) = (now.plan.subframes(self.pool), self.new_renewal(now.plan));
-        let window = self.window(now, shortfall.deadline, renewal);
+        let (subframes, sps) = (cx.plan.subframes(self.pool), self.new_sps_state(cx.plan));
+        let window = self.window(cx, unserved_data.deadline, sps);
         let (grants, retransmissions) = (&self.grants, &self.retransmissions);
         let is_taken = |index| {
             grants.iter().any(|it| it.takes(index))
@@ -281,34 +276,35 @@ impl Scheduler {
         }
         // Grants for one block lie within a window's length, and a short period comes round in that.
         let is_open = |index: i64| {
-            let mut occasions = (index..=index + STEP)
-                .step_by(renewal.map_or(usize::MAX, |it| it.period_ms.into()));
+            let mut occasions =
+                (index..=index + P_STEP).step_by(sps.map_or(usize::MAX, |it| it.period_ms.into()));
             !occasions.any(is_taken)
         };
         let query = Query {
-            now: subframes.index_from(now.heard.after(1)),
+            now: subframes.index_from(cx.heard.after(1)),
             window,
-            horizon_ms: STEP as f32,
-            priority: now.priority(),
+            horizon_ms: P_STEP as f32,
+            priority: cx.priority(),
             width,
-            periodic: renewal.map(|it| (it.period(), 10 * i64::from(it.counter))),
+            periodic: sps.map(|it| (it.period(), 10 * i64::from(it.counter))),
         };
         let is_in_pool = |index| subframes.is_in_pool(index);
-        let choice = (self.senses).choose(&query, is_in_pool, is_open, twice, &mut self.random)?;
-        let grant = Grant {
-            destination: shortfall.destination,
+        let choice =
+            (self.selector).choose(&query, is_in_pool, is_open, twice, &mut self.random)?;
+        let grant = SelectedGrant {
+            destination: unserved_data.destination,
             width,
             first: choice.first,
             second: choice.second,
-            renewal,
+            sps,
         };
         for (resource, reason) in grant
             .resources()
             .zip([Reason::NewData, Reason::Retransmission])
         {
             let slot = subframes.slot(resource.index);
-            now.journal.count(Counter::Selections);
-            now.journal.note(Decision::ResourceSelected {
+            cx.journal.count(Counter::Selections);
+            cx.journal.note(Decision::ResourceSelected {
                 reason,
                 destination: grant.destination,
                 priority: query.priority,
@@ -319,7 +315,7 @@ impl Scheduler {
                     resource.subchannel,
                     width,
                 ),
-                period_ms: renewal.map_or(0, |it| it.period_ms),
+                period_ms: sps.map_or(0, |it| it.period_ms),
                 window_slots: query.window.clone().count() as u16,
                 candidates: choice.candidates as u16,
                 available: choice.available as u16,
@@ -330,54 +326,50 @@ impl Scheduler {
         Some(())
     }
 
-    fn hold(&mut self, grant: Grant) {
+    fn hold(&mut self, grant: SelectedGrant) {
         let place = self.grants.partition_point(|it| it.first < grant.first);
         self.grants.insert(place, grant);
     }
 
     /// Ends the occasion of the first grant. Returns the period after which it has another, or 0.
-    fn renew_first(&mut self, now: &mut Moment, was_used: bool) -> u16 {
+    fn renew_first(&mut self, cx: &mut SubframeContext, was_used: bool) -> u16 {
         let mut grant = self.grants.remove(0);
         let pool = (
-            &now.plan.config.pools[self.pool].rules.mode4,
-            now.plan.subframes(self.pool),
+            &cx.plan.config.pools[self.pool].rules.mode4,
+            cx.plan.subframes(self.pool),
         );
         match grant.renew(was_used, pool, &mut self.random) {
             None => return 0,
-            Some(Outlook::Ends(reason)) => {
-                note_end(&grant, reason, now.journal);
+            Some(PeriodOutcome::Ends(reason)) => {
+                note_end(&grant, reason, cx.journal);
                 return 0;
             }
-            Some(Outlook::Kept(counter)) => now.journal.note(Decision::GrantKept {
+            Some(PeriodOutcome::Kept(counter)) => cx.journal.note(Decision::GrantKept {
                 destination: grant.destination,
                 counter,
             }),
-            Some(Outlook::GoesOn) => {}
+            Some(PeriodOutcome::GoesOn) => {}
         }
         self.hold(grant);
-        grant.renewal.map_or(0, |it| it.period_ms)
+        grant.sps.map_or(0, |it| it.period_ms)
     }
 
     /// Fills a block for the first grant, which is due, and sets its retransmission aside.
-    fn begin_block(&mut self, now: &mut Moment) -> Option<Prepared> {
+    fn begin_block(&mut self, cx: &mut SubframeContext) -> Option<PendingTransmission> {
         let grant = self.grants[0];
-        let filled = self.fill(now, grant.width);
-        let period_ms = self.renew_first(now, filled.is_some());
-        let (
-            mcs,
-            Filled {
-                block, expires_at, ..
-            },
-        ) = filled?;
+        let filled = self.fill(cx, grant.width);
+        let period_ms = self.renew_first(cx, filled.is_some());
+        let (mcs, filled) = filled?;
+        let (block, expires_at) = (filled.block, filled.expires_at);
         // At the CR limit the retransmission is the first to go, and then it is not announced.
-        let limit = now.limit();
+        let limit = cx.limit();
         let is_in_time = |it: &Resource| {
-            let at = now.end_of(now.plan.subframes(self.pool).slot(it.index));
+            let at = cx.end_of(cx.plan.subframes(self.pool).slot(it.index));
             expires_at.is_none_or(|expiry| at <= expiry)
         };
-        let wanted = (grant.second).filter(|it| now.is_sent_twice(limit) && is_in_time(it));
-        let second = wanted.filter(|_| now.has_allowance(2 * grant.width));
-        now.journal
+        let wanted = (grant.second).filter(|it| cx.is_sent_twice(limit) && is_in_time(it));
+        let second = wanted.filter(|_| cx.is_within_cr_limit(2 * grant.width));
+        cx.journal
             .add(Counter::CongestionDrops, usize::from(wanted != second));
 
         let reservation = RESERVATION_PERIODS_MS
@@ -387,9 +379,9 @@ impl Scheduler {
             let (gap, other_subchannel) =
                 other.map_or((0, 0), |it| (it.index - own.index, it.subchannel));
             let sci1 = LteSci {
-                priority: now.priority() - 1,
+                priority: cx.priority() - 1,
                 reservation: reservation.unwrap_or(0) as u8,
-                frequency_assignment: (now.plan).frequency_assignment(
+                frequency_assignment: (cx.plan).frequency_assignment(
                     self.pool,
                     grant.width,
                     other_subchannel,
@@ -397,7 +389,7 @@ impl Scheduler {
                 time_gap: gap.unsigned_abs() as u8,
                 mcs,
                 retransmission: u8::from(gap < 0),
-                format: now.plan.config.procedures.link.format,
+                format: cx.plan.config.procedures.link.format,
             };
             let pssch = LtePssch {
                 pool: self.pool as u8,
@@ -407,7 +399,7 @@ impl Scheduler {
                 sci1,
                 ..LtePssch::default()
             };
-            Prepared {
+            PendingTransmission {
                 index: own.index,
                 pssch,
                 block,
@@ -419,35 +411,41 @@ impl Scheduler {
         Some(first)
     }
 
-    /// The MCS and the MAC PDU; `None` if nothing waits, or nothing may be sent.
-    fn fill(&self, now: &mut Moment, width: u8) -> Option<(u8, Filled)> {
-        if now.queue.is_empty() {
+    /// Chooses the MCS and builds the MAC PDU. Returns `None` if nothing waits, or nothing may be
+    /// sent.
+    fn fill(&self, cx: &mut SubframeContext, width: u8) -> Option<(u8, Filled)> {
+        if cx.queue.is_empty() {
             return None;
         }
-        if !now.has_allowance(width) {
-            now.journal.count(Counter::CongestionDrops);
+        if !cx.is_within_cr_limit(width) {
+            cx.journal.count(Counter::CongestionDrops);
             return None;
         }
-        let formats = Formats::new(now.plan, self.pool, now.limit());
+        let formats = TransportFormats::new(cx.plan, self.pool, cx.limit());
         let largest = formats.on_width(width, usize::MAX)?;
-        let waiting = now.queue.shortfall([], largest.bytes, Duration::ZERO)?;
+        let waiting = cx.queue.unserved_data([], largest.bytes, Duration::ZERO)?;
         let format = formats.on_width(width, waiting.bytes)?;
-        let filled = now.queue.fill(now.own, format.bytes)?;
-        now.journal.count(Counter::BlocksSent);
-        now.journal.add(Counter::BlockBytes, format.bytes);
-        now.journal
+        let filled = cx.queue.fill(cx.own, format.bytes)?;
+        cx.journal.count(Counter::BlocksSent);
+        cx.journal.add(Counter::BlockBytes, format.bytes);
+        cx.journal
             .add(Counter::PaddingBytes, format.bytes - filled.data_bytes);
         Some((format.mcs, filled))
     }
 
-    fn transmit(&mut self, now: &mut Moment, due: Prepared, mut send: impl FnMut(Transmission)) {
-        let (mut pssch, plan) = (due.pssch, now.plan);
+    fn transmit(
+        &mut self,
+        cx: &mut SubframeContext,
+        due: PendingTransmission,
+        mut send: impl FnMut(Transmission),
+    ) {
+        let (mut pssch, plan) = (due.pssch, cx.plan);
         let is_repeat = pssch.sci1.retransmission == 1;
-        if is_repeat && !now.has_allowance(pssch.subchannels) {
-            return now.journal.count(Counter::CongestionDrops);
+        if is_repeat && !cx.is_within_cr_limit(pssch.subchannels) {
+            return cx.journal.count(Counter::CongestionDrops);
         }
         pssch.cyclic_shift = 3 * self.random.u8(..4);
-        let completed = plan.complete(now.slot, &mut pssch);
+        let completed = plan.complete(cx.slot, &mut pssch);
         debug_assert_eq!(completed, Ok(()));
         let Some(data_prbs) = completed
             .ok()
@@ -457,25 +455,25 @@ impl Scheduler {
         };
         // The power is shared as if the PSCCH's two PRBs were four (TS 36.213 14.1.1.5).
         let prbs = data_prbs + (2.0 * 10f32.powf(PSCCH_BOOST_DB / 10.0)).round() as usize;
-        let amplifier = Amplifier::new(plan.config.carrier, now.conditions.tx_full_scale_dbm);
+        let amplifier = Amplifier::new(plan.config.carrier, cx.conditions.tx_full_scale_dbm);
         let (rules, cap_dbm) = (
             plan.config.pools[self.pool].rules.power,
-            now.limit().max_power_dbm,
+            cx.limit().max_power_dbm,
         );
         send(Transmission {
             record: Record::LtePssch(pssch),
             payload: &due.block,
             gain: amplifier.pssch_gain(rules, prbs, cap_dbm, None),
         });
-        now.journal.add(Counter::Retransmissions, is_repeat.into());
-        now.load.record(now.slot, now.priority(), pssch.subchannels);
-        self.senses.miss(due.index);
+        cx.journal.add(Counter::Retransmissions, is_repeat.into());
+        cx.load.record(cx.slot, cx.priority(), pssch.subchannels);
+        self.selector.mark_half_duplex(due.index);
         self.sent.truncate(REMEMBERED_TRANSMISSIONS - 1);
-        self.sent.push_front(now.slot);
+        self.sent.push_front(cx.slot);
     }
 }
 
-fn note_end(grant: &Grant, reason: Reason, journal: &mut Journal) {
+fn note_end(grant: &SelectedGrant, reason: Reason, journal: &mut Journal) {
     journal.count(Counter::Reselections);
     journal.note(Decision::GrantEnded {
         reason,

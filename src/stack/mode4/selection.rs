@@ -1,4 +1,4 @@
-//! What the last second held, and the resources that it leaves best (TS 36.213 14.1.1.6, 14.1.1.7).
+//! Sensing and resource selection of Mode 4 (TS 36.213 14.1.1.6, 14.1.1.7).
 //!
 //! Steps 4 to 7 are those of NR. LTE then keeps the fifth of the candidates with the least S-RSSI.
 
@@ -13,16 +13,16 @@ use crate::stack::sensing::{Period, Query, Reservation, STEP_DB, Sensing};
 use crate::time::Slot;
 
 /// The sensing window, in logical subframes.
-const MEMORY: i64 = 1000;
-/// P_step.
-pub(super) const STEP: i64 = 100;
+const SENSING_WINDOW: i64 = 1000;
+/// P_step of TS 36.213 table 14.1.1-1.
+pub(super) const P_STEP: i64 = 100;
 /// The largest `time_gap`.
 const MAX_GAP: i64 = 15;
 /// Reservations that have passed are swept out this often, in subframes.
 const SWEEP_PERIOD: i64 = 8;
 
 /// The resources of one block, and how sensing came by them.
-pub(super) struct Choice {
+pub(super) struct SelectedResources {
     pub(super) first: Resource,
     pub(super) second: Option<Resource>,
     /// M_total, and the size of S_A.
@@ -39,16 +39,16 @@ fn period(ms: u16) -> Period {
 }
 
 /// The S-RSSI of each sub-channel in the sensing window, in a ring.
-struct Levels {
+struct RssiWindow {
     subchannels: usize,
     /// The subframe that each row was measured in.
     indices: Vec<Option<i64>>,
     milliwatts: Vec<f32>,
 }
 
-impl Levels {
+impl RssiWindow {
     fn row_of(index: i64) -> usize {
-        index.rem_euclid(MEMORY) as usize
+        index.rem_euclid(SENSING_WINDOW) as usize
     }
 
     fn record(&mut self, index: i64, subchannel: u8, dbm: f32) {
@@ -61,10 +61,12 @@ impl Levels {
 
     /// E of step 8; `None` if none of its subframes was monitored.
     fn mean(&self, query: &Query, candidate: Resource) -> Option<f32> {
-        let step = query.periodic.map_or(STEP, |(period, _)| period.min(STEP));
+        let step = query
+            .periodic
+            .map_or(P_STEP, |(period, _)| period.min(P_STEP));
         let earlier = (1..).map(|j| candidate.index - j * step);
         let (mut sum, mut count) = (0.0, 0);
-        for index in earlier.take_while(|&index| index >= query.now - MEMORY) {
+        for index in earlier.take_while(|&index| index >= query.now - SENSING_WINDOW) {
             let row = Self::row_of(index);
             if self.indices[row] == Some(index) {
                 let first = row * self.subchannels + usize::from(candidate.subchannel);
@@ -77,22 +79,23 @@ impl Levels {
         (count > 0).then(|| sum / count as f32)
     }
 
-    /// The quietest first, and last those of which nothing is known. Ties keep their order.
+    /// Sorts the quietest candidates first, and unmeasured ones last (step 9). Ties keep their
+    /// order.
     fn sort(&self, query: &Query, candidates: &mut [Resource]) {
         // Powers are not negative, so their bits are in the same order as they are.
         candidates.sort_by_cached_key(|&it| self.mean(query, it).map_or(u32::MAX, f32::to_bits));
     }
 }
 
-pub(super) struct Senses {
+pub(super) struct ResourceSelector {
     pool: usize,
-    /// Without it, selection is random.
+    /// Whether the pool uses sensing. If not, selection is random.
     is_sensing: bool,
     sensing: Sensing,
-    levels: Levels,
+    levels: RssiWindow,
 }
 
-impl Senses {
+impl ResourceSelector {
     pub(super) fn new(plan: &Plan, index: usize) -> Self {
         let pool = &plan.config.pools[index];
         let periods = pool
@@ -108,12 +111,12 @@ impl Senses {
                 pool.rules.mode4.clone(),
                 pool.subchannels,
                 periods.collect(),
-                MEMORY,
+                SENSING_WINDOW,
             ),
-            levels: Levels {
+            levels: RssiWindow {
                 subchannels: pool.subchannels,
-                indices: vec![None; MEMORY as usize],
-                milliwatts: vec![0.0; MEMORY as usize * pool.subchannels],
+                indices: vec![None; SENSING_WINDOW as usize],
+                milliwatts: vec![0.0; SENSING_WINDOW as usize * pool.subchannels],
             },
         }
     }
@@ -124,11 +127,11 @@ impl Senses {
     }
 
     /// Notes a subframe in which we send, and so hear nothing.
-    pub(super) fn miss(&mut self, index: i64) {
+    pub(super) fn mark_half_duplex(&mut self, index: i64) {
         self.sensing.miss(index);
     }
 
-    pub(super) fn hear(
+    pub(super) fn sense(
         &mut self,
         plan: &Plan,
         slot: Slot,
@@ -188,11 +191,12 @@ impl Senses {
         is_open: impl Fn(i64) -> bool,
         twice: bool,
         random: &mut Rng,
-    ) -> Option<Choice> {
+    ) -> Option<SelectedResources> {
         let candidates = self.sensing.candidates_among(query, is_in_pool);
         let resource = |(index, subchannel)| Resource { index, subchannel };
         let mut best: Vec<Resource> = candidates.iter().map(resource).collect();
-        // Also so that ties, as before anything is measured, favour no end of the window.
+        // Shuffling keeps ties, as before anything is measured, from favouring an end of the
+        // window.
         random.shuffle(&mut best);
         if self.is_sensing {
             self.levels.sort(query, &mut best);
@@ -202,7 +206,7 @@ impl Senses {
         let one = *random.choice(&best)?;
         best.retain(|other| twice && (1..=MAX_GAP).contains(&(other.index - one.index).abs()));
         let other = random.choice(&best).copied();
-        Some(Choice {
+        Some(SelectedResources {
             first: other.map_or(one, |other| other.min(one)),
             second: other.map(|other| other.max(one)),
             candidates: candidates.total,

@@ -7,31 +7,32 @@ pub(crate) use crate::event::SyncReason as Reason;
 /// The group of radios whose timing comes from neither GNSS nor a cell, or by a long way.
 const OTHER_RADIOS: u8 = 6;
 
-/// A sender of S-SSB, as far as senders can be told apart.
+/// A SyncRef UE or a candidate for one: a sender of S-SSB, as far as senders can be told apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Announcer {
+pub(crate) struct SyncRefUe {
     /// The runtime's number for the timing that it was heard on.
     pub(crate) timing: u32,
     pub(crate) ssb: Ssb,
-    /// From 0; `None` in a slot that our `[sync]` does not name.
+    /// The index of its time allocation from 0, or `None` in a slot that our `[sync]` does not
+    /// name.
     pub(crate) allocation: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Source {
+pub(crate) enum SyncSource {
     #[default]
     None,
     Gnss,
     Cell,
-    Radio(Announcer),
+    Radio(SyncRefUe),
     /// Our own oscillator, from wherever the slots last lay.
     Own,
     /// The calendar of a radio without GNSS, on a carrier without S-SSB.
     Clock,
 }
 
-impl Source {
-    /// What events and the API call it.
+impl SyncSource {
+    /// The name of the source in events and in the API.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::None => "none",
@@ -49,13 +50,13 @@ impl Source {
             SyncPriority::Gnss => (0, rules.cell_as_reference.then_some(3)),
             SyncPriority::Cell => (3, Some(0)),
         };
-        let Announcer {
+        let SyncRefUe {
             ssb, allocation, ..
         } = match self {
             Self::None | Self::Own | Self::Clock => return None,
             Self::Gnss => return Some(gnss),
             Self::Cell => return cell,
-            Self::Radio(announcer) => announcer,
+            Self::Radio(sync_ref_ue) => sync_ref_ue,
         };
         // With GNSS first, LTE ranks a cell's radios beside those of GNSS (TS 36.331 5.10.8.2).
         let cell = match (rules.rat, rules.priority) {
@@ -77,12 +78,12 @@ impl Source {
 
 /// The reference in use, and why.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Choice {
-    pub(crate) source: Source,
+pub(crate) struct SyncChoice {
+    pub(crate) source: SyncSource,
     pub(crate) reason: Reason,
     pub(crate) group: Option<u8>,
     pub(crate) rsrp_dbm: Option<f32>,
     pub(crate) holdover: bool,
-    /// In our own S-SSB, if we send any.
+    /// The SLSS ID in our own S-SSB, if we send any.
     pub(crate) sends_slss_id: Option<u16>,
 }

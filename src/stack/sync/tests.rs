@@ -3,12 +3,12 @@ use crate::config::nr::SsbAllocation;
 use crate::config::timing::SyncPriority;
 use crate::nr::testing::example_config;
 
-const GNSS: Available = Available {
+const GNSS: ExternalReferences = ExternalReferences {
     gnss: true,
     cell: false,
     clock: true,
 };
-const NOTHING: Available = Available {
+const NOTHING: ExternalReferences = ExternalReferences {
     gnss: false,
     cell: false,
     clock: false,
@@ -16,7 +16,7 @@ const NOTHING: Available = Available {
 /// One slot of each allocation.
 const SLOTS: [i64; 3] = [2, 100, 200];
 
-fn slots(allocations: usize) -> BeaconSlots {
+fn slots(allocations: usize) -> SsbSlots {
     let mut config = example_config();
     let [first, second, third] = SLOTS.map(|offset| SsbAllocation {
         ssbs_per_period: 1,
@@ -29,11 +29,11 @@ fn slots(allocations: usize) -> BeaconSlots {
         (allocations > 1).then_some(second),
         (allocations > 2).then_some(third),
     );
-    BeaconSlots::new(&config)
+    SsbSlots::new(&config)
 }
 
-fn selector(allocations: usize, seed: u64) -> Selector {
-    Selector::new(
+fn selector(allocations: usize, seed: u64) -> SyncSelector {
+    SyncSelector::new(
         TimingRules::default(),
         Policy::Auto,
         slots(allocations),
@@ -56,7 +56,7 @@ fn ms(ms: u64) -> Duration {
 #[test]
 fn groups_are_those_of_the_clause() {
     let radio = |id, in_coverage, allocation| {
-        Source::Radio(Announcer {
+        SyncSource::Radio(SyncRefUe {
             timing: 1,
             ssb: ssb(id, in_coverage),
             allocation: Some(allocation),
@@ -74,12 +74,12 @@ fn groups_are_those_of_the_clause() {
     });
     // Without sl-NbAsSync the clause numbers the last group 3; only the order matters.
     for (source, groups) in [
-        (Source::Gnss, [Some(0), Some(0), Some(3)]),
+        (SyncSource::Gnss, [Some(0), Some(0), Some(3)]),
         (radio(0, true, 0), [Some(1), Some(1), Some(4)]),
         (radio(0, false, 2), [Some(1), Some(1), Some(4)]),
         (radio(0, false, 1), [Some(2), Some(2), Some(5)]),
         (radio(337, false, 1), [Some(2), Some(2), Some(5)]),
-        (Source::Cell, [Some(3), None, Some(0)]),
+        (SyncSource::Cell, [Some(3), None, Some(0)]),
         (radio(335, true, 0), [Some(4), Some(6), Some(1)]),
         (radio(1, false, 1), [Some(5), Some(6), Some(2)]),
         (radio(336, false, 0), [Some(6); 3]),
@@ -98,7 +98,7 @@ fn a_chain_announces_what_the_clause_gives() {
     for (allocations, head, expected) in [
         (
             2,
-            Source::Gnss,
+            SyncSource::Gnss,
             [
                 (0, true, 0),
                 (0, false, 1),
@@ -108,7 +108,7 @@ fn a_chain_announces_what_the_clause_gives() {
         ),
         (
             3,
-            Source::Gnss,
+            SyncSource::Gnss,
             [
                 (0, false, 2),
                 (337, false, 1),
@@ -118,7 +118,7 @@ fn a_chain_announces_what_the_clause_gives() {
         ),
         (
             2,
-            Source::Cell,
+            SyncSource::Cell,
             [
                 (17, true, 0),
                 (17, false, 1),
@@ -131,9 +131,13 @@ fn a_chain_announces_what_the_clause_gives() {
             cell_slss_id: 17,
             ..TimingRules::default()
         };
-        let first = Beacon::of(head, &slots(allocations), &rules, 400);
+        let first = SsbAssignment::of(head, &slots(allocations), &rules, 400);
         let chain = std::iter::successors(first, |heard| {
-            Some(Beacon::relaying(heard.ssb, Some(heard.allocation), &rules))
+            Some(SsbAssignment::relaying(
+                heard.ssb,
+                Some(heard.allocation),
+                &rules,
+            ))
         });
         let chain: Vec<_> = chain
             .take(4)
@@ -147,9 +151,9 @@ fn a_chain_announces_what_the_clause_gives() {
 fn a_peer_must_be_stronger_by_the_hysteresis_after_filtering() {
     let mut selector = selector(2, 1);
     let mut period = |n: u64, second_dbm: f32| {
-        selector.hear(ms(160 * n), 1, Slot(2), ssb(400, false), -90.0);
+        selector.handle_ssb(ms(160 * n), 1, Slot(2), ssb(400, false), -90.0);
         if n > 0 {
-            selector.hear(ms(160 * n), 1, Slot(2), ssb(500, false), second_dbm);
+            selector.handle_ssb(ms(160 * n), 1, Slot(2), ssb(500, false), second_dbm);
         }
         selector
             .update(ms(160 * n), NOTHING, Some(1))
@@ -170,18 +174,24 @@ fn a_lost_reference_is_held_over_and_taken_back_when_it_returns() {
             .update(ms(time), available, Some(1))
             .map(|it| (it.source, it.reason, it.holdover))
     };
-    assert_eq!(at(0, GNSS), Some((Source::Gnss, Reason::Found, false)));
+    assert_eq!(at(0, GNSS), Some((SyncSource::Gnss, Reason::Found, false)));
     assert_eq!(
         at(100, NOTHING),
-        Some((Source::Gnss, Reason::Holdover, true))
+        Some((SyncSource::Gnss, Reason::Holdover, true))
     );
-    assert_eq!(at(200, GNSS), Some((Source::Gnss, Reason::Returned, false)));
+    assert_eq!(
+        at(200, GNSS),
+        Some((SyncSource::Gnss, Reason::Returned, false))
+    );
     assert_eq!(at(300, NOTHING).map(|it| it.1), Some(Reason::Holdover));
     assert_eq!(at(1000, NOTHING), None);
-    assert_eq!(at(1001, NOTHING), Some((Source::Own, Reason::Lost, false)));
+    assert_eq!(
+        at(1001, NOTHING),
+        Some((SyncSource::Own, Reason::Lost, false))
+    );
     assert_eq!(
         at(9000, GNSS),
-        Some((Source::Gnss, Reason::BetterGroup, false))
+        Some((SyncSource::Gnss, Reason::BetterGroup, false))
     );
 }
 
@@ -194,8 +204,8 @@ fn a_weak_radio_is_no_candidate_and_a_strong_one_is_not_relayed() {
         ..TimingRules::default()
     };
     for (rsrp_dbm, expected) in [(-108.0, None), (-106.0, Some(Some(0))), (-79.0, Some(None))] {
-        let mut selector = Selector::new(rules, Policy::Follow, slots(2), 1);
-        selector.hear(ms(900), 1, Slot(2), ssb(0, true), rsrp_dbm);
+        let mut selector = SyncSelector::new(rules, Policy::Follow, slots(2), 1);
+        selector.handle_ssb(ms(900), 1, Slot(2), ssb(0, true), rsrp_dbm);
         assert_eq!(
             selector
                 .update(ms(900), NOTHING, None)
@@ -212,10 +222,10 @@ fn any_radio_beats_our_own_clock_at_once_and_the_slss_id_ranks_nothing() {
         selector.take_own_clock(ms(0));
         for period in 0..20 {
             let now = ms(5000 + 160 * period);
-            selector.hear(now, 1, Slot(2), ssb(first, false), -90.0);
+            selector.handle_ssb(now, 1, Slot(2), ssb(first, false), -90.0);
             // A second cluster, which grows from the weaker to the stronger.
             let dbm = if period < 19 { -91.0 } else { -70.0 };
-            selector.hear(now, 2, Slot(2), ssb(second, false), dbm);
+            selector.handle_ssb(now, 2, Slot(2), ssb(second, false), dbm);
             let choice = selector.update(now, NOTHING, Some(period.min(1) as u32));
             let expected = match period {
                 0 => Some((Reason::BetterGroup, Some(first))),
@@ -234,7 +244,7 @@ fn any_radio_beats_our_own_clock_at_once_and_the_slss_id_ranks_nothing() {
 
 /// A radio among others, in steps of one slot. Its timing is an offset in slots, and also its name.
 struct Node {
-    selector: Selector,
+    selector: SyncSelector,
     starts: i64,
     offset: Option<i64>,
 }
@@ -248,11 +258,11 @@ fn simulate(
 ) {
     for slot in slots {
         let now = |node: &Node| Duration::from_micros(500 * (slot - node.starts) as u64);
-        let beacon = |node: &mut Node| {
+        let assignment = |node: &mut Node| {
             node.offset
-                .and_then(|offset| Some((offset, node.selector.beacon(Slot(slot + offset))?)))
+                .and_then(|offset| Some((offset, node.selector.ssb_to_send(Slot(slot + offset))?)))
         };
-        let sent: Vec<_> = nodes.iter_mut().map(beacon).collect();
+        let sent: Vec<_> = nodes.iter_mut().map(assignment).collect();
         for (index, node) in nodes
             .iter_mut()
             .enumerate()
@@ -273,8 +283,13 @@ fn simulate(
                     .iter()
                     .filter(|((_, ssb), dbm)| ssb.slss_id / 336 == set && *dbm > least_dbm);
                 if let Some(&((offset, ssb), dbm)) = of_set.max_by(|a, b| a.1.total_cmp(&b.1)) {
-                    node.selector
-                        .hear(now(node), offset as u32, Slot(slot + offset), ssb, dbm);
+                    node.selector.handle_ssb(
+                        now(node),
+                        offset as u32,
+                        Slot(slot + offset),
+                        ssb,
+                        dbm,
+                    );
                 }
             }
             let available = if gnss(index, slot) { GNSS } else { NOTHING };
@@ -282,9 +297,9 @@ fn simulate(
                 node.selector
                     .update(now(node), available, node.offset.map(|it| it as u32));
             node.offset = match choice.map(|choice| choice.source) {
-                Some(Source::Gnss) => Some(0),
-                Some(Source::Radio(announcer)) => Some(announcer.timing.into()),
-                Some(Source::Own) => node
+                Some(SyncSource::Gnss) => Some(0),
+                Some(SyncSource::Radio(sync_ref_ue)) => Some(sync_ref_ue.timing.into()),
+                Some(SyncSource::Own) => node
                     .offset
                     .or(Some((SLOTS[0] - slot - 5).rem_euclid(20480))),
                 _ => node.offset,
@@ -361,7 +376,9 @@ fn a_chain_keeps_gnss_timing_over_two_hops_and_forms_no_loop_without_it() {
 
         simulate(&mut nodes, 7000..20_000, hears, |_, _| false);
         assert!(
-            nodes.iter().any(|node| node.selector.source == Source::Own),
+            nodes
+                .iter()
+                .any(|node| node.selector.source == SyncSource::Own),
             "seed {seed}"
         );
         assert!(
@@ -381,18 +398,18 @@ fn a_leader_that_restarts_takes_its_timing_back_from_its_follower_and_leads_agai
     simulate(&mut nodes, 0..2000, |_, _| Some(-70.0), |_, _| false);
     let leader = nodes
         .iter()
-        .position(|node| node.selector.source == Source::Own)
+        .position(|node| node.selector.source == SyncSource::Own)
         .unwrap();
     let offset = nodes[leader].offset.take();
     nodes[leader].selector.restart(ms(1000));
     simulate(&mut nodes, 2000..8000, |_, _| Some(-70.0), |_, _| false);
     assert_eq!(
         (nodes[leader].selector.source, nodes[leader].offset),
-        (Source::Own, offset)
+        (SyncSource::Own, offset)
     );
     assert!(matches!(
         nodes[1 - leader].selector.source,
-        Source::Radio(_)
+        SyncSource::Radio(_)
     ));
 }
 
@@ -404,7 +421,7 @@ fn after_a_jump_a_radio_that_had_gnss_waits_for_it_before_it_invents_a_timing() 
     assert_eq!(selector.update(ms(6000), NOTHING, None), None);
     assert_eq!(
         selector.update(ms(8000), NOTHING, None).map(|it| it.source),
-        Some(Source::Own)
+        Some(SyncSource::Own)
     );
 }
 
@@ -414,7 +431,7 @@ fn two_radios_that_gave_way_to_each_other_soon_agree() {
         let mut nodes = nodes(2, 1, 0, &mut fastrand::Rng::with_seed(seed));
         for (node, offset) in nodes.iter_mut().zip([0, 3]) {
             node.selector
-                .hear(ms(0), offset, Slot(2), ssb(400, false), -70.0);
+                .handle_ssb(ms(0), offset, Slot(2), ssb(400, false), -70.0);
             node.selector.update(ms(0), NOTHING, None);
             node.offset = Some(offset.into());
         }
@@ -423,14 +440,14 @@ fn two_radios_that_gave_way_to_each_other_soon_agree() {
     }
 }
 
-fn lte_selector(offsets: &str) -> Selector {
+fn lte_selector(offsets: &str) -> SyncSelector {
     let text =
         include_str!("../../../firmware-config/lte-slss-10mhz.toml").replace("[0, 80]", offsets);
     let config = crate::config::Config::parse(&text, "test").unwrap();
-    Selector::new(
+    SyncSelector::new(
         config.timing_rules(),
         Policy::Auto,
-        BeaconSlots::of(&config),
+        SsbSlots::of(&config),
         1,
     )
 }
@@ -440,33 +457,37 @@ fn lte_relays_with_its_own_ids_and_ranks_each_hop() {
     for (offsets, head, expected) in [
         (
             "[5, 85]",
-            Source::Gnss,
+            SyncSource::Gnss,
             [(0, 5, 1), (0, 85, 2), (168, 5, 6), (168, 85, 6)],
         ),
         (
             "[5, 85, 9]",
-            Source::Gnss,
+            SyncSource::Gnss,
             [(0, 9, 1), (169, 85, 2), (169, 5, 2), (169, 85, 2)],
         ),
         (
             "[5, 85]",
-            Source::Cell,
+            SyncSource::Cell,
             [(1, 5, 1), (1, 85, 2), (169, 5, 2), (169, 85, 2)],
         ),
     ] {
-        let Selector { rules, slots, .. } = lte_selector(offsets);
-        let chain = std::iter::successors(Beacon::of(head, &slots, &rules, 0), |heard| {
-            Some(Beacon::relaying(heard.ssb, Some(heard.allocation), &rules))
+        let SyncSelector { rules, slots, .. } = lte_selector(offsets);
+        let chain = std::iter::successors(SsbAssignment::of(head, &slots, &rules, 0), |heard| {
+            Some(SsbAssignment::relaying(
+                heard.ssb,
+                Some(heard.allocation),
+                &rules,
+            ))
         });
-        let describe = |Beacon { ssb, allocation }| {
+        let describe = |SsbAssignment { ssb, allocation }| {
             let allocation = Some(allocation);
             let subframe = (160..320).find(|&n| slots.allocation_at(Slot(n)) == allocation);
-            let announcer = Announcer {
+            let sync_ref_ue = SyncRefUe {
                 timing: 1,
                 ssb,
                 allocation,
             };
-            let group = Source::Radio(announcer).group(&rules);
+            let group = SyncSource::Radio(sync_ref_ue).group(&rules);
             (ssb.slss_id, subframe.unwrap() - 160, group.unwrap())
         };
         assert_eq!(Vec::from_iter(chain.take(4).map(describe)), expected);

@@ -136,7 +136,7 @@ impl<'a> Dispatcher<'a> {
         TxContext {
             reference,
             feedback_slot: last.map_or(usual, |last| last.min(usual)),
-            beacon: None,
+            ssb: None,
             quiet_from: self.pending.and_then(|it| it.first_slot),
             rx_full_scale_dbm: intake.rx_full_scale_dbm(),
             arrived: intake.arrived,

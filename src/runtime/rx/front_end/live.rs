@@ -30,13 +30,6 @@ const OLDEST_SLOTS: usize = HISTORY_SLOTS - 6;
 const MAX_LAG_S: f64 = 0.016;
 /// See [`Sink::commit`](crate::radio::Sink::commit).
 const COMMIT_SLOTS: f64 = 0.95;
-/// The stages on the front end's thread when there is one decoder. With more, only the first is.
-const THREAD_STAGES: [StageKind; 4] = [
-    StageKind::FrontEnd,
-    StageKind::Decoder,
-    StageKind::Collector,
-    StageKind::Transmit,
-];
 
 pub(crate) struct LiveFrontEnd<'a> {
     pub(crate) shared: &'a PipelineShared,
@@ -62,9 +55,8 @@ impl Stage for LiveFrontEnd<'_> {
         self.take_feedback();
         if !self.controller.notices.is_empty() {
             let notices = &mut self.controller.notices;
-            return Ok(self
-                .dispatcher
-                .send_empty(|job| job.notice = notices.pop_front()));
+            let tell = |job: &mut Job| job.notice = notices.pop_front();
+            return Ok(self.dispatcher.send_empty(tell));
         }
         let (serving, now) = (self.controller.timings.serving(), self.intake.history.end());
         let searcher = &mut self.search.searcher;
@@ -109,11 +101,8 @@ impl LiveFrontEnd<'_> {
     fn take_feedback(&mut self) {
         while let Some(job) = self.dispatcher.take_back() {
             if let Some(window) = job.window.filter(|_| !job.report.heard.is_empty()) {
-                self.controller.apply_feedback(
-                    window,
-                    &job.report,
-                    self.intake.rx_full_scale_dbm(),
-                );
+                let full_scale_dbm = self.intake.rx_full_scale_dbm();
+                (self.controller).apply_feedback(window, &job.report, full_scale_dbm);
                 let end = window.start + self.timing.slot_len(window.tracked) as i64;
                 self.busy_until = self.busy_until.max(end);
             }
@@ -139,11 +128,13 @@ impl LiveFrontEnd<'_> {
             }
         }
         if let Some(cpu_budget) = &mut self.cpu_budget {
-            let is_alone = self.shared.params.threads > 1;
-            let stages = THREAD_STAGES
-                .iter()
-                .take(if is_alone { 1 } else { usize::MAX });
-            let busy_s = stages.map(|&it| self.shared.meters.busy_s(it)).sum();
+            use StageKind::{Collector, Decoder, FrontEnd, Transmit};
+            // With one decoder, all these stages share our thread.
+            let stages: &[_] = match self.shared.params.threads {
+                1 => &[FrontEnd, Decoder, Collector, Transmit],
+                _ => &[FrontEnd],
+            };
+            let busy_s = stages.iter().map(|&it| self.shared.meters.busy_s(it)).sum();
             cpu_budget.update(Instant::now(), busy_s);
         }
         if let Some(cell) = self.shared.cell.take() {
@@ -187,16 +178,12 @@ impl LiveFrontEnd<'_> {
     }
 
     fn shed_what_is_too_old(&mut self) {
-        let (now, slot_len) = (
-            self.intake.history.end(),
-            self.timing.longest_slot_len() as i64,
-        );
+        let now = self.intake.history.end();
+        let slot_len = self.timing.longest_slot_len() as i64;
         let (oldest, meters) = (now - OLDEST_SLOTS as i64 * slot_len, &self.shared.meters);
         if self.search.cursor < oldest {
-            meters.add(
-                Count::SearchShed,
-                ((now - self.search.cursor) / slot_len) as u64,
-            );
+            let slots = (now - self.search.cursor) / slot_len;
+            meters.add(Count::SearchShed, slots as u64);
             self.search.cursor = now;
         }
         let max_lag = (MAX_LAG_S * self.timing.sample_rate_hz()) as i64;
@@ -218,9 +205,8 @@ impl LiveFrontEnd<'_> {
         let next = timings.earliest(|id| (Some(id) == timings.serving_id()) == ours)?;
         let end = next.reference.end_of_next(self.timing);
         if ours {
-            self.shared
-                .due
-                .store(self.intake.conditioner.samples_for(end), Ordering::Relaxed);
+            let due = self.intake.conditioner.samples_for(end);
+            self.shared.due.store(due, Ordering::Relaxed);
         }
         (end <= self.intake.history.end()).then_some(next.id)
     }
@@ -237,7 +223,7 @@ impl LiveFrontEnd<'_> {
             let mut context =
                 (self.dispatcher).tx_context(&self.intake, reference, window.number.slot);
             let data_slot = context.feedback_slot.after(1);
-            context.beacon = self.controller.ssb_in(data_slot);
+            context.ssb = self.controller.ssb_in(data_slot);
             job.tx_context = Some(context);
             if let Some(committed) = &mut self.committed {
                 // The next burst is that slot's PSFCH, which lies well within it.

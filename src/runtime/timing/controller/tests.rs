@@ -22,7 +22,10 @@ fn a_radio_with_no_pool_to_send_in_sends_no_ssb() {
         let mut controller = controller(&[change]);
         controller.update(1000 * SLOT_LEN, None, 2);
         let selector = &mut controller.sync_setup.selector;
-        assert_eq!((0..320).any(|n| selector.beacon(Slot(n)).is_some()), sends);
+        assert_eq!(
+            (0..320).any(|n| selector.ssb_to_send(Slot(n)).is_some()),
+            sends
+        );
         assert_eq!(controller.choice.sends_slss_id.is_some(), sends);
     }
 }
@@ -31,7 +34,7 @@ fn a_radio_with_no_pool_to_send_in_sends_no_ssb() {
 fn sync_9_runs_with_no_network_reference() {
     let mut controller = controller(&["timing.priority=cell"]);
     controller.update(1000 * SLOT_LEN, None, 2);
-    assert!(controller.choice.source == Source::Own && controller.timings.serving().is_some());
+    assert!(controller.choice.source == SyncSource::Own && controller.timings.serving().is_some());
 }
 
 #[test]
@@ -79,7 +82,7 @@ fn sync_10_timings_beyond_the_limit_are_heard_only_in_their_ssb_slots() {
                 slss_id,
                 ..Ssb::default()
             };
-            (controller.sync_setup.selector).hear(Duration::ZERO, id, Slot(2), ssb, dbm);
+            (controller.sync_setup.selector).handle_ssb(Duration::ZERO, id, Slot(2), ssb, dbm);
             id
         });
         let decoded = ids.map(|id| {

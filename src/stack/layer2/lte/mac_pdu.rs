@@ -47,11 +47,11 @@ pub(super) fn emit(
 pub(super) struct Pdu<'a> {
     pub(super) source: Layer2Id,
     pub(super) destination: Layer2Id,
-    /// Each with its LCID.
+    /// The SDUs, each with its LCID.
     pub(super) sdus: Vec<(u8, &'a [u8])>,
 }
 
-/// `None` for another version, or for lengths that do not fit the block.
+/// Parses a PDU. Returns `None` for another version, or for lengths that do not fit the block.
 pub(super) fn parse(block: &[u8]) -> Option<Pdu<'_>> {
     let (header, mut rest) = block.split_first_chunk::<HEADER_BYTES>()?;
     if header[0] >> 4 != VERSION {

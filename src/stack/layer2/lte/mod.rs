@@ -10,5 +10,5 @@ mod sender;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use receiver::Receiver;
-pub(crate) use sender::{Filled, Room, Sender, Shortfall};
+pub(crate) use receiver::LteReceiver;
+pub(crate) use sender::{Filled, GrantCapacity, LteSender, UnservedData};

@@ -4,14 +4,14 @@
 use crate::stack::{Content, Packet};
 
 const HEADER_BYTES: usize = 5;
-/// TS 36.323 4.3.1.
+/// The largest PDCP SDU (TS 36.323 4.3.1).
 const MAX_SDU_BYTES: usize = 8188;
 pub(super) const MAX_PDU_BYTES: usize = HEADER_BYTES + MAX_SDU_BYTES;
 /// The SDU types (6.3.14), in the top three bits.
 const IP: u8 = 0;
 const NON_IP: u8 = 3 << 5;
 
-/// `None` if the packet is too long.
+/// Builds a PDU, unless the packet is too long.
 pub(super) fn emit(packet: &Packet, sn: u16) -> Option<Vec<u8>> {
     let (sdu_type, family) = match packet.content {
         Content::Ip => (IP, None),
@@ -29,7 +29,7 @@ pub(super) fn emit(packet: &Packet, sn: u16) -> Option<Vec<u8>> {
     (pdu.len() <= MAX_PDU_BYTES).then_some(pdu)
 }
 
-/// `None` if it is empty, ciphered, or of a type that V2X does not use.
+/// Parses a PDU, unless it is empty, ciphered, or of a type that V2X does not use.
 pub(super) fn parse(pdu: &[u8]) -> Option<(Content, &[u8])> {
     let (content, bytes) = match pdu {
         [IP, 0, 0, _, _, bytes @ ..] => (Content::Ip, bytes),

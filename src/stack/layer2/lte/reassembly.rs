@@ -22,7 +22,7 @@ const RESTART: Duration = Duration::from_millis(40);
 const IDLE: Duration = Duration::from_millis(1200);
 
 /// A run of an SDU's segments. Counts are sequence numbers that do not wrap.
-struct Run {
+struct SegmentRun {
     first_count: i64,
     last_count: i64,
     has_start: bool,
@@ -31,7 +31,7 @@ struct Run {
 }
 
 #[derive(Default)]
-pub(super) struct Reassembly {
+pub(super) struct UmReceiver {
     /// VR(UR).
     next: i64,
     /// VR(UH).
@@ -40,15 +40,15 @@ pub(super) struct Reassembly {
     arrived: u64,
     /// When t-Reordering ends, and VR(UX).
     timer: Option<(Duration, i64)>,
-    /// When it last took a PDU.
+    /// When the entity last took a PDU.
     pub(super) accepted_at: Option<Duration>,
     /// The parts of SDUs that wait for other parts.
-    runs: Vec<Run>,
+    runs: Vec<SegmentRun>,
     /// Whole SDUs, in the order in which they were sent.
-    whole: VecDeque<Run>,
+    whole: VecDeque<SegmentRun>,
 }
 
-impl Reassembly {
+impl UmReceiver {
     pub(super) fn receive(&mut self, bytes: &[u8], cx: &mut Context) {
         let Some(pdu) = Pdu::parse(bytes) else {
             return cx.counters.note(Count::Malformed);
@@ -58,14 +58,14 @@ impl Reassembly {
         };
         let last = pdu.pieces.len() - 1;
         for (index, piece) in pdu.pieces.iter().enumerate() {
-            let run = self.join(Run {
+            let run = self.join(SegmentRun {
                 first_count: count,
                 last_count: count,
                 has_start: index > 0 || !pdu.starts_inside,
                 has_end: index < last || !pdu.ends_inside,
                 bytes: piece.to_vec(),
             });
-            let counts = |run: &Run| (run.last_count, run.first_count);
+            let counts = |run: &SegmentRun| (run.last_count, run.first_count);
             match run.has_start && run.has_end {
                 _ if run.bytes.len() > MAX_PDU_BYTES => cx.counters.note(Count::Malformed),
                 true => {
@@ -142,11 +142,11 @@ impl Reassembly {
     }
 
     /// Adds to `run` those that wait on either side of it.
-    fn join(&mut self, mut run: Run) -> Run {
-        let follows = |later: &Run, earlier: &Run| {
+    fn join(&mut self, mut run: SegmentRun) -> SegmentRun {
+        let follows = |later: &SegmentRun, earlier: &SegmentRun| {
             !earlier.has_end && !later.has_start && earlier.last_count + 1 == later.first_count
         };
-        let append = |mut earlier: Run, later: Run| {
+        let append = |mut earlier: SegmentRun, later: SegmentRun| {
             earlier.bytes.extend(later.bytes);
             (earlier.last_count, earlier.has_end) = (later.last_count, later.has_end);
             earlier

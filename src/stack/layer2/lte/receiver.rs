@@ -3,29 +3,29 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::reassembly::Reassembly;
+use super::reassembly::UmReceiver;
 use super::{mac_pdu, pdcp};
 use crate::config::mac::lte::Layer2;
+use crate::stack::layer2::connectionless::Key;
 use crate::stack::layer2::context::Context;
 use crate::stack::layer2::counters::Count;
-use crate::stack::layer2::listener::Key;
 use crate::stack::{Addresses, Cast, Destination, Layer2Id, Packet};
 
 const SWEEP_PERIOD: Duration = Duration::from_millis(100);
 
-pub(crate) struct Receiver {
+pub(crate) struct LteReceiver {
     config: Layer2,
     addresses: Addresses,
     /// Whether a packet waits for earlier ones of its sender.
     in_order: bool,
     cx: Context,
-    channels: BTreeMap<Key, Reassembly>,
+    channels: BTreeMap<Key, UmReceiver>,
     /// When the timers are next looked at.
     next_tick: Duration,
 }
 
-impl Receiver {
-    /// For a third party, which tells each packet with the block that completes it.
+impl LteReceiver {
+    /// A receiver for a third party, which gives each packet with the block that completes it.
     pub(crate) fn new(config: Layer2, addresses: Addresses) -> Self {
         Self {
             config,
@@ -37,7 +37,8 @@ impl Receiver {
         }
     }
 
-    /// For a radio, which delivers in order, and so must call [`Self::tick`] in every subframe.
+    /// A receiver for a radio, which delivers in order, and so must call [`Self::tick`] in every
+    /// subframe.
     pub(crate) fn in_order(config: Layer2, addresses: Addresses) -> Self {
         Self {
             in_order: true,
@@ -78,7 +79,7 @@ impl Receiver {
         self.cx.take_packet()
     }
 
-    /// Name, help and value; the same list as the sender's.
+    /// Each counter's name, help and value, in the same list as the sender's.
     pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
         self.cx.counters.iter()
     }
@@ -136,7 +137,7 @@ impl Receiver {
 
 fn deliver(
     (source, destination, _): Key,
-    channel: &mut Reassembly,
+    channel: &mut UmReceiver,
     in_order: bool,
     cx: &mut Context,
 ) {

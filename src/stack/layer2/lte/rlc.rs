@@ -16,7 +16,7 @@ pub(super) struct Pdu<'a> {
     /// Whether the first piece goes on from an earlier PDU, and the last into a later one.
     pub(super) starts_inside: bool,
     pub(super) ends_inside: bool,
-    /// Each of another SDU. There is one at least, and none is empty.
+    /// Each piece is of another SDU. There is one at least, and none is empty.
     pub(super) pieces: Vec<&'a [u8]>,
 }
 

@@ -36,27 +36,27 @@ struct Cursor {
 
 /// What one RLC PDU takes from the queue.
 #[derive(Clone, Copy, Default)]
-struct Cut {
+struct PduExtent {
     end: Cursor,
     pieces: usize,
     data_bytes: usize,
 }
 
-impl Cut {
+impl PduExtent {
     fn block_bytes(self) -> usize {
         mac_pdu::OVERHEAD_BYTES + rlc::header_bytes(self.pieces.max(1)) + self.data_bytes
     }
 }
 
 /// A block that is going to be filled.
-pub(crate) struct Room {
+pub(crate) struct GrantCapacity {
     pub(crate) bytes: usize,
     /// When it will have been sent. If given, it is of no use to data whose delay budget ends earlier.
     pub(crate) at: Option<Duration>,
 }
 
 /// The first data that has no block yet.
-pub(crate) struct Shortfall {
+pub(crate) struct UnservedData {
     pub(crate) destination: Destination,
     /// The size of the block that would take it.
     pub(crate) bytes: usize,
@@ -67,13 +67,13 @@ pub(crate) struct Shortfall {
 /// A MAC PDU.
 pub(crate) struct Filled {
     pub(crate) block: Vec<u8>,
-    /// All but the padding.
+    /// The bytes of the block that are not padding.
     pub(crate) data_bytes: usize,
     /// After this, none of its data is of use. `None` if the bearer has no delay budget of its own.
     pub(crate) expires_at: Option<Duration>,
 }
 
-pub(crate) struct Sender {
+pub(crate) struct LteSender {
     bearer: Bearer,
     /// Release 14 sends every PDCP SN as 0, and Release 15 counts from 1.
     counts_packets: bool,
@@ -87,7 +87,7 @@ pub(crate) struct Sender {
     counters: Counters,
 }
 
-impl Sender {
+impl LteSender {
     /// The least block that carries anything.
     pub(crate) const MIN_BLOCK_BYTES: usize = mac_pdu::OVERHEAD_BYTES + 2;
 
@@ -105,7 +105,7 @@ impl Sender {
         }
     }
 
-    /// If not, the caller should leave packets where they are.
+    /// Whether the queue takes more. If not, the caller should leave packets where they are.
     pub(crate) fn has_room(&self) -> bool {
         self.queued_bytes < self.push_back_bytes
     }
@@ -173,12 +173,12 @@ impl Sender {
 
     /// What is left once `rooms` have been filled in turn, as far as `most_bytes` hold it. Packets
     /// that will be dropped before `earliest` are passed over.
-    pub(crate) fn shortfall(
+    pub(crate) fn unserved_data(
         &self,
-        rooms: impl IntoIterator<Item = Room>,
+        rooms: impl IntoIterator<Item = GrantCapacity>,
         most_bytes: usize,
         earliest: Duration,
-    ) -> Option<Shortfall> {
+    ) -> Option<UnservedData> {
         let deadline = |packet: &Queued| packet.since + self.bearer.delay_budget;
         let mut cursor = self.head();
         let is_doomed = |it: &Queued| self.expiry(it).is_some_and(|at| at < earliest);
@@ -193,7 +193,7 @@ impl Sender {
             (cursor.packet, cursor.offset) = (doomed, 0);
         }
         let packet = self.queue.get(cursor.packet)?;
-        Some(Shortfall {
+        Some(UnservedData {
             destination: packet.destination,
             bytes: self.cut(cursor, most_bytes).block_bytes(),
             deadline: deadline(packet),
@@ -241,7 +241,7 @@ impl Sender {
         })
     }
 
-    /// Name, help and value; the same list as the receiver's.
+    /// Each counter's name, help and value, in the same list as the receiver's.
     pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
         self.counters.iter()
     }
@@ -267,15 +267,15 @@ impl Sender {
     }
 
     /// The most from `start` on that a block of `block_bytes` holds.
-    fn cut(&self, start: Cursor, block_bytes: usize) -> Cut {
-        let mut cut = Cut {
+    fn cut(&self, start: Cursor, block_bytes: usize) -> PduExtent {
+        let mut cut = PduExtent {
             end: start,
-            ..Cut::default()
+            ..PduExtent::default()
         };
         let is_same = |it: &&Queued| it.destination.id == self.queue[start.packet].destination.id;
         for packet in self.queue.range(start.packet..).take_while(is_same) {
             let pieces = cut.pieces + 1;
-            let room = block_bytes.saturating_sub(Cut { pieces, ..cut }.block_bytes());
+            let room = block_bytes.saturating_sub(PduExtent { pieces, ..cut }.block_bytes());
             let taken = room.min(packet.pdu.len() - cut.end.offset);
             if taken == 0 {
                 break;

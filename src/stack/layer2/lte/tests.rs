@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Filled, Receiver, Room, Sender, mac_pdu, rlc};
+use super::{Filled, GrantCapacity, LteReceiver, LteSender, mac_pdu, rlc};
 use crate::config::lte::Procedures;
 use crate::config::mac::lte::Layer2;
 use crate::stack::{Addresses, Cast, Content, Destination, Layer2Id, Packet};
@@ -33,18 +33,18 @@ fn random_packet(random: &mut Rng, most_bytes: usize) -> Packet {
     packet(7 + random.u32(..9) / 8, content, bytes)
 }
 
-fn pair() -> (Sender, Receiver) {
+fn pair() -> (LteSender, LteReceiver) {
     (
-        Sender::new(&Procedures::default()),
-        Receiver::in_order(Layer2::default(), Addresses::default()),
+        LteSender::new(&Procedures::default()),
+        LteReceiver::in_order(Layer2::default(), Addresses::default()),
     )
 }
 
-fn packets(receiver: &mut Receiver) -> Vec<Packet> {
+fn packets(receiver: &mut LteReceiver) -> Vec<Packet> {
     std::iter::from_fn(|| receiver.poll_packet()).collect()
 }
 
-fn count(receiver: &Receiver, name: &str) -> u64 {
+fn count(receiver: &LteReceiver, name: &str) -> u64 {
     let mut counters = receiver.counters();
     counters.find(|it| it.0.ends_with(name)).unwrap().2
 }
@@ -117,7 +117,7 @@ fn length_indicators_are_packed_as_the_clause_draws_them() {
 fn release_15_counts_its_packets_from_1() {
     let mut procedures = Procedures::default();
     procedures.link.format = 1;
-    let mut sender = Sender::new(&procedures);
+    let mut sender = LteSender::new(&procedures);
     for expected in ["00600000000103ff", "01600000000203ff"] {
         sender.submit(ms(0), &packet(1, Content::ETSI_ITS, vec![0xff]));
         assert_eq!(
@@ -141,8 +141,8 @@ fn packets_arrive_once_each_and_in_order_in_blocks_of_any_size_and_order() {
         }
         let (mut air, mut now, mut started) = (Vec::new(), 0, std::collections::BTreeSet::new());
         while !sender.is_empty() {
-            let size = random.usize(Sender::MIN_BLOCK_BYTES..=most_block_bytes);
-            let foreseen = sender.shortfall([], size, ms(0)).unwrap().bytes;
+            let size = random.usize(LteSender::MIN_BLOCK_BYTES..=most_block_bytes);
+            let foreseen = sender.unserved_data([], size, ms(0)).unwrap().bytes;
             let Filled {
                 block, data_bytes, ..
             } = sender.fill(OWN, size).unwrap();
@@ -206,9 +206,9 @@ fn a_late_block_is_no_room_and_old_or_long_packets_are_dropped() {
         sender.submit(ms(0), &packet(1, Content::Ip, vec![1; bytes]));
     }
     let lacking = |at| {
-        let room = Room { bytes: 114, at };
+        let room = GrantCapacity { bytes: 114, at };
         sender
-            .shortfall([room], 1000, ms(0))
+            .unserved_data([room], 1000, ms(0))
             .map(|it| (it.bytes, it.deadline))
     };
     assert_eq!(lacking(Some(ms(100))), Some((114, ms(100))));
@@ -231,7 +231,7 @@ fn a_late_block_is_no_room_and_old_or_long_packets_are_dropped() {
 #[test]
 fn a_third_party_does_not_wait_for_a_gap() {
     let mut sender = pair().0;
-    let mut receiver = Receiver::new(Layer2::default(), Addresses::default());
+    let mut receiver = LteReceiver::new(Layer2::default(), Addresses::default());
     for n in 0..3 {
         sender.submit(ms(0), &packet(1, Content::Ip, vec![n]));
         let block = sender.fill(OWN, 99).unwrap().block;
@@ -252,7 +252,7 @@ fn only_wanted_destinations_are_taken_and_ours_is_a_unicast() {
         own: Some(Layer2Id(3)),
         groups: Vec::new(),
     };
-    let (mut sender, mut receiver) = (pair().0, Receiver::new(config, addresses));
+    let (mut sender, mut receiver) = (pair().0, LteReceiver::new(config, addresses));
     for to in 1..=3 {
         sender.submit(ms(0), &packet(to, Content::Ip, vec![1]));
         assert_eq!(

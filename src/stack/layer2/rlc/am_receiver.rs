@@ -3,25 +3,26 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::header::{Format, Header};
-use super::reassembly::{Partial, Ranges};
-use super::status::{self, Nack, Status, TO_THE_END};
-use super::{Backlog, Due, REPAIR_BUDGET, distance, wrapped};
+use super::header::{Header, HeaderFormat};
+use super::reassembly::{PartialSdu, Ranges};
+use super::status::{self, Nack, StatusPdu, TO_THE_END};
+use super::{ARQ_BUDGET, Backlog, Due, distance, wrapped};
 use crate::config::layer2::{Acknowledged, Bearer};
 use crate::stack::layer2::context::Context;
 use crate::stack::layer2::counters::Count;
-use crate::stack::layer2::mac_pdu::{self, Writer};
+use crate::stack::layer2::mac_pdu::{self, MacPduWriter};
 
 /// Bounds the work for one report. What is left out goes into a later one.
 const MAX_STATUS_BYTES: usize = 1500;
 
+#[derive(Default)]
 pub(crate) struct AmReceiver {
-    format: Format,
+    format: HeaderFormat,
     lcid: u8,
     reassembly: Duration,
     status_prohibit: Duration,
     complete: Ranges,
-    partial: BTreeMap<u64, Partial>,
+    partial: BTreeMap<u64, PartialSdu>,
     partial_bytes: usize,
     /// RX_Next_Highest.
     next_highest: u64,
@@ -31,7 +32,7 @@ pub(crate) struct AmReceiver {
     timer: Option<(Duration, u64)>,
     /// The lowest and highest SN whose polls wait for `highest_status` to pass them.
     polled: Option<(u64, u64)>,
-    /// From when a triggered report may go.
+    /// From when a triggered STATUS PDU may go, once t-StatusProhibit has ended.
     status_from: Option<Duration>,
     prohibited_until: Duration,
 }
@@ -39,22 +40,14 @@ pub(crate) struct AmReceiver {
 impl AmReceiver {
     pub(crate) fn new(bearer: &Bearer, settings: Acknowledged) -> Self {
         Self {
-            format: Format {
+            format: HeaderFormat {
                 is_am: true,
                 sn_bits: bearer.rlc_sn_bits,
             },
             lcid: bearer.lcid,
             reassembly: bearer.reassembly,
             status_prohibit: settings.status_prohibit,
-            complete: Ranges::default(),
-            partial: BTreeMap::new(),
-            partial_bytes: 0,
-            next_highest: 0,
-            highest_status: 0,
-            timer: None,
-            polled: None,
-            status_from: None,
-            prohibited_until: Duration::ZERO,
+            ..Self::default()
         }
     }
 
@@ -67,7 +60,7 @@ impl AmReceiver {
         self.complete.first_missing(0)
     }
 
-    /// Gives the SDU that the data PDU completes.
+    /// Takes an AMD PDU (5.2.3.2.2, 5.2.3.2.3), and gives the SDU that it completes.
     pub(crate) fn receive(&mut self, pdu: &[u8], cx: &mut Context) -> Option<Vec<u8>> {
         let Some((header, body)) = self.format.parse(pdu) else {
             cx.counters.note(Count::Malformed);
@@ -104,7 +97,7 @@ impl AmReceiver {
         cx: &mut Context,
     ) -> Option<Vec<u8>> {
         let old = self.partial.remove(&count);
-        self.partial_bytes -= old.as_ref().map_or(0, Partial::held_bytes);
+        self.partial_bytes -= old.as_ref().map_or(0, PartialSdu::held_bytes);
         if header.is_whole() {
             return Some(body.to_vec());
         }
@@ -121,7 +114,7 @@ impl AmReceiver {
 
     /// Whether, from the incomplete SDU `first` up to `end`, a byte was overtaken by a later one.
     fn has_gap(&self, first: u64, end: u64) -> bool {
-        let has_hole = || self.partial.get(&first).is_some_and(Partial::has_hole);
+        let has_hole = || self.partial.get(&first).is_some_and(PartialSdu::has_hole);
         end > first + 1 || (end == first + 1 && has_hole())
     }
 
@@ -155,17 +148,17 @@ impl AmReceiver {
         let from = self.status_from.filter(|&from| from <= now)?;
         Some(Backlog {
             bytes: mac_pdu::with_subheader(self.status(MAX_STATUS_BYTES).1),
-            due: Due::target(from + REPAIR_BUDGET),
+            due: Due::target(from + ARQ_BUDGET),
         })
     }
 
     /// Sends a STATUS PDU if one is due and fits.
-    pub(crate) fn send(&mut self, out: &mut Writer, cx: &mut Context) {
+    pub(crate) fn send(&mut self, out: &mut MacPduWriter, cx: &mut Context) {
         if self.status_from.is_none_or(|from| from > cx.now) || out.room() < status::HEADER_BYTES {
             return;
         }
         let (status, _) = self.status(out.room().min(MAX_STATUS_BYTES));
-        // One with no room for its first NACK would hide the loss.
+        // A report with no room for its first NACK would hide the loss.
         if status.nacks.is_empty() && self.next() < self.highest_status {
             return;
         }
@@ -175,7 +168,7 @@ impl AmReceiver {
     }
 
     /// As full a report as fits in `room` bytes, and its size.
-    fn status(&self, room: usize) -> (Status, usize) {
+    fn status(&self, room: usize) -> (StatusPdu, usize) {
         let bits = self.format.sn_bits;
         let (mut nacks, mut bytes, mut ack) =
             (Vec::new(), status::HEADER_BYTES, self.highest_status);
@@ -213,13 +206,19 @@ impl AmReceiver {
             }
         }
         let ack_sn = wrapped(ack, bits);
-        (Status { ack_sn, nacks }, bytes)
+        (StatusPdu { ack_sn, nacks }, bytes)
     }
 }
 
 /// Adds at least one NACK for an SDU. Bytes that are not named count as received, so where room
 /// runs out, the last NACK is widened to cover the remaining gaps.
-fn nack_segments(partial: &Partial, whole: Nack, room: usize, sn_bits: u32, nacks: &mut Vec<Nack>) {
+fn nack_segments(
+    partial: &PartialSdu,
+    whole: Nack,
+    room: usize,
+    sn_bits: u32,
+    nacks: &mut Vec<Nack>,
+) {
     let segment = |start: u64, end: u64| Nack {
         offsets: Some((start as u16, (end - 1).min(TO_THE_END.into()) as u16)),
         ..whole

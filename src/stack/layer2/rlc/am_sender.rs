@@ -4,43 +4,44 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use super::header::{Format, Header};
+use super::header::{Header, HeaderFormat};
 use super::reassembly::Ranges;
-use super::status::{Status, TO_THE_END};
-use super::{Backlog, Due, REPAIR_BUDGET, distance, wrapped};
+use super::status::{StatusPdu, TO_THE_END};
+use super::{ARQ_BUDGET, Backlog, Due, distance, wrapped};
 use crate::config::layer2::{Acknowledged, Bearer};
 use crate::stack::layer2::context::{BOOKKEEPING_BYTES, Context};
 use crate::stack::layer2::counters::Count;
-use crate::stack::layer2::mac_pdu::Writer;
+use crate::stack::layer2::mac_pdu::MacPduWriter;
 
-/// Half a second at 60 Mbit/s. It also bounds what the peer holds for reordering.
+/// The window holds half a second at 60 Mbit/s. That also bounds what the peer holds for
+/// reordering.
 const MAX_WINDOW_BYTES: usize = 4_000_000;
 /// How many unanswered polls go with the newest SDU before the oldest takes over.
 const POLLS_WITH_NEWEST: usize = 2;
 
 struct Sdu {
     bytes: Vec<u8>,
-    /// How many of them have been sent.
+    /// How many of the bytes have been sent.
     sent: usize,
     /// RETX_COUNT; `None` until it is first considered for retransmission.
     retransmissions: Option<usize>,
 }
 
 pub(crate) struct AmSender {
-    format: Format,
+    format: HeaderFormat,
     lcid: u8,
     settings: Acknowledged,
     window_sdus: usize,
     /// TX_Next_Ack: the count of the first in `window`.
     next_ack: u64,
-    /// Only the last can have bytes that were never sent.
+    /// The SDUs of the transmitting window. Only the last can have bytes that were never sent.
     window: VecDeque<Sdu>,
     window_bytes: usize,
     newest_due: Duration,
     /// The parts to send again.
-    repairs: BTreeMap<u64, VecDeque<Range<usize>>>,
-    repair_bytes: usize,
-    repair_due: Duration,
+    retransmissions_due: BTreeMap<u64, VecDeque<Range<usize>>>,
+    retransmission_bytes: usize,
+    retransmission_deadline: Duration,
     /// PDU_WITHOUT_POLL and BYTE_WITHOUT_POLL.
     unpolled: (usize, usize),
     must_poll: bool,
@@ -54,7 +55,7 @@ pub(crate) struct AmSender {
 impl AmSender {
     pub(crate) fn new(bearer: &Bearer, settings: Acknowledged) -> Self {
         Self {
-            format: Format {
+            format: HeaderFormat {
                 is_am: true,
                 sn_bits: bearer.rlc_sn_bits,
             },
@@ -66,9 +67,9 @@ impl AmSender {
             window: VecDeque::new(),
             window_bytes: 0,
             newest_due: Duration::ZERO,
-            repairs: BTreeMap::new(),
-            repair_bytes: 0,
-            repair_due: Duration::ZERO,
+            retransmissions_due: BTreeMap::new(),
+            retransmission_bytes: 0,
+            retransmission_deadline: Duration::ZERO,
             unpolled: (0, 0),
             must_poll: false,
             poll_timer: None,
@@ -77,7 +78,7 @@ impl AmSender {
         }
     }
 
-    /// It has reached the retransmission limit.
+    /// Whether an SDU has reached sl-MaxRetxThreshold.
     pub(crate) fn has_failed(&self) -> bool {
         self.has_failed
     }
@@ -91,7 +92,7 @@ impl AmSender {
         self.window.into_iter().map(|sdu| sdu.bytes)
     }
 
-    /// A poll has gone unanswered.
+    /// Whether a poll has gone unanswered.
     pub(crate) fn is_ignored(&self) -> bool {
         self.unanswered > 0
     }
@@ -120,15 +121,15 @@ impl AmSender {
     }
 
     pub(crate) fn backlog(&self) -> Option<Backlog> {
-        let repairs = (!self.repairs.is_empty()).then_some(Backlog {
-            bytes: self.repair_bytes,
-            due: Due::target(self.repair_due),
+        let retransmissions_due = (!self.retransmissions_due.is_empty()).then_some(Backlog {
+            bytes: self.retransmission_bytes,
+            due: Due::target(self.retransmission_deadline),
         });
         let new = self.unsent().map(|part| Backlog {
             bytes: self.format.block_bytes(&part),
             due: Due::target(self.newest_due),
         });
-        Backlog::sum([repairs, new])
+        Backlog::sum([retransmissions_due, new])
     }
 
     /// Sends one PDU, a retransmission if there is one, and says how many bytes of an SDU it held.
@@ -136,12 +137,12 @@ impl AmSender {
     pub(crate) fn send(
         &mut self,
         has_more: bool,
-        out: &mut Writer,
+        out: &mut MacPduWriter,
         cx: &mut Context,
     ) -> Option<usize> {
-        let repair = self.take_repair(out.room(), cx);
-        let (index, part) = repair.or_else(|| self.take_new(out.room()))?;
-        let is_drained = self.repairs.is_empty() && self.unsent().is_none();
+        let consider_for_retransmission = self.take_retransmission(out.room(), cx);
+        let (index, part) = consider_for_retransmission.or_else(|| self.take_new(out.room()))?;
+        let is_drained = self.retransmissions_due.is_empty() && self.unsent().is_none();
         let poll = self.must_poll
             || self.unpolled.0 >= self.settings.poll_pdus
             || self.unpolled.1 >= self.settings.poll_bytes
@@ -162,15 +163,19 @@ impl AmSender {
         Some(part.len())
     }
 
-    fn take_repair(&mut self, room: usize, cx: &mut Context) -> Option<(usize, Range<usize>)> {
-        let mut entry = self.repairs.first_entry()?;
+    fn take_retransmission(
+        &mut self,
+        room: usize,
+        cx: &mut Context,
+    ) -> Option<(usize, Range<usize>)> {
+        let mut entry = self.retransmissions_due.first_entry()?;
         let index = (entry.key() - self.next_ack) as usize;
         let (sdu, parts) = (&self.window[index], entry.get_mut());
         let part = self.format.fit(parts[0].clone(), sdu.bytes.len(), room)?;
-        self.repair_bytes -= self.format.block_bytes(&parts[0]);
+        self.retransmission_bytes -= self.format.block_bytes(&parts[0]);
         parts[0].start = part.end;
         if !parts[0].is_empty() {
-            self.repair_bytes += self.format.block_bytes(&parts[0]);
+            self.retransmission_bytes += self.format.block_bytes(&parts[0]);
         } else if parts.len() > 1 {
             parts.pop_front();
         } else {
@@ -189,13 +194,18 @@ impl AmSender {
     }
 
     /// Considers `parts` of an SDU for retransmission (5.3.2).
-    fn repair(&mut self, index: usize, mut parts: VecDeque<Range<usize>>, now: Duration) {
-        if self.repairs.is_empty() {
-            self.repair_due = now + REPAIR_BUDGET;
+    fn consider_for_retransmission(
+        &mut self,
+        index: usize,
+        mut parts: VecDeque<Range<usize>>,
+        now: Duration,
+    ) {
+        if self.retransmissions_due.is_empty() {
+            self.retransmission_deadline = now + ARQ_BUDGET;
         }
         let count = self.next_ack + index as u64;
-        if let Some(pending) = self.repairs.remove(&count) {
-            self.repair_bytes -= block_bytes(self.format, &pending);
+        if let Some(pending) = self.retransmissions_due.remove(&count) {
+            self.retransmission_bytes -= block_bytes(self.format, &pending);
             let mut all = Ranges::default();
             (parts.iter().chain(&pending))
                 .for_each(|it| all.insert(it.start as u64..it.end as u64));
@@ -208,8 +218,8 @@ impl AmSender {
             *retransmissions = Some(retransmissions.map_or(0, |count| count + 1));
             self.has_failed |= *retransmissions >= Some(self.settings.max_retransmissions);
         }
-        self.repair_bytes += block_bytes(self.format, &parts);
-        self.repairs.insert(count, parts);
+        self.retransmission_bytes += block_bytes(self.format, &parts);
+        self.retransmissions_due.insert(count, parts);
     }
 
     /// Runs t-PollRetransmit (5.3.3.4). `has_more`: other SDUs wait to be begun.
@@ -225,19 +235,19 @@ impl AmSender {
                 false => 0,
             };
             let whole = 0..self.window[index].sent;
-            self.repair(index, [whole].into(), now);
+            self.consider_for_retransmission(index, [whole].into(), now);
             (self.must_poll, self.unanswered) = (true, self.unanswered + 1);
         }
     }
 
     pub(crate) fn handle_status(&mut self, pdu: &[u8], cx: &mut Context) {
         let bits = self.format.sn_bits;
-        let Some(status) = Status::parse(pdu, bits) else {
+        let Some(status) = StatusPdu::parse(pdu, bits) else {
             return cx.counters.note(Count::Malformed);
         };
         let reported = distance(self.next_ack, status.ack_sn, bits) as usize;
         if reported > self.window.len() {
-            // A later report overtook it.
+            // A later report has overtaken this one.
             return cx.counters.note(Count::Duplicates);
         }
         let lost = self.lost(&status, reported);
@@ -245,7 +255,7 @@ impl AmSender {
         (self.poll_timer).take_if(|(_, polled)| *polled < self.next_ack + reported as u64);
         let first_lost = lost.keys().next().copied();
         for (index, parts) in lost.into_iter().filter(|(_, parts)| !parts.is_empty()) {
-            self.repair(index, parts, cx.now);
+            self.consider_for_retransmission(index, parts, cx.now);
         }
         let sent = self.window.len() - usize::from(self.unsent().is_some());
         for sdu in self
@@ -253,15 +263,15 @@ impl AmSender {
             .drain(..first_lost.unwrap_or(reported).min(sent))
         {
             self.window_bytes -= sdu.bytes.len() + 2 * BOOKKEEPING_BYTES;
-            if let Some(parts) = self.repairs.remove(&self.next_ack) {
-                self.repair_bytes -= block_bytes(self.format, &parts);
+            if let Some(parts) = self.retransmissions_due.remove(&self.next_ack) {
+                self.retransmission_bytes -= block_bytes(self.format, &parts);
             }
             self.next_ack += 1;
         }
     }
 
     /// The sent bytes that `status` asks for, by index into the window.
-    fn lost(&self, status: &Status, reported: usize) -> BTreeMap<usize, VecDeque<Range<usize>>> {
+    fn lost(&self, status: &StatusPdu, reported: usize) -> BTreeMap<usize, VecDeque<Range<usize>>> {
         let mut lost = BTreeMap::<_, VecDeque<Range<usize>>>::new();
         // NACKs rise, so one report costs at most one pass over the window.
         let mut floor = 0;
@@ -290,6 +300,6 @@ impl AmSender {
     }
 }
 
-fn block_bytes(format: Format, parts: &VecDeque<Range<usize>>) -> usize {
+fn block_bytes(format: HeaderFormat, parts: &VecDeque<Range<usize>>) -> usize {
     parts.iter().map(|part| format.block_bytes(part)).sum()
 }

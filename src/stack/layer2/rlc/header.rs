@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::stack::layer2::mac_pdu::{self, Writer};
+use crate::stack::layer2::mac_pdu::{self, MacPduWriter};
 
 /// The longest PDCP SDU, with the longest header of a data PDU.
 const MAX_SDU_BYTES: usize = 9005;
@@ -11,11 +11,11 @@ const OFFSET_BYTES: usize = 2;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Header {
     pub(crate) poll: bool,
-    /// A whole UM SDU has none; it reads as 0.
+    /// A whole UM SDU has no SN, which then reads as 0.
     pub(crate) sn: u32,
-    /// SO.
+    /// The segment offset, SO.
     pub(crate) offset: usize,
-    /// It holds the SDU's last byte.
+    /// Whether the PDU holds the SDU's last byte.
     pub(crate) is_last: bool,
 }
 
@@ -25,13 +25,13 @@ impl Header {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Format {
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct HeaderFormat {
     pub(crate) is_am: bool,
     pub(crate) sn_bits: u32,
 }
 
-impl Format {
+impl HeaderFormat {
     /// The bytes up to the end of the SN.
     fn fixed_bytes(self, is_whole: bool) -> usize {
         match is_whole && !self.is_am {
@@ -69,7 +69,7 @@ impl Format {
         (bytes > 0).then_some(part.start..part.start + bytes)
     }
 
-    pub(crate) fn emit(self, header: Header, body: &[u8], lcid: u8, out: &mut Writer) {
+    pub(crate) fn emit(self, header: Header, body: &[u8], lcid: u8, out: &mut MacPduWriter) {
         let fixed = self.fixed_bytes(header.is_whole());
         let mut bytes = [0; 5];
         if self.is_am || !header.is_whole() {

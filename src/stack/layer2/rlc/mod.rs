@@ -35,7 +35,7 @@ impl Due {
 /// What an entity has to send.
 #[derive(Clone, Copy)]
 pub(crate) struct Backlog {
-    /// With the RLC and MAC headers.
+    /// The size with the RLC and MAC headers.
     pub(super) bytes: usize,
     pub(super) due: Due,
 }
@@ -50,7 +50,7 @@ impl Backlog {
 }
 
 /// How soon a STATUS PDU or a retransmission should go: well within t-PollRetransmit.
-const REPAIR_BUDGET: Duration = Duration::from_millis(30);
+const ARQ_BUDGET: Duration = Duration::from_millis(30);
 
 /// How far the `bits`-bit number `sn` lies after the count `base`.
 fn distance(base: u64, sn: u32, bits: u32) -> u64 {

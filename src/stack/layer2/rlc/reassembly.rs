@@ -48,14 +48,14 @@ impl Ranges {
 
 /// An SDU of which segments have arrived.
 #[derive(Default)]
-pub(super) struct Partial {
-    /// Up to the highest byte that has arrived.
+pub(super) struct PartialSdu {
+    /// The SDU up to the highest byte that has arrived.
     bytes: Vec<u8>,
     arrived: Ranges,
     has_last: bool,
 }
 
-impl Partial {
+impl PartialSdu {
     /// Whether the segment agrees with the others on where the SDU ends.
     pub(super) fn agrees(&self, header: Header, body: &[u8]) -> bool {
         let (end, known) = (header.offset + body.len(), self.bytes.len());

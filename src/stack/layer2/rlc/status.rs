@@ -9,7 +9,7 @@ pub(crate) struct Nack {
     pub(crate) sn: u32,
     /// SOstart in the first SDU, and the inclusive SOend in the last.
     pub(crate) offsets: Option<(u16, u16)>,
-    /// How many SDUs in a row.
+    /// The NACK range: how many SDUs in a row are lost.
     pub(crate) count: u8,
 }
 
@@ -20,7 +20,7 @@ impl Nack {
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Status {
+pub(crate) struct StatusPdu {
     pub(crate) ack_sn: u32,
     pub(crate) nacks: Vec<Nack>,
 }
@@ -31,8 +31,8 @@ fn take(rest: &mut &[u8], bytes: usize) -> Option<u32> {
     Some((taken.iter()).fold(0, |word, &byte| word << 8 | u32::from(byte)))
 }
 
-impl Status {
-    /// D/C = 0.
+impl StatusPdu {
+    /// Whether the D/C field is 0.
     pub(crate) fn is_control(pdu: &[u8]) -> bool {
         pdu.first().is_some_and(|first| first & 0x80 == 0)
     }

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::header::{Format, Header};
-use super::reassembly::Partial;
+use super::header::{Header, HeaderFormat};
+use super::reassembly::PartialSdu;
 use super::{Backlog, Due, distance, wrapped};
 use crate::stack::layer2::context::{BLOCK_LIFETIME, BOOKKEEPING_BYTES, Context};
 use crate::stack::layer2::counters::Count;
-use crate::stack::layer2::mac_pdu::Writer;
+use crate::stack::layer2::mac_pdu::MacPduWriter;
 
 /// A releasable receiver is released after this long without a segment. No timer ends the wait for
 /// the rest of an SDU that nothing has overtaken.
@@ -16,15 +16,16 @@ const IDLE: Duration = Duration::from_secs(20);
 /// After running out of SNs, a sender is sparing with them for this long.
 const SPARING: Duration = Duration::from_secs(1);
 
-fn format(sn_bits: u32) -> Format {
-    Format {
+fn format(sn_bits: u32) -> HeaderFormat {
+    HeaderFormat {
         is_am: false,
         sn_bits,
     }
 }
 
+#[derive(Default)]
 pub(crate) struct UmSender {
-    format: Format,
+    format: HeaderFormat,
     lcid: u8,
     /// TX_Next.
     next: u64,
@@ -42,11 +43,8 @@ impl UmSender {
         Self {
             format: format(sn_bits),
             lcid,
-            next: 0,
-            current: None,
             reordering,
-            in_flight: VecDeque::new(),
-            sparing_until: Duration::ZERO,
+            ..Self::default()
         }
     }
 
@@ -95,7 +93,7 @@ impl UmSender {
     }
 
     /// Sends as much of the current SDU as fits, and says how much that was.
-    pub(crate) fn send(&mut self, now: Duration, out: &mut Writer) -> Option<usize> {
+    pub(crate) fn send(&mut self, now: Duration, out: &mut MacPduWriter) -> Option<usize> {
         let (sdu, sent, _) = self.current.as_mut()?;
         let part = self.format.fit(*sent..sdu.len(), sdu.len(), out.room())?;
         let header = Header {
@@ -128,31 +126,32 @@ impl UmSender {
 }
 
 /// The receiving entity (5.2.2.2).
+#[derive(Default)]
 pub(crate) struct UmReceiver {
-    format: Format,
+    format: HeaderFormat,
     reassembly: Duration,
-    /// No signalling starts or ends it: it starts at the first SN heard (7.1), and its release is
-    /// up to us (5.1.3).
+    /// Whether no signalling starts or ends the entity. It then starts at the first SN heard (7.1),
+    /// and its release is up to us (5.1.3).
     is_releasable: bool,
     /// RX_Next_Reassembly.
     next: u64,
     /// RX_Next_Highest.
     next_highest: u64,
     /// The SDUs from `next` on of which something has come; `None` if it has been delivered.
-    buffer: BTreeMap<u64, Option<Partial>>,
+    buffer: BTreeMap<u64, Option<PartialSdu>>,
     held_bytes: usize,
     /// When t-Reassembly ends, and RX_Timer_Trigger.
     timer: Option<(Duration, u64)>,
-    /// When it last took a segment.
+    /// When the entity last took a segment.
     accepted_at: Option<Duration>,
 }
 
-fn cost(entry: Option<&Partial>) -> usize {
-    entry.map_or(BOOKKEEPING_BYTES, Partial::held_bytes)
+fn cost(entry: Option<&PartialSdu>) -> usize {
+    entry.map_or(BOOKKEEPING_BYTES, PartialSdu::held_bytes)
 }
 
 impl UmReceiver {
-    /// For a bearer of a link, whose SNs start at 0.
+    /// The entity of a link's bearer, whose SNs start at 0.
     pub(crate) fn new(sn_bits: u32, reassembly: Duration) -> Self {
         Self {
             is_releasable: false,
@@ -160,7 +159,7 @@ impl UmReceiver {
         }
     }
 
-    pub(crate) fn releasable(format: Format, reassembly: Duration) -> Self {
+    pub(crate) fn releasable(format: HeaderFormat, reassembly: Duration) -> Self {
         Self {
             format,
             reassembly,
@@ -168,10 +167,7 @@ impl UmReceiver {
             // A whole cycle of SNs on, so that the window's lower edge is not negative.
             next: 1 << format.sn_bits,
             next_highest: 1 << format.sn_bits,
-            buffer: BTreeMap::new(),
-            held_bytes: 0,
-            timer: None,
-            accepted_at: None,
+            ..Self::default()
         }
     }
 
@@ -179,7 +175,7 @@ impl UmReceiver {
         self.held_bytes
     }
 
-    /// Gives the SDU that `pdu` completes.
+    /// Takes a UMD PDU (5.2.2.2.2, 5.2.2.2.3), and gives the SDU that it completes.
     pub(crate) fn receive(&mut self, pdu: &[u8], cx: &mut Context) -> Option<Vec<u8>> {
         let Some((header, body)) = self.format.parse(pdu) else {
             cx.counters.note(Count::Malformed);
@@ -218,7 +214,7 @@ impl UmReceiver {
         cx: &mut Context,
     ) -> Option<Vec<u8>> {
         let old = self.buffer.remove(&count).flatten();
-        self.held_bytes -= old.as_ref().map_or(0, Partial::held_bytes);
+        self.held_bytes -= old.as_ref().map_or(0, PartialSdu::held_bytes);
         let mut partial = match old {
             Some(old) if old.agrees(header, body) && !old.overlaps(header, body) => old,
             Some(old) if old.agrees(header, body) && old.holds(header, body) => {
@@ -228,9 +224,9 @@ impl UmReceiver {
             // UM sends no byte twice, so this is another SDU with the same SN.
             Some(_) => {
                 cx.counters.note(Count::Incomplete);
-                Partial::default()
+                PartialSdu::default()
             }
-            None => Partial::default(),
+            None => PartialSdu::default(),
         };
         let (sdu, entry) = match partial.add(header, body) {
             true => (Some(partial.into_sdu()), None),

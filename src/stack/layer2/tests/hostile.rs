@@ -48,11 +48,15 @@ fn a_flood_of_senders_and_unfinished_sdus_stays_within_the_limits() {
     pair.run(ms(10));
     let (now, radio) = (pair.now, &mut pair.radios[1]);
     let held = |radio: &Layer2| {
-        radio.links.values().map(Link::held_bytes).sum::<usize>()
+        radio
+            .links
+            .values()
+            .map(Layer2Link::held_bytes)
+            .sum::<usize>()
             + radio
-                .listeners
+                .receivers
                 .values()
-                .map(Listener::held_bytes)
+                .map(ConnectionlessReceiver::held_bytes)
                 .sum::<usize>()
     };
     for number in 0..6400_u32 {
@@ -62,7 +66,7 @@ fn a_flood_of_senders_and_unfinished_sdus_stays_within_the_limits() {
             let block = [0, 0, 0, high, 4, 4, 0xc0 | sn, 0x23, 0, 1];
             radio.receive(now, &sci(source, towards(0, cast)), &block);
         }
-        assert!(radio.links.len() <= 8 && radio.listeners.len() <= 100);
+        assert!(radio.links.len() <= 8 && radio.receivers.len() <= 100);
         assert!(held(radio) <= 5_000_000);
     }
     assert!(counter(radio, "evictions") > 300);

@@ -74,7 +74,7 @@ fn a_link_starts_in_one_round_trip() {
 }
 
 #[test]
-fn lost_repeated_and_crossing_greetings_make_one_link() {
+fn lost_repeated_and_crossing_setup_messages_make_one_link() {
     for seed in 0..60 {
         let mut pair = Pair::new("", seed);
         (pair.loss, pair.max_delay_ms, pair.slot) = ([0.4; 2], 100, ms(5));

@@ -1,7 +1,7 @@
 //! Timers and windows, in cases worked from TS 38.322 5.2.2.2 and 5.3, and TS 38.323 5.2.2.
 
 use super::*;
-use crate::stack::layer2::rlc::status::{Nack, Status};
+use crate::stack::layer2::rlc::status::{Nack, StatusPdu};
 use crate::stack::layer2::rlc::{AmSender, UmReceiver};
 
 /// Gives a 6-bit receiver one byte at `offset` of a three-byte SDU, at each time. Returns the SNs
@@ -94,7 +94,7 @@ impl Am {
         self.0.tick(false, ms(at));
         let send = || {
             let mut block = [0; 200];
-            let mut out = Writer::new(&mut block, IDS[0], IDS[1])?;
+            let mut out = MacPduWriter::new(&mut block, IDS[0], IDS[1])?;
             self.0.send(false, &mut out, &mut self.1)
         };
         std::iter::from_fn(send).sum()
@@ -126,7 +126,7 @@ fn am_follows_and_counts_every_nack() {
             offsets,
             count: 1,
         }];
-        am.0.handle_status(&Status { ack_sn: 1, nacks }.emit(18), &mut am.1);
+        am.0.handle_status(&StatusPdu { ack_sn: 1, nacks }.emit(18), &mut am.1);
         assert_eq!(am.sends_at(round.into()), usize::from(100 - 10 * round));
     }
     assert!(am.0.has_failed());

@@ -1,8 +1,8 @@
 //! PDUs worked out from the figures of TS 38.321, 38.322 and 38.323, in both directions.
 
 use super::*;
-use crate::stack::layer2::rlc::header::{Format, Header};
-use crate::stack::layer2::rlc::status::{Nack, Status};
+use crate::stack::layer2::rlc::header::{Header, HeaderFormat};
+use crate::stack::layer2::rlc::status::{Nack, StatusPdu};
 
 fn bytes(text: &str) -> Vec<u8> {
     hex::decode(text.replace([' ', '|'], "")).unwrap()
@@ -19,7 +19,10 @@ fn rlc_headers() {
         ("c123", true, 12, true, 291, 0, true),
         ("a12345 0064", true, 18, false, 74565, 100, true),
     ] {
-        let (format, pdu) = (Format { is_am, sn_bits }, bytes(&format!("{text} 99")));
+        let (format, pdu) = (
+            HeaderFormat { is_am, sn_bits },
+            bytes(&format!("{text} 99")),
+        );
         let header = Header {
             poll,
             sn,
@@ -28,7 +31,7 @@ fn rlc_headers() {
         };
         assert_eq!(format.parse(&pdu), Some((header, &[0x99][..])), "{text}");
         let mut block = vec![0; 6 + pdu.len()];
-        let mut out = Writer::new(&mut block, IDS[0], IDS[1]).unwrap();
+        let mut out = MacPduWriter::new(&mut block, IDS[0], IDS[1]).unwrap();
         format.emit(header, &[0x99], 4, &mut out);
         assert_eq!(block[6..], pdu, "{text}");
     }
@@ -37,7 +40,7 @@ fn rlc_headers() {
 #[test]
 fn status_pdus() {
     let nack = |sn, offsets, count| Nack { sn, offsets, count };
-    let status = Status {
+    let status = StatusPdu {
         ack_sn: 10,
         nacks: vec![nack(3, Some((100, 0xffff)), 1), nack(5, None, 3)],
     };
@@ -46,7 +49,10 @@ fn status_pdus() {
         (18, "00002a 0000f0 0064 ffff 000148 03"),
     ] {
         assert_eq!(status.emit(sn_bits), bytes(text));
-        assert_eq!(Status::parse(&bytes(text), sn_bits).as_ref(), Some(&status));
+        assert_eq!(
+            StatusPdu::parse(&bytes(text), sn_bits).as_ref(),
+            Some(&status)
+        );
 
         // A receiver that has had just that, once t-Reassembly has ended.
         let bearer = &parse(&format!(
@@ -63,8 +69,8 @@ fn status_pdus() {
                 offset: 0,
                 is_last: sn != 3,
             };
-            let mut out = Writer::new(&mut block, IDS[0], IDS[1]).unwrap();
-            Format {
+            let mut out = MacPduWriter::new(&mut block, IDS[0], IDS[1]).unwrap();
+            HeaderFormat {
                 is_am: true,
                 sn_bits,
             }
@@ -76,7 +82,7 @@ fn status_pdus() {
         assert!(receiver.backlog(ms(99)).is_none());
         cx.advance(ms(100));
         receiver.tick(cx.now);
-        let mut out = Writer::new(&mut block, IDS[0], IDS[1]).unwrap();
+        let mut out = MacPduWriter::new(&mut block, IDS[0], IDS[1]).unwrap();
         receiver.send(&mut out, &mut cx);
         let end = out.finish();
         assert_eq!(block[6..end], bytes(text));
@@ -141,7 +147,7 @@ fn a_whole_unicast_with_a_csi_report() {
 
 #[test]
 fn the_18_bit_pdcp_header() {
-    let format = pdcp::Format::Unicast { sn_bits: 18 };
+    let format = pdcp::PdcpFormat::Unicast { sn_bits: 18 };
     assert_eq!(
         format.start(0x5_2345, pdcp::NON_IP, 0),
         bytes("912345 0000")
@@ -156,12 +162,12 @@ fn the_length_field_grows_at_256_bytes() {
         [(261, 255, "04ff"), (262, 255, "04ff"), (263, 256, "440100")]
     {
         let mut block = vec![0; block_bytes];
-        let mut out = Writer::new(&mut block, IDS[0], IDS[1]).unwrap();
+        let mut out = MacPduWriter::new(&mut block, IDS[0], IDS[1]).unwrap();
         assert_eq!(out.room(), room);
         out.push(4, &[], &vec![7; room]);
         out.finish();
         assert!(block[4..].starts_with(&bytes(subheader)));
-        let read = Reader::new(&sci(IDS[0], towards(0, Cast::Unicast)), &block).unwrap();
+        let read = MacPduReader::new(&sci(IDS[0], towards(0, Cast::Unicast)), &block).unwrap();
         assert!(read.eq([Element::Sdu {
             lcid: 4,
             bytes: &vec![7; room]

@@ -8,40 +8,44 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{self as channel, RecvTimeoutError};
 use soapysdr::Direction::Rx;
 
-use super::connection::{Connection, Controls, Order, Receiver, Transmitter};
+use super::connection::{Connection, Controls, RxConnection, TxConnection};
 use super::gain::{CLIPPED, GainControl};
-use super::pulse::Pulses;
-use super::settings::Channel;
-use super::shared::Shared;
+use super::pulse::PulseTracker;
+use super::settings::{BoardChannel, BoardSetup};
+use super::shared::BoardShared;
 use super::{Result, pause};
 use crate::radio::{Incident, RadioError, board};
 
 const GAIN_PERIOD: Duration = Duration::from_millis(100);
 const SENSOR_PERIOD: Duration = Duration::from_millis(700);
 
-/// Dropping it closes the board.
-pub(super) struct Keeper {
+/// The handle of that thread. Dropping it closes the board.
+pub(super) struct DeviceSupervisor {
     /// Brings the source each newly started stream.
-    pub(super) started: channel::Receiver<Receiver>,
-    /// Takes back one that has failed: closing it can block.
-    pub(super) failed: channel::Sender<Receiver>,
-    shared: Arc<Shared>,
+    pub(super) started: channel::Receiver<RxConnection>,
+    /// Takes back a stream that has failed, since closing it can block.
+    pub(super) failed: channel::Sender<RxConnection>,
+    shared: Arc<BoardShared>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Keeper {
-    pub(super) fn start(order: Order, connection: Connection, shared: Arc<Shared>) -> Result<Self> {
+impl DeviceSupervisor {
+    pub(super) fn start(
+        setup: BoardSetup,
+        connection: Connection,
+        shared: Arc<BoardShared>,
+    ) -> Result<Self> {
         let ((to_source, started), (failed, from_source)) =
             (channel::bounded(1), channel::bounded(1));
-        let duty = Duty {
-            order,
+        let worker = SupervisorThread {
+            setup,
             shared: shared.clone(),
             to_source,
             from_source,
         };
-        duty.publish_gain(connection.controls.rx_gain_db);
+        worker.publish_gain(connection.controls.rx_gain_db);
         let thread = std::thread::Builder::new().name("pc5-board".to_owned());
-        let thread = thread.spawn(move || duty.run(connection));
+        let thread = thread.spawn(move || worker.run(connection));
         let thread =
             thread.map_err(|error| RadioError(format!("cannot start a thread: {error}")))?;
         Ok(Self {
@@ -53,7 +57,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for DeviceSupervisor {
     fn drop(&mut self) {
         self.shared.is_closing.store(true, Relaxed);
         // A process that exits while a thread is inside a driver can crash, or hang the board.
@@ -63,19 +67,19 @@ impl Drop for Keeper {
 
 /// What is amiss with the clocks. A sensor can fail to answer once, so it takes two readings.
 #[derive(Default)]
-struct Fault {
+struct ClockFault {
     was_seen: bool,
     confirmed: Option<&'static str>,
 }
 
-struct Duty {
-    order: Order,
-    shared: Arc<Shared>,
-    to_source: channel::Sender<Receiver>,
-    from_source: channel::Receiver<Receiver>,
+struct SupervisorThread {
+    setup: BoardSetup,
+    shared: Arc<BoardShared>,
+    to_source: channel::Sender<RxConnection>,
+    from_source: channel::Receiver<RxConnection>,
 }
 
-impl Duty {
+impl SupervisorThread {
     fn run(mut self, first: Connection) {
         let mut next = Some(first);
         while let Some(connection) = next {
@@ -90,7 +94,7 @@ impl Duty {
         self.shared.is_closing.load(Relaxed)
     }
 
-    fn replace_transmitter(&self, new: Option<Transmitter>) -> Option<Transmitter> {
+    fn replace_transmitter(&self, new: Option<TxConnection>) -> Option<TxConnection> {
         let slot = self.shared.transmitter.lock();
         self.shared.is_transmitter_broken.store(false, Relaxed);
         std::mem::replace(&mut *slot.unwrap_or_else(PoisonError::into_inner), new)
@@ -103,9 +107,9 @@ impl Duty {
             transmitter,
             mut controls,
         } = connection;
-        let mut era = self.shared.era.fetch_add(1, Relaxed) + 1;
+        let mut epoch = self.shared.epoch.fetch_add(1, Relaxed) + 1;
         self.publish_gain(controls.rx_gain_db);
-        self.publish_time(&controls, era, true);
+        self.publish_time(&controls, epoch, true);
         self.replace_transmitter(transmitter);
         // Unread while the pipeline is built, the stream would begin with an overflow.
         while !self.shared.is_wanted.load(Relaxed) && !self.is_closing() {
@@ -115,9 +119,10 @@ impl Duty {
         }
         let _ = self.to_source.send(receiver);
 
-        let rx = &self.order.profile.rx;
+        let rx = &self.setup.profile.rx;
         let mut gain = GainControl::new(*rx.gain_range_db.start()..=rx.gain_db);
-        let (mut watched, mut fault, mut is_settling) = (Instant::now(), Fault::default(), true);
+        let (mut watched, mut fault, mut is_settling) =
+            (Instant::now(), ClockFault::default(), true);
         while !self.is_closing() {
             match self.from_source.recv_timeout(GAIN_PERIOD) {
                 Err(RecvTimeoutError::Timeout) => {}
@@ -131,11 +136,11 @@ impl Duty {
             }
             if watched.elapsed() >= SENSOR_PERIOD {
                 watched = Instant::now();
-                let now = self.shared.era.load(Acquire);
-                if std::mem::replace(&mut era, now) != now {
-                    controls.clocks.pulses = Pulses::default();
+                let now = self.shared.epoch.load(Acquire);
+                if std::mem::replace(&mut epoch, now) != now {
+                    controls.clocks.pulses = PulseTracker::default();
                 }
-                self.watch(&mut controls, era, &mut fault);
+                self.watch(&mut controls, epoch, &mut fault);
             }
         }
     }
@@ -152,8 +157,8 @@ impl Duty {
             self.shared.health.report(Incident::ReceiveClipped);
         }
         let (profile, seconds) = (
-            &self.order.profile,
-            samples as f64 / self.order.tuning.sample_rate_hz,
+            &self.setup.profile,
+            samples as f64 / self.setup.tuning.sample_rate_hz,
         );
         let Some(gain_db) = gain
             .update(peak, seconds)
@@ -162,7 +167,7 @@ impl Duty {
             return false;
         };
         let set = |index| {
-            let channel = Channel {
+            let channel = BoardChannel {
                 device: &board.device,
                 direction: Rx,
                 index,
@@ -179,26 +184,26 @@ impl Duty {
 
     fn publish_gain(&self, gain_db: f64) {
         let health = &self.shared.health;
-        let dbm = board::full_scale_dbm(&self.order.profile.rx, gain_db);
+        let dbm = board::full_scale_dbm(&self.setup.profile.rx, gain_db);
         health.rx_gain_db.set(Some(gain_db as f32));
         health.rx_full_scale_dbm.set(dbm.map(|dbm| dbm as f32));
     }
 
-    fn publish_time(&self, controls: &Controls, era: u64, is_locked: bool) {
+    fn publish_time(&self, controls: &Controls, epoch: u64, is_locked: bool) {
         let (shared, clocks) = (&self.shared, &controls.clocks);
         (shared.is_disciplined).store(is_locked && clocks.can_be_disciplined(), Relaxed);
         if let Some(offset_ns) = clocks.pulses.offset_ns {
             shared.utc_offset_ns.store(offset_ns, Relaxed);
-            shared.utc_known_until.store(era + 1, Release);
+            shared.utc_known_until.store(epoch + 1, Release);
         }
     }
 
     /// Reads the sensors, and says when `fault` changes.
-    fn watch(&self, controls: &mut Controls, era: u64, fault: &mut Fault) {
+    fn watch(&self, controls: &mut Controls, epoch: u64, fault: &mut ClockFault) {
         let (seen, sentences) = controls.clocks.watch();
         let was_seen = std::mem::replace(&mut fault.was_seen, seen.is_some());
         let now = seen.filter(|_| was_seen);
-        self.publish_time(controls, era, now.is_none());
+        self.publish_time(controls, epoch, now.is_none());
         if !sentences.is_empty() {
             let nmea = self.shared.health.nmea.lock();
             *nmea.unwrap_or_else(PoisonError::into_inner) = sentences;
@@ -212,16 +217,16 @@ impl Duty {
 
     /// Tries for as long as it takes. `None` once the radio is closing.
     fn reopen(&mut self) -> Option<Connection> {
-        let (mut told, rate_hz) = (String::new(), self.order.tuning.sample_rate_hz);
+        let (mut told, rate_hz) = (String::new(), self.setup.tuning.sample_rate_hz);
         while !self.is_closing() {
-            let problem = match Connection::open(&mut self.order, &self.shared.is_closing) {
-                Ok(connection) if self.order.tuning.sample_rate_hz == rate_hz => {
+            let problem = match Connection::open(&mut self.setup, &self.shared.is_closing) {
+                Ok(connection) if self.setup.tuning.sample_rate_hz == rate_hz => {
                     return Some(connection);
                 }
                 Ok(_) => "it came back with another sample rate".to_owned(),
                 Err(RadioError(problem)) => problem,
             };
-            self.order.tuning.sample_rate_hz = rate_hz;
+            self.setup.tuning.sample_rate_hz = rate_hz;
             if problem != told && !self.is_closing() {
                 tracing::warn!("waiting for the board to come back: {problem}");
                 told = problem;

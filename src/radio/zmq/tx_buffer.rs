@@ -11,13 +11,13 @@ use crate::dsp::Complex32;
 use crate::radio::Delivery;
 use crate::time::Numerology;
 
-/// 16 MiB.
+/// The stored samples take 16 MiB at most.
 pub(super) const MAX_STORED_SAMPLES: usize = 1 << 21;
 const MAX_BURSTS: usize = 4096;
 /// A peer that takes nothing for this long is not waited for until it takes again.
-const PATIENCE: Duration = Duration::from_secs(1);
+const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(super) struct Outbox {
+pub(super) struct TxBuffer {
     state: Mutex<State>,
     taken: Condvar,
     added: Notify,
@@ -36,7 +36,7 @@ struct State {
     /// Where the `samples` lie, in time order. None begins before `position`.
     bursts: VecDeque<Range<u64>>,
     samples: VecDeque<Complex32>,
-    /// The `position` at which the peer ran out our patience.
+    /// The `position` at which the peer last stalled for too long.
     stalled_at: Option<u64>,
     peer: Peer,
 }
@@ -68,7 +68,7 @@ impl State {
     }
 }
 
-impl Outbox {
+impl TxBuffer {
     pub(super) fn new(sample_rate_hz: f64, numerology: Numerology) -> Self {
         let slot_s = 1e-3 / numerology.slots_per_ms() as f64;
         let opening = (slot_s * sample_rate_hz).round() as u64;
@@ -99,7 +99,7 @@ impl Outbox {
             let before = state.position;
             let waited = self
                 .taken
-                .wait_timeout_while(state, PATIENCE, |state| state.position == before);
+                .wait_timeout_while(state, STALL_TIMEOUT, |state| state.position == before);
             state = waited.unwrap_or_else(PoisonError::into_inner).0;
             state.stalled_at = (state.position == before).then_some(before);
         }

@@ -1,7 +1,7 @@
 //! Which S-SSB a radio sends, and in which slots (TS 38.331 5.8.5.3, 5.8.9.4.3). LTE has
 //! the same rules with half as many IDs (TS 36.331 5.10.7.3).
 
-use super::Source;
+use super::source::{SyncRefUe, SyncSource};
 use crate::config::Config;
 use crate::config::lte::{LteConfig, SYNC_PERIOD_SUBFRAMES};
 use crate::config::nr::NrConfig;
@@ -12,15 +12,15 @@ use crate::time::Slot;
 
 /// The slots of one 160 ms period in which an S-SSB can be sent.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct BeaconSlots {
-    /// For each slot, its allocation.
+pub(crate) struct SsbSlots {
+    /// For each slot, the index of its sl-SSB-TimeAllocation.
     period: Vec<Option<u8>>,
     /// Whether each allocation has a slot that TDD leaves open.
     usable: [bool; 3],
     tdd_config: u16,
 }
 
-impl BeaconSlots {
+impl SsbSlots {
     pub(crate) fn of(config: &Config) -> Self {
         match config {
             Config::Nr(config) => Self::new(config),
@@ -80,27 +80,27 @@ impl BeaconSlots {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Beacon {
+pub(super) struct SsbAssignment {
     pub(super) ssb: Ssb,
     pub(super) allocation: u8,
 }
 
-impl Beacon {
+impl SsbAssignment {
     pub(super) fn of(
-        source: Source,
-        slots: &BeaconSlots,
+        source: SyncSource,
+        slots: &SsbSlots,
         rules: &TimingRules,
         own_id: u16,
     ) -> Option<Self> {
         let (slss_id, allocation, in_coverage) = match source {
-            Source::None | Source::Clock => return None,
-            Source::Radio(heard) => {
+            SyncSource::None | SyncSource::Clock => return None,
+            SyncSource::Radio(heard) => {
                 return Some(Self::relaying(heard.ssb, heard.allocation, rules));
             }
-            Source::Cell => (rules.cell_slss_id, 0, true),
-            Source::Gnss if slots.has(2) => (0, 2, false),
-            Source::Gnss => (0, 0, true),
-            Source::Own => (own_id, slots.own_allocation()?, false),
+            SyncSource::Cell => (rules.cell_slss_id, 0, true),
+            SyncSource::Gnss if slots.has(2) => (0, 2, false),
+            SyncSource::Gnss => (0, 0, true),
+            SyncSource::Own => (own_id, slots.own_allocation()?, false),
         };
         let ssb = Ssb {
             slss_id,
@@ -110,7 +110,11 @@ impl Beacon {
         Some(Self { ssb, allocation })
     }
 
-    /// What a follower of `heard` sends.
+    pub(super) fn is_sent_by(self, ue: SyncRefUe) -> bool {
+        (self.ssb, Some(self.allocation)) == (ue.ssb, ue.allocation)
+    }
+
+    /// The S-SSB that a follower of `heard` sends (TS 38.331 5.8.5.3).
     pub(super) fn relaying(heard: Ssb, allocation: Option<u8>, rules: &TimingRules) -> Self {
         let out_of_coverage = rules.first_out_of_coverage_id();
         let slss_id = match heard.slss_id {

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::context::Context;
-use super::pdcp::{self, Reorderer};
+use super::pdcp::{self, PdcpReceiver};
 use super::rlc::{UmReceiver, header};
-use super::sdap::Unwrapper;
+use super::sdap::SdapReceiver;
 use crate::config::layer2::Bearer;
 use crate::stack::{Destination, Layer2Id};
 
@@ -13,26 +13,26 @@ use crate::stack::{Destination, Layer2Id};
 pub(super) type Key = (Layer2Id, Destination, u8);
 
 /// The RLC header of groupcast, broadcast and SL-SRB0.
-pub(super) const SHORT_UM: header::Format = header::Format {
+pub(super) const SHORT_UM: header::HeaderFormat = header::HeaderFormat {
     is_am: false,
     sn_bits: 6,
 };
 /// How long a third party to a link waits for AM to fill a gap.
 const OVERHEARD_AM_TIMER: Duration = Duration::from_secs(2);
 
-pub(super) struct Listener {
+pub(super) struct ConnectionlessReceiver {
     rlc: UmReceiver,
-    pdcp: Reorderer,
+    pdcp: PdcpReceiver,
     pub(super) last_used: Duration,
 }
 
-impl Listener {
+impl ConnectionlessReceiver {
     /// `timer` is t-Reassembly, and t-Reordering too.
-    fn of_formats(rlc: header::Format, pdcp: pdcp::Format, timer: Duration) -> Self {
+    fn of_formats(rlc: header::HeaderFormat, pdcp: pdcp::PdcpFormat, timer: Duration) -> Self {
         Self {
             rlc: UmReceiver::releasable(rlc, timer),
             // A packet that RLC has waited for must not then be too late for PDCP.
-            pdcp: Reorderer::releasable(pdcp, timer.max(Bearer::RECEIVE_TIMER)),
+            pdcp: PdcpReceiver::releasable(pdcp, timer.max(Bearer::RECEIVE_TIMER)),
             last_used: Duration::ZERO,
         }
     }
@@ -40,13 +40,13 @@ impl Listener {
     /// `bearer` is ours with the same cast type and LCID, if we have one.
     pub(super) fn new(bearer: Option<&Bearer>) -> Self {
         let timer = bearer.map_or(Bearer::RECEIVE_TIMER, |it| it.reassembly);
-        Self::of_formats(SHORT_UM, pdcp::Format::Short, timer)
+        Self::of_formats(SHORT_UM, pdcp::PdcpFormat::Short, timer)
     }
 
-    /// For a third party to a link, which asks for nothing again.
+    /// A receiver for a third party to a link, which asks for no retransmissions.
     pub(super) fn of_unicast(bearer: &Bearer) -> Self {
         let (is_am, sn_bits) = (bearer.acknowledged.is_some(), bearer.rlc_sn_bits);
-        let pdcp = pdcp::Format::Unicast {
+        let pdcp = pdcp::PdcpFormat::Unicast {
             sn_bits: bearer.pdcp_sn_bits,
         };
         let timer = if is_am {
@@ -54,7 +54,7 @@ impl Listener {
         } else {
             bearer.reassembly
         };
-        Self::of_formats(header::Format { is_am, sn_bits }, pdcp, timer)
+        Self::of_formats(header::HeaderFormat { is_am, sn_bits }, pdcp, timer)
     }
 
     pub(super) fn held_bytes(&self) -> usize {
@@ -63,7 +63,7 @@ impl Listener {
 
     pub(super) fn tick(&mut self, key: Key, cx: &mut Context) {
         let (source, destination, _) = key;
-        let up = Unwrapper {
+        let up = SdapReceiver {
             source,
             destination,
             flows: None,
@@ -73,7 +73,7 @@ impl Listener {
     }
 
     /// Delivers each packet as soon as it is whole.
-    pub(super) fn receive(&mut self, pdu: &[u8], up: Unwrapper, cx: &mut Context) {
+    pub(super) fn receive(&mut self, pdu: &[u8], up: SdapReceiver, cx: &mut Context) {
         self.last_used = cx.now;
         if let Some(pdu) = self.rlc.receive(pdu, cx) {
             self.pdcp.receive(pdu, up, cx);

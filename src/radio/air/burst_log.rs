@@ -27,13 +27,13 @@ impl Burst {
     }
 }
 
-pub(super) struct Ledger {
-    /// `None` after an error.
+pub(super) struct BurstLog {
+    /// The log's file, which is given up after an error.
     out: Mutex<Option<Box<dyn Write + Send>>>,
     epoch_unix_ns: i64,
 }
 
-impl Ledger {
+impl BurstLog {
     pub(super) fn new(out: Box<dyn Write + Send>, epoch_unix_ns: i64) -> Self {
         Self {
             out: Mutex::new(Some(out)),
@@ -47,7 +47,7 @@ impl Ledger {
         let time_s = from.time_s((end - burst.samples) as i64);
         let dbfs = 10.0 * (burst.energy / burst.samples as f64).max(1e-30).log10();
         let others: Vec<_> = medium
-            .roster()
+            .node_table()
             .stations()
             .filter(|it| it.id != from.id)
             .cloned()
