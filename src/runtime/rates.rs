@@ -76,6 +76,7 @@ impl Rates {
     }
 
     /// The rates of a radio that is tuned to the carrier, at its usual sample rate.
+    #[cfg(any(test, feature = "fuzz"))]
     pub(crate) fn usual(carrier: Carrier) -> Self {
         Self {
             timing: FrameTiming {

@@ -8,6 +8,10 @@
 //!   have been missed.
 //! - A slot whose [guard symbol](super::guard) is occupied is searched at once, before any later
 //!   slot is cut. That finds a sender on another timing in a busy channel.
+//! - A sender whose slots begin with ours leaves the guard symbol empty. So every slot is searched
+//!   while there are several timings, and for a while after a loud slot in which nothing decoded.
+//!
+//! An S-SSB that a decoder reads, and that belongs to no timing, gives a new one too.
 //!
 //! Like a live radio, it decodes up to four timings, here in the order in which their slots begin.
 //! A new timing may mean that samples were lost, so it becomes the serving one, on which feedback is
@@ -21,7 +25,8 @@ use super::guard::GuardMonitor;
 use super::reference::TimingReference;
 use super::search::Search;
 use super::set::{FollowedTiming, TimingSet};
-use super::window::{SlotWindow, TimingFeedback, tolerance};
+use super::tracker::Observation;
+use super::window::{SAME_FREQUENCY, SlotWindow, TimingFeedback, tolerance};
 use super::{QUIET_SLOTS, SLOTS_IN_FLIGHT, SyncSummary};
 use crate::dsp::Complex32;
 use crate::phy::{Acquisition, SearchFilter};
@@ -30,8 +35,11 @@ use crate::runtime::notice::Notice;
 use crate::runtime::rates::Rates;
 use crate::time::{FrameTiming, Known, Slot, SlotNumber};
 
-/// Within this share of the subcarrier spacing, two carrier offsets are one.
-const SAME_FREQUENCY: f32 = 0.05;
+/// A timing is retuned to a sender that is this share of the subcarrier spacing away from it.
+const RETUNING: f32 = 0.05;
+
+/// How long every slot is searched after an unexplained one: a little over an S-SSB period.
+const SEARCH_ALL_S: f64 = 0.2;
 
 /// What the front end must do next.
 #[derive(Clone, Copy)]
@@ -45,13 +53,15 @@ pub(crate) enum Need {
     Nothing,
 }
 
-/// Why a search is made.
+/// What leads to a search, or to a new timing.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Trigger {
     /// Nothing was decoded at the search's cursor.
     Silence,
-    /// The slot that begins at this sample has an occupied guard symbol.
-    Guard(i64),
+    /// The slot that begins at this sample has just been cut, and may overlap an unknown sender.
+    Suspect(i64),
+    /// A decoder has read an S-SSB that belongs to none of the timings, so no search is needed.
+    Ssb,
 }
 
 pub(crate) struct TimingFollower {
@@ -64,10 +74,12 @@ pub(crate) struct TimingFollower {
     parked: Option<TimingReference>,
     pub(crate) search: Search,
     guard: GuardMonitor,
-    /// The start of a slot with an occupied guard symbol that is still to be searched.
+    /// The start of a slot that has been cut, and is to be searched before the next one is.
     suspect_slot: Option<i64>,
     /// The end of the slot starts that the latest such search covered.
     cleared_until: i64,
+    /// Every slot is searched up to this sample, since a loud one held nothing that was decoded.
+    searches_all_until: i64,
     /// What a search found, while the slots in flight come back.
     candidate: Option<(Acquisition, Trigger)>,
     in_flight: usize,
@@ -109,6 +121,7 @@ impl TimingFollower {
             guard: GuardMonitor::new(rates),
             suspect_slot: None,
             cleared_until: i64::MIN,
+            searches_all_until: i64::MIN,
             candidate: None,
             in_flight: 0,
             discarded: 0,
@@ -137,7 +150,7 @@ impl TimingFollower {
             return Need::Search(Trigger::Silence);
         }
         match self.suspect_slot {
-            Some(start) if has_window(start) => return Need::Search(Trigger::Guard(start)),
+            Some(start) if has_window(start) => return Need::Search(Trigger::Suspect(start)),
             Some(_) => return Need::Samples,
             None => {}
         }
@@ -173,17 +186,28 @@ impl TimingFollower {
             .window_end((QUIET_SLOTS * self.timing.longest_slot_len()) as i64)
     }
 
+    /// Whether the slot at `sample` is searched whatever its guard symbol shows.
+    fn searches_all(&self, sample: i64) -> bool {
+        self.timings.count() > 1 || sample < self.searches_all_until
+    }
+
     pub(crate) fn search(&mut self, history: &History, trigger: Trigger) {
         let found = match trigger {
-            Trigger::Silence => self.search.advance(history, SearchFilter::ANYTHING),
-            Trigger::Guard(start) => {
+            Trigger::Silence | Trigger::Ssb => self.search.advance(history, SearchFilter::ANYTHING),
+            Trigger::Suspect(start) => {
                 (self.suspect_slot, self.cleared_until) =
                     (None, start + self.search.span.hop as i64);
+                let searches_all = self.searches_all(start);
+                let (timing, timings) = (self.timing, &self.timings);
                 let is_new = &|found: &Acquisition| {
-                    !(self.timings.iter()).any(|it| {
-                        it.reference
-                            .has_edge_near(found.start, tolerance(self.timing))
-                    })
+                    let has_edge = |it: &FollowedTiming| {
+                        it.reference.has_edge_near(found.start, tolerance(timing))
+                    };
+                    if searches_all {
+                        !timings.is_followed(*found)
+                    } else {
+                        !timings.iter().any(has_edge)
+                    }
                 };
                 self.search.look_from(
                     start,
@@ -207,15 +231,15 @@ impl TimingFollower {
         let earliest = match trigger {
             Trigger::Silence if self.is_locked && middle < self.heard_until as f64 => return,
             // A slot may begin within the guard symbol of the last one heard.
-            Trigger::Silence => self.heard_until - self.symbol_len(),
-            Trigger::Guard(_) => (middle.max(self.heard_until as f64) - slot_len) as i64,
+            Trigger::Silence | Trigger::Ssb => self.heard_until - self.symbol_len(),
+            Trigger::Suspect(_) => (middle.max(self.heard_until as f64) - slot_len) as i64,
         };
         // A slot may also begin a prefix before the samples do.
         let earliest = earliest.max(history.start() - self.timing.short_prefix_len() as i64);
         let id = self.reconcile(found);
         if let Some(FollowedTiming { reference, .. }) = id.and_then(|id| self.timings.get_mut(id)) {
             reference.next = reference.first_from(earliest);
-            if trigger == Trigger::Silence {
+            if !matches!(trigger, Trigger::Suspect(_)) {
                 self.decoded_until = reference.start_of_next();
             }
         }
@@ -231,17 +255,20 @@ impl TimingFollower {
             let (counted, late) = reference.compare(original, timing.numerology);
             counted.filter(|_| late.abs() <= samples as f64)
         };
-        if let Some(holder) =
-            (self.timings.iter_mut()).find(|it| within(&it.reference, same_edge).is_some())
-        {
-            let tracker = &mut holder.reference.tracker;
-            let offset =
-                (found.cfo_hz - tracker.cfo_hz()).abs() / timing.numerology.spacing_hz() as f32;
-            if was_locked && offset < SAME_FREQUENCY {
+        let offset = |it: &FollowedTiming| {
+            (found.cfo_hz - it.reference.tracker.cfo_hz()).abs()
+                / timing.numerology.spacing_hz() as f32
+        };
+        let holds = |it: &FollowedTiming| {
+            within(&it.reference, same_edge).is_some()
+                && (!was_locked || offset(it) < SAME_FREQUENCY)
+        };
+        if let Some(holder) = self.timings.iter_mut().find(|it| holds(it)) {
+            if was_locked && offset(holder) < RETUNING {
                 self.outside_pool += 1;
                 return None;
             }
-            tracker.set_cfo_hz(found.cfo_hz);
+            holder.reference.tracker.set_cfo_hz(found.cfo_hz);
             return Some(holder.id);
         }
         // Within a symbol of a timing that we have had, its count of slots still holds.
@@ -264,9 +291,8 @@ impl TimingFollower {
                 was_given: !was_locked,
             },
         });
-        // Another count of the same slots replaces the old one, as after a splice.
-        let replaced = (self.timings)
-            .remove(|it| !was_locked || it.reference.has_edge_near(found.start, same_edge));
+        // A timing that the user gave, and that the signal does not have, is not decoded further.
+        let replaced = self.timings.remove(|_| !was_locked);
         let (id, dropped) = self
             .timings
             .add(TimingReference::from_search(timing, found));
@@ -291,19 +317,28 @@ impl TimingFollower {
         lead: usize,
     ) {
         self.in_flight += 1;
-        window.may_be_renumbered = true;
+        // Where timings differ only in their numbers, an S-SSB may be any one's.
+        let has_twin = self
+            .timings
+            .near(window.start as f64, window.cfo_hz)
+            .count()
+            > 1;
+        window.may_be_renumbered = !has_twin;
+        let numerology = self.timing.numerology;
         let samples = window.samples(buffers, lead);
         if self.is_locked
             && self.timings.serving_id() == Some(window.timing)
-            && self.guard.is_occupied(samples)
+            && (self.guard.is_occupied(samples) || self.searches_all(window.start))
             && self.end_of(*window) - self.symbol_len() > self.cleared_until
         {
             self.suspect_slot = Some(window.start);
         }
+        window.is_loud = self.guard.is_loud(samples);
         // The DFN is read here and not from the feedback, so that the next slots have it already.
         if let Some(FollowedTiming { reference, .. }) = self.timings.get_mut(window.timing)
             && reference.known < Known::Frame
             && let Some(slot) = self.search.searcher.read_frame_number(samples)
+            && (!has_twin || slot.in_frame(numerology) == window.number.slot.in_frame(numerology))
         {
             reference.renumber(window.tracked, slot);
             window.number = reference.number_of(window.tracked);
@@ -338,10 +373,17 @@ impl TimingFollower {
         if feedback.heard {
             self.heard_until = self.decoded_until;
             self.search.cursor = self.search.cursor.max(self.heard_until);
+        } else if window.is_loud {
+            self.searches_all_until =
+                window.start + (SEARCH_ALL_S * self.timing.sample_rate_hz()) as i64;
         }
-        // A sender that is nearer to another timing must not pull this one away.
+        let stray = (feedback.ssb).filter(|ssb| {
+            self.is_locked && feedback.correction.is_none() && !self.timings.is_followed(*ssb)
+        });
+        // Another timing's sender may decode on this one, and must not pull it away.
         if let Some(observation) = feedback.observation
-            && self.timings.nearest(observation.start) == Some(window.timing)
+            && stray.is_none()
+            && self.may_track(window.timing, observation)
             && let Some(followed) = self.timings.get_mut(window.timing)
         {
             (self.is_locked, followed.heard_at) = (true, window.start);
@@ -353,9 +395,20 @@ impl TimingFollower {
         }
         if let Some(announced) = feedback.correction {
             self.renumber(window, announced);
+        } else if let Some(ssb) = stray {
+            self.candidate.get_or_insert((ssb, Trigger::Ssb));
         }
         let retired = self.timings.retire(window.start);
         self.park(retired);
+    }
+
+    /// Whether the senders of `observation` suit the timing `id`, or at least suit no other one.
+    fn may_track(&self, id: u32, observation: Observation) -> bool {
+        let near = || {
+            self.timings
+                .near(observation.start, observation.cfo_hz as f32)
+        };
+        near().any(|it| it.id == id) || near().next().is_none()
     }
 
     /// Undoes a wrong DFN. The collector discards the slots in flight until it sees the notice, so

@@ -27,6 +27,11 @@ pub(super) struct GuardMonitor {
     noise_power: Option<f32>,
 }
 
+fn power_of(slot: SlotSamples, range: Range<usize>) -> f32 {
+    let power = |samples: &Vec<_>| moments(&samples[range.clone()]).1;
+    slot.antennas.iter().map(power).sum()
+}
+
 impl GuardMonitor {
     pub(super) fn new(rates: Rates) -> Self {
         // Noise that has been filtered to the carrier has fewer independent samples.
@@ -38,14 +43,18 @@ impl GuardMonitor {
         }
     }
 
+    /// Whether a symbol in the middle of `slot` has twice the power of the noise.
+    pub(super) fn is_loud(&self, slot: SlotSamples) -> bool {
+        let symbol_len = self.timing.short_symbol_len();
+        let start = slot.start + 6 * symbol_len;
+        self.noise_power
+            .is_some_and(|noise| power_of(slot, start..start + symbol_len) > 2.0 * noise)
+    }
+
     /// Whether somebody may have sent in the last symbol of `slot`. With no noise power to compare
     /// with, that is so for the first slot.
     pub(super) fn is_occupied(&mut self, slot: SlotSamples) -> bool {
-        let power_of = |range: Range<usize>| -> f32 {
-            (slot.antennas.iter())
-                .map(|samples| moments(&samples[range.clone()]).1)
-                .sum()
-        };
+        let power_of = |range| power_of(slot, range);
         let end = slot.start + self.timing.slot_len(slot.number.slot);
         let guard = end - self.timing.short_symbol_len();
         let power =

@@ -64,6 +64,7 @@ impl TimingReference {
             tracked,
             number: self.number_of(tracked),
             may_be_renumbered: false,
+            is_loud: false,
             start: self.tracker.start_of(tracked),
             cfo_hz: self.tracker.cfo_hz(),
         }

@@ -2,6 +2,7 @@
 
 use super::reference::TimingReference;
 
+use super::window::{SAME_FREQUENCY, is_near};
 use crate::config::proposals::Proposals;
 use crate::phy::Acquisition;
 use crate::time::FrameTiming;
@@ -9,8 +10,6 @@ use crate::time::FrameTiming;
 pub(crate) const MAX_TIMINGS: usize = Proposals::MAX_TIMING_REFERENCES;
 /// A timing that we do not send on is dropped after this much silence.
 const SILENCE_S: f64 = 1.0;
-/// Within this share of the subcarrier spacing, a decoder takes a sender for one of its timing.
-const SAME_FREQUENCY: f32 = 0.15;
 
 #[derive(Clone, Copy)]
 pub(crate) struct FollowedTiming {
@@ -112,10 +111,27 @@ impl TimingSet {
             .max_by_key(|&id| Some(id) == self.serving)
     }
 
-    /// The timing that has the slot edge nearest to `sample`.
-    pub(crate) fn nearest(&self, sample: f64) -> Option<u32> {
-        let distance = |it: &&FollowedTiming| it.reference.tracker.nearest(sample).1.abs() as i64;
-        self.all.iter().min_by_key(distance).map(|it| it.id)
+    /// The timings whose slot edges and frequency suit a sender.
+    pub(super) fn near(&self, start: f64, cfo_hz: f32) -> impl Iterator<Item = &FollowedTiming> {
+        self.all.iter().filter(move |it| {
+            let tracker = &it.reference.tracker;
+            is_near(
+                self.timing,
+                tracker.nearest(start).1,
+                cfo_hz - tracker.cfo_hz(),
+            )
+        })
+    }
+
+    /// Whether a timing is near `found`, and has the same number for its slot.
+    pub(super) fn is_followed(&self, found: Acquisition) -> bool {
+        let mut near = self.near(found.start, found.cfo_hz);
+        near.any(|it| {
+            it.reference
+                .compare(found, self.timing.numerology)
+                .0
+                .is_some()
+        })
     }
 
     /// The timing whose next slot begins first, among those whose ID `is_wanted`.

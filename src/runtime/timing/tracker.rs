@@ -39,7 +39,7 @@ const MAX_DRIFT: f64 = 200e-6;
 pub(crate) struct Observation {
     /// Where the transmissions began, in the stream.
     pub(super) start: f64,
-    cfo_hz: f64,
+    pub(super) cfo_hz: f64,
     from_sync: bool,
 }
 

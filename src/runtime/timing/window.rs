@@ -2,12 +2,21 @@
 
 use super::tracker::Observation;
 use crate::dsp::Complex32;
-use crate::phy::{Detection, SlotReport, SlotSamples};
+use crate::phy::{Acquisition, SlotReport, SlotSamples};
 use crate::time::{FrameTiming, Slot, SlotNumber};
+
+/// Within this share of the subcarrier spacing, a decoder takes a sender for one of its timing.
+pub(super) const SAME_FREQUENCY: f32 = 0.15;
 
 /// The samples by which a sender of the same timing may be off, with its echoes.
 pub(super) fn tolerance(timing: FrameTiming) -> usize {
     3 * timing.short_prefix_len() / 2
+}
+
+/// Whether a sender is one of a timing's, if it is `late` samples and `offset_hz` away from it.
+pub(super) fn is_near(timing: FrameTiming, late: f64, offset_hz: f32) -> bool {
+    late.abs() <= tolerance(timing) as f64
+        && offset_hz.abs() < SAME_FREQUENCY * timing.numerology.spacing_hz() as f32
 }
 
 /// A slot that is on its way to a decoder.
@@ -20,6 +29,8 @@ pub(crate) struct SlotWindow {
     pub(crate) number: SlotNumber,
     /// Whether a synchronisation block may overrule `number`.
     pub(crate) may_be_renumbered: bool,
+    /// Whether the slot plainly holds some signal. Only a recording is measured for this.
+    pub(crate) is_loud: bool,
     pub(crate) start: i64,
     pub(crate) cfo_hz: f32,
 }
@@ -28,13 +39,27 @@ impl SlotWindow {
     /// The time that a block in this slot announces, if that is not the one it was cut under.
     pub(crate) fn correction(&self, report: &SlotReport, timing: FrameTiming) -> Option<Slot> {
         let counted = self.number.certain().filter(|_| self.may_be_renumbered)?;
+        let ssb = self.ssb(report)?;
+        let (announced, numerology) = (ssb.number.slot, timing.numerology);
         // A block that lies further off belongs to another timing, though it may decode on this one.
-        let is_on_time =
-            |it: &&Detection| it.measurements.delay_samples.abs() <= tolerance(timing) as f32;
-        let announced =
-            (report.heard.iter().filter(is_on_time)).find_map(|it| it.announced_slot)?;
-        (announced.in_cycle(timing.numerology) != counted.in_cycle(timing.numerology))
+        let is_ours = is_near(
+            timing,
+            ssb.start - self.start as f64,
+            ssb.cfo_hz - self.cfo_hz,
+        );
+        (is_ours && announced.in_cycle(numerology) != counted.in_cycle(numerology))
             .then_some(announced)
+    }
+
+    /// The slot's first synchronisation block, as a search would find it.
+    fn ssb(&self, report: &SlotReport) -> Option<Acquisition> {
+        report.heard.iter().find_map(|heard| {
+            Some(Acquisition {
+                start: self.start as f64 + f64::from(heard.measurements.delay_samples),
+                number: SlotNumber::exactly(heard.announced_slot?),
+                cfo_hz: heard.measurements.cfo_hz,
+            })
+        })
     }
 
     pub(crate) fn samples<'a>(
@@ -57,6 +82,7 @@ pub(crate) struct TimingFeedback {
     pub(crate) window: SlotWindow,
     pub(crate) heard: bool,
     pub(crate) observation: Option<Observation>,
+    pub(crate) ssb: Option<Acquisition>,
     /// The slot's true time, if it was cut under a wrong one.
     pub(crate) correction: Option<Slot>,
 }
@@ -67,6 +93,7 @@ impl TimingFeedback {
             window,
             heard: !report.heard.is_empty(),
             observation: Observation::of(&report.heard, window.start),
+            ssb: window.ssb(report),
             correction: window.correction(report, timing),
         }
     }
