@@ -1,4 +1,8 @@
 //! The control channel (TS 36.211 9.4, 9.8).
+//!
+//! A 16-bit CRC passes noise too often to be trusted alone. The DM-RS must match first, and the
+//! decoded word, encoded again, must agree with the soft bits so well that noise does it less than
+//! once in 10⁸ attempts.
 
 use super::control;
 use super::correlator::Correlator;

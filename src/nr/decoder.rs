@@ -1,4 +1,8 @@
 //! Everything in one received slot: S-SSB, each pool's PSCCH and PSSCH, then PSFCH.
+//!
+//! Noise passes a 24-bit CRC now and then, so an SCI is reported only if its DM-RS or that of its
+//! PSSCH is plain, or its second stage passes too. Without the DFN the PSFCH slots are unknown, and
+//! both lengths of a PSSCH are tried, the likelier first.
 
 use std::sync::Arc;
 

@@ -1,4 +1,10 @@
 //! From a decoded PSCCH to what the first pass, with the DM-RS alone, makes of its PSSCH.
+//!
+//! One set of FFTs serves the whole slot, so a sender's carrier offset leaks between subcarriers: at
+//! 590 Hz and 30 kHz, as much as an EVM of 3.6%. That is the receiver's doing, so the reported SNR and
+//! EVM leave it out. The leak is subtracted while it is less than half of the error; beyond that, or
+//! outside the FFTs' window, the block is measured again with FFTs of its own. A failed block is also
+//! tried with those, and with the channel's turning taken for fading instead of an offset.
 
 use std::ops::Range;
 

@@ -1,5 +1,10 @@
 //! Successive interference cancellation, the second pass over a slot in which something failed or
 //! collided: subtract what was decoded, search under it, and decode the failed blocks data-aided.
+//!
+//! A second sender shows as DM-RS left over under a decoded PSCCH, as more noise in a PSSCH than in
+//! its PSCCH, or, if it sends the same first-stage SCI, as more noise in the data than in the DM-RS.
+//! Of a transmission whose block failed, only the PSCCH and the pilots are subtracted. Each step
+//! costs some 0.3 to 1 ms for 20 PRBs, so a board skips the pass while its decoder is behind.
 
 use std::ops::Range;
 

@@ -1,4 +1,9 @@
 //! From soft bits to a transport block: when to iterate, when to stop, and what to believe.
+//!
+//! Each code block goes through rate recovery, the `shortcut` for clean signals, and then layered
+//! min-sum, light rows first. The first code block that fails ends the transport block. Those that
+//! passed are not remembered, so a retransmission decodes all of them again. One code block fills the
+//! vector lanes, so a lifting size below 64 takes about as long as 64.
 
 #[cfg(any(test, feature = "bench"))]
 mod fixed;

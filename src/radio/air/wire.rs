@@ -1,4 +1,29 @@
-//! The protocol between the air and a node, which docs/air.md lays out. All is little-endian.
+//! The protocol between the air and a node, over one TCP connection. Numbers are little-endian, and
+//! texts are UTF-8 padded with zeros. The node sends a hello, the air answers with a welcome, and
+//! then each side sends stretches.
+//!
+//! | Offset | Hello, 120 bytes | Welcome, 256 bytes |
+//! |---|---|---|
+//! | 0 | `pc5air`, then the version as `u16`: 1 | The same |
+//! | 8 | `f64` sample rate in Hz | `i64` UTC of the node's sample 0, in ns since 1970 |
+//! | 16 | `f64` centre frequency in Hz | `u64` samples that the node starts out committed to: 0.9 slots |
+//! | 24 | `f64` bandwidth in Hz, at most the rate | `f64` its crystal's error in ppm |
+//! | 32 | `f64` slot length in seconds, 125e-6 to 1e-3 | `f64` dBm of a sent amplitude of 1 |
+//! | 40 | `f64` crystal error in ppm; NaN leaves it to the air | `f64` dBm of a received amplitude of 1 |
+//! | 48 | `u64` flags: 1 GNSS, 2 hears while it sends | `f64` mean power of the noise in a sample |
+//! | 56 | Name, 64 bytes | `u64` seed for that noise |
+//! | 64 | | Why the node is refused, 192 bytes; empty if it is not |
+//!
+//! A stretch is the four bytes `span`, a `u32` count, the `u64` index of its first sample, and that
+//! many samples as `f32` I and Q. Stretches come in time order without overlap, with silence between.
+//!
+//! - From the node, a stretch is a burst, and commits the node up to the burst's end; with a count of
+//!   0 it is only a commitment. After reading, a node must commit at least 0.1 ms past what it has
+//!   read, since the air advances to the earliest commitment. One that only listens commits 50 ms ahead.
+//! - From the air, each stretch moves time on by at most a slot; a count of 0 says that nothing
+//!   arrived. The samples have no noise, which the node adds itself.
+//!
+//! A node that breaks these rules is dropped, and the log says why.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::TcpStream;

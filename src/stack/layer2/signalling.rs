@@ -1,6 +1,9 @@
 //! SL-SRB0 (TS 38.331 9.1.1.4), and pc5's own messages on it.
 //!
 //! A PC5-S message starts with its type too, but those count up from 1. PC5-RRC has SL-SRB3.
+//!
+//! After its type, a request has the sender's nonce and a flag, and an accept or a confirmation has
+//! both ends' nonces, each in 24 bits. An RSRP report has tenths of a dBm in 16 signed bits.
 
 use std::time::Duration;
 

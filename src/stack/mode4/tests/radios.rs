@@ -248,7 +248,7 @@ fn no_packet_arrives_after_a_budget_of_its_own_and_each_is_counted() {
         let keys = format!("[bearer]\ndelay_budget_ms = {budget}");
         let mut air = medium(plan(TEN_MHZ, &keys), 2);
         air.run(2000, |air| {
-            if ms(air) % period == 0 && air.radios[0].ue.has_room() {
+            if ms(air).is_multiple_of(period) && air.radios[0].ue.has_room() {
                 broadcast(air, 0, 1000);
             }
             false
