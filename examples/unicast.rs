@@ -25,10 +25,10 @@ fn print(envelope: &Envelope) {
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let config = Config::load("n47-10mhz")?;
     // `Radio::open` gives a board in their place, and `Radio::new` a radio of your own.
-    let [mut first, mut second] = Radio::simulated(&config, 1.0);
+    let [first, second] = Radio::simulated(&config, 1.0);
     let node = |radio, id| Node::builder(&config, radio).layer2_id(id).build();
-    let sender = node(&mut first, SENDER)?;
-    let receiver = node(&mut second, RECEIVER)?;
+    let sender = node(first, SENDER)?;
+    let receiver = node(second, RECEIVER)?;
 
     let destination = Destination {
         id: RECEIVER,

@@ -26,8 +26,8 @@
 //! use pc5::{Config, Event, Layer2Id, Node, Radio};
 //!
 //! let config = Config::load("n47-20mhz")?;
-//! let mut radio = Radio::open(&config, "air", &[], false)?;
-//! let node = Node::builder(&config, &mut radio).layer2_id(Layer2Id(0xa1)).build()?;
+//! let radio = Radio::open(&config, "air", &[], false)?;
+//! let node = Node::builder(&config, radio).layer2_id(Layer2Id(0xa1)).build()?;
 //! node.run(|envelope| {
 //!     if let Event::Sync(sync) = &envelope.event {
 //!         println!("the timing now comes from {}", sync.what.source);

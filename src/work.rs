@@ -25,7 +25,7 @@ kinds! {
     Sci2 "decode SCI 2",
     Demap "equalise, demap, descramble, EVM",
     Ldpc "rate recovery, LDPC, CRC",
-    Salvage "further tries on failed blocks",
+    SecondPass "further tries on failed blocks",
     Output "JSON, hex and writing",
 }
 
@@ -69,8 +69,9 @@ mod marks {
         #[inline]
         pub(crate) fn mark(self) -> Mark {
             // These two count with all that they call.
-            let yields =
-                |&outer: &usize| ![Self::Search as usize, Self::Salvage as usize].contains(&outer);
+            let yields = |&outer: &usize| {
+                ![Self::Search as usize, Self::SecondPass as usize].contains(&outer)
+            };
             let outer = IS_WATCHED.load(Relaxed).then(|| CURRENT.load(Relaxed));
             Mark {
                 outer: (outer.filter(yields)).inspect(|_| CURRENT.store(self as usize, Relaxed)),

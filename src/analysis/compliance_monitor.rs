@@ -286,20 +286,25 @@ fn over_limit(channel: &Channel, it: &mut Neighbour, cbr: f32) -> Option<String>
     })
 }
 
-#[test]
-fn one_long_silence_is_a_restart_and_several_are_a_fault() {
-    let config = crate::config::Config::load("n47-10mhz".as_ref()).unwrap();
-    let channel = Channel::new(&config, 15.36e6);
-    // Each is a silence in seconds, with the blocks that went unanswered in it.
-    let is_reported = |silences: &[(f64, u32)]| {
-        let mut it = Neighbour::default();
-        silences.iter().any(|&(seconds, count)| {
-            it.unanswered_since = Some((it.last_sample, count));
-            it.last_sample += channel.samples_in(seconds);
-            missing_answers(&channel, &mut it).is_some()
-        })
-    };
-    assert!(is_reported(&[(0.1, 4)]) && is_reported(&[(1.0, 9); 4]));
-    assert!(!is_reported(&[(0.1, 1), (1.5, 50), (0.1, 1)]));
-    assert!(!is_reported(&[(0.1, 3), (30.0, 50), (0.1, 3)]));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_long_silence_is_a_restart_and_several_are_a_fault() {
+        let config = crate::config::Config::load("n47-10mhz".as_ref()).unwrap();
+        let channel = Channel::new(&config, 15.36e6);
+        // Each is a silence in seconds, with the blocks that went unanswered in it.
+        let is_reported = |silences: &[(f64, u32)]| {
+            let mut it = Neighbour::default();
+            silences.iter().any(|&(seconds, count)| {
+                it.unanswered_since = Some((it.last_sample, count));
+                it.last_sample += channel.samples_in(seconds);
+                missing_answers(&channel, &mut it).is_some()
+            })
+        };
+        assert!(is_reported(&[(0.1, 4)]) && is_reported(&[(1.0, 9); 4]));
+        assert!(!is_reported(&[(0.1, 1), (1.5, 50), (0.1, 1)]));
+        assert!(!is_reported(&[(0.1, 3), (30.0, 50), (0.1, 3)]));
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::inspection::Trouble;
+use super::inspection::Symptom;
 use super::tally::{AMPLE_SNR_DB, Tally};
 use crate::config::Config;
 use crate::dsp::decibels;
@@ -131,7 +131,7 @@ impl Diagnosis<'_> {
     }
 
     /// Whether the samples themselves are worth a look.
-    pub(crate) fn trouble(&self) -> Option<Trouble> {
+    pub(crate) fn trouble(&self) -> Option<Symptom> {
         let Tally {
             syncs,
             controls,
@@ -139,9 +139,9 @@ impl Diagnosis<'_> {
             ..
         } = self.tally;
         match (syncs + controls, self.summary.levels.has_bursts()) {
-            (0, true) => Some(Trouble::Unread),
-            (0, false) => Some(Trouble::Steady),
-            _ => (4 * blocks <= 3 * controls).then_some(Trouble::Failures),
+            (0, true) => Some(Symptom::Unread),
+            (0, false) => Some(Symptom::Steady),
+            _ => (4 * blocks <= 3 * controls).then_some(Symptom::Failures),
         }
     }
 

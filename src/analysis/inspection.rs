@@ -21,7 +21,7 @@ const LEAST_CLIPPED_STEPS: f32 = 32.0;
 
 /// Why the samples of a recording are worth inspecting.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Trouble {
+pub(crate) enum Symptom {
     /// Nothing was decoded, though there may be a signal anywhere.
     Unread,
     /// Nothing was decoded, and all of the recording is alike.
@@ -30,7 +30,7 @@ pub(crate) enum Trouble {
     Failures,
 }
 
-impl Trouble {
+impl Symptom {
     /// How far to look for the loudest samples.
     pub(crate) fn seconds(self) -> f64 {
         match self {

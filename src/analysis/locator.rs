@@ -127,50 +127,55 @@ impl Locator {
     }
 }
 
-#[test]
-fn a_position_runs_on_between_fixes_and_a_wrong_clock_is_set_right() {
-    let at = |latitude_deg| Position {
-        latitude_deg,
-        longitude_deg: 11.0,
-        speed_m_per_s: Some(11.0),
-    };
-    let mut locator = Locator::new(1e6, Some(LEAST_UNIX_NS));
-    for (now, latitude_deg, ms) in [(0, 48.0, 0), (1_300_000, 48.0001, 1000)] {
-        locator.set_fix(now, Some(at(latitude_deg)), Some(1_800_000_000_000 + ms));
-    }
-    assert_eq!(
-        locator.utc(1_500_001).unwrap().to_string(),
-        "2027-01-15T08:00:01.500001Z"
-    );
-    assert!(
-        locator
-            .position(1_500_000)
-            .unwrap()
-            .distance_m(at(48.00015))
-            < 1e-3
-    );
-    locator.set_fix(2_000_000, None, None);
-    assert_eq!(locator.position(2_000_000), None);
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn a_step_of_utc_is_told_once_and_the_radios_first_clock_is_none() {
-    const START_MS: i64 = 1_800_000_000_000;
-    let clock = |ms: i64| RadioClock {
-        sample: 0,
-        unix_ns: (START_MS + ms) * 1_000_000,
-        disciplined: false,
-    };
-    let mut locator = Locator::new(1e6, Some(clock(-60_000).unix_ns));
-    locator.set_fix(0, None, Some(START_MS));
-    assert_eq!(locator.take_step_us(), Some(60_000_000));
-    locator.set_clock(clock(10));
-    assert_eq!(locator.utc(0), Some(Utc((START_MS + 10) * 1000)));
-    locator.set_fix(1_000_000, None, Some(START_MS + 500));
-    assert_eq!(locator.take_step_us(), None);
-    locator.set_fix(2_000_000, None, Some(START_MS - 990));
-    assert_eq!(locator.take_step_us(), Some(-3_000_000));
-    locator.set_clock(clock(1010));
-    assert_eq!(locator.take_step_us(), Some(1_000_000));
-    assert_eq!(locator.take_step_us(), None);
+    #[test]
+    fn a_position_runs_on_between_fixes_and_a_wrong_clock_is_set_right() {
+        let at = |latitude_deg| Position {
+            latitude_deg,
+            longitude_deg: 11.0,
+            speed_m_per_s: Some(11.0),
+        };
+        let mut locator = Locator::new(1e6, Some(LEAST_UNIX_NS));
+        for (now, latitude_deg, ms) in [(0, 48.0, 0), (1_300_000, 48.0001, 1000)] {
+            locator.set_fix(now, Some(at(latitude_deg)), Some(1_800_000_000_000 + ms));
+        }
+        assert_eq!(
+            locator.utc(1_500_001).unwrap().to_string(),
+            "2027-01-15T08:00:01.500001Z"
+        );
+        assert!(
+            locator
+                .position(1_500_000)
+                .unwrap()
+                .distance_m(at(48.00015))
+                < 1e-3
+        );
+        locator.set_fix(2_000_000, None, None);
+        assert_eq!(locator.position(2_000_000), None);
+    }
+
+    #[test]
+    fn a_step_of_utc_is_told_once_and_the_radios_first_clock_is_none() {
+        const START_MS: i64 = 1_800_000_000_000;
+        let clock = |ms: i64| RadioClock {
+            sample: 0,
+            unix_ns: (START_MS + ms) * 1_000_000,
+            disciplined: false,
+        };
+        let mut locator = Locator::new(1e6, Some(clock(-60_000).unix_ns));
+        locator.set_fix(0, None, Some(START_MS));
+        assert_eq!(locator.take_step_us(), Some(60_000_000));
+        locator.set_clock(clock(10));
+        assert_eq!(locator.utc(0), Some(Utc((START_MS + 10) * 1000)));
+        locator.set_fix(1_000_000, None, Some(START_MS + 500));
+        assert_eq!(locator.take_step_us(), None);
+        locator.set_fix(2_000_000, None, Some(START_MS - 990));
+        assert_eq!(locator.take_step_us(), Some(-3_000_000));
+        locator.set_clock(clock(1010));
+        assert_eq!(locator.take_step_us(), Some(1_000_000));
+        assert_eq!(locator.take_step_us(), None);
+    }
 }

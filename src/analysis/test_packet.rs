@@ -92,37 +92,42 @@ impl TestPacket {
     }
 }
 
-#[test]
-fn a_packet_comes_back_and_its_checksum_holds() {
-    use crate::stack::{Cast, Destination};
-    let position = Position {
-        latitude_deg: -33.5,
-        longitude_deg: 151.25,
-        speed_m_per_s: Some(27.75),
-    };
-    for (position, bytes) in [(Some(position), TestPacket::LEAST_BYTES), (None, 300)] {
-        let sent = TestPacket {
-            sequence: 70_000,
-            unix_us: Some(1_800_000_000_000_000),
-            cycle_us: position.map(|_| 10_239_999),
-            position,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_packet_comes_back_and_its_checksum_holds() {
+        use crate::stack::{Cast, Destination};
+        let position = Position {
+            latitude_deg: -33.5,
+            longitude_deg: 151.25,
+            speed_m_per_s: Some(27.75),
         };
-        let packet = Packet {
-            source: None,
-            destination: Destination {
-                id: Layer2Id::BROADCAST,
-                cast: Cast::Broadcast,
-            },
-            content: Content::Ip,
-            pqi: None,
-            bytes: sent.emit(Layer2Id(0xa1), bytes),
-        };
-        assert_eq!(TestPacket::parse(&packet), Some(sent));
-        assert_eq!(TestPacket::sequences_in(&packet.bytes), [70_000]);
-        let words = packet.bytes[8..]
-            .iter()
-            .enumerate()
-            .map(|(n, &it)| u32::from(it) << (8 - n % 2 * 8));
-        assert_eq!((words.sum::<u32>() + bytes as u32 - 40 + 17) % 0xffff, 0);
+        for (position, bytes) in [(Some(position), TestPacket::LEAST_BYTES), (None, 300)] {
+            let sent = TestPacket {
+                sequence: 70_000,
+                unix_us: Some(1_800_000_000_000_000),
+                cycle_us: position.map(|_| 10_239_999),
+                position,
+            };
+            let packet = Packet {
+                source: None,
+                destination: Destination {
+                    id: Layer2Id::BROADCAST,
+                    cast: Cast::Broadcast,
+                },
+                content: Content::Ip,
+                pqi: None,
+                bytes: sent.emit(Layer2Id(0xa1), bytes),
+            };
+            assert_eq!(TestPacket::parse(&packet), Some(sent));
+            assert_eq!(TestPacket::sequences_in(&packet.bytes), [70_000]);
+            let words = packet.bytes[8..]
+                .iter()
+                .enumerate()
+                .map(|(n, &it)| u32::from(it) << (8 - n % 2 * 8));
+            assert_eq!((words.sum::<u32>() + bytes as u32 - 40 + 17) % 0xffff, 0);
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::control_flags::ApiFlags;
 use super::outputs::{self, RunInfo};
 use super::printer::{EventPrinter, Outcome, Style};
 use super::{Failure, tell, unusable};
-use crate::analysis::inspection::Trouble;
+use crate::analysis::inspection::Symptom;
 use crate::config::{Config, Override};
 use crate::control::ControlPlane;
 use crate::formats::iq::SampleFormat;
@@ -74,7 +74,7 @@ pub(super) struct Recording {
     /// The files that must not be overwritten.
     pub(super) inputs: Vec<PathBuf>,
     /// Whether its configuration was inferred with no block to confirm the sizes.
-    pub(super) doubts_zeros: bool,
+    pub(super) fails_zero_blocks: bool,
     total_samples: Option<u64>,
     start_unix_ns: Option<i64>,
     annotations: Option<Annotations>,
@@ -87,7 +87,7 @@ impl Recording {
         Ok(Self {
             stream: source.stream(),
             inputs: source.paths(),
-            doubts_zeros: false,
+            fails_zero_blocks: false,
             total_samples: source.total_samples(),
             start_unix_ns: source.start_unix_ns,
             annotations: job.annotate.then(annotations).transpose()?,
@@ -157,7 +157,7 @@ impl Job {
         })?;
         let options = StreamOptions {
             explains,
-            doubts_zeros: recording.doubts_zeros,
+            fails_zero_blocks: recording.fails_zero_blocks,
             keeps_pace: serves,
             start_unix_ns: recording.start_unix_ns,
             ..StreamOptions::default()
@@ -216,7 +216,7 @@ pub(super) fn run(arguments: &Arguments, path: &Path, out: &mut dyn Write) -> Re
     let config = Config::load_with(path, set).map_err(unusable)?;
     let mut source = job.open(recording)?;
     if let Err(error @ RateError::TooSlow(..)) = Rates::new(config.0.carrier(), source.stream())
-        && let [flaw, ..] = &input_check::after_decode(&source, &config.0, Trouble::Unread)[..]
+        && let [flaw, ..] = &input_check::after_decode(&source, &config.0, Symptom::Unread)[..]
     {
         let error = error.to_string();
         let problem = error.lines().next().unwrap_or_default();

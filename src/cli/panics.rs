@@ -56,30 +56,35 @@ pub(super) fn supervise(program: impl FnOnce() -> ExitCode) -> ExitCode {
     }
 }
 
-/// The hook belongs to the whole process, so this test runs itself as another one.
-#[test]
-fn a_panic_in_a_side_thread_ends_the_process_whether_or_not_the_radio_stops() {
-    const CASE: &str = "PC5_TEST_PANIC";
-    if let Ok(case) = std::env::var(CASE) {
-        let status = supervise(|| {
-            let stopping = Arc::default();
-            raise_on_panic(&stopping);
-            thread::spawn(|| panic!("a bug"));
-            while case == "stuck" || !stopping.load(SeqCst) {
-                thread::sleep(Duration::from_millis(1));
-            }
-            tell("stopped in order");
-            ExitCode::SUCCESS
-        });
-        process::exit(i32::from(status == ExitCode::FAILURE));
-    }
-    for case in ["orderly", "stuck"] {
-        let mut command = process::Command::new(std::env::current_exe().unwrap());
-        command.args(["--nocapture", "a_panic_in_a_side_thread"]);
-        let output = command.env(CASE, case).output().unwrap();
-        let log = String::from_utf8_lossy(&output.stderr);
-        assert_eq!(output.status.code(), Some(1), "{log}");
-        assert!(log.contains("a bug") && log.contains(MESSAGE), "{log}");
-        assert_eq!(log.contains("stopped in order"), case == "orderly");
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The hook belongs to the whole process, so this test runs itself as another one.
+    #[test]
+    fn a_panic_in_a_side_thread_ends_the_process_whether_or_not_the_radio_stops() {
+        const CASE: &str = "PC5_TEST_PANIC";
+        if let Ok(case) = std::env::var(CASE) {
+            let status = supervise(|| {
+                let stopping = Arc::default();
+                raise_on_panic(&stopping);
+                thread::spawn(|| panic!("a bug"));
+                while case == "stuck" || !stopping.load(SeqCst) {
+                    thread::sleep(Duration::from_millis(1));
+                }
+                tell("stopped in order");
+                ExitCode::SUCCESS
+            });
+            process::exit(i32::from(status == ExitCode::FAILURE));
+        }
+        for case in ["orderly", "stuck"] {
+            let mut command = process::Command::new(std::env::current_exe().unwrap());
+            command.args(["--nocapture", "a_panic_in_a_side_thread"]);
+            let output = command.env(CASE, case).output().unwrap();
+            let log = String::from_utf8_lossy(&output.stderr);
+            assert_eq!(output.status.code(), Some(1), "{log}");
+            assert!(log.contains("a bug") && log.contains(MESSAGE), "{log}");
+            assert_eq!(log.contains("stopped in order"), case == "orderly");
+        }
     }
 }

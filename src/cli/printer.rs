@@ -165,7 +165,7 @@ impl Outcome<'_> {
         }
         let look = |(file, trouble)| input_check::after_decode(file, self.config, trouble);
         let flaws = file.zip(run.trouble()).map_or(Vec::new(), look);
-        let of_source = lock(&self.handle.source_warnings).clone();
+        let of_source = self.handle.warnings();
         for warning in [of_source, more_warnings, run.warnings(flaws)].concat() {
             tracing::warn!("{warning}");
         }

@@ -81,7 +81,7 @@ pub(super) fn then_decode(
         )),
     }
     found.save(output)?;
-    recording.doubts_zeros = !found.confirms_sizes;
+    recording.fails_zero_blocks = !found.confirms_sizes;
     recording
         .stream
         .frequency_hz

@@ -262,7 +262,8 @@ fn decode(bytes: &[u8], origin: &str) -> Result<String> {
     if body.contains('\0') {
         return Err(ConfigError::of_file(origin, "this is not text", help));
     }
-    Ok(body)
+    // A shell that appends a newline to a UTF-16 file leaves half a character at its end.
+    Ok(body.trim_end_matches('\u{fffd}').to_owned())
 }
 
 #[cfg(test)]

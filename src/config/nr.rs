@@ -215,7 +215,7 @@ impl Pool {
     pub(crate) const MAX_SUBCHANNELS: usize = 27;
 
     /// Why no PSSCH may be sent in this pool, and what would change that.
-    pub(crate) fn send_hindrance(&self) -> Option<&'static str> {
+    pub(crate) fn why_it_cannot_send(&self) -> Option<&'static str> {
         if self.receive_in_all_slots {
             Some("its slots are unknown; set the true ones, and remove receive_in_all_slots")
         } else if !self.rules.mode2.transmit {
@@ -233,7 +233,7 @@ impl Pool {
     }
 
     pub(crate) fn may_send(&self) -> bool {
-        self.send_hindrance().is_none()
+        self.why_it_cannot_send().is_none()
     }
 
     /// The pool's longest reservation period that is no longer than `wanted_ms`.

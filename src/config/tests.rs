@@ -227,6 +227,9 @@ fn other_encodings_mean_the_same() {
         windows.clone().into_bytes(),
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        (windows.encode_utf16().flat_map(u16::to_le_bytes))
+            .chain([b'\n'])
+            .collect(),
         NR.replace('\n', "\r").into_bytes(),
         [b"# 33 \xb5s in Latin-1\n", NR.as_bytes()].concat(),
     ] {

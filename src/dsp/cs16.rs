@@ -59,32 +59,38 @@ pub(crate) fn moments(samples: &[Cs16]) -> (Complex32, f32) {
     (sum * scale, energy * STEP * scale)
 }
 
-#[test]
-fn both_equal_plain_arithmetic_up_to_full_scale() {
-    super::simd::at_each_level(|_| {
-        let mut random = fastrand::Rng::with_seed(1);
-        for len in (1..80).chain([1096, 70_000]) {
-            for range in [-3..=9, i16::MIN..=i16::MAX, i16::MIN..=i16::MIN] {
-                let sample = |_| [0; 2].map(|_| random.i16(range.clone()));
-                let samples: Vec<Cs16> = (0..len).map(sample).collect();
-                let value =
-                    |[re, im]: Cs16| num_complex::Complex64::new(re.into(), im.into()) / 32768.0;
-                let values = || samples.iter().copied().map(value);
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-                let mut wide = vec![Complex32::ONE; len];
-                widen(&samples, Complex32::new(0.25, -0.5), &mut wide);
-                let expected =
-                    values().map(|it| Complex32::new(it.re as f32 - 0.25, it.im as f32 + 0.5));
-                assert!(expected.eq(wide));
+    #[test]
+    fn both_equal_plain_arithmetic_up_to_full_scale() {
+        crate::dsp::simd::at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            for len in (1..80).chain([1096, 70_000]) {
+                for range in [-3..=9, i16::MIN..=i16::MAX, i16::MIN..=i16::MIN] {
+                    let sample = |_| [0; 2].map(|_| random.i16(range.clone()));
+                    let samples: Vec<Cs16> = (0..len).map(sample).collect();
+                    let value = |[re, im]: Cs16| {
+                        num_complex::Complex64::new(re.into(), im.into()) / 32768.0
+                    };
+                    let values = || samples.iter().copied().map(value);
 
-                let (mean, power) = moments(&samples);
-                let sum: num_complex::Complex64 = values().sum();
-                let energy: f64 = values().map(|it| it.norm_sqr()).sum();
-                let error =
-                    num_complex::Complex64::new(mean.re.into(), mean.im.into()) - sum / len as f64;
-                assert!(error.norm() <= 1e-6 * (energy / len as f64).sqrt());
-                assert!((f64::from(power) * len as f64 - energy).abs() <= 1e-6 * energy);
+                    let mut wide = vec![Complex32::ONE; len];
+                    widen(&samples, Complex32::new(0.25, -0.5), &mut wide);
+                    let expected =
+                        values().map(|it| Complex32::new(it.re as f32 - 0.25, it.im as f32 + 0.5));
+                    assert!(expected.eq(wide));
+
+                    let (mean, power) = moments(&samples);
+                    let sum: num_complex::Complex64 = values().sum();
+                    let energy: f64 = values().map(|it| it.norm_sqr()).sum();
+                    let error = num_complex::Complex64::new(mean.re.into(), mean.im.into())
+                        - sum / len as f64;
+                    assert!(error.norm() <= 1e-6 * (energy / len as f64).sqrt());
+                    assert!((f64::from(power) * len as f64 - energy).abs() <= 1e-6 * energy);
+                }
             }
-        }
-    });
+        });
+    }
 }

@@ -54,12 +54,17 @@ pub(crate) fn shift(samples: &mut [Complex32], first: i64, turns_per_sample: f64
     }
 }
 
-#[test]
-fn the_tone_keeps_its_phase_an_hour_into_a_stream() {
-    let first = 3600 * 61_440_000;
-    let mut samples = [Complex32::ONE; 1000];
-    shift(&mut samples, first + 5, 3.0 / 64.0);
-    for (n, sample) in samples.iter().enumerate() {
-        assert!((sample - phasor((n + 5) as f64 * 3.0 / 64.0)).norm() < 1e-5);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tone_keeps_its_phase_an_hour_into_a_stream() {
+        let first = 3600 * 61_440_000;
+        let mut samples = [Complex32::ONE; 1000];
+        shift(&mut samples, first + 5, 3.0 / 64.0);
+        for (n, sample) in samples.iter().enumerate() {
+            assert!((sample - phasor((n + 5) as f64 * 3.0 / 64.0)).norm() < 1e-5);
+        }
     }
 }

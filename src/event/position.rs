@@ -61,12 +61,18 @@ fn wrapped(longitude_deg: f64) -> f64 {
     longitude_deg - 360.0 * (longitude_deg / 360.0).round()
 }
 
-#[test]
-fn a_minute_of_arc_is_a_nautical_mile_also_across_the_date_line() {
-    let at = |latitude_deg, longitude_deg| Position::on_earth(latitude_deg, longitude_deg).unwrap();
-    let (west, east) = (at(60.0, 180.0 - 1.0 / 60.0), at(60.0, 1.0 / 60.0 - 180.0));
-    for (a, b) in [(at(45.0, 7.0), at(45.0 + 1.0 / 60.0, 7.0)), (west, east)] {
-        assert!((a.distance_m(b) - 1852.0).abs() < 2.0);
-        assert!((a.towards(b, 0.25).distance_m(a) - 463.0).abs() < 1.0);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_minute_of_arc_is_a_nautical_mile_also_across_the_date_line() {
+        let at =
+            |latitude_deg, longitude_deg| Position::on_earth(latitude_deg, longitude_deg).unwrap();
+        let (west, east) = (at(60.0, 180.0 - 1.0 / 60.0), at(60.0, 1.0 / 60.0 - 180.0));
+        for (a, b) in [(at(45.0, 7.0), at(45.0 + 1.0 / 60.0, 7.0)), (west, east)] {
+            assert!((a.distance_m(b) - 1852.0).abs() < 2.0);
+            assert!((a.towards(b, 0.25).distance_m(a) - 463.0).abs() < 1.0);
+        }
     }
 }

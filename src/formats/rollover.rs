@@ -23,22 +23,27 @@ pub(crate) fn correction_ms(unix_ms: i64, host_ms: i64) -> i64 {
     }
 }
 
-#[test]
-fn only_a_date_that_a_rollover_explains_is_moved() {
-    let ms = |date: &str| {
-        let time: jiff::Timestamp = format!("{date}T08:15:00Z").parse().unwrap();
-        time.as_millisecond()
-    };
-    for (given, host, meant) in [
-        ("2007-05-19", "2027-01-02", "2027-01-02"),
-        ("2007-05-19", "2026-11-20", "2027-01-02"),
-        ("2007-05-19", "1970-01-01", "2027-01-02"),
-        ("1987-10-03", "2027-01-02", "2027-01-02"),
-        ("2015-06-01", "2027-01-02", "2015-06-01"),
-        ("2026-03-01", "2027-01-02", "2026-03-01"),
-        ("2027-01-02", "1970-01-01", "2027-01-02"),
-    ] {
-        let moved = ms(given) + correction_ms(ms(given), ms(host));
-        assert_eq!(moved, ms(meant), "{given} on {host}");
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_date_that_a_rollover_explains_is_moved() {
+        let ms = |date: &str| {
+            let time: jiff::Timestamp = format!("{date}T08:15:00Z").parse().unwrap();
+            time.as_millisecond()
+        };
+        for (given, host, meant) in [
+            ("2007-05-19", "2027-01-02", "2027-01-02"),
+            ("2007-05-19", "2026-11-20", "2027-01-02"),
+            ("2007-05-19", "1970-01-01", "2027-01-02"),
+            ("1987-10-03", "2027-01-02", "2027-01-02"),
+            ("2015-06-01", "2027-01-02", "2015-06-01"),
+            ("2026-03-01", "2027-01-02", "2026-03-01"),
+            ("2027-01-02", "1970-01-01", "2027-01-02"),
+        ] {
+            let moved = ms(given) + correction_ms(ms(given), ms(host));
+            assert_eq!(moved, ms(meant), "{given} on {host}");
+        }
     }
 }

@@ -59,12 +59,12 @@ pub(crate) struct Metadata {
 }
 
 /// What may yet be kept: bytes of text, and about how much memory their values take.
-type RateLimiter = Cell<[u64; 2]>;
+type BytesLeft = Cell<[u64; 2]>;
 
 /// Fails once it has given what is left.
-struct Rationed<'a, R>(R, &'a RateLimiter);
+struct LimitedReader<'a, R>(R, &'a BytesLeft);
 
-impl<R: Read> Read for Rationed<'_, R> {
+impl<R: Read> Read for LimitedReader<'_, R> {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
         let count = self.0.read(bytes)?;
         let cost = |byte: &u8| match byte {
@@ -85,7 +85,7 @@ impl<R: Read> Read for Rationed<'_, R> {
 }
 
 /// Reads [`Metadata`]. What it skips does not count against what is left.
-struct KeptParts<'a>(&'a RateLimiter);
+struct KeptParts<'a>(&'a BytesLeft);
 
 impl<'de> Visitor<'de> for KeptParts<'_> {
     type Value = Metadata;
@@ -156,7 +156,7 @@ impl Metadata {
     /// Annotations are skipped as they stream by, however many there are.
     pub(crate) fn read(reader: impl Read) -> Result<Self, SigmfError> {
         let left = &Cell::new([MAX_KEPT_BYTES, MAX_KEPT_MEMORY]);
-        let reader = Rationed(crate::text::reader(reader), left);
+        let reader = LimitedReader(crate::text::reader(reader), left);
         let mut json = serde_json::Deserializer::from_reader(reader);
         let metadata = json.deserialize_map(KeptParts(left))?;
         json.end()?;

@@ -260,7 +260,7 @@ pub(super) fn layer2(bytes: &[u8]) {
             1 => now += Duration::from_millis(4 * size as u64),
             _ => {
                 let (mut block, mut destination) = (vec![0; size], Destination { id, cast });
-                let demand = radios[from].demands().next();
+                let demand = radios[from].buffer_statuses().next();
                 if let Some(demand) = demand {
                     radios[from].fill(now, &demand, &mut block);
                     destination = demand.destination;

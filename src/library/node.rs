@@ -92,7 +92,7 @@ impl<'a> OpenedRadio<'a> {
 
 impl<'a> Node<'a> {
     /// Begins a node. Without a [layer-2 ID](NodeBuilder::layer2_id) it sends no packets.
-    pub fn builder(config: &Config, radio: &'a mut OpenedRadio) -> NodeBuilder<'a> {
+    pub fn builder(config: &Config, radio: OpenedRadio<'a>) -> NodeBuilder<'a> {
         let options = NodeOptions::transceiver(Identity::default(), PACKET_QUEUE);
         NodeBuilder::on(&config.0, radio).options(options)
     }
@@ -142,9 +142,15 @@ impl NodeHandle {
     /// Puts the pools of `config` in force, whose other tables must be those of the running one.
     ///
     /// `at` is the DFN and slot of the change, which otherwise comes as soon as it can. This waits
-    /// for a running node to make the change, so do not call it from the thread that runs the node.
+    /// for the node to make the change, and so is refused unless the node runs on another thread.
     pub fn set_pools(&self, config: &Config, at: Option<(u16, u8)>) -> Result<Applied, Refusal> {
-        self.reconfigure(config.0.clone(), at)
+        match self.shared.runner() {
+            None => Err(Refusal::Unavailable("the node is not running yet".into())),
+            Some(runner) if runner == std::thread::current().id() => Err(Refusal::Conflict(
+                "the pools cannot be changed from the thread that runs the node".into(),
+            )),
+            Some(_) => self.reconfigure(config.0.clone(), at),
+        }
     }
 
     /// The configuration in force.

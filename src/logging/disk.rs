@@ -85,19 +85,24 @@ impl Syncer {
     }
 }
 
-#[test]
-fn sizes_are_read_as_people_write_them() {
-    for (text, bytes) in [
-        ("4096", 4096),
-        ("1.5k", 1500),
-        ("500M", 500_000_000),
-        ("2 GB", 2_000_000_000),
-    ] {
-        assert_eq!(text.parse(), Ok(Bytes(bytes)));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_people_write_them() {
+        for (text, bytes) in [
+            ("4096", 4096),
+            ("1.5k", 1500),
+            ("500M", 500_000_000),
+            ("2 GB", 2_000_000_000),
+        ] {
+            assert_eq!(text.parse(), Ok(Bytes(bytes)));
+        }
+        assert!(
+            ["", "-1M", "5 MiB", "nan"]
+                .iter()
+                .all(|text| text.parse::<Bytes>().is_err())
+        );
     }
-    assert!(
-        ["", "-1M", "5 MiB", "nan"]
-            .iter()
-            .all(|text| text.parse::<Bytes>().is_err())
-    );
 }

@@ -28,14 +28,30 @@ use crate::time::Slot;
 #[must_use]
 pub struct NodeBuilder<'a> {
     config: Config,
-    source: &'a mut dyn Source,
-    sink: Option<&'a mut dyn Sink>,
+    radio: RadioHalves<'a>,
     health: Arc<Health>,
     stopping: Arc<AtomicBool>,
     /// A live radio chooses its timing reference, and a recording follows what it holds.
     is_live: bool,
     start_unix_ns: Option<i64>,
     options: NodeOptions,
+    /// Whether [`Node::run`] analyses its events.
+    explains: bool,
+}
+
+/// A node closes a radio of its own when it ends, so that a simulated air stops waiting for it.
+enum RadioHalves<'a> {
+    Owned(Box<dyn Source + 'a>, Option<Box<dyn Sink + 'a>>),
+    Borrowed(&'a mut dyn Source, Option<&'a mut dyn Sink>),
+}
+
+impl RadioHalves<'_> {
+    fn get(&mut self) -> (&mut dyn Source, Option<&mut dyn Sink>) {
+        match self {
+            Self::Owned(source, sink) => (&mut **source, sink.as_mut().map(|it| &mut **it as _)),
+            Self::Borrowed(source, sink) => (*source, sink.as_mut().map(|it| &mut **it as _)),
+        }
+    }
 }
 
 /// What a node does beyond decoding on one thread, which is the default.
@@ -82,15 +98,19 @@ impl NodeOptions {
 impl<'a> NodeBuilder<'a> {
     /// A node that decodes a recording.
     pub(crate) fn new(config: &Config, source: &'a mut dyn Source) -> Self {
+        Self::with_halves(config, RadioHalves::Borrowed(source, None))
+    }
+
+    fn with_halves(config: &Config, radio: RadioHalves<'a>) -> Self {
         Self {
             config: config.clone(),
-            source,
-            sink: None,
+            radio,
             health: Arc::default(),
             stopping: Arc::default(),
             is_live: false,
             start_unix_ns: None,
             options: NodeOptions::default(),
+            explains: false,
         }
     }
 
@@ -101,20 +121,18 @@ impl<'a> NodeBuilder<'a> {
         sink: &'a mut dyn Sink,
     ) -> Self {
         Self {
-            sink: Some(sink),
             is_live: true,
-            ..Self::new(config, source)
+            ..Self::with_halves(config, RadioHalves::Borrowed(source, Some(sink)))
         }
     }
 
     /// A node on a radio of any kind.
-    pub(crate) fn on(config: &Config, radio: &'a mut OpenedRadio) -> Self {
+    pub(crate) fn on(config: &Config, radio: OpenedRadio<'a>) -> Self {
         Self {
-            sink: radio.sink.as_mut().map(|sink| &mut **sink as &mut dyn Sink),
-            health: radio.health.clone(),
+            health: radio.health,
             is_live: radio.is_live,
             start_unix_ns: radio.start_unix_ns,
-            ..Self::new(config, &mut *radio.source)
+            ..Self::with_halves(config, RadioHalves::Owned(radio.source, radio.sink))
         }
     }
 
@@ -149,27 +167,34 @@ impl<'a> NodeBuilder<'a> {
         self
     }
 
+    /// Adds the `loss`, `fault` and `occupancy` events, which cost time to work out.
+    pub fn explain(mut self) -> Self {
+        self.explains = true;
+        self
+    }
+
     /// Fails if the radio's rate cannot hold the carrier, or a layer-2 ID has over 24 bits.
-    pub fn build(self) -> Result<Node<'a>, Error> {
+    pub fn build(mut self) -> Result<Node<'a>, Error> {
         let (options, carrier) = (&self.options, self.config.carrier());
         let addresses = options.identity.as_ref().map(|it| it.addresses.clone());
         let addresses = addresses.unwrap_or_default();
         let groups = addresses.groups.iter().map(|group| group.id);
         groups.chain(addresses.own).try_for_each(check_id)?;
-        let mut stream = self.source.stream();
+        let (source, sink) = self.radio.get();
+        let mut stream = source.stream();
         stream.frequency_hz = stream.frequency_hz.or(options.assumed_frequency_hz);
         let params = PipelineParams {
             rates: Rates::new(carrier, stream).map_err(error)?,
             antennas: stream.antennas,
             threads: options.threads.unwrap_or(1),
             max_cfo_hz: options.max_cfo_hz.unwrap_or(usual_max_cfo_hz(carrier)),
-            lead_s: self.sink.as_ref().map_or(0.0, |sink| sink.lead_s()),
+            lead_s: sink.as_ref().map_or(0.0, |sink| sink.lead_s()),
         };
         let shared = PipelineShared::new(params, self.health.clone(), self.stopping.clone());
         let info = NodeInfo {
             name: options.name.clone(),
             addresses,
-            transmits: self.sink.is_some(),
+            transmits: sink.is_some(),
             has_script: options.script.is_some(),
             trigger: options.snapshots.as_ref().map(|it| it.trigger.clone()),
             stopping: self.stopping.clone(),
@@ -183,13 +208,13 @@ impl<'a> NodeBuilder<'a> {
         })
     }
 
-    fn timing(&self) -> Timing {
+    fn timing(&self, transmits: bool) -> Timing {
         let options = &self.options;
         if !self.is_live {
             return Timing::Recorded(options.start);
         }
         let script = options.script.as_ref();
-        let may_send_ssb = self.sink.is_some() && options.player.is_none();
+        let may_send_ssb = transmits && options.player.is_none();
         let policy = match options.sync_policy {
             // Nobody could follow the timing of a radio that never announces it.
             _ if !may_send_ssb => Policy::Follow,
@@ -231,13 +256,14 @@ impl Node<'_> {
         self.handle.clone()
     }
 
-    /// Runs until the radio ends or [`NodeHandle::stop`] is called.
+    /// Runs until the radio ends or [`NodeHandle::stop`] is called, and then closes the radio.
     ///
     /// `each` is given every event on this thread, and should return quickly: a board does not
     /// wait for it, and events that find no room are dropped and counted.
     pub fn run(self, each: impl FnMut(&Envelope)) -> Result<(), Error> {
         let options = StreamOptions {
             is_live: self.parts.is_live,
+            explains: self.parts.explains,
             start_unix_ns: self.parts.start_unix_ns,
             ..StreamOptions::default()
         };
@@ -251,14 +277,15 @@ impl Node<'_> {
 
     /// As [`Self::run`], for an observer of the pipeline itself.
     pub(crate) fn run_with(self, observer: &mut dyn Observer) -> Result<Summary, runtime::Error> {
-        let (shared, timing) = (&self.handle.shared, self.parts.timing());
+        let shared = &self.handle.shared;
+        let timing = self.parts.timing(self.handle.info.transmits);
         let NodeBuilder {
             config,
-            source,
-            sink,
+            mut radio,
             options,
             ..
         } = self.parts;
+        let (source, sink) = radio.get();
         let (phy, plan) = physical_layer(&config, shared.params.rates.timing.fft_size);
         let stack = options.identity.map(|identity| Stack {
             ue: Ue::new(plan, identity),

@@ -122,7 +122,7 @@ pub struct NodeHandle {
     /// What the page shows beyond the status; null until there is something.
     pub(crate) view: Mutex<serde_json::Value>,
     /// What the user should know about the samples, once the run has ended.
-    pub(crate) source_warnings: Mutex<Vec<String>>,
+    pub(super) source_warnings: Mutex<Vec<String>>,
 }
 
 impl NodeHandle {
@@ -156,6 +156,11 @@ impl NodeHandle {
     /// Ends the run as the end of a recording would.
     pub fn stop(&self) {
         self.info.stopping.store(true, Ordering::SeqCst);
+    }
+
+    /// What was wrong with the samples, such as a last one cut in half, once the run has ended.
+    pub fn warnings(&self) -> Vec<String> {
+        lock(&self.source_warnings).clone()
     }
 
     /// Queues a packet for the air, or gives it back if the queue is full.
@@ -237,8 +242,15 @@ impl NodeHandle {
     }
 
     /// Sends NR data on fixed resources, as under a configured grant. `None` returns to Mode 2.
+    ///
+    /// This waits for a change of the pools to end. The node's own thread must make that change,
+    /// so there it is refused instead.
     pub fn set_grant(&self, grant: Option<FixedGrant>) -> Result<(), Refusal> {
-        let _changing = lock(&self.changing);
+        let is_busy = |_| Refusal::Unavailable("the pools are being changed".into());
+        let _changing = match self.shared.runner() == Some(std::thread::current().id()) {
+            true => self.changing.try_lock().map_err(is_busy)?,
+            false => lock(&self.changing),
+        };
         if let Some(grant) = grant {
             let config = lock(&self.config).nr().cloned();
             let config = config.ok_or(Refusal::Conflict("a fixed grant is for NR".into()))?;

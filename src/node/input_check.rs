@@ -3,7 +3,7 @@
 use std::io;
 
 use super::NodeBuilder;
-use crate::analysis::inspection::{CrcCheck, Flaw, Trouble, inspect, usual_rates_hz};
+use crate::analysis::inspection::{CrcCheck, Flaw, Symptom, inspect, usual_rates_hz};
 use crate::analysis::scan::{self, USUAL_FREQUENCY_HZ};
 use crate::config::Config;
 use crate::event::{Record, TimedRecord};
@@ -102,12 +102,12 @@ fn describe(file: &FileSource, flaws: Vec<Flaw>, is_blind: bool) -> Vec<String> 
 }
 
 /// What is wrong with `file`, which was decoded with `config` and gave `trouble`.
-pub(crate) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble) -> Vec<String> {
+pub(crate) fn after_decode(file: &FileSource, config: &Config, trouble: Symptom) -> Vec<String> {
     let (carrier, stated_hz) = (config.carrier(), file.stream().sample_rate_hz);
     let does_better = |capture: &Capture| {
         let heard = decode_at(config, capture, capture.sample_rate_hz);
         match trouble {
-            Trouble::Failures => heard.blocks > decode_at(config, capture, stated_hz).blocks,
+            Symptom::Failures => heard.blocks > decode_at(config, capture, stated_hz).blocks,
             _ => heard.anything,
         }
     };
@@ -120,7 +120,7 @@ pub(crate) fn after_decode(file: &FileSource, config: &Config, trouble: Trouble)
     let extent = (trouble.seconds(), usual_max_cfo_hz(carrier).into());
     // A rate that was rounded, as 30.72 to 30.7, still decodes in part.
     let is_usual = usual_rates_hz().any(|hz| (hz / stated_hz - 1.0).abs() < 1e-4);
-    let check = (trouble != Trouble::Failures || !is_usual).then_some(&check);
+    let check = (trouble != Symptom::Failures || !is_usual).then_some(&check);
     let count_blocks = |capture: &Capture| decode_at(config, capture, stated_hz).blocks;
     describe(file, inspect(file, extent, check, &count_blocks), false)
 }
@@ -135,7 +135,7 @@ pub(crate) fn after_scan(file: &FileSource) -> Vec<String> {
     };
     let tuned_hz = file.stream().frequency_hz.unwrap_or(USUAL_FREQUENCY_HZ);
     let extent = (
-        Trouble::Unread.seconds(),
+        Symptom::Unread.seconds(),
         usual_max_cfo_hz_at(tuned_hz).into(),
     );
     let count_blocks = |capture: &Capture| scan::infer(capture).map_or(0, |found| found.blocks);

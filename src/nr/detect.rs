@@ -151,19 +151,24 @@ impl Detector {
     }
 }
 
-#[test]
-fn the_profile_is_that_of_a_plain_dft() {
-    crate::dsp::simd::at_each_level(|_| {
-        let mut random = fastrand::Rng::with_seed(1);
-        for (size, len) in [(128, 30), (128, 36), (128, 75), (256, 127), (256, 128)] {
-            let [re, im] = [0, 1].map(|_| Vec::from_iter((0..len).map(|_| random.f32() - 0.5)));
-            let (pilots, mut detector) = (Split { re: &re, im: &im }, Detector::new(size));
-            (0..2).for_each(|_| detector.add_row(pilots));
-            for (bin, power) in detector.powers.iter().enumerate() {
-                let term = |n| pilots.at(n) * phasor(-((n * bin) as f64) / size as f64);
-                let expected = (0..len).map(term).sum::<Complex32>().norm_sqr();
-                assert!((power - 2.0 * expected / planar::energy(pilots)).abs() < 1e-4);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_profile_is_that_of_a_plain_dft() {
+        crate::dsp::simd::at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            for (size, len) in [(128, 30), (128, 36), (128, 75), (256, 127), (256, 128)] {
+                let [re, im] = [0, 1].map(|_| Vec::from_iter((0..len).map(|_| random.f32() - 0.5)));
+                let (pilots, mut detector) = (Split { re: &re, im: &im }, Detector::new(size));
+                (0..2).for_each(|_| detector.add_row(pilots));
+                for (bin, power) in detector.powers.iter().enumerate() {
+                    let term = |n| pilots.at(n) * phasor(-((n * bin) as f64) / size as f64);
+                    let expected = (0..len).map(term).sum::<Complex32>().norm_sqr();
+                    assert!((power - 2.0 * expected / planar::energy(pilots)).abs() < 1e-4);
+                }
             }
-        }
-    });
+        });
+    }
 }

@@ -179,36 +179,41 @@ pub(super) fn pssch_seed(identity: u16) -> u32 {
     (u32::from(identity) << 15) + 1010
 }
 
-#[test]
-fn seeds_have_the_worked_values() {
-    let timing = super::testing::example_plan().timing;
-    assert_eq!(dmrs_seed(timing, Slot(325), 1, 0), 9_437_184);
-    assert_eq!(dmrs_seed(timing, Slot(325), 3, 9912), 1_163_152_752);
-    assert_eq!(dmrs_seed(timing, Slot(325), 10, 9912), 25_316_720);
-    assert_eq!(pssch_seed(9912), 324_797_426);
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn despreading_multiplies_a_comb_by_the_conjugate_pilots() {
-    use crate::dsp::planar::Planar;
-    crate::dsp::simd::at_each_level(|_| {
-        let (mut random, mut row) = (fastrand::Rng::with_seed(1), Planar::zeroed(400));
-        for k in 0..400 {
-            (row.get_mut(0..400)).set(k, Complex32::new(random.f32(), random.f32()));
-        }
-        let (row, mut out) = (row.get(0..400), Planar::zeroed(100));
-        for len in 8..100 {
-            let (seed, first) = (random.u32(..1 << 31), random.usize(..1600));
-            let whole = Sequence::new(seed, 64 * WORDS);
-            let part = Sequence::part(seed, 2 * first..2 * (first + len));
-            let holds = |out: &Planar, spacing: usize, offset: usize| {
-                let expected = |m| row.at(spacing * m + offset) * whole.pilot(first + m).conj();
-                (0..len).all(|m| (out.get(0..len).at(m) - expected(m)).norm() < 1e-6)
-            };
-            part.despread::<2, 0>(first, row, out.get_mut(0..len));
-            assert!(holds(&out, 2, 0));
-            part.despread::<4, 1>(first, row, out.get_mut(0..len));
-            assert!(holds(&out, 4, 1));
-        }
-    });
+    #[test]
+    fn seeds_have_the_worked_values() {
+        let timing = crate::nr::testing::example_plan().timing;
+        assert_eq!(dmrs_seed(timing, Slot(325), 1, 0), 9_437_184);
+        assert_eq!(dmrs_seed(timing, Slot(325), 3, 9912), 1_163_152_752);
+        assert_eq!(dmrs_seed(timing, Slot(325), 10, 9912), 25_316_720);
+        assert_eq!(pssch_seed(9912), 324_797_426);
+    }
+
+    #[test]
+    fn despreading_multiplies_a_comb_by_the_conjugate_pilots() {
+        use crate::dsp::planar::Planar;
+        crate::dsp::simd::at_each_level(|_| {
+            let (mut random, mut row) = (fastrand::Rng::with_seed(1), Planar::zeroed(400));
+            for k in 0..400 {
+                (row.get_mut(0..400)).set(k, Complex32::new(random.f32(), random.f32()));
+            }
+            let (row, mut out) = (row.get(0..400), Planar::zeroed(100));
+            for len in 8..100 {
+                let (seed, first) = (random.u32(..1 << 31), random.usize(..1600));
+                let whole = Sequence::new(seed, 64 * WORDS);
+                let part = Sequence::part(seed, 2 * first..2 * (first + len));
+                let holds = |out: &Planar, spacing: usize, offset: usize| {
+                    let expected = |m| row.at(spacing * m + offset) * whole.pilot(first + m).conj();
+                    (0..len).all(|m| (out.get(0..len).at(m) - expected(m)).norm() < 1e-6)
+                };
+                part.despread::<2, 0>(first, row, out.get_mut(0..len));
+                assert!(holds(&out, 2, 0));
+                part.despread::<4, 1>(first, row, out.get_mut(0..len));
+                assert!(holds(&out, 4, 1));
+            }
+        });
+    }
 }

@@ -113,7 +113,7 @@ impl SicLoop {
     /// Each step cancels a transmission for good, or tries one that a cancellation has touched, so
     /// this ends.
     pub(super) fn run(&mut self, context: &mut SlotContext) {
-        let _mark = Work::Salvage.mark();
+        let _mark = Work::SecondPass.mark();
         let is_clean =
             |entry: &Entry| !entry.seems_shared && !has_failed(&context.report.heard[entry.index]);
         if self.unreadable.is_empty() && self.entries.iter().all(is_clean) {

@@ -140,11 +140,16 @@ pub(crate) struct Inference {
     pub(crate) confirms_sizes: bool,
 }
 
-#[test]
-fn a_mark_says_how_many_values_fit() {
-    let mark = |fitting: &[u8], legal| Certainty::among(fitting, legal).to_string();
-    assert_eq!(mark(&[3, 3], 4), "confirmed");
-    assert_eq!(mark(&[3, 0, 3], 4), "one of several that fit: 0, 3");
-    assert_eq!(mark(&[0, 3, 6, 9], 4), "not observable");
-    assert!(mark(&[1, 2, 3, 4, 5, 6, 7, 8], 27).ends_with("5, 6 and 2 more"));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mark_says_how_many_values_fit() {
+        let mark = |fitting: &[u8], legal| Certainty::among(fitting, legal).to_string();
+        assert_eq!(mark(&[3, 3], 4), "confirmed");
+        assert_eq!(mark(&[3, 0, 3], 4), "one of several that fit: 0, 3");
+        assert_eq!(mark(&[0, 3, 6, 9], 4), "not observable");
+        assert!(mark(&[1, 2, 3, 4, 5, 6, 7, 8], 27).ends_with("5, 6 and 2 more"));
+    }
 }

@@ -227,52 +227,58 @@ impl Window for HistoryWindow<'_, '_> {
     }
 }
 
-#[test]
-fn reads_give_what_was_written_in_either_width_and_zeros_past_both_ends() {
-    let (mut history, mut random) = (History::new(2, 20_000, 9000), fastrand::Rng::with_seed(1));
-    let narrow = |antenna: usize, n: i64| [(n % 30_000) as i16 + 1, antenna as i16];
-    let value = |antenna, n| {
-        let [re, im] = narrow(antenna, n).map(|part| f32::from(part) / 32768.0);
-        Complex32::new(re, im - antenna as f32)
-    };
-    let (mut forgotten, mut resumed, mut narrow_blocks) = (-9000, 0, 0);
-    for _ in 0..400 {
-        let (end, len) = (history.end(), random.usize(..9000) >> random.u8(..3));
-        if random.bool() && history.has_room_for_narrow() {
-            let samples = |antenna| (end..end + 9000).map(|n| narrow(antenna, n)).collect();
-            let offsets = [Complex32::ZERO, Complex32::I];
-            history.extend_narrow(&mut (0..2).map(samples).collect(), len, offsets);
-            narrow_blocks += 1;
-        } else {
-            history.extend(len, |antenna, offset, samples| {
-                (samples.iter_mut().zip(end + offset as i64..))
-                    .for_each(|(sample, n)| *sample = value(antenna, n));
-            });
-        }
-        match random.u8(..64) {
-            0 => {
-                resumed = history.end() + random.i64(1..9000);
-                history.jump_to(resumed);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_give_what_was_written_in_either_width_and_zeros_past_both_ends() {
+        let (mut history, mut random) =
+            (History::new(2, 20_000, 9000), fastrand::Rng::with_seed(1));
+        let narrow = |antenna: usize, n: i64| [(n % 30_000) as i16 + 1, antenna as i16];
+        let value = |antenna, n| {
+            let [re, im] = narrow(antenna, n).map(|part| f32::from(part) / 32768.0);
+            Complex32::new(re, im - antenna as f32)
+        };
+        let (mut forgotten, mut resumed, mut narrow_blocks) = (-9000, 0, 0);
+        for _ in 0..400 {
+            let (end, len) = (history.end(), random.usize(..9000) >> random.u8(..3));
+            if random.bool() && history.has_room_for_narrow() {
+                let samples = |antenna| (end..end + 9000).map(|n| narrow(antenna, n)).collect();
+                let offsets = [Complex32::ZERO, Complex32::I];
+                history.extend_narrow(&mut (0..2).map(samples).collect(), len, offsets);
+                narrow_blocks += 1;
+            } else {
+                history.extend(len, |antenna, offset, samples| {
+                    (samples.iter_mut().zip(end + offset as i64..))
+                        .for_each(|(sample, n)| *sample = value(antenna, n));
+                });
             }
-            1..5 => {
-                forgotten = forgotten.max(history.end() - random.i64(0..5000));
-                history.forget_before(forgotten);
+            match random.u8(..64) {
+                0 => {
+                    resumed = history.end() + random.i64(1..9000);
+                    history.jump_to(resumed);
+                }
+                1..5 => {
+                    forgotten = forgotten.max(history.end() - random.i64(0..5000));
+                    history.forget_before(forgotten);
+                }
+                _ => {}
             }
-            _ => {}
+            let first = forgotten.max(history.end() - random.i64(-100..25_000));
+            let mut buffers = vec![vec![Complex32::ONE; 9000]; 2];
+            history.read(first, &mut buffers);
+            let kept = (history.end() - 20_000).max(resumed)..history.end();
+            for (antenna, buffer) in buffers.iter().enumerate() {
+                let expected = |n| value(antenna, n) * f32::from(kept.contains(&n));
+                assert!(
+                    buffer
+                        .iter()
+                        .zip(first..)
+                        .all(|(sample, n)| *sample == expected(n))
+                );
+            }
         }
-        let first = forgotten.max(history.end() - random.i64(-100..25_000));
-        let mut buffers = vec![vec![Complex32::ONE; 9000]; 2];
-        history.read(first, &mut buffers);
-        let kept = (history.end() - 20_000).max(resumed)..history.end();
-        for (antenna, buffer) in buffers.iter().enumerate() {
-            let expected = |n| value(antenna, n) * f32::from(kept.contains(&n));
-            assert!(
-                buffer
-                    .iter()
-                    .zip(first..)
-                    .all(|(sample, n)| *sample == expected(n))
-            );
-        }
+        assert!(narrow_blocks > 150);
     }
-    assert!(narrow_blocks > 150);
 }

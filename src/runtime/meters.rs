@@ -21,7 +21,7 @@ counts! {
     SamplesShed "samples_shed" "Lost samples for which pc5 itself had no room",
     Slots "slots_decoded" "Slots given to the decoders, on all timings",
     PayloadsShed "payloads_shed" "Blocks for other radios that were left undecoded",
-    SalvageShed "salvage_slots_shed" "Slots whose failed or colliding blocks got no further tries",
+    SecondPassShed "salvage_slots_shed" "Slots whose failed or colliding blocks got no further tries",
     RssiShed "rssi_slots_shed" "Slots in which the channel's load was not measured",
     SearchShed "search_slots_shed" "Slots that were not searched for other timings",
     OtherTimingShed "other_timing_slots_shed" "Slots of other timings that were not decoded",
@@ -172,14 +172,19 @@ impl Meters {
     }
 }
 
-#[test]
-fn a_histogram_counts_up_to_and_including_each_bound() {
-    let histogram = Histogram::default();
-    [-30, 0, 50, 51, 99_000]
-        .into_iter()
-        .for_each(|us| histogram.add(us));
-    let buckets: Vec<_> = histogram.buckets().collect();
-    assert_eq!(buckets[..3], [(0.0, 2), (50e-6, 3), (100e-6, 4)]);
-    assert_eq!(buckets[11..], [(0.01, 4), (f64::INFINITY, 5)]);
-    assert_eq!(histogram.sum_s(), 0.099_071);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_histogram_counts_up_to_and_including_each_bound() {
+        let histogram = Histogram::default();
+        [-30, 0, 50, 51, 99_000]
+            .into_iter()
+            .for_each(|us| histogram.add(us));
+        let buckets: Vec<_> = histogram.buckets().collect();
+        assert_eq!(buckets[..3], [(0.0, 2), (50e-6, 3), (100e-6, 4)]);
+        assert_eq!(buckets[11..], [(0.01, 4), (f64::INFINITY, 5)]);
+        assert_eq!(histogram.sum_s(), 0.099_071);
+    }
 }

@@ -1,7 +1,6 @@
 //! Building the stages, joining them by rings, and choosing the threads that run them.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering;
 
 use super::exec::ring::{RingReceiver, RingSender, Waker, message_ring, ring};
 use super::exec::stage::{Stage, Task};
@@ -53,6 +52,7 @@ impl Pipeline<'_> {
     /// Runs until the source ends or the pipeline is told to stop, and ends the sink at that sample.
     pub(crate) fn run(mut self, observer: &mut dyn Observer) -> Result<Summary, Error> {
         let (shared, mode) = (self.shared, self.mode());
+        let running = shared.changes.begin_run();
         let (mut reception, mut unreadable) = Default::default();
         let plays = matches!(self.test_signal, Some(TestSignal::Samples(_)));
         let needs_commits = !plays && self.sink.as_ref().is_some_and(|it| it.needs_commits());
@@ -101,7 +101,7 @@ impl Pipeline<'_> {
         };
 
         drop(output);
-        shared.changes.has_ended.store(true, Ordering::SeqCst);
+        drop(running);
         let samples = shared.samples();
         // After a failure a board must still end its burst, and a file must not take its name.
         let sink = self.sink.filter(|_| result.is_ok() || mode.is_live());

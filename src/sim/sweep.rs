@@ -202,42 +202,47 @@ pub(crate) fn narrow(
     }
 }
 
-#[test]
-fn a_fall_from_all_to_none_has_only_a_bracket_until_it_is_narrowed() {
-    /// Its rate is a tenth at 1.5 dB, and falls tenfold in each dB until it ends at 3 dB.
-    struct Cliff;
-    impl Experiment for Cliff {
-        fn trial(&self) -> Trial<'_> {
-            Box::new(|snr_db, random, tally| {
-                let is_lost = snr_db < 3.0 && random.f64() < 10_f64.powf(0.5 - snr_db);
-                tally.count(Metric::Pssch, is_lost);
-            })
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fall_from_all_to_none_has_only_a_bracket_until_it_is_narrowed() {
+        /// Its rate is a tenth at 1.5 dB, and falls tenfold in each dB until it ends at 3 dB.
+        struct Cliff;
+        impl Experiment for Cliff {
+            fn trial(&self) -> Trial<'_> {
+                Box::new(|snr_db, random, tally| {
+                    let is_lost = snr_db < 3.0 && random.f64() < 10_f64.powf(0.5 - snr_db);
+                    tally.count(Metric::Pssch, is_lost);
+                })
+            }
         }
+        let point = |snr_db| Point {
+            snr_db,
+            tally: Tally::default(),
+        };
+        let curves = vec![Curve {
+            label: String::new(),
+            metric: Metric::Pssch,
+            seed: 1,
+            stopping: crate::sim::results::Stopping {
+                min_trials: 4000,
+                max_trials: 4000,
+                precision: 0.0,
+                floor: 0.0,
+            },
+            settings: Default::default(),
+            points: [0.0, 4.0].map(point).into(),
+        }];
+        let mut results = Results { curves };
+        run(&mut results, &[&Cliff], Shard::WHOLE, 1, &mut |_| {
+            ControlFlow::Continue(())
+        });
+        let curve = &mut results.curves[0];
+        let crossing = curve.crossing(0.1).unwrap();
+        assert_eq!((crossing.between_db, crossing.at_db), ([0.0, 4.0], None));
+        narrow(curve, &Cliff, (Metric::Pssch, 0.1), 1);
+        assert!((curve.crossing_db(0.1).unwrap() - 1.5).abs() < 0.1);
     }
-    let point = |snr_db| Point {
-        snr_db,
-        tally: Tally::default(),
-    };
-    let curves = vec![Curve {
-        label: String::new(),
-        metric: Metric::Pssch,
-        seed: 1,
-        stopping: super::results::Stopping {
-            min_trials: 4000,
-            max_trials: 4000,
-            precision: 0.0,
-            floor: 0.0,
-        },
-        settings: Default::default(),
-        points: [0.0, 4.0].map(point).into(),
-    }];
-    let mut results = Results { curves };
-    run(&mut results, &[&Cliff], Shard::WHOLE, 1, &mut |_| {
-        ControlFlow::Continue(())
-    });
-    let curve = &mut results.curves[0];
-    let crossing = curve.crossing(0.1).unwrap();
-    assert_eq!((crossing.between_db, crossing.at_db), ([0.0, 4.0], None));
-    narrow(curve, &Cliff, (Metric::Pssch, 0.1), 1);
-    assert!((curve.crossing_db(0.1).unwrap() - 1.5).abs() < 0.1);
 }

@@ -157,15 +157,20 @@ impl Tally {
     }
 }
 
-#[test]
-fn intervals_have_the_textbook_values() {
-    for (errors, chances, expected) in [
-        (81, 263, [0.2553, 0.3662]),
-        (15, 148, [0.0624, 0.1605]),
-        (0, 20, [0.0, 0.1611]),
-        (1, 29, [0.0061, 0.1718]),
-    ] {
-        let interval = Count { errors, chances }.interval();
-        assert_eq!(interval.map(|end| (end * 1e4).round() / 1e4), expected);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn intervals_have_the_textbook_values() {
+        for (errors, chances, expected) in [
+            (81, 263, [0.2553, 0.3662]),
+            (15, 148, [0.0624, 0.1605]),
+            (0, 20, [0.0, 0.1611]),
+            (1, 29, [0.0061, 0.1718]),
+        ] {
+            let interval = Count { errors, chances }.interval();
+            assert_eq!(interval.map(|end| (end * 1e4).round() / 1e4), expected);
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::decision::Decision;
-use super::journal::{Journal, Reminder};
+use super::journal::{DecisionLog, RepeatLimiter};
 use super::ue::Conditions;
 use crate::config::mac::{Limit, PoolCongestion, Window};
 use crate::stack::Position;
@@ -74,7 +74,7 @@ pub(super) struct Load {
     used: Tally<8>,
     /// The limit that was last in force for each priority.
     levels: [Option<usize>; 8],
-    reminder: Reminder,
+    reminder: RepeatLimiter,
 }
 
 impl Load {
@@ -90,7 +90,7 @@ impl Load {
             heard: Tally::new(100 * unit(rules.cbr_window)),
             used: Tally::new(1000 * unit(rules.cr_window)),
             levels: [None; 8],
-            reminder: Reminder::default(),
+            reminder: RepeatLimiter::default(),
         }
     }
 
@@ -167,7 +167,7 @@ impl Load {
         plan: &'a impl Pools,
         priority: u8,
         position: Option<Position>,
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
     ) -> &'a Limit {
         let (level, limit) = self.limit(plan, priority, position);
         if std::mem::replace(&mut self.levels[usize::from(priority - 1)], level) != level {
@@ -188,7 +188,7 @@ impl Load {
         plan: &impl Pools,
         (slot, conditions): (Slot, Conditions),
         (priority, subchannels): (u8, u32),
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
     ) -> bool {
         let broken = self.broken_limit(plan, slot, (priority, subchannels), conditions.position);
         if let Some(cr_limit) = broken
@@ -205,7 +205,7 @@ impl Load {
     }
 
     /// Notes CBR and CR, once there is a measurement.
-    pub(super) fn report(&self, plan: &impl Pools, slot: Slot, journal: &mut Journal) {
+    pub(super) fn report(&self, plan: &impl Pools, slot: Slot, journal: &mut DecisionLog) {
         if let Some(cbr) = self.busy_ratio() {
             journal.note(Decision::ChannelLoad {
                 pool: self.pool as u8,

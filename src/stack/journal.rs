@@ -48,11 +48,11 @@ counters! {
 
 /// Keeps a lasting condition from being told in every slot.
 #[derive(Default)]
-pub(super) struct Reminder {
+pub(super) struct RepeatLimiter {
     told_at: Option<Duration>,
 }
 
-impl Reminder {
+impl RepeatLimiter {
     const INTERVAL: Duration = Duration::from_secs(5);
 
     pub(super) fn is_due(&mut self, now: Duration) -> bool {
@@ -64,16 +64,16 @@ impl Reminder {
     }
 }
 
-pub(super) struct Journal {
-    hindrance: Reminder,
+pub(super) struct DecisionLog {
+    hindrance: RepeatLimiter,
     decisions: VecDeque<Decision>,
     counts: [u64; COUNTERS.len()],
 }
 
-impl Journal {
+impl DecisionLog {
     pub(super) fn new() -> Self {
         Self {
-            hindrance: Reminder::default(),
+            hindrance: RepeatLimiter::default(),
             decisions: VecDeque::with_capacity(MAX_DECISIONS),
             counts: [0; COUNTERS.len()],
         }

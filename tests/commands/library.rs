@@ -213,13 +213,13 @@ fn unicast(id: u32, bytes: &[u8]) -> Packet {
 #[test]
 fn a_node_sends_unicast_on_its_grant_and_is_changed_and_stopped_through_its_handle() {
     let config = Config::load("n47-10mhz").unwrap();
-    let [mut first, mut second] = Radio::simulated(&config, f64::INFINITY);
+    let [first, second] = Radio::simulated(&config, f64::INFINITY);
     let node = |radio, id| {
         Node::builder(&config, radio)
             .layer2_id(Layer2Id(id))
             .build()
     };
-    let nodes = [node(&mut first, 0xa1), node(&mut second, 0xb2)].map(Result::unwrap);
+    let nodes = [node(first, 0xa1), node(second, 0xb2)].map(Result::unwrap);
     let [ours, theirs] = nodes.each_ref().map(Node::handle);
     let [sender, receiver] = nodes;
     ours.set_grant(Some(FixedGrant::new(10, 1, 7))).unwrap();
@@ -241,8 +241,21 @@ fn a_node_sends_unicast_on_its_grant_and_is_changed_and_stopped_through_its_hand
             packet = theirs.receive();
         }
         let applied = ours.set_pools(&ours.config(), None);
+        let other_carrier = ours.set_pools(&Config::load(CONFIG).unwrap(), None);
+        // The air goes on for the node that is left.
         ours.stop();
+        let samples = || theirs.status().counters["samples"];
+        let later = samples() + 1_000_000;
+        while samples() < later {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
         theirs.stop();
+        assert!(
+            other_carrier
+                .unwrap_err()
+                .to_string()
+                .contains("only the pools")
+        );
         (packet.unwrap(), applied.unwrap())
     });
     assert_eq!(packet.source, Some(Layer2Id(0xa1)));
@@ -264,32 +277,64 @@ fn a_node_sends_unicast_on_its_grant_and_is_changed_and_stopped_through_its_hand
 #[test]
 fn a_handle_refuses_what_the_node_cannot_do() {
     let config = Config::load("lte-10mhz").unwrap();
-    let [mut radio] = Radio::simulated(&config, 0.01);
-    let builder = Node::builder(&config, &mut radio);
+    let [first, second, third] = Radio::simulated(&config, 0.01);
+    let builder = Node::builder(&config, first);
     let too_long = builder.layer2_id(Layer2Id(1 << 24)).build().err().unwrap();
     assert!(too_long.to_string().contains("24 bits"));
-    let nameless = Node::builder(&config, &mut radio).build().unwrap().handle();
-    let builder = Node::builder(&config, &mut radio).layer2_id(Layer2Id(1));
+    let nameless = Node::builder(&config, second).build().unwrap().handle();
+    let builder = Node::builder(&config, third).layer2_id(Layer2Id(1));
     let handle = builder.build().unwrap().handle();
     let mut with_pqi = unicast(2, b"x");
     with_pqi.pqi = Some(55);
-    let other_carrier = Config::load(CONFIG).unwrap();
     for (result, phrase) in [
         (nameless.send(unicast(2, b"x")), "a layer-2 ID"),
         (handle.send(unicast(2, b"")), "0 bytes"),
         (handle.send(unicast(1 << 24, b"x")), "24 bits"),
         (handle.send(with_pqi), "no PQI"),
         (handle.set_grant(Some(FixedGrant::new(10, 1, 7))), "for NR"),
-        (
-            handle.set_pools(&other_carrier, None).map(drop),
-            "only the pools",
-        ),
+        (handle.set_pools(&config, None).map(drop), "not running"),
     ] {
         let message = result.unwrap_err().to_string();
         assert!(message.contains(phrase), "{message}");
     }
     let refusal = (0..1000).find_map(|_| handle.send(unicast(2, b"x")).err());
     assert!(matches!(refusal, Some(Refusal::Unavailable(_))));
+}
+
+#[test]
+fn no_call_of_a_handle_waits_for_a_node_that_cannot_answer() {
+    let config = Config::load("n47-10mhz").unwrap();
+    let [radio] = Radio::simulated(&config, f64::INFINITY);
+    let node = Node::builder(&config, radio).layer2_id(Layer2Id(1));
+    let node = node.build().unwrap();
+    let (handle, (started, has_started)) = (node.handle(), std::sync::mpsc::channel());
+    let in_callback = |_: &pc5::Envelope| {
+        started.send(handle.set_pools(&config, None)).unwrap();
+        // The other thread's change cannot end before this callback does.
+        while handle.set_grant(None).is_ok() {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+        panic!("a bug in the application");
+    };
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| node.run(in_callback));
+        let own_change = has_started.recv().unwrap();
+        assert!(matches!(own_change, Err(Refusal::Conflict(_))));
+        let change = handle.set_pools(&config, None);
+        assert!(matches!(change, Err(Refusal::Unavailable(_))));
+        assert!(!matches!(running.join(), Ok(Ok(()))));
+    });
+}
+
+#[test]
+fn a_node_that_explains_gives_the_occupancy() {
+    let config = Config::load("n47-10mhz").unwrap();
+    let [radio] = Radio::simulated(&config, 2.5);
+    let node = Node::builder(&config, radio).layer2_id(Layer2Id(1));
+    let mut count = 0;
+    let each = |it: &pc5::Envelope| count += u32::from(matches!(it.event, Event::Occupancy(_)));
+    node.explain().build().unwrap().run(each).unwrap();
+    assert!(count > 0);
 }
 
 #[test]
@@ -338,8 +383,8 @@ fn a_node_decodes_a_recording_and_the_recording_of_a_file_profile() {
         format!("tx={}", harness.path("sent").display()),
     ];
     let profile = Radio::open(&config, "file", &[&overrides[0], &overrides[1]], false);
-    for mut radio in [Radio::recording(path).unwrap(), profile.unwrap()] {
-        let (node, mut hellos) = (Node::builder(&config, &mut radio).threads(2), 0);
+    for radio in [Radio::recording(path).unwrap(), profile.unwrap()] {
+        let (node, mut hellos) = (Node::builder(&config, radio).threads(2), 0);
         let is_hello = |event: &Event| event.payload().is_some_and(|it| it.starts_with(b"Hello"));
         let count = |it: &pc5::Envelope| hellos += u32::from(is_hello(&it.event));
         node.build().unwrap().run(count).unwrap();

@@ -169,7 +169,7 @@ fn describe_pool(plan: &Plan, index: usize, out: &mut dyn Write) -> io::Result<(
         pool.pscch.symbols,
         nr::sci1_bits(pool)
     )?;
-    if let Some(hindrance) = pool.send_hindrance() {
+    if let Some(hindrance) = pool.why_it_cannot_send() {
         writeln!(out, "    sending    none: {hindrance}")?;
     }
     if let Some(capacity) = PoolCapacity::of(plan, index) {

@@ -146,7 +146,7 @@ impl Arguments {
         options: &mut NodeOptions,
         inputs: &mut Vec<PathBuf>,
         stopping: &AtomicBool,
-    ) -> Result<OpenedRadio<'static>, Failure> {
+    ) -> Result<Option<OpenedRadio<'static>>, Failure> {
         let (carrier, is_live) = (config.carrier(), is_live(profile));
         let script_start = options.start.filter(|_| !is_live);
         let read = |path| ScriptFeed::read(path, config, script_start, self.repeat);
@@ -155,7 +155,11 @@ impl Arguments {
             transmit: self.transmit,
             real_time_priority: !self.no_real_time,
         };
-        let mut radio = OpenedRadio::from_profile(profile, config, permissions, stopping)?;
+        let mut radio = match OpenedRadio::from_profile(profile, config, permissions, stopping) {
+            // The user has given up waiting for the radio.
+            Err(_) if stopping.load(Ordering::SeqCst) => return Ok(None),
+            radio => radio?,
+        };
         inputs.extend(radio.source.file().into_iter().flat_map(FileSource::paths));
         let stream = radio.source.stream();
         let open = |path| Player::open(path, stream, carrier, self.repeat);
@@ -179,7 +183,7 @@ impl Arguments {
         options.recorder = recorder.transpose().map_err(unusable)?;
         let is_real_time = radio.source.is_real_time() && !self.no_real_time;
         options.privileges = Privileges::new(is_real_time, self.pin.clone());
-        Ok(radio)
+        Ok(Some(radio))
     }
 
     /// Refuses flags that this run could not honour.
@@ -267,10 +271,8 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     let mut inputs = vec![arguments.config.config.clone(), arguments.radio.clone()];
     let more = [&arguments.script, &control.nmea, &control.api.token_file];
     inputs.extend(more.into_iter().flatten().cloned());
-    let mut radio = match arguments.open(&setup, &mut options, &mut inputs, &stopping) {
-        // The user has given up waiting for the radio.
-        Err(_) if stopping.load(Ordering::SeqCst) => return Ok(()),
-        radio => radio?,
+    let Some(radio) = arguments.open(&setup, &mut options, &mut inputs, &stopping)? else {
+        return Ok(());
     };
     let (stream, transmits) = (radio.source.stream(), radio.sink.is_some());
     let total_samples = radio.source.file().and_then(FileSource::total_samples);
@@ -293,7 +295,7 @@ pub(super) fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<(), Fail
     })?;
     let start_unix_ns = radio.start_unix_ns;
 
-    let builder = NodeBuilder::on(config, &mut radio).options(options);
+    let builder = NodeBuilder::on(config, radio).options(options);
     let node = builder.stop_flag(stopping).build()?;
     let handle = node.handle();
     if let Some(trigger) = handle.info.trigger.clone().filter(|_| is_live) {

@@ -116,23 +116,28 @@ impl Fixes {
     }
 }
 
-#[test]
-fn the_best_source_is_followed_and_its_time_runs_on() {
-    let (mut state, start) = (State::default(), Instant::now());
-    let report = Report {
-        latitude_deg: 1.0,
-        longitude_deg: 2.0,
-        speed_m_per_s: None,
-        unix_ms: Some(5000),
-        leap_seconds: None,
-    };
-    for (source, followed) in [
-        (FixSource::Board, "board"),
-        (FixSource::Gpsd, "gpsd"),
-        (FixSource::Nmea, "gpsd"),
-    ] {
-        state.latest[source as usize] = Some((source, report, start));
-        let fix = state.fix(start + Duration::from_millis(700)).unwrap();
-        assert_eq!((fix.source, fix.unix_ms), (followed, Some(5700)));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_best_source_is_followed_and_its_time_runs_on() {
+        let (mut state, start) = (State::default(), Instant::now());
+        let report = Report {
+            latitude_deg: 1.0,
+            longitude_deg: 2.0,
+            speed_m_per_s: None,
+            unix_ms: Some(5000),
+            leap_seconds: None,
+        };
+        for (source, followed) in [
+            (FixSource::Board, "board"),
+            (FixSource::Gpsd, "gpsd"),
+            (FixSource::Nmea, "gpsd"),
+        ] {
+            state.latest[source as usize] = Some((source, report, start));
+            let fix = state.fix(start + Duration::from_millis(700)).unwrap();
+            assert_eq!((fix.source, fix.unix_ms), (followed, Some(5700)));
+        }
     }
 }

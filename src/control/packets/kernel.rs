@@ -47,14 +47,19 @@ pub(super) fn drain(source: BorrowedFd, buffer: &mut [u8]) -> u64 {
     reads.take(MAX_WAITING).count() as u64
 }
 
-#[test]
-fn a_devices_drops_are_those_of_its_transmit_side() {
-    let table = "\
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_devices_drops_are_those_of_its_transmit_side() {
+        let table = "\
 Inter-|   Receive                                                |  Transmit
  face |bytes    packets errs drop fifo frame compressed multicast|bytes    packets errs drop fifo colls carrier compressed
   sl10:       0       0    0    0    0     0          0         0        0       0    0    5    0     0       0          0
    sl1:12345678     900    0    3    0     0          0         0   192000     128    0  872    0     0       0          0
 ";
-    assert_eq!(drops_of_device(table, "sl1"), Some(872));
-    assert_eq!(drops_of_device(table, "sl"), None);
+        assert_eq!(drops_of_device(table, "sl1"), Some(872));
+        assert_eq!(drops_of_device(table, "sl"), None);
+    }
 }

@@ -141,45 +141,50 @@ over_lanes!(
     }
 );
 
-#[test]
-fn the_odds_of_a_sum_are_near_the_exact_ones() {
-    over_lanes!(
-        fn first_lane<V>(a: f32, b: f32) -> f32 {
-            xor(V::splat(a), V::splat(b)).sum() / WIDTH as f32
-        }
-    );
-    crate::dsp::simd::at_each_level(|_| {
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..2000 {
-            let [a, b] = [0, 1].map(|_| 12.0 * (random.f32() - 0.5));
-            let exact = 2.0 * ((a / 2.0).tanh() * (b / 2.0).tanh()).atanh();
-            assert!((first_lane(a, b) - exact).abs() < 0.1, "{a} {b}");
-            assert!((first_lane(a, -CERTAIN) + a).abs() < 1e-3);
-        }
-    });
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn erased_bits_are_told_by_the_others() {
-    use super::{BlockEncoder, RateMatching};
-    use crate::dsp::modulation::Modulation;
-    let mut random = fastrand::Rng::with_seed(1);
-    for (tbs, rate_x2048, count) in [(704, 616, 600), (9480, 1024, 4800)] {
-        let format = BlockFormat::new(tbs, rate_x2048);
-        let matching = RateMatching {
-            rv: 0,
-            modulation: Modulation::Qam16,
-            layers: 1,
-        };
-        let payload: Vec<u8> = (0..tbs / 8).map(|_| random.u8(..)).collect();
-        let mut points = vec![0; count];
-        BlockEncoder::new().encode(format, matching, &payload, &mut points);
-        let sign = |i: usize| 1 - 2 * (points[i % count] >> (i / count) & 1) as i8;
-        let planes: &Vec<i8> = &(0..4 * count)
-            .map(|i| if i % 7 == 0 { 0 } else { 20 * sign(i) })
-            .collect();
-        let mut odds = vec![0.0; planes.len()];
-        ExtrinsicDecoder::new().decode(format, Reception { matching, planes }, &mut odds);
-        assert!((0..odds.len()).all(|i| odds[i] * f32::from(sign(i)) > 3.0));
+    #[test]
+    fn the_odds_of_a_sum_are_near_the_exact_ones() {
+        over_lanes!(
+            fn first_lane<V>(a: f32, b: f32) -> f32 {
+                xor(V::splat(a), V::splat(b)).sum() / WIDTH as f32
+            }
+        );
+        crate::dsp::simd::at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            for _ in 0..2000 {
+                let [a, b] = [0, 1].map(|_| 12.0 * (random.f32() - 0.5));
+                let exact = 2.0 * ((a / 2.0).tanh() * (b / 2.0).tanh()).atanh();
+                assert!((first_lane(a, b) - exact).abs() < 0.1, "{a} {b}");
+                assert!((first_lane(a, -CERTAIN) + a).abs() < 1e-3);
+            }
+        });
+    }
+
+    #[test]
+    fn erased_bits_are_told_by_the_others() {
+        use crate::dsp::modulation::Modulation;
+        use crate::fec::ldpc::{BlockEncoder, RateMatching};
+        let mut random = fastrand::Rng::with_seed(1);
+        for (tbs, rate_x2048, count) in [(704, 616, 600), (9480, 1024, 4800)] {
+            let format = BlockFormat::new(tbs, rate_x2048);
+            let matching = RateMatching {
+                rv: 0,
+                modulation: Modulation::Qam16,
+                layers: 1,
+            };
+            let payload: Vec<u8> = (0..tbs / 8).map(|_| random.u8(..)).collect();
+            let mut points = vec![0; count];
+            BlockEncoder::new().encode(format, matching, &payload, &mut points);
+            let sign = |i: usize| 1 - 2 * (points[i % count] >> (i / count) & 1) as i8;
+            let planes: &Vec<i8> = &(0..4 * count)
+                .map(|i| if i % 7 == 0 { 0 } else { 20 * sign(i) })
+                .collect();
+            let mut odds = vec![0.0; planes.len()];
+            ExtrinsicDecoder::new().decode(format, Reception { matching, planes }, &mut odds);
+            assert!((0..odds.len()).all(|i| odds[i] * f32::from(sign(i)) > 3.0));
+        }
     }
 }

@@ -280,21 +280,26 @@ vectorised!(
     }
 );
 
-#[test]
-fn the_vector_shuffle_equals_its_plain_twin() {
-    use crate::fec::array_of;
-    const ROWS: usize = 200;
-    let (mut rng, mut shuffle) = (fastrand::Rng::with_seed(1), Shuffle::new(ROWS));
-    shuffle.rows.fill_with(|| rng.usize(..ROWS));
-    shuffle
-        .lanes
-        .fill_with(|| Row(array_of(|_| rng.i16(0..LANES as i16))));
-    let from: [Row; ROWS] = array_of(|_| Row(array_of(|_| rng.i16(..))));
-    let mut expected = [Row::default(); ROWS];
-    shuffle.apply_plainly(&from, &mut expected);
-    crate::dsp::simd::at_each_level(|level| {
-        let mut moved = [Row::default(); ROWS];
-        shuffle.apply(&from, &mut moved);
-        assert!(moved == expected, "{level:?}");
-    });
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_vector_shuffle_equals_its_plain_twin() {
+        use crate::fec::array_of;
+        const ROWS: usize = 200;
+        let (mut rng, mut shuffle) = (fastrand::Rng::with_seed(1), Shuffle::new(ROWS));
+        shuffle.rows.fill_with(|| rng.usize(..ROWS));
+        shuffle
+            .lanes
+            .fill_with(|| Row(array_of(|_| rng.i16(0..LANES as i16))));
+        let from: [Row; ROWS] = array_of(|_| Row(array_of(|_| rng.i16(..))));
+        let mut expected = [Row::default(); ROWS];
+        shuffle.apply_plainly(&from, &mut expected);
+        crate::dsp::simd::at_each_level(|level| {
+            let mut moved = [Row::default(); ROWS];
+            shuffle.apply(&from, &mut moved);
+            assert!(moved == expected, "{level:?}");
+        });
+    }
 }

@@ -51,7 +51,7 @@ pub(crate) struct StreamOptions {
     /// Whether to find losses with their causes, other radios' faults, and test packets.
     pub(crate) explains: bool,
     /// Whether a block of zeros counts as failed, since the configuration's sizes are a guess.
-    pub(crate) doubts_zeros: bool,
+    pub(crate) fails_zero_blocks: bool,
     /// Whether a recording is held to the wall clock.
     pub(crate) keeps_pace: bool,
     /// The time of sample 0, until the radio has a clock of its own.
@@ -188,7 +188,7 @@ impl<'a> EventStream<'a> {
 
 impl Observer for EventStream<'_> {
     fn event(&mut self, timed: &TimedRecord, block: &[u8]) -> io::Result<()> {
-        let (timed, block) = match self.options.doubts_zeros {
+        let (timed, block) = match self.options.fails_zero_blocks {
             true => timed.without_zeros(block),
             false => (*timed, block),
         };

@@ -17,7 +17,7 @@ const SHED_INTERVAL: Duration = Duration::from_secs(1);
 /// The counts that mean that something was given up.
 const LOSSES: [Count; 13] = [
     Count::SamplesLost,
-    Count::SalvageShed,
+    Count::SecondPassShed,
     Count::PayloadsShed,
     Count::RssiShed,
     Count::SearchShed,
@@ -136,7 +136,7 @@ impl RadioMonitor {
             // The rest is the pipeline's ordinary way of keeping its deadlines, or in the summary.
             let is_grave = !matches!(
                 loss,
-                Count::SalvageShed
+                Count::SecondPassShed
                     | Count::PayloadsShed
                     | Count::RssiShed
                     | Count::SearchShed

@@ -133,28 +133,33 @@ fn meaning(c_init: u32, prb: usize, timing: FrameTiming) -> Option<Seed> {
     )
 }
 
-#[test]
-fn the_pilots_give_back_their_identity_time_and_place_despite_a_wrong_bit() {
-    use crate::nr::scrambling::dmrs_seed;
-    let (timing, solver) = (crate::nr::testing::example_plan().timing, SeedSolver::new());
-    let mut random = fastrand::Rng::with_seed(1);
-    for _ in 0..20 {
-        let seed = Seed {
-            scramble_id: random.u16(..),
-            slot: Slot(random.i64(0..20)),
-            symbol: random.usize(1..=8),
-            prb: random.usize(..=265),
-        };
-        let sequence = Sequence::new(
-            dmrs_seed(timing, seed.slot, seed.symbol, seed.scramble_id),
-            1650,
-        );
-        let cover = f64::from(random.u8(..3));
-        let mut pilots: Vec<_> = (0..30).map(|m| sequence.pilot(3 * seed.prb + m)).collect();
-        pilots[random.usize(..30)].re *= -0.2;
-        for (m, pilot) in pilots.iter_mut().enumerate() {
-            *pilot *= phasor(cover * m as f64 / 3.0);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pilots_give_back_their_identity_time_and_place_despite_a_wrong_bit() {
+        use crate::nr::scrambling::dmrs_seed;
+        let (timing, solver) = (crate::nr::testing::example_plan().timing, SeedSolver::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20 {
+            let seed = Seed {
+                scramble_id: random.u16(..),
+                slot: Slot(random.i64(0..20)),
+                symbol: random.usize(1..=8),
+                prb: random.usize(..=265),
+            };
+            let sequence = Sequence::new(
+                dmrs_seed(timing, seed.slot, seed.symbol, seed.scramble_id),
+                1650,
+            );
+            let cover = f64::from(random.u8(..3));
+            let mut pilots: Vec<_> = (0..30).map(|m| sequence.pilot(3 * seed.prb + m)).collect();
+            pilots[random.usize(..30)].re *= -0.2;
+            for (m, pilot) in pilots.iter_mut().enumerate() {
+                *pilot *= phasor(cover * m as f64 / 3.0);
+            }
+            assert_eq!(solver.solve(&pilots, timing), Some(seed));
         }
-        assert_eq!(solver.solve(&pilots, timing), Some(seed));
     }
 }

@@ -173,49 +173,56 @@ over_lanes!(
     }
 );
 
-#[test]
-fn the_kernels_equal_plain_complex_arithmetic() {
-    use crate::dsp::planar::Planar;
-    use crate::nr::scrambling::qpsk;
-    crate::dsp::simd::at_each_level(|_| {
-        let mut random = fastrand::Rng::with_seed(1);
-        let (mut aligned, mut points, mut sums) = (Elements::new(), Elements::new(), EMPTY);
-        for (prbs, cover) in [(25, 0), (10, 1), (12, 2), (20, 1), (15, 2)] {
-            let quads = QUADS_PER_PRB * prbs;
-            let (width, mut grid) = (QUAD * quads, Planar::zeroed(3 * QUAD * quads));
-            let mut value = || Complex32::new(random.f32() - 0.5, random.f32() - 0.5);
-            (0..3 * width).for_each(|k| grid.get_mut(0..3 * width).set(k, value()));
-            let channel: Vec<_> = (0..prbs).map(|_| value()).collect();
-            let (step, delay) = (value(), 0.1 * value().re);
-            let rows = [0, 1, 2].map(|l| grid.get(l * width..(l + 1) * width));
-            let dmrs = [7, 8, 9].map(|seed| Sequence::new(seed, 400));
-            let reading = Reading {
-                dmrs: &dmrs,
-                first_quad: 33,
-                cover,
-                delay,
-            };
-            align(&rows, reading, &mut aligned);
-            (0..2).for_each(|antenna| weigh(&aligned.0, &channel, step, antenna, &mut points));
-            for (l, row) in rows.into_iter().enumerate() {
-                let bits: Vec<u8> = (0..LEN).map(|_| random.u8(..)).collect();
-                let energy = despread(&mut aligned.0[l], quads, &bits, &mut sums);
-                assert!((energy - row.iter().map(|y| y.norm_sqr()).sum::<f32>()).abs() < 1e-2);
-                for m in 0..quads {
-                    let at = |k| row.at(4 * m + k) * phasor(f64::from(delay) * (4 * m + k) as f64);
-                    let pilot = dmrs[l].pilot(33 + m) * phasor(f64::from(cover) * m as f64 / 3.0);
-                    let mut sum = at(PILOT) * pilot.conj();
-                    for (n, k) in DATA.into_iter().enumerate() {
-                        let point = 2.0 * at(k) * (channel[m / 3] * step.powu(l as u32)).conj();
-                        let first = BITS_PER_QUAD * (l * quads + m) + 2 * n;
-                        let [re, im] = [0, 1].map(|i| Place::new(first + i, quads, i as u8));
-                        let soft = Complex32::new(points.soft_bit(re), -points.soft_bit(im));
-                        assert!((soft - point).norm() < 1e-4);
-                        sum += at(k) * qpsk(&[0, 1].map(|i| bits[m] >> (2 * n + i) & 1)).conj();
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernels_equal_plain_complex_arithmetic() {
+        use crate::dsp::planar::Planar;
+        use crate::nr::scrambling::qpsk;
+        crate::dsp::simd::at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            let (mut aligned, mut points, mut sums) = (Elements::new(), Elements::new(), EMPTY);
+            for (prbs, cover) in [(25, 0), (10, 1), (12, 2), (20, 1), (15, 2)] {
+                let quads = QUADS_PER_PRB * prbs;
+                let (width, mut grid) = (QUAD * quads, Planar::zeroed(3 * QUAD * quads));
+                let mut value = || Complex32::new(random.f32() - 0.5, random.f32() - 0.5);
+                (0..3 * width).for_each(|k| grid.get_mut(0..3 * width).set(k, value()));
+                let channel: Vec<_> = (0..prbs).map(|_| value()).collect();
+                let (step, delay) = (value(), 0.1 * value().re);
+                let rows = [0, 1, 2].map(|l| grid.get(l * width..(l + 1) * width));
+                let dmrs = [7, 8, 9].map(|seed| Sequence::new(seed, 400));
+                let reading = Reading {
+                    dmrs: &dmrs,
+                    first_quad: 33,
+                    cover,
+                    delay,
+                };
+                align(&rows, reading, &mut aligned);
+                (0..2).for_each(|antenna| weigh(&aligned.0, &channel, step, antenna, &mut points));
+                for (l, row) in rows.into_iter().enumerate() {
+                    let bits: Vec<u8> = (0..LEN).map(|_| random.u8(..)).collect();
+                    let energy = despread(&mut aligned.0[l], quads, &bits, &mut sums);
+                    assert!((energy - row.iter().map(|y| y.norm_sqr()).sum::<f32>()).abs() < 1e-2);
+                    for m in 0..quads {
+                        let at =
+                            |k| row.at(4 * m + k) * phasor(f64::from(delay) * (4 * m + k) as f64);
+                        let pilot =
+                            dmrs[l].pilot(33 + m) * phasor(f64::from(cover) * m as f64 / 3.0);
+                        let mut sum = at(PILOT) * pilot.conj();
+                        for (n, k) in DATA.into_iter().enumerate() {
+                            let point = 2.0 * at(k) * (channel[m / 3] * step.powu(l as u32)).conj();
+                            let first = BITS_PER_QUAD * (l * quads + m) + 2 * n;
+                            let [re, im] = [0, 1].map(|i| Place::new(first + i, quads, i as u8));
+                            let soft = Complex32::new(points.soft_bit(re), -points.soft_bit(im));
+                            assert!((soft - point).norm() < 1e-4);
+                            sum += at(k) * qpsk(&[0, 1].map(|i| bits[m] >> (2 * n + i) & 1)).conj();
+                        }
+                        assert!((split(&sums, quads).at(m) - sum).norm() < 1e-4);
                     }
-                    assert!((split(&sums, quads).at(m) - sum).norm() < 1e-4);
                 }
             }
-        }
-    });
+        });
+    }
 }

@@ -53,24 +53,29 @@ impl Encoder {
     }
 }
 
-#[test]
-fn the_worked_example_has_these_bits_and_pilots() {
-    use crate::nr::sci;
-    use crate::nr::testing::{example_plan, example_pssch, hex_of_bits};
-    let plan = example_plan();
-    let control = Control {
-        subchannel: 1,
-        cover: 0,
-        message: sci::emit_sci1(&plan.config.pools[0], &example_pssch().sci1),
-    };
-    let mut grid = TransmitGrid::new(plan.config.carrier, plan.timing, 1);
-    Encoder::new().transmit(&plan.pools[0].pscch, Slot(325), control, 1.0, &mut grid);
-    let row = &grid.row(0, 1)[120..];
-    let hex = |is_pilot: bool, bits: usize| {
-        let elements = (0..).filter(|k| (k % 4 == 1) == is_pilot).map(|k| row[k]);
-        let signs = elements.flat_map(|point| [point.re < 0.0, point.im < 0.0].map(u8::from));
-        hex_of_bits(&signs.take(bits).collect::<Vec<_>>())
-    };
-    assert_eq!(hex(false, 64), "c3082ad537211764");
-    assert_eq!(hex(true, 16), "7b2a");
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_worked_example_has_these_bits_and_pilots() {
+        use crate::nr::sci;
+        use crate::nr::testing::{example_plan, example_pssch, hex_of_bits};
+        let plan = example_plan();
+        let control = Control {
+            subchannel: 1,
+            cover: 0,
+            message: sci::emit_sci1(&plan.config.pools[0], &example_pssch().sci1),
+        };
+        let mut grid = TransmitGrid::new(plan.config.carrier, plan.timing, 1);
+        Encoder::new().transmit(&plan.pools[0].pscch, Slot(325), control, 1.0, &mut grid);
+        let row = &grid.row(0, 1)[120..];
+        let hex = |is_pilot: bool, bits: usize| {
+            let elements = (0..).filter(|k| (k % 4 == 1) == is_pilot).map(|k| row[k]);
+            let signs = elements.flat_map(|point| [point.re < 0.0, point.im < 0.0].map(u8::from));
+            hex_of_bits(&signs.take(bits).collect::<Vec<_>>())
+        };
+        assert_eq!(hex(false, 64), "c3082ad537211764");
+        assert_eq!(hex(true, 16), "7b2a");
+    }
 }

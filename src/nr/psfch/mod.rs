@@ -78,49 +78,54 @@ pub(super) fn transmit(plan: &Plan, slot: Slot, psfch: Psfch, gain: f32, grid: &
     }
 }
 
-#[test]
-fn the_hop_has_the_worked_values() {
-    let plan = super::testing::example_plan();
-    let mut config = plan.config.pools[0].psfch.clone().unwrap();
-    assert_eq!(hop(plan.timing, config.hop_id, Slot(328), 12), 128);
-    config.hop_id = 37;
-    assert_eq!(hop(plan.timing, config.hop_id, Slot(328), 12), 78);
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn structure_8_psfch_group_fixed_by_hop_id() {
-    let plan = super::testing::example_plan();
-    let mut config = plan.config.pools[0].psfch.clone().unwrap();
-    config.hop_id = 37;
-    assert_eq!(fixed_group(&config), Some(7));
-    // In every slot it is group 7 with a cyclic shift, whose steps are all alike.
-    for slot in (0..20).map(Slot) {
-        let (sent, base) = (sequence(&plan, &config, slot, Some(7), 0), base_sequence(7));
-        let turn = |n: usize| sent[n] * base[n].conj();
-        assert!((1..LEN).all(|n| (turn(n) - turn(n - 1) * turn(1)).norm() < 1e-4));
+    #[test]
+    fn the_hop_has_the_worked_values() {
+        let plan = crate::nr::testing::example_plan();
+        let mut config = plan.config.pools[0].psfch.clone().unwrap();
+        assert_eq!(hop(plan.timing, config.hop_id, Slot(328), 12), 128);
+        config.hop_id = 37;
+        assert_eq!(hop(plan.timing, config.hop_id, Slot(328), 12), 78);
     }
-}
 
-#[test]
-fn psfch_1_ack_and_nack_shifts() {
-    let plan = super::testing::example_plan();
-    let [nack, ack] = [false, true].map(|ack| {
-        let mut grid = TransmitGrid::new(plan.config.carrier, plan.timing, 1);
-        transmit(
-            &plan,
-            Slot(328),
-            Psfch {
-                ack,
-                ..Psfch::default()
-            },
-            1.0,
-            &mut grid,
-        );
-        grid.row(0, 12)[..LEN].to_vec()
-    });
-    // The hop there is 128, or 8 twelfths of a turn, and a shift of 6 negates every other element.
-    for (n, base) in base_sequence(0).into_iter().enumerate() {
-        assert!((nack[n] - base * phasor(8.0 * n as f64 / 12.0)).norm() < 1e-4);
-        assert!((ack[n] - nack[n] * [1.0, -1.0][n % 2]).norm() < 1e-4);
+    #[test]
+    fn structure_8_psfch_group_fixed_by_hop_id() {
+        let plan = crate::nr::testing::example_plan();
+        let mut config = plan.config.pools[0].psfch.clone().unwrap();
+        config.hop_id = 37;
+        assert_eq!(fixed_group(&config), Some(7));
+        // In every slot it is group 7 with a cyclic shift, whose steps are all alike.
+        for slot in (0..20).map(Slot) {
+            let (sent, base) = (sequence(&plan, &config, slot, Some(7), 0), base_sequence(7));
+            let turn = |n: usize| sent[n] * base[n].conj();
+            assert!((1..LEN).all(|n| (turn(n) - turn(n - 1) * turn(1)).norm() < 1e-4));
+        }
+    }
+
+    #[test]
+    fn psfch_1_ack_and_nack_shifts() {
+        let plan = crate::nr::testing::example_plan();
+        let [nack, ack] = [false, true].map(|ack| {
+            let mut grid = TransmitGrid::new(plan.config.carrier, plan.timing, 1);
+            transmit(
+                &plan,
+                Slot(328),
+                Psfch {
+                    ack,
+                    ..Psfch::default()
+                },
+                1.0,
+                &mut grid,
+            );
+            grid.row(0, 12)[..LEN].to_vec()
+        });
+        // The hop there is 128, or 8 twelfths of a turn, and a shift of 6 negates every other element.
+        for (n, base) in base_sequence(0).into_iter().enumerate() {
+            assert!((nack[n] - base * phasor(8.0 * n as f64 / 12.0)).norm() < 1e-4);
+            assert!((ack[n] - nack[n] * [1.0, -1.0][n % 2]).norm() < 1e-4);
+        }
     }
 }

@@ -145,19 +145,24 @@ over_lanes!(
     }
 );
 
-#[test]
-fn a_steady_channel_is_averaged_and_a_changing_one_is_followed() {
-    let plan = |correlation: f32, radians: f32| {
-        let step = Some((8, Complex32::from_polar(correlation, 8.0 * radians)));
-        let change = Change { step, error: 1e-4 };
-        change.interpolation(&[2, 10], change.rotation_near(0.4))
-    };
-    // Half a radian a symbol is more than half a turn between the two.
-    let steady = plan(1.0, 0.5);
-    for (weight, radians) in steady.weights(4).iter().zip([1.0, -3.0]) {
-        assert!((weight - Complex32::from_polar(0.5, radians)).norm() < 1e-2);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_steady_channel_is_averaged_and_a_changing_one_is_followed() {
+        let plan = |correlation: f32, radians: f32| {
+            let step = Some((8, Complex32::from_polar(correlation, 8.0 * radians)));
+            let change = Change { step, error: 1e-4 };
+            change.interpolation(&[2, 10], change.rotation_near(0.4))
+        };
+        // Half a radian a symbol is more than half a turn between the two.
+        let steady = plan(1.0, 0.5);
+        for (weight, radians) in steady.weights(4).iter().zip([1.0, -3.0]) {
+            assert!((weight - Complex32::from_polar(0.5, radians)).norm() < 1e-2);
+        }
+        let changing = plan(0.9, 0.5);
+        assert!((changing.weights(4)[0].norm() - 0.76).abs() < 0.02);
+        assert!(changing.doubts[2] < 2e-4 && changing.doubts[6] > 1e-3 && steady.doubts[6] < 1e-4);
     }
-    let changing = plan(0.9, 0.5);
-    assert!((changing.weights(4)[0].norm() - 0.76).abs() < 0.02);
-    assert!(changing.doubts[2] < 2e-4 && changing.doubts[6] > 1e-3 && steady.doubts[6] < 1e-4);
 }

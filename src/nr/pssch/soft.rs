@@ -169,61 +169,69 @@ fn expected_error<V: lanes::Lanes, const DEPTH: usize>(step: f32, point: [V; 2],
     errors[0] / totals[0] + errors[1] / totals[1]
 }
 
-#[test]
-fn the_error_vector_is_the_plain_mean_over_all_candidates() {
-    crate::dsp::simd::at_each_level(|_| {
-        let mut random = fastrand::Rng::with_seed(1);
-        for trial in 0..200 {
-            use Modulation::*;
-            let modulation = [Qpsk, Qam16, Qam64, Qam256][trial % 4];
-            let (count, snr) = (random.usize(16..3000), 10f32.powf(5.0 * random.f32()));
-            let axis = Axis::new(modulation);
-            let levels = &axis.levels[..1 << axis.depth];
-            let weight: Vec<f32> = (0..count).map(|_| 0.1 + random.f32()).collect();
-            let mut value = |weight: &f32| {
-                let noise = 3.0 * (random.f32() - 0.5) / (weight * snr).sqrt();
-                weight * (levels[random.usize(..levels.len())] + noise)
-            };
-            let [re, im] = [0, 1].map(|_| Vec::from_iter(weight.iter().map(&mut value)));
-            let (mut errors, mut total) = (0.0, 0.0);
-            for j in sample(count).flat_map(|first| first..first + LANES) {
-                for value in [re[j], im[j]] {
-                    let error = |level: &f32| snr * weight[j] * (value / weight[j] - level).powi(2);
-                    let all = || levels.iter().map(error);
-                    errors += all().map(|error| error * (-error).exp()).sum::<f32>()
-                        / all().map(|error| (-error).exp()).sum::<f32>();
-                }
-                total += snr * weight[j];
-            }
-            let (re, im, weight) = (&re[..], &im[..], &weight[..]);
-            let measured = error_power(modulation, WeightedPoints { re, im, weight }, snr).unwrap();
-            assert!(
-                (measured * total / errors - 1.0).abs() < 0.03,
-                "{modulation:?} {snr}"
-            );
-        }
-    });
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn the_error_vector_is_the_noise_even_where_decisions_are_often_wrong() {
-    use crate::dsp::channel::Noise;
-    use crate::dsp::{Complex32, decibels};
-    let mut random = fastrand::Rng::with_seed(1);
-    for (modulation, snr_db) in [
-        (Modulation::Qpsk, -2.0),
-        (Modulation::Qam16, 5.0),
-        (Modulation::Qam64, 11.0),
-        (Modulation::Qam256, 45.0),
-    ] {
-        let snr = 10f32.powf(snr_db / 10.0);
-        let mut points: Vec<Complex32> = (0..40_000)
-            .map(|_| modulation.constellation()[random.usize(..256)])
-            .collect();
-        Noise::new(2).add(&mut points, 1.0 / snr);
-        let (re, im): (Vec<_>, Vec<_>) = points.iter().map(|point| (point.re, point.im)).unzip();
-        let (re, im, weight) = (&re[..], &im[..], &[1.0; 40_000][..]);
-        let measured = error_power(modulation, WeightedPoints { re, im, weight }, snr).unwrap();
-        assert!((decibels(measured) + snr_db).abs() < 0.4, "{modulation:?}");
+    #[test]
+    fn the_error_vector_is_the_plain_mean_over_all_candidates() {
+        crate::dsp::simd::at_each_level(|_| {
+            let mut random = fastrand::Rng::with_seed(1);
+            for trial in 0..200 {
+                use Modulation::*;
+                let modulation = [Qpsk, Qam16, Qam64, Qam256][trial % 4];
+                let (count, snr) = (random.usize(16..3000), 10f32.powf(5.0 * random.f32()));
+                let axis = Axis::new(modulation);
+                let levels = &axis.levels[..1 << axis.depth];
+                let weight: Vec<f32> = (0..count).map(|_| 0.1 + random.f32()).collect();
+                let mut value = |weight: &f32| {
+                    let noise = 3.0 * (random.f32() - 0.5) / (weight * snr).sqrt();
+                    weight * (levels[random.usize(..levels.len())] + noise)
+                };
+                let [re, im] = [0, 1].map(|_| Vec::from_iter(weight.iter().map(&mut value)));
+                let (mut errors, mut total) = (0.0, 0.0);
+                for j in sample(count).flat_map(|first| first..first + LANES) {
+                    for value in [re[j], im[j]] {
+                        let error =
+                            |level: &f32| snr * weight[j] * (value / weight[j] - level).powi(2);
+                        let all = || levels.iter().map(error);
+                        errors += all().map(|error| error * (-error).exp()).sum::<f32>()
+                            / all().map(|error| (-error).exp()).sum::<f32>();
+                    }
+                    total += snr * weight[j];
+                }
+                let (re, im, weight) = (&re[..], &im[..], &weight[..]);
+                let measured =
+                    error_power(modulation, WeightedPoints { re, im, weight }, snr).unwrap();
+                assert!(
+                    (measured * total / errors - 1.0).abs() < 0.03,
+                    "{modulation:?} {snr}"
+                );
+            }
+        });
+    }
+
+    #[test]
+    fn the_error_vector_is_the_noise_even_where_decisions_are_often_wrong() {
+        use crate::dsp::channel::Noise;
+        use crate::dsp::{Complex32, decibels};
+        let mut random = fastrand::Rng::with_seed(1);
+        for (modulation, snr_db) in [
+            (Modulation::Qpsk, -2.0),
+            (Modulation::Qam16, 5.0),
+            (Modulation::Qam64, 11.0),
+            (Modulation::Qam256, 45.0),
+        ] {
+            let snr = 10f32.powf(snr_db / 10.0);
+            let mut points: Vec<Complex32> = (0..40_000)
+                .map(|_| modulation.constellation()[random.usize(..256)])
+                .collect();
+            Noise::new(2).add(&mut points, 1.0 / snr);
+            let (re, im): (Vec<_>, Vec<_>) =
+                points.iter().map(|point| (point.re, point.im)).unzip();
+            let (re, im, weight) = (&re[..], &im[..], &[1.0; 40_000][..]);
+            let measured = error_power(modulation, WeightedPoints { re, im, weight }, snr).unwrap();
+            assert!((decibels(measured) + snr_db).abs() < 0.4, "{modulation:?}");
+        }
     }
 }

@@ -270,47 +270,52 @@ impl<'a> Mapping<'a> {
     }
 }
 
-#[test]
-fn the_worked_example_has_these_scrambled_bits() {
-    use crate::nr::testing::{example_plan, example_pssch, hex_of_bits};
-    let (plan, pssch) = (example_plan(), example_pssch());
-    let pool = &plan.config.pools[0];
-    let layout = Layout::new(
-        &plan.config,
-        pool,
-        1,
-        sci::emit_sci1(pool, &pssch.sci1),
-        false,
-    )
-    .unwrap();
-    let payload: Vec<u8> = (0..388).map(|i| i as u8).collect();
-    let mut transmitter = Transmitter::new(plan.config.carrier);
-    let starts = [
-        "12c74906df571d9f",
-        "49e689207f45fcbe",
-        "473fd2136a9e1080",
-        "744970153ed066db",
-    ];
-    for (rv, start) in (0..).zip(starts) {
-        transmitter.encode(
-            &plan,
-            &layout,
-            &Sci2 {
-                rv,
-                ..pssch.sci2.unwrap()
-            },
-            &payload,
-        );
-        let points = transmitter.points[..16].iter();
-        let bits: Vec<u8> = points
-            .flat_map(|point| [0, 1, 2, 3].map(|i| point >> i & 1))
-            .collect();
-        assert_eq!(hex_of_bits(&bits), start);
-        if rv == 0 {
-            assert_eq!(
-                hex_of_bits(&transmitter.sci2_bits[..64]),
-                "7fed4955f9588230"
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_worked_example_has_these_scrambled_bits() {
+        use crate::nr::testing::{example_plan, example_pssch, hex_of_bits};
+        let (plan, pssch) = (example_plan(), example_pssch());
+        let pool = &plan.config.pools[0];
+        let layout = Layout::new(
+            &plan.config,
+            pool,
+            1,
+            sci::emit_sci1(pool, &pssch.sci1),
+            false,
+        )
+        .unwrap();
+        let payload: Vec<u8> = (0..388).map(|i| i as u8).collect();
+        let mut transmitter = Transmitter::new(plan.config.carrier);
+        let starts = [
+            "12c74906df571d9f",
+            "49e689207f45fcbe",
+            "473fd2136a9e1080",
+            "744970153ed066db",
+        ];
+        for (rv, start) in (0..).zip(starts) {
+            transmitter.encode(
+                &plan,
+                &layout,
+                &Sci2 {
+                    rv,
+                    ..pssch.sci2.unwrap()
+                },
+                &payload,
             );
+            let points = transmitter.points[..16].iter();
+            let bits: Vec<u8> = points
+                .flat_map(|point| [0, 1, 2, 3].map(|i| point >> i & 1))
+                .collect();
+            assert_eq!(hex_of_bits(&bits), start);
+            if rv == 0 {
+                assert_eq!(
+                    hex_of_bits(&transmitter.sci2_bits[..64]),
+                    "7fed4955f9588230"
+                );
+            }
         }
     }
 }

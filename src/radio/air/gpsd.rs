@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::motion::Itinerary;
+use super::motion::Trajectory;
 
 /// The time between reports, in the air's time.
 const INTERVAL_S: f64 = 0.1;
@@ -17,13 +17,13 @@ const VERSION: &[u8] =
 /// A gpsd that reports to every client, whether or not that has asked.
 pub(super) struct Gpsd {
     pub(super) server_socket: TcpListener,
-    itinerary: Itinerary,
+    itinerary: Trajectory,
     clients: Vec<TcpStream>,
     next_s: f64,
 }
 
 impl Gpsd {
-    pub(super) fn bind(address: SocketAddr, itinerary: Itinerary) -> io::Result<Self> {
+    pub(super) fn bind(address: SocketAddr, itinerary: Trajectory) -> io::Result<Self> {
         let server_socket = TcpListener::bind(address)?;
         server_socket.set_nonblocking(true)?;
         Ok(Self {

@@ -91,7 +91,7 @@ enum Mixer {
 
 /// The time of flight between moving nodes, as the last resampling stage applies it.
 #[derive(Default)]
-struct Flight {
+struct PropagationDelay {
     /// The rate of that stage's input.
     rate_hz: f64,
     /// The time of flight is given at the receiver's sample `first`, with its growth for each
@@ -104,7 +104,7 @@ struct Flight {
 pub(super) struct AirLink {
     /// The fixed delay of the settings.
     delay_s: f64,
-    flight: Flight,
+    flight: PropagationDelay,
     /// The sender's index of the first stage's input 0.
     shift: i64,
     /// From the sender's samples to the receiver's. Equal clocks on a clear path need none.
@@ -196,9 +196,9 @@ impl AirLink {
         let longest = lengths.fold(block_len, usize::max);
         Some(Self {
             delay_s: settings.delay_s,
-            flight: Flight {
+            flight: PropagationDelay {
                 rate_hz,
-                ..Flight::default()
+                ..PropagationDelay::default()
             },
             shift: shift as i64,
             stages,
@@ -231,7 +231,7 @@ impl AirLink {
             (applied_s - start_s) * old.rate_hz,
             (old.per_sample_s - per_sample_s) * old.rate_hz,
         );
-        self.flight = Flight {
+        self.flight = PropagationDelay {
             rate_hz: old.rate_hz,
             first: heard.start,
             seconds: start_s,
@@ -300,62 +300,67 @@ vectorised! {
     }
 }
 
-#[test]
-fn the_delay_between_moving_nodes_is_their_time_of_flight() {
-    use super::motion::Itinerary;
-    let station = |sample_rate_hz| Station {
-        id: 0,
-        name: String::new(),
-        start_s: 0.0,
-        sample_rate_hz,
-        carrier_hz: 5.9e9,
-        bandwidth_hz: 4e6,
-        full_duplex: false,
-    };
-    // 0.009 degrees of latitude are 1,000.8 m, which light takes 3.338 µs for.
-    let ends = [
-        vec![(0.0, 48.0, 11.0)],
-        vec![(0.0, 48.0, 11.0), (10.0, 48.009, 11.0), (20.0, 48.0, 11.0)],
-    ];
-    let route = Route {
-        settings: LinkSettings {
-            delay_s: 1e-6,
-            ..LinkSettings::default()
-        },
-        cfo_hz: 0.0,
-        motion: Some(Motion {
-            ends: ends.map(|it| Itinerary::try_from(it).unwrap()),
-            exponent: 2.0,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_delay_between_moving_nodes_is_their_time_of_flight() {
+        use crate::radio::air::motion::Trajectory;
+        let station = |sample_rate_hz| Station {
+            id: 0,
+            name: String::new(),
+            start_s: 0.0,
+            sample_rate_hz,
             carrier_hz: 5.9e9,
-        }),
-        seed: 1,
-    };
-    for [from_hz, to_hz] in [[7.68e6, 7.68e6], [7.68e6, 15.36e6], [15.36e6, 7.68e6]] {
-        let mut link =
-            AirLink::new(route.clone(), [&station(from_hz), &station(to_hz)], 4096).unwrap();
-        for (time_s, flight_us) in [(0.0, 0.0), (5.0, 1.669), (10.0, 3.338), (17.5, 0.8345)] {
-            // A smooth pulse is sent 100 µs into the block, and its centre is found again.
-            let first = (time_s * to_hz) as i64;
-            link.follow_motion(first..first + 4096);
-            link.carry(first..first + 4096, |start, sent| {
-                for (n, sample) in (start..).zip(sent) {
-                    let us = (n as f64 / from_hz - time_s) * 1e6 - 100.0;
-                    *sample = Complex32::from((-us * us / 2.0).exp() as f32);
-                }
-                true
-            });
-            let mut heard = vec![Complex32::ZERO; 4096];
-            link.add_to(&mut heard, first);
-            let powers = || heard.iter().map(|it| f64::from(it.norm_sqr()));
-            let moment: f64 = powers()
-                .zip(0..)
-                .map(|(power, n)| power * f64::from(n))
-                .sum();
-            let late_us = moment / powers().sum::<f64>() / to_hz * 1e6 - 100.0;
-            assert!(
-                (late_us - 1.0 - flight_us).abs() < 0.002,
-                "{late_us} at {time_s}"
-            );
+            bandwidth_hz: 4e6,
+            full_duplex: false,
+        };
+        // 0.009 degrees of latitude are 1,000.8 m, which light takes 3.338 µs for.
+        let ends = [
+            vec![(0.0, 48.0, 11.0)],
+            vec![(0.0, 48.0, 11.0), (10.0, 48.009, 11.0), (20.0, 48.0, 11.0)],
+        ];
+        let route = Route {
+            settings: LinkSettings {
+                delay_s: 1e-6,
+                ..LinkSettings::default()
+            },
+            cfo_hz: 0.0,
+            motion: Some(Motion {
+                ends: ends.map(|it| Trajectory::try_from(it).unwrap()),
+                exponent: 2.0,
+                carrier_hz: 5.9e9,
+            }),
+            seed: 1,
+        };
+        for [from_hz, to_hz] in [[7.68e6, 7.68e6], [7.68e6, 15.36e6], [15.36e6, 7.68e6]] {
+            let mut link =
+                AirLink::new(route.clone(), [&station(from_hz), &station(to_hz)], 4096).unwrap();
+            for (time_s, flight_us) in [(0.0, 0.0), (5.0, 1.669), (10.0, 3.338), (17.5, 0.8345)] {
+                // A smooth pulse is sent 100 µs into the block, and its centre is found again.
+                let first = (time_s * to_hz) as i64;
+                link.follow_motion(first..first + 4096);
+                link.carry(first..first + 4096, |start, sent| {
+                    for (n, sample) in (start..).zip(sent) {
+                        let us = (n as f64 / from_hz - time_s) * 1e6 - 100.0;
+                        *sample = Complex32::from((-us * us / 2.0).exp() as f32);
+                    }
+                    true
+                });
+                let mut heard = vec![Complex32::ZERO; 4096];
+                link.add_to(&mut heard, first);
+                let powers = || heard.iter().map(|it| f64::from(it.norm_sqr()));
+                let moment: f64 = powers()
+                    .zip(0..)
+                    .map(|(power, n)| power * f64::from(n))
+                    .sum();
+                let late_us = moment / powers().sum::<f64>() / to_hz * 1e6 - 100.0;
+                assert!(
+                    (late_us - 1.0 - flight_us).abs() < 0.002,
+                    "{late_us} at {time_s}"
+                );
+            }
         }
     }
 }

@@ -19,9 +19,9 @@ type Waypoint = (f64, f64, f64);
 /// Straight lines at steady speed between waypoints. Before the first and after the last, it stands.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "Vec<Waypoint>")]
-pub(super) struct Itinerary(Arc<[(f64, Position)]>);
+pub(super) struct Trajectory(Arc<[(f64, Position)]>);
 
-impl TryFrom<Vec<Waypoint>> for Itinerary {
+impl TryFrom<Vec<Waypoint>> for Trajectory {
     type Error = &'static str;
 
     fn try_from(waypoints: Vec<Waypoint>) -> Result<Self, Self::Error> {
@@ -40,7 +40,7 @@ impl TryFrom<Vec<Waypoint>> for Itinerary {
     }
 }
 
-impl Itinerary {
+impl Trajectory {
     pub(super) fn at(&self, time_s: f64) -> Position {
         let next = self.0.partition_point(|it| it.0 <= time_s);
         let ((from_s, from), (to_s, to)) = (
@@ -62,7 +62,7 @@ impl Itinerary {
 /// The way between two nodes that both have a route.
 #[derive(Clone, Debug)]
 pub(super) struct Motion {
-    pub(super) ends: [Itinerary; 2],
+    pub(super) ends: [Trajectory; 2],
     /// The loss grows by ten times this in dB for each decade of distance.
     pub(super) exponent: f64,
     pub(super) carrier_hz: f64,
@@ -90,26 +90,31 @@ impl Motion {
     }
 }
 
-#[test]
-fn free_space_and_doppler_are_those_of_the_textbook() {
-    let route = |waypoints: &[Waypoint]| Itinerary::try_from(waypoints.to_vec()).unwrap();
-    // 0.009 degrees of latitude are 1,001 m.
-    let motion = Motion {
-        ends: [
-            route(&[(0.0, 48.0, 11.0)]),
-            route(&[(5.0, 48.0, 11.0), (25.0, 48.009, 11.0)]),
-        ],
-        exponent: 2.0,
-        carrier_hz: 5.9e9,
-    };
-    assert!((motion.loss_db(30.0) - (32.45 + 20.0 * 5900_f64.log10())).abs() < 0.02);
-    assert!((motion.turns(11.0) - motion.turns(10.0) + 984.8).abs() < 0.5);
-    assert_eq!(
-        (
-            motion.distance_m(2.0),
-            motion.ends[1].at(30.0).speed_m_per_s
-        ),
-        (0.0, Some(0.0))
-    );
-    assert!(Itinerary::try_from(vec![(1.0, 48.0, 11.0), (1.0, 48.0, 11.0)]).is_err());
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn free_space_and_doppler_are_those_of_the_textbook() {
+        let route = |waypoints: &[Waypoint]| Trajectory::try_from(waypoints.to_vec()).unwrap();
+        // 0.009 degrees of latitude are 1,001 m.
+        let motion = Motion {
+            ends: [
+                route(&[(0.0, 48.0, 11.0)]),
+                route(&[(5.0, 48.0, 11.0), (25.0, 48.009, 11.0)]),
+            ],
+            exponent: 2.0,
+            carrier_hz: 5.9e9,
+        };
+        assert!((motion.loss_db(30.0) - (32.45 + 20.0 * 5900_f64.log10())).abs() < 0.02);
+        assert!((motion.turns(11.0) - motion.turns(10.0) + 984.8).abs() < 0.5);
+        assert_eq!(
+            (
+                motion.distance_m(2.0),
+                motion.ends[1].at(30.0).speed_m_per_s
+            ),
+            (0.0, Some(0.0))
+        );
+        assert!(Trajectory::try_from(vec![(1.0, 48.0, 11.0), (1.0, 48.0, 11.0)]).is_err());
+    }
 }

@@ -11,7 +11,7 @@ use strum::VariantArray;
 use super::LinkSettings;
 use super::gpsd::Gpsd;
 use super::link::Route;
-use super::motion::{Itinerary, Motion};
+use super::motion::{Motion, Trajectory};
 use super::station::Station;
 use super::wire::{CLOCK_PPM, Hello};
 use crate::dsp::channel::TdlProfile;
@@ -123,7 +123,7 @@ impl Propagation {
 struct NodeTable {
     name: String,
     clock_ppm: Option<f64>,
-    route: Option<Itinerary>,
+    route: Option<Trajectory>,
     /// Where the air serves its position.
     gpsd: Option<Address>,
 }

@@ -130,41 +130,46 @@ pub(crate) fn open_capture(
     Ok(Box::new(file))
 }
 
-#[test]
-fn a_tag_leaves_the_extension_last() {
-    for (path, expected) in [
-        ("a/drive.sigmf-meta", "a/drive-2.sigmf-meta"),
-        ("drive.cf32", "drive-2.cf32"),
-        ("drive.raw", "drive-2.raw"),
-        ("drive-5.9GHz", "drive-5.9GHz-2"),
-        ("drive.monday", "drive.monday-2"),
-    ] {
-        assert_eq!(tagged_recording(Path::new(path), "-2"), Path::new(expected));
-    }
-    assert_eq!(tagged(Path::new("a.pcapng"), "-2"), Path::new("a-2.pcapng"));
-    assert_eq!(tagged(Path::new("a-5.9G"), "-2"), Path::new("a-5.9G-2"));
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn captures_that_start_together_each_get_a_file_of_their_own() {
-    let folder = tempfile::tempdir().unwrap();
-    let (path, start) = (folder.path().join("a.pcapng"), std::sync::Barrier::new(8));
-    fs::write(&path, "").unwrap();
-    std::thread::scope(|scope| {
-        for number in 0..8 {
-            let (path, start) = (&path, &start);
-            scope.spawn(move || {
-                start.wait();
-                let mut capture = open_capture(path, &[]).unwrap();
-                start.wait();
-                capture.write_all(&[number]).unwrap();
-            });
+    #[test]
+    fn a_tag_leaves_the_extension_last() {
+        for (path, expected) in [
+            ("a/drive.sigmf-meta", "a/drive-2.sigmf-meta"),
+            ("drive.cf32", "drive-2.cf32"),
+            ("drive.raw", "drive-2.raw"),
+            ("drive-5.9GHz", "drive-5.9GHz-2"),
+            ("drive.monday", "drive.monday-2"),
+        ] {
+            assert_eq!(tagged_recording(Path::new(path), "-2"), Path::new(expected));
         }
-    });
-    let files = fs::read_dir(folder.path()).unwrap();
-    let mut contents: Vec<_> = files
-        .map(|file| fs::read(file.unwrap().path()).unwrap())
-        .collect();
-    contents.sort();
-    assert_eq!(contents, Vec::from_iter((0..8).map(|number| vec![number])));
+        assert_eq!(tagged(Path::new("a.pcapng"), "-2"), Path::new("a-2.pcapng"));
+        assert_eq!(tagged(Path::new("a-5.9G"), "-2"), Path::new("a-5.9G-2"));
+    }
+
+    #[test]
+    fn captures_that_start_together_each_get_a_file_of_their_own() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, start) = (folder.path().join("a.pcapng"), std::sync::Barrier::new(8));
+        fs::write(&path, "").unwrap();
+        std::thread::scope(|scope| {
+            for number in 0..8 {
+                let (path, start) = (&path, &start);
+                scope.spawn(move || {
+                    start.wait();
+                    let mut capture = open_capture(path, &[]).unwrap();
+                    start.wait();
+                    capture.write_all(&[number]).unwrap();
+                });
+            }
+        });
+        let files = fs::read_dir(folder.path()).unwrap();
+        let mut contents: Vec<_> = files
+            .map(|file| fs::read(file.unwrap().path()).unwrap())
+            .collect();
+        contents.sort();
+        assert_eq!(contents, Vec::from_iter((0..8).map(|number| vec![number])));
+    }
 }

@@ -56,13 +56,13 @@ impl<T> Swap<T> {
         *lock(&self.0) = item;
     }
 
-    /// `trade` takes the new worker, and gives the old one back.
-    pub(in crate::runtime) fn trade_with(&self, trade: impl FnOnce(T) -> T) {
+    /// `exchange` takes the new worker, and gives the old one back.
+    pub(in crate::runtime) fn trade_with(&self, exchange: impl FnOnce(T) -> T) {
         let mut place = lock(&self.0);
-        *place = place.take().map(trade);
+        *place = place.take().map(exchange);
     }
 
-    pub(in crate::runtime) fn trade(&self, current: &mut T) {
+    pub(in crate::runtime) fn exchange(&self, current: &mut T) {
         self.trade_with(|new| std::mem::replace(current, new));
     }
 }

@@ -70,15 +70,20 @@ impl<T> QueueReceiver<T> {
     }
 }
 
-#[test]
-fn items_cross_in_order_and_each_end_sees_the_other_go() {
-    let (mut sender, mut receiver) = queue(4);
-    let sending = std::thread::spawn(move || (0..100).all(|n| sender.send(n)));
-    assert!(std::iter::from_fn(|| receiver.receive_until(|| false)).eq(0..100));
-    assert!(sending.join().unwrap());
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    let (mut sender, receiver) = queue(1);
-    assert_eq!([1, 2].map(|n| sender.try_send(n)), [Ok(()), Err(2)]);
-    drop(receiver);
-    assert!(!sender.send(3));
+    #[test]
+    fn items_cross_in_order_and_each_end_sees_the_other_go() {
+        let (mut sender, mut receiver) = queue(4);
+        let sending = std::thread::spawn(move || (0..100).all(|n| sender.send(n)));
+        assert!(std::iter::from_fn(|| receiver.receive_until(|| false)).eq(0..100));
+        assert!(sending.join().unwrap());
+
+        let (mut sender, receiver) = queue(1);
+        assert_eq!([1, 2].map(|n| sender.try_send(n)), [Ok(()), Err(2)]);
+        drop(receiver);
+        assert!(!sender.send(3));
+    }
 }

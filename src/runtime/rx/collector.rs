@@ -68,7 +68,7 @@ impl Collector<'_> {
         };
         self.turn = (self.turn + 1) % self.decoders.len();
         if std::mem::replace(&mut self.generation, job.generation) != job.generation {
-            self.shared.changes.combiner.trade(&mut self.combiner);
+            self.shared.changes.combiner.exchange(&mut self.combiner);
             self.stack_driver.reconfigure();
         }
         self.discarding &= !matches!(job.notice, Some(Notice::Renumbered { .. }));

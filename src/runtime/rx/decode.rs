@@ -35,7 +35,7 @@ impl Stage for DecodeStage<'_> {
         };
         let (changes, meters) = (&self.shared.changes, &self.shared.meters);
         if std::mem::replace(&mut self.generation, job.generation) != job.generation {
-            changes.decoders[self.index].trade(&mut self.decoder);
+            changes.decoders[self.index].exchange(&mut self.decoder);
             changes.confirm();
         }
         job.report.clear();
@@ -72,7 +72,7 @@ impl Stage for DecodeStage<'_> {
             let shed = job.report.heard.iter().filter(|heard| heard.shed);
             meters.add(Count::PayloadsShed, shed.count() as u64);
             meters.add(Count::RssiShed, (wants_rssi && behind >= 2).into());
-            meters.add(Count::SalvageShed, was_rushed.get().into());
+            meters.add(Count::SecondPassShed, was_rushed.get().into());
             meters.add(Count::Slots, 1);
         }
         self.output.send(job);

@@ -1,11 +1,12 @@
 //! Changing the pools while running.
 //!
 //! The caller builds a new worker for each stage and leaves it here. Every job carries the
-//! generation that it was cut under, and a stage that sees a new one trades its worker for the
+//! generation that it was cut under, and a stage that sees a new one swaps its worker for the
 //! waiting one. The caller then frees the old ones.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Mutex, OnceLock};
+use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use super::params::PipelineParams;
@@ -45,10 +46,21 @@ pub(in crate::runtime) struct Changes {
     pub(in crate::runtime) first_slot: Swap<Option<Slot>>,
     /// Whether the pools that have come into force include one to send in.
     pub(in crate::runtime) has_transmit_pool: Mailbox<bool>,
-    /// The stages that have yet to trade.
+    /// The stages that have yet to swap.
     awaited: AtomicUsize,
-    pub(in crate::runtime) has_ended: AtomicBool,
+    /// The thread that runs the pipeline, once it has begun.
+    pub(super) runner: OnceLock<ThreadId>,
+    has_ended: AtomicBool,
     one_at_a_time: Mutex<()>,
+}
+
+/// Dropping this releases whoever waits for a change, even if the run ends in a panic.
+pub(in crate::runtime) struct Running<'a>(&'a Changes);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.has_ended.store(true, SeqCst);
+    }
 }
 
 impl Changes {
@@ -59,12 +71,17 @@ impl Changes {
         }
     }
 
-    /// Counts a trade. The front end, each decoder, and the last stage after them call this.
+    pub(in crate::runtime) fn begin_run(&self) -> Running<'_> {
+        self.runner.get_or_init(|| std::thread::current().id());
+        Running(self)
+    }
+
+    /// Counts a swap. The front end, each decoder, and the last stage after them call this.
     pub(in crate::runtime) fn confirm(&self) {
         self.awaited.fetch_sub(1, SeqCst);
     }
 
-    fn stock(&self, params: PipelineParams, phy: Option<&dyn Phy>, plan: Option<Plan>) {
+    fn set_workers(&self, params: PipelineParams, phy: Option<&dyn Phy>, plan: Option<Plan>) {
         let (antennas, max_cfo_hz) = (params.antennas, params.max_cfo_hz);
         self.searcher
             .set(phy.map(|phy| phy.searcher(antennas, max_cfo_hz)));
@@ -76,7 +93,7 @@ impl Changes {
         self.plan.set(plan);
     }
 
-    /// Stocks the new workers, posts the request, and waits until every stage has traded.
+    /// Leaves the new workers, posts the request, and waits until every stage has swapped.
     /// `samples` gives the radio's progress.
     pub(super) fn apply(
         &self,
@@ -91,7 +108,7 @@ impl Changes {
         if self.has_ended.load(SeqCst) {
             return Err(Ended);
         }
-        self.stock(params, Some(phy), Some(plan));
+        self.set_workers(params, Some(phy), Some(plan));
         self.first_slot.set(Some(None));
         self.is_urgent.store(false, SeqCst);
         self.awaited.store(self.decoders.len() + 2, SeqCst);
@@ -111,10 +128,10 @@ impl Changes {
             }
             std::thread::sleep(POLL);
         }
-        self.stock(params, None, None);
+        self.set_workers(params, None, None);
         self.has_transmit_pool.post(config.has_transmit_pool());
         let mut first_slot = None;
-        self.first_slot.trade(&mut first_slot);
+        self.first_slot.exchange(&mut first_slot);
         Ok(first_slot)
     }
 }

@@ -135,6 +135,11 @@ impl PipelineShared {
             .apply(self.params, config, phy, plan, at, || self.samples())
     }
 
+    /// The thread that runs the pipeline, once it has begun.
+    pub(crate) fn runner(&self) -> Option<std::thread::ThreadId> {
+        self.changes.runner.get().copied()
+    }
+
     pub(super) fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::SeqCst)
     }

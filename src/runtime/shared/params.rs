@@ -45,24 +45,29 @@ impl PipelineParams {
     }
 }
 
-#[test]
-fn the_lead_is_the_psfch_gap_unless_the_board_needs_longer() {
-    for (name, lead_s, slots) in [
-        ("n47-20mhz", 0.0, 2),
-        ("n47-20mhz", 0.5e-3, 2),
-        ("n47-20mhz", 1e-3, 3),
-        ("bench-5900mhz", 0.0, 3),
-        ("bench-5900mhz", 1e-3, 3),
-        ("lte-10mhz", 2e-3, 3),
-    ] {
-        let config = Config::built_in(name).unwrap();
-        let params = PipelineParams {
-            rates: Rates::usual(config.carrier()),
-            antennas: 1,
-            threads: 1,
-            max_cfo_hz: 0.0,
-            lead_s,
-        };
-        assert_eq!(params.lead_slots(&config), slots, "{name} {lead_s}");
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lead_is_the_psfch_gap_unless_the_board_needs_longer() {
+        for (name, lead_s, slots) in [
+            ("n47-20mhz", 0.0, 2),
+            ("n47-20mhz", 0.5e-3, 2),
+            ("n47-20mhz", 1e-3, 3),
+            ("bench-5900mhz", 0.0, 3),
+            ("bench-5900mhz", 1e-3, 3),
+            ("lte-10mhz", 2e-3, 3),
+        ] {
+            let config = Config::built_in(name).unwrap();
+            let params = PipelineParams {
+                rates: Rates::usual(config.carrier()),
+                antennas: 1,
+                threads: 1,
+                max_cfo_hz: 0.0,
+                lead_s,
+            };
+            assert_eq!(params.lead_slots(&config), slots, "{name} {lead_s}");
+        }
     }
 }

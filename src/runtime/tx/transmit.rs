@@ -119,7 +119,10 @@ impl Stage for TransmitStage<'_> {
                 self.port.commit(self.writer.rates.to_radio(sample) as u64)
             }
             TxCommand::Reconfigure => {
-                shared.changes.modulator.trade(&mut self.writer.modulator);
+                shared
+                    .changes
+                    .modulator
+                    .exchange(&mut self.writer.modulator);
                 shared.changes.confirm();
             }
         }

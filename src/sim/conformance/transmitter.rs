@@ -233,23 +233,28 @@ pub(crate) fn measure() -> Result<Vec<Figure>, String> {
     Ok(figures)
 }
 
-#[test]
-fn the_evm_is_that_of_the_noise_less_what_the_equaliser_absorbs() {
-    use crate::dsp::channel::Noise;
-    use crate::phy::FULL_CARRIER_AMPLITUDE;
-    // 20 dB in each element, which is 10 %. Fitted to M symbols, the equaliser leaves 1 - 1/M.
-    let power = FULL_CARRIER_AMPLITUDE.powi(2) * 1024.0 / 612.0 / 100.0;
-    let noisy = |samples: &mut [Complex32]| Noise::new(1).add(samples, power);
-    let [pscch, pssch] = evm_percent((4, 0), &noisy).unwrap().unwrap();
-    assert!((pscch - 7.07).abs() < 0.4, "{pscch}");
-    assert!((pssch - 9.56).abs() < 0.2, "{pssch}");
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    // An echo of half a prefix reaches the earlier FFT, though one in the middle would not see it.
-    let echoing = |samples: &mut [Complex32]| {
-        (36..samples.len())
-            .rev()
-            .for_each(|n| samples[n] += samples[n - 36] * 0.3);
-    };
-    let [_, pssch] = evm_percent((4, 0), &echoing).unwrap().unwrap();
-    assert!((3.0..7.0).contains(&pssch), "{pssch}");
+    #[test]
+    fn the_evm_is_that_of_the_noise_less_what_the_equaliser_absorbs() {
+        use crate::dsp::channel::Noise;
+        use crate::phy::FULL_CARRIER_AMPLITUDE;
+        // 20 dB in each element, which is 10 %. Fitted to M symbols, the equaliser leaves 1 - 1/M.
+        let power = FULL_CARRIER_AMPLITUDE.powi(2) * 1024.0 / 612.0 / 100.0;
+        let noisy = |samples: &mut [Complex32]| Noise::new(1).add(samples, power);
+        let [pscch, pssch] = evm_percent((4, 0), &noisy).unwrap().unwrap();
+        assert!((pscch - 7.07).abs() < 0.4, "{pscch}");
+        assert!((pssch - 9.56).abs() < 0.2, "{pssch}");
+
+        // An echo of half a prefix reaches the earlier FFT, though one in the middle would not see it.
+        let echoing = |samples: &mut [Complex32]| {
+            (36..samples.len())
+                .rev()
+                .for_each(|n| samples[n] += samples[n - 36] * 0.3);
+        };
+        let [_, pssch] = evm_percent((4, 0), &echoing).unwrap().unwrap();
+        assert!((3.0..7.0).contains(&pssch), "{pssch}");
+    }
 }

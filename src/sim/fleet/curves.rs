@@ -328,30 +328,35 @@ fn measure(link: &Link, metrics: [Metric; 3], fades: bool) -> Vec<(f64, Tally)> 
     points
 }
 
-#[test]
-fn quantiles_give_a_curve_back_with_its_floor() {
-    let tallies = [100, 60, 10, 5].map(|errors| {
-        let mut tally = Tally::default();
-        tally.count_many(Metric::Pssch, errors, 100);
-        tally
-    });
-    let points: Vec<_> = [0.0, 1.0, 2.0, 3.0].into_iter().zip(&tallies).collect();
-    let quantiles = Quantiles::new(&points, [Metric::Pssch; 3]);
-    for (snr_db, lost) in [
-        (-5.0, 1.0),
-        (0.5, 0.8),
-        (1.5, 0.35),
-        (2.0, 0.1),
-        (40.0, 0.05),
-    ] {
-        let count = quantiles
-            .0
-            .iter()
-            .filter(|it| it.block > linear(snr_db))
-            .count();
-        assert!(
-            (count as f32 / QUANTILES as f32 - lost).abs() < 0.002,
-            "{snr_db}"
-        );
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_give_a_curve_back_with_its_floor() {
+        let tallies = [100, 60, 10, 5].map(|errors| {
+            let mut tally = Tally::default();
+            tally.count_many(Metric::Pssch, errors, 100);
+            tally
+        });
+        let points: Vec<_> = [0.0, 1.0, 2.0, 3.0].into_iter().zip(&tallies).collect();
+        let quantiles = Quantiles::new(&points, [Metric::Pssch; 3]);
+        for (snr_db, lost) in [
+            (-5.0, 1.0),
+            (0.5, 0.8),
+            (1.5, 0.35),
+            (2.0, 0.1),
+            (40.0, 0.05),
+        ] {
+            let count = quantiles
+                .0
+                .iter()
+                .filter(|it| it.block > linear(snr_db))
+                .count();
+            assert!(
+                (count as f32 / QUANTILES as f32 - lost).abs() < 0.002,
+                "{snr_db}"
+            );
+        }
     }
 }

@@ -48,28 +48,33 @@ pub(super) fn add(
     }
 }
 
-#[test]
-fn five_subchannels_of_52_prbs_leak_the_worked_values() {
-    let nothing = decibels(0.0).round();
-    let by_victim = [
-        [nothing, -27.0, -31.5, -32.2, -25.0],
-        [-27.0, nothing, -27.0, -24.9, -29.1],
-        [-28.7, -25.8, nothing, -24.8, -28.7],
-        [-32.2, -24.9, -25.8, nothing, -27.0],
-        [-25.0, -29.1, -31.5, -27.0, nothing],
-    ];
-    for sender in 0..5 {
-        let mut leak = [0.0; 52];
-        add(
-            &mut leak,
-            Emission::Limit,
-            10 * sender..10 * sender + 10,
-            Modulation::Qam64,
-            1.0,
-        );
-        for (prbs, expected) in leak.chunks(10).zip(by_victim) {
-            let mean_db = decibels(prbs.iter().sum::<f32>() / 10.0);
-            assert_eq!((mean_db * 10.0).round() / 10.0, expected[sender]);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn five_subchannels_of_52_prbs_leak_the_worked_values() {
+        let nothing = decibels(0.0).round();
+        let by_victim = [
+            [nothing, -27.0, -31.5, -32.2, -25.0],
+            [-27.0, nothing, -27.0, -24.9, -29.1],
+            [-28.7, -25.8, nothing, -24.8, -28.7],
+            [-32.2, -24.9, -25.8, nothing, -27.0],
+            [-25.0, -29.1, -31.5, -27.0, nothing],
+        ];
+        for sender in 0..5 {
+            let mut leak = [0.0; 52];
+            add(
+                &mut leak,
+                Emission::Limit,
+                10 * sender..10 * sender + 10,
+                Modulation::Qam64,
+                1.0,
+            );
+            for (prbs, expected) in leak.chunks(10).zip(by_victim) {
+                let mean_db = decibels(prbs.iter().sum::<f32>() / 10.0);
+                assert_eq!((mean_db * 10.0).round() / 10.0, expected[sender]);
+            }
         }
     }
 }

@@ -121,45 +121,50 @@ impl PacketLog {
     }
 }
 
-#[test]
-fn a_lost_packet_has_the_cause_of_a_block_that_was_never_decoded() {
-    use Outcome::{Decoded, Interference, Sending, Weak};
-    let arrived = |block, outcome| Entry::Arrived {
-        to: 1,
-        block,
-        outcome,
-    };
-    for (entries, loss) in [
-        (vec![arrived(0, Sending), Entry::Received { to: 1 }], None),
-        (
-            vec![arrived(0, Weak), Entry::HeldBack],
-            Some(PacketLoss::HeldBack),
-        ),
-        (
-            vec![arrived(0, Sending), arrived(0, Weak)],
-            Some(PacketLoss::Weak),
-        ),
-        (
-            vec![
-                arrived(0, Decoded),
-                arrived(0, Sending),
-                arrived(1, Interference),
-            ],
-            Some(PacketLoss::Interference),
-        ),
-        (
-            vec![arrived(0, Weak), arrived(0, Decoded)],
-            Some(PacketLoss::Late),
-        ),
-    ] {
-        let (mut packet_log, mut bins) = (PacketLog::new(2), [Bin::default()]);
-        let (sender, made_at) = (0, Duration::ZERO);
-        for entry in [Entry::Made(vec![(1, 0)])].iter().chain(&entries) {
-            packet_log.enter(PacketId { sender, made_at }, entry);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lost_packet_has_the_cause_of_a_block_that_was_never_decoded() {
+        use Outcome::{Decoded, Interference, Sending, Weak};
+        let arrived = |block, outcome| Entry::Arrived {
+            to: 1,
+            block,
+            outcome,
+        };
+        for (entries, loss) in [
+            (vec![arrived(0, Sending), Entry::Received { to: 1 }], None),
+            (
+                vec![arrived(0, Weak), Entry::HeldBack],
+                Some(PacketLoss::HeldBack),
+            ),
+            (
+                vec![arrived(0, Sending), arrived(0, Weak)],
+                Some(PacketLoss::Weak),
+            ),
+            (
+                vec![
+                    arrived(0, Decoded),
+                    arrived(0, Sending),
+                    arrived(1, Interference),
+                ],
+                Some(PacketLoss::Interference),
+            ),
+            (
+                vec![arrived(0, Weak), arrived(0, Decoded)],
+                Some(PacketLoss::Late),
+            ),
+        ] {
+            let (mut packet_log, mut bins) = (PacketLog::new(2), [Bin::default()]);
+            let (sender, made_at) = (0, Duration::ZERO);
+            for entry in [Entry::Made(vec![(1, 0)])].iter().chain(&entries) {
+                packet_log.enter(PacketId { sender, made_at }, entry);
+            }
+            packet_log.settle(Duration::MAX, &mut bins);
+            let expected =
+                std::array::from_fn(|index| u64::from(loss.is_some_and(|it| it as usize == index)));
+            assert_eq!(bins[0].packet_losses, expected);
         }
-        packet_log.settle(Duration::MAX, &mut bins);
-        let expected =
-            std::array::from_fn(|index| u64::from(loss.is_some_and(|it| it as usize == index)));
-        assert_eq!(bins[0].packet_losses, expected);
     }
 }

@@ -20,7 +20,7 @@ fn line_of_sight(is_urban: bool, distance_m: f32) -> f32 {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Surroundings {
+enum Environment {
     Highway,
     Street,
     /// Houses are in the way.
@@ -28,11 +28,11 @@ enum Surroundings {
 }
 
 /// Table 6.2.1-1, from the logarithms of metres and of GHz.
-fn path_loss_db(surroundings: Surroundings, log_m: f32, log_ghz: f32) -> f32 {
+fn path_loss_db(surroundings: Environment, log_m: f32, log_ghz: f32) -> f32 {
     match surroundings {
-        Surroundings::Highway => 32.4 + 20.0 * log_m + 20.0 * log_ghz,
-        Surroundings::Street => 38.77 + 16.7 * log_m + 18.2 * log_ghz,
-        Surroundings::RoundTheCorner => 36.85 + 30.0 * log_m + 18.9 * log_ghz,
+        Environment::Highway => 32.4 + 20.0 * log_m + 20.0 * log_ghz,
+        Environment::Street => 38.77 + 16.7 * log_m + 18.2 * log_ghz,
+        Environment::RoundTheCorner => 36.85 + 30.0 * log_m + 18.9 * log_ghz,
     }
 }
 
@@ -146,12 +146,12 @@ impl Propagation<'_> {
         let loss_db = if self.settings.path_loss == PathLoss::WinnerB1 {
             winner_b1_db(log_m) + 3.0 * shadow
         } else if !self.road.share_a_street(a, b) {
-            path_loss_db(Surroundings::RoundTheCorner, log_m, self.log_ghz) + 4.0 * shadow
+            path_loss_db(Environment::RoundTheCorner, log_m, self.log_ghz) + 4.0 * shadow
         } else {
             let surroundings = if is_urban {
-                Surroundings::Street
+                Environment::Street
             } else {
-                Surroundings::Highway
+                Environment::Highway
             };
             let clear_db = path_loss_db(surroundings, log_m, self.log_ghz) + 3.0 * shadow;
             // One draw for the pair, so that its state changes only as its distance does.
@@ -195,9 +195,9 @@ mod tests {
                 assert!((line_of_sight(is_urban, distance_m) - chance).abs() < 6e-4);
             }
             let all = [
-                Surroundings::Highway,
-                Surroundings::Street,
-                Surroundings::RoundTheCorner,
+                Environment::Highway,
+                Environment::Street,
+                Environment::RoundTheCorner,
             ];
             for (surroundings, loss_db) in all.into_iter().zip(losses_db) {
                 let ours = path_loss_db(surroundings, distance_m.log10(), 5.9f32.log10());

@@ -111,35 +111,40 @@ impl Source {
     }
 }
 
-#[test]
-fn each_model_has_its_mean_size_and_rate() {
-    for (traffic, bytes, per_s) in [
-        (Traffic::Periodic1, 212.0, 10.0),
-        (Traffic::Periodic2, 880.0, 100.0),
-        (Traffic::Periodic3, 45_000.0, 33.33),
-        (Traffic::Aperiodic1, 1100.0, 10.0),
-        (Traffic::Aperiodic2, 20_000.0, 50.0),
-    ] {
-        let settings = Settings {
-            traffic,
-            ..Settings::DEFAULT
-        };
-        let mut source = Source::new(settings.traffic, Rng::with_seed(1));
-        let (mut count, mut total) = (0.0, 0.0);
-        while let Some((made_at, parts)) = source.poll(&settings, 7, Duration::from_secs(200)) {
-            let label = Label {
-                sender: 7,
-                parts: parts.len() as u8,
-                made_at,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_model_has_its_mean_size_and_rate() {
+        for (traffic, bytes, per_s) in [
+            (Traffic::Periodic1, 212.0, 10.0),
+            (Traffic::Periodic2, 880.0, 100.0),
+            (Traffic::Periodic3, 45_000.0, 33.33),
+            (Traffic::Aperiodic1, 1100.0, 10.0),
+            (Traffic::Aperiodic2, 20_000.0, 50.0),
+        ] {
+            let settings = Settings {
+                traffic,
+                ..Settings::DEFAULT
             };
-            assert!(
-                parts
-                    .iter()
-                    .all(|it| Label::read(it) == Some(label) && it.len() <= Packet::MAX_BYTES)
-            );
-            (count, total) = (count + 1.0, total + parts.concat().len() as f64);
+            let mut source = Source::new(settings.traffic, Rng::with_seed(1));
+            let (mut count, mut total) = (0.0, 0.0);
+            while let Some((made_at, parts)) = source.poll(&settings, 7, Duration::from_secs(200)) {
+                let label = Label {
+                    sender: 7,
+                    parts: parts.len() as u8,
+                    made_at,
+                };
+                assert!(
+                    parts
+                        .iter()
+                        .all(|it| Label::read(it) == Some(label) && it.len() <= Packet::MAX_BYTES)
+                );
+                (count, total) = (count + 1.0, total + parts.concat().len() as f64);
+            }
+            assert!((total / count / bytes - 1.0).abs() < 0.03, "{traffic:?}");
+            assert!((count / 200.0 / per_s - 1.0f64).abs() < 0.03, "{traffic:?}");
         }
-        assert!((total / count / bytes - 1.0).abs() < 0.03, "{traffic:?}");
-        assert!((count / 200.0 / per_s - 1.0f64).abs() < 0.03, "{traffic:?}");
     }
 }

@@ -48,7 +48,7 @@ const RECEIVER_TICK: Duration = Duration::from_millis(10);
 
 /// What waits to be sent to one destination, with feedback or without.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Demand {
+pub(crate) struct BufferStatus {
     pub(crate) destination: Destination,
     /// The logical channel priority, from 1 to 8.
     pub(crate) priority: u8,
@@ -202,11 +202,13 @@ impl Layer2 {
 
     /// What waits for each destination and feedback setting, in the order of the selection of
     /// logical channels (TS 38.321 5.22.1.4.1.2). It does not allocate when nothing waits.
-    pub(crate) fn demands(&self) -> impl Iterator<Item = Demand> + '_ {
+    pub(crate) fn buffer_statuses(&self) -> impl Iterator<Item = BufferStatus> + '_ {
         let links = self.links.values();
-        let mut demands: Vec<_> = links.flat_map(|link| link.demands(self.cx.now)).collect();
-        demands.sort_by_key(|&(rank, _)| rank);
-        demands.into_iter().map(|(_, demand)| demand)
+        let mut buffer_statuses: Vec<_> = links
+            .flat_map(|link| link.buffer_statuses(self.cx.now))
+            .collect();
+        buffer_statuses.sort_by_key(|&(rank, _)| rank);
+        buffer_statuses.into_iter().map(|(_, demand)| demand)
     }
 
     /// Makes `block` a MAC PDU with what now waits for the demand's destination and feedback
@@ -214,7 +216,7 @@ impl Layer2 {
     pub(crate) fn fill(
         &mut self,
         now: Duration,
-        demand: &Demand,
+        demand: &BufferStatus,
         block: &mut [u8],
     ) -> Option<Filled> {
         self.cx.advance(now);

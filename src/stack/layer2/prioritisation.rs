@@ -8,7 +8,7 @@ use super::context::Context;
 use super::link::Layer2Link;
 use super::mac_pdu::{self, MacPduWriter};
 use super::rlc::{Backlog, Due};
-use super::{Demand, Filled};
+use super::{BufferStatus, Filled};
 
 /// The priority of signalling and of the Sidelink CSI Reporting MAC CE.
 const CONTROL_PRIORITY: u8 = 1;
@@ -21,10 +21,14 @@ pub(super) struct Rank {
     last_served: Duration,
 }
 
-fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand), now: Duration) -> (Rank, Demand) {
+fn merge(
+    (rank, a): (Rank, BufferStatus),
+    (other, b): (Rank, BufferStatus),
+    now: Duration,
+) -> (Rank, BufferStatus) {
     let (first, second) = if other < rank { (b, a) } else { (a, b) };
     // A target that has been missed already gives way to a deadline that can still be kept.
-    let order = |it: &Demand| {
+    let order = |it: &BufferStatus| {
         (
             it.deadline <= now && !it.is_deadline_firm,
             it.deadline,
@@ -32,7 +36,7 @@ fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand), now: Duration) -
         )
     };
     let soonest = std::cmp::min_by_key(a, b, order);
-    let merged = Demand {
+    let merged = BufferStatus {
         priority: a.priority.min(b.priority),
         bytes: a.bytes + b.bytes - mac_pdu::HEADER_BYTES,
         deadline: soonest.deadline,
@@ -46,13 +50,13 @@ fn merge((rank, a): (Rank, Demand), (other, b): (Rank, Demand), now: Duration) -
 }
 
 impl Layer2Link {
-    fn demand(&self, backlog: Backlog, priority: u8, feedback: bool) -> (Rank, Demand) {
+    fn demand(&self, backlog: Backlog, priority: u8, feedback: bool) -> (Rank, BufferStatus) {
         let rank = Rank {
             is_overdrawn: false,
             priority,
             last_served: self.last_served,
         };
-        let demand = Demand {
+        let demand = BufferStatus {
             destination: self.endpoints.destination,
             priority,
             is_overdrawn: false,
@@ -69,10 +73,14 @@ impl Layer2Link {
 
     /// What the link has to send without HARQ feedback, and with it. Signalling and the CSI report
     /// go along with data of either kind, and so need no block of their own.
-    pub(super) fn demands(&self, now: Duration) -> impl Iterator<Item = (Rank, Demand)> + use<> {
-        let mut demands: [Option<(Rank, Demand)>; 2] = [None; 2];
-        let add = |demands: &mut [Option<(Rank, Demand)>; 2], new: (Rank, Demand)| {
-            let place = &mut demands[usize::from(new.1.feedback)];
+    pub(super) fn buffer_statuses(
+        &self,
+        now: Duration,
+    ) -> impl Iterator<Item = (Rank, BufferStatus)> + use<> {
+        let mut buffer_statuses: [Option<(Rank, BufferStatus)>; 2] = [None; 2];
+        let add = |buffer_statuses: &mut [Option<(Rank, BufferStatus)>; 2],
+                   new: (Rank, BufferStatus)| {
+            let place = &mut buffer_statuses[usize::from(new.1.feedback)];
             *place = Some(place.map_or(new, |old| merge(old, new, now)));
         };
         for channel in self.channels.iter().filter(|_| self.is_up()) {
@@ -84,7 +92,7 @@ impl Layer2Link {
                 demand.is_overdrawn = rank.is_overdrawn;
                 demand.requires_feedback = bearer.requires_feedback;
                 (demand.range_m, demand.period_ms) = (bearer.range_m, bearer.reservation_period_ms);
-                add(&mut demands, (rank, demand));
+                add(&mut buffer_statuses, (rank, demand));
             }
         }
         let signalling = self.signalling.as_ref().and_then(|it| it.backlog(now));
@@ -93,18 +101,22 @@ impl Layer2Link {
             due: Due { at, is_firm: true },
         });
         if let Some(control) = Backlog::sum([signalling, csi]) {
-            let feedback = match demands.iter().flatten().min_by_key(|(rank, _)| *rank) {
+            let feedback = match buffer_statuses
+                .iter()
+                .flatten()
+                .min_by_key(|(rank, _)| *rank)
+            {
                 Some((_, data)) => data.feedback,
                 None => {
                     signalling.is_some() && self.channels.iter().any(|it| it.bearer.harq_feedback)
                 }
             };
             add(
-                &mut demands,
+                &mut buffer_statuses,
                 self.demand(control, CONTROL_PRIORITY, feedback),
             );
         }
-        demands.into_iter().flatten()
+        buffer_statuses.into_iter().flatten()
     }
 
     /// Allocates a block's bytes (TS 38.321 5.22.1.4.1.3) to the channels whose feedback setting is

@@ -73,30 +73,35 @@ pub(super) fn read(
         .reduce(|all, other| std::array::from_fn(|rank| all[rank] && other[rank]))
 }
 
-#[test]
-fn harq_1b_every_pattern_picks_a_heard_slot_and_none_is_read_as_a_false_ack() {
-    for (period, code) in [2, 4]
-        .into_iter()
-        .flat_map(|n| (1..3u32.pow(n)).map(move |c| (n, c)))
-    {
-        let (period, results) = (period as usize, [None, Some(false), Some(true)]);
-        let pattern: Pattern =
-            std::array::from_fn(|rank| results[(code / 3u32.pow(rank as u32) % 3) as usize]);
-        let chosen = select(period, pattern).unwrap();
-        assert!(pattern[chosen.0].is_some(), "{pattern:?}");
-        let all_sent = std::array::from_fn(|rank| rank < period);
-        let acks = read(period, all_sent, |rank, bits| (rank, bits) == chosen).unwrap();
-        let truth = pattern.map(|result| result == Some(true));
-        assert!((0..MAX_RANKS).all(|rank| truth[rank] || !acks[rank]));
-        assert!(period == 4 || acks == truth);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn harq_1b_every_pattern_picks_a_heard_slot_and_none_is_read_as_a_false_ack() {
+        for (period, code) in [2, 4]
+            .into_iter()
+            .flat_map(|n| (1..3u32.pow(n)).map(move |c| (n, c)))
+        {
+            let (period, results) = (period as usize, [None, Some(false), Some(true)]);
+            let pattern: Pattern =
+                std::array::from_fn(|rank| results[(code / 3u32.pow(rank as u32) % 3) as usize]);
+            let chosen = select(period, pattern).unwrap();
+            assert!(pattern[chosen.0].is_some(), "{pattern:?}");
+            let all_sent = std::array::from_fn(|rank| rank < period);
+            let acks = read(period, all_sent, |rank, bits| (rank, bits) == chosen).unwrap();
+            let truth = pattern.map(|result| result == Some(true));
+            assert!((0..MAX_RANKS).all(|rank| truth[rank] || !acks[rank]));
+            assert!(period == 4 || acks == truth);
+        }
+        let (ack, nack) = (Some(true), Some(false));
+        assert_eq!(select(4, [ack, ack, nack, ack]), Some((1, 0b10)));
+        let ambiguous = read(4, [true; 4], |rank, bits| (rank, bits) == (1, 0b10));
+        assert_eq!(ambiguous, Some([true, true, false, false]));
+        let shifts = [0b00, 0b01, 0b11, 0b10].map(|bits| {
+            let psfch = carrying(Psfch::default(), bits);
+            psfch.m0 + 6 * u8::from(psfch.ack)
+        });
+        assert_eq!(shifts, [0, 3, 6, 9]);
     }
-    let (ack, nack) = (Some(true), Some(false));
-    assert_eq!(select(4, [ack, ack, nack, ack]), Some((1, 0b10)));
-    let ambiguous = read(4, [true; 4], |rank, bits| (rank, bits) == (1, 0b10));
-    assert_eq!(ambiguous, Some([true, true, false, false]));
-    let shifts = [0b00, 0b01, 0b11, 0b10].map(|bits| {
-        let psfch = carrying(Psfch::default(), bits);
-        psfch.m0 + 6 * u8::from(psfch.ack)
-    });
-    assert_eq!(shifts, [0, 3, 6, 9]);
 }

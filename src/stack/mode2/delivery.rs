@@ -68,6 +68,7 @@ impl NrUe {
         }
     }
 
+    /// Triggers a CSI report for the peer that asks for one (TS 38.321 5.22.1.7).
     fn answer_csi_request(
         &mut self,
         source: Layer2Id,

@@ -29,7 +29,7 @@ use self::recent::Recent;
 use self::sender::{Sender, SlotContext, slot_time};
 use super::congestion::LOAD_REPORT_PERIOD;
 use super::decision::{Decision, Reason};
-use super::journal::{Counter, Journal};
+use super::journal::{Counter, DecisionLog};
 use super::layer2::Layer2;
 use super::power::Amplifier;
 use super::ue::{Conditions, Identity, Transmission};
@@ -51,7 +51,7 @@ pub(crate) struct NrUe {
     layer2: Layer2,
     psfch_sender: PsfchSender,
     sender: Sender,
-    journal: RefCell<Journal>,
+    journal: RefCell<DecisionLog>,
     /// The NDI and a digest of the block that each process delivered last.
     delivered: Recent<(u8, u64)>,
     /// The last slot that was heard on the present timing.
@@ -71,7 +71,7 @@ impl NrUe {
             layer2: Layer2::new(&plan.config.procedures.layer2, own, &addresses.groups, seed),
             psfch_sender: PsfchSender::new(),
             sender: Sender::new(&plan, &addresses, seed),
-            journal: RefCell::new(Journal::new()),
+            journal: RefCell::new(DecisionLog::new()),
             delivered: Recent::new(),
             heard: None,
             conditions: Conditions::default(),

@@ -69,29 +69,34 @@ impl Sensing {
     }
 }
 
-#[test]
-fn the_worked_example_has_this_limit_and_occupancy() {
-    use crate::stack::congestion::Load;
-    let plan = super::tests::plan(
-        "[[congestion.limit]]\nup_to_priority = 2\n\
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_worked_example_has_this_limit_and_occupancy() {
+        use crate::stack::congestion::Load;
+        let plan = crate::stack::mode2::tests::plan(
+            "[[congestion.limit]]\nup_to_priority = 2\n\
          [[congestion.limit]]\nup_to_cbr = 0.3\n\
          [[congestion.limit]]\nup_to_cbr = 0.65\ncr_limit = 0.03\nmin_mcs = 5\n\
          max_subchannels = 3\nmax_transmissions = 2\n\
          [[congestion.limit]]\ncr_limit = 0.003\n",
-    );
-    let mut load = Load::new(&plan, 0);
-    assert_eq!(load.limit(&plan, 4, None).0, Some(1));
-    for slot in 0..4000 {
-        load.measure(Slot(slot), [-80.0, -93.0, -95.0, -99.0, -99.0].into_iter());
-        if slot % 100 == 0 {
-            load.record(Slot(slot), 4, 2);
+        );
+        let mut load = Load::new(&plan, 0);
+        assert_eq!(load.limit(&plan, 4, None).0, Some(1));
+        for slot in 0..4000 {
+            load.measure(Slot(slot), [-80.0, -93.0, -95.0, -99.0, -99.0].into_iter());
+            if slot % 100 == 0 {
+                load.record(Slot(slot), 4, 2);
+            }
         }
+        assert_eq!(load.busy_ratio(), Some(0.4));
+        let (index, limit) = load.limit(&plan, 4, None);
+        assert_eq!((index, limit.ranges.mcs), (Some(2), (5, 28)));
+        assert!((load.occupancy_ratio(&plan, Slot(3999)) - 40.0 / 9940.0).abs() < 1e-5);
+        let broken = |priority, more| load.broken_limit(&plan, Slot(3999), (priority, more), None);
+        assert_eq!([broken(4, 257), broken(4, 259)], [None, Some(0.03)]);
+        assert_eq!(broken(2, 5000), None);
     }
-    assert_eq!(load.busy_ratio(), Some(0.4));
-    let (index, limit) = load.limit(&plan, 4, None);
-    assert_eq!((index, limit.ranges.mcs), (Some(2), (5, 28)));
-    assert!((load.occupancy_ratio(&plan, Slot(3999)) - 40.0 / 9940.0).abs() < 1e-5);
-    let broken = |priority, more| load.broken_limit(&plan, Slot(3999), (priority, more), None);
-    assert_eq!([broken(4, 257), broken(4, 259)], [None, Some(0.03)]);
-    assert_eq!(broken(2, 5000), None);
 }

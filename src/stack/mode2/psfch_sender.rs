@@ -8,7 +8,7 @@ use crate::config::proposals::Proposals;
 use crate::event::{CastType, Psfch, Pssch, Record, Sci2};
 use crate::nr::{Occasion, Plan};
 use crate::stack::Addresses;
-use crate::stack::journal::{Counter, Journal};
+use crate::stack::journal::{Counter, DecisionLog};
 use crate::stack::power::Amplifier;
 use crate::time::Slot;
 
@@ -79,7 +79,7 @@ impl PsfchSender {
         addresses: &Addresses,
         (slot, conditions): (Slot, Conditions),
         pssch: &Pssch,
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
     ) {
         // Where the pool's slots are a guess, so are those of its PSFCH.
         let knows_slots = !plan.config.pools[usize::from(pssch.pool)].receive_in_all_slots;
@@ -169,7 +169,7 @@ impl PsfchSender {
         plan: &Plan,
         (slot, amplifier): (Slot, Amplifier),
         (own_id, conflicts): (u8, PsfchConflicts),
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
         mut send: impl FnMut(Transmission),
     ) -> bool {
         if self.pending.is_empty() {

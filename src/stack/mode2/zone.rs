@@ -68,59 +68,68 @@ pub(super) fn is_beyond(zones: &[Zone], position: Option<Position>, format: Sci2
         .is_some_and(|zone| distance_m(position, zone_id, *zone) > f64::from(zone.range_m))
 }
 
-#[test]
-fn harq_5_range_index_selects_entry() {
-    let at = |latitude_deg, longitude_deg| Position {
-        latitude_deg,
-        longitude_deg,
-        speed_m_per_s: None,
-    };
-    let zones = crate::config::mac::PoolRules::default().zone.0;
-    let format = announce(&zones, at(48.137, 11.575), 190).unwrap();
-    let expected = Sci2Format::B {
-        zone_id: 3818,
-        range_index: 7,
-    };
-    assert_eq!(format, expected);
-    for (receiver, metres, beyond) in [
-        (at(48.138, 11.5765), 147.9, false),
-        (at(48.139, 11.577), 257.4, true),
-        (at(48.1485, 11.575), 11.4, false),
-    ] {
-        assert!((distance_m(receiver, 3818, zones[7]) - metres).abs() < 0.06);
-        assert_eq!(is_beyond(&zones, Some(receiver), format), beyond);
-    }
-    assert!(!is_beyond(&zones, None, format));
-    assert_eq!(zone_id(at(42.3314, -83.0458), zones[15]), 572);
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[test]
-fn harq_4_to_6_fixed_zones_and_ranges_and_the_unknown_location() {
-    let zones = |keys: &str| {
-        let plan = super::tests::plan(&format!("[proposals]\n{keys}"));
-        plan.config.pools[0].rules.zone.0.clone()
-    };
-    let at = |latitude_deg| Position::on_earth(latitude_deg, 11.575).unwrap();
-    let code = |zone_id, range_index| Sci2Format::B {
-        zone_id,
-        range_index,
-    };
-    let fixed = zones("fixed_zones = true\nfixed_ranges = true");
-    for (range_m, index) in [(10, 0), (190, 4), (750, 10), (1000, 12)] {
-        assert_eq!(
-            announce(&fixed, at(48.137), range_m),
-            Some(code(789, index))
-        );
+    #[test]
+    fn harq_5_range_index_selects_entry() {
+        let at = |latitude_deg, longitude_deg| Position {
+            latitude_deg,
+            longitude_deg,
+            speed_m_per_s: None,
+        };
+        let zones = crate::config::mac::PoolRules::default().zone.0;
+        let format = announce(&zones, at(48.137, 11.575), 190).unwrap();
+        let expected = Sci2Format::B {
+            zone_id: 3818,
+            range_index: 7,
+        };
+        assert_eq!(format, expected);
+        for (receiver, metres, beyond) in [
+            (at(48.138, 11.5765), 147.9, false),
+            (at(48.139, 11.577), 257.4, true),
+            (at(48.1485, 11.575), 11.4, false),
+        ] {
+            assert!((distance_m(receiver, 3818, zones[7]) - metres).abs() < 0.06);
+            assert_eq!(is_beyond(&zones, Some(receiver), format), beyond);
+        }
+        assert!(!is_beyond(&zones, None, format));
+        assert_eq!(zone_id(at(42.3314, -83.0458), zones[15]), 572);
     }
-    // 2.2 km to the north is 1 km short of the next zone 789.
-    let is_too_far = |index| is_beyond(&fixed, Some(at(48.157)), code(789, index));
-    assert_eq!([10, 12, 13].map(is_too_far), [true, false, false]);
-    assert!(
-        zones("fixed_ranges = true")
-            .iter()
-            .all(|it| it.length_m == 50)
-    );
-    assert!(is_beyond(&zones(""), Some(at(48.15)), code(0, 0)));
-    let with_code = zones("unknown_location_code = true");
-    assert!((0..64).all(|n| !is_beyond(&with_code, Some(at(48.0 + 1e-3 * f64::from(n))), UNKNOWN)));
+
+    #[test]
+    fn harq_4_to_6_fixed_zones_and_ranges_and_the_unknown_location() {
+        let zones = |keys: &str| {
+            let plan = crate::stack::mode2::tests::plan(&format!("[proposals]\n{keys}"));
+            plan.config.pools[0].rules.zone.0.clone()
+        };
+        let at = |latitude_deg| Position::on_earth(latitude_deg, 11.575).unwrap();
+        let code = |zone_id, range_index| Sci2Format::B {
+            zone_id,
+            range_index,
+        };
+        let fixed = zones("fixed_zones = true\nfixed_ranges = true");
+        for (range_m, index) in [(10, 0), (190, 4), (750, 10), (1000, 12)] {
+            assert_eq!(
+                announce(&fixed, at(48.137), range_m),
+                Some(code(789, index))
+            );
+        }
+        // 2.2 km to the north is 1 km short of the next zone 789.
+        let is_too_far = |index| is_beyond(&fixed, Some(at(48.157)), code(789, index));
+        assert_eq!([10, 12, 13].map(is_too_far), [true, false, false]);
+        assert!(
+            zones("fixed_ranges = true")
+                .iter()
+                .all(|it| it.length_m == 50)
+        );
+        assert!(is_beyond(&zones(""), Some(at(48.15)), code(0, 0)));
+        let with_code = zones("unknown_location_code = true");
+        assert!((0..64).all(|n| !is_beyond(
+            &with_code,
+            Some(at(48.0 + 1e-3 * f64::from(n))),
+            UNKNOWN
+        )));
+    }
 }

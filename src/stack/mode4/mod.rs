@@ -17,7 +17,7 @@ use fastrand::Rng;
 use self::scheduler::{Scheduler, SubframeContext};
 use super::congestion::{LOAD_REPORT_PERIOD, Load, Pools};
 use super::decision::{Decision, Reason};
-use super::journal::{Counter, Journal};
+use super::journal::{Counter, DecisionLog};
 use super::layer2::lte::{LteReceiver, LteSender};
 use super::power::Amplifier;
 use super::ue::{Conditions, Identity, Transmission};
@@ -58,7 +58,7 @@ pub(crate) struct LteUe {
     loads: Vec<Load>,
     /// There is no scheduler if no pool may be sent in.
     scheduler: Option<Scheduler>,
-    journal: Journal,
+    journal: DecisionLog,
     random: Rng,
     /// The last subframe that was heard on the present timing.
     heard: Option<Slot>,
@@ -77,7 +77,7 @@ impl LteUe {
             queue: LteSender::new(procedures),
             loads: Vec::new(),
             scheduler: None,
-            journal: Journal::new(),
+            journal: DecisionLog::new(),
             heard: None,
             conditions: Conditions::default(),
             load_reported_at: Duration::ZERO,

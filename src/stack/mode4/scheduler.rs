@@ -19,7 +19,7 @@ use crate::lte::{PSCCH_BOOST_DB, Plan};
 use crate::stack::Layer2Id;
 use crate::stack::congestion::Load;
 use crate::stack::decision::{Decision, Place, Reason};
-use crate::stack::journal::{Counter, Journal};
+use crate::stack::journal::{Counter, DecisionLog};
 use crate::stack::layer2::lte::{Filled, GrantCapacity, LteSender, UnservedData};
 use crate::stack::power::Amplifier;
 use crate::stack::sensing::Query;
@@ -47,7 +47,7 @@ pub(super) struct SubframeContext<'a> {
     pub(super) conditions: Conditions,
     pub(super) queue: &'a mut LteSender,
     pub(super) load: &'a mut Load,
-    pub(super) journal: &'a mut Journal,
+    pub(super) journal: &'a mut DecisionLog,
 }
 
 impl<'a> SubframeContext<'a> {
@@ -127,7 +127,7 @@ impl Scheduler {
         }
     }
 
-    pub(super) fn clear(&mut self, journal: &mut Journal) {
+    pub(super) fn clear(&mut self, journal: &mut DecisionLog) {
         for grant in self.grants.drain(..).filter(|it| it.sps.is_some()) {
             note_end(&grant, Reason::Reconfigured, journal);
         }
@@ -473,7 +473,7 @@ impl Scheduler {
     }
 }
 
-fn note_end(grant: &SelectedGrant, reason: Reason, journal: &mut Journal) {
+fn note_end(grant: &SelectedGrant, reason: Reason, journal: &mut DecisionLog) {
     journal.count(Counter::Reselections);
     journal.note(Decision::GrantEnded {
         reason,

@@ -30,12 +30,17 @@ impl CpuBudget {
     }
 }
 
-#[test]
-fn endless_optional_work_leaves_the_thread_its_rest() {
-    let (mut cpu_budget, began, mut busy_s) = (CpuBudget::default(), Instant::now(), 0.0);
-    for ms in 0..1000 {
-        cpu_budget.update(began + std::time::Duration::from_millis(ms), busy_s);
-        busy_s += if cpu_budget.is_spent() { 0.3e-3 } else { 1e-3 };
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn endless_optional_work_leaves_the_thread_its_rest() {
+        let (mut cpu_budget, began, mut busy_s) = (CpuBudget::default(), Instant::now(), 0.0);
+        for ms in 0..1000 {
+            cpu_budget.update(began + std::time::Duration::from_millis(ms), busy_s);
+            busy_s += if cpu_budget.is_spent() { 0.3e-3 } else { 1e-3 };
+        }
+        assert!((0.79..0.81).contains(&busy_s), "{busy_s}");
     }
-    assert!((0.79..0.81).contains(&busy_s), "{busy_s}");
 }

@@ -192,7 +192,7 @@ impl<'a> Dispatcher<'a> {
         (self.lead_slots, self.unswitched_decoders) = (request.lead_slots, self.decoders.len());
         (self.pending, self.notice) = (None, Some(Notice::Reconfigured { sample, slot }));
         self.generation = self.generation.wrapping_add(1);
-        changes.searcher.trade(searcher);
+        changes.searcher.exchange(searcher);
         changes.first_slot.trade_with(|_| slot);
         self.shared.meters.add(Count::PoolChanges, 1);
         changes.confirm();

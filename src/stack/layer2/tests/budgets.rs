@@ -16,7 +16,7 @@ fn a_standard_pqi_gives_its_priority_and_budget_with_no_bearer() {
         for (pqi, priority, budget) in rows {
             pair.run(ms(200));
             pair.submit_flow(cast, pqi, 100);
-            let demand = pair.radios[0].demands().next().unwrap();
+            let demand = pair.radios[0].buffer_statuses().next().unwrap();
             assert_eq!(
                 (demand.priority, demand.deadline, demand.is_deadline_firm),
                 (priority, pair.now + ms(budget), pqi != 200)
@@ -60,7 +60,7 @@ fn only_a_packet_with_a_budget_of_its_own_is_dropped_when_late() {
             let mut pair = Pair::new(tables, 0);
             pair.submit_flow(Cast::Broadcast, pqi, 100);
             let radio = &mut pair.radios[0];
-            let demand = radio.demands().next().unwrap();
+            let demand = radio.buffer_statuses().next().unwrap();
             radio.tick(ms(wait - 2), ms(wait));
             let filled = radio.fill(ms(wait - 2), &demand, &mut [0; 200]);
             let is_late = budget.is_some_and(|budget| wait > budget);
@@ -95,7 +95,7 @@ fn a_block_expires_with_the_last_of_its_data() {
         for pqi in pqis {
             pair.submit_flow(Cast::Broadcast, pqi, 100);
         }
-        let demand = pair.radios[0].demands().next().unwrap();
+        let demand = pair.radios[0].buffer_statuses().next().unwrap();
         assert_eq!((demand.deadline, demand.is_deadline_firm), (ms(10), true));
         let filled = pair.radios[0].fill(ms(1), &demand, &mut [0; 300]).unwrap();
         assert_eq!(filled.expires_at, expires_at);
@@ -108,6 +108,6 @@ fn a_missed_target_does_not_hide_a_budget() {
     pair.submit(0, Cast::Broadcast, 0, 100);
     pair.now = ms(1000);
     pair.submit_flow(Cast::Broadcast, 55, 100);
-    let demand = pair.radios[0].demands().next().unwrap();
+    let demand = pair.radios[0].buffer_statuses().next().unwrap();
     assert_eq!((demand.deadline, demand.is_deadline_firm), (ms(1010), true));
 }

@@ -159,7 +159,7 @@ impl Pair {
                 .for_each(|it| it.tick(self.now, self.now));
         }
         let blocks = [0, 1].map(|end| {
-            let demand = self.radios[end].demands().next()?;
+            let demand = self.radios[end].buffer_statuses().next()?;
             (!self.half_duplex || self.rng.bool()).then_some(())?;
             let mut block = vec![0xee; self.rng.usize(self.block_bytes.clone())];
             self.radios[end].fill(self.now, &demand, &mut block)?;

@@ -72,7 +72,7 @@ fn demands_carry_the_bearer_and_never_mix_feedback() {
     pair.now = ms(1000);
     pair.submit_flow(Cast::Groupcast, 59, 300);
     pair.submit_flow(Cast::Groupcast, 55, 400);
-    let demand = |priority, bytes, deadline, range_m: Option<u16>| Demand {
+    let demand = |priority, bytes, deadline, range_m: Option<u16>| BufferStatus {
         destination: towards(0, Cast::Groupcast),
         priority,
         bytes,
@@ -86,7 +86,7 @@ fn demands_carry_the_bearer_and_never_mix_feedback() {
     };
     let (urgent, other) = (demand(3, 411, 1010, Some(150)), demand(6, 311, 1500, None));
     let radio = &mut pair.radios[0];
-    assert_eq!(Vec::from_iter(radio.demands()), [urgent, other]);
+    assert_eq!(Vec::from_iter(radio.buffer_statuses()), [urgent, other]);
     assert_eq!(radio.fill(ms(1000), &urgent, &mut [0; 7]), None);
     let filled = Filled {
         priority: 3,
@@ -96,7 +96,7 @@ fn demands_carry_the_bearer_and_never_mix_feedback() {
         expires_at: Some(ms(1010)),
     };
     assert_eq!(radio.fill(ms(1000), &urgent, &mut [0; 1000]), Some(filled));
-    assert_eq!(Vec::from_iter(radio.demands()), [other]);
+    assert_eq!(Vec::from_iter(radio.buffer_statuses()), [other]);
 }
 
 #[test]

@@ -103,7 +103,7 @@ fn its_packet(cast: Cast) -> Packet {
 fn exchange(pair: &mut Pair, cast: Cast, text: &str) -> Received {
     let (expected, now) = (bytes(text), pair.now);
     pair.radios[0].submit(now, its_packet(cast));
-    let demand = pair.radios[0].demands().next().unwrap();
+    let demand = pair.radios[0].buffer_statuses().next().unwrap();
     let mut block = vec![0xee; expected.len()];
     let filled = pair.radios[0].fill(now, &demand, &mut block).unwrap();
     assert_eq!(hex::encode(block), hex::encode(&expected));
@@ -223,7 +223,7 @@ fn reports_need_no_link_and_a_late_csi_report_is_dropped() {
     let [mut sender, mut receiver] = [0, 1].map(|end| radio(&Layer2Config::default(), end));
     let (report, mut block) = (CsiReport { rank: 2, cqi: 15 }, [0; 14]);
     let mut pass = |sender: &mut Layer2| {
-        let demand = sender.demands().next().unwrap();
+        let demand = sender.buffer_statuses().next().unwrap();
         let filled = sender.fill(ms(1), &demand, &mut block).unwrap();
         let received = receiver.receive(ms(1), &sci(IDS[0], demand.destination), &block);
         (filled, received.unwrap(), block)
@@ -243,5 +243,5 @@ fn reports_need_no_link_and_a_late_csi_report_is_dropped() {
 
     sender.queue_csi_report(ms(1), IDS[1], report, ms(10));
     sender.tick(ms(11), ms(11));
-    assert_eq!(sender.demands().count(), 0);
+    assert_eq!(sender.buffer_statuses().count(), 0);
 }

@@ -7,7 +7,7 @@ use crate::config::mac::MacConfig;
 use crate::config::nr::Pool;
 use crate::nr::{Plan, PoolSlots};
 use crate::stack::Addresses;
-use crate::stack::journal::Journal;
+use crate::stack::journal::DecisionLog;
 use crate::stack::mode2::harq::Block;
 use crate::stack::ue::Conditions;
 use crate::time::Slot;
@@ -23,7 +23,7 @@ pub(in crate::stack::mode2) struct SlotContext<'a> {
     pub(in crate::stack::mode2) slot: Slot,
     /// Whether we are to send PSFCH in `slot`.
     pub(in crate::stack::mode2) answers: bool,
-    pub(in crate::stack::mode2) journal: &'a RefCell<Journal>,
+    pub(in crate::stack::mode2) journal: &'a RefCell<DecisionLog>,
 }
 
 pub(in crate::stack::mode2) fn slot_time(plan: &Plan) -> Duration {
@@ -31,7 +31,7 @@ pub(in crate::stack::mode2) fn slot_time(plan: &Plan) -> Duration {
 }
 
 impl<'a> SlotContext<'a> {
-    pub(super) fn journal(&self) -> RefMut<'a, Journal> {
+    pub(super) fn journal(&self) -> RefMut<'a, DecisionLog> {
         self.journal.borrow_mut()
     }
 

@@ -8,7 +8,7 @@ use crate::config::proposals::PsfchMapping;
 use crate::event::Record;
 use crate::nr::{Occasion, Plan};
 use crate::phy::{Detection, SlotReport};
-use crate::stack::journal::{Counter, Journal};
+use crate::stack::journal::{Counter, DecisionLog};
 use crate::stack::mode2::bundle::{self, MAX_RANKS};
 use crate::stack::mode2::harq::{Awaited, Block, Feedback, find_psfch};
 use crate::stack::power::Amplifier;
@@ -49,7 +49,7 @@ impl HarqEntity {
         (slot, conditions): (Slot, Conditions),
         report: &SlotReport,
         link_control: &mut LinkControl,
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
     ) {
         if self.awaited_by(slot).next().is_none() {
             return;

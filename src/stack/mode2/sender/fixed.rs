@@ -11,7 +11,7 @@ use crate::config::mac::Harq;
 use crate::event::Sci1;
 use crate::nr::{self, Plan};
 use crate::stack::Cast;
-use crate::stack::layer2::Demand;
+use crate::stack::layer2::BufferStatus;
 use crate::stack::mode2::formats::{Bounds, Format};
 use crate::time::Slot;
 
@@ -83,7 +83,7 @@ impl FixedGrant {
             &config.pools[index],
             plan.timing.numerology.slots_per_cycle(),
         );
-        if let Some(hindrance) = pool.send_hindrance() {
+        if let Some(hindrance) = pool.why_it_cannot_send() {
             return Err(format!(
                 "pool = {index} may not be sent in\n  help: {hindrance}"
             ));
@@ -146,7 +146,7 @@ impl FixedGrant {
         Ok(())
     }
 
-    pub(super) fn route(&self, now: &SlotContext, demand: &Demand) -> Route {
+    pub(super) fn route(&self, now: &SlotContext, demand: &BufferStatus) -> Route {
         let pool = now.pool(self.pool.into());
         let feedback =
             demand.feedback && pool.psfch.is_some() && demand.destination.cast != Cast::Broadcast;
@@ -172,7 +172,7 @@ impl FixedGrant {
     pub(super) fn grant(
         &self,
         now: &SlotContext,
-        demand: &Demand,
+        demand: &BufferStatus,
         others: &GrantTable,
         link_control: &mut LinkControl,
     ) -> Option<SelectedGrant> {

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::grant::{Resource, SelectedGrant};
 use super::processes::Processes;
 use super::{SlotContext, flow_of};
-use crate::stack::layer2::Demand;
+use crate::stack::layer2::BufferStatus;
 use crate::time::Slot;
 
 /// What the headers of a further block add to a demand.
@@ -34,7 +34,7 @@ impl GrantTable {
     }
 
     /// What the grants that have been selected for `demand`, and will come in time, leave of it.
-    pub(super) fn uncovered(&self, now: &SlotContext, demand: &Demand) -> usize {
+    pub(super) fn uncovered(&self, now: &SlotContext, demand: &BufferStatus) -> usize {
         let serves = |grant: &&SelectedGrant| {
             let may_wait = grant.periodic.is_none() && !demand.is_deadline_firm;
             let is_in_time = |first: &Resource| {

@@ -8,7 +8,7 @@ use crate::event::{CastType, Sci2};
 use crate::nr::Plan;
 use crate::stack::Destination;
 use crate::stack::decision::{Decision, Reason};
-use crate::stack::journal::{Counter, Journal};
+use crate::stack::journal::{Counter, DecisionLog};
 use crate::stack::mode2::harq::Block;
 use crate::time::Slot;
 
@@ -89,7 +89,7 @@ impl HarqEntity {
         self.blocks.take(process);
     }
 
-    pub(super) fn abandon(&mut self, process: usize, reason: Reason, journal: &mut Journal) {
+    pub(super) fn abandon(&mut self, process: usize, reason: Reason, journal: &mut DecisionLog) {
         if let Some(block) = self.blocks.take(process) {
             journal.count(Counter::BlocksAbandoned);
             journal.note(Decision::BlockAbandoned {
@@ -105,7 +105,7 @@ impl HarqEntity {
     pub(in crate::stack::mode2) fn abandon_link(
         &mut self,
         peer: Destination,
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
     ) {
         for process in self.blocks.in_use() {
             if self.block(process).is_some_and(|it| it.destination == peer) {
@@ -115,7 +115,7 @@ impl HarqEntity {
     }
 
     /// Flushes a block that needs, or may have, no more transmissions (5.22.1.3.1a).
-    pub(super) fn settle(&mut self, process: usize, journal: &mut Journal) {
+    pub(super) fn settle(&mut self, process: usize, journal: &mut DecisionLog) {
         let Some(block) = self.block(process) else {
             return;
         };

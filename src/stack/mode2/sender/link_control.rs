@@ -12,7 +12,7 @@ use crate::nr::{self, Fit, Occasion, Plan};
 use crate::stack::congestion::Load;
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::Counter;
-use crate::stack::layer2::Demand;
+use crate::stack::layer2::BufferStatus;
 use crate::stack::mode2::adaptation::{self, Contention};
 use crate::stack::mode2::formats::{self, Bounds, Format, Formats, decodes_alone};
 use crate::stack::mode2::harq::{Block, FeedbackMode, MAX_MEMBERS};
@@ -55,7 +55,7 @@ impl SlotContext<'_> {
     /// Whether `demand` is eligible only in a pool with PSFCH (TS 38.321 5.22.1.4.1.2). A bearer
     /// that leaves `harq_feedback` out has feedback if any pool offers it, and a grant elsewhere
     /// only if no such pool has a legal PSSCH for it.
-    pub(super) fn needs_feedback(&self, demand: &Demand) -> bool {
+    pub(super) fn needs_feedback(&self, demand: &BufferStatus) -> bool {
         // A peer is taken to need our own lead, which can be too long for it to answer any slot.
         let offers_feedback = |pool: &Pool| {
             let longest_wait = pool
@@ -70,7 +70,7 @@ impl SlotContext<'_> {
     }
 
     /// The fields of SCI 2-B, for groupcast with feedback and a range.
-    pub(super) fn zone(&self, demand: &Demand, pool: &Pool) -> Option<Sci2Format> {
+    pub(super) fn zone(&self, demand: &BufferStatus, pool: &Pool) -> Option<Sci2Format> {
         let applies =
             demand.feedback && demand.destination.cast == Cast::Groupcast && pool.psfch.is_some();
         let range_m = demand.range_m.filter(|_| applies)?;
@@ -81,7 +81,12 @@ impl SlotContext<'_> {
     }
 
     /// Option 2 needs the group's size, and a PSFCH resource for each member.
-    pub(super) fn feedback_mode(&self, demand: &Demand, route: &Route, width: u8) -> FeedbackMode {
+    pub(super) fn feedback_mode(
+        &self,
+        demand: &BufferStatus,
+        route: &Route,
+        width: u8,
+    ) -> FeedbackMode {
         if !route.feedback {
             return FeedbackMode::Disabled;
         }
@@ -165,7 +170,11 @@ impl LinkControl {
 
     /// The best of the pools in which `demand` may be sent: one with the feedback and then with the
     /// reservation period that it asks for, and then the one with the most room.
-    pub(super) fn route(&mut self, now: &SlotContext, demand: &Demand) -> Result<Route, Reason> {
+    pub(super) fn route(
+        &mut self,
+        now: &SlotContext,
+        demand: &BufferStatus,
+    ) -> Result<Route, Reason> {
         let pools = now.plan.config.pools.iter().enumerate();
         let open = pools.filter(|(_, pool)| pool.may_send());
         open.clone().next().ok_or(Reason::NoPool)?;
@@ -188,7 +197,7 @@ impl LinkControl {
     pub(super) fn route_in(
         &mut self,
         now: &SlotContext,
-        demand: &Demand,
+        demand: &BufferStatus,
         index: usize,
         width: Option<u8>,
     ) -> Option<Route> {
@@ -270,7 +279,7 @@ impl LinkControl {
     }
 
     /// Tells of a change in what the link to a peer bears.
-    pub(super) fn note_mcs(&mut self, now: &SlotContext, demand: &Demand, route: &Route) {
+    pub(super) fn note_mcs(&mut self, now: &SlotContext, demand: &BufferStatus, route: &Route) {
         let (Some(snr_db), mcs) = (route.snr_db, route.bounds.ceiling) else {
             return;
         };

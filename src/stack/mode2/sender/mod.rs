@@ -36,8 +36,8 @@ use super::Transmission;
 use super::harq::FeedbackMode;
 use crate::nr::Plan;
 use crate::stack::decision::{Decision, Reason};
-use crate::stack::journal::Journal;
-use crate::stack::layer2::{Demand, Layer2};
+use crate::stack::journal::DecisionLog;
+use crate::stack::layer2::{BufferStatus, Layer2};
 use crate::stack::{Addresses, Destination};
 
 /// Demands further down the order of priority wait until these are served.
@@ -48,7 +48,7 @@ const SELECTIONS_PER_DEMAND: usize = 4;
 /// What layer 2 keeps apart: data for one destination, with feedback or without.
 type Flow = (Destination, bool);
 
-fn flow_of(demand: &Demand) -> Flow {
+fn flow_of(demand: &BufferStatus) -> Flow {
     (demand.destination, demand.feedback)
 }
 
@@ -59,7 +59,7 @@ pub(super) struct Sender {
     grants: GrantTable,
     pub(super) harq: HarqEntity,
     fixed: Option<FixedGrant>,
-    demands: Vec<Demand>,
+    buffer_statuses: Vec<BufferStatus>,
 }
 
 impl Sender {
@@ -72,7 +72,7 @@ impl Sender {
             grants: GrantTable::new(),
             harq: HarqEntity::new(plan),
             fixed: None,
-            demands: Vec::with_capacity(MAX_DEMANDS),
+            buffer_statuses: Vec::with_capacity(MAX_DEMANDS),
         }
     }
 
@@ -86,21 +86,26 @@ impl Sender {
         self.grants
             .in_use()
             .for_each(|process| self.advance(now, process));
-        self.demands.clear();
-        self.demands.extend(layer2.demands().take(MAX_DEMANDS));
+        self.buffer_statuses.clear();
+        self.buffer_statuses
+            .extend(layer2.buffer_statuses().take(MAX_DEMANDS));
         if let Some(fixed) = self.fixed {
-            if let Some((demand, process)) = self.demands.first().zip(self.grants.free_process(now))
+            if let Some((demand, process)) = self
+                .buffer_statuses
+                .first()
+                .zip(self.grants.free_process(now))
                 && let Some(grant) = fixed.grant(now, demand, &self.grants, &mut self.link_control)
             {
                 self.grants.put(process, grant);
             }
         } else {
             for process in self.grants.in_use() {
-                if !self.demands.is_empty() || self.harq.block(process).is_some() {
+                if !self.buffer_statuses.is_empty() || self.harq.block(process).is_some() {
                     self.selector.reevaluate(now, &mut self.grants, process);
                 }
             }
-            (0..self.demands.len()).for_each(|index| self.select_for(now, self.demands[index]));
+            (0..self.buffer_statuses.len())
+                .for_each(|index| self.select_for(now, self.buffer_statuses[index]));
         }
         if let Some(process) = self.grants.due_in(now.slot) {
             self.transmit(now, process, layer2, send);
@@ -136,7 +141,7 @@ impl Sender {
         self.grants.end_period(now, process, &mut self.link_control);
     }
 
-    fn select_for(&mut self, now: &SlotContext, demand: Demand) {
+    fn select_for(&mut self, now: &SlotContext, demand: BufferStatus) {
         for _ in 0..SELECTIONS_PER_DEMAND {
             let bytes = self.grants.uncovered(now, &demand);
             let Some(process) = self.grants.free_process(now).filter(|_| bytes > 0) else {
@@ -162,7 +167,7 @@ impl Sender {
     }
 
     /// Clears the grants in the pools for which `is_gone` holds, and with them their blocks.
-    fn clear_grants(&mut self, is_gone: impl Fn(usize) -> bool, journal: &mut Journal) {
+    fn clear_grants(&mut self, is_gone: impl Fn(usize) -> bool, journal: &mut DecisionLog) {
         for process in self.grants.in_use() {
             if let Some(grant) = self.grants.take_if(process, |grant| is_gone(grant.pool)) {
                 self.harq.abandon(process, Reason::Reconfigured, journal);
@@ -171,7 +176,7 @@ impl Sender {
         }
     }
 
-    pub(super) fn set_grant(&mut self, fixed: Option<FixedGrant>, journal: &mut Journal) {
+    pub(super) fn set_grant(&mut self, fixed: Option<FixedGrant>, journal: &mut DecisionLog) {
         self.clear_grants(|_| true, journal);
         self.fixed = fixed;
     }
@@ -181,7 +186,7 @@ impl Sender {
         &mut self,
         plan: &Plan,
         is_changed: impl Fn(usize) -> bool,
-        journal: &mut Journal,
+        journal: &mut DecisionLog,
     ) {
         self.clear_grants(&is_changed, journal);
         self.selector.reconfigure(plan, &is_changed);
@@ -192,7 +197,7 @@ impl Sender {
         }
     }
 
-    pub(super) fn retime(&mut self, journal: &mut Journal) {
+    pub(super) fn retime(&mut self, journal: &mut DecisionLog) {
         self.clear_grants(|_| true, journal);
         self.harq.retime();
         self.selector.sensing.iter_mut().for_each(|it| it.clear());

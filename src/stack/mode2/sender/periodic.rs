@@ -10,8 +10,8 @@ use super::grant_table::GrantTable;
 use super::link_control::LinkControl;
 use super::{SlotContext, flow_of};
 use crate::stack::decision::{Decision, Reason};
-use crate::stack::journal::{Counter, Journal};
-use crate::stack::layer2::Demand;
+use crate::stack::journal::{Counter, DecisionLog};
+use crate::stack::layer2::BufferStatus;
 
 /// TS 38.321 5.22.1.3.1.
 const MAX_PERIODIC_GRANTS: usize = 4;
@@ -39,7 +39,7 @@ impl SelectedGrant {
     pub(super) fn make_periodic(
         &mut self,
         now: &SlotContext,
-        demand: &Demand,
+        demand: &BufferStatus,
         others: &GrantTable,
         random: &mut Rng,
     ) {
@@ -95,7 +95,7 @@ impl SelectedGrant {
         }
     }
 
-    pub(super) fn end(self, reason: Reason, journal: &mut Journal) {
+    pub(super) fn end(self, reason: Reason, journal: &mut DecisionLog) {
         if self.periodic.is_some() {
             journal.count(Counter::Reselections);
             let destination = self.flow.0;
@@ -160,8 +160,13 @@ impl GrantTable {
     }
 }
 
-#[test]
-fn counters_have_the_ranges_of_the_clause() {
-    let ranges = [1000, 100, 50, 20, 5].map(counter_range);
-    assert_eq!(ranges, [5..=15, 5..=15, 10..=30, 25..=75, 25..=75]);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counters_have_the_ranges_of_the_clause() {
+        let ranges = [1000, 100, 50, 20, 5].map(counter_range);
+        assert_eq!(ranges, [5..=15, 5..=15, 10..=30, 25..=75, 25..=75]);
+    }
 }

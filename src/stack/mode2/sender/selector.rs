@@ -11,7 +11,7 @@ use super::{SlotContext, flow_of, renew_pools};
 use crate::nr::Plan;
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::Counter;
-use crate::stack::layer2::Demand;
+use crate::stack::layer2::BufferStatus;
 use crate::stack::sensing::{Candidates, MAX_WINDOW, Query, STEP_DB, Sensing};
 
 /// On a sparse pool a window is lengthened to this many slots, or there would be little to choose.
@@ -27,7 +27,7 @@ const MAX_BUSY_SLOTS: usize = 24;
 impl SlotContext<'_> {
     /// The logical slots of a selection window: T2min, and room for the transmissions to keep the
     /// minimum time gap.
-    fn window_slots(&self, demand: &Demand, route: &Route) -> i64 {
+    fn window_slots(&self, demand: &BufferStatus, route: &Route) -> i64 {
         let (pool, first) = (route.pool, self.slots(route.pool).index_from(self.slot));
         let ms = self.pool(pool).rules.mode2.selection_window_ms[usize::from(demand.priority - 1)];
         let end = (self.slot).after((ms * self.plan.timing.numerology.slots_per_ms()) as i64);
@@ -135,7 +135,7 @@ impl ResourceSelector {
     pub(super) fn select(
         &mut self,
         now: &SlotContext,
-        (demand, bytes): (&Demand, usize),
+        (demand, bytes): (&BufferStatus, usize),
         route: &Route,
         others: &GrantTable,
         link_control: &mut LinkControl,

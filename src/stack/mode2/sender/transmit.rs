@@ -9,7 +9,7 @@ use crate::nr::{Announced, Fit};
 use crate::stack::Cast;
 use crate::stack::decision::{Decision, Reason};
 use crate::stack::journal::Counter;
-use crate::stack::layer2::{Demand, Layer2};
+use crate::stack::layer2::{BufferStatus, Layer2};
 use crate::stack::mode2::adaptation::CSI_REQUEST;
 use crate::stack::mode2::harq::{Block, FeedbackMode};
 use crate::stack::ue::Transmission;
@@ -83,11 +83,12 @@ impl Sender {
         layer2: &mut Layer2,
     ) -> Option<Block> {
         let has_psfch = now.pool(grant.pool).psfch.is_some();
-        (self.demands)
+        (self.buffer_statuses)
             .retain(|it| has_psfch || !now.needs_feedback(it) || flow_of(it) == grant.flow);
-        (self.demands).sort_by_key(|it| (it.is_overdrawn, it.priority, flow_of(it) != grant.flow));
-        let block = (0..self.demands.len()).find_map(|index| {
-            let demand = self.demands[index];
+        (self.buffer_statuses)
+            .sort_by_key(|it| (it.is_overdrawn, it.priority, flow_of(it) != grant.flow));
+        let block = (0..self.buffer_statuses.len()).find_map(|index| {
+            let demand = self.buffer_statuses[index];
             let route = match self.fixed {
                 Some(fixed) => fixed.route(now, &demand),
                 None => self
@@ -105,7 +106,7 @@ impl Sender {
         &mut self,
         now: &SlotContext,
         (process, grant): (usize, &SelectedGrant),
-        (demand, mut route): (&Demand, Route),
+        (demand, mut route): (&BufferStatus, Route),
         layer2: &mut Layer2,
     ) -> Option<Block> {
         let own = now.addresses.own?;

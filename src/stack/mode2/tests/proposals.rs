@@ -7,7 +7,7 @@ use super::answers::{poll, radio, report};
 use super::{plan, saturate, to};
 use crate::event::{CastType, Pssch, Record, Sci2Format};
 use crate::nr::testing::example_pssch;
-use crate::stack::journal::Journal;
+use crate::stack::journal::DecisionLog;
 use crate::stack::mode2::psfch_sender::{PsfchConflicts, PsfchSender};
 use crate::stack::power::Amplifier;
 use crate::stack::ue::Conditions;
@@ -44,7 +44,7 @@ fn harq_2_ties_and_the_offset_decide_between_sending_and_listening() {
             own: Some("ab1234".parse().unwrap()),
             groups: vec!["77beef".parse().unwrap()],
         };
-        let (journal, now) = (&mut Journal::new(), (Slot(325), Conditions::default()));
+        let (journal, now) = (&mut DecisionLog::new(), (Slot(325), Conditions::default()));
         psfch_sender.handle_pssch(&plan, &addresses, now, &pssch, journal);
         let conflicts = PsfchConflicts {
             awaited: Some((1, 4)),
