@@ -133,7 +133,7 @@ impl From<io::Error> for Failure {
 /// The test harness captures only what goes through `print!`.
 #[cfg(test)]
 fn stderr() -> impl Write {
-    tracing_subscriber::fmt::TestWriter::new()
+    tracing_subscriber::fmt::TestWriter::with_stderr()
 }
 
 /// Writes a line to standard error. If that is closed, there is nobody to tell.

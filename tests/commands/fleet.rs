@@ -79,7 +79,7 @@ fn every_scenario_traffic_and_cast_delivers_to_near_vehicles() {
         "--scenario highway-uniform --cast groupcast --nack-range-m 200 --traffic aperiodic-1",
         "--traffic periodic-2 --vehicles 3 --one-off",
         "--traffic aperiodic-2 --vehicles 2 -c n47-40mhz --set default_mcs=27 --set unacknowledged_transmissions=1",
-        "--traffic periodic-3 --vehicles 2 -c n47-40mhz --cast unicast",
+        "--traffic periodic-3 --vehicles 2 -c n47-40mhz --cast groupcast --set default_mcs=27",
     ] {
         let count = if flags.contains("--vehicles") {
             ""

@@ -328,9 +328,13 @@ fn no_call_of_a_handle_waits_for_a_node_that_cannot_answer() {
 
 #[test]
 fn a_node_that_explains_gives_the_occupancy() {
-    let config = Config::load("n47-10mhz").unwrap();
-    let [radio] = Radio::simulated(&config, 2.5);
-    let node = Node::builder(&config, radio).layer2_id(Layer2Id(1));
+    let config = Config::load(CONFIG).unwrap();
+    let slot =
+        |dfn| format!(r#"{{"type":"pssch","dfn":{dfn},"slot":5,"sci2":{{}},"payload":"c0"}}"#);
+    let script = [16, 20, 30, 40].map(slot).join("\n");
+    let samples = pc5::generate(&config, RATE_HZ, &script).unwrap();
+    let (mut source, mut sink) = (ear(&samples), Mouth::default());
+    let node = Node::builder(&config, Radio::new(&mut source, &mut sink).unwrap());
     let mut count = 0;
     let each = |it: &pc5::Envelope| count += u32::from(matches!(it.event, Event::Occupancy(_)));
     node.explain().build().unwrap().run(each).unwrap();

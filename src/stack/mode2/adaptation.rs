@@ -29,6 +29,8 @@ const OFFSET_RANGE_DB: (f32, f32) = (-30.0, 3.0);
 /// The feedback for a first transmission comes within this time.
 const FEEDBACK_TIME: Duration = Duration::from_millis(10);
 const BEST_CQI: u8 = 15;
+/// Neighbouring CQIs are at least about this far apart.
+const CQI_STEP_DB: f32 = 1.5;
 
 /// For CQI 1 to 15: the modulation order times the code rate times 1024 (TS 38.214 tables
 /// 5.2.2.1-2 to -4).
@@ -224,11 +226,17 @@ impl Adaptation {
             0 => cqi_snr_db(rows[0]) - 3.0,
             cqi => cqi_snr_db(rows[usize::from(cqi - 1)]),
         } - request.gain_db;
-        // What the outer loop has learnt beside our own guess does not hold beside the peer's word.
-        if self.fresh_report(now).is_none() {
-            (self.offset_db, self.learns_from) = (0.0, now + FEEDBACK_TIME);
+        let is_bound = cqi >= BEST_CQI;
+        match self.fresh_report(now) {
+            // A narrow request is strong, so its bound may only repeat what a wide one has measured.
+            Some((exact, false)) if is_bound && snr_db < exact.snr_db + CQI_STEP_DB => return,
+            // What the outer loop has learnt beside our own guess does not hold beside a measurement.
+            None | Some((_, true)) if !is_bound => {
+                (self.offset_db, self.learns_from) = (0.0, now + FEEDBACK_TIME);
+            }
+            _ => {}
         }
-        self.reported = Some((Estimate { snr_db, at: now }, cqi >= BEST_CQI));
+        self.reported = Some((Estimate { snr_db, at: now }, is_bound));
     }
 
     fn fresh_report(&self, now: Duration) -> Option<(Estimate, bool)> {
