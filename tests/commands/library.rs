@@ -327,18 +327,23 @@ fn no_call_of_a_handle_waits_for_a_node_that_cannot_answer() {
 }
 
 #[test]
-fn a_node_that_explains_gives_the_occupancy() {
-    let config = Config::load(CONFIG).unwrap();
+fn a_node_that_explains_tells_of_a_loss() {
+    let config = Config::from_toml(crate::lab::SMALL_CONFIG).unwrap();
     let slot =
         |dfn| format!(r#"{{"type":"pssch","dfn":{dfn},"slot":5,"sci2":{{}},"payload":"c0"}}"#);
-    let script = [16, 20, 30, 40].map(slot).join("\n");
-    let samples = pc5::generate(&config, RATE_HZ, &script).unwrap();
+    let script = [16, 17, 18, 19, 20].map(slot).join("\n");
+    let mut samples = pc5::generate(&config, 7.68e6, &script).unwrap();
+    // Noise takes the place of the last block's data, and leaves its control information.
+    let (mut random, len) = (fastrand::Rng::with_seed(1), samples.len());
+    for sample in &mut samples[len - 4000..] {
+        *sample = Complex32::new(random.f32() - 0.5, random.f32() - 0.5);
+    }
     let (mut source, mut sink) = (ear(&samples), Mouth::default());
     let node = Node::builder(&config, Radio::new(&mut source, &mut sink).unwrap());
-    let mut count = 0;
-    let each = |it: &pc5::Envelope| count += u32::from(matches!(it.event, Event::Occupancy(_)));
+    let mut losses = 0;
+    let each = |it: &pc5::Envelope| losses += u32::from(matches!(it.event, Event::Loss(_)));
     node.explain().build().unwrap().run(each).unwrap();
-    assert!(count > 0);
+    assert_eq!(losses, 1);
 }
 
 #[test]
