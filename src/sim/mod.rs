@@ -8,5 +8,3 @@ pub(crate) mod results;
 pub(crate) mod study;
 pub(crate) mod sweep;
 pub(crate) mod tally;
-#[cfg(test)]
-pub(crate) mod testing;

@@ -14,6 +14,8 @@ mod packet;
 mod power;
 mod sensing;
 pub(crate) mod sync;
+#[cfg(test)]
+pub(crate) mod testing;
 pub(crate) mod ue;
 
 pub(crate) use address::Addresses;

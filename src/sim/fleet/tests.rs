@@ -6,7 +6,7 @@ use super::settings::{Audience, LinkModel, Settings, Traffic};
 use super::statistics::{PacketLoss, Statistics};
 use super::vehicle::LEAD_SLOTS;
 use crate::config::Config;
-use crate::sim::testing::checker::Checker;
+use crate::stack::testing::checker::Checker;
 use crate::stack::ue::Plan;
 
 const STEP: Settings = Settings {

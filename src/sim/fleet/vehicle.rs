@@ -70,7 +70,7 @@ pub(super) struct Vehicle {
     blocks: [(u64, Option<(Duration, u8)>); BLOCKS_IN_FLIGHT],
     peers: HashMap<u16, Peer>,
     #[cfg(test)]
-    pub(super) trace: crate::sim::testing::checker::Trace,
+    pub(super) trace: crate::stack::testing::checker::Trace,
 }
 
 impl Vehicle {

@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::Air;
 use super::{N47_20MHZ, narrow, plan, plan_of, saturate, to};
 use crate::event::Record;
-use crate::sim::testing::medium::NOISE_DBM;
 use crate::stack::Cast;
 use crate::stack::layer2::LinkFailure;
+use crate::stack::testing::medium::NOISE_DBM;
 use crate::stack::ue::Decision;
 
 /// Sends a packet every 20 ms, for `ms` or until one that was sent in this time arrives.
@@ -219,8 +219,8 @@ fn each_flow_takes_the_pool_that_suits_it() {
             let feedback = pssch.sci2.unwrap().feedback;
             assert_eq!(pssch.pool, if feedback { 0 } else { broadcast_pool });
             let is_answer =
-                |it: &crate::sim::testing::medium::Sent| matches!(it.record, Record::Psfch(_));
-            let answers = |it: &crate::sim::testing::medium::Sent| {
+                |it: &crate::stack::testing::medium::Sent| matches!(it.record, Record::Psfch(_));
+            let answers = |it: &crate::stack::testing::medium::Sent| {
                 (it.radio, it.slot) == (sent.radio, sent.slot) && is_answer(it)
             };
             assert!(pssch.pool == 0 || !air.log.iter().any(answers));

@@ -13,7 +13,7 @@ mod waveforms;
 use super::sender::Sender;
 use crate::config::Config;
 use crate::nr::Plan;
-use crate::sim::testing::medium::{GROUP, Medium, Radio, id};
+use crate::stack::testing::medium::{GROUP, Medium, Radio, id};
 use crate::stack::ue::Ue;
 use crate::stack::{Cast, Destination, Layer2Id};
 

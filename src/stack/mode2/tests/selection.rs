@@ -182,7 +182,7 @@ fn a_periodic_grant_repeats_until_its_counter_ends() {
         air.wait(1500);
         assert_eq!(air.radios[1].received.len(), 60);
         let slots = air.plan.pool_slots(0);
-        let place = |(sent, it): (&crate::sim::testing::medium::Sent, Pssch)| {
+        let place = |(sent, it): (&crate::stack::testing::medium::Sent, Pssch)| {
             (slots.index_from(sent.slot), it.subchannel)
         };
         let used: BTreeSet<_> = air.psschs().map(place).collect();

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{EUROPE, TEN_MHZ, US, WITH_SLSS, plan};
 use crate::event::{LtePssch, Record};
 use crate::lte::Plan;
-use crate::sim::testing::medium::Medium;
 use crate::stack::decision::{Decision, Reason};
+use crate::stack::testing::medium::Medium;
 use crate::stack::{Cast, Destination, Layer2Id};
 use crate::time::Slot;
 
