@@ -24,6 +24,7 @@ mod rrc;
 mod scan;
 mod signals;
 mod sim;
+mod timing;
 mod transceiver;
 #[cfg(feature = "soapy")]
 mod virtual_soapy;

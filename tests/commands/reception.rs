@@ -3,11 +3,9 @@
 use std::process::Stdio;
 
 use num_complex::Complex32;
-use rustix::process::Signal;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::harness::*;
-use crate::lab::{Air, Radio, SMALL_CONFIG};
 
 #[test]
 fn the_readme_loopback_prints_a_table_and_a_summary() {
@@ -78,38 +76,6 @@ fn samples_cross_a_pipe_off_centre_at_an_odd_rate() {
 }
 
 #[test]
-fn a_large_offset_is_found_with_or_without_start_and_within_max_cfo_only() {
-    let harness = Harness::new();
-    let mut samples = harness.generate(
-        &[
-            pssch(16, 5, json!({"sci1": {"mcs": 27}})),
-            pssch(16, 6, json!({})),
-        ],
-        "--start 16:3",
-    );
-    shift(&mut samples, -29e3);
-    add_noise(&mut samples, 28.0, 1);
-    for (flags, dfn) in [("--start 16:3", json!(16)), ("", Value::Null)] {
-        let events = harness.decode(&samples, flags).events();
-        assert_eq!(column(&events, "crc_ok"), json!([true, true]));
-        assert_eq!(
-            column(&events, "sample"),
-            json!([2 * SLOT_LEN, 3 * SLOT_LEN])
-        );
-        assert_eq!((&events[0]["dfn"], &events[0]["slot"]), (&dfn, &json!(5)));
-        assert!((events[0]["cfo_hz"].as_f64().unwrap() + 29e3).abs() < 10.0);
-        assert!((events[0]["snr_db"].as_f64().unwrap() - 28.0).abs() < 1.0);
-    }
-    assert_eq!(
-        harness
-            .decode(&samples, "--max-cfo 10e3")
-            .says(0, &["--max-cfo (10000 Hz)"])
-            .out,
-        ""
-    );
-}
-
-#[test]
 fn each_sender_in_a_slot_has_its_own_delay_offset_and_power() {
     let harness = Harness::new();
     let senders = [
@@ -171,71 +137,6 @@ fn weak_transmissions_are_combined_until_the_ndi_toggles() {
         json!([false, true, false, false])
     );
     assert_eq!(events[1]["combined"], 2);
-}
-
-#[test]
-fn a_drifting_clock_is_followed_far_past_a_prefix() {
-    let harness = Harness::new();
-    let script: Vec<_> = (2..16)
-        .flat_map(|dfn| [3, 9, 15].map(|slot| pssch(dfn, slot, json!({"sci1": {"mcs": 20}}))))
-        .collect();
-    // Made at a rate 40 ppm above the one that it is read at.
-    let mut samples = harness.generate(
-        &script,
-        &format!("--sample-rate {}", RATE_HZ * (1.0 + 40e-6)),
-    );
-    add_noise(&mut samples, 25.0, 4);
-    for flags in ["--start 2:3", ""] {
-        let ran = harness.decode(&samples, flags);
-        let events = ran.events();
-        assert_eq!(
-            column(&events, "crc_ok"),
-            Value::from(vec![true; script.len()])
-        );
-        assert!(!ran.log.contains("WARN"), "{}", ran.log);
-        let last = events.last().unwrap();
-        let arrived = last["sample"].as_f64().unwrap() + last["delay_samples"].as_f64().unwrap();
-        assert!(
-            (arrived - (272 * SLOT_LEN) as f64 * (1.0 + 40e-6)).abs() < 1.0,
-            "{last}"
-        );
-        assert!(
-            last["delay_samples"].as_f64().unwrap().abs() < 10.0,
-            "{last}"
-        );
-    }
-}
-
-#[test]
-fn timing_is_found_again_after_samples_are_lost() {
-    let harness = Harness::new();
-    let script: Vec<_> = (4..16).map(|slot| pssch(3, slot, json!({}))).collect();
-    let mut samples = harness.generate(&script, "");
-    samples.drain(5 * SLOT_LEN..5 * SLOT_LEN + 5000);
-    let ran = harness.decode(&samples, "--start 3:4");
-    let events = ran.says(0, &["the timing moved by -5000 samples"]).events();
-    assert_eq!(
-        column(&events, "slot"),
-        json!([4, 5, 6, 7, 8, 10, 11, 12, 13, 14, 15])
-    );
-    assert_eq!(
-        (&events[4]["dfn"], &events[5]["dfn"]),
-        (&json!(3), &Value::Null)
-    );
-}
-
-#[test]
-fn a_wrong_start_gives_way_to_the_signal() {
-    let harness = Harness::new();
-    let samples = [vec![Complex32::ZERO; 4000], harness.example()].concat();
-    let events = harness
-        .decode(&samples, "--start 0:0")
-        .says(
-            0,
-            &["--start does not fit", "slot 16:2 begins at sample 4000"],
-        )
-        .events();
-    assert_eq!(column(&events, "dfn"), json!([16, 16, 16, 16, 16, 16]));
 }
 
 #[test]
@@ -398,125 +299,6 @@ fn mirrored_floats_from_a_16_bit_converter_are_told_to_swap() {
 }
 
 #[test]
-fn a_stray_sender_does_not_cost_the_dfn() {
-    let harness = Harness::new();
-    let mut air = harness.generate(
-        &[pssch(2, 5, json!({})), pssch(6, 5, json!({}))],
-        "--start 2:0",
-    );
-    let stray = harness.generate(&[pssch(9, 11, json!({}))], "");
-    air[40 * SLOT_LEN + 4000..][..SLOT_LEN].copy_from_slice(&stray);
-    assert_eq!(
-        column(&harness.decode(&air, "--start 2:0").events(), "dfn"),
-        json!([2, null, 6])
-    );
-}
-
-#[test]
-fn four_interleaved_timings_are_all_decoded_alike_on_any_number_of_threads() {
-    let harness = Harness::new();
-    // Each sender has its own DFN, slot edges, carrier offset and level, and its own sub-channel.
-    let senders = [
-        (16, 0, 0.0, 0),
-        (32, 4000, 2e3, -2),
-        (48, 9100, -7e3, 2),
-        (64, 14_900, 500.0, -1),
-    ];
-    // In turn they leave no slot silent, and at a step of 1 they all send at once.
-    for step in [4, 1] {
-        let mut air = vec![Complex32::ZERO; 50 * SLOT_LEN];
-        for (n, (dfn, delay, cfo_hz, gain_db)) in senders.into_iter().enumerate() {
-            let mut script = vec![json!({"type": "ssb", "dfn": dfn, "slot": 2, "slss_id": n})];
-            script.extend((24..40).step_by(step).map(|slot| {
-                let changes = json!({
-                    "subchannel": n, "subchannels": 1, "gain_db": gain_db,
-                    "sci1": {"mcs": 8, "beta_offset_index": 1},
-                    "sci2": {"source_id": n, "harq_id": slot % 16, "ndi": slot / 32},
-                });
-                pssch(dfn + 1, slot as u8 - 20, changes)
-            }));
-            let mut own = harness.generate(&script, "");
-            shift(&mut own, cfo_hz);
-            let sums = air[n * SLOT_LEN + delay..].iter_mut();
-            sums.zip(own).for_each(|(sum, sample)| *sum += sample);
-        }
-        add_noise(&mut air, 20.0, 7);
-        let [one, four] =
-            ["--threads 1", "--threads 4"].map(|it| harness.decode(&air, it).events());
-        assert!(one == four);
-        assert!(one.iter().map(|it| it["sample"].as_i64()).is_sorted());
-        assert_eq!(one.len(), 4 * (1 + 16 / step), "{}", column(&one, "type"));
-        for event in of_type(&one, "pssch") {
-            let sender = senders[event["sci2"]["source_id"].as_u64().unwrap() as usize];
-            assert!(
-                event["crc_ok"] == true && event["dfn"] == sender.0 + 1,
-                "{event}"
-            );
-        }
-    }
-}
-
-#[test]
-fn a_replay_hears_what_a_radio_heard_on_four_timings() {
-    let harness = Harness::new();
-    harness.write("small.toml", SMALL_CONFIG);
-    let air = Air::start(&harness, "");
-    let start = |name, flags: &str| {
-        let flags = format!("--config small.toml {} --sync own {flags}", air.radio());
-        Radio::start(&harness, name, &flags)
-    };
-    let others = [("b2", 4), ("c3", -4), ("d4", 8)]
-        .map(|(name, ppm)| start(name, &format!("--set clock_ppm={ppm}")));
-    let mut radio = start("a1", "--record heard");
-    radio.process.until("had four timings", || {
-        (radio.status()["sync"]["timings"] == 4).then_some(())
-    });
-    for other in &others {
-        (0..10u8).for_each(|n| other.send(&[n; 20]));
-    }
-    others.iter().for_each(|other| other.reaches(&radio));
-    radio.process.ends_cleanly_on(Signal::INT);
-
-    let [one, four] = [1, 4].map(|threads| {
-        let line = format!("decode heard --config small.toml --json --threads {threads}");
-        harness.pc5(&line).events()
-    });
-    assert!(one == four);
-    let mut heard = radio.process.events();
-    heard.retain(|it| it["direction"] == "rx" && it["type"] == "pssch" && it["crc_ok"] == true);
-    let mut sources: Vec<_> = heard
-        .iter()
-        .map(|it| it["sci2"]["source_id"].as_u64())
-        .collect();
-    sources.sort();
-    sources.dedup();
-    assert_eq!(sources.len(), 3);
-    for event in &heard {
-        let sample = |event: &Value| event["sample"].as_i64().unwrap();
-        let is_same = |it: &Value| {
-            it["payload"] == event["payload"] && (sample(it) - sample(event)).abs() < 100
-        };
-        assert!(one.iter().any(is_same), "{event}");
-    }
-}
-
-#[test]
-fn an_ssb_corrects_a_given_dfn_at_once() {
-    let harness = Harness::new();
-    let script = [
-        pssch(15, 15, json!({})),
-        json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": 0}),
-        pssch(16, 3, json!({})),
-        pssch(16, 4, json!({})),
-    ];
-    let ran = harness.decode(&harness.generate(&script, ""), "--start 31:15");
-    assert_eq!(
-        column(&ran.says(0, &["slot 32:2 is 16:2"]).events(), "dfn"),
-        json!([31, 16, 16, 16])
-    );
-}
-
-#[test]
 fn overlapping_pools_report_a_transmission_once() {
     let harness = Harness::new();
     let config = include_str!("../../firmware-config/n47-20mhz.toml");
@@ -547,55 +329,6 @@ fn overlapping_pools_report_a_transmission_once() {
 }
 
 #[test]
-fn a_looped_recording_loses_nothing() {
-    let harness = Harness::new();
-    let example = harness.example();
-    for threads in ["--threads 1", "--threads 4"] {
-        harness.decode(&example.repeat(5), threads).says(
-            0,
-            &[
-                "5 S-SSB, 20 PSSCH: 20 decoded",
-                "5 PSFCH",
-                "slot 16:10 is 16:2",
-            ],
-        );
-    }
-}
-
-#[test]
-fn recordings_spliced_at_random_decode_in_order_and_alike_on_any_number_of_threads() {
-    let harness = Harness::new();
-    let example = harness.example();
-    for seed in 0..25 {
-        let mut random = fastrand::Rng::with_seed(seed);
-        let mut samples = Vec::new();
-        for _ in 0..10 {
-            // On the grid of slots or off it, and at this frequency or another.
-            let [from, silence] = [4, 16].map(|slots| {
-                random.usize(..slots) / 2 * SLOT_LEN + random.usize(..3) / 2 * random.usize(..300)
-            });
-            let mut piece = example[from..].to_vec();
-            shift(&mut piece, f64::from(random.u8(..4) / 3) * 12e3);
-            samples.extend(piece);
-            samples.resize(samples.len() + silence, Complex32::ZERO);
-        }
-        let start = if seed % 2 == 0 { "--start 16:2" } else { "" };
-        let [one, four] = [1, 4].map(|threads| {
-            harness
-                .decode(&samples, &format!("{start} --threads {threads}"))
-                .events()
-        });
-        assert!(one == four && one.len() > 10, "seed {seed}");
-        assert!(
-            one.iter()
-                .map(|event| event["sample"].as_i64().unwrap())
-                .is_sorted(),
-            "seed {seed}"
-        );
-    }
-}
-
-#[test]
 fn two_layers_are_parted_on_a_channel_that_hardly_tells_them_apart() {
     let harness = Harness::new();
     let script =
@@ -609,22 +342,4 @@ fn two_layers_are_parted_on_a_channel_that_hardly_tells_them_apart() {
         column(&harness.decode(&samples, "--antennas 2").events(), "crc_ok"),
         json!([true, true, true])
     );
-}
-
-#[test]
-fn a_reference_is_heard_through_a_stronger_follower_in_its_slot() {
-    let harness = Harness::new();
-    let block = |slss_id, gain_db| {
-        let event =
-            json!({"type": "ssb", "dfn": 16, "slot": 2, "slss_id": slss_id, "gain_db": gain_db});
-        harness.generate(&[event], "--slots 2")
-    };
-    let (reference, follower) = (block(0, -4), block(336, 0));
-    let both: Vec<_> = reference
-        .iter()
-        .zip(&follower)
-        .map(|(a, b)| a * Complex32::cis(2.0) + b)
-        .collect();
-    let events = harness.decode(&both, "--start 16:2").events();
-    assert_eq!(column(&events, "slss_id"), json!([336, 0]));
 }
